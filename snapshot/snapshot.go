@@ -1,0 +1,108 @@
+// Package snapshot defines an immutable file tree, and walks and compares such trees.
+//
+// A [Snapshot] is addressed by [Node] and not by path, so that an open file
+// stays readable whatever happens to its name. Package image opens SquashFS and
+// ISO 9660 files as snapshots, package delta keeps one current, and package
+// fusefs mounts one.
+package snapshot
+
+import "syscall"
+
+// Node names a file, directory or other object within one snapshot. Hard links
+// share a Node; nothing else does. It means nothing to another snapshot.
+type Node uint64
+
+// Mode is a Unix st_mode: a type and twelve permission bits.
+type Mode uint32
+
+// The types that [Mode.Type] returns.
+const (
+	TypeRegular Mode = syscall.S_IFREG
+	TypeDir     Mode = syscall.S_IFDIR
+	TypeSymlink Mode = syscall.S_IFLNK
+	TypeBlock   Mode = syscall.S_IFBLK
+	TypeChar    Mode = syscall.S_IFCHR
+	TypeFIFO    Mode = syscall.S_IFIFO
+	TypeSocket  Mode = syscall.S_IFSOCK
+)
+
+// Type returns m without its permission bits.
+func (m Mode) Type() Mode { return m & syscall.S_IFMT }
+
+// Perm returns the permission bits, with setuid, setgid and sticky.
+func (m Mode) Perm() Mode { return m & 0o7777 }
+
+// Attr is what stat reports of a node.
+type Attr struct {
+	Mode  Mode
+	Nlink uint32
+	UID   uint32
+	GID   uint32
+	// Rdev is a device's number, in the kernel's 32-bit encoding.
+	Rdev uint32
+	// Size is the length of a file or of a link's target.
+	Size int64
+	// Sparse counts the bytes of Size that lie in holes.
+	Sparse int64
+	// Mtime is in seconds since 1970.
+	Mtime int64
+}
+
+// Entry is one name in a directory. The name is not empty, "." or "..", and
+// holds neither a slash nor a NUL.
+type Entry struct {
+	Name string
+	Node Node
+	Type Mode
+}
+
+// Xattr is an extended attribute. The name includes its namespace.
+type Xattr struct {
+	Name  string
+	Value []byte
+}
+
+// Totals is what statfs reports of a snapshot.
+type Totals struct {
+	// Nodes counts the files, directories and other objects.
+	Nodes int64
+	// Bytes is the size of the image.
+	Bytes int64
+}
+
+// Snapshot is an immutable tree. Its methods are safe for concurrent use. Those
+// of a [Partial] snapshot may wait for the network, for a bounded time.
+type Snapshot interface {
+	Root() Node
+	Totals() Totals
+	Stat(node Node) (Attr, error)
+	// Lookup returns an error matching fs.ErrNotExist when dir lacks the name.
+	Lookup(dir Node, name string) (Node, error)
+	// ReadDir lists dir in bytewise order of name. The caller owns the slice.
+	ReadDir(dir Node) ([]Entry, error)
+	// ReadAt reads a regular file under the contract of io.ReaderAt.
+	ReadAt(file Node, p []byte, off int64) (int, error)
+	Readlink(link Node) (string, error)
+	Xattrs(node Node) ([]Xattr, error)
+}
+
+// Fingerprint stands for the content of a node. Equal fingerprints mean equal
+// content, even across snapshots; different ones prove nothing.
+type Fingerprint [32]byte
+
+// Fingerprinter is a snapshot that can show equality without reading content.
+type Fingerprinter interface {
+	// Fingerprint covers a regular file's bytes, or everything below a directory,
+	// attributes included. It reports false when it has no cheap answer, and never
+	// fetches content.
+	Fingerprint(node Node) (Fingerprint, bool)
+}
+
+// Partial is a snapshot that fetches what it lacks on demand.
+type Partial interface {
+	// Complete reports whether everything is here. It is cheap enough to call
+	// for every read.
+	Complete() bool
+	// Present reports whether a regular file can be read without the network.
+	Present(file Node) bool
+}

@@ -1,0 +1,107 @@
+package snapshot
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"path"
+	"strings"
+)
+
+// maxDepth bounds recursion through an image's directories. No path within
+// PATH_MAX is deeper.
+const maxDepth = 2048
+
+// Walk calls visit for start and everything below it, parents first and names in
+// order. Paths are relative to start, which is ".". Returning fs.SkipDir for a
+// directory skips its content. A directory that is reached twice is an error.
+func Walk(s Snapshot, start Node, visit func(path string, node Node, attr Attr) error) error {
+	guard := treeGuard{}
+	var walk func(name string, node Node, depth int) error
+	walk = func(name string, node Node, depth int) error {
+		attr, err := s.Stat(node)
+		if err != nil {
+			return fmt.Errorf("%q: %w", name, err)
+		}
+		err = visit(name, node, attr)
+		if errors.Is(err, fs.SkipDir) {
+			return nil
+		}
+		if err != nil || attr.Mode.Type() != TypeDir {
+			return err
+		}
+		entries, err := guard.readDir(s, name, node, depth)
+		if err != nil {
+			return err
+		}
+		for _, entry := range entries {
+			if err := walk(path.Join(name, entry.Name), entry.Node, depth+1); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+	return walk(".", start, 0)
+}
+
+// treeGuard holds the directories seen so far, to refuse images that are no tree.
+type treeGuard map[Node]struct{}
+
+func (g treeGuard) readDir(s Snapshot, name string, dir Node, depth int) ([]Entry, error) {
+	if depth > maxDepth {
+		return nil, fmt.Errorf("directories are nested more than %d deep", maxDepth)
+	}
+	if _, seen := g[dir]; seen {
+		return nil, fmt.Errorf("%q: directory cycle: it is listed in two places", name)
+	}
+	g[dir] = struct{}{}
+	entries, err := s.ReadDir(dir)
+	if err != nil {
+		return nil, fmt.Errorf("%q: %w", name, err)
+	}
+	return entries, nil
+}
+
+// Resolve finds the node at a slash-separated path below the root. It follows no
+// symbolic links.
+func Resolve(s Snapshot, name string) (Node, error) {
+	node := s.Root()
+	for part := range strings.SplitSeq(path.Clean("/"+name), "/") {
+		if part == "" {
+			continue
+		}
+		attr, err := s.Stat(node)
+		if err == nil && attr.Mode.Type() != TypeDir {
+			err = fs.ErrNotExist
+		}
+		if err == nil {
+			node, err = s.Lookup(node, part)
+		}
+		if err != nil {
+			return 0, fmt.Errorf("%q: %w", name, err)
+		}
+	}
+	return node, nil
+}
+
+// Open returns a reader over a regular file's content.
+func Open(s Snapshot, file Node) (*io.SectionReader, error) {
+	attr, err := s.Stat(file)
+	if err != nil {
+		return nil, err
+	}
+	if attr.Mode.Type() != TypeRegular {
+		return nil, errors.New("not a regular file")
+	}
+	return io.NewSectionReader(fileReader{s, file}, 0, attr.Size), nil
+}
+
+type fileReader struct {
+	snapshot Snapshot
+	file     Node
+}
+
+func (r fileReader) ReadAt(p []byte, off int64) (int, error) {
+	return r.snapshot.ReadAt(r.file, p, off)
+}

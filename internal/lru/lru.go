@@ -1,0 +1,114 @@
+// Package lru is a cache bounded in bytes, in which simultaneous misses share one load.
+package lru
+
+import "sync"
+
+// entryOverhead is roughly what an entry costs beside its value.
+const entryOverhead = 160
+
+// Cache keeps the most recently used values. It is safe for concurrent use.
+type Cache[K comparable, V any] struct {
+	limit int64
+	size  func(V) int
+
+	mu      sync.Mutex
+	entries map[K]*entry[K, V]
+	ring    entry[K, V] // ring.next is the newest loaded entry, ring.prev the oldest.
+	used    int64
+}
+
+type entry[K comparable, V any] struct {
+	key        K
+	value      V
+	err        error
+	cost       int64
+	loaded     sync.WaitGroup
+	prev, next *entry[K, V] // Nil while loading.
+}
+
+// New returns a cache of at most limit bytes, as size counts them.
+func New[K comparable, V any](limit int64, size func(V) int) *Cache[K, V] {
+	c := &Cache[K, V]{limit: limit, size: size, entries: map[K]*entry[K, V]{}}
+	c.ring.prev, c.ring.next = &c.ring, &c.ring
+	return c
+}
+
+// Get returns the value of key, calling load if nobody has it or is loading it.
+// An error reaches everyone who waited for that load and is then forgotten. A hit
+// allocates nothing. load may use the cache, for other keys.
+func (c *Cache[K, V]) Get(key K, load func() (V, error)) (V, error) {
+	c.mu.Lock()
+	if e, ok := c.entries[key]; ok {
+		if e.next != nil {
+			c.unlink(e)
+			c.link(e)
+		}
+		c.mu.Unlock()
+		e.loaded.Wait()
+		return e.value, e.err
+	}
+	e := &entry[K, V]{key: key}
+	e.loaded.Add(1)
+	c.entries[key] = e
+	c.mu.Unlock()
+
+	e.value, e.err = load()
+	c.settle(e)
+	return e.value, e.err
+}
+
+func (c *Cache[K, V]) settle(e *entry[K, V]) {
+	defer e.loaded.Done()
+	if e.err == nil {
+		e.cost = int64(c.size(e.value)) + entryOverhead
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if e.err != nil || e.cost > c.limit {
+		delete(c.entries, e.key)
+		return
+	}
+	c.shrink(c.limit - e.cost)
+	c.link(e)
+	c.used += e.cost
+}
+
+// Contains reports whether key is cached or being loaded.
+func (c *Cache[K, V]) Contains(key K) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	_, ok := c.entries[key]
+	return ok
+}
+
+// Clear drops every loaded value.
+func (c *Cache[K, V]) Clear() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.shrink(0)
+}
+
+// Bytes returns what the cache holds now.
+func (c *Cache[K, V]) Bytes() int64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.used
+}
+
+func (c *Cache[K, V]) shrink(target int64) {
+	for c.used > target {
+		oldest := c.ring.prev
+		c.unlink(oldest)
+		delete(c.entries, oldest.key)
+		c.used -= oldest.cost
+	}
+}
+
+func (c *Cache[K, V]) link(e *entry[K, V]) {
+	e.prev, e.next = &c.ring, c.ring.next
+	e.prev.next, e.next.prev = e, e
+}
+
+func (c *Cache[K, V]) unlink(e *entry[K, V]) {
+	e.prev.next, e.next.prev = e.next, e.prev
+}

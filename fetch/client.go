@@ -1,0 +1,165 @@
+// Package fetch reads files from mirrors: equivalent directories on web servers
+// or on local disks.
+//
+// Every call of a [Client] resumes broken connections, retries passing failures
+// with backoff, and moves to the next mirror when one is down, stalls, lacks the
+// file or holds a copy that fails the caller's check. Mirrors lag, so a missing
+// file is never remembered. The package knows no format and vouches for nothing:
+// bytes are only as good as the hash or check that the caller supplies.
+//
+// Names are slash-separated, unescaped and relative, and cannot leave the
+// directory. Credentials in a location go to that host only, and appear in no
+// error. Proxies come from the environment, as in net/http.
+package fetch
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/time/rate"
+)
+
+var (
+	// ErrNotFound means that every mirror that answered lacks the file, or sent a
+	// web page in its place.
+	ErrNotFound = errors.New("not found")
+	// ErrCorrupt means that a mirror's copy has the wrong size or hash, or failed
+	// the caller's check, whose error then matches too.
+	ErrCorrupt = errors.New("bad copy")
+	// ErrUnavailable means that no mirror answered, so asking for another file is
+	// of no use for now.
+	ErrUnavailable = errors.New("no mirror is available")
+)
+
+const defaultStallTimeout = 30 * time.Second
+
+// Options tunes a Client. The zero value is ready to use.
+type Options struct {
+	// LimitRate caps all transfers together, in bytes a second. Zero is no limit.
+	LimitRate int64
+	// StallTimeout is how long a server may stay silent, or send less than 256
+	// bytes a second, before it is given up. The default is 30 seconds.
+	StallTimeout time.Duration
+	// Progress follows Download and ReadRanges. The total is -1 while unknown.
+	// Calls for different files can be simultaneous.
+	Progress func(name string, done, total int64)
+}
+
+// Client reads files from one or more mirrors. It is safe for concurrent use.
+// Clients derived from it share its connections, counters and rate limit.
+type Client struct {
+	shared    *shared
+	mirrors   []mirror
+	preferred *health
+}
+
+// shared is what a Client and those derived from it have in common.
+type shared struct {
+	opts     Options
+	http     *http.Client
+	limiter  *rate.Limiter
+	indexes  indexCache
+	fetched  atomic.Int64
+	requests atomic.Int64
+}
+
+// New returns a client for directories given as http, https or file URLs or as
+// paths, in order of preference. It makes no request.
+func New(locations []string, opts Options) (*Client, error) {
+	if len(locations) == 0 {
+		return nil, errors.New("no mirror is given")
+	}
+	opts.StallTimeout = cmp.Or(max(opts.StallTimeout, 0), defaultStallTimeout)
+	c := &Client{shared: &shared{opts: opts, http: newHTTPClient()}}
+	if opts.LimitRate > 0 {
+		c.shared.limiter = rate.NewLimiter(rate.Limit(opts.LimitRate), int(min(opts.LimitRate/8+1, copyBufferSize)))
+	}
+	for _, location := range locations {
+		m, err := parseMirror(location)
+		if err != nil {
+			return nil, err
+		}
+		c.mirrors = append(c.mirrors, m)
+	}
+	return c, nil
+}
+
+// Mirrors returns a client for each mirror alone, the most promising first.
+func (c *Client) Mirrors() []*Client {
+	var clients []*Client
+	for _, m := range c.ranked(false) {
+		clients = append(clients, &Client{shared: c.shared, mirrors: []mirror{m}})
+	}
+	return clients
+}
+
+// Prefer returns a client that asks first one of the results of Mirrors, and
+// then the other mirrors.
+func (c *Client) Prefer(mirror *Client) *Client {
+	return &Client{shared: c.shared, mirrors: c.mirrors, preferred: mirror.mirrors[0].health}
+}
+
+// Sub returns a client for a directory relative to this one. Unlike a name, dir
+// may contain "..", so check one that comes from a mirror.
+func (c *Client) Sub(dir string) *Client {
+	sub := &Client{shared: c.shared, preferred: c.preferred}
+	for _, m := range c.mirrors {
+		sub.mirrors = append(sub.mirrors, m.join(dir))
+	}
+	return sub
+}
+
+// At returns a client for a directory that a mirror's metadata names by an
+// absolute http or https URL. It refuses anything else, and carries none of this
+// client's credentials.
+func (c *Client) At(location string) (*Client, error) {
+	m, err := parseMirror(location)
+	if err != nil {
+		return nil, err
+	}
+	if m.url == nil {
+		return nil, fmt.Errorf("%s: a mirror may refer only to http and https URLs", Redact(location))
+	}
+	return &Client{shared: c.shared, mirrors: []mirror{m}}, nil
+}
+
+// IsLocal reports whether every mirror is a local directory.
+func (c *Client) IsLocal() bool {
+	return !slices.ContainsFunc(c.mirrors, func(m mirror) bool { return m.url != nil })
+}
+
+// IgnoresRange reports whether every mirror answered its latest range request
+// with the whole file, so that reading parts saves nothing.
+func (c *Client) IgnoresRange() bool {
+	return !slices.ContainsFunc(c.mirrors, func(m mirror) bool { return !m.health.ignoresRange() })
+}
+
+// String returns the location of the first or preferred mirror, without credentials.
+func (c *Client) String() string { return c.URL("") }
+
+// URL returns a file's location on the first or preferred mirror, without
+// credentials. For a local mirror it is an absolute path.
+func (c *Client) URL(name string) string {
+	i := slices.IndexFunc(c.mirrors, func(m mirror) bool { return m.health == c.preferred })
+	return c.mirrors[max(i, 0)].join(name).String()
+}
+
+// Fetched counts the bytes of content received so far, from local mirrors too.
+func (c *Client) Fetched() int64 { return c.shared.fetched.Load() }
+
+// Requests counts the requests made so far, retries included.
+func (c *Client) Requests() int64 { return c.shared.requests.Load() }
+
+// Close releases idle connections. The client stays usable.
+func (c *Client) Close() { c.shared.http.CloseIdleConnections() }
+
+func (s *shared) progress(name string, done, total int64) {
+	if s.opts.Progress != nil {
+		s.opts.Progress(name, done, total)
+	}
+}

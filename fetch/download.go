@@ -1,0 +1,258 @@
+package fetch
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"hash"
+	"io"
+	"net/http"
+	"os"
+
+	"github.com/deltafs/deltafs/internal/textfile"
+)
+
+// maxRestarts bounds how often a transfer starts over because its parts came
+// from copies that may differ.
+const maxRestarts = 2
+
+var errChanging = errors.New("the file keeps changing during the transfer")
+
+// Get returns a file of at most limit bytes that may change in place, such as
+// an index. It asks caches to revalidate, and repeats are conditional requests.
+func (c *Client) Get(ctx context.Context, name string, limit int64) ([]byte, error) {
+	return c.GetChecked(ctx, name, limit, nil)
+}
+
+// GetChecked is Get, but passes over each copy for which check returns an error.
+func (c *Client) GetChecked(ctx context.Context, name string, limit int64, check func(data []byte) error) ([]byte, error) {
+	s, err := c.newStream(ctx, name, request{end: unknown, index: true})
+	if err != nil {
+		return nil, err
+	}
+	defer s.Close()
+	s.limit = limit
+	var data bytes.Buffer
+	for restarts := 0; ; s.seek(0) {
+		data.Reset()
+		if err := s.copyTo(&data); err != nil {
+			return nil, err
+		}
+		switch {
+		case int64(data.Len()) > limit:
+			err = s.tooLarge()
+		case s.mixed && restarts < maxRestarts:
+			restarts++
+			continue
+		case s.mixed:
+			err = errChanging
+		default:
+			if err = checkIndex(data.Bytes(), check); err == nil {
+				return data.Bytes(), nil
+			}
+		}
+		s.shared.indexes.forget(s.from.mirror)
+		s.reject(err)
+	}
+}
+
+func checkIndex(data []byte, check func([]byte) error) error {
+	var err error
+	if check != nil {
+		if err = check(data); err == nil {
+			return nil
+		}
+		err = badCopy{err}
+	}
+	if textfile.IsHTML(data) {
+		return errWebPage
+	}
+	return err
+}
+
+// copyTo writes the rest of the file, but stops once it has passed the limit.
+func (s *stream) copyTo(w io.Writer) error {
+	if _, err := io.CopyN(w, s, s.limit-s.want.start); err != nil {
+		return ignoreEOF(err)
+	}
+	_, err := io.CopyN(w, s, 1)
+	return ignoreEOF(err)
+}
+
+func ignoreEOF(err error) error {
+	if err == io.EOF { //nolint:errorlint // A wrapped EOF is a broken connection.
+		return nil
+	}
+	return err
+}
+
+// Expect describes the file that a download must produce.
+type Expect struct {
+	// Size is the exact size. Leave it zero, and set MaxSize, if it is unknown.
+	Size    int64
+	MaxSize int64
+	// Hash, such as sha512.New, must give Sum. With none, nothing is checked and
+	// a partial file is not resumed.
+	Hash func() hash.Hash
+	Sum  []byte
+}
+
+// Download makes file, which must be open for reading and writing, a copy of
+// the named one. It resumes after what file already holds, and starts over if
+// that proves wrong. After an error the file is fit for another call. The
+// caller syncs it.
+func (c *Client) Download(ctx context.Context, name string, file *os.File, expect Expect) error {
+	s, err := c.newStream(ctx, name, request{end: unknown})
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	s.limit = expect.MaxSize
+	if expect.Size > 0 {
+		s.size, s.limit = expect.Size, expect.Size
+	}
+	d := &download{stream: s, name: name, file: file, expect: expect}
+	if expect.Hash != nil {
+		d.hash = expect.Hash()
+		if done, err := d.resume(); done || err != nil {
+			return err
+		}
+	}
+	return d.fromStart()
+}
+
+type download struct {
+	*stream
+	name    string
+	file    *os.File
+	expect  Expect
+	hash    hash.Hash
+	written int64
+}
+
+func (d *download) Write(p []byte) (int, error) {
+	n, err := d.file.WriteAt(p, d.written)
+	if d.hash != nil {
+		d.hash.Write(p[:n])
+	}
+	d.written += int64(n)
+	total := d.size
+	if total == unknown && d.resp != nil {
+		total = d.resp.size
+	}
+	d.shared.progress(d.name, d.written, total)
+	return n, err
+}
+
+// resume tries to complete what the file holds. Those bytes may be the bad ones,
+// so a wrong result is not held against the mirror.
+func (d *download) resume() (done bool, err error) {
+	if d.written, err = io.Copy(d.hash, io.NewSectionReader(d.file, 0, 1<<62)); err != nil || d.written == 0 {
+		return false, err
+	}
+	if d.mismatch() != nil && d.written < d.limit {
+		d.seek(d.written)
+		if err := d.copyTo(d); err != nil && !errors.Is(err, ErrCorrupt) {
+			return false, err
+		}
+		d.mirrors.forgive(d.from)
+	}
+	return d.mismatch() == nil, nil
+}
+
+func (d *download) fromStart() error {
+	for restarts := 0; ; {
+		if err := d.clear(); err != nil {
+			return err
+		}
+		if err := d.copyTo(d); err != nil {
+			return err
+		}
+		err := d.mismatch()
+		if err == nil && d.mixed && d.hash == nil {
+			err = errChanging
+		}
+		switch {
+		case err == nil:
+			return nil
+		case d.mixed && restarts < maxRestarts:
+			restarts++
+		default:
+			d.reject(err)
+		}
+	}
+}
+
+func (d *download) clear() error {
+	d.seek(0)
+	d.written = 0
+	if d.hash != nil {
+		d.hash.Reset()
+	}
+	return d.file.Truncate(0)
+}
+
+func (d *download) mismatch() error {
+	switch {
+	case d.written > d.limit:
+		return d.tooLarge()
+	case d.written < d.size:
+		return errShort
+	case d.hash != nil && !bytes.Equal(d.hash.Sum(nil), d.expect.Sum):
+		return badCopyf("the file has the wrong hash: it is corrupt, or out of step with the index")
+	}
+	return nil
+}
+
+// Size returns the size of a file without transferring it.
+func (c *Client) Size(ctx context.Context, name string) (int64, error) {
+	if err := checkName(name); err != nil {
+		return 0, err
+	}
+	for mirrors := c.failover(name, false); ; {
+		from, err := mirrors.next(ctx)
+		if err != nil {
+			return 0, err
+		}
+		size, err := c.shared.size(ctx, from.mirror)
+		if err == nil {
+			return size, nil
+		}
+		if ctx.Err() == nil {
+			from.fail(err)
+		}
+	}
+}
+
+// size asks with HEAD, and for one byte where that is forbidden or says nothing.
+func (s *shared) size(ctx context.Context, m mirror) (int64, error) {
+	if m.url != nil {
+		answer, err := s.send(ctx, http.MethodHead, m, http.Header{"Accept-Encoding": {"identity"}})
+		if err != nil {
+			return 0, err
+		}
+		_ = answer.Body.Close()
+		if answer.StatusCode == http.StatusNotFound {
+			return 0, ErrNotFound
+		}
+		if answer.StatusCode == http.StatusOK && answer.ContentLength > 0 &&
+			answer.Header.Get("Content-Encoding") == "" && !isPage(answer, m) {
+			return answer.ContentLength, nil
+		}
+	}
+	resp, err := s.open(ctx, m, request{end: 1})
+	if errors.Is(err, errShort) {
+		return 0, nil
+	} else if err != nil {
+		return 0, err
+	}
+	defer resp.body.Close()
+	switch {
+	case resp.page:
+		return 0, errWebPage
+	case resp.size == unknown:
+		return 0, fmt.Errorf("%w: the server, or its content encoding, hides the file's size", errors.ErrUnsupported)
+	}
+	return resp.size, nil
+}

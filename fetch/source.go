@@ -1,0 +1,100 @@
+package fetch
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"syscall"
+)
+
+const (
+	// unknown stands for a size that nobody has stated, and for the end of a file.
+	unknown        = -1
+	copyBufferSize = 64 << 10
+)
+
+var (
+	errShort   = badCopy{errors.New("the file is shorter than expected")}
+	errWebPage = fmt.Errorf("%w: the server sent an HTML page in place of the file", ErrNotFound)
+)
+
+// request asks for the bytes of a file from start to just before end.
+type request struct {
+	start, end int64
+	// index asks for a whole file that changes in place.
+	index bool
+}
+
+func (r request) ranged() bool { return r.start > 0 || r.end != unknown }
+
+// response holds the bytes of a file from start, which is at most the start
+// that was asked for, to just before end.
+type response struct {
+	body       io.ReadCloser
+	start, end int64
+	size       int64
+	// validator changes when the file does. It may be empty.
+	validator string
+	// rangeIgnored means that the body is the whole file, though less was asked for.
+	rangeIgnored bool
+	// page means that the body is labelled as HTML, though the name is not.
+	page bool
+}
+
+// open makes one try at one mirror.
+func (s *shared) open(ctx context.Context, m mirror, req request) (*response, error) {
+	if m.url != nil {
+		return s.openRemote(ctx, m, req)
+	}
+	s.requests.Add(1)
+	// Without O_NONBLOCK a named pipe would hold the call for ever.
+	file, err := os.OpenFile(m.path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) {
+		return nil, ErrNotFound
+	} else if err != nil {
+		return nil, errors.Unwrap(err)
+	}
+	info, err := file.Stat()
+	if err != nil || !info.Mode().IsRegular() {
+		_ = file.Close()
+		return nil, fmt.Errorf("%w: it is not a regular file", ErrNotFound)
+	}
+	resp := &response{start: req.start, end: info.Size(), size: info.Size(), validator: info.ModTime().String()}
+	if req.end != unknown {
+		resp.end = min(resp.end, req.end)
+	}
+	section := io.NewSectionReader(file, resp.start, max(resp.end-resp.start, 0))
+	resp.body = readCloser{meter{ctx, s, section}, file}
+	return resp, nil
+}
+
+type readCloser struct {
+	io.Reader
+	io.Closer
+}
+
+// meter counts the bytes read, and holds them to the rate limit.
+type meter struct {
+	ctx    context.Context
+	shared *shared
+	source io.Reader
+}
+
+func (m meter) Read(p []byte) (int, error) {
+	if err := m.ctx.Err(); err != nil {
+		return 0, err
+	}
+	limiter := m.shared.limiter
+	if limiter != nil {
+		p = p[:min(len(p), limiter.Burst())]
+	}
+	n, err := m.source.Read(p)
+	m.shared.fetched.Add(int64(n))
+	if limiter != nil && limiter.WaitN(m.ctx, n) != nil {
+		<-m.ctx.Done() // WaitN gives up early when it foresees the deadline.
+	}
+	return n, err
+}

@@ -1,0 +1,230 @@
+package fetch
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+)
+
+const (
+	// minProgress is how many new bytes a response must bring for the next request
+	// to count as a continuation and not as a retry.
+	minProgress = 64
+	// maxSkipped bounds what is read and dropped to keep a connection usable.
+	maxSkipped = 4 << 10
+)
+
+// stream reads part of a file, over as many requests and mirrors as it takes.
+type stream struct {
+	ctx     context.Context
+	shared  *shared
+	mirrors failover
+	// want.start is the position of the next byte to return.
+	want request
+	// size is what the file's size must be, and limit the most it may be.
+	size, limit int64
+
+	from     *candidate
+	resp     *response // nil between requests
+	at       int64     // the position of resp.body
+	progress int64     // the bytes that resp has supplied
+	// origin is the response that supplied the first byte since the last seek.
+	// Mixed means that later bytes may come from another copy of the file.
+	origin     *response
+	originFrom *candidate
+	mixed      bool
+}
+
+func (c *Client) newStream(ctx context.Context, name string, want request) (*stream, error) {
+	return &stream{
+		ctx: ctx, shared: c.shared, mirrors: c.failover(name, want.ranged()),
+		want: want, size: unknown, limit: math.MaxInt64,
+	}, checkName(name)
+}
+
+// Open streams length bytes of a file from off, or all the rest if length is
+// negative. A broken connection is resumed, on another mirror if need be. The
+// bytes are unchecked; to try each mirror's copy, use [Client.Mirrors].
+func (c *Client) Open(ctx context.Context, name string, off, length int64) (io.ReadCloser, error) {
+	want := request{start: off, end: off + length}
+	if length < 0 {
+		want.end = unknown
+	}
+	if err := (Range{off, max(length, 0)}).check(); err != nil {
+		return nil, fmt.Errorf("%s: %w", c.URL(name), err)
+	}
+	s, err := c.newStream(ctx, name, want)
+	if err == nil && length != 0 {
+		if err = s.connect(); err == nil {
+			s.size = s.resp.size
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+// connect makes sure that a response is open.
+func (s *stream) connect() error {
+	for s.resp == nil {
+		from, err := s.mirrors.next(s.ctx)
+		if err != nil {
+			return err
+		}
+		s.from, s.progress = from, 0
+		if s.resp, err = s.shared.open(s.ctx, from.mirror, s.want); err == nil {
+			s.at = s.resp.start
+			err = s.vet()
+		}
+		if err != nil {
+			s.reject(err)
+		}
+	}
+	return nil
+}
+
+// vet refuses a response that cannot be the file, before it is transferred.
+func (s *stream) vet() error {
+	switch size := s.resp.size; {
+	case s.resp.page && s.want.ranged() && (s.size == unknown || size != s.size):
+		return errWebPage
+	case size == unknown:
+		return nil
+	case s.size != unknown && size != s.size:
+		return badCopyf("the file has %d bytes, not the expected %d", size, s.size)
+	case size > s.limit:
+		return s.tooLarge()
+	case size < max(s.want.start, s.want.end):
+		return errShort
+	}
+	return nil
+}
+
+func (s *stream) tooLarge() error {
+	return badCopyf("the file is larger than the limit of %d bytes", s.limit)
+}
+
+// reject drops the present response, and counts err against its mirror.
+func (s *stream) reject(err error) {
+	if s.resp != nil && s.resp.page && errors.Is(err, ErrCorrupt) {
+		err = errWebPage
+	}
+	s.drop()
+	if s.ctx.Err() == nil {
+		s.from.fail(err)
+	}
+}
+
+func (s *stream) drop() {
+	if s.resp != nil {
+		_ = s.resp.body.Close()
+		s.resp = nil
+	}
+}
+
+// seek moves to another position, keeping the response if that lies ahead in it.
+func (s *stream) seek(start int64) {
+	if s.resp != nil && (start < s.at || (s.resp.end != unknown && start >= s.resp.end)) {
+		s.drop()
+	}
+	s.want.start, s.origin, s.mixed = start, nil, false
+}
+
+func (s *stream) Read(p []byte) (int, error) {
+	if s.want.end != unknown {
+		if s.want.start == s.want.end {
+			return 0, io.EOF
+		}
+		p = p[:min(int64(len(p)), s.want.end-s.want.start)]
+	}
+	for len(p) > 0 {
+		if err := s.connect(); err != nil {
+			return 0, err
+		}
+		n, err := s.readBody(p)
+		if errors.Is(err, io.EOF) && s.atEnd() {
+			return n, io.EOF
+		}
+		if err != nil && (n == 0 || !errors.Is(err, io.EOF)) {
+			s.interrupted(err)
+		}
+		if n > 0 {
+			return n, nil
+		}
+	}
+	return 0, nil
+}
+
+// readBody skips to the wanted position in the response, and reads there.
+func (s *stream) readBody(p []byte) (int, error) {
+	if s.at < s.want.start {
+		skipped, err := io.CopyN(io.Discard, s.resp.body, s.want.start-s.at)
+		if s.at += skipped; err != nil {
+			return 0, err
+		}
+	}
+	if s.resp.end != unknown {
+		if s.at >= s.resp.end {
+			return 0, io.EOF
+		}
+		p = p[:min(int64(len(p)), s.resp.end-s.at)]
+	}
+	n, err := s.resp.body.Read(p)
+	if n > 0 {
+		s.noteOrigin()
+	}
+	s.at += int64(n)
+	s.want.start += int64(n)
+	s.progress += int64(n)
+	return n, err
+}
+
+func (s *stream) noteOrigin() {
+	if s.origin == nil {
+		s.origin, s.originFrom = s.resp, s.from
+	} else if s.origin != s.resp {
+		s.mixed = s.mixed || s.originFrom != s.from || s.origin.validator != s.resp.validator || s.origin.size != s.resp.size
+	}
+}
+
+// atFileEnd reports whether the response, which has ended, ended with the file.
+func (s *stream) atFileEnd() bool { return s.resp.end == unknown || s.at == s.resp.size }
+
+// atEnd reports whether the response, which has ended, held all that is wanted.
+func (s *stream) atEnd() bool {
+	if s.want.end != unknown {
+		return s.at == s.want.end
+	}
+	return s.at == s.want.start && s.atFileEnd()
+}
+
+// interrupted deals with a response that ended early.
+func (s *stream) interrupted(err error) {
+	_, broke := errors.AsType[passingError](err)
+	ended := errors.Is(err, io.EOF)
+	switch {
+	case ended && s.atFileEnd():
+		s.reject(errShort)
+	case (ended || broke) && s.progress >= minProgress && !errors.Is(err, errStalled):
+		s.from.strikes = 0 // The server capped the range, or the link is flaky but alive.
+		s.drop()
+	case ended:
+		s.reject(passingError{error: errors.New("the server's answer ended early")})
+	default:
+		if s.progress >= copyBufferSize {
+			s.from.strikes = 0
+		}
+		s.reject(err)
+	}
+}
+
+func (s *stream) Close() error {
+	if s.resp != nil && s.resp.end != unknown && s.resp.end-s.at <= maxSkipped {
+		_, _ = io.CopyN(io.Discard, s.resp.body, maxSkipped+1)
+	}
+	s.drop()
+	return nil
+}

@@ -1,0 +1,73 @@
+package fetch
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+)
+
+// minRate, in bytes a second, tells a slow transfer from a trickle.
+const minRate = 256
+
+var errStalled = errors.New("the connection stalled")
+
+// watchdog cancels a request that makes too little progress. Only time spent
+// waiting for the server counts, so a slow consumer or a rate limit cannot trip it.
+type watchdog struct {
+	ctx      context.Context
+	cancel   context.CancelCauseFunc
+	timer    *time.Timer
+	timeout  time.Duration
+	body     io.ReadCloser
+	waited   time.Duration
+	received int
+}
+
+// startWatchdog returns a watchdog that is timing the wait for a response.
+func startWatchdog(ctx context.Context, timeout time.Duration) *watchdog {
+	w := &watchdog{timeout: timeout}
+	w.ctx, w.cancel = context.WithCancelCause(ctx)
+	w.timer = time.AfterFunc(timeout, func() { w.cancel(errStalled) })
+	return w
+}
+
+// watch turns from the response's header to its body.
+func (w *watchdog) watch(body io.ReadCloser) {
+	w.timer.Stop()
+	w.body = body
+}
+
+func (w *watchdog) Read(p []byte) (int, error) {
+	began := time.Now()
+	w.timer.Reset(w.timeout - w.waited)
+	n, err := w.body.Read(p)
+	w.timer.Stop()
+	w.waited += time.Since(began)
+	w.received += n
+	if float64(w.received) >= minRate*w.timeout.Seconds() {
+		w.waited, w.received = 0, 0
+	}
+	if err != nil && !errors.Is(err, io.EOF) {
+		err = w.explain(fmt.Errorf("the connection broke: %w", err))
+	}
+	return n, err
+}
+
+// explain classifies a network error, and names a stall as the cause if it was.
+func (w *watchdog) explain(err error) error {
+	if errors.Is(context.Cause(w.ctx), errStalled) {
+		err = fmt.Errorf("%w for %v", errStalled, w.timeout)
+	}
+	return passingError{error: err}
+}
+
+func (w *watchdog) Close() error {
+	defer w.cancel(nil)
+	w.timer.Stop()
+	if w.body == nil {
+		return nil
+	}
+	return w.body.Close()
+}

@@ -7,7 +7,7 @@ package rolling
 
 import (
 	"bytes"
-	"crypto/md5" //nolint:gosec // The formats prescribe it.
+	"crypto/md5"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -15,7 +15,7 @@ import (
 	"io"
 	"slices"
 
-	"golang.org/x/crypto/md4" //nolint:staticcheck,gosec // The dsync format prescribes it.
+	"golang.org/x/crypto/md4" //nolint:staticcheck // The dsync format prescribes it.
 )
 
 const (
@@ -67,9 +67,9 @@ func (a Algorithm) weak(block []byte) uint32 {
 
 func (a Algorithm) strong(block []byte) [strongSize]byte {
 	if a == AdlerMD5 {
-		return md5.Sum(block) //nolint:gosec // The format prescribes it.
+		return md5.Sum(block)
 	}
-	h := md4.New() //nolint:gosec // The format prescribes it.
+	h := md4.New()
 	h.Write(block)
 	return [strongSize]byte(h.Sum(nil))
 }

@@ -1,0 +1,88 @@
+package sparse
+
+import (
+	"context"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
+)
+
+// Range is a part of a file, in bytes.
+type Range struct{ Offset, Length int64 }
+
+// Fill fetches whatever is missing of some ranges, or with none, of the whole
+// file. It gives way to readers.
+func (f *File) Fill(ctx context.Context, ranges ...Range) error {
+	if len(ranges) == 0 {
+		ranges = []Range{{0, f.config.Size}}
+	}
+	group, groupCtx := errgroup.WithContext(ctx)
+	group.SetLimit(fillRequests)
+	for _, s := range f.merge(ranges) {
+		for groupCtx.Err() == nil {
+			if s.start = f.firstMissing(s); s.start == s.end {
+				break
+			}
+			run := f.runFrom(s.start, s.end, func(chunk int) bool { return !f.HasChunk(chunk) })
+			group.Go(func() error { return f.fillRun(groupCtx, run) })
+			s.start = run.end
+		}
+	}
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	return ctx.Err()
+}
+
+// merge returns the chunks of some ranges in order, with neighbours joined.
+func (f *File) merge(ranges []Range) []span {
+	spans := make([]span, len(ranges))
+	for i, r := range ranges {
+		spans[i] = f.spanOf(r.Offset, r.Length)
+	}
+	slices.SortFunc(spans, func(a, b span) int { return a.start - b.start })
+	merged := spans[:1]
+	for _, s := range spans[1:] {
+		if last := &merged[len(merged)-1]; s.start <= last.end {
+			last.end = max(last.end, s.end)
+		} else {
+			merged = append(merged, s)
+		}
+	}
+	return merged
+}
+
+func (f *File) fillRun(ctx context.Context, run span) error {
+	for {
+		if run.start = f.firstMissing(run); run.start == run.end {
+			return nil
+		}
+		t, err := f.claim(ctx, run)
+		if err != nil {
+			return err
+		}
+		select {
+		case <-t.done:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+		if t.err != nil && !f.HasChunk(run.start) {
+			return t.err
+		}
+	}
+}
+
+// claim returns the transfer that holds a run's first chunk, starting it if need be.
+func (f *File) claim(ctx context.Context, run span) (*transfer, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.closed.Err() != nil {
+		return nil, f.refusal()
+	}
+	for _, t := range f.transfers {
+		if t.holds(run.start) {
+			return t, nil
+		}
+	}
+	return f.start(ctx, f.runFrom(run.start, run.end, f.unclaimed)), ctx.Err()
+}

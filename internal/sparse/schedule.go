@@ -1,0 +1,232 @@
+package sparse
+
+import (
+	"context"
+	"fmt"
+	"io/fs"
+	"slices"
+	"sync"
+	"time"
+)
+
+const (
+	// nearby is how far behind a transfer's head a reader still waits its turn.
+	// Further back, it makes a request of its own.
+	nearby = 256 << 10
+	// fillRequests is how many requests Fill keeps going.
+	fillRequests = 6
+	// maxHoldOff bounds how long misses fail at once after a failure.
+	maxHoldOff = 5 * time.Second
+)
+
+// transfer is a run of chunks on its way. Its fields are guarded by the lock.
+type transfer struct {
+	span         // start moves on as chunks arrive.
+	whole   bool // Whether the origin is sending the entire file.
+	waiters int
+	moved   chan struct{} // Closed and replaced at each step that somebody waits for.
+	done    chan struct{}
+	err     error // Final once done is closed.
+}
+
+// fetcher is the part of a File that tracks what is being fetched.
+type fetcher struct {
+	closed  context.Context
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+	origins []originState
+
+	mu        sync.Mutex
+	transfers []*transfer
+	preferred int           // The origin that worked last.
+	waiting   int           // The readers that wait for any transfer.
+	idle      chan struct{} // Closed when waiting falls to zero.
+	burst     burst
+	failure   error
+	holdOff   time.Time // Until then, misses fail with failure.
+}
+
+func (f *fetcher) init(origins int) {
+	f.closed, f.cancel = context.WithCancel(context.Background())
+	f.origins = make([]originState, origins)
+	for i := range f.origins {
+		f.origins[i].probe = make(chan struct{}, 1)
+	}
+}
+
+func (f *fetcher) stop() {
+	f.mu.Lock()
+	f.cancel()
+	f.mu.Unlock()
+	f.running.Wait()
+}
+
+// demand returns once a reader's chunks are present, and reads ahead of it.
+func (f *File) demand(read span) error {
+	if f.Complete() {
+		return nil
+	}
+	if first := f.markDemanded(read); !first && f.firstMissing(read) == read.end {
+		return nil
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.request(read)
+	if f.firstMissing(read) == read.end {
+		return nil
+	}
+	return f.wait(read)
+}
+
+// wait returns once chunks are present, and has other transfers give way until
+// then. The caller holds the lock.
+func (f *File) wait(read span) error {
+	if f.waiting++; f.waiting == 1 {
+		f.idle = make(chan struct{})
+	}
+	defer func() {
+		if f.waiting--; f.waiting == 0 {
+			close(f.idle)
+		}
+		f.burst.last = time.Now()
+	}()
+	for {
+		if read.start = f.firstMissing(read); read.start == read.end {
+			return nil
+		}
+		t := f.bringing(read.start)
+		if t == nil {
+			if err := f.refusal(); err != nil {
+				return err
+			}
+			t = f.start(f.closed, f.runFrom(read.start, read.end, func(chunk int) bool { return !f.HasChunk(chunk) }))
+		}
+		if err := f.await(t, read.start); err != nil && !f.HasChunk(read.start) {
+			return err
+		}
+	}
+}
+
+// request starts the transfers that a read calls for. The caller holds the lock.
+func (f *File) request(read span) {
+	if f.refusal() != nil {
+		return
+	}
+	wanted := read
+	if f.nextUnclaimed(read) < read.end {
+		wanted = f.surroundings(read)
+	}
+	wanted.end = max(wanted.end, f.dueWindow(read).end)
+	for range fillRequests {
+		if wanted.start = f.nextUnclaimed(wanted); wanted.start == wanted.end {
+			return
+		}
+		f.start(f.closed, f.runFrom(wanted.start, wanted.end, f.unclaimed))
+	}
+}
+
+// refusal says why no transfer should start for a reader now.
+func (f *File) refusal() error {
+	switch {
+	case f.closed.Err() != nil:
+		return &fs.PathError{Op: "read", Path: f.config.Path, Err: fs.ErrClosed}
+	case time.Now().Before(f.holdOff):
+		return f.failure
+	}
+	return nil
+}
+
+// await releases the lock until a transfer has passed a chunk or has ended.
+func (f *File) await(t *transfer, chunk int) error {
+	if t.waiters++; t.waiters == 1 {
+		t.step() // It may be giving way to other readers.
+	}
+	defer func() { t.waiters-- }()
+	// Silence ends a transfer by itself. This limit is for a trickle.
+	limit := f.config.Patience * time.Duration(len(f.origins)+2)
+	timer := time.NewTimer(limit)
+	defer timer.Stop()
+	for !f.HasChunk(chunk) {
+		moved := t.moved
+		f.mu.Unlock()
+		select {
+		case <-moved:
+			timer.Reset(limit)
+			f.mu.Lock()
+		case <-t.done:
+			f.mu.Lock()
+			return t.err
+		case <-timer.C:
+			err := fmt.Errorf("%s: the data at offset %d has not arrived within %v", f.config.Path, f.offset(chunk), limit)
+			f.trouble(err)
+			f.mu.Lock()
+			return err
+		}
+	}
+	return nil
+}
+
+func (t *transfer) step() {
+	close(t.moved)
+	t.moved = make(chan struct{})
+}
+
+// bringing returns a transfer worth waiting for, or nil.
+func (f *File) bringing(chunk int) *transfer {
+	for _, t := range f.transfers {
+		if t.holds(chunk) && (t.whole || f.length(span{t.start, chunk}) <= nearby) {
+			return t
+		}
+	}
+	return nil
+}
+
+// unclaimed reports whether a chunk is neither here nor on its way.
+func (f *File) unclaimed(chunk int) bool {
+	return !f.HasChunk(chunk) && !slices.ContainsFunc(f.transfers, func(t *transfer) bool { return t.holds(chunk) })
+}
+
+func (f *File) nextUnclaimed(s span) int {
+	for s.start < s.end && !f.unclaimed(s.start) {
+		s.start++
+	}
+	return s.start
+}
+
+// runFrom returns start and the chunks after it that belong with it.
+func (f *File) runFrom(start, limit int, belongs func(chunk int) bool) span {
+	end := start + 1
+	for end < limit && belongs(end) {
+		end++
+	}
+	return span{start, end}
+}
+
+// start begins a transfer. The caller holds the lock, and the file is not closed.
+func (f *File) start(ctx context.Context, s span) *transfer {
+	t := &transfer{span: s, moved: make(chan struct{}), done: make(chan struct{})}
+	f.transfers = append(f.transfers, t)
+	f.running.Go(func() {
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		defer context.AfterFunc(f.closed, cancel)()
+		began := time.Now()
+		silent, err := f.run(ctx, t, s)
+		if ctx.Err() != nil {
+			err = nil // Those who still want the chunks ask again.
+		}
+		if err != nil {
+			f.trouble(err)
+		}
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		if err != nil && silent {
+			// The kernel repeats a failed read. That must not double the wait.
+			f.failure, f.holdOff = err, time.Now().Add(min(time.Since(began)/4, maxHoldOff))
+		}
+		t.err = err
+		f.transfers = slices.DeleteFunc(f.transfers, func(other *transfer) bool { return other == t })
+		close(t.done)
+	})
+	return t
+}

@@ -1,0 +1,195 @@
+package vcdiff
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"hash/adler32"
+	"io"
+)
+
+const (
+	// encodeWindow is xdelta3's default, which every decoder takes.
+	encodeWindow = 8 << 20
+	// maxSegment keeps the addresses of a window within 31 bits, for 32-bit decoders.
+	maxSegment = 1<<31 - 1 - encodeWindow
+	// minRun is the shortest run of one byte that gets an instruction of its own.
+	minRun = 32
+)
+
+// Dialect is what a written delta may use.
+type Dialect uint8
+
+const (
+	// Plain is RFC 3284 alone. It is laid out to be compressed as a whole, and
+	// leaves repetition within the target to that compressor.
+	Plain Dialect = iota
+	// Xdelta adds xdelta3's checksums and LZMA sections.
+	Xdelta
+)
+
+// Encode writes the delta from source to target. Apart from source, which may be
+// a mapped file, it needs about 100 MiB for inputs of any size.
+func Encode(ctx context.Context, out io.Writer, source []byte, target io.Reader, dialect Dialect) error {
+	header := magic + "\x00"
+	if dialect == Xdelta {
+		header = magic + string([]byte{headerSecondary, byte(LZMA)})
+	}
+	if _, err := io.WriteString(out, header); err != nil {
+		return err
+	}
+	e := encoder{dialect: dialect, matcher: matcher{source: source, index: newSourceIndex(source), tracks: []track{{}}}}
+	var window []byte
+	for position := 0; ; position += len(window) {
+		var err error
+		if window, err = readWindow(window[:0], target); err != nil {
+			return err
+		}
+		// An empty target gets one empty window: xdelta3 refuses a delta with none.
+		if len(window) == 0 && position > 0 {
+			return nil
+		}
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		if err := e.writeWindow(out, window, position); err != nil || len(window) < encodeWindow {
+			return err
+		}
+	}
+}
+
+// readWindow reads up to a window, growing the buffer only as far as needed.
+func readWindow(window []byte, target io.Reader) ([]byte, error) {
+	for len(window) < encodeWindow {
+		if len(window) == cap(window) {
+			window = append(make([]byte, 0, min(max(8*len(window), 16<<10), encodeWindow)), window...)
+		}
+		n, err := target.Read(window[len(window):cap(window)])
+		window = window[:len(window)+n]
+		if errors.Is(err, io.EOF) {
+			break
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return window, nil
+}
+
+type encoder struct {
+	dialect  Dialect
+	matcher  matcher
+	sections [sectionCount][]byte
+	lzma     [sectionCount]lzmaWriter
+}
+
+// writeWindow encodes the part of the target that starts at position.
+func (e *encoder) writeWindow(out io.Writer, target []byte, position int) error {
+	m := &e.matcher
+	m.low = max(0, min(position-maxSegment/2, len(m.source)-maxSegment))
+	m.high = m.low + min(len(m.source)-m.low, maxSegment)
+	matches := m.matchWindow(target)
+	e.fillSections(target, matches)
+	compressed, err := e.compressSections()
+	if err != nil {
+		return err
+	}
+
+	head := []byte{0}
+	if len(matches) > 0 {
+		head[0] |= windowSource
+		head = appendVarint(appendVarint(head, int64(m.high-m.low)), int64(m.low))
+	}
+	lengths, total := append(appendVarint(nil, int64(len(target))), compressed), 0
+	for _, section := range e.sections {
+		lengths, total = appendVarint(lengths, int64(len(section))), total+len(section)
+	}
+	if e.dialect == Xdelta {
+		head[0] |= windowChecksum
+		lengths = binary.BigEndian.AppendUint32(lengths, adler32.Checksum(target))
+	}
+	head = append(appendVarint(head, int64(len(lengths)+total)), lengths...)
+	for _, part := range append([][]byte{head}, e.sections[:]...) {
+		if _, err := out.Write(part); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// fillSections gives every address as a distance, although other modes are
+// shorter: along one diagonal the distance is constant, and compresses better.
+func (e *encoder) fillSections(target []byte, matches []match) {
+	for i := range e.sections {
+		e.sections[i] = e.sections[i][:0]
+	}
+	position := 0
+	for _, m := range matches {
+		e.addLiterals(target[position:m.start])
+		e.addInstruction(opCopy, modeHere, m.end-m.start)
+		e.sections[addressSection] = appendVarint(e.sections[addressSection], int64(e.matcher.high-m.diagonal))
+		position = m.end
+	}
+	e.addLiterals(target[position:])
+}
+
+func (e *encoder) addLiterals(literals []byte) {
+	for len(literals) > 0 {
+		plain, run := findRun(literals)
+		if plain > 0 {
+			e.addInstruction(opAdd, 0, plain)
+		}
+		if run > 0 {
+			e.addInstruction(opRun, 0, run)
+		}
+		e.sections[dataSection] = append(e.sections[dataSection], literals[:plain+min(run, 1)]...)
+		literals = literals[plain+run:]
+	}
+}
+
+// findRun returns the place of the first long run of one byte, or the end of b.
+func findRun(b []byte) (start, size int) {
+	for ; start+minRun <= len(b); start += size {
+		if size = 1 + commonPrefix(b[start:], b[start+1:]); size >= minRun {
+			return start, size
+		}
+	}
+	return len(b), 0
+}
+
+// opcodes is the inverse of codeTable, for single instructions.
+var opcodes = func() map[instruction]byte {
+	opcodes := map[instruction]byte{}
+	for opcode, pair := range codeTable {
+		if pair[1].op == opNone {
+			opcodes[pair[0]] = byte(opcode)
+		}
+	}
+	return opcodes
+}()
+
+func (e *encoder) addInstruction(op operation, mode uint8, size int) {
+	section := &e.sections[instructionSection]
+	if opcode, ok := opcodes[instruction{op, uint8(min(size, 255)), mode}]; ok {
+		*section = append(*section, opcode)
+	} else {
+		*section = appendVarint(append(*section, opcodes[instruction{op, 0, mode}]), int64(size))
+	}
+}
+
+// compressSections compresses those that gain by it, and returns the delta indicator.
+func (e *encoder) compressSections() (compressed byte, err error) {
+	if e.dialect == Plain {
+		return 0, nil
+	}
+	for i, section := range e.sections {
+		packed, err := e.lzma[i].encode(section)
+		if err != nil {
+			return 0, err
+		}
+		if packed != nil {
+			e.sections[i], compressed = packed, compressed|1<<i
+		}
+	}
+	return compressed, nil
+}

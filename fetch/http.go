@@ -136,6 +136,7 @@ func interpret(answer *http.Response, m mirror, req request) (*response, error) 
 	case code == http.StatusOK:
 		resp.page = isPage(answer, m)
 	case code == http.StatusPartialContent:
+		resp.partial = true
 		err = resp.setRange(answer, req)
 	case req.ranged() && code == http.StatusRequestedRangeNotSatisfiable:
 		err = errBadRange

@@ -40,6 +40,8 @@ type response struct {
 	validator string
 	// rangeIgnored means that the body is the whole file, though less was asked for.
 	rangeIgnored bool
+	// partial means that the server answered 206.
+	partial bool
 	// page means that the body is labelled as HTML, though the name is not.
 	page bool
 }

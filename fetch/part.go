@@ -1,0 +1,54 @@
+package fetch
+
+import (
+	"context"
+	"fmt"
+	"io"
+)
+
+// Part is an open range of a file.
+type Part struct {
+	io.ReadCloser
+	// Whole means that the server ignored Range, and that the reader gives the
+	// file from its first byte to its last.
+	Whole bool
+	// Size is that of the file, or -1 if the server does not say.
+	Size int64
+	// Validator changes when this mirror's file does. It may be empty.
+	Validator string
+}
+
+// OpenPart is like Open, for callers that keep parts of a file: it hands over all
+// of an answer that holds the whole file, and it fails rather than resume from a
+// copy that may differ. A size other than zero passes over files of another size.
+func (c *Client) OpenPart(ctx context.Context, name string, part Range, size int64) (*Part, error) {
+	if part.check() != nil || part.Length == 0 {
+		return nil, fmt.Errorf("%s: cannot fetch %d bytes at offset %d", c.URL(name), part.Length, part.Off)
+	}
+	s, err := c.newStream(ctx, name, request{start: part.Off, end: part.end()})
+	if err != nil {
+		return nil, err
+	}
+	if size > 0 {
+		s.size = size
+	}
+	if err := s.connect(); err != nil {
+		return nil, err
+	}
+	whole := s.resp.rangeIgnored || s.from.url != nil && !s.resp.partial
+	if whole {
+		s.want = request{end: unknown}
+	}
+	return &Part{ReadCloser: oneCopy{s}, Whole: whole, Size: s.resp.size, Validator: s.resp.validator}, nil
+}
+
+// oneCopy is a stream that does not mix copies.
+type oneCopy struct{ *stream }
+
+func (o oneCopy) Read(p []byte) (int, error) {
+	n, err := o.stream.Read(p)
+	if o.mixed {
+		return 0, badCopyf("the file changed during the transfer")
+	}
+	return n, err
+}

@@ -1,0 +1,125 @@
+package fusefs
+
+import (
+	"sync"
+
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+const (
+	// maxPushedFile is the largest file worth sending unasked: up to here a round
+	// trip costs more than the bytes.
+	maxPushedFile = 32 << 10
+	// maxPushedBytes bounds how long one request is held up.
+	maxPushedBytes = 1 << 20
+	// maxPushCredit bounds the directories filled in vain after a scan has ended.
+	maxPushCredit = 64
+)
+
+// pusher saves a program that reads the whole tree one round trip for each small
+// file, by storing the files in the page cache as their directory is listed.
+//
+// Pushed files are read without a trace, so evidence is gathered by probing: a read
+// in the directory listed last earns credit for some more directories; when that is
+// spent the next is left alone, and a read there earns twice as much.
+type pusher struct {
+	// busy admits one pusher. A push waits for pages that other reads have locked,
+	// so two that each held up such a read could wait for each other.
+	busy sync.Mutex
+	buf  [maxPushedFile]byte
+
+	// The rest is guarded by tree.mu.
+	probe         *inode
+	credit, grant int
+}
+
+// pushAfterRead notes that file's start was asked for.
+func (h *handler) pushAfterRead(file *inode) {
+	p := &h.pusher
+	h.mu.Lock()
+	file.loaded = true
+	scanning := file.parent == p.probe
+	if scanning {
+		p.probe = nil
+		p.grant = min(max(2*p.grant, 1), maxPushCredit)
+		p.credit = p.grant - 1
+	}
+	h.mu.Unlock()
+	if scanning {
+		h.push(file.parent)
+	}
+}
+
+// pushAfterListing notes that the kernel has all of dir's inodes.
+func (h *handler) pushAfterListing(dir *inode) {
+	p := &h.pusher
+	h.mu.Lock()
+	wanted := dir.listing.hasPushable()
+	scanning := wanted && p.credit > 0
+	switch {
+	case scanning:
+		p.credit--
+	case wanted:
+		if p.probe != nil {
+			p.grant /= 2
+		}
+		p.probe = dir
+	}
+	h.mu.Unlock()
+	if scanning {
+		h.push(dir)
+	}
+}
+
+func (c *child) pushable() bool {
+	in := c.inode
+	return in != nil && in.lookups > 0 && !in.loaded &&
+		in.attr.Mode.Type() == snapshot.TypeRegular && in.attr.Size > 0 && in.attr.Size <= maxPushedFile
+}
+
+func (l *listing) hasPushable() bool {
+	for i := range l.children {
+		if l.children[i].pushable() {
+			return true
+		}
+	}
+	return false
+}
+
+func (h *handler) push(dir *inode) {
+	p := &h.pusher
+	if !p.busy.TryLock() {
+		return
+	}
+	defer p.busy.Unlock()
+	for i, sent := 0, 0; ; i++ {
+		file, size, ok := h.nextPushable(dir, &i, sent)
+		if !ok {
+			return
+		}
+		if !file.mayWait() || file.partial.Present(file.node) {
+			if data, err := file.read(p.buf[:size], 0); err == nil {
+				h.kernel.InodeNotifyStoreCache(file.inode.id, 0, data)
+			}
+		}
+		file.done()
+		sent += max(int(size), blockSize)
+	}
+}
+
+// nextPushable claims the first small unread file of dir from position *i on.
+func (h *handler) nextPushable(dir *inode, i *int, sent int) (file binding, size int64, ok bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if sent >= maxPushedBytes {
+		h.pusher.probe = dir // The next read here sends the rest.
+		return file, 0, false
+	}
+	for children := dir.listing.children; *i < len(children); *i++ {
+		if c := &children[*i]; c.pushable() {
+			c.inode.loaded = true
+			return c.inode.bindLocked(), c.inode.attr.Size, true
+		}
+	}
+	return file, 0, false
+}

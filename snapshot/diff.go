@@ -1,0 +1,185 @@
+package snapshot
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"path"
+	"slices"
+	"sync"
+)
+
+// ChangeKind says what happened to a path.
+type ChangeKind string
+
+// The kinds of [Change].
+const (
+	Added   ChangeKind = "added"
+	Changed ChangeKind = "changed"
+	Removed ChangeKind = "removed"
+)
+
+// Change is one path that differs between two snapshots.
+type Change struct {
+	Kind ChangeKind `json:"kind"`
+	Path string     `json:"path"`
+}
+
+// Diff calls visit for each path that was added, changed or removed, parents
+// first and names in order. A path has changed when its type, content,
+// permissions, owner or extended attributes have; times alone do not count.
+func Diff(old, next Snapshot, visit func(Change) error) error {
+	d := differ{old: old, next: next, visit: visit, guards: [2]treeGuard{{}, {}}}
+	return d.compare(".", old.Root(), next.Root(), 0)
+}
+
+type differ struct {
+	old, next Snapshot
+	visit     func(Change) error
+	guards    [2]treeGuard
+}
+
+func (d *differ) compare(name string, before, after Node, depth int) error {
+	a, errA := d.old.Stat(before)
+	b, errB := d.next.Stat(after)
+	if err := errors.Join(errA, errB); err != nil {
+		return fmt.Errorf("%q: %w", name, err)
+	}
+	same := a.Mode == b.Mode && a.UID == b.UID && a.GID == b.GID && a.Rdev == b.Rdev
+	if same {
+		var err error
+		if same, err = sameContent(d.old, before, a, d.next, after, b); err != nil {
+			return fmt.Errorf("%q: %w", name, err)
+		}
+	}
+	if !same {
+		if err := d.visit(Change{Changed, name}); err != nil {
+			return err
+		}
+	}
+	wasDir, isDir := a.Mode.Type() == TypeDir, b.Mode.Type() == TypeDir
+	switch {
+	case wasDir && isDir:
+		return d.compareDirs(name, before, after, depth)
+	case wasDir:
+		return d.all(Removed, d.old, name, before, false)
+	case isDir:
+		return d.all(Added, d.next, name, after, false)
+	}
+	return nil
+}
+
+func (d *differ) compareDirs(name string, before, after Node, depth int) error {
+	if SameFingerprint(d.old, before, d.next, after) {
+		return nil
+	}
+	a, errA := d.guards[0].readDir(d.old, name, before, depth)
+	b, errB := d.guards[1].readDir(d.next, name, after, depth)
+	err := errors.Join(errA, errB)
+	for err == nil && len(a)+len(b) > 0 {
+		switch {
+		case len(b) == 0 || len(a) > 0 && a[0].Name < b[0].Name:
+			err = d.all(Removed, d.old, path.Join(name, a[0].Name), a[0].Node, true)
+			a = a[1:]
+		case len(a) == 0 || b[0].Name < a[0].Name:
+			err = d.all(Added, d.next, path.Join(name, b[0].Name), b[0].Node, true)
+			b = b[1:]
+		default:
+			err = d.compare(path.Join(name, a[0].Name), a[0].Node, b[0].Node, depth+1)
+			a, b = a[1:], b[1:]
+		}
+	}
+	return err
+}
+
+// all reports everything below top as one kind of change.
+func (d *differ) all(kind ChangeKind, s Snapshot, name string, top Node, withTop bool) error {
+	return Walk(s, top, func(below string, _ Node, _ Attr) error {
+		if below == "." && !withTop {
+			return nil
+		}
+		return d.visit(Change{kind, path.Join(name, below)})
+	})
+}
+
+// SameFingerprint reports whether two nodes have one and the same [Fingerprint].
+func SameFingerprint(a Snapshot, nodeA Node, b Snapshot, nodeB Node) bool {
+	printerA, okA := a.(Fingerprinter)
+	printerB, okB := b.(Fingerprinter)
+	if !okA || !okB {
+		return false
+	}
+	printA, ok := printerA.Fingerprint(nodeA)
+	if !ok {
+		return false
+	}
+	printB, ok := printerB.Fingerprint(nodeB)
+	return ok && printA == printB
+}
+
+// SameContent reports whether two nodes have the same type, extended attributes,
+// and bytes or link target. It does not look inside directories. It reads the
+// files unless their fingerprints agree.
+func SameContent(a Snapshot, nodeA Node, b Snapshot, nodeB Node) (bool, error) {
+	attrA, errA := a.Stat(nodeA)
+	attrB, errB := b.Stat(nodeB)
+	if err := errors.Join(errA, errB); err != nil {
+		return false, err
+	}
+	return sameContent(a, nodeA, attrA, b, nodeB, attrB)
+}
+
+func sameContent(a Snapshot, nodeA Node, attrA Attr, b Snapshot, nodeB Node, attrB Attr) (bool, error) {
+	kind := attrA.Mode.Type()
+	if kind != attrB.Mode.Type() || kind == TypeRegular && attrA.Size != attrB.Size {
+		return false, nil
+	}
+	xattrsA, errA := a.Xattrs(nodeA)
+	xattrsB, errB := b.Xattrs(nodeB)
+	if err := errors.Join(errA, errB); err != nil || !slices.EqualFunc(xattrsA, xattrsB, sameXattr) {
+		return false, err
+	}
+	switch {
+	case kind == TypeSymlink:
+		targetA, errA := a.Readlink(nodeA)
+		targetB, errB := b.Readlink(nodeB)
+		return targetA == targetB, errors.Join(errA, errB)
+	case kind != TypeRegular || attrA.Size == 0 || SameFingerprint(a, nodeA, b, nodeB):
+		return true, nil
+	}
+	return sameBytes(a, nodeA, b, nodeB, attrA.Size)
+}
+
+func sameXattr(a, b Xattr) bool { return a.Name == b.Name && bytes.Equal(a.Value, b.Value) }
+
+const compareChunk = 128 << 10
+
+var compareBuffers = sync.Pool{New: func() any { return new([2][compareChunk]byte) }}
+
+func sameBytes(a Snapshot, fileA Node, b Snapshot, fileB Node, size int64) (bool, error) {
+	buffers := compareBuffers.Get().(*[2][compareChunk]byte)
+	defer compareBuffers.Put(buffers)
+	for off := int64(0); off < size; off += compareChunk {
+		n := min(size-off, compareChunk)
+		bytesA, bytesB := buffers[0][:n], buffers[1][:n]
+		if err := errors.Join(readFull(a, fileA, bytesA, off), readFull(b, fileB, bytesB, off)); err != nil {
+			return false, err
+		}
+		if !bytes.Equal(bytesA, bytesB) {
+			return false, nil
+		}
+	}
+	return true, nil
+}
+
+func readFull(s Snapshot, file Node, p []byte, off int64) error {
+	n, err := s.ReadAt(file, p, off)
+	if n == len(p) {
+		return nil
+	}
+	if err == nil || errors.Is(err, io.EOF) {
+		return io.ErrUnexpectedEOF
+	}
+	return err
+}

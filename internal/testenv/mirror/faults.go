@@ -39,7 +39,7 @@ type Faults struct {
 	IgnoreRange, RejectRange bool
 	// CapRange shortens ranges to this many bytes, and says so.
 	CapRange int64
-	// ShiftRange starts ranges this many bytes late, and says so.
+	// ShiftRange starts ranges this many bytes late, or early if negative, and says so.
 	ShiftRange int64
 	// GarbleRange sends a Content-Range header that makes no sense.
 	GarbleRange bool
@@ -107,7 +107,7 @@ func (f Faults) bendRange(r *http.Request, size int64) {
 	if f.IgnoreRange {
 		r.Header.Del("Range")
 	} else if f.CapRange > 0 || f.ShiftRange != 0 {
-		r.Header.Set("Range", fmt.Sprintf("bytes=%d-%d", first+f.ShiftRange, last+f.ShiftRange))
+		r.Header.Set("Range", fmt.Sprintf("bytes=%d-%d", first+f.ShiftRange, last+max(f.ShiftRange, 0)))
 	}
 }
 

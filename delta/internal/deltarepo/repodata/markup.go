@@ -1,0 +1,99 @@
+package repodata
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+)
+
+// errIncomplete means that the bytes end inside a construct.
+var errIncomplete = errors.New("malformed XML: the file ends early")
+
+type tagKind int
+
+const (
+	startTag tagKind = iota
+	emptyTag
+	endTag
+)
+
+// tag is the place of one XML tag in a buffer.
+type tag struct {
+	kind       tagKind
+	name       []byte
+	start, end int
+}
+
+// nextTag finds the first tag at or after from. It passes over text, comments,
+// CDATA and processing instructions. It is many times faster than encoding/xml,
+// which gigabytes of file lists call for.
+func nextTag(data []byte, from int) (tag, error) {
+	for {
+		skipped := bytes.IndexByte(data[from:], '<')
+		start := from + skipped
+		if skipped < 0 || start+1 >= len(data) {
+			return tag{}, errIncomplete
+		}
+		if c := data[start+1]; c != '!' && c != '?' {
+			return readTag(data, start)
+		}
+		size, err := asideSize(data[start:])
+		if err != nil {
+			return tag{}, err
+		}
+		from = start + size
+	}
+}
+
+// asideSize measures the comment, CDATA or instruction that data starts with.
+func asideSize(data []byte) (int, error) {
+	for _, aside := range [...][2]string{{"<?", "?>"}, {"<!--", "-->"}, {"<![CDATA[", "]]>"}} {
+		if body, ok := bytes.CutPrefix(data, []byte(aside[0])); ok {
+			size := bytes.Index(body, []byte(aside[1]))
+			if size < 0 {
+				return 0, errIncomplete
+			}
+			return len(aside[0]) + size + len(aside[1]), nil
+		}
+	}
+	if len(data) < len("<![CDATA[") {
+		return 0, errIncomplete
+	}
+	return 0, errors.New("malformed XML: document type and entity declarations are not allowed")
+}
+
+func readTag(data []byte, start int) (tag, error) {
+	found, nameStart := tag{start: start}, start+1
+	if data[nameStart] == '/' {
+		found.kind = endTag
+		nameStart++
+	}
+	i := nameStart
+	for i < len(data) && data[i] > ' ' && data[i] != '>' && data[i] != '/' && data[i] != '<' {
+		i++
+	}
+	found.name = data[nameStart:i]
+	for ; i < len(data); i++ {
+		switch c := data[i]; {
+		case c == '<' || len(found.name) == 0:
+			return tag{}, fmt.Errorf("malformed XML: bad tag %.40q", data[start:i+1])
+		case c == '"' || c == '\'':
+			size := bytes.IndexByte(data[i+1:], c)
+			if size < 0 {
+				return tag{}, errIncomplete
+			}
+			i += size + 1
+		case c == '>':
+			if data[i-1] == '/' && found.kind == startTag {
+				found.kind = emptyTag
+			}
+			found.end = i + 1
+			return found, nil
+		}
+	}
+	return tag{}, errIncomplete
+}
+
+func mismatched(open, closing []byte) error {
+	return fmt.Errorf("malformed XML: element %.40q is closed by %.40q", open, closing)
+}

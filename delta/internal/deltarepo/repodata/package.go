@@ -1,0 +1,135 @@
+package repodata
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/xml"
+	"errors"
+	"fmt"
+	"io"
+	"path"
+	"slices"
+	"strings"
+)
+
+// maxListingSize bounds the ids and locations of all packages together.
+const maxListingSize = 256 << 20
+
+// Identity is what makes two packages the same one: which RPM, and where.
+type Identity struct {
+	// ID is the pkgId, the checksum of the RPM file, as it is written.
+	ID string
+	Location
+}
+
+// Package is what primary says of an RPM file.
+type Package struct {
+	Identity
+	IDType HashType
+	Size   int64
+	Mtime  Timestamp
+}
+
+func parsePrimary(children []child) (Package, error) {
+	var (
+		id   Checksum
+		size struct {
+			Package int64 `xml:"package,attr"`
+		}
+		times struct {
+			File Timestamp `xml:"file,attr"`
+		}
+		location Location
+	)
+	for _, child := range children {
+		var err error
+		switch string(child.name) {
+		case "checksum":
+			err = xml.Unmarshal(child.raw, &id)
+		case "location":
+			err = xml.Unmarshal(child.raw, &location)
+		case "size":
+			err = xml.Unmarshal(child.raw, &size)
+		case "time":
+			err = xml.Unmarshal(child.raw, &times)
+		}
+		if err != nil {
+			return Package{}, fmt.Errorf("malformed XML in %s: %.100q", child.name, err)
+		}
+	}
+	pkg := Package{Identity{strings.TrimSpace(id.Hex), location}, id.Type, size.Package, times.File}
+	if pkg.ID == "" || pkg.Href == "" {
+		return Package{}, errors.New("it lacks a checksum or a location")
+	}
+	return pkg, nil
+}
+
+// parseReference reads the start tag of a package in filelists or other.
+func parseReference(startTag []byte) (Package, error) {
+	token, err := xml.NewDecoder(bytes.NewReader(startTag)).RawToken()
+	if err != nil {
+		return Package{}, fmt.Errorf("malformed XML: %.100q", err)
+	}
+	start, _ := token.(xml.StartElement)
+	for _, attr := range start.Attr {
+		if attr.Name.Local == "pkgid" {
+			return Package{Identity: Identity{ID: attr.Value}}, nil
+		}
+	}
+	return Package{}, errors.New("it lacks a pkgid")
+}
+
+// EachPackage calls visit as [Scanner.Next] yields packages. What they say of
+// themselves is bounded in total, so visit may keep them.
+func (f File) EachPackage(visit func(pkg Package, raw []byte)) (Frame, error) {
+	scanner, err := f.Scan()
+	if err != nil {
+		return Frame{}, err
+	}
+	defer scanner.Close()
+	for total := 0; ; {
+		pkg, raw, err := scanner.Next()
+		if errors.Is(err, io.EOF) {
+			return scanner.Frame, nil
+		}
+		if err != nil {
+			return Frame{}, err
+		}
+		if total += len(pkg.ID) + len(pkg.IDType) + len(pkg.Href) + len(pkg.Base); total > maxListingSize {
+			return Frame{}, f.Fail(fmt.Errorf("its package locations take more than %d bytes", maxListingSize))
+		}
+		visit(pkg, raw)
+	}
+}
+
+// Packages lists the packages of a primary, filelists or other file.
+func (f File) Packages() ([]Package, error) {
+	var packages []Package
+	_, err := f.EachPackage(func(pkg Package, _ []byte) { packages = append(packages, pkg) })
+	return packages, err
+}
+
+// SortPackages puts packages in createrepo_c's order: by file name, then by path.
+func SortPackages(packages []Package) {
+	slices.SortStableFunc(packages, func(a, b Package) int {
+		return cmp.Or(strings.Compare(path.Base(a.Href), path.Base(b.Href)), strings.Compare(a.Href, b.Href))
+	})
+}
+
+// ContentHash returns the RepoId of a set of packages. It covers only which RPMs
+// are where.
+func ContentHash(kind HashType, packages []Package) (Checksum, error) {
+	hasher, err := kind.New()
+	if err != nil {
+		return Checksum{}, err
+	}
+	lines := make([]string, len(packages))
+	for i, pkg := range packages {
+		lines[i] = pkg.ID + pkg.Href + pkg.Base
+	}
+	slices.Sort(lines)
+	for _, line := range lines {
+		hasher.Write([]byte(line))
+	}
+	return hasher.Checksum(), nil
+}

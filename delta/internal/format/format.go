@@ -1,0 +1,154 @@
+// Package format is the contract between the syncer and the formats.
+//
+// One update is the same for all of them: [Format.ReadIndex] reads and
+// authenticates what a mirror offers; the syncer decides whether to follow it;
+// [Index.Routes] lists the ways to the wanted release; the cheapest route that
+// succeeds fills a generation's directory; [Format.Open] opens that; and the
+// syncer commits, switches and collects. A format never writes the cache's state.
+//
+// A format may also be a [Publisher], an [Inspector], a [Differ] and an [Adopter].
+package format
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/deltafs/deltafs/internal/cache"
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+// ErrAbsent reports that a mirror or a file is not of the format asked. Any other
+// error ends detection.
+var ErrAbsent = errors.New("not of this format")
+
+// Format is the client side of one format. Implementations hold no state.
+type Format interface {
+	// ReadIndex reads and authenticates the index of one mirror.
+	ReadIndex(ctx context.Context, src *Source) (Index, error)
+	// Open opens a generation that a route built, at once and with no network.
+	Open(env *Env, gen cache.Generation) (Image, error)
+}
+
+// Release is one version that a mirror offers.
+type Release struct {
+	// Name is the repository's; where the format has none, any fixed word.
+	Name string
+	// Version is what people see and type. Formats without versions use the first
+	// twelve hex digits of the content's hash.
+	Version string
+	// ID changes whenever the content does: usually a hash from the index. Version
+	// and ID together name the generation's directory.
+	ID          string
+	Variant     string
+	Description string
+	// Published is zero when unknown; the signature's time then stands in.
+	Published time.Time
+}
+
+// Head is the release that an index calls current, and the grounds for believing it.
+type Head struct {
+	Release
+	// Stamp lets the syncer refuse an index older than one it has followed.
+	Stamp cache.Stamp
+	// Hinted marks a choice that rests on text outside the signature. The syncer
+	// never follows it to a version that it has left.
+	Hinted bool
+	// Unversioned marks a Version derived from the content, so that meeting an
+	// earlier one again is an ordinary change.
+	Unversioned bool
+}
+
+// Index is what one mirror offers.
+type Index interface {
+	Head() Head
+	// Releases lists all that can be built, the head included, oldest first.
+	Releases() []Release
+	// Routes lists ways to build job.Release, the last resort included. It does
+	// little or no fetching: a route that needs to look first does so in Build.
+	Routes(ctx context.Context, job *Job) ([]Route, error)
+}
+
+// Route is one way to build a generation.
+type Route struct {
+	// Name is shown to users, such as "delta" or "download".
+	Name string
+	// Cost estimates the bytes to fetch. Routes run cheapest first, and in the
+	// order given at equal cost.
+	Cost int64
+	// Build leaves a verified generation in the job's directory, its files synced
+	// and private (0600). It returns how many bytes of the image it did not have
+	// to fetch. On an error the next route runs.
+	Build func(ctx context.Context) (reused int64, err error)
+}
+
+// ErrDeclined is wrapped by a route that looked and found itself of no use. The
+// next route runs, and no failure is reported.
+var ErrDeclined = errors.New("route declined")
+
+// Rebuild says when to rebuild an image from a mirror that has no deltas.
+type Rebuild string
+
+// The values of Rebuild. The empty one means RebuildAuto.
+const (
+	RebuildAuto   Rebuild = "auto"
+	RebuildAlways Rebuild = "always"
+	RebuildNever  Rebuild = "never"
+)
+
+// Job is one attempt to build a generation.
+type Job struct {
+	// Env's client prefers the mirror whose index is in use.
+	*Env
+	Release Release
+	// Dir exists, and belongs to this release alone. It keeps what earlier routes
+	// and interrupted attempts left, for resuming.
+	Dir string
+	// Bases are the generations here, of any format, the current one first. They
+	// stay open until the job ends.
+	Bases []Base
+	// Lazy asks for a generation that can be opened before its content is here.
+	Lazy    bool
+	Rebuild Rebuild
+}
+
+// Base is an open generation that a route may take bytes from.
+type Base struct {
+	cache.Generation
+	Image Image
+}
+
+// Image is an open generation, safe for concurrent use.
+type Image interface {
+	// Snapshot returns the same value each time. If it can ever wait for the
+	// network, it is a snapshot.Partial.
+	Snapshot() snapshot.Snapshot
+	// Progress returns the bytes that are here and the bytes in all. They are equal
+	// only when the image is complete and checked.
+	Progress() (have, total int64)
+	// Prefetch fetches all that lies at or below the paths, which are relative to
+	// the root; with none, the whole image. Readers go first.
+	Prefetch(ctx context.Context, paths []string) error
+	// Verify checks every stored byte, and with repair fetches the bad ones again.
+	// Damage that it finds is a result, not an error.
+	Verify(ctx context.Context, repair bool) (Verification, error)
+	// Close ends background work. No read is under way or follows.
+	Close() error
+}
+
+// Verification is the result of checking an image, in bytes.
+type Verification struct {
+	Checked, Damaged, Repaired int64
+}
+
+// Trimmer is an image with caches that can be dropped while it is idle.
+type Trimmer interface {
+	Trim()
+}
+
+// Adopter is a format that takes over an image from another client's cache.
+type Adopter interface {
+	// Adopt makes dir a generation holding the image at path, by a hard link where
+	// it can, and returns the ID that an index would give the same bytes.
+	Adopt(dir, path string) (id string, err error)
+}

@@ -1,0 +1,45 @@
+package delta
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+)
+
+// Format names one of the ways in which a mirror publishes a tree.
+type Format string
+
+// The formats.
+const (
+	SquashDelta Format = "squashdelta"
+	Slicesync   Format = "slicesync"
+	Dsync       Format = "dsync"
+	Speedupdate Format = "speedupdate"
+	DeltaRepo   Format = "deltarepo"
+)
+
+type knownFormat struct {
+	name Format
+	format.Format
+	// onDemand marks a format whose content is fetched when read, lazy or not.
+	onDemand bool
+}
+
+// formats is in the order of detection.
+var formats = []knownFormat{}
+
+// formatsNamed returns the format of that name, or all of them for the empty name.
+func formatsNamed(name Format) ([]knownFormat, error) {
+	if name == "" {
+		return formats, nil
+	}
+	var names []string
+	for i, known := range formats {
+		if known.name == name {
+			return formats[i : i+1], nil
+		}
+		names = append(names, string(known.name))
+	}
+	return nil, fmt.Errorf("%w: unknown format %q; choose one of %s", ErrOptions, name, strings.Join(names, ", "))
+}

@@ -1,0 +1,246 @@
+package delta
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/cache"
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+// ErrNoVersion matches the error for a version that the cache cannot serve.
+var ErrNoVersion = errors.New("not in the cache")
+
+// generation is an open one. Its users are guarded by Syncer.mu.
+type generation struct {
+	cache.Generation
+	image format.Image
+	users int
+	// parked is set while the syncer itself is a user, so that a fresh generation
+	// is still open and warm when it is mounted.
+	parked bool
+}
+
+// Lease keeps one generation open, and on disk, until it is closed. It is safe for
+// concurrent use.
+type Lease struct {
+	syncer *Syncer
+	gen    *generation
+	once   sync.Once
+}
+
+// Lease opens a generation in the cache: the current one for the empty version.
+func (s *Syncer) Lease(version string) (*Lease, error) {
+	gen, ok := s.find(version)
+	if ok {
+		return s.lease(gen)
+	}
+	if version == "" {
+		return nil, fmt.Errorf("%s is %w", s.origin.label, ErrNoVersion)
+	}
+	return nil, fmt.Errorf("version %s is %w", version, ErrNoVersion)
+}
+
+// find returns the trusted generation of a version, preferring the current one.
+func (s *Syncer) find(version string) (cache.Generation, bool) {
+	state := s.cache.State()
+	if gen, ok := state.Find(state.Current); ok && s.trusts(gen) && (version == "" || version == gen.Version) {
+		return gen, true
+	}
+	for _, gen := range slices.Backward(state.Generations) {
+		if gen.Version == version && s.trusts(gen) {
+			return gen, true
+		}
+	}
+	return cache.Generation{}, false
+}
+
+func (s *Syncer) lease(gen cache.Generation) (*Lease, error) {
+	known, err := formatsNamed(Format(gen.Format))
+	if err != nil || len(known) != 1 {
+		return nil, fmt.Errorf("version %s in the cache has the unknown format %q", gen.Version, gen.Format)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		return nil, errClosed
+	}
+	open := s.open[gen.Key]
+	if open == nil {
+		image, err := known[0].Open(s.env(gen.Key, s.origin.rebase(s.origin.dir, gen.File)), gen)
+		if err != nil {
+			return nil, err
+		}
+		open = &generation{Generation: gen, image: image}
+		s.open[gen.Key] = open
+	}
+	open.users++
+	return &Lease{syncer: s, gen: open}, nil
+}
+
+// leaseAll opens every generation that can be, the current first, then the newest.
+func (s *Syncer) leaseAll() []*Lease {
+	var leases []*Lease
+	state := s.cache.State()
+	for _, gen := range slices.Backward(state.Generations) {
+		if lease, err := s.lease(gen); err == nil && gen.Key == state.Current {
+			leases = slices.Insert(leases, 0, lease)
+		} else if err == nil {
+			leases = append(leases, lease)
+		}
+	}
+	return leases
+}
+
+func (s *Syncer) opens(gen cache.Generation) bool {
+	lease, err := s.lease(gen)
+	if err != nil {
+		s.opts.Log.Warn(fmt.Sprintf("version %s in the cache is damaged, and is fetched again: %v", gen.Version, err))
+		return false
+	}
+	lease.Close()
+	return true
+}
+
+func (s *Syncer) usable(key cache.Key) bool {
+	gen, ok := s.cache.State().Find(key)
+	return ok && s.trusts(gen) && s.opens(gen)
+}
+
+func (s *Syncer) env(key cache.Key, client *fetch.Client) *format.Env {
+	return &format.Env{
+		Cache: s.cache, Client: client, Log: s.opts.Log, Trouble: s.opts.OnTrouble, Shared: &s.shared,
+		// The image may call this while it is being opened, under s.mu.
+		Completed: func() { go s.later(func() { s.markComplete(key) }) },
+	}
+}
+
+func (s *Syncer) markComplete(key cache.Key) {
+	if gen, ok := s.cache.State().Find(key); !ok || gen.Complete {
+		return
+	}
+	err := s.cache.Update(func(state *cache.State) {
+		if gen, ok := state.Find(key); ok {
+			gen.Complete = true
+			state.Put(gen)
+		}
+	})
+	if err != nil {
+		s.opts.Log.Warn(err.Error())
+	}
+}
+
+// keepOpen ends the lease of a fresh generation. With keep, the syncer holds it open
+// in place of the one before.
+func (l *Lease) keepOpen(keep bool) {
+	s := l.syncer
+	s.mu.Lock()
+	var earlier *Lease
+	for _, open := range s.open {
+		if keep && open.parked {
+			open.parked, earlier = false, &Lease{syncer: s, gen: open}
+		}
+	}
+	l.gen.parked = keep
+	s.mu.Unlock()
+	if earlier != nil {
+		earlier.Close()
+	}
+	if !keep {
+		l.Close()
+	}
+}
+
+// Close ends the lease. No read may be under way. Closing again does nothing.
+func (l *Lease) Close() {
+	l.once.Do(func() {
+		s := l.syncer
+		if !s.release(l.gen) {
+			return
+		}
+		if _, kept := s.cache.State().Find(l.gen.Key); !kept {
+			s.later(func() {
+				s.updating <- struct{}{}
+				defer s.unlock()
+				s.collect()
+			})
+		}
+	})
+}
+
+// release reports whether it closed gen.
+func (s *Syncer) release(gen *generation) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if gen.users--; gen.users > 0 || s.open[gen.Key] != gen {
+		return false
+	}
+	delete(s.open, gen.Key)
+	if err := gen.image.Close(); err != nil {
+		s.opts.Log.Warn(err.Error())
+	}
+	return true
+}
+
+func (s *Syncer) closeGenerations() (err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, open := range s.open {
+		err = errors.Join(err, open.image.Close())
+	}
+	clear(s.open)
+	return err
+}
+
+// Snapshot returns the generation's tree.
+func (l *Lease) Snapshot() snapshot.Snapshot { return l.gen.image.Snapshot() }
+
+// Version describes the generation.
+func (l *Lease) Version() Version {
+	gen, ok := l.syncer.cache.State().Find(l.gen.Key)
+	if !ok {
+		gen = l.gen.Generation
+	}
+	return versionOf(gen)
+}
+
+// Progress returns the bytes of the image that are here, and its bytes in all.
+func (l *Lease) Progress() (have, total int64) { return l.gen.image.Progress() }
+
+// Prefetch fetches what is missing at or below the paths, which are relative to the
+// root. With none it completes the image.
+func (l *Lease) Prefetch(ctx context.Context, paths ...string) error {
+	if err := l.gen.image.Prefetch(ctx, paths); err != nil {
+		return err
+	}
+	if have, total := l.Progress(); have == total {
+		l.syncer.markComplete(l.gen.Key)
+	}
+	return nil
+}
+
+// Verification is the result of checking a stored image, in bytes.
+type Verification struct {
+	Checked  int64 `json:"checked"`
+	Damaged  int64 `json:"damaged"`
+	Repaired int64 `json:"repaired"`
+}
+
+// Verify checks every stored byte, and with repair fetches the bad ones again.
+// Damage is a result, not an error.
+func (l *Lease) Verify(ctx context.Context, repair bool) (Verification, error) {
+	result, err := l.gen.image.Verify(ctx, repair)
+	return Verification(result), err
+}
+
+// Trim frees the memory that caches decompressed content. Reading fills it again.
+func (l *Lease) Trim() {
+	if trimmer, ok := l.gen.image.(format.Trimmer); ok {
+		trimmer.Trim()
+	}
+}

@@ -1,0 +1,221 @@
+// Package delta keeps a local copy of a published tree current, and publishes trees.
+//
+// A [Syncer] follows one repository on one or more mirrors, in any [Format]. Each
+// update takes the same steps: read the index, authenticate it, list the routes to
+// the new version by cost, build and verify a new generation beside the old, and
+// commit it. A failure at any step changes nothing. A [Lease] gives access to one
+// generation as a snapshot, which package fusefs can mount.
+package delta
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/cache"
+)
+
+// ErrOptions matches the errors that are the caller's and not a mirror's.
+var ErrOptions = errors.New("wrong usage")
+
+// Options says what a [Syncer] follows, and how. Source and Cache are required.
+type Options struct {
+	// Source is an http, https or file URL or a path, naming a mirror's directory or
+	// one image. Mirrors are alternatives to it.
+	Source  string
+	Mirrors []string
+	// Cache is the directory for the generations.
+	Cache string
+	// Keyring is the file of OpenPGP keys of which one must have signed the index.
+	// A remote source needs it, or NoVerify, which still checks hashes.
+	Keyring  string
+	NoVerify bool
+	// Format is detected when empty.
+	Format Format
+	// Name chooses among several repositories in one index.
+	Name string
+	// Lazy commits a generation before its content is here, where the format allows.
+	Lazy bool
+	// Keep is how many generations stay in the cache. The default is 2.
+	Keep int
+	// MaxAge, if not zero, makes Sync report an error when the mirror's newest
+	// version is older. It is followed all the same.
+	MaxAge time.Duration
+	// Rebuild says when to build an image from the previous one and ranges, on a
+	// mirror with no deltas.
+	Rebuild Rebuild
+	Fetch   fetch.Options
+	// Log takes notices and warnings. By default they are dropped.
+	Log *slog.Logger
+	// OnTrouble hears of failures to fetch for a reader. With stale, the mirror has
+	// moved on and a sync is due. It must not block.
+	OnTrouble func(err error, stale bool)
+}
+
+// Rebuild is a value of [Options.Rebuild].
+type Rebuild string
+
+// The values of [Rebuild]. The default, RebuildAuto, decides by cost.
+const (
+	RebuildAuto   Rebuild = "auto"
+	RebuildAlways Rebuild = "always"
+	RebuildNever  Rebuild = "never"
+)
+
+const defaultKeep = 2
+
+// Syncer follows one repository. It is safe for concurrent use; updates run one at
+// a time.
+type Syncer struct {
+	opts    Options
+	formats []knownFormat
+	origin  *origin
+	cache   *cache.Cache
+	shared  format.Shared
+
+	// updating is a lock, which a context can give up on. It is held by whatever
+	// builds, selects or removes generations.
+	updating chan struct{}
+	// unfinished is the generation that an interrupted update left to be resumed.
+	// It is guarded by updating.
+	unfinished cache.Key
+	// tidy is set once an update has succeeded: before, any leftover may be wanted.
+	tidy bool
+
+	mu         sync.Mutex
+	open       map[cache.Key]*generation
+	closed     bool
+	background sync.WaitGroup
+}
+
+// Open locks the cache and returns its syncer. It uses no network.
+func Open(opts Options) (*Syncer, error) {
+	s := &Syncer{opts: opts, updating: make(chan struct{}, 1), open: map[cache.Key]*generation{}}
+	err := s.opts.complete()
+	if err != nil {
+		return nil, err
+	}
+	if s.formats, err = formatsNamed(opts.Format); err != nil {
+		return nil, err
+	}
+	if s.origin, err = newOrigin(s.opts); err != nil {
+		return nil, err
+	}
+	if s.cache, err = cache.Open(opts.Cache, opts.Name); err != nil {
+		return nil, err
+	}
+	if err := s.adopt(); err != nil {
+		s.opts.Log.Warn(fmt.Sprintf("the image in %s is not adopted: %v", s.cache.Dir(), err))
+	}
+	return s, nil
+}
+
+func (o *Options) complete() error {
+	o.Keep = cmp.Or(o.Keep, defaultKeep)
+	o.Rebuild = cmp.Or(o.Rebuild, RebuildAuto)
+	o.Log = orDiscard(o.Log)
+	if o.OnTrouble == nil {
+		o.OnTrouble = func(error, bool) {}
+	}
+	switch {
+	case o.Source == "" || o.Cache == "":
+		return fmt.Errorf("%w: a source and a cache are needed", ErrOptions)
+	case o.Keep < 1:
+		return fmt.Errorf("%w: --keep must be at least 1", ErrOptions)
+	case o.Keyring != "" && o.NoVerify:
+		return fmt.Errorf("%w: --keyring and --no-verify contradict each other", ErrOptions)
+	case o.Rebuild != RebuildAuto && o.Rebuild != RebuildAlways && o.Rebuild != RebuildNever:
+		return fmt.Errorf("%w: --rebuild must be auto, always or never, not %q", ErrOptions, o.Rebuild)
+	}
+	return nil
+}
+
+func orDiscard(log *slog.Logger) *slog.Logger {
+	return cmp.Or(log, slog.New(slog.DiscardHandler))
+}
+
+// Close waits for a running update, closes all generations and unlocks the cache.
+// No lease may be read from afterwards.
+func (s *Syncer) Close() error {
+	s.mu.Lock()
+	again := s.closed
+	s.closed = true
+	s.mu.Unlock()
+	if again {
+		return nil
+	}
+	s.background.Wait()
+	s.updating <- struct{}{}
+	defer s.unlock()
+	err := s.closeGenerations()
+	s.collect()
+	if store := s.shared.Store(); store != nil {
+		err = errors.Join(err, store.Close())
+	}
+	s.origin.dir.Close()
+	return errors.Join(err, s.cache.Close())
+}
+
+var errClosed = errors.New("the syncer is closed")
+
+func (s *Syncer) lock(ctx context.Context) error {
+	select {
+	case s.updating <- struct{}{}:
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		s.unlock()
+		return errClosed
+	}
+	return nil
+}
+
+func (s *Syncer) unlock() { <-s.updating }
+
+// later runs work in the background, unless the syncer is closed.
+func (s *Syncer) later(work func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.closed {
+		s.background.Go(work)
+	}
+}
+
+// Status is what a syncer's cache remembers.
+type Status struct {
+	// Source, which has no credentials, is where the last update came from.
+	Source string
+	// Current is the zero value when no generation can be served.
+	Current Version
+	Pinned  bool
+	// Checked is when a mirror last confirmed or replaced the current version.
+	Checked time.Time
+	// Route, Fetched and Reused describe the last update, as in [Report].
+	Route           string
+	Fetched, Reused int64
+}
+
+// Status returns the committed state, at once.
+func (s *Syncer) Status() Status {
+	state := s.cache.State()
+	status := Status{
+		Source: state.Source, Pinned: state.Pinned, Checked: state.Checked,
+		Route: state.LastUpdate.Route, Fetched: state.LastUpdate.Fetched, Reused: state.LastUpdate.Reused,
+	}
+	if gen, ok := state.Find(state.Current); ok && s.trusts(gen) {
+		status.Current = versionOf(gen)
+	}
+	return status
+}
+
+// trusts reports whether gen may be served: under a keyring, only if it was signed.
+func (s *Syncer) trusts(gen cache.Generation) bool { return s.opts.Keyring == "" || gen.Signer != "" }

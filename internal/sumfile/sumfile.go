@@ -35,8 +35,9 @@ type Index struct {
 	Current []string
 	// Hints has those of Current lines outside the signed text. Anyone can edit them.
 	Hints []string
-	// History has the NAME-VERSION tokens of the History lines, oldest first.
-	History []string
+	// History has, by repository, the versions that deltafs published, oldest first.
+	// They need not be on the mirror any more.
+	History map[string][]string
 	// Serial grows with each index that deltafs publishes. It is zero in others.
 	Serial uint64
 	// Signed reports whether the file carries a signature, checked or not.
@@ -52,6 +53,9 @@ var (
 	unescaper   = strings.NewReplacer(`\\`, `\`, `\n`, "\n", `\r`, "\r")
 )
 
+// New returns an empty index.
+func New() *Index { return &Index{Sums: map[string]Sum{}, History: map[string][]string{}} }
+
 // Parse reads an index. With a keyring it must carry a good signature; with nil
 // none is checked. Errors do not name the file.
 func Parse(data []byte, keyring *pgp.Keyring) (*Index, error) {
@@ -65,7 +69,8 @@ func Parse(data []byte, keyring *pgp.Keyring) (*Index, error) {
 	if err != nil {
 		return nil, err
 	}
-	index := &Index{Sums: map[string]Sum{}, Signed: text.Signed()}
+	index := New()
+	index.Signed = text.Signed()
 	if keyring != nil {
 		if index.Signature, err = keyring.Verify(text); err != nil {
 			return nil, err
@@ -97,7 +102,9 @@ func (x *Index) parseLine(line string) error {
 			x.Serial = serial
 		}
 	} else if tokens, ok := strings.CutPrefix(line, "History:"); ok {
-		x.History = append(x.History, strings.Fields(tokens)...)
+		if fields := strings.Fields(tokens); len(fields) > 1 {
+			x.History[fields[0]] = fields[1:]
+		}
 	} else {
 		x.Current = append(x.Current, currentTokens(line)...)
 	}

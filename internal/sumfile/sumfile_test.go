@@ -96,7 +96,7 @@ func TestSavedIndexSuitsGnuPGAndCoreutils(t *testing.T) {
 }
 
 func FuzzParse(f *testing.F) {
-	f.Add([]byte("Current: a-1\nHistory: a-0 a-1\nSerial: 3\n" + digits + " *./a-1.sqfs\n\\SHA512 (b\\n) = " + digits))
+	f.Add([]byte("Current: a-1\nHistory: a 0 1\nSerial: 3\n" + digits + " *./a-1.sqfs\n\\SHA512 (b\\n) = " + digits))
 	f.Add([]byte("-----BEGIN PGP SIGNED MESSAGE-----\n\n" + digits + "  a\n-----BEGIN PGP SIGNATURE-----\n\nAAAA\n-----END PGP SIGNATURE-----"))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		index, err := Parse(data, nil)

@@ -26,7 +26,7 @@ func Load(dir string) (*Index, error) {
 	path := filepath.Join(dir, Name)
 	data, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return &Index{Sums: map[string]Sum{}}, nil
+		return New(), nil
 	} else if err != nil {
 		return nil, err
 	}
@@ -69,8 +69,8 @@ func (x *Index) Marshal(ctx context.Context, signer *pgp.Signer) ([]byte, error)
 		current = "Current: " + strings.Join(x.Current, " ")
 		fmt.Fprintln(&text, current)
 	}
-	if len(x.History) > 0 {
-		fmt.Fprintln(&text, "History:", strings.Join(x.History, " "))
+	for _, name := range slices.Sorted(maps.Keys(x.History)) {
+		fmt.Fprintln(&text, "History:", name, strings.Join(x.History[name], " "))
 	}
 	fmt.Fprintln(&text, "Serial:", x.Serial)
 	for _, name := range slices.Sorted(maps.Keys(x.Sums)) {

@@ -1,0 +1,185 @@
+package treeimage
+
+import (
+	"bufio"
+	"encoding/binary"
+	"errors"
+	"hash/crc32"
+	"io"
+	"os"
+	"sync"
+)
+
+// A pack is a run of records: a header of key, size and checksum, then the
+// object in chunks that each end with a checksum.
+const (
+	crcSize     = 4
+	headerSize  = len(key{}) + 8 + crcSize
+	chunkSize   = 16 << 10
+	storedChunk = chunkSize + crcSize
+	// batchChunks is how many chunks one system call moves.
+	batchChunks = 16
+)
+
+var (
+	castagnoli = crc32.MakeTable(crc32.Castagnoli)
+	le         = binary.LittleEndian
+
+	errRotten = errors.New("its copy in the cache is damaged")
+)
+
+type batch [headerSize + batchChunks*storedChunk]byte
+
+var batches = sync.Pool{New: func() any { return new(batch) }}
+
+// pack is one file of records.
+type pack struct {
+	id   uint32
+	file *os.File
+	// size and sealed are guarded by the store's lock. Only the holder of an
+	// unsealed pack changes its size.
+	size   int64
+	sealed bool
+}
+
+// location is where a record starts, and the size of its object.
+type location struct {
+	pack   uint32
+	offset int64
+	size   int64
+}
+
+// recordSize is the space that an object of the given size takes in a pack.
+func recordSize(size int64) int64 {
+	return int64(headerSize) + size + (size+chunkSize-1)/chunkSize*crcSize
+}
+
+// chunkSum depends on the key and the position, so that an intact chunk read
+// from the wrong place fails too.
+func chunkSum(k key, index int64, data []byte) uint32 {
+	return crc32.Update(le.Uint32(k[:])+uint32(index), castagnoli, data)
+}
+
+// read fills p, which lies within the object, from checked chunks.
+func (p *pack) read(k key, at location, dst []byte, off int64) error {
+	buf := batches.Get().(*batch)
+	defer batches.Put(buf)
+	for len(dst) > 0 {
+		first := off / chunkSize
+		count := min((off+int64(len(dst))-1)/chunkSize-first+1, batchChunks)
+		stored := buf[:min(count*chunkSize, at.size-first*chunkSize)+count*crcSize]
+		if _, err := p.file.ReadAt(stored, at.offset+int64(headerSize)+first*storedChunk); err != nil {
+			return errRotten
+		}
+		for index := first; len(stored) > 0; index++ {
+			end := min(len(stored), storedChunk) - crcSize
+			if chunkSum(k, index, stored[:end]) != le.Uint32(stored[end:]) {
+				return errRotten
+			}
+			n := copy(dst, stored[off-index*chunkSize:end])
+			dst, off, stored = dst[n:], off+int64(n), stored[end+crcSize:]
+		}
+	}
+	return nil
+}
+
+// scan reports each whole, intact record, up to the first damaged header.
+func (p *pack) scan(found func(key, location)) {
+	r := bufio.NewReaderSize(io.NewSectionReader(p.file, 0, p.size), len(batch{}))
+	buf := make([]byte, storedChunk)
+	for offset := int64(0); ; {
+		header := buf[:headerSize]
+		if _, err := io.ReadFull(r, header); err != nil ||
+			crc32.Checksum(header[:headerSize-crcSize], castagnoli) != le.Uint32(header[headerSize-crcSize:]) {
+			return
+		}
+		k, size := key(header), int64(le.Uint64(header[len(key{}):]))
+		if size <= 0 {
+			return
+		}
+		intact := true
+		for done := int64(0); done < size; done += chunkSize {
+			n := min(size-done, chunkSize)
+			if _, err := io.ReadFull(r, buf[:n+crcSize]); err != nil {
+				return
+			}
+			intact = intact && chunkSum(k, done/chunkSize, buf[:n]) == le.Uint32(buf[n:])
+		}
+		if intact {
+			found(k, location{p.id, offset, size})
+		}
+		offset += recordSize(size)
+	}
+}
+
+// recordWriter appends one record. It takes a pack only when its buffer is full,
+// so that small objects hold none while they download. The last chunk is written
+// by commit alone: a scan never finds an object that was not checked.
+type recordWriter struct {
+	store   *Store
+	key     key
+	size    int64
+	buf     *batch
+	used    int   // bytes of buf
+	written int64 // bytes of the object
+	pack    *pack
+	flushed int64 // bytes of the record in pack
+}
+
+func (s *Store) newRecord(k key, size int64) *recordWriter {
+	w := &recordWriter{store: s, key: k, size: size, buf: batches.Get().(*batch), used: headerSize}
+	header := le.AppendUint64(append(w.buf[:0], k[:]...), uint64(size))
+	le.PutUint32(w.buf[len(header):], crc32.Checksum(header, castagnoli))
+	return w
+}
+
+// Write must not be given more than the object's size.
+func (w *recordWriter) Write(p []byte) (int, error) {
+	total := len(p)
+	for len(p) > 0 {
+		filled := int(w.written % chunkSize)
+		if filled == 0 && w.used+storedChunk > len(w.buf) {
+			if err := w.flush(); err != nil {
+				return 0, err
+			}
+		}
+		n := copy(w.buf[w.used:w.used+chunkSize-filled], p)
+		p, w.used, w.written = p[n:], w.used+n, w.written+int64(n)
+		if filled+n == chunkSize || w.written == w.size {
+			sum := chunkSum(w.key, (w.written-1)/chunkSize, w.buf[w.used-filled-n:w.used])
+			le.PutUint32(w.buf[w.used:], sum)
+			w.used += crcSize
+		}
+	}
+	return total, nil
+}
+
+func (w *recordWriter) flush() (err error) {
+	if w.pack == nil {
+		if w.pack, err = w.store.takePack(); err != nil {
+			return err
+		}
+	}
+	n, err := w.pack.file.WriteAt(w.buf[:w.used], w.pack.size+w.flushed)
+	w.flushed, w.used = w.flushed+int64(n), 0
+	return err
+}
+
+// commit makes the object readable.
+func (w *recordWriter) commit() error {
+	if err := w.flush(); err != nil {
+		return err
+	}
+	p := w.pack
+	w.pack = nil
+	return w.store.addRecord(p, w.key, w.size)
+}
+
+// close drops the record unless it is committed.
+func (w *recordWriter) close() {
+	batches.Put(w.buf)
+	if w.pack != nil {
+		_ = w.pack.file.Truncate(w.pack.size) // else the next record overwrites the remains
+		w.store.returnPack(w.pack)
+	}
+}

@@ -1,0 +1,145 @@
+package treeimage
+
+import (
+	"context"
+	"errors"
+	"io"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/internal/sparse"
+)
+
+// Verify implements [format.Image]. What a lazy image has yet to fetch is no damage.
+func (img *Image) Verify(ctx context.Context, repair bool) (format.Verification, error) {
+	v := verifier{img: img, repair: repair, buf: make([]byte, batchChunks*chunkSize), lost: map[key]struct{}{}}
+	if err := img.store.healIndexes(); err != nil {
+		return v.result, err
+	}
+	saved, err := readManifest(img.dir)
+	v.wasComplete = saved.complete
+	if err != nil {
+		size := int64(len(manifestMagic))
+		v.result.Damaged += size
+		if repair && img.save(img.Complete()) == nil {
+			v.result.Repaired += size
+		}
+	}
+	err = img.store.walk(ctx, "", &img.manifest.root, func(parent string, r *record) (bool, error) {
+		err := errors.Join(v.checkMetadata(r.listing), v.checkMetadata(r.blocks))
+		if err == nil && r.content.Size > 0 {
+			err = v.checkFile(ctx, r.file(parent))
+		}
+		return true, err
+	})
+	if err == nil && v.result.Repaired > 0 {
+		err = errors.Join(img.store.flush(), img.noteIfComplete())
+	}
+	return v.result, errors.Join(err, v.repairErr)
+}
+
+type verifier struct {
+	img                 *Image
+	repair, wasComplete bool
+	buf                 []byte
+	// lost holds what is counted as damaged already.
+	lost      map[key]struct{}
+	result    format.Verification
+	repairErr error
+}
+
+// intact reads a whole object.
+func (v *verifier) intact(k key, size int64) bool {
+	r := io.NewSectionReader(objectReader{v.img.store, k, size}, 0, size)
+	for {
+		if _, err := r.Read(v.buf); err != nil {
+			return errors.Is(err, io.EOF)
+		}
+	}
+}
+
+// damaged reports whether the damage is news.
+func (v *verifier) damaged(k key, size int64) bool {
+	if _, known := v.lost[k]; known {
+		return false
+	}
+	v.lost[k] = struct{}{}
+	v.result.Damaged += size
+	return true
+}
+
+// checkMetadata restores a bad copy from the good one.
+func (v *verifier) checkMetadata(m metadata) error {
+	for _, k := range m.copies() {
+		if m.size == 0 || v.intact(k, m.size) || !v.damaged(k, m.size) || !v.repair {
+			continue
+		}
+		data, err := v.img.store.readMetadata(m)
+		if err == nil {
+			err = v.img.store.putCopy(k, data)
+		}
+		if err != nil {
+			return err
+		}
+		v.result.Repaired += m.size
+	}
+	return nil
+}
+
+func (v *verifier) checkFile(ctx context.Context, file File) error {
+	k := file.key()
+	if !v.wasComplete && !v.img.store.has(k) {
+		return v.checkPart(ctx, file)
+	}
+	v.result.Checked += file.Size
+	if v.intact(k, file.Size) || !v.damaged(k, file.Size) {
+		return ctx.Err()
+	}
+	v.img.complete.Store(false)
+	if !v.repair {
+		return nil
+	}
+	v.noteRepair(file.Size, v.img.fetch(ctx, file))
+	return ctx.Err()
+}
+
+// checkPart checks the blocks that are here of a missing file.
+func (v *verifier) checkPart(ctx context.Context, file File) error {
+	if file.blocks.size == 0 || !v.img.store.hasPart(file.key()) {
+		return ctx.Err()
+	}
+	p, err := v.img.openPart(file)
+	if err != nil {
+		return err
+	}
+	defer v.img.store.releasePart(p, false)
+	had := make([]bool, p.table.Blocks())
+	for block := range had {
+		had[block] = p.HasChunk(block)
+	}
+	v.result.Checked += p.Stored()
+	damaged, err := p.Check(ctx)
+	v.result.Damaged += damaged
+	if err != nil || damaged == 0 || !v.repair {
+		return err
+	}
+	var lost []sparse.Range
+	for block := range had {
+		if off, length := p.table.Span(block); had[block] && !p.HasChunk(block) {
+			lost = append(lost, sparse.Range{Offset: off, Length: int64(length)})
+		}
+	}
+	if len(lost) > 0 {
+		err = p.Fill(ctx, lost...)
+	}
+	v.noteRepair(damaged, err)
+	return ctx.Err()
+}
+
+// noteRepair counts a repair, or keeps the first failure, which ends nothing.
+func (v *verifier) noteRepair(size int64, err error) {
+	if err == nil {
+		v.result.Repaired += size
+	} else if v.repairErr == nil {
+		v.repairErr = err
+	}
+}

@@ -228,13 +228,3 @@ func (s *stream) Close() error {
 	s.drop()
 	return nil
 }
-
-// OpenRange is Open for callers that can use the whole file: when a server ignores
-// Range and sends that, body starts at its first byte and whole is true.
-func (c *Client) OpenRange(ctx context.Context, name string, off, length int64) (body io.ReadCloser, whole bool, err error) {
-	body, err = c.Open(ctx, name, off, length)
-	if s, ok := body.(*stream); ok && s.resp != nil && s.resp.rangeIgnored && s.at == 0 {
-		s.want, whole = request{end: unknown}, true
-	}
-	return body, whole, err
-}

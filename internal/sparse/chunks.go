@@ -17,6 +17,8 @@ const (
 	checked
 	// demanded says that a reader has asked for it, present or not.
 	demanded
+	// lost says that it is missing because it was found damaged.
+	lost
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
@@ -60,23 +62,24 @@ func (f *File) firstMissing(s span) int {
 }
 
 // load reads chunks into buffer and drops those that are damaged. The data may
-// be served only if damaged, a count of bytes, is zero.
-func (f *File) load(s span, buffer []byte) (data []byte, damaged int64, err error) {
+// be served only if all were intact.
+func (f *File) load(s span, buffer []byte) (data []byte, intact bool, err error) {
 	data = buffer[:f.length(s)]
 	n, err := f.data.ReadAt(data, f.offset(s.start))
 	// A truncated file or a bad sector is damage like any other.
 	if err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, syscall.EIO) {
-		return nil, 0, err
+		return nil, false, err
 	}
+	intact = true
 	for chunk := s.start; chunk < s.end; chunk++ {
 		from, to := f.length(span{s.start, chunk}), f.length(span{s.start, chunk + 1})
 		state := f.state(chunk)
 		if to > int64(n) || !f.intact(chunk, state, data[from:to]) {
 			f.drop(chunk, state)
-			damaged += to - from
+			intact = false
 		}
 	}
-	return data, damaged, nil
+	return data, intact, nil
 }
 
 func (f *File) intact(chunk int, state chunkState, data []byte) bool {
@@ -94,7 +97,7 @@ func (f *File) intact(chunk int, state chunkState, data []byte) bool {
 
 // drop makes a chunk missing, unless it has been stored anew since it was seen.
 func (f *File) drop(chunk int, seen chunkState) {
-	if seen&stored != 0 && f.chunks[chunk].CompareAndSwap(uint64(seen), uint64(seen&demanded)) {
+	if seen&stored != 0 && f.chunks[chunk].CompareAndSwap(uint64(seen), uint64(seen&demanded|lost)) {
 		f.missing.Add(1)
 		// A stale map costs only another check.
 		_ = f.presence.record(chunk, 0)

@@ -128,7 +128,7 @@ func (f *File) openComplete() (err error) {
 }
 
 func (f *File) openPartial() (err error) {
-	if f.data, err = os.OpenFile(f.config.Path, os.O_RDWR|os.O_CREATE, 0o644); err != nil {
+	if f.data, err = os.OpenFile(f.config.Path, os.O_RDWR|os.O_CREATE, 0o600); err != nil {
 		return err
 	}
 	var saved []uint32
@@ -205,11 +205,11 @@ func (f *File) ReadAt(p []byte, off int64) (int, error) {
 			return done, err
 		}
 		wanted.end = min(wanted.end, wanted.start+f.chunksIn(batchSize))
-		data, damaged, err := f.load(wanted, *buffer)
+		data, intact, err := f.load(wanted, *buffer)
 		if err != nil {
 			return done, err
 		}
-		if damaged == 0 {
+		if intact {
 			done += copy(p[done:], data[at-f.offset(wanted.start):])
 			repairs = 0
 			continue
@@ -223,25 +223,25 @@ func (f *File) ReadAt(p []byte, off int64) (int, error) {
 	return done, nil
 }
 
-// Check reads every present chunk and returns how many bytes were damaged. Those
-// count as missing from then on.
-func (f *File) Check(ctx context.Context) (int64, error) {
+// Check reads every present chunk, and returns those found damaged, now or before,
+// that have not been fetched again.
+func (f *File) Check(ctx context.Context) ([]Range, error) {
 	buffer := f.buffers.Get().(*[]byte)
 	defer f.buffers.Put(buffer)
-	var total int64
 	for start := 0; start < len(f.chunks); {
-		if err := ctx.Err(); err != nil {
-			return total, err
-		}
 		end := f.firstMissing(span{start, min(len(f.chunks), start+f.chunksIn(batchSize))})
-		_, damaged, err := f.load(span{start, end}, *buffer)
-		if err != nil {
-			return total, err
+		if _, _, err := f.load(span{start, end}, *buffer); err != nil || ctx.Err() != nil {
+			return nil, errors.Join(err, ctx.Err())
 		}
-		total += damaged
 		start = max(end, start+1)
 	}
-	return total, nil
+	var damaged []Range
+	for chunk := range f.chunks {
+		if f.state(chunk)&lost != 0 {
+			damaged = append(damaged, Range{f.offset(chunk), f.length(span{chunk, chunk + 1})})
+		}
+	}
+	return damaged, nil
 }
 
 // Forget makes every chunk missing. It is for a file without chunk hashes that

@@ -23,7 +23,7 @@ type presenceMap struct{ file *os.File }
 // openPresenceMap returns the saved checksums. It starts afresh if the map is
 // cut short or belongs to other content.
 func openPresenceMap(config Config, chunks int) (*presenceMap, []uint32, error) {
-	file, err := os.OpenFile(config.MapPath, os.O_RDWR|os.O_CREATE, 0o644)
+	file, err := os.OpenFile(config.MapPath, os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
 		return nil, nil, err
 	}

@@ -276,8 +276,8 @@ func TestRotIsFetchedAgain(t *testing.T) {
 
 	overwrite(t, config.Path, 7*chunkSize, []byte("offline"))
 	origin.down.Store(true)
-	if damaged, err := f.Check(t.Context()); damaged != chunkSize || err != nil || f.Complete() {
-		t.Errorf("%d bytes damaged, %v", damaged, err)
+	if damaged, err := f.Check(t.Context()); !slices.Equal(damaged, []Range{{7 * chunkSize, chunkSize}}) || err != nil || f.Complete() {
+		t.Errorf("damaged: %v, %v", damaged, err)
 	}
 	if _, err := f.ReadAt(make([]byte, 1), 7*chunkSize); err == nil {
 		t.Error("served a rotten chunk")

@@ -1,0 +1,134 @@
+package iso9660
+
+import (
+	"encoding/binary"
+	"fmt"
+	"io/fs"
+	"slices"
+	"strings"
+	"unicode/utf16"
+
+	diskfs "github.com/diskfs/go-diskfs/filesystem/iso9660"
+
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+// inode is what is known of a node once its parent has been listed.
+type inode struct {
+	snapshot.Attr
+	name    string // The first that it was seen under.
+	extents []Extent
+	target  string
+	refusal string
+	entries []snapshot.Entry // Of a directory; nil until it is listed.
+}
+
+// list returns the inodes of a directory, in order of name.
+func (v *volume) list(dir Extent) ([]*inode, error) {
+	records, err := v.records(dir)
+	if err != nil {
+		return nil, err
+	}
+	for i, r := range records {
+		if r.name = v.nameOf(r); r.name == "" || r.name == "." || r.name == ".." || len(r.name) > 255 || strings.ContainsAny(r.name, "/\x00") {
+			return nil, damaged("%.300q cannot be the name of a file", r.name)
+		}
+		if r.child != 0 {
+			if records[i], err = v.dotRecord(int64(r.child) * sectorSize); err != nil {
+				return nil, err
+			}
+			records[i].name = r.name
+		}
+	}
+	slices.SortFunc(records, func(a, b *record) int { return strings.Compare(a.name, b.name) })
+	for i := 1; i < len(records); i++ {
+		if records[i].name == records[i-1].name {
+			return nil, damaged("%q is listed twice", records[i].name)
+		}
+	}
+	return v.inodes(records)
+}
+
+// nameOf does not ask go-diskfs, which drops the dot of ".gitignore" and of "etc.".
+func (v *volume) nameOf(r *record) string {
+	if r.name != "" {
+		return r.name
+	}
+	name := string(r.identifier())
+	if v.joliet {
+		units := make([]uint16, len(name)/2)
+		for i := range units {
+			units[i] = binary.BigEndian.Uint16(r.identifier()[2*i:])
+		}
+		name = string(utf16.Decode(units))
+	}
+	return strings.TrimSuffix(strings.TrimSuffix(name, ";1"), ".")
+}
+
+func (v *volume) inodes(records []*record) ([]*inode, error) {
+	entries, err := v.describe(records)
+	if err != nil {
+		return nil, err
+	}
+	inodes := make([]*inode, len(records))
+	for i, entry := range entries {
+		info, err := entry.Info()
+		if err == nil {
+			inodes[i], err = v.inode(records[i], info)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("%q: %w", records[i].name, err)
+		}
+	}
+	return inodes, nil
+}
+
+// inode combines what go-diskfs says of a record with the corrections.
+func (v *volume) inode(r *record, info fs.FileInfo) (*inode, error) {
+	stat, _ := info.Sys().(*diskfs.StatT)
+	if r.mtime.IsZero() {
+		r.mtime = info.ModTime()
+	}
+	in := &inode{name: r.name, Attr: snapshot.Attr{
+		Mode: unixMode(info.Mode()), Nlink: max(stat.NLink, 1), UID: stat.UID, GID: stat.GID, Mtime: r.mtime.Unix(),
+	}}
+	switch in.Mode.Type() {
+	case snapshot.TypeSymlink:
+		in.target, in.Size = r.target, int64(len(r.target))
+	case snapshot.TypeBlock, snapshot.TypeChar:
+		in.Rdev = r.rdev
+	case snapshot.TypeRegular, snapshot.TypeDir:
+		in.extents, in.refusal = r.extents, r.refusal
+	}
+	for _, extent := range in.extents {
+		if extent.Offset+extent.Length > v.size {
+			return nil, damaged("the content lies beyond its end")
+		}
+		in.Size += extent.Length
+	}
+	in.Size = max(in.Size, r.realSize)
+	if isDir := in.Mode.Type() == snapshot.TypeDir; isDir != info.IsDir() || isDir && len(in.extents) != 1 {
+		return nil, damaged("the record is neither a file's nor a directory's")
+	}
+	return in, nil
+}
+
+var unixTypes = map[fs.FileMode]snapshot.Mode{
+	0:                                 snapshot.TypeRegular,
+	fs.ModeDir:                        snapshot.TypeDir,
+	fs.ModeSymlink:                    snapshot.TypeSymlink,
+	fs.ModeDevice:                     snapshot.TypeBlock,
+	fs.ModeDevice | fs.ModeCharDevice: snapshot.TypeChar,
+	fs.ModeNamedPipe:                  snapshot.TypeFIFO,
+	fs.ModeSocket:                     snapshot.TypeSocket,
+}
+
+func unixMode(mode fs.FileMode) snapshot.Mode {
+	unix := unixTypes[mode.Type()] | snapshot.Mode(mode.Perm())
+	for i, bit := range [...]fs.FileMode{fs.ModeSticky, fs.ModeSetgid, fs.ModeSetuid} {
+		if mode&bit != 0 {
+			unix |= 0o1000 << i
+		}
+	}
+	return unix
+}

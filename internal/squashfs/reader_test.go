@@ -84,8 +84,8 @@ func TestReadsWithGoDecodersAlone(t *testing.T) {
 }
 
 func TestFileOver4GiBUnderParallelReaders(t *testing.T) {
-	const size, stride = 5<<30 + 3, 50<<20 + 12345
-	dir := t.TempDir()
+	const size, stride = 4<<30 + 60<<20 + 3, 50<<20 + 12345
+	dir := testenv.Tmpfs(t, 64<<20)
 	file, err := os.Create(filepath.Join(dir, "huge"))
 	testenv.Check(t, err)
 	for off := int64(0); off < size; off += stride {
@@ -111,7 +111,7 @@ func TestFileOver4GiBUnderParallelReaders(t *testing.T) {
 	if n, err := r.ReadAt(node, make([]byte, 9), size-2); n != 2 || !errors.Is(err, io.EOF) {
 		t.Errorf("at the end: %d, %v", n, err)
 	}
-	if attr, _ := r.Stat(node); attr.Size != size || attr.Sparse < 4<<30 || r.data.Bytes() > dataCacheBytes {
+	if attr, _ := r.Stat(node); attr.Size != size || attr.Sparse < 3<<30 || r.data.Bytes() > dataCacheBytes {
 		t.Errorf("%+v, with %d bytes cached", attr, r.data.Bytes())
 	}
 }

@@ -1,0 +1,53 @@
+// Package pipeline runs work in parallel and takes up the results in order.
+package pipeline
+
+// Queue is a bounded window of running jobs. One goroutine drives it.
+type Queue struct {
+	depth int
+	jobs  []job
+}
+
+type job struct {
+	result chan error
+	then   func() error
+}
+
+// New returns a queue in which at most depth jobs are unfinished.
+func New(depth int) *Queue { return &Queue{depth: depth} }
+
+// Add starts work in another goroutine. If it succeeds, a later Add or Finish calls
+// then, after that of every earlier job. The error is that of an earlier job.
+func (q *Queue) Add(work, then func() error) error {
+	if err := q.drainTo(q.depth - 1); err != nil {
+		return err
+	}
+	result := make(chan error, 1)
+	go func() { result <- work() }()
+	q.jobs = append(q.jobs, job{result, then})
+	return nil
+}
+
+// Finish completes the jobs, up to the first that fails.
+func (q *Queue) Finish() error { return q.drainTo(0) }
+
+// Abandon waits for running work and drops its results. Defer it.
+func (q *Queue) Abandon() {
+	for _, j := range q.jobs {
+		<-j.result
+	}
+	q.jobs = nil
+}
+
+func (q *Queue) drainTo(length int) error {
+	for len(q.jobs) > length {
+		oldest := q.jobs[0]
+		q.jobs[0], q.jobs = job{}, q.jobs[1:]
+		if err := <-oldest.result; err != nil {
+			return err
+		}
+		if err := oldest.then(); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -28,9 +28,25 @@ const (
 	Xdelta
 )
 
-// Encode writes the delta from source to target. Apart from source, which may be
-// a mapped file, it needs about 100 MiB for inputs of any size.
-func Encode(ctx context.Context, out io.Writer, source []byte, target io.Reader, dialect Dialect) error {
+// Options are the choices of Encode.
+type Options struct {
+	Dialect Dialect
+	// TempDir takes a copy of a large source. Empty means the system's directory.
+	TempDir string
+}
+
+// Encode writes the delta from source to target. It allocates about 100 MiB at
+// most, for inputs of any size.
+func Encode(ctx context.Context, out io.Writer, source, target io.Reader, options Options) error {
+	loaded, release, err := loadSource(source, options.TempDir)
+	if err != nil {
+		return err
+	}
+	defer release()
+	return encodeWindows(ctx, out, loaded, target, options.Dialect)
+}
+
+func encodeWindows(ctx context.Context, out io.Writer, source []byte, target io.Reader, dialect Dialect) error {
 	header := magic + "\x00"
 	if dialect == Xdelta {
 		header = magic + string([]byte{headerSecondary, byte(LZMA)})

@@ -13,7 +13,7 @@ import (
 func encode(t testing.TB, source, target []byte, dialect Dialect) []byte {
 	t.Helper()
 	var delta bytes.Buffer
-	testenv.Check(t, Encode(t.Context(), &delta, source, bytes.NewReader(target), dialect))
+	testenv.Check(t, Encode(t.Context(), &delta, bytes.NewReader(source), bytes.NewReader(target), Options{Dialect: dialect}))
 	if got, err := decode(delta.Bytes(), source); err != nil || !bytes.Equal(got, target) {
 		t.Fatalf("decoded %d of %d bytes: %v", len(got), len(target), err)
 	}
@@ -31,14 +31,15 @@ func TestXdelta3DecodesWhatWeWrite(t *testing.T) {
 	_, other := sample(6, 20_000)
 	zeros := make([]byte, encodeWindow)
 	for name, c := range map[string]struct{ source, target []byte }{
-		"edits":        {source, target},
-		"identical":    {source, source},
-		"empty source": {nil, other},
-		"empty target": {source, nil},
-		"one byte":     {[]byte("a"), []byte("b")},
-		"noise":        {source, slices.Concat(noise(1, 150_000), other)},
-		"full window":  {source, zeros},
-		"two windows":  {source, slices.Concat(other, zeros[70_000:], target)},
+		"edits":         {source, target},
+		"identical":     {source, source},
+		"empty source":  {nil, other},
+		"empty target":  {source, nil},
+		"one byte":      {[]byte("a"), []byte("b")},
+		"noise":         {source, slices.Concat(noise(1, 150_000), other)},
+		"full window":   {source, zeros},
+		"mapped source": {slices.Concat(zeros, source), target},
+		"two windows":   {source, slices.Concat(other, zeros[70_000:], target)},
 	} {
 		t.Run(name, func(t *testing.T) {
 			for _, dialect := range []Dialect{Plain, Xdelta} {

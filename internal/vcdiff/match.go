@@ -9,10 +9,10 @@ import "slices"
 // tables in which one field of every record has changed.
 //
 // Costs are estimates in bits, after compression.
-var (
-	literalCost = 5
+const (
+	literalCost = 4
 	resumeCost  = 12
-	switchCost  = 44
+	switchCost  = 52
 )
 
 const (

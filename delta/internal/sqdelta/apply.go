@@ -1,16 +1,11 @@
 package sqdelta
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"io"
-	"runtime"
 	"slices"
 
-	"golang.org/x/sync/errgroup"
-
-	"github.com/deltafs/deltafs/internal/codec"
 	"github.com/deltafs/deltafs/internal/vcdiff"
 )
 
@@ -18,8 +13,6 @@ const (
 	// applyCacheSize holds the 64 MiB of source within which xdelta3 finds its
 	// copies, so that each old block is decompressed about once.
 	applyCacheSize = 68 << 20
-	// maxWorkers bounds the memory of blocks in flight on large machines.
-	maxWorkers = 16
 	// likelyTrailerSize is enough for the list of nearly every image.
 	likelyTrailerSize = 256 << 10
 )
@@ -91,7 +84,7 @@ func Apply(ctx context.Context, out Output, old, delta *io.SectionReader) (Resul
 	if err := copyUnlisted(ctx, out, target, list.blocks, size); err != nil {
 		return Result{}, err
 	}
-	result, err := newCompressor(out, old, d.old, list.compression).run(ctx, target, list.blocks)
+	result, err := newCompressor(ctx, out, old, d.old, list.compression).run(ctx, target, list.blocks)
 	result.Size = size
 	return result, err
 }
@@ -151,97 +144,4 @@ func copyUnlisted(ctx context.Context, out io.WriterAt, target *vcdiff.Reader, b
 		position = b.end()
 	}
 	return nil
-}
-
-// compressor puts the listed blocks into the new image.
-type compressor struct {
-	out         io.WriterAt
-	settings    codec.Settings
-	unavailable error
-	old         io.ReaderAt
-	oldBySizes  map[[2]uint32]block
-}
-
-func newCompressor(out io.WriterAt, old io.ReaderAt, oldList blockList, compression Compression) *compressor {
-	c := &compressor{out: out, old: old, oldBySizes: map[[2]uint32]block{}}
-	c.settings = compression.settingsFor(old, oldList.blocks)
-	c.unavailable = c.settings.Available()
-	if compression == oldList.compression {
-		for _, b := range oldList.blocks {
-			c.oldBySizes[[2]uint32{b.size, b.expandedSize}] = b
-		}
-	}
-	return c
-}
-
-// workspace is the memory for one block in flight.
-type workspace struct {
-	expanded, stored, oldExpanded []byte
-}
-
-func sized(buffer *[]byte, size uint32) []byte {
-	*buffer = slices.Grow((*buffer)[:0], int(size))[:size]
-	return *buffer
-}
-
-// run reads the decompressed blocks from target while workers compress them.
-func (c *compressor) run(ctx context.Context, target io.Reader, blocks []block) (Result, error) {
-	// The spare workspaces keep the workers busy while the next window is decoded.
-	free := make(chan *workspace, 4*min(runtime.GOMAXPROCS(0), maxWorkers))
-	for range cap(free) {
-		free <- &workspace{}
-	}
-	written := make([]bool, len(blocks))
-	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error {
-		for i, b := range blocks {
-			w := <-free
-			if err := ctx.Err(); err != nil {
-				return err
-			}
-			if _, err := io.ReadFull(target, sized(&w.expanded, b.expandedSize)); err != nil {
-				return err
-			}
-			group.Go(func() (err error) {
-				written[i], err = c.write(b, w)
-				free <- w
-				return err
-			})
-		}
-		return nil
-	})
-	if err := group.Wait(); err != nil {
-		return Result{}, err
-	}
-	var result Result
-	for i, b := range blocks {
-		if written[i] {
-			result.Recompressed = append(result.Recompressed, b.span())
-		} else {
-			result.Missing, result.Unavailable = append(result.Missing, b.span()), c.unavailable
-		}
-	}
-	return result, nil
-}
-
-// write stores one block, if it can be rebuilt at its length.
-func (c *compressor) write(b block, w *workspace) (written bool, err error) {
-	if !c.reuseOld(b, w) {
-		if c.unavailable != nil {
-			return false, nil
-		}
-		if w.stored, err = c.settings.Encode(w.stored[:0], w.expanded); err != nil || len(w.stored) != int(b.size) {
-			return false, err
-		}
-	}
-	_, err = c.out.WriteAt(w.stored, int64(b.offset))
-	return true, err
-}
-
-// reuseOld loads into w.stored an old block with the same content, if there is one.
-func (c *compressor) reuseOld(b block, w *workspace) bool {
-	old, ok := c.oldBySizes[[2]uint32{b.size, b.expandedSize}]
-	return ok &&
-		expandBlock(c.old, c.settings.Kind, old, sized(&w.stored, b.size), sized(&w.oldExpanded, b.expandedSize)) == nil &&
-		bytes.Equal(w.oldExpanded, w.expanded)
 }

@@ -3,9 +3,12 @@ package sqdelta
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"fmt"
 	"io"
 	"slices"
+	"sync"
+	"sync/atomic"
 
 	"github.com/deltafs/deltafs/internal/codec"
 )
@@ -54,13 +57,7 @@ func (c Compression) String() string {
 	return fmt.Sprintf("lzo level %d", candidates[0].Level)
 }
 
-// readBlock returns a block as stored and decompressed.
-func readBlock(image io.ReaderAt, kind codec.Kind, b block) (stored, expanded []byte, err error) {
-	stored, expanded = make([]byte, b.size), make([]byte, b.expandedSize)
-	return stored, expanded, expandBlock(image, kind, b, stored, expanded)
-}
-
-// expandBlock is readBlock into buffers of the block's two sizes.
+// expandBlock reads a block into buffers of its two sizes.
 func expandBlock(image io.ReaderAt, kind codec.Kind, b block, stored, expanded []byte) error {
 	if err := readAt(image, stored, int64(b.offset)); err != nil {
 		return fmt.Errorf("read the block at offset %d: %w", b.offset, err)
@@ -77,31 +74,40 @@ func sample(blocks []block) []block {
 	return sorted[:min(len(sorted), 8)]
 }
 
-// countReproduced returns how many of the blocks the settings compress to their stored bytes.
-func countReproduced(image io.ReaderAt, settings codec.Settings, blocks []block) (count int) {
-	for _, b := range blocks {
-		stored, expanded, err := readBlock(image, settings.Kind, b)
-		if err != nil {
-			continue
-		}
-		if again, err := settings.Encode(nil, expanded); err == nil && bytes.Equal(again, stored) {
-			count++
-		}
+// reproduced returns the blocks that the settings compress to their stored bytes.
+// The result means nothing once ctx has ended.
+func reproduced(ctx context.Context, image io.ReaderAt, settings codec.Settings, blocks []block) []block {
+	blocks = slices.Clone(blocks)
+	var next atomic.Int64
+	var group sync.WaitGroup
+	for range workers() {
+		group.Go(func() {
+			var stored, expanded, again []byte
+			for i := next.Add(1) - 1; i < int64(len(blocks)) && ctx.Err() == nil; i = next.Add(1) - 1 {
+				b := blocks[i]
+				err := expandBlock(image, settings.Kind, b, sized(&stored, b.size), sized(&expanded, b.expandedSize))
+				if err == nil {
+					again, err = settings.Encode(again[:0], expanded)
+				}
+				if err != nil || !bytes.Equal(again, stored) {
+					blocks[i] = block{}
+				}
+			}
+		})
 	}
-	return count
+	group.Wait()
+	return slices.DeleteFunc(blocks, func(b block) bool { return b == block{} })
 }
 
-// settingsFor settles what c leaves open by what reproduces blocks of the old image.
-func (c Compression) settingsFor(old io.ReaderAt, blocks []block) codec.Settings {
+// settingsFor returns the candidates of c, first the one that reproduces most
+// blocks of the old image.
+func (c Compression) settingsFor(ctx context.Context, old io.ReaderAt, blocks []block) []codec.Settings {
 	candidates := c.candidates()
-	best, most := candidates[0], 0
-	if len(candidates) > 1 {
+	if len(candidates) == 2 {
 		blocks = sample(blocks)
-		for _, settings := range candidates {
-			if count := countReproduced(old, settings, blocks); count > most {
-				best, most = settings, count
-			}
+		if len(reproduced(ctx, old, candidates[1], blocks)) > len(reproduced(ctx, old, candidates[0], blocks)) {
+			slices.Reverse(candidates)
 		}
 	}
-	return best
+	return candidates
 }

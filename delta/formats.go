@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/squashdelta"
 )
 
 // Format names one of the ways in which a mirror publishes a tree.
@@ -27,7 +28,9 @@ type knownFormat struct {
 }
 
 // formats is in the order of detection.
-var formats = []knownFormat{}
+var formats = []knownFormat{
+	{name: SquashDelta, Format: squashdelta.Format{}},
+}
 
 // formatsNamed returns the format of that name, or all of them for the empty name.
 func formatsNamed(name Format) ([]knownFormat, error) {

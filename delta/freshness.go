@@ -69,7 +69,9 @@ func follow(state *cache.State, head format.Head) {
 		}
 		state.Newest = head.Stamp
 	}
-	state.Followed = append(slices.DeleteFunc(state.Followed, func(v string) bool { return v == head.Version }), head.Version)
+	for _, version := range slices.Concat(head.Passed, []string{head.Version}) {
+		state.Followed = append(slices.DeleteFunc(state.Followed, func(v string) bool { return v == version }), version)
+	}
 	state.Followed = state.Followed[max(len(state.Followed)-maxFollowed, 0):]
 	state.Checked = time.Now()
 }

@@ -189,5 +189,19 @@ func (x *index) Routes(ctx context.Context, job *format.Job) ([]format.Route, er
 	builder := fileimage.For(job, fileimage.Spec{File: image.name, SHA512: image.sum[:]})
 
 	routes := x.deltaRoutes(ctx, job, builder)
-	return append(routes, format.Route{Name: "download", Cost: math.MaxInt64, Build: builder.Download}), nil
+	cost := downloadCost(job, routes)
+	return append(routes, format.Route{Name: "download", Cost: cost, Build: builder.Download}), nil
+}
+
+// downloadCost guesses the image's size from the one here, which saves a request.
+// Deltas are offered only when they are cheaper, so it is never below their cost.
+func downloadCost(job *format.Job, deltaRoutes []format.Route) int64 {
+	cost := int64(math.MaxInt32)
+	if len(job.Bases) > 0 {
+		_, cost = job.Bases[0].Image.Progress()
+	}
+	for _, route := range deltaRoutes {
+		cost = max(cost, route.Cost)
+	}
+	return cost
 }

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/deltafs/deltafs/delta/internal/deltarepo"
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/squashdelta"
 )
@@ -30,6 +31,7 @@ type knownFormat struct {
 // formats is in the order of detection.
 var formats = []knownFormat{
 	{name: SquashDelta, Format: squashdelta.Format{}},
+	{name: DeltaRepo, Format: deltarepo.Format{}, onDemand: true},
 }
 
 // formatsNamed returns the format of that name, or all of them for the empty name.

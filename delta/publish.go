@@ -34,6 +34,7 @@ type PublishOptions struct {
 	SignKey string
 	// Keep is how many versions stay on the mirror, the new one included. The default is 7.
 	Keep int
+	Repo RepoOptions
 	// Log takes notices and warnings. By default they are dropped.
 	Log *slog.Logger
 }
@@ -49,6 +50,9 @@ type PublishedFile struct {
 // Publish adds a version, and its deltas, to a mirror directory. Whatever happens,
 // the mirror stays valid for its clients.
 func Publish(ctx context.Context, opts PublishOptions) ([]PublishedFile, error) {
+	if err := opts.Repo.check(&opts.Format); err != nil {
+		return nil, err
+	}
 	known, err := formatsNamed(cmp.Or(opts.Format, SquashDelta))
 	if err != nil {
 		return nil, err
@@ -84,7 +88,12 @@ func (o PublishOptions) publication(ctx context.Context) (format.Publication, er
 		Description: o.Description,
 		Compression: o.Compression,
 		Keep:        cmp.Or(o.Keep, defaultPublishKeep),
+		Repo:        format.RepoOptions(o.Repo),
 		Log:         orDiscard(o.Log),
+	}
+	if o.Format == DeltaRepo {
+		// An RPM repository has no name, and brings its revision for a version.
+		o.Name, o.Version = cmp.Or(o.Name, "unused"), cmp.Or(o.Version, "unused")
 	}
 	err := cmp.Or(checkNamePart("--name", o.Name), checkNamePart("--version", o.Version))
 	if err != nil {

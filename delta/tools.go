@@ -16,6 +16,7 @@ type Files struct {
 	Old, New, Delta string
 	// Format is detected when empty.
 	Format Format
+	Repo   RepoOptions
 	// Log takes notices and warnings. By default they are dropped.
 	Log *slog.Logger
 }
@@ -25,12 +26,16 @@ func (f Files) operands() format.DeltaFiles {
 		Old:   f.Old,
 		New:   f.New,
 		Delta: f.Delta,
+		Repo:  format.RepoOptions(f.Repo),
 		Log:   orDiscard(f.Log),
 	}
 }
 
 // Make writes the delta from Old to New.
 func Make(ctx context.Context, files Files) error {
+	if err := files.Repo.check(&files.Format); err != nil {
+		return err
+	}
 	return firstThatFits(files.Format, []string{files.Old, files.New},
 		fmt.Errorf("%s and %s are not two SquashFS images or two RPM repositories", files.Old, files.New),
 		func(differ format.Differ) error { return differ.Make(ctx, files.operands()) })

@@ -78,7 +78,7 @@ func (r Recipe) Explains(file io.ReaderAt, size int64) bool {
 		return false
 	}
 	defer content.Close()
-	if content.Kind() != r.Kind {
+	if content.Kind() != r.Kind || r.Kind == Zstd && hasZstdChecksum(file) != r.Command {
 		return false
 	}
 	sample := &comparer{want: bufio.NewReader(io.NewSectionReader(file, 0, math.MaxInt64))}
@@ -89,6 +89,15 @@ func (r Recipe) Explains(file io.ReaderAt, size int64) bool {
 	_, err = io.Copy(w, content)
 	err = errors.Join(err, w.Close())
 	return err == nil || errors.Is(err, errSampleMatches)
+}
+
+// hasZstdChecksum reads the frame's header. A worker thread takes in megabytes
+// before its first output, which this spares.
+func hasZstdChecksum(file io.ReaderAt) bool {
+	const descriptorOffset, checksumFlag = 4, 1 << 2
+	var descriptor [1]byte
+	_, err := file.ReadAt(descriptor[:], descriptorOffset)
+	return err == nil && descriptor[0]&checksumFlag != 0
 }
 
 var errSampleMatches = errors.New("the sample matches")

@@ -29,6 +29,7 @@ type Publication struct {
 	Signer *pgp.Signer
 	// Keep is the number of versions to keep, the new one included; at least 1.
 	Keep int
+	Repo RepoOptions
 	Log  *slog.Logger
 }
 
@@ -61,5 +62,13 @@ type Differ interface {
 // writes Delta, and Apply writes New.
 type DeltaFiles struct {
 	Old, New, Delta string
+	Repo            RepoOptions
 	Log             *slog.Logger
+}
+
+// RepoOptions is delta.RepoOptions, for the DeltaRepo format.
+type RepoOptions struct {
+	Dialect, IDType string
+	Skip, Only      []string
+	NameByID        bool
 }

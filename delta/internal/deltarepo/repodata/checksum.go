@@ -1,6 +1,7 @@
 package repodata
 
 import (
+	"bytes"
 	"crypto/md5"
 	"crypto/sha1"
 	"crypto/sha256"
@@ -9,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"hash"
+	"io"
 	"strings"
 )
 
@@ -72,20 +74,21 @@ func ParseChecksum(kind HashType, digits string) (Checksum, error) {
 
 // Check returns [ErrMismatch] unless data has this checksum.
 func (c Checksum) Check(data []byte) error {
-	hasher, err := c.Type.New()
-	if err != nil {
-		return err
-	}
-	hasher.Write(data)
-	return c.Expect(hasher.Checksum())
+	_, err := c.Verify(bytes.NewReader(data))
+	return err
 }
 
-// Expect returns [ErrMismatch] unless got equals c.
-func (c Checksum) Expect(got Checksum) error {
-	if got != c {
-		return fmt.Errorf("%w: its %s is %s, not %s", ErrMismatch, c.Type, got.Hex, c.Hex)
+// Verify is [Checksum.Check] for all that r holds. It returns the size.
+func (c Checksum) Verify(r io.Reader) (int64, error) {
+	hasher, err := c.Type.New()
+	if err != nil {
+		return 0, err
 	}
-	return nil
+	size, err := io.Copy(hasher, r)
+	if got := hasher.Checksum(); err == nil && got != c {
+		err = fmt.Errorf("%w: its %s is %s, not %s", ErrMismatch, c.Type, got.Hex, c.Hex)
+	}
+	return size, err
 }
 
 func (c Checksum) String() string { return string(c.Type) + ":" + c.Hex }

@@ -39,14 +39,19 @@ func (d Directory) Name(path string) string { return filepath.Join(string(d), pa
 
 // ReadRepomd returns the bytes of a repomd.xml below the root.
 func (d Directory) ReadRepomd(path string) ([]byte, error) {
-	f, err := os.Open(d.Name(path))
+	return ReadFile(d.Name(path), MaxRepomdSize)
+}
+
+// ReadFile returns a local file of at most limit bytes.
+func ReadFile(path string, limit int64) ([]byte, error) {
+	f, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}
 	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, MaxRepomdSize+1))
-	if len(data) > MaxRepomdSize {
-		return nil, fmt.Errorf("%s: it is larger than %d bytes", f.Name(), MaxRepomdSize)
+	data, err := io.ReadAll(io.LimitReader(f, limit+1))
+	if int64(len(data)) > limit {
+		return nil, fmt.Errorf("%s: it is larger than %d bytes", path, limit)
 	}
 	return data, err
 }
@@ -135,6 +140,22 @@ func (f File) Stored() (*Stream, error) { return f.open(0) }
 // Content checks the file and returns its decompressed bytes.
 func (f File) Content() (*Stream, error) { return f.open(1) }
 
+// CopyStored writes what [File.Stored] reads.
+func (f File) CopyStored(w io.Writer) error { return f.copy(w, 0) }
+
+// CopyContent writes what [File.Content] reads.
+func (f File) CopyContent(w io.Writer) error { return f.copy(w, 1) }
+
+func (f File) copy(w io.Writer, layers int) error {
+	stream, err := f.open(layers)
+	if err != nil {
+		return err
+	}
+	defer stream.Close()
+	_, err = io.Copy(w, stream)
+	return err
+}
+
 // ReadAll returns the content of a file that is at most limit bytes long.
 func (f File) ReadAll(limit int64) ([]byte, error) {
 	if f.OpenSize == 0 || f.OpenSize > limit {
@@ -162,7 +183,7 @@ func (f File) open(layers int) (*Stream, error) {
 }
 
 func (s *Stream) start(raw io.ReadSeeker, layers int) error {
-	size, err := s.file.Verify(raw)
+	size, err := s.file.Checksum.Verify(raw)
 	if err != nil {
 		return err
 	}
@@ -184,17 +205,4 @@ func (s *Stream) start(raw io.ReadSeeker, layers int) error {
 		s.reader, s.Compression, s.closers = decoder, decoder.Kind(), append(s.closers, decoder)
 	}
 	return nil
-}
-
-// Verify reads a file to its end, checks its checksum and returns its size.
-func (r Record) Verify(file io.Reader) (int64, error) {
-	hasher, err := r.Checksum.Type.New()
-	if err != nil {
-		return 0, err
-	}
-	size, err := io.Copy(hasher, io.LimitReader(file, MaxFileSize))
-	if err != nil {
-		return 0, err
-	}
-	return size, r.Checksum.Expect(hasher.Checksum())
 }

@@ -23,7 +23,7 @@ type Stage struct {
 
 // NewStage creates an empty stage in root, and root too if need be.
 func NewStage(root string) (*Stage, error) {
-	if err := os.MkdirAll(root, 0o755); err != nil {
+	if err := MakeDir(root); err != nil {
 		return nil, err
 	}
 	dir, err := os.MkdirTemp(root, StagePattern)
@@ -57,4 +57,19 @@ func (s *Stage) Commit() error {
 	}
 	s.Dir = old
 	return durable.Sync(filepath.Dir(s.target))
+}
+
+// MakeDir durably creates a directory and its parents.
+func MakeDir(dir string) error {
+	dir = filepath.Clean(dir)
+	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if err := MakeDir(filepath.Dir(dir)); err != nil {
+		return err
+	}
+	if err := os.Mkdir(dir, 0o755); err != nil {
+		return err
+	}
+	return durable.Sync(filepath.Dir(dir))
 }

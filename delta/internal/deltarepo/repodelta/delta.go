@@ -62,24 +62,39 @@ type description interface {
 // RepomdPaths returns the places of a delta's repomd.xml, the usual one first.
 func RepomdPaths() []string { return []string{repodata.RepomdPath, path.Base(repodata.RepomdPath)} }
 
-// OpenDir opens the delta in a directory, be it flat or with repodata.
-func OpenDir(dir string) (*Delta, error) {
-	source := repodata.Directory(dir)
+// OpenLayout opens the repomd.xml of a directory, be it flat or with repodata.
+func OpenLayout(dir string) (repodata.Repo, error) {
+	repo, _, err := openLayout(repodata.Directory(dir))
+	return repo, err
+}
+
+func openLayout(source repodata.Directory) (repo repodata.Repo, text []byte, err error) {
 	for _, name := range RepomdPaths() {
-		data, err := source.ReadRepomd(name)
-		if errors.Is(err, fs.ErrNotExist) {
+		if text, err = source.ReadRepomd(name); errors.Is(err, fs.ErrNotExist) {
 			continue
 		}
-		if err != nil {
-			return nil, err
+		if err == nil {
+			repo, err = repodata.NewRepo(source, name, text)
 		}
-		repo, err := repodata.NewRepo(source, name, data)
-		if err != nil {
-			return nil, err
-		}
-		return Open(repo)
+		return repo, text, err
 	}
-	return nil, fmt.Errorf("%s: %w", source.Name(repodata.RepomdPath), fs.ErrNotExist)
+	return repo, nil, fmt.Errorf("%s: %w", source.Name(repodata.RepomdPath), fs.ErrNotExist)
+}
+
+// OpenDir opens the delta in a directory.
+func OpenDir(dir string) (*Delta, error) {
+	repo, err := OpenLayout(dir)
+	if err != nil {
+		return nil, err
+	}
+	return Open(repo)
+}
+
+// IsDelta tells a delta's repomd.xml from a repository's.
+func IsDelta(repomd *repodata.Repomd) bool {
+	_, tool := repomd.Record(repodata.Type(Deltametadata))
+	_, design := repomd.Record(repodata.Type(Removed))
+	return tool || design
 }
 
 // ErrNotDelta reports an ordinary repository in place of a delta.

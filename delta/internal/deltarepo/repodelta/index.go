@@ -146,15 +146,14 @@ func (r linkXML) link() (link Link, err error) {
 func clampSize(size int64) int64 { return min(max(size, 0), repodata.MaxFileSize) }
 
 // LinkTo describes the delta that lies in a directory below a mirror's root.
-func LinkTo(root, dir string) (Link, error) {
-	source := repodata.Directory(filepath.Join(root, dir))
-	d, err := OpenDir(string(source))
+func LinkTo(root, dir string) (Link, Dialect, error) {
+	repo, repomd, err := openLayout(repodata.Directory(filepath.Join(root, dir)))
 	if err != nil {
-		return Link{}, err
+		return Link{}, "", err
 	}
-	repomd, err := source.ReadRepomd(repodata.RepomdPath)
+	d, err := Open(repo)
 	if err != nil {
-		return Link{}, err
+		return Link{}, "", err
 	}
 	link := Link{
 		From: d.From, To: d.To, Location: repodata.Location{Href: dir},
@@ -164,7 +163,7 @@ func LinkTo(root, dir string) (Link, error) {
 	for _, record := range d.Repo.Records {
 		link.Sizes[record.Type] = record.Size
 	}
-	return link, nil
+	return link, d.Dialect, nil
 }
 
 // Encode returns the file that lies at the dialect's IndexPath.

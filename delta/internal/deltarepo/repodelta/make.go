@@ -23,6 +23,16 @@ type Options struct {
 	Whole []repodata.Type
 }
 
+// Complete fills in the defaults and checks the rest.
+func (o Options) Complete() (Options, error) {
+	o.Dialect, o.IDType = cmp.Or(o.Dialect, Deltametadata), cmp.Or(o.IDType, repodata.SHA256)
+	if o.Dialect != Deltametadata && o.Dialect != Removed {
+		return o, fmt.Errorf("unknown dialect %q: use %s or %s", o.Dialect, Deltametadata, Removed)
+	}
+	_, err := o.IDType.New()
+	return o, err
+}
+
 // Maker holds the comparison of two repositories, ready to be written.
 type Maker struct {
 	From, To Version
@@ -34,9 +44,9 @@ type Maker struct {
 
 // Compare reads the primary files of two repositories.
 func Compare(old, new repodata.Repo, options Options) (*Maker, error) {
-	options.Dialect, options.IDType = cmp.Or(options.Dialect, Deltametadata), cmp.Or(options.IDType, repodata.SHA256)
-	if options.Dialect != Deltametadata && options.Dialect != Removed {
-		return nil, fmt.Errorf("unknown dialect %q: use %s or %s", options.Dialect, Deltametadata, Removed)
+	options, err := options.Complete()
+	if err != nil {
+		return nil, err
 	}
 	before, from, err := listRepo(old, options.IDType)
 	if err != nil {
@@ -52,10 +62,8 @@ func Compare(old, new repodata.Repo, options Options) (*Maker, error) {
 }
 
 func listRepo(repo repodata.Repo, idType repodata.HashType) (listing, Version, error) {
-	for _, dialect := range []Dialect{Deltametadata, Removed} {
-		if _, ok := repo.Record(repodata.Type(dialect)); ok {
-			return listing{}, Version{}, fmt.Errorf("%s: it is a delta, not a repository", repo.Source.Name(""))
-		}
+	if IsDelta(repo.Repomd) {
+		return listing{}, Version{}, fmt.Errorf("%s: it is a delta, not a repository", repo.Source.Name(""))
 	}
 	primary, err := repo.Primary()
 	if err != nil {
@@ -69,8 +77,9 @@ func listRepo(repo repodata.Repo, idType repodata.HashType) (listing, Version, e
 	return packages, Version{hash, repo.Revision, repo.Timestamp()}, err
 }
 
-// ID returns the DeltaRepoId.
-func (m *Maker) ID() string { return joinID(m.From, m.To) }
+// DirName returns the DeltaRepoId as a file name. The two hashes of a SHA-512 id
+// are too long for one, and are cut to the length of SHA-384.
+func (m *Maker) DirName() string { return fmt.Sprintf("%.96s-%.96s", m.From.Hash.Hex, m.To.Hash.Hex) }
 
 // Write makes the delta the repodata directory in root, in one step.
 func (m *Maker) Write(root string) error {
@@ -79,7 +88,7 @@ func (m *Maker) Write(root string) error {
 		return err
 	}
 	defer builder.Discard()
-	id := &repodata.Checksum{Type: m.options.IDType, Hex: m.ID()}
+	id := &repodata.Checksum{Type: m.options.IDType, Hex: joinID(m.From, m.To)}
 	if m.options.Dialect == Removed {
 		builder.Repomd.RepoID, err = id, m.writeRemoved(builder)
 	} else {
@@ -234,5 +243,5 @@ func (m *Maker) addNoted(builder *repodata.Builder, file repodata.File) (note, e
 		return n, builder.Copy(file, file.PlainName())
 	}
 	n.Compressed = flagOf(true)
-	return n, builder.Add(file.Record, file.PlainName(), streamcodec.XZ, func(w io.Writer) error { return copyFrom(w, file.Stored) })
+	return n, builder.Add(file.Record, file.PlainName(), streamcodec.XZ, file.CopyStored)
 }

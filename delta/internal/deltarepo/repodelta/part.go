@@ -67,17 +67,7 @@ func (p Part) WriteContent(w io.Writer, scratch string) error {
 	if len(p.patches) > 0 {
 		return merge(w, p.base, p.patches, p.packages, scratch)
 	}
-	return copyFrom(w, p.base.Content)
-}
-
-func copyFrom(w io.Writer, open func() (*repodata.Stream, error)) error {
-	stream, err := open()
-	if err != nil {
-		return err
-	}
-	defer stream.Close()
-	_, err = io.Copy(w, stream)
-	return err
+	return p.base.CopyContent(w)
 }
 
 func (p Part) addTo(builder *repodata.Builder) error {

@@ -242,7 +242,7 @@ func TestIndexRebuiltFromDeltasEqualsTheTools(t *testing.T) {
 	theirs := readIndex(t, "demo/r3/deltarepos/deltarepos.xml.xz")
 	var ours Index
 	for _, link := range theirs {
-		made, err := LinkTo(vector(t, "demo/r3"), link.Location.Href)
+		made, _, err := LinkTo(vector(t, "demo/r3"), link.Location.Href)
 		testenv.Check(t, err)
 		ours = append(ours, made)
 	}

@@ -1,0 +1,198 @@
+package deltarepo
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"github.com/deltafs/deltafs/delta/internal/deltarepo/repodata"
+	"github.com/deltafs/deltafs/delta/internal/deltarepo/repodelta"
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/fetch"
+)
+
+// deltaSlack is how much dearer than the changed files a chain of deltas may be.
+// Each delta has a few kilobytes of its own description, which outweigh the
+// metadata of a tiny repository.
+const deltaSlack = 16 << 10
+
+// byDeltas rebuilds what it can from old and the cheapest chain of deltas, and
+// downloads the rest.
+func (u *update) byDeltas(ctx context.Context, old base) (reused int64, err error) {
+	wanted := func(t repodata.Type) bool {
+		return !t.IsCopy() && !u.files.has(t) && (u.needed(t) || old.files.has(t)) && u.canRebuild(old, t)
+	}
+	records := u.missing(wanted)
+	worth := map[repodata.Type]bool{}
+	for _, record := range records {
+		worth[record.Type] = true
+	}
+	if !worth[repodata.Primary] && !worth[repodata.Filelists] && !worth[repodata.Other] {
+		return 0, fmt.Errorf("%w: no changed file can be rebuilt", format.ErrDeclined)
+	}
+	scratch, err := u.job.ScratchDir()
+	if err != nil {
+		return 0, err
+	}
+	follower := &follower{update: u, scratch: scratch, budget: deltaSlack + u.missingBytes(func(t repodata.Type) bool { return worth[t] })}
+	plan, err := follower.plan(ctx, old, worth)
+	if err != nil {
+		return 0, err
+	}
+	var failure error
+	for _, record := range records {
+		if part, ok := plan.Part(record.Type); ok {
+			failure = cmp.Or(failure, u.rebuild(ctx, old, record, part, scratch))
+		}
+	}
+	if failure != nil {
+		return 0, failure
+	}
+	return u.finish(ctx)
+}
+
+// follower fetches a chain of deltas.
+type follower struct {
+	*update
+	scratch string
+	// budget bounds the bytes of the chain, whatever its index says.
+	budget int64
+}
+
+// plan applies the cheapest chain to old. Only the wanted types count as its cost.
+func (f *follower) plan(ctx context.Context, old base, wanted map[repodata.Type]bool) (*repodelta.Plan, error) {
+	start := sync.OnceValues(func() (*repodelta.Plan, error) { return repodelta.NewPlan(old.Repo) })
+	unwanted := func(t repodata.Type) bool {
+		return !wanted[t] && t != repodata.Primary && t != repodata.Type(repodelta.Deltametadata)
+	}
+	for _, dialect := range []repodelta.Dialect{repodelta.Deltametadata, repodelta.Removed} {
+		index, err := f.readIndex(ctx, dialect.IndexPath())
+		if err != nil {
+			return nil, err
+		}
+		if len(index) == 0 {
+			continue
+		}
+		plan, err := start()
+		if err != nil {
+			return nil, err
+		}
+		chain, ok := index.Cheapest(repodelta.Ends{From: old.Repomd, FromHash: plan.ContentHash, To: f.origin.repomd}, unwanted)
+		if ok && chain.Cost <= f.budget {
+			return f.follow(ctx, plan, chain)
+		}
+	}
+	return nil, fmt.Errorf("%w: no chain of deltas is cheaper than the files that changed", format.ErrDeclined)
+}
+
+// readIndex returns an empty index for one that the mirrors lack.
+func (f *follower) readIndex(ctx context.Context, path string) (index repodelta.Index, err error) {
+	_, err = f.job.Client.GetChecked(ctx, path, repodelta.MaxIndexSize, func(data []byte) (err error) {
+		index, err = repodelta.ParseIndex(data)
+		return err
+	})
+	if errors.Is(err, fetch.ErrNotFound) {
+		return nil, nil
+	}
+	return index, err
+}
+
+func (f *follower) follow(ctx context.Context, plan *repodelta.Plan, chain repodelta.Chain) (*repodelta.Plan, error) {
+	for _, link := range chain.Links {
+		delta, err := f.open(ctx, link)
+		if err != nil {
+			return nil, err
+		}
+		if plan, err = plan.Apply(delta); err != nil {
+			return nil, err
+		}
+	}
+	return plan, nil
+}
+
+func (f *follower) open(ctx context.Context, link repodelta.Link) (delta *repodelta.Delta, err error) {
+	client := f.job.Client
+	if link.Location.Base != "" {
+		if client, err = client.At(link.Location.Base); err != nil {
+			return nil, err
+		}
+	}
+	source := &remoteDelta{ctx: ctx, follower: f, client: client.Sub(link.Location.Href), here: map[repodata.Checksum]bool{}}
+	check := func([]byte) error { return nil }
+	if link.Repomd != nil {
+		check = link.Repomd.Check
+	}
+	for _, path := range repodelta.RepomdPaths() {
+		text, getErr := source.client.GetChecked(ctx, path, repodata.MaxRepomdSize, check)
+		if err = cmp.Or(err, getErr); errors.Is(getErr, fetch.ErrNotFound) {
+			continue
+		}
+		if getErr != nil {
+			return nil, getErr
+		}
+		repo, err := repodata.NewRepo(source, path, text)
+		if err != nil {
+			return nil, err
+		}
+		return repodelta.Open(repo)
+	}
+	return nil, err
+}
+
+// remoteDelta is a [repodata.Source] that downloads each file when it is first
+// opened. The files outlast an interrupted update.
+type remoteDelta struct {
+	ctx      context.Context
+	follower *follower
+	client   *fetch.Client
+	here     map[repodata.Checksum]bool
+}
+
+// Name implements [repodata.Source].
+func (d *remoteDelta) Name(path string) string {
+	if path == "" {
+		return d.client.String()
+	}
+	return d.client.URL(path)
+}
+
+// Open implements [repodata.Source].
+func (d *remoteDelta) Open(record repodata.Record) (io.ReadSeekCloser, error) {
+	path := filepath.Join(d.follower.scratch, record.Checksum.Hex)
+	if !d.here[record.Checksum] {
+		if err := d.download(record, path); err != nil {
+			return nil, err
+		}
+		d.here[record.Checksum] = true
+	}
+	return os.Open(path)
+}
+
+func (d *remoteDelta) download(record repodata.Record, path string) error {
+	f := d.follower
+	if f.budget <= 0 || record.Size > f.budget {
+		return fmt.Errorf("%s: the delta is larger than its index says", d.Name(record.Location.Href))
+	}
+	content, err := contentOf(record.Checksum.Type, record.Checksum.Hex, f.budget)
+	if err != nil {
+		return err
+	}
+	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	expect := fetch.Expect{Size: record.Size, MaxSize: f.budget, Hash: content.Hash.Algorithm().New, Sum: content.Hash.Sum()}
+	if err := d.client.Download(d.ctx, record.Location.Href, file, expect); err != nil {
+		return err
+	}
+	size, err := file.Seek(0, io.SeekEnd)
+	f.budget -= size
+	f.fetched += size
+	return err
+}

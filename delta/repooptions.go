@@ -1,0 +1,38 @@
+package delta
+
+import (
+	"fmt"
+
+	"github.com/deltafs/deltafs/delta/internal/deltarepo"
+	"github.com/deltafs/deltafs/delta/internal/format"
+)
+
+// RepoOptions shape the deltas of an RPM repository. Setting any selects [DeltaRepo].
+type RepoOptions struct {
+	// Dialect is "deltametadata", the default, or "removed". IDType is the hash of
+	// the repositories' ids, "sha256" by default.
+	Dialect, IDType string
+	// Skip lists the [RepoDataTypes] to ship whole, and Only those not to.
+	Skip, Only []string
+	// NameByID has [Make] write into a new directory within Delta, named by the
+	// delta's id.
+	NameByID bool
+}
+
+// RepoDataTypes returns the types of RPM metadata that have per-package deltas.
+func RepoDataTypes() []string { return deltarepo.DataTypes() }
+
+// check refuses bad options, and chooses the format when any is set.
+func (o RepoOptions) check(chosen *Format) error {
+	if o.Dialect == "" && o.IDType == "" && len(o.Skip)+len(o.Only) == 0 && !o.NameByID {
+		return nil
+	}
+	if *chosen != "" && *chosen != DeltaRepo {
+		return fmt.Errorf("%w: the options for RPM repositories do not apply to the %s format", ErrOptions, *chosen)
+	}
+	*chosen = DeltaRepo
+	if err := deltarepo.CheckOptions(format.RepoOptions(o)); err != nil {
+		return fmt.Errorf("%w: %w", ErrOptions, err)
+	}
+	return nil
+}

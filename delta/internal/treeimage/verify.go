@@ -6,7 +6,6 @@ import (
 	"io"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/internal/sparse"
 )
 
 // Verify implements [format.Image]. What a lazy image has yet to fetch is no damage.
@@ -112,26 +111,17 @@ func (v *verifier) checkPart(ctx context.Context, file File) error {
 		return err
 	}
 	defer v.img.store.releasePart(p, false)
-	had := make([]bool, p.table.Blocks())
-	for block := range had {
-		had[block] = p.HasChunk(block)
-	}
 	v.result.Checked += p.Stored()
-	damaged, err := p.Check(ctx)
+	lost, err := p.Check(ctx)
+	var damaged int64
+	for _, r := range lost {
+		damaged += r.Length
+	}
 	v.result.Damaged += damaged
 	if err != nil || damaged == 0 || !v.repair {
 		return err
 	}
-	var lost []sparse.Range
-	for block := range had {
-		if off, length := p.table.Span(block); had[block] && !p.HasChunk(block) {
-			lost = append(lost, sparse.Range{Offset: off, Length: int64(length)})
-		}
-	}
-	if len(lost) > 0 {
-		err = p.Fill(ctx, lost...)
-	}
-	v.noteRepair(damaged, err)
+	v.noteRepair(damaged, p.Fill(ctx, lost...))
 	return ctx.Err()
 }
 

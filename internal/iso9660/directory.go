@@ -2,6 +2,7 @@ package iso9660
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io/fs"
 	"slices"
@@ -86,6 +87,9 @@ func (v *volume) inodes(records []*record) ([]*inode, error) {
 // inode combines what go-diskfs says of a record with the corrections.
 func (v *volume) inode(r *record, info fs.FileInfo) (*inode, error) {
 	stat, _ := info.Sys().(*diskfs.StatT)
+	if r.attributesLength > 0 && stat.NLink == 0 && info.Mode().Perm() == 0o755 {
+		return nil, errors.New("its Rock Ridge attributes are in a place that is not supported")
+	}
 	if r.mtime.IsZero() {
 		r.mtime = info.ModTime()
 	}

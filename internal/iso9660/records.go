@@ -1,6 +1,7 @@
 package iso9660
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -49,10 +50,11 @@ type record struct {
 	refusal  string // Why the content cannot be served.
 	realSize int64  // Of such content.
 
-	sharesProtocol bool   // Whether it announces system use entries.
-	child          uint32 // Where a deep directory has been moved to.
-	moved          bool   // Whether this is such a directory, in its hiding place.
-	joinsTarget    bool   // Whether the next component of target follows with no slash.
+	attributesLength int    // Of its Rock Ridge mode and owners, or 0.
+	sharesProtocol   bool   // Whether it announces system use entries.
+	child            uint32 // Where a deep directory has been moved to.
+	moved            bool   // Whether this is such a directory, in its hiding place.
+	joinsTarget      bool   // Whether the next component of target follows with no slash.
 }
 
 func (r *record) identifier() []byte { return r.raw[recordName:][:r.raw[recordNameLength]] }
@@ -76,8 +78,13 @@ func (v *volume) parseRecord(data []byte) (*record, error) {
 	if data[recordInterleave] != 0 {
 		r.refusal, r.realSize = "interleaved", extent.Length
 	}
-	systemUse := (recordName + len(r.identifier()) + 1) &^ 1
-	return r, v.parseSystemUse(r, r.raw[min(systemUse, len(r.raw)):])
+	systemUse := min((recordName+len(r.identifier())+1)&^1, len(r.raw))
+	r.sharesProtocol = bytes.HasPrefix(r.raw[systemUse:], []byte("SP"))
+	if v.plain {
+		r.raw = append([]byte{byte(systemUse)}, r.raw[1:systemUse]...)
+		return r, nil
+	}
+	return r, v.parseSystemUse(r, r.raw[systemUse:])
 }
 
 // parseSystemUse reads the entries of area and of its continuations.
@@ -121,15 +128,15 @@ func (v *volume) continuation(body []byte) ([]byte, error) {
 	return v.read(Extent{Offset: sector*sectorSize + off, Length: length})
 }
 
-var minimumBody = map[string]int{"SP": 3, "NM": 1, "SL": 1, "TF": 1, "PN": 16, "CL": 8, "ZF": 12, "Z2": 12}
+var minimumBody = map[string]int{"NM": 1, "SL": 1, "TF": 1, "PN": 16, "CL": 8, "ZF": 12, "Z2": 12}
 
 func (r *record) apply(tag string, body []byte) error {
 	if len(body) < minimumBody[tag] {
 		return damaged("a %s entry is too short", tag)
 	}
 	switch tag {
-	case "SP":
-		r.sharesProtocol = true
+	case "PX":
+		r.attributesLength = len(body)
 	case "NM":
 		r.name += string(body[1:])
 	case "SL":
@@ -224,7 +231,7 @@ func (v *volume) records(dir Extent) ([]*record, error) {
 		if err != nil {
 			return nil, err
 		}
-		at += len(r.raw)
+		at += int(data[at])
 		flags := r.raw[recordFlags]
 		if unfinished != nil {
 			unfinished.extents = append(unfinished.extents, r.extents...)

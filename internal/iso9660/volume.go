@@ -48,6 +48,8 @@ type volume struct {
 	primary []byte
 	root    *record
 	joliet  bool
+	// plain says that records have no system use entries, and so no Rock Ridge.
+	plain bool
 }
 
 func (v *volume) read(extent Extent) ([]byte, error) {
@@ -87,7 +89,14 @@ func (v *volume) open() error {
 	rootOf := func(descriptor []byte) (*record, error) {
 		return v.dotRecord(int64(le.Uint32(descriptor[volumeRoot+recordLocation:])) * sectorSize)
 	}
-	if v.root, err = rootOf(v.primary); err == nil && !v.root.sharesProtocol && joliet != nil {
+	v.plain = true
+	if v.root, err = rootOf(v.primary); err != nil {
+		return err
+	}
+	if v.root.sharesProtocol {
+		v.plain = false
+		v.root, err = rootOf(v.primary)
+	} else if joliet != nil {
 		v.joliet = true
 		v.root, err = rootOf(joliet)
 	}
@@ -149,8 +158,7 @@ type view struct {
 }
 
 func (v *volume) viewWithRoot(records []*record) *view {
-	// The real root's own record announces Rock Ridge.
-	root := slices.Clone(v.root.raw)
+	root := v.announcement()
 	for _, r := range records {
 		if room := sectorSize - len(root)%sectorSize; room < len(r.raw) {
 			root = append(root, make([]byte, room)...)
@@ -168,6 +176,19 @@ func (v *volume) viewWithRoot(records []*record) *view {
 	le.PutUint32(descriptors[volumeRoot+recordLocation:], uint32(sector))
 	le.PutUint32(descriptors[volumeRoot+recordSize:], uint32(len(root)))
 	return &view{volume: v, descriptors: descriptors, root: root, rootOffset: sector * sectorSize}
+}
+
+// announcement returns a root's own record that names the image's version of Rock
+// Ridge as go-diskfs spells it. Under another spelling it would ignore every mode.
+func (v *volume) announcement() []byte {
+	const longAttributes = 40
+	version := "RRIP_1991A"
+	if v.root.attributesLength == longAttributes {
+		version = "IEEE_P1282"
+	}
+	raw := slices.Concat(v.root.raw[:recordName+1], []byte("SP\x07\x01\xbe\xef\x00"+"ER\x12\x01\x0a\x00\x00\x01"+version))
+	raw[0] = byte(len(raw))
+	return raw
 }
 
 func (w *view) ReadAt(p []byte, off int64) (int, error) {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/deltarepo"
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/slicesync"
 	"github.com/deltafs/deltafs/delta/internal/squashdelta"
 )
 
@@ -31,6 +32,7 @@ type knownFormat struct {
 // formats is in the order of detection.
 var formats = []knownFormat{
 	{name: SquashDelta, Format: squashdelta.Format{}},
+	{name: Slicesync, Format: slicesync.Format{}},
 	{name: DeltaRepo, Format: deltarepo.Format{}, onDemand: true},
 }
 

@@ -101,7 +101,7 @@ func ParseDump(data []byte) (*Dump, error) {
 		return nil, fmt.Errorf("%w but an HTML page", errNoDump)
 	}
 	p := dumpParser{rest: textfile.Decode(data)}
-	if !bytes.HasPrefix(p.rest, []byte(headerKeys[0]+":")) {
+	if !startsLikeDump(p.rest) {
 		return nil, errNoDump
 	}
 	dump := &Dump{}
@@ -112,6 +112,8 @@ func ParseDump(data []byte) (*Dump, error) {
 	}
 	return dump, nil
 }
+
+func startsLikeDump(text []byte) bool { return bytes.HasPrefix(text, []byte(headerKeys[0]+":")) }
 
 type dumpParser struct {
 	rest []byte

@@ -103,7 +103,7 @@ func TestScanReproducesAServedTree(t *testing.T) {
 	archive := testenv.Vectors(t, "slicesync", "served", "v2.tar.gz")
 	reference, ours := testenv.Unpack(t, archive), testenv.Unpack(t, archive)
 	testenv.Check(t, os.RemoveAll(filepath.Join(ours, dumpDir)))
-	result, err := (&Scanner{Base: ours, Slice: 4096}).Scan(t.Context())
+	result, err := (&Scanner{base: ours, slice: 4096}).Scan(t.Context())
 	testenv.Check(t, err)
 	if len(result.Written) != 6 {
 		t.Fatalf("wrote %v", result.Written)
@@ -129,20 +129,20 @@ func TestScanFollowsChanges(t *testing.T) {
 		}
 	}
 	changed := []string{"sub/file"}
-	scan(&Scanner{Base: base}, changed, nil)
-	scan(&Scanner{Base: base}, nil, nil)
-	scan(&Scanner{Base: base, Slice: 2}, changed, nil)
+	scan(&Scanner{base: base}, changed, nil)
+	scan(&Scanner{base: base}, nil, nil)
+	scan(&Scanner{base: base, slice: 2}, changed, nil)
 
 	// An older file of equal size is still another file.
 	testenv.WriteFile(t, file, []byte("two"))
 	testenv.Check(t, os.Chtimes(file, time.Time{}, time.Unix(1e9, 0)))
-	scan(&Scanner{Base: base}, changed, nil)
+	scan(&Scanner{base: base}, changed, nil)
 	if text := testenv.ReadFile(t, filepath.Join(base, DumpName("sub/file"))); !bytes.Contains(text, []byte("Slice: 2\n")) {
 		t.Errorf("the slice size was not kept:\n%s", text)
 	}
 
 	testenv.Check(t, os.RemoveAll(filepath.Dir(file)))
-	scan(&Scanner{Base: base}, nil, changed)
+	scan(&Scanner{base: base}, nil, changed)
 	if left, err := os.ReadDir(filepath.Join(base, dumpDir)); err != nil || len(left) != 0 {
 		t.Errorf("left %v, %v", left, err)
 	}

@@ -64,16 +64,23 @@ func describeFile(source, filename string, slice int) ([]byte, fs.FileInfo, erro
 
 // Scanner keeps the dumps of a directory tree current.
 type Scanner struct {
-	Base string
-	// Slice is the slice size. With 0, new dumps get DefaultSlice, and a dump that
-	// is written again keeps the size that it had.
-	Slice int
-
+	base  string
+	slice int
 	known map[string]fileStamp
 }
 
-// DefaultSlice is the only size that the reference client accepts unasked.
-const DefaultSlice = 1 << 20
+// NewScanner prepares the tree at base. With a slice size of 0, a new dump gets
+// 1 MiB, and one that is written again keeps the size that it had.
+func NewScanner(base string, slice int) (*Scanner, error) {
+	if _, err := os.Stat(base); err != nil {
+		return nil, err
+	}
+	// The reference client looks for this directory before anything else.
+	return &Scanner{base: base, slice: slice}, os.MkdirAll(filepath.Join(base, dumpDir), 0o755)
+}
+
+// defaultSlice is the only size that the reference client accepts unasked.
+const defaultSlice = 1 << 20
 
 // ScanResult names the files whose dumps a scan has changed.
 type ScanResult struct{ Written, Removed []string }
@@ -82,22 +89,19 @@ type ScanResult struct{ Written, Removed []string }
 // that are gone. It goes on after a file that fails, and reports them all.
 func (s *Scanner) Scan(ctx context.Context) (ScanResult, error) {
 	var result ScanResult
-	if _, err := os.Stat(s.Base); err != nil {
-		return result, err
-	}
-	// The reference client looks for this directory before anything else.
-	if err := os.MkdirAll(filepath.Join(s.Base, dumpDir), 0o755); err != nil {
-		return result, err
-	}
 	result.Removed = s.removeOrphans()
 	seen := map[string]fileStamp{}
 	var failures []error
-	err := fs.WalkDir(os.DirFS(s.Base), ".", func(name string, entry fs.DirEntry, err error) error {
-		if err == nil && entry.IsDir() && entry.Name() == dumpDir {
-			return fs.SkipDir
+	err := fs.WalkDir(os.DirFS(s.base), ".", func(name string, entry fs.DirEntry, err error) error {
+		// Servers hide names with a leading dot, and their dumps would give them away.
+		if err == nil && name != "." && strings.HasPrefix(entry.Name(), ".") {
+			if entry.IsDir() {
+				return fs.SkipDir
+			}
+			return nil
 		}
 		written := false
-		if err == nil && !entry.IsDir() && !durable.IsTemp(entry.Name()) {
+		if err == nil && !entry.IsDir() {
 			written, err = s.refresh(name, seen)
 		}
 		if written {
@@ -122,7 +126,7 @@ func (s *Scanner) refresh(name string, seen map[string]fileStamp) (written bool,
 	earlier, scanned := s.known[name]
 	slice, current := s.inspectDump(name, info)
 	if !current || scanned && earlier != stamp {
-		if _, err := WriteDump(s.Base, name, slice); err != nil {
+		if _, err := WriteDump(s.base, name, slice); err != nil {
 			return false, err
 		}
 		written = true
@@ -133,7 +137,7 @@ func (s *Scanner) refresh(name string, seen map[string]fileStamp) (written bool,
 
 // servedFile follows symbolic links, but not out of the base.
 func (s *Scanner) servedFile(name string) (fs.FileInfo, bool) {
-	root, err := os.OpenRoot(s.Base)
+	root, err := os.OpenRoot(s.base)
 	if err != nil {
 		return nil, false
 	}
@@ -145,8 +149,8 @@ func (s *Scanner) servedFile(name string) (fs.FileInfo, bool) {
 // inspectDump returns the slice size that a file's dump should have, and whether
 // the dump that is there will do.
 func (s *Scanner) inspectDump(name string, file fs.FileInfo) (slice int, current bool) {
-	slice = cmp.Or(s.Slice, DefaultSlice)
-	dumpFile, err := os.Open(filepath.Join(s.Base, DumpName(name)))
+	slice = cmp.Or(s.slice, defaultSlice)
+	dumpFile, err := os.Open(filepath.Join(s.base, DumpName(name)))
 	if err != nil {
 		return slice, false
 	}
@@ -158,13 +162,13 @@ func (s *Scanner) inspectDump(name string, file fs.FileInfo) (slice int, current
 	if parser := (dumpParser{rest: head[:n]}); err != nil || parser.header(&dump) != nil {
 		return slice, false
 	}
-	slice = cmp.Or(s.Slice, dump.BlockSize)
+	slice = cmp.Or(s.slice, dump.BlockSize)
 	return slice, dump.BlockSize == slice && dump.Length == file.Size() && info.ModTime().Equal(file.ModTime())
 }
 
 // removeOrphans returns the files whose dumps it has removed.
 func (s *Scanner) removeOrphans() (removed []string) {
-	root := filepath.Join(s.Base, dumpDir)
+	root := filepath.Join(s.base, dumpDir)
 	var dirs []string
 	_ = fs.WalkDir(os.DirFS(root), ".", func(dumpName string, entry fs.DirEntry, err error) error {
 		name, isDump := strings.CutSuffix(dumpName, dumpSuffix)

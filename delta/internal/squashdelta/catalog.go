@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/deltafs/deltafs/delta/internal/slicesync"
 	"github.com/deltafs/deltafs/internal/sumfile"
 	"github.com/deltafs/deltafs/internal/textfile"
 )
@@ -74,6 +75,9 @@ func newCatalog(sums *sumfile.Index) (*catalog, error) {
 		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(sums.Sums)) {
+		if slicesync.IsPublished(sums, name) {
+			continue
+		}
 		f, suffix := parseFileName(name)
 		f.sum = sums.Sums[name]
 		switch suffix {

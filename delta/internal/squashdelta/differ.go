@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/deltafs/deltafs/delta/internal/fileimage"
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/sqdelta"
 	"github.com/deltafs/deltafs/internal/durable"
@@ -80,7 +81,7 @@ func (Format) Apply(ctx context.Context, files format.DeltaFiles) error {
 		if err != nil {
 			return err
 		}
-		return checkImage(ctx, reader)
+		return fileimage.CheckImage(ctx, reader)
 	})
 }
 

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/deltafs/deltafs/delta/internal/fileimage"
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/slicesync"
 	"github.com/deltafs/deltafs/delta/internal/sqdelta"
@@ -138,7 +139,7 @@ func (p *publisher) deltaSources() []string {
 }
 
 func (p *publisher) stageImage(ctx context.Context) (*stagedFile, error) {
-	image, err := p.stage.add(imageName(p.Name, p.Version), func(out *os.File) error { return writeImage(ctx, out, p.Publication) })
+	image, err := p.stage.add(imageName(p.Name, p.Version), func(out *os.File) error { return fileimage.WriteSquashFS(ctx, out, p.Publication) })
 	if err != nil {
 		return nil, err
 	}

@@ -37,12 +37,16 @@ func (s *Store) Collect(generationDirs []string) error {
 			return err
 		}
 	}
-	if err := errors.Join(s.flush(), s.healIndexes()); err != nil {
+	if err := s.healIndexes(); err != nil {
 		return err
 	}
-	// Packs that are sealed later may hold what is fetched after the mark has passed it.
+	// A full disk fails this, and still needs its garbage removed.
+	_ = s.flush()
+	// Packs that take writes may gain what is fetched after the mark has passed it.
 	s.mu.RLock()
-	sealed := slices.DeleteFunc(slices.Collect(maps.Values(s.packs)), func(p *pack) bool { return !p.sealed })
+	finished := slices.DeleteFunc(slices.Collect(maps.Values(s.packs)), func(p *pack) bool {
+		return !p.sealed && !slices.Contains(s.unwritable, p)
+	})
 	for img := range s.images {
 		roots = append(roots, img.manifest.root)
 	}
@@ -52,7 +56,7 @@ func (s *Store) Collect(generationDirs []string) error {
 		return err
 	}
 	s.removeParts(live.absent)
-	return s.compact(sealed, live)
+	return s.compact(finished, live)
 }
 
 // marks is what a set of trees needs.
@@ -133,6 +137,9 @@ func (s *Store) compact(packs []*pack, live marks) error {
 		}
 		moved, size = append(moved, p), size+p.size
 		if size >= packLimit || i == len(wasteful)-1 {
+			if err := s.flush(); err != nil {
+				return err
+			}
 			if err := s.removePacks(moved); err != nil {
 				return err
 			}
@@ -159,21 +166,23 @@ func (s *Store) move(objects []object) error {
 	return nil
 }
 
-// removePacks deletes packs once what was moved out of them is durable. Their rows
-// stay in the indexes, unusable, until those are next merged.
-func (s *Store) removePacks(packs []*pack) error {
+// removePacks deletes packs that take no writes. Their rows stay in the indexes,
+// unusable, until those are next merged.
+func (s *Store) removePacks(packs []*pack) (err error) {
 	s.maintenance.Lock()
 	defer s.maintenance.Unlock()
-	err := s.sealIdle()
-	if err != nil {
-		return err
-	}
 	for _, p := range packs {
 		s.mu.Lock()
 		delete(s.packs, p.id)
+		s.unwritable = slices.DeleteFunc(s.unwritable, func(other *pack) bool { return other == p })
+		maps.DeleteFunc(s.recent, func(_ key, at location) bool { return at.pack == p.id })
 		maps.DeleteFunc(s.rotten, func(at location, _ struct{}) bool { return at.pack == p.id })
 		s.mu.Unlock()
-		err = errors.Join(err, p.file.Close(), os.Remove(s.path(p.id, packSuffix)))
+		suffix := openSuffix
+		if p.sealed {
+			suffix = packSuffix
+		}
+		err = errors.Join(err, p.file.Close(), os.Remove(s.path(p.id, suffix)))
 	}
 	return err
 }

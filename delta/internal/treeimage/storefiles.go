@@ -140,11 +140,6 @@ func (s *Store) addRecord(p *pack, k key, size int64) error {
 func (s *Store) flush() error {
 	s.maintenance.Lock()
 	defer s.maintenance.Unlock()
-	return s.sealIdle()
-}
-
-// sealIdle, checkpoint and replaceIndexes need the maintenance lock.
-func (s *Store) sealIdle() error {
 	s.mu.Lock()
 	s.unwritable, s.idle = append(s.unwritable, s.idle...), nil
 	s.mu.Unlock()
@@ -152,7 +147,7 @@ func (s *Store) sealIdle() error {
 }
 
 // checkpoint syncs the open packs, then indexes their objects, then seals those
-// that take no more writes.
+// that take no more writes. It needs the maintenance lock, as replaceIndexes does.
 func (s *Store) checkpoint() error {
 	s.mu.RLock()
 	objects, finished := maps.Clone(s.recent), slices.Clone(s.unwritable)
@@ -218,19 +213,20 @@ func (s *Store) replaceIndexes(count int, tables []table) error {
 	return err
 }
 
-// healIndexes rebuilds the indexes from the packs if one is damaged.
+// healIndexes rebuilds the indexes from the packs if one is damaged or all are gone.
 func (s *Store) healIndexes() error {
 	s.maintenance.Lock()
 	defer s.maintenance.Unlock()
-	if len(s.indexes) > 0 && !slices.ContainsFunc(s.indexes, func(x *index) bool { return !x.intact() }) {
-		return nil
-	}
 	var packs []pack
 	s.mu.RLock()
 	for _, p := range s.packs {
 		packs = append(packs, *p)
 	}
 	s.mu.RUnlock()
+	lost := len(s.indexes) == 0 && slices.ContainsFunc(packs, func(p pack) bool { return p.sealed && p.size > 0 })
+	if !lost && !slices.ContainsFunc(s.indexes, func(x *index) bool { return !x.intact() }) {
+		return nil
+	}
 	objects := map[key]location{}
 	for _, p := range packs {
 		p.scan(func(k key, at location) { objects[k] = at })

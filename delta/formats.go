@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/deltarepo"
+	"github.com/deltafs/deltafs/delta/internal/dsync"
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/slicesync"
 	"github.com/deltafs/deltafs/delta/internal/squashdelta"
@@ -34,6 +35,7 @@ var formats = []knownFormat{
 	{name: SquashDelta, Format: squashdelta.Format{}},
 	{name: Slicesync, Format: slicesync.Format{}},
 	{name: DeltaRepo, Format: deltarepo.Format{}, onDemand: true},
+	{name: Dsync, Format: dsync.Format{}},
 }
 
 // formatsNamed returns the format of that name, or all of them for the empty name.

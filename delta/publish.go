@@ -29,6 +29,8 @@ type PublishOptions struct {
 	Format Format
 	// Compression is the format's default when empty.
 	Compression string
+	// List is for [Dsync] alone.
+	List ListOptions
 	// SignKey is the file of a secret key, or whatever names one to gpg. With none
 	// the mirror is unsigned.
 	SignKey string
@@ -87,6 +89,7 @@ func (o PublishOptions) publication(ctx context.Context) (format.Publication, er
 		Version:     o.Version,
 		Description: o.Description,
 		Compression: o.Compression,
+		List:        o.List.forFormat(),
 		Keep:        cmp.Or(o.Keep, defaultPublishKeep),
 		Repo:        format.RepoOptions(o.Repo),
 		Log:         orDiscard(o.Log),
@@ -98,6 +101,9 @@ func (o PublishOptions) publication(ctx context.Context) (format.Publication, er
 	err := cmp.Or(checkNamePart("--name", o.Name), checkNamePart("--version", o.Version))
 	if err != nil {
 		return p, err
+	}
+	if o.Format != Dsync && !o.List.isZero() {
+		return p, fmt.Errorf("%w: rules, aggregates, owners and hard links can be chosen only with --format dsync", ErrOptions)
 	}
 	if p.Keep < 1 {
 		return p, fmt.Errorf("%w: --keep must be at least 1", ErrOptions)

@@ -51,6 +51,9 @@ func Apply(ctx context.Context, files Files) error {
 // InspectOptions names a file for [Inspect].
 type InspectOptions struct {
 	Path string
+	// Against is a directory to compare with the dsync list at Path. The differences
+	// are printed, and any is an error.
+	Against string
 	// Format is detected when empty.
 	Format Format
 }
@@ -58,10 +61,14 @@ type InspectOptions struct {
 // Inspect describes an image, delta, index or list of any format, for people to read.
 func Inspect(ctx context.Context, w io.Writer, opts InspectOptions) error {
 	in := format.Inspection{
-		Path: opts.Path,
+		Path:    opts.Path,
+		Against: opts.Against,
 	}
-	return firstThatFits(opts.Format, []string{opts.Path},
-		fmt.Errorf("%s is no image, delta, index or list that deltafs knows", opts.Path),
+	unknown := fmt.Errorf("%s is no image, delta, index or list that deltafs knows", opts.Path)
+	if opts.Against != "" {
+		opts.Format, unknown = Dsync, fmt.Errorf("%s is no dsync list to check a directory against", opts.Path)
+	}
+	return firstThatFits(opts.Format, []string{opts.Path}, unknown,
 		func(inspector format.Inspector) error { return inspector.Inspect(ctx, w, in) })
 }
 

@@ -25,6 +25,8 @@ type Publication struct {
 	Description   string
 	// Compression is empty for the format's default.
 	Compression string
+	// List is for dsync alone.
+	List ListOptions
 	// Signer is nil for an unsigned mirror.
 	Signer *pgp.Signer
 	// Keep is the number of versions to keep, the new one included; at least 1.
@@ -49,6 +51,8 @@ type Inspector interface {
 // pass through textfile.Printable.
 type Inspection struct {
 	Path string
+	// Against is a directory to compare with the dsync list at Path.
+	Against string
 }
 
 // Differ is a format whose deltas work as plain files. Both methods return

@@ -1,0 +1,231 @@
+package dsync
+
+import (
+	"cmp"
+	"context"
+	"crypto/md5"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path"
+	"runtime"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
+
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+// stageDir holds new files until all are written. Its name marks it as temporary.
+const stageDir = ".deltafs-tmp-stage"
+
+// eachFile visits the regular files of a tree in parallel.
+func eachFile(ctx context.Context, root *item, visit func(context.Context, *item) error) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(runtime.GOMAXPROCS(0))
+	stopped := root.each(func(it *item) error {
+		if it.Mode.Type() == snapshot.TypeRegular {
+			group.Go(func() error { return visit(ctx, it) })
+		}
+		return ctx.Err()
+	})
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	return stopped
+}
+
+// copier makes a mirror hold a tree's directories, files and symbolic links.
+type copier struct {
+	tree   snapshot.Snapshot
+	mirror *os.Root
+	// ours holds the paths of the previous list.
+	ours map[string]bool
+
+	mu     sync.Mutex
+	staged map[*item]string
+}
+
+// stageTree writes the files that the mirror lacks aside, so that a full disk or a
+// changing tree leaves it as it was. The caller installs each item, and closes.
+func stageTree(ctx context.Context, tree snapshot.Snapshot, root *item, dir string, previous []string) (*copier, error) {
+	mirror, err := os.OpenRoot(dir)
+	if err != nil {
+		return nil, err
+	}
+	c := &copier{tree: tree, mirror: mirror, ours: map[string]bool{}, staged: map[*item]string{}}
+	for _, name := range previous {
+		c.ours[name] = true
+	}
+	if err = cmp.Or(mirror.RemoveAll(stageDir), mirror.Mkdir(stageDir, 0o700)); err == nil {
+		err = c.stageAll(ctx, root)
+	}
+	if err != nil {
+		c.close()
+		return nil, fmt.Errorf("copying to %s: %w", dir, err)
+	}
+	return c, nil
+}
+
+func (c *copier) close() {
+	_ = c.mirror.RemoveAll(stageDir)
+	_ = c.mirror.Close()
+}
+
+// syncFilesystem makes all files beside f durable, for the price of one call.
+func syncFilesystem(f *os.File) error { return os.NewSyscallError("syncfs", unix.Syncfs(int(f.Fd()))) }
+
+// servedPerm lets a web server read a file, and keeps special bits out of the mirror.
+func servedPerm(mode snapshot.Mode) fs.FileMode {
+	if mode.Type() == snapshot.TypeDir {
+		return 0o755
+	}
+	return fs.FileMode(mode)&0o111 | 0o644
+}
+
+func (c *copier) stageAll(ctx context.Context, root *item) error {
+	// Below what is no directory in the mirror, such as a link, nothing counts as there.
+	absent := map[string]bool{}
+	err := root.each(func(it *item) error {
+		if it == root {
+			return nil
+		}
+		info, err := c.mirror.Lstat(it.path)
+		isDir := it.Mode.Type() == snapshot.TypeDir
+		switch {
+		case err != nil || absent[path.Dir(it.path)] || isDir && !info.IsDir():
+			absent[it.path] = true
+		case info.IsDir() && !isDir:
+			return c.checkOurs(it.path)
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return eachFile(ctx, root, func(ctx context.Context, it *item) error {
+		if !absent[it.path] && c.holds(it) {
+			return nil
+		}
+		return c.stage(ctx, it)
+	})
+}
+
+// checkOurs refuses to replace a directory that holds anything never published.
+func (c *copier) checkOurs(dir string) error {
+	return fs.WalkDir(c.mirror.FS(), dir, func(name string, entry fs.DirEntry, err error) error {
+		if err == nil && !entry.IsDir() && !c.ours[name] {
+			err = fmt.Errorf("%q is no longer a directory, but the mirror holds %q, which no list names: move that away", dir, name)
+		}
+		return err
+	})
+}
+
+// holds compares content, so that a damaged or half-updated mirror is mended.
+func (c *copier) holds(it *item) bool {
+	if info, err := c.mirror.Lstat(it.path); err != nil || !info.Mode().IsRegular() || info.Size() != it.Size {
+		return false
+	}
+	f, err := c.mirror.Open(it.path)
+	if err != nil {
+		return false
+	}
+	defer f.Close()
+	digest := md5.New()
+	_, err = io.Copy(io.Discard, io.TeeReader(f, digest))
+	return err == nil && [md5.Size]byte(digest.Sum(nil)) == it.md5
+}
+
+func (c *copier) stage(ctx context.Context, it *item) error {
+	c.mu.Lock()
+	name := path.Join(stageDir, strconv.Itoa(len(c.staged)))
+	c.staged[it] = name
+	c.mu.Unlock()
+	content, err := snapshot.Open(c.tree, it.node)
+	if err != nil {
+		return err
+	}
+	f, err := c.mirror.Create(name)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	if _, err := io.Copy(f, contextReader{ctx, content}); err != nil {
+		return fmt.Errorf("%q: %w", it.path, err)
+	}
+	if err := f.Chmod(servedPerm(it.Mode)); err != nil {
+		return err
+	}
+	return f.Close()
+}
+
+// install puts one item in its place. Devices and pipes are only listed.
+func (c *copier) install(it *item) error {
+	if it.path == "" {
+		return nil
+	}
+	kind := it.Mode.Type()
+	info, err := c.mirror.Lstat(it.path)
+	exists := err == nil
+	if exists && kind == snapshot.TypeSymlink {
+		if target, _ := c.mirror.Readlink(it.path); target == it.target {
+			return nil
+		}
+	}
+	stays := exists && (info.IsDir() && kind == snapshot.TypeDir || !info.IsDir() && kind == snapshot.TypeRegular)
+	if exists && !stays {
+		if err := c.mirror.RemoveAll(it.path); err != nil {
+			return err
+		}
+	}
+	name, staged := c.staged[it]
+	switch {
+	case kind == snapshot.TypeSymlink:
+		return c.mirror.Symlink(it.target, it.path)
+	case kind == snapshot.TypeDir && !stays:
+		return cmp.Or(c.mirror.Mkdir(it.path, 0o700), c.mirror.Chmod(it.path, servedPerm(it.Mode)))
+	case staged:
+		return cmp.Or(c.mirror.Chtimes(name, time.Time{}, time.Unix(it.Mtime, 0)), c.mirror.Rename(name, it.path))
+	case kind == snapshot.TypeRegular && (info.ModTime().Unix() != it.Mtime || info.Mode() != servedPerm(it.Mode)):
+		return cmp.Or(c.mirror.Chmod(it.path, servedPerm(it.Mode)), c.mirror.Chtimes(it.path, time.Time{}, time.Unix(it.Mtime, 0)))
+	}
+	return nil
+}
+
+// tidyMirror removes what only the previous list named, and dates the directories.
+// Whatever fails to go is harmless, since no list names it.
+func tidyMirror(dir string, root *item, previous []string) {
+	mirror, err := os.OpenRoot(dir)
+	if err != nil {
+		return
+	}
+	defer mirror.Close()
+	kinds := map[string]snapshot.Mode{}
+	_ = root.each(func(it *item) error {
+		kinds[it.path] = it.Mode.Type()
+		return nil
+	})
+	slices.Sort(previous)
+	for _, name := range slices.Backward(previous) {
+		// What lay below a directory that is now a link would be removed through it.
+		kept := name
+		for kinds[kept] == 0 && strings.Contains(kept, "/") {
+			kept = path.Dir(kept)
+		}
+		if first, _, _ := strings.Cut(name, "/"); kinds[name] == 0 && kinds[kept] != snapshot.TypeSymlink && !reserved(first) {
+			_ = mirror.Remove(name)
+		}
+	}
+	_ = root.each(func(it *item) error {
+		if it != root && it.Mode.Type() == snapshot.TypeDir {
+			_ = mirror.Chtimes(it.path, time.Time{}, time.Unix(it.Mtime, 0))
+		}
+		return nil
+	})
+}

@@ -156,6 +156,14 @@ func (l *Lease) keepOpen(keep bool) {
 	}
 }
 
+// Clone returns another lease on the same generation. l must not be closed.
+func (l *Lease) Clone() *Lease {
+	l.syncer.mu.Lock()
+	defer l.syncer.mu.Unlock()
+	l.gen.users++
+	return &Lease{syncer: l.syncer, gen: l.gen}
+}
+
 // Close ends the lease. No read may be under way. Closing again does nothing.
 func (l *Lease) Close() {
 	l.once.Do(func() {

@@ -1,0 +1,30 @@
+GO ?= go
+VERSION ?= $(shell git describe --tags --match 'v*' --dirty 2>/dev/null || echo v0.1.0)
+LINTER_VERSION = v2.15.0
+LINTER = build/tools/golangci-lint-$(LINTER_VERSION)/golangci-lint
+GO_BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X main.version=$(VERSION)'
+
+.PHONY: build static test lint clean
+
+build:
+	$(GO_BUILD) -o build/deltafs ./cmd/deltafs
+
+# Fully static, for musl and containers. It loads none of the system's codecs.
+static:
+	$(GO_BUILD) -tags static -o build/static/deltafs ./cmd/deltafs
+
+test:
+	scripts/test-deps
+	$(GO) test -timeout 14m $(TESTFLAGS) ./...
+
+lint: $(LINTER)
+	$(GO) build ./...
+	$(GO) vet ./...
+	$(GO) vet -tags static ./...
+	$(LINTER) run
+
+$(LINTER):
+	GOBIN=$(abspath $(dir $@)) $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER_VERSION)
+
+clean:
+	rm -rf build

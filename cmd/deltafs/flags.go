@@ -1,0 +1,123 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/pflag"
+
+	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/daemon"
+)
+
+// addSourceFlags adds the flags that say what to sync and how.
+func addSourceFlags(flags *pflag.FlagSet, c *daemon.Config) {
+	flags.StringVar(&c.Cache, "cache", "", "keep images in `DIR` (default: below /var/cache/deltafs or ~/.cache/deltafs)")
+	flags.StringVar(&c.Keyring, "keyring", "", "demand a signature by an OpenPGP key in `FILE`")
+	flags.BoolVar(&c.NoVerify, "no-verify", false, "check no signature; hashes are still checked")
+	flags.StringArrayVar(&c.Mirrors, "mirror", nil, "another `URL` with the same content; repeatable")
+	addFormatFlag(flags, &c.Format)
+	flags.StringVar(&c.Name, "name", "", "choose the repository `NAME` when an index has several")
+	flags.BoolVar(&c.Lazy, "lazy", false, "fetch content when it is read")
+	flags.IntVar(&c.Keep, "keep", 2, "keep `N` versions in the cache")
+	flags.Var((*duration)(&c.MaxAge), "max-age", "report an error when the newest version is older than this, such as 3d")
+	flags.Var((*rate)(&c.LimitRate), "limit-rate", "fetch at most this many bytes a second, such as 500k or 2M")
+	flags.Var((*duration)(&c.StallTimeout), "stall-timeout", "give up on a server that is silent for this long (default 30s)")
+	flags.StringVar((*string)(&c.Rebuild), "rebuild", "auto", "`WHEN` to rebuild an image from a mirror with no deltas: auto, always or never")
+}
+
+// addMountFlags adds the flags of mount.
+func addMountFlags(flags *pflag.FlagSet, c *daemon.Config) {
+	addSourceFlags(flags, c)
+	c.Interval = daemon.DefaultInterval
+	flags.Var((*duration)(&c.Interval), "interval", "time between background syncs; 0 syncs only when asked")
+	flags.BoolVar(&c.Prefetch, "prefetch", false, "mount lazily, then fetch the rest in the background")
+	flags.StringVar(&c.OnSwitch, "on-switch", "", "run the shell `COMMAND` after each switch")
+	flags.BoolVar(&c.AllowOther, "allow-other", false, "let other users in (always so when root mounts)")
+	flags.BoolVar(&c.NoExec, "noexec", false, "forbid running programs from the mount")
+}
+
+func addFormatFlag(flags *pflag.FlagSet, format *delta.Format) {
+	flags.StringVar((*string)(format), "format", string(*format), "the `FORMAT`: squashdelta, slicesync, dsync, speedupdate or deltarepo")
+}
+
+// setOptions sets flags from a list such as "lazy,cache=/x". Double quotes protect commas.
+func setOptions(flags *pflag.FlagSet, list string) error {
+	for _, option := range splitOptions(list) {
+		name, value, hasValue := strings.Cut(option, "=")
+		flag := flags.Lookup(strings.ReplaceAll(name, "_", "-"))
+		switch {
+		case flag == nil:
+			return usageError("unknown option %q", name)
+		case !hasValue && flag.NoOptDefVal == "":
+			return usageError("the option %s needs a value", name)
+		case !hasValue:
+			value = flag.NoOptDefVal
+		}
+		if err := flags.Set(flag.Name, value); err != nil {
+			return usageError("%v", err)
+		}
+	}
+	return nil
+}
+
+func splitOptions(list string) []string {
+	quoted := false
+	options := strings.FieldsFunc(list, func(r rune) bool {
+		quoted = quoted != (r == '"')
+		return r == ',' && !quoted
+	})
+	for i, option := range options {
+		if name, value, ok := strings.Cut(option, `="`); ok && strings.HasSuffix(value, `"`) && !strings.Contains(name, "=") {
+			options[i] = name + "=" + strings.TrimSuffix(value, `"`)
+		}
+	}
+	return options
+}
+
+// duration is a time.Duration that also takes days.
+type duration time.Duration
+
+func (*duration) Type() string { return "DURATION" }
+
+func (d *duration) String() string {
+	if *d == 0 {
+		return "0"
+	}
+	return time.Duration(*d).String()
+}
+
+func (d *duration) Set(text string) error {
+	var days uint64
+	var err error
+	if count, rest, ok := strings.Cut(text, "d"); ok {
+		days, err = strconv.ParseUint(count, 10, 16)
+		text = "0h" + rest
+	}
+	rest, restErr := time.ParseDuration(text)
+	if err != nil || restErr != nil || rest < 0 {
+		return errors.New("write a number and a unit, such as 90s, 30m, 6h or 3d")
+	}
+	*d = duration(time.Duration(days)*24*time.Hour + rest)
+	return nil
+}
+
+// rate is in bytes a second.
+type rate int64
+
+func (*rate) Type() string     { return "RATE" }
+func (r *rate) String() string { return fmt.Sprint(int64(*r)) }
+
+func (r *rate) Set(text string) error {
+	bytes, err := humanize.ParseBytes(strings.TrimSuffix(text, "/s"))
+	if err != nil || bytes > math.MaxInt64 {
+		return errors.New("write bytes a second, such as 500k or 2M")
+	}
+	*r = rate(bytes)
+	return nil
+}

@@ -1,0 +1,124 @@
+// Command deltafs mounts the current version of a published tree, read-only, and
+// keeps it current. docs/commands.md is its manual.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/textfile"
+)
+
+// version is set by the Makefile.
+var version string
+
+const (
+	exitFailure = 1
+	exitUsage   = 2
+)
+
+// exitStatus is an error that only sets the exit code; its cause is already shown.
+type exitStatus int
+
+func (e exitStatus) Error() string { return fmt.Sprintf("exit status %d", int(e)) }
+
+func main() {
+	os.Exit(run(newRoot(), os.Args[1:]))
+}
+
+func newRoot() *cobra.Command {
+	root := &cobra.Command{
+		Use:           "deltafs",
+		Short:         "Mount a published tree, read-only, and keep it current by deltas",
+		Version:       buildVersion(),
+		SilenceUsage:  true,
+		SilenceErrors: true,
+	}
+	root.AddCommand(
+		mountCommand(),
+		umountCommand(),
+		syncCommand(),
+		statusCommand(),
+		versionsCommand(),
+		diffCommand(),
+		rollbackCommand(),
+		pinCommand(),
+		unpinCommand(),
+		holdCommand(),
+		prefetchCommand(),
+		verifyCommand(),
+		publishCommand(),
+		deltaCommand(),
+		inspectCommand(),
+		daemonCommand(),
+	)
+	return root
+}
+
+func buildVersion() string {
+	if info, ok := debug.ReadBuildInfo(); ok && version == "" {
+		return info.Main.Version
+	}
+	return version
+}
+
+// run is the one place where errors become exit codes.
+func run(root *cobra.Command, args []string) int {
+	// Whatever fails before a command starts is a matter of its flags or operands.
+	started := false
+	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
+		err := errors.Join(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups())
+		started = err == nil
+		return err
+	}
+	root.SetArgs(args)
+	root.RunE = needsSubcommand
+	cmd, err := root.ExecuteC()
+	terminal.endProgress()
+	if status, ok := errors.AsType[exitStatus](err); ok {
+		return int(status)
+	}
+	if err == nil {
+		return 0
+	}
+	if started && !errors.Is(err, delta.ErrOptions) {
+		printError(err)
+		return exitFailure
+	}
+	printError(fmt.Errorf("%s (see %s --help)", strings.TrimPrefix(err.Error(), delta.ErrOptions.Error()+": "), cmd.CommandPath()))
+	return exitUsage
+}
+
+func needsSubcommand(cmd *cobra.Command, _ []string) error {
+	fmt.Fprint(os.Stderr, cmd.UsageString())
+	return exitStatus(exitUsage)
+}
+
+func printError(err error) {
+	lines := strings.FieldsFunc(err.Error(), func(r rune) bool { return r == '\n' || r == '\t' })
+	fmt.Fprintln(os.Stderr, "deltafs:", textfile.Printable(strings.Join(lines, " ")))
+}
+
+func usageError(format string, args ...any) error {
+	return fmt.Errorf("%w: %s", delta.ErrOptions, fmt.Sprintf(format, args...))
+}
+
+// interruptible runs work with a context that the first SIGINT or SIGTERM ends, so
+// that it can clean up. A second signal ends the process.
+func interruptible(work func(ctx context.Context, args []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
+		defer stop()
+		context.AfterFunc(ctx, stop)
+		return work(ctx, args)
+	}
+}

@@ -1,0 +1,69 @@
+package main
+
+import (
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/deltafs/deltafs/internal/control"
+	"github.com/deltafs/deltafs/internal/textfile"
+)
+
+type sample struct {
+	name, help string
+	value      int64
+}
+
+func samplesOf(s control.Status) []sample {
+	return []sample{
+		{"up", "Whether the mount's daemon answers.", truth(s.PID != 0)},
+		{"error", "Whether a sync or a read has failed since the last good sync.", truth(s.LastError != "")},
+		{"complete", "Whether all of the mounted version is here.", truth(s.Complete)},
+		{"pinned", "Whether the version is pinned.", truth(s.Pinned)},
+		{"holds", "Commands that hold off a switch.", int64(s.Holds)},
+		{"present_bytes", "Bytes of the mounted version that are here.", s.BytesPresent},
+		{"size_bytes", "Bytes of the mounted version in all.", s.BytesTotal},
+		{"last_update_fetched_bytes", "Bytes that the last update fetched.", s.BytesFetched},
+		{"last_update_reused_bytes", "Bytes that the last update did not have to fetch.", s.BytesReused},
+		{"version_timestamp_seconds", "When the mounted version was published.", seconds(s.Date)},
+		{"last_sync_timestamp_seconds", "When a sync last succeeded, or 0.", seconds(s.LastSync)},
+		{"next_sync_timestamp_seconds", "When the next background sync is due, or 0.", seconds(s.NextSync)},
+		{"switches_total", "Switches since mounting.", s.Switches},
+		{"kernel_requests_total", "Requests that the kernel did not answer from its caches.", int64(s.KernelRequests)},
+	}
+}
+
+func printMetrics(statuses []control.Status) {
+	printMetricHeader("info", "The mounted version and its origin.")
+	for _, s := range statuses {
+		fmt.Printf("deltafs_info{dir=%s,source=%s,format=%s,name=%s,version=%s,signer=%s,route=%s} 1\n", labelValue(s.Dir),
+			labelValue(s.Source), labelValue(string(s.Format)), labelValue(s.Name), labelValue(s.Version), labelValue(s.Signer), labelValue(s.Route))
+	}
+	for i, metric := range samplesOf(control.Status{}) {
+		printMetricHeader(metric.name, metric.help)
+		for _, s := range statuses {
+			fmt.Printf("deltafs_%s{dir=%s} %d\n", metric.name, labelValue(s.Dir), samplesOf(s)[i].value)
+		}
+	}
+}
+
+func printMetricHeader(name, help string) {
+	kind := "gauge"
+	if strings.HasSuffix(name, "_total") {
+		kind = "counter"
+	}
+	fmt.Printf("# HELP deltafs_%s %s\n# TYPE deltafs_%[1]s %[3]s\n", name, help, kind)
+}
+
+func labelValue(text string) string {
+	return `"` + strings.NewReplacer(`\`, `\\`, `"`, `\"`).Replace(textfile.Printable(text)) + `"`
+}
+
+func truth(b bool) int64 {
+	if b {
+		return 1
+	}
+	return 0
+}
+
+func seconds(t time.Time) int64 { return max(t.Unix(), 0) }

@@ -1,0 +1,39 @@
+package main
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/deltafs/deltafs/delta"
+)
+
+func publishCommand() *cobra.Command {
+	opts := delta.PublishOptions{Format: delta.SquashDelta}
+	cmd := &cobra.Command{
+		Use:   "publish TREE|IMAGE MIRROR --name NAME --version VERSION",
+		Short: "Add a version and its deltas to a mirror directory",
+		Args:  cobra.ExactArgs(2),
+		RunE: interruptible(func(ctx context.Context, args []string) error {
+			opts.Source, opts.Mirror, opts.Log = args[0], args[1], terminal.logger()
+			files, err := delta.Publish(ctx, opts)
+			if err != nil {
+				return err
+			}
+			say("published %s %s in %s", opts.Name, opts.Version, opts.Mirror)
+			for _, file := range files {
+				say("  %8s  %s", size(file.Size), file.Name)
+			}
+			return nil
+		}),
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&opts.Name, "name", "", "the repository's `NAME`")
+	flags.StringVar(&opts.Version, "version", "", "the new `VERSION`")
+	flags.StringVar(&opts.Description, "description", "", "`TEXT` about the version, where the format has room for it")
+	addFormatFlag(flags, &opts.Format)
+	flags.StringVar(&opts.Compression, "compression", "", "the `CODEC`; for images lz4 (default), lzo, zstd, gzip or xz")
+	flags.StringVar(&opts.SignKey, "sign-key", "", "sign with `KEY`: a secret key's file, or a key that gpg knows")
+	flags.IntVar(&opts.Keep, "keep", 7, "keep `N` versions on the mirror")
+	return cmd
+}

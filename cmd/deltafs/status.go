@@ -1,0 +1,124 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
+
+	"github.com/deltafs/deltafs/internal/control"
+	"github.com/deltafs/deltafs/internal/mounttable"
+)
+
+func statusCommand() *cobra.Command {
+	var asJSON, asMetrics bool
+	cmd := &cobra.Command{
+		Use:   "status [DIR]",
+		Short: "Describe one mount, or all",
+		Args:  cobra.MaximumNArgs(1),
+		RunE: func(_ *cobra.Command, args []string) error {
+			statuses, err := gatherStatuses(args)
+			switch {
+			case err != nil:
+				return err
+			case asJSON && len(args) == 1:
+				return printJSON(statuses[0])
+			case asJSON:
+				return printJSON(statuses)
+			case asMetrics:
+				printMetrics(statuses)
+			default:
+				printStatuses(statuses)
+			}
+			return nil
+		},
+	}
+	addJSONFlag(cmd, &asJSON)
+	cmd.Flags().BoolVar(&asMetrics, "prometheus", false, "print metrics in Prometheus's text format")
+	cmd.MarkFlagsMutuallyExclusive("json", "prometheus")
+	return cmd
+}
+
+// gatherStatuses asks the named mount or all. Among all, one that does not answer
+// has the reason as its error.
+func gatherStatuses(dirs []string) ([]control.Status, error) {
+	request := control.Request{Op: control.OpStatus}
+	if len(dirs) == 1 {
+		result, err := call(dirs[0], request)
+		return []control.Status{result.Status}, err
+	}
+	mounts, err := mounttable.All()
+	statuses := []control.Status{}
+	for _, m := range mounts {
+		result, err := control.Call(m, request, nil)
+		if err != nil {
+			result.Status = control.Status{Dir: m.Dir, Source: m.Source, LastError: err.Error()}
+		}
+		statuses = append(statuses, result.Status)
+	}
+	return statuses, err
+}
+
+func printStatuses(statuses []control.Status) {
+	if len(statuses) == 0 {
+		say("nothing is mounted")
+	}
+	for i, s := range statuses {
+		if i > 0 {
+			say("")
+		}
+		say("%s", s.Dir)
+		for _, row := range statusRows(s) {
+			say("  %-12s %s", row[0], row[1])
+		}
+	}
+}
+
+func statusRows(s control.Status) [][2]string {
+	if s.PID == 0 {
+		return [][2]string{{"source", s.Source}, {"last error", s.LastError}}
+	}
+	version := fmt.Sprintf("%s, %s", strings.TrimSpace(s.Name+" "+s.Version), humanize.RelTime(s.Date, time.Now(), "old", "ahead"))
+	if s.Pinned {
+		version += ", pinned"
+	}
+	if s.Holds > 0 {
+		version += ", held"
+	}
+	if s.Waiting != "" {
+		version += "; " + s.Waiting + " is ready"
+	}
+	content := "complete, " + size(s.BytesTotal)
+	if !s.Complete {
+		content = fmt.Sprintf("%d%% here, %s of %s", 100*s.BytesPresent/max(s.BytesTotal, 1), size(s.BytesPresent), size(s.BytesTotal))
+	}
+	update := "none"
+	if s.Route != "" {
+		update = describeUpdate(s.Route, s.BytesFetched, s.BytesReused)
+	}
+	next := relative(s.NextSync, "when asked")
+	if s.Syncing {
+		next = "running now"
+	}
+	return [][2]string{
+		{"version", version},
+		{"source", fmt.Sprintf("%s (%s)", s.Source, s.Format)},
+		{"signer", cmp.Or(s.Signer, "none checked")},
+		{"content", content},
+		{"cache", s.Cache},
+		{"last update", update},
+		{"last sync", relative(s.LastSync, "never")},
+		{"next sync", next},
+		{"last error", cmp.Or(s.LastError, "none")},
+	}
+}
+
+func relative(t time.Time, unset string) string {
+	if t.IsZero() {
+		return unset
+	}
+	return humanize.Time(t)
+}

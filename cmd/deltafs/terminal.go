@@ -1,0 +1,97 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"log/slog"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/schollz/progressbar/v3"
+	"golang.org/x/term"
+
+	"github.com/deltafs/deltafs/internal/control"
+	"github.com/deltafs/deltafs/internal/daemon"
+	"github.com/deltafs/deltafs/internal/textfile"
+)
+
+// terminal shows notices on standard error, and a progress bar if that is a terminal.
+var terminal display
+
+// minBarBytes keeps small files from flashing a bar each.
+const minBarBytes = 256 << 10
+
+type display struct {
+	mu   sync.Mutex
+	bar  *progressbar.ProgressBar
+	name string
+}
+
+func (d *display) logger() *slog.Logger { return daemon.NewLogger(d.notice) }
+
+func (d *display) show(reply control.Reply) {
+	if reply.Notice != nil {
+		d.notice(*reply.Notice)
+	}
+	if p := reply.Progress; p != nil {
+		d.progress(p.Name, p.Done, p.Total)
+	}
+}
+
+func (d *display) notice(n control.Notice) {
+	d.endProgress()
+	prefix := "deltafs: "
+	if n.Level == slog.LevelWarn {
+		prefix += "warning: "
+	}
+	fmt.Fprintln(os.Stderr, prefix+n.Text)
+}
+
+func (d *display) progress(name string, done, total int64) {
+	if max(done, total) < minBarBytes || !term.IsTerminal(int(os.Stderr.Fd())) {
+		return
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.bar == nil || d.name != name || d.bar.GetMax64() != total && total >= 0 {
+		d.clearBar()
+		d.name = name
+		d.bar = progressbar.NewOptions64(total,
+			progressbar.OptionSetWriter(os.Stderr), progressbar.OptionSetDescription(textfile.Printable(name)),
+			progressbar.OptionShowBytes(true), progressbar.OptionShowCount(), progressbar.OptionSetWidth(15),
+			progressbar.OptionThrottle(100*time.Millisecond), progressbar.OptionClearOnFinish(),
+			progressbar.OptionSetSpinnerChangeInterval(0))
+	}
+	_ = d.bar.Set64(done)
+}
+
+func (d *display) endProgress() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.clearBar()
+}
+
+func (d *display) clearBar() {
+	if d.bar != nil {
+		_ = d.bar.Clear()
+		d.bar = nil
+	}
+}
+
+// say prints one line of results, which may hold text from a mirror.
+func say(format string, args ...any) {
+	terminal.endProgress()
+	fmt.Println(textfile.Printable(fmt.Sprintf(format, args...)))
+}
+
+func printJSON[T any](value T) error {
+	terminal.endProgress()
+	encoder := json.NewEncoder(os.Stdout)
+	encoder.SetIndent("", "  ")
+	encoder.SetEscapeHTML(false)
+	return encoder.Encode(value)
+}
+
+func size(bytes int64) string { return humanize.Bytes(uint64(max(bytes, 0))) }

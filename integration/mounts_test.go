@@ -1,0 +1,113 @@
+package integration
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/control"
+	"github.com/deltafs/deltafs/internal/testenv"
+)
+
+// mountTimeout aborts a mount, and with it every call that hangs on it.
+const mountTimeout = 8 * time.Minute
+
+// mount is a mount point and its cache, which last until the test ends.
+type mount struct {
+	t          testing.TB
+	Dir, Cache string
+	// Source and Flags are those of the next Start.
+	Source string
+	Flags  []string
+}
+
+// mountSource mounts source with a fresh cache and no background syncs. Flags can override both.
+func mountSource(t testing.TB, source string, flags ...string) *mount {
+	t.Helper()
+	m := newMount(t, source, flags...)
+	m.Start()
+	return m
+}
+
+// newMount is mountSource without the mounting.
+func newMount(t testing.TB, source string, flags ...string) *mount {
+	t.Helper()
+	testenv.NeedMounts(t)
+	m := &mount{t: t, Cache: t.TempDir(), Dir: t.TempDir(), Source: source, Flags: flags}
+	abort := func() { _ = syscall.Unmount(m.Dir, syscall.MNT_FORCE|syscall.MNT_DETACH) }
+	watchdog := time.AfterFunc(mountTimeout, abort)
+	t.Cleanup(func() {
+		watchdog.Stop()
+		try(t, "umount", m.Dir)
+		abort()
+	})
+	return m
+}
+
+// Args returns the command line that mounts m.
+func (m *mount) Args() []string {
+	return append([]string{"mount", m.Source, m.Dir, "--cache", m.Cache, "--interval", "0"}, m.Flags...)
+}
+
+func (m *mount) Start() outcome {
+	m.t.Helper()
+	return deltafs(m.t, m.Args()...)
+}
+
+// Unmount returns once the daemon has ended.
+func (m *mount) Unmount() {
+	m.t.Helper()
+	deltafs(m.t, "umount", m.Dir)
+}
+
+// Kill ends the daemon with SIGKILL, and leaves the dead mount.
+func (m *mount) Kill() {
+	m.t.Helper()
+	pid := m.Status().PID
+	testenv.Check(m.t, syscall.Kill(pid, syscall.SIGKILL))
+	eventually(m.t, "the daemon to die", func() bool { return !running(pid) })
+}
+
+func running(pid int) bool {
+	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
+	return err == nil && !strings.Contains(string(stat), ") Z ")
+}
+
+func (m *mount) Path(name string) string { return filepath.Join(m.Dir, name) }
+
+func (m *mount) Read(name string) string {
+	m.t.Helper()
+	return string(testenv.ReadFile(m.t, m.Path(name)))
+}
+
+func (m *mount) Sync() delta.Report {
+	m.t.Helper()
+	return decode[delta.Report](m.t, deltafs(m.t, "sync", m.Dir, "--json").Stdout)
+}
+
+func (m *mount) Status() control.Status {
+	m.t.Helper()
+	return decode[control.Status](m.t, deltafs(m.t, "status", m.Dir, "--json").Stdout)
+}
+
+// ExpectVersion fails the test unless that version is mounted.
+func (m *mount) ExpectVersion(version string) {
+	m.t.Helper()
+	if got := m.Status().Version; got != version {
+		m.t.Fatalf("version %q is mounted, want %q", got, version)
+	}
+}
+
+func decode[T any](t testing.TB, text string) (value T) {
+	t.Helper()
+	if err := json.Unmarshal([]byte(text), &value); err != nil {
+		t.Fatalf("%v in %q", err, text)
+	}
+	return value
+}

@@ -1,0 +1,190 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/control"
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+// eventTimeout keeps a suspended command from holding up the daemon's log.
+const eventTimeout = time.Second
+
+func (d *daemon) serve(ctx context.Context, listener *net.UnixListener) {
+	for {
+		conn, err := listener.AcceptUnix()
+		if errors.Is(err, net.ErrClosed) || err != nil && !sleep(ctx, time.Second) {
+			return
+		}
+		if err == nil {
+			d.work.Go(func() { d.answer(ctx, conn) })
+		}
+	}
+}
+
+// client is the other end of one request.
+type client struct {
+	mu   sync.Mutex
+	conn net.Conn
+}
+
+func (c *client) send(reply control.Reply) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return json.NewEncoder(c.conn).Encode(reply)
+}
+
+// sendEvent hangs up on a client that does not keep up.
+func (c *client) sendEvent(reply control.Reply) {
+	defer time.AfterFunc(eventTimeout, func() { _ = c.conn.Close() }).Stop()
+	_ = c.send(reply)
+}
+
+func (c *client) finish(result control.Result, err error) {
+	result = result.WithError(err)
+	_ = c.send(control.Reply{Result: &result})
+}
+
+func (d *daemon) answer(ctx context.Context, conn *net.UnixConn) {
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	var request control.Request
+	if !control.Trusted(conn, os.Geteuid()) || json.NewDecoder(conn).Decode(&request) != nil {
+		return
+	}
+	ctx, hangUp := context.WithCancel(ctx)
+	defer hangUp()
+	go func() {
+		_, _ = io.Copy(io.Discard, conn)
+		hangUp()
+	}()
+	c := &client{conn: conn}
+	if request.Op != control.OpHold {
+		c.finish(d.perform(ctx, request, c))
+		return
+	}
+	release, err := d.gate.hold(ctx)
+	if c.finish(control.Result{}, err); err == nil {
+		<-ctx.Done()
+		release()
+	}
+}
+
+func (d *daemon) perform(ctx context.Context, request control.Request, c *client) (result control.Result, err error) {
+	switch request.Op {
+	case control.OpStatus:
+		return control.Result{Status: d.status()}, nil
+	case control.OpDiff:
+		return result, d.diff(request, c)
+	}
+	defer d.events.watch(c.sendEvent)()
+	switch request.Op {
+	case control.OpSync:
+		result.Report, err = d.update(ctx, d.syncer.Sync)
+	case control.OpRollback:
+		result.Report, err = d.update(ctx, d.syncer.Rollback)
+	case control.OpPin:
+		version := cmp.Or(request.Version, d.mountedVersion().Version)
+		result.Report, err = d.update(ctx, func(ctx context.Context) (delta.Report, error) { return d.syncer.Pin(ctx, version) })
+	case control.OpUnpin:
+		if err = d.syncer.Unpin(ctx); err == nil && d.config.Interval > 0 {
+			signal(d.stale)
+		}
+	case control.OpVersions:
+		result.Versions = d.versions(ctx)
+	case control.OpPrefetch:
+		lease := d.leaseMounted()
+		defer lease.Close()
+		err = lease.Prefetch(ctx, request.Paths...)
+		result.Status = d.status()
+	case control.OpVerify:
+		lease := d.leaseMounted()
+		defer lease.Close()
+		result.Verification, err = lease.Verify(ctx, request.Repair)
+	default:
+		err = fmt.Errorf("the daemon of %s is too old for %q; mount it again", d.config.Dir, request.Op)
+	}
+	return result, err
+}
+
+func (d *daemon) status() control.Status {
+	lease := d.leaseMounted()
+	defer lease.Close()
+	version, cached, stats := lease.Version(), d.syncer.Status(), d.fs.Stats()
+	have, total := lease.Progress()
+	status := control.Status{
+		Dir: d.config.Dir, Source: fetch.Redact(d.config.Source), Cache: d.config.Cache, PID: os.Getpid(),
+		Format: version.Format, Name: version.Name, Version: version.Version, Signer: version.Signer, Date: version.Date(),
+		Complete: have == total, BytesPresent: have, BytesTotal: total,
+		Pinned: cached.Pinned, Holds: d.gate.holdCount(), LastSync: cached.Checked,
+		Route: cached.Route, BytesFetched: cached.Fetched, BytesReused: cached.Reused,
+		KernelRequests: stats.Requests, KernelInvalidations: stats.Invalidations,
+	}
+	if !sameContent(version, cached.Current) {
+		status.Waiting = cached.Current.Version
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	status.Syncing, status.NextSync, status.LastError, status.Switches = d.syncs > 0, d.nextSync, d.lastError, d.switches
+	return status
+}
+
+// versions merges what is kept with what the mirror offers, oldest first.
+func (d *daemon) versions(ctx context.Context) []control.Version {
+	offered, err := d.syncer.Offered(ctx)
+	if err != nil {
+		d.log.Warn(fmt.Sprintf("showing only the versions kept: %v", err))
+	}
+	var rows []control.Version
+	for _, v := range offered {
+		rows = append(rows, control.Version{Version: v, Offered: true})
+	}
+	mounted, next := d.mountedVersion(), 0
+	for _, v := range d.syncer.Kept() {
+		row := control.Version{Version: v, Kept: true, Mounted: sameContent(v, mounted)}
+		if i := slices.IndexFunc(rows, func(r control.Version) bool { return !r.Kept && r.Version.Version == v.Version }); i >= 0 {
+			row.Offered = true
+			rows[i], next = row, i+1
+		} else {
+			rows, next = slices.Insert(rows, next, row), next+1
+		}
+	}
+	return rows
+}
+
+func (d *daemon) diff(request control.Request, c *client) error {
+	newVersion := cmp.Or(request.Version, d.mountedVersion().Version)
+	oldVersion := request.OldVersion
+	if oldVersion == "" {
+		kept := d.syncer.Kept()
+		i := slices.IndexFunc(kept, func(v delta.Version) bool { return v.Version == newVersion })
+		if i <= 0 {
+			return fmt.Errorf("no version before %s is kept; name the two to compare", newVersion)
+		}
+		oldVersion = kept[i-1].Version
+	}
+	var sides []snapshot.Snapshot
+	for _, version := range []string{oldVersion, newVersion} {
+		lease, err := d.syncer.Lease(version)
+		if err != nil {
+			return err
+		}
+		defer lease.Close()
+		sides = append(sides, lease.Snapshot())
+	}
+	return snapshot.Diff(sides[0], sides[1], func(change snapshot.Change) error {
+		return c.send(control.Reply{Change: &change})
+	})
+}

@@ -1,0 +1,126 @@
+package daemon
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"os"
+	"os/user"
+	"path"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"time"
+
+	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/mounttable"
+)
+
+// DefaultInterval is the time between background syncs.
+const DefaultInterval = time.Hour
+
+// Config describes a mount. Most fields are those of [delta.Options].
+type Config struct {
+	Source   string
+	Mirrors  []string
+	Dir      string
+	Cache    string
+	Keyring  string
+	NoVerify bool
+	Format   delta.Format
+	Name     string
+	Lazy     bool
+	// Prefetch implies Lazy, and fills each generation in the background.
+	Prefetch bool
+	Keep     int
+	MaxAge   time.Duration
+	Rebuild  delta.Rebuild
+	// LimitRate is in bytes a second.
+	LimitRate    int64
+	StallTimeout time.Duration
+	// Interval is the time between background syncs; zero means none.
+	Interval time.Duration
+	// OnSwitch is a shell command to run after each switch.
+	OnSwitch   string
+	AllowOther bool
+	NoExec     bool
+}
+
+// SyncerOptions returns the part of c that concerns syncing.
+func (c Config) SyncerOptions() delta.Options {
+	return delta.Options{
+		Source: c.Source, Mirrors: c.Mirrors, Cache: c.Cache, Keyring: c.Keyring, NoVerify: c.NoVerify,
+		Format: c.Format, Name: c.Name, Lazy: c.Lazy || c.Prefetch, Keep: c.Keep, MaxAge: c.MaxAge, Rebuild: c.Rebuild,
+		Fetch: fetch.Options{LimitRate: c.LimitRate, StallTimeout: c.StallTimeout},
+	}
+}
+
+// Resolved returns c with a cache and with absolute paths, since a daemon leaves its
+// caller's working directory.
+func (c Config) Resolved() (Config, error) {
+	c.Source, c.Keyring = absolute(c.Source), absolute(c.Keyring)
+	c.Mirrors = append([]string(nil), c.Mirrors...)
+	for i, mirror := range c.Mirrors {
+		c.Mirrors[i] = absolute(mirror)
+	}
+	if c.Dir != "" {
+		c.Dir = mounttable.Canonical(c.Dir)
+	}
+	if c.Cache == "" {
+		var err error
+		if c.Cache, err = DefaultCache(c.Source); err != nil {
+			return c, err
+		}
+	}
+	c.Cache = absolute(c.Cache)
+	return c, c.checkDir()
+}
+
+// checkDir refuses a mount that would hide from the daemon what it reads.
+func (c Config) checkDir() error {
+	for _, needed := range append([]string{c.Source, c.Cache, c.Keyring}, c.Mirrors...) {
+		needed = strings.TrimPrefix(needed, "file://")
+		if c.Dir != "" && filepath.IsAbs(needed) && strings.HasPrefix(mounttable.Canonical(needed)+"/", c.Dir+"/") {
+			return fmt.Errorf("%w: the mount on %s would hide %s, which it needs", delta.ErrOptions, c.Dir, needed)
+		}
+	}
+	return nil
+}
+
+func absolute(location string) string {
+	if location == "" || strings.Contains(location, "://") {
+		return location
+	}
+	if abs, err := filepath.Abs(location); err == nil {
+		return abs
+	}
+	return location
+}
+
+var unsafeCharacters = regexp.MustCompile(`[^A-Za-z0-9._+-]`)
+
+// plainWord returns text with nothing that a shell or a path gives a meaning to.
+func plainWord(text string) string { return unsafeCharacters.ReplaceAllString(text, "_") }
+
+// DefaultCache returns this user's cache directory for a source.
+func DefaultCache(source string) (string, error) {
+	root := "/var/cache"
+	if os.Geteuid() != 0 {
+		var err error
+		if root, err = os.UserCacheDir(); err != nil {
+			account, err := user.Current()
+			if err != nil {
+				return "", fmt.Errorf("%w: this user has no home directory, so give --cache", delta.ErrOptions)
+			}
+			root = filepath.Join(account.HomeDir, ".cache")
+		}
+	}
+	source = canonicalSource(source)
+	sum := sha256.Sum256([]byte(source))
+	return filepath.Join(root, "deltafs", fmt.Sprintf("%.40s-%x", plainWord(path.Base(source)), sum[:6])), nil
+}
+
+// canonicalSource is the same for all spellings of a source, and has no credentials.
+func canonicalSource(source string) string {
+	return strings.TrimRight(strings.TrimPrefix(fetch.Redact(source), "file://"), "/")
+}

@@ -149,6 +149,9 @@ func (c *Client) URL(name string) string {
 	return c.mirrors[max(i, 0)].join(name).String()
 }
 
+// StallTimeout returns how long a server may stay silent.
+func (c *Client) StallTimeout() time.Duration { return c.shared.opts.StallTimeout }
+
 // Fetched counts the bytes of content received so far, from local mirrors too.
 func (c *Client) Fetched() int64 { return c.shared.fetched.Load() }
 

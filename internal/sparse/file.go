@@ -184,7 +184,7 @@ func (f *File) HasChunk(chunk int) bool { return f.state(chunk)&stored != 0 }
 // Has reports whether a range can be read without the network.
 func (f *File) Has(off, length int64) bool {
 	wanted := f.spanOf(off, length)
-	return f.firstMissing(wanted) == wanted.end
+	return f.Complete() || f.firstMissing(wanted) == wanted.end
 }
 
 // ReadAt implements io.ReaderAt. It waits for missing chunks, for a bounded time.

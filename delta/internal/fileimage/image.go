@@ -115,7 +115,7 @@ func (i *Image) openStored() error {
 		return err
 	}
 	i.sealed.Store(i.record.Kind == kindComplete)
-	err = i.openTree(partialSource{i.file}, i.file)
+	err = i.openTree(i.file, i.file)
 	i.view = &view{Snapshot: i.tree, file: i.file}
 	return err
 }
@@ -133,7 +133,10 @@ func (i *Image) sparseConfig() (config sparse.Config, err error) {
 		return i.dir.partialConfig(rec, table, i.env.Client), err
 	case kindComplete:
 		hashes, err := i.chunkHashes()
-		return sparse.Config{Path: i.Path(), Size: rec.Size, ChunkSize: chunkSize, Hashes: hashes, Origins: originsOf(i.env.Client, rec.Spec)}, err
+		return sparse.Config{
+			Path: i.Path(), Size: rec.Size, ChunkSize: chunkSize, Hashes: hashes,
+			Origins: originsOf(i.env.Client, rec.Spec), Patience: i.env.Client.StallTimeout(),
+		}, err
 	}
 	return config, fmt.Errorf("%s: unknown kind of image %q", i.dir.path(recordFile), rec.Kind)
 }

@@ -87,7 +87,7 @@ func (d directory) partialConfig(rec record, slices *rolling.Table, client *fetc
 	config := sparse.Config{
 		Path: d.image(), MapPath: d.path(presentFile), Size: rec.Size, ChunkSize: rec.ChunkSize,
 		Identity: fmt.Sprintf("%s %x %x %s", rec.Kind, rec.SHA512, rec.SHA1, rec.Validator),
-		Origins:  originsOf(client, rec.Spec),
+		Origins:  originsOf(client, rec.Spec), Patience: client.StallTimeout(),
 	}
 	if slices != nil {
 		config.Hashes = slices

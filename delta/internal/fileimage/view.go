@@ -14,12 +14,8 @@ type locator interface {
 	Extents(file snapshot.Node) ([]squashfs.Extent, error)
 }
 
-// partialSource keeps fingerprints away from what is not here.
-type partialSource struct{ *sparse.File }
-
-var _ squashfs.PartialSource = partialSource{}
-
-func (s partialSource) Present(off, length int64) bool { return s.Complete() || s.Has(off, length) }
+// Fingerprints keep away from what is not here.
+var _ squashfs.PartialSource = (*sparse.File)(nil)
 
 // view is an image's tree, with what its file knows of presence.
 type view struct {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/fileimage"
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/rebuild"
 	"github.com/deltafs/deltafs/delta/internal/slicesync"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/cache"
@@ -191,8 +192,7 @@ func (x *index) Routes(ctx context.Context, job *format.Job) ([]format.Route, er
 
 	routes := x.deltaRoutes(ctx, job, builder)
 	routes = append(routes, slicesync.Routes(job, slicesync.Target{Spec: builder.Spec, Sums: x.sums})...)
-	cost := downloadCost(job, routes)
-	return append(routes, format.Route{Name: "download", Cost: cost, Build: builder.Download}), nil
+	return append(routes, rebuild.Routes(job, builder, downloadCost(job, routes))...), nil
 }
 
 // downloadCost guesses the image's size from the one here, which saves a request.

@@ -59,6 +59,8 @@ func newRoot() *cobra.Command {
 		publishCommand(),
 		deltaCommand(),
 		inspectCommand(),
+		getCommand(),
+		dumpCommand(),
 		daemonCommand(),
 	)
 	return root

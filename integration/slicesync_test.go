@@ -1,0 +1,204 @@
+package integration
+
+import (
+	"bytes"
+	"errors"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/gnupg"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
+)
+
+func servedVector(t *testing.T, version string) string {
+	return testenv.Unpack(t, testenv.Vectors(t, "slicesync", "served", version+".tar.gz"))
+}
+
+func expectSameFile(t *testing.T, got, want string) {
+	t.Helper()
+	if !bytes.Equal(testenv.ReadFile(t, got), testenv.ReadFile(t, want)) {
+		t.Fatalf("%s differs from %s", got, want)
+	}
+}
+
+func TestGetFetchesOnlyTheSlicesThatTheVectorsLack(t *testing.T) {
+	t.Parallel()
+	local := servedVector(t, "v1")
+	// The base of the dumps lies below the server's root.
+	server := mirror.New(t, t.TempDir())
+	testenv.Check(t, os.Rename(servedVector(t, "v2"), server.Dir+"/pub"))
+	for name, missing := range map[string]int64{"tree.sqfs": 5, "edit.bin": 2, "sub/deep/shift.bin": 1, "sub/grow.bin": 3, "shrink.bin": 0, "small.txt": 1} {
+		server.Reset()
+		deltafs(t, "get", server.URL+"/pub/"+name, filepath.Join(local, name))
+		expectSameFile(t, filepath.Join(local, name), server.Dir+"/pub/"+name)
+		if sent := server.Bytes(filepath.Base(name)); (sent+4095)/4096 != missing {
+			t.Errorf("%s: %d bytes were sent for %d slices", name, sent, missing)
+		}
+	}
+	if left, _ := filepath.Glob(local + "/.deltafs*"); len(left) > 0 {
+		t.Errorf("left %q", left)
+	}
+	if text := deltafs(t, "inspect", server.Dir+"/pub/.slicesync/edit.bin.slicesync").Stdout; !strings.Contains(text, "6 of 4096 bytes") {
+		t.Errorf("inspect says:\n%s", text)
+	}
+}
+
+func TestGetAfterAnInsertionNearTheStart(t *testing.T) {
+	t.Parallel()
+	const name = "a b#é+.bin"
+	old, dir := incompressible(1, 4<<20), t.TempDir()
+	server := mirror.New(t, writeTree(t, files{name: old[:1000] + incompressible(2, 50_000) + old[1000:], "empty": ""}))
+	testenv.WriteFile(t, dir+"/old", []byte(old))
+	deltafs(t, "dump", server.Dir, "--slice", "8KiB")
+	deltafs(t, "get", server.URL+"/a%20b%23é+.bin", dir, "--alike", dir+"/old")
+	expectSameFile(t, dir+"/"+name, server.Dir+"/"+name)
+	if sent := server.Bytes(name); sent > 50_000+2*8192 {
+		t.Errorf("an insertion of 50,000 bytes cost %d", sent)
+	}
+	deltafs(t, "get", server.URL+"/empty", dir+"/old")
+	expectSameFile(t, dir+"/old", server.Dir+"/empty")
+}
+
+func TestGetMeetsAFileThatIsOutOfStepWithItsDump(t *testing.T) {
+	t.Parallel()
+	server := mirror.New(t, writeTree(t, files{"file": incompressible(1, 50_000)}))
+	deltafs(t, "dump", server.Dir, "--slice", "4096")
+	testenv.WriteFile(t, server.Dir+"/file", []byte(incompressible(2, 50_000)))
+	local := writeTree(t, files{"file": "mine"}) + "/file"
+	fails(t, "out of step with its dump", "get", server.URL+"/file", local)
+	if string(testenv.ReadFile(t, local)) != "mine" {
+		t.Fatal("a failure changed the file")
+	}
+	// The publisher catches up while the client is at work.
+	server.Set(mirror.Faults{Match: "file", Times: 1, Before: func(mirror.Request) { _ = exec.Command(binary, "dump", server.Dir).Run() }})
+	deltafs(t, "get", server.URL+"/file", local)
+	expectSameFile(t, local, server.Dir+"/file")
+}
+
+func TestSlicesyncVectorsMountAndUpdate(t *testing.T) {
+	t.Parallel()
+	server := mirror.New(t, servedVector(t, "v1"))
+	m := mountSource(t, server.URL+"/tree.sqfs", "--no-verify")
+	check := func(version string) {
+		sums := command(t, "sha256sum", "--check", "--quiet", testenv.Vectors(t, "slicesync", "served", version+".tree.sha256"))
+		sums.Dir = m.Dir
+		if result := finish(t, sums); result.Code != 0 {
+			t.Fatalf("%s: %+v", version, result)
+		}
+	}
+	check("v1")
+	testenv.Run(t, "tar", "-C", server.Dir, "-xf", testenv.Vectors(t, "slicesync", "served", "v2.tar.gz"))
+	server.Reset()
+	if report := m.Sync(); report.Route != "slicesync" || server.Bytes("tree.sqfs") > 5*4096 || m.Sync().Changed {
+		t.Errorf("%+v after %d bytes", report, server.Bytes("tree.sqfs"))
+	}
+	check("v2")
+}
+
+func TestImageUpdateAfterAnInsertionNearTheStart(t *testing.T) {
+	t.Parallel()
+	key := gnupg.NewKey(t)
+	for _, format := range []string{"slicesync", "squashdelta"} {
+		tree, flags := blobs(1), []string{"--format", format, "--sign-key", key.SecretFile(), "--name", "my-repo"}
+		server := imageMirror(t, mksquashfs(t, writeTree(t, tree)), flags...)
+		m := mountSource(t, server.URL, "--keyring", key.Keyring)
+		tree["0"] = incompressible(99, 140_000)
+		publishImage(t, server, mksquashfs(t, writeTree(t, tree)), "2", flags...)
+		server.Set(mirror.Faults{Match: "*.sqdelta", Status: http.StatusNotFound})
+		server.Reset()
+		report := m.Sync()
+		if sent := server.Bytes("*.sqfs"); report.Route != "slicesync" || report.Version != "2" || sent > 140_000+6*4096 {
+			t.Errorf("%s: %+v after %d bytes", format, report, sent)
+		}
+		if got := string(m.Status().Format); got != format {
+			t.Errorf("%s is taken for %s", format, got)
+		}
+		expectSameContent(t, m.Dir, writeTree(t, tree))
+	}
+}
+
+func TestDumpThatDiffersFromTheSignedOneIsRefused(t *testing.T) {
+	t.Parallel()
+	key := gnupg.NewKey(t)
+	server := imageMirror(t, writeTree(t, blobs(1)), "--format", "slicesync", "--sign-key", key.SecretFile())
+	if mountSource(t, server.URL+"/repo.sqfs", "--lazy", "--keyring", key.Keyring).Status().Complete {
+		t.Error("a signed dump does not make the mount lazy")
+	}
+	testenv.Check(t, os.Rename(mksquashfs(t, writeTree(t, blobs(2))), server.Dir+"/repo.sqfs"))
+	deltafs(t, "dump", server.Dir)
+	fails(t, "wrong hash", newMount(t, server.URL+"/repo.sqfs", "--lazy", "--keyring", key.Keyring).Args()...)
+	fails(t, "repo.sqfs", "get", server.URL+"/repo.sqfs", t.TempDir(), "--keyring", key.Keyring)
+}
+
+func TestImageReplacedInPlaceNeverReachesTheOldSnapshot(t *testing.T) {
+	t.Parallel()
+	for _, withDump := range []bool{true, false} {
+		server := mirror.New(t, t.TempDir())
+		replace := func(tree files, age int64) {
+			testenv.Check(t, os.Rename(mksquashfs(t, writeTree(t, tree)), server.Dir+"/tree.sqfs"))
+			testenv.Check(t, os.Chtimes(server.Dir+"/tree.sqfs", time.Time{}, time.Unix(fixedTime-age, 0)))
+			if withDump {
+				deltafs(t, "dump", server.Dir, "--slice", "4096")
+			}
+		}
+		replace(blobs(1), 100)
+		m := mountSource(t, server.URL+"/tree.sqfs", "--lazy", "--no-verify")
+		before := m.Status().Version
+		held, err := os.Open(m.Path("c"))
+		testenv.Check(t, err)
+		replace(blobs(2), 0)
+		if n, err := held.Read(make([]byte, 100)); !errors.Is(err, syscall.EIO) {
+			t.Errorf("the old file gave %d bytes, %v", n, err)
+		}
+		eventually(t, "the miss to start a sync", func() bool { return m.Status().Version != before })
+		m.expectBlobs(blobs(2), "c")
+		if n, err := held.Read(make([]byte, 100)); !errors.Is(err, syscall.EIO) {
+			t.Errorf("after the switch the old file gave %d bytes, %v", n, err)
+		}
+		testenv.Check(t, held.Close())
+	}
+}
+
+func TestLocalImageIsReadInPlaceAndFollowed(t *testing.T) {
+	t.Parallel()
+	image := mksquashfs(t, writeTree(t, blobs(1)))
+	m := mountSource(t, image)
+	m.expectBlobs(blobs(1), "a")
+	if info, err := os.Lstat(m.storedImage()); err != nil || info.Mode().IsRegular() {
+		t.Errorf("the image was copied, or %v", err)
+	}
+	testenv.Check(t, os.Rename(mksquashfs(t, writeTree(t, blobs(2))), image))
+	m.expectBlobs(blobs(1), "b")
+	m.Sync()
+	m.expectBlobs(blobs(2), "a")
+
+	m.Unmount()
+	testenv.Check(t, os.Rename(mksquashfs(t, writeTree(t, blobs(3))), image))
+	m.Start()
+	m.expectBlobs(blobs(3), "a")
+	fails(t, "not a SquashFS image", newMount(t, writeTree(t, blobs(1))+"/a").Args()...)
+}
+
+func TestISOMountsLazily(t *testing.T) {
+	t.Parallel()
+	content := blobs(1)
+	content["dir/.gitignore"], content["link"] = "*.o\n", symlinkTo+"dir/d"
+	tree, iso := writeTree(t, content), t.TempDir()+"/disc.iso"
+	testenv.Run(t, "xorriso", "-outdev", iso, "-map", tree, "/")
+	server := imageMirror(t, iso, "--format", "slicesync")
+	expectSameFile(t, server.Dir+"/repo.iso", iso)
+	m := mountSource(t, server.URL+"/repo.iso", "--lazy", "--no-verify")
+	m.expectBlobs(content, "dir/.gitignore")
+	if sent := server.Bytes("repo.iso"); sent > 64<<10 {
+		t.Errorf("one small file cost %d bytes", sent)
+	}
+	expectSameContent(t, m.Dir, tree)
+	expectSameContent(t, mountSource(t, iso).Dir, tree)
+}

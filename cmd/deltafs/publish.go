@@ -1,7 +1,9 @@
 package main
 
 import (
+	"cmp"
 	"context"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -20,7 +22,7 @@ func publishCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			say("published %s %s in %s", opts.Name, opts.Version, opts.Mirror)
+			say("published %s in %s", cmp.Or(strings.TrimSpace(opts.Name+" "+opts.Version), opts.Source), opts.Mirror)
 			for _, file := range files {
 				say("  %8s  %s", size(file.Size), file.Name)
 			}
@@ -35,5 +37,6 @@ func publishCommand() *cobra.Command {
 	flags.StringVar(&opts.Compression, "compression", "", "the `CODEC`; for images lz4 (default), lzo, zstd, gzip or xz")
 	flags.StringVar(&opts.SignKey, "sign-key", "", "sign with `KEY`: a secret key's file, or a key that gpg knows")
 	flags.IntVar(&opts.Keep, "keep", 7, "keep `N` versions on the mirror")
+	addRepoFlags(flags, &opts.Repo)
 	return cmd
 }

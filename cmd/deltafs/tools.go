@@ -26,6 +26,9 @@ func deltaMakeCommand() *cobra.Command {
 			return delta.Make(ctx, files)
 		}),
 	}
+	addRepoFlags(cmd.Flags(), &files.Repo)
+	allowOutputDir(cmd, "deltarepo: in place of OUT, write to `DIR`/OLDID-NEWID", &files.Repo.NameByID)
+	allowListDataTypes(cmd)
 	addFormatFlag(cmd.Flags(), &files.Format)
 	return cmd
 }
@@ -41,6 +44,7 @@ func deltaApplyCommand() *cobra.Command {
 			return delta.Apply(ctx, files)
 		}),
 	}
+	allowOutputDir(cmd, "deltarepo: the same as giving `DIR` for OUT", new(bool))
 	addFormatFlag(cmd.Flags(), &files.Format)
 	return cmd
 }

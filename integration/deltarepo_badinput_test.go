@@ -1,0 +1,164 @@
+package integration
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/deltafs/deltafs/internal/streamcodec"
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/gnupg"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
+)
+
+// editRepoFile changes the content of a metadata file, and has repomd.xml vouch for
+// the result under the name repodata/edited-TYPE.xml.zst.
+func editRepoFile(t testing.TB, root, kind string, edit func([]byte) []byte) {
+	t.Helper()
+	data, err := streamcodec.Compress(edit(decompressFile(t, filepath.Join(root, repoFiles(t, root)[kind]))), streamcodec.Zstd)
+	testenv.Check(t, err)
+	href := "repodata/edited-" + kind + ".xml.zst"
+	testenv.WriteFile(t, filepath.Join(root, href), data)
+	editRepomd(t, root, `(?s)<data type="`+kind+`">.*?</data>`, fmt.Sprintf(
+		`<data type=%q><checksum type="sha256">%x</checksum><location href=%q/><size>%d</size></data>`, kind, sha256.Sum256(data), href, len(data)))
+}
+
+func editRepomd(t testing.TB, root, pattern, replacement string) {
+	name := filepath.Join(root, repomdPath)
+	testenv.WriteFile(t, name, regexp.MustCompile(pattern).ReplaceAll(testenv.ReadFile(t, name), []byte(replacement)))
+}
+
+func replaceOnce(old, replacement string) func([]byte) []byte {
+	return func(data []byte) []byte { return bytes.Replace(data, []byte(old), []byte(replacement), 1) }
+}
+
+func xmlBomb([]byte) []byte { return append([]byte("<metadata>"), make([]byte, 40<<20)...) }
+
+func TestBadRepositoryLeavesTheMountedVersion(t *testing.T) {
+	t.Parallel()
+	server, m := repoMirror(t, repoVector(t, "demo/r1"))
+	root := server.Dir
+	primary := func(edit func([]byte) []byte) func() { return func() { editRepoFile(t, root, "primary", edit) } }
+	repomd := func(pattern, replacement string) func() { return func() { editRepomd(t, root, pattern, replacement) } }
+	for _, c := range []struct {
+		spoil       func()
+		file, cause string
+	}{
+		{repomd(`href="repodata/`, `href="../`), "repomd.xml", "not inside the repository"},
+		{repomd(`</repomd>`, ``), "repomd.xml", "malformed XML"},
+		{repomd(`type="sha256"`, `type="crc32"`), "repomd.xml", "unknown hash type"},
+		{repomd(`<size>3385`, `<size>99999999999999`), "primary.xml.gz", "larger than"},
+		{repomd(`>[0-9a-f]{8}([0-9a-f]{56}</checksum)`, `>00000000$1`), ".xml.gz", "match"},
+		{primary(replaceOnce(`href="Packages/`, `href="../../`)), "edited-primary", "not inside the repository"},
+		{primary(replaceOnce(`href="Packages/`, `href="/etc/`)), "edited-primary", "not inside the repository"},
+		{primary(replaceOnce(`href="Packages/`, `href="repodata/repomd.xml/`)), "repomd.xml", "repodata/repomd.xml"},
+		{primary(replaceOnce(`</format>`, ``)), "edited-primary", "malformed XML"},
+		{primary(xmlBomb), "edited-primary", "expands past its limit"},
+	} {
+		overlay(t, repoVector(t, "demo/r2/repodata"), filepath.Join(root, "repodata"))
+		c.spoil()
+		if result := fails(t, c.cause, "sync", m.Dir); !strings.Contains(result.Stderr, c.file) {
+			t.Errorf("the error does not name %s: %s", c.file, result.Stderr)
+		}
+	}
+	expectSameContent(t, m.Dir, repoVector(t, "demo/r1"))
+	overlay(t, repoVector(t, "demo/r2"), root)
+	m.Sync()
+	expectSameContent(t, m.Dir, repoVector(t, "demo/r2"))
+}
+
+func TestBadRepoDeltaIsNamedAndPassedOver(t *testing.T) {
+	t.Parallel()
+	const (
+		r1 = "2890e83873991979adddfd3e7cb301eff22f2d99beb53d6d998f131ec77a674e"
+		r2 = "83cb63119cef414d3b3614d48f7827244aa93f137fb8f8367f5433c94a478d9e"
+	)
+	for want, spoil := range map[string]func(t *testing.T, delta string){
+		"only.*for another base": func(t *testing.T, delta string) {
+			overlay(t, repoVector(t, "demo/r3/deltarepos/deltarepo-1797744918-t078rvia"), delta)
+		},
+		"only/repodata/.*other.xml.gz": func(t *testing.T, delta string) {
+			testenv.WriteFile(t, filepath.Join(delta, repoFiles(t, delta)["other"]), make([]byte, 507))
+		},
+		"edited-filelists.*malformed XML": func(t *testing.T, delta string) {
+			editRepoFile(t, delta, "filelists", replaceOnce("</file>", ""))
+		},
+		"edited-primary.*expands past": func(t *testing.T, delta string) { editRepoFile(t, delta, "primary", xmlBomb) },
+		"deltarepo.xml.*not inside": func(t *testing.T, delta string) {
+			index := filepath.Join(delta, "../deltarepo.xml")
+			testenv.WriteFile(t, index, replaceOnce("deltarepos/only", "../only")(testenv.ReadFile(t, index)))
+		},
+	} {
+		t.Run(want, func(t *testing.T) {
+			t.Parallel()
+			server, m := repoMirror(t, repoVector(t, "demo/r1"))
+			overlay(t, repoVector(t, "demo/r2"), server.Dir)
+			offerDelta(t, server.Dir, repoVector(t, "demo/r3/deltarepos/deltarepo-1797744918-lxey0qwz"), "sha256", r1, r2)
+			spoil(t, filepath.Join(server.Dir, "deltarepos/only"))
+			if result := deltafs(t, "sync", m.Dir); !regexp.MustCompile(want).MatchString(result.Stderr) {
+				t.Errorf("the warning is %q", result.Stderr)
+			}
+			expectSameContent(t, m.Dir, repoVector(t, "demo/r2"))
+		})
+	}
+}
+
+func TestAlteredRPMIsNeverServed(t *testing.T) {
+	t.Parallel()
+	const rpm = "Packages/a/alpha-1.0-1.noarch.rpm"
+	server, m := repoMirror(t, repoVector(t, "demo/r1"))
+	server.Set(mirror.Faults{Match: "*.rpm", Corrupt: true})
+	if data, err := os.ReadFile(m.Path(rpm)); err == nil || len(data) > 0 {
+		t.Errorf("read %d bytes: %v", len(data), err)
+	}
+	server.Set(mirror.Faults{})
+	expectSameContent(t, m.Dir, repoVector(t, "demo/r1"))
+}
+
+func TestRPMsOnAnotherServer(t *testing.T) {
+	t.Parallel()
+	elsewhere, repo := mirror.New(t, repoVector(t, "demo/r1")), t.TempDir()
+	overlay(t, repoVector(t, "demo/r1/repodata"), filepath.Join(repo, "repodata"))
+	editRepoFile(t, repo, "primary", func(data []byte) []byte {
+		return bytes.ReplaceAll(data, []byte("<location "), fmt.Appendf(nil, "<location xml:base=%q ", elsewhere.URL))
+	})
+	published := t.TempDir()
+	deltafs(t, "publish", repo, published, "--format", "deltarepo")
+	expectSameContent(t, mountSource(t, published).Dir, repoVector(t, "demo/r1"), "repodata")
+}
+
+func TestRepomdSignatureIsDemandedAndNeverGoesBack(t *testing.T) {
+	t.Parallel()
+	key, server := gnupg.NewKey(t), mirror.New(t, t.TempDir())
+	signature := filepath.Join(server.Dir, repomdPath+".asc")
+	// Both versions are signed in the same second, so their own dates have to decide.
+	signer := key.At(time.Now().Add(-time.Hour))
+	offer := func(repo string, by *gnupg.Key) {
+		overlay(t, repoVector(t, repo), server.Dir)
+		testenv.WriteFile(t, signature, by.DetachSign(testenv.ReadFile(t, filepath.Join(server.Dir, repomdPath))))
+	}
+	offer("demo/r2", signer)
+	m := mountSource(t, server.URL, "--keyring", key.Keyring)
+	if m.Read(repomdPath+".asc") != string(testenv.ReadFile(t, signature)) {
+		t.Error("the mount has another signature")
+	}
+	offer("demo/r1", signer)
+	fails(t, "older", "sync", m.Dir)
+	offer("demo/r3", gnupg.NewKey(t))
+	fails(t, "repomd.xml.asc: signed by an unknown key", "sync", m.Dir)
+	offer("demo/r3", key)
+	editRepomd(t, server.Dir, "Demo", "Forged")
+	fails(t, "repomd.xml.asc: the signature is bad", "sync", m.Dir)
+	testenv.Check(t, os.Remove(signature))
+	fails(t, "repomd.xml.asc: the signature is missing", "sync", m.Dir)
+	m.ExpectVersion("1736300000")
+	offer("demo/r3", key)
+	m.Sync()
+	m.ExpectVersion("1736400000")
+}

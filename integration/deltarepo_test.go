@@ -1,0 +1,376 @@
+package integration
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"encoding/json"
+	"fmt"
+	"maps"
+	"os"
+	"path"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/deltafs/deltafs/internal/native"
+	"github.com/deltafs/deltafs/internal/streamcodec"
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/gnupg"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
+	"github.com/deltafs/deltafs/internal/testenv/rpmrepo"
+)
+
+const repomdPath = "repodata/repomd.xml"
+
+func repoVector(t testing.TB, name string) string { return testenv.Vectors(t, "deltarepo", name) }
+
+// repoFiles maps each metadata type of a repository to its file.
+func repoFiles(t testing.TB, root string) map[string]string {
+	t.Helper()
+	hrefs := map[string]string{}
+	record := regexp.MustCompile(`(?s)<data type="([^"]+)">.*?href="([^"]+)"`)
+	for _, match := range record.FindAllSubmatch(testenv.ReadFile(t, filepath.Join(root, repomdPath)), -1) {
+		hrefs[string(match[1])] = string(match[2])
+	}
+	return hrefs
+}
+
+// overlay copies the content of one directory over another's.
+func overlay(t testing.TB, from, to string) {
+	t.Helper()
+	testenv.Check(t, os.MkdirAll(to, 0o755))
+	testenv.Run(t, "cp", "-r", "--no-preserve=mode", from+"/.", to)
+}
+
+// repoMirror mounts a copy of a repository, served over HTTP.
+func repoMirror(t testing.TB, repo string, flags ...string) (*mirror.Server, *mount) {
+	t.Helper()
+	server := mirror.New(t, t.TempDir())
+	overlay(t, repo, server.Dir)
+	m := mountSource(t, server.URL, append(flags, "--no-verify")...)
+	server.Reset()
+	return server, m
+}
+
+// downloadedTypes lists the types of which a mirror sent the whole current file.
+func downloadedTypes(t testing.TB, server *mirror.Server) (types []string) {
+	hrefs := repoFiles(t, server.Dir)
+	for _, kind := range slices.Sorted(maps.Keys(hrefs)) {
+		if slices.Contains(server.Names(), hrefs[kind]) {
+			types = append(types, kind)
+		}
+	}
+	return types
+}
+
+// usedDeltas lists the directories in deltarepos from which a mirror sent anything.
+func usedDeltas(server *mirror.Server) (dirs []string) {
+	for _, name := range server.Names() {
+		if parts := strings.Split(name, "/"); len(parts) > 2 && parts[0] == "deltarepos" {
+			dirs = append(dirs, parts[1])
+		}
+	}
+	return slices.Compact(dirs)
+}
+
+func expectStrings(t testing.TB, what string, got []string, want ...string) {
+	t.Helper()
+	if !slices.Equal(got, want) {
+		t.Errorf("%s: %q, want %q", what, got, want)
+	}
+}
+
+func expectSameRepodata(t testing.TB, got, want string, ignore ...string) {
+	t.Helper()
+	expectSameContent(t, filepath.Join(got, "repodata"), filepath.Join(want, "repodata"), ignore...)
+}
+
+func decompressFile(t testing.TB, name string) []byte {
+	t.Helper()
+	content, err := streamcodec.Decompress(testenv.ReadFile(t, name), 1<<30)
+	testenv.Check(t, err)
+	return content
+}
+
+// offerDelta puts one delta on a mirror, under an index of its own.
+func offerDelta(t testing.TB, root, delta, idType, from, to string) {
+	overlay(t, delta, filepath.Join(root, "deltarepos/only"))
+	testenv.WriteFile(t, filepath.Join(root, "deltarepos/deltarepo.xml"), fmt.Appendf(nil,
+		`<deltarepos><deltarepo id-type=%q from=%q to=%q><location href="deltarepos/only"/><size>1</size></deltarepo></deltarepos>`, idType, from, to))
+}
+
+type repoCase struct {
+	Old, Delta, Target string
+	HashType           string            `json:"hash_type"`
+	HashOld            string            `json:"hash_old"`
+	HashNew            string            `json:"hash_new"`
+	OpenSHA256         map[string]string `json:"open_sha256"`
+	EqualsTarget       map[string]bool   `json:"equals_target"`
+}
+
+func TestDeltaRepoVectors(t *testing.T) {
+	t.Parallel()
+	var expected struct {
+		Hashes map[string]string `json:"content_hashes"`
+		Cases  []repoCase
+	}
+	testenv.Check(t, json.Unmarshal(testenv.ReadFile(t, repoVector(t, "expected.json")), &expected))
+	for repo, hash := range expected.Hashes {
+		if out := deltafs(t, "inspect", repoVector(t, repo)).Stdout; !strings.Contains(out, "sha256:"+hash) {
+			t.Errorf("%s lacks id %s:\n%s", repo, hash, out)
+		}
+	}
+	for _, c := range expected.Cases {
+		t.Run(fmt.Sprintf("%.50s", c.Delta), func(t *testing.T) {
+			t.Parallel()
+			c.checkApply(t)
+			c.checkMount(t)
+		})
+	}
+}
+
+func (c repoCase) checkApply(t *testing.T) {
+	out := t.TempDir()
+	deltafs(t, "delta", "apply", repoVector(t, c.Old), repoVector(t, c.Delta), out)
+	for kind, want := range c.OpenSHA256 {
+		if got := sha256.Sum256(decompressFile(t, filepath.Join(out, repoFiles(t, out)[kind]))); fmt.Sprintf("%x", got) != want {
+			t.Errorf("%s has content %x, want %s", kind, got, want)
+		}
+	}
+}
+
+// checkMount expects the target's very files, and a download of just those that the
+// delta cannot give.
+func (c repoCase) checkMount(t *testing.T) {
+	old := t.TempDir()
+	overlay(t, repoVector(t, c.Old), old)
+	editRepomd(t, old, `<timestamp>\d+`, "<timestamp>1") // one vector leads back in time
+	server, m := repoMirror(t, old)
+	overlay(t, repoVector(t, c.Target+"/repodata"), filepath.Join(server.Dir, "repodata"))
+	offerDelta(t, server.Dir, repoVector(t, c.Delta), c.HashType, c.HashOld, c.HashNew)
+	m.Sync()
+	downloaded := downloadedTypes(t, server)
+	for kind, rebuilt := range c.EqualsTarget {
+		if c.OpenSHA256 != nil && slices.Contains(downloaded, kind) == rebuilt {
+			t.Errorf("downloaded %v, though the delta rebuilds %s: %v", downloaded, kind, rebuilt)
+		}
+	}
+	if sent := server.Bytes("*.rpm", "*.sqlite.bz2", "*.zck", "*.zck.xz"); sent > 0 {
+		t.Errorf("files came before they were read: %q", server.Names())
+	}
+	expectSameRepodata(t, m.Dir, repoVector(t, c.Target))
+}
+
+func TestDeltaRepoUpdateFetchesOnlyTheCheapestChain(t *testing.T) {
+	t.Parallel()
+	const first, second, direct = "deltarepo-1797744918-lxey0qwz", "deltarepo-1797744918-t078rvia", "deltarepo-1797744919-plgn75qq"
+	for directSize, want := range map[string][]string{"3211": {direct}, "13211": {first, second}} {
+		server, m := repoMirror(t, repoVector(t, "demo/r1"))
+		overlay(t, repoVector(t, "demo/r3"), server.Dir)
+		index := filepath.Join(server.Dir, "deltarepos/deltarepos.xml.xz")
+		edited, err := streamcodec.Compress(bytes.Replace(decompressFile(t, index), []byte(">3211<"), []byte(">"+directSize+"<"), 1), streamcodec.XZ)
+		testenv.Check(t, err)
+		testenv.WriteFile(t, index, edited)
+		if report := m.Sync(); report.Route != "delta" || report.Version != "1736400000" {
+			t.Errorf("the report is %+v", report)
+		}
+		expectStrings(t, "deltas used", usedDeltas(server), want...)
+		expectStrings(t, "types downloaded", downloadedTypes(t, server))
+		expectSameContent(t, m.Dir, repoVector(t, "demo/r3"), "deltarepos")
+	}
+}
+
+func TestDeltaRepoDesignPageMirrors(t *testing.T) {
+	t.Parallel()
+	for _, layout := range []string{"demo/design-flat", "demo/design-nested"} {
+		server, m := repoMirror(t, repoVector(t, "demo/r1"))
+		overlay(t, repoVector(t, "demo/r2"), server.Dir)
+		overlay(t, repoVector(t, layout), server.Dir)
+		m.Sync()
+		expectStrings(t, "types downloaded", downloadedTypes(t, server))
+		expectSameContent(t, m.Dir, repoVector(t, "demo/r2"))
+	}
+}
+
+func TestDeltaRepoWithNoDeltasFetchesWhatChanged(t *testing.T) {
+	t.Parallel()
+	for flag, want := range map[string][]string{"--lazy=false": {"filelists", "other", "primary", "updateinfo"}, "--lazy": {"primary"}} {
+		server, m := repoMirror(t, repoVector(t, "demo/r1"), flag)
+		overlay(t, repoVector(t, "demo/r2"), server.Dir)
+		m.Sync()
+		expectStrings(t, "types downloaded", downloadedTypes(t, server), want...)
+		expectSameContent(t, m.Dir, repoVector(t, "demo/r2"))
+	}
+}
+
+func TestDeltaRepoWithNoSystemLibraries(t *testing.T) {
+	t.Parallel()
+	server, cache := mirror.New(t, t.TempDir()), t.TempDir()
+	for _, repo := range []string{"demo/r1", "demo/r3"} {
+		overlay(t, repoVector(t, repo), server.Dir)
+		cmd := command(t, binary, "sync", server.URL, "--no-verify", "--cache", cache)
+		cmd.Env = append(os.Environ(), native.DisableVariable+"=1")
+		if result := finish(t, cmd); result.Code != 0 || !strings.Contains(result.Stdout, "route download") {
+			t.Fatalf("%+v", result)
+		}
+	}
+	expectStrings(t, "deltas used", usedDeltas(server))
+}
+
+// dnfQuery asks Debian's dnf about a repository whose repomd.xml the key must have signed.
+func dnfQuery(t testing.TB, repo, keyring string, query ...string) outcome {
+	t.Helper()
+	root, err := os.MkdirTemp("", "dnf") // short enough for the path of gpg-agent's socket
+	testenv.Check(t, err)
+	defer os.RemoveAll(root)
+	result := finish(t, command(t, testenv.Tool(t, "dnf"), append([]string{
+		"-q", "-y", "--noplugins", "--installroot=" + root, "--releasever=1", "--setopt=reposdir=/dev/null",
+		"--repofrompath=t,file://" + repo, "--repo=t", "--setopt=t.skip_if_unavailable=0",
+		"--setopt=t.repo_gpgcheck=1", "--setopt=t.gpgkey=file://" + keyring, "repoquery",
+	}, query...)...))
+	homes, _ := filepath.Glob(root + "/var/cache/dnf/*/pubring")
+	for _, home := range homes {
+		testenv.Run(t, "gpgconf", "--homedir", home, "--kill", "gpg-agent")
+	}
+	return result
+}
+
+// twoRepositories returns two versions of a repository made by createrepo_c: bravo is
+// upgraded, charlie rebuilt under its old path, delta removed and echo added.
+func twoRepositories(t testing.TB, args ...string) (old, current string) {
+	pkg := func(name, version, content string) rpmrepo.Package {
+		return rpmrepo.Package{Name: name, Version: version, Content: []byte(content)}
+	}
+	built, old, current := t.TempDir(), t.TempDir(), t.TempDir()
+	first := []rpmrepo.Package{pkg("alpha", "1", "a"), pkg("bravo", "1", "b"), pkg("charlie", "1", "c"), pkg("delta", "1", "d")}
+	rpmrepo.Build(t, built, first)
+	rpmrepo.Create(t, old, built, first, args...)
+	changed := []rpmrepo.Package{pkg("bravo", "2", "B"), pkg("charlie", "1", "C"), pkg("echo", "1", "e")}
+	rpmrepo.Build(t, built, changed)
+	rpmrepo.Create(t, current, built, append(changed, first[0]), args...)
+	return old, current
+}
+
+func TestDnfQueriesASignedMountBeforeAndAfterADelta(t *testing.T) {
+	t.Parallel()
+	key, server := gnupg.NewKey(t), mirror.New(t, t.TempDir())
+	old, current := twoRepositories(t)
+	secret := key.SecretFile()
+	deltafs(t, "publish", old, server.Dir, "--format", "deltarepo", "--version", "1", "--sign-key", secret)
+	m := mountSource(t, server.URL, "--keyring", key.Keyring)
+	query := func(args ...string) []string {
+		t.Helper()
+		result := dnfQuery(t, m.Dir, key.Keyring, args...)
+		if result.Code != 0 {
+			t.Fatalf("dnf: %+v", result)
+		}
+		return strings.Fields(result.Stdout)
+	}
+	expectStrings(t, "packages before", query("--qf", "%{name}-%{version}"), "alpha-1", "bravo-1", "charlie-1", "delta-1")
+
+	deltafs(t, "publish", current, server.Dir, "--format", "deltarepo", "--version", "2", "--sign-key", secret)
+	server.Reset()
+	if report := m.Sync(); report.Route != "delta" {
+		t.Errorf("the report is %+v", report)
+	}
+	expectStrings(t, "files after", query("-l"), "/usr/share/alpha/1", "/usr/share/bravo/2", "/usr/share/charlie/1", "/usr/share/echo/1")
+	expectStrings(t, "types downloaded", downloadedTypes(t, server))
+	if server.Bytes("*.rpm") > 0 {
+		t.Errorf("RPMs came before they were read: %q", server.Names())
+	}
+	testenv.Run(t, "rpm", "--dbpath", t.TempDir(), "--checksig", m.Path("Packages/charlie-1-1.noarch.rpm"))
+	expectSameContent(t, m.Dir, current, repomdPath+"*")
+	if result := dnfQuery(t, m.Dir, gnupg.NewKey(t).Keyring); result.Code == 0 {
+		t.Errorf("dnf accepts another key: %+v", result)
+	}
+}
+
+func TestDeltaRepoPublisherKeepsAndPrunes(t *testing.T) {
+	t.Parallel()
+	for _, dialect := range []string{"deltametadata", "removed"} {
+		server := mirror.New(t, t.TempDir())
+		publish := func(repo string) outcome {
+			return deltafs(t, "publish", repoVector(t, repo), server.Dir, "--format", "deltarepo", "--keep", "2", "--dialect", dialect)
+		}
+		overlay(t, repoVector(t, "demo/r1"), server.Dir) // a mirror that another tool began
+		foreign := []string{"repodata/repomd.xml.key", "Packages/e/unlisted.rpm"}
+		for _, name := range foreign {
+			testenv.WriteFile(t, filepath.Join(server.Dir, name), []byte("foreign"))
+		}
+		m := mountSource(t, server.URL, "--no-verify")
+		publish("demo/r2")
+		publish("demo/r3")
+		publish("demo/r3")
+		server.Reset()
+		m.Sync()
+		expectStrings(t, "deltas used", usedDeltas(server), "delta-1736300000", "delta-1736400000")
+		expectStrings(t, "types downloaded", downloadedTypes(t, server))
+		expectSameContent(t, m.Dir, repoVector(t, "demo/r3"), "deltarepos", repomdPath)
+
+		want := t.TempDir()
+		overlay(t, repoVector(t, "demo/r2"), want)
+		overlay(t, repoVector(t, "demo/r3"), want)
+		for _, name := range foreign {
+			testenv.WriteFile(t, filepath.Join(want, name), []byte("foreign"))
+		}
+		expectSameContent(t, server.Dir, want, "deltarepos", repomdPath)
+	}
+}
+
+func TestDeltaRepoPublisherRefusals(t *testing.T) {
+	t.Parallel()
+	root, tree := t.TempDir(), t.TempDir()
+	deltafs(t, "publish", repoVector(t, "demo/r1"), root, "--format", "deltarepo", "--version", "1")
+	overlay(t, repoVector(t, "demo/r2"), tree)
+	fails(t, "already has version 1", "publish", tree, root, "--format", "deltarepo", "--version", "1")
+	fails(t, "its own mirror", "publish", tree, tree, "--format", "deltarepo")
+	fails(t, "run createrepo_c", "publish", t.TempDir(), root, "--format", "deltarepo")
+	testenv.WriteFile(t, filepath.Join(tree, "Packages/k/kilo-1.1-1.noarch.rpm"), []byte("changed since"))
+	fails(t, "kilo-1.1-1.noarch.rpm: checksum mismatch", "publish", tree, root, "--format", "deltarepo")
+	expectSameContent(t, mountSource(t, root).Dir, repoVector(t, "demo/r1"), repomdPath)
+
+	deltafs(t, "publish", repoVector(t, "demo/r3"), root, "--format", "deltarepo", "--keep", "1")
+	expectSameContent(t, root, repoVector(t, "demo/r3"), "deltarepos")
+}
+
+func TestDeltaRepoToolOptions(t *testing.T) {
+	t.Parallel()
+	old, target := repoVector(t, "demo/r1"), repoVector(t, "demo/r2")
+	expectStrings(t, "data types", strings.Fields(deltafs(t, "delta", "make", "-l").Stdout), "primary", "filelists", "other")
+	for options, whole := range map[string][]string{
+		"-t sha512":                      nil,
+		"--skip other --dialect removed": {"other"},
+		"--do-only other":                {"filelists", "primary"},
+	} {
+		parent, out := t.TempDir(), t.TempDir()
+		deltafs(t, append([]string{"delta", "make", old, target, "-o", parent}, strings.Fields(options)...)...)
+		made, _ := filepath.Glob(parent + "/*-*")
+		if len(made) != 1 {
+			t.Fatalf("%s made %q", options, made)
+		}
+		description := deltafs(t, "inspect", made[0]).Stdout
+		if id, _, _ := strings.Cut(filepath.Base(made[0]), "-"); !strings.Contains(description, id) ||
+			strings.Contains(description, "removed dialect") != strings.Contains(options, "removed") ||
+			strings.Contains(description, "sha512:") != strings.Contains(options, "sha512") {
+			t.Errorf("%s gives\n%s", options, description)
+		}
+		var copies []string
+		for _, kind := range []string{"filelists", "other", "primary"} {
+			if repoFiles(t, made[0])[kind] == repoFiles(t, target)[kind] {
+				copies = append(copies, kind)
+			}
+		}
+		expectStrings(t, options+" ships whole", copies, whole...)
+		deltafs(t, "delta", "apply", old, made[0], "-o", out)
+		expectSameRepodata(t, out, target, path.Base(repomdPath))
+		fails(t, "for another base", "delta", "apply", out, made[0], out)
+		fails(t, "would be lost", "delta", "make", old, target, out)
+	}
+	for _, options := range []string{"-t crc32", "--skip comps", "--dialect other", "-s other -d other", "-o elsewhere"} {
+		if result := try(t, append([]string{"delta", "make", old, target, t.TempDir()}, strings.Fields(options)...)...); result.Code != 2 {
+			t.Errorf("%s: %+v", options, result)
+		}
+	}
+}

@@ -4,7 +4,7 @@ LINTER_VERSION = v2.15.0
 LINTER = build/tools/golangci-lint-$(LINTER_VERSION)/golangci-lint
 GO_BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X main.version=$(VERSION)'
 
-.PHONY: build static test lint clean
+.PHONY: build static demo test lint clean
 
 build:
 	$(GO_BUILD) -o build/deltafs ./cmd/deltafs
@@ -12,6 +12,9 @@ build:
 # Fully static, for musl and containers. It loads none of the system's codecs.
 static:
 	$(GO_BUILD) -tags static -o build/static/deltafs ./cmd/deltafs
+
+demo: build
+	GO=$(GO) scripts/demo build/deltafs
 
 test:
 	scripts/test-deps

@@ -57,6 +57,8 @@ func newRoot() *cobra.Command {
 		prefetchCommand(),
 		verifyCommand(),
 		publishCommand(),
+		serveCommand(),
+		keygenCommand(),
 		deltaCommand(),
 		inspectCommand(),
 		getCommand(),

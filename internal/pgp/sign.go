@@ -131,25 +131,6 @@ func (s *Signer) gpg(ctx context.Context, input []byte, args ...string) ([]byte,
 	return out, nil
 }
 
-// GenerateKey returns a new Ed25519 key with no passphrase and no expiry, as an
-// armored secret key for [LoadSigner] and a public one for [LoadKeyring].
-func GenerateKey(userID string) (secret, public []byte, err error) {
-	key, err := openpgp.NewEntity(userID, "", "", signingConfig)
-	if err != nil {
-		return nil, nil, err
-	}
-	key.Subkeys = nil // They are for encryption.
-	var secretPackets, publicPackets bytes.Buffer
-	if err := errors.Join(key.SerializePrivate(&secretPackets, signingConfig), key.Serialize(&publicPackets)); err != nil {
-		return nil, nil, err
-	}
-	if secret, err = enarmor(openpgp.PrivateKeyType, "", secretPackets.Bytes()); err != nil {
-		return nil, nil, err
-	}
-	public, err = enarmor(openpgp.PublicKeyType, "", publicPackets.Bytes())
-	return secret, public, err
-}
-
 // enarmor writes the checksum line, without which GnuPG 2.2 misreads some blocks.
 func enarmor(kind, comment string, packets []byte) ([]byte, error) {
 	headers := map[string]string{}

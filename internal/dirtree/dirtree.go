@@ -155,7 +155,7 @@ func (t *Tree) Xattrs(of snapshot.Node) ([]snapshot.Xattr, error) {
 
 // failure names the file. Errors that only a change can cause become ErrChanged.
 func (n *node) failure(err error) error {
-	for _, gone := range []error{ErrChanged, unix.ENOENT, unix.ENOTDIR, unix.ELOOP, unix.ENODATA, unix.ERANGE} {
+	for _, gone := range []error{ErrChanged, unix.ENOENT, unix.ENOTDIR, unix.ELOOP, unix.ESPIPE, unix.EISDIR, unix.ENODATA, unix.ERANGE} {
 		if errors.Is(err, gone) {
 			return fmt.Errorf("%q %w", n.path, ErrChanged)
 		}

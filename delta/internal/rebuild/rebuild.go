@@ -181,7 +181,8 @@ func (u *update) download(ctx context.Context) (reused int64, err error) {
 		elsewhere := *u.builder
 		elsewhere.Client = u.job.Client.Prefer(mirrors[1])
 		return elsewhere.Download(ctx)
-	case u.draft.received > u.draft.size/maxWasteDivisor:
+	case u.draft.received > u.draft.size/maxWasteDivisor, u.draft.received > 0 && errors.Is(u.outcome, fetch.ErrCorrupt):
+		// The mirror is likely in mid-update, and a download now would be lost as well.
 		return 0, u.outcome
 	}
 	return u.builder.Download(ctx)

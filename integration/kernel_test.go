@@ -1,0 +1,134 @@
+package integration
+
+import (
+	"fmt"
+	"io/fs"
+	"math/rand/v2"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/deltafs/deltafs/internal/testenv"
+)
+
+// everyKindOfInode returns a tree with all that SquashFS can store.
+func everyKindOfInode(t *testing.T) string {
+	noise := make([]byte, 300_000)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
+	tree := files{
+		"empty": "", "emptydir/": "", "text": strings.Repeat("compressible ", 90_000), "noise": string(noise),
+		"twin": string(noise), "exact": strings.Repeat("x", 128<<10), "a/b/c/é ü\n": "odd name", "suid": "#!",
+		"link": symlinkTo + strings.Repeat("long/", 200), strings.Repeat("n", 255): "long name",
+		"code": string(testenv.ReadFile(t, testenv.Tool(t, "cat"))),
+	}
+	for i := range 700 {
+		tree[fmt.Sprintf("wide/entry-with-a-long-name-%04d", i)] = fmt.Sprint(i)
+	}
+	root := writeTree(t, tree)
+	at := func(name string) string { return filepath.Join(root, name) }
+	socket, err := net.ListenUnix("unix", &net.UnixAddr{Name: at("socket")})
+	testenv.Check(t, err)
+	socket.SetUnlinkOnClose(false)
+	for _, err := range []error{
+		socket.Close(), os.Link(at("text"), at("a/hard")), unix.Mkfifo(at("fifo"), 0o600),
+		unix.Mknod(at("char"), unix.S_IFCHR|0o666, int(unix.Mkdev(1, 3))),
+		unix.Mknod(at("block"), unix.S_IFBLK|0o660, int(unix.Mkdev(259, 70_000))),
+		os.Chown(at("suid"), 1234, 70_000), unix.Chmod(at("suid"), 0o6755), unix.Chmod(at("emptydir"), 0o1777),
+		os.WriteFile(at("sparse"), []byte("head"), 0o644), os.Truncate(at("sparse"), 3<<20),
+		unix.Setxattr(at("text"), "user.one", []byte("1"), 0), unix.Setxattr(at("text"), "user.empty", nil, 0),
+		unix.Setxattr(at("a"), "security.label", noise[:500], 0), unix.Lsetxattr(at("link"), "trusted.link", []byte("l"), 0),
+		unix.Setxattr(at("char"), "trusted.device", []byte("d"), 0),
+	} {
+		testenv.Check(t, err)
+	}
+	return root
+}
+
+func describeUsage(path string, _ fs.FileMode) (string, error) {
+	var st syscall.Stat_t
+	err := syscall.Lstat(path, &st)
+	if xattrs, _ := unix.Llistxattr(path, nil); xattrs > 0 {
+		st.Blocks = 0 // The kernel's driver counts xattrs too.
+	}
+	return fmt.Sprintf("%d bytes in %d blocks", st.Size, st.Blocks), err
+}
+
+func TestImagesReadAsTheKernelReadsThem(t *testing.T) {
+	testenv.NeedMounts(t)
+	tree := everyKindOfInode(t)
+	for _, options := range []string{
+		"-comp gzip", "-comp lzo", "-comp lz4", "-comp lz4 -Xhc -b 4k", "-comp xz", "-comp xz -Xbcj x86,arm -b 64k",
+		"-comp zstd -Xcompression-level 3 -b 1M", "-comp lzo -Xalgorithm lzo1x_1 -always-use-fragments",
+		"-comp lz4 -no-fragments -no-xattrs -no-exports -no-duplicates", "-noI -noD -noF -noX -no-sparse",
+	} {
+		t.Run(options, func(t *testing.T) {
+			image := mksquashfs(t, tree, strings.Fields(options)...)
+			m, kernel := mountSource(t, image), testenv.LoopMount(t, image)
+			expectSameTree(t, m.Dir, kernel)
+			expectSame(t, describeTree(t, m.Dir, describeUsage, nil), describeTree(t, kernel, describeUsage, nil))
+		})
+	}
+	t.Run("-comp lzma, which the kernel lacks", func(t *testing.T) {
+		expectSameTree(t, mountSource(t, mksquashfs(t, tree, "-comp", "lzma")).Dir, tree)
+	})
+}
+
+func TestMountIsReadOnlyAndEnforcesPermissions(t *testing.T) {
+	testenv.NeedMounts(t)
+	tree := writeTree(t, files{"public": "p", "secret": "s", "closed/file": "f"})
+	testenv.Check(t, os.Chmod(filepath.Join(tree, "secret"), 0o600))
+	testenv.Check(t, os.Chmod(filepath.Join(tree, "closed"), 0o700))
+	site := newImageMirror(t)
+	site.add("1", tree)
+	m := mountSource(t, site.dir)
+	testenv.Check(t, os.Chmod(filepath.Dir(m.Dir), 0o755))
+
+	var st syscall.Statfs_t
+	testenv.Check(t, syscall.Statfs(m.Dir, &st))
+	if want := int64(unix.ST_RDONLY | unix.ST_NOSUID | unix.ST_NODEV); st.Flags&want != want || st.Files != 5 || st.Blocks == 0 || st.Bavail != 0 {
+		t.Errorf("statfs: %+v", st)
+	}
+	if err := os.WriteFile(m.Path("new"), nil, 0o644); err == nil || !strings.Contains(err.Error(), "read-only") {
+		t.Errorf("writing: %v", err)
+	}
+	if got := asNobody(t, "cat", m.Path("public")); got.Stdout != "p" {
+		t.Errorf("another user cannot read a public file: %+v", got)
+	}
+	denied := [][]string{{"cat", m.Path("secret")}, {"cat", m.Path("closed/file")}, {binary, "sync", m.Dir}, {binary, "pin", m.Dir}}
+	testenv.Check(t, filepath.WalkDir(m.Cache, func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && !entry.IsDir() {
+			denied = append(denied, []string{"cat", path})
+		}
+		return err
+	}))
+	for _, args := range denied {
+		if got := asNobody(t, args[0], args[1:]...); got.Code == 0 || !strings.Contains(got.Stderr, "ermission denied") {
+			t.Errorf("another user ran %q: %+v", args, got)
+		}
+	}
+}
+
+func asNobody(t *testing.T, program string, args ...string) outcome {
+	cmd := command(t, program, args...)
+	cmd.Dir, cmd.Env = "/", []string{"LC_ALL=C"}
+	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}}
+	return finish(t, cmd)
+}
+
+func TestWarmTreeIsReadWithoutTheDaemon(t *testing.T) {
+	testenv.NeedMounts(t)
+	m := mountSource(t, mksquashfs(t, everyKindOfInode(t), "-comp", "lz4"))
+	pass := func() uint64 {
+		describeTree(t, m.Dir, describeContent, nil)
+		testenv.Run(t, "find", m.Dir, "-size", "+1")
+		return m.Status().KernelRequests
+	}
+	if cold, warm := pass(), pass(); cold == 0 || warm != cold {
+		t.Errorf("the first pass made %d requests and the second %d", cold, warm-cold)
+	}
+}

@@ -1,0 +1,394 @@
+package integration
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"io/fs"
+	"math/rand/v2"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/gentree"
+)
+
+// The benchmarks of `make bench`. docs/performance.md lists the variables that they read.
+
+func setting(name string, fallback int) int {
+	value, _ := strconv.Atoi(os.Getenv("DELTAFS_BENCH_" + name))
+	return cmp.Or(value, fallback)
+}
+
+var imageOptions = map[string][]string{
+	"lzo": {"-comp", "lzo", "-Xcompression-level", "4", "-no-xattrs"},
+	"xz":  {"-comp", "xz", "-no-xattrs"},
+}
+
+// corpus is two successive days of a tree, and what is made of them. It is kept
+// between runs when DELTAFS_BENCH_DIR is set.
+type corpus struct{ dir string }
+
+func (c corpus) path(name string) string { return filepath.Join(c.dir, name) }
+
+// once makes a part of the corpus unless it is there.
+func (c corpus) once(b *testing.B, name string, make func(path string)) string {
+	path := c.path(name)
+	if _, err := os.Stat(path + ".done"); err != nil {
+		testenv.Check(b, os.RemoveAll(path))
+		make(path)
+		testenv.WriteFile(b, path+".done", nil)
+	}
+	return path
+}
+
+func openCorpus(b *testing.B) corpus {
+	testenv.NeedMounts(b)
+	files, own := setting("FILES", gentree.GentooFiles), os.Getenv("DELTAFS_BENCH_TREE")
+	label := fmt.Sprint(files)
+	if own != "" {
+		label = filepath.Base(own)
+	}
+	c := corpus{filepath.Join(cmp.Or(os.Getenv("DELTAFS_BENCH_DIR"), b.TempDir()), label)}
+	testenv.Check(b, os.MkdirAll(c.dir, 0o755))
+	c.once(b, "day2", func(day2 string) {
+		testenv.Check(b, os.RemoveAll(c.path("day1")))
+		if own != "" {
+			testenv.Run(b, "cp", "-aT", own, c.path("day1"))
+			testenv.Run(b, "cp", "-aT", own, day2)
+			names := fileNames(b, day2)
+			for _, name := range names[:len(names)/100+1] {
+				path := filepath.Join(day2, name)
+				testenv.WriteFile(b, path, append(testenv.ReadFile(b, path), "# edited\n"...))
+			}
+			return
+		}
+		tree, err := gentree.Generate(day2, files, 1)
+		testenv.Check(b, err)
+		testenv.Run(b, "cp", "-aT", day2, c.path("day1"))
+		testenv.Check(b, tree.NextDay(0.01))
+	})
+	return c
+}
+
+func (c corpus) image(b *testing.B, tree, codec string) string {
+	return c.once(b, tree+"."+codec+".sqfs", func(path string) {
+		cmd := exec.Command(testenv.Tool(b, "mksquashfs"), append([]string{c.path(tree), path, "-quiet", "-no-progress"}, imageOptions[codec]...)...)
+		testenv.Check(b, cmd.Run())
+	})
+}
+
+// fileNames returns a tree's regular files in a fixed random order.
+func fileNames(b *testing.B, root string) (names []string) {
+	testenv.Check(b, fs.WalkDir(os.DirFS(root), ".", func(name string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.Type().IsRegular() {
+			names = append(names, name)
+		}
+		return err
+	}))
+	rand.New(rand.NewPCG(1, 1)).Shuffle(len(names), func(i, j int) { names[i], names[j] = names[j], names[i] })
+	return names
+}
+
+// driver is a way to mount one image or mirror.
+type driver struct {
+	name           string
+	dir            string
+	mount, unmount func()
+	// daemon is nil for a peer.
+	daemon *mount
+}
+
+func deltafsDriver(b *testing.B, name, source string) driver {
+	m := mountSource(b, source)
+	m.Unmount()
+	return driver{name, m.Dir, func() { m.Start() }, m.Unmount, m}
+}
+
+func peerDriver(b *testing.B, name, program string, args ...string) driver {
+	dir := b.TempDir()
+	detach := func() { _ = syscall.Unmount(dir, syscall.MNT_DETACH) }
+	b.Cleanup(detach)
+	return driver{name: name, dir: dir,
+		mount:   func() { testenv.Run(b, program, append(args, dir)...) },
+		unmount: detach,
+	}
+}
+
+// drivers returns deltafs, then the peers.
+func drivers(b *testing.B, image string) []driver {
+	all := []driver{deltafsDriver(b, "deltafs", image), peerDriver(b, "kernel", "mount", "-t", "squashfs", "-o", "loop,ro", image)}
+	if os.Getenv("DELTAFS_BENCH_NO_SQUASHFUSE") == "" {
+		all = append(all, peerDriver(b, "squashfuse_ll", "squashfuse_ll", image))
+	}
+	return all
+}
+
+type workload struct {
+	name string
+	run  func(dir string)
+}
+
+func statAll(b *testing.B) workload {
+	return workload{"stat of all", func(dir string) { testenv.Run(b, "find", dir, "-size", "+100G") }}
+}
+
+func readAll(b *testing.B) workload {
+	// tar reads nothing when it writes to /dev/null itself.
+	return workload{"read of all", func(dir string) {
+		testenv.Run(b, "bash", "-o", "pipefail", "-c", `tar -b 256 -cf - -C "$0" . | cat >/dev/null`, dir)
+	}}
+}
+
+func readRandom(b *testing.B, names []string) workload {
+	const readers, count = 4, 3000
+	return workload{"3,000 random files", func(dir string) {
+		var group sync.WaitGroup
+		for share := range slices.Chunk(names[:min(count, len(names))], count/readers) {
+			group.Go(func() {
+				cat := command(b, "cat", share...)
+				if cat.Dir = dir; cat.Run() != nil {
+					b.Error("cat failed")
+				}
+			})
+		}
+		group.Wait()
+	}}
+}
+
+func timed(work func()) time.Duration {
+	start := time.Now()
+	work()
+	return time.Since(start)
+}
+
+// samples gathers the times of each row and column, in the order of first use.
+type samples struct {
+	rows, columns []string
+	times         map[[2]string][]time.Duration
+}
+
+func (s *samples) add(row, column string, took time.Duration) {
+	if s.times == nil {
+		s.times = map[[2]string][]time.Duration{}
+	}
+	if !slices.Contains(s.rows, row) {
+		s.rows = append(s.rows, row)
+	}
+	if !slices.Contains(s.columns, column) {
+		s.columns = append(s.columns, column)
+	}
+	s.times[[2]string{row, column}] = append(s.times[[2]string{row, column}], took)
+}
+
+// print shows the medians, and the first column's ratio to each of the others.
+func (s *samples) print(title string) {
+	fmt.Printf("\n%s\n", title)
+	for _, row := range s.rows {
+		line, ours := fmt.Sprintf("  %-34s", row), 0.0
+		for i, column := range s.columns {
+			times := slices.Sorted(slices.Values(s.times[[2]string{row, column}]))
+			if len(times) == 0 {
+				continue
+			}
+			median := times[len(times)/2].Seconds()
+			line += fmt.Sprintf("  %s %7.3f s", column, median)
+			if i == 0 {
+				ours = median
+			} else {
+				line += fmt.Sprintf(" (ratio %.2f)", ours/median)
+			}
+		}
+		fmt.Println(line)
+	}
+}
+
+// compare runs each workload cold, then warm, under each driver in turn.
+func compare(b *testing.B, title string, all []driver, workloads ...workload) {
+	var results samples
+	notes := map[string]string{}
+	for range setting("ROUNDS", 3) {
+		for _, work := range workloads {
+			for _, d := range all {
+				d.mount()
+				results.add("cold "+work.name, d.name, timed(func() { work.run(d.dir) }))
+				var cold uint64
+				if d.daemon != nil {
+					cold = d.daemon.Status().KernelRequests
+				}
+				results.add("warm "+work.name, d.name, timed(func() { work.run(d.dir) }))
+				if d.daemon != nil {
+					status := d.daemon.Status()
+					notes[work.name] = fmt.Sprintf("%d requests cold, %d warm; the daemon's peak is %d MB",
+						cold, status.KernelRequests-cold, memoryKB(b, status.PID, "VmHWM")/1000)
+				}
+				d.unmount()
+			}
+		}
+	}
+	results.print(title)
+	for _, work := range workloads {
+		fmt.Printf("  %s: %s\n", work.name, notes[work.name])
+	}
+}
+
+func eachCodec(b *testing.B, run func(b *testing.B, codec string)) {
+	for _, codec := range []string{"lzo", "xz"} {
+		b.Run(codec, func(b *testing.B) { run(b, codec) })
+	}
+}
+
+func BenchmarkPeers(b *testing.B) {
+	c := openCorpus(b)
+	names := fileNames(b, c.path("day1"))
+	b.Run("tree", func(b *testing.B) {
+		eachCodec(b, func(b *testing.B, codec string) {
+			compare(b, "The "+codec+" image", drivers(b, c.image(b, "day1", codec)), statAll(b), readAll(b), readRandom(b, names))
+		})
+	})
+	b.Run("treeimage", func(b *testing.B) {
+		site := c.once(b, "dsync", func(path string) {
+			testenv.Check(b, exec.Command(binary, "publish", c.path("day1"), path, "--format", "dsync", "--name", "bench", "--version", "1").Run())
+		})
+		kernel := peerDriver(b, "kernel", "mount", "-t", "squashfs", "-o", "loop,ro", c.image(b, "day1", "lzo"))
+		compare(b, "A tree image, beside the kernel on lzo", []driver{deltafsDriver(b, "deltafs", site), kernel}, statAll(b), readAll(b), readRandom(b, names))
+	})
+	b.Run("large", func(b *testing.B) {
+		c.once(b, "large", func(path string) {
+			testenv.Check(b, os.Mkdir(path, 0o755))
+			testenv.Run(b, "sh", "-c", `tar -cf - -C "$0" . | head -c 200000000 >"$1/file"`, c.path("day1"), path)
+		})
+		eachCodec(b, func(b *testing.B, codec string) {
+			compare(b, "One large file, "+codec, drivers(b, c.image(b, "large", codec)),
+				workload{"read", func(dir string) { testenv.Run(b, "dd", "if="+dir+"/file", "of=/dev/null", "bs=128k") }})
+		})
+	})
+	b.Run("mount", func(b *testing.B) {
+		eachCodec(b, func(b *testing.B, codec string) { benchmarkMount(b, c.image(b, "day1", codec), codec, names[0]) })
+	})
+	b.Run("switch", func(b *testing.B) {
+		eachCodec(b, func(b *testing.B, codec string) {
+			site := newImageMirror(b)
+			site.addImage("1", c.image(b, "day1", codec))
+			m := mountSource(b, site.dir, "--rebuild", "never")
+			site.addImage("2", c.image(b, "day2", codec))
+			benchmarkSwitch(b, m, "Switching "+codec+" images made by mksquashfs", names)
+		})
+		for _, format := range []string{"squashdelta", "dsync"} {
+			b.Run(format, func(b *testing.B) {
+				site := b.TempDir()
+				deltafs(b, "publish", c.path("day1"), site, "--format", format, "--name", "bench", "--version", "1")
+				m := mountSource(b, site)
+				deltafs(b, "publish", c.path("day2"), site, "--format", format, "--name", "bench", "--version", "2")
+				benchmarkSwitch(b, m, "Switching on a "+format+" mirror published by deltafs", names)
+			})
+		}
+	})
+	b.Run("apply", func(b *testing.B) { benchmarkApply(b, c) })
+}
+
+func benchmarkMount(b *testing.B, image, codec, file string) {
+	site := newImageMirror(b)
+	site.addImage("1", image)
+	all := drivers(b, image)
+	all[0] = deltafsDriver(b, "deltafs", site.dir)
+	var results samples
+	idle := 0
+	for range 21 {
+		for _, d := range all {
+			results.add("mount and first read", d.name, timed(func() {
+				d.mount()
+				testenv.ReadFile(b, filepath.Join(d.dir, file))
+			}))
+			if d.daemon != nil {
+				idle = memoryKB(b, d.daemon.Status().PID, "VmRSS")
+			}
+			d.unmount()
+		}
+	}
+	results.print("Mounting the cached " + codec + " image")
+	fmt.Printf("  the idle daemon takes %d MB\n", idle/1000)
+}
+
+// benchmarkSwitch moves a fully cached mount to and fro between two kept versions.
+func benchmarkSwitch(b *testing.B, m *mount, title string, names []string) {
+	first := m.Status().Version
+	versions := [2]string{first, m.Sync().Version}
+	pass := readAll(b).run
+	var results samples
+	pass(m.Dir)
+	before := m.Status().KernelInvalidations
+	rounds := setting("ROUNDS", 3)
+	for round := range rounds {
+		results.add("a warm pass", "deltafs", timed(func() { pass(m.Dir) }))
+		stall := longestRead(m.Dir, names, func() {
+			results.add("the switch", "deltafs", timed(func() { deltafs(b, "pin", m.Dir, versions[round%2]) }))
+		})
+		results.add("longest read during the switch", "deltafs", stall)
+		results.add("the next pass", "deltafs", timed(func() { pass(m.Dir) }))
+	}
+	results.print(title)
+	status := m.Status()
+	fmt.Printf("  %d kernel calls a switch; the daemon's peak is %d MB\n",
+		(status.KernelInvalidations-before)/uint64(rounds), memoryKB(b, status.PID, "VmHWM")/1000)
+}
+
+// longestRead reads random files, some thousands a second, while work runs.
+func longestRead(dir string, names []string, work func()) (longest time.Duration) {
+	done := make(chan struct{})
+	var reader sync.WaitGroup
+	reader.Go(func() {
+		for i := 0; ; i++ {
+			longest = max(longest, timed(func() { _, _ = os.ReadFile(filepath.Join(dir, names[i%len(names)])) }))
+			if i%10 == 0 {
+				select {
+				case <-done:
+					return
+				case <-time.After(time.Millisecond):
+				}
+			}
+		}
+	})
+	work()
+	close(done)
+	reader.Wait()
+	return longest
+}
+
+// benchmarkApply uses upstream's delta, and its squashmerge, when both tools are on PATH.
+func benchmarkApply(b *testing.B, c corpus) {
+	old, next, out := c.image(b, "day1", "lzo"), c.image(b, "day2", "lzo"), filepath.Join(b.TempDir(), "out")
+	maker, appliers := []string{binary, "delta", "make"}, [][]string{{binary, "delta", "apply"}}
+	if _, err := exec.LookPath("squashdelta"); err == nil {
+		maker, appliers = []string{"squashdelta"}, append(appliers, []string{"squashmerge"})
+	}
+	delta := c.once(b, filepath.Base(maker[0])+".sqdelta", func(path string) {
+		testenv.Check(b, exec.Command(maker[0], append(maker[1:], old, next, path)...).Run())
+	})
+	var results samples
+	var peaks []string
+	for range setting("ROUNDS", 3) {
+		peaks = nil
+		for _, applier := range appliers {
+			testenv.Check(b, os.RemoveAll(out))
+			// A child's peak memory starts from its parent's, so a small one is put between.
+			cmd := command(b, testenv.Tool(b, "time"), slices.Concat([]string{"-f", "%M", "-o", out + ".peak"}, applier, []string{old, delta, out})...)
+			cmd.Stderr = io.Discard
+			name := filepath.Base(applier[0])
+			results.add("a day's delta", name, timed(func() { testenv.Check(b, cmd.Run()) }))
+			testenv.Run(b, "cmp", out, next)
+			kb, _ := strconv.Atoi(strings.TrimSpace(string(testenv.ReadFile(b, out+".peak"))))
+			peaks = append(peaks, fmt.Sprintf("%s %d MB", name, kb/1000))
+		}
+	}
+	results.print("Applying " + filepath.Base(delta) + " to the lzo image")
+	fmt.Println("  peak memory:", strings.Join(peaks, ", "))
+}

@@ -1,0 +1,136 @@
+package integration
+
+import (
+	"errors"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
+)
+
+func expectOutput(t *testing.T, want string, args ...string) {
+	t.Helper()
+	if got := deltafs(t, args...).Stdout; strings.Join(strings.Fields(got), " ") != want {
+		t.Errorf("deltafs %q printed\n%s\nwant %s", args, got, want)
+	}
+}
+
+func TestRollbackStaysAcrossRestartsUntilUnpin(t *testing.T) {
+	site := newImageMirror(t)
+	site.addNumbered("1", "2")
+	m := mountSource(t, site.dir)
+	site.addNumbered("3")
+	m.Sync()
+	expectOutput(t, "1 offered 2 kept offered 3 mounted kept offered", "versions", m.Dir)
+	expectOutput(t, "removed only-2 added only-3 changed version", "diff", m.Dir)
+	expectOutput(t, "added only-2 removed only-3 changed version", "diff", m.Dir, "3", "2")
+	fails(t, "version 1 is not in the cache", "diff", m.Dir, "1")
+
+	for _, want := range []string{"2", "1"} { // The first is kept, the second only offered.
+		if deltafs(t, "rollback", m.Dir); m.Read("version") != want {
+			t.Fatalf("rolled back to %s, want %s", m.Read("version"), want)
+		}
+	}
+	fails(t, "no version before 1", "rollback", m.Dir)
+	fails(t, "neither kept nor offered", "pin", m.Dir, "9")
+	m.Unmount()
+	m.Start()
+	if report := m.Sync(); report.Changed || !report.Pinned || m.Read("version") != "1" {
+		t.Fatalf("a pinned mount moved: %+v", report)
+	}
+	deltafs(t, "unpin", m.Dir)
+	m.Sync()
+	deltafs(t, "pin", m.Dir)
+	site.addNumbered("4")
+	m.Sync()
+	m.ExpectVersion("3")
+}
+
+func TestHoldKeepsASwitchFromARunningBuild(t *testing.T) {
+	site := newImageMirror(t)
+	site.addNumbered("1")
+	m := mountSource(t, site.dir, "--interval", "50ms")
+	build := command(t, binary, "hold", m.Dir, "--", "sh", "-c", `read _; test -e "$0/only-1" && exit 7`, m.Dir)
+	proceed, err := build.StdinPipe()
+	testenv.Check(t, errors.Join(err, build.Start()))
+	eventually(t, "the hold", func() bool { return m.Status().Holds == 1 })
+	site.addNumbered("2")
+	eventually(t, "the update to be ready", func() bool { return m.Status().Waiting == "2" })
+	fails(t, "under deltafs hold", "hold", m.Dir, "--", binary, "sync", m.Dir)
+	testenv.Check(t, proceed.Close())
+	if err := build.Wait(); build.ProcessState.ExitCode() != 7 {
+		t.Errorf("the held command lost its file, or its exit code: %v", err)
+	}
+	eventually(t, "the switch", func() bool { return m.Read("version") == "2" })
+}
+
+func TestOnSwitchRunsOverTheNewVersion(t *testing.T) {
+	site := newImageMirror(t)
+	site.addNumbered("1")
+	log := filepath.Join(t.TempDir(), "log")
+	m := mountSource(t, site.dir, "--on-switch", `echo $DELTAFS_OLD_VERSION $DELTAFS_VERSION $(cat "$DELTAFS_DIR/version") >>`+log+`; echo oops; false`)
+	site.addNumbered("2")
+	warning := deltafs(t, "sync", m.Dir).Stderr
+	m.Sync()
+	if got := string(testenv.ReadFile(t, log)); got != "1 2 2\n" || !strings.Contains(warning, "oops") {
+		t.Errorf("the hook logged %q, and sync warned %q", got, warning)
+	}
+}
+
+func TestMaxAgeReportsAMirrorThatHasStopped(t *testing.T) {
+	site := newImageMirror(t)
+	site.addNumbered("1")
+	m := mountSource(t, site.dir, "--max-age", "1ms")
+	fails(t, "over --max-age", "sync", m.Dir)
+	if !strings.Contains(m.Status().LastError, "--max-age") || m.Read("version") != "1" {
+		t.Error("the old version must be served, and its age reported")
+	}
+	mountSource(t, site.dir, "--max-age", "3d").Sync()
+}
+
+func noiseMirror(t *testing.T, size int) *mirror.Server {
+	noise := make([]byte, size)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
+	site := newImageMirror(t)
+	site.add("1", writeTree(t, files{"noise": string(noise)}))
+	return mirror.New(t, site.dir)
+}
+
+func TestVerifyFindsRotAndRepairsOnlyThat(t *testing.T) {
+	server := noiseMirror(t, 2<<20)
+	m := mountSource(t, server.URL, "--no-verify")
+	deltafs(t, "verify", m.Dir)
+	image, err := os.OpenFile(filepath.Join(m.Cache, "repo-1.sqfs"), os.O_WRONLY, 0)
+	testenv.Check(t, err)
+	_, err = image.WriteAt([]byte("rot"), 1<<20)
+	testenv.Check(t, errors.Join(err, image.Close()))
+	fails(t, "--repair", "verify", m.Dir)
+	server.Reset()
+	deltafs(t, "verify", m.Dir, "--repair")
+	deltafs(t, "verify", m.Dir)
+	if fetched := server.Bytes(); fetched == 0 || fetched > 128<<10 {
+		t.Errorf("the repair fetched %d bytes", fetched)
+	}
+}
+
+func TestLimitRateSlowsADownloadThatLaterResumes(t *testing.T) {
+	server := noiseMirror(t, 2<<20)
+	cache := t.TempDir()
+	args := []string{"sync", server.URL, "--cache", cache, "--no-verify", "--json"}
+	// At this rate the image takes over half an hour.
+	slow := command(t, binary, append(args, "--limit-rate", "1k")...)
+	testenv.Check(t, slow.Start())
+	eventually(t, "the download to start", func() bool { return server.Bytes("*.sqfs") > 0 })
+	fails(t, "in use by another", args...)
+	testenv.Check(t, slow.Process.Signal(os.Interrupt))
+	if err := slow.Wait(); slow.ProcessState.ExitCode() != 1 {
+		t.Errorf("the interrupted download ended with %v", err)
+	}
+	if out := deltafs(t, args...).Stdout; !strings.Contains(out, `"changed": true`) {
+		t.Errorf("the slow download had finished: %s", out)
+	}
+}

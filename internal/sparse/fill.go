@@ -84,5 +84,7 @@ func (f *File) claim(ctx context.Context, run span) (*transfer, error) {
 			return t, nil
 		}
 	}
-	return f.start(ctx, f.runFrom(run.start, run.end, f.unclaimed)), ctx.Err()
+	t := f.start(ctx, f.runFrom(run.start, run.end, f.unclaimed))
+	t.filling = true
+	return t, ctx.Err()
 }

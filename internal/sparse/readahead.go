@@ -11,13 +11,32 @@ const (
 	// runGap is how much a reader may skip and still count as sequential.
 	runGap = 32 << 10
 
+	// A miss fetches at least this share of the file, up to maxLeastFetch, since a
+	// header is usually followed by a read of what it announces.
+	leastFetchShare = 512
+	maxLeastFetch   = 32 << 10
+
 	// A burst of misses with no pause of burstPause is a program going through the
-	// tree. After exactMisses, each fetches its surroundings too, twice as much at
-	// every second miss, up to maxSurroundings.
-	burstPause      = time.Second
-	exactMisses     = 16
-	minSurroundings = 64 << 10
-	maxSurroundings = 512 << 10
+	// tree. Its later misses fetch their surroundings too, more each time.
+	burstPause = time.Second
+	// distantLatency is that of an origin where requests cost more than bytes do.
+	distantLatency = 15 * time.Millisecond
+	// usualSurroundings is their limit, unless the link carries more in a round trip.
+	usualSurroundings = 512 << 10
+	// minSample is the smallest reply whose speed means anything.
+	minSample = 64 << 10
+)
+
+// growth says how the surroundings of a burst's misses grow.
+type growth struct {
+	exactMisses int
+	first       int64
+	doublings   int // For each further miss.
+}
+
+var (
+	nearGrowth    = growth{exactMisses: 16, first: 32 << 10, doublings: 1}
+	distantGrowth = growth{exactMisses: 7, first: 512 << 10, doublings: 3}
 )
 
 // markDemanded notes a read, and reports whether it is the first of some chunk.
@@ -67,6 +86,21 @@ type burst struct {
 	last   time.Time
 }
 
+// link is what replies have shown of the network. Its fields are zero until then.
+type link struct {
+	latency time.Duration // The shortest wait for a reply.
+	rate    float64       // Of the latest large reply, in bytes a second.
+}
+
+func (l *link) observe(latency time.Duration, bytes int64, elapsed time.Duration) {
+	if l.latency == 0 || latency < l.latency {
+		l.latency = latency
+	}
+	if bytes >= minSample {
+		l.rate = float64(bytes) / max(elapsed, time.Microsecond).Seconds()
+	}
+}
+
 // surroundings counts a miss and returns what to fetch for it. The caller holds
 // the lock.
 func (f *File) surroundings(read span) span {
@@ -75,10 +109,16 @@ func (f *File) surroundings(read span) span {
 	}
 	f.burst.misses++
 	f.burst.last = time.Now()
-	if f.burst.misses <= exactMisses {
-		return read
+	growth, limit := nearGrowth, int64(usualSurroundings)
+	if f.link.latency >= distantLatency {
+		// Bytes that take no longer than the requests they may save are worth the risk.
+		growth, limit = distantGrowth, max(limit, min(int64(2*f.link.rate*f.link.latency.Seconds()), maxWindow))
 	}
-	size := min(minSurroundings<<min((f.burst.misses-exactMisses)/2, 8), maxSurroundings)
-	reach := size / 2 / f.config.ChunkSize
-	return span{max(0, read.start-reach), min(len(f.chunks), read.end+reach)}
+	if later := f.burst.misses - growth.exactMisses; later > 0 {
+		reach := int(min(growth.first<<min((later-1)*growth.doublings, 16), limit)/2) / f.config.ChunkSize
+		return span{max(0, read.start-reach), min(len(f.chunks), read.end+reach)}
+	}
+	least := int(min(f.config.Size/leastFetchShare, maxLeastFetch)) / f.config.ChunkSize
+	end := min(len(f.chunks), max(read.end, read.start+least+1))
+	return span{max(0, min(read.start, end-least-1)), end}
 }

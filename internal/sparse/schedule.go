@@ -23,6 +23,7 @@ const (
 type transfer struct {
 	span         // start moves on as chunks arrive.
 	whole   bool // Whether the origin is sending the entire file.
+	filling bool // Whether it gives way to readers who wait for other transfers.
 	waiters int
 	moved   chan struct{} // Closed and replaced at each step that somebody waits for.
 	done    chan struct{}
@@ -42,6 +43,7 @@ type fetcher struct {
 	waiting   int           // The readers that wait for any transfer.
 	idle      chan struct{} // Closed when waiting falls to zero.
 	burst     burst
+	link      link
 	failure   error
 	holdOff   time.Time // Until then, misses fail with failure.
 }
@@ -117,6 +119,16 @@ func (f *File) request(read span) {
 		wanted = f.surroundings(read)
 	}
 	wanted.end = max(wanted.end, f.dueWindow(read).end)
+	if f.length(span{wanted.start, read.start}) > maxLeastFetch {
+		// The reader is not to wait for what lies before its bytes.
+		defer f.startRuns(span{wanted.start, read.start})
+		wanted.start = read.start
+	}
+	f.startRuns(wanted)
+}
+
+// startRuns starts transfers for the first few runs that nothing is bringing.
+func (f *File) startRuns(wanted span) {
 	for range fillRequests {
 		if wanted.start = f.nextUnclaimed(wanted); wanted.start == wanted.end {
 			return

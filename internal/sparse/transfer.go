@@ -96,6 +96,7 @@ type reply struct {
 	body     io.Reader
 	watchdog *time.Timer
 	heard    bool
+	waited   time.Duration // For the body alone.
 }
 
 func (r *reply) fetch(ctx context.Context, wanted span) error {
@@ -106,11 +107,17 @@ func (r *reply) fetch(ctx context.Context, wanted span) error {
 	r.watchdog = time.AfterFunc(r.config.Patience, func() { cancel(silence) })
 	defer r.watchdog.Stop()
 
+	asked := time.Now()
 	body, coming, err := r.open(ctx, wanted)
 	if err == nil {
 		defer body.Close()
 		r.body = body
-		err = r.receive(ctx, coming)
+		latency := time.Since(asked)
+		if err = r.receive(ctx, coming); err == nil {
+			r.mu.Lock()
+			r.link.observe(latency, r.length(coming), r.waited)
+			r.mu.Unlock()
+		}
 	}
 	if err != nil && errors.Is(context.Cause(ctx), silence) {
 		return silence
@@ -167,7 +174,9 @@ func (r *reply) superseded(wanted span) bool {
 // Read keeps the watchdog running only while the origin is being waited for.
 func (r *reply) Read(p []byte) (int, error) {
 	r.watchdog.Reset(r.config.Patience)
+	began := time.Now()
 	n, err := r.body.Read(p)
+	r.waited += time.Since(began)
 	r.watchdog.Stop()
 	r.heard = r.heard || n > 0
 	return n, err
@@ -204,7 +213,7 @@ func (r *reply) receive(ctx context.Context, coming span) error {
 	return mismatch
 }
 
-// advance wakes the transfer's readers. With none, it gives way to those of others.
+// advance wakes the transfer's readers. Filling that has none gives way to others.
 func (r *reply) advance(ctx context.Context, next int, allGood bool) {
 	t := r.transfer
 	r.mu.Lock()
@@ -215,7 +224,7 @@ func (r *reply) advance(ctx context.Context, next int, allGood bool) {
 	if t.waiters > 0 {
 		t.step()
 	}
-	yield := t.waiters == 0 && r.waiting > 0 && next < t.end
+	yield := t.filling && t.waiters == 0 && r.waiting > 0 && next < t.end
 	moved, idle := t.moved, r.idle
 	r.mu.Unlock()
 	if yield {

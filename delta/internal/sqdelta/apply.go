@@ -10,9 +10,9 @@ import (
 )
 
 const (
-	// applyCacheSize holds the 64 MiB of source within which xdelta3 finds its
-	// copies, so that each old block is decompressed about once.
-	applyCacheSize = 68 << 20
+	// applyCacheSize holds most of the 64 MiB within which xdelta3 finds its
+	// copies. More saves hardly any decompressing.
+	applyCacheSize = 40 << 20
 	// likelyTrailerSize is enough for the list of nearly every image.
 	likelyTrailerSize = 256 << 10
 )

@@ -8,6 +8,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/dsync"
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/slicesync"
+	"github.com/deltafs/deltafs/delta/internal/speedupdate"
 	"github.com/deltafs/deltafs/delta/internal/squashdelta"
 )
 
@@ -34,6 +35,7 @@ type knownFormat struct {
 var formats = []knownFormat{
 	{name: SquashDelta, Format: squashdelta.Format{}},
 	{name: Slicesync, Format: slicesync.Format{}},
+	{name: Speedupdate, Format: speedupdate.Format{}},
 	{name: DeltaRepo, Format: deltarepo.Format{}, onDemand: true},
 	{name: Dsync, Format: dsync.Format{}},
 }

@@ -67,7 +67,7 @@ func (s *Source) Vouch(ctx context.Context, name string, data []byte) (cache.Sta
 		return cache.Stamp{}, nil
 	}
 	if err := sums.Check(name, data); err != nil {
-		return cache.Stamp{}, fmt.Errorf("%s: %w", s.Mirror, err)
+		return cache.Stamp{}, fmt.Errorf("%s: %w", s.Mirror.URL(name), err)
 	}
 	return StampOf(sums), nil
 }

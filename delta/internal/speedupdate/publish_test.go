@@ -1,0 +1,178 @@
+package speedupdate_test
+
+import (
+	"bytes"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/andybalholm/brotli"
+
+	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/gnupg"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
+)
+
+func TestPublishedVersionsArriveByPatches(t *testing.T) {
+	server := mirror.New(t, t.TempDir())
+	c := follow(t, delta.Options{Source: server.URL})
+	for i, version := range []string{"v1", "v2", "v3", "v4"} {
+		tree := vectorTree(t, version)
+		publish(t, publishOptions(tree, server.Dir, version))
+		server.Reset()
+		report := c.sync()
+		c.expect(tree)
+		if names, size := dataFiles(server); i > 0 && (len(names) != 1 || size > 3000 || report.Route != "delta" || report.Reused == 0) {
+			t.Errorf("%s took %d bytes of %q: %+v", version, size, names, report)
+		}
+		fresh := follow(t, delta.Options{Source: server.Dir})
+		fresh.sync()
+		fresh.expect(tree)
+	}
+	offered, err := c.Offered(t.Context())
+	if err != nil || len(offered) != 4 || offered[1].Description != "Release v2" {
+		t.Errorf("offered %+v, %v", offered, err)
+	}
+
+	op := operationOn(t, server.Dir, "patchv1_v2", "bin/app")
+	payload := testenv.ReadFile(t, filepath.Join(server.Dir, "patchv1_v2"))[op.DataOffset:][:op.DataSize]
+	patch, err := io.ReadAll(brotli.NewReader(bytes.NewReader(payload)))
+	testenv.Check(t, err)
+	patchFile := filepath.Join(t.TempDir(), "patch")
+	testenv.WriteFile(t, patchFile, patch)
+	got := testenv.Run(t, "xdelta3", "-d", "-c", "-s", filepath.Join(vectorTree(t, "v1"), "bin/app"), patchFile)
+	if got != string(testenv.ReadFile(t, filepath.Join(vectorTree(t, "v2"), "bin/app"))) {
+		t.Error("xdelta3 makes other bytes of the patch")
+	}
+}
+
+func TestPublishingContinuesAForeignRepository(t *testing.T) {
+	server := serveVector(t, "layout-2021")
+	replaceIn(t, filepath.Join(server.Dir, "current"), `"v4"`, `"v3"`)
+	c := follow(t, delta.Options{Source: server.URL})
+	c.sync()
+	publish(t, publishOptions(vectorTree(t, "v2"), server.Dir, "v5"))
+	if report := c.sync(); report.Route != "delta" {
+		t.Errorf("got %+v", report)
+	}
+	c.expect(vectorTree(t, "v2"))
+}
+
+func listing(t *testing.T, dir string) (names []string) {
+	entries, err := os.ReadDir(dir)
+	testenv.Check(t, err)
+	for _, entry := range entries {
+		names = append(names, entry.Name())
+	}
+	return names
+}
+
+func TestOldPackagesStayForOneMoreRun(t *testing.T) {
+	server := mirror.New(t, t.TempDir())
+	lazy := follow(t, delta.Options{Source: server.URL, Lazy: true})
+	for _, version := range []string{"v1", "v2", "v3", "v4"} {
+		options := publishOptions(vectorTree(t, version), server.Dir, version)
+		options.Keep = 1
+		if publish(t, options); version == "v1" {
+			lazy.sync()
+		}
+	}
+	names := slices.DeleteFunc(listing(t, server.Dir), func(name string) bool { return strings.Contains(name, ".") })
+	if !slices.Equal(names, []string{"complete_v3", "complete_v4", "current", "packages", "patchv2_v3", "patchv3_v4", "versions"}) {
+		t.Errorf("the mirror has %q", names)
+	}
+	if got := lazy.read("data/same.txt"); len(got) != 3150 {
+		t.Errorf("an unchanged file of a pruned version has %d bytes", len(got))
+	}
+	lazy.sync()
+	lazy.expect(vectorTree(t, "v4"))
+}
+
+func TestRefusedPublicationLeavesTheMirrorAsItWas(t *testing.T) {
+	dir := t.TempDir()
+	publish(t, publishOptions(vectorTree(t, "s1"), dir, "1"))
+	before := listing(t, dir)
+	linked, tree := t.TempDir(), vectorTree(t, "s2")
+	testenv.Check(t, os.Symlink("target", filepath.Join(linked, "link")))
+	zstd := publishOptions(tree, dir, "2")
+	zstd.Compression = "zstd"
+	for cause, options := range map[string]delta.PublishOptions{
+		"already has version 1": publishOptions(tree, dir, "1"),
+		"only letters":          publishOptions(tree, dir, "2+"),
+		`"link" is a link`:      publishOptions(linked, dir, "2"),
+		"inside the tree":       publishOptions(dir, dir, "2"),
+		"brotli":                zstd,
+	} {
+		_, err := delta.Publish(t.Context(), options)
+		expectError(t, err, cause)
+		if after := listing(t, dir); !slices.Equal(after, before) {
+			t.Errorf("%s: the mirror has %q", cause, after)
+		}
+	}
+}
+
+func TestPublisherKilledBeforeThePlainIndexFiles(t *testing.T) {
+	dir := t.TempDir()
+	publish(t, publishOptions(vectorTree(t, "s1"), dir, "1"))
+	stale := testenv.ReadFile(t, filepath.Join(dir, "current"))
+	options := publishOptions(vectorTree(t, "s2"), dir, "2")
+	publish(t, options)
+	testenv.WriteFile(t, filepath.Join(dir, "current"), stale)
+	if report := follow(t, delta.Options{Source: dir}).sync(); report.Version != "2" {
+		t.Errorf("a client got %+v", report)
+	}
+	publish(t, options)
+	if bytes.Equal(testenv.ReadFile(t, filepath.Join(dir, "current")), stale) {
+		t.Error("the next run did not mend the mirror")
+	}
+}
+
+func TestSignatureVouchesForIndexAndMetadata(t *testing.T) {
+	key := gnupg.NewKey(t)
+	server := serveVector(t, "written-spec")
+	sign := func(names ...string) {
+		for i, name := range names {
+			names[i] = filepath.Join(server.Dir, name)
+		}
+		sums := strings.ReplaceAll(testenv.Run(t, "sha512sum", names...), server.Dir+"/", "")
+		testenv.WriteFile(t, filepath.Join(server.Dir, "sha512sum.txt"), key.ClearSign([]byte(sums)))
+	}
+	c := follow(t, delta.Options{Source: server.URL, Keyring: key.Keyring})
+	refused := func(cause string) {
+		t.Helper()
+		_, err := c.Sync(t.Context())
+		expectError(t, err, cause)
+	}
+	refused("sha512sum.txt")
+	sign("current", "packages", "versions", "complete_s1.metadata")
+	refused("patchs1_s2.metadata")
+	sign("current", "packages", "versions", "complete_s1.metadata", "patchs1_s2.metadata")
+	for _, name := range []string{"current", "packages", "patchs1_s2.metadata"} {
+		path := filepath.Join(server.Dir, name)
+		replaceIn(t, path, "{", "{ ")
+		refused(name)
+		replaceIn(t, path, "{ ", "{")
+	}
+	c.sync()
+	c.expect(vectorTree(t, "s2"))
+
+	options := publishOptions(vectorTree(t, "v1"), server.Dir, "s3")
+	options.SignKey = key.SecretFile()
+	publish(t, options)
+	c.sync()
+	c.expect(options.Source)
+}
+
+func TestInspect(t *testing.T) {
+	for path, want := range map[string]string{"": "patchv3_v4", "patchv1_v2": "2 rmdir", "complete_v1.metadata": "standalone"} {
+		var out strings.Builder
+		testenv.Check(t, delta.Inspect(t.Context(), &out, delta.InspectOptions{Path: testenv.Vectors(t, "speedupdate", "layout-2021", path)}))
+		if !strings.Contains(out.String(), want) {
+			t.Errorf("%q lacks %q:\n%s", path, want, &out)
+		}
+	}
+}

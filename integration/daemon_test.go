@@ -16,7 +16,7 @@ import (
 )
 
 func TestIdleMountFollowsTheMirrorAndOutlastsFailingSyncs(t *testing.T) {
-	site := newImageMirror(t)
+	site := newPlainMirror(t)
 	site.addNumbered("1")
 	server := mirror.New(t, site.dir)
 	m := mountSource(t, server.URL, "--no-verify", "--interval", "100ms")
@@ -31,7 +31,7 @@ func TestIdleMountFollowsTheMirrorAndOutlastsFailingSyncs(t *testing.T) {
 }
 
 func TestNoNetworkAtBootMountsTheCacheAndSyncsWhenDue(t *testing.T) {
-	site := newImageMirror(t)
+	site := newPlainMirror(t)
 	site.addNumbered("1")
 	server := mirror.New(t, site.dir)
 	m := newMount(t, server.URL, "--no-verify")
@@ -49,7 +49,7 @@ func TestNoNetworkAtBootMountsTheCacheAndSyncsWhenDue(t *testing.T) {
 }
 
 func TestDeadDaemonIsMountedOverAndALiveOneIsNot(t *testing.T) {
-	site := newImageMirror(t)
+	site := newPlainMirror(t)
 	site.addNumbered("1")
 	m := mountSource(t, site.dir)
 	fails(t, "already mounted", m.Args()...)
@@ -65,7 +65,7 @@ func TestDeadDaemonIsMountedOverAndALiveOneIsNot(t *testing.T) {
 }
 
 func TestOrdinaryUmountEndsTheDaemon(t *testing.T) {
-	site := newImageMirror(t)
+	site := newPlainMirror(t)
 	site.addNumbered("1")
 	m := mountSource(t, site.dir)
 	pid := m.Status().PID
@@ -78,7 +78,7 @@ func TestOrdinaryUmountEndsTheDaemon(t *testing.T) {
 }
 
 func TestSIGTERMWithOpenFilesDetachesAndEnds(t *testing.T) {
-	site := newImageMirror(t)
+	site := newPlainMirror(t)
 	site.addNumbered("1")
 	m := newMount(t, site.dir, "--foreground")
 	daemon := command(t, binary, m.Args()...)
@@ -99,7 +99,7 @@ func TestSIGTERMWithOpenFilesDetachesAndEnds(t *testing.T) {
 }
 
 func TestTwoProcessesCannotShareARepositoryButCanShareACache(t *testing.T) {
-	site := newImageMirror(t)
+	site := newPlainMirror(t)
 	site.addNumbered("1")
 	m := mountSource(t, site.dir)
 	fails(t, "in use by another", "sync", site.dir, "--cache", m.Cache, "--name", "repo")
@@ -111,7 +111,7 @@ func TestTwoProcessesCannotShareARepositoryButCanShareACache(t *testing.T) {
 }
 
 func TestCacheHoldsImagesThatTheKernelMounts(t *testing.T) {
-	site := newImageMirror(t)
+	site := newPlainMirror(t)
 	site.addNumbered("1")
 	m := mountSource(t, site.dir)
 	open, err := os.Open(m.Path("version"))
@@ -132,7 +132,7 @@ func TestCacheHoldsImagesThatTheKernelMounts(t *testing.T) {
 }
 
 func TestImageWithTheRightHashAndBrokenTablesIsNotSwitchedTo(t *testing.T) {
-	site := newImageMirror(t)
+	site := newPlainMirror(t)
 	site.addNumbered("1")
 	m := mountSource(t, site.dir)
 	image := mksquashfs(t, writeTree(t, files{"dir/victim": "2"}), "-noI")
@@ -145,7 +145,7 @@ func TestImageWithTheRightHashAndBrokenTablesIsNotSwitchedTo(t *testing.T) {
 }
 
 func TestCacheOfANewerReleaseIsRefusedUntouched(t *testing.T) {
-	site := newImageMirror(t)
+	site := newPlainMirror(t)
 	site.addNumbered("1")
 	cache := t.TempDir()
 	testenv.WriteFile(t, filepath.Join(cache, "deltafs/default/state.json"), []byte(`{"cache_format": 2, "generations": {}}`))
@@ -155,7 +155,7 @@ func TestCacheOfANewerReleaseIsRefusedUntouched(t *testing.T) {
 }
 
 func TestMirrorTextReachesNoTerminalOrShellRaw(t *testing.T) {
-	site := newImageMirror(t)
+	site := newPlainMirror(t)
 	site.addNumbered("1")
 	seen := filepath.Join(t.TempDir(), "seen")
 	m := mountSource(t, site.dir, "--on-switch", `echo $DELTAFS_VERSION >`+seen)
@@ -171,7 +171,7 @@ func TestMirrorTextReachesNoTerminalOrShellRaw(t *testing.T) {
 }
 
 func TestStatusOfAllMountsIncludesDeadOnes(t *testing.T) {
-	site := newImageMirror(t)
+	site := newPlainMirror(t)
 	site.addNumbered("1")
 	live, dead := mountSource(t, site.dir), mountSource(t, site.dir)
 	dead.Kill()

@@ -83,7 +83,7 @@ func TestMountIsReadOnlyAndEnforcesPermissions(t *testing.T) {
 	tree := writeTree(t, files{"public": "p", "secret": "s", "closed/file": "f"})
 	testenv.Check(t, os.Chmod(filepath.Join(tree, "secret"), 0o600))
 	testenv.Check(t, os.Chmod(filepath.Join(tree, "closed"), 0o700))
-	site := newImageMirror(t)
+	site := newPlainMirror(t)
 	site.add("1", tree)
 	m := mountSource(t, site.dir)
 	testenv.Check(t, os.Chmod(filepath.Dir(m.Dir), 0o755))

@@ -276,7 +276,7 @@ func BenchmarkPeers(b *testing.B) {
 	})
 	b.Run("switch", func(b *testing.B) {
 		eachCodec(b, func(b *testing.B, codec string) {
-			site := newImageMirror(b)
+			site := newPlainMirror(b)
 			site.addImage("1", c.image(b, "day1", codec))
 			m := mountSource(b, site.dir, "--rebuild", "never")
 			site.addImage("2", c.image(b, "day2", codec))
@@ -296,7 +296,7 @@ func BenchmarkPeers(b *testing.B) {
 }
 
 func benchmarkMount(b *testing.B, image, codec, file string) {
-	site := newImageMirror(b)
+	site := newPlainMirror(b)
 	site.addImage("1", image)
 	all := drivers(b, image)
 	all[0] = deltafsDriver(b, "deltafs", site.dir)

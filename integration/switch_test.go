@@ -222,7 +222,7 @@ func inodeOf(t *testing.T, path string) uint64 {
 
 func TestReadersSeeOneStepThroughAHundredSwitches(t *testing.T) {
 	const switches = 100
-	site := newImageMirror(t)
+	site := newPlainMirror(t)
 	site.add(stamp(0), writeTree(t, changingTree(0)))
 	m := mountSource(t, site.dir, "--rebuild", "never")
 	stable := inodeOf(t, m.Path("stable/dir/file"))

@@ -20,7 +20,7 @@ func expectOutput(t *testing.T, want string, args ...string) {
 }
 
 func TestRollbackStaysAcrossRestartsUntilUnpin(t *testing.T) {
-	site := newImageMirror(t)
+	site := newPlainMirror(t)
 	site.addNumbered("1", "2")
 	m := mountSource(t, site.dir)
 	site.addNumbered("3")
@@ -51,7 +51,7 @@ func TestRollbackStaysAcrossRestartsUntilUnpin(t *testing.T) {
 }
 
 func TestHoldKeepsASwitchFromARunningBuild(t *testing.T) {
-	site := newImageMirror(t)
+	site := newPlainMirror(t)
 	site.addNumbered("1")
 	m := mountSource(t, site.dir, "--interval", "50ms")
 	build := command(t, binary, "hold", m.Dir, "--", "sh", "-c", `read _; test -e "$0/only-1" && exit 7`, m.Dir)
@@ -69,7 +69,7 @@ func TestHoldKeepsASwitchFromARunningBuild(t *testing.T) {
 }
 
 func TestOnSwitchRunsOverTheNewVersion(t *testing.T) {
-	site := newImageMirror(t)
+	site := newPlainMirror(t)
 	site.addNumbered("1")
 	log := filepath.Join(t.TempDir(), "log")
 	m := mountSource(t, site.dir, "--on-switch", `echo $DELTAFS_OLD_VERSION $DELTAFS_VERSION $(cat "$DELTAFS_DIR/version") >>`+log+`; echo oops; false`)
@@ -82,7 +82,7 @@ func TestOnSwitchRunsOverTheNewVersion(t *testing.T) {
 }
 
 func TestMaxAgeReportsAMirrorThatHasStopped(t *testing.T) {
-	site := newImageMirror(t)
+	site := newPlainMirror(t)
 	site.addNumbered("1")
 	m := mountSource(t, site.dir, "--max-age", "1ms")
 	fails(t, "over --max-age", "sync", m.Dir)
@@ -95,7 +95,7 @@ func TestMaxAgeReportsAMirrorThatHasStopped(t *testing.T) {
 func noiseMirror(t *testing.T, size int) *mirror.Server {
 	noise := make([]byte, size)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
-	site := newImageMirror(t)
+	site := newPlainMirror(t)
 	site.add("1", writeTree(t, files{"noise": string(noise)}))
 	return mirror.New(t, site.dir)
 }

@@ -10,22 +10,22 @@ import (
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
-// imageMirror is an unsigned mirror of whole images made by mksquashfs.
-type imageMirror struct {
+// plainMirror is an unsigned mirror of whole images made by mksquashfs.
+type plainMirror struct {
 	t    testing.TB
 	dir  string
 	sums string
 }
 
-func newImageMirror(t testing.TB) *imageMirror { return &imageMirror{t: t, dir: t.TempDir()} }
+func newPlainMirror(t testing.TB) *plainMirror { return &plainMirror{t: t, dir: t.TempDir()} }
 
 // add makes a tree the current version.
-func (m *imageMirror) add(version, tree string) {
+func (m *plainMirror) add(version, tree string) {
 	m.t.Helper()
 	m.addImage(version, mksquashfs(m.t, tree, "-comp", "lz4"))
 }
 
-func (m *imageMirror) addImage(version, image string) {
+func (m *plainMirror) addImage(version, image string) {
 	m.t.Helper()
 	name := "repo-" + version + ".sqfs"
 	m.sums += fmt.Sprintf("%x  %s\n", sha512.Sum512(testenv.ReadFile(m.t, image)), name)
@@ -36,7 +36,7 @@ func (m *imageMirror) addImage(version, image string) {
 }
 
 // addNumbered adds a version whose file "version" holds its name.
-func (m *imageMirror) addNumbered(versions ...string) {
+func (m *plainMirror) addNumbered(versions ...string) {
 	m.t.Helper()
 	for _, version := range versions {
 		m.add(version, writeTree(m.t, files{"version": version, "same": "same", "only-" + version: ""}))

@@ -35,9 +35,9 @@ type knownFormat struct {
 var formats = []knownFormat{
 	{name: SquashDelta, Format: squashdelta.Format{}},
 	{name: Slicesync, Format: slicesync.Format{}},
+	{name: Dsync, Format: dsync.Format{}},
 	{name: Speedupdate, Format: speedupdate.Format{}},
 	{name: DeltaRepo, Format: deltarepo.Format{}, onDemand: true},
-	{name: Dsync, Format: dsync.Format{}},
 }
 
 // formatsNamed returns the format of that name, or all of them for the empty name.

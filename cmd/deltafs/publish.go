@@ -38,5 +38,6 @@ func publishCommand() *cobra.Command {
 	flags.StringVar(&opts.SignKey, "sign-key", "", "sign with `KEY`: a secret key's file, or a key that gpg knows")
 	flags.IntVar(&opts.Keep, "keep", 7, "keep `N` versions on the mirror")
 	addRepoFlags(flags, &opts.Repo)
+	addListFlags(flags, &opts.List)
 	return cmd
 }

@@ -61,5 +61,6 @@ func inspectCommand() *cobra.Command {
 		}),
 	}
 	addFormatFlag(cmd.Flags(), &opts.Format)
+	cmd.Flags().StringVar(&opts.Against, "check", "", "compare `DIR` with the dsync list, and fail if they differ")
 	return cmd
 }

@@ -1,0 +1,407 @@
+package integration
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/gentree"
+	"github.com/deltafs/deltafs/internal/testenv/gnupg"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
+)
+
+const dsyncBlock = 8192
+
+// dsyncMirror serves a tree as version 1 of the repository "repo".
+func dsyncMirror(t testing.TB, tree string, flags ...string) *mirror.Server {
+	t.Helper()
+	return imageMirror(t, tree, append(flags, "--format", "dsync")...)
+}
+
+func publishDsync(t testing.TB, server *mirror.Server, tree, version string, flags ...string) {
+	t.Helper()
+	publishImage(t, server, tree, version, append(flags, "--format", "dsync")...)
+	server.Reset()
+}
+
+func dsyncVector(t testing.TB, archive string) string {
+	testenv.NeedMounts(t)
+	return testenv.Unpack(t, testenv.Vectors(t, "dsync", archive))
+}
+
+// replaceMirror makes a server serve a copy of a directory.
+func replaceMirror(t testing.TB, server *mirror.Server, dir string) {
+	testenv.Check(t, os.RemoveAll(server.Dir))
+	testenv.Run(t, "cp", "-a", dir, server.Dir)
+	server.Reset()
+}
+
+// bothModes runs a test for an eager and for a lazy mount, giving it the flags.
+func bothModes(t *testing.T, test func(t *testing.T, flags ...string)) {
+	t.Parallel()
+	t.Run("eager", func(t *testing.T) { test(t, "--no-verify") })
+	t.Run("lazy", func(t *testing.T) { test(t, "--no-verify", "--lazy") })
+}
+
+// expectListedTree compares all that a dsync list records of a tree.
+func expectListedTree(t testing.TB, got, want string, ignore ...string) {
+	t.Helper()
+	ignore = append(ignore, "dsync.list")
+	a, b := describeTree(t, got, describeFully, ignore), describeTree(t, want, describeFully, ignore)
+	a["."] = b["."] // The root's mode is not recorded.
+	expectSame(t, a, b)
+}
+
+func TestDsyncFollowsAMirrorMadeByTheReferenceTool(t *testing.T) {
+	bothModes(t, func(t *testing.T, flags ...string) {
+		v1, v2 := dsyncVector(t, "mirror/v1.tar.gz"), dsyncVector(t, "mirror/v2.tar.gz")
+		server := mirror.New(t, t.TempDir())
+		replaceMirror(t, server, v1)
+		m := mountSource(t, server.URL, flags...)
+		// The tool lists these two hard links as separate files.
+		linked := []string{"README", "twin"}
+		expectListedTree(t, m.Dir, v1, linked...)
+		expectSameContent(t, m.Dir, v1, "dsync.list")
+		replaceMirror(t, server, v2)
+		m.Sync()
+		expectListedTree(t, m.Dir, v2, linked...)
+		expectSameContent(t, m.Dir, v2, "dsync.list")
+		if sent := server.Bytes("README", "twin", "moved.bin", "mode", "touched", "tool"); sent != 0 {
+			t.Errorf("unchanged and moved files cost %d bytes", sent)
+		}
+		if big, log := server.Bytes("big.bin"), server.Bytes("log.bin"); big > 2*dsyncBlock || log > 2*dsyncBlock {
+			t.Errorf("an insertion cost %d bytes, and an append %d", big, log)
+		}
+		if status := m.Status(); status.Format != "dsync" {
+			t.Errorf("%+v", status)
+		}
+	})
+}
+
+func TestDsyncMountsEveryKindOfList(t *testing.T) {
+	t.Parallel()
+	// The reference tool's devices have no type, so they cannot be shown.
+	untyped := []string{"dev/*"}
+	for _, c := range []struct {
+		archive, list string
+		ignore        []string
+	}{
+		{"tree.tar.gz", "flags/depth-md5-perm-rsync.list", untyped},
+		{"tree.tar.gz", "flags/breadth-rsync.list", untyped},
+		{"tree.tar.gz", "flags/tree.list", untyped},
+		{"library/tree.tar.gz", "library/all-records.list", nil},
+		{"library/tree.tar.gz", "library/bare.list", nil},
+		{"edge/self-listed.tar.gz", "", nil},
+	} {
+		tree := dsyncVector(t, c.archive)
+		if c.list != "" {
+			testenv.WriteFile(t, tree+"/dsync.list", testenv.ReadFile(t, testenv.Vectors(t, "dsync", c.list)))
+		}
+		m := mountSource(t, mirror.New(t, tree).URL+"/dsync.list", "--no-verify")
+		expectSameContent(t, m.Dir, tree, append(c.ignore, "dsync.list")...)
+	}
+}
+
+func TestDsyncKeepsOwnersLinksAndDevicesOnRequest(t *testing.T) {
+	t.Parallel()
+	tree := dsyncVector(t, "library/tree.tar.gz")
+	testenv.WriteFile(t, tree+"/keep.tmp", []byte("kept"))
+	testenv.WriteFile(t, tree+"/drop.tmp", nil)
+	server := dsyncMirror(t, tree, "--owners", "--hard-links", "--store-rules", "--include", "keep.tmp", "--exclude", "*.tmp")
+	deltafs(t, "inspect", server.Dir+"/dsync.list", "--check", tree)
+	testenv.Check(t, os.Remove(tree+"/drop.tmp"))
+	expectListedTree(t, mountSource(t, server.URL, "--no-verify").Dir, tree)
+	if out := deltafs(t, "inspect", server.Dir+"/dsync.list").Stdout; !strings.Contains(out, "FL Exclude N='*.tmp'") {
+		t.Errorf("inspect printed\n%s", out)
+	}
+	testenv.WriteFile(t, tree+"/keep.tmp", []byte("KEPT"))
+	if out := fails(t, "differs", "inspect", server.Dir+"/dsync.list", "--check", tree).Stdout; out != "C keep.tmp\n" {
+		t.Errorf("the check printed %q", out)
+	}
+}
+
+func TestListingALazyDsyncMountFetchesOnlyTheList(t *testing.T) {
+	t.Parallel()
+	testenv.NeedMounts(t)
+	tree := testenv.Tmpfs(t, 1<<30)
+	_, err := gentree.Generate(tree, 1000, 1)
+	testenv.Check(t, err)
+	deltafs(t, "publish", tree, tree, "--format", "dsync", "--name", "repo", "--version", "1")
+	server := mirror.New(t, tree)
+	m := mountSource(t, server.URL, "--lazy", "--no-verify")
+	if lines := strings.Count(testenv.Run(t, "ls", "-lR", m.Dir), "\n-"); lines < 1000 {
+		t.Errorf("listed %d files", lines)
+	}
+	if got := server.Names(); !slices.Equal(got, []string{"dsync.list", "sha512sum.txt"}) || m.Status().Complete {
+		t.Errorf("fetched %q", got)
+	}
+	server.Reset()
+	if m.Sync(); server.Bytes("dsync.list") > 0 {
+		t.Error("a sync with nothing new fetched the list")
+	}
+}
+
+func TestDsyncInsertionFetchesLittleMoreThanItself(t *testing.T) {
+	bothModes(t, func(t *testing.T, flags ...string) {
+		big := incompressible(1, 5<<20)
+		server := dsyncMirror(t, writeTree(t, files{"big": big}))
+		m := mountSource(t, server.URL, flags...)
+		m.expectBlobs(files{"big": big}, "big")
+		tree := files{"big": big[:1000] + incompressible(2, 5000) + big[1000:]}
+		publishDsync(t, server, writeTree(t, tree), "2")
+		report := m.Sync()
+		m.expectBlobs(tree, "big")
+		t.Logf("%d bytes of the file, %d in all", server.Bytes("big"), server.Bytes())
+		if sent := server.Bytes("big"); sent > 5000+2*dsyncBlock || report.Reused < 5<<20-3*dsyncBlock {
+			t.Errorf("%d bytes were sent; %+v", sent, report)
+		}
+	})
+}
+
+func TestDsyncAssemblesAnImageFromItsAggregates(t *testing.T) {
+	bothModes(t, func(t *testing.T, flags ...string) {
+		tree := blobs(1)
+		tree["cd.iso"] = incompressible(99, 2048) + tree["dir/d"] + incompressible(98, 2048) + tree["dir/e"]
+		server := dsyncMirror(t, writeTree(t, tree), "--aggregate", "cd.iso=dir/*")
+		mountSource(t, server.URL, flags...).expectBlobs(tree, "dir/d", "dir/e", "cd.iso")
+		if sent := server.Bytes("cd.iso"); sent > 4*dsyncBlock {
+			t.Errorf("%d bytes of the image were sent", sent)
+		}
+	})
+}
+
+func TestDsyncListIsUpdatedBySlicesync(t *testing.T) {
+	t.Parallel()
+	tree := files{}
+	for i := range 600 {
+		tree[fmt.Sprintf("%04d%s", i, strings.Repeat("x", 200))] = ""
+	}
+	server := mirror.New(t, t.TempDir())
+	var m *mount
+	for version := range 4 {
+		tree["0300"] = fmt.Sprint(version)
+		publishDsync(t, server, writeTree(t, tree), fmt.Sprint(version))
+		dump := server.Dir + "/.slicesync/dsync.list.slicesync"
+		if version >= 2 {
+			// Other publishers leave only the list and its dump.
+			testenv.Check(t, os.Remove(server.Dir+"/sha512sum.txt"))
+		}
+		switch version {
+		case 0:
+			m = mountSource(t, server.URL, "--no-verify")
+			continue
+		case 3:
+			testenv.WriteFile(t, dump, []byte("damaged"))
+		}
+		m.Sync()
+		m.expectBlobs(tree, "0300")
+		if sent, size := server.Bytes(), lengthOf(t, server.Dir+"/dsync.list"); version < 3 && sent > size/8 {
+			t.Errorf("version %d: %d bytes were sent for a list of %d", version, sent, size)
+		}
+	}
+}
+
+func TestSignedIndexVouchesForADsyncList(t *testing.T) {
+	t.Parallel()
+	key, old := gnupg.NewKey(t), t.TempDir()
+	sign := []string{"--sign-key", key.SecretFile()}
+	server := dsyncMirror(t, writeTree(t, files{"a": "one"}), sign...)
+	testenv.Check(t, os.CopyFS(old, os.DirFS(server.Dir)))
+	m := mountSource(t, server.URL, "--keyring", key.Keyring)
+	publishDsync(t, server, writeTree(t, files{"a": "two"}), "2", sign...)
+	list := testenv.ReadFile(t, server.Dir+"/dsync.list")
+
+	forged := dsyncMirror(t, writeTree(t, files{"a": "bad"}))
+	testenv.Run(t, "cp", "-r", forged.Dir+"/dsync.list", forged.Dir+"/.slicesync", server.Dir)
+	fails(t, "does not match its checksum", "sync", m.Dir)
+	m.ExpectVersion("1")
+	testenv.WriteFile(t, server.Dir+"/dsync.list", list)
+	m.Sync()
+
+	replaceMirror(t, server, old)
+	fails(t, "older", "sync", m.Dir)
+	testenv.Check(t, os.Remove(server.Dir+"/sha512sum.txt"))
+	fails(t, "no signed index vouches", "sync", m.Dir)
+	m.expectBlobs(files{"a": "two"}, "a")
+}
+
+func TestBadDsyncListsAreRefusedByName(t *testing.T) {
+	t.Parallel()
+	server := dsyncMirror(t, writeTree(t, files{"up/file": "x", "ln": symlinkTo + "/etc"}))
+	testenv.Check(t, os.Remove(server.Dir+"/sha512sum.txt"))
+	testenv.Check(t, os.RemoveAll(server.Dir+"/.slicesync"))
+	m := mountSource(t, server.URL, "--no-verify")
+	list := string(testenv.ReadFile(t, server.Dir+"/dsync.list"))
+	body := list[:len(list)-5]
+	for cause, bad := range map[string]string{
+		`".." escapes the tree`: strings.Replace(list, "up/", "../", 1),
+		`"/p" is absolute`:      strings.Replace(list, "up/", "/p/", 1),
+		`"ln" is listed as a`:   strings.Replace(list, "up/", "ln/", 1),
+		"unknown tag 99":        body + "c" + list[len(body):],
+		"no trailer":            body,
+		"not a dsync list":      "text",
+	} {
+		testenv.WriteFile(t, server.Dir+"/dsync.list", []byte(bad))
+		if result := fails(t, cause, "sync", m.Dir); !strings.Contains(result.Stderr, server.URL+"/dsync.list") {
+			t.Errorf("the list is not named: %s", result.Stderr)
+		}
+	}
+	m.expectBlobs(files{"up/file": "x"}, "up/file")
+}
+
+// smallAndLarge has files that come whole, and files that come block by block.
+func smallAndLarge(seed byte) files {
+	tree := blobs(seed)
+	tree["small"], tree["small2"] = incompressible(seed, 100), incompressible(seed+100, 100)
+	return tree
+}
+
+func TestDsyncBadCopyTriesTheNextMirrorAndThenFails(t *testing.T) {
+	t.Parallel()
+	tree := smallAndLarge(1)
+	first, second := dsyncMirror(t, writeTree(t, tree)), mirror.New(t, t.TempDir())
+	replaceMirror(t, second, first.Dir)
+	spoil(t, first.Dir+"/a", tree["a"])
+	testenv.WriteFile(t, first.Dir+"/small", make([]byte, 100))
+	flags := []string{"--no-verify", "--mirror", second.URL}
+	mountSource(t, first.URL, flags...).expectBlobs(tree, "a", "small")
+
+	for _, server := range []*mirror.Server{first, second} {
+		spoil(t, server.Dir+"/f", tree["f"])
+		testenv.WriteFile(t, server.Dir+"/small2", make([]byte, 100))
+	}
+	fails(t, "does not match", newMount(t, first.URL, flags...).Args()...)
+	m := mountSource(t, first.URL, append(flags, "--lazy")...)
+	m.expectBlobs(tree, "a", "small")
+	for _, name := range []string{"f", "small2"} {
+		if _, err := os.ReadFile(m.Path(name)); !errors.Is(err, syscall.EIO) {
+			t.Errorf("reading %s: %v", name, err)
+		}
+		eventually(t, "a reason in the status", func() bool { return strings.Contains(m.Status().LastError, "does not match") })
+	}
+}
+
+func TestLazyDsyncMountOfflineReadsWhatIsPresentAndFailsInTime(t *testing.T) {
+	t.Parallel()
+	tree := smallAndLarge(1)
+	server := dsyncMirror(t, writeTree(t, tree))
+	m := mountSource(t, server.URL, "--lazy", "--no-verify")
+	m.expectBlobs(tree, "a", "small")
+	m.Kill()
+	server.Set(mirror.Faults{Offline: true})
+	m.Start()
+	m.expectBlobs(tree, "a", "small")
+	m.expectEIO("small2", "small2")
+	m.expectEIO("f", server.URL+"/f")
+	server.Set(mirror.Faults{})
+	eventually(t, "the mirror to be used again", func() bool { return try(t, "prefetch", m.Dir).Code == 0 })
+	if !m.Status().Complete {
+		t.Error("incomplete after a prefetch")
+	}
+}
+
+func TestReaderWaitingForADsyncFileCanBeKilled(t *testing.T) {
+	t.Parallel()
+	tree := files{"small": "content"}
+	server := dsyncMirror(t, writeTree(t, tree))
+	m := mountSource(t, server.URL, "--lazy", "--no-verify")
+	asked, answer := make(chan struct{}, 1), make(chan struct{})
+	server.Set(mirror.Faults{Times: 1, Before: func(mirror.Request) { asked <- struct{}{}; <-answer }})
+	victim := command(t, "cat", m.Path("small"))
+	testenv.Check(t, victim.Start())
+	<-asked
+	_ = victim.Process.Kill()
+	_ = victim.Wait()
+	close(answer)
+	if reason := m.Status().LastError; reason != "" {
+		t.Fatalf("the killed reader left only when its fetch failed: %s", reason)
+	}
+	m.expectBlobs(tree, "small")
+}
+
+func TestDsyncFileReplacedInPlaceNeverReachesTheOldSnapshot(t *testing.T) {
+	t.Parallel()
+	for _, name := range []string{"small", "a"} {
+		server := dsyncMirror(t, writeTree(t, smallAndLarge(1)))
+		m := mountSource(t, server.URL, "--lazy", "--no-verify")
+		old, err := os.Open(m.Path(name))
+		testenv.Check(t, err)
+		defer old.Close()
+		publishDsync(t, server, writeTree(t, smallAndLarge(2)), "2")
+		for range 2 {
+			if n, err := old.Read(make([]byte, 10)); !errors.Is(err, syscall.EIO) {
+				t.Errorf("%s: read %d bytes, %v", name, n, err)
+			}
+			eventually(t, "the miss to start a sync", func() bool { return m.Status().Version == "2" })
+		}
+		m.expectBlobs(smallAndLarge(2), name)
+	}
+}
+
+func TestDsyncServerThatIgnoresRangeCostsOneDownload(t *testing.T) {
+	bothModes(t, func(t *testing.T, flags ...string) {
+		big := []byte(incompressible(1, 1<<20))
+		server := dsyncMirror(t, writeTree(t, files{"big": string(big)}))
+		server.Set(mirror.Faults{IgnoreRange: true})
+		m := mountSource(t, server.URL, flags...)
+		for version := 2; ; version++ {
+			m.expectBlobs(files{"big": string(big)}, "big")
+			if sent := server.Bytes("big"); sent > int64(len(big)) {
+				t.Errorf("%d bytes were sent of %d", sent, len(big))
+			}
+			if version == 3 {
+				break
+			}
+			for at := 0; at < len(big); at += 10 * dsyncBlock {
+				big[at]++
+			}
+			publishDsync(t, server, writeTree(t, files{"big": string(big)}), "2")
+			m.Sync()
+		}
+	})
+}
+
+func TestRottenTreeStoreIsRepaired(t *testing.T) {
+	t.Parallel()
+	tree := blobs(1)
+	server := dsyncMirror(t, writeTree(t, tree))
+	m := mountSource(t, server.URL, "--no-verify")
+	packs, _ := filepath.Glob(m.Cache + "/deltafs/*/store/*.pack")
+	for _, pack := range packs {
+		for _, name := range []string{"a", "c"} {
+			if strings.Contains(string(testenv.ReadFile(t, pack)), tree[name][blobSize/2:][:32]) {
+				spoil(t, pack, tree[name])
+			}
+		}
+	}
+	server.Reset()
+	m.expectBlobs(tree, "a")
+	fails(t, "damaged", "verify", m.Dir)
+	deltafs(t, "verify", m.Dir, "--repair")
+	deltafs(t, "verify", m.Dir)
+	if got := server.Names(); !slices.Equal(got, []string{"a", "c"}) || !m.Status().Complete {
+		t.Errorf("fetched %q; %+v", got, m.Status())
+	}
+}
+
+func TestFullDiskLeavesADsyncMountIntactAndRecovers(t *testing.T) {
+	t.Parallel()
+	tree := blobs(1)
+	server := dsyncMirror(t, writeTree(t, tree))
+	m := newMount(t, server.URL, "--no-verify")
+	m.Cache = testenv.Tmpfs(t, 4<<20)
+	m.Start()
+	defer m.Unmount()
+	publishDsync(t, server, writeTree(t, files{"huge": incompressible(9, 3<<20), "b": tree["b"]}), "2")
+	fails(t, "no space", "sync", m.Dir)
+	m.expectBlobs(tree, "a", "f")
+	publishDsync(t, server, writeTree(t, blobs(2)), "3")
+	m.Sync()
+	m.expectBlobs(blobs(2), "a", "f")
+}

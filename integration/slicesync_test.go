@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"bufio"
 	"bytes"
 	"errors"
 	"net/http"
@@ -82,6 +83,29 @@ func TestGetMeetsAFileThatIsOutOfStepWithItsDump(t *testing.T) {
 	expectSameFile(t, local, server.Dir+"/file")
 }
 
+func TestServeKeepsDumpsCurrent(t *testing.T) {
+	t.Parallel()
+	dir, content := writeTree(t, files{"sub/file": "old"}), incompressible(1, 50_000)
+	server := command(t, binary, "serve", dir, "--dumps", "--slice", "4096", "--listen", "127.0.0.1:0")
+	out, err := server.StdoutPipe()
+	testenv.Check(t, errors.Join(err, server.Start()))
+	line, err := bufio.NewReader(out).ReadString('\n')
+	testenv.Check(t, err)
+	url := strings.TrimSpace(line[strings.Index(line, "http://"):])
+
+	// The reference client gives up unless this succeeds.
+	answer, err := http.Head(url + ".slicesync/")
+	testenv.Check(t, err)
+	if _ = answer.Body.Close(); answer.StatusCode != http.StatusOK {
+		t.Errorf("the directory of dumps gives %s", answer.Status)
+	}
+	testenv.WriteFile(t, dir+"/sub/file", []byte(content+"new"))
+	local := writeTree(t, files{"file": content}) + "/file"
+	eventually(t, "a fresh dump", func() bool { return strings.Contains(try(t, "get", url+"sub/file", local).Stdout, "49 kB reused") })
+	expectSameFile(t, local, dir+"/sub/file")
+	testenv.Check(t, errors.Join(server.Process.Signal(os.Interrupt), server.Wait()))
+}
+
 func TestSlicesyncVectorsMountAndUpdate(t *testing.T) {
 	t.Parallel()
 	server := mirror.New(t, servedVector(t, "v1"))
@@ -131,7 +155,11 @@ func TestDumpThatDiffersFromTheSignedOneIsRefused(t *testing.T) {
 	if mountSource(t, server.URL+"/repo.sqfs", "--lazy", "--keyring", key.Keyring).Status().Complete {
 		t.Error("a signed dump does not make the mount lazy")
 	}
+	if text := deltafs(t, "dump", server.Dir, "--slice", "1000").Stdout; strings.Contains(text, "repo.sqfs\n") {
+		t.Errorf("the publisher's dump was replaced:\n%s", text)
+	}
 	testenv.Check(t, os.Rename(mksquashfs(t, writeTree(t, blobs(2))), server.Dir+"/repo.sqfs"))
+	testenv.Check(t, os.RemoveAll(server.Dir+"/.slicesync"))
 	deltafs(t, "dump", server.Dir)
 	fails(t, "wrong hash", newMount(t, server.URL+"/repo.sqfs", "--lazy", "--keyring", key.Keyring).Args()...)
 	fails(t, "repo.sqfs", "get", server.URL+"/repo.sqfs", t.TempDir(), "--keyring", key.Keyring)

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -13,6 +14,8 @@ import (
 
 func serveCommand() *cobra.Command {
 	var address string
+	var dumps bool
+	var slice int
 	cmd := &cobra.Command{
 		Use:   "serve MIRROR",
 		Short: "Serve a mirror directory over HTTP",
@@ -28,10 +31,19 @@ func serveCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if dumps || slice > 0 {
+				stop, err := keepDumps(ctx, dir, slice)
+				if err != nil {
+					return errors.Join(err, listener.Close())
+				}
+				defer stop()
+			}
 			say("serving %s at http://%s/", dir, listener.Addr())
 			return serve.Run(ctx, listener, serve.Handler(dir))
 		}),
 	}
 	cmd.Flags().StringVar(&address, "listen", "127.0.0.1:8080", "listen on `ADDR`; port 0 takes a free one")
+	cmd.Flags().BoolVar(&dumps, "dumps", false, "keep a slicesync dump of every file current")
+	addSliceFlag(cmd.Flags(), &slice)
 	return cmd
 }

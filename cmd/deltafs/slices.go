@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -74,6 +75,26 @@ func dumpCommand() *cobra.Command {
 	cmd.Flags().BoolVar(&watch, "watch", false, "look for changes every second, until interrupted")
 	addSliceFlag(cmd.Flags(), &opts.Slice)
 	return cmd
+}
+
+// keepDumps brings a directory's dumps up to date, and keeps them so until stop is called.
+func keepDumps(ctx context.Context, dir string, slice int) (stop func(), err error) {
+	opts := delta.DumpOptions{Dir: dir, Slice: slice, Log: terminal.logger()}
+	if err := delta.Dump(ctx, opts); err != nil {
+		return nil, err
+	}
+	opts.Every = rescanPause
+	ctx, cancel := context.WithCancel(ctx)
+	var watching sync.WaitGroup
+	watching.Go(func() {
+		if err := delta.Dump(ctx, opts); err != nil {
+			printError(err)
+		}
+	})
+	return func() {
+		cancel()
+		watching.Wait()
+	}, nil
 }
 
 func addSliceFlag(flags *pflag.FlagSet, slice *int) {

@@ -16,7 +16,10 @@ import (
 	"time"
 )
 
-const shutdownGrace = 3 * time.Second
+const (
+	shutdownGrace = 3 * time.Second
+	dumpDir       = ".slicesync"
+)
 
 // Handler serves the regular files below dir. It lists no directory, follows no
 // link that leads outside, and hides dot files, apart from slicesync's dumps.
@@ -31,6 +34,9 @@ func Handler(dir string) http.Handler {
 			return
 		}
 		name := strings.TrimPrefix(path.Clean("/"+r.URL.Path), "/")
+		if path.Base(name) == dumpDir && isDir(dir, name) {
+			return // slicesync's own client finds the dumps by asking for their directory.
+		}
 		file, info, err := open(dir, name)
 		if err != nil {
 			http.Error(w, http.StatusText(statusOf(err)), statusOf(err))
@@ -68,9 +74,19 @@ func open(dir, name string) (*os.File, fs.FileInfo, error) {
 	return file, info, nil
 }
 
+func isDir(dir, name string) bool {
+	root, err := os.OpenRoot(dir)
+	if err != nil {
+		return false
+	}
+	defer root.Close()
+	info, err := root.Stat(name)
+	return err == nil && info.IsDir() && !isHidden(name)
+}
+
 func isHidden(name string) bool {
 	for part := range strings.SplitSeq(name, "/") {
-		if strings.HasPrefix(part, ".") && part != ".slicesync" {
+		if strings.HasPrefix(part, ".") && part != dumpDir {
 			return true
 		}
 	}

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/internal/durable"
+	"github.com/deltafs/deltafs/internal/sumfile"
 )
 
 var errChanged = errors.New("it changed while it was read")
@@ -67,6 +68,9 @@ type Scanner struct {
 	base  string
 	slice int
 	known map[string]fileStamp
+	// published has the files of the tree's index. Dumps among them are the
+	// publisher's, and other bytes would break its signature.
+	published map[string]sumfile.Sum
 }
 
 // NewScanner prepares the tree at base. With a slice size of 0, a new dump gets
@@ -89,6 +93,9 @@ type ScanResult struct{ Written, Removed []string }
 // that are gone. It goes on after a file that fails, and reports them all.
 func (s *Scanner) Scan(ctx context.Context) (ScanResult, error) {
 	var result ScanResult
+	if index, err := sumfile.Load(s.base); err == nil {
+		s.published = index.Sums
+	}
 	result.Removed = s.removeOrphans()
 	seen := map[string]fileStamp{}
 	var failures []error
@@ -125,6 +132,9 @@ func (s *Scanner) refresh(name string, seen map[string]fileStamp) (written bool,
 	stamp := stampOf(info)
 	earlier, scanned := s.known[name]
 	slice, current := s.inspectDump(name, info)
+	if _, listed := s.published[DumpName(name)]; listed && isFile(filepath.Join(s.base, DumpName(name))) {
+		return false, nil
+	}
 	if !current || scanned && earlier != stamp {
 		if _, err := WriteDump(s.base, name, slice); err != nil {
 			return false, err
@@ -133,6 +143,11 @@ func (s *Scanner) refresh(name string, seen map[string]fileStamp) (written bool,
 	}
 	seen[name] = stamp
 	return written, nil
+}
+
+func isFile(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && info.Mode().IsRegular()
 }
 
 // servedFile follows symbolic links, but not out of the base.

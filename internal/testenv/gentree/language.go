@@ -58,7 +58,7 @@ func (l *language) size(r *rand.Rand, mean float64) int {
 func (l *language) script(r *rand.Rand, size int) []byte {
 	var text []byte
 	for len(text) < size {
-		if r.IntN(4) == 0 {
+		if r.IntN(5) < 3 {
 			text = append(text, l.newLine(r)...)
 		} else {
 			text = append(text, common(r, l.lines)...)
@@ -79,7 +79,7 @@ func (l *language) ebuild(shared, own *rand.Rand) (ebuild, cache []byte) {
 	description, keywords := strings.TrimSpace(l.newLine(shared)), "amd64 ~arm64 ~x86 ~"+l.word(own)
 	ebuild = fmt.Appendf(nil, "# Distributed under the terms of the GNU General Public License v2\n\nEAPI=8\n\n"+
 		"DESCRIPTION=%q\nSLOT=\"0\"\nKEYWORDS=%q\n\nRDEPEND=\"\n\t%s\n\"\n\n%s%s",
-		description, keywords, strings.Join(atoms, "\n\t"), l.script(shared, l.size(shared, 1750)), l.newLine(own))
+		description, keywords, strings.Join(atoms, "\n\t"), l.script(shared, l.size(shared, 2450)), l.newLine(own))
 	cache = fmt.Appendf(nil, "DEFINED_PHASES=compile configure install prepare test\nDEPEND=%s\nDESCRIPTION=%s\nEAPI=8\n"+
 		"KEYWORDS=%s\nRDEPEND=%[1]s\nSLOT=0\n_eclasses_=%[4]s\n_md5_=%s\n",
 		strings.Join(atoms, " "), description, keywords, strings.Join(eclasses, "\t"), digest(own, 16))
@@ -94,7 +94,7 @@ func (l *language) metadata(r *rand.Rand, name string) []byte {
 }
 
 func (l *language) patch(r *rand.Rand) []byte {
-	return fmt.Appendf(nil, "From %s\n--- a/%s.c\n+++ b/%[2]s.c\n%s", digest(r, 20), l.word(r), l.script(r, l.size(r, 3000)))
+	return fmt.Appendf(nil, "From %s\n--- a/%s.c\n+++ b/%[2]s.c\n%s", digest(r, 20), l.word(r), l.script(r, l.size(r, 3300)))
 }
 
 func digest(r *rand.Rand, bytes int) string {

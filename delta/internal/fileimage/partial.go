@@ -17,8 +17,12 @@ import (
 	"github.com/deltafs/deltafs/snapshot/image"
 )
 
-// rangedChunkSize is the least that is fetched of an image without slice hashes.
-const rangedChunkSize = 8 << 10
+const (
+	// rangedChunkSize is the least that is fetched of an image without slice hashes.
+	// It grows for a huge one, since memory goes by the number of chunks.
+	rangedChunkSize = 8 << 10
+	maxRangedChunks = 1 << 20
+)
 
 // Assemble builds the complete file from the slices of the old ones, and ranges
 // for the rest. It returns the bytes that it did not fetch.
@@ -51,9 +55,12 @@ func (b *Builder) buildPartial(ctx context.Context, slices *rolling.Table, fetch
 		return size, nil
 	}
 	dir := directory(b.Dir)
-	rec := record{Spec: b.Spec, Kind: kindRanged, ChunkSize: rangedChunkSize}
+	rec := record{Spec: b.Spec, Kind: kindRanged, ChunkSize: int(max(rangedChunkSize, min(b.Spec.Size, maxSize)/maxRangedChunks))}
 	if slices != nil {
 		rec.Kind, rec.ChunkSize, rec.Size = kindSliced, slices.BlockSize, slices.Length
+	}
+	if rec.Size > maxSize {
+		return 0, fmt.Errorf("%s: %d bytes are above the limit of %d", b.Client.URL(rec.File), rec.Size, int64(maxSize))
 	}
 	if earlier, err := dir.readRecord(); err == nil && earlier.Kind != rec.Kind {
 		if err := dir.remove(recordFile, presentFile, cache.ImageFile); err != nil {

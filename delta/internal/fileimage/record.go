@@ -31,8 +31,8 @@ const (
 	slicesFile  = "slices"
 	presentFile = "present"
 
-	// maxSize bounds a download of unknown size.
-	maxSize = 1 << 41
+	// maxSize bounds an image.
+	maxSize = 1 << 42
 )
 
 // Spec says which file is wanted. It is checked against the stronger hash that

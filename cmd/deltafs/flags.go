@@ -46,40 +46,6 @@ func addFormatFlag(flags *pflag.FlagSet, format *delta.Format) {
 	flags.StringVar((*string)(format), "format", string(*format), "the `FORMAT`: squashdelta, slicesync, dsync, speedupdate or deltarepo")
 }
 
-// setOptions sets flags from a list such as "lazy,cache=/x". Double quotes protect commas.
-func setOptions(flags *pflag.FlagSet, list string) error {
-	for _, option := range splitOptions(list) {
-		name, value, hasValue := strings.Cut(option, "=")
-		flag := flags.Lookup(strings.ReplaceAll(name, "_", "-"))
-		switch {
-		case flag == nil:
-			return usageError("unknown option %q", name)
-		case !hasValue && flag.NoOptDefVal == "":
-			return usageError("the option %s needs a value", name)
-		case !hasValue:
-			value = flag.NoOptDefVal
-		}
-		if err := flags.Set(flag.Name, value); err != nil {
-			return usageError("%v", err)
-		}
-	}
-	return nil
-}
-
-func splitOptions(list string) []string {
-	quoted := false
-	options := strings.FieldsFunc(list, func(r rune) bool {
-		quoted = quoted != (r == '"')
-		return r == ',' && !quoted
-	})
-	for i, option := range options {
-		if name, value, ok := strings.Cut(option, `="`); ok && strings.HasSuffix(value, `"`) && !strings.Contains(name, "=") {
-			options[i] = name + "=" + strings.TrimSuffix(value, `"`)
-		}
-	}
-	return options
-}
-
 // duration is a time.Duration that also takes days.
 type duration time.Duration
 

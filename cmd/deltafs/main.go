@@ -32,7 +32,11 @@ type exitStatus int
 func (e exitStatus) Error() string { return fmt.Sprintf("exit status %d", int(e)) }
 
 func main() {
-	os.Exit(run(newRoot(), os.Args[1:]))
+	root := newRoot()
+	if calledAsHelper(root, os.Args) {
+		os.Exit(runHelper(os.Args[1:]))
+	}
+	os.Exit(run(root, os.Args[1:]))
 }
 
 func newRoot() *cobra.Command {
@@ -63,6 +67,7 @@ func newRoot() *cobra.Command {
 		inspectCommand(),
 		getCommand(),
 		dumpCommand(),
+		unitsCommand(),
 		daemonCommand(),
 	)
 	return root

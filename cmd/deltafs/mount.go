@@ -11,37 +11,34 @@ import (
 )
 
 func mountCommand() *cobra.Command {
-	var config daemon.Config
-	var foreground bool
-	var optionLists []string
 	cmd := &cobra.Command{
 		Use:   "mount [SOURCE] DIR",
 		Short: "Mount a tree and keep it current",
 		Long: `Mount the current version of SOURCE on DIR, and leave a daemon that keeps it current.
 SOURCE is an http, https or file URL or a path, naming a mirror's directory or one image.
+Without it, DIR is looked up in /etc/fstab and then in Portage's repos.conf; flags override both.
 With a version in the cache, no network is needed.`,
-		Args: cobra.ExactArgs(2),
+		Example: `  deltafs mount /var/db/repos/gentoo
+  deltafs mount https://example.org/tree /mnt/tree --keyring tree.asc`,
+		Args: cobra.RangeArgs(1, 2),
 	}
+	plan := newMountPlan(cmd)
+	cmd.Flags().AddFlagSet(plan.flags)
+	foreground := cmd.Flags().Bool("foreground", false, "stay in the foreground, and log to standard error")
 	cmd.RunE = interruptible(func(ctx context.Context, args []string) error {
-		for _, list := range optionLists {
-			if err := setOptions(cmd.Flags(), list); err != nil {
-				return err
-			}
+		if err := plan.readOperands(args); err != nil {
+			return err
 		}
-		config.Source, config.Dir = args[0], args[1]
-		return mount(ctx, config, foreground)
+		config, err := plan.resolve()
+		if err != nil {
+			return err
+		}
+		return mount(ctx, config, *foreground)
 	})
-	addMountFlags(cmd.Flags(), &config)
-	cmd.Flags().BoolVar(&foreground, "foreground", false, "stay in the foreground, and log to standard error")
-	cmd.Flags().StringArrayVarP(&optionLists, "options", "o", nil, "any of these flags, as a `LIST` of name=value")
 	return cmd
 }
 
 func mount(ctx context.Context, config daemon.Config, foreground bool) error {
-	config, err := config.Resolved()
-	if err != nil {
-		return err
-	}
 	if !foreground {
 		return daemon.Spawn(ctx, config, terminal.show)
 	}

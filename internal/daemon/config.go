@@ -21,7 +21,9 @@ const DefaultInterval = time.Hour
 
 // Config describes a mount. Most fields are those of [delta.Options].
 type Config struct {
-	Source   string
+	Source string
+	// Label, if set, stands for the source in the mount table.
+	Label    string
 	Mirrors  []string
 	Dir      string
 	Cache    string
@@ -55,10 +57,9 @@ func (c Config) SyncerOptions() delta.Options {
 	}
 }
 
-// Resolved returns c with a cache and with absolute paths, since a daemon leaves its
-// caller's working directory.
-func (c Config) Resolved() (Config, error) {
-	c.Source, c.Keyring = absolute(c.Source), absolute(c.Keyring)
+// WithAbsolutePaths returns c fit for a process with another working directory.
+func (c Config) WithAbsolutePaths() Config {
+	c.Source, c.Keyring, c.Cache = absolute(c.Source), absolute(c.Keyring), absolute(c.Cache)
 	c.Mirrors = append([]string(nil), c.Mirrors...)
 	for i, mirror := range c.Mirrors {
 		c.Mirrors[i] = absolute(mirror)
@@ -66,13 +67,18 @@ func (c Config) Resolved() (Config, error) {
 	if c.Dir != "" {
 		c.Dir = mounttable.Canonical(c.Dir)
 	}
-	if c.Cache == "" {
+	return c
+}
+
+// Resolved returns c with a cache and with absolute paths, since a daemon leaves its
+// caller's working directory.
+func (c Config) Resolved() (Config, error) {
+	if c = c.WithAbsolutePaths(); c.Cache == "" {
 		var err error
 		if c.Cache, err = DefaultCache(c.Source); err != nil {
 			return c, err
 		}
 	}
-	c.Cache = absolute(c.Cache)
 	return c, c.checkDir()
 }
 

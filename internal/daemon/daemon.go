@@ -3,12 +3,14 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"log/slog"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -109,7 +111,7 @@ func (d *daemon) start(ctx context.Context) (synced bool, err error) {
 	}
 	d.mounted = lease.Clone()
 	d.fs, err = fusefs.Mount(d.config.Dir, lease.Snapshot(), lease.Close, fusefs.Options{
-		Source: fetch.Redact(d.config.Source), AllowOther: d.config.AllowOther, NoExec: d.config.NoExec,
+		Source: fetch.Redact(cmp.Or(d.config.Label, d.config.Source)), AllowOther: d.config.AllowOther, NoExec: d.config.NoExec,
 		OtherProcessesOnly: true, OnError: func(err error) { d.trouble(err, false) },
 	})
 	if err != nil {
@@ -157,7 +159,8 @@ func (d *daemon) firstLease(ctx context.Context) (lease *delta.Lease, synced boo
 	status, source := d.syncer.Status(), canonicalSource(d.config.Source)
 	info, err := os.Stat(source)
 	localImage := err == nil && !info.IsDir()
-	if canonicalSource(status.Source) == source && !localImage {
+	filledCache := func(location string) bool { return canonicalSource(location) == canonicalSource(status.Source) }
+	if (filledCache(source) || slices.ContainsFunc(d.config.Mirrors, filledCache)) && !localImage {
 		if lease, err := d.syncer.Lease(""); err == nil {
 			return lease, false, nil
 		}

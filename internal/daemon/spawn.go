@@ -34,13 +34,13 @@ func Spawn(ctx context.Context, config Config, watch func(control.Reply)) error 
 	}
 	fds, err := syscall.Socketpair(syscall.AF_UNIX, syscall.SOCK_STREAM|syscall.SOCK_CLOEXEC, 0)
 	if err != nil {
-		return err
+		return os.NewSyscallError("socketpair", err)
 	}
 	ours, theirs := os.NewFile(uintptr(fds[0]), "daemon"), os.NewFile(uintptr(fds[1]), "parent")
 	defer ours.Close()
 	cmd := &exec.Cmd{
 		Path: program, Args: []string{"deltafs", SpawnedCommand, config.Dir}, Dir: "/",
-		ExtraFiles: []*os.File{theirs}, SysProcAttr: &syscall.SysProcAttr{Setsid: true},
+		ExtraFiles: []*os.File{theirs},
 	}
 	err = cmd.Start()
 	_ = theirs.Close()
@@ -48,7 +48,7 @@ func Spawn(ctx context.Context, config Config, watch func(control.Reply)) error 
 		err = json.NewEncoder(ours).Encode(config)
 	}
 	if err != nil {
-		return fmt.Errorf("starting the daemon: %w", err)
+		return os.NewSyscallError("starting the daemon", err)
 	}
 	defer context.AfterFunc(ctx, func() { _ = cmd.Process.Signal(syscall.SIGTERM) })()
 	if _, err = control.Receive(ours, watch); err != nil {
@@ -80,6 +80,8 @@ func RunSpawned(ctx context.Context) error {
 	}()
 	parent := &client{conn: conn}
 	err = Run(ctx, config, Observer{Log: systemLog, Starting: parent.sendEvent, Ready: func() {
+		// No sooner: until an automount is done, only systemd's process group may touch its directory.
+		_, _ = syscall.Setsid()
 		ready.Store(true)
 		parent.finish(control.Result{}, nil)
 		_ = conn.Close()

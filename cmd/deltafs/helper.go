@@ -1,0 +1,114 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/mounttable"
+)
+
+// The exit codes of mount(8).
+const (
+	mountExitUsage   = 1
+	mountExitSystem  = 2
+	mountExitFailure = 32
+)
+
+// calledAsHelper reports whether mount(8) runs this program, by a link or through
+// mount.fuse, which says "deltafs SOURCE DIR -o LIST".
+func calledAsHelper(root *cobra.Command, argv []string) bool {
+	if strings.HasPrefix(filepath.Base(argv[0]), "mount.") {
+		return true
+	}
+	if len(argv) != 5 || argv[3] != "-o" || strings.HasPrefix(argv[1], "-") || strings.HasPrefix(argv[1], cobra.ShellCompRequestCmd) {
+		return false
+	}
+	_, _, err := root.Find(argv[1:2])
+	return err != nil
+}
+
+func helperCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "mount.deltafs SOURCE DIR [-sfnv] [-o LIST]",
+		Short: "Mount a deltafs for mount(8), fstab and systemd",
+		Long: `mount(8) runs this for the types deltafs and fuse.deltafs.
+
+SOURCE is as for deltafs mount. The word repos.conf stands for what Portage has for DIR.
+LIST takes each flag of deltafs mount as name or name=value, and mount's generic options.
+The mount is always read-only, nosuid and nodev.
+
+The exit code is 0 once DIR is readable, 1 for wrong usage or missing permission,
+2 for a system error, and 32 when the mount failed.`,
+		Example:           "  mount -t deltafs https://example.org/tree /mnt/tree -o keyring=/etc/tree.asc,lazy",
+		Version:           buildVersion(),
+		Args:              cobra.ExactArgs(2),
+		SilenceUsage:      true,
+		SilenceErrors:     true,
+		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
+	}
+	plan, flags := newMountPlan(cmd), cmd.Flags()
+	flags.BoolVarP(&plan.sloppy, "sloppy", "s", false, "ignore unknown options")
+	fake := flags.BoolP("fake", "f", false, "check the options, and mount nothing")
+	verbose := flags.BoolP("verbose", "v", false, "say what was mounted")
+	namespace := flags.StringP("namespace", "N", "", "not supported; use nsenter(1)")
+	flags.BoolP("no-mtab", "n", false, "ignored")
+	flags.StringP("type", "t", "", "ignored")
+	cmd.RunE = interruptible(func(ctx context.Context, args []string) error {
+		if *namespace != "" {
+			return usageError("-N is not supported; run mount under nsenter")
+		}
+		if slices.Contains(splitOptions(strings.Join(plan.optionLists, ",")), "remount") {
+			return remount(args[1])
+		}
+		if err := plan.readOperands(args); err != nil {
+			return err
+		}
+		config, err := plan.resolve()
+		if err != nil || *fake {
+			return err
+		}
+		if err = mount(ctx, config, false); err == nil && *verbose {
+			say("mounted %s, with its cache in %s", config.Dir, config.Cache)
+		}
+		return err
+	})
+	return cmd
+}
+
+// remount succeeds and does nothing, for the scripts that make all mounts read-only.
+func remount(dir string) error {
+	_, err := mounttable.Find(dir)
+	if err == nil {
+		terminal.logger().Warn("a remount changes nothing; for other options, unmount " + dir + " first")
+	}
+	return err
+}
+
+// runHelper is [run] with the exit codes of mount(8).
+func runHelper(args []string) int {
+	cmd, started := helperCommand(), false
+	cmd.PreRun = func(*cobra.Command, []string) { started = true }
+	cmd.SetArgs(args)
+	err := cmd.Execute()
+	terminal.endProgress()
+	if err == nil {
+		return 0
+	}
+	printError(errors.New(strings.TrimPrefix(err.Error(), delta.ErrOptions.Error()+": ")))
+	_, system := errors.AsType[*os.SyscallError](err)
+	switch {
+	case !started || errors.Is(err, delta.ErrOptions) || errors.Is(err, fs.ErrPermission):
+		return mountExitUsage
+	case system:
+		return mountExitSystem
+	}
+	return mountExitFailure
+}

@@ -290,3 +290,16 @@ func TestWaitingReaderIgnoresHarmlessSignalsAndCanBeKilled(t *testing.T) {
 		t.Errorf("the other reader: %v", err)
 	}
 }
+
+// The example has no output comment, since it cannot skip itself where FUSE is missing.
+func TestExample(t *testing.T) {
+	testenv.NeedMounts(t)
+	out, err := os.Create(filepath.Join(t.TempDir(), "out"))
+	testenv.Check(t, err)
+	defer func(stdout *os.File) { os.Stdout = stdout }(os.Stdout)
+	os.Stdout = out
+	Example()
+	if got := string(testenv.ReadFile(t, out.Name())); got != "Monday Tuesday <nil> <nil>\n" {
+		t.Errorf("got %q", got)
+	}
+}

@@ -81,7 +81,8 @@ func statusRows(s control.Status) [][2]string {
 	if s.PID == 0 {
 		return [][2]string{{"source", s.Source}, {"last error", s.LastError}}
 	}
-	version := fmt.Sprintf("%s, %s", strings.TrimSpace(s.Name+" "+s.Version), humanize.RelTime(s.Date, time.Now(), "old", "ahead"))
+	age := strings.Replace(humanize.RelTime(s.Date, time.Now(), "old", "ahead"), "now", "under a second old", 1)
+	version := strings.TrimSpace(s.Name+" "+s.Version) + ", " + age
 	if s.Pinned {
 		version += ", pinned"
 	}

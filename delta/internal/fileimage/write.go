@@ -25,7 +25,10 @@ func WriteSquashFS(ctx context.Context, out *os.File, p format.Publication) (err
 		}
 	}
 	if info, err := os.Stat(p.Source); err == nil && info.IsDir() {
-		return writeTree(ctx, out, p.Source, options)
+		return withDirectory(p.Source, filepath.Dir(out.Name()), func(tree snapshot.Snapshot) error {
+			_, err := squashfs.Write(ctx, out, tree, options)
+			return err
+		})
 	}
 	return withImage(p.Source, func(source io.Reader, tree snapshot.Snapshot) error {
 		// A SquashFS image is copied, unless another compressor is asked for.
@@ -52,15 +55,23 @@ func IsISO(path string) (isISO bool) {
 	return isISO
 }
 
-func writeTree(ctx context.Context, out *os.File, dir string, options squashfs.Options) error {
-	if mirror := filepath.Dir(out.Name()); isWithin(mirror, dir) {
+// WithSource opens a publication's tree or image for use, and fails if it changes meanwhile.
+func WithSource(p format.Publication, use func(snapshot.Snapshot) error) error {
+	if info, err := os.Stat(p.Source); err == nil && info.IsDir() {
+		return withDirectory(p.Source, p.Mirror, use)
+	}
+	return withImage(p.Source, func(_ io.Reader, tree snapshot.Snapshot) error { return use(tree) })
+}
+
+func withDirectory(dir, mirror string, use func(snapshot.Snapshot) error) error {
+	if isWithin(mirror, dir) {
 		return fmt.Errorf("the mirror %s lies inside the tree %s: choose a directory outside it", mirror, dir)
 	}
 	tree, err := dirtree.Open(dir)
 	if err != nil {
 		return err
 	}
-	if _, err := squashfs.Write(ctx, out, tree, options); err != nil {
+	if err := use(tree); err != nil {
 		return err
 	}
 	return tree.Verify()

@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"slices"
 
+	"github.com/deltafs/deltafs/delta/internal/fileimage"
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/treeimage"
 	"github.com/deltafs/deltafs/snapshot"
@@ -69,10 +70,13 @@ func (p *publication) run(ctx context.Context) error {
 	if err := os.Mkdir(p.scratch, 0o700); err != nil {
 		return err
 	}
-	err := p.ReadSource(func(snap snapshot.Snapshot) error {
+	err := fileimage.WithSource(p.Publication, func(snap snapshot.Snapshot) error {
 		src, err := scanSource(ctx, snap)
 		if err != nil {
 			return err
+		}
+		if src.links > 0 {
+			p.Log.Info("speedupdate has no symbolic links, so they are published as copies of their targets", "links", src.links)
 		}
 		return p.addVersion(ctx, src)
 	})

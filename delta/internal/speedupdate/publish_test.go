@@ -62,6 +62,27 @@ func TestPublishingContinuesAForeignRepository(t *testing.T) {
 	c.expect(vectorTree(t, "v2"))
 }
 
+func TestLinksArePublishedAsCopies(t *testing.T) {
+	tree, dir, want := t.TempDir(), t.TempDir(), filepath.Join(t.TempDir(), "copy")
+	testenv.WriteFile(t, filepath.Join(tree, "a/b/file"), []byte("text"))
+	for link, target := range map[string]string{"a/b/same": "./file", "dir": "a/b/", "again": "dir", "up": "again/../b/same"} {
+		testenv.Check(t, os.Symlink(target, filepath.Join(tree, link)))
+	}
+	testenv.Run(t, "cp", "-rL", tree, want)
+	publish(t, publishOptions(tree, dir, "1"))
+	c := follow(t, delta.Options{Source: dir})
+	c.sync()
+	c.expect(want)
+
+	for _, target := range []string{"bad", "..", "../../outside", filepath.Join(want, "up")} {
+		link := filepath.Join(tree, "a/bad")
+		testenv.Check(t, os.Symlink(target, link))
+		_, err := delta.Publish(t.Context(), publishOptions(tree, dir, "2"))
+		expectError(t, err, `"a/bad" is a link`)
+		testenv.Check(t, os.Remove(link))
+	}
+}
+
 func listing(t *testing.T, dir string) (names []string) {
 	entries, err := os.ReadDir(dir)
 	testenv.Check(t, err)

@@ -134,3 +134,18 @@ func TestLimitRateSlowsADownloadThatLaterResumes(t *testing.T) {
 		t.Errorf("the slow download had finished: %s", out)
 	}
 }
+
+func TestExportCopiesAnImageOrRecompressesIt(t *testing.T) {
+	site := newPlainMirror(t)
+	site.addNumbered("1")
+	m, out := mountSource(t, site.dir), filepath.Join(t.TempDir(), "out.sqfs")
+	deltafs(t, "export", m.Dir, out)
+	testenv.Run(t, "cmp", out, filepath.Join(site.dir, "repo-1.sqfs"))
+	deltafs(t, "export", m.Dir, out, "--compression", "zstd")
+	if !strings.Contains(testenv.Run(t, "unsquashfs", "-s", out), "zstd") {
+		t.Error("the export is not compressed with zstd")
+	}
+	expectSameTree(t, testenv.LoopMount(t, out), m.Dir)
+	fails(t, "read-only", "export", m.Dir, m.Path("out.sqfs"))
+	fails(t, "not a regular file", "export", m.Dir, t.TempDir())
+}

@@ -60,6 +60,7 @@ func newRoot() *cobra.Command {
 		holdCommand(),
 		prefetchCommand(),
 		verifyCommand(),
+		exportCommand(),
 		publishCommand(),
 		serveCommand(),
 		keygenCommand(),

@@ -28,6 +28,7 @@ const (
 	OpUnpin    Op = "unpin"
 	OpPrefetch Op = "prefetch"
 	OpVerify   Op = "verify"
+	OpExport   Op = "export"
 	// OpHold lasts, after its result, until the client hangs up.
 	OpHold Op = "hold"
 )
@@ -40,6 +41,9 @@ type Request struct {
 	OldVersion string   `json:"old_version,omitempty"`
 	Paths      []string `json:"paths,omitempty"`
 	Repair     bool     `json:"repair,omitempty"`
+	// Output is the absolute path of an export.
+	Output      string `json:"output,omitempty"`
+	Compression string `json:"compression,omitempty"`
 }
 
 // Reply has one field set. One with a result is the last.

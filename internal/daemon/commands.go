@@ -10,6 +10,7 @@ import (
 	"net"
 	"os"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -104,15 +105,27 @@ func (d *daemon) perform(ctx context.Context, request control.Request, c *client
 		}
 	case control.OpVersions:
 		result.Versions = d.versions(ctx)
+	default:
+		return d.performOnMounted(ctx, request)
+	}
+	return result, err
+}
+
+func (d *daemon) performOnMounted(ctx context.Context, request control.Request) (result control.Result, err error) {
+	lease := d.leaseMounted()
+	defer lease.Close()
+	switch request.Op {
 	case control.OpPrefetch:
-		lease := d.leaseMounted()
-		defer lease.Close()
 		err = lease.Prefetch(ctx, request.Paths...)
 		result.Status = d.status()
 	case control.OpVerify:
-		lease := d.leaseMounted()
-		defer lease.Close()
 		result.Verification, err = lease.Verify(ctx, request.Repair)
+	case control.OpExport:
+		if strings.HasPrefix(request.Output+"/", d.config.Dir+"/") {
+			return result, fmt.Errorf("%s lies on the mount, which is read-only", request.Output)
+		}
+		err = lease.Export(ctx, request.Output, request.Compression)
+		result.Versions = []control.Version{{Version: lease.Version()}}
 	default:
 		err = fmt.Errorf("the daemon of %s is too old for %q; mount it again", d.config.Dir, request.Op)
 	}

@@ -10,7 +10,6 @@ import (
 const (
 	checkpointEvery = 256 // Blocks.
 	checkpointSize  = 24
-	maxAhead        = 8 // Blocks.
 )
 
 // blockList iterates over a file's blocks. A block of length 0 is a hole.
@@ -118,7 +117,7 @@ func (r *Reader) readBlocks(file snapshot.Node, in *inode, p []byte, off int64) 
 			continue
 		}
 		if within == 0 && (inOrder || n > 0) {
-			r.decompressAhead(list, in.blocks-index-1)
+			r.blocksAhead(list, in.blocks-index-1)
 		}
 		data, err := r.dataBlock(block)
 		if err != nil {
@@ -137,42 +136,24 @@ func (r *Reader) plainLength(in *inode, index int64) int {
 	return int(min(int64(r.sb.BlockSize), in.Size-index<<r.sb.BlockLog))
 }
 
-// decompressAhead starts on the next blocks of list, as far as there are free slots.
-func (r *Reader) decompressAhead(list blockList, remaining int64) {
-	for range min(remaining, int64(cap(r.aheadSlots))) {
-		block := list.next()
-		if list.err != nil {
-			return
-		}
-		if block.length() == 0 || r.data.Contains(block) {
-			continue
-		}
-		select {
-		case r.aheadSlots <- struct{}{}:
-			go func() {
-				_, _ = r.dataBlock(block) // Whoever needs the block meets the error again.
-				<-r.aheadSlots
-			}()
-		default:
-			return
-		}
-	}
-}
-
 func (r *Reader) dataBlock(block storedBlock) ([]byte, error) {
 	return r.data.Get(block, func() ([]byte, error) { return r.load(block, r.header.BlockSize) })
 }
 
-func (r *Reader) fragment(index uint32) (storedBlock, error) {
+func (r *Reader) fragmentEntry(index uint32) (storedBlock, error) {
 	entry, err := r.entry(&r.fragments, index)
 	if err != nil {
 		return storedBlock{}, err
 	}
-	block := storedBlock{int64(le.Uint64(entry)), le.Uint32(entry[8:])}
-	if block.length() == 0 || !r.holdsData(block) {
-		return block, corrupt("fragment %d lies outside the data", index)
+	return storedBlock{int64(le.Uint64(entry)), le.Uint32(entry[8:])}, nil
+}
+
+func (r *Reader) fragment(index uint32) (storedBlock, error) {
+	block, err := r.fragmentEntry(index)
+	if err == nil && (block.length() == 0 || !r.holdsData(block)) {
+		err = corrupt("fragment %d lies outside the data", index)
 	}
-	return block, nil
+	return block, err
 }
 
 // tail returns the part of a file that lies in a fragment.
@@ -181,6 +162,7 @@ func (r *Reader) tail(in *inode) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
+	r.fragmentsAhead(block)
 	data, err := r.dataBlock(block)
 	if err != nil {
 		return nil, err

@@ -7,10 +7,16 @@ import (
 	"github.com/deltafs/deltafs/snapshot"
 )
 
-// PartialSource is a source that fetches what it lacks. Fingerprints leave such bytes alone.
+// PartialSource is a source that fetches what it lacks. Neither a fingerprint nor
+// reading ahead from one file to the next makes it fetch.
 type PartialSource interface {
 	// Has reports whether a range can be read without fetching.
 	Has(off, length int64) bool
+}
+
+func (r *Reader) has(start, end int64) bool {
+	partial, ok := r.source.(PartialSource)
+	return !ok || partial.Has(start, end-start)
 }
 
 var errAbsent = errors.New("the block has not been fetched")
@@ -68,7 +74,7 @@ func (r *Reader) hashStored(block storedBlock) (hash snapshot.Fingerprint, err e
 	if block.length() == 0 {
 		return hash, nil
 	}
-	if partial, ok := r.source.(PartialSource); ok && !partial.Has(block.offset, int64(block.length())) {
+	if !r.has(block.offset, block.end()) {
 		return hash, errAbsent
 	}
 	buffer := r.buffers.Get().(*[]byte)

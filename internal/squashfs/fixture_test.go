@@ -108,11 +108,12 @@ type record struct {
 
 // describe reads all of a snapshot, finding each name both by listing and by lookup.
 func describe(s snapshot.Snapshot) (records []record, err error) {
-	firstPaths := map[snapshot.Node]string{}
+	firstPaths, nodes := map[snapshot.Node]string{}, map[string]snapshot.Node{".": s.Root()}
 	err = snapshot.Walk(s, s.Root(), func(path string, node snapshot.Node, attr snapshot.Attr) (err error) {
-		if found, err := snapshot.Resolve(s, path); err != nil || found != node {
+		if found, err := s.Lookup(nodes[filepath.Dir(path)], filepath.Base(path)); path != "." && (err != nil || found != node) {
 			return fmt.Errorf("%q: lookup gives %#x, not %#x: %w", path, found, node, err)
 		}
+		nodes[path] = node
 		if firstPaths[node] == "" {
 			firstPaths[node] = path
 		}
@@ -135,7 +136,9 @@ func describe(s snapshot.Snapshot) (records []record, err error) {
 		}
 		xattrs, err := s.Xattrs(node)
 		slices.SortFunc(xattrs, func(a, b snapshot.Xattr) int { return strings.Compare(a.Name, b.Name) })
-		r.xattrs = fmt.Sprintf("%s", xattrs)
+		for _, xattr := range xattrs {
+			r.xattrs += xattr.Name + "=" + string(xattr.Value) + " "
+		}
 		records = append(records, r)
 		return err
 	})

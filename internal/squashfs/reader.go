@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"runtime"
 	"sync"
 
 	"github.com/deltafs/deltafs/internal/codec"
@@ -16,7 +15,7 @@ import (
 const (
 	dataCacheBytes     = 32 << 20
 	metadataCacheBytes = 16 << 20
-	indexCacheBytes    = 8 << 20 // For each of two caches that stay nearly empty on ordinary trees.
+	indexCacheBytes    = 8 << 20 // For each of three caches that stay nearly empty on ordinary trees.
 )
 
 // Reader is an open image. It is safe for concurrent use and needs no closing.
@@ -37,8 +36,8 @@ type Reader struct {
 	data           *lru.Cache[storedBlock, []byte]
 	checkpoints    *lru.Cache[snapshot.Node, []checkpoint]
 	fragmentHashes *lru.Cache[uint32, snapshot.Fingerprint]
-	buffers        sync.Pool     // Of *[]byte, each as long as any block.
-	aheadSlots     chan struct{} // Bounds the goroutines that decompress ahead.
+	buffers        sync.Pool // Of *[]byte, each as long as any block.
+	ahead          readAhead
 }
 
 var _ interface {
@@ -47,7 +46,7 @@ var _ interface {
 } = (*Reader)(nil)
 
 // Open reads an image's superblock, its small lookup tables and its root inode.
-// Reading a large file starts reads of source that may outlast the call.
+// Reading in order starts reads of source that may outlast the call.
 func Open(source io.ReaderAt, size int64) (*Reader, error) {
 	r := &Reader{
 		source:         source,
@@ -56,8 +55,8 @@ func Open(source io.ReaderAt, size int64) (*Reader, error) {
 		data:           lru.New[storedBlock](dataCacheBytes, func(b []byte) int { return cap(b) }),
 		checkpoints:    lru.New[snapshot.Node](indexCacheBytes, func(c []checkpoint) int { return cap(c) * checkpointSize }),
 		fragmentHashes: lru.New[uint32](indexCacheBytes, func(f snapshot.Fingerprint) int { return len(f) }),
-		aheadSlots:     make(chan struct{}, min(2*runtime.GOMAXPROCS(0), maxAhead)),
 	}
+	r.ahead.init()
 	head := make([]byte, max(0, min(size, HeaderSize)))
 	err := r.readFull(head, 0)
 	if err != nil {
@@ -93,6 +92,7 @@ func (r *Reader) DropCaches() {
 	r.data.Clear()
 	r.checkpoints.Clear()
 	r.fragmentHashes.Clear()
+	r.ahead.order.Clear()
 }
 
 func (r *Reader) readFull(p []byte, off int64) error {

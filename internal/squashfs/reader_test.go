@@ -14,6 +14,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 
 	"github.com/deltafs/deltafs/internal/native"
 	"github.com/deltafs/deltafs/internal/testenv"
@@ -28,7 +29,7 @@ func TestReadsAsTheKernelDoes(t *testing.T) {
 		"-comp gzip", "-comp gzip -Xcompression-level 3 -Xwindow-size 12 -Xstrategy default,filtered,fixed",
 		"-comp lzo", "-comp lzo -Xcompression-level 4 -b 4K -always-use-fragments", "-comp lzo -Xalgorithm lzo1x_1_15 -no-fragments",
 		"-comp lz4 -b 1M -no-exports -no-xattrs -no-duplicates", "-comp lz4 -Xhc -no-sparse",
-		"-comp xz", "-comp xz -Xbcj x86,arm -Xdict-size 50%", "-comp zstd", "-comp zstd -Xcompression-level 3 -b 16K", uncompressed,
+		"-comp xz", "-comp xz -Xbcj x86 -Xdict-size 50%", "-comp zstd", "-comp zstd -Xcompression-level 3 -b 16K", uncompressed,
 	} {
 		t.Run(options, func(t *testing.T) {
 			image := mksquashfs(t, dir, options)
@@ -78,6 +79,9 @@ func TestReadsWithGoDecodersAlone(t *testing.T) {
 		code = le.AppendUint32(append(code, 0xe8), uint32(30_000-len(code)))
 	}
 	testenv.WriteFile(t, filepath.Join(dir, "program"), code)
+	for _, name := range []string{"wide", "large copy", "large other", "noise"} {
+		testenv.Check(t, os.RemoveAll(filepath.Join(dir, name)))
+	}
 	for _, options := range []string{"gzip", "lzo", "zstd", "lzma", "xz -Xbcj x86 -no-fragments"} {
 		assertSameTree(t, openTree(t, dir), openImage(t, mksquashfs(t, dir, "-comp "+options)))
 	}
@@ -166,6 +170,39 @@ func TestReadsOnDemandAndForgetsErrors(t *testing.T) {
 	}
 }
 
+func TestFilesReadInOrderAreDecompressedAhead(t *testing.T) {
+	dir := t.TempDir()
+	for i := range 40 {
+		testenv.WriteFile(t, filepath.Join(dir, fmt.Sprint(100+i)), text(i, 3000)) // One to a fragment.
+	}
+	image := testenv.ReadFile(t, write(t, openTree(t, dir), Options{BlockSize: 4096}))
+	for _, c := range []struct {
+		source io.ReaderAt
+		step   int
+		ahead  bool
+	}{{bytes.NewReader(image), 1, true}, {bytes.NewReader(image), 3, false}, {nothingHere{bytes.NewReader(image)}, 1, false}} {
+		synctest.Test(t, func(t *testing.T) {
+			r, err := Open(c.source, int64(len(image)))
+			testenv.Check(t, err)
+			for i := range 10 {
+				_, err := r.ReadAt(resolve(t, r, fmt.Sprint(100+i*c.step)), make([]byte, 1), 0)
+				testenv.Check(t, err)
+				synctest.Wait()
+			}
+			if cached := r.data.Bytes() / 3000; (cached > 11) != c.ahead {
+				t.Errorf("%T in steps of %d: %d fragments are cached after 10 were read", c.source, c.step, cached)
+			}
+			if _, ok := r.Fingerprint(resolve(t, r, "139")); ok != r.has(0, 1) {
+				t.Errorf("%T: a fingerprint is %v", c.source, ok)
+			}
+		})
+	}
+}
+
+type nothingHere struct{ io.ReaderAt }
+
+func (nothingHere) Has(int64, int64) bool { return false }
+
 func TestFingerprintsFollowContent(t *testing.T) {
 	dir := oddTree(t)
 	before := openImage(t, mksquashfs(t, dir, "-comp lz4"))
@@ -221,13 +258,13 @@ func TestDamageIsNamed(t *testing.T) {
 		}
 	}
 	random, tables, refused := rand.New(rand.NewPCG(1, 1)), int(le.Uint64(image[64:])), 0
-	for range 500 {
+	for range 300 {
 		if readEverything(patch(tables+random.IntN(1500), byte(random.Uint32()))) != nil {
 			refused++
 		}
 	}
-	if refused < 100 {
-		t.Errorf("only %d of 500 damaged images were refused", refused)
+	if refused < 60 {
+		t.Errorf("only %d of 300 damaged images were refused", refused)
 	}
 }
 

@@ -199,7 +199,8 @@ func (d *dataWriter) closeFragment(files int) error {
 	if files == 0 {
 		return nil
 	}
-	f, size := &fragment{hash: d.waiting[0].hash}, 0
+	// The first file was chosen for its hash's low value, so only the other half is uniform.
+	f, size := &fragment{hash: d.waiting[0].hash << 32}, 0
 	for _, it := range d.waiting[:files] {
 		it.content.fragment, it.content.offset = f, uint32(size)
 		size += int(it.attr.Size)

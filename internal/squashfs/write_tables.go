@@ -89,18 +89,17 @@ type tables struct {
 	xattrIndex map[string]uint32
 }
 
-// writeTables puts directories' inodes after all others. Only they refer to offsets of
-// compressed metadata, which every change shifts, so the others' blocks stay the same.
+// writeTables puts the inodes of large files and of directories last. Only they hold
+// offsets in the image, which every change shifts, so the others' blocks stay the same.
 func (w *writer) writeTables(tree plan, fragments []*fragment) error {
 	t := &tables{writer: w, ownerIndex: map[uint32]uint16{}, xattrIndex: map[string]uint32{}}
 	t.inodes.w, t.directories.w, t.xattrData.w = w, w, w
 	fragmentTable := numberFragments(fragments)
-	for _, it := range tree.leaves {
-		if err := t.addLeaf(it); err != nil {
-			return it.failure(err)
+	for _, withBlocks := range []bool{false, true} {
+		if err := t.addLeaves(tree.leaves, withBlocks); err != nil {
+			return err
 		}
 	}
-	t.inodes.closeBlock()
 	rootListing, err := t.addDirectory(tree.root)
 	if err == nil {
 		err = t.addDirectoryInode(tree.root, rootListing, w.sb.Inodes+1)
@@ -121,6 +120,19 @@ func (w *writer) writeTables(tree plan, fragments []*fragment) error {
 	}
 	header := le.AppendUint64(le.AppendUint64(nil, uint64(t.xattrData.emit())), uint64(len(t.xattrIndex)))
 	w.sb.XattrIndex = w.emitIndexed(t.xattrIDs, header)
+	return nil
+}
+
+func (t *tables) addLeaves(leaves []*item, withBlocks bool) error {
+	for _, it := range leaves {
+		if hasBlocks := it.content != nil && len(it.content.words) > 0; hasBlocks != withBlocks {
+			continue
+		}
+		if err := t.addLeaf(it); err != nil {
+			return it.failure(err)
+		}
+	}
+	t.inodes.closeBlock()
 	return nil
 }
 

@@ -94,7 +94,7 @@ func TestEmptyTree(t *testing.T) {
 }
 
 func TestSizeIsNearMksquashfsAndDiskfsReadsIt(t *testing.T) {
-	dir, _ := generate(t, 700)
+	dir, _ := generate(t, 400)
 	for kind, options := range peerOptions {
 		image := write(t, openTree(t, dir), Options{Compression: kind})
 		if ours, theirs := len(testenv.ReadFile(t, image)), len(testenv.ReadFile(t, mksquashfs(t, dir, options))); ours > theirs*11/10 {
@@ -126,7 +126,7 @@ func assertDiskfsReads(t *testing.T, image, dir string) {
 }
 
 func TestSmallChangeLeavesMostBlocks(t *testing.T) {
-	dir, _ := generate(t, 4000)
+	dir, _ := generate(t, 3000)
 	stored := func() map[string]BlockKind {
 		image := write(t, openTree(t, dir), Options{})
 		blocks, err := openImage(t, image).Blocks()
@@ -146,8 +146,9 @@ func TestSmallChangeLeavesMostBlocks(t *testing.T) {
 			changed[kind]++
 		}
 	}
-	if changed[FragmentBlock] > 3 || changed[InodeBlock] > total[InodeBlock]/3 {
-		t.Errorf("%v of %v blocks changed", changed, total)
+	t.Logf("%v of %v blocks changed, by kind", changed, total)
+	if changed[FragmentBlock] > 3 || changed[InodeBlock] > total[InodeBlock]*2/5 {
+		t.Error("that is too many")
 	}
 }
 

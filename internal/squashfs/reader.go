@@ -106,7 +106,7 @@ func (r *Reader) readFull(p []byte, off int64) error {
 	switch {
 	case n == len(p):
 		return nil
-	case err == nil || err == io.EOF: //nolint:errorlint // A wrapped EOF is the source's own failure.
+	case err == nil || err == io.EOF: // A wrapped EOF is the source's own failure.
 		return corrupt("it is truncated at byte %d", off+int64(n))
 	case errors.Is(err, io.EOF):
 		// Left wrapped, it could pass for the end of the file being read.

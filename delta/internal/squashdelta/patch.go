@@ -43,7 +43,12 @@ func (r *repository) deltaRoutes(ctx context.Context, job *format.Job, builder *
 	if !ok {
 		return nil
 	}
-	return []format.Route{{Name: "delta", Cost: first.cost, Build: func(ctx context.Context) (int64, error) { return p.build(ctx, first) }}}
+	cost := first.cost
+	if len(first.edges) == 1 {
+		// Routes that fetch changed blocks guess at half the image, and cannot beat one delta.
+		cost = min(cost, first.base.Size()/2)
+	}
+	return []format.Route{{Name: "delta", Cost: cost, Build: func(ctx context.Context) (int64, error) { return p.build(ctx, first) }}}
 }
 
 // plan returns the cheapest chain, unless that and the bytes already spent come to

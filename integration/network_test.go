@@ -1,0 +1,249 @@
+package integration
+
+import (
+	"encoding/pem"
+	"fmt"
+	"io"
+	"log"
+	"net/http"
+	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/deltafs/deltafs/internal/serve"
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
+)
+
+// twoDays is a signed mirror as it stood after each of two versions.
+type twoDays struct {
+	first, second, keyring string
+}
+
+func publishTwoDays(t *testing.T) twoDays {
+	dir := t.TempDir()
+	d := twoDays{filepath.Join(dir, "first"), filepath.Join(dir, "second"), filepath.Join(dir, "public")}
+	secret := filepath.Join(dir, "secret")
+	deltafs(t, "keygen", secret, d.keyring)
+	publishTree(t, wordyTree(t, 1), d.first, 1, "--sign-key", secret)
+	testenv.Check(t, os.CopyFS(d.second, os.DirFS(d.first)))
+	publishTree(t, wordyTree(t, 2), d.second, 2, "--sign-key", secret)
+	return d
+}
+
+func (d twoDays) expectSecond(t *testing.T, cache string) {
+	t.Helper()
+	expectSameFile(t, filepath.Join(cache, "repo-current.sqfs"), filepath.Join(d.second, "repo-2.sqfs"))
+}
+
+func TestAwkwardServerStillDelivers(t *testing.T) {
+	t.Parallel()
+	days := publishTwoDays(t)
+	size := int64(len(testenv.ReadFile(t, filepath.Join(days.second, "repo-2.sqfs"))))
+	for situation, faults := range map[string]mirror.Faults{
+		"ignores ranges":         {IgnoreRange: true},
+		"rejects ranges":         {RejectRange: true},
+		"caps ranges":            {CapRange: 1000},
+		"garbles ranges":         {GarbleRange: true},
+		"shifts ranges":          {ShiftRange: 7},
+		"encodes content":        {Encoding: "gzip"},
+		"breaks connections":     {CutAfter: 1500},
+		"is briefly overloaded":  {Status: http.StatusServiceUnavailable, Times: 2},
+		"has pages for 404s":     {HTMLForMissing: true},
+		"refuses HEAD":           {NoHead: true},
+		"is slow but keeps busy": {Rate: 100_000},
+	} {
+		t.Run(situation, func(t *testing.T) {
+			// With the delta gone, the update reads the image in ranges.
+			server, cache := mirror.New(t, t.TempDir()), t.TempDir()
+			testenv.Check(t, os.CopyFS(server.Dir, os.DirFS(days.second)))
+			testenv.Check(t, os.Remove(filepath.Join(server.Dir, "repo-1-2.sqdelta")))
+			fillCache(t, days.first, cache, "--keyring", days.keyring)
+			server.Set(faults)
+			report := fillCache(t, server.URL, cache, "--keyring", days.keyring, "--stall-timeout", "1s")
+			days.expectSecond(t, cache)
+			if report.Fetched > size*12/10 || len(server.Requests()) > 150 {
+				t.Errorf("%d requests for %+v, of an image of %d bytes", len(server.Requests()), report, size)
+			}
+		})
+	}
+}
+
+func TestBadMirrorIsNamedOrPassedOver(t *testing.T) {
+	t.Parallel()
+	days := publishTwoDays(t)
+	for situation, test := range map[string]struct {
+		faults mirror.Faults
+		cause  string
+	}{
+		"offline":           {mirror.Faults{Offline: true}, "sha512sum.txt"},
+		"HTML error page":   {mirror.Faults{HTML: true}, "HTML page"},
+		"unknown encoding":  {mirror.Faults{Encoding: "br"}, "content encoding"},
+		"index is ahead":    {mirror.Faults{Match: "*.sq*", Status: http.StatusNotFound}, "not found"},
+		"corrupt copy":      {mirror.Faults{Match: "*.sq*", Corrupt: true}, "wrong hash"},
+		"stalled transfer":  {mirror.Faults{Match: "*.sq*", StallAfter: 100}, "stalled"},
+		"trickling":         {mirror.Faults{Match: "*.sq*", Rate: 10}, "stalled"},
+		"accepts, then not": {mirror.Faults{Latency: time.Hour}, "stalled"},
+	} {
+		t.Run(situation, func(t *testing.T) {
+			t.Parallel()
+			bad, good, cache := mirror.New(t, days.second), mirror.New(t, days.second), t.TempDir()
+			flags := []string{"--keyring", days.keyring, "--stall-timeout", "700ms"}
+			bad.Set(test.faults)
+			if result := fails(t, test.cause, append([]string{"sync", bad.URL, "--cache", cache}, flags...)...); !strings.Contains(result.Stderr, bad.URL) {
+				t.Errorf("the mirror is not named: %s", result.Stderr)
+			}
+			fillCache(t, bad.URL, cache, append(flags, "--mirror", good.URL)...)
+			days.expectSecond(t, cache)
+		})
+	}
+}
+
+func TestMountOutlastsAMirrorThatIsBehindOrOutOfStep(t *testing.T) {
+	t.Parallel()
+	days := publishTwoDays(t)
+	link := filepath.Join(t.TempDir(), "mirror")
+	show := func(dir string) {
+		_ = os.Remove(link)
+		testenv.Check(t, os.Symlink(dir, link))
+	}
+	show(days.first)
+	server := mirror.New(t, link)
+	m := mountSource(t, server.URL, "--keyring", days.keyring)
+
+	show(days.second)
+	server.Set(mirror.Faults{Match: "repo-*", Status: http.StatusNotFound})
+	fails(t, "not found", "sync", m.Dir)
+	m.ExpectVersion("1")
+	server.Set(mirror.Faults{})
+	expectRoute(t, m.Sync(), "2", "delta")
+
+	// Both indexes may be of the same second, and only their serials tell them apart.
+	show(days.first)
+	fails(t, "the mirror is behind", "sync", m.Dir)
+	m.ExpectVersion("2")
+	for _, request := range server.Requests() {
+		if request.Name == "sha512sum.txt" && request.Header.Get("Cache-Control") != "no-cache" {
+			t.Errorf("a cache could answer %+v", request)
+		}
+	}
+
+	m.Unmount()
+	server.Set(mirror.Faults{Offline: true})
+	m.Start()
+	if got := m.Read("version"); got != "2" {
+		t.Errorf("with no network, version %s is mounted", got)
+	}
+	server.Set(mirror.Faults{})
+	m.Unmount()
+	if report := fillCache(t, server.URL, m.Cache, "--keyring", days.keyring, "--mirror", days.second); report.Version != "2" {
+		t.Errorf("with a second mirror that is current: %+v", report)
+	}
+}
+
+func TestKilledDownloadResumes(t *testing.T) {
+	t.Parallel()
+	days := publishTwoDays(t)
+	server, cache := mirror.New(t, days.second), t.TempDir()
+	const received = 100_000
+	server.Set(mirror.Faults{Match: "*.sqfs", StallAfter: received})
+	cmd := command(t, binary, "sync", server.URL, "--cache", cache, "--keyring", days.keyring)
+	testenv.Check(t, cmd.Start())
+	eventually(t, "a part of the image", func() bool {
+		found := false
+		_ = filepath.Walk(cache, func(_ string, info os.FileInfo, err error) error {
+			found = found || (err == nil && info.Size() == received)
+			return nil
+		})
+		return found
+	})
+	testenv.Check(t, cmd.Process.Kill())
+	_ = cmd.Wait()
+	server.Set(mirror.Faults{})
+	if report := fillCache(t, server.URL, cache, "--keyring", days.keyring); report.Reused != received {
+		t.Errorf("got %+v", report)
+	}
+	days.expectSecond(t, cache)
+}
+
+func TestCredentialsReachOnlyTheirHost(t *testing.T) {
+	t.Parallel()
+	days := publishTwoDays(t)
+	home, other := mirror.New(t, days.second), mirror.New(t, days.second)
+	home.Set(mirror.Faults{Password: "hunter2", RedirectTo: other.URL})
+	m := newMount(t, strings.Replace(home.URL, "//", "//reader:hunter2@", 1), "--keyring", days.keyring)
+	shown := m.Start().Stderr
+	for _, request := range other.Requests() {
+		if request.Header.Get("Authorization") != "" {
+			t.Errorf("the second host saw %v", request.Header)
+		}
+	}
+	home.Set(mirror.Faults{Password: "changed"})
+	shown += fails(t, "401", "sync", m.Dir).Stderr + deltafs(t, "status", m.Dir).Stdout + deltafs(t, "status", m.Dir, "--json").Stdout
+	shown += string(testenv.ReadFile(t, "/proc/self/mountinfo")) + string(testenv.ReadFile(t, fmt.Sprintf("/proc/%d/cmdline", m.Status().PID)))
+	testenv.Check(t, filepath.Walk(m.Cache, func(path string, info os.FileInfo, err error) error {
+		if err == nil && info.Mode().IsRegular() {
+			shown += path + string(testenv.ReadFile(t, path))
+		}
+		return err
+	}))
+	if i := strings.Index(shown, "hunter2"); i >= 0 {
+		t.Errorf("the password shows in %q", shown[max(i-200, 0):i+7])
+	}
+}
+
+func TestProxyComesFromTheEnvironment(t *testing.T) {
+	t.Parallel()
+	days := publishTwoDays(t)
+	server := mirror.New(t, days.second)
+	origin, err := url.Parse(server.URL)
+	testenv.Check(t, err)
+	proxy := httptest.NewServer(httputil.NewSingleHostReverseProxy(origin))
+	defer proxy.Close()
+	// Loopback addresses bypass proxies, so the source is this machine's other address.
+	cache := t.TempDir()
+	cmd := command(t, binary, "sync", "http://0.0.0.0:"+origin.Port(), "--cache", cache, "--keyring", days.keyring)
+	cmd.Env = []string{"http_proxy=" + proxy.URL}
+	if result := finish(t, cmd); result.Code != 0 {
+		t.Fatalf("%+v", result)
+	}
+	for _, request := range server.Requests() {
+		if request.Header.Get("X-Forwarded-For") == "" {
+			t.Errorf("%s was not asked for through the proxy", request.Name)
+		}
+	}
+	days.expectSecond(t, cache)
+}
+
+func TestHTTPSNeedsATrustedCertificateAndNeverDowngrades(t *testing.T) {
+	t.Parallel()
+	days := publishTwoDays(t)
+	plain, routes := mirror.New(t, days.second), http.NewServeMux()
+	routes.Handle("/", serve.Handler(days.second))
+	routes.Handle("/moved/", http.RedirectHandler(plain.URL+"/sha512sum.txt", http.StatusFound))
+	server := httptest.NewUnstartedServer(routes)
+	server.EnableHTTP2, server.Config.ErrorLog = true, log.New(io.Discard, "", 0)
+	server.StartTLS()
+	defer server.Close()
+	cache, roots := t.TempDir(), filepath.Join(t.TempDir(), "roots.pem")
+	fails(t, "certificate", "sync", server.URL, "--cache", cache, "--no-verify")
+
+	testenv.WriteFile(t, roots, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw}))
+	trusting := func(source string) outcome {
+		cmd := command(t, binary, "sync", source, "--cache", cache, "--no-verify")
+		cmd.Env = append(os.Environ(), "SSL_CERT_FILE="+roots)
+		return finish(t, cmd)
+	}
+	if result := trusting(server.URL + "/moved/"); !strings.Contains(result.Stderr, "refused a redirect") || len(plain.Requests()) > 0 {
+		t.Errorf("a redirect to plain HTTP: %+v", result)
+	}
+	if result := trusting(server.URL); result.Code != 0 {
+		t.Fatalf("%+v", result)
+	}
+	days.expectSecond(t, cache)
+}

@@ -1,19 +1,21 @@
 package treeimage
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
-	"io"
 	"io/fs"
 	"maps"
-	"os"
+	"math"
 	"slices"
 )
 
 const (
 	// A pack is rewritten when more than one part in wasteShare of it is garbage.
 	wasteShare = 4
+	// Garbage is looked for when it may be one part in suspectShare of the store.
+	suspectShare = 16
 	// Packs below smallPack are merged when there are more than maxSmallPacks.
 	smallPack     = 4 << 20
 	maxSmallPacks = 16
@@ -41,7 +43,9 @@ func (s *Store) Collect(generationDirs []string) error {
 		return err
 	}
 	// A full disk fails this, and still needs its garbage removed.
-	_ = s.flush()
+	if s.flush() != nil {
+		s.markDue.Store(true)
+	}
 	// Packs that take writes may gain what is fetched after the mark has passed it.
 	s.mu.RLock()
 	finished := slices.DeleteFunc(slices.Collect(maps.Values(s.packs)), func(p *pack) bool {
@@ -51,12 +55,51 @@ func (s *Store) Collect(generationDirs []string) error {
 		roots = append(roots, img.manifest.root)
 	}
 	s.mu.RUnlock()
-	live, err := s.mark(roots)
-	if err != nil {
-		return err
+	s.noteDropped(roots)
+	var size int64
+	for _, p := range finished {
+		size += p.size
 	}
-	s.removeParts(live.absent)
-	return s.compact(finished, live)
+	if !s.markDue.Swap(false) && s.suspect.Load() < size/suspectShare {
+		return s.mergeSmall(finished)
+	}
+	live, err := s.mark(roots)
+	if err == nil {
+		s.removeParts(live.absent)
+		err = s.compact(finished, live)
+	}
+	if s.suspect.Store(0); err != nil {
+		s.markDue.Store(true)
+	}
+	return err
+}
+
+// noteDropped counts as suspect what each tree that has gone does not share with
+// the nearest one that stays.
+func (s *Store) noteDropped(roots []record) {
+	for _, dropped := range s.roots {
+		if slices.ContainsFunc(roots, func(r record) bool { return r.listing == dropped.listing }) {
+			continue
+		}
+		least := int64(math.MaxInt64)
+		for _, kept := range roots {
+			var size int64
+			err := s.walk(context.Background(), "", &dropped, &kept, func(_ string, r *record) (bool, error) {
+				size += r.content.Size + 2*(r.listing.size+r.blocks.size)
+				return size < least, nil
+			})
+			if err == nil {
+				least = min(least, size)
+			}
+		}
+		if least == math.MaxInt64 {
+			s.markDue.Store(true)
+		} else {
+			s.suspect.Add(least)
+		}
+	}
+	slices.SortFunc(roots, func(a, b record) int { return bytes.Compare(a.listing.key[:], b.listing.key[:]) })
+	s.roots = slices.CompactFunc(slices.Clone(roots), func(a, b record) bool { return a.listing == b.listing })
 }
 
 // marks is what a set of trees needs.
@@ -94,7 +137,7 @@ func (s *Store) mark(roots []record) (marks, error) {
 		return true, nil
 	}
 	for _, root := range roots {
-		if err := s.walk(context.Background(), "", &root, visit); err != nil {
+		if err := s.walk(context.Background(), "", &root, &record{}, visit); err != nil {
 			return live, err
 		}
 	}
@@ -103,86 +146,4 @@ func (s *Store) mark(roots []record) (marks, error) {
 		live.byPack[id] = slices.Compact(objects)
 	}
 	return live, nil
-}
-
-// compact removes the packs that are not worth keeping, having moved what is live
-// in them. Empty ones go first, so that a full disk gains room for the rest.
-func (s *Store) compact(packs []*pack, live marks) error {
-	var empty, wasteful, small []*pack
-	for _, p := range packs {
-		var used int64
-		for _, o := range live.byPack[p.id] {
-			used += recordSize(o.at.size)
-		}
-		switch {
-		case used == 0:
-			empty = append(empty, p)
-		case (p.size-used)*wasteShare > p.size:
-			wasteful = append(wasteful, p)
-		case p.size < smallPack:
-			small = append(small, p)
-		}
-	}
-	if len(small) > maxSmallPacks {
-		wasteful = append(wasteful, small...)
-	}
-	if err := s.removePacks(empty); err != nil {
-		return err
-	}
-	var moved []*pack
-	var size int64
-	for i, p := range wasteful {
-		if err := s.move(live.byPack[p.id]); err != nil {
-			return err
-		}
-		moved, size = append(moved, p), size+p.size
-		if size >= packLimit || i == len(wasteful)-1 {
-			if err := s.flush(); err != nil {
-				return err
-			}
-			if err := s.removePacks(moved); err != nil {
-				return err
-			}
-			moved, size = nil, 0
-		}
-	}
-	return nil
-}
-
-// move copies objects to the open packs. Damaged ones are left behind.
-func (s *Store) move(objects []object) error {
-	buf := make([]byte, batchChunks*chunkSize)
-	for _, o := range objects {
-		w := s.newRecord(o.key, o.at.size)
-		_, err := io.CopyBuffer(w, io.NewSectionReader(objectReader{s, o.key, o.at.size}, 0, o.at.size), buf)
-		if err == nil {
-			err = w.commit()
-		}
-		w.close()
-		if err != nil && !errors.Is(err, ErrMissing) {
-			return err
-		}
-	}
-	return nil
-}
-
-// removePacks deletes packs that take no writes. Their rows stay in the indexes,
-// unusable, until those are next merged.
-func (s *Store) removePacks(packs []*pack) (err error) {
-	s.maintenance.Lock()
-	defer s.maintenance.Unlock()
-	for _, p := range packs {
-		s.mu.Lock()
-		delete(s.packs, p.id)
-		s.unwritable = slices.DeleteFunc(s.unwritable, func(other *pack) bool { return other == p })
-		maps.DeleteFunc(s.recent, func(_ key, at location) bool { return at.pack == p.id })
-		maps.DeleteFunc(s.rotten, func(at location, _ struct{}) bool { return at.pack == p.id })
-		s.mu.Unlock()
-		suffix := openSuffix
-		if p.sealed {
-			suffix = packSuffix
-		}
-		err = errors.Join(err, p.file.Close(), os.Remove(s.path(p.id, suffix)))
-	}
-	return err
 }

@@ -20,6 +20,11 @@ func (b *Builder) Build(ctx context.Context, job *format.Job, fetcher Fetcher) (
 	if err != nil {
 		return 0, err
 	}
+	defer func() {
+		if err != nil {
+			store.markDue.Store(true)
+		}
+	}()
 	root, err := b.writeTree(store)
 	if err != nil {
 		return 0, err
@@ -36,7 +41,8 @@ func (b *Builder) Build(ctx context.Context, job *format.Job, fetcher Fetcher) (
 	}
 	// The old versions may be gone by the time a reader comes.
 	if len(img.bases) > 0 {
-		if err := img.walkMissing(ctx, "", func(file File) error { return img.reuseBlocks(ctx, file) }); err != nil {
+		reuse := store.missingOnly(func(file File) error { return img.reuseBlocks(ctx, file) })
+		if err := store.walk(ctx, "", &root, &img.bases[0].manifest.root, reuse); err != nil {
 			return 0, err
 		}
 	}

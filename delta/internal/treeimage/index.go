@@ -40,15 +40,41 @@ func (t table) location() location {
 	return location{le.Uint32(row), int64(le.Uint64(row[4:])), int64(le.Uint64(row[12:]))}
 }
 
+func (t table) prefix(row int) uint64 { return binary.BigEndian.Uint64(t[row*rowSize:]) }
+
 func (t table) find(k key) (location, bool) {
 	prefix := binary.BigEndian.Uint64(k[:])
-	first := sort.Search(len(t)/rowSize, func(i int) bool { return binary.BigEndian.Uint64(t[i*rowSize:]) >= prefix })
-	for t = t[first*rowSize:]; len(t) > 0 && binary.BigEndian.Uint64(t) == prefix; t = t[rowSize:] {
-		if key(t) == k {
-			return t.location(), true
+	low, high := t.bracket(prefix)
+	row := low + sort.Search(high-low, func(i int) bool { return t.prefix(low+i) >= prefix })
+	for ; row < len(t)/rowSize && t.prefix(row) == prefix; row++ {
+		if found := t[row*rowSize:]; key(found) == k {
+			return found.location(), true
 		}
 	}
 	return location{}, false
+}
+
+// bracket narrows the search for a prefix. Keys are hashes, and so evenly spread:
+// guessing touches a few pages of the file where halving touches ten.
+func (t table) bracket(prefix uint64) (low, high int) {
+	const guesses, margin = 3, 8
+	rows := len(t) / rowSize
+	if rows == 0 {
+		return 0, 0
+	}
+	rowsPerUnit := float64(rows) / (1 << 64)
+	row, at := 0, uint64(0)
+	for range guesses {
+		row = min(max(row+int((float64(prefix)-float64(at))*rowsPerUnit), 0), rows-1)
+		at = t.prefix(row)
+	}
+	if low = row - margin; low <= 0 || t.prefix(low) >= prefix {
+		low = 0
+	}
+	if high = row + margin; high >= rows || t.prefix(high) < prefix {
+		high = rows
+	}
+	return low, high
 }
 
 // index is one mapped index file.

@@ -179,6 +179,7 @@ func (w *recordWriter) commit() error {
 func (w *recordWriter) close() {
 	batches.Put(w.buf)
 	if w.pack != nil {
+		w.store.markDue.Store(true)           // the disk may be full
 		_ = w.pack.file.Truncate(w.pack.size) // else the next record overwrites the remains
 		w.store.returnPack(w.pack)
 	}

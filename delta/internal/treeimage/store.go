@@ -29,6 +29,13 @@ type Store struct {
 	// changes counts objects added and lost.
 	changes atomic.Uint64
 
+	// Finding garbage means walking every tree, so it waits until there may be enough.
+	// suspect bounds the bytes that have become garbage since the last walk, roots
+	// are the trees at the last collection, and markDue overrides both.
+	suspect atomic.Int64
+	roots   []record
+	markDue atomic.Bool
+
 	mu         sync.RWMutex
 	nextID     uint32
 	packs      map[uint32]*pack

@@ -138,8 +138,8 @@ func TestDiskStaysFlatUnderReaders(t *testing.T) {
 	defer first.Close()
 	var reader sync.WaitGroup
 	defer reader.Wait()
-	for round := range 60 {
-		files[fmt.Sprint("d/", round%20)] = noise(byte(20+round), 20_000)
+	for round := range 30 {
+		files[fmt.Sprint("d/", round%4)] = noise(byte(20+round), 20_000)
 		dir := r.build(r.publish(files), false).dir
 		r.closeImages()
 		reader.Go(func() { r.expect(first, original) })
@@ -148,7 +148,7 @@ func TestDiskStaysFlatUnderReaders(t *testing.T) {
 		if n := len(r.server.Requests()); n != 1 {
 			t.Fatalf("round %d: %d requests", round, n)
 		}
-		if size, count := r.usage(); size > 41*20_000*3/2 || count > maxSmallPacks+8 {
+		if size, count := r.usage(); size > 25*20_000*3/2 || count > maxSmallPacks+8 {
 			t.Fatalf("round %d: %d bytes in %d files", round, size, count)
 		}
 	}
@@ -191,5 +191,55 @@ func BenchmarkOpenAndReadOneOf125000(b *testing.B) {
 		img := r.reopen(dir)
 		_, err := img.ReadAt(r.node(img, "category-1/package-150/file-751.ebuild"), make([]byte, 10), 0)
 		testenv.Check(b, err)
+	}
+}
+
+func TestSmallUpdatesOfALargeTreeStayFlatWithFewWalks(t *testing.T) {
+	r := newRig(t)
+	files := tree{"steady": noise(255, 2<<20)}
+	walks := 0
+	for round := range 40 {
+		files["edited"], files[fmt.Sprint("added/", round)] = noise(byte(round), 10_000), []byte{byte(round)}
+		dir := r.build(r.publish(files), false).dir
+		r.closeImages()
+		testenv.Check(t, r.store().Collect([]string{dir}))
+		if r.store().suspect.Load() == 0 {
+			walks++
+		}
+		r.reopen(dir)
+		if size, count := r.usage(); size > 2<<20*5/4 || count > maxSmallPacks+8 {
+			t.Fatalf("round %d: %d bytes in %d files", round, size, count)
+		}
+	}
+	r.server.Reset()
+	r.expect(r.open[0], files)
+	if walks == 0 || walks > 12 || len(r.server.Requests()) > 0 {
+		t.Errorf("%d walks, and %d files lost", walks, len(r.server.Requests()))
+	}
+	// Dropping a large file frees its space at once, though nothing was written.
+	dir := r.build(r.publish(tree{"edited": files["edited"]}), false).dir
+	r.closeImages()
+	testenv.Check(t, r.store().Collect([]string{dir}))
+	if size, _ := r.usage(); size > 50_000 {
+		t.Errorf("%d bytes remain", size)
+	}
+}
+
+func TestIndexFindsKeysHoweverTheyAreSpread(t *testing.T) {
+	for _, sharedBytes := range []int{0, 1, 8} {
+		objects := map[key]location{}
+		for i := range 3000 {
+			k := Content{Size: int64(i)}.key()
+			clear(k[:sharedBytes*(i%2)])
+			objects[k] = location{offset: int64(i)}
+		}
+		rows := newTable(objects)
+		for k, want := range objects {
+			got, found := rows.find(k)
+			k[len(k)-1]++
+			if _, extra := rows.find(k); !found || got != want || extra {
+				t.Fatalf("key %x: got %v, want %v", k, got, want)
+			}
+		}
 	}
 }

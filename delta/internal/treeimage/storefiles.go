@@ -46,6 +46,7 @@ func openStore(dir string) (*Store, error) {
 		dir: dir, packs: map[uint32]*pack{}, recent: map[key]location{},
 		rotten: map[location]struct{}{}, images: map[*Image]struct{}{},
 	}
+	s.markDue.Store(true)
 	for _, entry := range entries {
 		if err := s.load(entry.Name()); err != nil {
 			s.release()
@@ -120,6 +121,7 @@ func (s *Store) addRecord(p *pack, k key, size int64) error {
 	s.mu.Lock()
 	s.recent[k] = location{p.id, p.size, size}
 	s.changes.Add(1)
+	s.suspect.Add(recordSize(size))
 	p.size += recordSize(size)
 	full := p.size >= packLimit
 	if full {

@@ -23,7 +23,7 @@ func (img *Image) Verify(ctx context.Context, repair bool) (format.Verification,
 			v.result.Repaired += size
 		}
 	}
-	err = img.store.walk(ctx, "", &img.manifest.root, func(parent string, r *record) (bool, error) {
+	err = img.store.walk(ctx, "", &img.manifest.root, &record{}, func(parent string, r *record) (bool, error) {
 		err := errors.Join(v.checkMetadata(r.listing), v.checkMetadata(r.blocks))
 		if err == nil && r.content.Size > 0 {
 			err = v.checkFile(ctx, r.file(parent))

@@ -3,6 +3,7 @@ package treeimage
 import (
 	"context"
 	"path"
+	"slices"
 
 	"github.com/deltafs/deltafs/snapshot"
 )
@@ -35,10 +36,17 @@ func (img *Image) File(path string) (File, bool) {
 	return r.file(parent), err == nil && r.mode.Type() == snapshot.TypeRegular
 }
 
-// walk visits r and all below it, parents first, until visit fails or ctx ends.
-// visit returns whether to enter a directory. Further names of a hard link are
-// left out. No cache is filled.
-func (s *Store) walk(ctx context.Context, parent string, r *record, visit func(parent string, r *record) (bool, error)) error {
+// visitor is given a record and the path of its directory, and returns whether to
+// enter it.
+type visitor func(parent string, r *record) (enter bool, err error)
+
+// walk visits r and all below it, parents first, until visit fails or ctx ends. It
+// leaves out the further names of hard links, and whatever is the same in except,
+// a tree that may be zero. No cache is filled.
+func (s *Store) walk(ctx context.Context, parent string, r, except *record, visit visitor) error {
+	if r.mode.Type() == except.mode.Type() && r.listing == except.listing && r.content == except.content && r.blocks == except.blocks {
+		return nil
+	}
 	enter, err := visit(parent, r)
 	if err != nil || !enter || r.mode.Type() != snapshot.TypeDir {
 		return err
@@ -50,13 +58,15 @@ func (s *Store) walk(ctx context.Context, parent string, r *record, visit func(p
 	if err != nil {
 		return err
 	}
+	known, _ := s.readListing(except.listing) // without it, nothing is left out
 	dir := path.Join(parent, string(r.name))
-	var child record
+	var child, twin record
 	for i := range l.offsets {
 		if child = l.record(i); child.mode.Type() == snapshot.TypeRegular && len(child.target) > 0 {
 			continue
 		}
-		if err := s.walk(ctx, dir, &child, visit); err != nil {
+		twin = known.named(child.name)
+		if err := s.walk(ctx, dir, &child, &twin, visit); err != nil {
 			return err
 		}
 	}
@@ -73,10 +83,19 @@ func (img *Image) walkMissing(ctx context.Context, start string, visit func(File
 	if err != nil {
 		return err
 	}
-	return img.store.walk(ctx, parent, &r, func(parent string, r *record) (bool, error) {
-		if img.store.Has(r.content) {
+	// What a complete base shares with this image is here.
+	var present record
+	if i := slices.IndexFunc(img.bases, (*Image).Complete); i >= 0 && node == img.Root() {
+		present = img.bases[i].manifest.root
+	}
+	return img.store.walk(ctx, parent, &r, &present, img.store.missingOnly(visit))
+}
+
+func (s *Store) missingOnly(visit func(File) error) visitor {
+	return func(parent string, r *record) (bool, error) {
+		if s.Has(r.content) {
 			return true, nil
 		}
 		return true, visit(r.file(parent))
-	})
+	}
 }

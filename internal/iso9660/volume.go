@@ -65,7 +65,7 @@ func (v *volume) readFull(p []byte, off int64) error {
 	switch {
 	case n == len(p):
 		return nil
-	case err == io.EOF: //nolint:errorlint // A wrapped EOF is the source's own failure.
+	case err == io.EOF: // A wrapped EOF is the source's own failure.
 		return damaged("it is truncated at byte %d", off+int64(n))
 	case errors.Is(err, io.EOF):
 		// Left wrapped, it could pass for the end of the file being read.

@@ -111,7 +111,7 @@ func Open(config Config) (*File, error) {
 	if err := open(); err != nil {
 		return nil, err
 	}
-	f.fetcher.init(len(config.Origins))
+	f.init(len(config.Origins))
 	return f, nil
 }
 

@@ -77,7 +77,7 @@ func digestOf(ctx context.Context, spec Spec, image io.ReaderAt) (*digest, error
 	for {
 		n, err := image.ReadAt(buffer, d.size)
 		_, _ = d.Write(buffer[:n])
-		if err == io.EOF { //nolint:errorlint // A wrapped EOF is a broken connection.
+		if err == io.EOF { // A wrapped EOF is the source's own failure.
 			break
 		}
 		if err := errors.Join(err, ctx.Err()); err != nil {

@@ -31,3 +31,5 @@ $(LINTER):
 
 clean:
 	rm -rf build
+
+include install.mk

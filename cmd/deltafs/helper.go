@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -12,6 +13,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/daemon"
 	"github.com/deltafs/deltafs/internal/mounttable"
 )
 
@@ -75,12 +78,23 @@ The exit code is 0 once DIR is readable, 1 for wrong usage or missing permission
 		if err != nil || *fake {
 			return err
 		}
+		if mountedUnrecognisably(config) {
+			plan.log.Info(fmt.Sprintf("%s %v", config.Dir, daemon.ErrAlreadyMounted))
+			return nil
+		}
 		if err = mount(ctx, config, false); err == nil && *verbose {
 			say("mounted %s, with its cache in %s", config.Dir, config.Cache)
 		}
 		return err
 	})
 	return cmd
+}
+
+// mountedUnrecognisably reports a live mount that mount -a would have skipped, had
+// the mount table shown the credentials in its source.
+func mountedUnrecognisably(config daemon.Config) bool {
+	m, err := mounttable.Find(config.Dir)
+	return err == nil && hasCredentials(config.Source) && m.Source == fetch.Redact(config.Source) && !m.Dead()
 }
 
 // remount succeeds and does nothing, for the scripts that make all mounts read-only.

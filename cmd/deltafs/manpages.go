@@ -3,6 +3,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -11,8 +12,9 @@ import (
 	"github.com/spf13/cobra/doc"
 )
 
-// With the manpages tag this is another program, which writes the manual into the
-// directory it is given. That keeps a Markdown renderer out of deltafs itself.
+// With the manpages tag this is another program, which writes the manual and the shell
+// completions into the directory it is given.
+// That keeps a Markdown renderer out of deltafs itself.
 func init() {
 	if err := writeManual(os.Args[len(os.Args)-1]); err != nil {
 		fmt.Fprintln(os.Stderr, err)
@@ -33,5 +35,10 @@ func writeManual(dir string) error {
 			return err
 		}
 	}
-	return nil
+	root, script := newRoot(), filepath.Join(dir, "completion.")
+	return errors.Join(
+		root.GenBashCompletionFileV2(script+"bash", true),
+		root.GenZshCompletionFile(script+"zsh"),
+		root.GenFishCompletionFile(script+"fish", true),
+	)
 }

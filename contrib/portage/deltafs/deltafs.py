@@ -1,0 +1,90 @@
+"""Runs the deltafs command for Portage. deltafs reads repos.conf itself."""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+
+from portage.sync.syncbase import SyncBase
+from portage.util import writemsg_level
+
+# Every build asks for the version, so a stuck daemon must not hold it up.
+_STATUS_TIMEOUT = 10
+_FAILED = (1, False)
+
+
+class DeltafsSync(SyncBase):
+    """Syncs by switching a mount, and writes nothing to the location."""
+
+    short_desc = "Update a repository that deltafs mounts"
+
+    @staticmethod
+    def name() -> str:
+        return "DeltafsSync"
+
+    def __init__(self) -> None:
+        super().__init__("deltafs", "sys-fs/deltafs")
+
+    def sync(self, **kwargs) -> tuple[int, bool]:
+        """Return (exit code, whether the tree changed), once the new tree is visible."""
+        self._kwargs(kwargs)
+        # has_bin would also set up a staging area inside the read-only location.
+        if self.bin_command is None:
+            writemsg_level("!!! deltafs is not installed: emerge sys-fs/deltafs\n", noiselevel=-1)
+            return _FAILED
+        mounts = self._status() is None
+        if mounts and self._run("mount").returncode != os.EX_OK:
+            return _FAILED
+        result = self._run("sync", "--json")
+        # A mirror past max-age is an error, and has a report as well.
+        report = json.loads(result.stdout) if result.stdout else None
+        if report is None:
+            return result.returncode or 1, mounts
+        writemsg_level(f">>> {_describe(report, mounts)}\n")
+        return result.returncode, mounts or report["changed"]
+
+    def retrieve_head(self, **kwargs) -> tuple[int, str | bool]:
+        """Return (0, the mounted version), without using the network."""
+        self._kwargs(kwargs)
+        status = self._status() if self.bin_command else None
+        return (os.EX_OK, status["version"]) if status else _FAILED
+
+    def _status(self) -> dict | None:
+        """Return the mount's status, or None if no daemon answers."""
+        command = [self.bin_command, "status", "--json", self.repo.location]
+        try:
+            result = subprocess.run(command, capture_output=True, timeout=_STATUS_TIMEOUT, check=True)
+        except subprocess.SubprocessError:
+            return None
+        return json.loads(result.stdout)
+
+    def _run(self, *args: str) -> subprocess.CompletedProcess[bytes]:
+        # spawn_kwargs would drop to the owner of the tree's files, who can neither
+        # mount nor command root's daemon.
+        sys.stdout.flush()
+        return subprocess.run(
+            [self.bin_command, *args, self.repo.location],
+            env={**os.environ, "PORTAGE_CONFIGROOT": self.settings["PORTAGE_CONFIGROOT"]},
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=sys.__stdout__,  # as in Portage's own modules, to spare cron a mail
+            check=False,
+        )
+
+
+def _describe(report: dict, mounted: bool) -> str:
+    version = _printable(report["version"])
+    if report["changed"]:
+        return (
+            f"Updated from {_printable(report.get('previous', ''))} to {version}: "
+            f"{report['fetched']:,} bytes fetched, {report['reused']:,} reused"
+        )
+    if report["pinned"]:
+        return f"Unchanged: pinned to {version} until deltafs unpin"
+    return f"Mounted {version}" if mounted else f"Unchanged: {version} is current"
+
+
+def _printable(text: str) -> str:
+    return text if text.isprintable() else ascii(text)

@@ -1,0 +1,104 @@
+package integration
+
+import (
+	"fmt"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/deltafs/deltafs/internal/control"
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
+)
+
+func (m *machine) Status(dir string) control.Status {
+	m.t.Helper()
+	return decode[control.Status](m.t, m.Run("deltafs status --json '%s'", dir))
+}
+
+func TestMountByTypeWithAnEmptyEnvironment(t *testing.T) {
+	m := installedMachine(t)
+	testenv.Tool(t, "mount.fuse")
+	for _, kind := range []string{"deltafs", "fuse.deltafs"} {
+		m.Run(`env -i /bin/mount -t %s %s /mnt/tree -o 'rw,noatime,nofail,_netdev,noexec,x-a=b,keyring=%s,cache="/var/cache/a,%[1]s"' <&- >&- 2>&-`, kind, m.URL, m.Keyring)
+		m.ExpectVersion("/mnt/tree", "1")
+		m.Exits(0, "ro,nosuid,nodev,noexec", "findmnt -no OPTIONS /mnt/tree")
+		if cache := m.Status("/mnt/tree").Cache; cache != "/var/cache/a,"+kind {
+			t.Errorf("the cache is %s", cache)
+		}
+		m.Run("umount /mnt/tree")
+	}
+}
+
+func TestMountHelperExitsAsMountDoes(t *testing.T) {
+	m := installedMachine(t)
+	mount := "mount -t deltafs " + m.URL + " /mnt/tree"
+	m.Exits(1, "--keyring", "%s", mount)
+	m.Exits(1, `unknown option "colour"`, "%s -o no-verify,colour", mount)
+	m.Exits(1, "accepts 2 arg", "mount.deltafs /mnt/tree")
+	m.Exits(32, "/missing", "mount -t deltafs %s/missing /mnt/tree -o no-verify", m.server.URL)
+	m.Exits(32, "does not exist", "%s/missing -o no-verify", mount)
+	m.Exits(1, "", "%s -f -o no-verify; findmnt /mnt/tree", mount)
+
+	m.Exits(0, "hides", "touch /mnt/tree/file; %s -s -n -v -o no-verify,colour", mount)
+	m.Exits(32, "already mounted", "%s -o no-verify", mount)
+	m.Exits(0, "changes nothing", "%s -o remount,ro", mount)
+	pid := m.Status("/mnt/tree").PID
+	testenv.Check(t, syscall.Kill(pid, syscall.SIGKILL))
+	eventually(t, "the daemon to die", func() bool { return !running(pid) })
+	m.Exits(0, "dead mount", "%s -o no-verify", mount)
+	m.ExpectVersion("/mnt/tree", "1")
+}
+
+func TestMountAllTwiceMountsOnceAndThenOffline(t *testing.T) {
+	m := installedMachine(t)
+	m.Write("/etc/portage/repos.conf", m.gentooSection("deltafs"))
+	m.Write("/etc/fstab", fmt.Sprintf(`# %[1]s /mnt/tree deltafs defaults 0 0
+%[1]s/	/mnt/a\040tree	deltafs	defaults,nofail,keyring=%[2]s,x-systemd.mount-timeout=1h	0 0
+%[3]s /mnt/tree fuse.deltafs keyring=%[2]s,cache=/var/cache/other 0 0
+repos.conf /var/db/repos/gentoo deltafs defaults 0 0
+`, m.URL, m.Keyring, strings.Replace(m.URL, "://", "://user:secret@", 1)))
+	m.Run("mkdir '/mnt/a tree'")
+	for range 2 {
+		m.Run("cd /etc/portage; mount -a; cd /; mount -a")
+		for _, dir := range []string{"/mnt/a tree", "/mnt/tree", gentooDir} {
+			m.ExpectVersion(dir, "1")
+		}
+		m.Exits(1, "", "grep secret /proc/mounts")
+		m.Run("umount '/mnt/a tree' /mnt/tree %s", gentooDir)
+		m.server.Set(mirror.Faults{Offline: true})
+	}
+}
+
+func TestMountPointAloneIsFoundInFstab(t *testing.T) {
+	m := installedMachine(t)
+	m.Exits(2, "neither /etc/fstab nor /etc/portage/repos.conf", "deltafs mount /mnt/tree")
+	m.Write("/etc/portage/repos.conf", "[other]\nlocation = /mnt/tree\nsync-type = deltafs\nsync-uri = /nowhere\n")
+	m.Write("/etc/fstab", m.URL+" /mnt/tree/ deltafs noauto,keyring=/nothing,cache=/var/cache/a,limit-rate=9M\n")
+	m.Exits(0, m.URL+", from /etc/fstab", "cd /mnt; deltafs mount tree --no-verify --cache /var/cache/b")
+	if s := m.Status("/mnt/tree"); s.Cache != "/var/cache/b" || s.Signer != "" || !s.NextSync.IsZero() {
+		t.Errorf("flags must win over fstab, and Portage must do the syncing: %+v", s)
+	}
+	m.ExpectUpdate("/mnt/tree", "1", "2")
+}
+
+func TestSystemdAcceptsTheUnits(t *testing.T) {
+	testenv.Tool(t, "systemd-analyze")
+	m := installedMachine(t)
+	m.Write("/etc/portage/repos.conf", m.gentooSection("deltafs"))
+	m.Run(`mkdir /run/shipped /run/made; cp %s/contrib/systemd/* /run/shipped; cd /mnt
+		for kind in --automount --service; do
+			deltafs units %s/a%%20b 'odd dir-50%%' --output /run/made $kind --no-verify --cache 'my cache' --on-switch 'echo $A, b'
+			deltafs units %s --output /run/made $kind
+		done`, testenv.ModuleRoot(t), m.URL, gentooDir)
+	for _, units := range []string{"/run/made/*", "/run/shipped/*mount /run/shipped/deltafs@mnt-tree.service"} {
+		if complaints := m.Run("systemd-analyze verify --man=no %s", units); strings.Contains(complaints, "/run/") {
+			t.Error(complaints)
+		}
+	}
+	m.Exits(0, `Options=nofail,cache="/mnt/my cache",no-verify,on-switch="echo $A, b"`, "cat /run/made/mnt-odd*.mount")
+	m.Exits(0, "What=repos.conf\nWhere="+gentooDir+"\nType=deltafs\nOptions=nofail\n", "cat /run/made/var-db-repos-gentoo.mount")
+	if requests := m.server.Requests(); len(requests) > 0 {
+		t.Errorf("writing units made %d requests", len(requests))
+	}
+}

@@ -1,0 +1,82 @@
+package integration
+
+import (
+	"os"
+	"path/filepath"
+	"runtime"
+	"runtime/debug"
+	"slices"
+	"testing"
+
+	"github.com/deltafs/deltafs/internal/testenv"
+)
+
+// quickPackage runs make package on the binary under test, and returns the build directory.
+func quickPackage(t *testing.T) string {
+	build := t.TempDir()
+	testenv.Run(t, "install", "-D", binary, filepath.Join(build, "deltafs"))
+	testenv.Run(t, "install", "-D", binary, filepath.Join(build, "static/deltafs"))
+	// The manual's program is built as the binary was, so that little is compiled again.
+	goRun := "CGO_ENABLED=0 go run"
+	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		goRun = "go run -race"
+	}
+	testenv.Run(t, "make", "-C", testenv.ModuleRoot(t), "package", "BUILD="+build, "GO_RUN="+goRun, "VERSION=v1.2.3")
+	return build
+}
+
+// expectInstallation checks an installation below prefix, and mounts and updates with it.
+func (m *machine) expectInstallation(prefix string) {
+	m.t.Helper()
+	m.Run(`cd %s/share; ls man/man1/deltafs-mount.1* man/man8/mount.deltafs.8* zsh/*/_deltafs fish/*/deltafs.fish deltafs/portage/deltafs/deltafs.py
+		bash -n bash-completion/completions/deltafs`, prefix)
+	m.Exits(0, "ExecStart="+prefix+"/bin/deltafs ", "cat %s/lib/systemd/system/deltafs@.service || cat /lib/systemd/system/deltafs@.service", prefix)
+	m.Exits(0, "deltafs version ", "deltafs --version")
+	m.Run("mount -t deltafs %s /mnt/tree -o keyring=%s", m.URL, m.Keyring)
+	m.ExpectUpdate("/mnt/tree", "1", "2")
+	m.Run("deltafs umount /mnt/tree; mount -t fuse.deltafs %s /mnt/tree -o keyring=%s", m.URL, m.Keyring)
+	m.ExpectVersion("/mnt/tree", "2")
+	m.Run("deltafs umount /mnt/tree")
+}
+
+func TestInstalledFromPackages(t *testing.T) {
+	testenv.NeedMounts(t)
+	testenv.Tool(t, "dpkg-deb")
+	build := quickPackage(t)
+	t.Run("deb", func(t *testing.T) {
+		m := newMachine(t)
+		m.Run("rm -f /etc/dpkg/dpkg.cfg.d/*; dpkg --no-triggers --install %s/package/deltafs_1.2.3_*.deb", build)
+		m.expectInstallation("/usr")
+		m.Exits(1, "", "dpkg --no-triggers --purge deltafs; test -L /sbin/mount.deltafs")
+	})
+	t.Run("tarball", func(t *testing.T) {
+		m := newMachine(t)
+		m.Run(`tar -C /usr/local --strip-components 1 -xf %s/package/deltafs-1.2.3-linux-%s.tar.gz
+			ln -sf /usr/local/sbin/mount.*deltafs /sbin`, build, runtime.GOARCH)
+		m.expectInstallation("/usr/local")
+	})
+	t.Run("DESTDIR and uninstall", func(t *testing.T) {
+		root := filepath.Join(t.TempDir(), "a root")
+		args := []string{"-C", testenv.ModuleRoot(t), "BUILD=" + build, "GO=false", "PREFIX=/opt/x", "DESTDIR=" + root}
+		testenv.Run(t, "make", append(args, "install")...)
+		if target, err := os.Readlink(root + "/opt/x/sbin/mount.deltafs"); target != "/opt/x/bin/deltafs" {
+			t.Errorf("the helper links to %q: %v", target, err)
+		}
+		testenv.Run(t, "make", append(args, "uninstall")...)
+		if left := testenv.Run(t, "find", root, "!", "-type", "d"); left != "" {
+			t.Errorf("uninstall left\n%s", left)
+		}
+	})
+}
+
+func TestInstalledFromAClone(t *testing.T) {
+	if !long() {
+		t.Skip("a build from nothing is among the long tests")
+	}
+	clone := t.TempDir()
+	testenv.Run(t, "git", "clone", "--quiet", "file://"+testenv.ModuleRoot(t), clone)
+	testenv.Run(t, "make", "-C", clone, "all")
+	m := newMachine(t)
+	m.Run("make -C %s install; rm -r %[1]s", clone)
+	m.expectInstallation("/usr/local")
+}

@@ -1,0 +1,94 @@
+package integration
+
+import (
+	"fmt"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
+)
+
+const gentooDir = "/var/db/repos/gentoo"
+
+// gentooSection returns the settings that Portage ships, with that sync-type and the
+// mirror's key. Their rsync address is never used.
+func (m *machine) gentooSection(syncType string) string {
+	return fmt.Sprintf("[gentoo]\nlocation = %s\nsync-type = %s\nsync-uri = rsync://rsync.invalid/gentoo-portage\nsync-openpgp-key-path = %s\n",
+		gentooDir, syncType, m.Keyring)
+}
+
+func TestStockGentooMountsByItsLocationAlone(t *testing.T) {
+	m := installedMachine(t)
+	m.Write("/usr/share/portage/config/repos.conf", m.gentooSection("rsync"))
+	said := m.Run("touch %s/old; deltafs mount %[1]s", gentooDir)
+	for _, want := range []string{m.URL, m.Keyring, "[gentoo]", "hides", "sync-type = deltafs", "deltafs hold"} {
+		if !strings.Contains(said, want) {
+			t.Errorf("no word of %q in\n%s", want, said)
+		}
+	}
+	before := m.Status(gentooDir)
+	if before.Signer == "" || before.NextSync.IsZero() {
+		t.Errorf("want a signed mount that syncs by itself: %+v", before)
+	}
+	m.ExpectUpdate(gentooDir, "1", "2")
+
+	empty := mirror.New(t, t.TempDir())
+	m.Write("/etc/portage/make.conf", fmt.Sprintf("GENTOO_MIRRORS=\"rsync://rsync.invalid/ %s/ \\\n\t%s\"\n", empty.URL, m.server.URL))
+	m.Write("/etc/portage/repos.conf/gentoo.conf", "[gentoo]\nsync-type = deltafs\n")
+	m.server.Reset()
+	m.Exits(0, "first of 2 mirrors", "deltafs umount %s; deltafs mount %[1]s", gentooDir)
+	after := m.Status(gentooDir)
+	if requests := len(empty.Requests()) + len(m.server.Requests()); requests > 0 || after.Cache != before.Cache || !after.NextSync.IsZero() {
+		t.Errorf("want the same cache, no request and no background sync; got %d requests and %+v", requests, after)
+	}
+	m.ExpectUpdate(gentooDir, "2", "3")
+}
+
+func TestReposConfOfAnotherRootWithOptions(t *testing.T) {
+	m := installedMachine(t)
+	conf := "/mnt/root/etc/portage/repos.conf"
+	m.Write(conf, "[local]\nlocation = /mnt/tree\nsync-type = git\nsync-uri = "+m.URL+"\n")
+	mount := "PORTAGE_CONFIGROOT=/mnt/root deltafs mount /mnt/tree"
+	m.Exits(1, `sync-type "git"`, "%s", mount)
+	m.Write(conf, "[local]\nlocation = /mnt/tree\nsync-type = deltafs\nsync-uri = /a%20b\n")
+	m.Exits(1, conf+", line 4", "%s", mount)
+	m.Write("/mnt/root/etc/portage/make.conf", "GENTOO_MIRRORS="+m.server.URL)
+	m.Write(conf, `[local]
+location = /mnt/tree
+sync-type = deltafs
+sync-uri = mirror://gentoo/../snapshots/squashfs
+sync-deltafs-options = cache=%(PORTAGE_CONFIGROOT)scache,
+  interval=2h, keyring=/nothing
+`)
+	m.Run("%s --keyring %s", mount, m.Keyring)
+	if s := m.Status("/mnt/tree"); s.Cache != "/mnt/root/cache" || s.Signer == "" || s.NextSync.IsZero() {
+		t.Errorf("want the options of repos.conf under those of the command: %+v", s)
+	}
+}
+
+func TestSyncModuleTellsPortageWhetherTheTreeChanged(t *testing.T) {
+	testenv.Tool(t, "python3")
+	m := installedMachine(t)
+	m.Write("/etc/portage/repos.conf", m.gentooSection("deltafs"))
+	root := testenv.ModuleRoot(t)
+	expect := func(function, want string) {
+		t.Helper()
+		m.Exits(0, "returned "+want, "python3 -B %s %s %s %s",
+			filepath.Join(root, "integration/testdata/call_sync_module.py"), filepath.Join(root, "contrib/portage"), function, gentooDir)
+	}
+	expect("retrieve_head", "(1, False)")
+	expect("sync", "(0, True)")
+	expect("sync", "(0, False)")
+	m.Publish("2")
+	expect("sync", "(0, True)")
+	m.ExpectVersion(gentooDir, "2")
+	m.server.Set(mirror.Faults{Status: 404})
+	expect("sync", "(1, False)")
+	m.server.Reset()
+	expect("retrieve_head", "(0, '2')")
+	if len(m.server.Requests()) > 0 {
+		t.Error("retrieve_head used the network")
+	}
+}

@@ -1,0 +1,28 @@
+package mounttable
+
+import (
+	"strings"
+	"testing"
+)
+
+func TestFindEntry(t *testing.T) {
+	for table, want := range map[string]Entry{
+		"# x /a\\040b deltafs\nsrc\t/a\\040b/ deltafs ro,lazy 0 0": {"src", "ro,lazy"},
+		"x /a\\040b ext4 ro\nsrc /a\\040b fuse.deltafs":            {"src", ""},
+		"deltafs#my\\040src /a\\040b fuse ro\n":                    {"my src", "ro"},
+		"src /a\\040b fuse ro\nsrc /a deltafs\nsrc":                {},
+	} {
+		if got, found := findEntry(table, "/a b"); got != want || found != (want != Entry{}) {
+			t.Errorf("%q: got %+v, %v", table, got, found)
+		}
+	}
+}
+
+func FuzzFstab(f *testing.F) {
+	f.Add("src /none deltafs ro 0 0\n")
+	f.Fuzz(func(t *testing.T, table string) {
+		if _, found := findEntry(table, "/none"); found && !strings.Contains(table, "deltafs") {
+			t.Error("found an entry of another type")
+		}
+	})
+}

@@ -73,6 +73,8 @@ func (p piece) decode(w io.Writer, base *io.SectionReader, in io.Reader) error {
 	return nil
 }
 
+var brotliDecoders = sync.Pool{New: func() any { return brotli.NewReader(nil) }}
+
 var zstdDecoders = sync.Pool{New: func() any {
 	decoder, _ := zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxWindow)) // the options are valid
 	return decoder
@@ -84,7 +86,8 @@ func decompress(kind compression, in io.Reader, limit int64) (plain io.Reader, r
 	case compressionRaw:
 		return in, func() {}, nil
 	case compressionBrotli:
-		return brotli.NewReader(in), func() {}, nil
+		decoder := brotliDecoders.Get().(*brotli.Reader)
+		return decoder, func() { brotliDecoders.Put(decoder) }, decoder.Reset(in)
 	case compressionLZMA:
 		plain, err = newLZMA(in, limit)
 		return plain, func() {}, err

@@ -170,7 +170,7 @@ func TestLazyReadFetchesOnlyThatFile(t *testing.T) {
 
 	server.Reset()
 	c.lease(func(l *delta.Lease) { testenv.Check(t, l.Prefetch(t.Context())) })
-	if requests := len(server.Requests()); requests > 4 {
+	if requests := len(server.Requests()); requests > 6 {
 		t.Errorf("prefetching took %d requests", requests)
 	}
 	server.Set(mirror.Faults{Offline: true})

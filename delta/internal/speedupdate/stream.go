@@ -15,8 +15,10 @@ import (
 )
 
 const (
-	// maxGap is how many unwanted bytes are fetched to save a request.
-	maxGap = 16 << 10
+	// maxGap is how many unwanted bytes are fetched to save a request, when there
+	// would be more than fewRequests.
+	maxGap      = 16 << 10
+	fewRequests = 16
 	// spoolSize is the size from which a payload is kept on disk as it arrives.
 	spoolSize = 1 << 20
 )
@@ -27,7 +29,7 @@ type dataStream struct {
 	ctx    context.Context
 	client *fetch.Client
 	name   string
-	// runs are the ranges to request: the payloads, joined across small gaps.
+	// runs are the ranges to request.
 	runs []fetch.Range
 
 	body                 io.ReadCloser
@@ -42,15 +44,23 @@ func newDataStream(ctx context.Context, client *fetch.Client, e edge, recipes []
 		wanted = append(wanted, r.payloads()...)
 	}
 	slices.SortFunc(wanted, func(a, b payload) int { return cmp.Compare(a.offset, b.offset) })
-	s := &dataStream{ctx: ctx, client: client, name: e.name()}
-	for _, p := range wanted {
-		if n := len(s.runs) - 1; n >= 0 && p.offset <= s.runs[n].Off+s.runs[n].Length+maxGap {
-			s.runs[n].Length = max(s.runs[n].Length, p.end()-s.runs[n].Off)
+	runs := join(wanted, 0)
+	if len(runs) > fewRequests {
+		runs = join(wanted, maxGap)
+	}
+	return &dataStream{ctx: ctx, client: client, name: e.name(), runs: runs}
+}
+
+// join returns ranges that cover the sorted payloads, and gaps up to the given size.
+func join(payloads []payload, gap int64) (runs []fetch.Range) {
+	for _, p := range payloads {
+		if n := len(runs) - 1; n >= 0 && p.offset <= runs[n].Off+runs[n].Length+gap {
+			runs[n].Length = max(runs[n].Length, p.end()-runs[n].Off)
 		} else {
-			s.runs = append(s.runs, fetch.Range{Off: p.offset, Length: p.size})
+			runs = append(runs, fetch.Range{Off: p.offset, Length: p.size})
 		}
 	}
-	return s
+	return runs
 }
 
 // ReadAt reads within a wanted payload. It is not safe for concurrent use.

@@ -1,0 +1,142 @@
+package integration
+
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/gnupg"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
+)
+
+func speedupdateTree(t *testing.T, version string) string {
+	return testenv.Unpack(t, testenv.Vectors(t, "speedupdate", "trees", version+".tar.gz"))
+}
+
+// speedupdateVector serves a copy of a reference repository, with v1 as its current version.
+func speedupdateVector(t *testing.T, layout string) *mirror.Server {
+	server := mirror.New(t, t.TempDir())
+	testenv.Check(t, os.CopyFS(server.Dir, os.DirFS(testenv.Vectors(t, "speedupdate", layout))))
+	setSpeedupdateCurrent(t, server, "v1")
+	return server
+}
+
+func setSpeedupdateCurrent(t *testing.T, server *mirror.Server, version string) {
+	testenv.WriteFile(t, filepath.Join(server.Dir, "current"), []byte(`{"version":"1","current":{"revision":"`+version+`","description":""}}`))
+	server.Reset()
+}
+
+func expectSpeedupdateData(t *testing.T, server *mirror.Server, want ...string) {
+	t.Helper()
+	got := slices.DeleteFunc(server.Names(), func(name string) bool { return !strings.Contains(name, "_") || strings.HasSuffix(name, ".metadata") })
+	if !slices.Equal(got, want) {
+		t.Errorf("fetched the packages %q, want %q", got, want)
+	}
+}
+
+func TestSpeedupdateMountSkipsVersionsAndGoesBack(t *testing.T) {
+	for _, layout := range []string{"layout-2018", "layout-2021"} {
+		t.Run(layout, func(t *testing.T) {
+			t.Parallel()
+			server := speedupdateVector(t, layout)
+			m := mountSource(t, server.URL, "--no-verify")
+			expectSameContent(t, m.Dir, speedupdateTree(t, "v1"))
+			if got := testenv.Run(t, "find", m.Path("bin"), "-name", "app", "-perm", "755"); got == "" {
+				t.Error("bin/app is not executable")
+			}
+
+			setSpeedupdateCurrent(t, server, "v4")
+			if report := m.Sync(); report.Version != "v4" || report.Route != "delta" {
+				t.Errorf("got %+v", report)
+			}
+			expectSpeedupdateData(t, server, "patchv1_v2", "patchv2_v3", "patchv3_v4")
+			expectSameContent(t, m.Dir, speedupdateTree(t, "v4"))
+
+			deltafs(t, "pin", m.Dir, "v2")
+			m.Sync()
+			expectSameContent(t, m.Dir, speedupdateTree(t, "v2"))
+		})
+	}
+}
+
+func TestSpeedupdateLazyMountFetchesWhatIsRead(t *testing.T) {
+	t.Parallel()
+	server := speedupdateVector(t, "layout-2021")
+	setSpeedupdateCurrent(t, server, "v3")
+	m := mountSource(t, server.URL, "--no-verify", "--lazy")
+	testenv.Run(t, "ls", "-lR", m.Dir)
+	expectSpeedupdateData(t, server)
+
+	tree := speedupdateTree(t, "v3")
+	if m.Read("assets/game.pak") != string(testenv.ReadFile(t, filepath.Join(tree, "assets/game.pak"))) {
+		t.Error("the sliced file differs")
+	}
+	if size := server.Bytes("complete_v?", "patchv?_v?"); size > 10_000 {
+		t.Errorf("one file took %d bytes", size)
+	}
+	deltafs(t, "prefetch", m.Dir)
+	m.Unmount()
+	server.Set(mirror.Faults{Offline: true})
+	m.Start()
+	expectSameContent(t, m.Dir, tree)
+}
+
+func TestSpeedupdateCorruptPatchIsRecovered(t *testing.T) {
+	t.Parallel()
+	server := speedupdateVector(t, "layout-2018")
+	m := mountSource(t, server.URL, "--no-verify")
+	setSpeedupdateCurrent(t, server, "v4")
+	server.Set(mirror.Faults{Match: "*_v4", Corrupt: true})
+	fails(t, "_v4", "sync", m.Dir)
+	m.ExpectVersion("v1")
+
+	server.Set(mirror.Faults{Match: "patchv3_v4", Corrupt: true})
+	server.Reset()
+	m.Sync()
+	expectSameContent(t, m.Dir, speedupdateTree(t, "v4"))
+	if size := server.Bytes("complete_v?"); size == 0 || size > 15_000 {
+		t.Errorf("recovery took %d bytes", size)
+	}
+}
+
+func TestSpeedupdateSignedPublicationIsFollowed(t *testing.T) {
+	t.Parallel()
+	key, server := gnupg.NewKey(t), mirror.New(t, t.TempDir())
+	secret := key.SecretFile()
+	publish := func(source, version string) {
+		deltafs(t, "publish", source, server.Dir, "--format", "speedupdate", "--name", "app", "--version", version,
+			"--description", "Notes on "+version, "--sign-key", secret)
+		server.Reset()
+	}
+	publish(speedupdateTree(t, "v1"), "1.0")
+	replayed := testenv.ReadFile(t, filepath.Join(server.Dir, "sha512sum.txt"))
+	m := mountSource(t, server.URL, "--keyring", key.Keyring)
+
+	tree := speedupdateTree(t, "v2")
+	publish(mksquashfs(t, tree), "1.1")
+	m.Sync()
+	expectSpeedupdateData(t, server, "patch1.0_1.1")
+	expectSameContent(t, m.Dir, tree)
+	if out := deltafs(t, "versions", m.Dir).Stdout; !strings.Contains(out, "Notes on 1.0") || !strings.Contains(out, "Notes on 1.1") {
+		t.Errorf("the descriptions are missing from:\n%s", out)
+	}
+
+	testenv.WriteFile(t, filepath.Join(server.Dir, "sha512sum.txt"), replayed)
+	fails(t, "replayed", "sync", m.Dir)
+	m.ExpectVersion("1.1")
+}
+
+func TestSpeedupdatePublishingOnAFullDisk(t *testing.T) {
+	t.Parallel()
+	dir := testenv.Tmpfs(t, 100<<10)
+	args := []string{"publish", "--format", "speedupdate", "--name", "app", "--version"}
+	first := speedupdateTree(t, "s1")
+	deltafs(t, slices.Concat(args, []string{"1", first, dir})...)
+	fails(t, "no space", slices.Concat(args, []string{"2", speedupdateTree(t, "v1"), dir})...)
+	m := mountSource(t, dir)
+	m.ExpectVersion("1")
+	expectSameContent(t, m.Dir, first)
+}

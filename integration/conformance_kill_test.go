@@ -1,0 +1,174 @@
+package integration
+
+import (
+	"fmt"
+	"hash/fnv"
+	"io/fs"
+	"math/rand/v2"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
+)
+
+// rationedServer serves a directory until its ration of bytes is spent, over all
+// connections together, and then falls silent.
+type rationedServer struct {
+	*httptest.Server
+	ration atomic.Int64
+}
+
+func newRationedServer(t testing.TB, dir string, ration int64) *rationedServer {
+	s := &rationedServer{}
+	s.ration.Store(ration)
+	files := http.FileServer(http.Dir(dir))
+	s.Server = httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		r.Header.Del("If-Modified-Since") // versions are published within one second
+		files.ServeHTTP(rationedWriter{w, r, &s.ration}, r)
+	}))
+	t.Cleanup(func() {
+		s.CloseClientConnections()
+		s.Close()
+	})
+	return s
+}
+
+type rationedWriter struct {
+	http.ResponseWriter
+	request *http.Request
+	ration  *atomic.Int64
+}
+
+func (w rationedWriter) Write(p []byte) (int, error) {
+	if w.ration.Add(-int64(len(p))) >= 0 {
+		return w.ResponseWriter.Write(p)
+	}
+	_ = http.NewResponseController(w.ResponseWriter).Flush()
+	<-w.request.Context().Done()
+	return 0, w.request.Context().Err()
+}
+
+// allocatedBytes returns the disk space below a directory that may be changing.
+func allocatedBytes(dir string) (total int64) {
+	_ = fs.WalkDir(os.DirFS(dir), ".", func(_ string, entry fs.DirEntry, err error) error {
+		if err != nil {
+			return nil
+		}
+		if info, err := entry.Info(); err == nil {
+			total += info.Sys().(*syscall.Stat_t).Blocks * 512
+		}
+		return nil
+	})
+	return total
+}
+
+// killDuringCatchUp starts a sync and a prefetch, and kills the daemon once wait returns.
+func (c *trial) killDuringCatchUp(m *mount, wait func()) {
+	pid := m.Status().PID
+	catchUp := command(c, "sh", "-c", `"$0" sync "$1" && "$0" prefetch "$1"`, binary, m.Dir)
+	testenv.Check(c, catchUp.Start())
+	wait()
+	testenv.Check(c, syscall.Kill(pid, syscall.SIGKILL))
+	_ = catchUp.Wait()
+	eventually(c, "the daemon to die", func() bool { return !running(pid) })
+}
+
+func resumeAfterAnInterruption(c *trial) {
+	const plenty = 100 * treeBytes
+	c.offer(lastVersion - 1)
+	rationed := newRationedServer(c, c.server.Dir, plenty)
+	m := c.client()
+	m.Source = rationed.URL
+	c.fill(m)
+	before := allocatedBytes(m.Cache)
+
+	c.offer(lastVersion)
+	rationed.ration.Store(treeBytes * 3 / 4)
+	c.killDuringCatchUp(m, func() {
+		eventually(c, "half of the update to reach the cache", func() bool {
+			return rationed.ration.Load() < 0 && allocatedBytes(m.Cache)-before > treeBytes/2
+		})
+	})
+	rationed.ration.Store(plenty)
+	m.Start()
+	if !c.fetchesLate() {
+		c.expect(m, lastVersion-1)
+	}
+	c.catchUp(m, lastVersion)
+	if sent := plenty - rationed.ration.Load(); sent > treeBytes*4/5 {
+		c.Errorf("resuming fetched %d bytes of a tree of %d", sent, treeBytes)
+	}
+}
+
+// eachMoment runs a subtest for each of some seeded moments within a span of time.
+// The eager and the lazy trial of a format have 200 between them in the long form.
+func (c *trial) eachMoment(span time.Duration, run func(c *trial, moment time.Duration)) {
+	count := 1
+	if long() {
+		count = 100
+	}
+	seed := fnv.New64()
+	seed.Write([]byte(c.Name()))
+	random := rand.New(rand.NewPCG(seed.Sum64(), 0))
+	for range count {
+		share := random.Float64()
+		c.Run(fmt.Sprintf("at %.3f", share), func(t *testing.T) {
+			run(newTrial(t, c.publication, c.lazy), time.Duration(share*float64(span)))
+		})
+	}
+}
+
+func killTheClient(c *trial) {
+	const old = lastVersion - 1
+	c.offer(old)
+	first := c.fill(c.client())
+	first.Unmount()
+	seeded := copyOfDir(c, first.Cache)
+	first.Start()
+	c.offer(lastVersion)
+	start := time.Now()
+	c.tryCatchUp(first)
+	c.eachMoment(time.Since(start), func(c *trial, moment time.Duration) {
+		m := c.client()
+		m.Cache = copyOfDir(c, seeded)
+		m.Start()
+		c.offer(lastVersion)
+		c.killDuringCatchUp(m, func() { time.Sleep(moment) })
+
+		c.server.Set(mirror.Faults{Offline: true})
+		m.Start()
+		if status := m.Status(); status.Complete {
+			c.expectWhole(m)
+		} else if !c.fetchesLate() || status.Version != fmt.Sprint(lastVersion) {
+			c.Fatalf("after the kill the status is %+v", status)
+		}
+		c.server.Set(mirror.Faults{})
+		c.catchUp(m, lastVersion)
+	})
+}
+
+func killThePublisher(c *trial) {
+	c.eachMoment(c.lastTook, func(c *trial, moment time.Duration) {
+		root := copyOfDir(c, c.mirrors[lastVersion-1])
+		publisher := command(c, binary, c.publishArgs(lastVersion, root)...)
+		testenv.Check(c, publisher.Start())
+		time.Sleep(moment)
+		_ = publisher.Process.Kill()
+		_ = publisher.Wait()
+
+		c.offerDir(root)
+		m := c.client()
+		m.Start()
+		if version := c.expectWhole(m); version < lastVersion-1 {
+			c.Fatalf("the mirror went back to version %d", version)
+		}
+		deltafs(c, c.publishArgs(lastVersion, root)...)
+		c.catchUp(m, lastVersion)
+	})
+}

@@ -127,7 +127,7 @@ func (u *update) moveTo(ctx context.Context, o offer, release format.Release, al
 		err = u.commit(gen, o.Releases(), also)
 		lease.keepOpen(err == nil)
 	}
-	if isDiskFull(err) {
+	if format.IsDiskFull(err) {
 		u.tidy, u.unfinished = true, ""
 		u.collect()
 	}
@@ -273,9 +273,5 @@ func placeAmong(generations []cache.Generation, gen cache.Generation, releases [
 
 // isFinal reports whether no other route or mirror can help.
 func isFinal(ctx context.Context, err error) bool {
-	return ctx.Err() != nil || isDiskFull(err) || errors.Is(err, syscall.EROFS)
-}
-
-func isDiskFull(err error) bool {
-	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)
+	return ctx.Err() != nil || format.IsDiskFull(err) || errors.Is(err, syscall.EROFS)
 }

@@ -184,6 +184,22 @@ func TestFailedPublishLeavesTheMirrorValid(t *testing.T) {
 	expectValidMirror(t, dir)
 }
 
+func TestPublisherOnAFullDiskPrunesFirst(t *testing.T) {
+	t.Parallel()
+	dir := testenv.Tmpfs(t, 1<<20)
+	for version := 1; version <= 4; version++ {
+		publishTree(t, wordyTree(t, version), dir, version)
+	}
+	var disk syscall.Statfs_t
+	testenv.Check(t, syscall.Statfs(dir, &disk))
+	testenv.WriteFile(t, filepath.Join(dir, "filler"), make([]byte, int64(disk.Bavail)*disk.Bsize-20_000))
+	fails(t, "no space", publishArgs(wordyTree(t, 5), dir, 5)...)
+	publishTree(t, wordyTree(t, 5), dir, 5, "--keep", "2")
+	if index := expectValidMirror(t, dir); index.Current[0] != "repo-5" || len(index.History["repo"]) != 5 {
+		t.Errorf("the index has %q and %q", index.Current, index.History)
+	}
+}
+
 func TestKilledPublisherIsMendedByTheNextRun(t *testing.T) {
 	t.Parallel()
 	rounds := 15

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"io"
+	"regexp"
 
 	"github.com/ProtonMail/go-crypto/openpgp/clearsign"
 
@@ -14,6 +15,8 @@ const (
 	beginMessage   = "-----BEGIN PGP SIGNED MESSAGE-----"
 	beginSignature = "-----BEGIN PGP SIGNATURE-----"
 )
+
+var trailingSpace = regexp.MustCompile(`(?m)[ \t]+$`)
 
 // Cleartext is a text file that may be clearsigned.
 type Cleartext struct {
@@ -34,6 +37,8 @@ func ParseCleartext(data []byte) (*Cleartext, error) {
 	if !found {
 		return &Cleartext{Text: data}, nil
 	}
+	// No signature covers the spaces at the ends of lines, and the library trips on them.
+	message = trailingSpace.ReplaceAll(message, nil)
 	// The library refuses any header but Hash, which it then ignores.
 	header, body, _ := bytes.Cut(message, []byte("\n\n"))
 	_, trailer, found := bytes.Cut(body, []byte("\n"+beginSignature))

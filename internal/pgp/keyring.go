@@ -103,7 +103,8 @@ func revoke(keys openpgp.EntityList, revocations []*packet.Signature) {
 // dearmor returns the packets of each armored block, or data itself if it is
 // binary. The library alone would read only the first block.
 func dearmor(data []byte) ([][]byte, error) {
-	text := textfile.Decode(data)
+	// A key copied from a web page may have no-break spaces.
+	text := bytes.ReplaceAll(textfile.Decode(data), []byte("\u00a0"), []byte(" "))
 	begun := bytes.Count(text, []byte("-----BEGIN PGP "))
 	if begun == 0 {
 		return [][]byte{data}, nil

@@ -64,6 +64,7 @@ func TestClearsignedByGnuPG(t *testing.T) {
 	}{
 		"plain":              {good, nil},
 		"CRLF":               {replace(good, "\n", "\r\n"), nil},
+		"trailing spaces":    {replace(good, "\n", " \t\n"), nil},
 		"UTF-16":             {utf16(good), nil},
 		"text around":        {slices.Concat([]byte("forged\n"), good, []byte("forged\n")), nil},
 		"message comment":    {replace(good, "Hash:", "Comment: x\nHash:"), nil},
@@ -102,6 +103,7 @@ func TestKeyringsAsPeopleSaveThem(t *testing.T) {
 		"binary":       {tempFile(t, other.GPG(nil, "--export"), key.GPG(nil, "--export")), ""},
 		"concatenated": {tempFile(t, testenv.ReadFile(t, other.Keyring), []byte("and\n"), armored), ""},
 		"Windows":      {tempFile(t, utf16(replace(armored, "\n", "\r\n"))), ""},
+		"from the web": {tempFile(t, replace(armored, " ", "\u00a0")), ""},
 		"indented":     {tempFile(t, replace(armored, "\n", " \n    ")), ""},
 		"empty":        {tempFile(t), "is empty"},
 		"missing":      {filepath.Join(key.Home, "none"), "is unreadable: no such file"},

@@ -62,6 +62,9 @@ func Parse(data []byte, keyring *pgp.Keyring) (*Index, error) {
 	if len(data) > MaxSize {
 		return nil, fmt.Errorf("the index is larger than the limit of %d MiB", MaxSize>>20)
 	}
+	if len(data) == 0 {
+		return nil, errors.New("it is empty")
+	}
 	if textfile.IsHTML(data) {
 		return nil, errors.New("it is an HTML page, not a list of checksums")
 	}

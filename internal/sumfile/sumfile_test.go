@@ -39,7 +39,7 @@ func TestLineShapes(t *testing.T) {
 
 func TestRefusals(t *testing.T) {
 	for text, want := range map[string]string{
-		"":                    "no SHA-512",
+		"":                    "empty",
 		digits[:64] + "  a":   "no SHA-512",
 		"<!DOCTYPE html><p>x": "HTML",
 		digits + "  a\n" + strings.Repeat("0", 128) + "  a": "twice",

@@ -12,6 +12,7 @@ package format
 import (
 	"context"
 	"errors"
+	"syscall"
 	"time"
 
 	"github.com/deltafs/deltafs/internal/cache"
@@ -88,6 +89,11 @@ type Route struct {
 // ErrDeclined is wrapped by a route that looked and found itself of no use. The
 // next route runs, and no failure is reported.
 var ErrDeclined = errors.New("route declined")
+
+// IsDiskFull reports whether err is a lack of space or quota.
+func IsDiskFull(err error) bool {
+	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)
+}
 
 // Rebuild says when to rebuild an image from a mirror that has no deltas.
 type Rebuild string

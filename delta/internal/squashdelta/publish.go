@@ -8,7 +8,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"syscall"
 
 	"github.com/deltafs/deltafs/delta/internal/fileimage"
 	"github.com/deltafs/deltafs/delta/internal/format"
@@ -37,6 +36,14 @@ type publisher struct {
 // Publish implements format.Publisher. Publishing the current version again, with
 // the same content, restores whatever is missing of it and signs a fresh index.
 func (Format) Publish(ctx context.Context, publication format.Publication) ([]format.PublishedFile, error) {
+	files, err := publish(ctx, publication)
+	if format.IsDiskFull(err) && pruneEarly(ctx, publication) {
+		return publish(ctx, publication)
+	}
+	return files, err
+}
+
+func publish(ctx context.Context, publication format.Publication) ([]format.PublishedFile, error) {
 	p, err := newPublisher(publication)
 	if err != nil {
 		return nil, err
@@ -167,7 +174,7 @@ func (p *publisher) stageDelta(ctx context.Context, version string, image *stage
 		_, err = p.stage.add(name, func(out *os.File) error { return makeUsefulDelta(ctx, out, path, image) })
 	}
 	switch {
-	case err == nil || ctx.Err() != nil || errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT):
+	case err == nil || ctx.Err() != nil || format.IsDiskFull(err):
 		return err
 	case errors.Is(err, sqdelta.ErrNotExpandable) || errors.Is(err, errNoSaving):
 		p.Log.Info(fmt.Sprintf("no delta from version %s: %v", version, err))
@@ -209,9 +216,13 @@ func (p *publisher) stageDump(image *stagedFile) error {
 // commit puts the new files in place, then the index, and only then removes files.
 func (p *publisher) commit(ctx context.Context) error {
 	p.prune()
-	p.index.Current = append(p.othersCurrent(), p.Name+"-"+p.Version)
+	p.index.Current = append(p.catalog.currentTokens(p.Name), p.Name+"-"+p.Version)
 	slices.Sort(p.index.Current)
 	p.index.History[p.Name] = lastOf(p.history, max(maxHistory, p.Keep))
+	return p.saveIndex(ctx)
+}
+
+func (p *publisher) saveIndex(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
@@ -226,45 +237,11 @@ func (p *publisher) commit(ctx context.Context) error {
 	return nil
 }
 
-// prune takes out of the index the versions beyond Keep, and the deltas that lead
-// to neither the new version nor the previous one.
-func (p *publisher) prune() {
-	kept := lastOf(p.history, p.Keep)
-	for _, version := range p.history[:len(p.history)-1] {
-		switch {
-		case !slices.Contains(kept, version):
-			p.stage.retire(p.index, p.repo.filesOf(version, p.history)...)
-		case version != p.previous():
-			p.stage.retire(p.index, p.repo.deltasTo(version, p.history)...)
-		}
-	}
-}
-
-// filesOf names the images of a version, their dumps and the deltas to it, listed or not.
-func (r *repository) filesOf(version string, history []string) []string {
-	images := []string{imageName(r.name, version)}
-	for _, twin := range r.images[version] {
-		images = append(images, twin.name)
-	}
-	names := r.deltasTo(version, history)
-	for _, image := range images {
-		names = append(names, image, slicesync.DumpName(image))
-	}
-	return names
-}
-
-func (r *repository) deltasTo(version string, history []string) (names []string) {
-	for _, from := range history {
-		names = append(names, deltaName(r.name, from, version))
-	}
-	return names
-}
-
-// othersCurrent returns the Current tokens of the mirror's other repositories. The
+// currentTokens returns the Current tokens of all repositories but one. The
 // publisher's own disk is trusted, so a hint there becomes signed text.
-func (p *publisher) othersCurrent() (tokens []string) {
-	for _, name := range p.catalog.names() {
-		if version, _, err := p.catalog.repository(name).currentVersion(); err == nil && name != p.Name && version != aliasVersion {
+func (c *catalog) currentTokens(except string) (tokens []string) {
+	for _, name := range c.names() {
+		if version, _, err := c.repository(name).currentVersion(); err == nil && name != except && version != aliasVersion {
 			tokens = append(tokens, name+"-"+version)
 		}
 	}

@@ -20,14 +20,14 @@ func TestConformance(t *testing.T) {
 	testenv.NeedMounts(t)
 	situations := map[string]func(*trial){
 		"update skip export offline": followAndExport,
-		"corrupt delta":        fallBackFromCorruptDeltas,
-		"corrupt mirror":       fallBackFromACorruptMirror,
-		"stale index":          refuseAStaleIndex,
-		"full disk":            surviveAFullDisk,
-		"rot":                  neverServeRot,
-		"interrupt and resume": resumeAfterAnInterruption,
-		"client killed":        killTheClient,
-		"publisher killed":     killThePublisher,
+		"corrupt delta":              fallBackFromCorruptDeltas,
+		"corrupt mirror":             fallBackFromACorruptMirror,
+		"stale index":                refuseAStaleIndex,
+		"full disk":                  surviveAFullDisk,
+		"rot":                        neverServeRot,
+		"interrupt and resume":       resumeAfterAnInterruption,
+		"client killed":              killTheClient,
+		"publisher killed":           killThePublisher,
 	}
 	for _, format := range conformingFormats() {
 		t.Run(format.name, func(t *testing.T) {

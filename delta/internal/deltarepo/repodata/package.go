@@ -54,7 +54,7 @@ func parsePrimary(children []child) (Package, error) {
 			err = xml.Unmarshal(child.raw, &times)
 		}
 		if err != nil {
-			return Package{}, fmt.Errorf("malformed XML in %s: %.100q", child.name, err)
+			return Package{}, fmt.Errorf("malformed XML in %s: %.100q", child.name, err.Error())
 		}
 	}
 	pkg := Package{Identity{strings.TrimSpace(id.Hex), location}, id.Type, size.Package, times.File}
@@ -68,7 +68,7 @@ func parsePrimary(children []child) (Package, error) {
 func parseReference(startTag []byte) (Package, error) {
 	token, err := xml.NewDecoder(bytes.NewReader(startTag)).RawToken()
 	if err != nil {
-		return Package{}, fmt.Errorf("malformed XML: %.100q", err)
+		return Package{}, fmt.Errorf("malformed XML: %.100q", err.Error())
 	}
 	start, _ := token.(xml.StartElement)
 	for _, attr := range start.Attr {

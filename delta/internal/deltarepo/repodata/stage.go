@@ -59,7 +59,7 @@ func (s *Stage) Commit() error {
 	return durable.Sync(filepath.Dir(s.target))
 }
 
-// MakeDir durably creates a directory and its parents.
+// MakeDir durably creates a directory and its parents, for all to read whatever the umask.
 func MakeDir(dir string) error {
 	dir = filepath.Clean(dir)
 	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) {
@@ -71,5 +71,5 @@ func MakeDir(dir string) error {
 	if err := os.Mkdir(dir, 0o755); err != nil {
 		return err
 	}
-	return durable.Sync(filepath.Dir(dir))
+	return errors.Join(os.Chmod(dir, 0o755), durable.Sync(filepath.Dir(dir)))
 }

@@ -143,13 +143,15 @@ func (c *catalog) hasDeltaTo(name, version string) bool {
 	return false
 }
 
-// names lists the repositories: those that tokens call current, or else all.
-func (c *catalog) names() []string {
+// names lists the repositories: those that any line calls current, or else all.
+func (c *catalog) names() []string { return c.namesBy(slices.Concat(c.sums.Current, c.sums.Hints)) }
+
+func (c *catalog) namesBy(tokens []string) []string {
 	listed := map[string]bool{}
 	for _, image := range c.images {
 		listed[image.stem] = true
 	}
-	current := slices.DeleteFunc(slices.Concat(c.sums.Current, c.sums.Hints), func(stem string) bool { return !listed[stem] })
+	current := slices.DeleteFunc(slices.Clone(tokens), func(stem string) bool { return !listed[stem] })
 	if len(current) > 0 {
 		clear(listed)
 		for _, stem := range current {
@@ -220,9 +222,10 @@ func (c *catalog) repository(name string) *repository {
 // that belongs to the named repository and not to one with a longer name.
 func (c *catalog) versionReader(name string) func(stem string) (string, bool) {
 	// A longer name is believed when both it and this one have a current version,
-	// or when no line says what is current.
+	// or when no line says what is current. Hints have no say, or an edited one could
+	// pass off another repository's image as a version of this one.
 	rivals := map[string]bool{}
-	for _, other := range c.names() {
+	for _, other := range c.namesBy(c.sums.Current) {
 		rivals[other] = true
 	}
 	return func(stem string) (string, bool) {

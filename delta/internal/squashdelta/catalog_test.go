@@ -47,7 +47,11 @@ func TestCurrentVersion(t *testing.T) {
 		{index: "my-repo-2026-01-02.sqfs my-repo-2026-01-01-2026-01-02.sqdelta", want: "my-repo 2026-01-02"},
 		{index: "my-repo-rc-2.sqfs my-repo-beta-1-rc-2.sqdelta", want: "my-repo rc-2"},
 		{index: "my-repo-rc-2.sqfs", name: "my-repo", want: "my-repo rc-2"},
-		{index: "a-1.sqfs a-rc-2.sqfs ?a-rc-2", name: "a", want: "a rc-2"},
+		{index: "a-1.sqfs a-rc-2.sqfs =a-rc-2", name: "a", want: "a rc-2"},
+		{index: "a-1.sqfs a-rc-2.sqfs a-1-rc-2.sqdelta ?a-rc-2", name: "a", want: "a rc-2"},
+		{index: "a-1.sqfs a-extra-2.sqfs ?a-extra-2", mounted: cache.Generation{Name: "a"}, want: "a 1"},
+		{index: "b-2.sqfs", mounted: cache.Generation{Name: "a"}, want: `does not list "a"`},
+		{index: "a-y-2.sqfs a-x-1-y-2.sqdelta", mounted: cache.Generation{Name: "a-x"}, want: "a y-2"},
 		{index: "a-1.sqfs b-2.sqfs", want: "--name: a, b"},
 		{index: "a-1.sqfs b-2.sqfs", name: "c", want: `no repository "c", only a, b`},
 		{index: "a-1.sqfs b-2.sqfs ?a-1", mounted: cache.Generation{Name: "b"}, want: "b 2"},
@@ -67,6 +71,7 @@ func TestCurrentVersion(t *testing.T) {
 	} {
 		src := &format.Source{Name: test.name, Log: slog.New(slog.DiscardHandler)}
 		if test.mounted.Name != "" {
+			test.mounted.Format = formatName
 			src.State.Put(test.mounted)
 		}
 		named, _ := parseFileName(test.file)

@@ -21,6 +21,9 @@ import (
 	"github.com/deltafs/deltafs/internal/textfile"
 )
 
+// formatName is what the cache records for this format's generations.
+const formatName = "squashdelta"
+
 // Format is the squashdelta format.
 type Format struct{}
 
@@ -73,6 +76,9 @@ func newIndex(src *format.Source, sums *sumfile.Index, named file) (format.Index
 	}
 	x := &index{sums: sums}
 	mounted, isMounted := src.State.Find(src.State.Current)
+	if mounted.Format != formatName {
+		mounted, isMounted = cache.Generation{}, false
+	}
 	if named.name != "" {
 		x.variants = append(x.variants, named.variant)
 		x.repository, err = c.repositoryOfFile(named)
@@ -114,6 +120,8 @@ func (c *catalog) choose(asked, followed string) (*repository, error) {
 	switch {
 	case asked != "":
 		return nil, fmt.Errorf("it lists no repository %q, only %s", asked, offered)
+	case followed != "" && !strings.HasPrefix(followed, names[0]+"-"): // Unless a guess had made the name too long.
+		return nil, fmt.Errorf("it does not list %q, which the cache holds, so choose a repository with --name: %s", followed, offered)
 	case len(names) > 1:
 		return nil, fmt.Errorf("it lists several repositories, so choose one with --name: %s", offered)
 	}

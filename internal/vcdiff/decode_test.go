@@ -47,8 +47,9 @@ func xdelta3(t testing.TB, source, input []byte, flags ...string) []byte {
 	dir := t.TempDir()
 	testenv.WriteFile(t, filepath.Join(dir, "source"), source)
 	testenv.WriteFile(t, filepath.Join(dir, "input"), input)
-	args := slices.Concat(flags, []string{"-c", "-s", filepath.Join(dir, "source"), filepath.Join(dir, "input")})
-	return []byte(testenv.Run(t, "xdelta3", args...))
+	args := slices.Concat(flags, []string{"-s", filepath.Join(dir, "source"), filepath.Join(dir, "input"), filepath.Join(dir, "output")})
+	testenv.Run(t, "xdelta3", args...)
+	return testenv.ReadFile(t, filepath.Join(dir, "output"))
 }
 
 func decode(delta, source []byte) ([]byte, error) {

@@ -43,6 +43,9 @@ func TestXdelta3DecodesWhatWeWrite(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			for _, dialect := range []Dialect{Plain, Xdelta} {
+				if dialect == Plain && len(c.source)+len(c.target) > encodeWindow {
+					continue // Windows are cut alike in both, and these cases are slow.
+				}
 				if got := xdelta3(t, c.source, encode(t, c.source, c.target, dialect), "-d"); !bytes.Equal(got, c.target) {
 					t.Errorf("dialect %d: xdelta3 gives other bytes", dialect)
 				}

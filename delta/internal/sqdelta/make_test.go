@@ -53,10 +53,9 @@ func (v vector) checkWithXdelta3(t *testing.T) {
 	source := expand(section(v.old), d.old, applyCacheSize)
 	list, err := d.readNewList(source)
 	testenv.Check(t, err)
-	got := testenv.Run(t, "xdelta3", "-d", "-c", "-s", save("source", source.reader()), save("stream", d.stream()))
-	if got != string(testenv.ReadFile(t, save("target", expand(section(v.want), list, 0).reader()))) {
-		t.Error("xdelta3 does not give the expanded new image")
-	}
+	decoded := filepath.Join(dir, "decoded")
+	testenv.Run(t, "xdelta3", "-d", "-s", save("source", source.reader()), save("stream", d.stream()), decoded)
+	testenv.Run(t, "cmp", decoded, save("target", expand(section(v.want), list, 0).reader()))
 	if _, err := exec.LookPath("squashmerge"); err == nil {
 		merged := filepath.Join(dir, "merged")
 		testenv.Run(t, "squashmerge", save("old", section(v.old)), save("delta", section(v.delta)), merged)

@@ -162,6 +162,6 @@ func (p *mountPlan) announce(repo portage.Repo) {
 		p.log.Info("the tree changes only on emerge --sync or deltafs sync")
 	}
 	if c.Interval > 0 {
-		p.log.Info(fmt.Sprintf("the tree is updated every %s, so run builds as: deltafs hold %s -- emerge ...", c.Interval, c.Dir))
+		p.log.Info(fmt.Sprintf("the tree is updated every %s, so run builds as: deltafs hold %s -- emerge ...", (*duration)(&c.Interval), c.Dir))
 	}
 }

@@ -33,7 +33,7 @@ func (s System) variables() (map[string]string, error) {
 
 var (
 	gap        = regexp.MustCompile(`^(\s|\\\n|#.*)*`)
-	statement  = regexp.MustCompile(`^(?:(source)[ \t]+|(?:export[ \t]+)?([A-Za-z_]\w*)[ \t]*=(?:[ \t]+(["']))?)`)
+	statement  = regexp.MustCompile(`^(?:(source)[ \t]+|(?:export[ \t]+)?([A-Za-z_]\w*)[ \t]*=[ \t]*)`)
 	wordPart   = regexp.MustCompile(`^(?s:'[^']*'|"(?:[^"\\]|\\.)*"|(?:[^\s"'\\#]|\\.)+)`)
 	substitute = regexp.MustCompile(`(?s)\\[\n"$\\]|\$\w+|\$\{\w+\}`)
 )
@@ -50,8 +50,8 @@ func (c *makeConf) parse(file, text string) error {
 		if head == nil {
 			return at.errorf(`this is not NAME="value"`)
 		}
-		sources, name, quote := head[1] != "", head[2], head[3]
-		value, rest := c.word(text[len(head[0])-len(quote):])
+		sources, name := head[1] != "", head[2]
+		value, rest := c.word(text[len(head[0]):])
 		switch {
 		case c.assigned > maxAssigned:
 			return at.errorf("the values expand to over %d bytes", maxAssigned)

@@ -46,6 +46,13 @@ func TestFilesMergeInPortagesOrder(t *testing.T) {
 	}
 }
 
+func TestQuotedLocationIsExplained(t *testing.T) {
+	_, err := system(t, map[string]string{"repos.conf": "[a]\nlocation = \"/x\""}, nil).RepoAt("/x")
+	if err == nil || !strings.Contains(err.Error(), "in quotes") {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestEnvironmentReplacesTheFiles(t *testing.T) {
 	s := system(t, map[string]string{"@repos.conf": shipped}, map[string]string{"PORTAGE_REPOSITORIES": "[x]\nlocation=%(EROOT)sx", "ROOT": "/r"})
 	if repos, err := s.Repos(); !slices.Equal(repos, []Repo{{Name: "x", Location: "/r/x"}}) {
@@ -108,9 +115,9 @@ func TestOrigin(t *testing.T) {
 
 func TestGentooMirrors(t *testing.T) {
 	for conf, want := range map[string]string{
-		``:                                     "https://distfiles.gentoo.org",
-		`GENTOO_MIRRORS="ftp://a rsync://b"`:   "https://distfiles.gentoo.org",
-		`export GENTOO_MIRRORS=http://a/ # it`: "http://a",
+		``:                                       "https://distfiles.gentoo.org",
+		`GENTOO_MIRRORS="ftp://a rsync://b"`:     "https://distfiles.gentoo.org",
+		`export GENTOO_MIRRORS = http://a/ # it`: "http://a",
 		"GENTOO_MIRRORS=\"http://a \\\n  ftp://b\n /c http://a/\"":                   "http://a /c",
 		"H='http://a'\nGENTOO_MIRRORS=$H/x\nGENTOO_MIRRORS=\"${H} $GENTOO_MIRRORS\"": "http://a http://a/x",
 		"USE=\"a\nGENTOO_MIRRORS=/no \\\" b\"\nsource other":                         "http://sourced",

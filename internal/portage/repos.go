@@ -84,6 +84,9 @@ func (s System) RepoAt(dir string) (Repo, error) {
 		if filepath.IsAbs(repo.Location) && mounttable.Canonical(repo.Location) == dir {
 			return repo, nil
 		}
+		if bare := strings.Trim(repo.Location, `"'`); bare != repo.Location && mounttable.Canonical(bare) == dir {
+			return Repo{}, fmt.Errorf("the location of [%s] in repos.conf is in quotes, which Portage takes as part of it; remove them", repo.Name)
+		}
 	}
 	return Repo{}, ErrNoRepo
 }

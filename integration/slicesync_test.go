@@ -229,4 +229,7 @@ func TestISOMountsLazily(t *testing.T) {
 	}
 	expectSameContent(t, m.Dir, tree)
 	expectSameContent(t, mountSource(t, iso).Dir, tree)
+	if text := deltafs(t, "inspect", iso).Stdout; !strings.Contains(text, "Inodes:  10\n") {
+		t.Errorf("inspect says:\n%s", text)
+	}
 }

@@ -9,15 +9,19 @@ import (
 	"io"
 	"os"
 
+	"github.com/deltafs/deltafs/delta/internal/fileimage"
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/rolling"
 	"github.com/deltafs/deltafs/internal/textfile"
+	"github.com/deltafs/deltafs/snapshot"
 )
 
-// Inspect describes a dump.
+// Inspect describes a dump or an ISO 9660 image.
 func (Format) Inspect(_ context.Context, w io.Writer, in format.Inspection) error {
 	dump, err := readDumpFile(in.Path)
-	if errors.Is(err, errNoDump) {
+	if errors.Is(err, errNoDump) && fileimage.IsISO(in.Path) {
+		return inspectISO(w, in.Path)
+	} else if errors.Is(err, errNoDump) {
 		return format.ErrAbsent
 	} else if err != nil {
 		return fmt.Errorf("%s: %w", in.Path, err)
@@ -31,6 +35,17 @@ func (Format) Inspect(_ context.Context, w io.Writer, in format.Inspection) erro
 		fmt.Fprintf(out, "%12d  %x  %x\n", off, sum[:adler32.Size], sum[adler32.Size:])
 	}
 	return out.Flush()
+}
+
+func inspectISO(w io.Writer, path string) error {
+	return fileimage.WithSource(format.Publication{Source: path}, func(tree snapshot.Snapshot) error {
+		if err := snapshot.Walk(tree, tree.Root(), func(string, snapshot.Node, snapshot.Attr) error { return nil }); err != nil {
+			return fmt.Errorf("%s: %w", path, err)
+		}
+		totals := tree.Totals()
+		_, err := fmt.Fprintf(w, "ISO 9660 image\nLength:  %d bytes\nInodes:  %d\n", totals.Bytes, totals.Nodes)
+		return err
+	})
 }
 
 func readDumpFile(path string) (*Dump, error) {

@@ -36,7 +36,7 @@ type growth struct {
 
 var (
 	nearGrowth    = growth{exactMisses: 16, first: 32 << 10, doublings: 1}
-	distantGrowth = growth{exactMisses: 7, first: 512 << 10, doublings: 3}
+	distantGrowth = growth{exactMisses: 6, first: 512 << 10, doublings: 3}
 )
 
 // markDemanded notes a read, and reports whether it is the first of some chunk.
@@ -114,11 +114,13 @@ func (f *File) surroundings(read span) span {
 		// Bytes that take no longer than the requests they may save are worth the risk.
 		growth, limit = distantGrowth, max(limit, min(int64(2*f.link.rate*f.link.latency.Seconds()), maxWindow))
 	}
+	before, after := 0, int(min(f.config.Size/leastFetchShare, maxLeastFetch))/f.config.ChunkSize
 	if later := f.burst.misses - growth.exactMisses; later > 0 {
-		reach := int(min(growth.first<<min((later-1)*growth.doublings, 16), limit)/2) / f.config.ChunkSize
-		return span{max(0, read.start-reach), min(len(f.chunks), read.end+reach)}
+		before = int(min(growth.first<<min((later-1)*growth.doublings, 16), limit)/2) / f.config.ChunkSize
+		after = max(after, before)
 	}
-	least := int(min(f.config.Size/leastFetchShare, maxLeastFetch)) / f.config.ChunkSize
-	end := min(len(f.chunks), max(read.end, read.start+least+1))
-	return span{max(0, min(read.start, end-least-1)), end}
+	// What does not fit at one end of the file is taken on the other side.
+	length := min(before+1+after, len(f.chunks))
+	start := min(max(0, read.start-before), len(f.chunks)-length)
+	return span{start, max(read.end, start+length)}
 }

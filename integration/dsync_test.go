@@ -279,11 +279,10 @@ func TestDsyncBadCopyTriesTheNextMirrorAndThenFails(t *testing.T) {
 	fails(t, "does not match", newMount(t, first.URL, flags...).Args()...)
 	m := mountSource(t, first.URL, append(flags, "--lazy")...)
 	m.expectBlobs(tree, "a", "small")
-	for _, name := range []string{"f", "small2"} {
-		if _, err := os.ReadFile(m.Path(name)); !errors.Is(err, syscall.EIO) {
-			t.Errorf("reading %s: %v", name, err)
-		}
-		eventually(t, "a reason in the status", func() bool { return strings.Contains(m.Status().LastError, "does not match") })
+	m.expectEIO("f", "does not match")
+	m.expectEIO("small2", "does not match")
+	if m.Sync(); m.Status().LastError == "" {
+		t.Error("a sync that found nothing new erased the reason")
 	}
 }
 

@@ -57,6 +57,8 @@ type daemon struct {
 	syncs     int
 	nextSync  time.Time
 	lastError string
+	// lastMiss is when a mirror last lacked what a reader needed.
+	lastMiss time.Time
 }
 
 // Run mounts and serves until the filesystem is unmounted or ctx ends, which
@@ -232,12 +234,24 @@ func endsInTime(done <-chan struct{}) bool {
 
 // trouble records why a reader failed. Repeats are logged once.
 func (d *daemon) trouble(err error, stale bool) {
+	if stale {
+		d.mu.Lock()
+		d.lastMiss = time.Now()
+		d.mu.Unlock()
+	}
 	if d.setError(err) {
 		go d.log.Warn(err.Error())
 	}
 	if stale {
 		signal(d.stale)
 	}
+}
+
+// missedLately reports whether a sync may be one that a reader's miss started.
+func (d *daemon) missedLately() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return time.Since(d.lastMiss) < time.Minute
 }
 
 // setError records the last error, or clears it, and reports whether that changed it.

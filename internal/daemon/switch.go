@@ -91,7 +91,8 @@ func (d *daemon) update(ctx context.Context, change func(context.Context) (delta
 			report.Changed, report.Previous, report.Route = true, before.Version, d.syncer.Status().Route
 		}
 	}
-	if ctx.Err() == nil {
+	// A sync that finds nothing new has not cured a miss, whose reason must stay.
+	if ctx.Err() == nil && (err != nil || report.Changed || !d.missedLately()) {
 		d.setError(err)
 	}
 	if err != nil && ctx.Err() == nil {

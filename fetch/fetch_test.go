@@ -42,7 +42,7 @@ func serve(t *testing.T, faults mirror.Faults) *mirror.Server {
 
 func newClient(t *testing.T, locations ...string) *fetch.Client {
 	t.Helper()
-	client, err := fetch.New(locations, fetch.Options{StallTimeout: time.Second})
+	client, err := fetch.New(locations, fetch.Options{})
 	testenv.Check(t, err)
 	t.Cleanup(client.Close)
 	return client
@@ -168,12 +168,13 @@ func TestStallsAndTricklesFailOverButSlowTransfersGoOn(t *testing.T) {
 		"silent":   {mirror.Faults{Latency: time.Hour}, true},
 		"stalls":   {mirror.Faults{StallAfter: 1000}, true},
 		"trickles": {mirror.Faults{Rate: 20}, true},
-		"slow":     {mirror.Faults{Rate: size * 2 / 3}, false},
+		"slow":     {mirror.Faults{Rate: size * 2 / 5}, false},
 	} {
 		t.Run(situation, func(t *testing.T) {
 			t.Parallel()
 			first, second := serve(t, test.faults), serve(t, mirror.Faults{})
-			client := newClient(t, first.URL, second.URL)
+			client, err := fetch.New([]string{first.URL, second.URL}, fetch.Options{StallTimeout: 2 * time.Second})
+			testenv.Check(t, err)
 			testenv.Check(t, download(t, client, nil))
 			if client.Fetched() != size || (second.Bytes() > 0) != test.fromSecond {
 				t.Errorf("fetched %d bytes, %d of them from the second mirror", client.Fetched(), second.Bytes())

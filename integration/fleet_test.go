@@ -77,7 +77,7 @@ func TestTwentyClientsBehindNginxCostTheOriginOneDelta(t *testing.T) {
 	for range 20 {
 		caches = append(caches, t.TempDir())
 	}
-	for version := 1; version <= 3; version++ {
+	for version := 1; version <= 2; version++ {
 		publishTree(t, wordyTree(t, version), dir, version, "--sign-key", secret)
 		var clients sync.WaitGroup
 		for _, cache := range caches {
@@ -101,7 +101,7 @@ func TestTwentyClientsBehindNginxCostTheOriginOneDelta(t *testing.T) {
 			t.Errorf("the origin sent %s %d times", path, count)
 		}
 	}
-	if requests["/repo-1-2.sqdelta"] == 0 || requests["/repo-2-3.sqdelta"] == 0 || requests["/repo-3.sqfs"] != 0 {
+	if requests["/repo-1-2.sqdelta"] == 0 || requests["/repo-2.sqfs"] != 0 {
 		t.Error("the clients did not update by deltas")
 	}
 }

@@ -46,17 +46,16 @@ func TestAwkwardServerStillDelivers(t *testing.T) {
 	days := publishTwoDays(t)
 	size := int64(len(testenv.ReadFile(t, filepath.Join(days.second, "repo-2.sqfs"))))
 	for situation, faults := range map[string]mirror.Faults{
-		"ignores ranges":         {IgnoreRange: true},
-		"rejects ranges":         {RejectRange: true},
-		"caps ranges":            {CapRange: 1000},
-		"garbles ranges":         {GarbleRange: true},
-		"shifts ranges":          {ShiftRange: 7},
-		"encodes content":        {Encoding: "gzip"},
-		"breaks connections":     {CutAfter: 1500},
-		"is briefly overloaded":  {Status: http.StatusServiceUnavailable, Times: 2},
-		"has pages for 404s":     {HTMLForMissing: true},
-		"refuses HEAD":           {NoHead: true},
-		"is slow but keeps busy": {Rate: 100_000},
+		"ignores ranges":        {IgnoreRange: true},
+		"rejects ranges":        {RejectRange: true},
+		"caps ranges":           {CapRange: 1000},
+		"garbles ranges":        {GarbleRange: true},
+		"shifts ranges":         {ShiftRange: 7},
+		"encodes content":       {Encoding: "gzip"},
+		"breaks connections":    {CutAfter: 1500},
+		"is briefly overloaded": {Status: http.StatusServiceUnavailable, Times: 2},
+		"has pages for 404s":    {HTMLForMissing: true},
+		"refuses HEAD":          {NoHead: true},
 	} {
 		t.Run(situation, func(t *testing.T) {
 			// With the delta gone, the update reads the image in ranges.
@@ -65,7 +64,7 @@ func TestAwkwardServerStillDelivers(t *testing.T) {
 			testenv.Check(t, os.Remove(filepath.Join(server.Dir, "repo-1-2.sqdelta")))
 			fillCache(t, days.first, cache, "--keyring", days.keyring)
 			server.Set(faults)
-			report := fillCache(t, server.URL, cache, "--keyring", days.keyring, "--stall-timeout", "1s")
+			report := fillCache(t, server.URL, cache, "--keyring", days.keyring)
 			days.expectSecond(t, cache)
 			if report.Fetched > size*12/10 || len(server.Requests()) > 150 {
 				t.Errorf("%d requests for %+v, of an image of %d bytes", len(server.Requests()), report, size)
@@ -93,7 +92,10 @@ func TestBadMirrorIsNamedOrPassedOver(t *testing.T) {
 		t.Run(situation, func(t *testing.T) {
 			t.Parallel()
 			bad, good, cache := mirror.New(t, days.second), mirror.New(t, days.second), t.TempDir()
-			flags := []string{"--keyring", days.keyring, "--stall-timeout", "700ms"}
+			flags := []string{"--keyring", days.keyring}
+			if test.cause == "stalled" {
+				flags = append(flags, "--stall-timeout", "700ms")
+			}
 			bad.Set(test.faults)
 			if result := fails(t, test.cause, append([]string{"sync", bad.URL, "--cache", cache}, flags...)...); !strings.Contains(result.Stderr, bad.URL) {
 				t.Errorf("the mirror is not named: %s", result.Stderr)
@@ -144,6 +146,15 @@ func TestMountOutlastsAMirrorThatIsBehindOrOutOfStep(t *testing.T) {
 	if report := fillCache(t, server.URL, m.Cache, "--keyring", days.keyring, "--mirror", days.second); report.Version != "2" {
 		t.Errorf("with a second mirror that is current: %+v", report)
 	}
+}
+
+func TestSlowTransferOutlastsTheStallTimeout(t *testing.T) {
+	t.Parallel()
+	days := publishTwoDays(t)
+	server, cache := mirror.New(t, days.second), t.TempDir()
+	server.Set(mirror.Faults{Rate: int64(len(testenv.ReadFile(t, filepath.Join(days.second, "repo-2.sqfs")))) / 2})
+	fillCache(t, server.URL, cache, "--keyring", days.keyring, "--stall-timeout", "1s")
+	days.expectSecond(t, cache)
 }
 
 func TestKilledDownloadResumes(t *testing.T) {

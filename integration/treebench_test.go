@@ -2,6 +2,7 @@ package integration
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -27,11 +28,13 @@ func BenchmarkTreeUpdate(b *testing.B) {
 			publish()
 			began := time.Now()
 			m := mountSource(b, server.URL, "--no-verify")
-			download := time.Since(began)
-			// The share of packages that change, for one package and for 1% of each tree.
-			for _, share := range []float64{0, 0.001, 0.01} {
+			download, pid := time.Since(began), m.Status().PID
+			downloadCPU := processorTime(b, pid)
+			// These are shares of the packages. With 0, one changes.
+			for _, share := range []float64{0, 0.01, 0.1} {
 				b.Run(fmt.Sprint(share*100, "%"), func(b *testing.B) {
 					var requests, sent int64
+					cpuBefore := processorTime(b, pid)
 					for b.Loop() {
 						b.StopTimer()
 						testenv.Check(b, tree.NextDay(share))
@@ -41,10 +44,22 @@ func BenchmarkTreeUpdate(b *testing.B) {
 						requests, sent = requests+int64(len(server.Requests())), sent+server.Bytes()
 					}
 					b.ReportMetric(b.Elapsed().Seconds()/float64(b.N)/download.Seconds(), "update/download")
+					cpu := (processorTime(b, pid) - cpuBefore).Seconds() / float64(b.N)
+					b.ReportMetric(1000*cpu, "cpu-ms")
+					b.ReportMetric(cpu/downloadCPU.Seconds(), "cpu/download")
 					b.ReportMetric(float64(requests)/float64(b.N), "requests")
 					b.ReportMetric(float64(sent)/float64(b.N), "bytes")
 				})
 			}
 		})
 	}
+}
+
+// processorTime returns the user and system time that a process has used.
+func processorTime(t testing.TB, pid int) time.Duration {
+	_, stat, _ := strings.Cut(string(testenv.ReadFile(t, fmt.Sprintf("/proc/%d/stat", pid))), ") ")
+	var user, system time.Duration
+	_, err := fmt.Sscan(strings.Join(strings.Fields(stat)[11:13], " "), &user, &system)
+	testenv.Check(t, err)
+	return (user + system) * 10 * time.Millisecond
 }

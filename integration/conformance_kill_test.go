@@ -14,7 +14,6 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/internal/testenv"
-	"github.com/deltafs/deltafs/internal/testenv/mirror"
 )
 
 // rationedServer serves a directory until its ration of bytes is spent, over all
@@ -140,16 +139,7 @@ func killTheClient(c *trial) {
 		m.Start()
 		c.offer(lastVersion)
 		c.killDuringCatchUp(m, func() { time.Sleep(moment) })
-
-		c.server.Set(mirror.Faults{Offline: true})
-		m.Start()
-		if status := m.Status(); status.Complete {
-			c.expectWhole(m)
-		} else if !c.fetchesLate() || status.Version != fmt.Sprint(lastVersion) {
-			c.Fatalf("after the kill the status is %+v", status)
-		}
-		c.server.Set(mirror.Faults{})
-		c.catchUp(m, lastVersion)
+		c.expectRecovery(m)
 	})
 }
 
@@ -161,14 +151,6 @@ func killThePublisher(c *trial) {
 		time.Sleep(moment)
 		_ = publisher.Process.Kill()
 		_ = publisher.Wait()
-
-		c.offerDir(root)
-		m := c.client()
-		m.Start()
-		if version := c.expectWhole(m); version < lastVersion-1 {
-			c.Fatalf("the mirror went back to version %d", version)
-		}
-		deltafs(c, c.publishArgs(lastVersion, root)...)
-		c.catchUp(m, lastVersion)
+		c.expectValidMirror(root)
 	})
 }

@@ -19,15 +19,17 @@ func TestConformance(t *testing.T) {
 	t.Parallel()
 	testenv.NeedMounts(t)
 	situations := map[string]func(*trial){
-		"update skip export offline": followAndExport,
-		"corrupt delta":              fallBackFromCorruptDeltas,
-		"corrupt mirror":             fallBackFromACorruptMirror,
-		"stale index":                refuseAStaleIndex,
-		"full disk":                  surviveAFullDisk,
-		"rot":                        neverServeRot,
-		"interrupt and resume":       resumeAfterAnInterruption,
-		"client killed":              killTheClient,
-		"publisher killed":           killThePublisher,
+		"update skip export offline":  followAndExport,
+		"corrupt delta":               fallBackFromCorruptDeltas,
+		"corrupt mirror":              fallBackFromACorruptMirror,
+		"stale index":                 refuseAStaleIndex,
+		"full disk":                   surviveAFullDisk,
+		"rot":                         neverServeRot,
+		"interrupt and resume":        resumeAfterAnInterruption,
+		"client killed":               killTheClient,
+		"publisher killed":            killThePublisher,
+		"client crashes at a step":    crashTheClient,
+		"publisher crashes at a step": crashThePublisher,
 	}
 	for _, format := range conformingFormats() {
 		t.Run(format.name, func(t *testing.T) {

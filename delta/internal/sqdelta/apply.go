@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"runtime"
 	"slices"
 
 	"github.com/deltafs/deltafs/internal/vcdiff"
@@ -64,6 +65,10 @@ func Apply(ctx context.Context, out Output, old, delta *io.SectionReader) (Resul
 	}
 	if !d.old.fits(old.Size()) {
 		return Result{}, corrupt("it lists blocks past the end of the old image, so it is for another image")
+	}
+	if d.old.expandedSize() > applyCacheSize {
+		// Otherwise the caller's next step would grow the heap to twice the cache.
+		defer runtime.GC()
 	}
 	source := expand(old, d.old, applyCacheSize)
 	list, err := d.readNewList(source)

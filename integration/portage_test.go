@@ -68,6 +68,18 @@ sync-deltafs-options = cache=%(PORTAGE_CONFIGROOT)scache,
 	}
 }
 
+func TestSquashDeltaUserKeepsTheirImage(t *testing.T) {
+	m := installedMachine(t)
+	m.Write("/etc/portage/repos.conf", m.gentooSection("deltafs")+"sync-deltafs-options = cache=/var/cache/portage/squashfs\n")
+	m.Run(`mkdir -p /var/cache/portage/squashfs; cd /var/cache/portage/squashfs
+		cp %s/snapshots/squashfs/gentoo-1.sqfs .; ln -s gentoo-1.sqfs gentoo-current.sqfs`, m.server.Dir)
+	m.Run("deltafs mount %s", gentooDir)
+	m.ExpectVersion(gentooDir, "1")
+	if fetched := m.server.Bytes("*.sqfs"); fetched > 0 {
+		t.Errorf("%d bytes of the image were fetched again", fetched)
+	}
+}
+
 func TestSyncModuleTellsPortageWhetherTheTreeChanged(t *testing.T) {
 	testenv.Tool(t, "python3")
 	m := installedMachine(t)

@@ -14,6 +14,8 @@ import (
 
 // inUse returns the generations that are open or wait to be resumed.
 func (s *Syncer) inUse() map[cache.Key]bool {
+	s.opening.Lock() // One that is being closed still writes to its directory.
+	defer s.opening.Unlock()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	keys := map[cache.Key]bool{}
@@ -52,10 +54,8 @@ func (s *Syncer) collect() {
 // makeRoomFor prepares a generation's directory, and removes what earlier attempts
 // at other releases left.
 func (s *Syncer) makeRoomFor(key cache.Key) error {
-	if _, damaged := s.cache.State().Find(key); damaged {
-		if err := s.cache.Update(func(state *cache.State) { state.Drop(key) }); err != nil {
-			return err
-		}
+	// A damaged generation is rebuilt from nothing. The state keeps it, and any pin on it.
+	if _, damaged := s.cache.State().Find(key); damaged && key != s.unfinished {
 		if err := os.RemoveAll(s.cache.GenerationDir(key)); err != nil {
 			return err
 		}

@@ -65,19 +65,34 @@ func (s *Syncer) lease(gen cache.Generation) (*Lease, error) {
 	if err != nil || len(known) != 1 {
 		return nil, fmt.Errorf("version %s in the cache has the unknown format %q", gen.Version, gen.Format)
 	}
+	if lease, err := s.leaseIfOpen(gen.Key); lease != nil || err != nil {
+		return lease, err
+	}
+	s.opening.Lock()
+	defer s.opening.Unlock()
+	if lease, err := s.leaseIfOpen(gen.Key); lease != nil || err != nil {
+		return lease, err
+	}
+	image, err := known[0].Open(s.env(gen.Key, s.origin.rebase(s.origin.dir, gen.File)), gen)
+	if err != nil {
+		return nil, err
+	}
+	open := &generation{Generation: gen, image: image, users: 1}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.open[gen.Key] = open
+	return &Lease{syncer: s, gen: open}, nil
+}
+
+func (s *Syncer) leaseIfOpen(key cache.Key) (*Lease, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.closed {
 		return nil, errClosed
 	}
-	open := s.open[gen.Key]
+	open := s.open[key]
 	if open == nil {
-		image, err := known[0].Open(s.env(gen.Key, s.origin.rebase(s.origin.dir, gen.File)), gen)
-		if err != nil {
-			return nil, err
-		}
-		open = &generation{Generation: gen, image: image}
-		s.open[gen.Key] = open
+		return nil, nil
 	}
 	open.users++
 	return &Lease{syncer: s, gen: open}, nil
@@ -107,16 +122,10 @@ func (s *Syncer) opens(gen cache.Generation) bool {
 	return true
 }
 
-func (s *Syncer) usable(key cache.Key) bool {
-	gen, ok := s.cache.State().Find(key)
-	return ok && s.trusts(gen) && s.opens(gen)
-}
-
 func (s *Syncer) env(key cache.Key, client *fetch.Client) *format.Env {
 	return &format.Env{
 		Cache: s.cache, Client: client, Log: s.opts.Log, Trouble: s.opts.OnTrouble, Shared: &s.shared,
-		// The image may call this while it is being opened, under s.mu.
-		Completed: func() { go s.later(func() { s.markComplete(key) }) },
+		Completed: func() { s.later(func() { s.markComplete(key) }) },
 	}
 }
 
@@ -184,25 +193,31 @@ func (l *Lease) Close() {
 // release reports whether it closed gen.
 func (s *Syncer) release(gen *generation) bool {
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	if gen.users--; gen.users > 0 || s.open[gen.Key] != gen {
-		return false
-	}
-	delete(s.open, gen.Key)
-	if err := gen.image.Close(); err != nil {
-		s.opts.Log.Warn(err.Error())
-	}
-	return true
+	gen.users--
+	unused := gen.users == 0
+	s.mu.Unlock()
+	return unused && s.closeIf(func(open *generation) bool { return open == gen && open.users == 0 })
 }
 
-func (s *Syncer) closeGenerations() (err error) {
+// closeIf closes the open generations that match, and reports whether there were any.
+func (s *Syncer) closeIf(matches func(*generation) bool) bool {
+	s.opening.Lock()
+	defer s.opening.Unlock()
+	var closing []*generation
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, open := range s.open {
-		err = errors.Join(err, open.image.Close())
+	for key, open := range s.open {
+		if matches(open) {
+			closing = append(closing, open)
+			delete(s.open, key)
+		}
 	}
-	clear(s.open)
-	return err
+	s.mu.Unlock()
+	for _, gen := range closing {
+		if err := gen.image.Close(); err != nil {
+			s.opts.Log.Warn(err.Error())
+		}
+	}
+	return len(closing) > 0
 }
 
 // Snapshot returns the generation's tree.

@@ -88,6 +88,10 @@ type Syncer struct {
 	// tidy is set once an update has succeeded: before, any leftover may be wanted.
 	tidy bool
 
+	// opening orders the opening and closing of images, which can wait for the
+	// network. It is taken before mu, under which nothing waits.
+	opening sync.Mutex
+
 	mu         sync.Mutex
 	open       map[cache.Key]*generation
 	closed     bool
@@ -153,10 +157,11 @@ func (s *Syncer) Close() error {
 	s.background.Wait()
 	s.updating <- struct{}{}
 	defer s.unlock()
-	err := s.closeGenerations()
+	s.closeIf(func(*generation) bool { return true })
 	s.collect()
+	var err error
 	if store := s.shared.Store(); store != nil {
-		err = errors.Join(err, store.Close())
+		err = store.Close()
 	}
 	s.origin.dir.Close()
 	return errors.Join(err, s.cache.Close())

@@ -39,17 +39,18 @@ const routeKept = "kept"
 // error other than [ErrTooOld] nothing has changed.
 func (s *Syncer) Sync(ctx context.Context) (Report, error) {
 	report, err := s.update(ctx, func(u *update) error {
-		if state := s.cache.State(); state.Pinned && s.usable(state.Current) {
+		if state := s.cache.State(); state.Pinned {
+			pinned, _ := state.Find(state.Current)
+			if err := u.pin(ctx, pinned.Version); err != nil {
+				return fmt.Errorf("the cache %s is pinned to a version that it cannot serve: %w", s.cache.Dir(), err)
+			}
 			return nil
 		}
 		return s.eachOffer(ctx, func(o offer) error {
 			if err := checkNotBehind(s.cache.State(), o.Index); err != nil {
 				return fmt.Errorf("%s: %w", o.client, err)
 			}
-			return u.moveTo(ctx, o, o.Head().Release, func(state *cache.State) {
-				state.Pinned = false
-				follow(state, o.Head())
-			})
+			return u.moveTo(ctx, o, o.Head().Release, func(state *cache.State) { follow(state, o.Head()) })
 		})
 	})
 	if err != nil || report.Pinned {
@@ -237,9 +238,13 @@ func checkTree(lease *Lease, dir string) error {
 // commit makes gen current in one write, and drops the generations beyond Keep.
 // Releases, oldest first, place a new generation among the others.
 func (u *update) commit(gen cache.Generation, releases []format.Release, also func(*cache.State)) error {
+	replaced := u.replacedInPlace(gen)
 	return u.cache.Update(func(state *cache.State) {
+		for _, key := range replaced {
+			state.Drop(key)
+		}
 		if known, ok := state.Find(gen.Key); ok {
-			gen.Complete = gen.Complete || known.Complete
+			gen.Complete = gen.Complete || known.Complete && releases == nil
 			state.Put(gen)
 		} else {
 			state.Generations = slices.Insert(state.Generations, placeAmong(state.Generations, gen, releases), gen)
@@ -258,6 +263,25 @@ func (u *update) commit(gen cache.Generation, releases []format.Release, also fu
 			}
 		}
 	})
+}
+
+// replacedInPlace returns the generations that only refer to a local image, which is
+// now the current one.
+func (u *update) replacedInPlace(current cache.Generation) (keys []cache.Key) {
+	if !u.origin.isFile || !u.origin.dir.IsLocal() {
+		return nil
+	}
+	for _, gen := range u.cache.State().Generations {
+		if gen.Key != current.Key && gen.File == current.File && !holdsImage(u.cache.GenerationDir(gen.Key)) {
+			keys = append(keys, gen.Key)
+		}
+	}
+	return keys
+}
+
+func holdsImage(generationDir string) bool {
+	info, err := os.Lstat(filepath.Join(generationDir, cache.ImageFile))
+	return err == nil && info.Mode().IsRegular()
 }
 
 // placeAmong returns the index of the first generation that is of a later release than gen.

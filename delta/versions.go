@@ -1,6 +1,7 @@
 package delta
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -73,11 +74,11 @@ func (s *Syncer) Pin(ctx context.Context, version string) (Report, error) {
 	return s.update(ctx, func(u *update) error { return u.pin(ctx, version) })
 }
 
-// Rollback pins the version before the current one: the previous one kept, or else
-// the previous one offered.
-func (s *Syncer) Rollback(ctx context.Context) (Report, error) {
+// Rollback pins the version before from: the previous one kept, or else the previous
+// one offered. The empty version means the current one.
+func (s *Syncer) Rollback(ctx context.Context, from string) (Report, error) {
 	return s.update(ctx, func(u *update) error {
-		current := s.Status().Current.Version
+		current := cmp.Or(from, s.Status().Current.Version)
 		version, ok := versionBefore(s.Kept(), current)
 		if !ok {
 			offered, err := s.Offered(ctx)
@@ -112,7 +113,12 @@ func (u *update) pin(ctx context.Context, version string) error {
 		if i < 0 {
 			return fmt.Errorf("version %s is neither kept nor offered by %s", version, o.client)
 		}
-		return u.moveTo(ctx, o, releases[i], stay)
+		return u.moveTo(ctx, o, releases[i], func(state *cache.State) {
+			// The index counts as seen, or an older one could undo the step after Unpin.
+			if stay(state); checkNotBehind(*state, o.Index) == nil {
+				follow(state, o.Head())
+			}
+		})
 	})
 }
 

@@ -202,6 +202,7 @@ func TestWrongUsageExitsWithTwo(t *testing.T) {
 		"unknown format":  {"sync", dir, "--cache", dir, "--format", "tar"},
 		"unknown option":  {"mount", dir, t.TempDir(), "-o", "frob"},
 		"such as 90s":     {"mount", dir, dir, "--interval", "5"},
+		"at least 1":      {"mount", dir, dir, "--keep", "0"},
 		"would hide":      {"mount", dir, dir},
 		"--version":       {"publish", dir, dir, "--name", "n"},
 	} {
@@ -209,4 +210,76 @@ func TestWrongUsageExitsWithTwo(t *testing.T) {
 			t.Errorf("%q: want exit 2 naming %q, got %+v", args, cause, got)
 		}
 	}
+}
+
+func TestStatusAnswersWhileAnOldGenerationWaitsForTheMirror(t *testing.T) {
+	site := newPlainMirror(t)
+	site.addNumbered("1")
+	server := mirror.New(t, site.dir)
+	m := mountSource(t, server.URL, "--no-verify")
+	site.addNumbered("2")
+	m.Sync()
+	m.Unmount()
+	old := filepath.Join(m.Cache, "repo-1.sqfs")
+	testenv.WriteFile(t, old, make([]byte, len(testenv.ReadFile(t, old))))
+	m.Start()
+	asked, answer := make(chan struct{}), make(chan struct{})
+	server.Set(mirror.Faults{Times: 1, Before: func(mirror.Request) {
+		close(asked)
+		<-answer
+	}})
+	diff := command(t, binary, "diff", m.Dir)
+	testenv.Check(t, diff.Start())
+	<-asked
+	during := try(t, "status", m.Dir)
+	close(answer)
+	if err := diff.Wait(); err != nil || during.Code != 0 {
+		t.Errorf("diff: %v; status meanwhile: %+v", err, during)
+	}
+}
+
+func TestAnotherSourcesCacheStandsInOnlyWhileTheNetworkIsDown(t *testing.T) {
+	site := newPlainMirror(t)
+	site.addNumbered("1")
+	m := mountSource(t, site.dir)
+	m.Unmount()
+	m.Source = t.TempDir()
+	fails(t, "holds no mirror", m.Args()...)
+	server := mirror.New(t, site.dir)
+	server.Set(mirror.Faults{Offline: true})
+	m.Source, m.Flags = server.URL, []string{"--no-verify"}
+	if warning := m.Start().Stderr; !strings.Contains(warning, "came from "+site.dir) || m.Read("version") != "1" {
+		t.Errorf("mounting said %q", warning)
+	}
+}
+
+func TestDaemonKeepsNoLockOfItsCaller(t *testing.T) {
+	site := newPlainMirror(t)
+	site.addNumbered("1")
+	m, lock := newMount(t, site.dir), filepath.Join(t.TempDir(), "lock")
+	testenv.Run(t, "flock", append([]string{lock, "sh", "-c", `exec "$@" 9>&3`, "sh", binary}, m.Args()...)...)
+	testenv.Run(t, "flock", "--nonblock", lock, "true")
+}
+
+func TestReplacedLocalImageLeavesNoVersionBehind(t *testing.T) {
+	testenv.NeedMounts(t)
+	image := mksquashfs(t, writeTree(t, files{"f": "old"}))
+	m := mountSource(t, image)
+	testenv.Check(t, os.Rename(mksquashfs(t, writeTree(t, files{"f": "new"})), image))
+	m.Sync()
+	if versions := deltafs(t, "versions", m.Dir).Stdout; m.Read("f") != "new" || strings.Count(versions, "\n") != 1 {
+		t.Errorf("after the sync the versions are\n%s", versions)
+	}
+}
+
+func TestMountThatIsNotLazyCompletesALazyCache(t *testing.T) {
+	server := noiseMirror(t, 2<<20)
+	m := mountSource(t, server.URL, "--no-verify", "--lazy")
+	if m.Status().Complete {
+		t.Fatal("the lazy mount fetched everything")
+	}
+	m.Unmount()
+	m.Flags = []string{"--no-verify"}
+	m.Start()
+	eventually(t, "the rest to arrive", func() bool { return m.Status().Complete })
 }

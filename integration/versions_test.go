@@ -149,3 +149,63 @@ func TestExportCopiesAnImageOrRecompressesIt(t *testing.T) {
 	fails(t, "read-only", "export", m.Dir, m.Path("out.sqfs"))
 	fails(t, "not a regular file", "export", m.Dir, t.TempDir())
 }
+
+func TestPinSurvivesDamageToItsGeneration(t *testing.T) {
+	site := newPlainMirror(t)
+	site.addNumbered("1", "2")
+	m := mountSource(t, site.dir)
+	deltafs(t, "rollback", m.Dir)
+	m.Unmount()
+	testenv.Check(t, os.Truncate(filepath.Join(m.Cache, "repo-1.sqfs"), 0))
+	records, _ := filepath.Glob(filepath.Join(m.Cache, "deltafs/*/generations/*/image.json"))
+	for _, record := range records {
+		testenv.WriteFile(t, record, []byte("rot"))
+	}
+	m.Start()
+	if m.Read("version") != "1" || !m.Status().Pinned {
+		t.Errorf("the status is %+v", m.Status())
+	}
+}
+
+func TestReplayAfterAForwardPinIsRefused(t *testing.T) {
+	root, keys := t.TempDir(), t.TempDir()
+	deltafs(t, "keygen", keys+"/secret", keys+"/public")
+	publish := func(version string) []byte {
+		deltafs(t, "publish", writeTree(t, files{"version": version}), root, "--name", "n", "--version", version, "--sign-key", keys+"/secret")
+		return testenv.ReadFile(t, root+"/sha512sum.txt")
+	}
+	first := publish("1")
+	m := mountSource(t, root, "--keyring", keys+"/public")
+	publish("2")
+	deltafs(t, "pin", m.Dir, "2")
+	deltafs(t, "unpin", m.Dir)
+	testenv.WriteFile(t, root+"/sha512sum.txt", first)
+	fails(t, "older", "sync", m.Dir)
+	m.ExpectVersion("2")
+}
+
+func TestInterruptedSyncStillSwitchesAfterAHold(t *testing.T) {
+	site := newPlainMirror(t)
+	site.addNumbered("1")
+	done := filepath.Join(t.TempDir(), "done")
+	m := mountSource(t, site.dir, "--on-switch", "touch "+done)
+	build := command(t, "nohup", binary, "hold", m.Dir, "--", "sh", "-c", "read _; kill -HUP $PPID $$; echo survived")
+	var out strings.Builder
+	build.Stdout = &out
+	proceed, err := build.StdinPipe()
+	testenv.Check(t, errors.Join(err, build.Start()))
+	eventually(t, "the hold", func() bool { return m.Status().Holds == 1 })
+	site.addNumbered("2")
+	sync := command(t, binary, "sync", m.Dir)
+	testenv.Check(t, sync.Start())
+	eventually(t, "the update to be ready", func() bool { return m.Status().Waiting == "2" })
+	testenv.Check(t, sync.Process.Kill())
+	_ = sync.Wait()
+	if err := errors.Join(proceed.Close(), build.Wait()); err != nil || out.String() != "survived\n" {
+		t.Errorf("under nohup the held command ended with %v, %q", err, &out)
+	}
+	eventually(t, "the switch and its hook", func() bool {
+		_, err := os.Stat(done)
+		return err == nil && m.Read("version") == "2"
+	})
+}

@@ -24,7 +24,7 @@ func addSourceFlags(flags *pflag.FlagSet, c *daemon.Config) {
 	addFormatFlag(flags, &c.Format)
 	flags.StringVar(&c.Name, "name", "", "choose the repository `NAME` when an index has several")
 	flags.BoolVar(&c.Lazy, "lazy", false, "fetch content when it is read")
-	flags.IntVar(&c.Keep, "keep", 2, "keep `N` versions in the cache")
+	flags.Var(newCount(&c.Keep, 2), "keep", "keep `N` versions in the cache")
 	flags.Var((*duration)(&c.MaxAge), "max-age", "report an error when the newest version is older than this, such as 3d")
 	flags.Var((*rate)(&c.LimitRate), "limit-rate", "fetch at most this many bytes a second, such as 500k or 2M")
 	flags.Var((*duration)(&c.StallTimeout), "stall-timeout", "give up on a server that is silent for this long (default 30s)")
@@ -85,5 +85,25 @@ func (r *rate) Set(text string) error {
 		return errors.New("write bytes a second, such as 500k or 2M")
 	}
 	*r = rate(bytes)
+	return nil
+}
+
+// count is a number from 1 up.
+type count int
+
+func newCount(value *int, initial int) *count {
+	*value = initial
+	return (*count)(value)
+}
+
+func (*count) Type() string     { return "N" }
+func (c *count) String() string { return strconv.Itoa(int(*c)) }
+
+func (c *count) Set(text string) error {
+	n, err := strconv.Atoi(text)
+	if err != nil || n < 1 {
+		return errors.New("it must be a number, at least 1")
+	}
+	*c = count(n)
 	return nil
 }

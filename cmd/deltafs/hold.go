@@ -53,7 +53,11 @@ func runHeld(m mounttable.Mount, command []string) error {
 	child.Stdin, child.Stdout, child.Stderr = os.Stdin, os.Stdout, os.Stderr
 	child.Env = append(os.Environ(), heldVariable+"="+strings.TrimSpace(os.Getenv(heldVariable)+" "+m.Device))
 	signals := make(chan os.Signal, 1)
-	signal.Notify(signals, syscall.SIGINT, syscall.SIGQUIT, syscall.SIGTERM, syscall.SIGHUP)
+	for _, s := range []os.Signal{syscall.SIGINT, syscall.SIGQUIT, syscall.SIGTERM, syscall.SIGHUP} {
+		if !signal.Ignored(s) { // As under nohup, where the child must ignore it too.
+			signal.Notify(signals, s)
+		}
+	}
 	if err := child.Start(); err != nil {
 		return err
 	}

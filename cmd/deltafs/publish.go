@@ -36,7 +36,7 @@ func publishCommand() *cobra.Command {
 	addFormatFlag(flags, &opts.Format)
 	flags.StringVar(&opts.Compression, "compression", "", "the `CODEC`; for images lz4 (default), lzo, zstd, gzip or xz")
 	flags.StringVar(&opts.SignKey, "sign-key", "", "sign with `KEY`: a secret key's file, or a key that gpg knows")
-	flags.IntVar(&opts.Keep, "keep", 7, "keep `N` versions on the mirror")
+	flags.Var(newCount(&opts.Keep, 7), "keep", "keep `N` versions on the mirror")
 	addRepoFlags(flags, &opts.Repo)
 	addListFlags(flags, &opts.List)
 	return cmd

@@ -72,7 +72,8 @@ func syncCache(ctx context.Context, config daemon.Config, asJSON bool) error {
 }
 
 func updateMount(dir string, request control.Request, asJSON bool) error {
-	if err := refuseInsideHold(dir); err != nil {
+	staysPut := request.Op == control.OpPin && request.Version == ""
+	if err := refuseInsideHold(dir); err != nil && !staysPut {
 		return err
 	}
 	result, err := call(dir, request)

@@ -122,7 +122,7 @@ func lockDir(dir string) (*os.File, error) {
 			break
 		}
 		if time.Now().After(deadline) {
-			err = fmt.Errorf("%w; sync through its mount, or choose another --cache", ErrLocked)
+			err = fmt.Errorf("%w (a sync, a mount, or a detached mount with files still open); wait, or choose another --cache", ErrLocked)
 			break
 		}
 	}

@@ -136,15 +136,14 @@ type remoteError struct {
 func (e remoteError) Error() string        { return e.text }
 func (e remoteError) Is(target error) bool { return e.usage && target == delta.ErrOptions }
 
-// ErrDaemonEnded reports a connection that closed with no result.
-var ErrDaemonEnded = errors.New("the daemon ended without an answer")
+var errNoAnswer = errors.New("the daemon ended, or does not answer")
 
 // Receive reads replies up to the result, passing the others to watch, which may be nil.
 func Receive(r io.Reader, watch func(Reply)) (Result, error) {
 	for decoder := json.NewDecoder(r); ; {
 		var reply Reply
 		if decoder.Decode(&reply) != nil {
-			return Result{}, ErrDaemonEnded
+			return Result{}, errNoAnswer
 		}
 		switch result := reply.Result; {
 		case result != nil && result.Error != "":

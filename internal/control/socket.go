@@ -98,6 +98,9 @@ func Send(m mounttable.Mount, request Request) (net.Conn, error) {
 	return nil, fmt.Errorf("the daemon of %s is gone; mount it again", m.Dir)
 }
 
+// statusTimeout keeps one stuck daemon from hiding the state of the others.
+const statusTimeout = 10 * time.Second
+
 // Call sends a request to a mount's daemon and waits for the result.
 func Call(m mounttable.Mount, request Request, watch func(Reply)) (Result, error) {
 	conn, err := Send(m, request)
@@ -105,5 +108,12 @@ func Call(m mounttable.Mount, request Request, watch func(Reply)) (Result, error
 		return Result{}, err
 	}
 	defer conn.Close()
-	return Receive(conn, watch)
+	if request.Op == OpStatus {
+		_ = conn.SetDeadline(time.Now().Add(statusTimeout))
+	}
+	result, err := Receive(conn, watch)
+	if errors.Is(err, errNoAnswer) {
+		err = fmt.Errorf("%s: %w", m.Dir, err)
+	}
+	return result, err
 }

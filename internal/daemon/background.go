@@ -39,7 +39,7 @@ func (d *daemon) schedule(ctx context.Context, fresh bool) {
 	}
 	for failures := 0; d.sleepUntil(ctx, due); {
 		failures++
-		if _, err := d.update(ctx, d.syncer.Sync); err == nil || errors.Is(err, delta.ErrTooOld) {
+		if _, err := d.sync(ctx); err == nil || errors.Is(err, delta.ErrTooOld) {
 			failures = 0
 		}
 		due = time.Now().Add(syncDelay(interval, failures))

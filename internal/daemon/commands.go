@@ -93,9 +93,10 @@ func (d *daemon) perform(ctx context.Context, request control.Request, c *client
 	defer d.events.watch(c.sendEvent)()
 	switch request.Op {
 	case control.OpSync:
-		result.Report, err = d.update(ctx, d.syncer.Sync)
+		result.Report, err = d.sync(ctx)
 	case control.OpRollback:
-		result.Report, err = d.update(ctx, d.syncer.Rollback)
+		from := d.mountedVersion().Version
+		result.Report, err = d.update(ctx, func(ctx context.Context) (delta.Report, error) { return d.syncer.Rollback(ctx, from) })
 	case control.OpPin:
 		version := cmp.Or(request.Version, d.mountedVersion().Version)
 		result.Report, err = d.update(ctx, func(ctx context.Context) (delta.Report, error) { return d.syncer.Pin(ctx, version) })
@@ -148,9 +149,10 @@ func (d *daemon) status() control.Status {
 	if !sameContent(version, cached.Current) {
 		status.Waiting = cached.Current.Version
 	}
+	status.LastError = d.troubles.last()
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	status.Syncing, status.NextSync, status.LastError, status.Switches = d.syncs > 0, d.nextSync, d.lastError, d.switches
+	status.Syncing, status.NextSync, status.Switches = d.syncs > 0, d.nextSync, d.switches
 	return status
 }
 

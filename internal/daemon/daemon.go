@@ -49,16 +49,16 @@ type daemon struct {
 	// stale asks the scheduler for a sync, and switched tells the prefetcher of a new version.
 	stale, switched chan struct{}
 	gate            gate
-	work            sync.WaitGroup
+	troubles        troubles
+	// life ends when the daemon stops.
+	life context.Context
+	work sync.WaitGroup
 
-	mu        sync.Mutex
-	mounted   *delta.Lease
-	switches  int64
-	syncs     int
-	nextSync  time.Time
-	lastError string
-	// lastMiss is when a mirror last lacked what a reader needed.
-	lastMiss time.Time
+	mu       sync.Mutex
+	mounted  *delta.Lease
+	switches int64
+	syncs    int
+	nextSync time.Time
 }
 
 // Run mounts and serves until the filesystem is unmounted or ctx ends, which
@@ -80,10 +80,11 @@ func Run(ctx context.Context, config Config, observer Observer) error {
 		return errors.Join(err, d.stop())
 	}
 	ctx, cancel := context.WithCancel(ctx)
+	d.life = ctx
 	d.work.Go(func() { d.serve(ctx, listener) })
 	d.work.Go(func() { d.schedule(ctx, fresh) })
 	d.work.Go(func() { d.trimWhenIdle(ctx) })
-	if config.Prefetch {
+	if config.Prefetch || d.leftLazy() {
 		d.work.Go(func() { d.prefetch(ctx) })
 	}
 	observer.Ready()
@@ -175,13 +176,26 @@ func (d *daemon) firstLease(ctx context.Context) (lease *delta.Lease, synced boo
 	if lease, err = d.syncer.Lease(""); err != nil && syncErr == nil {
 		return nil, true, err
 	}
-	if err != nil || syncErr != nil && (localImage || ctx.Err() != nil) && !errors.Is(syncErr, delta.ErrTooOld) {
+	// What came from elsewhere stands in only while the network is down: the source
+	// may be another mirror of the same tree, but it may also be a mistake.
+	if err != nil || syncErr != nil && !errors.Is(syncErr, delta.ErrTooOld) && !errors.Is(syncErr, fetch.ErrUnavailable) {
 		return nil, true, syncErr
 	}
-	if d.setError(syncErr); syncErr != nil {
-		d.log.Warn(fmt.Sprintf("mounting the cached %s: %v", label(lease.Version()), syncErr))
+	if d.troubles.set(syncErr); syncErr != nil {
+		d.log.Warn(syncErr.Error())
+	}
+	if status.Source != "" && !filledCache(source) && (status.Pinned || errors.Is(syncErr, fetch.ErrUnavailable)) {
+		d.log.Warn(fmt.Sprintf("mounting the cached %s, which came from %s", label(lease.Version()), status.Source))
 	}
 	return lease, true, nil
+}
+
+// leftLazy reports whether a mount that is not lazy got a version that a lazy one began.
+func (d *daemon) leftLazy() bool {
+	lease := d.leaseMounted()
+	defer lease.Close()
+	have, total := lease.Progress()
+	return have < total && !d.config.Lazy && lease.Version().Format != delta.DeltaRepo // RPMs always wait to be read.
 }
 
 // keepServiceManagerWaiting extends systemd's start timeout until its result is called.
@@ -230,41 +244,6 @@ func endsInTime(done <-chan struct{}) bool {
 	case <-time.After(stopTimeout):
 		return false
 	}
-}
-
-// trouble records why a reader failed. Repeats are logged once.
-func (d *daemon) trouble(err error, stale bool) {
-	if stale {
-		d.mu.Lock()
-		d.lastMiss = time.Now()
-		d.mu.Unlock()
-	}
-	if d.setError(err) {
-		go d.log.Warn(err.Error())
-	}
-	if stale {
-		signal(d.stale)
-	}
-}
-
-// missedLately reports whether a sync may be one that a reader's miss started.
-func (d *daemon) missedLately() bool {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return time.Since(d.lastMiss) < time.Minute
-}
-
-// setError records the last error, or clears it, and reports whether that changed it.
-func (d *daemon) setError(err error) bool {
-	text := ""
-	if err != nil {
-		text = err.Error()
-	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	changed := d.lastError != text
-	d.lastError = text
-	return changed
 }
 
 func signal(c chan<- struct{}) {

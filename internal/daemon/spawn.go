@@ -7,6 +7,7 @@ import (
 	"io"
 	"log/slog"
 	"log/syslog"
+	"math"
 	"net"
 	"os"
 	"os/exec"
@@ -14,6 +15,7 @@ import (
 	"syscall"
 
 	"github.com/coreos/go-systemd/v22/journal"
+	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/internal/control"
 )
@@ -42,6 +44,8 @@ func Spawn(ctx context.Context, config Config, watch func(control.Reply)) error 
 		Path: program, Args: []string{"deltafs", SpawnedCommand, config.Dir}, Dir: "/",
 		ExtraFiles: []*os.File{theirs},
 	}
+	// The daemon must not keep what the caller left open, such as a lock or a pipe.
+	_ = unix.CloseRange(parentFD, math.MaxUint32, unix.CLOSE_RANGE_CLOEXEC)
 	err = cmd.Start()
 	_ = theirs.Close()
 	if err == nil {

@@ -8,7 +8,6 @@ import (
 	"os"
 	"os/exec"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/deltafs/deltafs/delta"
@@ -17,86 +16,46 @@ import (
 // hookTimeout bounds an --on-switch command.
 const hookTimeout = 10 * time.Minute
 
-// gate admits any number of holds or one switch. Unlike with a read-write lock, a
-// waiting switch does not keep new holds out, so holds can nest.
-type gate struct {
-	mu        sync.Mutex
-	holds     int
-	switching bool
-	changed   chan struct{}
-}
-
-// when waits until try, which runs under the lock, succeeds.
-func (g *gate) when(ctx context.Context, try func() bool) error {
-	for {
-		g.mu.Lock()
-		if g.changed == nil {
-			g.changed = make(chan struct{})
-		}
-		ok, changed := try(), g.changed
-		g.mu.Unlock()
-		if ok {
-			return nil
-		}
-		select {
-		case <-changed:
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		}
+// sync follows the mirror, and records how that went.
+func (d *daemon) sync(ctx context.Context) (delta.Report, error) {
+	report, err := d.update(ctx, d.syncer.Sync)
+	if ctx.Err() != nil {
+		return report, err
 	}
+	// A sync that finds nothing new has not mended what a reader just missed.
+	if err != nil || report.Changed || !d.troubles.missedLately() {
+		d.troubles.set(err)
+	}
+	if err != nil {
+		d.events.record(slog.LevelError, fmt.Sprintf("%s: %v", d.config.Dir, err))
+	}
+	return report, err
 }
 
-func (g *gate) leave(undo func()) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	undo()
-	close(g.changed)
-	g.changed = make(chan struct{})
-}
-
-func (g *gate) hold(ctx context.Context) (release func(), err error) {
-	return func() { g.leave(func() { g.holds-- }) }, g.when(ctx, func() bool {
-		if !g.switching {
-			g.holds++
-		}
-		return !g.switching
-	})
-}
-
-func (g *gate) enterSwitch(ctx context.Context) (leave func(), err error) {
-	return func() { g.leave(func() { g.switching = false }) }, g.when(ctx, func() bool {
-		free := g.holds == 0 && !g.switching
-		g.switching = g.switching || free
-		return free
-	})
-}
-
-func (g *gate) holdCount() int {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	return g.holds
-}
-
-// update changes the cache's current version, and then the mount's.
+// update changes the cache's current version, and then the mount's. Once the change
+// is committed, ending ctx ends only the waiting: the switch and its hook still follow.
 func (d *daemon) update(ctx context.Context, change func(context.Context) (delta.Report, error)) (delta.Report, error) {
 	d.countSync(1)
 	defer d.countSync(-1)
 	before := d.mountedVersion()
 	report, err := change(ctx)
-	if err == nil || errors.Is(err, delta.ErrTooOld) {
-		if switchErr := d.follow(ctx); switchErr != nil {
-			report, err = delta.Report{}, switchErr
-		} else if !sameContent(before, d.mountedVersion()) && !report.Changed {
-			// An earlier update was committed, and its switch held back.
-			report.Changed, report.Previous, report.Route = true, before.Version, d.syncer.Status().Route
+	if err != nil && !errors.Is(err, delta.ErrTooOld) {
+		return report, err
+	}
+	followed := make(chan error, 1)
+	d.work.Go(func() { followed <- d.follow(d.life) })
+	select {
+	case <-ctx.Done():
+		return delta.Report{}, context.Cause(ctx)
+	case switchErr := <-followed:
+		if switchErr != nil {
+			return delta.Report{}, switchErr
 		}
 	}
-	// A sync that finds nothing new has not cured a miss, whose reason must stay.
-	if ctx.Err() == nil && (err != nil || report.Changed || !d.missedLately()) {
-		d.setError(err)
-	}
-	if err != nil && ctx.Err() == nil {
-		d.events.record(slog.LevelError, fmt.Sprintf("%s: %v", d.config.Dir, err))
+	// The cache may have been ahead of the mount, when a switch was held back.
+	report.Previous, report.Changed = before.Version, !sameContent(before, d.mountedVersion())
+	if report.Changed && report.Route == "" {
+		report.Route = d.syncer.Status().Route
 	}
 	return report, err
 }

@@ -4,7 +4,7 @@ LINTER_VERSION = v2.15.0
 LINTER = build/tools/golangci-lint-$(LINTER_VERSION)/golangci-lint
 GO_BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X main.version=$(VERSION)'
 
-.PHONY: build static demo test lint clean
+.PHONY: build static demo test test-long soak fuzz bench lint clean
 
 build:
 	$(GO_BUILD) -o build/deltafs ./cmd/deltafs
@@ -19,6 +19,23 @@ demo: build
 test:
 	scripts/test-deps
 	$(GO) test -timeout 14m $(TESTFLAGS) ./...
+
+# Every crash point and 200 random kills for each format, and the soak.
+test-long:
+	scripts/test-deps
+	DELTAFS_TEST_LONG=1 $(GO) test -timeout 3h $(TESTFLAGS) ./...
+
+soak:
+	DELTAFS_TEST_LONG=1 $(GO) test -timeout 1h -count 1 -v -run Soak ./integration
+
+FUZZTIME ?= 3m
+fuzz:
+	GO=$(GO) scripts/fuzz $(FUZZTIME)
+
+BENCH ?= Peers
+bench:
+	scripts/test-deps squashfuse
+	$(GO) test -timeout 3h -run '^$$' -bench '$(BENCH)' -benchtime 1x ./integration
 
 lint: $(LINTER)
 	$(GO) build ./...

@@ -12,7 +12,9 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/control"
 	"github.com/deltafs/deltafs/internal/durable"
+	"github.com/deltafs/deltafs/internal/mounttable"
 	"github.com/deltafs/deltafs/internal/pgp"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
@@ -185,7 +187,7 @@ func (c *trial) fill(m *mount) *mount {
 	c.Helper()
 	m.Start()
 	if c.fetchesLate() {
-		deltafs(c, "prefetch", m.Dir)
+		c.ask(m, control.OpPrefetch)
 	}
 	return m
 }
@@ -205,8 +207,9 @@ func (c *trial) tryCatchUp(m *mount) outcome {
 
 func (c *trial) catchUp(m *mount, version int) {
 	c.Helper()
-	if result := c.tryCatchUp(m); result.Code != 0 {
-		c.Fatalf("catching up with version %d: %+v", version, result)
+	deltafs(c, "sync", m.Dir)
+	if c.fetchesLate() {
+		c.ask(m, control.OpPrefetch)
 	}
 	c.expect(m, version)
 }
@@ -226,9 +229,25 @@ func (c *trial) expectWhole(m *mount) int {
 	return version
 }
 
+// ask calls the daemon directly. Starting the binary for each small question would
+// take a third of the suite's time under the race detector.
+func (c *trial) ask(m *mount, op control.Op) control.Result {
+	c.Helper()
+	entry, err := mounttable.Reach(m.Dir)
+	testenv.Check(c, err)
+	result, err := control.Call(entry, control.Request{Op: op}, func(control.Reply) {})
+	testenv.Check(c, err)
+	return result
+}
+
+func (c *trial) status(m *mount) control.Status {
+	c.Helper()
+	return c.ask(m, control.OpStatus).Status
+}
+
 func (c *trial) mounted(m *mount) int {
 	c.Helper()
-	status := m.Status()
+	status := c.status(m)
 	version, err := strconv.Atoi(status.Version)
 	if err != nil || status.Format != delta.Format(c.name) {
 		c.Fatalf("the status is %+v", status)

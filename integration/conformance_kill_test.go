@@ -16,6 +16,10 @@ import (
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
+// longKills is how often the long form kills each format's publisher, and its client
+// in the eager and the lazy trial together.
+const longKills = 200
+
 // rationedServer serves a directory until its ration of bytes is spent, over all
 // connections together, and then falls silent.
 type rationedServer struct {
@@ -69,7 +73,7 @@ func allocatedBytes(dir string) (total int64) {
 
 // killDuringCatchUp starts a sync and a prefetch, and kills the daemon once wait returns.
 func (c *trial) killDuringCatchUp(m *mount, wait func()) {
-	pid := m.Status().PID
+	pid := c.status(m).PID
 	catchUp := command(c, "sh", "-c", `"$0" sync "$1" && "$0" prefetch "$1"`, binary, m.Dir)
 	testenv.Check(c, catchUp.Start())
 	wait()
@@ -106,11 +110,11 @@ func resumeAfterAnInterruption(c *trial) {
 }
 
 // eachMoment runs a subtest for each of some seeded moments within a span of time.
-// The eager and the lazy trial of a format have 200 between them in the long form.
-func (c *trial) eachMoment(span time.Duration, run func(c *trial, moment time.Duration)) {
+// There is one moment, or longCount in the long form.
+func (c *trial) eachMoment(span time.Duration, longCount int, run func(c *trial, moment time.Duration)) {
 	count := 1
 	if long() {
-		count = 100
+		count = longCount
 	}
 	seed := fnv.New64()
 	seed.Write([]byte(c.Name()))
@@ -133,7 +137,7 @@ func killTheClient(c *trial) {
 	c.offer(lastVersion)
 	start := time.Now()
 	c.tryCatchUp(first)
-	c.eachMoment(time.Since(start), func(c *trial, moment time.Duration) {
+	c.eachMoment(time.Since(start), longKills/2, func(c *trial, moment time.Duration) {
 		m := c.client()
 		m.Cache = copyOfDir(c, seeded)
 		m.Start()
@@ -144,7 +148,7 @@ func killTheClient(c *trial) {
 }
 
 func killThePublisher(c *trial) {
-	c.eachMoment(c.lastTook, func(c *trial, moment time.Duration) {
+	c.eachMoment(c.lastTook, longKills, func(c *trial, moment time.Duration) {
 		root := copyOfDir(c, c.mirrors[lastVersion-1])
 		publisher := command(c, binary, c.publishArgs(lastVersion, root)...)
 		testenv.Check(c, publisher.Start())

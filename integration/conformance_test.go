@@ -27,7 +27,6 @@ func TestConformance(t *testing.T) {
 		"rot":                         neverServeRot,
 		"interrupt and resume":        resumeAfterAnInterruption,
 		"client killed":               killTheClient,
-		"publisher killed":            killThePublisher,
 		"client crashes at a step":    crashTheClient,
 		"publisher crashes at a step": crashThePublisher,
 	}
@@ -35,6 +34,10 @@ func TestConformance(t *testing.T) {
 		t.Run(format.name, func(t *testing.T) {
 			t.Parallel()
 			p := publishAllVersions(t, format)
+			t.Run("publisher killed", func(t *testing.T) {
+				t.Parallel()
+				killThePublisher(newTrial(t, p, false))
+			})
 			for mode, lazy := range map[string]bool{"eager": false, "lazy": true} {
 				for name, situation := range situations {
 					t.Run(mode+"/"+name, func(t *testing.T) {

@@ -100,7 +100,7 @@ func (c *trial) expectRecovery(m *mount) {
 	c.Helper()
 	c.server.Set(mirror.Faults{Offline: true})
 	m.Start()
-	if status := m.Status(); status.Complete {
+	if status := c.status(m); status.Complete {
 		c.expectWhole(m)
 	} else if !c.fetchesLate() || status.Version != fmt.Sprint(lastVersion) {
 		c.Fatalf("after the crash the status is %+v", status)
@@ -120,12 +120,11 @@ func (c *trial) expectValidMirror(root string) {
 	c.Helper()
 	c.offerDir(root)
 	m := c.client()
-	// A dsync mirror is the tree itself, whose files cannot all be replaced at once.
 	result := try(c, m.Args()...)
-	if result.Code != 0 && (c.name != "dsync" || !strings.Contains(result.Stderr, "dsync.list")) {
+	if result.Code != 0 && (c.outOfStep == "" || !strings.Contains(result.Stderr, c.outOfStep)) {
 		c.Fatalf("mounting: %+v", result)
 	}
-	if result.Code == 0 && (c.name != "dsync" || !c.lazy) && c.expectWhole(m) < lastVersion-1 {
+	if result.Code == 0 && (c.outOfStep == "" || !c.lazy) && c.expectWhole(m) < lastVersion-1 {
 		c.Fatal("the mirror went back")
 	}
 	if deltafs(c, c.publishArgs(lastVersion, root)...); result.Code != 0 {

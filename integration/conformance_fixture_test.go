@@ -39,13 +39,16 @@ type conformingFormat struct {
 	ignore []string
 	// onDemand marks a format that fetches content when it is read, lazy or not.
 	onDemand bool
+	// outOfStep is set for a format that replaces files in place, one after another.
+	// It is part of the error that a client gets from a mirror left halfway.
+	outOfStep string
 }
 
 func conformingFormats() []conformingFormat {
 	return []conformingFormat{
 		{name: "squashdelta", makeTree: plainBlobTree},
-		{name: "slicesync", makeTree: plainBlobTree},
-		{name: "dsync", makeTree: plainBlobTree},
+		{name: "slicesync", makeTree: plainBlobTree, outOfStep: "out of step"},
+		{name: "dsync", makeTree: plainBlobTree, outOfStep: "dsync.list"},
 		{name: "speedupdate", makeTree: plainBlobTree},
 		{name: "deltarepo", makeTree: rpmBlobTrees(), ignore: []string{repomdPath + "*"}, onDemand: true},
 	}

@@ -64,10 +64,18 @@ func newOrigin(opts Options) (*origin, error) {
 	if o.dir, err = fetch.New(locations, opts.Fetch); err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrOptions, err)
 	}
-	if !o.dir.IsLocal() && opts.Keyring == "" && !opts.NoVerify {
-		return nil, fmt.Errorf("%w: %s is remote, so give --keyring FILE to check its signature, or --no-verify", ErrOptions, o.label)
+	if opts.Keyring == "" {
+		err = checkUnsigned(o.dir, opts.Source, opts.NoVerify)
 	}
-	return o, nil
+	return o, err
+}
+
+// checkUnsigned refuses to do without a keyring unless the source is local or that is asked for.
+func checkUnsigned(client *fetch.Client, source string, noVerify bool) error {
+	if client.IsLocal() || noVerify {
+		return nil
+	}
+	return fmt.Errorf("%w: %s is remote, so give --keyring FILE to check its signature, or --no-verify", ErrOptions, fetch.Redact(source))
 }
 
 // rebase turns a client for the source into one for the directory of a generation's files.

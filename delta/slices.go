@@ -27,8 +27,10 @@ type GetOptions struct {
 	// Alike are local files that may share content with the source, besides Path.
 	Alike []string
 	// Keyring, if set, demands a signed sha512sum.txt beside the source that lists it.
-	Keyring string
-	Fetch   fetch.Options
+	// A remote source needs it, or NoVerify.
+	Keyring  string
+	NoVerify bool
+	Fetch    fetch.Options
 	// Log takes notices and warnings. By default they are dropped.
 	Log *slog.Logger
 }
@@ -69,9 +71,13 @@ func (o GetOptions) source() (*format.Source, error) {
 		return nil, fmt.Errorf("%w: %s names no file", ErrOptions, fetch.Redact(o.Source))
 	}
 	src := &format.Source{File: name, Log: orDiscard(o.Log)}
-	if src.Mirror, err = fetch.New([]string{dir}, o.Fetch); err == nil && o.Keyring != "" {
-		src.Keyring, err = pgp.LoadKeyring(o.Keyring)
+	if src.Mirror, err = fetch.New([]string{dir}, o.Fetch); err != nil {
+		return nil, err
 	}
+	if o.Keyring == "" {
+		return src, checkUnsigned(src.Mirror, o.Source, o.NoVerify)
+	}
+	src.Keyring, err = pgp.LoadKeyring(o.Keyring)
 	return src, err
 }
 

@@ -37,7 +37,7 @@ func TestGetFetchesOnlyTheSlicesThatTheVectorsLack(t *testing.T) {
 	testenv.Check(t, os.Rename(servedVector(t, "v2"), server.Dir+"/pub"))
 	for name, missing := range map[string]int64{"tree.sqfs": 5, "edit.bin": 2, "sub/deep/shift.bin": 1, "sub/grow.bin": 3, "shrink.bin": 0, "small.txt": 1} {
 		server.Reset()
-		deltafs(t, "get", server.URL+"/pub/"+name, filepath.Join(local, name))
+		deltafs(t, "get", "--no-verify", server.URL+"/pub/"+name, filepath.Join(local, name))
 		expectSameFile(t, filepath.Join(local, name), server.Dir+"/pub/"+name)
 		if sent := server.Bytes(filepath.Base(name)); (sent+4095)/4096 != missing {
 			t.Errorf("%s: %d bytes were sent for %d slices", name, sent, missing)
@@ -58,12 +58,12 @@ func TestGetAfterAnInsertionNearTheStart(t *testing.T) {
 	server := mirror.New(t, writeTree(t, files{name: old[:1000] + incompressible(2, 50_000) + old[1000:], "empty": ""}))
 	testenv.WriteFile(t, dir+"/old", []byte(old))
 	deltafs(t, "dump", server.Dir, "--slice", "8KiB")
-	deltafs(t, "get", server.URL+"/a%20b%23é+.bin", dir, "--alike", dir+"/old")
+	deltafs(t, "get", "--no-verify", server.URL+"/a%20b%23é+.bin", dir, "--alike", dir+"/old")
 	expectSameFile(t, dir+"/"+name, server.Dir+"/"+name)
 	if sent := server.Bytes(name); sent > 50_000+2*8192 {
 		t.Errorf("an insertion of 50,000 bytes cost %d", sent)
 	}
-	deltafs(t, "get", server.URL+"/empty", dir+"/old")
+	deltafs(t, "get", "--no-verify", server.URL+"/empty", dir+"/old")
 	expectSameFile(t, dir+"/old", server.Dir+"/empty")
 }
 
@@ -73,13 +73,13 @@ func TestGetMeetsAFileThatIsOutOfStepWithItsDump(t *testing.T) {
 	deltafs(t, "dump", server.Dir, "--slice", "4096")
 	testenv.WriteFile(t, server.Dir+"/file", []byte(incompressible(2, 50_000)))
 	local := writeTree(t, files{"file": "mine"}) + "/file"
-	fails(t, "out of step with its dump", "get", server.URL+"/file", local)
+	fails(t, "out of step with its dump", "get", "--no-verify", server.URL+"/file", local)
 	if string(testenv.ReadFile(t, local)) != "mine" {
 		t.Fatal("a failure changed the file")
 	}
 	// The publisher catches up while the client is at work.
 	server.Set(mirror.Faults{Match: "file", Times: 1, Before: func(mirror.Request) { _ = exec.Command(binary, "dump", server.Dir).Run() }})
-	deltafs(t, "get", server.URL+"/file", local)
+	deltafs(t, "get", "--no-verify", server.URL+"/file", local)
 	expectSameFile(t, local, server.Dir+"/file")
 }
 
@@ -101,7 +101,7 @@ func TestServeKeepsDumpsCurrent(t *testing.T) {
 	}
 	testenv.WriteFile(t, dir+"/sub/file", []byte(content+"new"))
 	local := writeTree(t, files{"file": content}) + "/file"
-	eventually(t, "a fresh dump", func() bool { return strings.Contains(try(t, "get", url+"sub/file", local).Stdout, "49 kB reused") })
+	eventually(t, "a fresh dump", func() bool { return strings.Contains(try(t, "get", "--no-verify", url+"sub/file", local).Stdout, "49 kB reused") })
 	expectSameFile(t, local, dir+"/sub/file")
 	testenv.Check(t, errors.Join(server.Process.Signal(os.Interrupt), server.Wait()))
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"math"
-	"strings"
 	"sync"
 	"time"
 
@@ -20,7 +19,6 @@ const rescanPause = time.Second
 
 func getCommand() *cobra.Command {
 	var opts delta.GetOptions
-	var noVerify bool
 	cmd := &cobra.Command{
 		Use:   "get URL [FILE]",
 		Short: "Update any file from a URL, fetching only the slices that are not here",
@@ -34,9 +32,6 @@ func getCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if opts.Keyring == "" && !noVerify && strings.HasPrefix(opts.Source, "http") {
-				opts.Log.Warn("no signature was checked; give --keyring FILE to demand one, or --no-verify")
-			}
 			say("%s: %s, %s fetched, %s reused", report.Path, size(report.Size), size(report.Fetched), size(report.Reused))
 			return nil
 		}),
@@ -44,7 +39,7 @@ func getCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringArrayVar(&opts.Alike, "alike", nil, "take slices from the file `OLD` too; repeatable")
 	flags.StringVar(&opts.Keyring, "keyring", "", "demand a sha512sum.txt beside the file, signed by an OpenPGP key in `FILE`")
-	flags.BoolVar(&noVerify, "no-verify", false, "do not warn that no signature is checked")
+	flags.BoolVar(&opts.NoVerify, "no-verify", false, "check no signature; hashes are still checked")
 	flags.Var((*rate)(&opts.Fetch.LimitRate), "limit-rate", "fetch at most this many bytes a second, such as 500k or 2M")
 	cmd.MarkFlagsMutuallyExclusive("keyring", "no-verify")
 	return cmd

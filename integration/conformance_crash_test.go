@@ -63,7 +63,7 @@ func (c *trial) crashAtEachStep(dir string, start func(c *trial, dir string) *ex
 	}
 	for fatal := first; fatal <= last; fatal++ {
 		c.Run(fmt.Sprintf("step %d of %d", fatal, steps), func(t *testing.T) {
-			c, d := newTrial(t, c.publication, c.lazy), diskWith(t, dir)
+			c, d := c.within(t), diskWith(t, dir)
 			cmd := start(c, d.data())
 			stepThrough(c, cmd, func(step int) {
 				if step == fatal {

@@ -171,6 +171,12 @@ func newTrial(t *testing.T, p *publication, lazy bool) *trial {
 	return c
 }
 
+// within continues a trial in a subtest. The server stays, since a cache remembers its source.
+func (c *trial) within(t *testing.T) *trial {
+	c.server.Set(mirror.Faults{})
+	return &trial{T: t, publication: c.publication, lazy: c.lazy, server: c.server}
+}
+
 // offer has the server show the mirror as of a version.
 func (c *trial) offer(version int) { c.offerDir(c.mirrors[version]) }
 

@@ -122,7 +122,7 @@ func (c *trial) eachMoment(span time.Duration, longCount int, run func(c *trial,
 	for range count {
 		share := random.Float64()
 		c.Run(fmt.Sprintf("at %.3f", share), func(t *testing.T) {
-			run(newTrial(t, c.publication, c.lazy), time.Duration(share*float64(span)))
+			run(c.within(t), time.Duration(share*float64(span)))
 		})
 	}
 }
@@ -140,6 +140,7 @@ func killTheClient(c *trial) {
 	c.eachMoment(time.Since(start), longKills/2, func(c *trial, moment time.Duration) {
 		m := c.client()
 		m.Cache = copyOfDir(c, seeded)
+		c.offer(old)
 		m.Start()
 		c.offer(lastVersion)
 		c.killDuringCatchUp(m, func() { time.Sleep(moment) })

@@ -134,6 +134,9 @@ func (b binding) read(buf []byte, off int64) ([]byte, error) {
 	if err == io.EOF { //nolint:errorlint // Only the bare value means the end of the file.
 		err = nil
 	}
+	if err == nil && off == 0 && int64(n) == b.size && n <= maxDigested {
+		b.inode.digest.Store(digestOf(buf[:n]))
+	}
 	return buf[:n], err
 }
 

@@ -93,33 +93,33 @@ func (h *handler) push(dir *inode) {
 	}
 	defer p.busy.Unlock()
 	for i, sent := 0, 0; ; i++ {
-		file, size, ok := h.nextPushable(dir, &i, sent)
+		file, ok := h.nextPushable(dir, &i, sent)
 		if !ok {
 			return
 		}
 		if !file.mayWait() || file.partial.Present(file.node) {
-			if data, err := file.read(p.buf[:size], 0); err == nil {
+			if data, err := file.read(p.buf[:file.size], 0); err == nil {
 				h.kernel.InodeNotifyStoreCache(file.inode.id, 0, data)
 			}
 		}
 		file.done()
-		sent += max(int(size), blockSize)
+		sent += max(int(file.size), blockSize)
 	}
 }
 
 // nextPushable claims the first small unread file of dir from position *i on.
-func (h *handler) nextPushable(dir *inode, i *int, sent int) (file binding, size int64, ok bool) {
+func (h *handler) nextPushable(dir *inode, i *int, sent int) (file binding, ok bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if sent >= maxPushedBytes {
 		h.pusher.probe = dir // The next read here sends the rest.
-		return file, 0, false
+		return file, false
 	}
 	for children := dir.listing.children; *i < len(children); *i++ {
 		if c := &children[*i]; c.pushable() {
 			c.inode.loaded = true
-			return c.inode.bindLocked(), c.inode.attr.Size, true
+			return c.inode.bindLocked(), true
 		}
 	}
-	return file, 0, false
+	return file, false
 }

@@ -2,10 +2,7 @@ package fusefs
 
 import (
 	"fmt"
-	"runtime"
 	"slices"
-	"sync"
-	"sync/atomic"
 
 	"github.com/deltafs/deltafs/snapshot"
 )
@@ -89,28 +86,28 @@ func (s *survey) catchUp() error {
 	s.change.grown = map[*inode]struct{}{}
 	s.tree.mu.Unlock()
 
-	var files []candidate
+	files := s.startComparing()
+	var err error
 	for dir := range grown {
 		// A directory with no plan is going, or is reached through its parent.
-		if plan := s.planOf[dir]; plan != nil {
-			if err := s.surveyDir(plan, &files); err != nil {
-				return err
+		if plan := s.planOf[dir]; plan != nil && err == nil {
+			err = s.surveyDir(plan, files)
+		}
+	}
+	for _, run := range files.wait() {
+		for _, file := range run {
+			if file.same && s.claim(file.old, file.next.Node) {
+				file.next.inode = file.old
+			} else {
+				s.note(file.plan, changedName{name: file.next.Name, old: file.old})
 			}
 		}
 	}
-	s.compareAll(files)
-	for _, file := range files {
-		if file.same && s.claim(file.old, file.next.Node) {
-			file.next.inode = file.old
-		} else {
-			s.note(file.plan, changedName{name: file.next.Name, old: file.old})
-		}
-	}
-	return nil
+	return err
 }
 
-// surveyDir plans the directories below plan's, and collects the other names.
-func (s *survey) surveyDir(plan *dirPlan, files *[]candidate) error {
+// surveyDir plans the directories below plan's, and has the other names compared.
+func (s *survey) surveyDir(plan *dirPlan, files *comparison) error {
 	s.tree.mu.Lock()
 	searched := plan.dir.listing != nil
 	var before []child
@@ -158,9 +155,9 @@ func (s *survey) surveyDir(plan *dirPlan, files *[]candidate) error {
 	return nil
 }
 
-func (s *survey) surveyName(name candidate, files *[]candidate) error {
+func (s *survey) surveyName(name candidate, files *comparison) error {
 	if !name.old.isDir() {
-		*files = append(*files, name)
+		files.add(name)
 		return nil
 	}
 	attr, err := s.next.Stat(name.next.Node)
@@ -180,44 +177,6 @@ func (s *survey) note(plan *dirPlan, name changedName) {
 	if name.old != nil && name.old.attr.Mode.Type() == snapshot.TypeSymlink {
 		s.oldLinks = append(s.oldLinks, name.old)
 	}
-}
-
-// compareAll sets each candidate's verdict. Workers take long runs, since
-// neighbours share compressed blocks.
-func (s *survey) compareAll(files []candidate) {
-	const run = 1024
-	var taken atomic.Int64
-	var workers sync.WaitGroup
-	for range min(runtime.GOMAXPROCS(0), (len(files)+run-1)/run) {
-		workers.Go(func() {
-			for start := 0; start < len(files); {
-				start = int(taken.Add(run)) - run
-				for i := start; i < min(start+run, len(files)); i++ {
-					files[i].same = files[i].plan.identical || s.unchanged(files[i].old, files[i].next.Node)
-					// Readers' requests need a processor too.
-					if i%64 == 0 {
-						runtime.Gosched()
-					}
-				}
-			}
-		})
-	}
-	workers.Wait()
-}
-
-// unchanged reports whether node is the same as in. What cannot be shown to be the
-// same counts as changed, which costs a new inode and nothing else.
-func (s *survey) unchanged(in *inode, node snapshot.Node) bool {
-	attr, err := s.next.Stat(node)
-	if attr.Sparse = in.attr.Sparse; err != nil || attr != in.attr {
-		return false
-	}
-	unfetched := attr.Mode.Type() == snapshot.TypeRegular && s.old.mayWait() && !s.old.partial.Present(in.node)
-	if unfetched && !snapshot.SameFingerprint(s.old.Snapshot, in.node, s.next.Snapshot, node) {
-		return false
-	}
-	same, err := snapshot.SameContent(s.old.Snapshot, in.node, s.next.Snapshot, node)
-	return same && err == nil
 }
 
 // claim pairs a hard-linked inode with one node of the next version, since the

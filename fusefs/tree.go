@@ -55,6 +55,8 @@ type inode struct {
 	lookups uint32
 	// loaded marks a file whose start has been read or pushed.
 	loaded bool
+	// digest is that of a small file's content once it was served whole, or else zero.
+	digest atomic.Uint64
 	// listing is nil until a directory is first searched or listed.
 	listing *listing
 }
@@ -142,11 +144,12 @@ func (t *tree) close() {
 type binding struct {
 	*version
 	node  snapshot.Node
+	size  int64
 	inode *inode
 }
 
 // bindLocked returns in's binding. The caller has mu.
-func (in *inode) bindLocked() binding { return binding{in.version.use(), in.node, in} }
+func (in *inode) bindLocked() binding { return binding{in.version.use(), in.node, in.attr.Size, in} }
 
 func (t *tree) bind(id uint64) (binding, bool) {
 	t.mu.Lock()

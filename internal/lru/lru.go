@@ -1,7 +1,10 @@
 // Package lru is a cache bounded in bytes, in which simultaneous misses share one load.
 package lru
 
-import "sync"
+import (
+	"sync"
+	"sync/atomic"
+)
 
 // entryOverhead is roughly what an entry costs beside its value.
 const entryOverhead = 160
@@ -10,6 +13,8 @@ const entryOverhead = 160
 type Cache[K comparable, V any] struct {
 	limit int64
 	size  func(V) int
+	// recycle, if set, takes each value that has left the cache and is not borrowed.
+	recycle func(V)
 
 	mu      sync.Mutex
 	entries map[K]*entry[K, V]
@@ -24,6 +29,8 @@ type entry[K comparable, V any] struct {
 	cost       int64
 	loaded     sync.WaitGroup
 	prev, next *entry[K, V] // Nil while loading.
+	// users counts the borrowers, and the cache itself.
+	users atomic.Int32
 }
 
 // New returns a cache of at most limit bytes, as size counts them.
@@ -33,28 +40,59 @@ func New[K comparable, V any](limit int64, size func(V) int) *Cache[K, V] {
 	return c
 }
 
+// NewRecycling is like New, but hands each value to recycle once nobody needs it. Its
+// values may only be borrowed.
+func NewRecycling[K comparable, V any](limit int64, size func(V) int, recycle func(V)) *Cache[K, V] {
+	c := New[K](limit, size)
+	c.recycle = recycle
+	return c
+}
+
 // Get returns the value of key, calling load if nobody has it or is loading it.
 // An error reaches everyone who waited for that load and is then forgotten. A hit
 // allocates nothing. load may use the cache, for other keys.
 func (c *Cache[K, V]) Get(key K, load func() (V, error)) (V, error) {
+	e := c.use(key, load) // Never released, so never recycled.
+	return e.value, e.err
+}
+
+// Borrow is like Get, but the value is valid only while read runs.
+func (c *Cache[K, V]) Borrow(key K, load func() (V, error), read func(V)) error {
+	e := c.use(key, load)
+	if e.err == nil {
+		read(e.value)
+		c.release(e)
+	}
+	return e.err
+}
+
+func (c *Cache[K, V]) use(key K, load func() (V, error)) *entry[K, V] {
 	c.mu.Lock()
 	if e, ok := c.entries[key]; ok {
 		if e.next != nil {
 			c.unlink(e)
 			c.link(e)
 		}
+		e.users.Add(1)
 		c.mu.Unlock()
 		e.loaded.Wait()
-		return e.value, e.err
+		return e
 	}
 	e := &entry[K, V]{key: key}
+	e.users.Store(1)
 	e.loaded.Add(1)
 	c.entries[key] = e
 	c.mu.Unlock()
 
 	e.value, e.err = load()
 	c.settle(e)
-	return e.value, e.err
+	return e
+}
+
+func (c *Cache[K, V]) release(e *entry[K, V]) {
+	if e.users.Add(-1) == 0 && c.recycle != nil {
+		c.recycle(e.value)
+	}
 }
 
 func (c *Cache[K, V]) settle(e *entry[K, V]) {
@@ -70,6 +108,7 @@ func (c *Cache[K, V]) settle(e *entry[K, V]) {
 	}
 	c.shrink(c.limit - e.cost)
 	c.link(e)
+	e.users.Add(1)
 	c.used += e.cost
 }
 
@@ -101,6 +140,7 @@ func (c *Cache[K, V]) shrink(target int64) {
 		c.unlink(oldest)
 		delete(c.entries, oldest.key)
 		c.used -= oldest.cost
+		c.release(oldest)
 	}
 }
 

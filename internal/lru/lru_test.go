@@ -59,3 +59,22 @@ func TestHitAllocatesNothing(t *testing.T) {
 		t.Errorf("%v allocations", n)
 	}
 }
+
+func TestValueIsRecycledOnlyOnceReturned(t *testing.T) {
+	var recycled []int
+	c := NewRecycling[int](entryOverhead, func(int) int { return 0 }, func(v int) { recycled = append(recycled, v) })
+	borrow := func(key int, read func(int)) {
+		if err := c.Borrow(key, func() (int, error) { return key, nil }, read); err != nil {
+			t.Fatal(err)
+		}
+	}
+	borrow(1, func(int) {
+		borrow(2, func(int) {}) // This pushes 1 out.
+		if len(recycled) != 0 {
+			t.Errorf("%v went while borrowed or cached", recycled)
+		}
+	})
+	if c.Clear(); len(recycled) != 2 || recycled[0] != 1 || recycled[1] != 2 {
+		t.Errorf("recycled %v", recycled)
+	}
+}

@@ -85,7 +85,7 @@ func (r *Reader) startLoading(block storedBlock) {
 	select {
 	case r.ahead.slots <- struct{}{}:
 		go func() {
-			_, _ = r.dataBlock(block) // Whoever needs the block meets the error again.
+			_, _ = r.copyBlock(nil, block, 0) // Whoever needs the block meets the error again.
 			<-r.ahead.slots
 		}()
 	default:

@@ -86,9 +86,8 @@ func (r *Reader) ReadAt(file snapshot.Node, p []byte, off int64) (int, error) {
 		n, err = r.readBlocks(file, &in, wanted[:min(int64(len(wanted)), tailStart-off)], off)
 	}
 	if err == nil && n < len(wanted) {
-		var tail []byte
-		if tail, err = r.tail(&in); err == nil {
-			n += copy(wanted[n:], tail[off+int64(n)-tailStart:])
+		if err = r.readTail(&in, wanted[n:], int(off+int64(n)-tailStart)); err == nil {
+			n = len(wanted)
 		}
 	}
 	if err == nil && n < len(p) {
@@ -119,14 +118,14 @@ func (r *Reader) readBlocks(file snapshot.Node, in *inode, p []byte, off int64) 
 		if within == 0 && (inOrder || n > 0) {
 			r.blocksAhead(list, in.blocks-index-1)
 		}
-		data, err := r.dataBlock(block)
+		held, err := r.copyBlock(part, block, within)
 		if err != nil {
 			return n, err
 		}
-		if len(data) != length {
-			return n, corrupt("the block at byte %d holds %d bytes, not %d", block.offset, len(data), length)
+		if held != length {
+			return n, corrupt("the block at byte %d holds %d bytes, not %d", block.offset, held, length)
 		}
-		n += copy(part, data[within:])
+		n += len(part)
 	}
 	return n, nil
 }
@@ -136,8 +135,17 @@ func (r *Reader) plainLength(in *inode, index int64) int {
 	return int(min(int64(r.sb.BlockSize), in.Size-index<<r.sb.BlockLog))
 }
 
-func (r *Reader) dataBlock(block storedBlock) ([]byte, error) {
-	return r.data.Get(block, func() ([]byte, error) { return r.load(block, r.header.BlockSize) })
+func (r *Reader) borrowBlock(block storedBlock, read func(plainBlock)) error {
+	return r.data.Borrow(block, func() (plainBlock, error) { return r.load(block, r.header.BlockSize) }, read)
+}
+
+// copyBlock copies a data block's content from off into p, and returns the length of all of it.
+func (r *Reader) copyBlock(p []byte, block storedBlock, off int) (length int, err error) {
+	err = r.borrowBlock(block, func(b plainBlock) {
+		length = len(b.data)
+		copy(p, b.data[min(off, length):])
+	})
+	return length, err
 }
 
 func (r *Reader) fragmentEntry(index uint32) (storedBlock, error) {
@@ -156,20 +164,16 @@ func (r *Reader) fragment(index uint32) (storedBlock, error) {
 	return block, err
 }
 
-// tail returns the part of a file that lies in a fragment.
-func (r *Reader) tail(in *inode) ([]byte, error) {
+// readTail fills p from off within the part of a file that lies in a fragment.
+func (r *Reader) readTail(in *inode, p []byte, off int) error {
 	block, err := r.fragment(in.fragment)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	r.fragmentsAhead(block)
-	data, err := r.dataBlock(block)
-	if err != nil {
-		return nil, err
+	held, err := r.copyBlock(p, block, int(in.fragmentOffset)+off)
+	if err == nil && int(in.fragmentOffset)+r.plainLength(in, in.blocks) > held {
+		return corrupt("a file's tail lies outside fragment %d", in.fragment)
 	}
-	end := int(in.fragmentOffset) + r.plainLength(in, in.blocks)
-	if end > len(data) {
-		return nil, corrupt("a file's tail lies outside fragment %d", in.fragment)
-	}
-	return data[in.fragmentOffset:end], nil
+	return err
 }

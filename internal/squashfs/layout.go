@@ -1,6 +1,7 @@
 package squashfs
 
 import (
+	"bytes"
 	"cmp"
 	"slices"
 
@@ -107,7 +108,9 @@ func (r *Reader) Content(b Block) ([]byte, error) {
 	if !b.Compressed {
 		stored.word |= dataStored
 	}
-	return r.dataBlock(stored)
+	var content []byte
+	err := r.borrowBlock(stored, func(b plainBlock) { content = bytes.Clone(b.data) })
+	return content, err
 }
 
 var errTooManyBlocks = corrupt("it is past the limit of %d blocks", maxImageBlocks)

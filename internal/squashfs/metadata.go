@@ -33,8 +33,8 @@ func (r *Reader) metadataBlock(offset int64) (metadataBlock, error) {
 		if err != nil {
 			return metadataBlock{}, err
 		}
-		data, err := r.load(block, metadataSize)
-		return metadataBlock{data, block.end()}, err
+		plain, err := r.load(block, metadataSize)
+		return metadataBlock{plain.data, block.end()}, err
 	})
 }
 

@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	dataCacheBytes     = 32 << 20
+	dataCacheBytes     = 16 << 20
 	metadataCacheBytes = 16 << 20
 	indexCacheBytes    = 8 << 20 // For each of three caches that stay nearly empty on ordinary trees.
 )
@@ -33,7 +33,7 @@ type Reader struct {
 	xattrData int64
 
 	metadata       *lru.Cache[int64, metadataBlock]
-	data           *lru.Cache[storedBlock, []byte]
+	data           *lru.Cache[storedBlock, plainBlock]
 	checkpoints    *lru.Cache[snapshot.Node, []checkpoint]
 	fragmentHashes *lru.Cache[uint32, snapshot.Fingerprint]
 	buffers        sync.Pool // Of *[]byte, each as long as any block.
@@ -52,11 +52,11 @@ func Open(source io.ReaderAt, size int64) (*Reader, error) {
 		source:         source,
 		size:           size,
 		metadata:       lru.New[int64](metadataCacheBytes, func(b metadataBlock) int { return cap(b.data) }),
-		data:           lru.New[storedBlock](dataCacheBytes, func(b []byte) int { return cap(b) }),
 		checkpoints:    lru.New[snapshot.Node](indexCacheBytes, func(c []checkpoint) int { return cap(c) * checkpointSize }),
 		fragmentHashes: lru.New[uint32](indexCacheBytes, func(f snapshot.Fingerprint) int { return len(f) }),
 	}
 	r.ahead.init()
+	r.data = lru.NewRecycling[storedBlock](dataCacheBytes, func(b plainBlock) int { return cap(b.data) }, r.recycle)
 	head := make([]byte, max(0, min(size, HeaderSize)))
 	err := r.readFull(head, 0)
 	if err != nil {
@@ -115,26 +115,48 @@ func (r *Reader) readFull(p []byte, off int64) error {
 	return fmt.Errorf("read image at byte %d: %w", off, err)
 }
 
-// load returns the content of a stored block, which may be up to limit bytes long.
-func (r *Reader) load(b storedBlock, limit int) ([]byte, error) {
+// plainBlock is the content of a stored block.
+type plainBlock struct {
+	data []byte
+	// buffer is the pooled memory that data lies in, or nil.
+	buffer *[]byte
+}
+
+func (r *Reader) recycle(b plainBlock) {
+	if b.buffer != nil {
+		r.buffers.Put(b.buffer)
+	}
+}
+
+// load reads a block whose content may be up to limit bytes long. One that fills most
+// of a buffer stays in it, since fresh memory costs about as much as decompressing.
+func (r *Reader) load(b storedBlock, limit int) (plainBlock, error) {
 	if b.length() == 0 || b.length() > limit {
-		return nil, corrupt("the block at byte %d claims %d bytes", b.offset, b.length())
+		return plainBlock{}, corrupt("the block at byte %d claims %d bytes", b.offset, b.length())
 	}
+	buffer := r.buffers.Get().(*[]byte)
+	n, err := r.unpack(b, (*buffer)[:limit])
+	if err == nil && n > len(*buffer)/2 {
+		return plainBlock{(*buffer)[:n], buffer}, nil
+	}
+	defer r.buffers.Put(buffer)
+	return plainBlock{data: bytes.Clone((*buffer)[:n])}, err
+}
+
+func (r *Reader) unpack(b storedBlock, plain []byte) (int, error) {
 	if !b.compressed() {
-		plain := make([]byte, b.length())
-		return plain, r.readFull(plain, b.offset)
+		return b.length(), r.readFull(plain[:b.length()], b.offset)
 	}
-	packed, plain := r.buffers.Get().(*[]byte), r.buffers.Get().(*[]byte)
+	packed := r.buffers.Get().(*[]byte)
 	defer r.buffers.Put(packed)
-	defer r.buffers.Put(plain)
 	if err := r.readFull((*packed)[:b.length()], b.offset); err != nil {
-		return nil, err
+		return 0, err
 	}
-	n, err := codec.Decode(r.sb.Compressor, (*plain)[:limit], (*packed)[:b.length()])
+	n, err := codec.Decode(r.sb.Compressor, plain, (*packed)[:b.length()])
 	if err != nil {
-		return nil, corrupt("at byte %d: %w", b.offset, err)
+		return 0, corrupt("at byte %d: %w", b.offset, err)
 	}
-	return bytes.Clone((*plain)[:n]), nil
+	return n, nil
 }
 
 // storedBlock locates a block by its offset and a data block's size word.

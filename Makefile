@@ -4,7 +4,7 @@ LINTER_VERSION = v2.15.0
 LINTER = build/tools/golangci-lint-$(LINTER_VERSION)/golangci-lint
 GO_BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X main.version=$(VERSION)'
 
-.PHONY: build static demo test test-long soak fuzz bench lint clean
+.PHONY: build static demo test test-long soak fuzz bench lint linter clean
 
 build:
 	$(GO_BUILD) -o build/deltafs ./cmd/deltafs
@@ -37,12 +37,16 @@ bench:
 	scripts/test-deps squashfuse
 	$(GO) test -timeout 3h -run '^$$' -bench '$(BENCH)' -benchtime 1x ./integration
 
+# These settings are those of the build, whose results are thus used again.
+lint linter: export CGO_ENABLED = 0
+lint linter: export GOFLAGS += -trimpath
 lint: $(LINTER)
 	$(GO) build ./...
 	$(GO) vet ./...
-	$(GO) vet -tags static ./...
-	$(GO) vet -tags manpages ./cmd/deltafs
-	$(LINTER) run
+	$(GO) vet -tags static ./internal/native
+	$(LINTER) run --build-tags manpages
+
+linter: $(LINTER)
 
 $(LINTER):
 	GOBIN=$(abspath $(dir $@)) $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER_VERSION)

@@ -33,11 +33,9 @@ $(BUILD)/static/deltafs: $(SOURCES)
 	$(GO_BUILD) -tags static -o $@ ./cmd/deltafs
 	touch $@
 
-GO_RUN ?= CGO_ENABLED=0 GOOS= GOARCH= $(GO) run -trimpath
-
 $(BUILD)/manual/done: $(SOURCES)
 	rm -rf $(@D)
-	$(GO_RUN) -tags manpages -ldflags '-X main.version=$(VERSION)' ./cmd/deltafs $(@D)
+	CGO_ENABLED=0 GOOS= GOARCH= $(GO) run -trimpath -tags manpages -ldflags '-X main.version=$(VERSION)' ./cmd/deltafs $(@D)
 	touch $@
 
 install: all

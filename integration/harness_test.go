@@ -17,8 +17,10 @@ import (
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
-// binary is the path of the deltafs under test. Every user may run it.
-var binary string
+// binary is the path of the deltafs under test, as users build it. Every user may run it.
+// Under the race detector, daemonBinary has that too; it is too slow to start for
+// each short command.
+var binary, daemonBinary string
 
 // commandTimeout ends a command that hangs.
 const commandTimeout = 3 * time.Minute
@@ -41,15 +43,14 @@ func runTests(m *testing.M) error {
 	}
 	defer os.RemoveAll(dir)
 	binary = filepath.Join(dir, "deltafs")
-	build := exec.Command("go", "build", "-o", binary)
-	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-		build.Args = append(build.Args, "-race")
-	} else {
-		build.Env = append(os.Environ(), "CGO_ENABLED=0")
+	daemonBinary = binary
+	err = build(binary, "CGO_ENABLED=0", "-trimpath")
+	if info, _ := debug.ReadBuildInfo(); err == nil && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		daemonBinary += "-race"
+		err = build(daemonBinary, "CGO_ENABLED=1", "-race")
 	}
-	build.Args = append(build.Args, "../cmd/deltafs")
-	if out, err := build.CombinedOutput(); err != nil {
-		return fmt.Errorf("building deltafs: %w\n%s", err, out)
+	if err != nil {
+		return err
 	}
 	// Daemons have no standard error, so their races are reported through files.
 	races := filepath.Join(dir, "race")
@@ -65,6 +66,15 @@ func runTests(m *testing.M) error {
 		err = errors.Join(err, fmt.Errorf("data race in deltafs:\n%s", text))
 	}
 	return err
+}
+
+func build(path, variable, flag string) error {
+	cmd := exec.Command("go", "build", flag, "-o", path, "../cmd/deltafs")
+	cmd.Env = append(os.Environ(), variable)
+	if out, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("building deltafs: %w\n%s", err, out)
+	}
+	return nil
 }
 
 const roleVariable = "DELTAFS_TEST_ROLE"
@@ -89,7 +99,7 @@ func command(t testing.TB, program string, args ...string) *exec.Cmd {
 	ctx, cancel := context.WithTimeout(context.Background(), commandTimeout)
 	t.Cleanup(cancel)
 	cmd := exec.CommandContext(ctx, program, args...)
-	cmd.WaitDelay = time.Second
+	cmd.WaitDelay = 20 * time.Second
 	return cmd
 }
 
@@ -116,6 +126,9 @@ func finish(t testing.TB, cmd *exec.Cmd) outcome {
 // try runs deltafs, however that ends.
 func try(t testing.TB, args ...string) outcome {
 	t.Helper()
+	if len(args) > 0 && args[0] == "mount" {
+		return finish(t, command(t, daemonBinary, args...))
+	}
 	return finish(t, command(t, binary, args...))
 }
 

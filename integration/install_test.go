@@ -4,26 +4,10 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
-	"runtime/debug"
-	"slices"
 	"testing"
 
 	"github.com/deltafs/deltafs/internal/testenv"
 )
-
-// quickPackage runs make package on the binary under test, and returns the build directory.
-func quickPackage(t *testing.T) string {
-	build := t.TempDir()
-	testenv.Run(t, "install", "-D", binary, filepath.Join(build, "deltafs"))
-	testenv.Run(t, "install", "-D", binary, filepath.Join(build, "static/deltafs"))
-	// The manual's program is built as the binary was, so that little is compiled again.
-	goRun := "CGO_ENABLED=0 go run"
-	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-		goRun = "go run -race"
-	}
-	testenv.Run(t, "make", "-C", testenv.ModuleRoot(t), "package", "BUILD="+build, "GO_RUN="+goRun, "VERSION=v1.2.3")
-	return build
-}
 
 // expectInstallation checks an installation below prefix, and mounts and updates with it.
 func (m *machine) expectInstallation(prefix string) {
@@ -42,7 +26,8 @@ func (m *machine) expectInstallation(prefix string) {
 func TestInstalledFromPackages(t *testing.T) {
 	testenv.NeedMounts(t)
 	testenv.Tool(t, "dpkg-deb")
-	build := quickPackage(t)
+	build := t.TempDir()
+	testenv.Run(t, "make", "-C", testenv.ModuleRoot(t), "package", "BUILD="+build, "VERSION=v1.2.3")
 	t.Run("deb", func(t *testing.T) {
 		m := newMachine(t)
 		m.Run("rm -f /etc/dpkg/dpkg.cfg.d/*; dpkg --no-triggers --install %s/package/deltafs_1.2.3_*.deb", build)
@@ -70,8 +55,9 @@ func TestInstalledFromPackages(t *testing.T) {
 }
 
 func TestInstalledFromAClone(t *testing.T) {
-	if !long() {
-		t.Skip("a build from nothing is among the long tests")
+	testenv.NeedMounts(t)
+	if _, err := os.Stat(filepath.Join(testenv.ModuleRoot(t), ".git")); err != nil {
+		testenv.Missing(t, "the git repository")
 	}
 	clone := t.TempDir()
 	testenv.Run(t, "git", "clone", "--quiet", "file://"+testenv.ModuleRoot(t), clone)

@@ -41,7 +41,7 @@ func Run(t testing.TB, name string, args ...string) string {
 	cmd := exec.CommandContext(ctx, Tool(t, name), args...)
 	var stderr bytes.Buffer
 	cmd.Stderr = &stderr
-	cmd.WaitDelay = time.Second
+	cmd.WaitDelay = 20 * time.Second
 	out, err := cmd.Output()
 	if err != nil {
 		t.Fatalf("%s %q: %v\n%s%s", name, args, err, out, &stderr)

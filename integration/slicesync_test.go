@@ -101,7 +101,9 @@ func TestServeKeepsDumpsCurrent(t *testing.T) {
 	}
 	testenv.WriteFile(t, dir+"/sub/file", []byte(content+"new"))
 	local := writeTree(t, files{"file": content}) + "/file"
-	eventually(t, "a fresh dump", func() bool { return strings.Contains(try(t, "get", "--no-verify", url+"sub/file", local).Stdout, "49 kB reused") })
+	eventually(t, "a fresh dump", func() bool {
+		return strings.Contains(try(t, "get", "--no-verify", url+"sub/file", local).Stdout, "49 kB reused")
+	})
 	expectSameFile(t, local, dir+"/sub/file")
 	testenv.Check(t, errors.Join(server.Process.Signal(os.Interrupt), server.Wait()))
 }

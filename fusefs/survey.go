@@ -61,7 +61,7 @@ func startSurvey(t *tree, next *version) (*survey, error) {
 		t.mu.Unlock()
 		return nil, errUnmounted
 	}
-	t.change = &change{grown: map[*inode]struct{}{t.root: {}}, thawed: make(chan struct{})}
+	t.change = &change{phase: surveying, grown: map[*inode]struct{}{t.root: {}}, thawed: make(chan struct{})}
 	s := &survey{
 		tree: t, change: t.change, old: t.current.use(), next: next,
 		planOf: map[*inode]*dirPlan{}, linkTargets: map[*inode]snapshot.Node{},

@@ -188,7 +188,9 @@ func (c *trial) offerDir(dir string) {
 
 // client returns a mount of the server, not yet started. The format is detected.
 func (c *trial) client(flags ...string) *mount {
-	return newMount(c, c.server.URL, append(flags, "--keyring", c.keyring, fmt.Sprint("--lazy=", c.lazy))...)
+	m := newMount(c, c.server.URL, append(flags, "--keyring", c.keyring, fmt.Sprint("--lazy=", c.lazy))...)
+	m.Program = binary // The race detector would take minutes over all trials.
+	return m
 }
 
 // fill mounts m and fetches all of it.

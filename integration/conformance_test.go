@@ -52,6 +52,7 @@ func TestConformance(t *testing.T) {
 
 func followAndExport(c *trial) {
 	m := c.client()
+	m.Program = daemonBinary
 	m.Start()
 	if c.fetchesLate() {
 		c.expectFetchedUnder(0.4, "mounting")

@@ -126,16 +126,18 @@ func finish(t testing.TB, cmd *exec.Cmd) outcome {
 // try runs deltafs, however that ends.
 func try(t testing.TB, args ...string) outcome {
 	t.Helper()
-	if len(args) > 0 && args[0] == "mount" {
-		return finish(t, command(t, daemonBinary, args...))
-	}
 	return finish(t, command(t, binary, args...))
 }
 
 // deltafs runs deltafs to success.
 func deltafs(t testing.TB, args ...string) outcome {
 	t.Helper()
-	result := try(t, args...)
+	return succeed(t, binary, args)
+}
+
+func succeed(t testing.TB, program string, args []string) outcome {
+	t.Helper()
+	result := finish(t, command(t, program, args...))
 	if result.Code != 0 {
 		t.Fatalf("deltafs %q: exit %d\n%s%s", args, result.Code, result.Stdout, result.Stderr)
 	}

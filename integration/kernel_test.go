@@ -68,7 +68,9 @@ func TestImagesReadAsTheKernelReadsThem(t *testing.T) {
 	} {
 		t.Run(options, func(t *testing.T) {
 			image := mksquashfs(t, tree, strings.Fields(options)...)
-			m, kernel := mountSource(t, image), testenv.LoopMount(t, image)
+			m, kernel := newMount(t, image), testenv.LoopMount(t, image)
+			m.Program = binary // One reader at a time gives the race detector nothing to find.
+			m.Start()
 			expectSameTree(t, m.Dir, kernel)
 			expectSame(t, describeTree(t, m.Dir, describeUsage, nil), describeTree(t, kernel, describeUsage, nil))
 		})

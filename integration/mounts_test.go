@@ -22,9 +22,10 @@ const mountTimeout = 8 * time.Minute
 type mount struct {
 	t          testing.TB
 	Dir, Cache string
-	// Source and Flags are those of the next Start.
-	Source string
-	Flags  []string
+	// Program, Source and Flags are those of the next Start.
+	Program string
+	Source  string
+	Flags   []string
 }
 
 // mountSource mounts source with a fresh cache and no background syncs. Flags can override both.
@@ -39,7 +40,7 @@ func mountSource(t testing.TB, source string, flags ...string) *mount {
 func newMount(t testing.TB, source string, flags ...string) *mount {
 	t.Helper()
 	testenv.NeedMounts(t)
-	m := &mount{t: t, Cache: t.TempDir(), Dir: t.TempDir(), Source: source, Flags: flags}
+	m := &mount{t: t, Program: daemonBinary, Cache: t.TempDir(), Dir: t.TempDir(), Source: source, Flags: flags}
 	abort := func() { _ = syscall.Unmount(m.Dir, syscall.MNT_FORCE|syscall.MNT_DETACH) }
 	watchdog := time.AfterFunc(mountTimeout, abort)
 	t.Cleanup(func() {
@@ -57,7 +58,7 @@ func (m *mount) Args() []string {
 
 func (m *mount) Start() outcome {
 	m.t.Helper()
-	return deltafs(m.t, m.Args()...)
+	return succeed(m.t, m.Program, m.Args())
 }
 
 // Unmount returns once the daemon has ended.
@@ -74,9 +75,10 @@ func (m *mount) Kill() {
 	eventually(m.t, "the daemon to die", func() bool { return !running(pid) })
 }
 
+// running reports whether any thread of a process is left, and so its descriptors.
 func running(pid int) bool {
-	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
-	return err == nil && !strings.Contains(string(stat), ") Z ")
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+	return err == nil && (!strings.Contains(string(status), "State:\tZ") || !strings.Contains(string(status), "Threads:\t1\n"))
 }
 
 func (m *mount) Path(name string) string { return filepath.Join(m.Dir, name) }

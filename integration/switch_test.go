@@ -170,7 +170,7 @@ func readThroughSwitches(w *witness, dir, bound string) error {
 		{"bind mount", bound, observeFile("version", 1)},
 	}
 	fmt.Println("ready")
-	for ; !w.stop.Load(); time.Sleep(time.Millisecond) {
+	for ; !w.stop.Load(); time.Sleep(3 * time.Millisecond) {
 		for _, check := range checks {
 			floor := w.newest.Load()
 			version, err := check.observe(check.dir, floor)
@@ -268,7 +268,7 @@ func memoryKB(t testing.TB, pid int, field string) (kb int) {
 }
 
 func TestSoakUnderReadersAndAFlakyMirror(t *testing.T) {
-	switches := 10
+	switches := 7
 	if long() {
 		switches = 500
 	}

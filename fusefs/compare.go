@@ -31,7 +31,7 @@ type comparison struct {
 }
 
 func (s *survey) startComparing() *comparison {
-	c := &comparison{queue: make(chan []candidate, runtime.GOMAXPROCS(0))}
+	c := &comparison{queue: make(chan []candidate, min(runtime.GOMAXPROCS(0), runtime.NumCPU()))}
 	for range cap(c.queue) {
 		c.workers.Go(func() {
 			var buf []byte

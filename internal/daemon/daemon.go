@@ -10,7 +10,6 @@ import (
 	"io"
 	"log/slog"
 	"os"
-	"runtime/debug"
 	"slices"
 	"strings"
 	"sync"
@@ -30,9 +29,6 @@ var ErrAlreadyMounted = errors.New("is already mounted")
 
 // stopTimeout bounds each wait on the way out: for work to end, then for open files.
 const stopTimeout = 3 * time.Second
-
-// gcPercent trades a little time for memory: the heap is mostly caches and inodes that stay.
-const gcPercent = 50
 
 // Observer follows a daemon. No field may be nil.
 type Observer struct {
@@ -70,9 +66,7 @@ type daemon struct {
 func Run(ctx context.Context, config Config, observer Observer) error {
 	d := &daemon{config: config, events: newEvents(observer.Log), stale: make(chan struct{}, 1), switched: make(chan struct{}, 1)}
 	d.log = NewLogger(d.events.notice)
-	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(gcPercent)
-	}
+	tuneRuntime()
 	stopWatching := d.events.watch(observer.Starting)
 	fresh, err := d.start(ctx)
 	stopWatching()

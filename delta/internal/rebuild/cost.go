@@ -88,7 +88,7 @@ func (u *update) worthCompressing(ctx context.Context, m *maker, recipes []*reci
 	for _, r := range recipes {
 		plain, stored = plain+int64(r.plainLength), stored+int64(r.block.Length)
 	}
-	if !u.forced() && tooSlow(plain, stored, compressor, link, runtime.GOMAXPROCS(0)) {
+	if !u.forced() && tooSlow(plain, stored, compressor, link, min(runtime.GOMAXPROCS(0), runtime.NumCPU())) {
 		u.job.Log.Info("blocks that have moved are fetched, as that is far faster here than rebuilding them; --rebuild always saves the bytes")
 		return false, nil
 	}

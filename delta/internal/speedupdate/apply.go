@@ -14,6 +14,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/treeimage"
 	"github.com/deltafs/deltafs/fetch"
 )
@@ -22,50 +23,11 @@ func workers() int { return min(runtime.GOMAXPROCS(0), 4) }
 
 // isLocal reports whether no other package or mirror would help against err.
 func isLocal(err error) bool {
-	return errors.Is(err, context.Canceled) || errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || errors.Is(err, syscall.EROFS)
+	return errors.Is(err, context.Canceled) || format.IsDiskFull(err) || errors.Is(err, syscall.EROFS)
 }
 
 // isFatal reports whether err ends an update, and does not just fail one file.
 func isFatal(err error) bool { return isLocal(err) || errors.Is(err, fetch.ErrUnavailable) }
-
-// plan is the recipes that a chain needs to make some content, by package.
-type plan struct {
-	packages []*metadata
-	store    *treeimage.Store
-	recipes  [][]*recipe
-	tried    map[*recipe]bool // whether it is in the plan
-}
-
-// newPlan leaves out what the store has, and what the chain cannot make from it.
-func newPlan(packages []*metadata, store *treeimage.Store, wanted []file) *plan {
-	p := &plan{packages, store, make([][]*recipe, len(packages)), map[*recipe]bool{}}
-	for _, f := range wanted {
-		p.include(f.content, len(packages))
-	}
-	return p
-}
-
-// include reports whether c is here once the given number of packages are applied.
-func (p *plan) include(c content, applied int) bool {
-	if p.store.Has(c.stored()) {
-		return true
-	}
-	for i := applied - 1; i >= 0; i-- {
-		r := p.packages[i].recipes[c]
-		if r == nil {
-			continue
-		}
-		if _, tried := p.tried[r]; !tried {
-			if p.tried[r] = !r.needsBase() || p.include(r.base, i); p.tried[r] {
-				p.recipes[i] = append(p.recipes[i], r)
-			}
-		}
-		if p.tried[r] {
-			return true
-		}
-	}
-	return false
-}
 
 // applier runs recipes against the mirrors.
 type applier struct {
@@ -147,13 +109,4 @@ func (a applier) start(stream *dataStream, r *recipe) (rest func() error) {
 		err = cook(stream.payloadsOf(r, 0))
 	}
 	return func() error { return err }
-}
-
-func (r *recipe) firstOffset() int64 {
-	for _, p := range r.pieces {
-		if p.payload.size > 0 {
-			return p.payload.offset
-		}
-	}
-	return 0
 }

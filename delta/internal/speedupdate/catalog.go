@@ -1,6 +1,7 @@
 package speedupdate
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/json"
 	"errors"
@@ -23,7 +24,9 @@ const (
 )
 
 const (
-	maxIndexSize    = 16 << 20
+	maxIndexSize = 16 << 20
+	// maxListed bounds the versions, and the packages, of an index file.
+	maxListed       = 100_000
 	maxRevisionSize = 110 // two of them make a file name
 	// maxNumber keeps sums of sizes and offsets from overflowing.
 	maxNumber = 1 << 44
@@ -67,16 +70,43 @@ func (e edge) name() string {
 
 func (e edge) metadataName() string { return e.name() + metadataSuffix }
 
+// list is counted while it is read, as an element can be far larger than its text.
+type list[T any] []T
+
+var errLongList = fmt.Errorf("it lists more than the limit of %d versions or packages", maxListed)
+
+func (l *list[T]) UnmarshalJSON(data []byte) error {
+	decoder := json.NewDecoder(bytes.NewReader(data))
+	if first, err := decoder.Token(); err != nil || first == nil {
+		return err
+	} else if first != json.Delim('[') {
+		return errors.New("a list is missing")
+	}
+	for *l = (list[T]{}); decoder.More(); {
+		if len(*l) == maxListed {
+			return errLongList
+		}
+		var element T
+		if err := decoder.Decode(&element); err != nil {
+			return err
+		}
+		*l = append(*l, element)
+	}
+	return nil
+}
+
 // indexFile is any of the three index files; each has one of the last three fields.
 type indexFile struct {
-	Version  string    `json:"version"`
-	Current  *version  `json:"current,omitempty"`
-	Versions []version `json:"versions,omitzero"`
-	Packages []edge    `json:"packages,omitzero"`
+	Version  string        `json:"version"`
+	Current  *version      `json:"current,omitempty"`
+	Versions list[version] `json:"versions,omitzero"`
+	Packages list[edge]    `json:"packages,omitzero"`
 }
 
 func parseIndexFile(data []byte) (file indexFile, err error) {
-	if err := json.Unmarshal(textfile.Decode(data), &file); err != nil {
+	if err := json.Unmarshal(textfile.Decode(data), &file); errors.Is(err, errLongList) {
+		return file, err
+	} else if err != nil {
 		return file, fmt.Errorf("malformed JSON: %w", err)
 	}
 	err = checkLayout(file.Version)

@@ -43,8 +43,7 @@ const (
 
 // decode writes what the payload in stands for, and never more than the piece's size.
 func (p piece) decode(w io.Writer, base *io.SectionReader, in io.Reader) error {
-	// No patch is much longer than the file that it makes.
-	limit := 2*p.result.size + 64<<10
+	limit := p.maxPayload()
 	plain, release, err := decompress(p.compression, in, limit)
 	if err != nil {
 		return err
@@ -68,7 +67,7 @@ func (p piece) decode(w io.Writer, base *io.SectionReader, in io.Reader) error {
 		return err
 	}
 	if n, _ := io.ReadFull(plain, make([]byte, 1)); n > 0 {
-		return fmt.Errorf("the payload %w: it expands to more than %d bytes", treeimage.ErrMismatch, p.result.size)
+		return fmt.Errorf("it %w: it expands to more than %d bytes", treeimage.ErrMismatch, p.result.size)
 	}
 	return nil
 }

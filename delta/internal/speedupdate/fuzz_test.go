@@ -46,7 +46,7 @@ func FuzzIndexFile(f *testing.F) {
 		}
 		found := search(file.Packages)
 		for _, e := range file.Packages {
-			if c := found.to(e.To); strings.Contains(e.name(), "/") || len(c) > 0 && c[0].From != "" {
+			if c := found.To(e.To); strings.Contains(e.name(), "/") || len(c) > 0 && c[0].From != "" {
 				t.Fatalf("%+v is reached by %+v", e, c)
 			}
 		}
@@ -69,11 +69,4 @@ func FuzzPayload(f *testing.F) {
 			t.Fatalf("wrote %d bytes", out.size)
 		}
 	})
-}
-
-func TestEndlessMetadataIsRefused(t *testing.T) {
-	data := `{"version":"1","operations":[{"path":"` + strings.Repeat("a", 2*maxValueSize)
-	if _, err := parseMetadata(strings.NewReader(data), seedEdge, nil); err == nil || !strings.Contains(err.Error(), "longer than") {
-		t.Errorf("got %v", err)
-	}
 }

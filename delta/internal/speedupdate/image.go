@@ -44,9 +44,7 @@ func (Format) Open(env *format.Env, gen cache.Generation) (format.Image, error) 
 func (img *image) supply(ctx context.Context, wanted []file) error {
 	img.mu.Lock()
 	if img.supplier == nil {
-		saved := savedChain(img.dir)
-		img.supplier = &supplier{applier: applier{client: img.env.Client, store: img.store}, log: img.env.Log, goal: img.version, first: saved}
-		img.supplier.remember(saved...)
+		img.supplier = &supplier{applier: applier{client: img.env.Client, store: img.store}, log: img.env.Log, goal: img.version, first: savedChain(img.dir)}
 	}
 	s := img.supplier
 	img.mu.Unlock()
@@ -54,22 +52,23 @@ func (img *image) supply(ctx context.Context, wanted []file) error {
 }
 
 // savedChain reads what [update.saveChain] left. Without it, recovery does the work.
-func savedChain(dir string) (packages []*metadata) {
+func savedChain(dir string) []*metadata {
 	data, _ := os.ReadFile(filepath.Join(dir, packagesFile))
 	saved, err := parseIndexFile(data)
 	if err != nil {
 		return nil
 	}
-	for _, e := range saved.Packages {
-		file, err := os.Open(filepath.Join(dir, e.metadataName()))
+	locate := func(name string) string { return filepath.Join(dir, name) }
+	packages, err := chain(saved.Packages).load(func(e edge) (*metadata, error) {
+		file, err := os.Open(locate(e.metadataName()))
 		if err != nil {
-			return nil
+			return nil, err
 		}
-		m, err := parseMetadata(file, e, nil)
-		if _ = file.Close(); err != nil {
-			return nil
-		}
-		packages = append(packages, m)
+		defer file.Close()
+		return parseMetadata(file, e, nil)
+	}, locate)
+	if err != nil {
+		return nil
 	}
 	return packages
 }
@@ -82,7 +81,7 @@ func (img *image) fetch(ctx context.Context, _ *treeimage.Store, f treeimage.Fil
 			return err
 		}
 	}
-	return img.supply(ctx, []file{{path: f.Path, content: contentOf(f.Content)}})
+	return img.supply(ctx, []file{fileOf(f)})
 }
 
 // Prefetch implements [format.Image]. The tree image deals with what is still
@@ -108,7 +107,7 @@ func (img *image) supplyBelow(ctx context.Context, paths []string) error {
 		err = snapshot.Walk(img, node, func(name string, node snapshot.Node, attr snapshot.Attr) error {
 			if attr.Mode.Type() == snapshot.TypeRegular && !img.Present(node) {
 				if f, ok := img.File(path.Join(start, name)); ok {
-					missing = append(missing, file{path: f.Path, content: contentOf(f.Content)})
+					missing = append(missing, fileOf(f))
 				}
 			}
 			return ctx.Err()

@@ -15,13 +15,22 @@ type metadata struct {
 	edge
 	// recipes are by result, not by path: any file of that content can use one.
 	recipes map[content]*recipe
+	// footprint estimates the memory that it keeps, and that it adds to a tree's directories.
+	footprint int64
 }
+
+// operationFootprint is about what an operation takes in memory, beside its strings.
+const operationFootprint = 300
 
 // file is a regular file of a version.
 type file struct {
 	path string
 	content
 	exe bool
+}
+
+func fileOf(f treeimage.File) file {
+	return file{path: f.Path, content: content{digest(f.Hash.Sum()), f.Size}}
 }
 
 // tree is a version's files and directories, as the packages of a chain leave them.
@@ -48,13 +57,15 @@ type metadataParser struct {
 	tree *tree
 	// sliced is the file whose slices may follow.
 	sliced *recipe
+	// unsliced is how much of that file no slice has made yet.
+	unsliced int64
 }
 
 func newMetadataParser(e edge, t *tree) *metadataParser {
 	if t != nil {
 		t.files = t.files[:0]
 	}
-	return &metadataParser{metadata: &metadata{e, map[content]*recipe{}}, tree: t}
+	return &metadataParser{metadata: &metadata{edge: e, recipes: map[content]*recipe{}}, tree: t}
 }
 
 func (p *metadataParser) add(op *operation) error {
@@ -70,6 +81,7 @@ func (p *metadataParser) add(op *operation) error {
 	case op.Type == opMkdir || op.Type == opRmdir:
 		if p.tree != nil {
 			p.tree.dirs[op.Path] = op.Type == opMkdir
+			p.keep(op)
 		}
 	case op.Type != opAdd && op.Type != opPatch && op.Type != opCheck:
 		err = fmt.Errorf("the operation %.40q is unknown", op.Type)
@@ -82,6 +94,10 @@ func (p *metadataParser) add(op *operation) error {
 		return fmt.Errorf("%q: %w", op.Path, err)
 	}
 	return nil
+}
+
+func (p *metadataParser) keep(op *operation) {
+	p.footprint += int64(operationFootprint + len(op.Path) + len(op.DataCompression) + len(op.PatchType))
 }
 
 func (p *metadataParser) addFile(op *operation) (err error) {
@@ -100,13 +116,15 @@ func (p *metadataParser) addFile(op *operation) (err error) {
 	if p.tree != nil {
 		p.tree.files = append(p.tree.files, file{op.Path, r.result, op.Exe})
 	}
-	if p.sliced = nil; op.SliceHandler != "" {
+	if p.sliced, p.unsliced = nil, r.result.size; op.SliceHandler != "" {
 		p.sliced = r
 	}
 	if r.base == r.result {
 		return nil
 	}
-	if p.sliced == nil {
+	if p.sliced != nil {
+		p.keep(op)
+	} else {
 		op.LocalOffset = 0
 		if err := p.addPiece(r, op); err != nil {
 			return err
@@ -146,12 +164,18 @@ func (p *metadataParser) addPiece(r *recipe, op *operation) error {
 		next.copied = true
 	}
 	next.baseOffset, next.baseSize = int64(op.LocalOffset), local.size
-	if next.payload.end() > int64(p.Size) {
+	p.unsliced -= next.result.size
+	switch {
+	case next.payload.end() > int64(p.Size):
 		return errors.New("its payload lies outside the package")
-	}
-	if next.needsBase() && next.baseOffset+next.baseSize > r.base.size {
+	case next.needsBase() && next.baseOffset+next.baseSize > r.base.size:
 		return errors.New("a slice lies outside the old file")
+	case p.unsliced < 0:
+		return errors.New("its slices are longer than the file")
+	case next.payload.size > next.maxPayload():
+		return fmt.Errorf("a payload of %d bytes is above the limit for a result of %d", next.payload.size, next.result.size)
 	}
 	r.pieces = append(r.pieces, next)
+	p.keep(op)
 	return nil
 }

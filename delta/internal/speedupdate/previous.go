@@ -28,7 +28,7 @@ type previous struct {
 }
 
 func loadPrevious(ctx context.Context, repo *repository) (*previous, error) {
-	c := search(repo.packages).to(repo.current.Revision)
+	c := chain(search(repo.packages).To(repo.current.Revision))
 	if len(c) == 0 {
 		return nil, fmt.Errorf("%s: no packages lead to version %s", repo.path(packagesFile), repo.current.Revision)
 	}
@@ -37,12 +37,9 @@ func loadPrevious(ctx context.Context, repo *repository) (*previous, error) {
 		return nil, err
 	}
 	old, t := &previous{repo: repo, client: client, files: map[string]file{}}, &tree{dirs: map[string]bool{}}
-	for _, e := range c {
-		m, err := fetchMetadata(ctx, client, e, t)
-		if err != nil {
-			return nil, err
-		}
-		old.chain = append(old.chain, m)
+	old.chain, err = c.load(func(e edge) (*metadata, error) { return fetchMetadata(ctx, client, e, t) }, repo.path)
+	if err != nil {
+		return nil, err
 	}
 	for _, f := range t.files {
 		old.files[f.path] = f
@@ -93,7 +90,7 @@ func (old *previous) restore(ctx context.Context, src *source, scratch string, l
 			changed = append(changed, f)
 		}
 	}
-	temporary, err := cache.Open(filepath.Join(scratch, "cache"), Name)
+	temporary, err := cache.Open(filepath.Join(scratch, "cache"), formatName)
 	if err != nil {
 		return err
 	}

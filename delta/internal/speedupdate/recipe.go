@@ -40,6 +40,9 @@ type piece struct {
 
 func (p piece) needsBase() bool { return p.baseSize > 0 && (p.copied || p.patch != patchRaw) }
 
+// maxPayload bounds the payload, compressed or not: no patch is much longer than what it makes.
+func (p piece) maxPayload() int64 { return 2*p.result.size + 64<<10 }
+
 func (r *recipe) needsBase() bool { return slices.ContainsFunc(r.pieces, piece.needsBase) }
 
 // payloads returns those that have bytes, in the order of their use.
@@ -50,6 +53,15 @@ func (r *recipe) payloads() (payloads []payload) {
 		}
 	}
 	return payloads
+}
+
+func (r *recipe) firstOffset() int64 {
+	for _, p := range r.pieces {
+		if p.payload.size > 0 {
+			return p.payload.offset
+		}
+	}
+	return 0
 }
 
 func (r *recipe) payloadSize() (size int64) {
@@ -85,6 +97,8 @@ func (p piece) write(w io.Writer, oldFile io.ReaderAt, in io.Reader) error {
 	decodeErr := p.decode(out, base, stored)
 	if isLocal(decodeErr) {
 		return decodeErr
+	} else if decodeErr != nil {
+		decodeErr = fmt.Errorf("decode the %.40q payload: %w", p.compression, decodeErr)
 	}
 	// A damaged payload explains a failure better than its decoder does.
 	_, readErr := io.Copy(io.Discard, stored)

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/deltafs/deltafs/internal/bounded"
 	"github.com/deltafs/deltafs/internal/durable"
 	"github.com/deltafs/deltafs/internal/pgp"
 	"github.com/deltafs/deltafs/internal/sumfile"
@@ -41,11 +42,11 @@ func (r *repository) path(name string) string { return filepath.Join(r.dir, name
 // left the plain file behind.
 func (r *repository) readIndexFile(name string) ([]byte, error) {
 	if sum, listed := r.sums.Sums[name]; listed {
-		if data, err := os.ReadFile(r.path(copyName(name, sum[:]))); err == nil && sha512.Sum512(data) == sum {
+		if data, err := bounded.ReadFile(r.path(copyName(name, sum[:])), maxIndexSize); err == nil && sha512.Sum512(data) == sum {
 			return data, nil
 		}
 	}
-	data, err := os.ReadFile(r.path(name))
+	data, err := bounded.ReadFile(r.path(name), maxIndexSize)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	}
@@ -69,7 +70,7 @@ func (r *repository) prune(keep int) {
 	}
 	for _, v := range kept {
 		if !slices.ContainsFunc(r.packages, func(e edge) bool { return e.From == "" && e.To == v.Revision }) {
-			for _, e := range reach.to(v.Revision) {
+			for _, e := range reach.To(v.Revision) {
 				needed[e] = true
 			}
 		}

@@ -142,7 +142,7 @@ func (s *source) hashFiles(ctx context.Context) error {
 		if e := &s.entries[i]; !e.isDir {
 			group.Go(func() error {
 				sum := newMeter()
-				_, err := io.Copy(sum, s.open(e))
+				err := s.copy(sum, e)
 				e.content = sum.content()
 				return err
 			})
@@ -151,16 +151,12 @@ func (s *source) hashFiles(ctx context.Context) error {
 	return cmp.Or(group.Wait(), ctx.Err())
 }
 
-// open is limited to the file's size, which lets io.Copy use a buffer no larger.
-func (s *source) open(e *sourceEntry) io.Reader {
-	return io.LimitReader(io.NewSectionReader(nodeReader{s.snap, e.node}, 0, e.size), e.size)
-}
-
-type nodeReader struct {
-	snap snapshot.Snapshot
-	node snapshot.Node
-}
-
-func (r nodeReader) ReadAt(p []byte, offset int64) (int, error) {
-	return r.snap.ReadAt(r.node, p, offset)
+// copy writes a file's content.
+func (s *source) copy(w io.Writer, e *sourceEntry) error {
+	file, err := snapshot.Open(s.snap, e.node)
+	if err == nil {
+		// The limit lets io.Copy use a buffer no larger than the file.
+		_, err = io.Copy(w, io.LimitReader(file, e.size))
+	}
+	return err
 }

@@ -24,8 +24,8 @@ import (
 	"github.com/deltafs/deltafs/internal/textfile"
 )
 
-// Name is the format's, and that of every repository, as these have none.
-const Name = "speedupdate"
+// formatName is the format's, and that of every repository, as these have none.
+const formatName = "speedupdate"
 
 // Format is speedupdate's client and publisher.
 type Format struct{}
@@ -58,13 +58,13 @@ func (Format) ReadIndex(ctx context.Context, src *format.Source) (format.Index, 
 	if errors.Is(err, errNoRepository) {
 		return nil, format.ErrAbsent
 	}
-	for _, gen := range src.State.Generations {
-		if gen.Format == Name {
-			x.local = append(x.local, gen.Version)
-		}
-	}
 	if err != nil {
 		return nil, err
+	}
+	for _, gen := range src.State.Generations {
+		if gen.Format == formatName {
+			x.local = append(x.local, gen.Version)
+		}
 	}
 	return x, nil
 }
@@ -101,21 +101,23 @@ func (x *index) listsPackages() bool {
 // release uses the version as the ID: the index has no hash, and a version's
 // content must never change.
 func release(v version) format.Release {
-	return format.Release{Name: Name, Version: v.Revision, ID: v.Revision, Description: v.Description}
+	return format.Release{Name: formatName, Version: v.Revision, ID: v.Revision, Description: v.Description}
 }
 
 func (x *index) Head() format.Head { return format.Head{Release: release(x.current), Stamp: x.stamp} }
 
 // Releases lists the versions that packages lead to, from nothing or from the cache.
 func (x *index) Releases() (releases []format.Release) {
-	pending := search(x.packages, x.local...)
-	pending[x.current.Revision] = edge{}
+	pending := map[string]bool{x.current.Revision: true}
+	for _, revision := range search(x.packages, x.local...).Reached {
+		pending[revision] = true
+	}
 	known := append(slices.Clone(x.versions), x.current)
 	for _, e := range x.packages {
 		known = append(known, version{Revision: e.To})
 	}
 	for _, v := range known {
-		if _, ok := pending[v.Revision]; ok {
+		if pending[v.Revision] {
 			delete(pending, v.Revision)
 			releases = append(releases, release(v))
 		}
@@ -133,8 +135,8 @@ func (x *index) Routes(_ context.Context, job *format.Job) (routes []format.Rout
 			starts = append(starts, base.Version)
 		}
 	}
-	cheapest, restart := search(x.packages, starts...).to(goal), search(x.packages).to(goal)
-	other := search(without(x.packages, slices.Concat(cheapest, restart)), starts...).to(goal)
+	cheapest, restart := search(x.packages, starts...).To(goal), search(x.packages).To(goal)
+	other := search(without(x.packages, slices.Concat(cheapest, restart)), starts...).To(goal)
 	for _, c := range slices.CompactFunc([]chain{cheapest, restart, other}, slices.Equal) {
 		if len(c) == 0 {
 			continue

@@ -12,6 +12,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/treeimage"
 	"github.com/deltafs/deltafs/internal/vcdiff"
+	"github.com/deltafs/deltafs/snapshot"
 )
 
 // brotliQuality is that of upstream's 2021 packager.
@@ -44,10 +45,7 @@ func standaloneSteps(src *source, old *previous) []step {
 			if old != nil && old.copyPayload(e.content, out) {
 				return nil
 			}
-			return compress(out, func(w io.Writer) error {
-				_, err := io.Copy(w, src.open(e))
-				return err
-			})
+			return compress(out, func(w io.Writer) error { return src.copy(w, e) })
 		}
 	}
 	return steps
@@ -126,8 +124,12 @@ func (d *differ) encode(ctx context.Context, e *sourceEntry, op *operation, out 
 // writePatch writes a patch, and applies it as a check.
 func (d *differ) writePatch(ctx context.Context, old content, e *sourceEntry, out *draft) error {
 	base := d.oldContent.Open(old.stored())
-	err := compress(out, func(w io.Writer) error {
-		return vcdiff.Encode(ctx, w, base, d.src.open(e), vcdiff.Options{Dialect: vcdiff.Plain, TempDir: out.dir})
+	target, err := snapshot.Open(d.src.snap, e.node)
+	if err != nil {
+		return err
+	}
+	err = compress(out, func(w io.Writer) error {
+		return vcdiff.Encode(ctx, w, base, target, vcdiff.Options{Dialect: vcdiff.Plain, TempDir: out.dir})
 	})
 	if err != nil {
 		return err

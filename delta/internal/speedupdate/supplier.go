@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"slices"
 	"sync"
 
@@ -13,15 +14,22 @@ import (
 	"github.com/deltafs/deltafs/fetch"
 )
 
-// maxRecoveries bounds the chains that are tried after the first.
-const maxRecoveries = 4
+const (
+	// maxRecoveries bounds the chains that are tried after the first.
+	maxRecoveries = 4
+	// On its way, a recovery may make freeDetour bytes of older versions, plus
+	// detourFactor times what it recovers.
+	freeDetour   = 256 << 20
+	detourFactor = 32
+)
 
 // supplier puts the files of one version into the store, for an update, a lazy
 // read or a repair alike. It is safe for concurrent use.
 //
 // It first uses the chain that brought the version. What that leaves missing it
 // recovers through a chain from a standalone package. Recovery needs no
-// authentication, because the hashes of the files are already known.
+// authentication, because the hashes of the files are already known. Those of their
+// older versions are not, so it has little room for these.
 type supplier struct {
 	applier
 	log  *slog.Logger
@@ -31,12 +39,14 @@ type supplier struct {
 
 	mu       sync.Mutex
 	packages []edge // as the mirror listed them last
-	loaded   map[edge]*metadata
+	// loaded keeps the metadata of recoveries, whose footprints add up to footprint.
+	loaded    map[edge]*metadata
+	footprint int64
 }
 
 // Fetch implements [treeimage.Fetcher].
 func (s *supplier) Fetch(ctx context.Context, _ *treeimage.Store, f treeimage.File) error {
-	return s.supply(ctx, []file{{path: f.Path, content: contentOf(f.Content)}})
+	return s.supply(ctx, []file{fileOf(f)})
 }
 
 // attempt is the state of one call of supply.
@@ -53,9 +63,18 @@ func (a *attempt) blame(e edge, err error) {
 	}
 }
 
+// detour returns the room that a recovery of the missing files has.
+func (a *attempt) detour() int64 {
+	var size int64
+	for _, f := range a.missing {
+		size = min(size+f.size, maxNumber)
+	}
+	return freeDetour + detourFactor*size
+}
+
 func (s *supplier) supply(ctx context.Context, wanted []file) error {
 	a := &attempt{missing: slices.Clone(wanted)}
-	if err := s.run(ctx, a, s.first); err != nil {
+	if err := s.run(ctx, a, s.first, math.MaxInt64); err != nil {
 		return err
 	}
 	for try := 0; len(a.missing) > 0; try++ {
@@ -66,7 +85,7 @@ func (s *supplier) supply(ctx context.Context, wanted []file) error {
 		if len(packages) == 0 || try == maxRecoveries {
 			return cmp.Or(a.cause, s.explainMissing(a.missing[0]))
 		}
-		if err := s.run(ctx, a, packages); err != nil {
+		if err := s.run(ctx, a, packages, a.detour()); err != nil {
 			return err
 		}
 	}
@@ -87,8 +106,8 @@ func (s *supplier) explainMissing(f file) error {
 }
 
 // run makes what a chain can make of the missing files.
-func (s *supplier) run(ctx context.Context, a *attempt, packages []*metadata) error {
-	for i, recipes := range newPlan(packages, s.store, a.missing).recipes {
+func (s *supplier) run(ctx context.Context, a *attempt, packages []*metadata, room int64) error {
+	for i, recipes := range newPlan(packages, s.store, a.missing, room).recipes {
 		failures, err := s.apply(ctx, packages[i].edge, recipes)
 		if err != nil {
 			return err
@@ -126,10 +145,10 @@ func (s *supplier) recoveryChain(ctx context.Context, a *attempt, refresh bool) 
 // which still has the files that did not change.
 func (s *supplier) chooseChain(faulty []edge) chain {
 	goal := s.goal
-	if len(s.packages) > 0 && len(search(s.packages).to(goal)) == 0 {
+	if len(s.packages) > 0 && len(search(s.packages).To(goal)) == 0 {
 		goal = s.packages[len(s.packages)-1].To
 	}
-	return search(without(s.packages, faulty)).to(goal)
+	return search(without(s.packages, faulty)).To(goal)
 }
 
 func (s *supplier) listPackages(ctx context.Context) error {
@@ -147,29 +166,33 @@ func (s *supplier) listPackages(ctx context.Context) error {
 }
 
 // load fetches the metadata of a chain, blaming the package whose metadata is bad.
-func (s *supplier) load(ctx context.Context, a *attempt, c chain) (packages []*metadata, err error) {
-	for _, e := range c {
-		m := s.loaded[e]
-		if m == nil {
-			if m, err = fetchMetadata(ctx, s.client, e, nil); err != nil {
-				a.blame(e, err)
-				return nil, err
-			}
-			s.remember(m)
-		}
-		packages = append(packages, m)
+func (s *supplier) load(ctx context.Context, a *attempt, c chain) ([]*metadata, error) {
+	packages, err := c.load(func(e edge) (*metadata, error) { return s.metadataOf(ctx, e) }, s.client.URL)
+	if err != nil {
+		a.blame(c[len(packages)], err)
+		return nil, err
 	}
 	return packages, nil
 }
 
-// remember needs the lock, once the supplier is shared.
-func (s *supplier) remember(packages ...*metadata) {
-	if s.loaded == nil {
-		s.loaded = map[edge]*metadata{}
+// metadataOf needs the lock.
+func (s *supplier) metadataOf(ctx context.Context, e edge) (*metadata, error) {
+	if i := slices.IndexFunc(s.first, func(m *metadata) bool { return m.edge == e }); i >= 0 {
+		return s.first[i], nil
 	}
-	for _, m := range packages {
-		s.loaded[m.edge] = m
+	if m := s.loaded[e]; m != nil {
+		return m, nil
 	}
+	m, err := fetchMetadata(ctx, s.client, e, nil)
+	if err != nil {
+		return nil, err
+	}
+	if s.loaded == nil || len(s.loaded) == maxChainLength || s.footprint+m.footprint > maxChainMemory {
+		s.loaded, s.footprint = map[edge]*metadata{}, 0
+	}
+	s.loaded[e] = m
+	s.footprint += m.footprint
+	return m, nil
 }
 
 // fetchMetadata parses a metadata file as it arrives, unauthenticated.

@@ -7,7 +7,6 @@ import (
 	"io"
 	"os"
 	"path/filepath"
-	"slices"
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
@@ -38,9 +37,7 @@ func (u *update) build(ctx context.Context) (reused int64, err error) {
 	if err != nil {
 		return 0, err
 	}
-	s := &supplier{applier: applier{u.job.Client, store, scratch}, log: u.job.Log, goal: u.job.Release.Version, packages: u.index.packages}
-	s.first = packages
-	s.remember(packages...)
+	s := &supplier{applier: applier{u.job.Client, store, scratch}, log: u.job.Log, goal: u.job.Release.Version, first: packages, packages: u.index.packages}
 	if u.job.Lazy {
 		err = u.saveChain(scratch)
 	} else {
@@ -66,13 +63,8 @@ func (u *update) prepare(ctx context.Context, dir string) (*tree, []*metadata, e
 	if err != nil {
 		return nil, nil, err
 	}
-	packages := make([]*metadata, len(u.chain))
-	for i, e := range u.chain {
-		if packages[i], err = u.download(ctx, dir, e, t); err != nil {
-			return nil, nil, err
-		}
-	}
-	return t, packages, nil
+	packages, err := u.chain.load(func(e edge) (*metadata, error) { return u.download(ctx, dir, e, t) }, u.job.Client.URL)
+	return t, packages, err
 }
 
 // startingTree returns the directories of the version that the chain starts from.
@@ -119,8 +111,8 @@ func (u *update) download(ctx context.Context, dir string, e edge, t *tree) (*me
 func (u *update) buildTree(ctx context.Context, t *tree, s *supplier) (present int64, err error) {
 	builder := treeimage.NewBuilder()
 	var current *treeimage.Image
-	if i := slices.IndexFunc(u.job.Bases, func(b format.Base) bool { _, ours := b.Image.(*image); return ours }); i >= 0 {
-		current = u.job.Bases[i].Image.(*image).Image
+	if bases := treeimage.Bases(u.job); len(bases) > 0 {
+		current = bases[0]
 	}
 	builder.InheritTimes(current, time.Now().Unix())
 	for _, f := range t.files {
@@ -154,26 +146,9 @@ func (u *update) saveChain(scratch string) error {
 			return err
 		}
 	}
-	data, err := indexFile{Packages: u.chain}.marshal()
+	data, err := indexFile{Packages: list[edge](u.chain)}.marshal()
 	if err != nil {
 		return err
 	}
 	return durable.WriteFile(filepath.Join(u.job.Dir, packagesFile), data, 0o600)
-}
-
-// reusable estimates the bytes of the files that need no fetching: those that are
-// here, and what patches take from files that are.
-func reusable(store *treeimage.Store, files []file, packages []*metadata) (size int64) {
-	for _, f := range files {
-		kept, c := f.size, f.content
-		for i := len(packages) - 1; i >= 0 && !store.Has(c.stored()); i-- {
-			if r := packages[i].recipes[c]; r != nil && r.needsBase() {
-				kept, c = kept-r.payloadSize(), r.base
-			}
-		}
-		if store.Has(c.stored()) {
-			size += max(kept, 0)
-		}
-	}
-	return size
 }

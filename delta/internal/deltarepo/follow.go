@@ -16,10 +16,14 @@ import (
 	"github.com/deltafs/deltafs/fetch"
 )
 
-// deltaSlack is how much dearer than the changed files a chain of deltas may be.
-// Each delta has a few kilobytes of its own description, which outweigh the
-// metadata of a tiny repository.
-const deltaSlack = 16 << 10
+const (
+	// deltaSlack is how much dearer than the changed files a chain of deltas may be.
+	// Each delta has a few kilobytes of its own description, which outweigh the
+	// metadata of a tiny repository.
+	deltaSlack = 16 << 10
+	// maxChainLength bounds the time of a chain, as each delta costs a sort of all packages.
+	maxChainLength = 1000
+)
 
 // byDeltas rebuilds what it can from old and the cheapest chain of deltas, and
 // downloads the rest.
@@ -56,6 +60,8 @@ func (u *update) byDeltas(ctx context.Context, old base) (reused int64, err erro
 	return u.finish(ctx)
 }
 
+var errOverBudget = errors.New("the delta is larger than its index says")
+
 // follower fetches a chain of deltas.
 type follower struct {
 	*update
@@ -83,7 +89,7 @@ func (f *follower) plan(ctx context.Context, old base, wanted map[repodata.Type]
 			return nil, err
 		}
 		chain, ok := index.Cheapest(repodelta.Ends{From: old.Repomd, FromHash: plan.ContentHash, To: f.origin.repomd}, unwanted)
-		if ok && chain.Cost <= f.budget {
+		if ok && chain.Cost <= f.budget && len(chain.Links) <= maxChainLength {
 			return f.follow(ctx, plan, chain)
 		}
 	}
@@ -135,6 +141,9 @@ func (f *follower) open(ctx context.Context, link repodelta.Link) (delta *repode
 		if getErr != nil {
 			return nil, getErr
 		}
+		if f.budget -= int64(len(text)); f.budget < 0 {
+			return nil, fmt.Errorf("%s: %w", source.Name(path), errOverBudget)
+		}
 		repo, err := repodata.NewRepo(source, path, text)
 		if err != nil {
 			return nil, err
@@ -176,18 +185,15 @@ func (d *remoteDelta) Open(record repodata.Record) (io.ReadSeekCloser, error) {
 func (d *remoteDelta) download(record repodata.Record, path string) error {
 	f := d.follower
 	if f.budget <= 0 || record.Size > f.budget {
-		return fmt.Errorf("%s: the delta is larger than its index says", d.Name(record.Location.Href))
-	}
-	content, err := contentOf(record.Checksum.Type, record.Checksum.Hex, f.budget)
-	if err != nil {
-		return err
+		return fmt.Errorf("%s: %w", d.Name(record.Location.Href), errOverBudget)
 	}
 	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
-	expect := fetch.Expect{Size: record.Size, MaxSize: f.budget, Hash: content.Hash.Algorithm().New, Sum: content.Hash.Sum()}
+	hash := record.Checksum.Hash()
+	expect := fetch.Expect{Size: record.Size, MaxSize: f.budget, Hash: hash.Algorithm().New, Sum: hash.Sum()}
 	if err := d.client.Download(d.ctx, record.Location.Href, file, expect); err != nil {
 		return err
 	}

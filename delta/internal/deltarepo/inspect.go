@@ -13,6 +13,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/deltarepo/repodata"
 	"github.com/deltafs/deltafs/delta/internal/deltarepo/repodelta"
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/internal/bounded"
 	"github.com/deltafs/deltafs/internal/textfile"
 )
 
@@ -45,7 +46,7 @@ func isIndex(path string) bool {
 }
 
 func readIndexFile(path string) (repodelta.Index, error) {
-	data, err := repodata.ReadFile(path, repodelta.MaxIndexSize)
+	data, err := bounded.ReadFile(path, repodelta.MaxIndexSize)
 	if err != nil {
 		return nil, err
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/deltarepo/repodata"
 	"github.com/deltafs/deltafs/delta/internal/deltarepo/repodelta"
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/internal/bounded"
 	"github.com/deltafs/deltafs/internal/durable"
 )
 
@@ -153,7 +154,7 @@ func (p *publisher) signature(ctx context.Context) ([]byte, error) {
 	}
 	lost := false
 	for _, root := range []string{p.Source, p.Mirror} {
-		signature, err := repodata.ReadFile(filepath.Join(root, repodata.SignaturePath), maxSignatureSize)
+		signature, err := bounded.ReadFile(filepath.Join(root, repodata.SignaturePath), maxSignatureSize)
 		if err != nil {
 			continue
 		}

@@ -55,8 +55,9 @@ func (u *update) canRebuild(old base, t repodata.Type) bool {
 
 // rebuild stores the file of a record if part gives its very bytes. A file that
 // comes out differently is no error: it stays missing, to be downloaded.
-func (u *update) rebuild(ctx context.Context, old base, record repodata.Record, part repodelta.Part, scratch string) error {
+func (u *update) rebuild(ctx context.Context, old base, record repodata.Record, part repodelta.Part, dir string) error {
 	content := u.files.contents[record.Type]
+	scratch := repodelta.Scratch{Dir: dir, Limit: min(repodata.ContentLimit(content.Size), cmp.Or(record.OpenSize, repodata.MaxFileSize))}
 	if file, ok := part.Whole(); ok {
 		if !file.Wrapped && file.Checksum != record.Checksum {
 			return nil
@@ -86,7 +87,7 @@ func isDifference(err error) bool {
 }
 
 // compress writes a part's file. It fails with errOtherContent when no recipe can help.
-func compress(ctx context.Context, w io.Writer, recipe streamcodec.Recipe, record repodata.Record, part repodelta.Part, scratch string) error {
+func compress(ctx context.Context, w io.Writer, recipe streamcodec.Recipe, record repodata.Record, part repodelta.Part, scratch repodelta.Scratch) error {
 	want := cmp.Or(record.OpenChecksum, &record.Checksum)
 	hasher, err := want.Type.New()
 	if err != nil {
@@ -97,7 +98,7 @@ func compress(ctx context.Context, w io.Writer, recipe streamcodec.Recipe, recor
 		return err
 	}
 	defer compressor.Close()
-	bounded := &boundedWriter{ctx, io.MultiWriter(hasher, compressor), cmp.Or(record.OpenSize, repodata.MaxFileSize)}
+	bounded := &boundedWriter{ctx, io.MultiWriter(hasher, compressor), scratch.Limit}
 	buffered := bufio.NewWriterSize(bounded, 1<<16)
 	if err := part.WriteContent(buffered, scratch); err != nil {
 		return err

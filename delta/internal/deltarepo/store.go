@@ -12,11 +12,6 @@ import (
 	"github.com/deltafs/deltafs/fetch"
 )
 
-var algorithms = map[repodata.HashType]treeimage.Algorithm{
-	"md5": treeimage.MD5, "sha": treeimage.SHA1, "sha1": treeimage.SHA1, "sha224": treeimage.SHA224,
-	"sha256": treeimage.SHA256, "sha384": treeimage.SHA384, "sha512": treeimage.SHA512,
-}
-
 // contentOf names a file in the store by what the metadata says of it.
 func contentOf(kind repodata.HashType, digits string, size int64) (treeimage.Content, error) {
 	sum, err := repodata.ParseChecksum(kind, digits)
@@ -26,8 +21,7 @@ func contentOf(kind repodata.HashType, digits string, size int64) (treeimage.Con
 	if size <= 0 && sum.Check(nil) != nil {
 		return treeimage.Content{}, errors.New("its size is not stated")
 	}
-	hash, err := treeimage.ParseHash(algorithms[sum.Type], sum.Hex)
-	return treeimage.Content{Hash: hash, Size: size}, err
+	return treeimage.Content{Hash: sum.Hash(), Size: size}, nil
 }
 
 // fetcher downloads a file from the mirrors, or else from the xml:base that its

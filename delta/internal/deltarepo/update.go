@@ -2,7 +2,6 @@ package deltarepo
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -157,16 +156,13 @@ func (u *update) listPackages(tree *listing) error {
 	if err != nil {
 		return err
 	}
-	var listErr error
-	_, err = primary.EachPackage(func(pkg repodata.Package, _ []byte) {
-		if listErr == nil {
-			listErr = tree.addPackage(pkg)
+	_, err = primary.EachPackage(func(pkg repodata.Package, _ []byte) error {
+		if err := tree.addPackage(pkg); err != nil {
+			return primary.Fail(err)
 		}
+		return nil
 	})
-	if listErr != nil {
-		listErr = primary.Fail(listErr)
-	}
-	return cmp.Or(listErr, err)
+	return err
 }
 
 // listing gives a builder each path once. Packages below different xml:base URLs

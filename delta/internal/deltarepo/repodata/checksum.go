@@ -2,16 +2,14 @@ package repodata
 
 import (
 	"bytes"
-	"crypto/md5"
-	"crypto/sha1"
-	"crypto/sha256"
-	"crypto/sha512"
 	"encoding/hex"
 	"errors"
 	"fmt"
 	"hash"
 	"io"
 	"strings"
+
+	"github.com/deltafs/deltafs/delta/internal/treeimage"
 )
 
 // ErrMismatch reports bytes that are not the ones a checksum names.
@@ -23,23 +21,18 @@ type HashType string
 // SHA256 is the default of createrepo_c and of DeltaRepo.
 const SHA256 HashType = "sha256"
 
-var hashes = map[HashType]func() hash.Hash{
-	"md5":    md5.New,
-	"sha":    sha1.New,
-	"sha1":   sha1.New,
-	"sha224": sha256.New224,
-	"sha256": sha256.New,
-	"sha384": sha512.New384,
-	"sha512": sha512.New,
+var algorithms = map[HashType]treeimage.Algorithm{
+	"md5": treeimage.MD5, "sha": treeimage.SHA1, "sha1": treeimage.SHA1, "sha224": treeimage.SHA224,
+	"sha256": treeimage.SHA256, "sha384": treeimage.SHA384, "sha512": treeimage.SHA512,
 }
 
 // New starts a hash of this type.
 func (t HashType) New() (Hasher, error) {
-	start, ok := hashes[t]
+	algorithm, ok := algorithms[t]
 	if !ok {
 		return Hasher{}, fmt.Errorf("unknown hash type %.32q: use md5, sha1, sha224, sha256, sha384 or sha512", t)
 	}
-	return Hasher{start(), t}, nil
+	return Hasher{algorithm.New(), t}, nil
 }
 
 // Hasher is a running hash that knows its type.
@@ -70,6 +63,12 @@ func ParseChecksum(kind HashType, digits string) (Checksum, error) {
 		return Checksum{}, fmt.Errorf("%.140q is no %s checksum", digits, sum.Type)
 	}
 	return sum, nil
+}
+
+// Hash returns a normalised checksum as the store knows it.
+func (c Checksum) Hash() treeimage.Hash {
+	hash, _ := treeimage.ParseHash(algorithms[c.Type], c.Hex) // ParseChecksum has checked both
+	return hash
 }
 
 // Check returns [ErrMismatch] unless data has this checksum.

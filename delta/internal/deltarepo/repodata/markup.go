@@ -6,8 +6,14 @@ import (
 	"fmt"
 )
 
-// errIncomplete means that the bytes end inside a construct.
-var errIncomplete = errors.New("malformed XML: the file ends early")
+const maxDepth = 64
+
+var (
+	// errIncomplete means that the bytes end inside a construct.
+	errIncomplete = errors.New("malformed XML: the file ends early")
+	errDeep       = fmt.Errorf("elements are nested more than %d deep", maxDepth)
+	errLongToken  = fmt.Errorf("an XML tag or text is longer than the limit of %d bytes", maxTokenSize)
+)
 
 type tagKind int
 

@@ -12,8 +12,17 @@ import (
 	"strings"
 )
 
-// maxListingSize bounds the ids and locations of all packages together.
-const maxListingSize = 256 << 20
+const (
+	// MaxPackages bounds the packages of one repository.
+	MaxPackages = 1 << 20
+	// maxListingSize bounds their ids and locations together.
+	maxListingSize = 256 << 20
+)
+
+var (
+	errManyPackages = fmt.Errorf("it lists more than %d packages", MaxPackages)
+	errLongListing  = fmt.Errorf("its package locations take more than %d bytes", maxListingSize)
+)
 
 // Identity is what makes two packages the same one: which RPM, and where.
 type Identity struct {
@@ -30,6 +39,23 @@ type Package struct {
 	Mtime  Timestamp
 }
 
+func (p Package) listingSize() int { return len(p.ID) + len(p.IDType) + len(p.Href) + len(p.Base) }
+
+// CheckListing holds packages from several files to the limits of one.
+func CheckListing(packages []Package) error {
+	total := 0
+	for _, pkg := range packages {
+		total += pkg.listingSize()
+	}
+	switch {
+	case len(packages) > MaxPackages:
+		return errManyPackages
+	case total > maxListingSize:
+		return errLongListing
+	}
+	return nil
+}
+
 func parsePrimary(children []child) (Package, error) {
 	var (
 		id   Checksum
@@ -42,18 +68,23 @@ func parsePrimary(children []child) (Package, error) {
 		location Location
 	)
 	for _, child := range children {
-		var err error
+		var field any
 		switch string(child.name) {
 		case "checksum":
-			err = xml.Unmarshal(child.raw, &id)
+			field = &id
 		case "location":
-			err = xml.Unmarshal(child.raw, &location)
+			field = &location
 		case "size":
-			err = xml.Unmarshal(child.raw, &size)
+			field = &size
 		case "time":
-			err = xml.Unmarshal(child.raw, &times)
+			field = &times
+		default:
+			continue
 		}
-		if err != nil {
+		if len(child.raw) > maxTokenSize {
+			return Package{}, errLongToken
+		}
+		if err := xml.Unmarshal(child.raw, field); err != nil {
 			return Package{}, fmt.Errorf("malformed XML in %s: %.100q", child.name, err.Error())
 		}
 	}
@@ -66,6 +97,9 @@ func parsePrimary(children []child) (Package, error) {
 
 // parseReference reads the start tag of a package in filelists or other.
 func parseReference(startTag []byte) (Package, error) {
+	if len(startTag) > maxTokenSize {
+		return Package{}, errLongToken
+	}
 	token, err := xml.NewDecoder(bytes.NewReader(startTag)).RawToken()
 	if err != nil {
 		return Package{}, fmt.Errorf("malformed XML: %.100q", err.Error())
@@ -79,9 +113,9 @@ func parseReference(startTag []byte) (Package, error) {
 	return Package{}, errors.New("it lacks a pkgid")
 }
 
-// EachPackage calls visit as [Scanner.Next] yields packages. What they say of
-// themselves is bounded in total, so visit may keep them.
-func (f File) EachPackage(visit func(pkg Package, raw []byte)) (Frame, error) {
+// EachPackage calls visit as [Scanner.Next] yields packages, until it fails. What they
+// say of themselves is bounded in total, so visit may keep them.
+func (f File) EachPackage(visit func(pkg Package, raw []byte) error) (Frame, error) {
 	scanner, err := f.Scan()
 	if err != nil {
 		return Frame{}, err
@@ -95,17 +129,22 @@ func (f File) EachPackage(visit func(pkg Package, raw []byte)) (Frame, error) {
 		if err != nil {
 			return Frame{}, err
 		}
-		if total += len(pkg.ID) + len(pkg.IDType) + len(pkg.Href) + len(pkg.Base); total > maxListingSize {
-			return Frame{}, f.Fail(fmt.Errorf("its package locations take more than %d bytes", maxListingSize))
+		if total += pkg.listingSize(); total > maxListingSize {
+			return Frame{}, f.Fail(errLongListing)
 		}
-		visit(pkg, raw)
+		if err := visit(pkg, raw); err != nil {
+			return Frame{}, err
+		}
 	}
 }
 
 // Packages lists the packages of a primary, filelists or other file.
 func (f File) Packages() ([]Package, error) {
 	var packages []Package
-	_, err := f.EachPackage(func(pkg Package, _ []byte) { packages = append(packages, pkg) })
+	_, err := f.EachPackage(func(pkg Package, _ []byte) error {
+		packages = append(packages, pkg)
+		return nil
+	})
 	return packages, err
 }
 

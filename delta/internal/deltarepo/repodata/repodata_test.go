@@ -42,10 +42,11 @@ func TestScannerCopiesAwkwardElements(t *testing.T) {
 	document := "\uFEFF<?xml version='1.0'?>\r\n<metadata packages='1'>" + strings.Join(elements, "\r\n") + "</metadata>\r\n"
 	want := Package{Identity{"ab", Location{`d/ž"<.rpm`, "http://h/?a&b"}}, SHA256, 9, 7}
 	var got []string
-	frame, err := fileOf(Primary, []byte(document)).EachPackage(func(pkg Package, raw []byte) {
+	frame, err := fileOf(Primary, []byte(document)).EachPackage(func(pkg Package, raw []byte) error {
 		if got = append(got, string(raw)); pkg != want {
 			t.Fatalf("the package is %+v", pkg)
 		}
+		return nil
 	})
 	testenv.Check(t, err)
 	if !slices.Equal(got, elements) || !bytes.HasSuffix(frame.Head(42), []byte("<metadata packages='42'>\n")) {
@@ -156,10 +157,11 @@ func FuzzScanner(f *testing.F) {
 	f.Add([]byte(`<otherdata packages="1"><package pkgid="a"/></otherdata>`))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		for _, kind := range []Type{Primary, Other} {
-			_, _ = fileOf(kind, data).EachPackage(func(_ Package, raw []byte) {
+			_, _ = fileOf(kind, data).EachPackage(func(_ Package, raw []byte) error {
 				if !bytes.HasPrefix(raw, []byte("<package")) || !bytes.HasSuffix(raw, []byte(">")) {
 					t.Errorf("the element is %q", raw)
 				}
+				return nil
 			})
 		}
 	})

@@ -15,6 +15,8 @@ import (
 	"slices"
 	"strings"
 	"unicode"
+
+	"github.com/deltafs/deltafs/delta/internal/treeimage"
 )
 
 const (
@@ -26,9 +28,10 @@ const (
 	SignaturePath = RepomdPath + ".asc"
 	// MaxRepomdSize bounds repomd.xml.
 	MaxRepomdSize = 4 << 20
+	// MaxRecords bounds the metadata files of a repository.
+	MaxRecords = 256
 
-	maxPathSize = 4095
-	maxNameSize = 255
+	maxTags     = 10_000
 	namespace   = "http://linux.duke.edu/metadata/repo"
 	idTagPrefix = "repoid-"
 )
@@ -74,14 +77,14 @@ type Location struct {
 // Path returns Href as a clean relative path, or an error if it leaves its root.
 func (l Location) Path() (string, error) {
 	clean := path.Clean(l.Href)
-	parts := strings.Split(clean, "/")
 	switch {
-	case path.IsAbs(clean) || parts[0] == ".." || clean == "." || strings.Contains(l.Href, "://"):
+	case path.IsAbs(clean) || strings.HasPrefix(clean+"/", "../") || clean == "." || strings.Contains(l.Href, "://"):
 		return "", fmt.Errorf("location %.200q is not inside the repository", l.Href)
 	case strings.ContainsFunc(clean, unicode.IsControl):
 		return "", fmt.Errorf("location %.200q holds a control character", l.Href)
-	case len(clean) > maxPathSize || slices.ContainsFunc(parts, func(name string) bool { return len(name) > maxNameSize }):
-		return "", fmt.Errorf("location %.200q is too long for a file name", l.Href)
+	}
+	if err := treeimage.CheckPath(clean); err != nil {
+		return "", err
 	}
 	return clean, nil
 }
@@ -144,7 +147,7 @@ type Repomd struct {
 // ParseRepomd reads repomd.xml. In the result, types are distinct, checksums are
 // normalised and locations are clean paths inside the repository.
 func ParseRepomd(data []byte) (*Repomd, error) {
-	repomd, err := DecodeDocument[Repomd](data)
+	repomd, err := DecodeDocument[Repomd](data, Repeats{"data": MaxRecords, "content": maxTags, "repo": maxTags, "distro": maxTags})
 	if err != nil {
 		return nil, err
 	}

@@ -12,12 +12,11 @@ import (
 )
 
 const (
-	// MaxPackages bounds the packages of one repository.
-	MaxPackages = 1 << 20
 	// maxElementSize bounds one package's element, with the text before it.
 	maxElementSize = 64 << 20
-	maxDepth       = 64
-	firstBuffer    = 256 << 10
+	// maxChildren is how many children of a package are looked at. Real ones have 12.
+	maxChildren = 64
+	firstBuffer = 256 << 10
 )
 
 var (
@@ -158,7 +157,7 @@ func (s *Scanner) readPackage() (Package, []byte, error) {
 	case first.kind == endTag || string(first.name) != "package":
 		return Package{}, nil, fmt.Errorf("malformed XML: %.40q stands where a package belongs", s.unread[first.start:first.end])
 	case s.count == MaxPackages:
-		return Package{}, nil, fmt.Errorf("it lists more than %d packages", MaxPackages)
+		return Package{}, nil, errManyPackages
 	}
 	end, err := s.elementEnd(first)
 	if err != nil {
@@ -187,7 +186,7 @@ func (s *Scanner) elementEnd(first tag) (int, error) {
 	for current := first; ; {
 		if current.kind != endTag {
 			if s.open = append(s.open, current.name); len(s.open) > maxDepth {
-				return 0, fmt.Errorf("elements are nested more than %d deep", maxDepth)
+				return 0, errDeep
 			}
 			if len(s.open) == 2 {
 				childStart = current.start
@@ -202,7 +201,7 @@ func (s *Scanner) elementEnd(first tag) (int, error) {
 			if last == 0 {
 				return current.end, nil
 			}
-			if last == 1 && s.file.Type == Primary && len(s.children) < maxDepth {
+			if last == 1 && s.file.Type == Primary && len(s.children) < maxChildren {
 				s.children = append(s.children, child{current.name, s.unread[childStart:current.end]})
 			}
 		}

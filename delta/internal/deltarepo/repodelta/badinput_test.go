@@ -78,10 +78,10 @@ func TestBadDeltasAreRefusedAndChangeNothing(t *testing.T) {
 }
 
 func TestDeltaForAnotherBase(t *testing.T) {
-	if err := tryApply(vector(t, "demo/r2"), t.TempDir(), vector(t, firstDelta)); !errors.Is(err, ErrOtherBase) {
+	if err := tryApply(vector(t, "demo/r2"), t.TempDir(), vector(t, firstDelta)); !errors.Is(err, errOtherBase) {
 		t.Error(err)
 	}
-	if _, err := OpenDir(vector(t, "demo/r2")); !errors.Is(err, ErrNotDelta) {
+	if _, err := OpenDir(vector(t, "demo/r2")); !errors.Is(err, errNotDelta) {
 		t.Error(err)
 	}
 }
@@ -111,6 +111,30 @@ func TestChangedChangelogOfAKeptPackage(t *testing.T) {
 	old, new := vector(t, "demo/r1"), rewrite(t, vector(t, "demo/r2"), repodata.Other, replacing("</changelog>", "!</changelog>"))
 	for _, dialect := range []Dialect{Deltametadata, Removed} {
 		requireSameFiles(t, apply(t, old, makeDelta(t, old, new, Options{Dialect: dialect})), openRepo(t, new), notDatabase)
+	}
+}
+
+func TestWaitingPackagesAreBoundedByTheResult(t *testing.T) {
+	old, err := NewPlan(openRepo(t, vector(t, "demo/r1")))
+	testenv.Check(t, err)
+	padded := replacing("</package>", strings.Repeat(" ", 100_000)+"</package>")
+	delta, err := OpenDir(rewrite(t, vector(t, firstDelta), repodata.Other, padded))
+	testenv.Check(t, err)
+	plan, err := old.Apply(delta)
+	testenv.Check(t, err)
+	part, _ := plan.Part(repodata.Other)
+	if err := part.WriteContent(io.Discard, Scratch{t.TempDir(), 50_000}); err == nil || !strings.Contains(err.Error(), "other.xml.zst: its packages take more") {
+		t.Error(err)
+	}
+}
+
+func TestDeltasTogetherKeepToTheLimitsOfOneRepository(t *testing.T) {
+	delta, err := OpenDir(vector(t, firstDelta))
+	testenv.Check(t, err)
+	long := repodata.Package{Identity: repodata.Identity{ID: strings.Repeat("0", 1<<20)}}
+	full := &Plan{packages: slices.Repeat([]repodata.Package{long}, 256)}
+	if _, err := full.packagesAfter(delta); err == nil || !strings.Contains(err.Error(), "locations take more") {
+		t.Error(err)
 	}
 }
 

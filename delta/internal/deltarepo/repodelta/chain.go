@@ -1,10 +1,8 @@
 package repodelta
 
 import (
-	"cmp"
-	"slices"
-
 	"github.com/deltafs/deltafs/delta/internal/deltarepo/repodata"
+	"github.com/deltafs/deltafs/delta/internal/graph"
 )
 
 // Cost returns the bytes to fetch for a delta, leaving out the files of the types
@@ -94,43 +92,29 @@ func (x Index) targetHashes(target *repodata.Repomd) map[repodata.Checksum]bool 
 	return targets
 }
 
-// search is Dijkstra's algorithm over links, so that a chain has at least one
-// even when its ends are the same node.
+// search is one way to tell versions apart.
 type search struct {
 	node           func(Version) Version
 	isStart, isEnd func(Version) bool
 }
 
 func (s search) run(x Index, unwanted func(repodata.Type) bool) (Chain, bool) {
-	type step struct {
-		link     Link
-		cost     int64
-		previous *step
-	}
-	var frontier []*step
-	leaving := map[Version][]Link{}
-	for _, link := range x {
-		if s.isStart(link.From) {
-			frontier = append(frontier, &step{link, link.Cost(unwanted), nil})
-		} else {
-			leaving[s.node(link.From)] = append(leaving[s.node(link.From)], link)
+	// All starts are the zero Version, which no link has. So a chain has at least one
+	// link even when its ends are the same node.
+	ways := graph.Search(x, func(link Link) (from, to Version, cost int64) {
+		if !s.isStart(link.From) {
+			from = s.node(link.From)
 		}
-	}
-	for len(frontier) > 0 {
-		best := slices.MinFunc(frontier, func(a, b *step) int { return cmp.Compare(a.cost, b.cost) })
-		if s.isEnd(best.link.To) {
-			chain := Chain{Cost: best.cost}
-			for ; best != nil; best = best.previous {
-				chain.Links = append(chain.Links, best.link)
+		return from, s.node(link.To), link.Cost(unwanted)
+	}, Version{})
+	for _, end := range ways.Reached[1:] {
+		if s.isEnd(end) {
+			chain := Chain{Links: ways.To(end)}
+			for _, link := range chain.Links {
+				chain.Cost += link.Cost(unwanted)
 			}
-			slices.Reverse(chain.Links)
 			return chain, true
 		}
-		frontier = slices.DeleteFunc(frontier, func(other *step) bool { return other == best })
-		for _, link := range leaving[s.node(best.link.To)] {
-			frontier = append(frontier, &step{link, best.cost + link.Cost(unwanted), best})
-		}
-		delete(leaving, s.node(best.link.To))
 	}
 	return Chain{}, false
 }

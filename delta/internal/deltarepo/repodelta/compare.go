@@ -16,9 +16,10 @@ type listing struct {
 
 func list(file repodata.File) (listing, error) {
 	l := listing{digests: map[repodata.Identity][sha256.Size]byte{}}
-	_, err := file.EachPackage(func(pkg repodata.Package, raw []byte) {
+	_, err := file.EachPackage(func(pkg repodata.Package, raw []byte) error {
 		l.packages = append(l.packages, pkg)
 		l.digests[pkg.Identity] = sha256.Sum256(raw)
+		return nil
 	})
 	return l, err
 }

@@ -97,8 +97,8 @@ func IsDelta(repomd *repodata.Repomd) bool {
 	return tool || design
 }
 
-// ErrNotDelta reports an ordinary repository in place of a delta.
-var ErrNotDelta = errors.New("it is no delta, as it lists neither deltametadata nor removed")
+// errNotDelta reports an ordinary repository in place of a delta.
+var errNotDelta = errors.New("it is no delta, as it lists neither deltametadata nor removed")
 
 // Open reads the description of a delta.
 func Open(repo repodata.Repo) (*Delta, error) {
@@ -109,7 +109,7 @@ func Open(repo repodata.Repo) (*Delta, error) {
 	}
 	file, ok := repo.File(repodata.Type(d.Dialect))
 	if !ok {
-		return nil, d.fail(ErrNotDelta)
+		return nil, d.fail(errNotDelta)
 	}
 	if err := d.parseID(); err != nil {
 		return nil, d.fail(err)

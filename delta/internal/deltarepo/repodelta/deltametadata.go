@@ -96,7 +96,9 @@ type note struct {
 }
 
 func (d *Delta) parseDeltametadata(data []byte) error {
-	doc, err := repodata.DecodeDocument[deltametadata](data)
+	doc, err := repodata.DecodeDocument[deltametadata](data, repodata.Repeats{
+		"plugin": repodata.MaxRecords, "metadata": repodata.MaxRecords, "removedpackage": repodata.MaxPackages,
+	})
 	if err != nil {
 		return err
 	}

@@ -1,7 +1,6 @@
 package repodelta
 
 import (
-	"bytes"
 	"cmp"
 	"crypto/sha256"
 	"encoding/xml"
@@ -23,6 +22,8 @@ const (
 	// MaxIndexSize bounds an index, compressed or not.
 	MaxIndexSize = maxNoteSize
 	maxLinks     = 10_000
+	// maxLinkFiles bounds the files of all deltas together.
+	maxLinkFiles = 32 * maxLinks
 )
 
 // IndexPath returns the place of the dialect's index below the mirror's root.
@@ -96,10 +97,7 @@ func ParseIndex(data []byte) (Index, error) {
 	if err != nil {
 		return nil, err
 	}
-	if bytes.Count(data, []byte("<deltarepo")) > maxLinks+1 {
-		return nil, fmt.Errorf("it lists more than %d deltas", maxLinks)
-	}
-	document, err := repodata.DecodeDocument[indexXML](data)
+	document, err := repodata.DecodeDocument[indexXML](data, repodata.Repeats{"deltarepo": maxLinks, "data": maxLinkFiles})
 	if err != nil {
 		return nil, err
 	}

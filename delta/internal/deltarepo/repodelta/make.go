@@ -134,7 +134,7 @@ func addPackages(builder *repodata.Builder, file repodata.File, packages []repod
 		return err
 	}
 	return builder.Add(file.Record, string(file.Type)+".xml", compression, func(w io.Writer) error {
-		return merge(w, file, nil, packages, builder.Scratch())
+		return merge(w, file, nil, packages, scratchOf(builder))
 	})
 }
 

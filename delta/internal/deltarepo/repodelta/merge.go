@@ -4,7 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
+	"slices"
 
 	"github.com/deltafs/deltafs/delta/internal/deltarepo/repodata"
 )
@@ -22,8 +22,8 @@ func keyOf(t repodata.Type, pkg repodata.Package) repodata.Identity {
 //
 // Base is streamed. Patches, and elements of base that come before their turn,
 // wait in a temporary file, so memory depends only on the number of packages.
-func merge(w io.Writer, base repodata.File, patches []repodata.File, packages []repodata.Package, scratch string) error {
-	m := merger{base: base, t: base.Type, waiting: spool{dir: scratch}, uses: make(map[repodata.Identity]int32, len(packages))}
+func merge(w io.Writer, base repodata.File, patches []repodata.File, packages []repodata.Package, scratch Scratch) error {
+	m := merger{base: base, t: base.Type, waiting: spool{Scratch: scratch}, uses: make(map[repodata.Identity]int32, len(packages))}
 	defer m.close()
 	if len(patches) > 0 {
 		m.t = patches[0].Type
@@ -76,17 +76,16 @@ func (m *merger) load(patches []repodata.File) (frame repodata.Frame, err error)
 		}
 		frame, m.blamed = m.scanner.Frame, m.base
 	}
-	for _, patch := range patches {
-		var spoolErr error
-		frame, err = patch.EachPackage(func(pkg repodata.Package, raw []byte) {
-			if key := keyOf(m.t, pkg); m.uses[key] > 0 && spoolErr == nil {
-				spoolErr = m.waiting.put(key, raw)
-			}
+	for i, patch := range slices.Backward(patches) {
+		patchFrame, err := patch.EachPackage(func(pkg repodata.Package, raw []byte) error {
+			return m.keep(patch, keyOf(m.t, pkg), raw)
 		})
-		if err = errors.Join(err, spoolErr); err != nil {
+		if err != nil {
 			return frame, err
 		}
-		m.blamed = patch
+		if i == len(patches)-1 {
+			frame, m.blamed = patchFrame, patch
+		}
 	}
 	return frame, nil
 }
@@ -106,56 +105,26 @@ func (m *merger) take(wanted repodata.Identity) ([]byte, error) {
 			return nil, err
 		}
 		key := keyOf(m.t, pkg)
-		if m.uses[key] > 0 && !m.waiting.has(key) {
-			err = m.waiting.put(key, raw)
-		}
-		if err != nil || key == wanted {
+		if err := m.keep(m.base, key, raw); err != nil || key == wanted {
 			return raw, err
 		}
 	}
+}
+
+// keep spools an element of a file if it is still to be written, and is the first of its key.
+func (m *merger) keep(from repodata.File, key repodata.Identity, raw []byte) error {
+	if m.uses[key] <= 0 || m.waiting.has(key) {
+		return nil
+	}
+	if err := m.waiting.put(key, raw); err != nil {
+		return from.Fail(err)
+	}
+	return nil
 }
 
 func (m *merger) close() {
 	if m.scanner != nil {
 		_ = m.scanner.Close()
 	}
-	if m.waiting.file != nil {
-		_ = m.waiting.file.Close()
-	}
-}
-
-// spool holds elements in an unnamed file.
-type spool struct {
-	dir    string
-	file   *os.File
-	size   int64
-	places map[repodata.Identity]extent
-}
-
-type extent struct{ offset, size int64 }
-
-func (s *spool) put(key repodata.Identity, raw []byte) (err error) {
-	if s.file == nil {
-		if s.file, err = os.CreateTemp(s.dir, "packages-"); err != nil {
-			return err
-		}
-		_ = os.Remove(s.file.Name())
-		s.places = map[repodata.Identity]extent{}
-	}
-	s.places[key] = extent{s.size, int64(len(raw))}
-	s.size += int64(len(raw))
-	_, err = s.file.Write(raw)
-	return err
-}
-
-func (s *spool) has(key repodata.Identity) bool {
-	_, ok := s.places[key]
-	return ok
-}
-
-func (s *spool) get(key repodata.Identity) ([]byte, error) {
-	place := s.places[key]
-	raw := make([]byte, place.size)
-	_, err := s.file.ReadAt(raw, place.offset)
-	return raw, err
+	m.waiting.close()
 }

@@ -39,7 +39,7 @@ func wholePart(file repodata.File) Part {
 }
 
 func missingPart(t repodata.Type, d *Delta) Part {
-	return Part{err: d.fail(fmt.Errorf("%w: it keeps the %.64q file, and the repository has none", ErrOtherBase, t))}
+	return Part{err: d.fail(fmt.Errorf("%w: it keeps the %.64q file, and the repository has none", errOtherBase, t))}
 }
 
 func (p Part) patched(patch repodata.File, packages []repodata.Package) Part {
@@ -58,9 +58,8 @@ func (p Part) Whole() (repodata.File, bool) {
 	return p.base, p.err == nil && len(p.patches) == 0 && p.gzipAs == ""
 }
 
-// WriteContent writes the file's decompressed bytes. Packages that its sources
-// hold in another order pass through a temporary file in scratch.
-func (p Part) WriteContent(w io.Writer, scratch string) error {
+// WriteContent writes the file's decompressed bytes.
+func (p Part) WriteContent(w io.Writer, scratch Scratch) error {
 	if p.err != nil {
 		return p.err
 	}
@@ -77,7 +76,7 @@ func (p Part) addTo(builder *repodata.Builder) error {
 	if file, ok := p.Whole(); ok {
 		return builder.Copy(file, p.name)
 	}
-	write := func(w io.Writer) error { return p.WriteContent(w, builder.Scratch()) }
+	write := func(w io.Writer) error { return p.WriteContent(w, scratchOf(builder)) }
 	if p.gzipAs != "" {
 		like := p.base.Record
 		like.Type = p.gzipAs

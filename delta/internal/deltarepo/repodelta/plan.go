@@ -9,8 +9,8 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/deltarepo/repodata"
 )
 
-// ErrOtherBase reports a delta that starts from another version.
-var ErrOtherBase = errors.New("the delta is for another base")
+// errOtherBase reports a delta that starts from another version.
+var errOtherBase = errors.New("the delta is for another base")
 
 // Plan is a version of a repository, as a recipe for each of its files.
 type Plan struct {
@@ -53,7 +53,7 @@ func (p *Plan) Apply(d *Delta) (*Plan, error) {
 		return nil, d.fail(err)
 	}
 	if have != d.From.Hash {
-		return nil, d.fail(fmt.Errorf("%w: it starts from %s, and the repository is %s", ErrOtherBase, d.From.Hash, have))
+		return nil, d.fail(fmt.Errorf("%w: it starts from %s, and the repository is %s", errOtherBase, d.From.Hash, have))
 	}
 	next := &Plan{labels: d.Repo.Labels(), databases: d.description.databases()}
 	if next.packages, err = p.packagesAfter(d); err != nil {
@@ -96,8 +96,8 @@ func (p *Plan) packagesAfter(d *Delta) ([]repodata.Package, error) {
 			packages = append(packages, pkg)
 		}
 	}
-	if len(packages) > repodata.MaxPackages {
-		return nil, d.fail(fmt.Errorf("its result has more than %d packages", repodata.MaxPackages))
+	if err := repodata.CheckListing(packages); err != nil {
+		return nil, d.fail(fmt.Errorf("its result: %w", err))
 	}
 	repodata.SortPackages(packages)
 	return packages, nil

@@ -3,7 +3,6 @@ package repodelta
 import (
 	"encoding/xml"
 	"path"
-	"slices"
 
 	"github.com/deltafs/deltafs/delta/internal/deltarepo/repodata"
 )
@@ -23,7 +22,7 @@ type removed struct {
 }
 
 func (d *Delta) parseRemoved(data []byte) error {
-	doc, err := repodata.DecodeDocument[removed](data)
+	doc, err := repodata.DecodeDocument[removed](data, repodata.Repeats{"location": repodata.MaxPackages + repodata.MaxRecords})
 	if err != nil {
 		return err
 	}
@@ -45,9 +44,16 @@ func (r *removed) databases() []repodata.Type {
 }
 
 func (r *removed) apply(d *Delta, old map[repodata.Type]Part, packages []repodata.Package) (map[repodata.Type]Part, error) {
+	// A file that an earlier delta brought lay elsewhere in that delta, and may have
+	// gained a checksum prefix, so only names are compared.
+	gone := map[string]bool{}
+	for _, location := range r.Files {
+		gone[path.Base(location.Href)] = true
+	}
 	parts := map[repodata.Type]Part{}
 	for t, part := range old {
-		if r.Database == nil && !t.HoldsPackages() && !t.IsDatabase() && !r.lists(part) {
+		listed := gone[path.Base(part.base.Location.Href)] || gone[part.name]
+		if r.Database == nil && !t.HoldsPackages() && !t.IsDatabase() && !listed {
 			parts[t] = part
 		}
 	}
@@ -61,16 +67,6 @@ func (r *removed) apply(d *Delta, old map[repodata.Type]Part, packages []repodat
 		}
 	}
 	return parts, nil
-}
-
-// lists reports whether a file is among the removed ones. One that an earlier
-// delta brought lay elsewhere in that delta, and may have gained a checksum
-// prefix, so only names are compared.
-func (r *removed) lists(part Part) bool {
-	return slices.ContainsFunc(r.Files, func(l repodata.Location) bool {
-		name := path.Base(l.Href)
-		return name == path.Base(part.base.Location.Href) || name == part.name
-	})
 }
 
 func (r *removed) shipsWhole(t repodata.Type) (whole, wrapped bool) {

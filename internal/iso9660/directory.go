@@ -2,52 +2,116 @@ package iso9660
 
 import (
 	"encoding/binary"
-	"errors"
 	"fmt"
-	"io/fs"
 	"slices"
 	"strings"
 	"unicode/utf16"
-
-	diskfs "github.com/diskfs/go-diskfs/filesystem/iso9660"
-
-	"github.com/deltafs/deltafs/snapshot"
 )
 
-// inode is what is known of a node once its parent has been listed.
-type inode struct {
-	snapshot.Attr
-	name    string // The first that it was seen under.
-	extents []Extent
-	target  string
-	refusal string
-	entries []snapshot.Entry // Of a directory; nil until it is listed.
-}
-
-// list returns the inodes of a directory, in order of name.
-func (v *volume) list(dir Extent) ([]*inode, error) {
-	records, err := v.records(dir)
+// list returns the inodes of a directory, in order of name, and the size of its
+// records with their continuations.
+func (v *volume) list(dir Extent) ([]*inode, int64, error) {
+	l := lister{volume: v}
+	records, err := l.records(dir)
 	if err != nil {
-		return nil, err
-	}
-	for i, r := range records {
-		if r.name = v.nameOf(r); r.name == "" || r.name == "." || r.name == ".." || len(r.name) > 255 || strings.ContainsAny(r.name, "/\x00") {
-			return nil, damaged("%.300q cannot be the name of a file", r.name)
-		}
-		if r.child != 0 {
-			if records[i], err = v.dotRecord(int64(r.child) * sectorSize); err != nil {
-				return nil, err
-			}
-			records[i].name = r.name
-		}
+		return nil, 0, err
 	}
 	slices.SortFunc(records, func(a, b *record) int { return strings.Compare(a.name, b.name) })
 	for i := 1; i < len(records); i++ {
 		if records[i].name == records[i-1].name {
-			return nil, damaged("%q is listed twice", records[i].name)
+			return nil, 0, damaged("%q is listed twice", records[i].name)
 		}
 	}
-	return v.inodes(records)
+	inodes := make([]*inode, 0, len(records))
+	for batch := range slices.Chunk(records, describedAtOnce) {
+		described, err := v.inodes(batch)
+		if err != nil {
+			return nil, 0, err
+		}
+		inodes = append(inodes, described...)
+	}
+	return inodes, l.size, nil
+}
+
+// lister reads one directory.
+type lister struct {
+	*volume
+	size int64
+}
+
+var errOverlap = damaged("its directories overlap, and together are larger than it")
+
+// count notes bytes that the directory takes. Records can share continuations, so
+// without this a small image could describe any amount.
+func (l *lister) count(size int64) error {
+	switch l.size += size; {
+	case l.size > maxDirectorySize:
+		return fmt.Errorf("a directory is above the limit of %d bytes", maxDirectorySize)
+	case l.size > l.volume.size:
+		return errOverlap
+	}
+	return nil
+}
+
+// records returns one named record for each visible entry.
+func (l *lister) records(dir Extent) ([]*record, error) {
+	if err := l.count(dir.Length); err != nil {
+		return nil, err
+	}
+	data, err := l.read(dir)
+	if err != nil {
+		return nil, err
+	}
+	var records []*record
+	var unfinished *record
+	for at := 0; at < len(data); {
+		if data[at] == 0 {
+			at += sectorSize - at%sectorSize
+			continue
+		}
+		r, err := l.parseRecord(data[at:])
+		if err == nil {
+			err = l.count(r.continued)
+		}
+		if err != nil {
+			return nil, err
+		}
+		at += int(data[at])
+		flags := r.raw[recordFlags]
+		if unfinished != nil {
+			unfinished.extents = append(unfinished.extents, r.extents...)
+			r = unfinished
+		}
+		if unfinished = nil; flags&flagMoreExtents != 0 {
+			unfinished = r
+		} else if !r.isDot() && !r.moved && flags&flagAssociated == 0 {
+			if r, err = l.resolve(r); err != nil {
+				return nil, err
+			}
+			records = append(records, r)
+		}
+	}
+	if unfinished != nil {
+		return nil, damaged("a file lacks its last extent")
+	}
+	return records, nil
+}
+
+// resolve names a record, and follows it if it stands for a moved directory.
+func (l *lister) resolve(r *record) (_ *record, err error) {
+	name := l.nameOf(r)
+	if name == "" || name == "." || name == ".." || len(name) > maxNameLength || strings.ContainsAny(name, "/\x00") {
+		return nil, damaged("%.300q cannot be the name of a file", name)
+	}
+	if r.child != 0 {
+		if r, err = l.dotRecord(int64(r.child) * sectorSize); err != nil {
+			return nil, err
+		}
+		// The record keeps the sector that it was read with.
+		err = l.count(sectorSize + r.continued)
+	}
+	r.name = name
+	return r, err
 }
 
 // nameOf does not ask go-diskfs, which drops the dot of ".gitignore" and of "etc.".
@@ -64,75 +128,4 @@ func (v *volume) nameOf(r *record) string {
 		name = string(utf16.Decode(units))
 	}
 	return strings.TrimSuffix(strings.TrimSuffix(name, ";1"), ".")
-}
-
-func (v *volume) inodes(records []*record) ([]*inode, error) {
-	entries, err := v.describe(records)
-	if err != nil {
-		return nil, err
-	}
-	inodes := make([]*inode, len(records))
-	for i, entry := range entries {
-		info, err := entry.Info()
-		if err == nil {
-			inodes[i], err = v.inode(records[i], info)
-		}
-		if err != nil {
-			return nil, fmt.Errorf("%q: %w", records[i].name, err)
-		}
-	}
-	return inodes, nil
-}
-
-// inode combines what go-diskfs says of a record with the corrections.
-func (v *volume) inode(r *record, info fs.FileInfo) (*inode, error) {
-	stat, _ := info.Sys().(*diskfs.StatT)
-	if r.attributesLength > 0 && stat.NLink == 0 && info.Mode().Perm() == 0o755 {
-		return nil, errors.New("its Rock Ridge attributes are in a place that is not supported")
-	}
-	if r.mtime.IsZero() {
-		r.mtime = info.ModTime()
-	}
-	in := &inode{name: r.name, Attr: snapshot.Attr{
-		Mode: unixMode(info.Mode()), Nlink: max(stat.NLink, 1), UID: stat.UID, GID: stat.GID, Mtime: r.mtime.Unix(),
-	}}
-	switch in.Mode.Type() {
-	case snapshot.TypeSymlink:
-		in.target, in.Size = r.target, int64(len(r.target))
-	case snapshot.TypeBlock, snapshot.TypeChar:
-		in.Rdev = r.rdev
-	case snapshot.TypeRegular, snapshot.TypeDir:
-		in.extents, in.refusal = r.extents, r.refusal
-	}
-	for _, extent := range in.extents {
-		if extent.Offset+extent.Length > v.size {
-			return nil, damaged("the content lies beyond its end")
-		}
-		in.Size += extent.Length
-	}
-	in.Size = max(in.Size, r.realSize)
-	if isDir := in.Mode.Type() == snapshot.TypeDir; isDir != info.IsDir() || isDir && len(in.extents) != 1 {
-		return nil, damaged("the record is neither a file's nor a directory's")
-	}
-	return in, nil
-}
-
-var unixTypes = map[fs.FileMode]snapshot.Mode{
-	0:                                 snapshot.TypeRegular,
-	fs.ModeDir:                        snapshot.TypeDir,
-	fs.ModeSymlink:                    snapshot.TypeSymlink,
-	fs.ModeDevice:                     snapshot.TypeBlock,
-	fs.ModeDevice | fs.ModeCharDevice: snapshot.TypeChar,
-	fs.ModeNamedPipe:                  snapshot.TypeFIFO,
-	fs.ModeSocket:                     snapshot.TypeSocket,
-}
-
-func unixMode(mode fs.FileMode) snapshot.Mode {
-	unix := unixTypes[mode.Type()] | snapshot.Mode(mode.Perm())
-	for i, bit := range [...]fs.FileMode{fs.ModeSticky, fs.ModeSetgid, fs.ModeSetuid} {
-		if mode&bit != 0 {
-			unix |= 0o1000 << i
-		}
-	}
-	return unix
 }

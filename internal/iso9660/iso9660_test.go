@@ -191,6 +191,15 @@ func TestDamageIsRefused(t *testing.T) {
 	}
 }
 
+func TestRefusedListingLeavesNoNodes(t *testing.T) {
+	image := smallISO(t)
+	copy(recordOf(image, "SUB")[recordLocation:][:4], image[firstDescriptor*sectorSize+volumeRoot+recordLocation:])
+	r := open(t, image)
+	if _, err := r.ReadDir(r.Root()); !errors.Is(err, errDamaged) || r.Totals().Nodes != 1 {
+		t.Errorf("%d nodes after %v", r.Totals().Nodes, err)
+	}
+}
+
 // FuzzRead patches a real image, since random bytes would not get past its descriptors.
 func FuzzRead(f *testing.F) {
 	good := smallISO(f)

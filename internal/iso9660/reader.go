@@ -38,6 +38,8 @@ type Reader struct {
 	inodes []*inode // A node is an index, from 1.
 	// byOffset has the directories, and the files with several links.
 	byOffset map[int64]snapshot.Node
+	// listed is the size of the directories that have been listed.
+	listed int64
 }
 
 var _ snapshot.Snapshot = (*Reader)(nil)
@@ -105,24 +107,31 @@ func (r *Reader) entries(node snapshot.Node) ([]snapshot.Entry, error) {
 	if entries != nil {
 		return entries, nil
 	}
-	children, err := r.volume.list(dir.extents[0])
+	children, size, err := r.volume.list(dir.extents[0])
 	if err != nil {
 		return nil, err
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if dir.entries == nil {
-		dir.entries, err = r.number(children)
+	if dir.entries != nil {
+		return dir.entries, nil
+	}
+	// A moved directory's first sector counts twice, once for its parent.
+	if r.listed+size > 2*r.volume.size {
+		return nil, errOverlap
+	}
+	if dir.entries, err = r.number(children); err == nil {
+		r.listed += size
 	}
 	return dir.entries, err
 }
 
-// number gives inodes their nodes. The caller holds the lock.
+// number gives inodes their nodes, or after an error none. The caller holds the lock.
 func (r *Reader) number(children []*inode) ([]snapshot.Entry, error) {
 	if len(r.inodes)+len(children) > maxNodes {
 		return nil, fmt.Errorf("the image has more than the limit of %d entries", maxNodes)
 	}
-	entries := make([]snapshot.Entry, len(children))
+	entries, before := make([]snapshot.Entry, len(children)), len(r.inodes)
 	for i, in := range children {
 		entries[i] = snapshot.Entry{Name: in.name, Node: snapshot.Node(len(r.inodes)), Type: in.Mode.Type()}
 		isDir := in.Mode.Type() == snapshot.TypeDir
@@ -131,6 +140,7 @@ func (r *Reader) number(children []*inode) ([]snapshot.Entry, error) {
 			case !ok:
 				r.byOffset[in.extents[0].Offset] = entries[i].Node
 			case isDir:
+				r.forgetFrom(before)
 				return nil, damaged("%q: directory cycle: it is listed in two places", in.name)
 			case r.inodes[known].Attr == in.Attr && slices.Equal(r.inodes[known].extents, in.extents):
 				entries[i].Node = known
@@ -140,6 +150,16 @@ func (r *Reader) number(children []*inode) ([]snapshot.Entry, error) {
 		r.inodes = append(r.inodes, in)
 	}
 	return entries, nil
+}
+
+// forgetFrom drops the latest nodes, which nobody has seen.
+func (r *Reader) forgetFrom(first int) {
+	for _, in := range r.inodes[first:] {
+		if len(in.extents) > 0 && r.byOffset[in.extents[0].Offset] >= snapshot.Node(first) {
+			delete(r.byOffset, in.extents[0].Offset)
+		}
+	}
+	r.inodes = slices.Delete(r.inodes, first, len(r.inodes))
 }
 
 // Lookup implements snapshot.Snapshot.

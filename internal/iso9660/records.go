@@ -24,6 +24,7 @@ const (
 	flagMoreExtents = 0x80
 
 	maxContinuations = 32
+	maxNameLength    = 255
 	maxTargetLength  = 4095
 )
 
@@ -42,6 +43,8 @@ func damaged(format string, args ...any) error {
 type record struct {
 	raw     []byte
 	extents []Extent
+	// continued counts the bytes of its continuation areas.
+	continued int64
 
 	name     string // From Rock Ridge; empty if there is none.
 	target   string
@@ -105,6 +108,7 @@ func (v *volume) parseSystemUse(r *record, area []byte) error {
 				err = damaged("a record has two continuations")
 			default:
 				next, err = v.continuation(body)
+				r.continued += int64(len(next))
 			}
 			if err != nil {
 				return err
@@ -138,7 +142,9 @@ func (r *record) apply(tag string, body []byte) error {
 	case "PX":
 		r.attributesLength = len(body)
 	case "NM":
-		r.name += string(body[1:])
+		if r.name += string(body[1:]); len(r.name) > maxNameLength {
+			return damaged("a name is longer than the limit of %d bytes", maxNameLength)
+		}
 	case "SL":
 		return r.extendTarget(body[1:])
 	case "TF":
@@ -164,7 +170,7 @@ func (r *record) extendTarget(components []byte) error {
 	const continues, current, parent, root = 1, 2, 4, 8
 	for len(components) >= 2 {
 		flags, end := components[0], 2+int(components[1])
-		if end > len(components) || len(r.target) > maxTargetLength {
+		if end > len(components) {
 			return damaged("a link's target overruns its record")
 		}
 		if r.target != "" && !r.joinsTarget {
@@ -179,6 +185,9 @@ func (r *record) extendTarget(components []byte) error {
 			r.target += "."
 		default:
 			r.target += string(components[2:end])
+		}
+		if len(r.target) > maxTargetLength {
+			return damaged("a link's target is longer than the limit of %d bytes", maxTargetLength)
 		}
 		r.joinsTarget = flags&(continues|root) != 0
 		components = components[end:]
@@ -209,42 +218,4 @@ func (v *volume) dotRecord(offset int64) (*record, error) {
 		err = damaged("no directory starts at byte %d", offset)
 	}
 	return r, err
-}
-
-// records returns one record for each visible entry of a directory.
-func (v *volume) records(dir Extent) ([]*record, error) {
-	if dir.Length > maxDirectorySize {
-		return nil, fmt.Errorf("a directory of %d bytes is above the limit of %d", dir.Length, maxDirectorySize)
-	}
-	data, err := v.read(dir)
-	if err != nil {
-		return nil, err
-	}
-	var records []*record
-	var unfinished *record
-	for at := 0; at < len(data); {
-		if data[at] == 0 {
-			at += sectorSize - at%sectorSize
-			continue
-		}
-		r, err := v.parseRecord(data[at:])
-		if err != nil {
-			return nil, err
-		}
-		at += int(data[at])
-		flags := r.raw[recordFlags]
-		if unfinished != nil {
-			unfinished.extents = append(unfinished.extents, r.extents...)
-			r = unfinished
-		}
-		if unfinished = nil; flags&flagMoreExtents != 0 {
-			unfinished = r
-		} else if !r.isDot() && !r.moved && flags&flagAssociated == 0 {
-			records = append(records, r)
-		}
-	}
-	if unfinished != nil {
-		return nil, damaged("a file lacks its last extent")
-	}
-	return records, nil
 }

@@ -15,8 +15,12 @@ import (
 	"github.com/deltafs/deltafs/internal/native"
 )
 
-// sampleSize is how much of a file [Recipe.Explains] compresses again.
-const sampleSize = 64 << 10
+const (
+	// sampleSize is how much of a file [Recipe.Explains] compresses again.
+	sampleSize = 64 << 10
+	// maxSampleContent ends that early, since so little can expand to gigabytes.
+	maxSampleContent = 128 << 20
+)
 
 // Recipe is a compression and the settings that decide its output.
 type Recipe struct {
@@ -73,7 +77,7 @@ func (r Recipe) NewWriter(w io.Writer, size int64) (io.WriteCloser, error) {
 // Explains reports whether the recipe, with this system's library, gives the
 // leading bytes of a compressed file whose content has the given size.
 func (r Recipe) Explains(file io.ReaderAt, size int64) bool {
-	content, err := NewReader(io.NewSectionReader(file, 0, math.MaxInt64), math.MaxInt64)
+	content, err := NewReader(io.NewSectionReader(file, 0, math.MaxInt64), maxSampleContent)
 	if err != nil {
 		return false
 	}

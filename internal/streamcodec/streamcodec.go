@@ -20,7 +20,7 @@ import (
 // Kind is a compressed file format.
 type Kind string
 
-// The kinds that [Detect] returns.
+// The kinds that detect returns.
 const (
 	Plain Kind = "plain"
 	Gzip  Kind = "gzip"
@@ -30,8 +30,8 @@ const (
 )
 
 const (
-	// MagicSize is how many leading bytes [Detect] needs.
-	MagicSize = 6
+	// magicSize is how many leading bytes detect needs.
+	magicSize = 6
 	// maxWindow bounds the memory that a file's header can claim. It admits
 	// xz -9 and zstd --long.
 	maxWindow = 128 << 20
@@ -52,8 +52,8 @@ var signatures = []struct {
 	{Zstd, "\x28\xb5\x2f\xfd", ".zst"},
 }
 
-// Detect returns the kind of a file that starts with head.
-func Detect(head []byte) Kind {
+// detect returns the kind of a file that starts with head.
+func detect(head []byte) Kind {
 	for _, signature := range signatures {
 		if bytes.HasPrefix(head, []byte(signature.magic)) {
 			return signature.kind
@@ -95,11 +95,11 @@ type Reader struct {
 // Reading more than limit bytes fails with [ErrTooLarge].
 func NewReader(r io.Reader, limit int64) (*Reader, error) {
 	buffered := bufio.NewReaderSize(r, bufferSize)
-	head, err := buffered.Peek(MagicSize)
+	head, err := buffered.Peek(magicSize)
 	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, err
 	}
-	reader := &Reader{kind: Detect(head), release: func() {}, limit: limit, left: limit}
+	reader := &Reader{kind: detect(head), release: func() {}, limit: limit, left: limit}
 	if err := reader.start(buffered); err != nil {
 		return nil, fmt.Errorf("reading %s data: %w", reader.kind, err)
 	}

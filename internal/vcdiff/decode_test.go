@@ -53,7 +53,7 @@ func xdelta3(t testing.TB, source, input []byte, flags ...string) []byte {
 }
 
 func decode(delta, source []byte) ([]byte, error) {
-	return io.ReadAll(io.LimitReader(NewReader(bytes.NewReader(delta), bytes.NewReader(source)), 2*MaxWindow))
+	return io.ReadAll(io.LimitReader(NewReader(bytes.NewReader(delta), bytes.NewReader(source)), 2*maxWindow))
 }
 
 func TestDecodesWhatXdelta3Writes(t *testing.T) {
@@ -136,6 +136,7 @@ func TestRefusalsNameTheCause(t *testing.T) {
 		magic + "\x00\x00\x04\xff\xff\xff\x7f":          "above the limit",
 		magic + "\x00\x00" + strings.Repeat("\xff", 11): "too large",
 		magic + "\x01\x01\x00\x09\x01\x01\x04\x00\x00\xff\xff\xff\x7f": "claims",
+		magic + "\x01\x01\x00\x09\x01\x01\x04\x00\x00\x87\xff\xff\x7f": "claims",
 		magic + "\x00\x00\x07\x04\x00\x00\x01\x01\x14\x00":             "outside its window",
 	} {
 		if _, err := decode([]byte(delta), nil); err == nil || !strings.Contains(err.Error(), cause) {
@@ -158,7 +159,7 @@ func FuzzReader(f *testing.F) {
 			}
 			return
 		}
-		if info, err := Describe(bytes.NewReader(delta)); len(got) < 2*MaxWindow && info.TargetSize != int64(len(got)) {
+		if info, err := Describe(bytes.NewReader(delta)); len(got) < 2*maxWindow && info.TargetSize != int64(len(got)) {
 			t.Fatalf("decoded %d bytes, described as %+v, %v", len(got), info, err)
 		}
 	})

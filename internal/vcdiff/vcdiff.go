@@ -18,11 +18,11 @@ import (
 	"math"
 )
 
-// MaxWindow is the most target bytes that one window may build, as in xdelta3.
-const MaxWindow = 16 << 20
+// maxWindow is the most target bytes that one window may build, as in xdelta3.
+const maxWindow = 16 << 20
 
 // maxSections bounds the three sections of a window together, packed or not.
-const maxSections = 2 * MaxWindow
+const maxSections = 2 * maxWindow
 
 var (
 	// ErrCorrupt marks a delta that is damaged or was made for another source.

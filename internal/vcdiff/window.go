@@ -129,8 +129,8 @@ func (w *window) parseBody(body section) error {
 	if err != nil {
 		return err
 	}
-	if size > MaxWindow {
-		return unsupported("a window builds %d bytes, above the limit of %d", size, MaxWindow)
+	if size > maxWindow {
+		return unsupported("a window builds %d bytes, above the limit of %d", size, maxWindow)
 	}
 	w.targetSize = int(size)
 	if w.compressed, err = body.ReadByte(); err != nil {
@@ -165,7 +165,8 @@ func (r *windowReader) unpack(w *window) error {
 	if w.compressed>>sectionCount != 0 || w.compressed != 0 && r.secondary == None {
 		return corrupt("a window has wrong compression flags")
 	}
-	room := int64(maxSections)
+	// No instruction that builds a byte takes 32, so the work follows the target's size.
+	room := int64(min(32*w.targetSize, maxSections))
 	for i, packed := range w.sections {
 		if w.compressed&(1<<i) == 0 {
 			continue

@@ -55,9 +55,7 @@ func (r Result) Incomplete() error {
 }
 
 // Apply replaces the content of out with the image that delta makes of old. A
-// block that cannot be rebuilt is no error: see Result.Missing. A bad delta, or
-// one for another image, gives an error that matches ErrCorrupt, vcdiff.ErrCorrupt
-// or vcdiff.ErrUnsupported.
+// block that cannot be rebuilt is no error: see Result.Missing.
 func Apply(ctx context.Context, out Output, old, delta *io.SectionReader) (Result, error) {
 	d, err := openDelta(delta)
 	if err != nil {

@@ -32,11 +32,11 @@ const (
 	maxExpandedSize = 16 * MaxImageSize
 )
 
-// ErrCorrupt marks a delta that is damaged or belongs to another image.
-var ErrCorrupt = errors.New("damaged SquashDelta")
+// errCorrupt marks a delta that is damaged or belongs to another image.
+var errCorrupt = errors.New("damaged SquashDelta")
 
 func corrupt(format string, args ...any) error {
-	return fmt.Errorf("%w: %s", ErrCorrupt, fmt.Sprintf(format, args...))
+	return fmt.Errorf("%w: %s", errCorrupt, fmt.Sprintf(format, args...))
 }
 
 // block is a compressed block of an image that the expanded image holds decompressed.

@@ -30,7 +30,7 @@ type Change struct {
 // first and names in order. A path has changed when its type, content,
 // permissions, owner or extended attributes have; times alone do not count.
 func Diff(old, next Snapshot, visit func(Change) error) error {
-	d := differ{old: old, next: next, visit: visit, guards: [2]treeGuard{{}, {}}}
+	d := differ{old: old, next: next, visit: visit}
 	return d.compare(".", old.Root(), next.Root(), 0)
 }
 

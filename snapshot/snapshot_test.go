@@ -79,3 +79,27 @@ func TestWalkRefusesWhatIsNoTree(t *testing.T) {
 		}
 	}
 }
+
+// crowded is endless, with many more names in each directory.
+type crowded struct {
+	endless
+	entries []snapshot.Entry
+}
+
+func (c crowded) ReadDir(dir snapshot.Node) ([]snapshot.Entry, error) {
+	c.entries[0].Node = dir + 1
+	return c.entries, nil
+}
+
+func TestWalkRefusesATreePastItsLimits(t *testing.T) {
+	for cause, c := range map[string]struct {
+		name  string
+		count int
+	}{"limit of 16777216 entries": {"d", 1 << 16}, "limit of 65536 bytes": {strings.Repeat("d", 255), 1}} {
+		tree := crowded{entries: slices.Repeat([]snapshot.Entry{{Name: c.name}}, c.count)}
+		err := snapshot.Walk(tree, 0, func(string, snapshot.Node, snapshot.Attr) error { return nil })
+		if err == nil || !strings.Contains(err.Error(), cause) {
+			t.Errorf("got %v, want %q", err, cause)
+		}
+	}
+}

@@ -9,15 +9,20 @@ import (
 	"strings"
 )
 
-// maxDepth bounds recursion through an image's directories. No path within
-// PATH_MAX is deeper.
-const maxDepth = 2048
+const (
+	// maxDepth bounds recursion through an image's directories. No path within
+	// PATH_MAX is deeper.
+	maxDepth = 2048
+	// Directories may share one stored listing, so a small image can hold any number of names.
+	maxEntries = 1 << 24
+	maxDirPath = 64 << 10
+)
 
 // Walk calls visit for start and everything below it, parents first and names in
 // order. Paths are relative to start, which is ".". Returning fs.SkipDir for a
 // directory skips its content. A directory that is reached twice is an error.
 func Walk(s Snapshot, start Node, visit func(path string, node Node, attr Attr) error) error {
-	guard := treeGuard{}
+	var guard treeGuard
 	var walk func(name string, node Node, depth int) error
 	walk = func(name string, node Node, depth int) error {
 		attr, err := s.Stat(node)
@@ -45,20 +50,30 @@ func Walk(s Snapshot, start Node, visit func(path string, node Node, attr Attr) 
 	return walk(".", start, 0)
 }
 
-// treeGuard holds the directories seen so far, to refuse images that are no tree.
-type treeGuard map[Node]struct{}
+// treeGuard refuses images that are no tree, or too large a one. The zero value is ready.
+type treeGuard struct {
+	seen    map[Node]struct{}
+	entries int
+}
 
-func (g treeGuard) readDir(s Snapshot, name string, dir Node, depth int) ([]Entry, error) {
-	if depth > maxDepth {
+func (g *treeGuard) readDir(s Snapshot, name string, dir Node, depth int) ([]Entry, error) {
+	switch _, seen := g.seen[dir]; {
+	case depth > maxDepth:
 		return nil, fmt.Errorf("directories are nested more than %d deep", maxDepth)
-	}
-	if _, seen := g[dir]; seen {
+	case len(name) > maxDirPath:
+		return nil, fmt.Errorf("%.100q: a path is longer than the limit of %d bytes", name, maxDirPath)
+	case seen:
 		return nil, fmt.Errorf("%q: directory cycle: it is listed in two places", name)
+	case g.seen == nil:
+		g.seen = map[Node]struct{}{}
 	}
-	g[dir] = struct{}{}
+	g.seen[dir] = struct{}{}
 	entries, err := s.ReadDir(dir)
 	if err != nil {
 		return nil, fmt.Errorf("%q: %w", name, err)
+	}
+	if g.entries += len(entries); g.entries > maxEntries {
+		return nil, fmt.Errorf("the tree has more than the limit of %d entries", maxEntries)
 	}
 	return entries, nil
 }

@@ -59,47 +59,64 @@ func (x *index) build(ctx context.Context, job *format.Job) (reused int64, err e
 	if err != nil {
 		return 0, err
 	}
-	builder := treeimage.NewBuilder()
-	if err := x.listTree(list, builder, job); err != nil {
+	d, err := x.draftChanges(ctx, job, list)
+	if err != nil {
+		job.Log.Debug(fmt.Sprintf("reading the whole list: %v", err))
+		d, err = x.draftWhole(list)
+	}
+	if err != nil {
 		return 0, fmt.Errorf("%s: %w", job.Client.URL(x.file), err)
+	}
+	if warning := d.warning(); warning != "" {
+		job.Log.Warn(job.Client.URL(x.file) + ": " + warning)
 	}
 	// The copy lets an interrupted update go on, and the next list be made from this one.
 	if err := durable.WriteFile(filepath.Join(job.Dir, listName), list, 0o600); err != nil {
 		return 0, err
 	}
-	if reused, err = builder.Build(ctx, job, fetcher(job.Env)); err != nil {
+	if reused, err = d.Build(ctx, job, fetcher(job.Env)); err != nil {
 		return 0, fmt.Errorf("%s: %w", job.Client.URL(x.file), err)
 	}
 	return reused, nil
 }
 
-func (x *index) listTree(list []byte, builder *treeimage.Builder, job *format.Job) error {
+// draft is a tree that has been listed, and is yet to be built.
+type draft struct {
+	*treeimage.Builder
+	index              *index
+	unchecked, untyped int
+}
+
+func (x *index) newDraft() *draft { return &draft{Builder: treeimage.NewBuilder(), index: x} }
+
+func (x *index) draftWhole(list []byte) (*draft, error) {
 	r, err := newReader(list)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	unchecked := 0
-	l, err := listEntries(r, func(e treeimage.Entry) error {
-		if describesList(e.Path, x.file) || x.summed && e.Path == sumfile.Name {
-			return nil
-		}
-		if e.Size > 0 && e.Hash.Algorithm() == treeimage.None && e.Blocks == nil {
-			unchecked++
-		}
-		return builder.Add(e)
-	})
-	if err != nil {
-		return err
+	d := x.newDraft()
+	l, err := listEntries(r, d.add)
+	d.untyped = l.untyped
+	return d, err
+}
+
+func (d *draft) add(e treeimage.Entry) error {
+	if describesList(e.Path, d.index.file) || d.index.summed && e.Path == sumfile.Name {
+		return nil
 	}
+	if e.Size > 0 && e.Hash.Algorithm() == treeimage.None && e.Blocks == nil {
+		d.unchecked++
+	}
+	return d.Add(e)
+}
+
+func (d *draft) warning() string {
 	var notes []string
-	if unchecked > 0 {
-		notes = append(notes, fmt.Sprintf("%d files have no hash, so only their size is checked", unchecked))
+	if d.unchecked > 0 {
+		notes = append(notes, fmt.Sprintf("%d files have no hash, so only their size is checked", d.unchecked))
 	}
-	if l.untyped > 0 {
-		notes = append(notes, fmt.Sprintf("%d devices or pipes have no type, and are left out", l.untyped))
+	if d.untyped > 0 {
+		notes = append(notes, fmt.Sprintf("%d devices or pipes have no type, and are left out", d.untyped))
 	}
-	if len(notes) > 0 {
-		job.Log.Warn(job.Client.URL(x.file) + ": " + strings.Join(notes, "; "))
-	}
-	return nil
+	return strings.Join(notes, "; ")
 }

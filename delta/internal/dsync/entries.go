@@ -46,12 +46,16 @@ type dirAttr struct {
 	uid, gid uint32
 }
 
-// listEntries calls emit for each entry, and again when more is known of a directory.
-func listEntries(r *reader, emit func(treeimage.Entry) error) (*lister, error) {
-	l := &lister{
+func newLister(r *reader, emit func(treeimage.Entry) error) *lister {
+	return &lister{
 		reader: r, emit: emit, users: newOwners(lookUpUser), groups: newOwners(lookUpGroup),
 		links: map[uint64]uint64{}, dirs: map[string]dirAttr{},
 	}
+}
+
+// listEntries calls emit for each entry, and again when more is known of a directory.
+func listEntries(r *reader, emit func(treeimage.Entry) error) (*lister, error) {
+	l := newLister(r, emit)
 	return l, r.each(l.visit)
 }
 

@@ -109,14 +109,21 @@ func (r *reader) size() int64 { return int64(r.bounded(math.MaxInt64, "a size"))
 func (r *reader) each(visit func(*record) error) error {
 	var rec record
 	for rec.tag != tagTrailer {
-		start := r.at
-		rec = record{tag: tag(r.take(1)[0])}
-		if r.decode(&rec); r.err != nil {
-			return fmt.Errorf("at byte %d: %w", start, r.err)
+		if err := r.next(&rec); err != nil {
+			return err
 		}
 		if err := visit(&rec); err != nil {
 			return err
 		}
+	}
+	return nil
+}
+
+func (r *reader) next(rec *record) error {
+	start := r.at
+	*rec = record{tag: tag(r.take(1)[0])}
+	if r.decode(rec); r.err != nil {
+		return fmt.Errorf("at byte %d: %w", start, r.err)
 	}
 	return nil
 }

@@ -3,6 +3,7 @@ package dsync
 import (
 	"crypto/md5"
 	"fmt"
+	"slices"
 
 	"github.com/deltafs/deltafs/delta/internal/rolling"
 )
@@ -65,6 +66,10 @@ type header struct {
 	// epoch is what the list's times count from.
 	epoch int64
 	flags []flags
+}
+
+func (h *header) equal(other header) bool {
+	return h.epoch == other.epoch && slices.Equal(h.flags, other.flags)
 }
 
 func (h *header) has(t tag, f flags) bool { return int(t) < len(h.flags) && h.flags[t]&f != 0 }

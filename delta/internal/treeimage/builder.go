@@ -59,6 +59,7 @@ type Builder struct {
 	entries   int
 	listBytes int
 	objects   []draftObject
+	grafted   bool
 
 	dated bool
 	base  *Image
@@ -72,6 +73,7 @@ type draftDir struct {
 	children []*draftDir
 	data     []byte
 	ends     []uint32
+	graft    *graft
 }
 
 type hardLink struct {

@@ -89,6 +89,9 @@ func (b *Builder) writeTree(store *Store) (record, error) {
 			}
 		}
 	}
+	if !b.grafted {
+		store.lostMetadata.Store(false)
+	}
 	b.dirs, b.links, b.objects = nil, nil, nil
 	return root.self, nil
 }
@@ -96,6 +99,10 @@ func (b *Builder) writeTree(store *Store) (record, error) {
 // encode completes the record of d, children first. old is the record at the same
 // path in the image that lends its times, or zero.
 func (b *Builder) encode(store *Store, d *draftDir, old record) error {
+	if g := d.graft; g != nil {
+		d.self.listing, d.self.subdirs, d.self.allBelow = g.listing, g.subdirs, g.allBelow
+		return nil
+	}
 	var before listing
 	if old.listing.size > 0 {
 		before, _ = store.readListing(old.listing) // without it, times are merely new

@@ -28,6 +28,8 @@ type Store struct {
 	maintenance sync.Mutex
 	// changes counts objects added and lost.
 	changes atomic.Uint64
+	// lostMetadata has the next tree written whole, which replaces what was lost.
+	lostMetadata atomic.Bool
 
 	// Finding garbage means walking every tree, so it waits until there may be enough.
 	// suspect bounds the bytes that have become garbage since the last walk, roots
@@ -212,6 +214,7 @@ func (s *Store) readMetadata(m metadata) ([]byte, error) {
 	if read() || s.healIndexes() == nil && read() {
 		return data, nil
 	}
+	s.lostMetadata.Store(true)
 	return nil, &fs.PathError{Op: "read", Path: s.dir, Err: errTreeLost}
 }
 

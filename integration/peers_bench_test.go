@@ -1,11 +1,8 @@
 package integration
 
 import (
-	"cmp"
 	"fmt"
 	"io"
-	"io/fs"
-	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -18,85 +15,9 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/internal/testenv"
-	"github.com/deltafs/deltafs/internal/testenv/gentree"
 )
 
 // The benchmarks of `make bench`. docs/performance.md lists the variables that they read.
-
-func setting(name string, fallback int) int {
-	value, _ := strconv.Atoi(os.Getenv("DELTAFS_BENCH_" + name))
-	return cmp.Or(value, fallback)
-}
-
-var imageOptions = map[string][]string{
-	"lzo": {"-comp", "lzo", "-Xcompression-level", "4", "-no-xattrs"},
-	"xz":  {"-comp", "xz", "-no-xattrs"},
-}
-
-// corpus is two successive days of a tree, and what is made of them. It is kept
-// between runs when DELTAFS_BENCH_DIR is set.
-type corpus struct{ dir string }
-
-func (c corpus) path(name string) string { return filepath.Join(c.dir, name) }
-
-// once makes a part of the corpus unless it is there.
-func (c corpus) once(b *testing.B, name string, make func(path string)) string {
-	path := c.path(name)
-	if _, err := os.Stat(path + ".done"); err != nil {
-		testenv.Check(b, os.RemoveAll(path))
-		make(path)
-		testenv.WriteFile(b, path+".done", nil)
-	}
-	return path
-}
-
-func openCorpus(b *testing.B) corpus {
-	testenv.NeedMounts(b)
-	files, own := setting("FILES", gentree.GentooFiles), os.Getenv("DELTAFS_BENCH_TREE")
-	label := fmt.Sprint(files)
-	if own != "" {
-		label = filepath.Base(own)
-	}
-	c := corpus{filepath.Join(cmp.Or(os.Getenv("DELTAFS_BENCH_DIR"), b.TempDir()), label)}
-	testenv.Check(b, os.MkdirAll(c.dir, 0o755))
-	c.once(b, "day2", func(day2 string) {
-		testenv.Check(b, os.RemoveAll(c.path("day1")))
-		if own != "" {
-			testenv.Run(b, "cp", "-aT", own, c.path("day1"))
-			testenv.Run(b, "cp", "-aT", own, day2)
-			names := fileNames(b, day2)
-			for _, name := range names[:len(names)/100+1] {
-				path := filepath.Join(day2, name)
-				testenv.WriteFile(b, path, append(testenv.ReadFile(b, path), "# edited\n"...))
-			}
-			return
-		}
-		tree, err := gentree.Generate(day2, files, 1)
-		testenv.Check(b, err)
-		testenv.Run(b, "cp", "-aT", day2, c.path("day1"))
-		testenv.Check(b, tree.NextDay(0.01))
-	})
-	return c
-}
-
-func (c corpus) image(b *testing.B, tree, codec string) string {
-	return c.once(b, tree+"."+codec+".sqfs", func(path string) {
-		cmd := exec.Command(testenv.Tool(b, "mksquashfs"), append([]string{c.path(tree), path, "-quiet", "-no-progress"}, imageOptions[codec]...)...)
-		testenv.Check(b, cmd.Run())
-	})
-}
-
-// fileNames returns a tree's regular files in a fixed random order.
-func fileNames(b *testing.B, root string) (names []string) {
-	testenv.Check(b, fs.WalkDir(os.DirFS(root), ".", func(name string, entry fs.DirEntry, err error) error {
-		if err == nil && entry.Type().IsRegular() {
-			names = append(names, name)
-		}
-		return err
-	}))
-	rand.New(rand.NewPCG(1, 1)).Shuffle(len(names), func(i, j int) { names[i], names[j] = names[j], names[i] })
-	return names
-}
 
 // driver is a way to mount one image or mirror.
 type driver struct {
@@ -164,53 +85,6 @@ func readRandom(b *testing.B, names []string) workload {
 	}}
 }
 
-func timed(work func()) time.Duration {
-	start := time.Now()
-	work()
-	return time.Since(start)
-}
-
-// samples gathers the times of each row and column, in the order of first use.
-type samples struct {
-	rows, columns []string
-	times         map[[2]string][]time.Duration
-}
-
-func (s *samples) add(row, column string, took time.Duration) {
-	if s.times == nil {
-		s.times = map[[2]string][]time.Duration{}
-	}
-	if !slices.Contains(s.rows, row) {
-		s.rows = append(s.rows, row)
-	}
-	if !slices.Contains(s.columns, column) {
-		s.columns = append(s.columns, column)
-	}
-	s.times[[2]string{row, column}] = append(s.times[[2]string{row, column}], took)
-}
-
-// print shows the medians, and the first column's ratio to each of the others.
-func (s *samples) print(title string) {
-	fmt.Printf("\n%s\n", title)
-	for _, row := range s.rows {
-		line, ours := fmt.Sprintf("  %-34s", row), 0.0
-		for i, column := range s.columns {
-			times := slices.Sorted(slices.Values(s.times[[2]string{row, column}]))
-			if len(times) == 0 {
-				continue
-			}
-			median := times[len(times)/2].Seconds()
-			line += fmt.Sprintf("  %s %7.3f s", column, median)
-			if i == 0 {
-				ours = median
-			} else {
-				line += fmt.Sprintf(" (ratio %.2f)", ours/median)
-			}
-		}
-		fmt.Println(line)
-	}
-}
-
 // compare runs each workload cold, then warm, under each driver in turn.
 func compare(b *testing.B, title string, all []driver, workloads ...workload) {
 	var results samples
@@ -219,7 +93,8 @@ func compare(b *testing.B, title string, all []driver, workloads ...workload) {
 		for _, work := range workloads {
 			for _, d := range all {
 				d.mount()
-				results.add("cold "+work.name, d.name, timed(func() { work.run(d.dir) }))
+				reader := childrenTime(func() { results.add("cold "+work.name, d.name, timed(func() { work.run(d.dir) })) })
+				results.add("  the reader's own CPU, "+work.name, d.name, reader)
 				var cold uint64
 				if d.daemon != nil {
 					cold = d.daemon.Status().KernelRequests

@@ -1,0 +1,67 @@
+package integration
+
+import (
+	"fmt"
+	"slices"
+	"syscall"
+	"time"
+)
+
+func timed(work func()) time.Duration {
+	start := time.Now()
+	work()
+	return time.Since(start)
+}
+
+// samples gathers the times of each row and column, in the order of first use.
+type samples struct {
+	rows, columns []string
+	times         map[[2]string][]time.Duration
+}
+
+func (s *samples) add(row, column string, took time.Duration) {
+	if s.times == nil {
+		s.times = map[[2]string][]time.Duration{}
+	}
+	if !slices.Contains(s.rows, row) {
+		s.rows = append(s.rows, row)
+	}
+	if !slices.Contains(s.columns, column) {
+		s.columns = append(s.columns, column)
+	}
+	s.times[[2]string{row, column}] = append(s.times[[2]string{row, column}], took)
+}
+
+// print shows the medians, and the first column's ratio to each of the others.
+func (s *samples) print(title string) {
+	fmt.Printf("\n%s\n", title)
+	for _, row := range s.rows {
+		line, ours := fmt.Sprintf("  %-44s", row), 0.0
+		for i, column := range s.columns {
+			times := slices.Sorted(slices.Values(s.times[[2]string{row, column}]))
+			if len(times) == 0 {
+				continue
+			}
+			median := times[len(times)/2].Seconds()
+			line += fmt.Sprintf("  %s %7.3f s", column, median)
+			if i == 0 {
+				ours = median
+			} else {
+				line += fmt.Sprintf(" (ratio %.2f)", ours/median)
+			}
+		}
+		fmt.Println(line)
+	}
+}
+
+// childrenTime returns the processor time of the commands that work waits for.
+func childrenTime(work func()) time.Duration {
+	used := func() time.Duration {
+		var usage syscall.Rusage
+		_ = syscall.Getrusage(syscall.RUSAGE_CHILDREN, &usage)
+		return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
+	}
+	before := used()
+	work()
+	return used() - before
+}

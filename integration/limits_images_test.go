@@ -63,10 +63,10 @@ func squashHolding(name, inode string) string {
 }
 
 // squashNest returns an image of directories, each in the one before. The last holds the root.
-func squashNest(depth int) string {
+func squashNest(name string, depth int) string {
 	var inodes, listings strings.Builder
 	for i := range depth {
-		listing := squashListing("d", (i+1)%depth*squashDirSize)
+		listing := squashListing(name, (i+1)%depth*squashDirSize)
 		inodes.WriteString(squashDir(listings.Len(), len(listing)))
 		listings.WriteString(listing)
 	}
@@ -87,8 +87,9 @@ func squashfsRefusals(t *testing.T) []refusal {
 		return alone(name, command, "image.sqfs", input{data: data}, cause)
 	}
 	return []refusal{
-		image("cycle", inspectFile, squashNest(2), "directory cycle"),
-		image("depth", inspectFile, squashNest(2050), "nested more than 2048 deep"),
+		image("cycle", inspectFile, squashNest("d", 2), "directory cycle"),
+		image("depth", inspectFile, squashNest("d", 2050), "nested more than 2048 deep"),
+		image("path", inspectFile, squashNest(strings.Repeat("d", 256), 300), "limit of 65536"),
 		image("length", inspectFile, patched(squashHolding("a", empty), 40, littleEndian(1<<60, 8)), "truncated"),
 		image("block size", inspectFile, patched(squashHolding("a", empty), 12, littleEndian(1<<30, 4)), "block size"),
 		image("fragment count", inspectFile, patched(squashHolding("a", empty), 16, littleEndian(-1, 4)), "fragment table lies outside"),
@@ -97,8 +98,8 @@ func squashfsRefusals(t *testing.T) []refusal {
 		image("directory size", inspectFile, squashHolding("a", squashDir(0, 1<<31-1)), "limit of 134217728"),
 		image("link", inspectFile, squashHolding("a", squashInode(3, 1, 4, -1, 4)), "limit of 4096"),
 		image("file size", inspectFile, squashHolding("a", squashInode(9, 96, 8, 1<<60, 8, 0, 8, 1, 4, -1, 4, 0, 4, -1, 4)), "limit of 67108864 blocks"),
-		{"cycle on a mirror", syncDir, listedImage(squashNest(2)), "repo-1", "directory cycle"},
-		{"cycle in a mount", mountFile, inputs{"image": {data: squashNest(2)}}, "image", "directory cycle"},
+		{"cycle on a mirror", syncDir, listedImage(squashNest("d", 2)), "repo-1", "directory cycle"},
+		{"cycle in a mount", mountFile, inputs{"image": {data: squashNest("d", 2)}}, "image", "directory cycle"},
 	}
 }
 

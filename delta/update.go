@@ -213,26 +213,26 @@ func (u *update) take(ctx context.Context, route format.Route, job *format.Job, 
 	}
 	lease, err := u.lease(gen)
 	if err == nil {
-		if err = checkTree(lease, job.Dir); err == nil {
+		if err = checkTree(ctx, lease, job.Dir); err == nil {
 			u.record = cache.Update{Route: route.Name, Reused: reused}
 			return lease, nil
 		}
 		lease.keepOpen(false)
 	}
-	return nil, fmt.Errorf("%s-%s from %s: %w", gen.Name, gen.Version, job.Client, err)
+	return nil, fmt.Errorf("%s-%s from %s: %w", gen.Name, gen.Version, job.Client.URL(gen.File), err)
 }
 
 // checkTree keeps an image that has the right hash but is broken from replacing a
 // good one. Tree images were checked as they were built; lazy ones can only show
 // their root.
-func checkTree(lease *Lease, dir string) error {
+func checkTree(ctx context.Context, lease *Lease, dir string) error {
 	snap := lease.Snapshot()
 	_, err := os.Stat(filepath.Join(dir, cache.ImageFile))
 	if have, total := lease.Progress(); err != nil || have < total {
 		_, err := snap.ReadDir(snap.Root())
 		return err
 	}
-	return snapshot.Walk(snap, snap.Root(), func(string, snapshot.Node, snapshot.Attr) error { return nil })
+	return snapshot.Walk(snap, snap.Root(), func(string, snapshot.Node, snapshot.Attr) error { return ctx.Err() })
 }
 
 // commit makes gen current in one write, and drops the generations beyond Keep.

@@ -33,14 +33,13 @@ func (c *Client) GetChecked(ctx context.Context, name string, limit int64, check
 	}
 	defer s.Close()
 	s.limit = limit
-	var data bytes.Buffer
 	for restarts := 0; ; s.seek(0) {
-		data.Reset()
-		if err := s.copyTo(&data); err != nil {
+		var body pieces
+		if err := s.copyTo(&body); err != nil {
 			return nil, err
 		}
 		switch {
-		case int64(data.Len()) > limit:
+		case body.size > limit:
 			err = s.tooLarge()
 		case s.mixed && restarts < maxRestarts:
 			restarts++
@@ -48,13 +47,32 @@ func (c *Client) GetChecked(ctx context.Context, name string, limit int64, check
 		case s.mixed:
 			err = errChanging
 		default:
-			if err = checkIndex(data.Bytes(), check); err == nil {
-				return data.Bytes(), nil
+			data := bytes.Join(body.list, nil)
+			if err = checkIndex(data, check); err == nil {
+				return data, nil
 			}
 		}
 		s.shared.indexes.forget(s.from.mirror)
 		s.reject(err)
 	}
+}
+
+// pieces collects a body. Unlike a buffer that doubles, it lets an endless one cost
+// no more memory than its limit.
+type pieces struct {
+	list [][]byte
+	size int64
+}
+
+func (p *pieces) Write(data []byte) (int, error) {
+	const smallest, largest = 4 << 10, 1 << 20
+	if n := len(p.list); n > 0 && len(data) <= cap(p.list[n-1])-len(p.list[n-1]) {
+		p.list[n-1] = append(p.list[n-1], data...)
+	} else {
+		p.list = append(p.list, append(make([]byte, 0, min(max(p.size, smallest), largest)), data...))
+	}
+	p.size += int64(len(data))
+	return len(data), nil
 }
 
 func checkIndex(data []byte, check func([]byte) error) error {

@@ -23,6 +23,9 @@ func indexRefusals(*testing.T) []refusal {
 		alone("endless", syncDir, index, input{endless: true}, "limit of 16777216"),
 		alone("size", syncDir, index, input{size: 1 << 36}, "limit of 16777216"),
 		alone("images", syncDir, index, input{data: numbered(10_001, sum+"  repo-%d.sqfs\n")}, "limit of 10000 images"),
+		alone("history", syncDir, index, input{data: "History: " + strings.Repeat("n", 1<<20) + numbered(100_000, " %d") + "\n" + sum + "  repo-1.sqfs"}, "limit of 100000 words"),
+		alone("current", syncDir, index, input{data: "Current:" + numbered(500_000, " repo-%d") + "\n" + sum + "  repo-1.sqfs"}, "limit of 100000 words"),
+		alone("long current", syncDir, index, input{data: "Current: repo-" + strings.Repeat("9", 1<<20) + "\n" + sum + "  repo-1.sqfs"}, "no such image"),
 	}
 }
 
@@ -97,6 +100,7 @@ func slicesyncRefusals(*testing.T) []refusal {
 	}
 	return []refusal{
 		alone("dump size", sync, name, input{size: 1 << 36}, "limit of 134217728"),
+		alone("endless dump", sync, name, input{endless: true}, "limit of 134217728"),
 		alone("slice size", sync, name, dump(1<<31, 1), "between 1 and 67108864"),
 		alone("file size", sync, name, dump(4096, 1<<50), "between 0 and 4398046511104"),
 		alone("lying length", sync, name, dump(1, 1<<42), "ends after 1 of"),

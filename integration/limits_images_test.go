@@ -99,7 +99,7 @@ func squashfsRefusals(t *testing.T) []refusal {
 		image("link", inspectFile, squashHolding("a", squashInode(3, 1, 4, -1, 4)), "limit of 4096"),
 		image("file size", inspectFile, squashHolding("a", squashInode(9, 96, 8, 1<<60, 8, 0, 8, 1, 4, -1, 4, 0, 4, -1, 4)), "limit of 67108864 blocks"),
 		{"cycle on a mirror", syncDir, listedImage(squashNest("d", 2)), "repo-1", "directory cycle"},
-		{"cycle in a mount", mountFile, inputs{"image": {data: squashNest("d", 2)}}, "image", "directory cycle"},
+		{"cycle in a mount", mountFile, inputs{"nest.sqfs": {data: squashNest("d", 2)}}, "/nest.sqfs", "directory cycle"},
 	}
 }
 

@@ -21,6 +21,10 @@ const (
 	Name = "sha512sum.txt"
 	// MaxSize bounds an index, at some 100,000 lines.
 	MaxSize = 16 << 20
+	// maxWords bounds the names and versions in all Current and History lines.
+	maxWords = 100_000
+	// A word of maxWordLength can be part of no file's name, so longer ones are cut there.
+	maxWordLength = 255
 )
 
 // Sum is the SHA-512 of a file.
@@ -44,7 +48,11 @@ type Index struct {
 	Signed bool
 	// Signature is the zero value unless a keyring has checked it.
 	Signature pgp.Signature
+
+	wordsRead int
 }
+
+var errManyWords = fmt.Errorf("its Current and History lines pass the limit of %d words", maxWords)
 
 var (
 	plainLine   = regexp.MustCompile(`^(\\?)([[:xdigit:]]{128})[ \t]+\*?(.+)$`)
@@ -85,7 +93,10 @@ func Parse(data []byte, keyring *pgp.Keyring) (*Index, error) {
 		}
 	}
 	for line := range strings.Lines(string(text.Outside)) {
-		index.Hints = append(index.Hints, currentTokens(line)...)
+		index.Hints = append(index.Hints, index.currentTokens(line)...)
+	}
+	if index.wordsRead > maxWords {
+		return nil, errManyWords
 	}
 	if len(index.Sums) == 0 {
 		return nil, errors.New("it lists no SHA-512 checksum")
@@ -105,20 +116,31 @@ func (x *Index) parseLine(line string) error {
 			x.Serial = serial
 		}
 	} else if tokens, ok := strings.CutPrefix(line, "History:"); ok {
-		if fields := strings.Fields(tokens); len(fields) > 1 {
+		if fields := x.words(tokens); len(fields) > 1 {
 			x.History[fields[0]] = fields[1:]
 		}
 	} else {
-		x.Current = append(x.Current, currentTokens(line)...)
+		x.Current = append(x.Current, x.currentTokens(line)...)
 	}
 	return nil
 }
 
-func currentTokens(line string) []string {
+func (x *Index) currentTokens(line string) []string {
 	if m := currentLine.FindStringSubmatch(line); m != nil {
-		return strings.Fields(m[1])
+		return x.words(m[1])
 	}
 	return nil
+}
+
+// words splits text, but keeps nothing once the limit is passed.
+func (x *Index) words(text string) (words []string) {
+	for word := range strings.FieldsSeq(text) {
+		if x.wordsRead++; x.wordsRead > maxWords {
+			return nil
+		}
+		words = append(words, word[:min(len(word), maxWordLength)])
+	}
+	return words
 }
 
 func (x *Index) addSum(name, digits string, escaped bool) error {

@@ -69,8 +69,13 @@ func (x *Index) Marshal(ctx context.Context, signer *pgp.Signer) ([]byte, error)
 		current = "Current: " + strings.Join(x.Current, " ")
 		fmt.Fprintln(&text, current)
 	}
+	words := 2 * len(x.Current)
 	for _, name := range slices.Sorted(maps.Keys(x.History)) {
+		words += 1 + len(x.History[name])
 		fmt.Fprintln(&text, "History:", name, strings.Join(x.History[name], " "))
+	}
+	if words > maxWords {
+		return nil, fmt.Errorf("%s is full: %w", Name, errManyWords)
 	}
 	fmt.Fprintln(&text, "Serial:", x.Serial)
 	for _, name := range slices.Sorted(maps.Keys(x.Sums)) {

@@ -196,16 +196,16 @@ func (c *catalog) repository(name string) *repository {
 	if len(r.images) > 1 {
 		delete(r.images, aliasVersion) // It often runs ahead of the index.
 	}
-	for _, stem := range c.sums.Current {
-		if v, ok := version(stem); ok && !slices.Contains(r.current, v) {
-			r.current = append(r.current, v)
+	versionsOf := func(stems []string) (versions []string) {
+		for _, stem := range slices.Compact(slices.Sorted(slices.Values(stems))) {
+			if v, ok := version(stem); ok {
+				versions = append(versions, v)
+			}
 		}
+		return versions
 	}
-	for _, stem := range c.sums.Hints {
-		if v, ok := version(stem); ok && r.images[v] != nil && !slices.Contains(r.hints, v) {
-			r.hints = append(r.hints, v)
-		}
-	}
+	r.current = versionsOf(c.sums.Current)
+	r.hints = slices.DeleteFunc(versionsOf(c.sums.Hints), func(v string) bool { return r.images[v] == nil })
 	for _, delta := range c.deltas {
 		// Every split is entered. A wrong one names versions that nothing else does.
 		versions, ok := strings.CutPrefix(delta.stem, name+"-")

@@ -47,7 +47,7 @@ func (c *Cache) linkImages(state State) {
 
 func (c *Cache) linkImage(gen Generation, public string) bool {
 	image := filepath.Join(c.GenerationDir(gen.Key), ImageFile)
-	if sameFile(image, public) {
+	if durable.SameFile(image, public) {
 		return true
 	}
 	if !isSquashFS(image) {
@@ -64,7 +64,7 @@ func (c *Cache) linkImage(gen Generation, public string) bool {
 func (c *Cache) unlinkImage(gen Generation) {
 	name, plain := imageName(gen)
 	public := filepath.Join(c.dir, name)
-	if !plain || !sameFile(filepath.Join(c.GenerationDir(gen.Key), ImageFile), public) {
+	if !plain || !durable.SameFile(filepath.Join(c.GenerationDir(gen.Key), ImageFile), public) {
 		return
 	}
 	_ = os.Remove(public)
@@ -112,12 +112,6 @@ func isSquashFS(path string) bool {
 	var magic [4]byte
 	_, err = io.ReadFull(f, magic[:])
 	return err == nil && string(magic[:]) == "hsqs"
-}
-
-func sameFile(a, b string) bool {
-	infoA, errA := os.Stat(a)
-	infoB, errB := os.Stat(b)
-	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
 }
 
 var globEscape = strings.NewReplacer(`\`, `\\`, `*`, `\*`, `?`, `\?`, `[`, `\[`).Replace

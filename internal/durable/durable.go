@@ -90,6 +90,14 @@ func Sync(path string) error {
 	return f.Sync()
 }
 
+// SameFile reports whether two paths exist and lead to one file, so that replacing
+// either may replace the other.
+func SameFile(a, b string) bool {
+	infoA, errA := os.Stat(a)
+	infoB, errB := os.Stat(b)
+	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
+}
+
 // IsTemp reports whether name is the temporary name of an unfinished replacement.
 func IsTemp(name string) bool { return strings.HasPrefix(name, tempPrefix) }
 

@@ -7,13 +7,13 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 
+	"github.com/deltafs/deltafs/internal/bounded"
 	"github.com/deltafs/deltafs/internal/textfile"
 )
 
@@ -84,15 +84,7 @@ func (r *reader) each(path string, depth int, parse func(path, text string) erro
 }
 
 func readText(path string) (string, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return "", err
-	}
-	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, maxFileSize+1))
-	if len(data) > maxFileSize {
-		return "", fmt.Errorf("%s is over the limit of %d bytes", path, maxFileSize)
-	}
+	data, err := bounded.ReadFile(path, maxFileSize)
 	return string(textfile.Decode(data)), err
 }
 

@@ -71,7 +71,7 @@ func TestBadReposConfIsExplained(t *testing.T) {
 		"[a]\nlocation=%(location)s":        "refers to itself",
 		"[a]\nlocation=%(x)s":               "%(x)s refers to a key that is not set",
 		bomb:                                "expands to over",
-		strings.Repeat("#", maxFileSize+1):  "over the limit",
+		strings.Repeat("#", maxFileSize+1):  "larger than the limit",
 	} {
 		_, err := system(t, map[string]string{"repos.conf": text}, nil).Repos()
 		if err == nil || !strings.Contains(err.Error(), want) || !strings.Contains(err.Error(), "repos.conf") || strings.Contains(err.Error(), "secret") {

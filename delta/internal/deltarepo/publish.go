@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"path"
 	"path/filepath"
 	"reflect"
@@ -84,7 +83,7 @@ func (p *publisher) readTree() (err error) {
 		return err
 	}
 	p.Source = rootOf(p.Source)
-	if sameFile(p.Source, p.Mirror) {
+	if durable.SameFile(p.Source, p.Mirror) {
 		return fmt.Errorf("%s cannot be its own mirror: publish to another directory", p.Source)
 	}
 	if repodelta.IsDelta(p.tree.Repomd) {
@@ -100,12 +99,6 @@ func (p *publisher) readTree() (err error) {
 		p.packages, err = primary.Packages()
 	}
 	return err
-}
-
-func sameFile(a, b string) bool {
-	infoA, errA := os.Stat(a)
-	infoB, errB := os.Stat(b)
-	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
 }
 
 // chooseRepomd keeps the tree's own repomd.xml unless it needs the version, an id,

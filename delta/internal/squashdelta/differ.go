@@ -54,19 +54,13 @@ func combine(outPath, oldPath, otherPath string, expected func(section) bool, wr
 // Make implements format.Differ. The delta is applied and checked before it is kept.
 func (Format) Make(ctx context.Context, files format.DeltaFiles) error {
 	for _, input := range []string{files.Old, files.New} {
-		if isSameFile(input, files.Delta) {
+		if durable.SameFile(input, files.Delta) {
 			return fmt.Errorf("the delta would replace its own input %s", input)
 		}
 	}
 	return combine(files.Delta, files.Old, files.New, section.isImage, func(out *os.File, old, next section) error {
 		return makeCheckedDelta(ctx, out, old.SectionReader, next.SectionReader)
 	})
-}
-
-func isSameFile(a, b string) bool {
-	first, err := os.Stat(a)
-	second, _ := os.Stat(b)
-	return err == nil && os.SameFile(first, second)
 }
 
 // Apply implements format.Differ. A delta has no checksum of its result, so the

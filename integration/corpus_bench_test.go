@@ -27,7 +27,12 @@ var imageOptions = map[string][]string{
 
 // corpus is two successive days of a tree, and what is made of them. It is kept
 // between runs when DELTAFS_BENCH_DIR is set.
-type corpus struct{ dir string }
+type corpus struct {
+	dir string
+	// own is a real tree, which takes the place of a generated one of so many files.
+	own   string
+	files int
+}
 
 func (c corpus) path(name string) string { return filepath.Join(c.dir, name) }
 
@@ -49,31 +54,34 @@ func openCorpus(b *testing.B) corpus {
 	if own != "" {
 		label = filepath.Base(own)
 	}
-	c := corpus{filepath.Join(cmp.Or(os.Getenv("DELTAFS_BENCH_DIR"), b.TempDir()), label)}
+	c := corpus{filepath.Join(cmp.Or(os.Getenv("DELTAFS_BENCH_DIR"), b.TempDir()), label), own, files}
 	testenv.Check(b, os.MkdirAll(c.dir, 0o755))
-	c.once(b, "day2", func(day2 string) {
-		testenv.Check(b, os.RemoveAll(c.path("day1")))
-		if own != "" {
-			testenv.Run(b, "cp", "-aT", own, c.path("day1"))
-			testenv.Run(b, "cp", "-aT", own, day2)
-			names := fileNames(b, day2)
-			for _, name := range names[:len(names)/100+1] {
-				path := filepath.Join(day2, name)
-				testenv.WriteFile(b, path, append(testenv.ReadFile(b, path), "# edited\n"...))
-			}
-			return
-		}
-		tree, err := gentree.Generate(day2, files, 1)
-		testenv.Check(b, err)
-		testenv.Run(b, "cp", "-aT", day2, c.path("day1"))
-		testenv.Check(b, tree.NextDay(0.01))
-	})
 	return c
 }
 
+// tree returns the directory of "day1" or "day2", in which 1% has changed.
+func (c corpus) tree(b *testing.B, day string) string {
+	return c.once(b, day, func(dir string) {
+		if c.own == "" {
+			tree, err := gentree.Generate(dir, c.files, 1)
+			if testenv.Check(b, err); day == "day2" {
+				testenv.Check(b, tree.NextDay(0.01))
+			}
+			return
+		}
+		if testenv.Run(b, "cp", "-aT", c.own, dir); day == "day2" {
+			names := fileNames(b, dir)
+			for _, name := range names[:len(names)/100+1] {
+				path := filepath.Join(dir, name)
+				testenv.WriteFile(b, path, append(testenv.ReadFile(b, path), "# edited\n"...))
+			}
+		}
+	})
+}
+
 func (c corpus) image(b *testing.B, tree, codec string) string {
-	return c.once(b, tree+"."+codec+".sqfs", func(path string) {
-		cmd := exec.Command(testenv.Tool(b, "mksquashfs"), append([]string{c.path(tree), path, "-quiet", "-no-progress"}, imageOptions[codec]...)...)
+	return c.once(b, filepath.Base(tree)+"."+codec+".sqfs", func(path string) {
+		cmd := exec.Command(testenv.Tool(b, "mksquashfs"), append([]string{tree, path, "-quiet", "-no-progress"}, imageOptions[codec]...)...)
 		testenv.Check(b, cmd.Run())
 	})
 }

@@ -88,7 +88,7 @@ func readRandom(b *testing.B, names []string) workload {
 // compare runs each workload cold, then warm, under each driver in turn.
 func compare(b *testing.B, title string, all []driver, workloads ...workload) {
 	var results samples
-	notes := map[string]string{}
+	notes, warm := map[string]string{}, map[string][]uint64{}
 	for range setting("ROUNDS", 3) {
 		for _, work := range workloads {
 			for _, d := range all {
@@ -102,8 +102,9 @@ func compare(b *testing.B, title string, all []driver, workloads ...workload) {
 				results.add("warm "+work.name, d.name, timed(func() { work.run(d.dir) }))
 				if d.daemon != nil {
 					status := d.daemon.Status()
-					notes[work.name] = fmt.Sprintf("%d requests cold, %d warm; the daemon's peak is %d MB",
-						cold, status.KernelRequests-cold, memoryKB(b, status.PID, "VmHWM")/1000)
+					warm[work.name] = append(warm[work.name], status.KernelRequests-cold)
+					notes[work.name] = fmt.Sprintf("%d requests cold, and %d in the warm rounds; the daemon's peak is %d MB",
+						cold, warm[work.name], memoryKB(b, status.PID, "VmHWM")/1000)
 				}
 				d.unmount()
 			}
@@ -123,46 +124,48 @@ func eachCodec(b *testing.B, run func(b *testing.B, codec string)) {
 
 func BenchmarkPeers(b *testing.B) {
 	c := openCorpus(b)
-	names := fileNames(b, c.path("day1"))
+	day1 := c.tree(b, "day1")
+	names := fileNames(b, day1)
 	b.Run("tree", func(b *testing.B) {
 		eachCodec(b, func(b *testing.B, codec string) {
-			compare(b, "The "+codec+" image", drivers(b, c.image(b, "day1", codec)), statAll(b), readAll(b), readRandom(b, names))
+			compare(b, "The "+codec+" image", drivers(b, c.image(b, day1, codec)), statAll(b), readAll(b), readRandom(b, names))
 		})
 	})
 	b.Run("treeimage", func(b *testing.B) {
 		site := c.once(b, "dsync", func(path string) {
-			testenv.Check(b, exec.Command(binary, "publish", c.path("day1"), path, "--format", "dsync", "--name", "bench", "--version", "1").Run())
+			testenv.Run(b, "cp", "-al", day1, path) // Published in place, the files need no second copy.
+			testenv.Check(b, exec.Command(binary, "publish", path, path, "--format", "dsync", "--name", "bench", "--version", "1").Run())
 		})
-		kernel := peerDriver(b, "kernel", "mount", "-t", "squashfs", "-o", "loop,ro", c.image(b, "day1", "lzo"))
+		kernel := peerDriver(b, "kernel", "mount", "-t", "squashfs", "-o", "loop,ro", c.image(b, day1, "lzo"))
 		compare(b, "A tree image, beside the kernel on lzo", []driver{deltafsDriver(b, "deltafs", site), kernel}, statAll(b), readAll(b), readRandom(b, names))
 	})
 	b.Run("large", func(b *testing.B) {
-		c.once(b, "large", func(path string) {
+		large := c.once(b, "large", func(path string) {
 			testenv.Check(b, os.Mkdir(path, 0o755))
-			testenv.Run(b, "sh", "-c", `tar -cf - -C "$0" . | head -c 200000000 >"$1/file"`, c.path("day1"), path)
+			testenv.Run(b, "sh", "-c", `tar -cf - -C "$0" . | head -c 200000000 >"$1/file"`, day1, path)
 		})
 		eachCodec(b, func(b *testing.B, codec string) {
-			compare(b, "One large file, "+codec, drivers(b, c.image(b, "large", codec)),
+			compare(b, "One large file, "+codec, drivers(b, c.image(b, large, codec)),
 				workload{"read", func(dir string) { testenv.Run(b, "dd", "if="+dir+"/file", "of=/dev/null", "bs=128k") }})
 		})
 	})
 	b.Run("mount", func(b *testing.B) {
-		eachCodec(b, func(b *testing.B, codec string) { benchmarkMount(b, c.image(b, "day1", codec), codec, names[0]) })
+		eachCodec(b, func(b *testing.B, codec string) { benchmarkMount(b, c.image(b, day1, codec), codec, names[0]) })
 	})
 	b.Run("switch", func(b *testing.B) {
 		eachCodec(b, func(b *testing.B, codec string) {
 			site := newPlainMirror(b)
-			site.addImage("1", c.image(b, "day1", codec))
+			site.addImage("1", c.image(b, day1, codec))
 			m := mountSource(b, site.dir, "--rebuild", "never")
-			site.addImage("2", c.image(b, "day2", codec))
+			site.addImage("2", c.image(b, c.tree(b, "day2"), codec))
 			benchmarkSwitch(b, m, "Switching "+codec+" images made by mksquashfs", names)
 		})
 		for _, format := range []string{"squashdelta", "dsync"} {
 			b.Run(format, func(b *testing.B) {
 				site := b.TempDir()
-				deltafs(b, "publish", c.path("day1"), site, "--format", format, "--name", "bench", "--version", "1")
+				deltafs(b, "publish", day1, site, "--format", format, "--name", "bench", "--version", "1")
 				m := mountSource(b, site)
-				deltafs(b, "publish", c.path("day2"), site, "--format", format, "--name", "bench", "--version", "2")
+				deltafs(b, "publish", c.tree(b, "day2"), site, "--format", format, "--name", "bench", "--version", "2")
 				benchmarkSwitch(b, m, "Switching on a "+format+" mirror published by deltafs", names)
 			})
 		}
@@ -240,7 +243,7 @@ func longestRead(dir string, names []string, work func()) (longest time.Duration
 
 // benchmarkApply uses upstream's delta, and its squashmerge, when both tools are on PATH.
 func benchmarkApply(b *testing.B, c corpus) {
-	old, next, out := c.image(b, "day1", "lzo"), c.image(b, "day2", "lzo"), filepath.Join(b.TempDir(), "out")
+	old, next, out := c.image(b, c.tree(b, "day1"), "lzo"), c.image(b, c.tree(b, "day2"), "lzo"), filepath.Join(b.TempDir(), "out")
 	maker, appliers := []string{binary, "delta", "make"}, [][]string{{binary, "delta", "apply"}}
 	if _, err := exec.LookPath("squashdelta"); err == nil {
 		maker, appliers = []string{"squashdelta"}, append(appliers, []string{"squashmerge"})

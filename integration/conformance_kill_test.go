@@ -82,8 +82,11 @@ func (c *trial) killDuringCatchUp(m *mount, wait func()) {
 	eventually(c, "the daemon to die", func() bool { return !running(pid) })
 }
 
-func resumeAfterAnInterruption(c *trial) {
-	const plenty = 100 * treeBytes
+const plenty = 100 * treeBytes
+
+// interruptedUpdate returns a dead mount that has fetched most of the last version,
+// and its server, which has plenty to give again.
+func (c *trial) interruptedUpdate() (*mount, *rationedServer) {
 	c.offer(lastVersion - 1)
 	rationed := newRationedServer(c, c.server.Dir, plenty)
 	m := c.client()
@@ -99,6 +102,30 @@ func resumeAfterAnInterruption(c *trial) {
 		})
 	})
 	rationed.ration.Store(plenty)
+	return m, rationed
+}
+
+// The mirror is made anew, with other content under the name of the last version.
+func discardForeignProgress(c *trial) {
+	m, _ := c.interruptedUpdate()
+	other, root := *c.publication, c.TempDir()
+	other.trees[lastVersion] = c.trees[1]
+	time.Sleep(time.Until(c.finished.Add(time.Second))) // Signatures count in seconds.
+	deltafs(c, other.publishArgs(lastVersion, root)...)
+	c.offerDir(root)
+	m.Start()
+	if c.knownByName && c.lazy {
+		for _, blob := range blobsOfVersion(lastVersion) {
+			c.expectNoWrongBytes(m, lastVersion, blob)
+		}
+		return
+	}
+	c.publication = &other
+	c.catchUp(m, lastVersion)
+}
+
+func resumeAfterAnInterruption(c *trial) {
+	m, rationed := c.interruptedUpdate()
 	m.Start()
 	if !c.fetchesLate() {
 		c.expect(m, lastVersion-1)

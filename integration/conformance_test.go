@@ -2,6 +2,7 @@ package integration
 
 import (
 	"bytes"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -20,17 +21,34 @@ func TestConformance(t *testing.T) {
 	testenv.NeedMounts(t)
 	situations := map[string]func(*trial){
 		"update skip export offline":  followAndExport,
-		"corrupt delta":               fallBackFromCorruptDeltas,
+		"nothing to reuse":            replaceEverything,
+		"corrupt or missing delta":    fallBackFromBadDeltas,
 		"corrupt mirror":              fallBackFromACorruptMirror,
 		"stale index":                 refuseAStaleIndex,
+		"awkward server":              copeWithAnAwkwardServer,
+		"failing mirror":              passOverAFailingMirror,
+		"final slash":                 ignoreAFinalSlash,
+		"credentials":                 keepCredentialsSecret,
+		"unusable keyring":            serveOnWithAnUnusableKeyring,
+		"idle mount":                  followUnasked,
+		"open and mapped files":       keepOpenFiles,
+		"parallel readers":            serveParallelReaders,
+		"signalled readers":           letAWaitingReaderDie,
+		"du and df":                   countBlocks,
+		"started from fstab":          startAsFromFstab,
+		"SIGTERM":                     detachOnSIGTERM,
 		"full disk":                   surviveAFullDisk,
+		"publisher's disk full":       publishOnAFullDisk,
 		"rot":                         neverServeRot,
 		"interrupt and resume":        resumeAfterAnInterruption,
+		"progress of another image":   discardForeignProgress,
 		"client killed":               killTheClient,
 		"client crashes at a step":    crashTheClient,
 		"publisher crashes at a step": crashThePublisher,
 	}
-	for _, format := range conformingFormats() {
+	// These spend seconds waiting, so the short form gives them to one format in each mode.
+	waits := map[string]func(*trial){"slow link": keepToASlowLink, "shared cache": lockTheCache}
+	for i, format := range conformingFormats() {
 		t.Run(format.name, func(t *testing.T) {
 			t.Parallel()
 			p := publishAllVersions(t, format)
@@ -38,11 +56,17 @@ func TestConformance(t *testing.T) {
 				t.Parallel()
 				killThePublisher(newTrial(t, p, false))
 			})
-			for mode, lazy := range map[string]bool{"eager": false, "lazy": true} {
+			for j, mode := range []string{"eager", "lazy"} {
+				situations := maps.Clone(situations)
+				if long() || i == 2*j {
+					maps.Copy(situations, waits)
+				}
 				for name, situation := range situations {
 					t.Run(mode+"/"+name, func(t *testing.T) {
 						t.Parallel()
-						situation(newTrial(t, p, lazy))
+						c := newTrial(t, p, mode == "lazy")
+						c.turn = i + j*len(conformingFormats())
+						situation(c)
 					})
 				}
 			}
@@ -78,6 +102,18 @@ func followAndExport(c *trial) {
 	c.expect(m, 4)
 }
 
+func replaceEverything(c *trial) {
+	c.offer(lastVersion - 1)
+	m := c.fill(c.client())
+	c.offer(lastVersion)
+	report, sent := m.Sync(), c.server.Bytes()
+	if report.Route == "" || report.Fetched == 0 || report.Fetched > sent || !c.fetchesLate() && report.Fetched < treeBytes {
+		c.Errorf("the server sent %d bytes, and the report is %+v", sent, report)
+	}
+	c.expect(m, lastVersion)
+	c.expectFetchedUnder(1.3, "an update of every file")
+}
+
 // requested returns the names that the server was asked for since the last offer.
 func (c *trial) requested() (names []string) {
 	for _, request := range c.server.Requests() {
@@ -100,12 +136,24 @@ func (c *trial) corruptCopy(version int, spared []string) string {
 }
 
 // Whatever a new client does not need is there only to make updates cheap.
-func fallBackFromCorruptDeltas(c *trial) {
-	m := c.fill(c.client())
-	c.offer(2)
-	c.fill(c.client())
-	c.offerDir(c.corruptCopy(2, c.requested()))
-	c.catchUp(m, 2)
+func fallBackFromBadDeltas(c *trial) {
+	eachVariant(c, map[string]bool{"corrupt": false, "missing": true}, func(c *trial, missing bool) {
+		m := c.fill(c.client())
+		c.offer(2)
+		c.fill(c.client())
+		needed := c.requested()
+		dir := c.corruptCopy(2, needed)
+		if missing {
+			editFiles(c, dir, func(name string, _ []byte) bool {
+				if !slices.Contains(needed, name) {
+					testenv.Check(c, os.Remove(filepath.Join(dir, name)))
+				}
+				return false
+			})
+		}
+		c.offerDir(dir)
+		c.catchUp(m, 2)
+	})
 }
 
 // The bad mirror has a good index over bad content.
@@ -119,11 +167,7 @@ func fallBackFromACorruptMirror(c *trial) {
 	if result := c.tryCatchUp(m); result.Code != 1 {
 		c.Fatalf("with no good mirror: %+v", result)
 	}
-	if c.fetchesLate() && c.mounted(m) == lastVersion {
-		c.expectNoWrongBytes(m, lastVersion, blobsOfVersion(lastVersion)[0])
-	} else {
-		c.expect(m, 1)
-	}
+	c.expectUnharmed(m, 1, lastVersion)
 	second.Set(mirror.Faults{})
 	c.catchUp(m, lastVersion)
 }
@@ -145,19 +189,37 @@ func surviveAFullDisk(c *trial) {
 	m := c.client()
 	m.Cache = filepath.Join(disk, "cache")
 	c.fill(m)
-	var stat syscall.Statfs_t
-	testenv.Check(c, syscall.Statfs(disk, &stat))
-	ballast := filepath.Join(disk, "ballast")
-	testenv.WriteFile(c, ballast, make([]byte, int64(stat.Bavail)*stat.Bsize-treeBytes/4))
+	ballast := fillDisk(c, disk, treeBytes/4)
 
 	c.offer(lastVersion)
 	if result := c.tryCatchUp(m); result.Code != 1 || !strings.Contains(result.Stderr, "no space") {
 		c.Fatalf("on a full disk: %+v", result)
 	}
-	if !c.fetchesLate() || c.mounted(m) != lastVersion {
-		c.expect(m, 1)
-	}
+	c.expectUnharmed(m, 1, lastVersion)
 	testenv.Check(c, os.Remove(ballast))
+	c.catchUp(m, lastVersion)
+}
+
+// fillDisk leaves so many bytes free, and returns the file that takes the rest.
+func fillDisk(t testing.TB, disk string, free int64) string {
+	var stat syscall.Statfs_t
+	testenv.Check(t, syscall.Statfs(disk, &stat))
+	ballast := filepath.Join(disk, "ballast")
+	testenv.WriteFile(t, ballast, make([]byte, int64(stat.Bavail)*stat.Bsize-free))
+	return ballast
+}
+
+func publishOnAFullDisk(c *trial) {
+	disk := testenv.Tmpfs(c.T, 16*treeBytes)
+	root := filepath.Join(disk, "mirror")
+	testenv.Run(c, "cp", "-a", c.mirrors[1], root)
+	ballast := fillDisk(c, disk, treeBytes/4)
+	fails(c, "no space", c.publishArgs(lastVersion, root)...)
+	c.offerDir(root)
+	m := c.fill(c.client())
+	c.expect(m, 1)
+	testenv.Check(c, os.Remove(ballast))
+	deltafs(c, c.publishArgs(lastVersion, root)...)
 	c.catchUp(m, lastVersion)
 }
 

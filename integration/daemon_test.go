@@ -15,21 +15,6 @@ import (
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 )
 
-func TestIdleMountFollowsTheMirrorAndOutlastsFailingSyncs(t *testing.T) {
-	site := newPlainMirror(t)
-	site.addNumbered("1")
-	server := mirror.New(t, site.dir)
-	m := mountSource(t, server.URL, "--no-verify", "--interval", "100ms")
-	server.Set(mirror.Faults{Status: 403})
-	site.addNumbered("2")
-	eventually(t, "the failure to show", func() bool { return strings.Contains(m.Status().LastError, "403") })
-	if text := deltafs(t, "status", m.Dir).Stdout; !strings.Contains(text, "403") || !strings.Contains(text, " old") || m.Read("version") != "1" {
-		t.Errorf("status must give the age and the error, over the old version:\n%s", text)
-	}
-	server.Set(mirror.Faults{})
-	eventually(t, "the update", func() bool { return m.Read("version") == "2" && m.Status().LastError == "" })
-}
-
 func TestNoNetworkAtBootMountsTheCacheAndSyncsWhenDue(t *testing.T) {
 	site := newPlainMirror(t)
 	site.addNumbered("1")

@@ -82,6 +82,15 @@ const roleVariable = "DELTAFS_TEST_ROLE"
 // roles are the other processes that this test binary can be. Each returns its exit status.
 var roles = map[string]func(args []string) int{}
 
+// exitStatus ends a role, and reports its error.
+func exitStatus(err error) int {
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		return 1
+	}
+	return 0
+}
+
 // roleCommand returns the command that runs a role.
 func roleCommand(t testing.TB, role string, args ...string) *exec.Cmd {
 	self, err := os.Executable()

@@ -3,13 +3,11 @@ package integration
 import (
 	"bytes"
 	"errors"
-	"io"
 	"io/fs"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -235,52 +233,6 @@ func TestLazyMountOfflineReadsWhatIsPresentAndFailsInTime(t *testing.T) {
 		data, _ := os.ReadFile(m.Path("f"))
 		return string(data) == tree["f"]
 	})
-}
-
-func TestSignalsReachReadersThatWaitOnTheNetwork(t *testing.T) {
-	t.Parallel()
-	tree, server, m := lazyBlobs(t)
-	lengthOf(t, m.Path("f"))
-	asked, answer := make(chan struct{}), make(chan struct{})
-	release := sync.OnceFunc(func() { close(answer) })
-	defer release()
-	noteAsked := sync.OnceFunc(func() { close(asked) })
-	server.Set(mirror.Faults{Before: func(mirror.Request) { noteAsked(); <-answer }})
-
-	victim := command(t, "cat", m.Path("f"))
-	testenv.Check(t, victim.Start())
-	<-asked
-	var read bytes.Buffer
-	bystander := roleCommand(t, "cat", m.Path("f"))
-	bystander.Stdout = &read
-	testenv.Check(t, bystander.Start())
-	for range 10 {
-		// Go handles this signal, so it interrupts a call without ending the process.
-		testenv.Check(t, bystander.Process.Signal(syscall.SIGURG))
-		time.Sleep(20 * time.Millisecond)
-	}
-	testenv.Check(t, victim.Process.Kill())
-	_ = victim.Wait()
-	if reason := m.Status().LastError; reason != "" {
-		t.Fatalf("the killed reader left only when its fetch failed: %s", reason)
-	}
-	release()
-	if err := bystander.Wait(); err != nil || read.String() != tree["f"] {
-		t.Fatalf("the other reader got %d bytes, %v", read.Len(), err)
-	}
-}
-
-func init() {
-	roles["cat"] = func(args []string) int {
-		file, err := os.Open(args[0])
-		if err == nil {
-			_, err = io.Copy(os.Stdout, file)
-		}
-		if err != nil {
-			return 1
-		}
-		return 0
-	}
 }
 
 func TestLazyMountOfAServerThatIgnoresRangeCostsOneDownload(t *testing.T) {

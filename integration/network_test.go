@@ -2,7 +2,6 @@ package integration
 
 import (
 	"encoding/pem"
-	"fmt"
 	"io"
 	"log"
 	"net/http"
@@ -45,18 +44,7 @@ func TestAwkwardServerStillDelivers(t *testing.T) {
 	t.Parallel()
 	days := publishTwoDays(t)
 	size := int64(len(testenv.ReadFile(t, filepath.Join(days.second, "repo-2.sqfs"))))
-	for situation, faults := range map[string]mirror.Faults{
-		"ignores ranges":        {IgnoreRange: true},
-		"rejects ranges":        {RejectRange: true},
-		"caps ranges":           {CapRange: 1000},
-		"garbles ranges":        {GarbleRange: true},
-		"shifts ranges":         {ShiftRange: 7},
-		"encodes content":       {Encoding: "gzip"},
-		"breaks connections":    {CutAfter: 1500},
-		"is briefly overloaded": {Status: http.StatusServiceUnavailable, Times: 2},
-		"has pages for 404s":    {HTMLForMissing: true},
-		"refuses HEAD":          {NoHead: true},
-	} {
+	for situation, faults := range awkwardServers {
 		t.Run(situation, func(t *testing.T) {
 			// With the delta gone, the update reads the image in ranges.
 			server, cache := mirror.New(t, t.TempDir()), t.TempDir()
@@ -76,26 +64,15 @@ func TestAwkwardServerStillDelivers(t *testing.T) {
 func TestBadMirrorIsNamedOrPassedOver(t *testing.T) {
 	t.Parallel()
 	days := publishTwoDays(t)
-	for situation, test := range map[string]struct {
-		faults mirror.Faults
-		cause  string
-	}{
-		"offline":           {mirror.Faults{Offline: true}, "sha512sum.txt"},
-		"HTML error page":   {mirror.Faults{HTML: true}, "HTML page"},
-		"unknown encoding":  {mirror.Faults{Encoding: "br"}, "content encoding"},
+	for situation, test := range map[string]mirrorFailure{
 		"index is ahead":    {mirror.Faults{Match: "*.sq*", Status: http.StatusNotFound}, "not found"},
 		"corrupt copy":      {mirror.Faults{Match: "*.sq*", Corrupt: true}, "wrong hash"},
-		"stalled transfer":  {mirror.Faults{Match: "*.sq*", StallAfter: 100}, "stalled"},
-		"trickling":         {mirror.Faults{Match: "*.sq*", Rate: 10}, "stalled"},
 		"accepts, then not": {mirror.Faults{Latency: time.Hour}, "stalled"},
 	} {
 		t.Run(situation, func(t *testing.T) {
 			t.Parallel()
 			bad, good, cache := mirror.New(t, days.second), mirror.New(t, days.second), t.TempDir()
-			flags := []string{"--keyring", days.keyring}
-			if test.cause == "stalled" {
-				flags = append(flags, "--stall-timeout", "700ms")
-			}
+			flags := append(test.flags(), "--keyring", days.keyring)
 			bad.Set(test.faults)
 			if result := fails(t, test.cause, append([]string{"sync", bad.URL, "--cache", cache}, flags...)...); !strings.Contains(result.Stderr, bad.URL) {
 				t.Errorf("the mirror is not named: %s", result.Stderr)
@@ -148,15 +125,6 @@ func TestMountOutlastsAMirrorThatIsBehindOrOutOfStep(t *testing.T) {
 	}
 }
 
-func TestSlowTransferOutlastsTheStallTimeout(t *testing.T) {
-	t.Parallel()
-	days := publishTwoDays(t)
-	server, cache := mirror.New(t, days.second), t.TempDir()
-	server.Set(mirror.Faults{Rate: int64(len(testenv.ReadFile(t, filepath.Join(days.second, "repo-2.sqfs")))) / 2})
-	fillCache(t, server.URL, cache, "--keyring", days.keyring, "--stall-timeout", "1s")
-	days.expectSecond(t, cache)
-}
-
 func TestKilledDownloadResumes(t *testing.T) {
 	t.Parallel()
 	days := publishTwoDays(t)
@@ -180,32 +148,6 @@ func TestKilledDownloadResumes(t *testing.T) {
 		t.Errorf("got %+v", report)
 	}
 	days.expectSecond(t, cache)
-}
-
-func TestCredentialsReachOnlyTheirHost(t *testing.T) {
-	t.Parallel()
-	days := publishTwoDays(t)
-	home, other := mirror.New(t, days.second), mirror.New(t, days.second)
-	home.Set(mirror.Faults{Password: "hunter2", RedirectTo: other.URL})
-	m := newMount(t, strings.Replace(home.URL, "//", "//reader:hunter2@", 1), "--keyring", days.keyring)
-	shown := m.Start().Stderr
-	for _, request := range other.Requests() {
-		if request.Header.Get("Authorization") != "" {
-			t.Errorf("the second host saw %v", request.Header)
-		}
-	}
-	home.Set(mirror.Faults{Password: "changed"})
-	shown += fails(t, "401", "sync", m.Dir).Stderr + deltafs(t, "status", m.Dir).Stdout + deltafs(t, "status", m.Dir, "--json").Stdout
-	shown += string(testenv.ReadFile(t, "/proc/self/mountinfo")) + string(testenv.ReadFile(t, fmt.Sprintf("/proc/%d/cmdline", m.Status().PID)))
-	testenv.Check(t, filepath.Walk(m.Cache, func(path string, info os.FileInfo, err error) error {
-		if err == nil && info.Mode().IsRegular() {
-			shown += path + string(testenv.ReadFile(t, path))
-		}
-		return err
-	}))
-	if i := strings.Index(shown, "hunter2"); i >= 0 {
-		t.Errorf("the password shows in %q", shown[max(i-200, 0):i+7])
-	}
 }
 
 func TestProxyComesFromTheEnvironment(t *testing.T) {

@@ -139,11 +139,7 @@ func switchReader(args []string) int {
 	if err == nil {
 		err = readThroughSwitches(w, args[1], args[2])
 	}
-	if err != nil {
-		fmt.Fprintln(os.Stderr, err)
-		return 1
-	}
-	return 0
+	return exitStatus(err)
 }
 
 func readThroughSwitches(w *witness, dir, bound string) error {
@@ -221,14 +217,43 @@ func inodeOf(t *testing.T, path string) uint64 {
 }
 
 func TestReadersSeeOneStepThroughAHundredSwitches(t *testing.T) {
-	const switches = 100
 	site := newPlainMirror(t)
-	site.add(stamp(0), writeTree(t, changingTree(0)))
-	m := mountSource(t, site.dir, "--rebuild", "never")
+	add := func(version int) { site.add(stamp(version), writeTree(t, changingTree(version))) }
+	add(0)
+	switchUnderReaders(t, mountSource(t, site.dir, "--rebuild", "never"), 100, add)
+}
+
+// An RPM repository cannot hold the tree; it is served as dsync's and speedupdate's are.
+func TestReadersSeeOneStepInEachFormat(t *testing.T) {
+	switches := 4
+	if long() {
+		switches = 100
+	}
+	for _, format := range []string{"squashdelta", "slicesync", "dsync", "speedupdate"} {
+		for _, lazy := range []string{"--lazy=false", "--lazy"} {
+			t.Run(format+lazy, func(t *testing.T) {
+				var m *mount
+				site := mirror.New(t, t.TempDir())
+				publish := func(version int) {
+					if m != nil {
+						deltafs(t, "prefetch", m.Dir) // Some of these mirrors hold only one version.
+					}
+					deltafs(t, "publish", writeTree(t, changingTree(version)), site.Dir, "--format", format, "--name", "tree", "--version", stamp(version), "--keep", "2")
+				}
+				publish(0)
+				m = mountSource(t, site.URL, "--no-verify", lazy)
+				switchUnderReaders(t, m, switches, publish)
+			})
+		}
+	}
+}
+
+// switchUnderReaders takes a mount of changingTree(0) through the versions that publish adds.
+func switchUnderReaders(t *testing.T, m *mount, switches int, publish func(version int)) {
 	stable := inodeOf(t, m.Path("stable/dir/file"))
 	w, stopReaders := startReaders(t, m, 3)
 	for version := 1; version <= switches; version++ {
-		site.add(stamp(version), writeTree(t, changingTree(version)))
+		publish(version)
 		before := inodeOf(t, m.Path("version"))
 		m.Sync()
 		w.saw(int64(version))

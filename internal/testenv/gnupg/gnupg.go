@@ -138,3 +138,13 @@ func (k *Key) Extend() {
 	k.GPG(nil, "--quick-set-expire", k.Fingerprint, "never", string(subkey))
 	k.export()
 }
+
+// ExpiredKeyring gives the key an expiry in the past, and returns the path of a keyring
+// that says so. Keyring, and secret files that were exported before, stay good.
+func (k *Key) ExpiredKeyring() string {
+	k.t.Helper()
+	k.At(time.Now().AddDate(0, -6, 0)).GPG(nil, "--quick-set-expire", k.Fingerprint, "1d")
+	path := filepath.Join(k.Home, "expired.asc")
+	testenv.WriteFile(k.t, path, k.GPG(nil, "--armor", "--export"))
+	return path
+}

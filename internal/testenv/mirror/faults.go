@@ -14,6 +14,8 @@ type Faults struct {
 	// Match limits the faults to files whose name, or its last element, matches
 	// this path.Match pattern.
 	Match string
+	// Spare lists files that the faults leave alone.
+	Spare []string
 	// Times limits the faults to that many requests.
 	Times int
 	// Before runs before each answer. It may block, or change the directory.
@@ -53,8 +55,8 @@ type Faults struct {
 	CutAfter int64
 	// StallAfter falls silent after that many bytes of a body.
 	StallAfter int64
-	// Rate slows each body to that many bytes a second.
-	Rate int64
+	// Rate slows each body to that many bytes a second; with SlowFor, only so many of its bytes.
+	Rate, SlowFor int64
 }
 
 const forever = time.Hour
@@ -166,7 +168,7 @@ func (w *faultyWriter) writeSome(p []byte) (int, error) {
 		}
 		p = p[:min(int64(len(p)), stop-w.entry.Bytes)]
 	}
-	if f.Rate > 0 {
+	if f.Rate > 0 && (f.SlowFor == 0 || w.entry.Bytes < f.SlowFor) {
 		p = p[:min(int64(len(p)), f.Rate/50+1)]
 		w.flush()
 		w.pause(time.Duration(len(p)) * time.Second / time.Duration(f.Rate))

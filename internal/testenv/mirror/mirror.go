@@ -121,7 +121,7 @@ func (s *Server) admit(r *http.Request) (*Request, Faults) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.log = append(s.log, entry)
-	if !matches(s.faults.Match, entry.Name) || (s.faults.Times > 0 && s.struck >= s.faults.Times) {
+	if !matches(s.faults.Match, entry.Name) || slices.Contains(s.faults.Spare, entry.Name) || (s.faults.Times > 0 && s.struck >= s.faults.Times) {
 		return entry, Faults{}
 	}
 	s.struck++

@@ -51,6 +51,16 @@ func decodeLZO(dst, src []byte) (int, error) {
 	return int(n), err
 }
 
+// CanDecodeStart reports whether [DecodeStart] works for a compressor.
+func CanDecodeStart(kind Kind) bool { return kind == LZO && liblzo.Load() == nil }
+
+// DecodeStart decompresses an LZO block up to the first run that does not fit dst, or up
+// to damage, and returns that length. It says nothing of the rest of the block.
+func DecodeStart(dst, src []byte) int {
+	n, _ := decodeLZO(dst, src) // The library reports its progress beside an error.
+	return n
+}
+
 func encodeLZO(s Settings, dst, src []byte) (int, error) {
 	scratch := lzoScratches.Get().(*lzoScratch)
 	defer lzoScratches.Put(scratch)

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 
+	"github.com/deltafs/deltafs/internal/codec"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -171,9 +172,35 @@ func (r *Reader) readTail(in *inode, p []byte, off int) error {
 		return err
 	}
 	r.fragmentsAhead(block)
+	if done, err := r.glance(in, block, p, off); done || err != nil {
+		return err
+	}
 	held, err := r.copyBlock(p, block, int(in.fragmentOffset)+off)
 	if err == nil && int(in.fragmentOffset)+r.plainLength(in, in.blocks) > held {
 		return corrupt("a file's tail lies outside fragment %d", in.fragment)
 	}
 	return err
+}
+
+// glance serves the first read of a fragment by decompressing only as far as the file,
+// which halves the work of reading at random. The next read loads all of it.
+func (r *Reader) glance(in *inode, block storedBlock, p []byte, off int) (done bool, err error) {
+	const lastRun = 1 << 10 // Room for the run that the file ends in.
+	if !block.compressed() || !codec.CanDecodeStart(r.sb.Compressor) || r.data.Contains(block) ||
+		r.glanced[in.fragment%uint32(len(r.glanced))].Swap(block.offset) == block.offset {
+		return false, nil
+	}
+	packed, plain := r.buffers.Get().(*[]byte), r.buffers.Get().(*[]byte)
+	defer r.buffers.Put(packed)
+	defer r.buffers.Put(plain)
+	if err := r.readFull((*packed)[:block.length()], block.offset); err != nil {
+		return false, err
+	}
+	end := int64(in.fragmentOffset) + int64(r.plainLength(in, in.blocks))
+	room := (*plain)[:min(end+lastRun, int64(r.header.BlockSize))]
+	if int64(codec.DecodeStart(room, (*packed)[:block.length()])) < end {
+		return false, nil
+	}
+	copy(p, room[int(in.fragmentOffset)+off:])
+	return true, nil
 }

@@ -147,8 +147,11 @@ const xattrElsewhere = 0x100 // The value is a reference to the real one.
 
 // Xattrs returns a node's extended attributes, in the image's order.
 func (r *Reader) Xattrs(node snapshot.Node) ([]snapshot.Xattr, error) {
+	if r.sb.XattrIndex == noTable {
+		return nil, nil
+	}
 	in, err := r.inode(node)
-	if err != nil || in.xattrs == noXattrs || r.sb.XattrIndex == noTable {
+	if err != nil || in.xattrs == noXattrs {
 		return nil, err
 	}
 	entry, err := r.entry(&r.xattrIDs, in.xattrs)

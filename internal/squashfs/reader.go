@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"sync"
+	"sync/atomic"
 
 	"github.com/deltafs/deltafs/internal/codec"
 	"github.com/deltafs/deltafs/internal/lru"
@@ -38,6 +39,8 @@ type Reader struct {
 	fragmentHashes *lru.Cache[uint32, snapshot.Fingerprint]
 	buffers        sync.Pool // Of *[]byte, each as long as any block.
 	ahead          readAhead
+	// glanced has the offsets of some fragments that were read once, and not kept.
+	glanced [64]atomic.Int64
 }
 
 var _ interface {
@@ -86,12 +89,12 @@ func (r *Reader) Totals() snapshot.Totals {
 	return snapshot.Totals{Nodes: int64(r.sb.Inodes), Bytes: r.sb.BytesUsed}
 }
 
-// DropCaches releases what the reader holds in memory. It stays usable.
+// DropCaches releases the blocks that the reader holds in memory. It stays usable. The
+// hashes of fragments are kept: they are small, and the next switch needs them all.
 func (r *Reader) DropCaches() {
 	r.metadata.Clear()
 	r.data.Clear()
 	r.checkpoints.Clear()
-	r.fragmentHashes.Clear()
 	r.ahead.order.Clear()
 }
 

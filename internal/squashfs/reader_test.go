@@ -16,6 +16,7 @@ import (
 	"testing"
 	"testing/synctest"
 
+	"github.com/deltafs/deltafs/internal/codec"
 	"github.com/deltafs/deltafs/internal/native"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/snapshot"
@@ -196,6 +197,26 @@ func TestFilesReadInOrderAreDecompressedAhead(t *testing.T) {
 				t.Errorf("%T: a fingerprint is %v", c.source, ok)
 			}
 		})
+	}
+}
+
+func TestLZOFragmentIsKeptFromItsSecondRead(t *testing.T) {
+	dir := t.TempDir()
+	// The first noise ends inside a run that is too long for a glance.
+	contents := [][]byte{text(1, 1), text(2, 5000), text(3, 9000), noise(3000), noise(9000)[3000:], make([]byte, 9000)}
+	for i, content := range contents {
+		testenv.WriteFile(t, filepath.Join(dir, fmt.Sprint(i)), content)
+	}
+	image := mksquashfs(t, dir, "-comp lzo -no-sparse")
+	for i, content := range contents {
+		r, off := openImage(t, image), len(content)/3
+		for read := range 2 {
+			got := make([]byte, len(content)-off)
+			_, err := r.ReadAt(resolve(t, r, fmt.Sprint(i)), got, int64(off))
+			if kept := r.data.Bytes() > 0; err != nil || !bytes.Equal(got, content[off:]) || i < 2 && kept != (read == 1 || !codec.CanDecodeStart(codec.LZO)) {
+				t.Errorf("file %d, read %d: kept is %v, or the bytes differ: %v", i, read, kept, err)
+			}
+		}
 	}
 }
 

@@ -62,17 +62,24 @@ type pastListing struct {
 	entries []dirent
 }
 
-// maxPastEntries bounds the replaced listings kept, to some 15 MB. The kernel does
-// not say when a directory is closed, so the oldest go; a reader still inside
-// one gets ESTALE rather than a mixture.
-const maxPastEntries = 200_000
+// size estimates the listing's memory.
+func (l pastListing) size() int {
+	const listingSize, entrySize = 64, 40
+	size := listingSize
+	for _, entry := range l.entries {
+		size += entrySize + len(entry.name)
+	}
+	return size
+}
 
-// pastListingCost stands for a listing's own memory, in entries.
-const pastListingCost = 4
+// maxPastBytes bounds the replaced listings kept. The kernel does not say when a
+// directory is closed, so the oldest go; a reader still inside one gets ESTALE
+// rather than a mixture.
+const maxPastBytes = 4 << 20
 
 type pastListings struct {
 	oldestFirst []pastListing
-	cost        int
+	size        int
 }
 
 // retire keeps dir's listing for its readers. The caller has mu.
@@ -84,16 +91,17 @@ func (t *tree) retire(dir *inode) {
 	for i := range entries {
 		entries[i] = t.describe(&dir.listing.children[i])
 	}
-	t.past.oldestFirst = append(t.past.oldestFirst, pastListing{dir.id, dir.listing.base, entries})
-	t.past.cost += len(entries) + pastListingCost
+	past := pastListing{dir.id, dir.listing.base, entries}
+	t.past.oldestFirst = append(t.past.oldestFirst, past)
+	t.past.size += past.size()
 }
 
 // trim drops the oldest listings until the rest fit. A switch calls it first, so
 // the listings that it replaces last until the next one, whatever their size.
 func (p *pastListings) trim() {
 	drop := 0
-	for ; p.cost > maxPastEntries; drop++ {
-		p.cost -= len(p.oldestFirst[drop].entries) + pastListingCost
+	for ; p.size > maxPastBytes; drop++ {
+		p.size -= p.oldestFirst[drop].size()
 	}
 	p.oldestFirst = slices.Delete(p.oldestFirst, 0, drop)
 }

@@ -22,8 +22,16 @@ import (
 // each short command.
 var binary, daemonBinary string
 
+// patience lengthens a timeout for the long forms of the tests.
+func patience(short time.Duration) time.Duration {
+	if long() {
+		return 5 * short
+	}
+	return short
+}
+
 // commandTimeout ends a command that hangs.
-const commandTimeout = 3 * time.Minute
+var commandTimeout = patience(3 * time.Minute)
 
 func TestMain(m *testing.M) {
 	if role := os.Getenv(roleVariable); role != "" {

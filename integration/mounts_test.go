@@ -16,7 +16,7 @@ import (
 )
 
 // mountTimeout aborts a mount, and with it every call that hangs on it.
-const mountTimeout = 8 * time.Minute
+var mountTimeout = patience(8 * time.Minute)
 
 // mount is a mount point and its cache, which last until the test ends.
 type mount struct {

@@ -8,6 +8,7 @@ import (
 	"os"
 
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/textfile"
 )
 
 // resumeSize is the size from which a download is kept when it is interrupted.
@@ -36,10 +37,23 @@ func (s *Store) stream(ctx context.Context, client *fetch.Client, name string, c
 		return err
 	}
 	defer body.Close()
-	if err = s.Put(c, body); errors.Is(err, ErrMismatch) {
-		return fmt.Errorf("%s %w", client.URL(name), err)
+	var start opening
+	if err = s.Put(c, io.TeeReader(body, &start)); !errors.Is(err, ErrMismatch) {
+		return err
 	}
-	return err
+	if textfile.IsHTML(start) {
+		return fmt.Errorf("%s %w: the server sent an HTML page", client.URL(name), ErrMismatch)
+	}
+	return fmt.Errorf("%s %w", client.URL(name), err)
+}
+
+// opening keeps the first bytes that are written to it.
+type opening []byte
+
+func (o *opening) Write(p []byte) (int, error) {
+	const size = 256
+	*o = append(*o, p[:min(len(p), size-len(*o))]...)
+	return len(p), nil
 }
 
 func (s *Store) downloadResumable(ctx context.Context, client *fetch.Client, name string, c Content) error {

@@ -2,6 +2,8 @@ package fusefs
 
 import (
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -37,4 +39,21 @@ func TestRequestsAboutVisitedNamesAllocateOnlyTheirReply(t *testing.T) {
 			t.Errorf("%s: %v, with %v allocations", name, status, got)
 		}
 	}
+}
+
+func TestRemovedNamesAreForgottenThoughSwitchesKeepComing(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var r restarts
+		for dir := range uint64(100) {
+			name := dentry{dir, "gone"}
+			r.expect([]dentry{name})
+			if first, second := r.judge(name, 1), r.judge(name, 1); first != restartWalk || second != answerUncached {
+				t.Fatalf("the answers are %v and %v", first, second)
+			}
+			time.Sleep(restartPeriod * 2 / 3)
+		}
+		if len(r.until) > 2 || len(r.told) > 2 {
+			t.Errorf("%d names and %d lookups are remembered", len(r.until), len(r.told))
+		}
+	})
 }

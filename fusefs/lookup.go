@@ -1,6 +1,7 @@
 package fusefs
 
 import (
+	"maps"
 	"syscall"
 	"time"
 
@@ -133,9 +134,9 @@ type dentry struct {
 // link may reach the link's target just after that was removed, though the path as
 // a whole is in both versions. On ESTALE the kernel walks the whole path again, once.
 type restarts struct {
-	until   time.Time
-	removed map[dentry]struct{}
-	told    map[restart]struct{}
+	// until has the end of the period for each removed name.
+	until map[dentry]time.Time
+	told  map[restart]struct{}
 }
 
 type restart struct {
@@ -155,15 +156,16 @@ const (
 )
 
 func (r *restarts) judge(name dentry, pid uint32) absence {
-	if _, removed := r.removed[name]; !removed {
+	until, removed := r.until[name]
+	if !removed {
 		return answerCached
 	}
 	key := restart{name, pid}
 	if _, told := r.told[key]; told {
 		return answerUncached
 	}
-	if time.Now().After(r.until) {
-		*r = restarts{}
+	if time.Now().After(until) {
+		r.forgetExpired()
 		return answerCached
 	}
 	r.told[key] = struct{}{}
@@ -172,11 +174,17 @@ func (r *restarts) judge(name dentry, pid uint32) absence {
 
 // expect starts a period in which lookups of the removed names restart.
 func (r *restarts) expect(removed []dentry) {
-	if time.Now().After(r.until) {
-		*r = restarts{removed: map[dentry]struct{}{}, told: map[restart]struct{}{}}
+	if r.forgetExpired(); len(r.until) == 0 {
+		*r = restarts{until: map[dentry]time.Time{}, told: map[restart]struct{}{}}
 	}
-	r.until = time.Now().Add(restartPeriod)
+	until := time.Now().Add(restartPeriod)
 	for _, name := range removed {
-		r.removed[name] = struct{}{}
+		r.until[name] = until
 	}
+}
+
+func (r *restarts) forgetExpired() {
+	now := time.Now()
+	maps.DeleteFunc(r.until, func(_ dentry, until time.Time) bool { return now.After(until) })
+	maps.DeleteFunc(r.told, func(key restart, _ struct{}) bool { return r.until[key.dentry].IsZero() })
 }

@@ -113,7 +113,7 @@ func (s *sectioned) bytes(of section) []byte { return s.data[of.start:of.end] }
 // listChanges calls emit for the entries of the directories that differ from old's,
 // and returns the topmost directories that are the same at every depth.
 func listChanges(old, next *sectioned, emit func(treeimage.Entry) error) (l *lister, same map[string]bool, err error) {
-	if !old.header.equal(next.header) {
+	if !old.equal(next.header) {
 		return nil, nil, errIncomparable
 	}
 	changed, err := changedDirs(old, next)

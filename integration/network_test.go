@@ -4,6 +4,7 @@ import (
 	"encoding/pem"
 	"io"
 	"log"
+	"maps"
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
@@ -44,7 +45,10 @@ func TestAwkwardServerStillDelivers(t *testing.T) {
 	t.Parallel()
 	days := publishTwoDays(t)
 	size := int64(len(testenv.ReadFile(t, filepath.Join(days.second, "repo-2.sqfs"))))
-	for situation, faults := range awkwardServers {
+	// The image is small, so it can arrive in smaller pieces too.
+	servers := maps.Clone(awkwardServers)
+	servers["caps ranges"], servers["breaks connections"] = mirror.Faults{CapRange: 1000}, mirror.Faults{CutAfter: 1500}
+	for situation, faults := range servers {
 		t.Run(situation, func(t *testing.T) {
 			// With the delta gone, the update reads the image in ranges.
 			server, cache := mirror.New(t, t.TempDir()), t.TempDir()
@@ -65,8 +69,13 @@ func TestBadMirrorIsNamedOrPassedOver(t *testing.T) {
 	t.Parallel()
 	days := publishTwoDays(t)
 	for situation, test := range map[string]mirrorFailure{
+		"offline":           {mirror.Faults{Offline: true}, "sha512sum.txt"},
+		"HTML error page":   {mirror.Faults{HTML: true}, "HTML page"},
+		"unknown encoding":  {mirror.Faults{Encoding: "br"}, "content encoding"},
 		"index is ahead":    {mirror.Faults{Match: "*.sq*", Status: http.StatusNotFound}, "not found"},
 		"corrupt copy":      {mirror.Faults{Match: "*.sq*", Corrupt: true}, "wrong hash"},
+		"stalled transfer":  {mirror.Faults{Match: "*.sq*", StallAfter: 100}, "stalled"},
+		"trickling":         {mirror.Faults{Match: "*.sq*", Rate: 10}, "stalled"},
 		"accepts, then not": {mirror.Faults{Latency: time.Hour}, "stalled"},
 	} {
 		t.Run(situation, func(t *testing.T) {
@@ -123,6 +132,15 @@ func TestMountOutlastsAMirrorThatIsBehindOrOutOfStep(t *testing.T) {
 	if report := fillCache(t, server.URL, m.Cache, "--keyring", days.keyring, "--mirror", days.second); report.Version != "2" {
 		t.Errorf("with a second mirror that is current: %+v", report)
 	}
+}
+
+func TestSlowTransferOutlastsTheStallTimeout(t *testing.T) {
+	t.Parallel()
+	days := publishTwoDays(t)
+	server, cache := mirror.New(t, days.second), t.TempDir()
+	server.Set(mirror.Faults{Rate: int64(len(testenv.ReadFile(t, filepath.Join(days.second, "repo-2.sqfs")))) / 2})
+	fillCache(t, server.URL, cache, "--keyring", days.keyring, "--stall-timeout", "1s")
+	days.expectSecond(t, cache)
 }
 
 func TestKilledDownloadResumes(t *testing.T) {

@@ -43,7 +43,7 @@ lint linter: export GOFLAGS += -trimpath
 lint: $(LINTER)
 	$(GO) build ./...
 	$(GO) vet ./...
-	$(GO) vet -tags static ./internal/native
+	$(GO) vet -tags static ./internal/compress/native
 	$(LINTER) run --build-tags manpages
 
 linter: $(LINTER)

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/internal/cache"
+	"github.com/deltafs/deltafs/delta/internal/store/cache"
 )
 
 // The callers of this file's methods hold Syncer.updating, or are still in Open.

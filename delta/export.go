@@ -7,9 +7,9 @@ import (
 	"io"
 	"os"
 
-	"github.com/deltafs/deltafs/delta/internal/fileimage"
-	"github.com/deltafs/deltafs/internal/durable"
-	"github.com/deltafs/deltafs/internal/squashfs"
+	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
+	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 )
 
 // Export fetches whatever the generation lacks, and replaces the file at path with

@@ -4,12 +4,12 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/deltafs/deltafs/delta/internal/deltarepo"
-	"github.com/deltafs/deltafs/delta/internal/dsync"
 	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/delta/internal/slicesync"
-	"github.com/deltafs/deltafs/delta/internal/speedupdate"
-	"github.com/deltafs/deltafs/delta/internal/squashdelta"
+	"github.com/deltafs/deltafs/delta/internal/format/deltarepo"
+	"github.com/deltafs/deltafs/delta/internal/format/dsync"
+	"github.com/deltafs/deltafs/delta/internal/format/slicesync"
+	"github.com/deltafs/deltafs/delta/internal/format/speedupdate"
+	"github.com/deltafs/deltafs/delta/internal/format/squashdelta"
 )
 
 // Format names one of the ways in which a mirror publishes a tree.

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/internal/cache"
+	"github.com/deltafs/deltafs/delta/internal/store/cache"
 )
 
 // maxFollowed bounds the versions remembered: years of daily ones.

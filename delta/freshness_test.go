@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/internal/cache"
+	"github.com/deltafs/deltafs/delta/internal/store/cache"
 )
 
 type fixedIndex struct {

@@ -8,8 +8,8 @@ import (
 	"sync"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/cache"
 	"github.com/deltafs/deltafs/snapshot"
 )
 

@@ -11,8 +11,8 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/pgp"
-	"github.com/deltafs/deltafs/internal/sumfile"
+	"github.com/deltafs/deltafs/internal/trust/pgp"
+	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
 // origin is a source and its mirrors. A URL does not say whether it names a

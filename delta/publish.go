@@ -13,8 +13,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/internal/durable"
-	"github.com/deltafs/deltafs/internal/pgp"
+	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/internal/trust/pgp"
 )
 
 // PublishOptions describes a version to add to a mirror.

@@ -3,8 +3,8 @@ package delta
 import (
 	"fmt"
 
-	"github.com/deltafs/deltafs/delta/internal/deltarepo"
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/format/deltarepo"
 )
 
 // RepoOptions shape the deltas of an RPM repository. Setting any selects [DeltaRepo].

@@ -10,11 +10,11 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/delta/internal/rolling"
-	"github.com/deltafs/deltafs/delta/internal/slicesync"
+	"github.com/deltafs/deltafs/delta/internal/format/slicesync"
+	"github.com/deltafs/deltafs/delta/internal/search/rolling"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/pgp"
-	"github.com/deltafs/deltafs/internal/textfile"
+	"github.com/deltafs/deltafs/internal/base/textfile"
+	"github.com/deltafs/deltafs/internal/trust/pgp"
 )
 
 // GetOptions describes a file for [Get].

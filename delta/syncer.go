@@ -17,8 +17,8 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/cache"
 )
 
 // ErrOptions matches the errors that are the caller's and not a mirror's.

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/internal/cache"
+	"github.com/deltafs/deltafs/delta/internal/store/cache"
 )
 
 // Version describes one version of a repository. Its text comes from a mirror.

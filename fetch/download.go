@@ -10,7 +10,7 @@ import (
 	"net/http"
 	"os"
 
-	"github.com/deltafs/deltafs/internal/textfile"
+	"github.com/deltafs/deltafs/internal/base/textfile"
 )
 
 // maxRestarts bounds how often a transfer starts over because its parts came

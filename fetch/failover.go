@@ -11,7 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/deltafs/deltafs/internal/textfile"
+	"github.com/deltafs/deltafs/internal/base/textfile"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 	"regexp"
 	"strings"
 
-	"github.com/deltafs/deltafs/internal/textfile"
+	"github.com/deltafs/deltafs/internal/base/textfile"
 )
 
 var schemePattern = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9+.-]*://`)

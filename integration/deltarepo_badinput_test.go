@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/deltafs/deltafs/internal/streamcodec"
+	"github.com/deltafs/deltafs/internal/compress/filecodec"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/gnupg"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
@@ -21,7 +21,7 @@ import (
 // the result under the name repodata/edited-TYPE.xml.zst.
 func editRepoFile(t testing.TB, root, kind string, edit func([]byte) []byte) {
 	t.Helper()
-	data, err := streamcodec.Compress(edit(decompressFile(t, filepath.Join(root, repoFiles(t, root)[kind]))), streamcodec.Zstd)
+	data, err := filecodec.Compress(edit(decompressFile(t, filepath.Join(root, repoFiles(t, root)[kind]))), filecodec.Zstd)
 	testenv.Check(t, err)
 	href := "repodata/edited-" + kind + ".xml.zst"
 	testenv.WriteFile(t, filepath.Join(root, href), data)

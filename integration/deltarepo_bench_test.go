@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/deltafs/deltafs/delta"
-	"github.com/deltafs/deltafs/internal/streamcodec"
+	"github.com/deltafs/deltafs/internal/compress/filecodec"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 	"github.com/deltafs/deltafs/internal/testenv/rpmrepo"
@@ -17,7 +17,7 @@ import (
 // BenchmarkDeltaRepoUpdate syncs the metadata of 50,000 packages, of which 1% have
 // changed, and reports the peak memory of the whole process.
 func BenchmarkDeltaRepoUpdate(b *testing.B) {
-	for _, compression := range []streamcodec.Kind{streamcodec.Gzip, streamcodec.Zstd} {
+	for _, compression := range []filecodec.Kind{filecodec.Gzip, filecodec.Zstd} {
 		b.Run(string(compression), func(b *testing.B) {
 			old, server, seeded := b.TempDir(), mirror.New(b, b.TempDir()), b.TempDir()
 			rpmrepo.Synthetic{Packages: 50_000, Revision: 1, Compression: compression}.Write(b, old)

@@ -14,8 +14,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/deltafs/deltafs/internal/native"
-	"github.com/deltafs/deltafs/internal/streamcodec"
+	"github.com/deltafs/deltafs/internal/compress/filecodec"
+	"github.com/deltafs/deltafs/internal/compress/native"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/gnupg"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
@@ -89,7 +89,7 @@ func expectSameRepodata(t testing.TB, got, want string, ignore ...string) {
 
 func decompressFile(t testing.TB, name string) []byte {
 	t.Helper()
-	content, err := streamcodec.Decompress(testenv.ReadFile(t, name), 1<<30)
+	content, err := filecodec.Decompress(testenv.ReadFile(t, name), 1<<30)
 	testenv.Check(t, err)
 	return content
 }
@@ -170,7 +170,7 @@ func TestDeltaRepoUpdateFetchesOnlyTheCheapestChain(t *testing.T) {
 		server, m := repoMirror(t, repoVector(t, "demo/r1"))
 		overlay(t, repoVector(t, "demo/r3"), server.Dir)
 		index := filepath.Join(server.Dir, "deltarepos/deltarepos.xml.xz")
-		edited, err := streamcodec.Compress(bytes.Replace(decompressFile(t, index), []byte(">3211<"), []byte(">"+directSize+"<"), 1), streamcodec.XZ)
+		edited, err := filecodec.Compress(bytes.Replace(decompressFile(t, index), []byte(">3211<"), []byte(">"+directSize+"<"), 1), filecodec.XZ)
 		testenv.Check(t, err)
 		testenv.WriteFile(t, index, edited)
 		if report := m.Sync(); report.Route != "delta" || report.Version != "1736400000" {

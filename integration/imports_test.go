@@ -12,10 +12,10 @@ func TestImportsRunOneWay(t *testing.T) {
 	const module = "github.com/deltafs/deltafs/"
 	const fuse = "github.com/hanwen/go-fuse"
 	forbidden := map[string][]string{
-		"snapshot": {"fusefs", "delta", "fetch", "internal/daemon", "internal/cache", "net/http", fuse},
+		"snapshot": {"fusefs", "delta", "fetch", "internal/daemon", "net/http", fuse},
 		"fusefs":   {"delta", "fetch", "internal", "snapshot/image", "net/http"},
-		"fetch":    {"fusefs", "delta", "snapshot", "internal/daemon", "internal/cache", fuse},
-		"delta":    {"fusefs", "internal/daemon", "internal/control", fuse},
+		"fetch":    {"fusefs", "delta", "snapshot", "internal/daemon", fuse},
+		"delta":    {"fusefs", "internal/daemon", fuse},
 		"cmd":      {"internal/testenv", "testing"},
 	}
 	within := func(pkg, parent string) bool { return strings.HasPrefix(pkg+"/", parent+"/") }

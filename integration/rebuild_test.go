@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta"
-	"github.com/deltafs/deltafs/internal/native"
+	"github.com/deltafs/deltafs/internal/compress/native"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/gentree"
 	"github.com/deltafs/deltafs/internal/testenv/gnupg"

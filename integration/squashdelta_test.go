@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/deltafs/deltafs/internal/native"
+	"github.com/deltafs/deltafs/internal/compress/native"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/gnupg"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"

@@ -12,8 +12,8 @@ import (
 	"testing"
 
 	"github.com/deltafs/deltafs/delta"
-	"github.com/deltafs/deltafs/internal/sumfile"
 	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
 // sumLines returns what sha512sum prints for the images and deltas in dir.

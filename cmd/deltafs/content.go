@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/deltafs/deltafs/internal/control"
-	"github.com/deltafs/deltafs/internal/mounttable"
+	"github.com/deltafs/deltafs/internal/daemon/control"
+	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
 func prefetchCommand() *cobra.Command {

@@ -13,8 +13,8 @@ import (
 
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/daemon"
-	"github.com/deltafs/deltafs/internal/mounttable"
-	"github.com/deltafs/deltafs/internal/portage"
+	"github.com/deltafs/deltafs/internal/host/mounttable"
+	"github.com/deltafs/deltafs/internal/host/portage"
 )
 
 // fromReposConf is the SOURCE that stands for what Portage has for the mount point.

@@ -12,8 +12,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/deltafs/deltafs/internal/control"
-	"github.com/deltafs/deltafs/internal/mounttable"
+	"github.com/deltafs/deltafs/internal/daemon/control"
+	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
 // heldVariable lists the devices of the mounts that a process's ancestors hold.

@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/deltafs/deltafs/internal/pgp"
+	"github.com/deltafs/deltafs/internal/trust/pgp"
 )
 
 func keygenCommand() *cobra.Command {

@@ -5,8 +5,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/deltafs/deltafs/internal/control"
-	"github.com/deltafs/deltafs/internal/textfile"
+	"github.com/deltafs/deltafs/internal/base/textfile"
+	"github.com/deltafs/deltafs/internal/daemon/control"
 )
 
 type sample struct {

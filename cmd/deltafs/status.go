@@ -9,8 +9,8 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/deltafs/deltafs/internal/control"
-	"github.com/deltafs/deltafs/internal/mounttable"
+	"github.com/deltafs/deltafs/internal/daemon/control"
+	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
 func statusCommand() *cobra.Command {

@@ -10,9 +10,9 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/deltafs/deltafs/delta"
-	"github.com/deltafs/deltafs/internal/control"
 	"github.com/deltafs/deltafs/internal/daemon"
-	"github.com/deltafs/deltafs/internal/mounttable"
+	"github.com/deltafs/deltafs/internal/daemon/control"
+	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
 // call sends a request to the daemon of dir, and shows what it says meanwhile.

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/units"
+	"github.com/deltafs/deltafs/internal/host/units"
 )
 
 func unitsCommand() *cobra.Command {

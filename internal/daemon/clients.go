@@ -10,7 +10,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/deltafs/deltafs/internal/control"
+	"github.com/deltafs/deltafs/internal/daemon/control"
 )
 
 // eventTimeout keeps a suspended command from holding up the daemon's log.

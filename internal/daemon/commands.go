@@ -10,7 +10,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/control"
+	"github.com/deltafs/deltafs/internal/daemon/control"
 	"github.com/deltafs/deltafs/snapshot"
 )
 

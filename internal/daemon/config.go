@@ -13,7 +13,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/mounttable"
+	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
 // DefaultInterval is the time between background syncs.

@@ -20,8 +20,8 @@ import (
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/fusefs"
-	"github.com/deltafs/deltafs/internal/control"
-	"github.com/deltafs/deltafs/internal/mounttable"
+	"github.com/deltafs/deltafs/internal/daemon/control"
+	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
 // ErrAlreadyMounted matches the error for a directory with a live deltafs on it.

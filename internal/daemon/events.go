@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/deltafs/deltafs/internal/control"
-	"github.com/deltafs/deltafs/internal/textfile"
+	"github.com/deltafs/deltafs/internal/base/textfile"
+	"github.com/deltafs/deltafs/internal/daemon/control"
 )
 
 const progressSpacing = 100 * time.Millisecond

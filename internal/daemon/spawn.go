@@ -17,7 +17,7 @@ import (
 	"github.com/coreos/go-systemd/v22/journal"
 	"golang.org/x/sys/unix"
 
-	"github.com/deltafs/deltafs/internal/control"
+	"github.com/deltafs/deltafs/internal/daemon/control"
 )
 
 // SpawnedCommand is the hidden command that must call [RunSpawned].

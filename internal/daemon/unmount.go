@@ -3,8 +3,8 @@ package daemon
 import (
 	"golang.org/x/sys/unix"
 
-	"github.com/deltafs/deltafs/internal/control"
-	"github.com/deltafs/deltafs/internal/mounttable"
+	"github.com/deltafs/deltafs/internal/daemon/control"
+	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
 // Unmount removes a mount, live or dead, and gives its daemon a moment to end, so

@@ -7,7 +7,7 @@ import (
 	"path/filepath"
 	"sync"
 
-	"github.com/deltafs/deltafs/internal/sumfile"
+	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
 const (

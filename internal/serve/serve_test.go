@@ -8,8 +8,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/deltafs/deltafs/internal/sumfile"
 	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
 func ask(handler http.Handler, method, target string, header ...string) *httptest.ResponseRecorder {

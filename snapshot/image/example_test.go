@@ -8,8 +8,8 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/deltafs/deltafs/internal/dirtree"
-	"github.com/deltafs/deltafs/internal/squashfs"
+	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
+	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/snapshot"
 	"github.com/deltafs/deltafs/snapshot/image"
 )

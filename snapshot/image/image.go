@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/deltafs/deltafs/internal/iso9660"
-	"github.com/deltafs/deltafs/internal/squashfs"
+	"github.com/deltafs/deltafs/internal/filesystem/iso9660"
+	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/snapshot"
 )
 

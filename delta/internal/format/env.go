@@ -8,8 +8,8 @@ import (
 	"path/filepath"
 	"sync"
 
+	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/cache"
 )
 
 // Env is what a generation needs from the syncer, while it is built and while it

@@ -15,7 +15,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/deltafs/deltafs/internal/cache"
+	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/snapshot"
 )
 

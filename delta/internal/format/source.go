@@ -7,10 +7,10 @@ import (
 	"log/slog"
 	"math"
 
+	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/cache"
-	"github.com/deltafs/deltafs/internal/pgp"
-	"github.com/deltafs/deltafs/internal/sumfile"
+	"github.com/deltafs/deltafs/internal/trust/pgp"
+	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
 // Source is one mirror, as the formats see it while its index is read. It is not

@@ -5,7 +5,7 @@ import (
 	"io"
 	"log/slog"
 
-	"github.com/deltafs/deltafs/internal/pgp"
+	"github.com/deltafs/deltafs/internal/trust/pgp"
 )
 
 // Publisher is a format that adds versions to a mirror.

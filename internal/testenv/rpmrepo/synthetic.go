@@ -13,7 +13,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/deltafs/deltafs/internal/streamcodec"
+	"github.com/deltafs/deltafs/internal/compress/filecodec"
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
@@ -25,7 +25,7 @@ type Synthetic struct {
 	Packages int
 	// Revision counts from 1. Each one upgrades another 1% of the packages.
 	Revision    int
-	Compression streamcodec.Kind
+	Compression filecodec.Kind
 }
 
 // Write creates repodata in root.
@@ -53,7 +53,7 @@ func (s Synthetic) writeFile(t testing.TB, root, kind, element, namespace string
 	defer file.Close()
 	var size, openSize counter
 	sum, openSum := sha256.New(), sha256.New()
-	compressor, err := streamcodec.NewWriter(io.MultiWriter(file, sum, &size), s.Compression)
+	compressor, err := filecodec.NewWriter(io.MultiWriter(file, sum, &size), s.Compression)
 	testenv.Check(t, err)
 	w := bufio.NewWriterSize(io.MultiWriter(compressor, openSum, &openSize), 1<<16)
 	fmt.Fprintf(w, "%s<%s xmlns=\"http://linux.duke.edu/metadata/%s\" packages=\"%d\">\n", declaration, element, namespace, s.Packages)

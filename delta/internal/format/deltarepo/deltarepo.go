@@ -1,0 +1,30 @@
+// Package deltarepo follows and publishes yum/dnf repositories, with DeltaRepo
+// deltas where a mirror has them.
+//
+// A generation holds the origin's own repomd.xml and signature, every file that
+// repomd.xml lists, and every RPM that primary lists. Deltas are unsigned and only
+// save bytes: a rebuilt file counts when it has the checksum that repomd.xml
+// states, and is downloaded otherwise. RPMs, and the SQLite and zchunk copies of
+// the metadata, are fetched when they are first read.
+package deltarepo
+
+import (
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/store/cache"
+	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
+)
+
+// Format is DeltaRepo, as client, publisher and plain tool.
+type Format struct{}
+
+var (
+	_ format.Format    = Format{}
+	_ format.Publisher = Format{}
+	_ format.Inspector = Format{}
+	_ format.Differ    = Format{}
+)
+
+// Open implements [format.Format].
+func (Format) Open(env *format.Env, gen cache.Generation) (format.Image, error) {
+	return treeimage.Open(env, env.Cache.GenerationDir(gen.Key), fetcher{env.Client})
+}

@@ -1,0 +1,73 @@
+package repodata
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+
+	"github.com/deltafs/deltafs/internal/base/bounded"
+)
+
+// Source provides the files that a repomd.xml lists.
+type Source interface {
+	// Open returns a record's file, unchecked.
+	Open(Record) (io.ReadSeekCloser, error)
+	// Name returns how messages refer to a path below the root.
+	Name(path string) string
+}
+
+// Directory is a [Source] on the local disk: the repository's root.
+type Directory string
+
+// Open implements [Source].
+func (d Directory) Open(record Record) (io.ReadSeekCloser, error) {
+	return os.Open(d.Name(record.Location.Href))
+}
+
+// Name implements [Source].
+func (d Directory) Name(path string) string { return filepath.Join(string(d), path) }
+
+// ReadRepomd returns the bytes of a repomd.xml below the root.
+func (d Directory) ReadRepomd(path string) ([]byte, error) {
+	return bounded.ReadFile(d.Name(path), MaxRepomdSize)
+}
+
+// Repo is a repomd.xml together with its files.
+type Repo struct {
+	*Repomd
+	Source Source
+}
+
+// NewRepo parses the repomd.xml that lies at path in source.
+func NewRepo(source Source, path string, data []byte) (Repo, error) {
+	repomd, err := ParseRepomd(data)
+	if err != nil {
+		return Repo{}, fmt.Errorf("%s: %w", source.Name(path), err)
+	}
+	return Repo{repomd, source}, nil
+}
+
+// OpenDir opens the repository whose repodata directory lies in root.
+func OpenDir(root string) (Repo, error) {
+	data, err := Directory(root).ReadRepomd(RepomdPath)
+	if err != nil {
+		return Repo{}, err
+	}
+	return NewRepo(Directory(root), RepomdPath, data)
+}
+
+// File finds the file of a type.
+func (r Repo) File(t Type) (File, bool) {
+	record, ok := r.Record(t)
+	return File{Record: record, Source: r.Source}, ok
+}
+
+// Primary returns the file that every repository needs.
+func (r Repo) Primary() (File, error) {
+	file, ok := r.File(Primary)
+	if !ok {
+		return File{}, fmt.Errorf("%s: it lists no primary file", r.Source.Name(RepomdPath))
+	}
+	return file, nil
+}

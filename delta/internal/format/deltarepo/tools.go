@@ -1,0 +1,153 @@
+package deltarepo
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/patchdir"
+	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
+)
+
+// DataTypes returns the metadata types that have per-package deltas.
+func DataTypes() []string {
+	var names []string
+	for _, t := range repodata.PackageTypes() {
+		names = append(names, string(t))
+	}
+	return names
+}
+
+// CheckOptions returns an error for options that name nothing known.
+func CheckOptions(options format.RepoOptions) error {
+	_, err := deltaOptions(options)
+	return err
+}
+
+func deltaOptions(given format.RepoOptions) (patchdir.Options, error) {
+	options, err := patchdir.Options{Dialect: patchdir.Dialect(given.Dialect), IDType: repodata.HashType(given.IDType)}.Complete()
+	if err != nil {
+		return options, err
+	}
+	if len(given.Skip) > 0 && len(given.Only) > 0 {
+		return options, errors.New("--skip and --do-only contradict each other")
+	}
+	for _, name := range slices.Concat(given.Skip, given.Only) {
+		if !repodata.Type(name).HoldsPackages() {
+			return options, fmt.Errorf("type %q has no deltas and is always shipped whole; --list-datatypes shows those that do", name)
+		}
+	}
+	for _, name := range DataTypes() {
+		if slices.Contains(given.Skip, name) || len(given.Only) > 0 && !slices.Contains(given.Only, name) {
+			options.Whole = append(options.Whole, repodata.Type(name))
+		}
+	}
+	return options, nil
+}
+
+// rootOf accepts a repository's repodata directory, or its repomd.xml, for its root.
+func rootOf(path string) string {
+	path = filepath.Clean(path)
+	if filepath.Base(path) == filepath.Base(repodata.RepomdPath) {
+		path = filepath.Dir(path)
+	}
+	if _, err := os.Stat(filepath.Join(path, repodata.RepomdPath)); err != nil && filepath.Base(path) == repodata.Dir {
+		return filepath.Dir(path)
+	}
+	return path
+}
+
+// holdsRepomd reports whether root is a repository, or a delta of either layout.
+func holdsRepomd(root string) bool {
+	return slices.ContainsFunc(patchdir.RepomdPaths(), func(name string) bool {
+		_, err := os.Stat(filepath.Join(root, name))
+		return err == nil
+	})
+}
+
+func openRepo(path string) (repodata.Repo, error) {
+	root := rootOf(path)
+	if !holdsRepomd(root) {
+		return repodata.Repo{}, fmt.Errorf("%s is no RPM repository, as it has no %s: run createrepo_c on it", path, repodata.RepomdPath)
+	}
+	return repodata.OpenDir(root)
+}
+
+// Make implements [format.Differ].
+func (Format) Make(_ context.Context, files format.DeltaFiles) error {
+	if !holdsRepomd(rootOf(files.Old)) && !holdsRepomd(rootOf(files.New)) {
+		return format.ErrAbsent
+	}
+	options, err := deltaOptions(files.Repo)
+	if err != nil {
+		return err
+	}
+	old, err := openRepo(files.Old)
+	if err != nil {
+		return err
+	}
+	target, err := openRepo(files.New)
+	if err != nil {
+		return err
+	}
+	maker, err := patchdir.Compare(old, target, options)
+	if err != nil {
+		return err
+	}
+	out := files.Delta
+	if files.Repo.NameByID {
+		out = filepath.Join(out, maker.DirName())
+		files.Log.Info("writing " + out)
+	}
+	if err := checkOutput(out, true); err != nil {
+		return err
+	}
+	return maker.Write(out)
+}
+
+// checkOutput lets a delta replace only a delta, and a repository only a repository.
+func checkOutput(root string, writingDelta bool) error {
+	entries, err := os.ReadDir(filepath.Join(root, repodata.Dir))
+	if errors.Is(err, fs.ErrNotExist) || err == nil && len(entries) == 0 {
+		return nil
+	}
+	if repo, err := repodata.OpenDir(root); err == nil && patchdir.IsDelta(repo.Repomd) == writingDelta {
+		return nil
+	}
+	return fmt.Errorf("%s holds other metadata, which would be lost: choose another output directory", root)
+}
+
+// Apply implements [format.Differ].
+func (Format) Apply(_ context.Context, files format.DeltaFiles) error {
+	if !holdsRepomd(rootOf(files.Delta)) {
+		return format.ErrAbsent
+	}
+	delta, err := patchdir.OpenDir(rootOf(files.Delta))
+	if err != nil {
+		return err
+	}
+	old, err := openRepo(files.Old)
+	if err != nil {
+		return err
+	}
+	plan, err := patchdir.NewPlan(old)
+	if err != nil {
+		return err
+	}
+	if plan, err = plan.Apply(delta); err != nil {
+		return err
+	}
+	if err := checkOutput(files.New, false); err != nil {
+		return err
+	}
+	omitted, err := plan.Write(files.New)
+	if err == nil && len(omitted) > 0 {
+		files.Log.Warn(fmt.Sprintf("the result lacks %v, which only repeat its XML and are not in the delta", omitted))
+	}
+	return err
+}

@@ -1,0 +1,220 @@
+package slicesync
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/internal/trust/sumfile"
+)
+
+var errChanged = errors.New("it changed while it was read")
+
+// WriteDump durably writes the dump of the file called name below base. A slice
+// of 0 is chosen by the file's size. It returns the dump's text.
+func WriteDump(base, name string, slice int) ([]byte, error) {
+	source := filepath.Join(base, name)
+	text, info, err := describeFile(source, path.Base(name), slice)
+	if err != nil {
+		return nil, err
+	}
+	target := filepath.Join(base, DumpName(name))
+	if err := os.MkdirAll(filepath.Dir(target), 0o755); err != nil {
+		return nil, err
+	}
+	// A dump tells much of a file, so it is no more readable than that.
+	if err := durable.WriteFile(target, text, 0o600|info.Mode().Perm()&0o044); err != nil {
+		return nil, err
+	}
+	// With the file's own time, a change to an older file shows too.
+	return text, os.Chtimes(target, time.Time{}, info.ModTime())
+}
+
+func describeFile(source, filename string, slice int) ([]byte, fs.FileInfo, error) {
+	file, err := os.Open(source)
+	if err != nil {
+		return nil, nil, err
+	}
+	defer file.Close()
+	before, err := file.Stat()
+	if err != nil {
+		return nil, nil, err
+	}
+	if slice == 0 {
+		slice = SliceFor(before.Size())
+	}
+	dump, err := NewDump(filename, slice, file)
+	if after, statErr := file.Stat(); err == nil && (statErr != nil || stampOf(after) != stampOf(before)) {
+		err = errChanged
+	}
+	if err != nil {
+		return nil, nil, fmt.Errorf("%s: %w", source, err)
+	}
+	return dump.Encode(), before, nil
+}
+
+// Scanner keeps the dumps of a directory tree current.
+type Scanner struct {
+	base  string
+	slice int
+	known map[string]fileStamp
+	// published has the files of the tree's index. Dumps among them are the
+	// publisher's, and other bytes would break its signature.
+	published map[string]sumfile.Sum
+}
+
+// NewScanner prepares the tree at base. With a slice size of 0, a new dump gets
+// 1 MiB, and one that is written again keeps the size that it had.
+func NewScanner(base string, slice int) (*Scanner, error) {
+	if _, err := os.Stat(base); err != nil {
+		return nil, err
+	}
+	// The reference client looks for this directory before anything else.
+	return &Scanner{base: base, slice: slice}, os.MkdirAll(filepath.Join(base, dumpDir), 0o755)
+}
+
+// defaultSlice is the only size that the reference client accepts unasked.
+const defaultSlice = 1 << 20
+
+// ScanResult names the files whose dumps a scan has changed.
+type ScanResult struct{ Written, Removed []string }
+
+// Scan gives each regular file a current dump, and removes the dumps of files
+// that are gone. It goes on after a file that fails, and reports them all.
+func (s *Scanner) Scan(ctx context.Context) (ScanResult, error) {
+	var result ScanResult
+	if index, err := sumfile.Load(s.base); err == nil {
+		s.published = index.Sums
+	}
+	result.Removed = s.removeOrphans()
+	seen := map[string]fileStamp{}
+	var failures []error
+	err := fs.WalkDir(os.DirFS(s.base), ".", func(name string, entry fs.DirEntry, err error) error {
+		// Servers hide names with a leading dot, and their dumps would give them away.
+		if err == nil && name != "." && strings.HasPrefix(entry.Name(), ".") {
+			if entry.IsDir() {
+				return fs.SkipDir
+			}
+			return nil
+		}
+		written := false
+		if err == nil && !entry.IsDir() {
+			written, err = s.refresh(name, seen)
+		}
+		if written {
+			result.Written = append(result.Written, name)
+		}
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			failures = append(failures, err)
+		}
+		return ctx.Err()
+	})
+	s.known = seen
+	return result, errors.Join(append(failures, err)...)
+}
+
+// refresh writes a file's dump unless it is current.
+func (s *Scanner) refresh(name string, seen map[string]fileStamp) (written bool, err error) {
+	info, ok := s.servedFile(name)
+	if !ok {
+		return false, nil
+	}
+	stamp := stampOf(info)
+	earlier, scanned := s.known[name]
+	slice, current := s.inspectDump(name, info)
+	if _, listed := s.published[DumpName(name)]; listed && isFile(filepath.Join(s.base, DumpName(name))) {
+		return false, nil
+	}
+	if !current || scanned && earlier != stamp {
+		if _, err := WriteDump(s.base, name, slice); err != nil {
+			return false, err
+		}
+		written = true
+	}
+	seen[name] = stamp
+	return written, nil
+}
+
+func isFile(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && info.Mode().IsRegular()
+}
+
+// servedFile follows symbolic links, but not out of the base.
+func (s *Scanner) servedFile(name string) (fs.FileInfo, bool) {
+	root, err := os.OpenRoot(s.base)
+	if err != nil {
+		return nil, false
+	}
+	defer root.Close()
+	info, err := root.Stat(name)
+	return info, err == nil && info.Mode().IsRegular()
+}
+
+// inspectDump returns the slice size that a file's dump should have, and whether
+// the dump that is there will do.
+func (s *Scanner) inspectDump(name string, file fs.FileInfo) (slice int, current bool) {
+	slice = cmp.Or(s.slice, defaultSlice)
+	dumpFile, err := os.Open(filepath.Join(s.base, DumpName(name)))
+	if err != nil {
+		return slice, false
+	}
+	defer dumpFile.Close()
+	head := make([]byte, 512)
+	n, _ := dumpFile.Read(head)
+	info, err := dumpFile.Stat()
+	var dump Dump
+	if parser := (dumpParser{rest: head[:n]}); err != nil || parser.header(&dump) != nil {
+		return slice, false
+	}
+	slice = cmp.Or(s.slice, dump.BlockSize)
+	return slice, dump.BlockSize == slice && dump.Length == file.Size() && info.ModTime().Equal(file.ModTime())
+}
+
+// removeOrphans returns the files whose dumps it has removed.
+func (s *Scanner) removeOrphans() (removed []string) {
+	root := filepath.Join(s.base, dumpDir)
+	var dirs []string
+	_ = fs.WalkDir(os.DirFS(root), ".", func(dumpName string, entry fs.DirEntry, err error) error {
+		name, isDump := strings.CutSuffix(dumpName, dumpSuffix)
+		switch {
+		case err != nil || dumpName == ".":
+		case entry.IsDir():
+			dirs = append(dirs, dumpName)
+		case isDump:
+			if _, ok := s.servedFile(name); !ok && os.Remove(filepath.Join(root, dumpName)) == nil {
+				removed = append(removed, name)
+			}
+		}
+		return nil
+	})
+	for _, dir := range slices.Backward(dirs) {
+		_ = os.Remove(filepath.Join(root, dir)) // Only an empty one goes.
+	}
+	return removed
+}
+
+// fileStamp changes whenever a file is written or replaced.
+type fileStamp struct {
+	inode    uint64
+	size     int64
+	modified int64
+}
+
+func stampOf(info fs.FileInfo) fileStamp {
+	stamp := fileStamp{size: info.Size(), modified: info.ModTime().UnixNano()}
+	if stat, ok := info.Sys().(*syscall.Stat_t); ok {
+		stamp.inode = stat.Ino
+	}
+	return stamp
+}

@@ -1,0 +1,110 @@
+package speedupdate
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"strconv"
+
+	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/internal/base/pipeline"
+)
+
+// step is an operation to write, and the way to its payload.
+type step struct {
+	operation
+	// encode, if set, writes the payload. It may change the operation.
+	encode func(op *operation, out *draft) error
+}
+
+// writePackage writes the two files of a package, and fills in the data fields
+// of the steps. scratch takes large payloads meanwhile.
+func (r *repository) writePackage(ctx context.Context, e edge, steps []step, scratch string) (edge, error) {
+	data, err := durable.Create(r.path(e.name()), publicPerm)
+	if err != nil {
+		return e, err
+	}
+	defer data.Discard()
+	if e.Size, err = writePayloads(ctx, data, steps, scratch); err != nil {
+		return e, err
+	}
+	meta, err := durable.Create(r.path(e.metadataName()), publicPerm)
+	if err != nil {
+		return e, err
+	}
+	defer meta.Discard()
+	if err := writeMetadata(meta, e, steps); err != nil {
+		return e, err
+	}
+	// The metadata goes first: by it the next run knows what a killed one left.
+	if err := meta.Commit(); err != nil {
+		return e, err
+	}
+	return e, data.Commit()
+}
+
+// writePayloads encodes in parallel, and writes in order with no gaps.
+func writePayloads(ctx context.Context, w io.Writer, steps []step, scratch string) (size number, err error) {
+	out := bufio.NewWriterSize(w, 256<<10)
+	queue := pipeline.New(2 * workers())
+	defer queue.Abandon()
+	for i := range steps {
+		s := &steps[i]
+		if s.encode == nil {
+			continue
+		}
+		payload := newDraft(scratch)
+		err := queue.Add(func() error { return s.encode(&s.operation, payload) }, func() error {
+			defer payload.reset()
+			s.place(size, payload.meter.content())
+			size += *s.DataSize
+			_, err := io.Copy(out, payload.reader())
+			return err
+		})
+		if err := cmp.Or(err, ctx.Err()); err != nil {
+			return 0, err
+		}
+	}
+	if err := queue.Finish(); err != nil {
+		return 0, err
+	}
+	return size, out.Flush()
+}
+
+// place sets the data fields. A patch gets its offset in both spellings, so that
+// the parsers of 2018 and 2021 read it.
+func (op *operation) place(offset number, payload content) {
+	op.DataOffset, op.DataCompression = &offset, compressionBrotli
+	op.DataSize, op.DataSha1 = payload.fields()
+	if op.Type == opPatch {
+		op.PatchOffset = new(json.Number(strconv.FormatInt(int64(offset), 10)))
+	}
+}
+
+// writeMetadata does not indent, as clients fetch this file for every update.
+func writeMetadata(w io.Writer, e edge, steps []step) error {
+	described, err := json.Marshal(e)
+	if err != nil {
+		return err
+	}
+	size := newMeter()
+	out := bufio.NewWriter(io.MultiWriter(w, size))
+	fmt.Fprintf(out, `{"version":%q,"package":%s,"operations":[`, layoutVersion, described)
+	separator := "\n"
+	for i := range steps {
+		line, err := json.Marshal(&steps[i].operation)
+		if err != nil {
+			return err
+		}
+		fmt.Fprintf(out, "%s%s", separator, line)
+		separator = ",\n"
+	}
+	fmt.Fprint(out, "\n]}\n")
+	if err := out.Flush(); err != nil || size.size <= maxMetadataSize {
+		return err
+	}
+	return fmt.Errorf("%s would have more than %d bytes, which clients refuse", e.metadataName(), maxMetadataSize)
+}

@@ -1,0 +1,162 @@
+package speedupdate
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+const (
+	// clientState is the directory in which upstream's client keeps its own files.
+	clientState = ".update"
+	// maxLinks is how many links may lead to one file, as in Linux.
+	maxLinks = 40
+)
+
+// source is the tree to publish.
+type source struct {
+	snap snapshot.Snapshot
+	// entries are in the order of a walk, without the root.
+	entries []sourceEntry
+	// links counts the symbolic links, which the entries show as their targets.
+	links int
+}
+
+type sourceEntry struct {
+	file
+	isDir bool
+	node  snapshot.Node
+}
+
+// scanSource lists and hashes a tree.
+func scanSource(ctx context.Context, snap snapshot.Snapshot) (*source, error) {
+	s := &source{snap: snap}
+	if err := s.list(ctx, "", trail{snap.Root()}); err != nil {
+		return nil, err
+	}
+	return s, s.hashFiles(ctx)
+}
+
+// trail is the nodes from the root to a node, through no link.
+type trail []snapshot.Node
+
+func (t trail) last() snapshot.Node { return t[len(t)-1] }
+
+// list adds what lies in a directory, under a prefix. The limit on depth ends a
+// loop of links to directories.
+func (s *source) list(ctx context.Context, prefix string, dir trail) error {
+	names, err := s.snap.ReadDir(dir.last())
+	if err != nil {
+		return err
+	}
+	for _, name := range names {
+		path, budget := prefix+name.Name, maxLinks
+		if err := cmp.Or(treeimage.CheckPath(path), ctx.Err()); err != nil {
+			return err
+		}
+		at, attr, err := s.follow(append(slices.Clip(dir), name.Node), &budget)
+		if err == nil {
+			err = checkPublishable(path, attr.Mode.Type())
+		}
+		if err != nil {
+			return fmt.Errorf("%q %w", path, err)
+		}
+		if len(s.entries) == treeimage.MaxEntries {
+			return fmt.Errorf("the tree has more than %d entries, at %q", len(s.entries), path)
+		}
+		if budget < maxLinks {
+			s.links++
+		}
+		f := file{path: path, content: content{size: attr.Size}, exe: attr.Mode&0o111 != 0}
+		s.entries = append(s.entries, sourceEntry{f, attr.Mode.Type() == snapshot.TypeDir, at.last()})
+		if attr.Mode.Type() == snapshot.TypeDir {
+			if err := s.list(ctx, path+"/", at); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+var errBadLink = errors.New("is a link that loops or leads to nothing inside the tree, and speedupdate has no links; remove it or use another --format")
+
+// follow returns what a node stands for, spending one of the budget on each link.
+func (s *source) follow(at trail, budget *int) (trail, snapshot.Attr, error) {
+	attr, err := s.snap.Stat(at.last())
+	if err != nil || attr.Mode.Type() != snapshot.TypeSymlink {
+		return at, attr, err
+	}
+	target, err := s.snap.Readlink(at.last())
+	if *budget--; err != nil || *budget < 0 || strings.HasPrefix(target, "/") {
+		return nil, attr, cmp.Or(err, errBadLink)
+	}
+	at = at[:len(at)-1]
+	parent := at
+	for name := range strings.SplitSeq(target, "/") {
+		switch {
+		case name == "" || name == ".":
+		case name == ".." && len(at) > 1:
+			at = at[:len(at)-1]
+		default:
+			node, err := s.snap.Lookup(at.last(), name)
+			if err != nil {
+				return nil, attr, errBadLink
+			}
+			if at, _, err = s.follow(append(slices.Clip(at), node), budget); err != nil {
+				return nil, attr, err
+			}
+		}
+	}
+	if slices.Contains(parent, at.last()) {
+		return nil, attr, errBadLink
+	}
+	return s.follow(at, budget)
+}
+
+func checkPublishable(path string, kind snapshot.Mode) error {
+	switch {
+	case kind != snapshot.TypeRegular && kind != snapshot.TypeDir:
+		return errors.New("is a special file, and speedupdate has only files and directories; use another --format")
+	case !utf8.ValidString(path) || strings.Contains(path, `\`):
+		return errors.New("has a backslash or is not UTF-8, so speedupdate cannot name it")
+	case path == clientState:
+		return errors.New("is where speedupdate clients keep their state; rename it")
+	}
+	return nil
+}
+
+func (s *source) hashFiles(ctx context.Context) error {
+	group, groupCtx := errgroup.WithContext(ctx)
+	group.SetLimit(workers())
+	for i := 0; i < len(s.entries) && groupCtx.Err() == nil; i++ {
+		if e := &s.entries[i]; !e.isDir {
+			group.Go(func() error {
+				sum := newMeter()
+				err := s.copy(sum, e)
+				e.content = sum.content()
+				return err
+			})
+		}
+	}
+	return cmp.Or(group.Wait(), ctx.Err())
+}
+
+// copy writes a file's content.
+func (s *source) copy(w io.Writer, e *sourceEntry) error {
+	file, err := snapshot.Open(s.snap, e.node)
+	if err == nil {
+		// The limit lets io.Copy use a buffer no larger than the file.
+		_, err = io.Copy(w, io.LimitReader(file, e.size))
+	}
+	return err
+}

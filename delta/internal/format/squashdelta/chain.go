@@ -1,0 +1,130 @@
+package squashdelta
+
+import (
+	"cmp"
+	"context"
+	"encoding/hex"
+	"errors"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
+	"github.com/deltafs/deltafs/fetch"
+)
+
+// maxSizeRequests bounds the questions that planning one update puts to a mirror.
+const maxSizeRequests = 256
+
+// chain is a series of deltas that starts at an image in the cache.
+type chain struct {
+	base  *io.SectionReader
+	edges []edge
+	cost  int64
+}
+
+// planner finds the cheapest chain to one version.
+type planner struct {
+	client *fetch.Client
+	target string
+	bases  map[string]*io.SectionReader
+	// leaving has, by their source, only the deltas that lie on a way to the target.
+	leaving map[string][]edge
+	// sizes has what the mirror said of each delta; a useless one is negative.
+	sizes map[string]int64
+}
+
+func (r *repository) newPlanner(job *format.Job) *planner {
+	p := &planner{
+		client: job.Client, target: job.Release.Version,
+		bases: map[string]*io.SectionReader{}, leaving: map[string][]edge{}, sizes: map[string]int64{},
+	}
+	onTheWay := r.ancestors(p.target)
+	onTheWay[p.target] = true
+	for _, version := range slices.Sorted(maps.Keys(onTheWay)) {
+		for _, delta := range r.deltas[version] {
+			if delta.suits(job.Release.Variant) {
+				p.leaving[delta.from] = append(p.leaving[delta.from], delta)
+			}
+		}
+	}
+	for _, base := range slices.Backward(job.Bases) {
+		version, ok := strings.CutPrefix(base.Name+"-"+base.Version, r.name+"-")
+		image, isFile := base.Image.(*fileimage.Image)
+		if have, total := base.Image.Progress(); ok && isFile && have == total && version != p.target && r.agreesWith(version, base, job.Release.Variant) {
+			p.bases[version] = io.NewSectionReader(image, 0, image.Size())
+		}
+	}
+	return p
+}
+
+// suits reports whether a delta can be meant for images of the given variant.
+func (e edge) suits(variant string) bool {
+	return e.variant == variant || (e.variant == "" && (variant == "lzo" || variant == "lz4"))
+}
+
+// agreesWith reports whether a base is the image that the mirror's deltas start
+// from, as far as the index shows.
+func (r *repository) agreesWith(version string, base format.Base, variant string) bool {
+	if r.images[version] == nil {
+		return true
+	}
+	listed := r.twin(version, variant)
+	return hex.EncodeToString(listed.sum[:]) == base.ID
+}
+
+// cheapest searches outwards from the bases, so it asks for the size of a delta only
+// once that can be reached for less than the best chain so far.
+func (p *planner) cheapest(ctx context.Context) (chain, bool) {
+	open, settled := map[string]chain{}, map[string]bool{}
+	for version, image := range p.bases {
+		open[version] = chain{base: image}
+	}
+	for len(open) > 0 {
+		version := slices.MinFunc(slices.Collect(maps.Keys(open)), func(a, b string) int {
+			return cmp.Or(cmp.Compare(open[a].cost, open[b].cost), cmp.Compare(a, b))
+		})
+		here := open[version]
+		if version == p.target {
+			return here, true
+		}
+		delete(open, version)
+		settled[version] = true
+		for _, delta := range p.leaving[version] {
+			if settled[delta.to] || p.bases[delta.to] != nil {
+				continue
+			}
+			size := p.size(ctx, delta, here.base)
+			if known, ok := open[delta.to]; size >= 0 && (!ok || here.cost+size < known.cost) {
+				open[delta.to] = chain{here.base, append(slices.Clip(here.edges), delta), here.cost + size}
+			}
+		}
+	}
+	return chain{}, false
+}
+
+func (p *planner) size(ctx context.Context, delta edge, base *io.SectionReader) int64 {
+	if size, ok := p.sizes[delta.name]; ok {
+		return size
+	}
+	if len(p.sizes) >= maxSizeRequests {
+		return -1
+	}
+	size, err := p.client.Size(ctx, delta.name)
+	switch {
+	case errors.Is(err, errors.ErrUnsupported):
+		size = base.Size() / 20 // A guess, behind a proxy that hides sizes.
+	case errors.Is(err, fetch.ErrUnavailable):
+		clear(p.leaving) // No other question would be answered either.
+		size = -1
+	case err != nil || size > maxDeltaSize:
+		size = -1
+	}
+	p.sizes[delta.name] = size
+	return size
+}
+
+// exclude keeps a delta that has failed out of later chains.
+func (p *planner) exclude(delta edge) { p.sizes[delta.name] = -1 }

@@ -1,0 +1,116 @@
+package squashdelta
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/format/squashdelta/patchfile"
+	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
+	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
+	"github.com/deltafs/deltafs/internal/trust/sumfile"
+)
+
+var _ format.Differ = Format{}
+
+// combine writes a file durably from two others. It returns ErrAbsent unless the
+// second is of the expected kind.
+func combine(outPath, oldPath, otherPath string, expected func(section) bool, write func(out *os.File, old, other section) error) error {
+	other, err := openSection(otherPath)
+	if err != nil {
+		return err
+	}
+	defer other.Close()
+	if !expected(other) {
+		return format.ErrAbsent
+	}
+	old, err := openSection(oldPath)
+	if err != nil {
+		return err
+	}
+	defer old.Close()
+	if !old.isImage() {
+		return fmt.Errorf("%s: %w", oldPath, squashfs.ErrNotSquashFS)
+	}
+	if info, err := os.Stat(outPath); err == nil && !info.Mode().IsRegular() {
+		return fmt.Errorf("%s is not a regular file, so it cannot be replaced", outPath)
+	}
+	out, err := durable.Create(outPath, 0o644)
+	if err != nil {
+		return err
+	}
+	defer out.Discard()
+	if err := write(out.File, old, other); err != nil {
+		return underFinalName(fmt.Errorf("%s with %s: %w", oldPath, otherPath, err), outPath)
+	}
+	return out.Commit()
+}
+
+// Make implements format.Differ. The delta is applied and checked before it is kept.
+func (Format) Make(ctx context.Context, files format.DeltaFiles) error {
+	for _, input := range []string{files.Old, files.New} {
+		if durable.SameFile(input, files.Delta) {
+			return fmt.Errorf("the delta would replace its own input %s", input)
+		}
+	}
+	return combine(files.Delta, files.Old, files.New, section.isImage, func(out *os.File, old, next section) error {
+		return makeCheckedDelta(ctx, out, old.SectionReader, next.SectionReader)
+	})
+}
+
+// Apply implements format.Differ. A delta has no checksum of its result, so the
+// result is at least read through.
+func (Format) Apply(ctx context.Context, files format.DeltaFiles) error {
+	return combine(files.New, files.Old, files.Delta, section.isDelta, func(out *os.File, old, delta section) error {
+		size, err := applyWhole(ctx, out, old.SectionReader, delta.SectionReader)
+		if err != nil {
+			return err
+		}
+		reader, err := squashfs.Open(out, size)
+		if err != nil {
+			return err
+		}
+		return fileimage.CheckImage(ctx, reader)
+	})
+}
+
+// applyWhole applies a delta where no mirror can supply missing blocks.
+func applyWhole(ctx context.Context, out *os.File, old, delta *io.SectionReader) (size int64, err error) {
+	result, err := patchfile.Apply(ctx, out, old, delta)
+	if err != nil {
+		return 0, err
+	}
+	return result.Size, result.Incomplete()
+}
+
+// makeCheckedDelta writes a delta to out, and shows that it gives next bit for bit.
+// Its temporary files lie beside out.
+func makeCheckedDelta(ctx context.Context, out *os.File, old, next *io.SectionReader) error {
+	if err := patchfile.Make(ctx, out, old, next, filepath.Dir(out.Name())); err != nil {
+		return err
+	}
+	delta, err := sectionOf(out)
+	if err != nil {
+		return err
+	}
+	trial, err := durable.Create(out.Name(), 0o600)
+	if err != nil {
+		return err
+	}
+	defer trial.Discard()
+	size, err := applyWhole(ctx, trial.File, old, delta)
+	if err != nil {
+		return err
+	}
+	got, gotErr := sumfile.SumReader(io.NewSectionReader(trial, 0, size))
+	want, wantErr := sumfile.SumReader(io.NewSectionReader(next, 0, next.Size()))
+	if err := errors.Join(gotErr, wantErr); err != nil || got == want {
+		return err
+	}
+	return errors.New("this system's compressor does not reproduce the new image bit for bit")
+}

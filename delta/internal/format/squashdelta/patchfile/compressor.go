@@ -1,0 +1,119 @@
+package patchfile
+
+import (
+	"bytes"
+	"context"
+	"io"
+	"runtime"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/deltafs/deltafs/internal/compress/blockcodec"
+)
+
+const (
+	// maxWorkers bounds the memory of blocks in flight on large machines.
+	maxWorkers = 16
+	// maxAlike bounds the old blocks that are compared with a new one.
+	maxAlike = 4
+)
+
+func workers() int { return min(runtime.GOMAXPROCS(0), maxWorkers) }
+
+// compressor puts the listed blocks into the new image.
+type compressor struct {
+	out         io.WriterAt
+	settings    []blockcodec.Settings // to try in turn
+	unavailable error
+	old         io.ReaderAt
+	oldBySizes  map[[2]uint32][]block
+}
+
+func newCompressor(ctx context.Context, out io.WriterAt, old io.ReaderAt, oldList blockList, compression Compression) *compressor {
+	c := &compressor{out: out, old: old, oldBySizes: map[[2]uint32][]block{}}
+	c.settings = compression.settingsFor(ctx, old, oldList.blocks)
+	c.unavailable = c.settings[0].Available()
+	if compression == oldList.compression {
+		for _, b := range oldList.blocks {
+			if alike := c.oldBySizes[b.sizes()]; len(alike) < maxAlike {
+				c.oldBySizes[b.sizes()] = append(alike, b)
+			}
+		}
+	}
+	return c
+}
+
+// workspace is the memory for one block in flight.
+type workspace struct {
+	expanded, stored, oldExpanded []byte
+}
+
+func sized(buffer *[]byte, size uint32) []byte {
+	*buffer = slices.Grow((*buffer)[:0], int(size))[:size]
+	return *buffer
+}
+
+// run reads the decompressed blocks from target while workers compress them.
+func (c *compressor) run(ctx context.Context, target io.Reader, blocks []block) (Result, error) {
+	// The spare workspaces keep the workers busy while the next window is decoded.
+	free := make(chan *workspace, 4*workers())
+	for range cap(free) {
+		free <- &workspace{}
+	}
+	written := make([]bool, len(blocks))
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error {
+		for i, b := range blocks {
+			w := <-free
+			if err := ctx.Err(); err != nil {
+				return err
+			}
+			if _, err := io.ReadFull(target, sized(&w.expanded, b.expandedSize)); err != nil {
+				return err
+			}
+			group.Go(func() (err error) {
+				written[i], err = c.write(b, w)
+				free <- w
+				return err
+			})
+		}
+		return nil
+	})
+	if err := group.Wait(); err != nil {
+		return Result{}, err
+	}
+	var result Result
+	for i, b := range blocks {
+		if written[i] {
+			result.Recompressed = append(result.Recompressed, b.span())
+		} else {
+			result.Missing, result.Unavailable = append(result.Missing, b.span()), c.unavailable
+		}
+	}
+	return result, nil
+}
+
+// write stores one block, if it can be rebuilt at its length.
+func (c *compressor) write(b block, w *workspace) (written bool, err error) {
+	rebuilt := c.reuseOld(b, w)
+	for i := 0; !rebuilt && c.unavailable == nil && i < len(c.settings); i++ {
+		if w.stored, err = c.settings[i].Encode(w.stored[:0], w.expanded); err != nil {
+			return false, err
+		}
+		rebuilt = len(w.stored) == int(b.size)
+	}
+	if !rebuilt {
+		return false, nil
+	}
+	_, err = c.out.WriteAt(w.stored, int64(b.offset))
+	return true, err
+}
+
+// reuseOld loads into w.stored an old block with the same content, if there is one.
+func (c *compressor) reuseOld(b block, w *workspace) bool {
+	return slices.ContainsFunc(c.oldBySizes[b.sizes()], func(old block) bool {
+		err := expandBlock(c.old, c.settings[0].Kind, old, sized(&w.stored, b.size), sized(&w.oldExpanded, b.expandedSize))
+		return err == nil && bytes.Equal(w.oldExpanded, w.expanded)
+	})
+}

@@ -1,0 +1,137 @@
+package patchfile
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
+	"github.com/deltafs/deltafs/internal/testenv"
+)
+
+func makeVector(t testing.TB, old, next []byte) vector {
+	t.Helper()
+	var delta bytes.Buffer
+	testenv.Check(t, Make(t.Context(), &delta, section(old), section(next), t.TempDir()))
+	return vector{old, delta.Bytes(), next}
+}
+
+// mksquashfs returns the image of a small tree in one of its versions.
+func mksquashfs(t testing.TB, version int, flags string) []byte {
+	t.Helper()
+	tree, image := t.TempDir(), filepath.Join(t.TempDir(), "image")
+	for i := version; i < 40; i++ {
+		var text []byte
+		for line := range 30 * i {
+			text = fmt.Appendf(text, "DEPEND=dev-libs/p%d-%d\n", line*i%97, line%(i+1))
+		}
+		testenv.WriteFile(t, filepath.Join(tree, fmt.Sprint("file", i)), text)
+	}
+	testenv.Run(t, "mksquashfs", append([]string{tree, image, "-b", "16K", "-all-time", "1"}, strings.Fields(flags)...)...)
+	return testenv.ReadFile(t, image)
+}
+
+// checkWithXdelta3 has xdelta3 decode the stream, as squashmerge does, and runs
+// squashmerge itself where that is installed.
+func (v vector) checkWithXdelta3(t *testing.T) {
+	t.Helper()
+	dir := t.TempDir()
+	save := func(name string, r io.Reader) string {
+		data, err := io.ReadAll(r)
+		testenv.Check(t, err)
+		testenv.WriteFile(t, filepath.Join(dir, name), data)
+		return filepath.Join(dir, name)
+	}
+	d, err := openDelta(section(v.delta))
+	testenv.Check(t, err)
+	source := expand(section(v.old), d.old, applyCacheSize)
+	list, err := d.readNewList(source)
+	testenv.Check(t, err)
+	decoded := filepath.Join(dir, "decoded")
+	testenv.Run(t, "xdelta3", "-d", "-s", save("source", source.reader()), save("stream", d.stream()), decoded)
+	testenv.Run(t, "cmp", decoded, save("target", expand(section(v.want), list, 0).reader()))
+	if _, err := exec.LookPath("squashmerge"); err == nil {
+		merged := filepath.Join(dir, "merged")
+		testenv.Run(t, "squashmerge", save("old", section(v.old)), save("delta", section(v.delta)), merged)
+		if !bytes.Equal(testenv.ReadFile(t, merged), v.want) {
+			t.Error("squashmerge does not give the new image")
+		}
+	}
+}
+
+func TestDeltasAreSmallerThanTheReferenceOnes(t *testing.T) {
+	needLZO(t)
+	for name, reference := range map[string]vector{
+		"lz4": upstreamVector(t, "lz4"), "lzo9": upstreamVector(t, "lzo9"),
+		"day 2": dailyVector(t, "20261201", "20261202"), "day 3": dailyVector(t, "20261202", "20261203"),
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			v := makeVector(t, reference.old, reference.want)
+			if len(v.delta) > len(reference.delta) {
+				t.Errorf("%d bytes, against %d", len(v.delta), len(reference.delta))
+			}
+			v.check(t)
+			v.checkWithXdelta3(t)
+		})
+	}
+}
+
+func TestEveryExpandableSettingRoundTrips(t *testing.T) {
+	needLZO(t)
+	for _, flags := range [][2]string{
+		{"-comp lz4", "-comp lz4"},
+		{"-comp lz4 -Xhc", "-comp lz4 -Xhc"},
+		{"-comp lzo", "-comp lzo -Xcompression-level 2"},
+		{"-comp lz4", "-comp lzo"},
+		{"-comp lzo -noI -noD -noF", "-comp lzo -noI -noD -noF"},
+	} {
+		t.Run(flags[0]+" to "+flags[1], func(t *testing.T) {
+			makeVector(t, mksquashfs(t, 0, flags[0]), mksquashfs(t, 3, flags[1])).check(t)
+		})
+	}
+}
+
+func TestEqualImagesNeedNoCompressing(t *testing.T) {
+	image := mksquashfs(t, 0, "-comp lz4")
+	v := makeVector(t, image, image)
+	if result := v.check(t); len(result.Recompressed) > 0 || len(v.delta) > 100 {
+		t.Errorf("a delta of %d bytes with %d blocks", len(v.delta), len(result.Recompressed))
+	}
+}
+
+func TestOtherCompressorsGetNoDelta(t *testing.T) {
+	old := mksquashfs(t, 0, "-comp lz4")
+	for _, flags := range []string{"-comp xz", "-comp gzip", "-comp zstd", "-comp lzo -Xalgorithm lzo1x_1"} {
+		if err := Make(t.Context(), io.Discard, section(old), section(mksquashfs(t, 0, flags)), ""); !errors.Is(err, ErrNotExpandable) {
+			t.Errorf("%s gave %v", flags, err)
+		}
+	}
+	if err := Make(t.Context(), io.Discard, section(make([]byte, 4096)), section(old), ""); !errors.Is(err, squashfs.ErrNotSquashFS) {
+		t.Errorf("zeros gave %v", err)
+	}
+}
+
+func TestOldBlocksAreReusedWithoutTheirLibrary(t *testing.T) {
+	v := upstreamVector(t, "lz4hc")
+	d, err := openDelta(section(v.delta))
+	testenv.Check(t, err)
+	c := newCompressor(t.Context(), discard{}, section(v.old), d.old, d.old.compression)
+	c.unavailable = errors.New("no library")
+	view := expand(section(v.old), d.old, 0)
+	result, err := c.run(t.Context(), io.NewSectionReader(view, view.starts[0], view.size()), d.old.blocks)
+	if err != nil || len(result.Missing) > 0 {
+		t.Errorf("missing %v: %v", result.Missing, err)
+	}
+	zeros := bytes.NewReader(make([]byte, maxBlockSize))
+	result, err = c.run(t.Context(), zeros, d.old.blocks[:1])
+	if err != nil || !slices.Equal(result.Missing, []Range{d.old.blocks[0].span()}) || !errors.Is(result.Incomplete(), c.unavailable) {
+		t.Errorf("other content gave %+v, %v", result, err)
+	}
+}

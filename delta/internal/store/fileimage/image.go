@@ -1,0 +1,280 @@
+package fileimage
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/search/rolling"
+	"github.com/deltafs/deltafs/delta/internal/store/cache"
+	"github.com/deltafs/deltafs/delta/internal/store/sparse"
+	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/internal/base/textfile"
+	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/image"
+)
+
+// Image is an open generation. It is also an io.ReaderAt over the image's bytes,
+// which fetches those that are missing or damaged.
+type Image struct {
+	io.ReaderAt
+	env    *format.Env
+	dir    directory
+	record record
+	file   *sparse.File // nil for a local image.
+	closer io.Closer
+	tree   snapshot.Snapshot // As the image's reader gives it.
+	view   snapshot.Snapshot
+
+	sealed  atomic.Bool // Whether the image has been checked as a whole.
+	sealing sync.Mutex
+	filled  chan struct{}
+	stop    context.CancelFunc
+	watcher sync.WaitGroup
+}
+
+var _ interface {
+	format.Image
+	format.Trimmer
+} = (*Image)(nil)
+
+// Open opens a generation that a Builder, Adopt or Link has made. The result is an *Image.
+func Open(env *format.Env, gen cache.Generation) (format.Image, error) {
+	img := &Image{env: env, dir: directory(env.Cache.GenerationDir(gen.Key)), filled: make(chan struct{}, 1)}
+	var err error
+	if img.record, err = img.dir.readRecord(); err != nil {
+		return nil, err
+	}
+	open := img.openStored
+	if img.record.Kind == kindLocal {
+		open = img.openLocal
+	}
+	if err := open(); err != nil {
+		return nil, err
+	}
+	var ctx context.Context
+	ctx, img.stop = context.WithCancel(context.Background())
+	if img.file != nil {
+		if !img.sealed.Load() && img.file.Complete() {
+			img.noteFilled()
+		}
+		img.watcher.Go(func() { img.watch(ctx) })
+	}
+	return img, nil
+}
+
+func (i *Image) openTree(source io.ReaderAt, closer io.Closer) (err error) {
+	i.ReaderAt, i.closer = source, closer
+	if i.tree, err = image.Open(source, i.record.Size); err != nil {
+		_ = closer.Close()
+		return fmt.Errorf("%s: %w", textfile.Printable(i.record.File), err)
+	}
+	return nil
+}
+
+func (i *Image) openLocal() error {
+	file, err := os.Open(i.record.File)
+	if err != nil {
+		return err
+	}
+	if info, err := file.Stat(); err != nil || LocalID(i.record.File, info) != i.record.Validator {
+		_ = file.Close()
+		return fmt.Errorf("%s has changed, and a local image is not copied into the cache", i.record.File)
+	}
+	// Unlike Stat, this gives the size of a block device too.
+	if i.record.Size, err = file.Seek(0, io.SeekEnd); err != nil {
+		_ = file.Close()
+		return err
+	}
+	i.sealed.Store(true)
+	err = i.openTree(file, file)
+	i.view = i.tree
+	return err
+}
+
+func (i *Image) openStored() error {
+	config, err := i.sparseConfig()
+	if err != nil {
+		return err
+	}
+	config.OnComplete = i.noteFilled
+	config.OnTrouble = func(err error) {
+		stale := errors.Is(err, sparse.ErrMismatch) || errors.Is(err, fetch.ErrCorrupt) || errors.Is(err, fetch.ErrNotFound)
+		i.env.Trouble(err, stale)
+	}
+	if i.file, err = sparse.Open(config); err != nil {
+		return err
+	}
+	i.sealed.Store(i.record.Kind == kindComplete)
+	err = i.openTree(i.file, i.file)
+	i.view = &view{Snapshot: i.tree, file: i.file}
+	return err
+}
+
+func (i *Image) sparseConfig() (config sparse.Config, err error) {
+	rec := i.record
+	switch rec.Kind {
+	case kindRanged:
+		return i.dir.partialConfig(rec, nil, i.env.Client), nil
+	case kindSliced:
+		table := &rolling.Table{Algorithm: rolling.AdlerMD5, BlockSize: rec.ChunkSize, Length: rec.Size}
+		if table.Sums, err = i.dir.readSums(slicesFile); err == nil {
+			err = table.Validate()
+		}
+		return i.dir.partialConfig(rec, table, i.env.Client), err
+	case kindComplete:
+		hashes, err := i.chunkHashes()
+		return sparse.Config{
+			Path: i.Path(), Size: rec.Size, ChunkSize: chunkSize, Hashes: hashes,
+			Origins: originsOf(i.env.Client, rec.Spec), Patience: i.env.Client.StallTimeout(),
+		}, err
+	}
+	return config, fmt.Errorf("%s: unknown kind of image %q", i.dir.path(recordFile), rec.Kind)
+}
+
+// chunkHashes makes the list again if it is lost and the image is whole.
+func (i *Image) chunkHashes() (chunkHashes, error) {
+	sums, err := i.dir.readSums(chunksFile)
+	if err == nil && i.record.ChunkSize == chunkSize && int64(len(sums)/sha256.Size) == (i.record.Size+chunkSize-1)/chunkSize {
+		return sums, nil
+	}
+	digest, err := digestOfFile(context.Background(), i.record.Spec, i.Path())
+	if err != nil {
+		return nil, fmt.Errorf("%s is damaged: %w", i.dir, err)
+	}
+	// On a full disk the image still opens.
+	_ = i.dir.writeSums(chunksFile, digest.chunkSums())
+	return digest.chunkSums(), nil
+}
+
+func (i *Image) noteFilled() {
+	select {
+	case i.filled <- struct{}{}:
+	default:
+	}
+}
+
+// watch completes the generation when its last chunk arrives.
+func (i *Image) watch(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-i.filled:
+		}
+		if err := i.seal(ctx); err == nil {
+			i.env.Completed()
+		} else if ctx.Err() == nil {
+			i.env.Trouble(err, errors.Is(err, ErrMismatch))
+		}
+	}
+}
+
+// errDiscarded follows a failed check of an image that has no slice hashes.
+var errDiscarded = fmt.Errorf("%w, and has been discarded", ErrMismatch)
+
+func (i *Image) seal(ctx context.Context) error {
+	i.sealing.Lock()
+	defer i.sealing.Unlock()
+	switch {
+	case i.sealed.Load():
+		return nil
+	case i.record.Kind == kindRanged && i.file.Stored() == 0:
+		return fmt.Errorf("%q: %w", i.record.File, errDiscarded)
+	}
+	err := i.dir.complete(ctx, i.record, i.file)
+	i.sealed.Store(err == nil)
+	return err
+}
+
+// Path returns the image's file. Bytes read from there are unchecked, and those
+// of a lazy image may be missing.
+func (i *Image) Path() string { return i.dir.image() }
+
+// Size returns the length of the image.
+func (i *Image) Size() int64 { return i.record.Size }
+
+// Snapshot implements format.Image.
+func (i *Image) Snapshot() snapshot.Snapshot { return i.view }
+
+// Progress implements format.Image.
+func (i *Image) Progress() (have, total int64) {
+	total = i.record.Size
+	switch {
+	case i.file == nil:
+		return total, total
+	case !i.sealed.Load():
+		return min(i.file.Stored(), total-1), total
+	}
+	return i.file.Stored(), total
+}
+
+// Prefetch implements format.Image.
+func (i *Image) Prefetch(ctx context.Context, paths []string) error {
+	if len(paths) > 0 && !slices.ContainsFunc(paths, func(name string) bool { return path.Clean("/"+name) == "/" }) {
+		ranges, err := rangesBelow(ctx, i.tree, paths)
+		if err != nil || len(ranges) == 0 || i.file == nil {
+			return err
+		}
+		return i.file.Fill(ctx, ranges...)
+	}
+	if i.file == nil {
+		return nil
+	}
+	if err := i.file.Fill(ctx); err != nil {
+		return err
+	}
+	return i.seal(ctx)
+}
+
+// Verify implements format.Image. A local image has no hashes, so it is only read.
+func (i *Image) Verify(ctx context.Context, repair bool) (result format.Verification, err error) {
+	if i.file == nil {
+		_, err = digestOf(ctx, Spec{File: i.record.File, Size: i.record.Size}, i)
+		return format.Verification{Checked: i.record.Size}, err
+	}
+	if result.Checked = i.file.Stored(); i.sealed.Load() {
+		result.Checked = i.record.Size
+	}
+	damaged, err := i.file.Check(ctx)
+	result.Damaged = bytesIn(damaged)
+	if err != nil || !repair || len(damaged) == 0 {
+		return result, err
+	}
+	if err := i.file.Fill(ctx, damaged...); err != nil {
+		return result, err
+	}
+	result.Repaired = result.Damaged
+	return result, durable.Sync(i.Path())
+}
+
+func bytesIn(ranges []sparse.Range) (total int64) {
+	for _, r := range ranges {
+		total += r.Length
+	}
+	return total
+}
+
+// Trim implements format.Trimmer.
+func (i *Image) Trim() {
+	if cached, ok := i.tree.(interface{ DropCaches() }); ok {
+		cached.DropCaches()
+	}
+}
+
+// Close implements format.Image.
+func (i *Image) Close() error {
+	i.stop()
+	err := i.closer.Close()
+	i.watcher.Wait()
+	return err
+}

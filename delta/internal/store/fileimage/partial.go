@@ -1,0 +1,185 @@
+package fileimage
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/deltafs/deltafs/delta/internal/search/rolling"
+	"github.com/deltafs/deltafs/delta/internal/store/cache"
+	"github.com/deltafs/deltafs/delta/internal/store/sparse"
+	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/snapshot/image"
+)
+
+const (
+	// rangedChunkSize is the least that is fetched of an image without slice hashes.
+	// It grows for a huge one, since memory goes by the number of chunks.
+	rangedChunkSize = 8 << 10
+	maxRangedChunks = 1 << 20
+)
+
+// Assemble builds the complete file from the slices of the old ones, and ranges
+// for the rest. It returns the bytes that it did not fetch.
+func (b *Builder) Assemble(ctx context.Context, slices *rolling.Table) (reused int64, err error) {
+	return b.buildPartial(ctx, slices, func(file *sparse.File) error { return file.Fill(ctx) })
+}
+
+// StageLazy takes what the old files hold, and fetches no more than the image's
+// root. With nil slices it takes nothing, and later reads go unchecked.
+func (b *Builder) StageLazy(ctx context.Context, slices *rolling.Table) (reused int64, err error) {
+	return b.buildPartial(ctx, slices, func(file *sparse.File) error {
+		defer context.AfterFunc(ctx, func() { _ = file.Close() })()
+		tree, err := image.Open(file, file.Size())
+		if err == nil {
+			_, err = tree.ReadDir(tree.Root())
+		}
+		if err != nil {
+			return errors.Join(ctx.Err(), fmt.Errorf("%s: %w", b.Client.URL(b.Spec.File), err))
+		}
+		if b.Client.IgnoresRange() {
+			// The whole file is on its way, and would have to come again.
+			return file.Fill(ctx)
+		}
+		return nil
+	})
+}
+
+func (b *Builder) buildPartial(ctx context.Context, slices *rolling.Table, fetchSome func(*sparse.File) error) (reused int64, err error) {
+	if size, ok := b.finished(ctx); ok {
+		return size, nil
+	}
+	dir := directory(b.Dir)
+	rec := record{Spec: b.Spec, Kind: kindRanged, ChunkSize: int(max(rangedChunkSize, min(b.Spec.Size, maxSize)/maxRangedChunks))}
+	if slices != nil {
+		rec.Kind, rec.ChunkSize, rec.Size = kindSliced, slices.BlockSize, slices.Length
+	}
+	if rec.Size > maxSize {
+		return 0, fmt.Errorf("%s: %d bytes are above the limit of %d", b.Client.URL(rec.File), rec.Size, int64(maxSize))
+	}
+	if earlier, err := dir.readRecord(); err == nil && earlier.Kind != rec.Kind {
+		if err := dir.remove(recordFile, presentFile, cache.ImageFile); err != nil {
+			return 0, err
+		}
+	}
+	file, err := sparse.Open(dir.partialConfig(rec, slices, b.Client))
+	if err != nil {
+		return 0, err
+	}
+	defer file.Close()
+	if slices != nil {
+		if err := reuse(ctx, slices, file, b.Olds); err != nil {
+			return 0, err
+		}
+	}
+	reused = file.Stored()
+	if err := fetchSome(file); err != nil {
+		return 0, err
+	}
+	if !file.Complete() {
+		return reused, dir.keepPartial(rec, slices)
+	}
+	if err := dir.complete(ctx, rec, file); err != nil {
+		return 0, err
+	}
+	return reused, dir.remove(downloadFile)
+}
+
+func (d directory) partialConfig(rec record, slices *rolling.Table, client *fetch.Client) sparse.Config {
+	config := sparse.Config{
+		Path: d.image(), MapPath: d.path(presentFile), Size: rec.Size, ChunkSize: rec.ChunkSize,
+		Identity: fmt.Sprintf("%s %x %x %s", rec.Kind, rec.SHA512, rec.SHA1, rec.Validator),
+		Origins:  originsOf(client, rec.Spec), Patience: client.StallTimeout(),
+	}
+	if slices != nil {
+		config.Hashes = slices
+	}
+	return config
+}
+
+// keepPartial makes what is here so far a generation that opens offline.
+func (d directory) keepPartial(rec record, slices *rolling.Table) error {
+	if slices != nil {
+		if err := d.writeSums(slicesFile, slices.Sums); err != nil {
+			return err
+		}
+	}
+	if err := errors.Join(durable.Sync(d.image()), durable.Sync(d.path(presentFile))); err != nil {
+		return err
+	}
+	return d.writeRecord(rec)
+}
+
+// complete checks a filled image as a whole, and makes it an ordinary generation.
+func (d directory) complete(ctx context.Context, rec record, file *sparse.File) error {
+	digest, err := digestOf(ctx, rec.Spec, file)
+	if errors.Is(err, ErrMismatch) && rec.Kind == kindRanged {
+		file.Forget() // Nothing says which part is wrong.
+	}
+	if err != nil {
+		return err
+	}
+	return d.seal(rec.Spec, digest)
+}
+
+// reuse stores the missing slices that old files hold, at any offset. The old
+// bytes need no check of their own, since each slice is found by its hash.
+func reuse(ctx context.Context, slices *rolling.Table, file *sparse.File, olds []string) error {
+	if len(olds) == 0 || file.Complete() {
+		return nil
+	}
+	finder := rolling.NewFinder(slices, func(slice int) bool { return !file.HasChunk(slice) })
+	var storeErr error
+	store := func(slice int, _ int64, data []byte) error {
+		storeErr = file.Store(slice, data)
+		return storeErr
+	}
+	for _, path := range olds {
+		// An old file that cannot be read only saves nothing.
+		_ = eachStoredPart(path, func(part io.Reader) error { return finder.Search(ctx, part, store) })
+		if err := errors.Join(storeErr, ctx.Err()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// eachStoredPart visits a file without its long holes, which in a lazy image are
+// most of it.
+func eachStoredPart(path string, visit func(io.Reader) error) error {
+	const longHole = 1 << 20
+	file, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	for start, end := int64(0), int64(0); ; {
+		data, err := file.Seek(end, unix.SEEK_DATA)
+		if err != nil {
+			// No data follows, or the filesystem cannot tell.
+			if !errors.Is(err, unix.ENXIO) {
+				end = maxSize
+			}
+			return visit(io.NewSectionReader(file, start, end+longHole-start))
+		}
+		if data-end > 2*longHole {
+			// The edges of a hole may be the zeros of a wanted slice.
+			if err := visit(io.NewSectionReader(file, start, end+longHole-start)); err != nil {
+				return err
+			}
+			start = data - longHole
+		}
+		if end, err = file.Seek(data, unix.SEEK_HOLE); err != nil {
+			return err
+		}
+	}
+}
+
+func originsOf(client *fetch.Client, spec Spec) []sparse.Origin {
+	return sparse.Remote{Name: spec.File, Size: spec.Size, Validator: spec.Validator}.On(client)
+}

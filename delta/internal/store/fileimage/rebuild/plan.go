@@ -1,0 +1,199 @@
+package rebuild
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io/fs"
+	"path"
+	"slices"
+
+	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+// recipe says how to make one block of the new image from the old one.
+type recipe struct {
+	block       squashfs.Block
+	plainLength int
+	pieces      []piece
+	// twin is an old block that is believed to be the same. Its length is 0 if there is none.
+	twin squashfs.Block
+	made bool
+}
+
+// piece is part of an old file, and its place in a new block.
+type piece struct {
+	at, length int
+	file       snapshot.Node
+	from       int64
+}
+
+func (r *recipe) needsCompressor() bool { return r.block.Compressed && r.twin.Length == 0 }
+
+func extentsOf(recipes []*recipe) []fetch.Range {
+	extents := make([]fetch.Range, len(recipes))
+	for i, r := range recipes {
+		extents[i] = fetch.Range{Off: r.block.Offset, Length: int64(r.block.Length)}
+	}
+	return extents
+}
+
+// The tables are untrusted, so the entries and blocks that they may list are bounded by
+// those of the old image.
+const (
+	workPerOldItem = 16
+	workAllowance  = 1 << 18
+	minEntryBytes  = 9
+)
+
+var errTooMuch = errors.New("its tables list far more than the old image holds")
+
+type planner struct {
+	old, image *squashfs.Reader
+	alike      bool // Equal content gives equal blocks in both.
+	oldDirs    map[string]snapshot.Node
+	recipes    map[squashfs.Block]*recipe
+	workLeft   int64
+}
+
+// plan returns, in order of offset, a recipe for each block of image that holds only
+// files with the same path, size and time as in old. It reads only image's tables.
+func plan(ctx context.Context, old, image *squashfs.Reader) ([]*recipe, error) {
+	before, after := old.Header(), image.Header()
+	p := &planner{
+		old: old, image: image, alike: before.Compression == after.Compression && before.BlockSize == after.BlockSize,
+		oldDirs: map[string]snapshot.Node{".": old.Root()}, recipes: map[squashfs.Block]*recipe{},
+		workLeft: workAllowance + workPerOldItem*(old.Totals().Nodes+before.BytesUsed/int64(after.BlockSize)),
+	}
+	err := snapshot.Walk(image, image.Root(), func(name string, node snapshot.Node, attr snapshot.Attr) error {
+		return cmp.Or(ctx.Err(), p.visit(name, node, attr))
+	})
+	if err != nil {
+		return nil, err
+	}
+	var recipes []*recipe
+	for _, r := range p.recipes {
+		if r.arrange() {
+			recipes = append(recipes, r)
+		}
+	}
+	slices.SortFunc(recipes, func(a, b *recipe) int { return cmp.Compare(a.block.Offset, b.block.Offset) })
+	for i := 1; i < len(recipes); i++ {
+		if recipes[i].block.Offset < recipes[i-1].block.End() {
+			return nil, errors.New("its blocks overlap")
+		}
+	}
+	return recipes, nil
+}
+
+func (p *planner) visit(name string, node snapshot.Node, attr snapshot.Attr) error {
+	switch attr.Mode.Type() {
+	case snapshot.TypeDir:
+		p.workLeft -= attr.Size / minEntryBytes
+	case snapshot.TypeRegular:
+		p.workLeft -= attr.Size / int64(p.image.Header().BlockSize)
+	default:
+		return nil
+	}
+	if p.workLeft < 0 {
+		return errTooMuch
+	}
+	oldNode, oldAttr, err := p.findOld(name)
+	if err != nil {
+		return err
+	}
+	if attr.Mode.Type() == snapshot.TypeRegular {
+		unchanged := oldAttr.Mode.Type() == snapshot.TypeRegular && oldAttr.Size == attr.Size && oldAttr.Mtime == attr.Mtime
+		return p.addFile(node, attr.Size, oldNode, unchanged)
+	}
+	if oldAttr.Mode.Type() == snapshot.TypeDir {
+		p.oldDirs[name] = oldNode
+	}
+	return nil
+}
+
+// findOld returns zero attributes for a path that the old image lacks.
+func (p *planner) findOld(name string) (node snapshot.Node, attr snapshot.Attr, err error) {
+	dir, ok := p.oldDirs[path.Dir(name)]
+	if !ok {
+		return 0, attr, nil
+	}
+	if node, err = p.old.Lookup(dir, path.Base(name)); err == nil {
+		attr, err = p.old.Stat(node)
+	} else if errors.Is(err, fs.ErrNotExist) {
+		err = nil
+	}
+	return node, attr, err
+}
+
+func (p *planner) addFile(node snapshot.Node, size int64, oldNode snapshot.Node, unchanged bool) error {
+	layout, err := p.image.Layout(node)
+	if err != nil {
+		return err
+	}
+	var was squashfs.Layout
+	if unchanged && p.alike {
+		if was, err = p.old.Layout(oldNode); err != nil {
+			return err
+		}
+	}
+	blockSize := int64(p.image.Header().BlockSize)
+	for i, block := range layout.Blocks {
+		if block.Length == 0 || !unchanged {
+			continue
+		}
+		var twin squashfs.Block
+		if i < len(was.Blocks) {
+			twin = was.Blocks[i]
+		}
+		from := int64(i) * blockSize
+		p.recipe(block).add(piece{length: int(min(blockSize, size-from)), file: oldNode, from: from}, twin)
+	}
+	if layout.TailLength == 0 {
+		return nil
+	}
+	r := p.recipe(layout.Fragment)
+	r.plainLength = max(r.plainLength, layout.TailOffset+layout.TailLength)
+	if was.TailOffset != layout.TailOffset {
+		was.Fragment = squashfs.Block{}
+	}
+	if unchanged {
+		r.add(piece{at: layout.TailOffset, length: layout.TailLength, file: oldNode, from: size - int64(layout.TailLength)}, was.Fragment)
+	}
+	return nil
+}
+
+func (p *planner) recipe(block squashfs.Block) *recipe {
+	r := p.recipes[block]
+	if r == nil {
+		r = &recipe{block: block}
+		p.recipes[block] = r
+	}
+	return r
+}
+
+// add records a piece, which lay at the same place in the old block twin. The
+// recipe keeps a twin only if all its pieces agree on it.
+func (r *recipe) add(p piece, twin squashfs.Block) {
+	if twin.Length != r.block.Length || twin.Compressed != r.block.Compressed || len(r.pieces) > 0 && twin != r.twin {
+		twin = squashfs.Block{}
+	}
+	r.twin, r.pieces, r.plainLength = twin, append(r.pieces, p), max(r.plainLength, p.at+p.length)
+}
+
+// arrange orders the pieces, keeps one of each set of duplicates, and reports whether
+// they fill the block.
+func (r *recipe) arrange() bool {
+	slices.SortStableFunc(r.pieces, func(a, b piece) int { return cmp.Compare(a.at, b.at) })
+	r.pieces = slices.CompactFunc(r.pieces, func(a, b piece) bool { return a.at == b.at && a.length == b.length })
+	filled := 0
+	for _, p := range r.pieces {
+		if p.at != filled {
+			return false
+		}
+		filled += p.length
+	}
+	return filled == r.plainLength
+}

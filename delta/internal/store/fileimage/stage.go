@@ -1,0 +1,171 @@
+package fileimage
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
+	"hash"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/store/cache"
+	"github.com/deltafs/deltafs/fetch"
+)
+
+const downloadFile = "download"
+
+// Builder makes a directory a generation. Each of its methods can follow the
+// failure of another, and resumes its own interrupted work.
+type Builder struct {
+	Dir    string
+	Client *fetch.Client
+	Spec   Spec
+	// Olds are files that may hold slices of the wanted one, the likeliest first.
+	Olds []string
+}
+
+// For returns the builder of a job's generation.
+func For(job *format.Job, spec Spec) *Builder {
+	b := &Builder{Dir: job.Dir, Client: job.Client, Spec: spec}
+	for _, base := range job.Bases {
+		if image, ok := base.Image.(*Image); ok {
+			b.Olds = append(b.Olds, image.Path())
+		}
+	}
+	return b
+}
+
+// Path returns where the image lies once it is built.
+func (b *Builder) Path() string { return filepath.Join(b.Dir, cache.ImageFile) }
+
+// Stage checks the finished file at path, which is on the cache's filesystem, and
+// moves it into place. A wrong one gives ErrMismatch and stays where it is.
+func (b *Builder) Stage(ctx context.Context, path string) error {
+	digest, err := digestOfFile(ctx, b.Spec, path)
+	if err != nil {
+		return err
+	}
+	return b.install(path, digest)
+}
+
+func (b *Builder) install(path string, digest *digest) error {
+	dir := directory(b.Dir)
+	if err := dir.remove(recordFile, presentFile); err != nil {
+		return err
+	}
+	if err := os.Chmod(path, 0o600); err != nil {
+		return err
+	}
+	if err := os.Rename(path, dir.image()); err != nil {
+		return err
+	}
+	if err := dir.seal(b.Spec, digest); err != nil {
+		return err
+	}
+	return dir.remove(downloadFile)
+}
+
+// finished returns the size of the image if an attempt that was cut off before
+// its commit has already completed it.
+func (b *Builder) finished(ctx context.Context) (size int64, ok bool) {
+	dir := directory(b.Dir)
+	if rec, err := dir.readRecord(); err != nil || rec.Kind != kindComplete || newDigest(b.Spec).want == nil {
+		return 0, false
+	}
+	digest, err := digestOfFile(ctx, b.Spec, dir.image())
+	if err != nil || dir.seal(b.Spec, digest) != nil {
+		return 0, false
+	}
+	return digest.size, true
+}
+
+// Download fetches the whole file. It returns the bytes that an earlier attempt
+// saved it.
+func (b *Builder) Download(ctx context.Context) (reused int64, err error) {
+	if size, ok := b.finished(ctx); ok {
+		return size, nil
+	}
+	path := directory(b.Dir).path(downloadFile)
+	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil {
+		return 0, err
+	}
+	defer file.Close()
+	digest := newDigest(b.Spec)
+	expect := fetch.Expect{Size: b.Spec.Size, MaxSize: maxSize, Sum: digest.want}
+	if digest.want != nil {
+		expect.Hash = func() hash.Hash { return digest }
+	}
+	before := b.Client.Fetched()
+	if err := b.Client.Download(ctx, b.Spec.File, file, expect); err != nil {
+		return 0, err
+	}
+	if digest.want == nil {
+		return 0, b.Stage(ctx, path)
+	}
+	return max(0, digest.size-(b.Client.Fetched()-before)), b.install(path, digest)
+}
+
+// Adopt makes dir a generation holding the image at path, by a hard link where it
+// can. It returns the image's SHA-512 in hex.
+func Adopt(dir, path string) (id string, err error) {
+	d := directory(dir)
+	if err := d.remove(recordFile, cache.ImageFile); err != nil {
+		return "", err
+	}
+	if os.Link(path, d.image()) != nil {
+		if err := copyFile(path, d.image()); err != nil {
+			return "", err
+		}
+	}
+	spec := Spec{File: filepath.Base(path)}
+	digest, err := digestOfFile(context.Background(), spec, d.image())
+	if err != nil {
+		return "", err
+	}
+	return hex.EncodeToString(digest.Sum(nil)), d.seal(spec, digest)
+}
+
+func copyFile(from, to string) error {
+	source, err := os.Open(from)
+	if err != nil {
+		return err
+	}
+	defer source.Close()
+	target, err := os.OpenFile(to, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return err
+	}
+	defer target.Close()
+	if _, err := io.Copy(target, source); err != nil {
+		return err
+	}
+	return target.Close()
+}
+
+// Link makes dir a generation that reads a local image where it lies, unchecked.
+// It opens only as long as LocalID gives the file the same ID.
+func Link(dir, path, id string) error {
+	d := directory(dir)
+	if err := d.remove(recordFile, cache.ImageFile); err != nil {
+		return err
+	}
+	if err := os.Symlink(path, d.image()); err != nil {
+		return err
+	}
+	return d.writeRecord(record{Spec: Spec{File: path, Validator: id}, Kind: kindLocal})
+}
+
+// LocalID changes when a local image is written or replaced.
+func LocalID(path string, info fs.FileInfo) string {
+	var inode uint64
+	if stat, ok := info.Sys().(*syscall.Stat_t); ok {
+		inode = stat.Ino
+	}
+	return fmt.Sprintf("%x", sha256.Sum256(fmt.Appendf(nil, "%s %d %d %d", path, inode, info.Size(), info.ModTime().UnixNano())))
+}

@@ -1,0 +1,91 @@
+package fileimage
+
+import (
+	"context"
+	"slices"
+
+	"github.com/deltafs/deltafs/delta/internal/store/sparse"
+	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+// locator is a tree that knows where its image keeps a regular file.
+type locator interface {
+	Extents(file snapshot.Node) ([]squashfs.Extent, error)
+}
+
+// Fingerprints keep away from what is not here.
+var _ squashfs.PartialSource = (*sparse.File)(nil)
+
+// view is an image's tree, with what its file knows of presence.
+type view struct {
+	snapshot.Snapshot
+	file *sparse.File
+}
+
+var _ interface {
+	snapshot.Partial
+	snapshot.Fingerprinter
+} = (*view)(nil)
+
+func (v *view) Complete() bool { return v.file.Complete() }
+
+func (v *view) Present(file snapshot.Node) bool {
+	if v.Complete() {
+		return true
+	}
+	ranges, err := rangesOf(v.Snapshot, file)
+	return err == nil && !slices.ContainsFunc(ranges, func(r sparse.Range) bool { return !v.file.Has(r.Offset, r.Length) })
+}
+
+func (v *view) Fingerprint(node snapshot.Node) (snapshot.Fingerprint, bool) {
+	if tree, ok := v.Snapshot.(snapshot.Fingerprinter); ok {
+		return tree.Fingerprint(node)
+	}
+	return snapshot.Fingerprint{}, false
+}
+
+func rangesOf(tree snapshot.Snapshot, file snapshot.Node) ([]sparse.Range, error) {
+	located, ok := tree.(locator)
+	if !ok {
+		return []sparse.Range{{Length: maxSize}}, nil
+	}
+	extents, err := located.Extents(file)
+	ranges := make([]sparse.Range, len(extents))
+	for i, extent := range extents {
+		ranges[i] = sparse.Range(extent)
+	}
+	return ranges, err
+}
+
+// rangesBelow reads all metadata at and below some paths, and returns where the
+// content of their files lies.
+func rangesBelow(ctx context.Context, tree snapshot.Snapshot, paths []string) (all []sparse.Range, err error) {
+	visit := func(_ string, node snapshot.Node, attr snapshot.Attr) (err error) {
+		var ranges []sparse.Range
+		switch attr.Mode.Type() {
+		case snapshot.TypeRegular:
+			ranges, err = rangesOf(tree, node)
+		case snapshot.TypeSymlink:
+			_, err = tree.Readlink(node)
+		}
+		if err != nil {
+			return err
+		}
+		if _, err := tree.Xattrs(node); err != nil {
+			return err
+		}
+		all = append(all, ranges...)
+		return ctx.Err()
+	}
+	for _, name := range paths {
+		start, err := snapshot.Resolve(tree, name)
+		if err != nil {
+			return nil, err
+		}
+		if err := snapshot.Walk(tree, start, visit); err != nil {
+			return nil, err
+		}
+	}
+	return all, nil
+}

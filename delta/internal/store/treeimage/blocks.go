@@ -1,0 +1,168 @@
+package treeimage
+
+import (
+	"context"
+	"errors"
+	"io"
+	"slices"
+
+	"github.com/deltafs/deltafs/delta/internal/search/rolling"
+)
+
+// blockwiseSize is the size from which a read fetches only the blocks that it
+// needs. A smaller file is completed at once.
+const blockwiseSize = 256 << 10
+
+// oldFile is a file that may hold blocks of another.
+type oldFile struct {
+	img *Image
+	File
+}
+
+// alikeFiles lists what is here, if only in part, of a file's earlier versions and
+// of its alike files.
+func (img *Image) alikeFiles(file File, info *blockInfo) []oldFile {
+	var olds []oldFile
+	seen := map[Content]bool{file.Content: true}
+	for _, path := range append([]string{file.Path}, info.alike...) {
+		for _, holder := range append([]*Image{img}, img.bases...) {
+			old, ok := holder.File(path)
+			if ok && !seen[old.Content] && (img.store.Has(old.Content) || old.blocks.size > 0 && img.store.hasPart(old.key())) {
+				seen[old.Content] = true
+				olds = append(olds, oldFile{holder, old})
+			}
+		}
+	}
+	return olds
+}
+
+// reuseBlocks copies into a missing file's part the blocks that other files hold.
+// It creates the part only if there are some.
+func (img *Image) reuseBlocks(ctx context.Context, file File) error {
+	if file.blocks.size == 0 {
+		return nil
+	}
+	info, err := img.store.readBlocks(file)
+	if err != nil {
+		return err
+	}
+	olds := img.alikeFiles(file, info)
+	if len(olds) == 0 {
+		return nil
+	}
+	p, err := img.openPart(file)
+	if err != nil {
+		return err
+	}
+	defer func() { img.store.releasePart(p, p.Stored() == 0 && p.file.Size < blockwiseSize) }()
+	return p.search(ctx, olds)
+}
+
+func (p *part) search(ctx context.Context, olds []oldFile) error {
+	if len(olds) == 0 {
+		return nil
+	}
+	finder := rolling.NewFinder(&p.table, func(block int) bool { return !p.HasChunk(block) })
+	var storeErr error
+	for _, old := range olds {
+		old.eachRun(func(run io.Reader) {
+			if finder.Missing() == 0 || storeErr != nil {
+				return
+			}
+			// An old file that cannot be read is merely of no help.
+			_ = finder.Search(ctx, run, func(block int, _ int64, data []byte) error {
+				storeErr = p.Store(block, data)
+				return storeErr
+			})
+		})
+	}
+	return errors.Join(storeErr, ctx.Err())
+}
+
+// eachRun visits each stretch of the file that is here.
+func (old oldFile) eachRun(visit func(io.Reader)) {
+	store := old.img.store
+	if store.Has(old.Content) {
+		visit(store.Open(old.Content))
+		return
+	}
+	p, err := old.img.openPart(old.File)
+	if err != nil {
+		return
+	}
+	defer store.releasePart(p, false)
+	for block := 0; block < p.table.Blocks(); block++ {
+		start, _ := p.table.Span(block)
+		var size int64
+		for ; block < p.table.Blocks() && p.HasChunk(block); block++ {
+			_, length := p.table.Span(block)
+			size += int64(length)
+		}
+		if size > 0 {
+			visit(io.NewSectionReader(p, start, size))
+		}
+	}
+}
+
+// needsPart reports whether a whole file is to be fetched through its part: to be
+// resumed, to keep the blocks that are here, or because nothing else checks it.
+func (img *Image) needsPart(file File) bool {
+	return file.blocks.size > 0 && (file.Size >= resumeSize || file.Hash.algorithm == None || img.store.hasPart(file.key()))
+}
+
+// readBlockwise serves a read from the file's part.
+func (img *Image) readBlockwise(file File, buf []byte, off int64) error {
+	p, err := img.openPart(file)
+	if err != nil {
+		return err
+	}
+	defer img.store.releasePart(p, false)
+	if !p.Has(off, int64(len(buf))) {
+		// What the search does not find, or cannot store, is fetched.
+		p.searched.Do(func() { _ = p.search(img.ctx, img.alikeFiles(file, p.blockInfo)) })
+	}
+	if n, err := p.ReadAt(buf, off); n < len(buf) {
+		return err
+	}
+	// Packing a larger file would hold the reader up, and is left to the timer.
+	if p.Complete() && file.Size < resumeSize {
+		if err := img.fetch(img.ctx, file); err != nil {
+			img.report(err)
+		}
+	}
+	return nil
+}
+
+// fetchBlockwise completes the file's part and moves it into a pack.
+func (img *Image) fetchBlockwise(ctx context.Context, file File) error {
+	p, err := img.openPart(file)
+	if err != nil {
+		return err
+	}
+	stored := p.Stored()
+	if err = p.Fill(ctx); err == nil {
+		err = img.store.Put(file.Content, io.NewSectionReader(p, 0, file.Size))
+	}
+	// Blocks that all match and a file that does not: a reused block was a collision.
+	collided := errors.Is(err, ErrMismatch)
+	img.store.releasePart(p, err == nil || collided)
+	if collided {
+		return img.fetcher.Fetch(ctx, img.store, file)
+	}
+	if err == nil {
+		img.reusedBlocks.Add(stored)
+	}
+	return err
+}
+
+// packFilledParts moves the files that readers have fetched in full into packs.
+func (img *Image) packFilledParts() {
+	img.store.partsMu.Lock()
+	parts := slices.DeleteFunc(slices.Clone(img.store.parts), func(p *part) bool { return p.owner != img || !p.Complete() })
+	img.store.partsMu.Unlock()
+	for _, p := range parts {
+		if err := img.fetch(img.ctx, p.file); err != nil {
+			img.report(err)
+		}
+	}
+}

@@ -1,0 +1,61 @@
+package treeimage
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"hash/crc32"
+	"os"
+	"path/filepath"
+
+	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+const (
+	manifestName  = "tree"
+	manifestMagic = "deltafs tree 1\n"
+)
+
+// manifest is all that a generation holds of its own.
+type manifest struct {
+	complete bool
+	totals   snapshot.Totals
+	root     record
+}
+
+func (m *manifest) write(dir string) error {
+	b := append([]byte(manifestMagic), 0)
+	if m.complete {
+		b[len(b)-1] = 1
+	}
+	b = binary.AppendUvarint(b, uint64(m.totals.Nodes))
+	b = m.root.append(binary.AppendUvarint(b, uint64(m.totals.Bytes)))
+	return durable.WriteFile(filepath.Join(dir, manifestName), le.AppendUint32(b, crc32.Checksum(b, castagnoli)), filePerm)
+}
+
+func readManifest(dir string) (manifest, error) {
+	path := filepath.Join(dir, manifestName)
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return manifest{}, err
+	}
+	m, ok := parseManifest(data)
+	if !ok {
+		return m, fmt.Errorf("%s is damaged, or from a later release of deltafs", path)
+	}
+	return m, nil
+}
+
+func parseManifest(data []byte) (m manifest, ok bool) {
+	end := len(data) - crcSize
+	if end < len(manifestMagic) || !bytes.HasPrefix(data, []byte(manifestMagic)) ||
+		crc32.Checksum(data[:end], castagnoli) != le.Uint32(data[end:]) {
+		return m, false
+	}
+	d := decoder{rest: data[len(manifestMagic):end]}
+	m.complete = d.number(1) == 1
+	m.totals = snapshot.Totals{Nodes: int64(d.number(MaxEntries + 1)), Bytes: int64(d.number(1<<63 - 1))}
+	m.root = d.record()
+	return m, !d.bad && m.root.mode.Type() == snapshot.TypeDir
+}

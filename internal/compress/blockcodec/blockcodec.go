@@ -1,0 +1,209 @@
+// Package blockcodec compresses and decompresses single blocks as SquashFS stores them.
+//
+// Decoding needs only Go, and uses a system library where that is faster. Encoding
+// gives the bytes that mksquashfs gives, which except for plain LZ4 takes the
+// library that mksquashfs uses. Everything is safe for concurrent use.
+package blockcodec
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"unsafe"
+
+	"github.com/deltafs/deltafs/internal/compress/native"
+)
+
+var (
+	// ErrUnavailable marks an encoder whose system library is missing.
+	ErrUnavailable = native.ErrUnavailable
+	// ErrCorrupt marks a block that does not decode, or not into the space given.
+	ErrCorrupt = errors.New("damaged compressed block")
+)
+
+// Kind is a compressor, numbered as in a SquashFS superblock.
+type Kind uint16
+
+// The compressors of SquashFS 4.0.
+const (
+	Gzip Kind = 1 + iota
+	LZMA
+	LZO
+	XZ
+	LZ4
+	Zstd
+)
+
+var kindNames = [...]string{Gzip: "gzip", LZMA: "lzma", LZO: "lzo", XZ: "xz", LZ4: "lz4", Zstd: "zstd"}
+
+// Known reports whether k is one of the constants.
+func (k Kind) Known() bool { return k >= Gzip && k <= Zstd }
+
+func (k Kind) String() string {
+	if !k.Known() {
+		return fmt.Sprintf("compressor %d", uint16(k))
+	}
+	return kindNames[k]
+}
+
+// Settings is everything that decides the bytes of a compressed block.
+type Settings struct {
+	Kind Kind
+	// Level is 1 to 9 for gzip and LZO1X-999, and 1 to 22 for zstd. For LZ4, 0 is
+	// the fast compressor and 1 to 12 is LZ4HC.
+	Level int
+	// Algorithm chooses among the LZO compressors.
+	Algorithm LZOAlgorithm
+	// Optimize adds a pass of lzo1x_optimize, as mksquashfs always does.
+	Optimize bool
+	// Window is gzip's window size in bits.
+	Window int
+	// Dictionary is xz's dictionary size in bytes.
+	Dictionary int
+	// Variants has a bit for each gzip strategy or xz branch filter to try, numbered
+	// as in SquashFS's compressor options. The shortest result wins.
+	Variants uint32
+}
+
+// LZ4HCLevel is the level of mksquashfs -Xhc, and LZ4HCDefaultLevel that of liblz4.
+const (
+	LZ4HCLevel        = 12
+	LZ4HCDefaultLevel = 9
+)
+
+// Defaults returns the settings that mksquashfs uses when given no options.
+func Defaults(kind Kind, blockSize int) Settings {
+	switch kind {
+	case Gzip:
+		return Settings{Kind: kind, Level: 9, Window: 15}
+	case LZO:
+		return Settings{Kind: kind, Level: 8, Optimize: true}
+	case XZ:
+		return Settings{Kind: kind, Dictionary: blockSize}
+	case Zstd:
+		return Settings{Kind: kind, Level: 15}
+	}
+	return Settings{Kind: kind}
+}
+
+// Decode decompresses src into dst and returns the length, which is at most len(dst).
+// Its errors match [ErrCorrupt].
+func Decode(kind Kind, dst, src []byte) (n int, err error) {
+	switch {
+	case len(src) == 0 || len(dst) == 0:
+		err = errors.New("it is empty")
+	case kind == Gzip:
+		n, err = decodeGzip(dst, src)
+	case kind == LZMA:
+		n, err = decodeLZMA(dst, src)
+	case kind == LZO:
+		n, err = decodeLZO(dst, src)
+	case kind == XZ:
+		n, err = decodeXZ(dst, src)
+	case kind == LZ4:
+		n, err = decodeLZ4(dst, src)
+	case kind == Zstd:
+		n, err = decodeZstd(dst, src)
+	default:
+		err = errors.New("the compressor is unknown")
+	}
+	if err != nil {
+		// The cause is only quoted: a decoder's io.EOF must not pass for the end of a file.
+		return 0, fmt.Errorf("%w (%v: %s)", ErrCorrupt, kind, err.Error())
+	}
+	return n, nil
+}
+
+// Available returns nil when [Settings.Encode] can work. Otherwise the settings are
+// out of range, or the error matches [ErrUnavailable].
+func (s Settings) Available() error {
+	switch {
+	case s.Kind == Gzip && between(s.Level, 1, 9) && between(s.Window, 8, 15) && s.Variants < 1<<gzipStrategies:
+		return libz.Load()
+	case s.Kind == LZO && s.Algorithm <= LZO1X115 && (s.Algorithm != LZO1X999 || between(s.Level, 1, 9)):
+		return liblzo.Load()
+	case s.Kind == XZ && between(s.Dictionary, 4096, maxDictionary) && s.Variants < 1<<xzFilters:
+		return liblzma.Load()
+	case s.Kind == LZ4 && s.Level == 0:
+		return nil
+	case s.Kind == LZ4 && between(s.Level, 1, LZ4HCLevel):
+		return liblz4.Load()
+	case s.Kind == Zstd && between(s.Level, 1, 22):
+		return libzstd.Load()
+	}
+	return fmt.Errorf("cannot compress with the settings %+v", s)
+}
+
+// Encode appends to dst the compressed form of src, exactly as mksquashfs makes it.
+// The result may be longer than src; SquashFS then stores src itself.
+func (s Settings) Encode(dst, src []byte) ([]byte, error) {
+	if err := s.Available(); err != nil {
+		return dst, err
+	}
+	if len(src) == 0 {
+		return dst, errors.New("cannot compress an empty block")
+	}
+	// No compressor expands more than LZO, which also takes no output bound.
+	bound := len(src) + len(src)/8 + 256
+	dst = slices.Grow(dst, bound)
+	n, err := encoders[s.Kind](s, dst[len(dst):len(dst)+bound], src)
+	if err != nil {
+		return dst, fmt.Errorf("compress with %v: %w", s.Kind, err)
+	}
+	return dst[:len(dst)+n], nil
+}
+
+var encoders = [...]func(s Settings, dst, src []byte) (int, error){
+	Gzip: encodeGzip, LZO: encodeLZO, XZ: encodeXZ, LZ4: encodeLZ4, Zstd: encodeZstd,
+}
+
+// EncodeAnyhow is Encode, except that without their library gzip, xz and zstd blocks
+// come from Go encoders. Those are valid, but are not the bytes of mksquashfs.
+func (s Settings) EncodeAnyhow(dst, src []byte) ([]byte, error) {
+	out, err := s.Encode(dst, src)
+	if !errors.Is(err, ErrUnavailable) {
+		return out, err
+	}
+	switch s.Kind {
+	case Gzip:
+		return encodeGzipInGo(s, dst, src)
+	case XZ:
+		return encodeXZInGo(s, dst, src)
+	case Zstd:
+		return encodeZstdInGo(dst, src)
+	}
+	return out, err
+}
+
+// shortest runs encode for each bit of variants and leaves the first shortest result in dst.
+func shortest(dst []byte, variants uint32, encode func(dst []byte, variant int) (int, error)) (int, error) {
+	best, out := 0, dst
+	for variant := 0; variants>>variant != 0; variant++ {
+		if variants>>variant&1 == 0 {
+			continue
+		}
+		if best > 0 && &out[0] == &dst[0] {
+			out = make([]byte, len(dst))
+		}
+		n, err := encode(out, variant)
+		if err != nil {
+			return 0, err
+		}
+		if best == 0 || n < best {
+			best = copy(dst, out[:n])
+		}
+	}
+	return best, nil
+}
+
+func between(value, low, high int) bool { return low <= value && value <= high }
+
+func start(b []byte) unsafe.Pointer { return unsafe.Pointer(unsafe.SliceData(b)) }
+
+// status turns a C library's int result, where 0 is success, into an error.
+func status(result uintptr) error {
+	if code := int32(result); code != 0 {
+		return fmt.Errorf("library error %d", code)
+	}
+	return nil
+}

@@ -1,0 +1,100 @@
+package vcdiff
+
+import (
+	"encoding/binary"
+	"io"
+
+	"github.com/mikelolasagasti/xz"
+
+	"github.com/deltafs/deltafs/internal/compress/blockcodec"
+)
+
+// maxDictionary is what xdelta3 -9 asks for.
+const maxDictionary = 64 << 20
+
+// lzmaReader decodes one kind of section. All sections of a kind form one xz
+// stream, which is flushed after each window and never finished.
+type lzmaReader struct {
+	input  starvedReader
+	stream *xz.Reader
+}
+
+func (r *lzmaReader) decode(out, packed []byte) error {
+	r.input = starvedReader{rest: packed}
+	var err error
+	if r.stream == nil {
+		r.stream, err = xz.NewReader(&r.input, maxDictionary)
+	}
+	if err == nil {
+		_, err = io.ReadFull(r.stream, out)
+	}
+	if err != nil {
+		return corrupt("an LZMA section does not decode: %v", err)
+	}
+	if len(r.input.rest) > 0 {
+		return corrupt("an LZMA section is longer than its content")
+	}
+	return nil
+}
+
+// starvedReader has no end: when it is empty it returns nothing, so that the xz
+// decoder gives out what it holds, and fails by itself if that is not enough.
+type starvedReader struct{ rest []byte }
+
+func (r *starvedReader) Read(p []byte) (int, error) {
+	n := copy(p, r.rest)
+	r.rest = r.rest[n:]
+	return n, nil
+}
+
+const (
+	// xzStreamHeader announces a stream with no check.
+	xzStreamHeader = "\xfd\x37\x7a\x58\x5a\x00\x00\x00\xff\x12\xd9\x41"
+	// xzBlockHeader announces LZMA2 of unknown length with a dictionary of xzDictionary.
+	xzBlockHeader = "\x02\x00\x21\x01\x10\x00\x00\x00\xa8\x70\x8e\x86"
+	xzDictionary  = 1 << 20
+	// minCompressed is the size below which LZMA cannot gain anything.
+	minCompressed = 16
+)
+
+// lzmaWriter encodes one kind of section. Each is compressed alone, as chunks
+// that start with a reset, and so continues the one endless xz block.
+type lzmaWriter struct{ started bool }
+
+// encode returns the compressed section, or nil if that is no shorter.
+func (w *lzmaWriter) encode(section []byte) ([]byte, error) {
+	if len(section) < minCompressed {
+		return nil, nil
+	}
+	stream, err := blockcodec.Settings{Kind: blockcodec.XZ, Dictionary: xzDictionary}.EncodeAnyhow(nil, section)
+	if err != nil {
+		return nil, err
+	}
+	packed := appendVarint(nil, int64(len(section)))
+	if !w.started {
+		packed = append(packed, xzStreamHeader+xzBlockHeader...)
+	}
+	if packed = append(packed, lzma2Chunks(stream)...); len(packed) >= len(section) {
+		return nil, nil
+	}
+	w.started = true
+	return packed, nil
+}
+
+// lzma2Chunks returns the chunks of a valid xz stream of one block, without their end mark.
+func lzma2Chunks(stream []byte) []byte {
+	block := stream[len(xzStreamHeader):]
+	chunks := block[4*(int(block[0])+1):]
+	end := 0
+	for chunks[end] != 0 {
+		switch control := chunks[end]; {
+		case control < 0x80: // stored
+			end += 3 + int(binary.BigEndian.Uint16(chunks[end+1:])) + 1
+		case control < 0xc0:
+			end += 5 + int(binary.BigEndian.Uint16(chunks[end+3:])) + 1
+		default: // with new properties
+			end += 6 + int(binary.BigEndian.Uint16(chunks[end+3:])) + 1
+		}
+	}
+	return chunks[:end]
+}

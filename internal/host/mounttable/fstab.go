@@ -1,0 +1,45 @@
+package mounttable
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/deltafs/deltafs/internal/base/textfile"
+)
+
+// FstabPath is the system's table of filesystems.
+const FstabPath = "/etc/fstab"
+
+// Entry is a line of fstab with a deltafs type.
+type Entry struct {
+	Source  string
+	Options string
+}
+
+// FindInFstab returns the first entry that mounts a deltafs on dir.
+func FindInFstab(dir string) (entry Entry, found bool, err error) {
+	data, err := os.ReadFile(FstabPath)
+	if errors.Is(err, fs.ErrNotExist) {
+		return Entry{}, false, nil
+	}
+	entry, found = findEntry(string(textfile.Decode(data)), Canonical(dir))
+	return entry, found, err
+}
+
+func findEntry(table, dir string) (Entry, bool) {
+	for line := range strings.Lines(table) {
+		fields := append(strings.Fields(line), "")
+		if len(fields) < 4 || strings.HasPrefix(fields[0], "#") {
+			continue
+		}
+		source, prefixed := strings.CutPrefix(Unescape(fields[0]), "deltafs#")
+		ours := fields[2] == "deltafs" || fields[2] == fsType || fields[2] == "fuse" && prefixed
+		if target := Unescape(fields[1]); ours && filepath.IsAbs(target) && Canonical(target) == dir {
+			return Entry{Source: source, Options: Unescape(fields[3])}, true
+		}
+	}
+	return Entry{}, false
+}

@@ -1,0 +1,129 @@
+package portage
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/deltafs/deltafs/internal/host/mounttable"
+)
+
+// Values of sync-type. Portage dropped the second in 2015.
+const (
+	SyncDeltafs     = "deltafs"
+	SyncSquashDelta = "squashdelta"
+)
+
+const (
+	gentooName     = "gentoo"
+	releaseKeyring = "/usr/share/openpgp-keys/gentoo-release.asc"
+)
+
+// ErrNoRepo reports that no repository has the location asked for.
+var ErrNoRepo = errors.New("no repository has this location")
+
+// Repo is a section of repos.conf.
+type Repo struct {
+	Name     string
+	Location string
+	SyncType string
+	SyncURI  string
+	KeyPath  string
+	// Options is sync-deltafs-options, a list of mount options.
+	Options string
+}
+
+// Repos returns the configured repositories.
+func (s System) Repos() ([]Repo, error) {
+	c := newINI(map[string]string{
+		"eprefix": "", "eroot": s.root("ROOT"), "root": s.root("ROOT"), "portage_configroot": s.root("PORTAGE_CONFIGROOT"),
+	})
+	var err error
+	if text := s.Getenv("PORTAGE_REPOSITORIES"); text != "" {
+		err = c.parse("PORTAGE_REPOSITORIES", text)
+	} else {
+		var r reader
+		err = cmp.Or(r.each(filepath.Join(s.Shipped, "repos.conf"), 0, c.parse), r.each(s.ReposConf(), 0, c.parse))
+	}
+	if err != nil {
+		return nil, err
+	}
+	return c.repos()
+}
+
+func (c *ini) repos() (repos []Repo, err error) {
+	for _, name := range c.names {
+		get := func(key string) string {
+			value, getErr := c.get(name, key)
+			err = cmp.Or(err, getErr)
+			return value
+		}
+		repos = append(repos, Repo{
+			Name: name, Location: get("location"), SyncType: get("sync-type"), SyncURI: get("sync-uri"),
+			KeyPath: get("sync-openpgp-key-path"), Options: get("sync-deltafs-options"),
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	return repos, nil
+}
+
+// RepoAt returns the repository whose location is dir, or [ErrNoRepo].
+func (s System) RepoAt(dir string) (Repo, error) {
+	repos, err := s.Repos()
+	if err != nil {
+		return Repo{}, err
+	}
+	dir = mounttable.Canonical(dir)
+	for _, repo := range slices.Backward(repos) {
+		if filepath.IsAbs(repo.Location) && mounttable.Canonical(repo.Location) == dir {
+			return repo, nil
+		}
+		if bare := strings.Trim(repo.Location, `"'`); bare != repo.Location && mounttable.Canonical(bare) == dir {
+			return Repo{}, fmt.Errorf("the location of [%s] in repos.conf is in quotes, which Portage takes as part of it; remove them", repo.Name)
+		}
+	}
+	return Repo{}, ErrNoRepo
+}
+
+// Origin is where deltafs gets a repository.
+type Origin struct {
+	// URI may be a mirror:// one.
+	URI string
+	// Keyring and Name may be empty.
+	Keyring string
+	Name    string
+}
+
+// Origin returns the repository's sync-uri or, in place of an rsync or git copy of
+// Gentoo's tree, Gentoo's snapshots.
+func (r Repo) Origin() (Origin, error) {
+	switch {
+	case r.isGentooTree():
+		return Origin{URI: gentooSnapshots, Keyring: cmp.Or(r.KeyPath, releaseKeyring), Name: gentooName}, nil
+	case r.SyncType != SyncDeltafs && r.SyncType != SyncSquashDelta:
+		return Origin{}, fmt.Errorf("[%s] in repos.conf has sync-type %q; set it to deltafs and sync-uri to a mirror, or give a SOURCE", r.Name, r.SyncType)
+	case r.SyncURI == "" || strings.ContainsAny(r.SyncURI, "\n"):
+		return Origin{}, fmt.Errorf("[%s] in repos.conf needs a sync-uri of one line", r.Name)
+	case !strings.Contains(r.SyncURI, "://") && !filepath.IsAbs(r.SyncURI):
+		return Origin{}, fmt.Errorf("the sync-uri of [%s] in repos.conf is neither a URL nor an absolute path", r.Name)
+	case strings.HasPrefix(r.SyncURI, mirrorScheme+gentooName+"/"):
+		return Origin{URI: r.SyncURI, Keyring: cmp.Or(r.KeyPath, releaseKeyring)}, nil
+	}
+	return Origin{URI: r.SyncURI, Keyring: r.KeyPath}, nil
+}
+
+// gentooGit matches the official git repositories. Any other may be a fork.
+var gentooGit = regexp.MustCompile(`^[a-z+]*(://)?(git@)?(` +
+	`(anongit|git)\.gentoo\.org[:/](git/)?repo/(sync/)?gentoo|` +
+	`(github\.com|codeberg\.org)[:/]gentoo(-mirror)?/gentoo)(\.git)?/?$`)
+
+func (r Repo) isGentooTree() bool {
+	return r.Name == gentooName && (r.SyncURI == "" || r.SyncType == "rsync" || r.SyncType == "webrsync" ||
+		strings.HasPrefix(r.SyncURI, "rsync://") || gentooGit.MatchString(r.SyncURI))
+}

@@ -1,0 +1,175 @@
+// Package sumfile reads and writes sha512sum.txt, the one signed document that
+// vouches for the files of a mirror.
+package sumfile
+
+import (
+	"crypto/sha512"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io/fs"
+	"regexp"
+	"strconv"
+	"strings"
+
+	"github.com/deltafs/deltafs/internal/base/textfile"
+	"github.com/deltafs/deltafs/internal/trust/pgp"
+)
+
+const (
+	// Name is the index's name in a mirror.
+	Name = "sha512sum.txt"
+	// MaxSize bounds an index, at some 100,000 lines.
+	MaxSize = 16 << 20
+	// maxWords bounds the names and versions in all Current and History lines.
+	maxWords = 100_000
+	// A word of maxWordLength can be part of no file's name, so longer ones are cut there.
+	maxWordLength = 255
+)
+
+// Sum is the SHA-512 of a file.
+type Sum = [sha512.Size]byte
+
+// Index is the content of a sha512sum.txt. Apart from Hints, all of it comes from
+// the text that the signature, if there is one, covers.
+type Index struct {
+	// Sums has the files by their slash-separated names, none of which leaves the directory.
+	Sums map[string]Sum
+	// Current has the NAME-VERSION tokens of the Current lines.
+	Current []string
+	// Hints has those of Current lines outside the signed text. Anyone can edit them.
+	Hints []string
+	// History has, by repository, the versions that deltafs published, oldest first.
+	// They need not be on the mirror any more.
+	History map[string][]string
+	// Serial grows with each index that deltafs publishes. It is zero in others.
+	Serial uint64
+	// Signed reports whether the file carries a signature, checked or not.
+	Signed bool
+	// Signature is the zero value unless a keyring has checked it.
+	Signature pgp.Signature
+
+	wordsRead int
+}
+
+var errManyWords = fmt.Errorf("its Current and History lines pass the limit of %d words", maxWords)
+
+var (
+	plainLine   = regexp.MustCompile(`^(\\?)([[:xdigit:]]{128})[ \t]+\*?(.+)$`)
+	taggedLine  = regexp.MustCompile(`^(\\?)SHA(?:2-)?512 ?\((.+)\) ?= ?([[:xdigit:]]{128})$`)
+	currentLine = regexp.MustCompile(`(?i)current:(.*)`)
+	unescaper   = strings.NewReplacer(`\\`, `\`, `\n`, "\n", `\r`, "\r")
+)
+
+// New returns an empty index.
+func New() *Index { return &Index{Sums: map[string]Sum{}, History: map[string][]string{}} }
+
+// Parse reads an index. With a keyring it must carry a good signature; with nil
+// none is checked. Errors do not name the file.
+func Parse(data []byte, keyring *pgp.Keyring) (*Index, error) {
+	if len(data) > MaxSize {
+		return nil, fmt.Errorf("the index is larger than the limit of %d MiB", MaxSize>>20)
+	}
+	if len(data) == 0 {
+		return nil, errors.New("it is empty")
+	}
+	if textfile.IsHTML(data) {
+		return nil, errors.New("it is an HTML page, not a list of checksums")
+	}
+	text, err := pgp.ParseCleartext(data)
+	if err != nil {
+		return nil, err
+	}
+	index := New()
+	index.Signed = text.Signed()
+	if keyring != nil {
+		if index.Signature, err = keyring.Verify(text); err != nil {
+			return nil, err
+		}
+	}
+	for line := range strings.Lines(string(text.Text)) {
+		if err := index.parseLine(strings.TrimSpace(line)); err != nil {
+			return nil, err
+		}
+	}
+	for line := range strings.Lines(string(text.Outside)) {
+		index.Hints = append(index.Hints, index.currentTokens(line)...)
+	}
+	if index.wordsRead > maxWords {
+		return nil, errManyWords
+	}
+	if len(index.Sums) == 0 {
+		return nil, errors.New("it lists no SHA-512 checksum")
+	}
+	return index, nil
+}
+
+func (x *Index) parseLine(line string) error {
+	if m := plainLine.FindStringSubmatch(line); m != nil {
+		return x.addSum(m[3], m[2], m[1] != "")
+	}
+	if m := taggedLine.FindStringSubmatch(line); m != nil {
+		return x.addSum(m[2], m[3], m[1] != "")
+	}
+	if number, ok := strings.CutPrefix(line, "Serial:"); ok {
+		if serial, err := strconv.ParseUint(strings.TrimSpace(number), 10, 63); err == nil {
+			x.Serial = serial
+		}
+	} else if tokens, ok := strings.CutPrefix(line, "History:"); ok {
+		if fields := x.words(tokens); len(fields) > 1 {
+			x.History[fields[0]] = fields[1:]
+		}
+	} else {
+		x.Current = append(x.Current, x.currentTokens(line)...)
+	}
+	return nil
+}
+
+func (x *Index) currentTokens(line string) []string {
+	if m := currentLine.FindStringSubmatch(line); m != nil {
+		return x.words(m[1])
+	}
+	return nil
+}
+
+// words splits text, but keeps nothing once the limit is passed.
+func (x *Index) words(text string) (words []string) {
+	for word := range strings.FieldsSeq(text) {
+		if x.wordsRead++; x.wordsRead > maxWords {
+			return nil
+		}
+		words = append(words, word[:min(len(word), maxWordLength)])
+	}
+	return words
+}
+
+func (x *Index) addSum(name, digits string, escaped bool) error {
+	if escaped {
+		name = unescaper.Replace(name)
+	}
+	name = strings.TrimPrefix(name, "./")
+	if !fs.ValidPath(name) || strings.ContainsRune(name, 0) {
+		return nil // No file of the mirror has such a name.
+	}
+	var sum Sum
+	if _, err := hex.Decode(sum[:], []byte(digits)); err != nil {
+		return err
+	}
+	if earlier, ok := x.Sums[name]; ok && earlier != sum {
+		return fmt.Errorf("it lists %q twice, with different checksums", name)
+	}
+	x.Sums[name] = sum
+	return nil
+}
+
+// Check reports whether the index lists name with this content.
+func (x *Index) Check(name string, data []byte) error {
+	sum, ok := x.Sums[name]
+	if !ok {
+		return fmt.Errorf("%s does not list %q", Name, name)
+	}
+	if sum != sha512.Sum512(data) {
+		return fmt.Errorf("the file has the wrong hash: it is corrupt, or out of step with %s", Name)
+	}
+	return nil
+}

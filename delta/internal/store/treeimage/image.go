@@ -2,7 +2,7 @@
 //
 // A generation is one small manifest that names a root directory. Directories and
 // content lie in the cache's [Store] under their hashes, so generations share all
-// that did not change. docs/tree-images.md describes the files.
+// that did not change. docs/internals/tree-images.md describes the files.
 //
 // A format's route lists the tree to a [Builder], and its Open calls [Open]. Both
 // take a [Fetcher], which supplies whatever content the store lacks: for an eager

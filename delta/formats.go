@@ -24,33 +24,69 @@ const (
 	DeltaRepo   Format = "deltarepo"
 )
 
+// Formats returns every format, in the order of detection.
+func Formats() (names []Format) {
+	for _, known := range (formatOptions{}).all() {
+		names = append(names, known.name)
+	}
+	return names
+}
+
+// OnDemand reports whether the format fetches content when it is read, lazy or not.
+func (f Format) OnDemand() bool {
+	known, _ := formatsNamed(f)
+	return len(known) == 1 && known[0].OnDemand
+}
+
 type knownFormat struct {
 	name Format
 	format.Format
-	// onDemand marks a format whose content is fetched when read, lazy or not.
-	onDemand bool
+	format.Descriptor
 }
 
-// formats is in the order of detection.
-var formats = []knownFormat{
-	{name: SquashDelta, Format: squashdelta.Format{}},
-	{name: Slicesync, Format: slicesync.Format{}},
-	{name: Dsync, Format: dsync.Format{}},
-	{name: Speedupdate, Format: speedupdate.Format{}},
-	{name: DeltaRepo, Format: deltarepo.Format{}, onDemand: true},
+// formatOptions are the options that only one format takes.
+type formatOptions struct {
+	list    ListOptions
+	against string
+	repo    RepoOptions
 }
 
-// formatsNamed returns the format of that name, or all of them for the empty name.
-func formatsNamed(name Format) ([]knownFormat, error) {
+// all returns the formats in the order of detection. A new one needs a line here.
+func (o formatOptions) all() (known []knownFormat) {
+	for _, f := range []format.Format{
+		squashdelta.Format{},
+		slicesync.Format{},
+		dsync.Format{List: o.list.forFormat(), Against: o.against},
+		speedupdate.Format{},
+		deltarepo.Format{Options: deltarepo.Options(o.repo)},
+	} {
+		known = append(known, knownFormat{Format(f.Describe().Name), f, f.Describe()})
+	}
+	return known
+}
+
+// named returns the format of that name, or all of them for the empty name.
+func (o formatOptions) named(name Format) ([]knownFormat, error) {
+	all := o.all()
 	if name == "" {
-		return formats, nil
+		return all, nil
 	}
 	var names []string
-	for i, known := range formats {
+	for i, known := range all {
 		if known.name == name {
-			return formats[i : i+1], nil
+			return all[i : i+1], nil
 		}
-		names = append(names, string(known.name))
+		names = append(names, known.Name)
 	}
 	return nil, fmt.Errorf("%w: unknown format %q; choose one of %s", ErrOptions, name, strings.Join(names, ", "))
+}
+
+func formatsNamed(name Format) ([]knownFormat, error) { return formatOptions{}.named(name) }
+
+// indexFiles returns the files that people give in place of a mirror's directory.
+func indexFiles() (names []string) {
+	for _, known := range (formatOptions{}).all() {
+		names = append(names, known.IndexFiles...)
+	}
+	return names
 }

@@ -1,6 +1,6 @@
 package delta
 
-import "github.com/deltafs/deltafs/delta/internal/format"
+import "github.com/deltafs/deltafs/delta/internal/format/dsync"
 
 // ListOptions shapes the list of a [Dsync] mirror. The zero value lists the whole
 // tree, with only the records that dsync-flist writes.
@@ -28,17 +28,13 @@ type Aggregate struct {
 	File, Pattern string
 }
 
-func (o ListOptions) isZero() bool {
-	return len(o.Rules)+len(o.Aggregates) == 0 && !o.Owners && !o.HardLinks && !o.StoreRules
-}
-
-func (o ListOptions) forFormat() format.ListOptions {
-	options := format.ListOptions{Owners: o.Owners, HardLinks: o.HardLinks, StoreRules: o.StoreRules}
+func (o ListOptions) forFormat() dsync.Options {
+	options := dsync.Options{Owners: o.Owners, HardLinks: o.HardLinks, StoreRules: o.StoreRules}
 	for _, rule := range o.Rules {
-		options.Rules = append(options.Rules, format.Rule(rule))
+		options.Rules = append(options.Rules, dsync.Rule(rule))
 	}
 	for _, aggregate := range o.Aggregates {
-		options.Aggregates = append(options.Aggregates, format.Aggregate(aggregate))
+		options.Aggregates = append(options.Aggregates, dsync.Aggregate(aggregate))
 	}
 	return options
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
@@ -29,13 +30,10 @@ type origin struct {
 
 var imageExtensions = []string{".sqfs", ".squashfs", ".sqsh", ".sfs", ".iso", ".img"}
 
-// indexNames are files that people give in place of their mirror's directory.
-var indexNames = []string{sumfile.Name, "dsync.list", "repodata/repomd.xml"}
-
 func newOrigin(opts Options) (*origin, error) {
 	locations := append([]string{opts.Source}, opts.Mirrors...)
 	for i := range locations {
-		for _, index := range indexNames {
+		for _, index := range indexFiles() {
 			if dir, ok := strings.CutSuffix(locations[i], "/"+index); ok {
 				locations[i] = dir + "/"
 			}
@@ -75,7 +73,7 @@ func checkUnsigned(client *fetch.Client, source string, noVerify bool) error {
 	if client.IsLocal() || noVerify {
 		return nil
 	}
-	return fmt.Errorf("%w: %s is remote, so give --keyring FILE to check its signature, or --no-verify", ErrOptions, fetch.Redact(source))
+	return fmt.Errorf("%w: %s is remote, so give %s to check its signature, or %s", ErrOptions, fetch.Redact(source), option.Keyring, option.NoVerify)
 }
 
 // rebase turns a client for the source into one for the directory of a generation's files.

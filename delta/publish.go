@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/format/dsync"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 )
@@ -55,7 +56,7 @@ func Publish(ctx context.Context, opts PublishOptions) ([]PublishedFile, error) 
 	if err := opts.Repo.check(&opts.Format); err != nil {
 		return nil, err
 	}
-	known, err := formatsNamed(cmp.Or(opts.Format, SquashDelta))
+	known, err := formatOptions{list: opts.List, repo: opts.Repo}.named(cmp.Or(opts.Format, SquashDelta))
 	if err != nil {
 		return nil, err
 	}
@@ -89,9 +90,7 @@ func (o PublishOptions) publication(ctx context.Context) (format.Publication, er
 		Version:     o.Version,
 		Description: o.Description,
 		Compression: o.Compression,
-		List:        o.List.forFormat(),
 		Keep:        cmp.Or(o.Keep, defaultPublishKeep),
-		Repo:        format.RepoOptions(o.Repo),
 		Log:         orDiscard(o.Log),
 	}
 	if o.Format == DeltaRepo {
@@ -102,7 +101,7 @@ func (o PublishOptions) publication(ctx context.Context) (format.Publication, er
 	if err != nil {
 		return p, err
 	}
-	if o.Format != Dsync && !o.List.isZero() {
+	if o.Format != Dsync && (dsync.Format{List: o.List.forFormat()}).Describe().OptionsGiven != "" {
 		return p, fmt.Errorf("%w: rules, aggregates, owners and hard links can be chosen only with --format dsync", ErrOptions)
 	}
 	if p.Keep < 1 {

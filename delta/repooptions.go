@@ -3,7 +3,6 @@ package delta
 import (
 	"fmt"
 
-	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo"
 )
 
@@ -24,14 +23,15 @@ func RepoDataTypes() []string { return deltarepo.DataTypes() }
 
 // check refuses bad options, and chooses the format when any is set.
 func (o RepoOptions) check(chosen *Format) error {
-	if o.Dialect == "" && o.IDType == "" && len(o.Skip)+len(o.Only) == 0 && !o.NameByID {
+	options := deltarepo.Options(o)
+	if (deltarepo.Format{Options: options}).Describe().OptionsGiven == "" {
 		return nil
 	}
 	if *chosen != "" && *chosen != DeltaRepo {
 		return fmt.Errorf("%w: the options for RPM repositories do not apply to the %s format", ErrOptions, *chosen)
 	}
 	*chosen = DeltaRepo
-	if err := deltarepo.CheckOptions(format.RepoOptions(o)); err != nil {
+	if err := options.Check(); err != nil {
 		return fmt.Errorf("%w: %w", ErrOptions, err)
 	}
 	return nil

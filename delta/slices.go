@@ -10,9 +10,10 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/delta/internal/format/slicesync"
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
+	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 )
@@ -58,7 +59,7 @@ func Get(ctx context.Context, opts GetOptions) (GetReport, error) {
 			return GetReport{}, err
 		}
 	}
-	transfer, err := slicesync.Get(ctx, src, opts.Path, opts.Alike)
+	transfer, err := slicedump.Get(ctx, src, opts.Path, opts.Alike)
 	return GetReport{Path: opts.Path, Size: transfer.Size, Fetched: src.Mirror.Fetched(), Reused: transfer.Reused}, err
 }
 
@@ -100,9 +101,9 @@ type DumpOptions struct {
 // the dumps of files that are gone.
 func Dump(ctx context.Context, opts DumpOptions) error {
 	if opts.Slice < 0 || opts.Slice > rolling.MaxBlockSize {
-		return fmt.Errorf("%w: --slice must be between 1 and %d", ErrOptions, rolling.MaxBlockSize)
+		return fmt.Errorf("%w: %s must be between 1 and %d", ErrOptions, option.Slice, rolling.MaxBlockSize)
 	}
-	scanner, err := slicesync.NewScanner(opts.Dir, opts.Slice)
+	scanner, err := slicedump.NewScanner(opts.Dir, opts.Slice)
 	if err != nil {
 		return err
 	}

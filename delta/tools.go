@@ -22,13 +22,7 @@ type Files struct {
 }
 
 func (f Files) operands() format.DeltaFiles {
-	return format.DeltaFiles{
-		Old:   f.Old,
-		New:   f.New,
-		Delta: f.Delta,
-		Repo:  format.RepoOptions(f.Repo),
-		Log:   orDiscard(f.Log),
-	}
+	return format.DeltaFiles{Old: f.Old, New: f.New, Delta: f.Delta, Log: orDiscard(f.Log)}
 }
 
 // Make writes the delta from Old to New.
@@ -36,14 +30,14 @@ func Make(ctx context.Context, files Files) error {
 	if err := files.Repo.check(&files.Format); err != nil {
 		return err
 	}
-	return firstThatFits(files.Format, []string{files.Old, files.New},
+	return firstThatFits(formatOptions{repo: files.Repo}, files.Format, []string{files.Old, files.New},
 		fmt.Errorf("%s and %s are not two SquashFS images or two RPM repositories", files.Old, files.New),
 		func(differ format.Differ) error { return differ.Make(ctx, files.operands()) })
 }
 
 // Apply writes New from Old and the delta.
 func Apply(ctx context.Context, files Files) error {
-	return firstThatFits(files.Format, []string{files.Old, files.Delta},
+	return firstThatFits(formatOptions{repo: files.Repo}, files.Format, []string{files.Old, files.Delta},
 		fmt.Errorf("%s is not a SquashDelta file or a DeltaRepo delta", files.Delta),
 		func(differ format.Differ) error { return differ.Apply(ctx, files.operands()) })
 }
@@ -60,21 +54,17 @@ type InspectOptions struct {
 
 // Inspect describes an image, delta, index or list of any format, for people to read.
 func Inspect(ctx context.Context, w io.Writer, opts InspectOptions) error {
-	in := format.Inspection{
-		Path:    opts.Path,
-		Against: opts.Against,
-	}
 	unknown := fmt.Errorf("%s is no image, delta, index or list that deltafs knows", opts.Path)
 	if opts.Against != "" {
 		opts.Format, unknown = Dsync, fmt.Errorf("%s is no dsync list to check a directory against", opts.Path)
 	}
-	return firstThatFits(opts.Format, []string{opts.Path}, unknown,
-		func(inspector format.Inspector) error { return inspector.Inspect(ctx, w, in) })
+	return firstThatFits(formatOptions{against: opts.Against}, opts.Format, []string{opts.Path}, unknown,
+		func(inspector format.Inspector) error { return inspector.Inspect(ctx, w, opts.Path) })
 }
 
 // firstThatFits runs a tool of each format in turn, until one recognises the inputs.
-func firstThatFits[Tool any](name Format, inputs []string, unknown error, run func(Tool) error) error {
-	candidates, err := formatsNamed(name)
+func firstThatFits[Tool any](options formatOptions, name Format, inputs []string, unknown error, run func(Tool) error) error {
+	candidates, err := options.named(name)
 	if err != nil {
 		return err
 	}

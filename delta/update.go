@@ -138,12 +138,9 @@ func (u *update) moveTo(ctx context.Context, o offer, release format.Release, al
 
 // findKept returns the usable generation that already holds release.
 func (u *update) findKept(o offer, release format.Release) (cache.Generation, bool) {
-	// Such a format's ID is the hash of the whole image, so a signed index can vouch
-	// for one that is already here.
-	_, vouchable := o.format.Format.(format.Adopter)
 	for _, gen := range slices.Backward(u.cache.State().Generations) {
 		same := gen.Format == string(o.format.name) && gen.Version == release.Version && gen.ID == release.ID
-		if same && (u.trusts(gen) || vouchable && gen.Complete) && u.opens(gen) {
+		if same && (u.trusts(gen) || o.format.IDCoversImage && gen.Complete) && u.opens(gen) {
 			return gen, true
 		}
 	}
@@ -152,7 +149,7 @@ func (u *update) findKept(o offer, release format.Release) (cache.Generation, bo
 
 // completeIfEager fills a generation that a lazy mount left behind.
 func (u *update) completeIfEager(ctx context.Context, known knownFormat, gen *cache.Generation) error {
-	if gen.Complete || u.opts.Lazy || known.onDemand {
+	if gen.Complete || u.opts.Lazy || known.OnDemand {
 		return nil
 	}
 	lease, err := u.lease(*gen)
@@ -175,7 +172,7 @@ func (u *update) build(ctx context.Context, o offer, release format.Release, gen
 	}
 	job := &format.Job{
 		Env: u.env(gen.Key, o.client), Release: release, Dir: u.cache.GenerationDir(gen.Key),
-		Lazy: u.opts.Lazy, Rebuild: format.Rebuild(u.opts.Rebuild),
+		Lazy: u.opts.Lazy, Rebuild: format.RebuildPolicy(u.opts.Rebuild),
 	}
 	for _, base := range u.leaseAll() {
 		defer base.Close()

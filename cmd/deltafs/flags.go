@@ -43,7 +43,14 @@ func addMountFlags(flags *pflag.FlagSet, c *daemon.Config) {
 }
 
 func addFormatFlag(flags *pflag.FlagSet, format *delta.Format) {
-	flags.StringVar((*string)(format), "format", string(*format), "the `FORMAT`: squashdelta, slicesync, dsync, speedupdate or deltarepo")
+	flags.StringVar((*string)(format), "format", "", "the `FORMAT`, one of "+strings.Join(formatNames(), ", "))
+}
+
+func formatNames() (names []string) {
+	for _, format := range delta.Formats() {
+		names = append(names, string(format))
+	}
+	return names
 }
 
 // duration is a time.Duration that also takes days.

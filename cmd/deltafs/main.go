@@ -15,6 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
 
@@ -32,6 +33,7 @@ type exitStatus int
 func (e exitStatus) Error() string { return fmt.Sprintf("exit status %d", int(e)) }
 
 func main() {
+	option.SpellAsFlags()
 	root := newRoot()
 	if calledAsHelper(root, os.Args) {
 		os.Exit(runHelper(os.Args[1:]))

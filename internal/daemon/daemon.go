@@ -161,7 +161,7 @@ func (d *daemon) leftLazy() bool {
 	lease := d.leaseMounted()
 	defer lease.Close()
 	have, total := lease.Progress()
-	return have < total && !d.config.Lazy && lease.Version().Format != delta.DeltaRepo // RPMs always wait to be read.
+	return have < total && !d.config.Lazy && !lease.Version().Format.OnDemand()
 }
 
 // keepServiceManagerWaiting extends systemd's start timeout until its result is called.

@@ -23,12 +23,28 @@ import (
 // error ends detection.
 var ErrAbsent = errors.New("not of this format")
 
-// Format is the client side of one format. Implementations hold no state.
+// Format is the client side of one format. Implementations hold only their options.
 type Format interface {
+	Describe() Descriptor
 	// ReadIndex reads and authenticates the index of one mirror.
 	ReadIndex(ctx context.Context, src *Source) (Index, error)
 	// Open opens a generation that a route built, at once and with no network.
 	Open(env *Env, gen cache.Generation) (Image, error)
+}
+
+// Descriptor is all that the rest of the program knows of a format.
+type Descriptor struct {
+	// Name is what users type, and what caches record.
+	Name string
+	// IndexFiles are the files that people give in place of the mirror's directory.
+	IndexFiles []string
+	// OnDemand marks a format whose content is fetched when read, lazy or not.
+	OnDemand bool
+	// IDCoversImage marks a release ID that is a strong hash of the whole image, so
+	// that a signed index can vouch for a complete image that is already here.
+	IDCoversImage bool
+	// OptionsGiven describes the format's own options for a message, if any is set.
+	OptionsGiven string
 }
 
 // Release is one version that a mirror offers.
@@ -95,14 +111,14 @@ func IsDiskFull(err error) bool {
 	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)
 }
 
-// Rebuild says when to rebuild an image from a mirror that has no deltas.
-type Rebuild string
+// RebuildPolicy says when to rebuild an image from a mirror that has no deltas.
+type RebuildPolicy string
 
-// The values of Rebuild. The empty one means RebuildAuto.
+// The values of RebuildPolicy. The empty one means RebuildAuto.
 const (
-	RebuildAuto   Rebuild = "auto"
-	RebuildAlways Rebuild = "always"
-	RebuildNever  Rebuild = "never"
+	RebuildAuto   RebuildPolicy = "auto"
+	RebuildAlways RebuildPolicy = "always"
+	RebuildNever  RebuildPolicy = "never"
 )
 
 // Job is one attempt to build a generation.
@@ -118,7 +134,7 @@ type Job struct {
 	Bases []Base
 	// Lazy asks for a generation that can be opened before its content is here.
 	Lazy    bool
-	Rebuild Rebuild
+	Rebuild RebuildPolicy
 }
 
 // Base is an open generation that a route may take bytes from.

@@ -25,13 +25,10 @@ type Publication struct {
 	Description   string
 	// Compression is empty for the format's default.
 	Compression string
-	// List is for dsync alone.
-	List ListOptions
 	// Signer is nil for an unsigned mirror.
 	Signer *pgp.Signer
 	// Keep is the number of versions to keep, the new one included; at least 1.
 	Keep int
-	Repo RepoOptions
 	Log  *slog.Logger
 }
 
@@ -44,15 +41,8 @@ type PublishedFile struct {
 // Inspector is a format that describes its files.
 type Inspector interface {
 	// Inspect returns ErrAbsent, having written nothing, for another format's file.
-	Inspect(ctx context.Context, w io.Writer, in Inspection) error
-}
-
-// Inspection asks for a file or directory to be described. Names from it must
-// pass through textfile.Printable.
-type Inspection struct {
-	Path string
-	// Against is a directory to compare with the dsync list at Path.
-	Against string
+	// Names from the file must pass through textfile.Printable.
+	Inspect(ctx context.Context, w io.Writer, path string) error
 }
 
 // Differ is a format whose deltas work as plain files. Both methods return
@@ -66,13 +56,5 @@ type Differ interface {
 // writes Delta, and Apply writes New.
 type DeltaFiles struct {
 	Old, New, Delta string
-	Repo            RepoOptions
 	Log             *slog.Logger
-}
-
-// RepoOptions is delta.RepoOptions, for the DeltaRepo format.
-type RepoOptions struct {
-	Dialect, IDType string
-	Skip, Only      []string
-	NameByID        bool
 }

@@ -10,12 +10,16 @@ package deltarepo
 
 import (
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 )
 
 // Format is DeltaRepo, as client, publisher and plain tool.
-type Format struct{}
+type Format struct {
+	// Options shape the deltas that are made.
+	Options Options
+}
 
 var (
 	_ format.Format    = Format{}
@@ -23,6 +27,11 @@ var (
 	_ format.Inspector = Format{}
 	_ format.Differ    = Format{}
 )
+
+// Describe implements [format.Format].
+func (f Format) Describe() format.Descriptor {
+	return format.Descriptor{Name: "deltarepo", IndexFiles: []string{repodata.RepomdPath}, OnDemand: true, OptionsGiven: f.Options.given()}
+}
 
 // Open implements [format.Format].
 func (Format) Open(env *format.Env, gen cache.Generation) (format.Image, error) {

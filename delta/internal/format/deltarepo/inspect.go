@@ -18,13 +18,13 @@ import (
 )
 
 // Inspect implements [format.Inspector] for a repository, a delta or an index.
-func (Format) Inspect(_ context.Context, w io.Writer, in format.Inspection) error {
+func (Format) Inspect(_ context.Context, w io.Writer, target string) error {
 	var text bytes.Buffer
 	r := report{tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)}
 	var err error
-	switch root := rootOf(in.Path); {
-	case isIndex(in.Path):
-		err = r.index(in.Path)
+	switch root := rootOf(target); {
+	case isIndex(target):
+		err = r.index(target)
 	case !holdsRepomd(root):
 		return format.ErrAbsent
 	default:

@@ -23,6 +23,7 @@ import (
 // repodata directory takes the place of the old.
 type publisher struct {
 	format.Publication
+	given    Options
 	options  patchdir.Options
 	tree     repodata.Repo
 	packages []repodata.Package
@@ -34,8 +35,8 @@ type publisher struct {
 
 // Publish implements [format.Publisher]. The source is a repository as createrepo_c
 // leaves it, and the version becomes its revision.
-func (Format) Publish(ctx context.Context, publication format.Publication) ([]format.PublishedFile, error) {
-	p := &publisher{Publication: publication}
+func (f Format) Publish(ctx context.Context, publication format.Publication) ([]format.PublishedFile, error) {
+	p := &publisher{Publication: publication, given: f.Options}
 	if err := p.readTree(); err != nil {
 		return nil, err
 	}
@@ -76,7 +77,7 @@ func (p *publisher) readTree() (err error) {
 	if p.Compression != "" {
 		return errors.New("an RPM repository is published as createrepo_c compressed it: leave out --compression")
 	}
-	if p.options, err = deltaOptions(p.Repo); err != nil {
+	if p.options, err = p.given.forDeltas(); err != nil {
 		return err
 	}
 	if p.tree, err = openRepo(p.Source); err != nil {

@@ -14,42 +14,6 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
 )
 
-// DataTypes returns the metadata types that have per-package deltas.
-func DataTypes() []string {
-	var names []string
-	for _, t := range repodata.PackageTypes() {
-		names = append(names, string(t))
-	}
-	return names
-}
-
-// CheckOptions returns an error for options that name nothing known.
-func CheckOptions(options format.RepoOptions) error {
-	_, err := deltaOptions(options)
-	return err
-}
-
-func deltaOptions(given format.RepoOptions) (patchdir.Options, error) {
-	options, err := patchdir.Options{Dialect: patchdir.Dialect(given.Dialect), IDType: repodata.HashType(given.IDType)}.Complete()
-	if err != nil {
-		return options, err
-	}
-	if len(given.Skip) > 0 && len(given.Only) > 0 {
-		return options, errors.New("--skip and --do-only contradict each other")
-	}
-	for _, name := range slices.Concat(given.Skip, given.Only) {
-		if !repodata.Type(name).HoldsPackages() {
-			return options, fmt.Errorf("type %q has no deltas and is always shipped whole; --list-datatypes shows those that do", name)
-		}
-	}
-	for _, name := range DataTypes() {
-		if slices.Contains(given.Skip, name) || len(given.Only) > 0 && !slices.Contains(given.Only, name) {
-			options.Whole = append(options.Whole, repodata.Type(name))
-		}
-	}
-	return options, nil
-}
-
 // rootOf accepts a repository's repodata directory, or its repomd.xml, for its root.
 func rootOf(path string) string {
 	path = filepath.Clean(path)
@@ -79,11 +43,11 @@ func openRepo(path string) (repodata.Repo, error) {
 }
 
 // Make implements [format.Differ].
-func (Format) Make(_ context.Context, files format.DeltaFiles) error {
+func (f Format) Make(_ context.Context, files format.DeltaFiles) error {
 	if !holdsRepomd(rootOf(files.Old)) && !holdsRepomd(rootOf(files.New)) {
 		return format.ErrAbsent
 	}
-	options, err := deltaOptions(files.Repo)
+	options, err := f.Options.forDeltas()
 	if err != nil {
 		return err
 	}
@@ -100,7 +64,7 @@ func (Format) Make(_ context.Context, files format.DeltaFiles) error {
 		return err
 	}
 	out := files.Delta
-	if files.Repo.NameByID {
+	if f.Options.NameByID {
 		out = filepath.Join(out, maker.DirName())
 		files.Log.Info("writing " + out)
 	}

@@ -22,13 +22,23 @@ import (
 const listName = "dsync.list"
 
 // Format is the dsync format.
-type Format struct{}
+type Format struct {
+	// List shapes what is published.
+	List Options
+	// Against is a directory to compare with an inspected list.
+	Against string
+}
 
 var (
 	_ format.Format    = Format{}
 	_ format.Publisher = Format{}
 	_ format.Inspector = Format{}
 )
+
+// Describe implements [format.Format].
+func (f Format) Describe() format.Descriptor {
+	return format.Descriptor{Name: "dsync", IndexFiles: []string{sumfile.Name, listName}, OptionsGiven: f.List.given()}
+}
 
 // Open implements [format.Format].
 func (Format) Open(env *format.Env, gen cache.Generation) (format.Image, error) {

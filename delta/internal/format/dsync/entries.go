@@ -84,7 +84,7 @@ func (l *lister) visit(rec *record) error {
 	case rec.tag == tagDirEnd:
 		l.inDir = false
 	case rec.tag == tagFilter:
-		if l.rules = append(l.rules, rule{Pattern: rec.name, Exclude: rec.exclude}); len(l.rules) > maxRules {
+		if l.rules = append(l.rules, Rule{Pattern: rec.name, Exclude: rec.exclude}); len(l.rules) > maxRules {
 			return fmt.Errorf("more than %d filter rules", maxRules)
 		}
 	case rec.tag.isEntry():

@@ -5,16 +5,13 @@ import (
 	"path"
 	"strings"
 
-	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/delta/internal/format/slicesync"
+	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
-type rule = format.Rule
-
 // filter chooses paths as dsync-flist does: the first rule that matches decides.
-type filter []rule
+type filter []Rule
 
 func (f filter) check() error {
 	for _, r := range f {
@@ -53,7 +50,7 @@ func goPattern(pattern string) string { return strings.ReplaceAll(pattern, "[!",
 // describesList reports whether a path belongs to the list called list, or to what
 // is derived from it. A list cannot describe these truly.
 func describesList(name, list string) bool {
-	return name == list || name == list+".new" || strings.HasPrefix(name, dumpDir) && name == slicesync.DumpName(list)
+	return name == list || name == list+".new" || strings.HasPrefix(name, dumpDir) && name == slicedump.DumpName(list)
 }
 
 // reserved reports whether a name at the root of a mirror is the publisher's own.
@@ -61,4 +58,4 @@ func reserved(name string) bool {
 	return describesList(name, listName) || name == sumfile.Name || name == dumpDir || durable.IsTemp(name)
 }
 
-var dumpDir = path.Dir(slicesync.DumpName(listName))
+var dumpDir = path.Dir(slicedump.DumpName(listName))

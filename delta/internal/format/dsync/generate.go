@@ -9,7 +9,6 @@ import (
 	"io/fs"
 	"path"
 
-	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 	"github.com/deltafs/deltafs/snapshot"
@@ -116,13 +115,13 @@ func (r contextReader) Read(p []byte) (int, error) {
 // generator writes the list of a hashed tree.
 type generator struct {
 	*writer
-	options       format.ListOptions
+	options       Options
 	users, groups ownerMap
 	serials       map[snapshot.Node]uint64
 	aggregates    map[string][]string
 }
 
-func generate(root *item, epoch int64, options format.ListOptions) ([]byte, error) {
+func generate(root *item, epoch int64, options Options) ([]byte, error) {
 	aggregates, err := findAggregates(root, options.Aggregates)
 	if err != nil {
 		return nil, err
@@ -160,7 +159,7 @@ func newHeader(epoch int64, withOwners bool) header {
 	return h
 }
 
-func findAggregates(root *item, wanted []format.Aggregate) (map[string][]string, error) {
+func findAggregates(root *item, wanted []Aggregate) (map[string][]string, error) {
 	found := map[string][]string{}
 	for _, a := range wanted {
 		exists, before := false, len(found[a.File])

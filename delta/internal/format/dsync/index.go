@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/delta/internal/format/slicesync"
+	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/textfile"
@@ -32,7 +32,7 @@ type index struct {
 	sum    []byte
 	summed bool
 	list   []byte
-	dump   *slicesync.Dump
+	dump   *slicedump.Dump
 }
 
 func (x *index) Head() format.Head { return x.head }
@@ -115,7 +115,7 @@ func (x *index) peekByDump(ctx context.Context, src *format.Source) []byte {
 	if src.Keyring != nil || x.summed || src.Mirror.IsLocal() || !slices.ContainsFunc(src.State.Generations, hasList) {
 		return nil
 	}
-	dump, err := slicesync.FetchDump(ctx, src.Mirror, x.file)
+	dump, err := slicedump.FetchDump(ctx, src.Mirror, x.file)
 	if err != nil || dump.Blocks() < 2 || dump.Length > maxListSize {
 		return nil
 	}
@@ -186,7 +186,7 @@ func (x *index) updateList(ctx context.Context, job *format.Job) (list []byte, e
 	}
 	dump := x.dump
 	if dump == nil {
-		if dump, err = slicesync.FetchDump(ctx, job.Client, x.file); err != nil {
+		if dump, err = slicedump.FetchDump(ctx, job.Client, x.file); err != nil {
 			return nil, err
 		}
 	}
@@ -194,7 +194,7 @@ func (x *index) updateList(ctx context.Context, job *format.Job) (list []byte, e
 	if dump.Length > min(maxListSize, 4*int64(len(old))) {
 		return nil, errors.New("most of it is new")
 	}
-	if list, err = slicesync.Update(ctx, job.Client, x.file, dump, old); err != nil {
+	if list, err = slicedump.Update(ctx, job.Client, x.file, dump, old); err != nil {
 		return nil, err
 	}
 	return list, x.check(list)

@@ -21,8 +21,7 @@ import (
 )
 
 // Inspect implements [format.Inspector]. It takes a list, or a directory that has one.
-func (Format) Inspect(ctx context.Context, w io.Writer, in format.Inspection) error {
-	name := in.Path
+func (f Format) Inspect(ctx context.Context, w io.Writer, name string) error {
 	if info, err := os.Stat(name); err == nil && info.IsDir() {
 		name = filepath.Join(name, listName)
 	}
@@ -31,10 +30,10 @@ func (Format) Inspect(ctx context.Context, w io.Writer, in format.Inspection) er
 	case errors.Is(err, errNotAList) || errors.Is(err, os.ErrNotExist):
 		return format.ErrAbsent
 	case err != nil:
-	case in.Against == "":
+	case f.Against == "":
 		err = dump(w, r)
 	default:
-		err = checkDirectory(ctx, w, r, filepath.Base(name), in.Against)
+		err = checkDirectory(ctx, w, r, filepath.Base(name), f.Against)
 	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/delta/internal/format/slicesync"
+	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
@@ -30,6 +30,7 @@ const epochLife = 10 * 365 * 24 * time.Hour
 // publisher adds one version to a mirror.
 type publisher struct {
 	format.Publication
+	List    Options
 	inPlace bool
 	sums    *sumfile.Index
 	epoch   int64
@@ -38,8 +39,8 @@ type publisher struct {
 }
 
 // Publish implements [format.Publisher]. A dsync mirror holds one version.
-func (Format) Publish(ctx context.Context, publication format.Publication) ([]format.PublishedFile, error) {
-	p := &publisher{Publication: publication, epoch: min(time.Now().Unix(), 1<<31-1)}
+func (f Format) Publish(ctx context.Context, publication format.Publication) ([]format.PublishedFile, error) {
+	p := &publisher{Publication: publication, List: f.List, epoch: min(time.Now().Unix(), 1<<31-1)}
 	if p.Compression != "" {
 		return nil, errors.New("a dsync mirror holds plain files, so --compression does not apply")
 	}
@@ -126,7 +127,7 @@ func (p *publisher) keep(name string, kind snapshot.Mode) bool {
 	case kind == snapshot.TypeSocket:
 		p.Log.Warn(fmt.Sprintf("%q is left out: a dsync list holds no sockets", name))
 		return false
-	case isDir && slices.Contains(rules, rule{Pattern: path.Base(name), Exclude: true}):
+	case isDir && slices.Contains(rules, Rule{Pattern: path.Base(name), Exclude: true}):
 		p.Log.Warn(fmt.Sprintf("the directory %q is published: only a pattern that ends in a slash, such as %q, excludes it", name, name+"/"))
 	}
 	return true
@@ -161,7 +162,7 @@ func (p *publisher) publish(ctx context.Context, tree snapshot.Snapshot, keep ke
 	if !p.inPlace {
 		tidyMirror(p.Mirror, root, p.previous)
 	}
-	_, err = slicesync.WriteDump(p.Mirror, listName, 0)
+	_, err = slicedump.WriteDump(p.Mirror, listName, 0)
 	return []format.PublishedFile{{Name: listName, Size: int64(len(list))}}, err
 }
 

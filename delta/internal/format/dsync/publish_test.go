@@ -17,9 +17,9 @@ import (
 	"github.com/deltafs/deltafs/snapshot"
 )
 
-func publish(t *testing.T, source, mirror, version string, options format.ListOptions) (map[string]treeimage.Entry, error) {
-	_, err := Format{}.Publish(t.Context(), format.Publication{
-		Source: source, Mirror: mirror, Name: "repo", Version: version, Keep: 2, List: options, Log: slog.New(slog.DiscardHandler),
+func publish(t *testing.T, source, mirror, version string, options Options) (map[string]treeimage.Entry, error) {
+	_, err := Format{List: options}.Publish(t.Context(), format.Publication{
+		Source: source, Mirror: mirror, Name: "repo", Version: version, Keep: 2, Log: slog.New(slog.DiscardHandler),
 	})
 	if err != nil {
 		return nil, err
@@ -33,20 +33,20 @@ func unpack(t *testing.T, archive string) string {
 
 func differences(t *testing.T, list, dir string) ([]string, error) {
 	var out strings.Builder
-	err := Format{}.Inspect(t.Context(), &out, format.Inspection{Path: list, Against: dir})
+	err := Format{Against: dir}.Inspect(t.Context(), &out, list)
 	return slices.Sorted(strings.Lines(out.String())), err
 }
 
 func TestPublishedListsEqualTheReferenceTools(t *testing.T) {
 	needRoot(t)
 	tree := unpack(t, "tree.tar.gz")
-	for vector, rules := range map[string][]rule{
+	for vector, rules := range map[string][]Rule{
 		"flags/tree-md5-perm-rsync.list": nil,
 		"options/exclude.list":           {{Pattern: "hello.txt"}, {Pattern: "*.txt", Exclude: true}, {Pattern: "*.o", Exclude: true}, {Pattern: "blocks/", Exclude: true}},
 	} {
 		want, err := entriesOf(testenv.ReadFile(t, testenv.Vectors(t, "dsync", vector)))
 		testenv.Check(t, err)
-		got, err := publish(t, tree, t.TempDir(), "1", format.ListOptions{Rules: rules})
+		got, err := publish(t, tree, t.TempDir(), "1", Options{Rules: rules})
 		testenv.Check(t, err)
 		// The reference's devices have no type, and are not read.
 		maps.DeleteFunc(got, func(_ string, e treeimage.Entry) bool {
@@ -93,16 +93,16 @@ func TestMirrorFollowsTheTreeAndKeepsForeignFiles(t *testing.T) {
 	v1, v2, mirror := unpack(t, "mirror/v1.tar.gz"), unpack(t, "mirror/v2.tar.gz"), t.TempDir()
 	testenv.WriteFile(t, filepath.Join(mirror, "robots.txt"), nil)
 	for i, tree := range []string{v1, v2, v1} {
-		_, err := publish(t, tree, mirror, string(rune('1'+i)), format.ListOptions{})
+		_, err := publish(t, tree, mirror, string(rune('1'+i)), Options{})
 		testenv.Check(t, err)
 		if got, _ := differences(t, tree, mirror); !slices.Equal(got, []string{"D robots.txt\n"}) {
 			t.Errorf("version %d: %q", i+1, got)
 		}
 	}
-	if _, err := publish(t, v1, mirror, "3", format.ListOptions{}); err != nil {
+	if _, err := publish(t, v1, mirror, "3", Options{}); err != nil {
 		t.Errorf("the same version again: %v", err)
 	}
-	if _, err := publish(t, v2, mirror, "3", format.ListOptions{}); err == nil || !strings.Contains(err.Error(), "already published") {
+	if _, err := publish(t, v2, mirror, "3", Options{}); err == nil || !strings.Contains(err.Error(), "already published") {
 		t.Errorf("other content under the same version: %v", err)
 	}
 }
@@ -110,7 +110,7 @@ func TestMirrorFollowsTheTreeAndKeepsForeignFiles(t *testing.T) {
 func TestDirectoryReplacedByLinkRemovesNothingThroughIt(t *testing.T) {
 	tree, mirror := t.TempDir(), t.TempDir()
 	testenv.WriteFile(t, filepath.Join(tree, "old/f"), []byte("x"))
-	_, err := publish(t, tree, mirror, "1", format.ListOptions{})
+	_, err := publish(t, tree, mirror, "1", Options{})
 	testenv.Check(t, err)
 	old, moved := filepath.Join(tree, "old"), filepath.Join(tree, "new")
 	for i, steps := range []func() []error{
@@ -120,7 +120,7 @@ func TestDirectoryReplacedByLinkRemovesNothingThroughIt(t *testing.T) {
 		for _, err := range steps() {
 			testenv.Check(t, err)
 		}
-		_, err = publish(t, tree, mirror, string(rune('2'+i)), format.ListOptions{})
+		_, err = publish(t, tree, mirror, string(rune('2'+i)), Options{})
 		testenv.Check(t, err)
 		if got, err := differences(t, mirror, mirror); err != nil {
 			t.Errorf("step %d: %q", i, got)
@@ -132,9 +132,9 @@ func TestPublishingInPlaceWithEveryKindOfRecord(t *testing.T) {
 	needRoot(t)
 	tree := unpack(t, "library/tree.tar.gz")
 	testenv.WriteFile(t, filepath.Join(tree, "cd.iso"), make([]byte, 3*blockSize))
-	options := format.ListOptions{
-		Owners: true, HardLinks: true, StoreRules: true, Rules: []rule{{Pattern: "*.tmp", Exclude: true}},
-		Aggregates: []format.Aggregate{{File: "cd.iso", Pattern: "pool/part*"}},
+	options := Options{
+		Owners: true, HardLinks: true, StoreRules: true, Rules: []Rule{{Pattern: "*.tmp", Exclude: true}},
+		Aggregates: []Aggregate{{File: "cd.iso", Pattern: "pool/part*"}},
 	}
 	for range 2 {
 		e, err := publish(t, tree, tree, "1", options)
@@ -153,12 +153,12 @@ func TestPublishingInPlaceWithEveryKindOfRecord(t *testing.T) {
 func TestPublishRefusalsLeaveTheMirrorEmpty(t *testing.T) {
 	tree := t.TempDir()
 	testenv.WriteFile(t, filepath.Join(tree, "sub/f"), nil)
-	if _, err := publish(t, tree, filepath.Join(tree, "sub"), "1", format.ListOptions{}); err == nil {
+	if _, err := publish(t, tree, filepath.Join(tree, "sub"), "1", Options{}); err == nil {
 		t.Error("published into the source")
 	}
-	for want, options := range map[string]format.ListOptions{
-		`"[" is not a valid pattern`: {Rules: []rule{{Pattern: "["}}},
-		`no file "cd"`:               {Aggregates: []format.Aggregate{{File: "cd", Pattern: "*"}}},
+	for want, options := range map[string]Options{
+		`"[" is not a valid pattern`: {Rules: []Rule{{Pattern: "["}}},
+		`no file "cd"`:               {Aggregates: []Aggregate{{File: "cd", Pattern: "*"}}},
 	} {
 		mirror := t.TempDir()
 		_, err := publish(t, tree, mirror, "1", options)

@@ -1,3 +1,5 @@
+// Package slicesync follows and publishes one image that is replaced in place, with
+// or without a dump. docs/formats/slicesync.md describes the format.
 package slicesync
 
 import (
@@ -15,16 +17,16 @@ import (
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
 const (
-	// versionSuffix follows an image's name in that of the file with its version.
-	versionSuffix  = ".version"
 	maxVersionSize = 256
 	// versionDigits of a hash stand in for a version.
 	versionDigits = 12
@@ -41,6 +43,11 @@ var _ interface {
 	format.Inspector
 } = Format{}
 
+// Describe implements format.Format.
+func (Format) Describe() format.Descriptor {
+	return format.Descriptor{Name: "slicesync", IndexFiles: []string{sumfile.Name}}
+}
+
 // Open implements format.Format.
 func (Format) Open(env *format.Env, gen cache.Generation) (format.Image, error) {
 	return fileimage.Open(env, gen)
@@ -49,7 +56,7 @@ func (Format) Open(env *format.Env, gen cache.Generation) (format.Image, error) 
 // index is one image.
 type index struct {
 	head   format.Head
-	target Target
+	target slicedump.Target
 	// local is the path of an image that is read where it lies.
 	local string
 }
@@ -64,7 +71,7 @@ func (Format) ReadIndex(ctx context.Context, src *format.Source) (format.Index, 
 	if err != nil && (src.Keyring != nil || errors.Is(err, fetch.ErrUnavailable)) {
 		return nil, fmt.Errorf("no signed index vouches for %s: %w", src.Mirror.URL(src.File), err)
 	}
-	x := &index{target: Target{Spec: fileimage.Spec{File: src.File}, Sums: sums}}
+	x := &index{target: slicedump.Target{Spec: fileimage.Spec{File: src.File}, Sums: sums}}
 	if src.File == "" {
 		if x.target.File, err = chooseImage(src, sums); err != nil {
 			return nil, err
@@ -81,18 +88,11 @@ func nameOf(image string) string {
 	return textfile.Printable(strings.TrimSuffix(image, path.Ext(image)))
 }
 
-// IsPublished reports whether a file of an index is an image that Publish replaces
-// in place. A dash in its name then starts no version.
-func IsPublished(sums *sumfile.Index, name string) bool {
-	_, versioned := sums.Sums[name+versionSuffix]
-	return versioned && slices.Contains(imageSuffixes, path.Ext(name))
-}
-
 // chooseImage finds an image that Publish has left in a directory.
 func chooseImage(src *format.Source, sums *sumfile.Index) (string, error) {
 	var images, names []string
 	for _, image := range slices.Sorted(maps.Keys(sums.Sums)) {
-		if IsPublished(sums, image) && (src.Name == "" || src.Name == nameOf(image)) {
+		if sums.ReplacesInPlace(image) && (src.Name == "" || src.Name == nameOf(image)) {
 			images, names = append(images, image), append(names, nameOf(image))
 		}
 	}
@@ -102,13 +102,13 @@ func chooseImage(src *format.Source, sums *sumfile.Index) (string, error) {
 	case 1:
 		return images[0], nil
 	}
-	return "", fmt.Errorf("%s holds several repositories; choose one of %.200q with --name", src.Mirror, names)
+	return "", fmt.Errorf("%s holds several repositories; choose one of %.200q with %s", src.Mirror, names, option.Repository)
 }
 
 func (x *index) identify(ctx context.Context, src *format.Source) error {
 	t := &x.target
-	listed := t.lists(t.File)
-	if listed || t.lists(DumpName(t.File)) {
+	listed := t.Lists(t.File)
+	if listed || t.Lists(slicedump.DumpName(t.File)) {
 		x.head.Stamp = format.StampOf(t.Sums)
 	} else if src.Keyring != nil {
 		return fmt.Errorf("%s lists neither %q nor its dump", src.Mirror.URL(sumfile.Name), t.File)
@@ -118,10 +118,10 @@ func (x *index) identify(ctx context.Context, src *format.Source) error {
 		t.SHA512, x.head.ID = sum[:], hex.EncodeToString(sum[:])
 		return nil
 	}
-	if err := t.findDump(ctx, src.Mirror); err != nil {
+	if err := t.FindDump(ctx, src.Mirror); err != nil {
 		return err
 	}
-	if t.dump != nil {
+	if t.HasDump() {
 		x.head.ID = hex.EncodeToString(t.SHA1)
 		return nil
 	}
@@ -159,8 +159,8 @@ func (x *index) probe(ctx context.Context, mirror *fetch.Client) error {
 }
 
 func (x *index) readVersion(ctx context.Context, src *format.Source) error {
-	name := x.target.File + versionSuffix
-	if !x.target.lists(name) {
+	name := x.target.File + sumfile.VersionSuffix
+	if !x.target.Lists(name) {
 		x.head.Version, x.head.Unversioned = x.head.ID[:versionDigits], true
 		return nil
 	}
@@ -183,8 +183,8 @@ func (x *index) Routes(_ context.Context, job *format.Job) ([]format.Route, erro
 		link := func(context.Context) (int64, error) { return 0, fileimage.Link(job.Dir, x.local, x.head.ID) }
 		return []format.Route{{Name: "local", Build: link}}, nil
 	}
-	routes := Routes(job, x.target)
-	if x.target.SHA512 == nil && x.target.dump != nil && len(routes) > 0 {
+	routes := slicedump.Routes(job, x.target)
+	if x.target.SHA512 == nil && x.target.HasDump() && len(routes) > 0 {
 		// A download would be held to the same dump, and fail in the same way.
 		return routes[:1], nil
 	}

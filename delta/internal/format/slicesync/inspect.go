@@ -7,24 +7,24 @@ import (
 	"fmt"
 	"hash/adler32"
 	"io"
-	"os"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
+	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
 // Inspect describes a dump or an ISO 9660 image.
-func (Format) Inspect(_ context.Context, w io.Writer, in format.Inspection) error {
-	dump, err := readDumpFile(in.Path)
-	if errors.Is(err, errNoDump) && fileimage.IsISO(in.Path) {
-		return inspectISO(w, in.Path)
-	} else if errors.Is(err, errNoDump) {
+func (Format) Inspect(_ context.Context, w io.Writer, path string) error {
+	dump, err := slicedump.ReadFile(path)
+	if errors.Is(err, slicedump.ErrNoDump) && fileimage.IsISO(path) {
+		return inspectISO(w, path)
+	} else if errors.Is(err, slicedump.ErrNoDump) {
 		return format.ErrAbsent
 	} else if err != nil {
-		return fmt.Errorf("%s: %w", in.Path, err)
+		return fmt.Errorf("%s: %w", path, err)
 	}
 	out := bufio.NewWriter(w)
 	fmt.Fprintf(out, "slicesync dump of %s\nLength:  %d bytes\nSlices:  %d of %d bytes\nSHA-1:   %x\n\n%12s  %-8s  %s\n",
@@ -46,21 +46,4 @@ func inspectISO(w io.Writer, path string) error {
 		_, err := fmt.Fprintf(w, "ISO 9660 image\nLength:  %d bytes\nInodes:  %d\n", totals.Bytes, totals.Nodes)
 		return err
 	})
-}
-
-func readDumpFile(path string) (*Dump, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	text := bufio.NewReader(io.LimitReader(file, MaxDumpSize))
-	if start, _ := text.Peek(32); !startsLikeDump(textfile.Decode(start)) {
-		return nil, errNoDump
-	}
-	data, err := io.ReadAll(text)
-	if err != nil {
-		return nil, err
-	}
-	return ParseDump(data)
 }

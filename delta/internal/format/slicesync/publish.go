@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
@@ -38,7 +39,7 @@ func (Format) Publish(ctx context.Context, p format.Publication) ([]format.Publi
 	if fileimage.IsISO(p.Source) && p.Compression == "" {
 		name = p.Name + isoSuffix
 	}
-	dumps := filepath.Join(p.Mirror, dumpDir)
+	dumps := filepath.Dir(filepath.Join(p.Mirror, slicedump.DumpName(name)))
 	if err := os.MkdirAll(dumps, 0o755); err != nil {
 		return nil, err
 	}
@@ -52,7 +53,7 @@ func (Format) Publish(ctx context.Context, p format.Publication) ([]format.Publi
 		return nil, err
 	}
 	for _, suffix := range imageSuffixes {
-		delete(index.Sums, p.Name+suffix+versionSuffix)
+		delete(index.Sums, p.Name+suffix+sumfile.VersionSuffix)
 	}
 	published := r.report[:2] // The image and its dump.
 	return published, r.commit(ctx, index, p.Signer)
@@ -77,14 +78,14 @@ func (r *replacement) prepare(ctx context.Context, p format.Publication, name st
 	if err != nil {
 		return err
 	}
-	dump, err := NewDump(name, SliceFor(image.Size()), image)
+	dump, err := slicedump.NewDump(name, slicedump.SliceFor(image.Size()), image)
 	if err != nil {
 		return err
 	}
-	if err := r.addText(DumpName(name), dump.Encode()); err != nil {
+	if err := r.addText(slicedump.DumpName(name), dump.Encode()); err != nil {
 		return err
 	}
-	return r.addText(name+versionSuffix, []byte(p.Version+"\n"))
+	return r.addText(name+sumfile.VersionSuffix, []byte(p.Version+"\n"))
 }
 
 func (r *replacement) add(name string, write func(out *os.File) error) (*io.SectionReader, error) {
@@ -117,7 +118,7 @@ func (r *replacement) addText(name string, text []byte) error {
 
 // checkAgainst keeps the current version's content from changing.
 func (r *replacement) checkAgainst(index *sumfile.Index, p format.Publication, name string) error {
-	if version := name + versionSuffix; index.Sums[version] == r.sums[version] && index.Sums[name] != r.sums[name] {
+	if version := name + sumfile.VersionSuffix; index.Sums[version] == r.sums[version] && index.Sums[name] != r.sums[name] {
 		return fmt.Errorf("version %s of %s is already published in %s, with other content, and a version never changes: choose a new one",
 			p.Version, p.Name, p.Mirror)
 	}

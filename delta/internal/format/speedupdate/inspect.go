@@ -16,13 +16,13 @@ import (
 )
 
 // Inspect describes a repository's directory, or a package by either of its files.
-func (Format) Inspect(_ context.Context, w io.Writer, in format.Inspection) error {
+func (Format) Inspect(_ context.Context, w io.Writer, path string) error {
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	inspect := inspectPackage
-	if info, err := os.Stat(in.Path); err == nil && info.IsDir() {
+	if info, err := os.Stat(path); err == nil && info.IsDir() {
 		inspect = inspectRepository
 	}
-	if err := inspect(table, in.Path); err != nil {
+	if err := inspect(table, path); err != nil {
 		return err
 	}
 	return table.Flush()

@@ -88,7 +88,7 @@ func (s *source) list(ctx context.Context, prefix string, dir trail) error {
 	return nil
 }
 
-var errBadLink = errors.New("is a link that loops or leads to nothing inside the tree, and speedupdate has no links; remove it or use another --format")
+var errBadLink = errors.New("is a link that loops or leads to nothing inside the tree, and speedupdate has no links; remove it or use another format")
 
 // follow returns what a node stands for, spending one of the budget on each link.
 func (s *source) follow(at trail, budget *int) (trail, snapshot.Attr, error) {
@@ -126,7 +126,7 @@ func (s *source) follow(at trail, budget *int) (trail, snapshot.Attr, error) {
 func checkPublishable(path string, kind snapshot.Mode) error {
 	switch {
 	case kind != snapshot.TypeRegular && kind != snapshot.TypeDir:
-		return errors.New("is a special file, and speedupdate has only files and directories; use another --format")
+		return errors.New("is a special file, and speedupdate has only files and directories; use another format")
 	case !utf8.ValidString(path) || strings.Contains(path, `\`):
 		return errors.New("has a backslash or is not UTF-8, so speedupdate cannot name it")
 	case path == clientState:

@@ -36,6 +36,11 @@ var (
 	_ format.Inspector = Format{}
 )
 
+// Describe implements [format.Format].
+func (Format) Describe() format.Descriptor {
+	return format.Descriptor{Name: formatName, IndexFiles: []string{sumfile.Name}}
+}
+
 // index is what one mirror offers.
 type index struct {
 	catalog

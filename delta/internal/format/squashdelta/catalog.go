@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/deltafs/deltafs/delta/internal/format/slicesync"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
@@ -75,7 +74,7 @@ func newCatalog(sums *sumfile.Index) (*catalog, error) {
 		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(sums.Sums)) {
-		if slicesync.IsPublished(sums, name) {
+		if sums.ReplacesInPlace(name) {
 			continue
 		}
 		f, suffix := parseFileName(name)

@@ -37,8 +37,7 @@ func sizeText(size int64) string {
 
 // Inspect implements format.Inspector, for a SquashFS image, a delta, an index, and
 // a directory whose index lists images.
-func (Format) Inspect(ctx context.Context, w io.Writer, in format.Inspection) error {
-	path := in.Path
+func (Format) Inspect(ctx context.Context, w io.Writer, path string) error {
 	info, err := os.Stat(path)
 	isMirror := err == nil && info.IsDir()
 	if isMirror {

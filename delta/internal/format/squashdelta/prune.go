@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/delta/internal/format/slicesync"
+	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 )
 
 // prune takes out of the index the versions beyond Keep, and the deltas that lead
@@ -50,7 +50,7 @@ func (r *repository) filesOf(version string, history []string) []string {
 	}
 	names := r.deltasTo(version, history)
 	for _, image := range images {
-		names = append(names, image, slicesync.DumpName(image))
+		names = append(names, image, slicedump.DumpName(image))
 	}
 	return names
 }

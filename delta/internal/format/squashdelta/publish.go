@@ -10,8 +10,8 @@ import (
 	"slices"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/delta/internal/format/slicesync"
 	"github.com/deltafs/deltafs/delta/internal/format/squashdelta/patchfile"
+	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
@@ -203,8 +203,8 @@ func makeUsefulDelta(ctx context.Context, out *os.File, oldPath string, image *s
 }
 
 func (p *publisher) stageDump(image *stagedFile) error {
-	_, err := p.stage.add(slicesync.DumpName(image.name), func(out *os.File) error {
-		dump, err := slicesync.NewDump(image.name, slicesync.SliceFor(image.size), image.content())
+	_, err := p.stage.add(slicedump.DumpName(image.name), func(out *os.File) error {
+		dump, err := slicedump.NewDump(image.name, slicedump.SliceFor(image.size), image.content())
 		if err == nil {
 			_, err = out.Write(dump.Encode())
 		}

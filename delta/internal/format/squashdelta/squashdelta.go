@@ -12,11 +12,12 @@ import (
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/delta/internal/format/slicesync"
+	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage/rebuild"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
@@ -31,6 +32,11 @@ var _ interface {
 	format.Format
 	format.Adopter
 } = Format{}
+
+// Describe implements format.Format.
+func (Format) Describe() format.Descriptor {
+	return format.Descriptor{Name: formatName, IndexFiles: []string{sumfile.Name}, IDCoversImage: true}
+}
 
 // Open implements format.Format.
 func (Format) Open(env *format.Env, gen cache.Generation) (format.Image, error) {
@@ -121,9 +127,9 @@ func (c *catalog) choose(asked, followed string) (*repository, error) {
 	case asked != "":
 		return nil, fmt.Errorf("it lists no repository %q, only %s", asked, offered)
 	case followed != "" && !strings.HasPrefix(followed, names[0]+"-"): // Unless a guess had made the name too long.
-		return nil, fmt.Errorf("it does not list %q, which the cache holds, so choose a repository with --name: %s", followed, offered)
+		return nil, fmt.Errorf("it does not list %q, which the cache holds, so choose a repository with %s: %s", followed, option.Repository, offered)
 	case len(names) > 1:
-		return nil, fmt.Errorf("it lists several repositories, so choose one with --name: %s", offered)
+		return nil, fmt.Errorf("it lists several repositories, so choose one with %s: %s", option.Repository, offered)
 	}
 	return c.repository(names[0]), nil
 }
@@ -199,7 +205,7 @@ func (x *index) Routes(ctx context.Context, job *format.Job) ([]format.Route, er
 	builder := fileimage.For(job, fileimage.Spec{File: image.name, SHA512: image.sum[:]})
 
 	routes := x.deltaRoutes(ctx, job, builder)
-	routes = append(routes, slicesync.Routes(job, slicesync.Target{Spec: builder.Spec, Sums: x.sums})...)
+	routes = append(routes, slicedump.Routes(job, slicedump.Target{Spec: builder.Spec, Sums: x.sums})...)
 	return append(routes, rebuild.Routes(job, builder, downloadCost(job, routes))...), nil
 }
 

@@ -13,7 +13,7 @@ import (
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/delta/internal/format/slicesync"
+	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
@@ -43,7 +43,7 @@ func (f *stagedFile) content() *io.SectionReader { return io.NewSectionReader(f,
 
 func openStage(mirror, repository string, log *slog.Logger) (*stage, error) {
 	s := &stage{mirror: mirror, ledger: filepath.Join(mirror, ledgerPrefix+repository), log: log, owned: map[string]bool{}}
-	durable.RemoveLeftovers(filepath.Dir(s.path(slicesync.DumpName(repository))))
+	durable.RemoveLeftovers(filepath.Dir(s.path(slicedump.DumpName(repository))))
 	data, err := os.ReadFile(s.ledger)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err

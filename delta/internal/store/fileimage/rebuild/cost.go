@@ -2,9 +2,12 @@ package rebuild
 
 import (
 	"context"
+	"fmt"
 	"runtime"
 	"slices"
 	"time"
+
+	"github.com/deltafs/deltafs/internal/base/option"
 )
 
 const (
@@ -89,7 +92,7 @@ func (u *update) worthCompressing(ctx context.Context, m *maker, recipes []*reci
 		plain, stored = plain+int64(r.plainLength), stored+int64(r.block.Length)
 	}
 	if !u.forced() && tooSlow(plain, stored, compressor, link, min(runtime.GOMAXPROCS(0), runtime.NumCPU())) {
-		u.job.Log.Info("blocks that have moved are fetched, as that is far faster here than rebuilding them; --rebuild always saves the bytes")
+		u.job.Log.Info(fmt.Sprintf("blocks that have moved are fetched, as that is far faster here than rebuilding them; %s always saves the bytes", option.Rebuild))
 		return false, nil
 	}
 	return true, nil

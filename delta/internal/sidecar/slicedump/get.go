@@ -1,4 +1,4 @@
-package slicesync
+package slicedump
 
 import (
 	"bytes"
@@ -115,7 +115,7 @@ func build(ctx context.Context, src *format.Source, builder *fileimage.Builder) 
 	var failed []byte
 	for range maxDumps {
 		target := target
-		if err := target.findDump(ctx, src.Mirror); err != nil {
+		if err := target.FindDump(ctx, src.Mirror); err != nil {
 			return 0, err
 		}
 		builder.Spec = target.Spec

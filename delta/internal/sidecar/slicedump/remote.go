@@ -1,4 +1,4 @@
-package slicesync
+package slicedump
 
 import (
 	"bytes"

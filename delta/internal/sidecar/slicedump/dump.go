@@ -1,11 +1,11 @@
-// Package slicesync updates one large file from a plain web server, by a published
-// dump of the hashes of its slices. docs/formats/slicesync.md describes the format.
+// Package slicedump reads and writes slicesync's dumps: the hashes of a file's slices,
+// published beside it. docs/formats/slicesync.md describes them.
 //
-// It is a format of its own, whose source is one image; a route for any mirror
-// whose images have dumps; and a plain tool for any file.
-package slicesync
+// A dump gives a route for the images of any mirror, and a plain tool for any file.
+package slicedump
 
 import (
+	"bufio"
 	"bytes"
 	"crypto/sha1"
 	"encoding/base64"
@@ -13,6 +13,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"path"
 	"slices"
 	"strconv"
@@ -39,7 +40,8 @@ const (
 
 var headerKeys = [...]string{"Version", "Filename", "Slice", "Slice Hashing", "Length"}
 
-var errNoDump = errors.New("not a slicesync dump")
+// ErrNoDump reports a file of another kind.
+var ErrNoDump = errors.New("not a slicesync dump")
 
 // Dump describes one file.
 type Dump struct {
@@ -98,11 +100,11 @@ func (d *Dump) Encode() []byte {
 // ParseDump reads a dump, whatever its line ends and encoding.
 func ParseDump(data []byte) (*Dump, error) {
 	if textfile.IsHTML(data) {
-		return nil, fmt.Errorf("%w but an HTML page", errNoDump)
+		return nil, fmt.Errorf("%w but an HTML page", ErrNoDump)
 	}
 	p := dumpParser{rest: textfile.Decode(data)}
 	if !startsLikeDump(p.rest) {
-		return nil, errNoDump
+		return nil, ErrNoDump
 	}
 	dump := &Dump{}
 	for _, step := range []func(*Dump) error{p.header, p.slices, p.trailer} {
@@ -189,4 +191,22 @@ func (p *dumpParser) trailer(dump *Dump) error {
 		return errors.New("text follows the end of the dump")
 	}
 	return nil
+}
+
+// ReadFile reads the dump at path.
+func ReadFile(path string) (*Dump, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	text := bufio.NewReader(io.LimitReader(file, MaxDumpSize))
+	if start, _ := text.Peek(32); !startsLikeDump(textfile.Decode(start)) {
+		return nil, ErrNoDump
+	}
+	data, err := io.ReadAll(text)
+	if err != nil {
+		return nil, err
+	}
+	return ParseDump(data)
 }

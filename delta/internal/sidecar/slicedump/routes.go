@@ -1,4 +1,4 @@
-package slicesync
+package slicedump
 
 import (
 	"context"
@@ -10,6 +10,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/delta/internal/store/sparse"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
@@ -48,7 +49,8 @@ func Routes(job *format.Job, target Target) (routes []format.Route) {
 	return routes
 }
 
-func (t *Target) lists(name string) bool {
+// Lists reports whether the index names a file.
+func (t *Target) Lists(name string) bool {
 	if t.Sums == nil {
 		return false
 	}
@@ -58,11 +60,14 @@ func (t *Target) lists(name string) bool {
 
 func (t *Target) signed() bool { return t.Sums != nil && t.Sums.Signature.Signer != "" }
 
-// findDump looks once. A dump that the index lists must match it.
-func (t *Target) findDump(ctx context.Context, client *fetch.Client) (err error) {
+// HasDump reports whether FindDump has found one.
+func (t *Target) HasDump() bool { return t.dump != nil }
+
+// FindDump looks once. A dump that the index lists must match it.
+func (t *Target) FindDump(ctx context.Context, client *fetch.Client) (err error) {
 	switch name := DumpName(t.File); {
 	case t.dumpKnown:
-	case t.lists(name):
+	case t.Lists(name):
 		t.dump, err = fetchDump(ctx, client, t.File, func(text []byte) error { return t.Sums.Check(name, text) })
 	default:
 		t.dump, err = findDump(ctx, client, t.File)
@@ -74,7 +79,7 @@ func (t *Target) findDump(ctx context.Context, client *fetch.Client) (err error)
 }
 
 func (t *Target) assemble(ctx context.Context, job *format.Job) (int64, error) {
-	if err := t.findDump(ctx, job.Client); err != nil {
+	if err := t.FindDump(ctx, job.Client); err != nil {
 		return 0, err
 	}
 	if t.dump == nil {
@@ -85,12 +90,12 @@ func (t *Target) assemble(ctx context.Context, job *format.Job) (int64, error) {
 }
 
 func (t *Target) stageLazy(ctx context.Context, job *format.Job) (reused int64, err error) {
-	if t.signed() && !t.lists(DumpName(t.File)) {
-		job.Log.Warn(fmt.Sprintf("%s is downloaded first: the signed index lists no block hashes for it, so a part could not be verified; --no-verify would read it on demand, unchecked",
-			job.Client.URL(t.File)))
+	if t.signed() && !t.Lists(DumpName(t.File)) {
+		job.Log.Warn(fmt.Sprintf("%s is downloaded first: the signed index lists no block hashes for it, so a part could not be verified; %s would read it on demand, unchecked",
+			job.Client.URL(t.File), option.NoVerify))
 		return 0, format.ErrDeclined
 	}
-	if err := t.findDump(ctx, job.Client); err != nil {
+	if err := t.FindDump(ctx, job.Client); err != nil {
 		return 0, err
 	}
 	if t.dump != nil {

@@ -1,0 +1,62 @@
+package deltarepo
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/patchdir"
+	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
+	"github.com/deltafs/deltafs/internal/base/option"
+)
+
+// Options shape a repository's deltas. delta.RepoOptions documents the fields.
+type Options struct {
+	Dialect, IDType string
+	Skip, Only      []string
+	NameByID        bool
+}
+
+// DataTypes returns the metadata types that have per-package deltas.
+func DataTypes() []string {
+	var names []string
+	for _, t := range repodata.PackageTypes() {
+		names = append(names, string(t))
+	}
+	return names
+}
+
+// Check returns an error for options that name nothing known.
+func (o Options) Check() error {
+	_, err := o.forDeltas()
+	return err
+}
+
+// given describes the options for a message, if any is set.
+func (o Options) given() string {
+	if o.Dialect == "" && o.IDType == "" && len(o.Skip)+len(o.Only) == 0 && !o.NameByID {
+		return ""
+	}
+	return "the options for RPM repositories"
+}
+
+func (o Options) forDeltas() (patchdir.Options, error) {
+	options, err := patchdir.Options{Dialect: patchdir.Dialect(o.Dialect), IDType: repodata.HashType(o.IDType)}.Complete()
+	if err != nil {
+		return options, err
+	}
+	if len(o.Skip) > 0 && len(o.Only) > 0 {
+		return options, fmt.Errorf("%s and %s contradict each other", option.Skip, option.Only)
+	}
+	for _, name := range slices.Concat(o.Skip, o.Only) {
+		if !repodata.Type(name).HoldsPackages() {
+			return options, fmt.Errorf("type %q has no deltas and is always shipped whole; those that do are %s", name, strings.Join(DataTypes(), ", "))
+		}
+	}
+	for _, name := range DataTypes() {
+		if slices.Contains(o.Skip, name) || len(o.Only) > 0 && !slices.Contains(o.Only, name) {
+			options.Whole = append(options.Whole, repodata.Type(name))
+		}
+	}
+	return options, nil
+}

@@ -8,6 +8,8 @@ import (
 	"io/fs"
 	"maps"
 	"math"
+	"os"
+	"path/filepath"
 	"slices"
 )
 
@@ -27,11 +29,19 @@ type object struct {
 	at  location
 }
 
+func inPackOrder(a, b object) int {
+	return cmp.Or(cmp.Compare(a.at.offset, b.at.offset), cmp.Compare(a.at.member, b.at.member))
+}
+
 // Collect implements [format.Store]. It spares what open images need too.
 // Directories without a manifest belong to other kinds of image.
 func (s *Store) Collect(generationDirs []string) error {
 	var roots []record
+	var lodged []string
 	for _, dir := range generationDirs {
+		if _, err := os.Lstat(filepath.Join(dir, TenantManifest)); err == nil {
+			lodged = append(lodged, dir)
+		}
 		m, err := readManifest(dir)
 		if err == nil {
 			roots = append(roots, m.root)
@@ -54,16 +64,25 @@ func (s *Store) Collect(generationDirs []string) error {
 	for img := range s.images {
 		roots = append(roots, img.manifest.root)
 	}
+	tenant := s.tenant
 	s.mu.RUnlock()
 	s.noteDropped(roots)
 	var size int64
 	for _, p := range finished {
 		size += p.size
 	}
-	if !s.markDue.Swap(false) && s.suspect.Load() < size/suspectShare {
+	// A tenant keeps count from one process to the next; for trees the first count is a walk.
+	suspect, due := s.suspect.Load(), !s.marked && (tenant == nil || len(roots) > 0)
+	if tenant != nil {
+		suspect += min(tenant.Dropped(lodged), size)
+	} else if len(lodged) > 0 {
 		return s.mergeSmall(finished)
 	}
-	live, err := s.mark(roots)
+	if !s.markDue.Swap(false) && !due && suspect < size/suspectShare {
+		return s.mergeSmall(finished)
+	}
+	s.marked = true
+	live, err := s.mark(roots, tenant, lodged)
 	if err == nil {
 		s.removeParts(live.absent)
 		err = s.compact(finished, live)
@@ -110,7 +129,7 @@ type marks struct {
 	absent map[key]struct{}
 }
 
-func (s *Store) mark(roots []record) (marks, error) {
+func (s *Store) mark(roots []record, tenant Tenant, lodged []string) (marks, error) {
 	live := marks{byPack: map[uint32][]object{}, absent: map[key]struct{}{}}
 	keep := func(k key) bool {
 		s.mu.RLock()
@@ -141,8 +160,13 @@ func (s *Store) mark(roots []record) (marks, error) {
 			return live, err
 		}
 	}
+	if tenant != nil {
+		if err := tenant.Mark(lodged, func(k Key) { keep(k) }); err != nil {
+			return live, err
+		}
+	}
 	for id, objects := range live.byPack {
-		slices.SortFunc(objects, func(a, b object) int { return cmp.Compare(a.at.offset, b.at.offset) })
+		slices.SortFunc(objects, inPackOrder)
 		live.byPack[id] = slices.Compact(objects)
 	}
 	return live, nil

@@ -15,7 +15,7 @@ func (s *Store) compact(packs []*pack, live marks) error {
 	for _, p := range packs {
 		var used int64
 		for _, o := range live.byPack[p.id] {
-			used += recordSize(o.at.size)
+			used += o.at.share()
 		}
 		switch {
 		case used == 0:
@@ -57,18 +57,34 @@ func (s *Store) rewrite(packs []*pack, objects map[uint32][]object) error {
 // move copies objects to the open packs. Damaged ones are left behind.
 func (s *Store) move(objects []object) error {
 	buf := make([]byte, batchChunks*chunkSize)
-	for _, o := range objects {
-		w := s.newRecord(o.key, o.at.size)
-		_, err := io.CopyBuffer(w, io.NewSectionReader(objectReader{s, o.key, o.at.size}, 0, o.at.size), buf)
-		if err == nil {
-			err = w.commit()
+	var bundle []byte
+	slices.SortFunc(objects, inPackOrder)
+	for objects = slices.Compact(objects); len(objects) > 0; {
+		count := 1
+		for count < len(objects) && objects[count].at.offset == objects[0].at.offset {
+			count++
 		}
-		w.close()
+		var err error
+		if objects[0].at.members > 0 {
+			err = s.moveMembers(objects[:count], &bundle)
+		} else {
+			err = s.moveObject(objects[0], buf)
+		}
 		if err != nil && !errors.Is(err, ErrMissing) {
 			return err
 		}
+		objects = objects[count:]
 	}
 	return nil
+}
+
+func (s *Store) moveObject(o object, buf []byte) error {
+	w := s.newRecord(o.key, o.at.size)
+	defer w.close()
+	if _, err := io.CopyBuffer(w, io.NewSectionReader(objectReader{s, o.key, o.at.size}, 0, o.at.size), buf); err != nil {
+		return err
+	}
+	return w.commit()
 }
 
 // removePacks deletes packs that take no writes. Their rows stay in the indexes,

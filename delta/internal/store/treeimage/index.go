@@ -27,7 +27,7 @@ func newTable(objects map[key]location) table {
 	for _, k := range slices.SortedFunc(maps.Keys(objects), func(a, b key) int { return bytes.Compare(a[:], b[:]) }) {
 		at := objects[k]
 		t = le.AppendUint32(append(t, k[:]...), at.pack)
-		t = le.AppendUint64(le.AppendUint64(t, uint64(at.offset)), uint64(at.size))
+		t = le.AppendUint64(le.AppendUint64(t, uint64(at.offset)), at.packedSize())
 	}
 	return t
 }
@@ -37,7 +37,7 @@ func (t table) key() []byte { return t[:len(key{})] }
 
 func (t table) location() location {
 	row := t[len(key{}):rowSize]
-	return location{le.Uint32(row), int64(le.Uint64(row[4:])), int64(le.Uint64(row[12:]))}
+	return location{pack: le.Uint32(row), offset: int64(le.Uint64(row[4:]))}.withPackedSize(le.Uint64(row[12:]))
 }
 
 func (t table) prefix(row int) uint64 { return binary.BigEndian.Uint64(t[row*rowSize:]) }

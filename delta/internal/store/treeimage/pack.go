@@ -44,9 +44,11 @@ type pack struct {
 
 // location is where a record starts, and the size of its object.
 type location struct {
-	pack   uint32
-	offset int64
-	size   int64
+	pack uint32
+	// members is not zero if the record is a bundle, in which the object is at position member.
+	member, members uint16
+	offset          int64
+	size            int64
 }
 
 // recordSize is the space that an object of the given size takes in a pack.
@@ -106,7 +108,7 @@ func (p *pack) scan(found func(key, location)) {
 			intact = intact && chunkSum(k, done/chunkSize, buf[:n]) == le.Uint32(buf[n:])
 		}
 		if intact {
-			found(k, location{p.id, offset, size})
+			found(k, location{pack: p.id, offset: offset, size: size})
 		}
 		offset += recordSize(size)
 	}
@@ -118,6 +120,7 @@ func (p *pack) scan(found func(key, location)) {
 type recordWriter struct {
 	store   *Store
 	key     key
+	members []key // of a bundle
 	size    int64
 	buf     *batch
 	used    int   // bytes of buf
@@ -172,7 +175,7 @@ func (w *recordWriter) commit() error {
 	}
 	p := w.pack
 	w.pack = nil
-	return w.store.addRecord(p, w.key, w.size)
+	return w.store.addRecord(p, w.key, w.size, w.members)
 }
 
 // close drops the record unless it is committed.

@@ -37,6 +37,8 @@ type Store struct {
 	suspect atomic.Int64
 	roots   []record
 	markDue atomic.Bool
+	// marked is set once this process has looked for garbage.
+	marked bool
 
 	mu         sync.RWMutex
 	nextID     uint32
@@ -47,6 +49,7 @@ type Store struct {
 	indexes    []*index         // newest first
 	rotten     map[location]struct{}
 	images     map[*Image]struct{}
+	tenant     Tenant
 
 	partsMu sync.Mutex
 	parts   []*part
@@ -79,7 +82,7 @@ func (s *Store) locate(k key) (location, bool) {
 }
 
 func (s *Store) usable(at location) bool {
-	_, rotten := s.rotten[at]
+	_, rotten := s.rotten[at.bundle()]
 	return !rotten && s.packs[at.pack] != nil
 }
 

@@ -46,7 +46,6 @@ func openStore(dir string) (*Store, error) {
 		dir: dir, packs: map[uint32]*pack{}, recent: map[key]location{},
 		rotten: map[location]struct{}{}, images: map[*Image]struct{}{},
 	}
-	s.markDue.Store(true)
 	for _, entry := range entries {
 		if err := s.load(entry.Name()); err != nil {
 			s.release()
@@ -84,7 +83,7 @@ func (s *Store) load(name string) error {
 			return err
 		}
 		if p.size = info.Size(); !p.sealed {
-			p.scan(func(k key, at location) { s.recent[k] = at })
+			p.scanObjects(func(k key, at location) { s.recent[k] = at })
 			s.unwritable = append(s.unwritable, p)
 		}
 	}
@@ -117,11 +116,17 @@ func (s *Store) returnPack(p *pack) {
 }
 
 // addRecord takes back a pack to which an object was appended.
-func (s *Store) addRecord(p *pack, k key, size int64) error {
+func (s *Store) addRecord(p *pack, k key, size int64, members []key) error {
 	s.mu.Lock()
-	s.recent[k] = location{p.id, p.size, size}
+	at := location{pack: p.id, offset: p.size, size: size}
+	for i, member := range members {
+		s.recent[member] = at.ofMember(i, len(members))
+	}
+	if members == nil {
+		s.recent[k] = at
+		s.suspect.Add(recordSize(size))
+	}
 	s.changes.Add(1)
-	s.suspect.Add(recordSize(size))
 	p.size += recordSize(size)
 	full := p.size >= packLimit
 	if full {
@@ -231,7 +236,7 @@ func (s *Store) healIndexes() error {
 	}
 	objects := map[key]location{}
 	for _, p := range packs {
-		p.scan(func(k key, at location) { objects[k] = at })
+		p.scanObjects(func(k key, at location) { objects[k] = at })
 	}
 	defer s.changes.Add(1)
 	return s.replaceIndexes(len(s.indexes), []table{newTable(objects)})

@@ -4,8 +4,11 @@
 // Every call of a [Client] resumes broken connections, retries passing failures
 // with backoff, and moves to the next mirror when one is down, stalls, lacks the
 // file or holds a copy that fails the caller's check. Mirrors lag, so a missing
-// file is never remembered. The package knows no format and vouches for nothing:
-// bytes are only as good as the hash or check that the caller supplies.
+// file is never remembered. A bad copy is asked for again past the caches on the
+// way, and a host that says it is busy gets fewer requests and the time it asks for.
+//
+// The package knows no format and vouches for nothing: bytes are only as good as
+// the hash or check that the caller supplies.
 //
 // Names are slash-separated, unescaped and relative, and cannot leave the
 // directory. Credentials in a location go to that host only, and appear in no
@@ -28,6 +31,9 @@ var (
 	// ErrNotFound means that every mirror that answered lacks the file, or sent a
 	// web page in its place.
 	ErrNotFound = errors.New("not found")
+	// ErrRefused means that a mirror denied access. Many hosts answer so for a file
+	// that they lack; where that may be the case, ErrNotFound matches too.
+	ErrRefused = errors.New("access is refused")
 	// ErrCorrupt means that a mirror's copy has the wrong size or hash, or failed
 	// the caller's check, whose error then matches too.
 	ErrCorrupt = errors.New("bad copy")
@@ -43,7 +49,8 @@ type Options struct {
 	// LimitRate caps all transfers together, in bytes a second. Zero is no limit.
 	LimitRate int64
 	// StallTimeout is how long a server may stay silent, or send less than 256
-	// bytes a second, before it is given up. The default is 30 seconds.
+	// bytes a second, before it is given up. The default is 30 seconds. A server
+	// that asks for patience gets four times as long.
 	StallTimeout time.Duration
 	// Progress follows Download and ReadRanges. The total is -1 while unknown.
 	// Calls for different files can be simultaneous.
@@ -56,35 +63,54 @@ type Client struct {
 	shared    *shared
 	mirrors   []mirror
 	preferred *health
+	served    *tracker
+}
+
+// tracker remembers which mirror last supplied a client, or one derived from it.
+type tracker struct {
+	last   atomic.Pointer[health]
+	parent *tracker
+}
+
+func (t *tracker) note(supplier *health) {
+	for ; t != nil; t = t.parent {
+		t.last.Store(supplier)
+	}
+}
+
+// tracked returns a copy of c that has been supplied nothing yet.
+func (c *Client) tracked() *Client {
+	tracked := *c
+	tracked.served = &tracker{parent: c.served}
+	return &tracked
+}
+
+func (c *Client) only(m mirror) *Client {
+	return &Client{shared: c.shared, mirrors: []mirror{m}, served: c.served}
 }
 
 // shared is what a Client and those derived from it have in common.
 type shared struct {
-	opts     Options
-	http     *http.Client
-	limiter  *rate.Limiter
-	indexes  indexCache
-	fetched  atomic.Int64
-	requests atomic.Int64
+	opts      Options
+	http      *http.Client
+	limiter   *rate.Limiter
+	indexes   indexCache
+	throttles throttles
+	fetched   atomic.Int64
+	requests  atomic.Int64
 }
 
 // New returns a client for directories given as http, https or file URLs or as
 // paths, in order of preference. It makes no request.
 func New(locations []string, opts Options) (*Client, error) {
-	if len(locations) == 0 {
-		return nil, errors.New("no mirror is given")
+	mirrors, err := parseMirrors(locations)
+	if err != nil {
+		return nil, err
 	}
 	opts.StallTimeout = cmp.Or(max(opts.StallTimeout, 0), defaultStallTimeout)
-	c := &Client{shared: &shared{opts: opts, http: newHTTPClient()}}
+	c := &Client{shared: &shared{opts: opts, http: newHTTPClient()}, mirrors: mirrors, served: new(tracker)}
 	if opts.LimitRate > 0 {
 		c.shared.limiter = rate.NewLimiter(rate.Limit(opts.LimitRate), int(min(opts.LimitRate/8+1, copyBufferSize)))
-	}
-	for _, location := range locations {
-		m, err := parseMirror(location)
-		if err != nil {
-			return nil, err
-		}
-		c.mirrors = append(c.mirrors, m)
 	}
 	return c, nil
 }
@@ -93,7 +119,7 @@ func New(locations []string, opts Options) (*Client, error) {
 func (c *Client) Mirrors() []*Client {
 	var clients []*Client
 	for _, m := range c.ranked(false) {
-		clients = append(clients, &Client{shared: c.shared, mirrors: []mirror{m}})
+		clients = append(clients, c.only(m))
 	}
 	return clients
 }
@@ -101,13 +127,15 @@ func (c *Client) Mirrors() []*Client {
 // Prefer returns a client that asks first one of the results of Mirrors, and
 // then the other mirrors.
 func (c *Client) Prefer(mirror *Client) *Client {
-	return &Client{shared: c.shared, mirrors: c.mirrors, preferred: mirror.mirrors[0].health}
+	preferring := c.tracked()
+	preferring.preferred = mirror.mirrors[0].health
+	return preferring
 }
 
 // Sub returns a client for a directory relative to this one. Unlike a name, dir
 // may contain "..", so check one that comes from a mirror.
 func (c *Client) Sub(dir string) *Client {
-	sub := &Client{shared: c.shared, preferred: c.preferred}
+	sub := &Client{shared: c.shared, preferred: c.preferred, served: c.served}
 	for _, m := range c.mirrors {
 		sub.mirrors = append(sub.mirrors, m.join(dir))
 	}
@@ -117,15 +145,18 @@ func (c *Client) Sub(dir string) *Client {
 // At returns a client for a directory that a mirror's metadata names by an
 // absolute http or https URL. It refuses anything else, and carries none of this
 // client's credentials.
-func (c *Client) At(location string) (*Client, error) {
-	m, err := parseMirror(location)
+func (c *Client) At(location string) (*Client, error) { return c.AtAny([]string{location}) }
+
+// AtAny is At for equivalent directories, in order of preference.
+func (c *Client) AtAny(locations []string) (*Client, error) {
+	mirrors, err := parseMirrors(locations)
 	if err != nil {
 		return nil, err
 	}
-	if m.url == nil {
-		return nil, fmt.Errorf("%s: a mirror may refer only to http and https URLs", Redact(location))
+	if i := slices.IndexFunc(mirrors, func(m mirror) bool { return m.url == nil }); i >= 0 {
+		return nil, fmt.Errorf("%s: a mirror may refer only to http and https URLs", Redact(locations[i]))
 	}
-	return &Client{shared: c.shared, mirrors: []mirror{m}}, nil
+	return &Client{shared: c.shared, mirrors: mirrors, served: c.served}, nil
 }
 
 // IsLocal reports whether every mirror is a local directory.
@@ -147,6 +178,17 @@ func (c *Client) String() string { return c.URL("") }
 func (c *Client) URL(name string) string {
 	i := slices.IndexFunc(c.mirrors, func(m mirror) bool { return m.health == c.preferred })
 	return c.mirrors[max(i, 0)].join(name).String()
+}
+
+// Supplier returns the location, without credentials, of the mirror that last sent
+// content to this client. A result of Prefer counts from when it was made, and
+// names the preferred mirror until then.
+func (c *Client) Supplier() string {
+	last := c.served.last.Load()
+	if i := slices.IndexFunc(c.mirrors, func(m mirror) bool { return m.health == last }); i >= 0 {
+		return c.mirrors[i].String()
+	}
+	return c.String()
 }
 
 // StallTimeout returns how long a server may stay silent.

@@ -51,9 +51,9 @@ func (c *indexCache) forget(m mirror) {
 // openIndex asks caches on the way to revalidate, and the server to send the
 // file only if it has changed.
 func (s *shared) openIndex(ctx context.Context, m mirror) (*response, error) {
-	header := http.Header{"Accept-Encoding": {"gzip"}, "Cache-Control": {"no-cache"}, "Pragma": {"no-cache"}}
+	header := http.Header{"Accept-Encoding": {"gzip"}, "Cache-Control": {"no-cache"}}
 	cached, isCached := s.indexes.get(m)
-	if isCached {
+	if isCached = isCached && m.bypass == throughCaches; isCached {
 		header.Set(cached.condition, cached.validator)
 	}
 	answer, err := s.send(ctx, http.MethodGet, m, header)

@@ -228,7 +228,7 @@ func (c *Client) Size(ctx context.Context, name string) (int64, error) {
 	if err := checkName(name); err != nil {
 		return 0, err
 	}
-	for mirrors := c.failover(name, false); ; {
+	for mirrors := c.failover(name, false, false); ; {
 		from, err := mirrors.next(ctx)
 		if err != nil {
 			return 0, err

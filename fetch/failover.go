@@ -20,6 +20,15 @@ const (
 	firstBackoff = 50 * time.Millisecond
 	// grudge is how long a mirror's fault counts against it in later calls.
 	grudge = time.Minute
+	// outagePatience is how long a call waits for a host that answers 503 and gives
+	// no time. It may be limiting this client, or be down.
+	outagePatience = 3 * time.Second
+	// patienceInStalls, times the stall timeout, is how long a call waits for a
+	// host that does give a time.
+	patienceInStalls = 4
+	// maxTurnAway is how long a host may refuse one call while it serves others.
+	maxTurnAway    = 2 * time.Minute
+	maxBusyBackoff = 2 * time.Second
 )
 
 // health is what calls have learnt about a mirror. It only decides the order in
@@ -31,6 +40,8 @@ type health struct {
 }
 
 func recent(t *time.Time) bool { return t != nil && time.Since(*t) < grudge }
+
+func (h *health) noteFailure() { h.failed.Store(new(time.Now())) }
 
 func (h *health) ignoresRange() bool { return recent(h.rangeBad.Load()) }
 
@@ -59,35 +70,43 @@ func (c *Client) ranked(ranged bool) []mirror {
 }
 
 // passingError is a failure that another try may not meet.
-type passingError struct {
-	error
-	retryAfter time.Duration
-}
+type passingError struct{ error }
 
 func (e passingError) Unwrap() error { return e.error }
 
-// badCopy is an ErrCorrupt that reads as its cause.
-type badCopy struct{ error }
+// busyError is a host's request to slow down.
+type busyError struct {
+	passingError
+	// pause is the time that the host asks for, and patience how long it may go on refusing.
+	pause, patience time.Duration
+	load            hostLoad
+}
 
-func (e badCopy) Unwrap() []error { return []error{ErrCorrupt, e.error} }
-
-func badCopyf(format string, args ...any) error { return badCopy{fmt.Errorf(format, args...)} }
+func (e busyError) Unwrap() error { return e.passingError }
 
 // candidate is one mirror's copy of a file, and how a call has fared with it.
 type candidate struct {
 	mirror
-	strikes int
-	err     error
-	retryAt time.Time
+	// expected means that the file should exist, so a cache may be to blame if it does not.
+	expected bool
+	strikes  int
+	err      error
+	retryAt  time.Time
+	// rejected identifies the last copy that failed a check.
+	rejected identity
+	// busySince is when the host first refused this call, and idleSince when it
+	// began to refuse all others too, after so many answers.
+	busySince, idleSince time.Time
+	answered             int64
 }
 
 // failover chooses the mirror for each try of one call.
 type failover []*candidate
 
-func (c *Client) failover(name string, ranged bool) failover {
+func (c *Client) failover(name string, ranged, expected bool) failover {
 	var f failover
 	for _, m := range c.ranked(ranged) {
-		f = append(f, &candidate{mirror: m.join(name)})
+		f = append(f, &candidate{mirror: m.join(name), expected: expected})
 	}
 	return f
 }
@@ -95,7 +114,9 @@ func (c *Client) failover(name string, ranged bool) failover {
 // next waits out any backoff, and returns the mirror with the fewest failures or
 // else why none is left.
 func (f failover) next(ctx context.Context) (*candidate, error) {
-	best := slices.MinFunc(f, func(a, b *candidate) int { return cmp.Compare(a.strikes, b.strikes) })
+	best := slices.MinFunc(f, func(a, b *candidate) int {
+		return cmp.Or(cmp.Compare(a.strikes, b.strikes), a.retryAt.Compare(b.retryAt))
+	})
 	if best.strikes >= maxStrikes && ctx.Err() == nil {
 		return nil, f.exhausted()
 	}
@@ -122,32 +143,61 @@ func (f failover) forgive(current *candidate) {
 	}
 }
 
+// fail counts err against the mirror, and decides whether and how it is asked again.
 func (c *candidate) fail(err error) {
-	c.err = err
 	if !errors.Is(err, ErrNotFound) {
-		c.health.failed.Store(new(time.Now()))
+		c.health.noteFailure()
 	}
-	passing, ok := errors.AsType[passingError](err)
-	if !ok {
+	_, passing := errors.AsType[passingError](err)
+	// A server that dislikes the detour's query says nothing about the file.
+	if c.bypass != detour || c.err == nil || passing || errors.Is(err, ErrCorrupt) {
+		c.err = err
+	}
+	if busy, ok := errors.AsType[busyError](err); ok {
+		c.waitOut(busy)
+	} else if passing {
+		c.backOff(firstBackoff << (2 * c.strikes))
+		c.strikes++
+		if errors.Is(err, errStalled) {
+			c.strikes++ // Each such try costs a whole timeout.
+		}
+	} else if harder, ok := c.harder(); ok && c.mayBeCached(err) {
+		c.mirror, c.strikes = harder, min(c.strikes+1, maxStrikes-1)
+	} else {
+		c.strikes = maxStrikes
+	}
+}
+
+func (c *candidate) mayBeCached(err error) bool {
+	return errors.Is(err, ErrCorrupt) && !errors.Is(err, errTooLarge) || c.expected && errors.Is(err, ErrNotFound)
+}
+
+func (c *candidate) backOff(about time.Duration) {
+	c.retryAt = time.Now().Add(about/2 + rand.N(about/2))
+}
+
+// waitOut keeps a busy host in the running, behind mirrors that have not failed.
+// Its patience counts only while it serves none of this client's other requests.
+func (c *candidate) waitOut(busy busyError) {
+	now := time.Now()
+	if c.busySince.IsZero() {
+		c.busySince, c.idleSince = now, now
+	} else if busy.load.others > 0 || busy.load.answered != c.answered {
+		c.idleSince = now
+	}
+	c.answered = busy.load.answered
+	waited := now.Sub(c.busySince)
+	if now.Sub(c.idleSince)+busy.pause > busy.patience || waited > max(busy.patience, maxTurnAway) {
 		c.strikes = maxStrikes
 		return
 	}
-	backoff := firstBackoff << (2 * c.strikes)
-	c.retryAt = time.Now().Add(max(backoff/2+rand.N(backoff/2), passing.retryAfter))
-	c.strikes++
-	if errors.Is(err, errStalled) {
-		c.strikes++ // Each such try costs a whole timeout.
-	}
+	c.strikes = max(c.strikes, 1)
+	c.backOff(min(max(waited, firstBackoff), maxBusyBackoff))
+	c.retryAt = c.retryAt.Add(busy.pause)
 }
 
 // exhaustedError tells on one line how each mirror failed.
-type exhaustedError struct {
-	text   string
-	causes []error
-}
-
-func (e *exhaustedError) Error() string   { return e.text }
-func (e *exhaustedError) Unwrap() []error { return e.causes }
+type exhaustedError struct{ causedError }
 
 func (f failover) exhausted() error {
 	var texts []string
@@ -162,7 +212,7 @@ func (f failover) exhausted() error {
 			refused = append(refused, c.err)
 		}
 	}
-	err := &exhaustedError{text: textfile.Printable(strings.Join(texts, "; "))}
+	err := &exhaustedError{causedError{text: textfile.Printable(strings.Join(texts, "; "))}}
 	switch {
 	case len(refused) > 0:
 		err.causes = refused

@@ -1,6 +1,7 @@
 package fetch
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"crypto/tls"
@@ -15,10 +16,7 @@ import (
 	"time"
 )
 
-const (
-	maxRedirects  = 10
-	maxRetryAfter = 5 * time.Second
-)
+const maxRedirects = 10
 
 var (
 	errRedirect = errors.New("refused a redirect")
@@ -58,36 +56,86 @@ func checkRedirect(req *http.Request, via []*http.Request) error {
 	return nil
 }
 
-// send makes one request. The response's body is metered and watched for stalls.
+// send makes one request, when the host has room for it. The response's body is
+// metered and watched for stalls.
 func (s *shared) send(ctx context.Context, method string, m mirror, header http.Header) (*http.Response, error) {
+	slot, err := s.throttles.of(m.url.Host).acquire(ctx)
+	if err != nil {
+		return nil, err
+	}
 	s.requests.Add(1)
+	dog := startWatchdog(ctx, s.opts.StallTimeout, slot.release)
+	resp, err := s.http.Do(newRequest(dog.ctx, method, m, header))
+	if err != nil {
+		defer dog.Close()
+		return nil, explainFailure(err, dog)
+	}
+	dog.watch(resp.Body)
+	resp.Body = readCloser{meter{ctx, s, dog}, dog}
+	if isBusy(resp.StatusCode) {
+		defer dog.Close()
+		return nil, s.busy(resp, slot, dog)
+	}
+	var interrupt func()
+	if isResumable(resp) {
+		interrupt = dog.interrupt
+	}
+	slot.accepted(interrupt)
+	if resp.StatusCode >= http.StatusMultipleChoices {
+		// Reading a short explanation to its end keeps the connection usable.
+		explanation, _ := io.ReadAll(io.LimitReader(dog, maxExplanation))
+		resp.Body = readCloser{bytes.NewReader(explanation), dog}
+	}
+	return resp, nil
+}
+
+func newRequest(ctx context.Context, method string, m mirror, header http.Header) *http.Request {
 	target := *m.url
 	target.User = nil
-	dog := startWatchdog(ctx, s.opts.StallTimeout)
-	req := (&http.Request{Method: method, URL: &target, Header: header}).WithContext(dog.ctx)
+	m.bypassCaches(&target, header)
 	header.Set("User-Agent", "deltafs")
+	req := (&http.Request{Method: method, URL: &target, Header: header}).WithContext(ctx)
 	if user := m.url.User; user != nil {
 		password, _ := user.Password()
 		req.SetBasicAuth(user.Username(), password)
 	}
-	resp, err := s.http.Do(req)
-	if err != nil {
-		defer dog.Close()
-		if wrapper, ok := errors.AsType[*url.Error](err); ok {
-			err = wrapper.Err // The wrapper quotes the query.
-		}
-		if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok || errors.Is(err, errRedirect) {
-			return nil, err
-		}
-		return nil, dog.explain(err)
+	return req
+}
+
+// explainFailure says why a request got no answer, and whether another may.
+func explainFailure(err error, dog *watchdog) error {
+	if wrapper, ok := errors.AsType[*url.Error](err); ok {
+		err = wrapper.Err // The wrapper quotes the query.
 	}
-	dog.watch(resp.Body)
-	if resp.StatusCode >= http.StatusMultipleChoices {
-		// Reading a short explanation to its end keeps the connection usable.
-		_, _ = io.CopyN(io.Discard, dog, 4<<10)
+	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok || errors.Is(err, errRedirect) {
+		return err
 	}
-	resp.Body = readCloser{meter{ctx, s, dog}, dog}
-	return resp, nil
+	return dog.explain(err)
+}
+
+// busy slows the requests to a host that has refused one for now.
+func (s *shared) busy(answer *http.Response, slot *slot, body io.Reader) error {
+	err := fmt.Errorf("the server answered %d %s", answer.StatusCode, http.StatusText(answer.StatusCode))
+	busy := busyError{pause: retryAfter(answer.Header), patience: outagePatience}
+	if busy.pause > 0 {
+		err = fmt.Errorf("%w, and asks to be tried again in %v", err, busy.pause)
+		busy.patience = patienceInStalls * s.opts.StallTimeout
+	} else if answer.StatusCode == http.StatusTooManyRequests {
+		busy.patience = s.opts.StallTimeout
+	}
+	busy.passingError = passingError{err}
+	if busy.pause > busy.patience {
+		busy.load = slot.refused(0) // This call gives up; one that a user starts later may ask again.
+	} else {
+		busy.load = slot.refused(busy.pause)
+	}
+	_, _ = io.CopyN(io.Discard, body, maxExplanation)
+	return busy
+}
+
+func isResumable(answer *http.Response) bool {
+	return answer.Header.Get("Content-Encoding") == "" &&
+		(answer.StatusCode == http.StatusPartialContent || answer.Header.Get("Accept-Ranges") == "bytes")
 }
 
 // openRemote falls back on the whole file when a server rejects or garbles a range.
@@ -147,7 +195,7 @@ func interpret(answer *http.Response, m mirror, req request) (*response, error) 
 	case req.ranged() && (code == http.StatusBadRequest || code == http.StatusNotImplemented):
 		err = errBadRange
 	default:
-		err = statusError(answer)
+		err = statusError(answer, m)
 	}
 	if err == nil {
 		err = resp.decode(answer, m)
@@ -178,20 +226,4 @@ func (r *response) setRange(answer *http.Response, req request) error {
 func isPage(answer *http.Response, m mirror) bool {
 	return strings.HasPrefix(answer.Header.Get("Content-Type"), "text/html") &&
 		!strings.Contains(strings.ToLower(path.Ext(m.url.Path)), "htm")
-}
-
-func statusError(answer *http.Response) error {
-	code := answer.StatusCode
-	err := fmt.Errorf("the server answered %d %s", code, http.StatusText(code))
-	switch {
-	case code == http.StatusNotFound, code == http.StatusGone:
-		return ErrNotFound
-	case code == http.StatusForbidden && strings.HasPrefix(answer.Header.Get("Content-Type"), "application/xml"):
-		// Object stores that may not be listed deny access to what does not exist.
-		return fmt.Errorf("%w: %w", ErrNotFound, err)
-	case code >= http.StatusInternalServerError, code == http.StatusRequestTimeout, code == http.StatusTooManyRequests:
-		seconds, _ := strconv.ParseUint(answer.Header.Get("Retry-After"), 10, 16)
-		return passingError{err, min(time.Duration(seconds)*time.Second, maxRetryAfter)}
-	}
-	return err
 }

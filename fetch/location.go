@@ -20,6 +20,23 @@ type mirror struct {
 	url    *url.URL
 	path   string
 	health *health
+	bypass bypass
+	// detour is the value of the query that takes a request round caches.
+	detour string
+}
+
+func parseMirrors(locations []string) ([]mirror, error) {
+	if len(locations) == 0 {
+		return nil, errors.New("no mirror is given")
+	}
+	mirrors := make([]mirror, len(locations))
+	for i, location := range locations {
+		var err error
+		if mirrors[i], err = parseMirror(location); err != nil {
+			return nil, err
+		}
+	}
+	return mirrors, nil
 }
 
 func parseMirror(location string) (mirror, error) {

@@ -17,8 +17,9 @@ const (
 )
 
 var (
-	errShort   = badCopy{errors.New("the file is shorter than expected")}
-	errWebPage = fmt.Errorf("%w: the server sent an HTML page in place of the file", ErrNotFound)
+	errShort    = badCopy{errors.New("the file is shorter than expected")}
+	errTooLarge = errors.New("the file is larger than the limit")
+	errWebPage  = fmt.Errorf("%w: the server sent an HTML page in place of the file", ErrNotFound)
 )
 
 // request asks for the bytes of a file from start to just before end.
@@ -45,6 +46,14 @@ type response struct {
 	// page means that the body is labelled as HTML, though the name is not.
 	page bool
 }
+
+// identity tells copies of a file apart, as far as their server does.
+type identity struct {
+	validator string
+	size      int64
+}
+
+func (r *response) identity() identity { return identity{r.validator, r.size} }
 
 // open makes one try at one mirror.
 func (s *shared) open(ctx context.Context, m mirror, req request) (*response, error) {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"time"
 )
 
 const (
@@ -14,6 +15,8 @@ const (
 	minProgress = 64
 	// maxSkipped bounds what is read and dropped to keep a connection usable.
 	maxSkipped = 4 << 10
+	// maxRepeated bounds what is transferred again of a copy that looks like a bad one.
+	maxRepeated = 1 << 20
 )
 
 // stream reads part of a file, over as many requests and mirrors as it takes.
@@ -21,6 +24,7 @@ type stream struct {
 	ctx     context.Context
 	shared  *shared
 	mirrors failover
+	served  *tracker
 	// want.start is the position of the next byte to return.
 	want request
 	// size is what the file's size must be, and limit the most it may be.
@@ -39,14 +43,14 @@ type stream struct {
 
 func (c *Client) newStream(ctx context.Context, name string, want request) (*stream, error) {
 	return &stream{
-		ctx: ctx, shared: c.shared, mirrors: c.failover(name, want.ranged()),
+		ctx: ctx, shared: c.shared, mirrors: c.failover(name, want.ranged(), !want.index), served: c.served,
 		want: want, size: unknown, limit: math.MaxInt64,
 	}, checkName(name)
 }
 
 // Open streams length bytes of a file from off, or all the rest if length is
 // negative. A broken connection is resumed, on another mirror if need be. The
-// bytes are unchecked; to try each mirror's copy, use [Client.Mirrors].
+// bytes are unchecked; to try other copies, use [Client.UntilGood].
 func (c *Client) Open(ctx context.Context, name string, off, length int64) (io.ReadCloser, error) {
 	want := request{start: off, end: off + length}
 	if length < 0 {
@@ -76,7 +80,7 @@ func (s *stream) connect() error {
 		}
 		s.from, s.progress = from, 0
 		if s.resp, err = s.shared.open(s.ctx, from.mirror, s.want); err == nil {
-			s.at = s.resp.start
+			s.at, from.retryAt, from.busySince = s.resp.start, time.Time{}, time.Time{}
 			err = s.vet()
 		}
 		if err != nil {
@@ -99,18 +103,23 @@ func (s *stream) vet() error {
 		return s.tooLarge()
 	case size < max(s.want.start, s.want.end):
 		return errShort
+	case s.from.bypass == reload && s.from.err != nil && s.resp.end-s.resp.start > maxRepeated &&
+		s.resp.validator != "" && s.resp.identity() == s.from.rejected:
+		return s.from.err // The reload was ignored, or the origin's copy is bad: the detour tells.
 	}
 	return nil
 }
 
 func (s *stream) tooLarge() error {
-	return badCopyf("the file is larger than the limit of %d bytes", s.limit)
+	return badCopyf("%w of %d bytes", errTooLarge, s.limit)
 }
 
 // reject drops the present response, and counts err against its mirror.
 func (s *stream) reject(err error) {
 	if s.resp != nil && s.resp.page && errors.Is(err, ErrCorrupt) {
 		err = errWebPage
+	} else if s.resp != nil && errors.Is(err, ErrCorrupt) {
+		s.from.rejected = s.resp.identity()
 	}
 	s.drop()
 	if s.ctx.Err() == nil {
@@ -175,6 +184,7 @@ func (s *stream) readBody(p []byte) (int, error) {
 	n, err := s.resp.body.Read(p)
 	if n > 0 {
 		s.noteOrigin()
+		s.served.note(s.from.health)
 	}
 	s.at += int64(n)
 	s.want.start += int64(n)
@@ -186,7 +196,7 @@ func (s *stream) noteOrigin() {
 	if s.origin == nil {
 		s.origin, s.originFrom = s.resp, s.from
 	} else if s.origin != s.resp {
-		s.mixed = s.mixed || s.originFrom != s.from || s.origin.validator != s.resp.validator || s.origin.size != s.resp.size
+		s.mixed = s.mixed || s.originFrom != s.from || s.origin.identity() != s.resp.identity()
 	}
 }
 
@@ -208,11 +218,11 @@ func (s *stream) interrupted(err error) {
 	switch {
 	case ended && s.atFileEnd():
 		s.reject(errShort)
-	case (ended || broke) && s.progress >= minProgress && !errors.Is(err, errStalled):
+	case (ended || broke) && s.progress >= minProgress && !errors.Is(err, errStalled), errors.Is(err, errInterrupted):
 		s.from.strikes = 0 // The server capped the range, or the link is flaky but alive.
 		s.drop()
 	case ended:
-		s.reject(passingError{error: errors.New("the server's answer ended early")})
+		s.reject(passingError{errors.New("the server's answer ended early")})
 	default:
 		if s.progress >= copyBufferSize {
 			s.from.strikes = 0

@@ -11,7 +11,10 @@ import (
 // minRate, in bytes a second, tells a slow transfer from a trickle.
 const minRate = 256
 
-var errStalled = errors.New("the connection stalled")
+var (
+	errStalled     = errors.New("the connection stalled")
+	errInterrupted = errors.New("the transfer gave way to another")
+)
 
 // watchdog cancels a request that makes too little progress. Only time spent
 // waiting for the server counts, so a slow consumer or a rate limit cannot trip it.
@@ -21,13 +24,15 @@ type watchdog struct {
 	timer    *time.Timer
 	timeout  time.Duration
 	body     io.ReadCloser
+	done     func()
 	waited   time.Duration
 	received int
 }
 
-// startWatchdog returns a watchdog that is timing the wait for a response.
-func startWatchdog(ctx context.Context, timeout time.Duration) *watchdog {
-	w := &watchdog{timeout: timeout}
+// startWatchdog returns a watchdog that is timing the wait for a response. It
+// calls done, perhaps more than once, when the request no longer occupies the server.
+func startWatchdog(ctx context.Context, timeout time.Duration, done func()) *watchdog {
+	w := &watchdog{timeout: timeout, done: done}
 	w.ctx, w.cancel = context.WithCancelCause(ctx)
 	w.timer = time.AfterFunc(timeout, func() { w.cancel(errStalled) })
 	return w
@@ -49,6 +54,9 @@ func (w *watchdog) Read(p []byte) (int, error) {
 	if float64(w.received) >= minRate*w.timeout.Seconds() {
 		w.waited, w.received = 0, 0
 	}
+	if err != nil {
+		w.done()
+	}
 	if err != nil && !errors.Is(err, io.EOF) {
 		err = w.explain(fmt.Errorf("the connection broke: %w", err))
 	}
@@ -57,13 +65,20 @@ func (w *watchdog) Read(p []byte) (int, error) {
 
 // explain classifies a network error, and names a stall as the cause if it was.
 func (w *watchdog) explain(err error) error {
-	if errors.Is(context.Cause(w.ctx), errStalled) {
+	switch cause := context.Cause(w.ctx); {
+	case errors.Is(cause, errStalled):
 		err = fmt.Errorf("%w for %v", errStalled, w.timeout)
+	case errors.Is(cause, errInterrupted):
+		err = cause
 	}
-	return passingError{error: err}
+	return passingError{err}
 }
 
+// interrupt breaks off a transfer, which its stream then resumes.
+func (w *watchdog) interrupt() { w.cancel(errInterrupted) }
+
 func (w *watchdog) Close() error {
+	defer w.done()
 	defer w.cancel(nil)
 	w.timer.Stop()
 	if w.body == nil {

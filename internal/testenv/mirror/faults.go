@@ -27,6 +27,12 @@ type Faults struct {
 	Latency time.Duration
 	// Status replaces each answer with this error.
 	Status int
+	// RetryAfter is that header's value in such an error.
+	RetryAfter string
+	// MaxInFlight answers 503 to more requests at once, as nginx's limit_conn does.
+	MaxInFlight int
+	// ForbidMissing answers 403 for a missing file, as object stores do.
+	ForbidMissing bool
 	// RedirectTo sends clients to the same path below this URL.
 	RedirectTo string
 	// Password demands basic authentication, with any user.
@@ -70,6 +76,9 @@ func (f Faults) intercept(w http.ResponseWriter, r *http.Request) bool {
 	case f.Password != "" && password != f.Password:
 		w.WriteHeader(http.StatusUnauthorized)
 	case f.Status != 0:
+		if f.RetryAfter != "" {
+			w.Header().Set("Retry-After", f.RetryAfter)
+		}
 		w.WriteHeader(f.Status)
 	case f.RedirectTo != "":
 		http.Redirect(w, r, f.RedirectTo+r.URL.EscapedPath(), http.StatusFound)
@@ -86,9 +95,12 @@ func (f Faults) intercept(w http.ResponseWriter, r *http.Request) bool {
 }
 
 func (f Faults) notFound(w http.ResponseWriter, r *http.Request) {
-	if f.HTMLForMissing {
+	switch {
+	case f.HTMLForMissing:
 		writePage(w)
-	} else {
+	case f.ForbidMissing:
+		w.WriteHeader(http.StatusForbidden)
+	default:
 		http.NotFound(w, r)
 	}
 }

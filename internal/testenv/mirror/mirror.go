@@ -14,6 +14,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 )
 
@@ -34,8 +35,9 @@ type Server struct {
 	URL string
 	Dir string
 
-	server *httptest.Server
-	closed chan struct{}
+	server   *httptest.Server
+	closed   chan struct{}
+	inFlight atomic.Int64
 
 	mu     sync.Mutex
 	faults Faults
@@ -131,6 +133,14 @@ func (s *Server) admit(r *http.Request) (*Request, Faults) {
 func (s *Server) handle(w http.ResponseWriter, r *http.Request) {
 	entry, faults := s.admit(r)
 	out := &faultyWriter{ResponseWriter: w, server: s, request: r, entry: entry, faults: faults}
+	if faults.MaxInFlight > 0 {
+		if s.inFlight.Add(1) > int64(faults.MaxInFlight) {
+			s.inFlight.Add(-1)
+			out.WriteHeader(http.StatusServiceUnavailable)
+			return
+		}
+		defer s.inFlight.Add(-1)
+	}
 	if faults.Before != nil {
 		faults.Before(*entry)
 	}

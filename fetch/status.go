@@ -1,0 +1,66 @@
+package fetch
+
+import (
+	"encoding/xml"
+	"fmt"
+	"net/http"
+	"strings"
+
+	"github.com/deltafs/deltafs/internal/base/textfile"
+)
+
+// maxExplanation bounds what is read of an error's body.
+const maxExplanation = 4 << 10
+
+// storeError is how object stores explain a failure.
+type storeError struct {
+	XMLName xml.Name `xml:"Error"`
+	Code    string
+	Message string
+}
+
+// hidesAbsence reports whether a 403 may stand for a 404, as on every host that
+// does not let its directories be listed.
+func (e storeError) hidesAbsence() bool {
+	return e.Code == "" || e.Code == "AccessDenied" && !strings.Contains(e.Message, "expired")
+}
+
+// statusError says what an answer without the file means.
+func statusError(answer *http.Response, m mirror) error {
+	var stated storeError
+	_ = xml.NewDecoder(answer.Body).Decode(&stated) // Other hosts state nothing.
+	code := answer.StatusCode
+	err := fmt.Errorf("the server answered %d %s", code, http.StatusText(code))
+	if stated.Code != "" {
+		err = fmt.Errorf("%w (%.60s: %.200s)", err, textfile.Printable(stated.Code), textfile.Printable(stated.Message))
+	}
+	signed := m.url.RawQuery != ""
+	if signed && (code == http.StatusForbidden || code == http.StatusGone) {
+		err = fmt.Errorf("%w; if the URL is a signed one, it may have expired", err)
+	}
+	refusal := fmt.Errorf("%w: %w", ErrRefused, err)
+	switch {
+	case stated.Code == "NoSuchBucket":
+		return fmt.Errorf("the bucket does not exist: %w", err)
+	case code == http.StatusNotFound, code == http.StatusGone && !signed:
+		return ErrNotFound
+	case code == http.StatusGone, code == http.StatusForbidden && stated.hidesAbsence():
+		return &causedError{text: refusal.Error(), causes: []error{ErrRefused, ErrNotFound}}
+	case code == http.StatusUnauthorized:
+		return fmt.Errorf("%w; it wants a password or token, or another one", refusal)
+	case code == http.StatusForbidden, code == http.StatusProxyAuthRequired, strings.Contains(stated.Code, "Token"):
+		return refusal
+	case code >= http.StatusInternalServerError, code == http.StatusRequestTimeout:
+		return passingError{err}
+	}
+	return err
+}
+
+// causedError matches errors that its text does not quote.
+type causedError struct {
+	text   string
+	causes []error
+}
+
+func (e *causedError) Error() string   { return e.text }
+func (e *causedError) Unwrap() []error { return e.causes }

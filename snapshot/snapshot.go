@@ -9,7 +9,8 @@ package snapshot
 import "syscall"
 
 // Node names a file, directory or other object within one snapshot. Hard links
-// share a Node; nothing else does. It means nothing to another snapshot.
+// share a Node; nothing else does. It means nothing to another snapshot, but is
+// the same each time that one image is opened.
 type Node uint64
 
 // Mode is a Unix st_mode: a type and twelve permission bits.
@@ -54,6 +55,9 @@ type Entry struct {
 	Name string
 	Node Node
 	Type Mode
+	// Number is the node's inode number in its image, or zero if it has none. A
+	// mount makes st_ino from it, or else from Node.
+	Number uint32
 }
 
 // Xattr is an extended attribute. The name includes its namespace.
@@ -105,4 +109,11 @@ type Partial interface {
 	Complete() bool
 	// Present reports whether a regular file can be read without the network.
 	Present(file Node) bool
+}
+
+// HoleFinder is a snapshot that knows where the holes of its sparse files are.
+type HoleFinder interface {
+	// NextData returns the first stretch of a regular file, at or after off, that
+	// lies in no hole. It returns io.EOF when there is none.
+	NextData(file Node, off int64) (start, end int64, err error)
 }

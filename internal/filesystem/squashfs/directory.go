@@ -23,10 +23,12 @@ type listing struct {
 	remaining  int64
 	inRun      uint32
 	inodeBlock uint32
+	baseNumber uint32
 
-	name []byte
-	node snapshot.Node
-	kind uint16
+	name   []byte
+	node   snapshot.Node
+	number uint32
+	kind   uint16
 }
 
 func (l *listing) next() bool {
@@ -38,11 +40,12 @@ func (l *listing) next() bool {
 		if le.Uint32(header) >= maxHeaderEntries {
 			l.fail("a directory header counts too many entries")
 		}
-		l.inRun, l.inodeBlock = le.Uint32(header)+1, le.Uint32(header[4:])
+		l.inRun, l.inodeBlock, l.baseNumber = le.Uint32(header)+1, le.Uint32(header[4:]), le.Uint32(header[8:])
 		l.remaining -= dirHeaderSize
 	}
 	entry := l.take(dirEntrySize)
 	length := int(le.Uint16(entry[6:])) + 1
+	l.number = l.baseNumber + uint32(int16(le.Uint16(entry[2:])))
 	l.inRun--
 	l.remaining -= int64(dirEntrySize + length)
 	if l.remaining < 0 {
@@ -122,7 +125,7 @@ func (r *Reader) ReadDir(dir snapshot.Node) ([]snapshot.Entry, error) {
 	for len(entries) < count && l.next() {
 		names.Write(l.name)
 		name := names.String()[names.Len()-len(l.name):]
-		entries = append(entries, snapshot.Entry{Name: name, Node: l.node, Type: inodeTypes[(l.kind-1)%extendedTypes+1]})
+		entries = append(entries, snapshot.Entry{Name: name, Node: l.node, Type: inodeTypes[(l.kind-1)%extendedTypes+1], Number: l.number})
 	}
 	return entries, l.err
 }

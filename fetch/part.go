@@ -52,3 +52,21 @@ func (o oneCopy) Read(p []byte) (int, error) {
 	}
 	return n, err
 }
+
+// ReadChecked fills data with the next bytes of a part that [Client.OpenPart]
+// returned. Bytes that check rejects are asked for again, from other mirrors too.
+// While check runs, Validator is that of the copy that they came from.
+func (p *Part) ReadChecked(data []byte, check func(data []byte) error) error {
+	s := p.ReadCloser.(oneCopy).stream
+	err := s.readChecked(data, s.want.start, func(data []byte) error {
+		if s.mixed {
+			return errChanging
+		}
+		p.Validator = s.origin.validator
+		return check(data)
+	})
+	if err == nil {
+		s.mirrors.forgive(s.from)
+	}
+	return err
+}

@@ -1,6 +1,8 @@
 package format
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -10,6 +12,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/filesystem/container"
 )
 
 // Env is what a generation needs from the syncer, while it is built and while it
@@ -28,6 +31,15 @@ type Env struct {
 	// Completed reports that a lazy image has become complete. It does not block.
 	Completed func()
 	Shared    *Shared
+	// Choice says which SquashFS of an image file is served.
+	Choice container.Choice
+}
+
+// Report passes a failure to Trouble, unless the work was merely given up.
+func (e *Env) Report(err error) {
+	if !errors.Is(err, context.Canceled) {
+		e.Trouble(err, IsStale(err))
+	}
 }
 
 const scratchDir = "scratch"

@@ -13,7 +13,6 @@ import (
 	"io"
 
 	"github.com/klauspost/compress/gzip"
-	"github.com/klauspost/compress/zstd"
 	"github.com/mikelolasagasti/xz"
 )
 
@@ -32,9 +31,9 @@ const (
 const (
 	// magicSize is how many leading bytes detect needs.
 	magicSize = 6
-	// maxWindow bounds the memory that a file's header can claim. It admits
+	// MaxWindow bounds the memory that a file's header can claim. It admits
 	// xz -9 and zstd --long.
-	maxWindow = 128 << 20
+	MaxWindow = 128 << 20
 	// bufferSize is the unit of reading and writing.
 	bufferSize = 64 << 10
 )
@@ -111,15 +110,11 @@ func (r *Reader) start(source *bufio.Reader) (err error) {
 	case Gzip:
 		r.content, err = gzip.NewReader(source)
 	case XZ:
-		r.content, err = xz.NewReader(source, maxWindow)
+		r.content, err = xz.NewReader(source, MaxWindow)
 	case Bzip2:
 		r.content = bzip2.NewReader(source)
 	case Zstd:
-		decoder, err := zstd.NewReader(source, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxWindow))
-		if err != nil {
-			return err
-		}
-		r.content, r.release = decoder, decoder.Close
+		r.content, r.release, err = NewZstdReader(source)
 	default:
 		r.content = source
 	}
@@ -145,6 +140,7 @@ func (r *Reader) Read(p []byte) (int, error) {
 // Close frees the decoder. It leaves the underlying reader open.
 func (r *Reader) Close() error {
 	r.release()
+	r.release = func() {}
 	return nil
 }
 

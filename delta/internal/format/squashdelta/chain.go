@@ -1,7 +1,6 @@
 package squashdelta
 
 import (
-	"cmp"
 	"context"
 	"encoding/hex"
 	"errors"
@@ -11,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/search/graph"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/fetch"
 )
@@ -78,31 +78,20 @@ func (r *repository) agreesWith(version string, base format.Base, variant string
 // cheapest searches outwards from the bases, so it asks for the size of a delta only
 // once that can be reached for less than the best chain so far.
 func (p *planner) cheapest(ctx context.Context) (chain, bool) {
-	open, settled := map[string]chain{}, map[string]bool{}
-	for version, image := range p.bases {
-		open[version] = chain{base: image}
+	starts := slices.Sorted(maps.Keys(p.bases))
+	edges, found := graph.Graph[string, edge]{
+		Leaving: func(version string) []edge { return p.leaving[version] },
+		Target:  func(delta edge) string { return delta.to },
+		Cost:    func(delta edge) int64 { return p.size(ctx, delta, p.bases[starts[0]]) },
+	}.Cheapest(p.target, starts...)
+	if !found {
+		return chain{}, false
 	}
-	for len(open) > 0 {
-		version := slices.MinFunc(slices.Collect(maps.Keys(open)), func(a, b string) int {
-			return cmp.Or(cmp.Compare(open[a].cost, open[b].cost), cmp.Compare(a, b))
-		})
-		here := open[version]
-		if version == p.target {
-			return here, true
-		}
-		delete(open, version)
-		settled[version] = true
-		for _, delta := range p.leaving[version] {
-			if settled[delta.to] || p.bases[delta.to] != nil {
-				continue
-			}
-			size := p.size(ctx, delta, here.base)
-			if known, ok := open[delta.to]; size >= 0 && (!ok || here.cost+size < known.cost) {
-				open[delta.to] = chain{here.base, append(slices.Clip(here.edges), delta), here.cost + size}
-			}
-		}
+	c := chain{base: p.bases[edges[0].from], edges: edges}
+	for _, delta := range edges {
+		c.cost += p.sizes[delta.name]
 	}
-	return chain{}, false
+	return c, true
 }
 
 func (p *planner) size(ctx context.Context, delta edge, base *io.SectionReader) int64 {

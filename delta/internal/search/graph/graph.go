@@ -23,14 +23,38 @@ type step[N comparable, E any] struct {
 	hops, start int
 }
 
-// Search runs Dijkstra's algorithm. No cost may be negative. Of equal chains the
-// shorter wins, then the one from the earlier start.
+// Graph describes edges whose cost may be dear to learn.
+type Graph[N comparable, E any] struct {
+	Leaving func(N) []E
+	Target  func(E) N
+	// Cost is negative for an edge that cannot be used. It is asked only of edges
+	// that can be reached for less than the goal, and that lead somewhere new.
+	Cost func(E) int64
+}
+
+// Cheapest returns the cheapest chain from any start to goal, as [Search] chooses it.
+func (g Graph[N, E]) Cheapest(goal N, starts ...N) (chain []E, found bool) {
+	ways := g.explore(starts, func(node N) bool { return node == goal })
+	return ways.To(goal), ways.last[goal] != nil
+}
+
+// Search finds the way to every node. Of equal chains the shorter wins, then the
+// one from the earlier start.
 func Search[N comparable, E any](edges []E, describe func(E) (from, to N, cost int64), starts ...N) Ways[N, E] {
 	leaving := map[N][]E{}
 	for _, edge := range edges {
 		from, _, _ := describe(edge)
 		leaving[from] = append(leaving[from], edge)
 	}
+	return Graph[N, E]{
+		Leaving: func(node N) []E { return leaving[node] },
+		Target:  func(edge E) N { _, to, _ := describe(edge); return to },
+		Cost:    func(edge E) int64 { _, _, cost := describe(edge); return cost },
+	}.explore(starts, func(N) bool { return false })
+}
+
+// explore runs Dijkstra's algorithm until it reaches a goal.
+func (g Graph[N, E]) explore(starts []N, isGoal func(N) bool) Ways[N, E] {
 	var queue frontier[N, E]
 	for i, node := range starts {
 		heap.Push(&queue, &step[N, E]{node: node, start: i})
@@ -42,9 +66,17 @@ func Search[N comparable, E any](edges []E, describe func(E) (from, to N, cost i
 			continue
 		}
 		ways.last[at.node], ways.Reached = at, append(ways.Reached, at.node)
-		for _, edge := range leaving[at.node] {
-			_, to, cost := describe(edge)
-			heap.Push(&queue, &step[N, E]{at, edge, to, at.cost + cost, at.hops + 1, at.start})
+		if isGoal(at.node) {
+			break
+		}
+		for _, edge := range g.Leaving(at.node) {
+			to := g.Target(edge)
+			if ways.last[to] != nil || slices.Contains(starts, to) {
+				continue
+			}
+			if cost := g.Cost(edge); cost >= 0 {
+				heap.Push(&queue, &step[N, E]{at, edge, to, at.cost + cost, at.hops + 1, at.start})
+			}
 		}
 	}
 	return ways

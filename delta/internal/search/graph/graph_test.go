@@ -18,3 +18,20 @@ func TestSearchPrefersCheapThenShortThenTheEarlierStart(t *testing.T) {
 		t.Errorf("reached %s", got)
 	}
 }
+
+func TestCheapestAsksOnlyForCostsThatCanMatter(t *testing.T) {
+	leaving := map[byte]string{'a': "az1 ab1 ag- ax9", 'b': "ba1 bg2", 'x': "xg1", 'g': "gx1"}
+	var asked []string
+	g := Graph[byte, string]{
+		Leaving: func(node byte) []string { return strings.Fields(leaving[node]) },
+		Target:  func(e string) byte { return e[1] },
+		Cost:    func(e string) int64 { asked = append(asked, e); return int64(e[2]) - '0' },
+	}
+	chain, found := g.Cheapest('g', 'a', 'z')
+	if !found || strings.Join(chain, " ") != "ab1 bg2" || strings.Join(asked, " ") != "ab1 ag- ax9 bg2" {
+		t.Errorf("got %q, having asked about %q", chain, asked)
+	}
+	if _, found := g.Cheapest('y', 'a'); found {
+		t.Error("found a way where there is none")
+	}
+}

@@ -12,13 +12,15 @@ import (
 	"io"
 	"os"
 	"slices"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
 )
 
 // chunkSize is the unit in which a complete image is checked and repaired.
 const chunkSize = 32 << 10
 
-// ErrMismatch means that a whole image is not the one wanted.
-var ErrMismatch = errors.New("the file does not match its published hash")
+// ErrMismatch is [format.ErrMismatch].
+var ErrMismatch = format.ErrMismatch
 
 // digest hashes an image as a whole and chunk by chunk, in one pass. As a
 // hash.Hash it is the one that its spec gives.
@@ -34,7 +36,11 @@ type digest struct {
 func newDigest(spec Spec) *digest {
 	whole := sha512.New()
 	d := &digest{Hash: whole, want: spec.SHA512, sha512: whole, chunk: sha256.New()}
-	if spec.SHA512 == nil && spec.SHA1 != nil {
+	switch {
+	case spec.SHA512 != nil:
+	case spec.SHA256 != nil:
+		d.Hash, d.want = sha256.New(), spec.SHA256
+	case spec.SHA1 != nil:
 		d.Hash, d.want = sha1.New(), spec.SHA1
 	}
 	return d
@@ -85,7 +91,7 @@ func digestOf(ctx context.Context, spec Spec, image io.ReaderAt) (*digest, error
 		}
 	}
 	if spec.Size > 0 && d.size != spec.Size || d.want != nil && !bytes.Equal(d.Sum(nil), d.want) {
-		return nil, fmt.Errorf("%q: %w", spec.File, ErrMismatch)
+		return nil, fmt.Errorf("%q %w", spec.File, format.ErrMismatch)
 	}
 	return d, nil
 }

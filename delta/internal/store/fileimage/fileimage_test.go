@@ -101,14 +101,14 @@ func TestAdoptedImageIsSharedAndNamedByItsHash(t *testing.T) {
 func TestImageThatMatchesItsSlicesButNotItsHashNeverCompletes(t *testing.T) {
 	f := newFixture(t)
 	f.Spec.SHA512[0]++
-	if err := f.Stage(t.Context(), filepath.Join(f.server.Dir, f.Spec.File)); !errors.Is(err, ErrMismatch) {
+	if err := f.Stage(t.Context(), filepath.Join(f.server.Dir, f.Spec.File)); !errors.Is(err, format.ErrMismatch) {
 		t.Errorf("staging: %v", err)
 	}
 	_, err := f.StageLazy(t.Context(), f.slices)
 	testenv.Check(t, err)
 	image := f.open(t)
 	err = image.Prefetch(t.Context(), nil)
-	if have, total := image.Progress(); !errors.Is(err, ErrMismatch) || have == total {
+	if have, total := image.Progress(); !errors.Is(err, format.ErrMismatch) || have == total {
 		t.Errorf("%d of %d bytes, %v", have, total, err)
 	}
 }

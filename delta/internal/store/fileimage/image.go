@@ -3,7 +3,6 @@ package fileimage
 import (
 	"context"
 	"crypto/sha256"
-	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -16,11 +15,10 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/delta/internal/store/sparse"
-	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/base/textfile"
+	"github.com/deltafs/deltafs/internal/filesystem/container"
 	"github.com/deltafs/deltafs/snapshot"
-	"github.com/deltafs/deltafs/snapshot/image"
 )
 
 // Image is an open generation. It is also an io.ReaderAt over the image's bytes,
@@ -74,7 +72,7 @@ func Open(env *format.Env, gen cache.Generation) (format.Image, error) {
 
 func (i *Image) openTree(source io.ReaderAt, closer io.Closer) (err error) {
 	i.ReaderAt, i.closer = source, closer
-	if i.tree, err = image.Open(source, i.record.Size); err != nil {
+	if i.tree, err = container.Open(source, i.record.Size, i.env.Choice); err != nil {
 		_ = closer.Close()
 		return fmt.Errorf("%s: %w", textfile.Printable(i.record.File), err)
 	}
@@ -107,10 +105,7 @@ func (i *Image) openStored() error {
 		return err
 	}
 	config.OnComplete = i.noteFilled
-	config.OnTrouble = func(err error) {
-		stale := errors.Is(err, sparse.ErrMismatch) || errors.Is(err, fetch.ErrCorrupt) || errors.Is(err, fetch.ErrNotFound)
-		i.env.Trouble(err, stale)
-	}
+	config.OnTrouble = i.env.Report
 	if i.file, err = sparse.Open(config); err != nil {
 		return err
 	}
@@ -135,7 +130,7 @@ func (i *Image) sparseConfig() (config sparse.Config, err error) {
 		hashes, err := i.chunkHashes()
 		return sparse.Config{
 			Path: i.Path(), Size: rec.Size, ChunkSize: chunkSize, Hashes: hashes,
-			Origins: originsOf(i.env.Client, rec.Spec), Patience: i.env.Client.StallTimeout(),
+			Origin: originOf(i.env.Client, rec.Spec),
 		}, err
 	}
 	return config, fmt.Errorf("%s: unknown kind of image %q", i.dir.path(recordFile), rec.Kind)
@@ -174,13 +169,13 @@ func (i *Image) watch(ctx context.Context) {
 		if err := i.seal(ctx); err == nil {
 			i.env.Completed()
 		} else if ctx.Err() == nil {
-			i.env.Trouble(err, errors.Is(err, ErrMismatch))
+			i.env.Report(err)
 		}
 	}
 }
 
 // errDiscarded follows a failed check of an image that has no slice hashes.
-var errDiscarded = fmt.Errorf("%w, and has been discarded", ErrMismatch)
+var errDiscarded = fmt.Errorf("%w, and has been discarded", format.ErrMismatch)
 
 func (i *Image) seal(ctx context.Context) error {
 	i.sealing.Lock()
@@ -189,7 +184,7 @@ func (i *Image) seal(ctx context.Context) error {
 	case i.sealed.Load():
 		return nil
 	case i.record.Kind == kindRanged && i.file.Stored() == 0:
-		return fmt.Errorf("%q: %w", i.record.File, errDiscarded)
+		return fmt.Errorf("%q %w", i.record.File, errDiscarded)
 	}
 	err := i.dir.complete(ctx, i.record, i.file)
 	i.sealed.Store(err == nil)

@@ -9,12 +9,13 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/delta/internal/store/sparse"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/durable"
-	"github.com/deltafs/deltafs/snapshot/image"
+	"github.com/deltafs/deltafs/internal/filesystem/container"
 )
 
 const (
@@ -35,7 +36,7 @@ func (b *Builder) Assemble(ctx context.Context, slices *rolling.Table) (reused i
 func (b *Builder) StageLazy(ctx context.Context, slices *rolling.Table) (reused int64, err error) {
 	return b.buildPartial(ctx, slices, func(file *sparse.File) error {
 		defer context.AfterFunc(ctx, func() { _ = file.Close() })()
-		tree, err := image.Open(file, file.Size())
+		tree, err := container.Open(file, file.Size(), b.Choice)
 		if err == nil {
 			_, err = tree.ReadDir(tree.Root())
 		}
@@ -94,7 +95,10 @@ func (d directory) partialConfig(rec record, slices *rolling.Table, client *fetc
 	config := sparse.Config{
 		Path: d.image(), MapPath: d.path(presentFile), Size: rec.Size, ChunkSize: rec.ChunkSize,
 		Identity: fmt.Sprintf("%s %x %x %s", rec.Kind, rec.SHA512, rec.SHA1, rec.Validator),
-		Origins:  originsOf(client, rec.Spec), Patience: client.StallTimeout(),
+		Origin:   originOf(client, rec.Spec),
+	}
+	if rec.SHA256 != nil {
+		config.Identity += fmt.Sprintf(" %x", rec.SHA256)
 	}
 	if slices != nil {
 		config.Hashes = slices
@@ -118,7 +122,7 @@ func (d directory) keepPartial(rec record, slices *rolling.Table) error {
 // complete checks a filled image as a whole, and makes it an ordinary generation.
 func (d directory) complete(ctx context.Context, rec record, file *sparse.File) error {
 	digest, err := digestOf(ctx, rec.Spec, file)
-	if errors.Is(err, ErrMismatch) && rec.Kind == kindRanged {
+	if errors.Is(err, format.ErrMismatch) && rec.Kind == kindRanged {
 		file.Forget() // Nothing says which part is wrong.
 	}
 	if err != nil {
@@ -180,6 +184,6 @@ func eachStoredPart(path string, visit func(io.Reader) error) error {
 	}
 }
 
-func originsOf(client *fetch.Client, spec Spec) []sparse.Origin {
-	return sparse.Remote{Name: spec.File, Size: spec.Size, Validator: spec.Validator}.On(client)
+func originOf(client *fetch.Client, spec Spec) sparse.Origin {
+	return sparse.Remote{Client: client, Name: spec.File, Size: spec.Size, Validator: spec.Validator}
 }

@@ -35,7 +35,7 @@ const (
 	maxSize = 1 << 42
 )
 
-// Spec says which file is wanted. It is checked against the stronger hash that
+// Spec says which file is wanted. It is checked against the strongest hash that
 // is given; with none, the mirror is believed.
 type Spec struct {
 	// File is its name on the mirror.
@@ -43,6 +43,7 @@ type Spec struct {
 	// Size is zero if unknown, which a lazy image does not allow.
 	Size   int64  `json:"size"`
 	SHA512 []byte `json:"sha512,omitempty"`
+	SHA256 []byte `json:"sha256,omitempty"`
 	SHA1   []byte `json:"sha1,omitempty"`
 	// Validator, if set, must be that of every range that is fetched without a hash
 	// to check it.

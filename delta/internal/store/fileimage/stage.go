@@ -15,6 +15,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/filesystem/container"
 )
 
 const downloadFile = "download"
@@ -25,13 +26,14 @@ type Builder struct {
 	Dir    string
 	Client *fetch.Client
 	Spec   Spec
+	Choice container.Choice
 	// Olds are files that may hold slices of the wanted one, the likeliest first.
 	Olds []string
 }
 
 // For returns the builder of a job's generation.
 func For(job *format.Job, spec Spec) *Builder {
-	b := &Builder{Dir: job.Dir, Client: job.Client, Spec: spec}
+	b := &Builder{Dir: job.Dir, Client: job.Client, Spec: spec, Choice: job.Choice}
 	for _, base := range job.Bases {
 		if image, ok := base.Image.(*Image); ok {
 			b.Olds = append(b.Olds, image.Path())
@@ -44,7 +46,7 @@ func For(job *format.Job, spec Spec) *Builder {
 func (b *Builder) Path() string { return filepath.Join(b.Dir, cache.ImageFile) }
 
 // Stage checks the finished file at path, which is on the cache's filesystem, and
-// moves it into place. A wrong one gives ErrMismatch and stays where it is.
+// moves it into place. A wrong one gives format.ErrMismatch and stays where it is.
 func (b *Builder) Stage(ctx context.Context, path string) error {
 	digest, err := digestOfFile(ctx, b.Spec, path)
 	if err != nil {

@@ -1,5 +1,5 @@
 // Package sparse reads a local file of fixed-size chunks, and fetches those that
-// are missing or damaged from its origins.
+// are missing or damaged from its origin.
 //
 // No byte is served unchecked. A chunk from disk is compared with its strong hash
 // the first time a process reads it, and with a CRC-32C kept in memory after that.
@@ -16,7 +16,8 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
-	"time"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
 )
 
 const (
@@ -29,9 +30,8 @@ const (
 )
 
 var (
-	// ErrMismatch means that an origin sent bytes other than those wanted: its
-	// copy is corrupt, or has been replaced.
-	ErrMismatch = errors.New("the data does not match its hash")
+	// ErrMismatch is [format.ErrMismatch].
+	ErrMismatch = format.ErrMismatch
 	// ErrDamaged means that stored bytes have changed on disk.
 	ErrDamaged = errors.New("the stored data is damaged")
 )
@@ -39,14 +39,6 @@ var (
 // Hashes knows what each chunk must hold. It is used concurrently.
 type Hashes interface {
 	Matches(chunk int, data []byte) bool
-}
-
-// Origin is a remote copy of the file. Its String names it in errors.
-type Origin interface {
-	fmt.Stringer
-	// OpenRange starts reading length bytes at off. The body may end early. If the
-	// server sends the file from its start instead, whole is true.
-	OpenRange(ctx context.Context, off, length int64) (body io.ReadCloser, whole bool, err error)
 }
 
 // Config describes a file.
@@ -63,12 +55,10 @@ type Config struct {
 	MapPath string
 	// Identity names the content. A map saved for another identity is dropped.
 	Identity string
-	// Origins are tried in order, starting with the last that worked.
-	Origins []Origin
-	// Patience is how long an origin may stay silent. Zero means 20 seconds.
-	Patience time.Duration
-	// OnTrouble, if set, hears of damage on disk and of fetches that failed at every
-	// origin. OnComplete, if set, hears that the last missing chunk has arrived.
+	// Origin supplies what is missing. It may be nil.
+	Origin Origin
+	// OnTrouble, if set, hears of damage on disk and of fetches that failed.
+	// OnComplete, if set, hears that the last missing chunk has arrived.
 	// Neither may block or call Close.
 	OnTrouble  func(error)
 	OnComplete func()
@@ -95,9 +85,6 @@ func Open(config Config) (*File, error) {
 	if config.MapPath == "" && config.Hashes == nil {
 		return nil, fmt.Errorf("%s: neither hashes nor a map say what it should hold", config.Path)
 	}
-	if config.Patience == 0 {
-		config.Patience = 20 * time.Second
-	}
 	f := &File{config: config}
 	f.chunks = make([]atomic.Uint64, f.chunksIn(config.Size))
 	f.buffers.New = func() any {
@@ -111,7 +98,7 @@ func Open(config Config) (*File, error) {
 	if err := open(); err != nil {
 		return nil, err
 	}
-	f.init(len(config.Origins))
+	f.init()
 	return f, nil
 }
 

@@ -101,6 +101,13 @@ func (l *link) observe(latency time.Duration, bytes int64, elapsed time.Duration
 	}
 }
 
+// longestRequest bounds one request for readers, and so the wait of those whose bytes
+// come last in it.
+func (l *link) longestRequest() int64 {
+	const least, most, duration = 512 << 10, 8 << 20, 250 * time.Millisecond
+	return min(max(int64(l.rate*duration.Seconds()), least), most)
+}
+
 // surroundings counts a miss and returns what to fetch for it. The caller holds
 // the lock.
 func (f *File) surroundings(read span) span {

@@ -2,16 +2,22 @@ package sparse
 
 import (
 	"context"
-	"fmt"
+	"errors"
 	"io/fs"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/fetch"
 )
 
 const (
-	// nearby is how far behind a transfer's head a reader still waits its turn.
-	// Further back, it makes a request of its own.
+	// nearby is how far behind the head of a filling transfer, which may be of any
+	// length, a reader still waits its turn. Further back, it makes a request of its
+	// own. Other transfers are short and are always waited for, since whatever is
+	// asked for twice is sent twice.
 	nearby = 256 << 10
 	// fillRequests is how many requests Fill keeps going.
 	fillRequests = 6
@@ -24,9 +30,11 @@ type transfer struct {
 	span         // start moves on as chunks arrive.
 	whole   bool // Whether the origin is sending the entire file.
 	filling bool // Whether it gives way to readers who wait for other transfers.
+	began   time.Time
 	waiters int
 	moved   chan struct{} // Closed and replaced at each step that somebody waits for.
 	done    chan struct{}
+	ended   bool
 	err     error // Final once done is closed.
 }
 
@@ -35,25 +43,25 @@ type fetcher struct {
 	closed  context.Context
 	cancel  context.CancelFunc
 	running sync.WaitGroup
-	origins []originState
+	// probe admits one request at a time until ranges are known to work, since each
+	// might bring the whole file.
+	probe  chan struct{}
+	ranged atomic.Bool
 
 	mu        sync.Mutex
 	transfers []*transfer
-	preferred int           // The origin that worked last.
 	waiting   int           // The readers that wait for any transfer.
 	idle      chan struct{} // Closed when waiting falls to zero.
 	burst     burst
 	link      link
-	failure   error
+	failure   error // Of the latest request that no mirror answered.
+	failedAt  time.Time
 	holdOff   time.Time // Until then, misses fail with failure.
 }
 
-func (f *fetcher) init(origins int) {
+func (f *fetcher) init() {
 	f.closed, f.cancel = context.WithCancel(context.Background())
-	f.origins = make([]originState, origins)
-	for i := range f.origins {
-		f.origins[i].probe = make(chan struct{}, 1)
-	}
+	f.probe = make(chan struct{}, 1)
 }
 
 func (f *fetcher) stop() {
@@ -101,12 +109,19 @@ func (f *File) wait(read span) error {
 			if err := f.refusal(); err != nil {
 				return err
 			}
-			t = f.start(f.closed, f.runFrom(read.start, read.end, func(chunk int) bool { return !f.HasChunk(chunk) }))
+			t = f.start(f.closed, f.runFrom(read.start, read.end, func(chunk int) bool { return !f.HasChunk(chunk) && f.bringing(chunk) == nil }))
 		}
-		if err := f.await(t, read.start); err != nil && !f.HasChunk(read.start) {
-			return err
+		f.await(t, read.start)
+		if t.failedFor(read.start) && !f.HasChunk(read.start) {
+			return t.err
 		}
 	}
+}
+
+// failedFor reports whether the transfer has failed in a way that another request
+// for a chunk would too. A bad chunk says nothing of those after it.
+func (t *transfer) failedFor(chunk int) bool {
+	return t.err != nil && (chunk == t.start || !errors.Is(t.err, format.ErrMismatch))
 }
 
 // request starts the transfers that a read calls for. The caller holds the lock.
@@ -133,7 +148,8 @@ func (f *File) startRuns(wanted span) {
 		if wanted.start = f.nextUnclaimed(wanted); wanted.start == wanted.end {
 			return
 		}
-		f.start(f.closed, f.runFrom(wanted.start, wanted.end, f.unclaimed))
+		limit := min(wanted.end, wanted.start+f.chunksIn(f.link.longestRequest()))
+		f.start(f.closed, f.runFrom(wanted.start, limit, f.unclaimed))
 	}
 }
 
@@ -149,33 +165,17 @@ func (f *File) refusal() error {
 }
 
 // await releases the lock until a transfer has passed a chunk or has ended.
-func (f *File) await(t *transfer, chunk int) error {
+func (f *File) await(t *transfer, chunk int) {
 	if t.waiters++; t.waiters == 1 {
 		t.step() // It may be giving way to other readers.
 	}
-	defer func() { t.waiters-- }()
-	// Silence ends a transfer by itself. This limit is for a trickle.
-	limit := f.config.Patience * time.Duration(len(f.origins)+2)
-	timer := time.NewTimer(limit)
-	defer timer.Stop()
-	for !f.HasChunk(chunk) {
+	for !t.ended && t.holds(chunk) && !f.HasChunk(chunk) {
 		moved := t.moved
 		f.mu.Unlock()
-		select {
-		case <-moved:
-			timer.Reset(limit)
-			f.mu.Lock()
-		case <-t.done:
-			f.mu.Lock()
-			return t.err
-		case <-timer.C:
-			err := fmt.Errorf("%s: the data at offset %d has not arrived within %v", f.config.Path, f.offset(chunk), limit)
-			f.trouble(err)
-			f.mu.Lock()
-			return err
-		}
+		<-moved
+		f.mu.Lock()
 	}
-	return nil
+	t.waiters--
 }
 
 func (t *transfer) step() {
@@ -186,7 +186,7 @@ func (t *transfer) step() {
 // bringing returns a transfer worth waiting for, or nil.
 func (f *File) bringing(chunk int) *transfer {
 	for _, t := range f.transfers {
-		if t.holds(chunk) && (t.whole || f.length(span{t.start, chunk}) <= nearby) {
+		if t.holds(chunk) && (t.whole || !t.filling || f.length(span{t.start, chunk}) <= nearby) {
 			return t
 		}
 	}
@@ -216,29 +216,36 @@ func (f *File) runFrom(start, limit int, belongs func(chunk int) bool) span {
 
 // start begins a transfer. The caller holds the lock, and the file is not closed.
 func (f *File) start(ctx context.Context, s span) *transfer {
-	t := &transfer{span: s, moved: make(chan struct{}), done: make(chan struct{})}
+	t := &transfer{span: s, began: time.Now(), moved: make(chan struct{}), done: make(chan struct{})}
 	f.transfers = append(f.transfers, t)
 	f.running.Go(func() {
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
 		defer context.AfterFunc(f.closed, cancel)()
-		began := time.Now()
-		silent, err := f.run(ctx, t, s)
+		err := f.run(ctx, t, s)
 		if ctx.Err() != nil {
 			err = nil // Those who still want the chunks ask again.
 		}
 		if err != nil {
+			f.noteFailure(t, err)
 			f.trouble(err)
 		}
 		f.mu.Lock()
 		defer f.mu.Unlock()
-		if err != nil && silent {
-			// The kernel repeats a failed read. That must not double the wait.
-			f.failure, f.holdOff = err, time.Now().Add(min(time.Since(began)/4, maxHoldOff))
-		}
-		t.err = err
+		t.ended, t.err = true, err
 		f.transfers = slices.DeleteFunc(f.transfers, func(other *transfer) bool { return other == t })
+		t.step()
 		close(t.done)
 	})
 	return t
+}
+
+// noteFailure has misses fail at once for a moment if no mirror answers. The kernel
+// repeats a failed read, which must not double the wait.
+func (f *File) noteFailure(t *transfer, err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if now := time.Now(); errors.Is(err, fetch.ErrUnavailable) && !f.failedAt.After(t.began) {
+		f.failure, f.failedAt, f.holdOff = err, now, now.Add(min(now.Sub(t.began)/4, maxHoldOff))
+	}
 }

@@ -9,7 +9,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -17,6 +16,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
@@ -40,13 +41,10 @@ type fakeOrigin struct {
 	latency      time.Duration
 	perRead      time.Duration // The delay before each 8 KiB.
 	ignoresRange bool
-	capAt        int64
 	down         atomic.Bool
 
 	requests, sent atomic.Int64
 }
-
-func (*fakeOrigin) String() string { return "fake" }
 
 func sleep(ctx context.Context, d time.Duration) error {
 	select {
@@ -56,38 +54,39 @@ func sleep(ctx context.Context, d time.Duration) error {
 	return ctx.Err()
 }
 
-type readerFunc func([]byte) (int, error)
+type fakeBody struct {
+	io.Closer
+	ctx    context.Context
+	origin *fakeOrigin
+	rest   []byte
+}
 
-func (f readerFunc) Read(p []byte) (int, error) { return f(p) }
-
-func (o *fakeOrigin) OpenRange(ctx context.Context, off, length int64) (io.ReadCloser, bool, error) {
-	o.requests.Add(1)
-	if o.down.Load() {
-		return nil, false, errors.New("connection refused")
+func (b *fakeBody) ReadChecked(data []byte, check func([]byte) error) error {
+	if err := sleep(b.ctx, b.origin.perRead); err != nil {
+		return err
 	}
+	b.rest = b.rest[copy(data, b.rest):]
+	b.origin.sent.Add(int64(len(data)))
+	return check(data)
+}
+
+func (o *fakeOrigin) OpenRange(ctx context.Context, off, length int64) (Body, bool, error) {
+	o.requests.Add(1)
 	if err := sleep(ctx, o.latency); err != nil {
 		return nil, false, err
+	}
+	if o.down.Load() {
+		return nil, false, fetch.ErrUnavailable
 	}
 	if o.ignoresRange {
 		off, length = 0, int64(len(o.data))
 	}
-	if o.capAt > 0 {
-		length = min(length, o.capAt)
-	}
-	body := bytes.NewReader(o.data[off : off+length])
-	return io.NopCloser(readerFunc(func(p []byte) (int, error) {
-		if err := sleep(ctx, o.perRead); err != nil {
-			return 0, err
-		}
-		n, err := body.Read(p[:min(len(p), chunkSize)])
-		o.sent.Add(int64(n))
-		return n, err
-	})), o.ignoresRange, nil
+	return &fakeBody{io.NopCloser(nil), ctx, o, o.data[off : off+length]}, o.ignoresRange, nil
 }
 
-func lazyConfig(t testing.TB, data content, origins ...Origin) Config {
+func lazyConfig(t testing.TB, data content, origin Origin) Config {
 	path := filepath.Join(t.TempDir(), "image")
-	return Config{Path: path, MapPath: path + ".map", Size: int64(len(data)), ChunkSize: chunkSize, Hashes: data, Origins: origins}
+	return Config{Path: path, MapPath: path + ".map", Size: int64(len(data)), ChunkSize: chunkSize, Hashes: data, Origin: origin}
 }
 
 func open(t testing.TB, config Config) *File {
@@ -187,51 +186,59 @@ func TestServerThatIgnoresRangeCostsOneDownload(t *testing.T) {
 	})
 }
 
-func TestCappedRanges(t *testing.T) {
-	simulate(t, 20*chunkSize, func(t *testing.T, data content, origin *fakeOrigin) {
-		origin.capAt = 2*chunkSize + 5
-		expect(t, open(t, lazyConfig(t, data, origin)), data, 0, len(data))
-	})
-}
-
-func TestBadChunkComesFromTheNextOriginOrNotAtAll(t *testing.T) {
-	simulate(t, 10*chunkSize, func(t *testing.T, data content, good *fakeOrigin) {
-		bad := &fakeOrigin{data: slices.Clone(data)}
-		bad.data[4*chunkSize]++
-		expect(t, open(t, lazyConfig(t, data, bad, good)), data, 0, len(data))
-		if good.sent.Load() != chunkSize {
-			t.Errorf("the second origin sent %d bytes", good.sent.Load())
-		}
-
+func TestBadChunkFailsItsOwnReadersOnly(t *testing.T) {
+	simulate(t, 10*chunkSize, func(t *testing.T, data content, origin *fakeOrigin) {
+		origin.data = slices.Clone(data)
+		origin.data[4*chunkSize]++
 		var trouble error
-		config := lazyConfig(t, data, bad)
+		config := lazyConfig(t, data, origin)
 		config.OnTrouble = func(err error) { trouble = err }
 		f := open(t, config)
-		if _, err := f.ReadAt(make([]byte, len(data)), 0); !errors.Is(err, ErrMismatch) || !errors.Is(trouble, ErrMismatch) {
+		var bystander sync.WaitGroup
+		bystander.Go(func() {
+			time.Sleep(time.Millisecond)
+			expect(t, f, data, 5*chunkSize, chunkSize)
+		})
+		if _, err := f.ReadAt(make([]byte, len(data)), 0); !errors.Is(err, format.ErrMismatch) || !errors.Is(trouble, format.ErrMismatch) || f.HasChunk(4) {
 			t.Errorf("got %v, reported %v", err, trouble)
 		}
-		expect(t, f, data, 5*chunkSize, chunkSize)
+		bystander.Wait()
 	})
 }
 
-func TestOfflineReadsWhatIsPresentAndFailsInTime(t *testing.T) {
+func TestOfflineReadsWhatIsPresentAndWaitsOnce(t *testing.T) {
 	simulate(t, 1<<20, func(t *testing.T, data content, origin *fakeOrigin) {
-		f := open(t, lazyConfig(t, data, origin))
-		expect(t, f, data, 0, 10)
-		origin.latency = time.Hour
+		config := lazyConfig(t, data, origin)
+		expect(t, open(t, config), data, 0, 10)
+		f := open(t, config)
+		origin.latency = 20 * time.Second
+		origin.down.Store(true)
 		began := time.Now()
-		for range 2 {
-			if _, err := f.ReadAt(make([]byte, 1), 500000); err == nil || !strings.Contains(err.Error(), "no data for 20s") {
-				t.Errorf("got %v", err)
-			}
+		var readers sync.WaitGroup
+		for reader := range int64(3) {
+			readers.Go(func() {
+				for range 2 {
+					if _, err := f.ReadAt(make([]byte, 1), (1+reader)*200000); !errors.Is(err, fetch.ErrUnavailable) {
+						t.Errorf("got %v", err)
+					}
+				}
+			})
 		}
-		if waited := time.Since(began); waited != 20*time.Second {
-			t.Errorf("two reads waited %v", waited)
+		readers.Wait()
+		if waited := time.Since(began); waited != origin.latency {
+			t.Errorf("the reads waited %v", waited)
 		}
 		expect(t, f, data, 10, 10)
-		origin.latency = 0
+		origin.down.Store(false)
 		time.Sleep(maxHoldOff)
 		expect(t, f, data, 500000, 10)
+	})
+}
+
+func TestReaderWaitsAsLongAsItsOrigin(t *testing.T) {
+	simulate(t, 1<<20, func(t *testing.T, data content, origin *fakeOrigin) {
+		origin.latency, origin.perRead = time.Hour, time.Hour
+		expect(t, open(t, lazyConfig(t, data, origin)), data, 0, 2*chunkSize)
 	})
 }
 
@@ -333,7 +340,7 @@ func TestCloseEndsWaitingReads(t *testing.T) {
 
 func TestParallelRandomReads(t *testing.T) {
 	data := noise(1, 4<<20)
-	f := open(t, lazyConfig(t, data, &fakeOrigin{data: data, capAt: 100000}))
+	f := open(t, lazyConfig(t, data, &fakeOrigin{data: data}))
 	var readers sync.WaitGroup
 	for seed := range uint64(8) {
 		readers.Go(func() {

@@ -6,6 +6,7 @@ import (
 	"io"
 	"slices"
 
+	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
 )
 
@@ -127,7 +128,7 @@ func (img *Image) readBlockwise(file File, buf []byte, off int64) error {
 	// Packing a larger file would hold the reader up, and is left to the timer.
 	if p.Complete() && file.Size < resumeSize {
 		if err := img.fetch(img.ctx, file); err != nil {
-			img.report(err)
+			img.env.Report(err)
 		}
 	}
 	return nil
@@ -144,7 +145,7 @@ func (img *Image) fetchBlockwise(ctx context.Context, file File) error {
 		err = img.store.Put(file.Content, io.NewSectionReader(p, 0, file.Size))
 	}
 	// Blocks that all match and a file that does not: a reused block was a collision.
-	collided := errors.Is(err, ErrMismatch)
+	collided := errors.Is(err, format.ErrMismatch)
 	img.store.releasePart(p, err == nil || collided)
 	if collided {
 		return img.fetcher.Fetch(ctx, img.store, file)
@@ -162,7 +163,7 @@ func (img *Image) packFilledParts() {
 	img.store.partsMu.Unlock()
 	for _, p := range parts {
 		if err := img.fetch(img.ctx, p.file); err != nil {
-			img.report(err)
+			img.env.Report(err)
 		}
 	}
 }

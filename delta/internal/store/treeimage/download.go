@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 
+	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
@@ -21,7 +22,7 @@ func (s *Store) Download(ctx context.Context, client *fetch.Client, name string,
 		return s.downloadResumable(ctx, client, name, c)
 	}
 	err := s.stream(ctx, client, name, c)
-	if mirrors := client.Mirrors(); errors.Is(err, ErrMismatch) && len(mirrors) > 1 {
+	if mirrors := client.Mirrors(); errors.Is(err, format.ErrMismatch) && len(mirrors) > 1 {
 		for _, mirror := range mirrors {
 			if s.stream(ctx, mirror, name, c) == nil {
 				return nil
@@ -38,11 +39,11 @@ func (s *Store) stream(ctx context.Context, client *fetch.Client, name string, c
 	}
 	defer body.Close()
 	var start opening
-	if err = s.Put(c, io.TeeReader(body, &start)); !errors.Is(err, ErrMismatch) {
+	if err = s.Put(c, io.TeeReader(body, &start)); !errors.Is(err, format.ErrMismatch) {
 		return err
 	}
 	if textfile.IsHTML(start) {
-		return fmt.Errorf("%s %w: the server sent an HTML page", client.URL(name), ErrMismatch)
+		return fmt.Errorf("%s %w: the server sent an HTML page", client.URL(name), format.ErrMismatch)
 	}
 	return fmt.Errorf("%s %w", client.URL(name), err)
 }

@@ -8,8 +8,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/deltafs/deltafs/delta/internal/store/sparse"
-	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/delta/internal/format"
 )
 
 const (
@@ -23,7 +22,7 @@ const (
 type Fetcher interface {
 	// Fetch puts the file's content into the store, and may read and put other
 	// content on the way. It is called for several files at once, and must fail
-	// within a bounded time when no mirror answers. An error that matches ErrMismatch,
+	// within a bounded time when no mirror answers. An error that matches format.ErrMismatch,
 	// fetch.ErrCorrupt or fetch.ErrNotFound means that the mirror has moved on, and
 	// starts a sync.
 	Fetch(ctx context.Context, store *Store, file File) error
@@ -46,7 +45,7 @@ func (img *Image) readMissing(file File, p []byte, off int64, cause error) error
 	img.waiting.Add(1)
 	defer img.waiting.Add(-1)
 	if err := img.fetchAndRead(file, p, off); err != nil {
-		img.report(err)
+		img.env.Report(err)
 		// The cause is flattened, or a file that the mirror lacks would look like a missing name.
 		return errors.New(err.Error())
 	}
@@ -65,18 +64,6 @@ func (img *Image) fetchAndRead(file File, p []byte, off int64) error {
 		return err
 	}
 	return img.store.read(file.key(), file.Size, p, off)
-}
-
-// isStale reports whether err shows that the mirrors no longer hold this generation.
-func isStale(err error) bool {
-	return errors.Is(err, ErrMismatch) || errors.Is(err, sparse.ErrMismatch) ||
-		errors.Is(err, fetch.ErrNotFound) || errors.Is(err, fetch.ErrCorrupt)
-}
-
-func (img *Image) report(err error) {
-	if !errors.Is(err, context.Canceled) {
-		img.env.Trouble(err, isStale(err))
-	}
 }
 
 // fetch brings a file into the store. Callers that want the same content share one fetch.
@@ -149,8 +136,8 @@ func (img *Image) Prefetch(ctx context.Context, paths []string) error {
 	defer cancel()
 	defer context.AfterFunc(img.ctx, cancel)()
 	if _, err := img.fetchBelow(ctx, paths); err != nil {
-		if isStale(err) {
-			img.report(err)
+		if format.IsStale(err) {
+			img.env.Report(err)
 		}
 		return err
 	}

@@ -127,7 +127,7 @@ func (img *Image) findOrOpenPart(file File, info *blockInfo) (*part, error) {
 	f, err := sparse.Open(sparse.Config{
 		Path: s.partPath(k, blocksSuffix), MapPath: s.partPath(k, mapSuffix),
 		Size: file.Size, ChunkSize: info.table.BlockSize, Hashes: &info.table,
-		Identity: hex.EncodeToString(file.blocks.key[:]), Origins: sparse.Origins(img.env.Client, file.Path),
+		Identity: hex.EncodeToString(file.blocks.key[:]), Origin: sparse.Remote{Client: img.env.Client, Name: file.Path},
 	})
 	if err != nil {
 		return nil, err

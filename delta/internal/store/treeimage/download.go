@@ -21,15 +21,13 @@ func (s *Store) Download(ctx context.Context, client *fetch.Client, name string,
 	if c.Size >= resumeSize && c.Hash.algorithm != None {
 		return s.downloadResumable(ctx, client, name, c)
 	}
-	err := s.stream(ctx, client, name, c)
-	if mirrors := client.Mirrors(); errors.Is(err, format.ErrMismatch) && len(mirrors) > 1 {
-		for _, mirror := range mirrors {
-			if s.stream(ctx, mirror, name, c) == nil {
-				return nil
-			}
+	return client.UntilGood(ctx, func(from *fetch.Client) error {
+		err := s.stream(ctx, from, name, c)
+		if errors.Is(err, format.ErrMismatch) {
+			return fetch.BadCopy(err)
 		}
-	}
-	return err
+		return err
+	})
 }
 
 func (s *Store) stream(ctx context.Context, client *fetch.Client, name string, c Content) error {

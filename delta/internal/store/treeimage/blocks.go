@@ -141,11 +141,12 @@ func (img *Image) fetchBlockwise(ctx context.Context, file File) error {
 		return err
 	}
 	stored := p.Stored()
+	collided := false
 	if err = p.Fill(ctx); err == nil {
 		err = img.store.Put(file.Content, io.NewSectionReader(p, 0, file.Size))
+		// Blocks that all match and a file that does not: a reused block was a collision.
+		collided = errors.Is(err, format.ErrMismatch)
 	}
-	// Blocks that all match and a file that does not: a reused block was a collision.
-	collided := errors.Is(err, format.ErrMismatch)
 	img.store.releasePart(p, err == nil || collided)
 	if collided {
 		return img.fetcher.Fetch(ctx, img.store, file)

@@ -3,11 +3,18 @@ package sparse
 import "time"
 
 const (
+	// Guesses may add freeGuesses bytes, and then as many as readers have asked for.
+	// That limit is lifted for a scan: a reader that has gone through scanRun bytes in
+	// order, or readers who have asked for one part in scanShare of the file.
+	freeGuesses = 256 << 10
+	scanRun     = 4 << 20
+	scanShare   = 4
+
 	// A reader that has gone through sequentialRun bytes in order is followed by a
-	// window of windowGrowth times what it has read, up to maxWindow.
-	sequentialRun = 192 << 10
-	windowGrowth  = 8
-	maxWindow     = 32 << 20
+	// window of windowGrowth times what it has read, up to windowRequests requests.
+	sequentialRun  = 192 << 10
+	windowGrowth   = 4
+	windowRequests = 4
 	// runGap is how much a reader may skip and still count as sequential.
 	runGap = 32 << 10
 
@@ -21,7 +28,7 @@ const (
 	burstPause = time.Second
 	// distantLatency is that of an origin where requests cost more than bytes do.
 	distantLatency = 15 * time.Millisecond
-	// usualSurroundings is their limit, unless the link carries more in a round trip.
+	// usualSurroundings is their limit, except in a scan over a link that carries more.
 	usualSurroundings = 512 << 10
 	// minSample is the smallest reply whose speed means anything.
 	minSample = 64 << 10
@@ -42,36 +49,58 @@ var (
 // markDemanded notes a read, and reports whether it is the first of some chunk.
 func (f *File) markDemanded(s span) (first bool) {
 	for chunk := s.start; chunk < s.end; chunk++ {
-		if f.state(chunk)&demanded == 0 {
+		if state := f.state(chunk); state&demanded == 0 {
 			f.chunks[chunk].Or(uint64(demanded))
 			first = true
+			// What an earlier process stored says nothing of this one's guesses.
+			if state&(stored|checked) != stored {
+				f.asked.Add(int64(f.config.ChunkSize))
+			}
 		}
 	}
 	return first
 }
 
-// window returns what to read ahead of a read. It is judged by the chunks before
-// that read, so any number of sequential readers each get their own.
-func (f *File) window(read span) span {
-	run, gap := 0, 0
-	limit, maxGap := f.chunksIn(maxWindow/windowGrowth), runGap/f.config.ChunkSize
-	for chunk := read.start - 1; chunk >= 0 && run < limit && gap <= maxGap; chunk-- {
+// runBefore counts the chunks that were read in order up to a read. Being judged by
+// the file alone, any number of sequential readers each have their own.
+func (f *File) runBefore(read span) (run int) {
+	limit, maxGap := f.chunksIn(scanRun), runGap/f.config.ChunkSize
+	for chunk, gap := read.start-1, 0; chunk >= 0 && run < limit && gap <= maxGap; chunk-- {
 		if f.state(chunk)&demanded != 0 {
 			run, gap = run+1, 0
 		} else {
 			gap++
 		}
 	}
-	if run < max(2, f.chunksIn(sequentialRun)) {
-		return span{read.end, read.end}
-	}
-	return span{read.end, min(len(f.chunks), read.end+run*windowGrowth)}
+	return run
 }
 
-// dueWindow is like window, but empty until half of it is neither here nor on its
-// way, so that requests stay large. The caller holds the lock.
-func (f *File) dueWindow(read span) span {
-	window := f.window(read)
+// plan returns what a read calls for, and how many chunks of that may be guesses.
+// The caller holds the lock.
+func (f *File) plan(read span) (wanted span, guesses int) {
+	wanted, run := read, f.runBefore(read)
+	scanning := run >= f.chunksIn(scanRun) || f.asked.Load() >= max(f.config.Size/scanShare, sequentialRun)
+	longest := windowRequests * f.link.longestRequest()
+	credit := 2*f.asked.Load() + freeGuesses - f.requested
+	if scanning {
+		credit = longest
+	}
+	if f.nextUnclaimed(read) < read.end {
+		wanted, credit = f.surroundings(read, scanning), max(credit, f.leastFetch())
+	}
+	guesses = int(max(credit, 0)) / f.config.ChunkSize
+	if run >= max(2, f.chunksIn(sequentialRun)) {
+		wanted.end = max(wanted.end, f.dueWindow(read, min(run*windowGrowth, f.chunksIn(longest)), guesses).end)
+	}
+	return wanted, guesses
+}
+
+func (f *File) leastFetch() int64 { return min(f.config.Size/leastFetchShare, maxLeastFetch) }
+
+// dueWindow returns the chunks to read ahead of a read. It is empty until half of
+// them are neither here nor on their way, so that requests stay large.
+func (f *File) dueWindow(read span, chunks, guesses int) span {
+	window := f.affordable(span{read.end, min(len(f.chunks), read.end+chunks)}, 1, &guesses)
 	for chunk := window.start; chunk < (window.start+window.end+1)/2; chunk++ {
 		if f.unclaimed(chunk) {
 			return window
@@ -110,7 +139,7 @@ func (l *link) longestRequest() int64 {
 
 // surroundings counts a miss and returns what to fetch for it. The caller holds
 // the lock.
-func (f *File) surroundings(read span) span {
+func (f *File) surroundings(read span, scanning bool) span {
 	if time.Since(f.burst.last) > burstPause {
 		f.burst.misses = 0
 	}
@@ -118,10 +147,13 @@ func (f *File) surroundings(read span) span {
 	f.burst.last = time.Now()
 	growth, limit := nearGrowth, int64(usualSurroundings)
 	if f.link.latency >= distantLatency {
-		// Bytes that take no longer than the requests they may save are worth the risk.
-		growth, limit = distantGrowth, max(limit, min(int64(2*f.link.rate*f.link.latency.Seconds()), maxWindow))
+		growth = distantGrowth
+		if scanning {
+			// Bytes that take no longer than the requests they may save are worth the risk.
+			limit = max(limit, int64(2*f.link.rate*f.link.latency.Seconds()))
+		}
 	}
-	before, after := 0, int(min(f.config.Size/leastFetchShare, maxLeastFetch))/f.config.ChunkSize
+	before, after := 0, int(f.leastFetch())/f.config.ChunkSize
 	if later := f.burst.misses - growth.exactMisses; later > 0 {
 		before = int(min(growth.first<<min((later-1)*growth.doublings, 16), limit)/2) / f.config.ChunkSize
 		after = max(after, before)

@@ -47,11 +47,13 @@ type fetcher struct {
 	// might bring the whole file.
 	probe  chan struct{}
 	ranged atomic.Bool
+	asked  atomic.Int64 // The bytes that readers have wanted and that had to be fetched.
 
 	mu        sync.Mutex
 	transfers []*transfer
 	waiting   int           // The readers that wait for any transfer.
 	idle      chan struct{} // Closed when waiting falls to zero.
+	requested int64         // The bytes requested for readers, guesses included.
 	burst     burst
 	link      link
 	failure   error // Of the latest request that no mirror answered.
@@ -129,17 +131,34 @@ func (f *File) request(read span) {
 	if f.refusal() != nil {
 		return
 	}
-	wanted := read
-	if f.nextUnclaimed(read) < read.end {
-		wanted = f.surroundings(read)
+	wanted, guesses := f.plan(read)
+	ahead := f.affordable(span{read.end, wanted.end}, 1, &guesses)
+	behind := f.affordable(span{wanted.start, read.start}, -1, &guesses)
+	if f.length(behind) <= maxLeastFetch {
+		f.startRuns(span{behind.start, ahead.end})
+		return
 	}
-	wanted.end = max(wanted.end, f.dueWindow(read).end)
-	if f.length(span{wanted.start, read.start}) > maxLeastFetch {
-		// The reader is not to wait for what lies before its bytes.
-		defer f.startRuns(span{wanted.start, read.start})
-		wanted.start = read.start
+	// The reader is not to wait for what lies before its bytes.
+	f.startRuns(span{read.start, ahead.end})
+	f.startRuns(behind)
+}
+
+// affordable returns the start of s, or with a negative step its end, that holds no
+// more unclaimed chunks than there are guesses left, and takes those.
+func (f *File) affordable(s span, step int, guesses *int) span {
+	chunk := s.start
+	if step < 0 {
+		chunk = s.end - 1
 	}
-	f.startRuns(wanted)
+	for ; s.holds(chunk) && *guesses > 0; chunk += step {
+		if f.unclaimed(chunk) {
+			*guesses--
+		}
+	}
+	if step < 0 {
+		return span{chunk + 1, s.end}
+	}
+	return span{s.start, chunk}
 }
 
 // startRuns starts transfers for the first few runs that nothing is bringing.
@@ -149,7 +168,7 @@ func (f *File) startRuns(wanted span) {
 			return
 		}
 		limit := min(wanted.end, wanted.start+f.chunksIn(f.link.longestRequest()))
-		f.start(f.closed, f.runFrom(wanted.start, limit, f.unclaimed))
+		f.requested += f.length(f.start(f.closed, f.runFrom(wanted.start, limit, f.unclaimed)).span)
 	}
 }
 

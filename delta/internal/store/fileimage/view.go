@@ -2,6 +2,7 @@ package fileimage
 
 import (
 	"context"
+	"math"
 	"slices"
 
 	"github.com/deltafs/deltafs/delta/internal/store/sparse"
@@ -26,6 +27,7 @@ type view struct {
 var _ interface {
 	snapshot.Partial
 	snapshot.Fingerprinter
+	snapshot.HoleFinder
 } = (*view)(nil)
 
 func (v *view) Complete() bool { return v.file.Complete() }
@@ -43,6 +45,13 @@ func (v *view) Fingerprint(node snapshot.Node) (snapshot.Fingerprint, bool) {
 		return tree.Fingerprint(node)
 	}
 	return snapshot.Fingerprint{}, false
+}
+
+func (v *view) NextData(file snapshot.Node, off int64) (start, end int64, err error) {
+	if tree, ok := v.Snapshot.(snapshot.HoleFinder); ok {
+		return tree.NextData(file, off)
+	}
+	return off, math.MaxInt64, nil
 }
 
 func rangesOf(tree snapshot.Snapshot, file snapshot.Node) ([]sparse.Range, error) {

@@ -6,7 +6,6 @@ import (
 	"io"
 	"slices"
 
-	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
 )
 
@@ -145,7 +144,7 @@ func (img *Image) fetchBlockwise(ctx context.Context, file File) error {
 	if err = p.Fill(ctx); err == nil {
 		err = img.store.Put(file.Content, io.NewSectionReader(p, 0, file.Size))
 		// Blocks that all match and a file that does not: a reused block was a collision.
-		collided = errors.Is(err, format.ErrMismatch)
+		collided = errors.Is(err, ErrMismatch)
 	}
 	img.store.releasePart(p, err == nil || collided)
 	if collided {

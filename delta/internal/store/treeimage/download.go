@@ -7,7 +7,6 @@ import (
 	"io"
 	"os"
 
-	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
@@ -23,7 +22,7 @@ func (s *Store) Download(ctx context.Context, client *fetch.Client, name string,
 	}
 	return client.UntilGood(ctx, func(from *fetch.Client) error {
 		err := s.stream(ctx, from, name, c)
-		if errors.Is(err, format.ErrMismatch) {
+		if errors.Is(err, ErrMismatch) {
 			return fetch.BadCopy(err)
 		}
 		return err
@@ -37,11 +36,11 @@ func (s *Store) stream(ctx context.Context, client *fetch.Client, name string, c
 	}
 	defer body.Close()
 	var start opening
-	if err = s.Put(c, io.TeeReader(body, &start)); !errors.Is(err, format.ErrMismatch) {
+	if err = s.Put(c, io.TeeReader(body, &start)); !errors.Is(err, ErrMismatch) {
 		return err
 	}
 	if textfile.IsHTML(start) {
-		return fmt.Errorf("%s %w: the server sent an HTML page", client.URL(name), format.ErrMismatch)
+		return fmt.Errorf("%s %w: the server sent an HTML page", client.URL(name), ErrMismatch)
 	}
 	return fmt.Errorf("%s %w", client.URL(name), err)
 }

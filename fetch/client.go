@@ -19,7 +19,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"net/http"
+	"os"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -55,6 +55,12 @@ type Options struct {
 	// Progress follows Download and ReadRanges. The total is -1 while unknown.
 	// Calls for different files can be simultaneous.
 	Progress func(name string, done, total int64)
+	// CAFile holds certificate authorities, in PEM or DER, that are trusted beside
+	// the system's, for every host.
+	CAFile      string
+	Credentials Credentials
+	// Getenv supplies the variables that choose proxies. The default is os.Getenv.
+	Getenv func(name string) string
 }
 
 // Client reads files from one or more mirrors. It is safe for concurrent use.
@@ -91,13 +97,13 @@ func (c *Client) only(m mirror) *Client {
 
 // shared is what a Client and those derived from it have in common.
 type shared struct {
-	opts      Options
-	http      *http.Client
-	limiter   *rate.Limiter
-	indexes   indexCache
-	throttles throttles
-	fetched   atomic.Int64
-	requests  atomic.Int64
+	opts        Options
+	connections connections
+	limiter     *rate.Limiter
+	indexes     indexCache
+	throttles   throttles
+	fetched     atomic.Int64
+	requests    atomic.Int64
 }
 
 // New returns a client for directories given as http, https or file URLs or as
@@ -108,7 +114,16 @@ func New(locations []string, opts Options) (*Client, error) {
 		return nil, err
 	}
 	opts.StallTimeout = cmp.Or(max(opts.StallTimeout, 0), defaultStallTimeout)
-	c := &Client{shared: &shared{opts: opts, http: newHTTPClient()}, mirrors: mirrors, served: new(tracker)}
+	if opts.Getenv == nil {
+		opts.Getenv = os.Getenv
+	}
+	if err := opts.Credentials.check(mirrors[0]); err != nil {
+		return nil, err
+	}
+	for i, m := range mirrors {
+		mirrors[i].private = opts.Credentials != Credentials{} && m.url != nil && sameOrigin(m.url, mirrors[0].url)
+	}
+	c := &Client{shared: &shared{opts: opts}, mirrors: mirrors, served: new(tracker)}
 	if opts.LimitRate > 0 {
 		c.shared.limiter = rate.NewLimiter(rate.Limit(opts.LimitRate), int(min(opts.LimitRate/8+1, copyBufferSize)))
 	}
@@ -201,7 +216,7 @@ func (c *Client) Fetched() int64 { return c.shared.fetched.Load() }
 func (c *Client) Requests() int64 { return c.shared.requests.Load() }
 
 // Close releases idle connections. The client stays usable.
-func (c *Client) Close() { c.shared.http.CloseIdleConnections() }
+func (c *Client) Close() { c.shared.connections.closeIdle() }
 
 func (s *shared) progress(name string, done, total int64) {
 	if s.opts.Progress != nil {

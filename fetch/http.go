@@ -5,56 +5,19 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"net/url"
 	"path"
 	"strconv"
 	"strings"
-	"time"
 )
 
-const maxRedirects = 10
-
-var (
-	errRedirect = errors.New("refused a redirect")
-	errBadRange = errors.New("the server's answer to a range request is unusable")
-)
-
-func newHTTPClient() *http.Client {
-	return &http.Client{
-		CheckRedirect: checkRedirect,
-		Transport: &http.Transport{
-			Proxy:                  http.ProxyFromEnvironment,
-			ForceAttemptHTTP2:      true,
-			HTTP2:                  &http.HTTP2Config{SendPingTimeout: 15 * time.Second},
-			DisableCompression:     true,
-			MaxIdleConnsPerHost:    32,
-			IdleConnTimeout:        time.Minute,
-			TLSHandshakeTimeout:    defaultStallTimeout,
-			MaxResponseHeaderBytes: 256 << 10,
-		},
-	}
-}
-
-// checkRedirect is stricter than net/http, which passes credentials on to other
-// ports and to subdomains, and the query to anyone as the referrer.
-func checkRedirect(req *http.Request, via []*http.Request) error {
-	first := via[0].URL
-	switch {
-	case len(via) > maxRedirects:
-		return fmt.Errorf("%w after %d others", errRedirect, maxRedirects)
-	case req.URL.Scheme != "https" && (req.URL.Scheme != "http" || first.Scheme == "https"):
-		return fmt.Errorf("%w from %s to %s", errRedirect, first.Scheme, Redact(req.URL.String()))
-	}
-	req.Header.Del("Referer")
-	if !strings.EqualFold(req.URL.Host, first.Host) {
-		req.Header.Del("Authorization")
-	}
-	return nil
-}
+var errBadRange = errors.New("the server's answer to a range request is unusable")
 
 // send makes one request, when the host has room for it. The response's body is
 // metered and watched for stalls.
@@ -65,7 +28,7 @@ func (s *shared) send(ctx context.Context, method string, m mirror, header http.
 	}
 	s.requests.Add(1)
 	dog := startWatchdog(ctx, s.opts.StallTimeout, slot.release)
-	resp, err := s.http.Do(newRequest(dog.ctx, method, m, header))
+	resp, err := route{s, m}.do(newRequest(dog.ctx, method, m, header))
 	if err != nil {
 		defer dog.Close()
 		return nil, explainFailure(err, dog)
@@ -107,7 +70,14 @@ func explainFailure(err error, dog *watchdog) error {
 	if wrapper, ok := errors.AsType[*url.Error](err); ok {
 		err = wrapper.Err // The wrapper quotes the query.
 	}
-	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok || errors.Is(err, errRedirect) {
+	if _, unknown := errors.AsType[x509.UnknownAuthorityError](err); unknown {
+		return fmt.Errorf("%w; if the mirror has an authority of its own, give its CA file", err)
+	}
+	if alert, ok := errors.AsType[*net.OpError](err); ok && alert.Op == "remote error" && strings.Contains(alert.Err.Error(), "certificate") {
+		return fmt.Errorf("%w: %w; %s", ErrRefused, alert, wantsCertificate)
+	}
+	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
+	if _, local := errors.AsType[setupError](err); local || untrusted || errors.Is(err, errRedirect) {
 		return err
 	}
 	return dog.explain(err)

@@ -20,7 +20,9 @@ type mirror struct {
 	url    *url.URL
 	path   string
 	health *health
-	bypass bypass
+	// private means that the mirror is to be given [Options.Credentials].
+	private bool
+	bypass  bypass
 	// detour is the value of the query that takes a request round caches.
 	detour string
 }

@@ -1,16 +1,21 @@
 package fetch
 
 import (
+	"bytes"
 	"encoding/xml"
 	"fmt"
+	"io"
 	"net/http"
 	"strings"
 
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
 
-// maxExplanation bounds what is read of an error's body.
-const maxExplanation = 4 << 10
+const (
+	// maxExplanation bounds what is read of an error's body.
+	maxExplanation   = 4 << 10
+	wantsCertificate = "it wants a client certificate, or another one"
+)
 
 // storeError is how object stores explain a failure.
 type storeError struct {
@@ -28,7 +33,8 @@ func (e storeError) hidesAbsence() bool {
 // statusError says what an answer without the file means.
 func statusError(answer *http.Response, m mirror) error {
 	var stated storeError
-	_ = xml.NewDecoder(answer.Body).Decode(&stated) // Other hosts state nothing.
+	explanation, _ := io.ReadAll(io.LimitReader(answer.Body, maxExplanation))
+	_ = xml.Unmarshal(explanation, &stated) // Other hosts state nothing.
 	code := answer.StatusCode
 	err := fmt.Errorf("the server answered %d %s", code, http.StatusText(code))
 	if stated.Code != "" {
@@ -48,6 +54,8 @@ func statusError(answer *http.Response, m mirror) error {
 		return &causedError{text: refusal.Error(), causes: []error{ErrRefused, ErrNotFound}}
 	case code == http.StatusUnauthorized:
 		return fmt.Errorf("%w; it wants a password or token, or another one", refusal)
+	case code == http.StatusBadRequest && bytes.Contains(explanation, []byte("SSL certificate")): // As nginx puts it.
+		return fmt.Errorf("%w; %s", refusal, wantsCertificate)
 	case code == http.StatusForbidden, code == http.StatusProxyAuthRequired, strings.Contains(stated.Code, "Token"):
 		return refusal
 	case code >= http.StatusInternalServerError, code == http.StatusRequestTimeout:

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
 	"path/filepath"
 
 	"github.com/spf13/cobra"
@@ -122,14 +121,12 @@ func (p *mountPlan) useRepo(repo portage.Repo) error {
 	return p.expandMirrors()
 }
 
-// expandMirrors replaces a mirror:// source, and takes over Portage's proxies.
+// expandMirrors replaces a mirror:// source, and takes over Portage's proxies and authorities.
 func (p *mountPlan) expandMirrors() error {
-	// A broken make.conf matters only where it holds the mirrors.
-	proxies, _ := p.portage.Proxies()
-	for name, value := range proxies {
-		_ = os.Setenv(name, value)
-	}
 	c := &p.config
+	// A broken make.conf matters only where it holds the mirrors.
+	c.Env, _ = p.portage.Environment()
+	c.CAFile = cmp.Or(c.CAFile, c.Env["SSL_CERT_FILE"])
 	if !portage.IsMirrorURI(c.Source) {
 		return nil
 	}

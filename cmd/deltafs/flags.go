@@ -29,6 +29,16 @@ func addSourceFlags(flags *pflag.FlagSet, c *daemon.Config) {
 	flags.Var((*rate)(&c.LimitRate), "limit-rate", "fetch at most this many bytes a second, such as 500k or 2M")
 	flags.Var((*duration)(&c.StallTimeout), "stall-timeout", "give up on a server that is silent for this long (default 30s)")
 	flags.StringVar((*string)(&c.Rebuild), "rebuild", "auto", "`WHEN` to rebuild an image from a mirror with no deltas: auto, always or never")
+	addAccessFlags(flags, c)
+}
+
+// addAccessFlags adds the flags for a private mirror.
+func addAccessFlags(flags *pflag.FlagSet, c *daemon.Config) {
+	flags.StringVar(&c.CAFile, "ca-file", "", "also trust the certificate authorities in `FILE`")
+	flags.StringVar(&c.Credentials.CertFile, "client-cert", "", "show the source the client certificate in `FILE`")
+	flags.StringVar(&c.Credentials.KeyFile, "client-key", "", "the certificate's key is in `FILE` (default: with the certificate)")
+	flags.StringVar(&c.Credentials.PasswordFile, "password-file", "", "send the source the USER:PASSWORD in `FILE`")
+	flags.StringVar(&c.Credentials.TokenFile, "token-file", "", "send the source the bearer token in `FILE`")
 }
 
 // addMountFlags adds the flags of mount.

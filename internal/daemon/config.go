@@ -1,15 +1,20 @@
 package daemon
 
 import (
+	"cmp"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"os"
 	"os/user"
 	"path"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fetch"
@@ -40,6 +45,10 @@ type Config struct {
 	// LimitRate is in bytes a second.
 	LimitRate    int64
 	StallTimeout time.Duration
+	CAFile       string
+	Credentials  fetch.Credentials
+	// Env stands in for variables that the environment lacks, such as Portage's proxies.
+	Env map[string]string
 	// Interval is the time between background syncs; zero means none.
 	Interval time.Duration
 	// OnSwitch is a shell command to run after each switch.
@@ -53,16 +62,28 @@ func (c Config) SyncerOptions() delta.Options {
 	return delta.Options{
 		Source: c.Source, Mirrors: c.Mirrors, Cache: c.Cache, Keyring: c.Keyring, NoVerify: c.NoVerify,
 		Format: c.Format, Name: c.Name, Lazy: c.Lazy || c.Prefetch, Keep: c.Keep, MaxAge: c.MaxAge, Rebuild: c.Rebuild,
-		Fetch: fetch.Options{LimitRate: c.LimitRate, StallTimeout: c.StallTimeout},
+		Fetch: fetch.Options{
+			LimitRate: c.LimitRate, StallTimeout: c.StallTimeout, CAFile: c.CAFile, Credentials: c.Credentials,
+			Getenv: func(name string) string { return cmp.Or(os.Getenv(name), c.Env[name]) },
+		},
 	}
+}
+
+// locations returns the fields that name what a daemon reads, by path or URL.
+func (c *Config) locations() []*string {
+	secrets := &c.Credentials
+	fields := []*string{&c.Source, &c.Cache, &c.Keyring, &c.CAFile, &secrets.CertFile, &secrets.KeyFile, &secrets.PasswordFile, &secrets.TokenFile}
+	for i := range c.Mirrors {
+		fields = append(fields, &c.Mirrors[i])
+	}
+	return fields
 }
 
 // WithAbsolutePaths returns c fit for a process with another working directory.
 func (c Config) WithAbsolutePaths() Config {
-	c.Source, c.Keyring, c.Cache = absolute(c.Source), absolute(c.Keyring), absolute(c.Cache)
-	c.Mirrors = append([]string(nil), c.Mirrors...)
-	for i, mirror := range c.Mirrors {
-		c.Mirrors[i] = absolute(mirror)
+	c.Mirrors = slices.Clone(c.Mirrors)
+	for _, location := range c.locations() {
+		*location = absolute(*location)
 	}
 	if c.Dir != "" {
 		c.Dir = mounttable.Canonical(c.Dir)
@@ -84,8 +105,8 @@ func (c Config) Resolved() (Config, error) {
 
 // checkDir refuses a mount that would hide from the daemon what it reads.
 func (c Config) checkDir() error {
-	for _, needed := range append([]string{c.Source, c.Cache, c.Keyring}, c.Mirrors...) {
-		needed = strings.TrimPrefix(needed, "file://")
+	for _, location := range c.locations() {
+		needed := strings.TrimPrefix(*location, "file://")
 		if c.Dir != "" && filepath.IsAbs(needed) && strings.HasPrefix(mounttable.Canonical(needed)+"/", c.Dir+"/") {
 			return fmt.Errorf("%w: the mount on %s would hide %s, which it needs", delta.ErrOptions, c.Dir, needed)
 		}
@@ -108,10 +129,17 @@ var unsafeCharacters = regexp.MustCompile(`[^A-Za-z0-9._+-]`)
 // plainWord returns text with nothing that a shell or a path gives a meaning to.
 func plainWord(text string) string { return unsafeCharacters.ReplaceAllString(text, "_") }
 
+const systemCaches = "/var/cache"
+
+// ownsSystemCaches is false for the root of a user namespace, who is someone else to the disk.
+func ownsSystemCaches() bool {
+	return os.Geteuid() == 0 && !errors.Is(unix.Access(systemCaches, unix.W_OK), unix.EACCES)
+}
+
 // DefaultCache returns this user's cache directory for a source.
 func DefaultCache(source string) (string, error) {
-	root := "/var/cache"
-	if os.Geteuid() != 0 {
+	root := systemCaches
+	if !ownsSystemCaches() {
 		var err error
 		if root, err = os.UserCacheDir(); err != nil {
 			account, err := user.Current()

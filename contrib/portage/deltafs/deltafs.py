@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 
@@ -13,6 +14,8 @@ from portage.util import writemsg_level
 # Every build asks for the version, so a stuck daemon must not hold it up.
 _STATUS_TIMEOUT = 10
 _FAILED = (1, False)
+# cron's PATH lacks the first two, where make install puts the command.
+_USUAL_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
 
 class DeltafsSync(SyncBase):
@@ -26,6 +29,7 @@ class DeltafsSync(SyncBase):
 
     def __init__(self) -> None:
         super().__init__("deltafs", "sys-fs/deltafs")
+        self.bin_command = self.bin_command or _find_command()
 
     def sync(self, **kwargs) -> tuple[int, bool]:
         """Return (exit code, whether the tree changed), once the new tree is visible."""
@@ -37,10 +41,13 @@ class DeltafsSync(SyncBase):
         mounts = self._status() is None
         if mounts and self._run("mount").returncode != os.EX_OK:
             return _FAILED
+        # Portage reads its settings at each sync, and after an upgrade runs the new code.
+        if not mounts and self._run("reload").returncode != os.EX_OK:
+            writemsg_level("!!! syncing with the settings that the mount started with\n", noiselevel=-1)
         result = self._run("sync", "--json")
         # A mirror past max-age is an error, and has a report as well.
-        report = json.loads(result.stdout) if result.stdout else None
-        if report is None:
+        report = json.loads(result.stdout) if result.stdout else {}
+        if not report.get("version"):
             return result.returncode or 1, mounts
         writemsg_level(f">>> {_describe(report, mounts)}\n")
         return result.returncode, mounts or report["changed"]
@@ -72,6 +79,13 @@ class DeltafsSync(SyncBase):
             stderr=sys.__stdout__,  # as in Portage's own modules, to spare cron a mail
             check=False,
         )
+
+
+def _find_command() -> str | None:
+    """Look where PATH does not: in the usual places, and behind mount(8)'s link."""
+    helper = shutil.which("mount.deltafs", path=_USUAL_PATH)
+    beside = [os.path.dirname(os.path.realpath(helper))] if helper else []
+    return shutil.which("deltafs", path=os.pathsep.join([*beside, _USUAL_PATH]))
 
 
 def _describe(report: dict, mounted: bool) -> str:

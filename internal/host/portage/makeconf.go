@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -21,9 +22,14 @@ type makeConf struct {
 	depth     int
 }
 
+// variables reads Portage's files in its order, in which the last wins.
 func (s System) variables() (map[string]string, error) {
 	c := makeConf{variables: map[string]string{"PORTAGE_CONFIGROOT": s.root("PORTAGE_CONFIGROOT")}}
-	for _, path := range []string{filepath.Join(s.Shipped, "make.globals"), s.etc("make.conf"), s.etc("portage/make.conf")} {
+	// What a user did not write must not keep a mount from starting.
+	for _, path := range slices.Concat([]string{filepath.Join(s.root("ROOT"), "etc/profile.env"), filepath.Join(s.Shipped, "make.globals")}, s.profileDefaults()) {
+		_ = c.each(path, 0, c.parse)
+	}
+	for _, path := range []string{s.etc("make.conf"), s.etc("portage/make.conf")} {
 		if err := c.each(path, 0, c.parse); err != nil {
 			return nil, err
 		}

@@ -67,14 +67,19 @@ func (s System) namedMirrors(name string) (bases []string, err error) {
 	return bases, err
 }
 
-// Proxies returns the proxy variables that make.conf sets and the environment does not.
-func (s System) Proxies() (map[string]string, error) {
+// downloadVariables are those that Portage's downloads obey, in either case.
+var downloadVariables = []string{"http_proxy", "https_proxy", "no_proxy", "ssl_cert_file"}
+
+// Environment returns the variables for downloads that Portage's files set and the
+// environment does not. At boot and under cron, it has none of them.
+func (s System) Environment() (map[string]string, error) {
 	variables, err := s.variables()
-	proxies := map[string]string{}
-	for _, name := range []string{"http_proxy", "https_proxy", "no_proxy"} {
-		if variables[name] != "" && s.Getenv(name)+s.Getenv(strings.ToUpper(name)) == "" {
-			proxies[name] = variables[name]
+	env := map[string]string{}
+	for _, lower := range downloadVariables {
+		upper := strings.ToUpper(lower)
+		if value := cmp.Or(variables[lower], variables[upper]); value != "" && s.Getenv(lower)+s.Getenv(upper) == "" {
+			env[upper] = value
 		}
 	}
-	return proxies, err
+	return env, err
 }

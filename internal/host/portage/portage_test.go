@@ -19,7 +19,7 @@ func system(t *testing.T, files, env map[string]string) System {
 	for name, text := range files {
 		testenv.WriteFile(t, filepath.Join(root, "etc/portage", strings.Replace(name, "@", "../../shipped/", 1)), []byte(text))
 	}
-	variables := map[string]string{"PORTAGE_CONFIGROOT": root}
+	variables := map[string]string{"PORTAGE_CONFIGROOT": root, "ROOT": root}
 	maps.Copy(variables, env)
 	return System{Shipped: filepath.Join(root, "shipped"), Getenv: func(name string) string { return variables[name] }}
 }
@@ -38,7 +38,7 @@ func TestFilesMergeInPortagesOrder(t *testing.T) {
 	link := filepath.Join(t.TempDir(), "link")
 	testenv.Check(t, os.Symlink("/var/db/repos/gentoo/", link))
 	repo, err := s.RepoAt(link)
-	if want := (Repo{"gentoo", "/var/db/repos/gentoo", "deltafs", "first", "/key", ""}); repo != want {
+	if want := (Repo{Name: "gentoo", Location: "/var/db/repos/gentoo", SyncType: "deltafs", SyncURI: "first", KeyPath: "/key"}); repo != want {
 		t.Errorf("got %+v, %v", repo, err)
 	}
 	if _, err := s.RepoAt("/var/db/repos"); !errors.Is(err, ErrNoRepo) {
@@ -155,7 +155,7 @@ func TestEnvironmentAndNamedMirrors(t *testing.T) {
 			t.Errorf("%s: got %q, %v", uri, got, err)
 		}
 	}
-	if got, err := s.Proxies(); !maps.Equal(got, map[string]string{"http_proxy": "p"}) {
+	if got, err := s.Environment(); !maps.Equal(got, map[string]string{"HTTP_PROXY": "p"}) {
 		t.Errorf("got proxies %v, %v", got, err)
 	}
 }

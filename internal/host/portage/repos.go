@@ -35,6 +35,8 @@ type Repo struct {
 	KeyPath  string
 	// Options is sync-deltafs-options, a list of mount options.
 	Options string
+	// KeyRefresh is sync-openpgp-key-refresh, and MaxAge sync-rsync-verify-max-age.
+	KeyRefresh, MaxAge string
 }
 
 // Repos returns the configured repositories.
@@ -65,6 +67,7 @@ func (c *ini) repos() (repos []Repo, err error) {
 		repos = append(repos, Repo{
 			Name: name, Location: get("location"), SyncType: get("sync-type"), SyncURI: get("sync-uri"),
 			KeyPath: get("sync-openpgp-key-path"), Options: get("sync-deltafs-options"),
+			KeyRefresh: get("sync-openpgp-key-refresh"), MaxAge: get("sync-rsync-verify-max-age"),
 		})
 		if err != nil {
 			return nil, err
@@ -88,7 +91,19 @@ func (s System) RepoAt(dir string) (Repo, error) {
 			return Repo{}, fmt.Errorf("the location of [%s] in repos.conf is in quotes, which Portage takes as part of it; remove them", repo.Name)
 		}
 	}
-	return Repo{}, ErrNoRepo
+	return s.repoAtPortdir(repos, dir)
+}
+
+// repoAtPortdir follows the old PORTDIR, with which Portage still moves Gentoo's tree.
+func (s System) repoAtPortdir(repos []Repo, dir string) (Repo, error) {
+	variables, _ := s.variables()
+	portdir := cmp.Or(s.Getenv("PORTDIR"), variables["PORTDIR"])
+	i := slices.IndexFunc(repos, func(r Repo) bool { return r.Name == gentooName })
+	if i < 0 || !filepath.IsAbs(portdir) || mounttable.Canonical(portdir) != dir {
+		return Repo{}, ErrNoRepo
+	}
+	repos[i].Location = portdir
+	return repos[i], nil
 }
 
 // Origin is where deltafs gets a repository.

@@ -15,16 +15,8 @@ package fusefs
 import (
 	"errors"
 	"fmt"
-	"log/slog"
-	"os"
-	"path/filepath"
-	"strconv"
-	"strings"
-	"sync"
-	"syscall"
 
-	"github.com/hanwen/go-fuse/v2/fuse"
-
+	"github.com/deltafs/deltafs/internal/fuse/engine"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -46,113 +38,60 @@ type Options struct {
 
 // FS is a mounted filesystem. Its methods are safe for concurrent use.
 type FS struct {
-	dir       string
-	kernel    *fuse.Server
-	tree      *tree
-	switching sync.Mutex
-	unmounted chan struct{}
+	conn   *engine.Conn
+	server *engine.FS
 }
 
 // Mount serves snap at dir, and returns once it is readable. Release, which may
 // be nil, is called when snap is of no more use, even if Mount fails.
 func Mount(dir string, snap snapshot.Snapshot, release func(), opts Options) (*FS, error) {
-	if opts.OnError == nil {
-		opts.OnError = func(error) {}
-	}
-	tree, err := newTree(newVersion(snap, release))
+	first := engine.Generation{Snapshot: snap, Release: release}
+	conn, err := engine.Connect(dir, engine.MountOptions{Source: opts.Source, AllowOther: opts.AllowOther, NoExec: opts.NoExec})
 	if err != nil {
-		return nil, fmt.Errorf("mount %s: %w", dir, err)
+		first.Discard()
+		return nil, err
 	}
-	fs := &FS{tree: tree, unmounted: make(chan struct{})}
-	if err := fs.attach(dir, opts); err != nil {
-		tree.close()
-		return nil, fmt.Errorf("mount %s: %w", dir, err)
+	server, err := conn.Serve(engine.Options{First: first, OnError: opts.OnError})
+	if err != nil {
+		conn.Close()
+		return nil, errors.Join(fmt.Errorf("mount %s: %w", dir, err), conn.Unmount())
+	}
+	if !opts.OtherProcessesOnly {
+		conn.Probe()
 	}
 	go func() {
-		fs.kernel.Serve()
-		tree.close()
-		close(fs.unmounted)
+		<-server.Done()
+		conn.Close()
 	}()
-	if !opts.OtherProcessesOnly {
-		if err := fs.kernel.WaitMount(); err != nil {
-			return nil, errors.Join(fmt.Errorf("mount %s: %w", dir, err), fs.Unmount())
-		}
-	}
-	return fs, nil
+	return &FS{conn, server}, nil
 }
 
-func (fs *FS) attach(dir string, opts Options) (err error) {
-	if fs.dir, err = filepath.Abs(dir); err != nil {
-		return err
-	}
-	if info, err := os.Stat(fs.dir); err != nil {
-		return errors.Unwrap(err)
-	} else if !info.IsDir() || strings.HasPrefix(fs.dir, "/dev/fd/") {
-		return syscall.ENOTDIR // go-fuse takes /dev/fd/N for an open connection.
-	}
-	root := os.Geteuid() == 0
-	options := &fuse.MountOptions{
-		Name:                 "deltafs",
-		FsName:               opts.Source,
-		AllowOther:           root || opts.AllowOther,
-		Options:              []string{"ro", "default_permissions"},
-		DirectMountStrict:    root,
-		DirectMountFlags:     syscall.MS_RDONLY | syscall.MS_NOSUID | syscall.MS_NODEV,
-		EnableSymlinkCaching: true,
-		MaxBackground:        maxBackground,
-		DisableSplice:        true,
-		Logger:               slog.NewLogLogger(slog.Default().Handler(), slog.LevelDebug),
-		PanicHandler: func(cause any) fuse.Status {
-			opts.OnError(fmt.Errorf("internal error: %v", cause))
-			return fuse.EIO
-		},
-	}
-	if opts.NoExec {
-		options.Options = append(options.Options, "noexec")
-	}
-	if fs.kernel, err = fuse.NewServer(newHandler(fs.tree, opts.OnError), fs.dir, options); err != nil {
-		hint := "is /dev/fuse there, and may this process mount?"
-		if !root {
-			hint = "this user needs fusermount3, access to /dev/fuse and a directory of their own"
-		}
-		return fmt.Errorf("%s (%s)", strings.TrimSpace(err.Error()), hint)
-	}
-	closeDeviceOnExec()
-	return nil
-}
-
-// maxBackground is how many read-ahead requests the kernel keeps in flight. On a
-// lazy mount they wait for the network, and must not starve reads of present data.
-const maxBackground = 64
-
-// closeDeviceOnExec keeps children from holding the connection, which would leave
-// the mount hanging after this process dies. go-fuse opens it without O_CLOEXEC.
-func closeDeviceOnExec() {
-	entries, _ := os.ReadDir("/proc/self/fd")
-	for _, entry := range entries {
-		target, _ := os.Readlink("/proc/self/fd/" + entry.Name())
-		if fd, err := strconv.Atoi(entry.Name()); err == nil && target == "/dev/fuse" {
-			syscall.CloseOnExec(fd)
-		}
-	}
+// Switch replaces the served snapshot with next, and returns once no path lookup
+// can give the old one. On an error the old one stays. Release, which may be nil,
+// is called when next is of no more use, even if Switch fails.
+//
+// Switch compares the content of every file that was ever looked up, unless
+// fingerprints agree; readers go on meanwhile.
+func (fs *FS) Switch(next snapshot.Snapshot, release func()) error {
+	return fs.server.Switch(engine.Generation{Snapshot: next, Release: release})
 }
 
 // Unmount detaches the filesystem, and fails while it is in use.
 func (fs *FS) Unmount() error {
 	select {
-	case <-fs.unmounted:
+	case <-fs.Done():
 		return nil
 	default:
 	}
-	if err := fs.kernel.Unmount(); err != nil {
-		return fmt.Errorf("unmount %s: %w", fs.dir, err)
+	if err := fs.conn.Unmount(); err != nil {
+		return err
 	}
-	<-fs.unmounted
+	<-fs.Done()
 	return nil
 }
 
 // Done is closed when the filesystem has been unmounted, by whatever means.
-func (fs *FS) Done() <-chan struct{} { return fs.unmounted }
+func (fs *FS) Done() <-chan struct{} { return fs.server.Done() }
 
 // Stats counts the traffic with the kernel since mounting.
 type Stats struct {
@@ -163,6 +102,4 @@ type Stats struct {
 }
 
 // Stats returns the current counts.
-func (fs *FS) Stats() Stats {
-	return Stats{Requests: fs.tree.requests.Load(), Invalidations: fs.tree.invalidations.Load()}
-}
+func (fs *FS) Stats() Stats { return Stats(fs.server.Stats()) }

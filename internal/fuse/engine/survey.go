@@ -1,8 +1,9 @@
-package fusefs
+package engine
 
 import (
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/deltafs/deltafs/snapshot"
 )
@@ -18,6 +19,7 @@ type survey struct {
 	// linkTargets has the next node of each hard-linked inode that stays.
 	linkTargets map[*inode]snapshot.Node
 	oldLinks    []*inode
+	frozenAt    time.Time
 }
 
 // dirPlan is the future of a directory that both versions have.
@@ -36,13 +38,6 @@ type dirPlan struct {
 	drained      bool
 }
 
-type changedName struct {
-	name string
-	// old is nil when the name is new or was never used.
-	old     *inode
-	removed bool
-}
-
 // candidate is a name in both versions whose inode may stay.
 type candidate struct {
 	plan *dirPlan
@@ -56,19 +51,28 @@ func startSurvey(t *tree, next *version) (*survey, error) {
 	if err != nil {
 		return nil, err
 	}
+	s := &survey{
+		tree: t, change: &change{phase: surveying, grown: map[*inode]struct{}{t.root: {}}}, next: next,
+		planOf: map[*inode]*dirPlan{}, linkTargets: map[*inode]snapshot.Node{},
+	}
+	if err := s.restore(t.root); err != nil {
+		return nil, err
+	}
 	t.mu.Lock()
 	if t.closed {
 		t.mu.Unlock()
 		return nil, errUnmounted
 	}
-	t.change = &change{phase: surveying, grown: map[*inode]struct{}{t.root: {}}, thawed: make(chan struct{})}
-	s := &survey{
-		tree: t, change: t.change, old: t.current.use(), next: next,
-		planOf: map[*inode]*dirPlan{}, linkTargets: map[*inode]snapshot.Node{},
-	}
+	t.change, s.old = s.change, t.current.use()
 	t.mu.Unlock()
 	s.addPlan(t.root, next.Root(), attr, false)
 	return s, nil
+}
+
+func (s *survey) restore(dir *inode) error {
+	s.tree.mu.Lock()
+	defer s.tree.mu.Unlock()
+	return s.tree.restoreListing(dir)
 }
 
 func (s *survey) addPlan(dir *inode, node snapshot.Node, attr snapshot.Attr, identical bool) *dirPlan {
@@ -99,7 +103,7 @@ func (s *survey) catchUp() error {
 			if file.same && s.claim(file.old, file.next.Node) {
 				file.next.inode = file.old
 			} else {
-				s.note(file.plan, changedName{name: file.next.Name, old: file.old})
+				s.note(file.plan, changedName{Name: file.next.Name}, file.old)
 			}
 		}
 	}
@@ -132,12 +136,12 @@ func (s *survey) surveyDir(plan *dirPlan, files *comparison) error {
 		case j == len(after) || i < len(before) && before[i].Name < after[j].Name:
 			if old := before[i]; first || !plan.judged[i] && old.inode != nil {
 				plan.judged[i] = old.inode != nil
-				s.note(plan, changedName{name: old.Name, old: old.inode, removed: true})
+				s.note(plan, changedName{Name: old.Name, Removed: true}, old.inode)
 			}
 			i++
 		case i == len(before) || after[j].Name < before[i].Name:
 			if first {
-				s.note(plan, changedName{name: after[j].Name})
+				s.note(plan, changedName{Name: after[j].Name}, nil)
 			}
 			j++
 		default:
@@ -147,7 +151,7 @@ func (s *survey) surveyDir(plan *dirPlan, files *comparison) error {
 					return err
 				}
 			} else if first && old.Type != after[j].Type {
-				s.note(plan, changedName{name: old.Name})
+				s.note(plan, changedName{Name: old.Name}, nil)
 			}
 			i, j = i+1, j+1
 		}
@@ -164,19 +168,23 @@ func (s *survey) surveyName(name candidate, files *comparison) error {
 	if err != nil {
 		return fmt.Errorf("%q in the new version: %w", name.next.Name, err)
 	}
-	if attr.Mode.Type() != snapshot.TypeDir {
-		s.note(name.plan, changedName{name: name.next.Name, old: name.old})
+	// Without its old listing, what the kernel has cached of a directory is not known.
+	if attr.Mode.Type() != snapshot.TypeDir || s.restore(name.old) != nil {
+		s.note(name.plan, changedName{Name: name.next.Name}, name.old)
 		return nil
 	}
 	name.next.inode = name.old
 	return s.surveyDir(s.addPlan(name.old, name.next.Node, attr, name.plan.identical), files)
 }
 
-func (s *survey) note(plan *dirPlan, name changedName) {
-	plan.changedNames = append(plan.changedNames, name)
-	if name.old != nil && name.old.attr.Mode.Type() == snapshot.TypeSymlink {
-		s.oldLinks = append(s.oldLinks, name.old)
+// note adds a changed name, whose old inode may be nil.
+func (s *survey) note(plan *dirPlan, name changedName, old *inode) {
+	if old != nil {
+		if name.Old = old.id; old.attr.Mode.Type() == snapshot.TypeSymlink {
+			s.oldLinks = append(s.oldLinks, old)
+		}
 	}
+	plan.changedNames = append(plan.changedNames, name)
 }
 
 // claim pairs a hard-linked inode with one node of the next version, since the

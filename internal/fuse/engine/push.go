@@ -1,7 +1,10 @@
-package fusefs
+package engine
 
 import (
+	"slices"
 	"sync"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/deltafs/deltafs/snapshot"
 )
@@ -25,8 +28,8 @@ const (
 type pusher struct {
 	// busy admits one pusher. A push waits for pages that other reads have locked,
 	// so two that each held up such a read could wait for each other.
-	busy sync.Mutex
-	buf  [maxPushedFile]byte
+	busy  sync.Mutex
+	batch []byte
 
 	// The rest is guarded by tree.mu.
 	probe         *inode
@@ -38,7 +41,8 @@ func (h *handler) pushAfterRead(file *inode) {
 	p := &h.pusher
 	h.mu.Lock()
 	file.loaded = true
-	scanning := file.parent == p.probe
+	dir := file.parent
+	scanning := dir != nil && dir == p.probe
 	if scanning {
 		p.probe = nil
 		p.grant = min(max(2*p.grant, 1), maxPushCredit)
@@ -46,7 +50,7 @@ func (h *handler) pushAfterRead(file *inode) {
 	}
 	h.mu.Unlock()
 	if scanning {
-		h.push(file.parent)
+		h.push(dir)
 	}
 }
 
@@ -92,19 +96,32 @@ func (h *handler) push(dir *inode) {
 		return
 	}
 	defer p.busy.Unlock()
+	p.batch = newBatch(p.batch)
+	count := 0
 	for i, sent := 0, 0; ; i++ {
 		file, ok := h.nextPushable(dir, &i, sent)
 		if !ok {
-			return
+			break
 		}
-		if !file.mayWait() || file.partial.Present(file.node) {
-			if data, err := file.read(p.buf[:file.size], 0); err == nil {
-				h.kernel.InodeNotifyStoreCache(file.inode.id, 0, data)
-			}
+		if (!file.mayWait() || file.partial.Present(file.node)) && p.add(file) {
+			count++
 		}
 		file.done()
 		sent += max(int(file.size), blockSize)
 	}
+	h.lanes[storeLane].send(p.batch, count)
+}
+
+// add appends a notification that stores file, unless that cannot be read.
+func (p *pusher) add(file binding) bool {
+	size := int(file.size)
+	batch := appendNotification(p.batch, fuse.NOTIFY_STORE_CACHE, fuse.NotifyStoreOut{Nodeid: file.id, Size: uint32(size)}, size)
+	batch = slices.Grow(batch, size)[:len(batch)+size]
+	if data, err := file.read(batch[len(batch)-size:], 0); err != nil || len(data) != size {
+		return false
+	}
+	p.batch = batch
+	return true
 }
 
 // nextPushable claims the first small unread file of dir from position *i on.

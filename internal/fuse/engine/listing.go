@@ -1,4 +1,4 @@
-package fusefs
+package engine
 
 import (
 	"slices"
@@ -19,13 +19,9 @@ const dotEntries = 2
 
 // listing is one version of a directory's names. Successive listings of a
 // directory take successive ranges of offsets, so an offset tells which of them
-// its reader is in.
+// its reader is in. The offset after entry i is record.base+i+1.
 type listing struct {
 	children []child
-	// base is the offset before the first entry; the one after entry i is base+i+1.
-	base uint64
-	// listed is set once the kernel has offsets into this listing.
-	listed bool
 }
 
 func newListing(entries []snapshot.Entry) *listing {
@@ -36,7 +32,10 @@ func newListing(entries []snapshot.Entry) *listing {
 	return l
 }
 
-func (l *listing) end() uint64 { return l.base + dotEntries + uint64(len(l.children)) }
+// end returns the offset after a directory's last entry.
+func (in *inode) end() uint64 { return in.base + dotEntries + uint64(len(in.listing.children)) }
+
+func (in *inode) listed() bool { return in.listedAt == in.base+1 }
 
 func (l *listing) find(name string) (int, bool) {
 	return slices.BinarySearchFunc(l.children, name, func(c child, name string) int {
@@ -50,24 +49,24 @@ func (c *child) ready(dir *inode) bool { return c.inode != nil && c.inode.versio
 
 // dirent is what readdir says of a name.
 type dirent struct {
-	name string
-	ino  uint64
-	kind snapshot.Mode
+	Name   string
+	Number uint64
+	Type   snapshot.Mode
 }
 
 // pastListing is a listing that a switch replaced while a reader may be inside it.
 type pastListing struct {
-	dir     uint64
-	base    uint64
-	entries []dirent
+	Dir     uint64
+	Base    uint64
+	Entries []dirent
 }
 
 // size estimates the listing's memory.
 func (l pastListing) size() int {
 	const listingSize, entrySize = 64, 40
 	size := listingSize
-	for _, entry := range l.entries {
-		size += entrySize + len(entry.name)
+	for _, entry := range l.Entries {
+		size += entrySize + len(entry.Name)
 	}
 	return size
 }
@@ -82,18 +81,20 @@ type pastListings struct {
 	size        int
 }
 
-// retire keeps dir's listing for its readers. The caller has mu.
-func (t *tree) retire(dir *inode) {
-	if !dir.listing.listed {
-		return
-	}
+// retire returns what dir's readers need of its listing. The caller has mu.
+func (t *tree) retire(dir *inode) pastListing {
 	entries := make([]dirent, len(dir.listing.children))
 	for i := range entries {
-		entries[i] = t.describe(&dir.listing.children[i])
+		entries[i] = t.describe(dir, &dir.listing.children[i])
 	}
-	past := pastListing{dir.id, dir.listing.base, entries}
-	t.past.oldestFirst = append(t.past.oldestFirst, past)
-	t.past.size += past.size()
+	return pastListing{dir.id, dir.base, entries}
+}
+
+func (p *pastListings) add(listings []pastListing) {
+	p.oldestFirst = append(p.oldestFirst, listings...)
+	for _, l := range listings {
+		p.size += l.size()
+	}
 }
 
 // trim drops the oldest listings until the rest fit. A switch calls it first, so
@@ -108,7 +109,7 @@ func (p *pastListings) trim() {
 
 func (p *pastListings) find(dir, offset uint64) (pastListing, bool) {
 	for _, l := range slices.Backward(p.oldestFirst) {
-		if l.dir == dir && l.base < offset {
+		if l.Dir == dir && l.Base < offset {
 			return l, true
 		}
 	}
@@ -117,10 +118,9 @@ func (p *pastListings) find(dir, offset uint64) (pastListing, bool) {
 
 // describe returns c as readdir shows it. A name with no inode still needs a
 // number, since programs skip entries whose number is zero. The caller has mu.
-func (t *tree) describe(c *child) dirent {
+func (t *tree) describe(dir *inode, c *child) dirent {
 	if c.inode != nil {
-		return dirent{c.Name, c.inode.id, c.inode.attr.Mode.Type()}
+		return dirent{c.Name, c.inode.number, c.inode.attr.Mode.Type()}
 	}
-	t.lastID++
-	return dirent{c.Name, t.lastID, c.Type}
+	return dirent{c.Name, t.numberOf(dir.version, c.Entry), c.Type}
 }

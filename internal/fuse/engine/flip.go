@@ -1,0 +1,108 @@
+package engine
+
+import "slices"
+
+// flip is the one step: it moves all that stays to the next version. First it writes down
+// everything that it will do, so one store decides which version a successor serves.
+func (s *survey) flip(changed []*dirPlan) ([]changedDir, error) {
+	t := s.tree
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.closed {
+		return nil, errUnmounted
+	}
+	t.freeReleased()
+	t.past.trim()
+	n, retired := s.takeNotes(changed)
+	if err := t.notebook.write(s.next.serial, n); err != nil {
+		return nil, err
+	}
+	s.stage()
+
+	t.state.current.Store(s.next.serial)
+
+	t.current.done()
+	t.current, t.versions[s.next.serial] = s.next.use(), s.next
+	t.past.add(retired)
+	for _, plan := range s.plans {
+		plan.dir.attr.Size, plan.dir.listing = plan.attr.Size, plan.listing
+	}
+	t.advance(s.old)
+	t.beginSettling(n)
+	return n.Changed, nil
+}
+
+// takeNotes also returns the listings that the flip replaces.
+func (s *survey) takeNotes(changed []*dirPlan) (n notes, retired []pastListing) {
+	t := s.tree
+	n = notes{Keys: map[uint32]string{s.next.serial: s.next.Key}, LinksChanged: len(s.oldLinks) > 0}
+	for serial, v := range t.versions {
+		n.Keys[serial] = v.Key
+	}
+	for _, plan := range changed {
+		dir := changedDir{ID: plan.dir.id, Attr: plan.attr, Base: plan.dir.base, Names: plan.changedNames}
+		if len(dir.Names) > 0 {
+			if dir.Base = plan.dir.end(); plan.dir.listed() {
+				retired = append(retired, t.retire(plan.dir))
+			}
+		}
+		n.Changed = append(n.Changed, dir)
+	}
+	n.Past = slices.Concat(t.past.oldestFirst, retired)
+	return n, retired
+}
+
+// stage gives each inode that stays its place in the next version.
+func (s *survey) stage() {
+	s.tree.root.staged.set(place{node: s.next.Root(), serial: s.next.serial})
+	for _, plan := range s.plans {
+		if plan.listing == nil {
+			continue
+		}
+		for position, c := range plan.listing.children {
+			if in := c.inode; in != nil {
+				in.staged.set(place{c.Node, uint32(position), s.next.serial})
+				if in.parent != plan.dir { // A hard link, whose first name may go.
+					in.parent, in.parentID = plan.dir, plan.dir.id
+				}
+			}
+		}
+	}
+}
+
+// advance moves the staged inodes of old to the current version, and leaves the rest behind.
+func (t *tree) advance(old *version) {
+	for _, in := range t.inodes {
+		switch {
+		case in == nil || in.version != old:
+		case in.staged.serial == 0:
+			t.leftBehind = append(t.leftBehind, in)
+		default:
+			in.advance()
+			if in.version = t.current; in.lookups > 0 {
+				t.current.use()
+				old.done()
+			}
+		}
+	}
+}
+
+// beginSettling does the part of a flip that a successor repeats from the notes.
+func (t *tree) beginSettling(n notes) {
+	t.change.relisted = map[*inode]struct{}{}
+	var removed []dentry
+	for _, changed := range n.Changed {
+		dir := t.find(changed.ID)
+		dir.attr, dir.base = changed.Attr, changed.Base
+		for _, name := range changed.Names {
+			t.change.relisted[dir] = struct{}{}
+			if name.Removed {
+				removed = append(removed, dentry{dir.id, name.Name})
+			}
+		}
+	}
+	if n.LinksChanged {
+		t.restarts.expect(removed)
+	}
+	t.change.enter(settling)
+}

@@ -1,0 +1,272 @@
+package engine
+
+import (
+	"errors"
+	"io"
+	"math"
+	"strings"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+// forever is the cache timeout outside a switch.
+const forever = 365 * 24 * time.Hour
+
+const blockSize = 4096
+
+// handler answers the kernel.
+type handler struct {
+	*tree
+	lanes   *[laneCount]lane
+	pusher  pusher
+	onError func(error)
+}
+
+func (h *handler) handle(r *request) fuse.Status {
+	var answer func(*handler, *request) error
+	switch opcode(r.Opcode) {
+	case opLookup:
+		answer = (*handler).lookup
+	case opGetAttr:
+		answer = (*handler).getAttr
+	case opReadDir, opReadDirPlus:
+		answer = (*handler).readDir
+	case opRead:
+		answer = (*handler).read
+	case opReadlink:
+		answer = (*handler).readlink
+	case opLseek:
+		answer = (*handler).seek
+	case opGetXattr:
+		answer = (*handler).getXattr
+	case opListXattr:
+		answer = (*handler).listXattrs
+	case opStatFs:
+		return h.status(h.statFs(r))
+	case opRelease, opReleaseDir:
+		return fuse.OK
+	case opIoctl:
+		return fuse.Status(unix.ENOTTY)
+	default:
+		return fuse.ENOSYS // For open, opendir and flush, this tells the kernel to stop asking.
+	}
+	h.state.requests.Add(1)
+	return h.status(answer(h, r))
+}
+
+// refusal is an errno that is the right answer to a request, and no sign of trouble.
+type refusal unix.Errno
+
+func (r refusal) Error() string { return unix.Errno(r).Error() }
+
+const (
+	errMissing = refusal(unix.ENOENT)
+	// errStale is for a node id or offset that is not ours, and makes a path walk start again.
+	errStale   = refusal(unix.ESTALE)
+	errKilled  = refusal(unix.EINTR)
+	errNoXattr = refusal(unix.ENODATA)
+	errNoRoom  = refusal(unix.ERANGE)
+	errNoData  = refusal(unix.ENXIO)
+)
+
+// status is the one place where errors become errno values.
+func (h *handler) status(err error) fuse.Status {
+	if err == nil {
+		return fuse.OK
+	}
+	if errno, ok := errors.AsType[refusal](err); ok {
+		return fuse.Status(errno)
+	}
+	h.onError(err)
+	return fuse.EIO
+}
+
+func (h *handler) handleForget(r *request) {
+	if opcode(r.Opcode) == opForget {
+		h.forget(r.NodeId, view[fuse.ForgetIn](r.in).Nlookup)
+		return
+	}
+	for pairs := r.in[inHeaderSize+8 : r.Length]; len(pairs) >= 16; pairs = pairs[16:] {
+		h.forget(native.Uint64(pairs), native.Uint64(pairs[8:]))
+	}
+}
+
+func (h *handler) getAttr(r *request) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	in := h.held(r.NodeId)
+	if in == nil {
+		return errStale
+	}
+	out := replyWith[fuse.AttrOut](r)
+	out.SetTimeout(h.fillAttr(in, &out.Attr))
+	return nil
+}
+
+// fillAttr describes in, and returns how long that may be cached. The caller has mu.
+func (t *tree) fillAttr(in *inode, out *fuse.Attr) time.Duration {
+	a := &in.attr
+	mtime := uint64(a.Mtime)
+	*out = fuse.Attr{
+		Ino: in.number, Size: uint64(a.Size), Mode: uint32(a.Mode), Nlink: a.Nlink, Rdev: a.Rdev,
+		Owner: fuse.Owner{Uid: a.UID, Gid: a.GID}, Atime: mtime, Mtime: mtime, Ctime: mtime,
+		Blksize: blockSize,
+	}
+	if a.Mode.Type() == snapshot.TypeRegular {
+		out.Blocks = uint64(max(a.Size-a.Sparse, 0)+511) / 512
+	}
+	if !in.isDir() {
+		return forever // Only a directory's attributes change under one inode.
+	}
+	if mark, settling := t.listingMark(in); settling {
+		out.Mtimensec = mark
+		return 0
+	}
+	return t.change.timeout()
+}
+
+func (h *handler) read(r *request) error {
+	file, ok := h.bind(r.NodeId)
+	if !ok {
+		return errStale
+	}
+	defer file.done()
+	in := view[fuse.ReadIn](r.in)
+	off, size := int64(min(in.Offset, math.MaxInt64)), int(min(in.Size, maxRead))
+	var data []byte
+	var err error
+	if file.mayWait() {
+		// The reply's buffer is reused once this returns, which may be before the read does.
+		data, err = await(r, file.version, func() ([]byte, error) { return file.read(make([]byte, size), off) })
+		copy(r.reserve(len(data)), data)
+	} else {
+		data, err = file.read(r.reserve(size), off)
+		r.reserve(len(data))
+	}
+	if err == nil && off == 0 {
+		h.pushAfterRead(file.inode)
+	}
+	return err
+}
+
+func (b binding) read(buf []byte, off int64) ([]byte, error) {
+	n, err := b.ReadAt(b.node, buf, off)
+	// A wrapped EOF is a cut image or connection. Passing it on as a short read
+	// would have the kernel shorten the file.
+	if err == io.EOF { //nolint:errorlint // Only the bare value means the end of the file.
+		err = nil
+	}
+	if err == nil && off == 0 && int64(n) == b.size && n <= maxDigested {
+		b.inode.digest.Store(digestOf(buf[:n]))
+	}
+	return buf[:n], err
+}
+
+func (h *handler) readlink(r *request) error {
+	target, err := ask(h, r, func(b binding) (string, error) { return b.Readlink(b.node) })
+	copy(r.reserve(len(target)), target)
+	return err
+}
+
+// seek answers SEEK_DATA and SEEK_HOLE; the kernel handles the other kinds itself.
+func (h *handler) seek(r *request) error {
+	in := *view[fuse.LseekIn](r.in)
+	found, err := ask(h, r, func(b binding) (int64, error) { return b.seek(int64(in.Offset), in.Whence == unix.SEEK_HOLE) })
+	replyWith[fuse.LseekOut](r).Offset = uint64(found)
+	return err
+}
+
+func (b binding) seek(off int64, toHole bool) (int64, error) {
+	if off < 0 || off >= b.size {
+		return 0, errNoData
+	}
+	start, end := off, b.size
+	if holes, ok := b.Snapshot.(snapshot.HoleFinder); ok && b.sparse > 0 {
+		var err error
+		if start, end, err = holes.NextData(b.node, off); err == io.EOF { //nolint:errorlint // As for a read.
+			start = b.size
+		} else if err != nil {
+			return 0, err
+		}
+	}
+	switch {
+	case toHole && start > off:
+		return off, nil
+	case toHole:
+		return min(end, b.size), nil
+	case start >= b.size:
+		return 0, errNoData
+	}
+	return start, nil
+}
+
+func (b binding) xattrs() ([]snapshot.Xattr, error) { return b.Xattrs(b.node) }
+
+func (h *handler) getXattr(r *request) error {
+	xattrs, err := ask(h, r, binding.xattrs)
+	if err != nil {
+		return err
+	}
+	name := r.name(inHeaderSize + 8)
+	for _, xattr := range xattrs {
+		if xattr.Name == name {
+			return replyWithXattr(r, xattr.Value)
+		}
+	}
+	return errNoXattr
+}
+
+func (h *handler) listXattrs(r *request) error {
+	xattrs, err := ask(h, r, binding.xattrs)
+	if err != nil {
+		return err
+	}
+	var names []byte
+	for _, xattr := range xattrs {
+		if r.Uid == 0 || !strings.HasPrefix(xattr.Name, "trusted.") {
+			names = append(append(names, xattr.Name...), 0)
+		}
+	}
+	return replyWithXattr(r, names)
+}
+
+// replyWithXattr gives only the size to a caller that has offered no room.
+func replyWithXattr(r *request, value []byte) error {
+	switch room := int(native.Uint32(r.in[inHeaderSize:])); {
+	case room == 0:
+		replyWith[fuse.GetXAttrOut](r).Size = uint32(len(value))
+	case room < len(value):
+		return errNoRoom
+	default:
+		copy(r.reserve(len(value)), value)
+	}
+	return nil
+}
+
+// ask puts a question about a request's inode to its snapshot.
+func ask[T any](h *handler, r *request, question func(binding) (T, error)) (answer T, err error) {
+	b, ok := h.bind(r.NodeId)
+	if !ok {
+		return answer, errStale
+	}
+	defer b.done()
+	return await(r, b.version, func() (T, error) { return question(b) })
+}
+
+func (h *handler) statFs(r *request) error {
+	root, ok := h.bind(fuse.FUSE_ROOT_ID)
+	if !ok {
+		return errStale
+	}
+	defer root.done()
+	totals := root.Totals()
+	*replyWith[fuse.StatfsOut](r) = fuse.StatfsOut{
+		Blocks: uint64(totals.Bytes+blockSize-1) / blockSize, Files: uint64(totals.Nodes),
+		Bsize: blockSize, Frsize: blockSize, NameLen: 255,
+	}
+	return nil
+}

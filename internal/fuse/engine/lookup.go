@@ -1,0 +1,250 @@
+package engine
+
+import (
+	"maps"
+	"strings"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+func (h *handler) lookup(r *request) error {
+	name, out := r.name(inHeaderSize), replyWith[fuse.EntryOut](r)
+	if h.state.probing.Load() && h.answerProbe(name, out) {
+		return nil
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if name == "." || name == ".." {
+		return h.lookupHandle(r, name, out)
+	}
+	// Whatever releases mu may span a switch, so each round starts afresh.
+	for {
+		dir, err := h.listedDir(r)
+		if err != nil {
+			return err
+		}
+		i, found := dir.listing.find(name)
+		if !found {
+			return h.missing(dir, name, r.Pid, out)
+		}
+		c := &dir.listing.children[i]
+		switch {
+		case !c.ready(dir):
+			if err := h.statChildren(r, dir, i, i+1); err != nil {
+				return err
+			}
+		case h.change.holdsBack(c.inode):
+			h.awaitThaw()
+		default:
+			h.fillEntry(r, c.inode, out)
+			return nil
+		}
+	}
+}
+
+// lookupHandle finds the inode of a file handle, or its parent. The caller has mu.
+func (t *tree) lookupHandle(r *request, name string, out *fuse.EntryOut) error {
+	in := t.find(r.NodeId)
+	if in != nil && name == ".." {
+		in = t.find(in.parentID)
+	}
+	if in == nil || in.lookups == 0 && in.version != t.current {
+		return errStale
+	}
+	t.fillEntry(r, in, out)
+	return nil
+}
+
+// missing answers for a name that dir lacks. The caller has mu.
+func (t *tree) missing(dir *inode, name string, pid uint32, out *fuse.EntryOut) error {
+	if dir.version != t.current && len(t.strayAbsences) < maxStrayAbsences {
+		t.strayAbsences[dentry{dir.id, strings.Clone(name)}] = struct{}{}
+	}
+	switch answer := t.restarts.judge(dentry{dir.id, name}, pid); {
+	case answer == restartWalk:
+		return errStale
+	case answer == answerUncached || !t.state.reliableDrops.Load():
+		return errMissing
+	}
+	out.SetEntryTimeout(t.change.timeout()) // With node 0, the kernel caches the absence.
+	return nil
+}
+
+// fillEntry hands in to the kernel. The caller has mu.
+func (t *tree) fillEntry(r *request, in *inode, out *fuse.EntryOut) {
+	t.hold(in)
+	r.handed = append(r.handed, in.id)
+	out.NodeId, out.Generation = in.id, uint64(t.state.salt)
+	out.SetAttrTimeout(t.fillAttr(in, &out.Attr))
+	out.SetEntryTimeout(t.change.timeout())
+}
+
+// listedDir returns a request's directory with its listing read. It may release mu meanwhile.
+func (t *tree) listedDir(r *request) (*inode, error) {
+	for {
+		dir := t.held(r.NodeId)
+		if dir == nil || !dir.isDir() {
+			return nil, errStale
+		}
+		if dir.listing != nil {
+			return dir, nil
+		}
+		entries, current, err := consult(t, r, dir, binding.entries)
+		if err != nil {
+			return nil, err
+		}
+		if current {
+			t.setListing(dir, entries)
+		}
+	}
+}
+
+func (b binding) entries() ([]snapshot.Entry, error) { return b.ReadDir(b.node) }
+
+// setListing does nothing if another request was quicker. The caller has mu.
+func (t *tree) setListing(dir *inode, entries []snapshot.Entry) {
+	if dir.listing != nil {
+		return
+	}
+	if dir.listing = newListing(entries); dir.searched {
+		t.restoreChildren(dir)
+	} else {
+		dir.searched = true
+		t.change.grew(dir)
+	}
+}
+
+// restoreListing reads the listing that an earlier server had of dir, if it had one. The
+// caller has FS.switching, and mu, which is released meanwhile.
+func (t *tree) restoreListing(dir *inode) error {
+	if t.closed {
+		return errUnmounted
+	}
+	if dir.listing != nil || !dir.searched {
+		return nil
+	}
+	if dir.lookups == 0 && dir.version != t.current {
+		return errStale
+	}
+	b := dir.bindLocked()
+	defer b.done()
+	t.mu.Unlock()
+	entries, err := b.entries()
+	t.mu.Lock()
+	if err == nil {
+		t.setListing(dir, entries)
+	}
+	return err
+}
+
+// statChildren gives inodes to dir's children from first up to end, unless a switch
+// intervenes. It releases mu meanwhile, and stops at the first that fails.
+func (t *tree) statChildren(r *request, dir *inode, first, end int) error {
+	children := dir.listing.children[first:end]
+	attrs, current, err := consult(t, r, dir, func(b binding) ([]snapshot.Attr, error) {
+		attrs := make([]snapshot.Attr, 0, len(children))
+		for i := range children {
+			attr, err := b.Stat(children[i].Node)
+			if err != nil {
+				return attrs, err
+			}
+			attrs = append(attrs, attr)
+		}
+		return attrs, nil
+	})
+	for i := 0; current && i < len(attrs); i++ {
+		if !children[i].ready(dir) {
+			if err := t.addChild(dir, first+i, attrs[i]); err != nil {
+				return err
+			}
+		}
+	}
+	return err
+}
+
+// consult runs a question about dir with mu released, and reports whether the answer
+// may still be added to the tree.
+func consult[T any](t *tree, r *request, dir *inode, question func(binding) (T, error)) (answer T, current bool, err error) {
+	b := dir.bindLocked()
+	defer b.done()
+	func() {
+		t.mu.Unlock()
+		defer t.mu.Lock()
+		if b.mayWait() {
+			dir.waiters.Add(1)
+			defer dir.waiters.Add(-1)
+		}
+		answer, err = await(r, b.version, func() (T, error) { return question(b) })
+	}()
+	t.awaitThaw()
+	return answer, dir.version == b.version, err
+}
+
+// dentry is a name in a directory, as the kernel caches it.
+type dentry struct {
+	dir  uint64
+	name string
+}
+
+// restarts saves path walks that straddle a switch. One that read an old symbolic
+// link may reach the link's target just after that was removed, though the path as
+// a whole is in both versions. On ESTALE the kernel walks the whole path again, once.
+type restarts struct {
+	// until has the end of the period for each removed name.
+	until map[dentry]time.Time
+	told  map[restart]struct{}
+}
+
+type restart struct {
+	dentry
+	pid uint32
+}
+
+// restartPeriod is how long a walk may be held up between two components.
+const restartPeriod = 2 * time.Second
+
+type absence int
+
+const (
+	answerCached absence = iota
+	answerUncached
+	restartWalk
+)
+
+func (r *restarts) judge(name dentry, pid uint32) absence {
+	until, removed := r.until[name]
+	if !removed {
+		return answerCached
+	}
+	key := restart{name, pid}
+	if _, told := r.told[key]; told {
+		return answerUncached
+	}
+	if time.Now().After(until) {
+		r.forgetExpired()
+		return answerCached
+	}
+	key.name = strings.Clone(key.name) // It lies in the request's buffer.
+	r.told[key] = struct{}{}
+	return restartWalk
+}
+
+// expect starts a period in which lookups of the removed names restart.
+func (r *restarts) expect(removed []dentry) {
+	if r.forgetExpired(); len(r.until) == 0 {
+		*r = restarts{until: map[dentry]time.Time{}, told: map[restart]struct{}{}}
+	}
+	until := time.Now().Add(restartPeriod)
+	for _, name := range removed {
+		r.until[name] = until
+	}
+}
+
+func (r *restarts) forgetExpired() {
+	now := time.Now()
+	maps.DeleteFunc(r.until, func(_ dentry, until time.Time) bool { return now.After(until) })
+	maps.DeleteFunc(r.told, func(key restart, _ struct{}) bool { return r.until[key.dentry].IsZero() })
+}

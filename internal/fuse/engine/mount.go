@@ -1,0 +1,153 @@
+package engine
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"strings"
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+)
+
+// MountOptions adjusts a mount. Package fusefs describes the fields.
+type MountOptions struct {
+	Source             string
+	AllowOther, NoExec bool
+}
+
+const subtype = "deltafs"
+
+// mount returns the device of a new connection.
+func mount(dir string, opts MountOptions) (*os.File, error) {
+	if info, err := os.Stat(dir); err != nil {
+		return nil, errors.Unwrap(err)
+	} else if !info.IsDir() {
+		return nil, syscall.ENOTDIR
+	}
+	opts.Source = cmp.Or(opts.Source, subtype)
+	how, hint := mountDirectly, "is /dev/fuse there, and may this process mount?"
+	if os.Geteuid() != 0 {
+		how, hint = mountWithHelper, "this user needs fusermount3, access to /dev/fuse and a directory of their own"
+	}
+	fd, err := how(dir, opts)
+	if err != nil {
+		return nil, fmt.Errorf("%w (%s)", err, hint)
+	}
+	return os.NewFile(uintptr(fd), "/dev/fuse"), nil
+}
+
+func mountDirectly(dir string, opts MountOptions) (int, error) {
+	fd, err := unix.Open("/dev/fuse", unix.O_RDWR|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return -1, err
+	}
+	flags := uintptr(unix.MS_RDONLY | unix.MS_NOSUID | unix.MS_NODEV)
+	if opts.NoExec {
+		flags |= unix.MS_NOEXEC
+	}
+	data := fmt.Sprintf("fd=%d,rootmode=%o,user_id=0,group_id=%d,max_read=%d,default_permissions,allow_other",
+		fd, unix.S_IFDIR, os.Getegid(), maxRead)
+	if err := unix.Mount(opts.Source, dir, "fuse."+subtype, flags, data); err != nil {
+		_ = unix.Close(fd)
+		return -1, err
+	}
+	return fd, nil
+}
+
+func mountWithHelper(dir string, opts MountOptions) (int, error) {
+	ours, theirs, err := socketPair()
+	if err != nil {
+		return -1, err
+	}
+	defer ours.Close()
+	source := strings.NewReplacer(`\`, `\\`, `,`, `\,`).Replace(opts.Source)
+	options := fmt.Sprintf("ro,default_permissions,fsname=%s,subtype=%s,max_read=%d", source, subtype, maxRead)
+	if opts.AllowOther {
+		options += ",allow_other"
+	}
+	if opts.NoExec {
+		options += ",noexec"
+	}
+	err = fusermount([]*os.File{theirs}, "-o", options, "--", dir)
+	_ = theirs.Close()
+	if err != nil {
+		return -1, err
+	}
+	rights := make([]byte, unix.CmsgSpace(4))
+	_, n, _, _, err := unix.Recvmsg(int(ours.Fd()), make([]byte, 1), rights, unix.MSG_CMSG_CLOEXEC)
+	if messages, _ := unix.ParseSocketControlMessage(rights[:max(n, 0)]); err == nil && len(messages) == 1 {
+		if fds, err := unix.ParseUnixRights(&messages[0]); err == nil && len(fds) == 1 {
+			return fds[0], nil
+		}
+	}
+	return -1, errors.New("fusermount3 handed over no connection")
+}
+
+func socketPair() (a, b *os.File, err error) {
+	fds, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return nil, nil, os.NewSyscallError("socketpair", err)
+	}
+	return os.NewFile(uintptr(fds[0]), "socket"), os.NewFile(uintptr(fds[1]), "socket"), nil
+}
+
+// fusermount runs FUSE's privileged helper, which is found with an empty PATH too.
+func fusermount(files []*os.File, args ...string) error {
+	for _, name := range []string{"fusermount3", "/bin/fusermount3", "fusermount", "/bin/fusermount"} {
+		program, err := exec.LookPath(name)
+		if err != nil {
+			continue
+		}
+		cmd := exec.Command(program, args...)
+		cmd.Env, cmd.ExtraFiles = []string{"_FUSE_COMMFD=3"}, files
+		out, err := cmd.CombinedOutput()
+		if out = bytes.TrimSpace(out); err != nil && len(out) > 0 {
+			return errors.New(string(out))
+		}
+		return err
+	}
+	return errors.New("fusermount3 is not installed")
+}
+
+func unmount(dir string) error {
+	if os.Geteuid() == 0 {
+		return unix.Unmount(dir, 0)
+	}
+	return fusermount(nil, "-u", "--", dir)
+}
+
+const (
+	protocolMajor, protocolMinor = 7, 31
+	// capabilities are all that the engine uses. With AUTO_INVAL_DATA the kernel checks a
+	// directory's mtime before it uses a cached listing.
+	capabilities = fuse.CAP_ASYNC_READ | fuse.CAP_AUTO_INVAL_DATA | fuse.CAP_READDIRPLUS |
+		fuse.CAP_PARALLEL_DIROPS | fuse.CAP_CACHE_SYMLINKS | fuse.CAP_EXPORT_SUPPORT
+	// maxBackground is how many read-ahead requests the kernel keeps in flight. On a lazy
+	// mount they wait for the network, and must not hold up reads of data that is here.
+	maxBackground = maxSlots / 2
+)
+
+// handshake answers the kernel's first request, and returns its minor protocol version.
+func handshake(device int) (minor uint32, err error) {
+	buf := make([]byte, minReadBuffer)
+	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+		_, err = unix.Read(device, buf)
+	}
+	if err != nil {
+		return 0, fmt.Errorf("reading from /dev/fuse: %w", err)
+	}
+	in := view[fuse.InitIn](buf)
+	if opcode(in.Opcode) != opInit || in.Major != protocolMajor || in.Minor < protocolMinor {
+		return 0, fmt.Errorf("the kernel speaks FUSE %d.%d, and %d.%d or later is needed", in.Major, in.Minor, protocolMajor, protocolMinor)
+	}
+	out := fuse.InitOut{
+		Major: protocolMajor, Minor: protocolMinor, Flags: in.Flags & capabilities, MaxReadAhead: in.MaxReadAhead,
+		MaxBackground: maxBackground, CongestionThreshold: maxBackground, MaxWrite: blockSize,
+	}
+	return in.Minor, writeReply(device, in.Unique, fuse.OK, append(make([]byte, outHeaderSize), bytesOf(&out)...))
+}

@@ -1,0 +1,212 @@
+package engine
+
+import (
+	"bytes"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"unsafe"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+)
+
+// request is a message from the kernel, and the reply being made for it.
+type request struct {
+	*fuse.InHeader
+	slot *slot
+	// in is a private copy of the message.
+	in []byte
+	// out starts with room for the header.
+	out []byte
+	// handed has the inodes in the reply.
+	handed []uint64
+}
+
+func newRequest() *request {
+	in := make([]byte, minReadBuffer)
+	return &request{InHeader: view[fuse.InHeader](in), in: in, out: make([]byte, outHeaderSize, 1024)}
+}
+
+// name returns the string at an offset of the message. It lasts as long as the request.
+func (r *request) name(offset int) string {
+	name, _, _ := bytes.Cut(r.in[offset:r.Length], []byte{0})
+	return unsafe.String(unsafe.SliceData(name), len(name))
+}
+
+// reserve makes the reply size bytes long, and returns them.
+func (r *request) reserve(size int) []byte {
+	if cap(r.out) < outHeaderSize+size {
+		r.out = make([]byte, max(outHeaderSize+size, min(2*cap(r.out), outHeaderSize+maxRead)))
+	}
+	r.out = r.out[:outHeaderSize+size]
+	return r.out[outHeaderSize:]
+}
+
+// replyWith makes the reply one structure, which it returns zeroed.
+func replyWith[T any](r *request) *T {
+	var none T
+	out := view[T](r.reserve(int(unsafe.Sizeof(none))))
+	*out = none
+	return out
+}
+
+const (
+	// maxIdle is how many workers wait for the kernel's next request.
+	maxIdle = 4
+	// maxReplays is how many servers may die over one request before it fails.
+	maxReplays = 100
+)
+
+// workers reads and answers requests. Each worker has one slot, and one is always
+// listening, so that requests which wait for the network hold up no others.
+type workers struct {
+	*handler
+	device    int
+	listening atomic.Int32
+	running   sync.WaitGroup
+	requests  sync.Pool
+
+	slotsMu   sync.Mutex
+	freeSlots []*slot
+}
+
+// serve answers what a predecessor left, and all that follows until the connection ends.
+func (w *workers) serve() {
+	var pending []*slot
+	for i := range w.state.slotsUsed.Load() {
+		// A forget is never repeated, since a count that is too low would lose an inode.
+		if s := &w.state.slots[i]; s.length.Load() == 0 || s.opcode.isForget() {
+			w.freeSlots = append(w.freeSlots, s)
+		} else {
+			pending = append(pending, s)
+		}
+	}
+	for _, s := range pending {
+		w.running.Go(func() { w.work(s, true) })
+	}
+	w.addListener()
+	w.running.Wait()
+}
+
+// addListener does nothing when all slots are taken: the next worker to finish listens.
+func (w *workers) addListener() {
+	w.slotsMu.Lock()
+	defer w.slotsMu.Unlock()
+	var s *slot
+	if last := len(w.freeSlots) - 1; last >= 0 {
+		s, w.freeSlots = w.freeSlots[last], w.freeSlots[:last]
+	} else if w.state.slotsUsed.Load() < maxSlots {
+		s = &w.state.slots[w.state.slotsUsed.Add(1)-1]
+	} else {
+		return
+	}
+	w.listening.Add(1)
+	w.running.Go(func() { w.work(s, false) })
+}
+
+// work counts as listening when it starts, unless it has a request to replay.
+func (w *workers) work(s *slot, replay bool) {
+	r, _ := w.requests.Get().(*request)
+	if r == nil {
+		r = newRequest()
+	}
+	r.slot = s
+	if replay {
+		s.replays++
+		copy(r.in, s.message())
+		w.answer(r)
+	}
+	for listening := !replay; listening || w.listenAgain(); listening = false {
+		if !w.read(r) {
+			return
+		}
+		if w.listening.Add(-1) == 0 {
+			w.addListener()
+		}
+		w.answer(r)
+	}
+	w.requests.Put(r)
+	w.slotsMu.Lock()
+	defer w.slotsMu.Unlock()
+	w.freeSlots = append(w.freeSlots, s)
+}
+
+func (w *workers) listenAgain() bool {
+	for {
+		if n := w.listening.Load(); n >= maxIdle {
+			return false
+		} else if w.listening.CompareAndSwap(n, n+1) {
+			return true
+		}
+	}
+}
+
+// read reports false when the connection has ended. What does not fit into the slot is
+// a batch of forgets or an overlong name, and need not survive.
+func (w *workers) read(r *request) bool {
+	parts := [2]unix.Iovec{{Base: &r.slot.message()[0]}, {Base: &r.in[slotCapacity]}}
+	parts[0].SetLen(slotCapacity)
+	parts[1].SetLen(len(r.in) - slotCapacity)
+	for {
+		r.slot.clear()
+		n, _, errno := unix.Syscall(unix.SYS_READV, uintptr(w.device), uintptr(unsafe.Pointer(&parts)), uintptr(len(parts)))
+		switch errno {
+		case 0:
+			copy(r.in[:n], r.slot.message())
+			return true
+		case unix.ENODEV, unix.ECONNABORTED, unix.EBADF, unix.EPERM, unix.EINVAL:
+			return false
+		}
+	}
+}
+
+func (w *workers) answer(r *request) {
+	defer r.slot.clear()
+	switch op := opcode(r.Opcode); {
+	case op.isForget():
+		w.handleForget(r)
+		return
+	case op == opInterrupt:
+		w.noteSignal(view[fuse.InterruptIn](r.in).Unique)
+		return
+	}
+	r.out, r.handed = r.out[:outHeaderSize], r.handed[:0]
+	status := w.guard(r)
+	if !status.Ok() {
+		r.out = r.out[:outHeaderSize]
+	}
+	err := writeReply(w.device, r.Unique, status, r.out)
+	if err == nil {
+		w.state.answered.Add(1)
+	}
+	if err == unix.ENOENT || !status.Ok() { //nolint:errorlint // The error is a bare errno.
+		for _, id := range r.handed {
+			w.forget(id, 1)
+		}
+	}
+}
+
+// guard keeps one bad request from ending the mount.
+func (w *workers) guard(r *request) (status fuse.Status) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			status = w.status(fmt.Errorf("internal error: %v", cause))
+		}
+	}()
+	switch {
+	case r.slot.replays > maxReplays:
+		return w.status(fmt.Errorf("a request has outlasted %d serving processes", maxReplays))
+	case r.Length > slotCapacity:
+		return fuse.Status(unix.ENAMETOOLONG)
+	}
+	return w.handle(r)
+}
+
+func (w *workers) noteSignal(unique uint64) {
+	for i := range w.state.slotsUsed.Load() {
+		if s := &w.state.slots[i]; s.unique.Load() == unique {
+			s.signalled.Store(unique)
+		}
+	}
+}

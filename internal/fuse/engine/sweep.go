@@ -1,0 +1,116 @@
+package engine
+
+import (
+	"maps"
+	"slices"
+	"time"
+)
+
+// The kernel keeps unused names for as long as it has memory. Those in a removed directory
+// hold the directory, and with it a whole generation on disk. Sweeping drops them.
+const (
+	firstSweep   = 2 * time.Second
+	slowestSweep = 16 * time.Second
+	// maxStrayAbsences bounds the missing names that are remembered between two sweeps.
+	maxStrayAbsences = 4096
+)
+
+// sweepUntil sweeps while old versions are left.
+func (fs *FS) sweepUntil(ended <-chan struct{}) {
+	var suspects map[uint64]uint32
+	pause := firstSweep
+	for timer := time.NewTimer(pause); ; {
+		select {
+		case <-ended:
+			return
+		case <-fs.switched:
+			pause = firstSweep // The timer runs on, or frequent switches would put it off for ever.
+			if suspects == nil {
+				suspects = map[uint64]uint32{}
+				timer.Reset(pause)
+			}
+		case <-timer.C:
+			if suspects = fs.sweep(suspects); suspects != nil {
+				timer.Reset(pause)
+				pause = min(2*pause, slowestSweep)
+			}
+		}
+	}
+}
+
+// sweep returns nil when no old version is left. Otherwise it returns the counts of the
+// inherited inodes that the kernel turned out to lack. If the next sweep finds the same,
+// no reply or forget was under way, and the count is one that a kill left too high.
+func (fs *FS) sweep(suspects map[uint64]uint32) map[uint64]uint32 {
+	fs.switching.Lock()
+	defer fs.switching.Unlock()
+	t := fs.tree
+	lacking := fs.lanes[switchLane].invalidate(t.leftovers())
+
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	next := map[uint64]uint32{}
+	for _, miss := range lacking {
+		if in := t.held(miss.subject); in != nil && suspects[in.id] == in.lookups {
+			in.drop(in.lookups)
+		} else if in != nil {
+			next[in.id] = in.lookups
+		}
+	}
+	if t.freeReleased(); len(t.versions) == 1 {
+		return nil
+	}
+	return next
+}
+
+// leftovers returns what makes the kernel let go of old inodes that nothing uses.
+func (t *tree) leftovers() (drops []invalidation) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for name := range t.strayAbsences {
+		if dir := t.held(name.dir); dir == nil || dir.waiters.Load() == 0 {
+			drops = append(drops, invalidation{kind: dropName, id: name.dir, name: name.name})
+			delete(t.strayAbsences, name)
+		}
+	}
+	for _, in := range slices.Clone(t.leftBehind) {
+		if in.lookups == 0 {
+			continue
+		}
+		if in.inherited {
+			drops = append(drops, invalidation{kind: dropAttrs, id: in.id, subject: in.id})
+		}
+		if t.state.minor >= pruneMinor {
+			drops = append(drops, invalidation{kind: dropIfUnused, id: in.id})
+		} else if in.isDir() {
+			drops = t.appendHeldNames(drops, in)
+		}
+	}
+	return drops
+}
+
+// appendHeldNames drops the names in a removed directory, in use or not. The kernel then
+// frees each when its last user goes. It may release mu meanwhile.
+func (t *tree) appendHeldNames(drops []invalidation, dir *inode) []invalidation {
+	if t.restoreListing(dir) != nil || dir.listing == nil || dir.waiters.Load() > 0 {
+		return drops
+	}
+	for _, c := range dir.listing.children {
+		if c.inode != nil && c.inode.lookups > 0 {
+			drops = append(drops, invalidation{kind: dropName, id: dir.id, name: c.Name})
+		}
+	}
+	return drops
+}
+
+// freeReleased forgets the versions that are of no more use. The caller has mu.
+func (t *tree) freeReleased() {
+	maps.DeleteFunc(t.versions, func(_ uint32, v *version) bool { return v.released() })
+	t.leftBehind = slices.DeleteFunc(t.leftBehind, func(in *inode) bool {
+		if t.versions[in.serial] != nil {
+			return false
+		}
+		t.free(in)
+		return true
+	})
+}

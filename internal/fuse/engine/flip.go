@@ -39,6 +39,11 @@ func (s *survey) takeNotes(changed []*dirPlan) (n notes, retired []pastListing) 
 	for serial, v := range t.versions {
 		n.Keys[serial] = v.Key
 	}
+	for pid, link := range s.change.lastLinks {
+		if slices.Contains(s.oldLinks, link) {
+			n.OnOldLink = append(n.OnOldLink, pid)
+		}
+	}
 	for _, plan := range changed {
 		dir := changedDir{ID: plan.dir.id, Attr: plan.attr, Base: plan.dir.base, Names: plan.changedNames}
 		if len(dir.Names) > 0 {
@@ -102,7 +107,7 @@ func (t *tree) beginSettling(n notes) {
 		}
 	}
 	if n.LinksChanged {
-		t.restarts.expect(removed)
+		t.restarts.expect(removed, n.OnOldLink)
 	}
 	t.change.enter(settling)
 }

@@ -61,7 +61,7 @@ func TestRemovedNamesAreForgottenThoughSwitchesKeepComing(t *testing.T) {
 		var r restarts
 		for dir := range uint64(100) {
 			name := dentry{dir, "gone"}
-			r.expect([]dentry{name})
+			r.expect([]dentry{name}, nil)
 			if first, second := r.judge(name, 1), r.judge(name, 1); first != restartWalk || second != answerUncached {
 				t.Fatalf("the answers are %v and %v", first, second)
 			}
@@ -71,4 +71,15 @@ func TestRemovedNamesAreForgottenThoughSwitchesKeepComing(t *testing.T) {
 			t.Errorf("%d names and %d lookups are remembered", len(r.until), len(r.told))
 		}
 	})
+}
+
+func TestThreadOnAnOldLinkIsRestartedThoughItsFirstRequestWasARevalidation(t *testing.T) {
+	var r restarts
+	name := dentry{1, "target"}
+	r.expect([]dentry{name}, []uint32{7})
+	for i, want := range []absence{restartWalk, restartWalk, answerUncached} {
+		if got := r.judge(name, 7); got != want {
+			t.Errorf("answer %d is %v, want %v", i, got, want)
+		}
+	}
 }

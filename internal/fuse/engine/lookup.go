@@ -1,9 +1,7 @@
 package engine
 
 import (
-	"maps"
 	"strings"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -39,9 +37,21 @@ func (h *handler) lookup(r *request) error {
 		case h.change.holdsBack(c.inode):
 			h.awaitThaw()
 		default:
+			h.noteLink(r.Pid, c.inode)
 			h.fillEntry(r, c.inode, out)
 			return nil
 		}
+	}
+}
+
+// noteLink keeps track of which symbolic link a thread is on. The caller has mu.
+func (t *tree) noteLink(pid uint32, in *inode) {
+	if in.attr.Mode.Type() != snapshot.TypeSymlink {
+		return
+	}
+	delete(t.restarts.onOldLink, pid)
+	if t.change.timeout() == 0 {
+		t.change.lastLinks[pid] = in
 	}
 }
 
@@ -181,70 +191,4 @@ func consult[T any](t *tree, r *request, dir *inode, question func(binding) (T, 
 	}()
 	t.awaitThaw()
 	return answer, dir.version == b.version, err
-}
-
-// dentry is a name in a directory, as the kernel caches it.
-type dentry struct {
-	dir  uint64
-	name string
-}
-
-// restarts saves path walks that straddle a switch. One that read an old symbolic
-// link may reach the link's target just after that was removed, though the path as
-// a whole is in both versions. On ESTALE the kernel walks the whole path again, once.
-type restarts struct {
-	// until has the end of the period for each removed name.
-	until map[dentry]time.Time
-	told  map[restart]struct{}
-}
-
-type restart struct {
-	dentry
-	pid uint32
-}
-
-// restartPeriod is how long a walk may be held up between two components.
-const restartPeriod = 2 * time.Second
-
-type absence int
-
-const (
-	answerCached absence = iota
-	answerUncached
-	restartWalk
-)
-
-func (r *restarts) judge(name dentry, pid uint32) absence {
-	until, removed := r.until[name]
-	if !removed {
-		return answerCached
-	}
-	key := restart{name, pid}
-	if _, told := r.told[key]; told {
-		return answerUncached
-	}
-	if time.Now().After(until) {
-		r.forgetExpired()
-		return answerCached
-	}
-	key.name = strings.Clone(key.name) // It lies in the request's buffer.
-	r.told[key] = struct{}{}
-	return restartWalk
-}
-
-// expect starts a period in which lookups of the removed names restart.
-func (r *restarts) expect(removed []dentry) {
-	if r.forgetExpired(); len(r.until) == 0 {
-		*r = restarts{until: map[dentry]time.Time{}, told: map[restart]struct{}{}}
-	}
-	until := time.Now().Add(restartPeriod)
-	for _, name := range removed {
-		r.until[name] = until
-	}
-}
-
-func (r *restarts) forgetExpired() {
-	now := time.Now()
-	maps.DeleteFunc(r.until, func(_ dentry, until time.Time) bool { return now.After(until) })
-	maps.DeleteFunc(r.told, func(key restart, _ struct{}) bool { return r.until[key.dentry].IsZero() })
 }

@@ -20,6 +20,8 @@ type notes struct {
 	// Changed is what the switch to this version did.
 	Changed      []changedDir
 	LinksChanged bool
+	// OnOldLink has the threads that may be following a link which the switch replaced.
+	OnOldLink []uint32
 }
 
 // changedDir is a directory that the kernel must hear about.

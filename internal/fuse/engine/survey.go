@@ -52,8 +52,8 @@ func startSurvey(t *tree, next *version) (*survey, error) {
 		return nil, err
 	}
 	s := &survey{
-		tree: t, change: &change{phase: surveying, grown: map[*inode]struct{}{t.root: {}}}, next: next,
-		planOf: map[*inode]*dirPlan{}, linkTargets: map[*inode]snapshot.Node{},
+		tree: t, change: &change{phase: surveying, grown: map[*inode]struct{}{t.root: {}}, lastLinks: map[uint32]*inode{}},
+		next: next, planOf: map[*inode]*dirPlan{}, linkTargets: map[*inode]snapshot.Node{},
 	}
 	if err := s.restore(t.root); err != nil {
 		return nil, err

@@ -42,6 +42,8 @@ type change struct {
 	grown map[*inode]struct{}
 	// oldLinks has the symbolic links that go; it is set when frozen.
 	oldLinks map[*inode]struct{}
+	// lastLinks has the symbolic link that each thread last looked up since the drain began.
+	lastLinks map[uint32]*inode
 	// relisted has the directories whose listing changed; it is set when settling.
 	relisted map[*inode]struct{}
 	thawed   chan struct{}

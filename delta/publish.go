@@ -6,15 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
-	"strings"
-	"unicode"
+	"slices"
+	"time"
 
-	"golang.org/x/sys/unix"
-
-	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/delta/internal/format/dsync"
-	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 )
 
@@ -26,7 +21,7 @@ type PublishOptions struct {
 	// Name is the repository's. A version's content never changes.
 	Name, Version string
 	Description   string
-	// Format is SquashDelta by default.
+	// Format is the mirror's own by default, and SquashDelta for a new mirror.
 	Format Format
 	// Compression is the format's default when empty.
 	Compression string
@@ -35,6 +30,11 @@ type PublishOptions struct {
 	// SignKey is the file of a secret key, or whatever names one to gpg. With none
 	// the mirror is unsigned.
 	SignKey string
+	// MoreSignKeys sign too, so that a client needs only one of the keys.
+	MoreSignKeys []string
+	// ValidFor, if not zero, is how long clients may follow the new index. Publishing
+	// the same version again renews it.
+	ValidFor time.Duration
 	// Keep is how many versions stay on the mirror, the new one included. The default is 7.
 	Keep int
 	Repo RepoOptions
@@ -50,99 +50,59 @@ type PublishedFile struct {
 	Size int64
 }
 
-// Publish adds a version, and its deltas, to a mirror directory. Whatever happens,
-// the mirror stays valid for its clients.
+// Publish adds a version, and its deltas, to a mirror. Whatever happens, the mirror
+// stays valid for its clients.
 func Publish(ctx context.Context, opts PublishOptions) ([]PublishedFile, error) {
 	if err := opts.Repo.check(&opts.Format); err != nil {
 		return nil, err
 	}
-	known, err := formatOptions{list: opts.List, repo: opts.Repo}.named(cmp.Or(opts.Format, SquashDelta))
+	publishers, err := opts.publishers()
 	if err != nil {
 		return nil, err
 	}
-	publisher, ok := known[0].Format.(format.Publisher)
-	if !ok {
-		return nil, fmt.Errorf("%w: the %s format cannot be published", ErrOptions, known[0].name)
-	}
-	p, err := opts.publication(ctx)
+	request, err := opts.request(ctx)
 	if err != nil {
 		return nil, err
 	}
-	lock, err := lockMirror(p.Mirror)
-	if err != nil {
-		return nil, err
+	added, err := publish.Run(ctx, request, publishers, string(opts.Format))
+	if _, wrong := errors.AsType[publish.UsageError](err); wrong {
+		return nil, fmt.Errorf("%w: %w", ErrOptions, err)
 	}
-	defer lock.Close()
-	durable.RemoveLeftovers(p.Mirror)
-	files, err := publisher.Publish(ctx, p)
-	published := make([]PublishedFile, len(files))
-	for i, file := range files {
-		published[i] = PublishedFile(file)
+	files := make([]PublishedFile, len(added))
+	for i, file := range added {
+		files[i] = PublishedFile(file)
 	}
-	return published, err
+	return files, err
 }
 
-func (o PublishOptions) publication(ctx context.Context) (format.Publication, error) {
-	p := format.Publication{
+// publishers returns the formats that publish, and refuses a Format that is none of them.
+func (o PublishOptions) publishers() (publishers []publish.Publisher, err error) {
+	for _, known := range (formatOptions{list: o.List, repo: o.Repo}).all() {
+		if publisher, ok := known.Format.(publish.Publisher); ok {
+			publishers = append(publishers, publisher)
+		} else if known.name == o.Format {
+			return nil, fmt.Errorf("%w: the %s format cannot be published", ErrOptions, o.Format)
+		}
+	}
+	_, err = formatsNamed(o.Format)
+	return publishers, err
+}
+
+func (o PublishOptions) request(ctx context.Context) (request publish.Request, err error) {
+	request = publish.Request{
 		Source:      o.Source,
-		Mirror:      o.Mirror,
+		Mirror:      publish.NewDirectory(o.Mirror),
 		Name:        o.Name,
 		Version:     o.Version,
 		Description: o.Description,
 		Compression: o.Compression,
+		ValidFor:    o.ValidFor,
 		Keep:        cmp.Or(o.Keep, defaultPublishKeep),
 		Log:         orDiscard(o.Log),
 	}
-	if o.Format == DeltaRepo {
-		// An RPM repository has no name, and brings its revision for a version.
-		o.Name, o.Version = cmp.Or(o.Name, "unused"), cmp.Or(o.Version, "unused")
+	keys := slices.DeleteFunc(append([]string{o.SignKey}, o.MoreSignKeys...), func(key string) bool { return key == "" })
+	if len(keys) > 0 {
+		request.Signer, err = pgp.LoadSigner(ctx, keys...)
 	}
-	err := cmp.Or(checkNamePart("--name", o.Name), checkNamePart("--version", o.Version))
-	if err != nil {
-		return p, err
-	}
-	if o.Format != Dsync && (dsync.Format{List: o.List.forFormat()}).Describe().OptionsGiven != "" {
-		return p, fmt.Errorf("%w: rules, aggregates, owners and hard links can be chosen only with --format dsync", ErrOptions)
-	}
-	if p.Keep < 1 {
-		return p, fmt.Errorf("%w: --keep must be at least 1", ErrOptions)
-	}
-	if _, err := os.Stat(o.Source); err != nil {
-		return p, err
-	}
-	if o.SignKey != "" {
-		p.Signer, err = pgp.LoadSigner(ctx, o.SignKey)
-	}
-	return p, err
-}
-
-// maxNamePart lets a name and two versions fit in one file name.
-const maxNamePart = 72
-
-func checkNamePart(flag, value string) error {
-	unfit := func(r rune) bool { return r == '/' || r == '\\' || unicode.IsSpace(r) || !unicode.IsPrint(r) }
-	switch {
-	case value == "":
-		return fmt.Errorf("%w: %s is needed", ErrOptions, flag)
-	case len(value) > maxNamePart || value[0] == '.' || strings.ContainsFunc(value, unfit):
-		return fmt.Errorf("%w: %s %q becomes part of file names, so it cannot start with a dot, hold a slash or a space, or be over %d bytes",
-			ErrOptions, flag, value, maxNamePart)
-	}
-	return nil
-}
-
-// lockMirror keeps other publishers out until the file is closed.
-func lockMirror(dir string) (*os.File, error) {
-	if err := os.MkdirAll(dir, 0o755); err != nil {
-		return nil, err
-	}
-	f, err := os.Open(dir)
-	if err != nil {
-		return nil, err
-	}
-	if err := unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
-		_ = f.Close()
-		return nil, fmt.Errorf("%s: another deltafs is publishing here; try again when it has finished", dir)
-	}
-	return f, nil // A filesystem without locks is still fit for one publisher.
+	return request, err
 }

@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"maps"
 	"slices"
 	"strings"
 	"testing"
@@ -8,37 +9,80 @@ import (
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
-func TestImportsRunOneWay(t *testing.T) {
-	const module = "github.com/deltafs/deltafs/"
-	const fuse = "github.com/hanwen/go-fuse"
-	forbidden := map[string][]string{
-		"snapshot": {"fusefs", "delta", "fetch", "internal/daemon", "net/http", fuse},
-		"fusefs":   {"delta", "fetch", "internal", "snapshot/image", "net/http"},
-		"fetch":    {"fusefs", "delta", "snapshot", "internal/daemon", fuse},
-		"delta":    {"fusefs", "internal/daemon", fuse},
-		"cmd":      {"internal/testenv", "testing"},
-	}
-	within := func(pkg, parent string) bool { return strings.HasPrefix(pkg+"/", parent+"/") }
+const module = "github.com/deltafs/deltafs/"
+
+func within(pkg, parent string) bool { return strings.HasPrefix(pkg+"/", parent+"/") }
+
+// dependencies returns all that each package imports, directly or not. The project's
+// own packages are named from the module's root, with a leading slash.
+func dependencies(t *testing.T) map[string][]string {
+	all := map[string][]string{}
 	listing := testenv.Run(t, "go", "list", "-f", `{{.ImportPath}} {{join .Deps " "}}`, module+"...")
-	var public []string
-	for line := range strings.Lines(strings.ReplaceAll(listing, module, "")) {
+	for line := range strings.Lines(strings.ReplaceAll(listing, module, "/")) {
 		fields := strings.Fields(line)
-		pkg := fields[0]
-		top, _, _ := strings.Cut(pkg, "/")
-		if !strings.Contains(pkg, "internal") && !slices.Contains([]string{"cmd", "integration", "scripts"}, top) {
-			public = append(public, pkg)
-		}
-		for _, banned := range forbidden[top] {
-			// The standard library has an internal directory too.
-			deps := slices.DeleteFunc(slices.Clone(fields[1:]), func(dep string) bool {
-				return !within(dep, banned) || banned == "internal" && !strings.Contains(listing, module+dep)
-			})
-			if len(deps) > 0 {
-				t.Errorf("%s depends on %s", pkg, deps)
+		all[fields[0]] = fields[1:]
+	}
+	return all
+}
+
+func TestImportsRunOneWay(t *testing.T) {
+	t.Parallel()
+	const fuse = "github.com/hanwen/go-fuse"
+	mounting := []string{"/fusefs", "/internal/fuse", "/internal/daemon", fuse}
+	syncing := []string{"/delta", "/fetch", "/internal/daemon", "/internal/trust", "net/http"}
+	forbidden := map[string][]string{
+		"/snapshot":            slices.Concat(mounting, syncing),
+		"/fusefs":              append(syncing, "/snapshot/image", "/internal/filesystem"),
+		"/internal/fuse":       append(syncing, "/snapshot/image", "/internal/filesystem"),
+		"/internal/filesystem": slices.Concat(mounting, syncing),
+		"/internal/compress":   slices.Concat(mounting, syncing),
+		"/internal/base":       slices.Concat(mounting, syncing),
+		"/fetch":               append(mounting, "/delta", "/snapshot"),
+		"/delta":               mounting,
+		"/cmd":                 {"/internal/testenv", "testing"},
+	}
+	for pkg, deps := range dependencies(t) {
+		for parent, banned := range forbidden {
+			for _, dep := range deps {
+				if within(pkg, parent) && slices.ContainsFunc(banned, func(b string) bool { return within(dep, b) }) {
+					t.Errorf("%s depends on %s", pkg, dep)
+				}
 			}
 		}
 	}
-	if want := []string{"delta", "fetch", "fusefs", "snapshot", "snapshot/image"}; !slices.Equal(public, want) {
+}
+
+func TestOnlyTheRegistryImportsAFormat(t *testing.T) {
+	t.Parallel()
+	formatOf := func(pkg string) string {
+		below, ok := strings.CutPrefix(pkg, "/delta/internal/format/")
+		if name, _, _ := strings.Cut(below, "/"); ok {
+			return name
+		}
+		return ""
+	}
+	formats := 0
+	for pkg, deps := range dependencies(t) {
+		for _, dep := range deps {
+			switch name := formatOf(dep); {
+			case name != "" && pkg == "/delta":
+				formats++
+			case name != "" && name != formatOf(pkg) && within(pkg, "/delta/internal"):
+				t.Errorf("%s depends on %s", pkg, dep)
+			}
+		}
+	}
+	if formats == 0 {
+		t.Error("no format was found")
+	}
+}
+
+func TestFewPackagesArePublic(t *testing.T) {
+	t.Parallel()
+	public := slices.DeleteFunc(slices.Sorted(maps.Keys(dependencies(t))), func(pkg string) bool {
+		return strings.Contains(pkg, "/internal/") || within(pkg, "/cmd") || within(pkg, "/integration") || within(pkg, "/scripts")
+	})
+	if want := []string{"/delta", "/fetch", "/fusefs", "/snapshot", "/snapshot/image"}; !slices.Equal(public, want) {
 		t.Errorf("the public packages are %s, want %s: each is a promise", public, want)
 	}
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/trust/pgp"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
@@ -98,7 +99,7 @@ func unlisted(t testing.TB, dir string) (names []string) {
 	index := expectValidMirror(t, dir)
 	testenv.Check(t, filepath.WalkDir(dir, func(path string, entry os.DirEntry, err error) error {
 		name, _ := filepath.Rel(dir, path)
-		if _, listed := index.Sums[name]; err == nil && !listed && !entry.IsDir() && name != sumfile.Name {
+		if _, listed := index.Sums[name]; err == nil && !listed && !entry.IsDir() && name != sumfile.Name && name != pgp.KeyFileName {
 			names = append(names, name)
 		}
 		return err

@@ -11,7 +11,7 @@ import (
 )
 
 func publishCommand() *cobra.Command {
-	opts := delta.PublishOptions{Format: delta.SquashDelta}
+	var opts delta.PublishOptions
 	cmd := &cobra.Command{
 		Use:   "publish TREE|IMAGE MIRROR --name NAME --version VERSION",
 		Short: "Add a version and its deltas to a mirror directory",
@@ -35,7 +35,13 @@ func publishCommand() *cobra.Command {
 	flags.StringVar(&opts.Description, "description", "", "`TEXT` about the version, where the format has room for it")
 	addFormatFlag(flags, &opts.Format)
 	flags.StringVar(&opts.Compression, "compression", "", "the `CODEC`; for images lz4 (default), lzo, zstd, gzip or xz")
-	flags.StringVar(&opts.SignKey, "sign-key", "", "sign with `KEY`: a secret key's file, or a key that gpg knows")
+	flags.Func("sign-key", "sign with `KEY`: a secret key's file, or a key that gpg knows; repeat it to sign with several", func(key string) error {
+		if opts.MoreSignKeys = append(opts.MoreSignKeys, key); key == "" {
+			opts.MoreSignKeys = nil
+		}
+		return nil
+	})
+	flags.Var((*duration)(&opts.ValidFor), "valid-for", "have clients refuse the index after this long, such as 7d")
 	flags.Var(newCount(&opts.Keep, 7), "keep", "keep `N` versions on the mirror")
 	addRepoFlags(flags, &opts.Repo)
 	addListFlags(flags, &opts.List)

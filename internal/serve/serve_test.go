@@ -25,7 +25,9 @@ func TestRangesValidatorsAndCacheHeaders(t *testing.T) {
 	dir := t.TempDir()
 	index := sumfile.New()
 	index.History["a"], index.Sums["a-1.sqfs"] = []string{"0", "1"}, sumfile.Sum{}
-	testenv.Check(t, index.Save(t.Context(), dir, nil))
+	text, err := index.Marshal(t.Context(), nil)
+	testenv.Check(t, err)
+	testenv.WriteFile(t, filepath.Join(dir, sumfile.Name), text)
 	handler := Handler(dir)
 	for name, want := range map[string]string{
 		"a-1.sqfs":                      cacheForever,

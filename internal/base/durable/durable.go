@@ -24,12 +24,12 @@ type File struct {
 func Create(path string, perm fs.FileMode) (*File, error) {
 	f, err := os.OpenFile(tempName(path), os.O_RDWR|os.O_CREATE|os.O_EXCL, perm)
 	if err != nil {
-		return nil, renamed(err, path)
+		return nil, UnderFinalName(err, path)
 	}
 	file := &File{File: f, target: path}
 	if err := f.Chmod(perm); err != nil {
 		file.Discard()
-		return nil, renamed(err, path)
+		return nil, UnderFinalName(err, path)
 	}
 	return file, nil
 }
@@ -38,7 +38,7 @@ func Create(path string, perm fs.FileMode) (*File, error) {
 func (f *File) Commit() error {
 	defer f.Discard()
 	if err := errors.Join(f.Sync(), f.Close()); err != nil {
-		return renamed(err, f.target)
+		return UnderFinalName(err, f.target)
 	}
 	return Rename(f.Name(), f.target)
 }
@@ -57,7 +57,7 @@ func WriteFile(path string, data []byte, perm fs.FileMode) error {
 	}
 	defer f.Discard()
 	if _, err := f.Write(data); err != nil {
-		return renamed(err, path)
+		return UnderFinalName(err, path)
 	}
 	return f.Commit()
 }
@@ -116,10 +116,10 @@ func tempName(path string) string {
 	return filepath.Join(filepath.Dir(path), tempPrefix+rand.Text()[:12])
 }
 
-// renamed makes err name the file that the user knows, not the temporary one.
-func renamed(err error, path string) error {
-	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-		return &fs.PathError{Op: pathErr.Op, Path: path, Err: pathErr.Err}
+// UnderFinalName makes an error about a temporary file name path, which the user knows.
+func UnderFinalName(err error, path string) error {
+	if failure, ok := errors.AsType[*fs.PathError](err); ok && IsTemp(filepath.Base(failure.Path)) {
+		return &fs.PathError{Op: failure.Op, Path: path, Err: failure.Err}
 	}
 	return err
 }

@@ -190,7 +190,7 @@ func FuzzKeyringAndMessage(f *testing.F) {
 	testenv.Check(f, err)
 	keys, err := parseKeys(secret)
 	testenv.Check(f, err)
-	signed, err := (&Signer{key: keys[0]}).ClearSign(f.Context(), []byte(text), "hint")
+	signed, err := (&Signer{keys: []*signingKey{{entity: keys[0]}}}).ClearSign(f.Context(), []byte(text), "hint")
 	testenv.Check(f, err)
 	binary, err := dearmor(public)
 	testenv.Check(f, err)

@@ -3,149 +3,99 @@ package pgp
 import (
 	"bytes"
 	"context"
-	"crypto"
-	"errors"
 	"fmt"
-	"io"
-	"os"
-	"os/exec"
-	"path/filepath"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/ProtonMail/go-crypto/openpgp"
-	"github.com/ProtonMail/go-crypto/openpgp/armor"
-	"github.com/ProtonMail/go-crypto/openpgp/clearsign"
-	"github.com/ProtonMail/go-crypto/openpgp/packet"
-
-	"github.com/deltafs/deltafs/internal/base/textfile"
 )
 
-var signingConfig = &packet.Config{DefaultHash: crypto.SHA512, Algorithm: packet.PubKeyAlgoEdDSA}
+// KeyFileName is the file on a mirror that has its publisher's public keys.
+const KeyFileName = "deltafs-keys.asc"
 
-// Signer signs with a key from a file, or through the user's gpg.
+// Signer signs with each of its keys, so that a client needs only one of them.
 type Signer struct {
-	name string
-	// key is nil when gpg signs.
-	key *openpgp.Entity
+	keys     []*signingKey
+	lifetime time.Duration
 }
 
-// LoadSigner takes the path of a secret key without a passphrase, or else
-// whatever names a secret key to gpg: a fingerprint, key ID or user ID.
-func LoadSigner(ctx context.Context, name string) (*Signer, error) {
-	s := &Signer{name: name}
-	if !isKeyFile(name) {
-		_, err := s.gpg(ctx, nil, "--list-secret-keys", "--", name)
+// LoadSigner takes one or more keys. Each is the path of a secret key without a
+// passphrase, or else whatever names one to gpg: a fingerprint, key ID or user ID.
+func LoadSigner(ctx context.Context, names ...string) (*Signer, error) {
+	if len(names) > maxSignatures {
+		return nil, fmt.Errorf("clients read at most %d signatures", maxSignatures)
+	}
+	s := &Signer{}
+	for _, name := range names {
+		key, err := loadSigningKey(ctx, name)
 		if err != nil {
-			return nil, fmt.Errorf("%w, and no file has that name", err)
+			return nil, err
 		}
-		return s, nil
+		s.keys = append(s.keys, key)
 	}
-	keys, err := loadKeys(name)
-	if err != nil {
-		return nil, fmt.Errorf("signing key %s %w", name, err)
-	}
-	problem := "holds no key that can sign: it has expired or is revoked"
-	for _, entity := range keys {
-		switch key, ok := entity.SigningKey(time.Now()); {
-		case !ok:
-		case key.PrivateKey == nil || key.PrivateKey.Dummy():
-			problem = "holds no secret key: write one with gpg --export-secret-keys"
-		case key.PrivateKey.Encrypted:
-			problem = "needs a passphrase: import it into gpg and give its fingerprint instead"
-		default:
-			s.key = entity
-			return s, nil
-		}
-	}
-	return nil, fmt.Errorf("signing key %s %s", name, problem)
+	return s, nil
 }
 
-func isKeyFile(name string) bool {
-	_, err := os.Stat(name)
-	return err == nil || strings.Contains(name, "/") || slices.Contains([]string{".asc", ".gpg", ".key", ".pgp"}, filepath.Ext(name))
+// WithLifetime returns a signer whose detached signatures expire. Zero means never.
+func (s *Signer) WithLifetime(lifetime time.Duration) *Signer {
+	return &Signer{keys: s.keys, lifetime: lifetime}
 }
 
 // DetachSign returns an armored signature over data.
 func (s *Signer) DetachSign(ctx context.Context, data []byte) ([]byte, error) {
-	if s.key == nil {
-		return s.gpgSign(ctx, data, "--detach-sign")
+	var packets []byte
+	for _, key := range s.keys {
+		signature, err := key.detachSign(ctx, data, s.lifetime)
+		if err != nil {
+			return nil, err
+		}
+		packets = append(packets, signature...)
 	}
-	var signature bytes.Buffer
-	if err := openpgp.DetachSign(&signature, s.key, bytes.NewReader(data), signingConfig); err != nil {
-		return nil, fmt.Errorf("sign with %s: %w", s.name, err)
-	}
-	return enarmor(openpgp.SignatureType, "", signature.Bytes())
+	return enarmor(openpgp.SignatureType, "", packets)
 }
 
 // ClearSign returns text with a signature around it. A comment, of one line, goes
 // into the signature's armor, where it is not signed.
 func (s *Signer) ClearSign(ctx context.Context, text []byte, comment string) ([]byte, error) {
-	signed, err := s.clearSign(ctx, text)
-	if err != nil {
-		return nil, err
+	var message, packets []byte
+	for _, key := range s.keys {
+		signed, err := key.clearSign(ctx, text)
+		if err != nil {
+			return nil, err
+		}
+		parsed, err := ParseCleartext(signed)
+		if err != nil || !parsed.Signed() {
+			return nil, fmt.Errorf("sign with %s: the result is no clearsigned text", key.name)
+		}
+		message, packets = signed[:bytes.LastIndex(signed, []byte(beginSignature))], append(packets, parsed.signature...)
 	}
-	parsed, err := ParseCleartext(signed)
-	if err != nil || !parsed.Signed() {
-		return nil, fmt.Errorf("sign with %s: the result is no clearsigned text", s.name)
-	}
-	signature, err := enarmor(openpgp.SignatureType, comment, parsed.signature)
-	return append(signed[:bytes.LastIndex(signed, []byte(beginSignature))], signature...), err
+	signature, err := enarmor(openpgp.SignatureType, comment, packets)
+	return append(message, signature...), err
 }
 
-func (s *Signer) clearSign(ctx context.Context, text []byte) ([]byte, error) {
-	if s.key == nil {
-		return s.gpgSign(ctx, text, "--clearsign")
+// PublicKeys returns the public halves, armored.
+func (s *Signer) PublicKeys() ([]byte, error) {
+	var packets bytes.Buffer
+	for _, key := range s.keys {
+		if err := key.entity.Serialize(&packets); err != nil {
+			return nil, fmt.Errorf("signing key %s: %w", key.name, err)
+		}
 	}
-	key, ok := s.key.SigningKey(time.Now())
-	if !ok {
-		return nil, fmt.Errorf("signing key %s has %w", s.name, ErrExpired)
-	}
-	var signed bytes.Buffer
-	w, err := clearsign.Encode(&signed, key.PrivateKey, signingConfig)
-	if err == nil {
-		err = writeAndClose(w, bytes.TrimSuffix(text, []byte("\n")))
-	}
-	if err != nil {
-		return nil, fmt.Errorf("sign with %s: %w", s.name, err)
-	}
-	return signed.Bytes(), nil
+	return enarmor(openpgp.PublicKeyType, "", packets.Bytes())
 }
 
-func (s *Signer) gpgSign(ctx context.Context, data []byte, mode string) ([]byte, error) {
-	return s.gpg(ctx, data, "--armor", "--digest-algo=SHA512", "--local-user="+s.name, "--output=-", mode)
-}
-
-func (s *Signer) gpg(ctx context.Context, input []byte, args ...string) ([]byte, error) {
-	cmd := exec.CommandContext(ctx, "gpg", append([]string{"--batch"}, args...)...)
-	cmd.Stdin = bytes.NewReader(input)
-	out, err := cmd.Output()
-	if exit, ok := errors.AsType[*exec.ExitError](err); ok {
-		lines := strings.Split(strings.TrimSpace(string(exit.Stderr)), "\n")
-		err = errors.New(textfile.Printable(strings.TrimPrefix(lines[len(lines)-1], "gpg: ")))
+// Lacks returns the IDs of the keys that have signed a clearsigned text or made a
+// detached signature, and are none of the signer's.
+func (s *Signer) Lacks(signed []byte) (ids []string) {
+	blocks, _ := dearmor(signed[max(bytes.LastIndex(signed, []byte(beginSignature)), 0):])
+	signatures, _ := parseSignatures(slices.Concat(blocks...))
+	for _, signature := range signatures {
+		made := func(key *signingKey) bool {
+			return len(openpgp.EntityList{key.entity}.KeysById(*signature.IssuerKeyId)) > 0
+		}
+		if !slices.ContainsFunc(s.keys, made) {
+			ids = append(ids, fmt.Sprintf("%016X", *signature.IssuerKeyId))
+		}
 	}
-	if err != nil {
-		return nil, fmt.Errorf("gpg cannot sign with key %q (%w)", s.name, err)
-	}
-	return out, nil
-}
-
-// enarmor writes the checksum line, without which GnuPG 2.2 misreads some blocks.
-func enarmor(kind, comment string, packets []byte) ([]byte, error) {
-	headers := map[string]string{}
-	if comment != "" {
-		headers["Comment"] = comment
-	}
-	var out bytes.Buffer
-	w, err := armor.EncodeWithChecksumOption(&out, kind, headers, true)
-	if err == nil {
-		err = writeAndClose(w, packets)
-	}
-	return append(out.Bytes(), '\n'), err
-}
-
-func writeAndClose(w io.WriteCloser, data []byte) error {
-	_, err := w.Write(data)
-	return errors.Join(err, w.Close())
+	return ids
 }

@@ -11,6 +11,7 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
@@ -21,6 +22,8 @@ const (
 	Name = "sha512sum.txt"
 	// MaxSize bounds an index, at some 100,000 lines.
 	MaxSize = 16 << 20
+	// ExpiresPrefix starts the line that gives [Index.Expires], as in RFC 3339.
+	ExpiresPrefix = "Expires:"
 	// maxWords bounds the names and versions in all Current and History lines.
 	maxWords = 100_000
 	// A word of maxWordLength can be part of no file's name, so longer ones are cut there.
@@ -44,6 +47,8 @@ type Index struct {
 	History map[string][]string
 	// Serial grows with each index that deltafs publishes. It is zero in others.
 	Serial uint64
+	// Expires is when clients stop following the index, or zero for never.
+	Expires time.Time
 	// Signed reports whether the file carries a signature, checked or not.
 	Signed bool
 	// Signature is the zero value unless a keyring has checked it.
@@ -114,6 +119,10 @@ func (x *Index) parseLine(line string) error {
 	if number, ok := strings.CutPrefix(line, "Serial:"); ok {
 		if serial, err := strconv.ParseUint(strings.TrimSpace(number), 10, 63); err == nil {
 			x.Serial = serial
+		}
+	} else if date, ok := strings.CutPrefix(line, ExpiresPrefix); ok {
+		if expires, err := time.Parse(time.RFC3339, strings.TrimSpace(date)); err == nil {
+			x.Expires = expires
 		}
 	} else if tokens, ok := strings.CutPrefix(line, "History:"); ok {
 		if fields := x.words(tokens); len(fields) > 1 {

@@ -13,14 +13,14 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
-	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 )
 
 var escaper = strings.NewReplacer(`\`, `\\`, "\n", `\n`, "\r", `\r`)
 
-// Load reads the index of a publisher's own mirror, to change it and Save it. The
+// Load reads the index of a publisher's own mirror. The
 // signature is not checked. Where there is no index yet, it returns an empty one.
 func Load(dir string) (*Index, error) {
 	path := filepath.Join(dir, Name)
@@ -35,29 +35,6 @@ func Load(dir string) (*Index, error) {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	return index, nil
-}
-
-// CheckSigner refuses to replace the signed index in dir with an unsigned one,
-// which would stop every client that has the keyring.
-func (x *Index) CheckSigner(dir string, signer *pgp.Signer) error {
-	if x.Signed && signer == nil {
-		return fmt.Errorf("%s is signed, and clients would refuse an unsigned one: give --sign-key", filepath.Join(dir, Name))
-	}
-	return nil
-}
-
-// Save raises the serial and durably replaces the index in dir. A nil signer
-// leaves it unsigned. The caller keeps other publishers out.
-func (x *Index) Save(ctx context.Context, dir string, signer *pgp.Signer) error {
-	if err := x.CheckSigner(dir, signer); err != nil {
-		return err
-	}
-	x.Serial++
-	data, err := x.Marshal(ctx, signer)
-	if err != nil {
-		return err
-	}
-	return durable.WriteFile(filepath.Join(dir, Name), data, 0o644)
 }
 
 // Marshal returns the index's text, clearsigned unless signer is nil. Current goes
@@ -78,6 +55,9 @@ func (x *Index) Marshal(ctx context.Context, signer *pgp.Signer) ([]byte, error)
 		return nil, fmt.Errorf("%s is full: %w", Name, errManyWords)
 	}
 	fmt.Fprintln(&text, "Serial:", x.Serial)
+	if !x.Expires.IsZero() {
+		fmt.Fprintln(&text, ExpiresPrefix, x.Expires.UTC().Format(time.RFC3339))
+	}
 	for _, name := range slices.Sorted(maps.Keys(x.Sums)) {
 		escaped := escaper.Replace(name)
 		if escaped != name {

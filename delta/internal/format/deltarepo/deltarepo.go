@@ -11,6 +11,7 @@ package deltarepo
 import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
+	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 )
@@ -22,10 +23,10 @@ type Format struct {
 }
 
 var (
-	_ format.Format    = Format{}
-	_ format.Publisher = Format{}
-	_ format.Inspector = Format{}
-	_ format.Differ    = Format{}
+	_ format.Format     = Format{}
+	_ publish.Publisher = Format{}
+	_ format.Inspector  = Format{}
+	_ format.Differ     = Format{}
 )
 
 // Describe implements [format.Format].

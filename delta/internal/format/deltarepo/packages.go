@@ -70,7 +70,7 @@ func (p *publisher) copyPackage(pkg repodata.Package, published bool, waiting re
 		primary, _ := p.tree.Primary()
 		return primary.Fail(errors.Join(err, sumErr))
 	}
-	from, to := filepath.Join(p.Source, name), filepath.Join(p.Mirror, name)
+	from, to := filepath.Join(p.Source, name), filepath.Join(p.Directory(), name)
 	source, err := os.Stat(from)
 	if errors.Is(err, fs.ErrNotExist) && pkg.Base != "" {
 		return nil // it lies on another server

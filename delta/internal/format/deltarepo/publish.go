@@ -10,20 +10,21 @@ import (
 	"path/filepath"
 	"reflect"
 	"slices"
+	"strings"
 	"syscall"
 
-	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/patchdir"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
+	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/internal/base/option"
 )
 
 // publisher adds one version to a mirror. Clients see none of it until the new
 // repodata directory takes the place of the old.
 type publisher struct {
-	format.Publication
-	given    Options
+	*publish.Job
 	options  patchdir.Options
 	tree     repodata.Repo
 	packages []repodata.Package
@@ -33,58 +34,84 @@ type publisher struct {
 	repomd *repodata.Repomd
 }
 
-// Publish implements [format.Publisher]. The source is a repository as createrepo_c
-// leaves it, and the version becomes its revision.
-func (f Format) Publish(ctx context.Context, publication format.Publication) ([]format.PublishedFile, error) {
-	p := &publisher{Publication: publication, given: f.Options}
-	if err := p.readTree(); err != nil {
-		return nil, err
+// Traits implements [publish.Publisher].
+func (Format) Traits() publish.Traits { return publish.Traits{SelfNamed: true} }
+
+// revisionsFile remembers the published revisions, one on each line, beyond the kept ones.
+const revisionsFile = patchdir.Dir + "/revisions"
+
+// Survey implements [publish.Publisher].
+func (Format) Survey(ctx context.Context, job *publish.Job) ([]publish.Repository, error) {
+	if !holdsRepomd(job.Directory()) {
+		return nil, nil
 	}
-	var err error
-	if p.history, err = openHistory(p.Mirror, p.Log); err != nil {
-		return nil, err
+	live, err := repodata.OpenDir(job.Directory())
+	if err != nil {
+		return []publish.Repository{{}}, nil // It is replaced with no delta.
+	}
+	text, _ := publish.ReadFile(ctx, job.Mirror, revisionsFile, maxSignatureSize)
+	revisions := strings.Fields(string(text))
+	// A killed run may have entered one that it never published.
+	if i := slices.Index(revisions, live.Revision); i >= 0 {
+		revisions = revisions[:i]
+	}
+	return []publish.Repository{{Versions: append(revisions, live.Revision)}}, nil
+}
+
+// Write implements [publish.Publisher]. The source is a repository as createrepo_c
+// leaves it, and the version becomes its revision.
+func (f Format) Write(ctx context.Context, job *publish.Job) (edition publish.Edition, err error) {
+	p := &publisher{Job: job}
+	if p.options, err = f.Options.forDeltas(); err != nil {
+		return edition, err
+	}
+	if err := p.readTree(); err != nil {
+		return edition, err
+	}
+	if p.history, err = openHistory(p.Directory(), p.Log); err != nil {
+		return edition, err
 	}
 	if err := p.chooseRepomd(); err != nil {
-		return nil, err
+		return edition, err
 	}
-	signature, err := p.signature(ctx)
-	if err != nil {
-		return nil, err
+	edition.Index = &publish.DetachedIndex{
+		Name: repodata.RepomdPath, SignatureName: repodata.SignaturePath, Text: p.text, Signature: p.knownSignature(),
+		Commit: func(signature []byte) error { return p.commit(ctx, signature) },
 	}
+	edition.Prune = func() error { return p.history.prune(p.Keep) }
+	return edition, nil
+}
+
+// commit adds the version's files, which no client is led to yet, and then makes it current.
+func (p *publisher) commit(ctx context.Context, signature []byte) error {
 	previous := p.history.live
 	if err := p.history.add(p.tree, p.repomd, p.text); err != nil {
-		return nil, err
+		return err
 	}
 	replacements, err := p.copyPackages(ctx, previous)
 	defer replacements.discard()
 	if err != nil {
-		return nil, err
+		return err
 	}
-	files, err := p.writeDeltas(previous)
-	if err != nil {
-		return nil, err
+	if err := p.writeDeltas(previous); err != nil {
+		return err
 	}
-	if err := p.commit(signature, replacements); err != nil {
-		return nil, err
+	if err := publish.WriteFile(ctx, p.Mirror, revisionsFile, []byte(strings.Join(p.Remembered(), "\n")+"\n")); err != nil {
+		return err
 	}
-	if err := p.history.prune(p.Keep); err != nil {
-		p.Log.Warn(fmt.Sprintf("removing old versions: %v", err))
-	}
-	return append(files, format.PublishedFile{Name: repodata.RepomdPath, Size: int64(len(p.text))}), nil
+	p.Report(publish.Entry{Name: repodata.RepomdPath, Size: int64(len(p.text))})
+	return p.exchange(signature, replacements)
 }
 
 func (p *publisher) readTree() (err error) {
 	if p.Compression != "" {
-		return errors.New("an RPM repository is published as createrepo_c compressed it: leave out --compression")
-	}
-	if p.options, err = p.given.forDeltas(); err != nil {
-		return err
+		return fmt.Errorf("an RPM repository is published as createrepo_c compressed it: leave out %s", option.Compression)
 	}
 	if p.tree, err = openRepo(p.Source); err != nil {
 		return err
 	}
 	p.Source = rootOf(p.Source)
-	if durable.SameFile(p.Source, p.Mirror) {
+	if durable.SameFile(p.Source, p.Directory()) {
 		return fmt.Errorf("%s cannot be its own mirror: publish to another directory", p.Source)
 	}
 	if patchdir.IsDelta(p.tree.Repomd) {
@@ -111,8 +138,8 @@ func (p *publisher) chooseRepomd() (err error) {
 		p.text, err = repodata.Directory(live.root).ReadRepomd(repodata.RepomdPath)
 		return err
 	}
-	if live != nil && live.Revision == p.Version {
-		return fmt.Errorf("%s already has version %s, with other content: choose a new --version", p.Mirror, p.Version)
+	if p.Again {
+		return publish.ErrOtherContent
 	}
 	edited := *p.tree.Repomd
 	p.repomd, edited.Revision, edited.Records = &edited, p.revision(), slices.Clone(edited.Records)
@@ -141,39 +168,36 @@ func sameRecords(a, b *repodata.Repomd) bool {
 	})
 }
 
-// signature signs repomd.xml, or else finds a signature of the very same bytes.
-func (p *publisher) signature(ctx context.Context) ([]byte, error) {
-	if p.Signer != nil {
-		return p.Signer.DetachSign(ctx, p.text)
-	}
+// knownSignature finds a signature of the very bytes that are to be published.
+func (p *publisher) knownSignature() []byte {
 	lost := false
-	for _, root := range []string{p.Source, p.Mirror} {
+	for _, root := range []string{p.Source, p.Directory()} {
 		signature, err := bounded.ReadFile(filepath.Join(root, repodata.SignaturePath), maxSignatureSize)
 		if err != nil {
 			continue
 		}
 		if text, _ := repodata.Directory(root).ReadRepomd(repodata.RepomdPath); slices.Equal(text, p.text) {
-			return signature, nil
+			return signature
 		}
-		lost = true
+		lost = lost || root == p.Source
 	}
-	if lost {
-		p.Log.Warn("the new repomd.xml is unsigned, so clients with a keyring will refuse it: give --sign-key")
+	if lost && p.Signer == nil {
+		p.Log.Warn(fmt.Sprintf("the tree's signature does not fit the new repomd.xml, so clients with a keyring will refuse it: give %s", option.SignKey))
 	}
-	return nil, nil
+	return nil
 }
 
 // writeDeltas adds the delta from the previous version, and lists all that stay.
 // Clients apply a chain in one pass, so each version needs only this one.
-func (p *publisher) writeDeltas(previous *version) ([]format.PublishedFile, error) {
+func (p *publisher) writeDeltas(previous *version) error {
 	newest := p.history.live
 	if previous != nil && previous != newest {
 		maker, err := patchdir.Compare(previous.Repo, newest.Repo, p.options)
 		if err == nil {
-			err = maker.Write(filepath.Join(p.Mirror, newest.deltaDir()))
+			err = maker.Write(filepath.Join(p.Directory(), newest.deltaDir()))
 		}
 		if errors.Is(err, syscall.ENOSPC) {
-			return nil, err
+			return err
 		}
 		if err != nil {
 			p.Log.Warn(fmt.Sprintf("version %s gets no delta: %v", p.repomd.Revision, err))
@@ -182,16 +206,16 @@ func (p *publisher) writeDeltas(previous *version) ([]format.PublishedFile, erro
 	links, err := p.history.writeIndexes(p.Keep)
 	for _, link := range links {
 		if link.Location.Href == newest.deltaDir() {
-			return []format.PublishedFile{{Name: link.Location.Href, Size: link.Cost(nil)}}, err
+			p.Report(publish.Entry{Name: link.Location.Href, Size: link.Cost(nil)})
 		}
 	}
-	return nil, err
+	return err
 }
 
-// commit exchanges the repodata directory. The new one also holds the files of the
+// exchange replaces the repodata directory. The new one also holds the files of the
 // kept versions, for clients that have yet to update, and files of unknown purpose.
-func (p *publisher) commit(signature []byte, replacements replacements) error {
-	stage, err := repodata.NewStage(p.Mirror)
+func (p *publisher) exchange(signature []byte, replacements replacements) error {
+	stage, err := repodata.NewStage(p.Directory())
 	if err != nil {
 		return err
 	}
@@ -207,7 +231,7 @@ func (p *publisher) commit(signature []byte, replacements replacements) error {
 		}
 	}
 	isForeign := func(name string) bool { return name != path.Base(repodata.SignaturePath) && !p.history.lists(name) }
-	if err := linkAll(filepath.Join(p.Mirror, repodata.Dir), stage.Dir, isForeign); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if err := linkAll(filepath.Join(p.Directory(), repodata.Dir), stage.Dir, isForeign); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	if err := replacements.commit(); err != nil {

@@ -64,7 +64,7 @@ func stageTree(ctx context.Context, tree snapshot.Snapshot, root *item, dir stri
 		c.ours[name] = true
 	}
 	if err = cmp.Or(mirror.RemoveAll(stageDir), mirror.Mkdir(stageDir, 0o700)); err == nil {
-		err = c.stageAll(ctx, root)
+		err = cmp.Or(c.stageAll(ctx, root), c.sync())
 	}
 	if err != nil {
 		c.close()
@@ -78,8 +78,23 @@ func (c *copier) close() {
 	_ = c.mirror.Close()
 }
 
-// syncFilesystem makes all files beside f durable, for the price of one call.
-func syncFilesystem(f *os.File) error { return os.NewSyscallError("syncfs", unix.Syncfs(int(f.Fd()))) }
+// installAll puts the staged files in their places, durably.
+func (c *copier) installAll(root *item) error {
+	if err := cmp.Or(root.each(c.install), c.sync()); err != nil {
+		return fmt.Errorf("copying to %s: %w", c.mirror.Name(), err)
+	}
+	return nil
+}
+
+// sync makes all files of the mirror durable, for the price of one call.
+func (c *copier) sync() error {
+	dir, err := c.mirror.Open(".")
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	return os.NewSyscallError("syncfs", unix.Syncfs(int(dir.Fd())))
+}
 
 // servedPerm lets a web server read a file, and keeps special bits out of the mirror.
 func servedPerm(mode snapshot.Mode) fs.FileMode {

@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 	"github.com/deltafs/deltafs/internal/base/durable"
@@ -30,9 +31,9 @@ type Format struct {
 }
 
 var (
-	_ format.Format    = Format{}
-	_ format.Publisher = Format{}
-	_ format.Inspector = Format{}
+	_ format.Format     = Format{}
+	_ publish.Publisher = Format{}
+	_ format.Inspector  = Format{}
 )
 
 // Describe implements [format.Format].

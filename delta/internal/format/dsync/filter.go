@@ -5,9 +5,8 @@ import (
 	"path"
 	"strings"
 
+	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
-	"github.com/deltafs/deltafs/internal/base/durable"
-	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
 // filter chooses paths as dsync-flist does: the first rule that matches decides.
@@ -55,7 +54,7 @@ func describesList(name, list string) bool {
 
 // reserved reports whether a name at the root of a mirror is the publisher's own.
 func reserved(name string) bool {
-	return describesList(name, listName) || name == sumfile.Name || name == dumpDir || durable.IsTemp(name)
+	return describesList(name, listName) || name == dumpDir || publish.IsReserved(name)
 }
 
 var dumpDir = path.Dir(slicedump.DumpName(listName))

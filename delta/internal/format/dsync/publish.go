@@ -1,7 +1,6 @@
 package dsync
 
 import (
-	"cmp"
 	"context"
 	"crypto/sha512"
 	"errors"
@@ -10,17 +9,14 @@ import (
 	"path"
 	"path/filepath"
 	"slices"
-	"strings"
 	"time"
 
-	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
-	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
-	"github.com/deltafs/deltafs/internal/trust/sumfile"
 	"github.com/deltafs/deltafs/snapshot"
-	"github.com/deltafs/deltafs/snapshot/image"
 )
 
 // epochLife is how long successive lists share an epoch. Times count from it, so a
@@ -29,89 +25,76 @@ const epochLife = 10 * 365 * 24 * time.Hour
 
 // publisher adds one version to a mirror.
 type publisher struct {
-	format.Publication
+	*publish.Job
 	List    Options
 	inPlace bool
-	sums    *sumfile.Index
 	epoch   int64
 	// previous holds the paths of the mirror's list, the only ones that may be removed.
 	previous []string
 }
 
-// Publish implements [format.Publisher]. A dsync mirror holds one version.
-func (f Format) Publish(ctx context.Context, publication format.Publication) ([]format.PublishedFile, error) {
-	p := &publisher{Publication: publication, List: f.List, epoch: min(time.Now().Unix(), 1<<31-1)}
+// Traits implements [publish.Publisher].
+func (Format) Traits() publish.Traits { return publish.Traits{InPlace: true} }
+
+// Survey implements [publish.Publisher].
+func (Format) Survey(_ context.Context, job *publish.Job) ([]publish.Repository, error) {
+	if _, listed := job.Index.Sums[listName]; listed {
+		name, _ := publishedVersion(job.Index)
+		return []publish.Repository{{Name: name, Versions: job.Index.History[name]}}, nil
+	}
+	if _, err := os.Stat(filepath.Join(job.Directory(), listName)); err == nil && len(job.Index.Sums) == 0 {
+		return []publish.Repository{{}}, nil
+	}
+	return nil, nil
+}
+
+// Write implements [publish.Publisher]. A dsync mirror holds one version.
+func (f Format) Write(ctx context.Context, job *publish.Job) (edition publish.Edition, err error) {
+	p := &publisher{Job: job, List: f.List, epoch: min(time.Now().Unix(), 1<<31-1)}
 	if p.Compression != "" {
-		return nil, errors.New("a dsync mirror holds plain files, so --compression does not apply")
+		return edition, fmt.Errorf("a dsync mirror holds plain files, so %s does not apply", option.Compression)
 	}
-	if err := errors.Join(filter(p.List.Rules).check(), p.locate(), p.readMirror()); err != nil {
-		return nil, err
+	if err := errors.Join(filter(p.List.Rules).check(), p.locate()); err != nil {
+		return edition, err
 	}
+	p.readList()
 	if info, err := os.Stat(p.Source); err == nil && info.IsDir() {
 		tree, err := dirtree.OpenFiltered(p.Source, p.keep)
 		if err != nil {
-			return nil, err
+			return edition, err
 		}
-		return p.publish(ctx, tree, keepAll, tree.Verify)
+		return p.write(ctx, tree, keepAll, tree.Verify)
 	}
-	file, err := os.Open(p.Source)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	info, err := file.Stat()
-	if err != nil {
-		return nil, err
-	}
-	tree, err := image.Open(file, info.Size())
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", p.Source, err)
-	}
-	return p.publish(ctx, tree, p.keep, func() error { return nil })
+	err = p.WithSource(func(tree snapshot.Snapshot) (err error) {
+		edition, err = p.write(ctx, tree, p.keep, func() error { return nil })
+		return err
+	})
+	return edition, err
 }
 
 // locate tells whether the source is the mirror, and refuses one within the other.
 func (p *publisher) locate() error {
-	var paths [2]string
-	for i, given := range []string{p.Source, p.Mirror} {
-		resolved, err := filepath.Abs(given)
-		if err == nil {
-			resolved, err = filepath.EvalSymlinks(resolved)
-		}
-		if err != nil {
-			return err
-		}
-		paths[i] = strings.TrimSuffix(resolved, "/") + "/"
-	}
-	p.inPlace = paths[0] == paths[1]
-	if !p.inPlace && (strings.HasPrefix(paths[0], paths[1]) || strings.HasPrefix(paths[1], paths[0])) {
+	inside, around := publish.IsWithin(p.Source, p.Directory()), publish.IsWithin(p.Directory(), p.Source)
+	if p.inPlace = inside && around; inside != around {
 		return fmt.Errorf("%s and %s lie one within the other: give the same directory twice, or two apart", p.Source, p.Mirror)
 	}
 	return nil
 }
 
-func (p *publisher) readMirror() (err error) {
-	if p.sums, err = sumfile.Load(p.Mirror); err != nil {
-		return err
+// readList takes over the mirror's list. One that cannot be read is replaced, and what it named stays.
+func (p *publisher) readList() {
+	list, _ := os.ReadFile(filepath.Join(p.Directory(), listName))
+	r, err := newReader(list)
+	if err != nil {
+		return
 	}
-	if _, ours := p.sums.Sums[listName]; !ours && len(p.sums.Sums) > 0 {
-		return fmt.Errorf("%s belongs to something other than a dsync mirror: use another directory, or move that file", filepath.Join(p.Mirror, sumfile.Name))
+	if time.Since(time.Unix(r.epoch, 0)).Abs() < epochLife && r.epoch < 1<<31 {
+		p.epoch = r.epoch
 	}
-	if name, _ := publishedVersion(p.sums); name != "" && name != p.Name {
-		return fmt.Errorf("%s holds %q, and a dsync mirror has room for one repository", p.Mirror, name)
-	}
-	// A list that cannot be read is replaced, and what it named stays.
-	list, _ := os.ReadFile(filepath.Join(p.Mirror, listName))
-	if r, err := newReader(list); err == nil {
-		if time.Since(time.Unix(r.epoch, 0)).Abs() < epochLife && r.epoch < 1<<31 {
-			p.epoch = r.epoch
-		}
-		_, _ = listEntries(r, func(e treeimage.Entry) error {
-			p.previous = append(p.previous, e.Path)
-			return nil
-		})
-	}
-	return p.sums.CheckSigner(p.Mirror, p.Signer)
+	_, _ = listEntries(r, func(e treeimage.Entry) error {
+		p.previous = append(p.previous, e.Path)
+		return nil
+	})
 }
 
 func (p *publisher) keep(name string, kind snapshot.Mode) bool {
@@ -133,69 +116,38 @@ func (p *publisher) keep(name string, kind snapshot.Mode) bool {
 	return true
 }
 
-// publish writes the files, then the list, then what vouches for it. verify
-// confirms that the tree has not changed since it was opened.
-func (p *publisher) publish(ctx context.Context, tree snapshot.Snapshot, keep keepFunc, verify func() error) ([]format.PublishedFile, error) {
+// write sets the changed files and the list aside. verify confirms that the tree has
+// not changed since it was opened.
+func (p *publisher) write(ctx context.Context, tree snapshot.Snapshot, keep keepFunc, verify func() error) (edition publish.Edition, err error) {
 	root, list, err := p.describe(ctx, tree, keep)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", p.Source, err)
+		return edition, fmt.Errorf("%s: %w", p.Source, err)
 	}
-	sum, history := sha512.Sum512(list), p.sums.History[p.Name]
-	if slices.Contains(history, p.Version) && (p.Version != history[len(history)-1] || sum != p.sums.Sums[listName]) {
-		return nil, fmt.Errorf("version %s was already published in %s: choose a new --version", p.Version, p.Mirror)
-	}
-	// Nothing is replaced until it is known that the key signs.
-	if _, err := p.sums.Marshal(ctx, p.Signer); err != nil {
-		return nil, err
-	}
-	if err := p.install(ctx, tree, root, list, verify); err != nil {
-		return nil, err
-	}
-	if !slices.Contains(history, p.Version) {
-		history = append(history[max(len(history)+1-p.Keep, 0):], p.Version)
-	}
-	p.sums.Sums[listName], p.sums.Current = sum, []string{p.Name + "-" + p.Version}
-	p.sums.History = map[string][]string{p.Name: history}
-	if err := p.sums.Save(context.WithoutCancel(ctx), p.Mirror, p.Signer); err != nil {
-		return nil, err
+	if p.Again && sha512.Sum512(list) != p.Index.Sums[listName] {
+		return edition, publish.ErrOtherContent
 	}
 	if !p.inPlace {
-		tidyMirror(p.Mirror, root, p.previous)
-	}
-	_, err = slicedump.WriteDump(p.Mirror, listName, 0)
-	return []format.PublishedFile{{Name: listName, Size: int64(len(list))}}, err
-}
-
-// install replaces the files and then the list, having written all of them aside.
-func (p *publisher) install(ctx context.Context, tree snapshot.Snapshot, root *item, list []byte, verify func() error) error {
-	var files *copier
-	if !p.inPlace {
-		var err error
-		if files, err = stageTree(ctx, tree, root, p.Mirror, p.previous); err != nil {
-			return err
+		files, err := stageTree(ctx, tree, root, p.Directory(), p.previous)
+		if err != nil {
+			return edition, err
 		}
-		defer files.close()
+		p.Defer(files.close)
+		edition.Install = func() error { return files.installAll(root) }
 	}
 	if err := verify(); err != nil {
-		return err
+		return edition, err
 	}
-	f, err := durable.Create(filepath.Join(p.Mirror, listName), 0o644)
-	if err != nil {
-		return err
-	}
-	defer f.Discard()
-	if _, err := f.Write(list); err != nil {
-		return err
-	}
-	if err := syncFilesystem(f.File); err != nil {
-		return err
-	}
-	if !p.inPlace {
-		if err := cmp.Or(root.each(files.install), syncFilesystem(f.File)); err != nil {
-			return fmt.Errorf("copying to %s: %w", p.Mirror, err)
+	edition.Prune = func() error {
+		if !p.inPlace {
+			tidyMirror(p.Directory(), root, p.previous)
 		}
+		_, err := slicedump.WriteDump(p.Directory(), listName, 0)
+		return err
 	}
-	return f.Commit()
+	p.Index.Current = []string{p.Name + "-" + p.Version}
+	p.Report(publish.Entry{Name: listName, Size: int64(len(list))})
+	_, err = p.AddText(listName, publish.Listed, list)
+	return edition, err
 }
 
 // describe reads the whole tree, and returns it with its list.

@@ -11,16 +11,15 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
-func publish(t *testing.T, source, mirror, version string, options Options) (map[string]treeimage.Entry, error) {
-	_, err := Format{List: options}.Publish(t.Context(), format.Publication{
-		Source: source, Mirror: mirror, Name: "repo", Version: version, Keep: 2, Log: slog.New(slog.DiscardHandler),
-	})
+func publishTree(t *testing.T, source, mirror, version string, options Options) (map[string]treeimage.Entry, error) {
+	request := publish.Request{Source: source, Mirror: publish.NewDirectory(mirror), Name: "repo", Version: version, Keep: 2, Log: slog.New(slog.DiscardHandler)}
+	_, err := publish.Run(t.Context(), request, []publish.Publisher{Format{List: options}}, "")
 	if err != nil {
 		return nil, err
 	}
@@ -46,7 +45,7 @@ func TestPublishedListsEqualTheReferenceTools(t *testing.T) {
 	} {
 		want, err := entriesOf(testenv.ReadFile(t, testenv.Vectors(t, "dsync", vector)))
 		testenv.Check(t, err)
-		got, err := publish(t, tree, t.TempDir(), "1", Options{Rules: rules})
+		got, err := publishTree(t, tree, t.TempDir(), "1", Options{Rules: rules})
 		testenv.Check(t, err)
 		// The reference's devices have no type, and are not read.
 		maps.DeleteFunc(got, func(_ string, e treeimage.Entry) bool {
@@ -93,16 +92,16 @@ func TestMirrorFollowsTheTreeAndKeepsForeignFiles(t *testing.T) {
 	v1, v2, mirror := unpack(t, "mirror/v1.tar.gz"), unpack(t, "mirror/v2.tar.gz"), t.TempDir()
 	testenv.WriteFile(t, filepath.Join(mirror, "robots.txt"), nil)
 	for i, tree := range []string{v1, v2, v1} {
-		_, err := publish(t, tree, mirror, string(rune('1'+i)), Options{})
+		_, err := publishTree(t, tree, mirror, string(rune('1'+i)), Options{})
 		testenv.Check(t, err)
 		if got, _ := differences(t, tree, mirror); !slices.Equal(got, []string{"D robots.txt\n"}) {
 			t.Errorf("version %d: %q", i+1, got)
 		}
 	}
-	if _, err := publish(t, v1, mirror, "3", Options{}); err != nil {
+	if _, err := publishTree(t, v1, mirror, "3", Options{}); err != nil {
 		t.Errorf("the same version again: %v", err)
 	}
-	if _, err := publish(t, v2, mirror, "3", Options{}); err == nil || !strings.Contains(err.Error(), "already published") {
+	if _, err := publishTree(t, v2, mirror, "3", Options{}); err == nil || !strings.Contains(err.Error(), "already published") {
 		t.Errorf("other content under the same version: %v", err)
 	}
 }
@@ -110,7 +109,7 @@ func TestMirrorFollowsTheTreeAndKeepsForeignFiles(t *testing.T) {
 func TestDirectoryReplacedByLinkRemovesNothingThroughIt(t *testing.T) {
 	tree, mirror := t.TempDir(), t.TempDir()
 	testenv.WriteFile(t, filepath.Join(tree, "old/f"), []byte("x"))
-	_, err := publish(t, tree, mirror, "1", Options{})
+	_, err := publishTree(t, tree, mirror, "1", Options{})
 	testenv.Check(t, err)
 	old, moved := filepath.Join(tree, "old"), filepath.Join(tree, "new")
 	for i, steps := range []func() []error{
@@ -120,7 +119,7 @@ func TestDirectoryReplacedByLinkRemovesNothingThroughIt(t *testing.T) {
 		for _, err := range steps() {
 			testenv.Check(t, err)
 		}
-		_, err = publish(t, tree, mirror, string(rune('2'+i)), Options{})
+		_, err = publishTree(t, tree, mirror, string(rune('2'+i)), Options{})
 		testenv.Check(t, err)
 		if got, err := differences(t, mirror, mirror); err != nil {
 			t.Errorf("step %d: %q", i, got)
@@ -137,7 +136,7 @@ func TestPublishingInPlaceWithEveryKindOfRecord(t *testing.T) {
 		Aggregates: []Aggregate{{File: "cd.iso", Pattern: "pool/part*"}},
 	}
 	for range 2 {
-		e, err := publish(t, tree, tree, "1", options)
+		e, err := publishTree(t, tree, tree, "1", options)
 		testenv.Check(t, err)
 		if first := e["first"]; first.UID != 1234 || first.Link == 0 || first.Link != e["pool/second"].Link ||
 			e["null"].Rdev != 259 || len(e["cd.iso"].Alike) != 2 || slices.ContainsFunc(slices.Collect(maps.Keys(e)), reserved) {
@@ -153,7 +152,7 @@ func TestPublishingInPlaceWithEveryKindOfRecord(t *testing.T) {
 func TestPublishRefusalsLeaveTheMirrorEmpty(t *testing.T) {
 	tree := t.TempDir()
 	testenv.WriteFile(t, filepath.Join(tree, "sub/f"), nil)
-	if _, err := publish(t, tree, filepath.Join(tree, "sub"), "1", Options{}); err == nil {
+	if _, err := publishTree(t, tree, filepath.Join(tree, "sub"), "1", Options{}); err == nil {
 		t.Error("published into the source")
 	}
 	for want, options := range map[string]Options{
@@ -161,7 +160,7 @@ func TestPublishRefusalsLeaveTheMirrorEmpty(t *testing.T) {
 		`no file "cd"`:               {Aggregates: []Aggregate{{File: "cd", Pattern: "*"}}},
 	} {
 		mirror := t.TempDir()
-		_, err := publish(t, tree, mirror, "1", options)
+		_, err := publishTree(t, tree, mirror, "1", options)
 		if left, _ := os.ReadDir(mirror); err == nil || !strings.Contains(err.Error(), want) || len(left) > 0 {
 			t.Errorf("got %v and %d files, want %s", err, len(left), want)
 		}

@@ -17,6 +17,7 @@ import (
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
@@ -39,7 +40,7 @@ type Format struct{}
 
 var _ interface {
 	format.Format
-	format.Publisher
+	publish.Publisher
 	format.Inspector
 } = Format{}
 

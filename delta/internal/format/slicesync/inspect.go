@@ -38,7 +38,7 @@ func (Format) Inspect(_ context.Context, w io.Writer, path string) error {
 }
 
 func inspectISO(w io.Writer, path string) error {
-	return fileimage.WithSource(format.Publication{Source: path}, func(tree snapshot.Snapshot) error {
+	return fileimage.WithImage(path, func(_ io.Reader, tree snapshot.Snapshot) error {
 		if err := snapshot.Walk(tree, tree.Root(), func(string, snapshot.Node, snapshot.Attr) error { return nil }); err != nil {
 			return fmt.Errorf("%s: %w", path, err)
 		}

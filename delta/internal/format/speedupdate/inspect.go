@@ -13,6 +13,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/internal/base/textfile"
+	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
 // Inspect describes a repository's directory, or a package by either of its files.
@@ -29,7 +30,11 @@ func (Format) Inspect(_ context.Context, w io.Writer, path string) error {
 }
 
 func inspectRepository(w io.Writer, dir string) error {
-	repo, err := openRepository(dir)
+	sums, err := sumfile.Load(dir)
+	if err != nil {
+		return err
+	}
+	repo, err := readRepository(dir, sums)
 	if errors.Is(err, errNoRepository) {
 		return format.ErrAbsent
 	}

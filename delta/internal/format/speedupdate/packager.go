@@ -7,9 +7,10 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"os"
 	"strconv"
 
-	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/internal/base/pipeline"
 )
 
@@ -20,30 +21,20 @@ type step struct {
 	encode func(op *operation, out *draft) error
 }
 
-// writePackage writes the two files of a package, and fills in the data fields
-// of the steps. scratch takes large payloads meanwhile.
-func (r *repository) writePackage(ctx context.Context, e edge, steps []step, scratch string) (edge, error) {
-	data, err := durable.Create(r.path(e.name()), publicPerm)
+// addPackage stages the two files of a package, and returns that of its data. It fills
+// in the data fields of the steps.
+func (p *publication) addPackage(ctx context.Context, e edge, steps []step) (*publish.Staged, error) {
+	data, err := p.Add(e.name(), publish.Listed, func(out *os.File) (err error) {
+		e.Size, err = writePayloads(ctx, out, steps, p.scratch)
+		return err
+	})
 	if err != nil {
-		return e, err
+		return nil, err
 	}
-	defer data.Discard()
-	if e.Size, err = writePayloads(ctx, data, steps, scratch); err != nil {
-		return e, err
-	}
-	meta, err := durable.Create(r.path(e.metadataName()), publicPerm)
-	if err != nil {
-		return e, err
-	}
-	defer meta.Discard()
-	if err := writeMetadata(meta, e, steps); err != nil {
-		return e, err
-	}
-	// The metadata goes first: by it the next run knows what a killed one left.
-	if err := meta.Commit(); err != nil {
-		return e, err
-	}
-	return e, data.Commit()
+	p.Report(data.Entry)
+	p.repo.packages = append(p.repo.packages, e)
+	_, err = p.Add(e.metadataName(), publish.Listed, func(out *os.File) error { return writeMetadata(out, e, steps) })
+	return data, err
 }
 
 // writePayloads encodes in parallel, and writes in order with no gaps.

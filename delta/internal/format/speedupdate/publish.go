@@ -5,13 +5,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"regexp"
-	"slices"
 
-	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
+	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
+	"github.com/deltafs/deltafs/internal/trust/sumfile"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -21,56 +21,46 @@ const scratchName = ".speedupdate-scratch"
 // portableRevision is what upstream's 2021 client accepts.
 var portableRevision = regexp.MustCompile(`^[A-Za-z0-9_.-]+$`)
 
-// Publish adds a standalone package of the new version and a patch package from
-// the current one, in the 2018 layout.
-func (Format) Publish(ctx context.Context, p format.Publication) ([]format.PublishedFile, error) {
-	if p.Compression != "" && compression(p.Compression) != compressionBrotli {
-		return nil, fmt.Errorf("speedupdate is published with brotli, not with %q", p.Compression)
-	}
-	if !portableRevision.MatchString(p.Version) {
-		return nil, fmt.Errorf("the speedupdate version %q can hold only letters, digits, dots, dashes and underscores", p.Version)
-	}
-	repo, err := openSwept(p.Mirror)
-	if err != nil {
-		return nil, err
-	}
-	if err := repo.sums.CheckSigner(p.Mirror, p.Signer); err != nil {
-		return nil, err
-	}
-	job := &publication{Publication: p, repo: repo, scratch: repo.path(scratchName)}
-	if err := job.run(ctx); err != nil {
-		_, _ = openSwept(p.Mirror)
-		return nil, err
-	}
-	return job.written, nil
-}
+// Traits implements [publish.Publisher].
+func (Format) Traits() publish.Traits { return publish.Traits{} }
 
-// openSwept opens a repository, which may be empty, and removes what it does not need.
-func openSwept(dir string) (*repository, error) {
-	repo, err := openRepository(dir)
-	switch {
-	case err == nil:
-		repo.sweep()
-	case !errors.Is(err, errNoRepository):
+// Survey implements [publish.Publisher].
+func (Format) Survey(_ context.Context, job *publish.Job) ([]publish.Repository, error) {
+	repo, err := readRepository(job.Directory(), job.Index)
+	if _, absent := os.Stat(repo.path(packagesFile)); err != nil && (absent != nil || errors.Is(err, errNoRepository)) {
+		return nil, nil
+	} else if err != nil {
 		return nil, err
-	case len(repo.sums.Sums) > 0:
-		return nil, fmt.Errorf("%s is a mirror of another format; choose another directory", dir)
 	}
-	return repo, os.RemoveAll(repo.path(scratchName))
+	return []publish.Repository{{Versions: repo.revisions()}}, nil
 }
 
 type publication struct {
-	format.Publication
+	*publish.Job
 	repo    *repository
 	scratch string
-	written []format.PublishedFile
 }
 
-func (p *publication) run(ctx context.Context) error {
-	if err := os.Mkdir(p.scratch, 0o700); err != nil {
-		return err
+// Write adds a standalone package of the new version and a patch package from the
+// current one, in the 2018 layout.
+func (Format) Write(ctx context.Context, job *publish.Job) (none publish.Edition, err error) {
+	if job.Compression != "" && compression(job.Compression) != compressionBrotli {
+		return none, fmt.Errorf("speedupdate is published with brotli, not with %q", job.Compression)
 	}
-	err := fileimage.WithSource(p.Publication, func(snap snapshot.Snapshot) error {
+	if !portableRevision.MatchString(job.Version) {
+		return none, fmt.Errorf("the speedupdate version %q can hold only letters, digits, dots, dashes and underscores", job.Version)
+	}
+	repo, err := readRepository(job.Directory(), job.Index)
+	if err != nil && !errors.Is(err, errNoRepository) {
+		return none, err
+	}
+	p := &publication{Job: job, repo: repo, scratch: repo.path(scratchName)}
+	if err := cmp.Or(os.RemoveAll(p.scratch), os.Mkdir(p.scratch, 0o700), p.sumForeignPackages()); err != nil {
+		return none, err
+	}
+	defer os.RemoveAll(p.scratch)
+	p.dropStrays(ctx)
+	err = p.WithSource(func(snap snapshot.Snapshot) error {
 		src, err := scanSource(ctx, snap)
 		if err != nil {
 			return err
@@ -80,11 +70,13 @@ func (p *publication) run(ctx context.Context) error {
 		}
 		return p.addVersion(ctx, src)
 	})
-	if err := cmp.Or(err, os.RemoveAll(p.scratch)); err != nil {
-		return err
+	if err != nil {
+		return none, err
 	}
-	p.repo.prune(p.Keep)
-	return p.repo.commit(ctx, p.Signer)
+	for _, e := range repo.prune(p.Keep) {
+		p.Retire(e.name(), e.metadataName())
+	}
+	return none, p.stageCatalog()
 }
 
 // addVersion writes the packages and enters them in the catalog. Publishing the
@@ -98,21 +90,25 @@ func (p *publication) addVersion(ctx context.Context, src *source) error {
 			p.Log.Warn("no patch package is made, because the current version cannot be read", "cause", err)
 		}
 	}
-	if old != nil && p.Version == repo.current.Revision && old.equals(src) {
+	if p.Again && old != nil && old.equals(src) {
 		return nil
+	} else if p.Again {
+		return publish.ErrOtherContent
 	}
-	if repo.has(standalone) || p.Version == repo.current.Revision || slices.ContainsFunc(repo.versions, func(v version) bool { return v.Revision == p.Version }) {
-		return fmt.Errorf("%s already has version %s, and a version never changes; choose another --version", repo.dir, p.Version)
+	if repo.has(standalone) {
+		return fmt.Errorf("%s already has a file called %s: choose another version", p.Mirror, standalone.name())
 	}
 	steps := standaloneSteps(src, old)
-	if err := p.addPackage(ctx, standalone, steps); err != nil {
+	data, err := p.addPackage(ctx, standalone, steps)
+	if err != nil {
 		return err
 	}
 	// Two pairs of versions can give one name, as a_b to c and a to b_c do.
 	if patch := (edge{From: repo.current.Revision, To: p.Version}); old != nil && !repo.has(patch) {
 		err := old.restore(ctx, src, p.scratch, p.Log, func(oldContent *treeimage.Store) error {
-			d := differ{src, old, oldContent, steps, repo.path(standalone.name())}
-			return p.addPackage(ctx, patch, d.steps(ctx))
+			d := differ{src, old, oldContent, steps, data.File().Name()}
+			_, err := p.addPackage(ctx, patch, d.steps(ctx))
+			return err
 		})
 		if err != nil {
 			return err
@@ -123,14 +119,53 @@ func (p *publication) addVersion(ctx context.Context, src *source) error {
 	return nil
 }
 
-func (p *publication) addPackage(ctx context.Context, e edge, steps []step) error {
-	e, err := p.repo.writePackage(ctx, e, steps, p.scratch)
-	if err != nil {
-		return err
+// stageCatalog writes each index file twice. Replacing sha512sum.txt is the one step at
+// which the copies take effect for this client; the plain files follow, for other clients.
+func (p *publication) stageCatalog() error {
+	names := []string{packagesFile, versionsFile, currentFile}
+	for i, file := range []indexFile{{Packages: p.repo.packages}, {Versions: p.repo.versions}, {Current: &p.repo.current}} {
+		data, err := file.marshal()
+		if err != nil {
+			return err
+		}
+		if old, listed := p.Index.Sums[names[i]]; listed {
+			p.Retire(copyName(names[i], old[:]))
+		}
+		plain, err := p.AddText(names[i], publish.ListedTrailing, data)
+		if err != nil {
+			return err
+		}
+		if _, err := p.AddText(copyName(names[i], plain.Sum[:]), publish.Unlisted, data); err != nil {
+			return err
+		}
 	}
-	delete(p.repo.sums.Sums, e.name())
-	delete(p.repo.sums.Sums, e.metadataName())
-	p.repo.packages = append(p.repo.packages, e)
-	p.written = append(p.written, format.PublishedFile{Name: e.name(), Size: int64(e.Size)})
 	return nil
+}
+
+// sumForeignPackages lists the files of the packages that another tool made.
+func (p *publication) sumForeignPackages() error {
+	for _, e := range p.repo.packages {
+		for _, name := range []string{e.name(), e.metadataName()} {
+			if _, listed := p.Index.Sums[name]; listed {
+				continue
+			}
+			if sum, err := sumfile.SumFile(p.repo.path(name)); err == nil {
+				p.Index.Sums[name] = sum
+			} else if !errors.Is(err, fs.ErrNotExist) {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// dropStrays removes, with a new version, the packages and index copies that the catalog does not need.
+func (p *publication) dropStrays(ctx context.Context) {
+	if p.Again {
+		return
+	}
+	files, _ := p.Mirror.List(ctx, ".")
+	for _, file := range files {
+		p.Drop(p.repo.straysAt(file.Name)...)
+	}
 }

@@ -18,6 +18,7 @@ import (
 	"slices"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/textfile"
@@ -31,9 +32,9 @@ const formatName = "speedupdate"
 type Format struct{}
 
 var (
-	_ format.Format    = Format{}
-	_ format.Publisher = Format{}
-	_ format.Inspector = Format{}
+	_ format.Format     = Format{}
+	_ publish.Publisher = Format{}
+	_ format.Inspector  = Format{}
 )
 
 // Describe implements [format.Format].

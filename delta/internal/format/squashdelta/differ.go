@@ -46,7 +46,7 @@ func combine(outPath, oldPath, otherPath string, expected func(section) bool, wr
 	}
 	defer out.Discard()
 	if err := write(out.File, old, other); err != nil {
-		return underFinalName(fmt.Errorf("%s with %s: %w", oldPath, otherPath, err), outPath)
+		return durable.UnderFinalName(fmt.Errorf("%s with %s: %w", oldPath, otherPath, err), outPath)
 	}
 	return out.Commit()
 }

@@ -1,45 +1,47 @@
 package squashdelta
 
 import (
-	"context"
-	"fmt"
 	"slices"
 
-	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 )
 
 // prune takes out of the index the versions beyond Keep, and the deltas that lead
 // to neither the new version nor the previous one.
 func (p *publisher) prune() {
-	kept := lastOf(p.history, p.Keep)
-	for _, version := range p.history[:len(p.history)-1] {
-		switch {
-		case !slices.Contains(kept, version):
-			p.stage.retire(p.index, p.repo.filesOf(version, p.history)...)
-		case version != p.previous():
-			p.stage.retire(p.index, p.repo.deltasTo(version, p.history)...)
+	for _, version := range p.History[:len(p.History)-1] {
+		switch kept := slices.Contains(p.Latest(p.Keep), version); {
+		case !kept && version == p.Previous():
+			p.Retire(p.listed(p.repo.filesOf(version, p.History))...)
+		case !kept:
+			p.Drop(p.listed(p.repo.filesOf(version, p.History))...)
+		case version != p.Previous():
+			p.Drop(p.listed(p.repo.deltasTo(version, p.History))...)
 		}
 	}
 }
 
-// pruneEarly removes the versions that a publication would drop anyway, apart from
-// the current one, and reports whether that made any room.
-func pruneEarly(ctx context.Context, publication format.Publication) bool {
-	p, err := newPublisher(publication)
+// Shrink implements publish.Shrinker.
+func (Format) Shrink(job *publish.Job) bool {
+	p, err := newPublisher(job)
 	if err != nil {
 		return false
 	}
-	listed := len(p.index.Sums)
-	for _, version := range p.history[:max(len(p.history)-max(p.Keep, 2), 0)] {
-		p.stage.retire(p.index, p.repo.filesOf(version, p.history)...)
+	before := len(p.Index.Sums)
+	for _, version := range p.History[:max(len(p.History)-max(p.Keep, 2), 0)] {
+		p.Drop(p.listed(p.repo.filesOf(version, p.History))...)
 	}
-	if len(p.index.Sums) == listed {
-		return false
-	}
-	p.index.Current = p.catalog.currentTokens("")
-	p.Log.Warn(fmt.Sprintf("%s has no space left, so the versions beyond --keep are removed first", p.Mirror))
-	return p.saveIndex(ctx) == nil
+	p.Index.Current = p.catalog.currentTokens("")
+	return len(p.Index.Sums) < before
+}
+
+// listed leaves out the files that the index never named, which may be somebody else's.
+func (p *publisher) listed(names []string) []string {
+	return slices.DeleteFunc(names, func(name string) bool {
+		_, listed := p.Index.Sums[name]
+		return !listed
+	})
 }
 
 // filesOf names the images of a version, their dumps and the deltas to it, listed or not.

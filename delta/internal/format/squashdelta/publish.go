@@ -5,96 +5,82 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/squashdelta/patchfile"
+	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
-	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
-// maxHistory bounds the versions that the index remembers: a year of daily ones.
-const maxHistory = 366
+var _ interface {
+	publish.Publisher
+	publish.Shrinker
+} = Format{}
 
-var _ format.Publisher = Format{}
+// Traits implements publish.Publisher.
+func (Format) Traits() publish.Traits { return publish.Traits{Shared: true} }
 
 // publisher adds one version to a mirror.
 type publisher struct {
-	format.Publication
-	index   *sumfile.Index
+	*publish.Job
 	catalog *catalog
 	// repo is the repository as it was before.
 	repo *repository
-	// history has its versions, oldest first, ending with the new one.
-	history []string
-	stage   *stage
 }
 
-// Publish implements format.Publisher. Publishing the current version again, with
-// the same content, restores whatever is missing of it and signs a fresh index.
-func (Format) Publish(ctx context.Context, publication format.Publication) ([]format.PublishedFile, error) {
-	files, err := publish(ctx, publication)
-	if format.IsDiskFull(err) && pruneEarly(ctx, publication) {
-		return publish(ctx, publication)
+func newPublisher(job *publish.Job) (*publisher, error) {
+	// With this entry the catalog knows the name for certain.
+	index := *job.Index
+	index.History = maps.Clone(index.History)
+	index.History[job.Name] = job.Index.History[job.Name]
+	c, err := newCatalog(&index)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", publish.Locate(job.Mirror, sumfile.Name), err)
 	}
-	return files, err
+	return &publisher{Job: job, catalog: c, repo: c.repository(job.Name)}, nil
 }
 
-func publish(ctx context.Context, publication format.Publication) ([]format.PublishedFile, error) {
-	p, err := newPublisher(publication)
+// Survey implements publish.Publisher.
+func (Format) Survey(_ context.Context, job *publish.Job) (found []publish.Repository, err error) {
+	p, err := newPublisher(job)
 	if err != nil {
 		return nil, err
 	}
-	defer p.stage.discard()
-	p.stage.sweep(p.index, p.repo.filesOf(p.previous(), p.history))
+	for _, name := range append(p.catalog.names(), job.Name) {
+		if repo := p.catalog.repository(name); len(repo.images) > 0 {
+			found = append(found, publish.Repository{Name: name, Versions: repo.adoptedHistory()})
+		}
+	}
+	return found, nil
+}
+
+// Write implements publish.Publisher.
+func (Format) Write(ctx context.Context, job *publish.Job) (none publish.Edition, err error) {
+	p, err := newPublisher(job)
+	if err != nil {
+		return none, err
+	}
+	if err := p.checkVersion(); err != nil {
+		return none, err
+	}
 	image, err := p.stageImage(ctx)
 	if err != nil {
-		return nil, err
+		return none, err
 	}
 	for _, version := range p.deltaSources() {
 		if err := p.stageDelta(ctx, version, image); err != nil {
-			return nil, err
+			return none, err
 		}
 	}
-	if err := p.stageDump(image); err != nil {
-		return nil, err
-	}
-	if err := p.commit(ctx); err != nil {
-		return nil, err
-	}
-	return p.stage.report(), nil
-}
-
-func newPublisher(publication format.Publication) (*publisher, error) {
-	p := &publisher{Publication: publication}
-	var err error
-	if p.index, err = sumfile.Load(p.Mirror); err != nil {
-		return nil, err
-	}
-	if err := p.index.CheckSigner(p.Mirror, p.Signer); err != nil {
-		return nil, err
-	}
-	// With this entry the catalog knows the name for certain.
-	p.history = p.index.History[p.Name]
-	p.index.History[p.Name] = p.history
-	if p.catalog, err = newCatalog(p.index); err != nil {
-		return nil, fmt.Errorf("%s: %w", filepath.Join(p.Mirror, sumfile.Name), err)
-	}
-	p.repo = p.catalog.repository(p.Name)
-	if len(p.history) == 0 {
-		p.history = p.repo.adoptedHistory()
-	}
-	if err := p.checkVersion(); err != nil {
-		return nil, err
-	}
-	if !slices.Contains(p.history, p.Version) {
-		p.history = append(slices.Clip(p.history), p.Version)
-	}
-	p.stage, err = openStage(p.Mirror, p.Name, p.Log)
-	return p, err
+	p.Index.Current = append(p.catalog.currentTokens(p.Name), p.Name+"-"+p.Version)
+	slices.Sort(p.Index.Current)
+	p.prune()
+	return none, slicedump.Stage(job, image)
 }
 
 // adoptedHistory orders the versions of a mirror that another tool has written.
@@ -117,64 +103,51 @@ func (p *publisher) checkVersion() error {
 	if owner, ok := p.catalog.published[stem]; ok && owner != p.Name {
 		return fmt.Errorf("%s already belongs to repository %q in %s: choose another version", imageName(p.Name, p.Version), owner, p.Mirror)
 	}
-	if i := slices.Index(p.history, p.Version); i >= 0 && i < len(p.history)-1 {
-		return p.errReused("before " + p.history[len(p.history)-1])
-	}
 	return nil
 }
-
-func (p *publisher) errReused(how string) error {
-	return fmt.Errorf("version %s of %s is already published in %s, %s, and a version never changes: choose a new one", p.Version, p.Name, p.Mirror, how)
-}
-
-// previous returns the version before the new one, or "".
-func (p *publisher) previous() string {
-	if len(p.history) < 2 {
-		return ""
-	}
-	return p.history[len(p.history)-2]
-}
-
-func lastOf(versions []string, n int) []string { return versions[max(len(versions)-n, 0):] }
 
 // deltaSources returns the kept versions, newest first. The previous one is among
 // them even if it is not kept, since most clients have it.
 func (p *publisher) deltaSources() []string {
-	sources := slices.Clone(lastOf(p.history, max(p.Keep, 2)))
+	sources := slices.Clone(p.Latest(max(p.Keep, 2)))
 	slices.Reverse(sources)
 	return slices.DeleteFunc(sources[1:], func(version string) bool { return p.repo.images[version] == nil })
 }
 
-func (p *publisher) stageImage(ctx context.Context) (*stagedFile, error) {
-	image, err := p.stage.add(imageName(p.Name, p.Version), func(out *os.File) error { return fileimage.WriteSquashFS(ctx, out, p.Publication) })
+func (p *publisher) stageImage(ctx context.Context) (*publish.Staged, error) {
+	image, err := p.Add(imageName(p.Name, p.Version), publish.Listed, func(out *os.File) error { return p.WriteSquashFS(ctx, out) })
 	if err != nil {
 		return nil, err
 	}
-	if twins := p.repo.images[p.Version]; twins != nil && p.repo.twin(p.Version).sum != image.sum {
-		return nil, p.errReused("with other content")
+	if twins := p.repo.images[p.Version]; twins != nil && p.repo.twin(p.Version).sum != image.Sum {
+		return nil, publish.ErrOtherContent
 	}
-	return image, p.stage.checkVacant(image, p.index)
+	p.Report(image.Entry)
+	return image, p.CheckVacant(ctx, image)
 }
 
 // stageDelta goes on without a delta that cannot be made, since clients have other
 // routes. Only a failure of the disk or an interrupt is an error.
-func (p *publisher) stageDelta(ctx context.Context, version string, image *stagedFile) error {
+func (p *publisher) stageDelta(ctx context.Context, version string, image *publish.Staged) error {
 	name, source := deltaName(p.Name, version, p.Version), p.repo.twin(version)
-	if sum, listed := p.index.Sums[name]; listed && checkSum(filepath.Join(p.Mirror, name), sum) == nil {
+	if sum, listed := p.Index.Sums[name]; listed && checkSum(filepath.Join(p.Directory(), name), sum) == nil {
 		return nil
 	}
-	path := filepath.Join(p.Mirror, source.name)
+	path := filepath.Join(p.Directory(), source.name)
 	err := checkSum(path, source.sum)
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, errWrongResult) {
 		p.Log.Warn(fmt.Sprintf("%s is missing or damaged, so it leaves the index", path))
-		p.stage.retire(p.index, source.name)
+		p.Drop(source.name)
 		return nil
 	}
+	var delta *publish.Staged
 	if err == nil {
-		_, err = p.stage.add(name, func(out *os.File) error { return makeUsefulDelta(ctx, out, path, image) })
+		delta, err = p.Add(name, publish.Listed, func(out *os.File) error { return makeUsefulDelta(ctx, out, path, image) })
 	}
 	switch {
-	case err == nil || ctx.Err() != nil || format.IsDiskFull(err):
+	case err == nil:
+		p.Report(delta.Entry)
+	case ctx.Err() != nil || format.IsDiskFull(err):
 		return err
 	case errors.Is(err, patchfile.ErrNotExpandable) || errors.Is(err, errNoSaving):
 		p.Log.Info(fmt.Sprintf("no delta from version %s: %v", version, err))
@@ -186,55 +159,20 @@ func (p *publisher) stageDelta(ctx context.Context, version string, image *stage
 
 var errNoSaving = errors.New("it would be nearly as large as the image")
 
-func makeUsefulDelta(ctx context.Context, out *os.File, oldPath string, image *stagedFile) error {
+func makeUsefulDelta(ctx context.Context, out *os.File, oldPath string, image *publish.Staged) error {
 	old, err := openSection(oldPath)
 	if err != nil {
 		return err
 	}
 	defer old.Close()
-	if err := makeCheckedDelta(ctx, out, old.SectionReader, image.content()); err != nil {
+	if err := makeCheckedDelta(ctx, out, old.SectionReader, image.Reader()); err != nil {
 		return err
 	}
 	delta, err := sectionOf(out)
-	if err == nil && delta.Size() > image.size/10*9 {
+	if err == nil && delta.Size() > image.Size/10*9 {
 		return errNoSaving
 	}
 	return err
-}
-
-func (p *publisher) stageDump(image *stagedFile) error {
-	_, err := p.stage.add(slicedump.DumpName(image.name), func(out *os.File) error {
-		dump, err := slicedump.NewDump(image.name, slicedump.SliceFor(image.size), image.content())
-		if err == nil {
-			_, err = out.Write(dump.Encode())
-		}
-		return err
-	})
-	return err
-}
-
-// commit puts the new files in place, then the index, and only then removes files.
-func (p *publisher) commit(ctx context.Context) error {
-	p.prune()
-	p.index.Current = append(p.catalog.currentTokens(p.Name), p.Name+"-"+p.Version)
-	slices.Sort(p.index.Current)
-	p.index.History[p.Name] = lastOf(p.history, max(maxHistory, p.Keep))
-	return p.saveIndex(ctx)
-}
-
-func (p *publisher) saveIndex(ctx context.Context) error {
-	if err := ctx.Err(); err != nil {
-		return err
-	}
-	if err := p.stage.install(p.index); err != nil {
-		return err
-	}
-	if err := p.index.Save(ctx, p.Mirror, p.Signer); err != nil {
-		return err
-	}
-	// A client that read the old index a moment ago still needs what led to its version.
-	p.stage.sweep(p.index, p.repo.filesOf(p.previous(), p.history))
-	return nil
 }
 
 // currentTokens returns the Current tokens of all repositories but one. The

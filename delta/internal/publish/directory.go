@@ -1,0 +1,129 @@
+package publish
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path"
+	"path/filepath"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/deltafs/deltafs/internal/base/durable"
+)
+
+// Directory is a mirror on a local filesystem.
+type Directory struct {
+	root string
+	// ready has a function for each subdirectory, which prepares it once.
+	ready sync.Map
+}
+
+// NewDirectory returns the mirror at root, which need not exist yet.
+func NewDirectory(root string) *Directory { return &Directory{root: root} }
+
+func (d *Directory) String() string { return d.root }
+
+// Directory returns the mirror's path, or "" if it lies elsewhere. Only a format with
+// the AnyStore trait meets that.
+func (r Request) Directory() string {
+	if dir, ok := r.Mirror.(*Directory); ok {
+		return dir.root
+	}
+	return ""
+}
+
+// Lock implements [Mirror].
+func (d *Directory) Lock(context.Context) (io.Closer, error) {
+	if err := os.MkdirAll(d.root, 0o755); err != nil {
+		return nil, err
+	}
+	f, err := os.Open(d.root)
+	if err != nil {
+		return nil, err
+	}
+	// A filesystem without locks is still fit for one publisher.
+	if err := unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
+		_ = f.Close()
+		return nil, fmt.Errorf("%s: another deltafs is publishing here; try again when it has finished", d)
+	}
+	return f, d.prepare(".")
+}
+
+// prepare makes a subdirectory, and removes what killed runs left in it.
+func (d *Directory) prepare(dir string) error {
+	once, _ := d.ready.LoadOrStore(dir, sync.OnceValue(func() error {
+		path := filepath.Join(d.root, dir)
+		durable.RemoveLeftovers(path)
+		if _, err := os.Stat(path); err == nil || dir == "." {
+			return err
+		}
+		return cmp.Or(d.prepare(filepath.Dir(dir)), os.Mkdir(path, 0o755), durable.Sync(filepath.Dir(path)))
+	}))
+	return once.(func() error)()
+}
+
+type localFile struct {
+	*os.File
+	size int64
+}
+
+func (f localFile) Size() int64 { return f.size }
+
+// Open implements [Mirror].
+func (d *Directory) Open(_ context.Context, name string) (File, error) {
+	f, err := os.OpenFile(filepath.Join(d.root, name), os.O_RDONLY|unix.O_NONBLOCK, 0)
+	if errors.Is(err, unix.ENOTDIR) {
+		return nil, fmt.Errorf("%s: %w", Locate(d, name), fs.ErrNotExist)
+	} else if err != nil {
+		return nil, err
+	}
+	info, err := f.Stat()
+	if err != nil {
+		_ = f.Close()
+		return nil, err
+	}
+	return localFile{f, info.Size()}, nil
+}
+
+// List implements [Mirror].
+func (d *Directory) List(_ context.Context, dir string) (files []Entry, err error) {
+	entries, err := os.ReadDir(filepath.Join(d.root, dir))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	for _, entry := range entries {
+		if info, err := entry.Info(); err == nil && !info.IsDir() && !durable.IsTemp(entry.Name()) {
+			files = append(files, Entry{Name: path.Join(dir, entry.Name()), Size: info.Size()})
+		}
+	}
+	return files, err
+}
+
+type localDraft struct{ *durable.File }
+
+func (d localDraft) Content() *os.File { return d.File.File }
+
+func (d localDraft) Commit(context.Context) error { return d.File.Commit() }
+
+// Create implements [Mirror].
+func (d *Directory) Create(name string) (Draft, error) {
+	if err := d.prepare(filepath.Dir(name)); err != nil {
+		return nil, err
+	}
+	file, err := durable.Create(filepath.Join(d.root, name), 0o644)
+	return localDraft{file}, err
+}
+
+// Remove implements [Mirror].
+func (d *Directory) Remove(_ context.Context, name string) error {
+	if err := os.Remove(filepath.Join(d.root, name)); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}

@@ -1,0 +1,122 @@
+package publish
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"unicode"
+
+	"github.com/deltafs/deltafs/internal/base/option"
+	"github.com/deltafs/deltafs/internal/trust/sumfile"
+)
+
+// maxNamePart lets a name and two versions fit in one file name.
+const maxNamePart = 72
+
+// UsageError is a request that no mirror could make right.
+type UsageError struct{ error }
+
+func usage(format string, args ...any) error { return UsageError{fmt.Errorf(format, args...)} }
+
+// checkBeforeLocking refuses what it can without creating the mirror.
+func (r Request) checkBeforeLocking(formats []Publisher, wanted string) error {
+	switch {
+	case r.Keep < 1:
+		return usage("%s must be at least 1", option.Keep)
+	case r.ValidFor < 0:
+		return usage("%s cannot be negative", option.ValidFor)
+	}
+	if err := cmp.Or(checkNamePart(option.Repository, r.Name), checkNamePart(option.Version, r.Version)); err != nil {
+		return err
+	}
+	// A mirror that is not there has no format of its own.
+	if _, err := os.Stat(r.Directory()); wanted != "" || r.Directory() != "" && err != nil {
+		chosen := max(slices.IndexFunc(formats, func(p Publisher) bool { return p.Describe().Name == wanted }), 0)
+		if err := r.suits(formats[chosen], formats); err != nil {
+			return err
+		}
+	}
+	_, err := os.Stat(r.Source)
+	return err
+}
+
+func checkNamePart(name option.Name, value string) error {
+	unfit := func(r rune) bool { return r == '/' || r == '\\' || unicode.IsSpace(r) || !unicode.IsPrint(r) }
+	if len(value) > maxNamePart || strings.HasPrefix(value, ".") || strings.ContainsFunc(value, unfit) {
+		return usage("%s %q becomes part of file names, so it cannot start with a dot, hold a slash or a space, or be over %d bytes",
+			name, value, maxNamePart)
+	}
+	return nil
+}
+
+// suits checks the request against the traits and options of the chosen format.
+func (r Request) suits(chosen Publisher, formats []Publisher) error {
+	name, traits := chosen.Describe().Name, chosen.Traits()
+	var anyStore []string
+	for _, other := range formats {
+		described := other.Describe()
+		if described.OptionsGiven != "" && described.Name != name {
+			return usage("%s can be chosen only with %s %s", described.OptionsGiven, option.Format, described.Name)
+		}
+		if other.Traits().AnyStore {
+			anyStore = append(anyStore, described.Name)
+		}
+	}
+	switch {
+	case r.Name == "" && !traits.SelfNamed:
+		return usage("%s is needed", option.Repository)
+	case r.Version == "" && !traits.SelfNamed:
+		return usage("%s is needed", option.Version)
+	case r.Directory() == "" && !traits.AnyStore:
+		return usage("the %s format is published to a directory only; %s takes %s %s", name, r.Mirror, option.Format, strings.Join(anyStore, " or "))
+	}
+	return nil
+}
+
+// check holds the request to the mirror's history, and sets History and Again.
+func (j *Job) check(formats []Publisher, own holding) error {
+	if err := cmp.Or(j.suits(own, formats), j.checkRoom(own)); err != nil {
+		return err
+	}
+	if j.signature != nil && j.Signer == nil && !own.Traits().SelfNamed {
+		return j.errUnsigning(sumfile.Name)
+	}
+	j.History = j.Index.History[j.Name]
+	for _, repository := range own.repositories {
+		if repository.Name == "" || repository.Name == j.Name && len(j.History) == 0 {
+			j.History = repository.Versions
+		}
+	}
+	switch i := slices.Index(j.History, j.Version); {
+	case j.Version == "":
+	case i < 0:
+		j.History = append(slices.Clip(j.History), j.Version)
+	case j.History[len(j.History)-1] == j.Version:
+		j.Again = true
+	default:
+		return j.errReused("before " + j.History[len(j.History)-1])
+	}
+	return nil
+}
+
+// checkRoom keeps a format that needs a whole mirror from sharing one.
+func (j *Job) checkRoom(own holding) error {
+	switch traits := own.Traits(); {
+	case traits.Shared || traits.SelfNamed:
+	case len(own.repositories) == 0 && len(j.Index.Sums) > 0:
+		return fmt.Errorf("%s belongs to something other than a %s mirror: use another directory, or move that file", Locate(j.Mirror, sumfile.Name), own.name())
+	case len(own.repositories) > 0 && !own.has(j.Name) && !own.has(""):
+		return fmt.Errorf("%s holds %q, and a %s mirror has room for one repository", j.Mirror, own.repositories[0].Name, own.name())
+	}
+	return nil
+}
+
+func (j *Job) errReused(how string) error {
+	return fmt.Errorf("%s already has version %s, %s; what is already published never changes, so choose a new version", j.Mirror, j.Version, how)
+}
+
+func (j *Job) errUnsigning(index string) error {
+	return fmt.Errorf("%s is signed, and clients would refuse an unsigned one: give %s", Locate(j.Mirror, index), option.SignKey)
+}

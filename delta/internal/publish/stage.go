@@ -1,0 +1,141 @@
+package publish
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"slices"
+
+	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/internal/trust/sumfile"
+)
+
+// Placement says when a staged file gets its name, and whether the index lists it.
+type Placement int
+
+const (
+	// Listed files are in place before the index that lists them.
+	Listed Placement = iota
+	// Unlisted files are in place before the index too.
+	Unlisted
+	// Trailing files follow the index, unlisted: they serve clients that do not read it.
+	Trailing
+	// ListedTrailing files are listed, but follow the index, which must not depend on them.
+	ListedTrailing
+	asIndex
+)
+
+func (p Placement) listed() bool { return p == Listed || p == ListedTrailing }
+
+// stage holds a publication's files under temporary names until all are ready. It is
+// not safe for concurrent use.
+type stage struct {
+	*ledger
+	files []*Staged
+	added []Entry
+}
+
+// Staged is a file that waits for the commit.
+type Staged struct {
+	Entry
+	Sum sumfile.Sum
+
+	draft     Draft
+	placement Placement
+}
+
+// File returns the content under its temporary name.
+func (f *Staged) File() *os.File { return f.draft.Content() }
+
+// Reader returns the content from its start.
+func (f *Staged) Reader() *io.SectionReader { return io.NewSectionReader(f.File(), 0, f.Size) }
+
+// Add stages the file that write makes.
+func (s *stage) Add(name string, placement Placement, write func(out *os.File) error) (*Staged, error) {
+	draft, err := s.mirror.Create(name)
+	if err != nil {
+		return nil, err
+	}
+	file := &Staged{Entry: Entry{Name: name}, draft: draft, placement: placement}
+	if err = write(draft.Content()); err == nil {
+		err = file.measure()
+	}
+	if err != nil {
+		draft.Discard()
+		return nil, durable.UnderFinalName(err, Locate(s.mirror, name))
+	}
+	s.files = append(s.files, file)
+	return file, nil
+}
+
+// AddText stages a file with the given content.
+func (s *stage) AddText(name string, placement Placement, text []byte) (*Staged, error) {
+	return s.Add(name, placement, func(out *os.File) error {
+		_, err := out.Write(text)
+		return err
+	})
+}
+
+// Report has a file shown to the user among the publication's results.
+func (s *stage) Report(file Entry) { s.added = append(s.added, file) }
+
+// measure syncs too, so that a disk that reports its lack of space late still does
+// so before anything is in place.
+func (f *Staged) measure() (err error) {
+	if f.Size, err = f.File().Seek(0, io.SeekEnd); err != nil {
+		return err
+	}
+	f.Sum, err = sumfile.SumReader(f.Reader())
+	return errors.Join(err, f.File().Sync())
+}
+
+// CheckVacant refuses to replace a file that somebody else has put in the mirror.
+func (s *stage) CheckVacant(ctx context.Context, file *Staged) error {
+	if s.lists(file.Name) || s.owns(file.Name) {
+		return nil
+	}
+	existing, err := s.mirror.Open(ctx, file.Name)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	defer existing.Close()
+	sum, err := sumfile.SumReader(io.NewSectionReader(existing, 0, existing.Size()))
+	if err == nil && sum != file.Sum {
+		return fmt.Errorf("%s already exists, with other content: move it away or choose another version", Locate(s.mirror, file.Name))
+	}
+	return err
+}
+
+// enterSums lists the staged files in the index.
+func (s *stage) enterSums() {
+	for _, file := range s.files {
+		s.Spare(file.Name)
+		if file.placement.listed() {
+			s.enter(file.Name, file.Sum)
+		}
+	}
+}
+
+// install gives the files of some placements their names.
+func (s *stage) install(ctx context.Context, placements ...Placement) error {
+	for _, file := range s.files {
+		if slices.Contains(placements, file.placement) {
+			if err := file.draft.Commit(ctx); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// discard removes the files that were not installed.
+func (s *stage) discard() {
+	for _, file := range s.files {
+		file.draft.Discard()
+	}
+}

@@ -1,0 +1,97 @@
+package publish
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+
+	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/internal/base/option"
+	"github.com/deltafs/deltafs/internal/trust/sumfile"
+)
+
+// holding is what a mirror has of one format.
+type holding struct {
+	Publisher
+	repositories []Repository
+	// unreadable is set when the format could not tell.
+	unreadable error
+}
+
+func (h holding) name() string { return h.Describe().Name }
+
+func (h holding) has(repository string) bool {
+	return slices.ContainsFunc(h.repositories, func(r Repository) bool { return r.Name == repository })
+}
+
+// readIndex checks no signature: the publisher's own mirror is trusted.
+func (j *Job) readIndex(ctx context.Context) error {
+	text, err := ReadFile(ctx, j.Mirror, sumfile.Name, sumfile.MaxSize)
+	if errors.Is(err, fs.ErrNotExist) {
+		j.Index = sumfile.New()
+		return nil
+	} else if err != nil {
+		return err
+	}
+	if j.Index, err = sumfile.Parse(text, nil); err != nil {
+		return fmt.Errorf("%s: %w", Locate(j.Mirror, sumfile.Name), err)
+	}
+	if j.Index.Signed {
+		j.signature = text
+	}
+	return nil
+}
+
+// survey asks each format in the order in which clients do.
+func (j *Job) survey(ctx context.Context, formats []Publisher) (all []holding) {
+	for _, publisher := range formats {
+		h := holding{Publisher: publisher}
+		if publisher.Traits().AnyStore || j.Directory() != "" {
+			h.repositories, h.unreadable = publisher.Survey(ctx, j)
+		}
+		all = append(all, h)
+	}
+	return all
+}
+
+// choose returns the format to publish in, and refuses one that would strand the
+// clients of another.
+func (j *Job) choose(all []holding, wanted string) (holding, error) {
+	present := slices.DeleteFunc(slices.Clone(all), func(h holding) bool { return len(h.repositories) == 0 })
+	if wanted == "" {
+		return j.mirrorsOwn(all, present)
+	}
+	chosen := all[slices.IndexFunc(all, func(h holding) bool { return h.name() == wanted })]
+	inPlace := chosen.Traits().InPlace && durable.SameFile(j.Source, j.Directory())
+	if len(chosen.repositories) > 0 || inPlace {
+		return chosen, chosen.unreadable
+	}
+	for _, other := range present {
+		if !other.Traits().Shared || !chosen.Traits().Shared || other.has(j.Name) {
+			return chosen, fmt.Errorf("%s is a %s mirror, whose clients would miss a version in the %s format: leave out %s, or publish to another directory",
+				j.Mirror, other.name(), wanted, option.Format)
+		}
+	}
+	return chosen, chosen.unreadable
+}
+
+func (j *Job) mirrorsOwn(all, present []holding) (holding, error) {
+	named := slices.DeleteFunc(slices.Clone(present), func(h holding) bool { return !h.has(j.Name) })
+	switch {
+	case len(named) > 1:
+		return holding{}, fmt.Errorf("%s holds %q in both the %s and the %s format: choose the one that its clients follow with %s",
+			j.Mirror, j.Name, named[0].name(), named[1].name(), option.Format)
+	case len(named) == 1:
+		return named[0], nil
+	case len(present) > 0:
+		return present[0], nil
+	}
+	var unreadable error
+	for _, h := range all {
+		unreadable = cmp.Or(unreadable, h.unreadable)
+	}
+	return all[0], unreadable
+}

@@ -34,6 +34,9 @@ type Options struct {
 	Algorithm string
 	// Expired makes the subkey expire, and date its signatures, in the past.
 	Expired bool
+	// Address is the key's mail address. By default it has none, so that no test can
+	// set off a lookup in a Web Key Directory.
+	Address string
 }
 
 var fingerprintPattern = regexp.MustCompile(`(?m)^fpr:+([0-9A-F]+):`)
@@ -63,7 +66,11 @@ func New(t testing.TB, opts Options) *Key {
 	if opts.Expired {
 		expiry, k.clock = "30d", born.clock.AddDate(0, 0, 1)
 	}
-	born.GPG(nil, "--quick-generate-key", "Test mirror <mirror@example.org>", algorithm, "cert", "never")
+	userID := "Test mirror"
+	if opts.Address != "" {
+		userID += " <" + opts.Address + ">"
+	}
+	born.GPG(nil, "--quick-generate-key", userID, algorithm, "cert", "never")
 	k.Fingerprint = string(fingerprintPattern.FindSubmatch(k.GPG(nil, "--with-colons", "--list-keys"))[1])
 	born.GPG(nil, "--quick-add-key", k.Fingerprint, algorithm, "sign", expiry)
 	k.export()

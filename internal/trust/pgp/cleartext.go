@@ -18,7 +18,7 @@ const (
 
 var trailingSpace = regexp.MustCompile(`(?m)[ \t]+$`)
 
-// Cleartext is a text file that may be clearsigned.
+// Cleartext is a text file that may be clearsigned, or signed as an armored message.
 type Cleartext struct {
 	// Text is what the signature covers, or the whole of an unsigned file.
 	Text []byte
@@ -34,6 +34,9 @@ type Cleartext struct {
 func ParseCleartext(data []byte) (*Cleartext, error) {
 	data = textfile.Decode(data)
 	before, message, found := bytes.Cut(data, []byte(beginMessage))
+	if !found && bytes.Contains(data, []byte(beginArmoredMessage)) {
+		return parseMessage(data)
+	}
 	if !found {
 		return &Cleartext{Text: data}, nil
 	}

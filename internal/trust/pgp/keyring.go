@@ -1,17 +1,19 @@
-// Package pgp checks and makes OpenPGP signatures, clearsigned and detached.
+// Package pgp checks and makes OpenPGP signatures, clearsigned and detached, and
+// keeps a keyring's keys up to date.
 package pgp
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"os"
 	"regexp"
+	"time"
 
 	"github.com/ProtonMail/go-crypto/openpgp"
 	"github.com/ProtonMail/go-crypto/openpgp/armor"
-	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
@@ -19,24 +21,45 @@ import (
 const maxKeyFile = 64 << 20
 
 var (
-	armorPattern  = regexp.MustCompile(`(?s)-----BEGIN PGP [A-Z ]+-----.*?-----END PGP [A-Z ]+-----`)
+	armorPattern  = regexp.MustCompile(`(?s)^[A-Z ]+-----.*?-----END PGP [A-Z ]+-----`)
 	marginPattern = regexp.MustCompile(`(?m)^[ \t]+|[ \t]+$`)
+	// gapPattern finds armor that has lost the empty line before its data.
+	gapPattern = regexp.MustCompile(`^(.*-----\n(?:.*:.*\n)*)([^:\n]+\n)`)
 )
 
-// Keyring is the set of keys whose signatures are trusted.
+// Keyring is the set of keys whose signatures are trusted. Checking signatures is
+// safe for concurrent use.
 type Keyring struct {
 	path string
 	keys openpgp.EntityList
+	// clock is the time as of which signatures are checked, or zero for the present.
+	clock time.Time
 }
 
-// LoadKeyring reads exported keys: binary, or any number of armored blocks. Keys
-// are extended and revoked in place, so load the file again for each update.
+// LoadKeyring reads exported keys, binary or in any number of armored blocks, or a
+// GnuPG keybox. Keys are extended and revoked in place, so load the file again for
+// each update.
 func LoadKeyring(path string) (*Keyring, error) {
 	keys, err := loadKeys(path)
 	if err != nil {
 		return nil, fmt.Errorf("keyring %s %w", path, err)
 	}
 	return &Keyring{path: path, keys: keys}, nil
+}
+
+// Trusts reports why the key with that fingerprint cannot vouch for what it signed
+// earlier: it is absent or revoked. Expiry does not count.
+func (k *Keyring) Trusts(signer string) error {
+	for _, key := range k.keys {
+		if fingerprint(key) != signer {
+			continue
+		}
+		if len(key.Revocations) > 0 {
+			return fmt.Errorf("key %s is %w", signer, ErrRevoked)
+		}
+		return nil
+	}
+	return fmt.Errorf("key %s is not in keyring %s", signer, k.path)
 }
 
 // loadKeys returns errors that continue a sentence about the file.
@@ -56,73 +79,76 @@ func loadKeys(path string) (openpgp.EntityList, error) {
 	return parseKeys(data)
 }
 
+// parseKeys passes over whatever is damaged, as GnuPG does, unless that is all.
 func parseKeys(data []byte) (openpgp.EntityList, error) {
-	text := textfile.Decode(data)
-	switch {
-	case len(bytes.TrimSpace(text)) == 0:
+	if len(bytes.TrimSpace(textfile.Decode(data))) == 0 {
 		return nil, errors.New("is empty")
-	case len(data) > 12 && string(data[8:12]) == "KBXf":
-		return nil, errors.New("is a GnuPG keybox: write the keys to a file with gpg --export")
 	}
-	blocks, err := dearmor(data)
-	if err != nil {
-		return nil, fmt.Errorf("is damaged: %w", err)
+	var m merger
+	damage := m.readFile(data)
+	keys := m.usable()
+	switch {
+	case len(keys) > 0:
+		return keys, nil
+	case damage != nil:
+		return nil, fmt.Errorf("is damaged: %w", damage)
 	}
-	var keys openpgp.EntityList
-	var revocations []*packet.Signature
-	for _, block := range blocks {
-		if signatures, err := parseSignatures(block); err == nil {
-			revocations = append(revocations, signatures...)
-			continue
-		}
-		more, err := openpgp.ReadKeyRing(bytes.NewReader(block))
-		if err != nil {
-			return nil, fmt.Errorf("holds no usable OpenPGP key: %w", err)
-		}
-		keys = append(keys, more...)
-	}
-	if len(keys) == 0 {
-		return nil, errors.New("holds no usable OpenPGP key")
-	}
-	revoke(keys, revocations)
-	return keys, nil
+	return nil, errors.New("holds no usable OpenPGP key")
 }
 
-// revoke applies revocation certificates that were appended to a key file.
-func revoke(keys openpgp.EntityList, revocations []*packet.Signature) {
-	for _, key := range keys {
-		for _, revocation := range revocations {
-			if revocation.SigType == packet.SigTypeKeyRevocation && revocation.CheckKeyIdOrFingerprint(key.PrimaryKey) &&
-				key.PrimaryKey.VerifyRevocationSignature(revocation) == nil {
-				key.Revocations = append(key.Revocations, revocation)
-			}
-		}
+// keyBlocks returns the runs of packets in a key file, and what damage it passed over.
+func keyBlocks(data []byte) ([][]byte, error) {
+	if len(data) > 12 && string(data[8:12]) == "KBXf" {
+		return keyboxBlocks(data)
 	}
+	return dearmor(data)
 }
 
-// dearmor returns the packets of each armored block, or data itself if it is
-// binary. The library alone would read only the first block.
-func dearmor(data []byte) ([][]byte, error) {
+// keyboxBlocks reads GnuPG's pubring.kbx: a series of records that start with their
+// length and type. Those of OpenPGP keys go on to say where their packets lie.
+func keyboxBlocks(data []byte) (blocks [][]byte, err error) {
+	const openPGPRecord, headerSize = 2, 16
+	number := func(at int) uint64 { return uint64(binary.BigEndian.Uint32(data[at:])) }
+	for len(data) >= headerSize {
+		size := number(0)
+		if size < headerSize || size > uint64(len(data)) {
+			return blocks, errors.New("the keybox is cut short")
+		}
+		if start, end := number(8), number(8)+number(12); data[4] == openPGPRecord && end <= size {
+			blocks = append(blocks, data[start:end])
+		}
+		data = data[size:]
+	}
+	return blocks, nil
+}
+
+// dearmor returns the packets of each sound armored block, or data itself if it is
+// binary, and an error if any block is not sound. The library alone would read only
+// the first.
+func dearmor(data []byte) (blocks [][]byte, damage error) {
+	const begin = "-----BEGIN PGP "
 	// A key copied from a web page may have no-break spaces.
 	text := bytes.ReplaceAll(textfile.Decode(data), []byte("\u00a0"), []byte(" "))
-	begun := bytes.Count(text, []byte("-----BEGIN PGP "))
-	if begun == 0 {
+	_, text, armored := bytes.Cut(text, []byte(begin))
+	if !armored {
 		return [][]byte{data}, nil
 	}
-	var blocks [][]byte
-	for _, armored := range armorPattern.FindAll(text, -1) {
-		block, err := armor.Decode(bytes.NewReader(marginPattern.ReplaceAll(armored, nil)))
-		if err != nil {
-			return nil, errors.New("an armored block is malformed")
+	for part := range bytes.SplitSeq(text, []byte(begin)) {
+		if part = armorPattern.Find(part); part == nil {
+			damage = errors.New("an armored block is cut short")
+			continue
 		}
-		packets, err := io.ReadAll(block.Body)
+		part = gapPattern.ReplaceAll(marginPattern.ReplaceAll(part, nil), []byte("$1\n$2"))
+		var packets []byte
+		block, err := armor.Decode(bytes.NewReader(append([]byte(begin), part...)))
+		if err == nil {
+			packets, err = io.ReadAll(block.Body)
+		}
 		if err != nil {
-			return nil, fmt.Errorf("an armored block is malformed: %w", err)
+			damage = errors.New("an armored block is malformed")
+			continue
 		}
 		blocks = append(blocks, packets)
 	}
-	if len(blocks) != begun {
-		return nil, errors.New("an armored block is cut short")
-	}
-	return blocks, nil
+	return blocks, damage
 }

@@ -108,7 +108,7 @@ func TestKeyringsAsPeopleSaveThem(t *testing.T) {
 		"empty":        {tempFile(t), "is empty"},
 		"missing":      {filepath.Join(key.Home, "none"), "is unreadable: no such file"},
 		"directory":    {key.Home, "is unreadable: is a directory"},
-		"keybox":       {filepath.Join(key.Home, "pubring.kbx"), "gpg --export"},
+		"keybox":       {filepath.Join(key.Home, "pubring.kbx"), ""},
 		"cut short":    {tempFile(t, armored[:200]), "cut short"},
 		"web page":     {tempFile(t, []byte("<html>")), "no usable OpenPGP key"},
 	} {
@@ -143,7 +143,7 @@ func TestExpiryAndRevocation(t *testing.T) {
 
 func TestExpiredGentooKeyNamesItsPackage(t *testing.T) {
 	primary := &packet.PublicKey{Fingerprint: []byte("\xDC\xD0\x5B\x71\xEA\xB9\x41\x99\x52\x7F\x44\xAC\xDB\x6B\x8C\x1F\x96\xD8\xBF\x6D")}
-	err := new(Keyring).explain(pgperrors.ErrKeyExpired, openpgp.Key{Entity: &openpgp.Entity{PrimaryKey: primary}})
+	err := new(Keyring).explain(pgperrors.ErrKeyExpired, openpgp.Key{Entity: &openpgp.Entity{PrimaryKey: primary}}, new(packet.Signature))
 	if !strings.Contains(err.Error(), "sec-keys/openpgp-keys-gentoo-release") {
 		t.Error(err)
 	}

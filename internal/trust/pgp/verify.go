@@ -41,6 +41,8 @@ type Signature struct {
 	// UserID is the key's own claim of who holds it.
 	UserID string
 	Time   time.Time
+	// Expires is zero unless the signer limited the signature's life.
+	Expires time.Time
 }
 
 // VerifyDetached checks a signature file, armored or binary, over data. Of
@@ -87,65 +89,94 @@ func parseSignatures(packets []byte) ([]*packet.Signature, error) {
 	return nil, fmt.Errorf("there are more than %d signatures", maxSignatures)
 }
 
-// verify tries every copy of the signing key: a file may hold one that has
-// expired beside one that was extended. A revoked copy overrules the others.
 func (k *Keyring) verify(data []byte, signature *packet.Signature) (Signature, error) {
-	copies := k.keys.KeysByIdUsage(*signature.IssuerKeyId, packet.KeyFlagSign)
-	now := time.Now()
-	switch {
-	case len(copies) == 0:
-		return Signature{}, fmt.Errorf("%w: %016X is no signing key of keyring %s", ErrForeignKey, *signature.IssuerKeyId, k.path)
-	case !slices.Contains(strongHashes, signature.Hash):
+	var failure error
+	// Two keys can have one ID.
+	for _, key := range k.keys.KeysById(*signature.IssuerKeyId) {
+		good, err := k.verifyWith(key, data, signature)
+		if err == nil {
+			return good, nil
+		}
+		failure = cmp.Or(failure, err)
+	}
+	return Signature{}, cmp.Or(failure, k.foreign(signature))
+}
+
+func (k *Keyring) foreign(signature *packet.Signature) error {
+	return fmt.Errorf("%w: %016X is no signing key of keyring %s", ErrForeignKey, *signature.IssuerKeyId, k.path)
+}
+
+func (k *Keyring) verifyWith(key openpgp.Key, data []byte, signature *packet.Signature) (Signature, error) {
+	if len(key.Entity.Revocations)+len(key.Revocations) > 0 {
+		return Signature{}, k.explain(pgperrors.ErrKeyRevoked, key, signature)
+	}
+	if !slices.Contains(strongHashes, signature.Hash) {
 		return Signature{}, fmt.Errorf("%w: it uses the weak hash %v", ErrBadSignature, signature.Hash)
-	case signature.CreationTime.After(now.Add(maxClockSkew)):
-		return Signature{}, fmt.Errorf("the signature is dated %s, in the future: check this machine's clock", day(signature.CreationTime))
-	case signature.CreationTime.After(now):
-		now = signature.CreationTime
+	}
+	now, err := k.timeOfCheck(key, signature)
+	if err != nil {
+		return Signature{}, err
 	}
 	var encoded bytes.Buffer
 	if err := signature.Serialize(&encoded); err != nil {
 		return Signature{}, fmt.Errorf("%w: %w", ErrBadSignature, err)
 	}
-	var good Signature
-	var failure error
-	for _, key := range copies {
-		if isRevoked(key, now) {
-			return Signature{}, k.explain(pgperrors.ErrKeyRevoked, key)
-		}
-		_, _, err := openpgp.VerifyDetachedSignature(openpgp.EntityList{key.Entity}, bytes.NewReader(data),
-			bytes.NewReader(encoded.Bytes()), &packet.Config{Time: func() time.Time { return now }})
-		if err != nil {
-			failure = cmp.Or(failure, k.explain(err, key))
-			continue
-		}
-		good = Signature{Signer: fingerprint(key.Entity), Time: signature.CreationTime}
-		if identity := key.Entity.PrimaryIdentity(); identity != nil {
-			good.UserID = identity.Name
-		}
+	_, _, err = openpgp.VerifyDetachedSignature(openpgp.EntityList{key.Entity}, bytes.NewReader(data), &encoded,
+		&packet.Config{Time: func() time.Time { return now }})
+	if err != nil {
+		return Signature{}, k.explain(err, key, signature)
 	}
-	if good.Signer == "" {
-		return good, failure
+	good := Signature{Signer: fingerprint(key.Entity), Time: signature.CreationTime, Expires: expiryOf(signature)}
+	if identity := key.Entity.PrimaryIdentity(); identity != nil {
+		good.UserID = identity.Name
 	}
 	return good, nil
 }
 
-func isRevoked(key openpgp.Key, now time.Time) bool {
-	return key.Entity.Revoked(now) || key.Revoked(now)
+// timeOfCheck returns the present, or the latest date on the key or the signature if
+// that is a little ahead. The library would call anything from the future expired.
+func (k *Keyring) timeOfCheck(key openpgp.Key, signature *packet.Signature) (time.Time, error) {
+	now := cmp.Or(k.clock, time.Now())
+	primary, _ := key.Entity.PrimarySelfSignature()
+	if primary == nil {
+		return now, k.explain(pgperrors.ErrKeyRevoked, key, signature) // Only revoked names are left.
+	}
+	keyDate := slices.MaxFunc([]time.Time{
+		key.Entity.PrimaryKey.CreationTime, key.PublicKey.CreationTime, primary.CreationTime, key.SelfSignature.CreationTime,
+	}, time.Time.Compare)
+	const remedy = "check this machine's clock, and then the publisher's"
+	switch limit := now.Add(maxClockSkew); {
+	case keyDate.After(limit):
+		return now, fmt.Errorf("signing key %s is dated %s, in the future: %s", fingerprint(key.Entity), day(keyDate), remedy)
+	case signature.CreationTime.After(limit):
+		return now, fmt.Errorf("the signature is dated %s, in the future: %s", day(signature.CreationTime), remedy)
+	}
+	return slices.MaxFunc([]time.Time{now, keyDate, signature.CreationTime}, time.Time.Compare), nil
 }
 
-func (k *Keyring) explain(err error, key openpgp.Key) error {
+func expiryOf(signature *packet.Signature) time.Time {
+	if signature.SigLifetimeSecs == nil || *signature.SigLifetimeSecs == 0 {
+		return time.Time{}
+	}
+	return signature.CreationTime.Add(time.Duration(*signature.SigLifetimeSecs) * time.Second)
+}
+
+func (k *Keyring) explain(err error, key openpgp.Key, signature *packet.Signature) error {
 	signer := fingerprint(key.Entity)
 	remedy := "get the publisher's current key"
 	if signer == gentooSnapshotKey {
-		remedy = "update sec-keys/openpgp-keys-gentoo-release"
+		remedy = "refresh it, or update sec-keys/openpgp-keys-gentoo-release"
 	}
-	switch {
+	switch expires := expiryOf(signature); {
+	case errors.Is(err, pgperrors.ErrUnknownIssuer):
+		return k.foreign(signature)
 	case errors.Is(err, pgperrors.ErrKeyRevoked):
 		return fmt.Errorf("signing key %s in keyring %s is %w: %s", signer, k.path, ErrRevoked, remedy)
-	case errors.Is(err, pgperrors.ErrKeyExpired):
+	case errors.Is(err, pgperrors.ErrSignatureExpired) && !expires.IsZero():
+		return fmt.Errorf("the signature by key %s has %w, at %s: the mirror has stopped updating, or this machine's clock is wrong",
+			signer, ErrExpired, expires.UTC().Format(time.RFC3339))
+	case errors.Is(err, pgperrors.ErrKeyExpired), errors.Is(err, pgperrors.ErrSignatureExpired):
 		return fmt.Errorf("signing key %s in keyring %s has %w: %s", signer, k.path, ErrExpired, remedy)
-	case errors.Is(err, pgperrors.ErrSignatureExpired):
-		return fmt.Errorf("the signature by key %s has %w: the mirror may be out of date", signer, ErrExpired)
 	}
 	return fmt.Errorf("%w: the content is not what key %s signed", ErrBadSignature, signer)
 }

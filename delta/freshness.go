@@ -1,7 +1,7 @@
 package delta
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
@@ -10,8 +10,18 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 )
 
-// maxFollowed bounds the versions remembered: years of daily ones.
-const maxFollowed = 2000
+const (
+	// maxFollowed bounds the versions remembered: years of daily ones.
+	maxFollowed = 2000
+	// clockSlack is how far two sound clocks may differ.
+	clockSlack = time.Minute
+	// maxMisdating is how far ahead a signature can be dated and still pass.
+	maxMisdating = 24 * time.Hour
+)
+
+// ErrBehind matches the error of a sync that met only indexes older than one followed
+// before. [Syncer.Rewind] follows them.
+var ErrBehind = format.ErrBehind
 
 // checkNotBehind refuses an index that would move the cache to an earlier version.
 func checkNotBehind(state cache.State, index format.Index) error {
@@ -19,53 +29,106 @@ func checkNotBehind(state cache.State, index format.Index) error {
 	if len(state.Followed) == 0 {
 		return nil
 	}
-	latest := state.Followed[len(state.Followed)-1]
-	if head.Version == latest && !head.Unversioned && isOlder(head.Stamp, state.Newest) {
+	latest, order := state.Followed[len(state.Followed)-1], compareToNewest(state, head)
+	if head.Version == latest && !head.Unversioned && order < 0 {
 		// A mirror that lags by a fresh signature alone is harmless, if it offers what is here.
 		if slices.ContainsFunc(state.Generations, func(g cache.Generation) bool { return g.ID == head.ID }) {
 			return nil
 		}
 	}
-	if isOlder(head.Stamp, state.Newest) {
-		return fmt.Errorf("its index, for version %s, is older than the one of %s that brought %s: the mirror is behind, or an old index was replayed",
-			head.Version, state.Newest.Time.UTC().Format(time.DateTime), latest)
+	if order < 0 {
+		return fmt.Errorf("its index, for version %s, is older than the one of %s that brought %s: %w",
+			head.Version, state.Newest.Time.UTC().Format(time.DateTime), latest, ErrBehind)
 	}
-	if head.Version == latest || !slices.Contains(state.Followed, head.Version) {
+	if !wasLeft(state, head.Version) {
 		return nil
 	}
 	// Only the publisher may go back, which shows in an index that is provably later.
-	deliberate := !head.Hinted && isOlder(state.Newest, head.Stamp)
+	deliberate := !head.Hinted && order > 0
 	if head.Stamp.Signer == "" {
-		deliberate = deliberate || head.Unversioned ||
-			slices.ContainsFunc(index.Releases(), func(r format.Release) bool { return r.Version == latest })
+		deliberate = deliberate || head.Unversioned || lists(index, latest)
 	}
 	if deliberate {
 		return nil
 	}
 	if head.Hinted && head.Stamp.Signer != "" {
-		return fmt.Errorf("an unsigned comment in its index names version %s, which is older than %s", head.Version, latest)
+		return fmt.Errorf("an unsigned comment in its index names version %s, which is older than %s: the comment was edited, %w", head.Version, latest, ErrBehind)
 	}
-	return fmt.Errorf("its index names version %s, which is older than %s: the mirror is behind, or an old index was replayed", head.Version, latest)
+	return fmt.Errorf("its index names version %s, which is older than %s: %w", head.Version, latest, ErrBehind)
 }
 
-// isOlder reports whether a is known to come before b. An unsigned stamp proves
-// nothing against a signed one.
-func isOlder(a, b cache.Stamp) bool {
-	switch {
-	case (a.Signer == "") != (b.Signer == "") || a.Time.IsZero() || b.Time.IsZero():
-		return false
-	case a.Time.Equal(b.Time):
-		return a.Serial < b.Serial
+// wasLeft reports whether the cache followed a version, and then another.
+func wasLeft(state cache.State, version string) bool {
+	i := slices.Index(state.Followed, version)
+	return i >= 0 && i < len(state.Followed)-1
+}
+
+func lists(index format.Index, version string) bool {
+	return slices.ContainsFunc(index.Releases(), func(r format.Release) bool { return r.Version == version })
+}
+
+// compareToNewest is negative for an index from before the newest that was followed,
+// positive for one from after it, and zero when nothing proves either. Dates decide,
+// unless one of them is known to come from a clock that ran ahead.
+func compareToNewest(state cache.State, head format.Head) int {
+	offered, newest := head.Stamp, state.Newest
+	// An unsigned stamp proves nothing against a signed one.
+	if (offered.Signer == "") != (newest.Signer == "") || offered.Time.IsZero() || newest.Time.IsZero() {
+		return 0
 	}
-	return a.Time.Before(b.Time)
+	byDate := cmp.Or(offered.Time.Compare(newest.Time), cmp.Compare(offered.Serial, newest.Serial))
+	wrong, soon := misdating(state), time.Now().Add(clockSlack)
+	inDoubt := offered.Time.After(soon) || !offered.Time.After(wrong.Dated) && !newest.Time.After(wrong.Dated)
+	switch {
+	case !inDoubt:
+	case offered.Counted && newest.Counted:
+		if offered.Time.After(newest.Time.Add(-maxMisdating)) {
+			return cmp.Or(cmp.Compare(offered.Serial, newest.Serial), byDate)
+		}
+	case newest.Time.Equal(wrong.Dated):
+		// What a sound clock dated after the misdated index was seen came after it.
+		sound := !offered.Time.Before(wrong.Seen.Truncate(time.Second)) && offered.Time.Before(soon)
+		if byDate < 0 && sound && !wasLeft(state, head.Version) {
+			return 1
+		}
+	case offered.Time.Equal(wrong.Dated), wasLeft(state, head.Version) && !head.Unversioned:
+		return -1
+	}
+	return byDate
+}
+
+// misdating returns the latest index that was followed before its date. A cache of an
+// earlier release has no record of it, but shows it by the time of its last check.
+func misdating(state cache.State) cache.Misdating {
+	if date := state.Newest.Time; date.After(state.Misdated.Dated) && date.After(state.Checked.Add(clockSlack)) {
+		return cache.Misdating{Seen: state.Checked, Dated: date}
+	}
+	return state.Misdated
+}
+
+// isNewer reports whether one mirror's index is known to come after another's.
+func isNewer(index, other format.Index) bool {
+	head, otherHead := index.Head(), other.Head()
+	var followed cache.State
+	follow(&followed, otherHead)
+	order := compareToNewest(followed, head)
+	if order == 0 && head.Stamp.Counted && otherHead.Stamp.Counted {
+		order = cmp.Compare(head.Stamp.Serial, otherHead.Stamp.Serial)
+	}
+	if order == 0 && !head.Hinted {
+		return lists(index, otherHead.Version) && !lists(other, head.Version)
+	}
+	return order > 0
 }
 
 // follow remembers head as the latest that was followed.
 func follow(state *cache.State, head format.Head) {
 	// What an unsigned index says never displaces the signed evidence.
-	if !isOlder(head.Stamp, state.Newest) && (head.Stamp.Signer != "" || state.Newest.Signer == "") {
+	if compareToNewest(*state, head) >= 0 && (head.Stamp.Signer != "" || state.Newest.Signer == "") {
 		if head.Stamp.Signer != "" && state.Newest.Signer == "" {
-			state.Followed = nil
+			state.Followed, state.Misdated = nil, cache.Misdating{}
+		} else {
+			state.Misdated = misdating(*state)
 		}
 		state.Newest = head.Stamp
 	}
@@ -74,15 +137,5 @@ func follow(state *cache.State, head format.Head) {
 	}
 	state.Followed = state.Followed[max(len(state.Followed)-maxFollowed, 0):]
 	state.Checked = time.Now()
-}
-
-// ErrTooOld matches the error of a sync whose result exceeds [Options.MaxAge].
-var ErrTooOld = errors.New("the mirror may have stopped updating")
-
-func (s *Syncer) checkAge(current Version) error {
-	if age := time.Since(current.Date()); s.opts.MaxAge > 0 && age > s.opts.MaxAge {
-		return fmt.Errorf("version %s of %s is %s old, which is over --max-age %s: %w",
-			current.Version, s.origin.label, age.Round(time.Second), s.opts.MaxAge, ErrTooOld)
-	}
-	return nil
+	state.Misdated = misdating(*state)
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/option"
 )
 
 // ErrOptions matches the errors that are the caller's and not a mirror's.
@@ -36,17 +37,34 @@ type Options struct {
 	// A remote source needs it, or NoVerify, which still checks hashes.
 	Keyring  string
 	NoVerify bool
+	// KeyRefresh says where to look for news of the keyring's keys.
+	KeyRefresh KeyRefresh
 	// Format is detected when empty.
 	Format Format
 	// Name chooses among several repositories in one index.
 	Name string
+	// Match chooses an image in a directory with a checksum list: a file name in which
+	// @v stands for the version. The greatest version is followed.
+	Match string
+	// Offset, in bytes, or Partition, a number or a GPT name, says where a SquashFS lies
+	// inside an image. They are needed only when that is not evident.
+	Offset    int64
+	Partition string
 	// Lazy commits a generation before its content is here, where the format allows.
 	Lazy bool
 	// Keep is how many generations stay in the cache. The default is 2.
 	Keep int
+	// CacheSize, if not zero, bounds the bytes that the cache takes on disk. A lazy
+	// generation evicts what was read least recently; an eager one that would not fit
+	// is refused.
+	CacheSize int64
 	// MaxAge, if not zero, makes Sync report an error when the mirror's newest
 	// version is older. It is followed all the same.
 	MaxAge time.Duration
+	// WarnAge is the age from which the newest version draws a warning. By default
+	// that is three days for a repository named gentoo, as in Portage, and never for
+	// others. A negative value means never.
+	WarnAge time.Duration
 	// Rebuild says when to build an image from the previous one and ranges, on a
 	// mirror with no deltas.
 	Rebuild Rebuild
@@ -78,6 +96,7 @@ type Syncer struct {
 	origin  *origin
 	cache   *cache.Cache
 	shared  format.Shared
+	keys    *keys
 
 	// updating is a lock, which a context can give up on. It is held by whatever
 	// builds, selects or removes generations.
@@ -114,6 +133,7 @@ func Open(opts Options) (*Syncer, error) {
 	if s.cache, err = cache.Open(opts.Cache, opts.Name); err != nil {
 		return nil, err
 	}
+	s.keys = newKeys(s.opts, s.cache)
 	if err := s.adopt(); err != nil {
 		s.opts.Log.Warn(fmt.Sprintf("the image in %s is not adopted: %v", s.cache.Dir(), err))
 	}
@@ -123,6 +143,7 @@ func Open(opts Options) (*Syncer, error) {
 func (o *Options) complete() error {
 	o.Keep = cmp.Or(o.Keep, defaultKeep)
 	o.Rebuild = cmp.Or(o.Rebuild, RebuildAuto)
+	o.KeyRefresh = cmp.Or(o.KeyRefresh, RefreshFromMirror)
 	o.Log = orDiscard(o.Log)
 	if o.OnTrouble == nil {
 		o.OnTrouble = func(error, bool) {}
@@ -131,11 +152,19 @@ func (o *Options) complete() error {
 	case o.Source == "" || o.Cache == "":
 		return fmt.Errorf("%w: a source and a cache are needed", ErrOptions)
 	case o.Keep < 1:
-		return fmt.Errorf("%w: --keep must be at least 1", ErrOptions)
+		return fmt.Errorf("%w: %s must be at least 1", ErrOptions, option.Keep)
+	case o.CacheSize < 0:
+		return fmt.Errorf("%w: %s must not be negative", ErrOptions, option.CacheSize)
+	case o.Offset < 0:
+		return fmt.Errorf("%w: %s must not be negative", ErrOptions, option.Offset)
+	case o.Offset != 0 && o.Partition != "":
+		return fmt.Errorf("%w: %s and %s contradict each other", ErrOptions, option.Offset, option.Name("Partition"))
 	case o.Keyring != "" && o.NoVerify:
-		return fmt.Errorf("%w: --keyring and --no-verify contradict each other", ErrOptions)
+		return fmt.Errorf("%w: %s and %s contradict each other", ErrOptions, option.Keyring, option.NoVerify)
 	case o.Rebuild != RebuildAuto && o.Rebuild != RebuildAlways && o.Rebuild != RebuildNever:
-		return fmt.Errorf("%w: --rebuild must be auto, always or never, not %q", ErrOptions, o.Rebuild)
+		return fmt.Errorf("%w: %s must be auto, always or never, not %q", ErrOptions, option.Rebuild, o.Rebuild)
+	case o.KeyRefresh != RefreshFromMirror && o.KeyRefresh != RefreshByWKD && o.KeyRefresh != RefreshOff:
+		return fmt.Errorf("%w: %s must be mirror, wkd or off, not %q", ErrOptions, optionKeyRefresh, o.KeyRefresh)
 	}
 	return nil
 }
@@ -199,11 +228,15 @@ func (s *Syncer) later(work func()) {
 type Status struct {
 	// Source, which has no credentials, is where the last update came from.
 	Source string
+	// Mirror is the one among the source and its mirrors that served it.
+	Mirror string
 	// Current is the zero value when no generation can be served.
 	Current Version
 	Pinned  bool
 	// Checked is when a mirror last confirmed or replaced the current version.
 	Checked time.Time
+	// Expires is when the last index followed runs out, or zero for never.
+	Expires time.Time
 	// Route, Fetched and Reused describe the last update, as in [Report].
 	Route           string
 	Fetched, Reused int64
@@ -214,6 +247,7 @@ func (s *Syncer) Status() Status {
 	state := s.cache.State()
 	status := Status{
 		Source: state.Source, Pinned: state.Pinned, Checked: state.Checked,
+		Mirror: state.Mirror, Expires: state.Newest.Expires,
 		Route: state.LastUpdate.Route, Fetched: state.LastUpdate.Fetched, Reused: state.LastUpdate.Reused,
 	}
 	if gen, ok := state.Find(state.Current); ok && s.trusts(gen) {
@@ -222,5 +256,27 @@ func (s *Syncer) Status() Status {
 	return status
 }
 
-// trusts reports whether gen may be served: under a keyring, only if it was signed.
-func (s *Syncer) trusts(gen cache.Generation) bool { return s.opts.Keyring == "" || gen.Signer != "" }
+// trusts reports whether gen may be served.
+func (s *Syncer) trusts(gen cache.Generation) bool { return s.keys.vouchFor(gen) == nil }
+
+// CheckCurrent reports, without the network, what a user should know of the cache's
+// current version: that it may not be served, which matches [ErrUntrusted], that its
+// key or index has expired, or that it is old.
+func (s *Syncer) CheckCurrent() error {
+	state := s.cache.State()
+	gen, ok := state.Find(state.Current)
+	if !ok {
+		return nil
+	}
+	if err := s.keys.vouchFor(gen); err != nil {
+		return fmt.Errorf("the cached version %s is %w: %w", gen.Version, ErrUntrusted, err)
+	}
+	if state.Pinned {
+		return nil
+	}
+	current := versionOf(gen)
+	if err := cmp.Or(s.keys.checkUsable(gen.Signer), checkExpiry(state.Newest)); err != nil {
+		return fmt.Errorf("the cached version %s may be out of date: %w", gen.Version, err)
+	}
+	return cmp.Or(s.checkAge(current), s.checkWarnAge(current))
+}

@@ -3,17 +3,14 @@ package delta
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
-	"syscall"
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
-	"github.com/deltafs/deltafs/snapshot"
 )
 
 // Report is the outcome of an update.
@@ -26,6 +23,8 @@ type Report struct {
 	Pinned   bool   `json:"pinned"`
 	// Route is how the version arrived; it is empty when nothing changed.
 	Route string `json:"route,omitempty"`
+	// Mirror is the one that served it.
+	Mirror string `json:"mirror,omitempty"`
 	// Fetched counts the bytes received, the index included. Reused counts those
 	// of the image that did not have to be.
 	Fetched int64 `json:"fetched"`
@@ -35,9 +34,15 @@ type Report struct {
 // routeKept is the route of a version that was still in the cache.
 const routeKept = "kept"
 
-// Sync makes the mirror's current version the cache's, unless that is pinned. On an
-// error other than [ErrTooOld] nothing has changed.
-func (s *Syncer) Sync(ctx context.Context) (Report, error) {
+// Sync makes the newest version on the mirrors the cache's current one, unless that
+// is pinned. On an error other than [ErrTooOld] nothing has changed.
+func (s *Syncer) Sync(ctx context.Context) (Report, error) { return s.sync(ctx, false) }
+
+// Rewind is Sync for a mirror that was rebuilt or really went back: it follows an index
+// that Sync refuses as older, and forgets those before. Signatures and expiry still count.
+func (s *Syncer) Rewind(ctx context.Context) (Report, error) { return s.sync(ctx, true) }
+
+func (s *Syncer) sync(ctx context.Context, rewind bool) (Report, error) {
 	report, err := s.update(ctx, func(u *update) error {
 		if state := s.cache.State(); state.Pinned {
 			pinned, _ := state.Find(state.Current)
@@ -46,17 +51,22 @@ func (s *Syncer) Sync(ctx context.Context) (Report, error) {
 			}
 			return nil
 		}
-		return s.eachOffer(ctx, func(o offer) error {
-			if err := checkNotBehind(s.cache.State(), o.Index); err != nil {
-				return fmt.Errorf("%s: %w", o.client, err)
-			}
+		u.rewind = rewind
+		return s.eachOffer(ctx, u.state(), u.admit, func(o offer) error {
 			return u.moveTo(ctx, o, o.Head().Release, func(state *cache.State) { follow(state, o.Head()) })
 		})
 	})
 	if err != nil || report.Pinned {
 		return report, err
 	}
-	return report, s.checkAge(s.Status().Current)
+	current := s.Status().Current
+	if err := s.checkAge(current); err != nil {
+		return report, err
+	}
+	if err := s.checkWarnAge(current); err != nil {
+		s.opts.Log.Warn(err.Error())
+	}
+	return report, nil
 }
 
 // update is one change of the current generation.
@@ -65,7 +75,42 @@ type update struct {
 	fetchedBefore int64
 	record        cache.Update
 	// failed keeps a release that could not be built from being tried for each mirror.
-	failed map[cache.Key]error
+	failed      map[cache.Key]error
+	lastFailure error
+	// rewind gives up the history of the indexes followed so far.
+	rewind bool
+}
+
+// state returns the cache's state as this update sees it.
+func (u *update) state() cache.State {
+	state := u.cache.State()
+	if u.rewind {
+		state.ForgetHistory()
+	}
+	return state
+}
+
+// admit says why an offer's head is not to be followed.
+func (u *update) admit(o offer) error {
+	state, head := u.state(), o.Head()
+	if err := cmp.Or(checkNotBehind(state, o.Index), checkExpiry(head.Stamp)); err != nil {
+		return fmt.Errorf("%s: %w", o.client, err)
+	}
+	// That one mirror has only what is here must not hide that another's news failed.
+	if current, _ := state.Find(state.Current); current.Version == head.Version && current.ID == head.ID && u.lastFailure != nil {
+		return u.lastFailure
+	}
+	return u.failed[u.keyOf(o, head.Release)]
+}
+
+// keyOf names the generation for a release. What was built without a signature, or
+// under another, is never taken for what this one vouches for.
+func (u *update) keyOf(o offer, release format.Release) cache.Key {
+	id := release.ID + "\x00" + o.Head().Stamp.Signer
+	if epoch := u.state().Epoch; epoch > 0 {
+		id += fmt.Sprint("\x00", epoch)
+	}
+	return cache.KeyOf(string(o.format.name), release.Version, id)
 }
 
 // update runs change with the cache to itself, and reports the difference.
@@ -88,7 +133,7 @@ func (s *Syncer) update(ctx context.Context, change func(*update) error) (Report
 	}
 	return Report{
 		Name: current.Name, Version: current.Version, Previous: previous.Version, Pinned: after.Pinned,
-		Changed: u.record.Route != "", Route: u.record.Route, Fetched: u.fetched(), Reused: u.record.Reused,
+		Changed: u.record.Route != "", Route: u.record.Route, Mirror: after.Mirror, Fetched: u.fetched(), Reused: u.record.Reused,
 	}, nil
 }
 
@@ -99,25 +144,22 @@ func (u *update) moveTo(ctx context.Context, o offer, release format.Release, al
 	stamp := o.Head().Stamp
 	gen, kept := u.findKept(o, release)
 	if kept {
-		gen.Signer = cmp.Or(gen.Signer, stamp.Signer)
-		if gen.Published.IsZero() {
-			gen.Published = release.Published
+		// The present signer takes over, unless its index says nothing of the content.
+		if stamp.Signer != "" && (gen.ID != gen.Version || gen.Key == u.keyOf(o, release)) {
+			gen.Signer = stamp.Signer
 		}
+		redate(&gen, u.state(), o.Head(), release)
 		if err := u.completeIfEager(ctx, o.format, &gen); err != nil {
 			return err
 		}
-		return u.commit(gen, nil, also)
+		return u.commit(gen, nil, u.noting(o, also))
 	}
 	gen = cache.Generation{
-		// What was built without a signature is never taken for what was built with one.
-		Key:    cache.KeyOf(string(o.format.name), release.Version, release.ID+"\x00"+stamp.Signer),
-		Format: string(o.format.name), Name: release.Name, Version: release.Version, ID: release.ID,
+		Key: u.keyOf(o, release), Format: string(o.format.name), Name: release.Name, Version: release.Version, ID: release.ID,
 		Variant: release.Variant, Description: release.Description, File: o.file, Signer: stamp.Signer,
-		Published: release.Published, Fetched: time.Now(),
+		Fetched: time.Now(), Epoch: u.state().Epoch,
 	}
-	if gen.Published.IsZero() && release.ID == o.Head().ID {
-		gen.Published = stamp.Time
-	}
+	redate(&gen, u.state(), o.Head(), release)
 	if err := u.failed[gen.Key]; err != nil {
 		return err
 	}
@@ -125,22 +167,37 @@ func (u *update) moveTo(ctx context.Context, o offer, release format.Release, al
 	if err == nil {
 		have, total := lease.Progress()
 		gen.Complete = have == total
-		err = u.commit(gen, o.Releases(), also)
+		err = u.commit(gen, o.Releases(), u.noting(o, also))
 		lease.keepOpen(err == nil)
 	}
 	if format.IsDiskFull(err) {
 		u.tidy, u.unfinished = true, ""
 		u.collect()
 	}
-	u.failed[gen.Key] = err
+	u.failed[gen.Key], u.lastFailure = err, err
 	return err
+}
+
+// noting adds to a change of the state where the offer came from.
+func (u *update) noting(o offer, change func(*cache.State)) func(*cache.State) {
+	return func(state *cache.State) {
+		if u.rewind {
+			state.ForgetHistory()
+		}
+		state.Mirror, state.Keyring = o.client.Supplier(), cmp.Or(u.keys.path, state.Keyring)
+		change(state)
+	}
 }
 
 // findKept returns the usable generation that already holds release.
 func (u *update) findKept(o offer, release format.Release) (cache.Generation, bool) {
+	epoch, key := u.state().Epoch, u.keyOf(o, release)
 	for _, gen := range slices.Backward(u.cache.State().Generations) {
 		same := gen.Format == string(o.format.name) && gen.Version == release.Version && gen.ID == release.ID
-		if same && (u.trusts(gen) || o.format.IDCoversImage && gen.Complete) && u.opens(gen) {
+		// Where the ID is only the version, a rebuilt mirror may give it to other content.
+		same = same && (gen.ID != gen.Version || gen.Epoch == epoch)
+		vouched := u.trusts(gen) || gen.Key == key || o.format.IDCoversImage && gen.Complete
+		if same && vouched && u.opens(gen) {
 			return gen, true
 		}
 	}
@@ -163,73 +220,6 @@ func (u *update) completeIfEager(ctx context.Context, known knownFormat, gen *ca
 	have, total := lease.Progress()
 	gen.Complete = have == total
 	return nil
-}
-
-// build tries the routes to a release, cheapest first, and returns the result open.
-func (u *update) build(ctx context.Context, o offer, release format.Release, gen cache.Generation) (*Lease, error) {
-	if err := u.makeRoomFor(gen.Key); err != nil {
-		return nil, err
-	}
-	job := &format.Job{
-		Env: u.env(gen.Key, o.client), Release: release, Dir: u.cache.GenerationDir(gen.Key),
-		Lazy: u.opts.Lazy, Rebuild: format.RebuildPolicy(u.opts.Rebuild),
-	}
-	for _, base := range u.leaseAll() {
-		defer base.Close()
-		job.Bases = append(job.Bases, format.Base{Generation: base.gen.Generation, Image: base.gen.image})
-	}
-	routes, err := o.Routes(ctx, job)
-	if err != nil {
-		return nil, err
-	}
-	slices.SortStableFunc(routes, func(a, b format.Route) int { return cmp.Compare(a.Cost, b.Cost) })
-	failure := fmt.Errorf("%s offers no way to version %s", o.client, release.Version)
-	for i, route := range routes {
-		lease, err := u.take(ctx, route, job, gen)
-		switch {
-		case err == nil || isFinal(ctx, err):
-			return lease, err
-		case errors.Is(err, format.ErrDeclined):
-			u.opts.Log.Debug(fmt.Sprintf("route %s: %v", route.Name, err))
-			continue
-		case i < len(routes)-1:
-			u.opts.Log.Warn(fmt.Sprintf("route %s failed, so the next is tried: %v", route.Name, err))
-		}
-		failure = err
-	}
-	return nil, failure
-}
-
-func (u *update) take(ctx context.Context, route format.Route, job *format.Job, gen cache.Generation) (*Lease, error) {
-	reused, err := route.Build(ctx)
-	if err == nil {
-		err = job.RemoveScratch()
-	}
-	if err != nil {
-		return nil, err
-	}
-	lease, err := u.lease(gen)
-	if err == nil {
-		if err = checkTree(ctx, lease, job.Dir); err == nil {
-			u.record = cache.Update{Route: route.Name, Reused: reused}
-			return lease, nil
-		}
-		lease.keepOpen(false)
-	}
-	return nil, fmt.Errorf("%s-%s from %s: %w", gen.Name, gen.Version, job.Client.URL(gen.File), err)
-}
-
-// checkTree keeps an image that has the right hash but is broken from replacing a
-// good one. Tree images were checked as they were built; lazy ones can only show
-// their root.
-func checkTree(ctx context.Context, lease *Lease, dir string) error {
-	snap := lease.Snapshot()
-	_, err := os.Stat(filepath.Join(dir, cache.ImageFile))
-	if have, total := lease.Progress(); err != nil || have < total {
-		_, err := snap.ReadDir(snap.Root())
-		return err
-	}
-	return snapshot.Walk(snap, snap.Root(), func(string, snapshot.Node, snapshot.Attr) error { return ctx.Err() })
 }
 
 // commit makes gen current in one write, and drops the generations beyond Keep.
@@ -269,16 +259,16 @@ func (u *update) replacedInPlace(current cache.Generation) (keys []cache.Key) {
 		return nil
 	}
 	for _, gen := range u.cache.State().Generations {
-		if gen.Key != current.Key && gen.File == current.File && !holdsImage(u.cache.GenerationDir(gen.Key)) {
+		if gen.Key != current.Key && gen.File == current.File && refersToImage(u.cache.GenerationDir(gen.Key)) {
 			keys = append(keys, gen.Key)
 		}
 	}
 	return keys
 }
 
-func holdsImage(generationDir string) bool {
+func refersToImage(generationDir string) bool {
 	info, err := os.Lstat(filepath.Join(generationDir, cache.ImageFile))
-	return err == nil && info.Mode().IsRegular()
+	return err == nil && info.Mode().Type() == os.ModeSymlink
 }
 
 // placeAmong returns the index of the first generation that is of a later release than gen.
@@ -290,9 +280,4 @@ func placeAmong(generations []cache.Generation, gen cache.Generation, releases [
 		return i
 	}
 	return len(generations)
-}
-
-// isFinal reports whether no other route or mirror can help.
-func isFinal(ctx context.Context, err error) bool {
-	return ctx.Err() != nil || format.IsDiskFull(err) || errors.Is(err, syscall.EROFS)
 }

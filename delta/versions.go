@@ -53,10 +53,10 @@ func (s *Syncer) Kept() []Version {
 	return kept
 }
 
-// Offered lists the versions on the first mirror that answers, oldest first.
+// Offered lists the versions on the mirror with the newest index, oldest first.
 func (s *Syncer) Offered(ctx context.Context) ([]Version, error) {
 	var offered []Version
-	err := s.eachOffer(ctx, func(o offer) error {
+	err := s.eachOffer(ctx, s.cache.State(), func(offer) error { return nil }, func(o offer) error {
 		for _, r := range o.Releases() {
 			offered = append(offered, Version{
 				Name: r.Name, Version: r.Version, ID: r.ID, Format: o.format.name,
@@ -107,7 +107,13 @@ func (u *update) pin(ctx context.Context, version string) error {
 	if version == "" {
 		return fmt.Errorf("%s is %w", u.origin.label, ErrNoVersion)
 	}
-	return u.eachOffer(ctx, func(o offer) error {
+	unexpired := func(o offer) error {
+		if err := checkExpiry(o.Head().Stamp); err != nil {
+			return fmt.Errorf("%s: %w", o.client, err)
+		}
+		return nil
+	}
+	return u.eachOffer(ctx, u.state(), unexpired, func(o offer) error {
 		releases := o.Releases()
 		i := slices.IndexFunc(releases, func(r format.Release) bool { return r.Version == version })
 		if i < 0 {

@@ -7,6 +7,8 @@ import (
 	"runtime/debug"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/deltafs/deltafs/delta"
 )
 
@@ -32,40 +34,53 @@ func syncDelay(interval time.Duration, failures int) time.Duration {
 
 // schedule syncs when that is due, and when a reader finds the mirror has moved on.
 func (d *daemon) schedule(ctx context.Context, fresh bool) {
-	interval, checked := d.config.Interval, d.syncer.Status().Checked
-	due := checked.Add(syncDelay(interval, 0))
-	if fresh || checked.After(time.Now()) {
-		due = time.Now().Add(syncDelay(interval, 0))
+	interval := d.config.Interval
+	delay := syncDelay(interval, 0)
+	if !fresh {
+		delay = remainder(delay, d.syncer.Status().Checked)
 	}
-	for failures := 0; d.sleepUntil(ctx, due); {
+	for failures := 0; d.waitForSync(ctx, delay); {
 		failures++
 		if _, err := d.sync(ctx); err == nil || errors.Is(err, delta.ErrTooOld) {
 			failures = 0
 		}
-		due = time.Now().Add(syncDelay(interval, failures))
+		delay = syncDelay(interval, failures)
 	}
 }
 
-// sleepUntil waits for the next sync, and reports false when there will be none.
-func (d *daemon) sleepUntil(ctx context.Context, due time.Time) bool {
-	if due = due.Round(0); d.config.Interval == 0 {
-		due = time.Time{}
+// remainder returns what is left of a delay that began at the last check. A check that
+// lies in the future was made under a wrong clock, so it may be long ago.
+func remainder(delay time.Duration, checked time.Time) time.Duration {
+	if passed := time.Since(checked); passed >= 0 {
+		return max(delay-passed, 0)
 	}
-	d.mu.Lock()
-	d.nextSync = due
-	d.mu.Unlock()
-	start := time.Now()
-	for due.IsZero() || time.Now().Before(due) {
-		wait := clockCheck
-		if !due.IsZero() {
-			wait = min(wait, time.Until(due))
+	return 0
+}
+
+// uptime runs on while the machine is suspended, and ignores changes of the wall clock.
+func uptime() time.Duration {
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &now) // Every supported kernel has this clock.
+	return time.Duration(now.Nano())
+}
+
+// waitForSync waits for the next sync, and reports false when there will be none.
+func (d *daemon) waitForSync(ctx context.Context, delay time.Duration) bool {
+	start := uptime()
+	for left := delay; left > 0 || d.config.Interval == 0; left = delay - (uptime() - start) {
+		var wake <-chan time.Time
+		if d.config.Interval > 0 {
+			wake = time.After(min(left, clockCheck))
+			d.mu.Lock()
+			d.nextSync = time.Now().Add(left)
+			d.mu.Unlock()
 		}
 		select {
 		case <-ctx.Done():
 			return false
 		case <-d.stale:
-			return sleep(ctx, staleSpacing-time.Since(start))
-		case <-time.After(wait):
+			return sleep(ctx, staleSpacing-(uptime()-start))
+		case <-wake:
 		}
 	}
 	return ctx.Err() == nil

@@ -13,6 +13,9 @@ import (
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
+// ErrBehind matches the refusal of an index that is older than one followed before.
+var ErrBehind = errors.New("the mirror is behind, or an old index was replayed")
+
 // Source is one mirror, as the formats see it while its index is read. It is not
 // safe for concurrent use.
 type Source struct {
@@ -22,6 +25,10 @@ type Source struct {
 	File string
 	// Name chooses among several repositories. It may be empty.
 	Name string
+	// Match is a file name in which @v stands for the version. It may be empty.
+	Match string
+	// Chosen is set when the user named the format, so that no other will be asked.
+	Chosen bool
 	// Keyring is nil when no signature is to be checked. Otherwise an index that
 	// no good signature vouches for is an error, and the head's stamp has a signer.
 	Keyring *pgp.Keyring
@@ -32,6 +39,7 @@ type Source struct {
 	sumsRead bool
 	sums     *sumfile.Index
 	sumsErr  error
+	sumsLost bool
 }
 
 // Sums returns the mirror's sha512sum.txt, authenticated when there is a keyring.
@@ -43,12 +51,15 @@ func (s *Source) Sums(ctx context.Context) (*sumfile.Index, error) {
 	s.sumsRead = true
 	data, err := s.Mirror.Get(ctx, sumfile.Name, sumfile.MaxSize)
 	if err != nil {
-		s.sumsErr = err
+		s.sumsErr, s.sumsLost = err, true
 	} else if s.sums, err = sumfile.Parse(data, s.Keyring); err != nil {
 		s.sumsErr = fmt.Errorf("%s: %w", s.Mirror.URL(sumfile.Name), err)
 	}
 	return s.sums, s.sumsErr
 }
+
+// LacksSums reports whether sha512sum.txt was asked for, and did not come.
+func (s *Source) LacksSums() bool { return s.sumsLost }
 
 // Vouch checks an index file against sha512sum.txt and returns that document's
 // stamp. With a keyring the file must be listed; without, it is checked if it is.
@@ -74,5 +85,15 @@ func (s *Source) Vouch(ctx context.Context, name string, data []byte) (cache.Sta
 
 // StampOf returns the stamp of a sha512sum.txt.
 func StampOf(sums *sumfile.Index) cache.Stamp {
-	return cache.Stamp{Signer: sums.Signature.Signer, Time: sums.Signature.Time, Serial: int64(min(sums.Serial, math.MaxInt64))}
+	stamp := StampOfSignature(sums.Signature)
+	stamp.Serial, stamp.Counted = int64(min(sums.Serial, math.MaxInt64)), sums.Serial > 0
+	if !sums.Expires.IsZero() && (stamp.Expires.IsZero() || sums.Expires.Before(stamp.Expires)) {
+		stamp.Expires = sums.Expires
+	}
+	return stamp
+}
+
+// StampOfSignature returns the stamp of an index that says nothing of its own age.
+func StampOfSignature(signature pgp.Signature) cache.Stamp {
+	return cache.Stamp{Signer: signature.Signer, Time: signature.Time, Expires: signature.Expires}
 }

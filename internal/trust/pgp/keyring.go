@@ -36,35 +36,74 @@ type Keyring struct {
 	clock time.Time
 }
 
+// KeyFile is the path of a keyring, and can be read again and again even if that is a
+// pipe. It is not safe for concurrent use.
+type KeyFile struct {
+	Path string
+	// piped is what a pipe gave the first time.
+	piped []byte
+}
+
 // LoadKeyring reads exported keys, binary or in any number of armored blocks, or a
-// GnuPG keybox. Keys are extended and revoked in place, so load the file again for
-// each update.
-func LoadKeyring(path string) (*Keyring, error) {
-	keys, err := loadKeys(path)
+// GnuPG keybox.
+func LoadKeyring(path string) (*Keyring, error) { return (&KeyFile{Path: path}).Load() }
+
+// Load is [LoadKeyring]. Keys are extended and revoked in place, so load the file again
+// for each update.
+func (f *KeyFile) Load() (*Keyring, error) {
+	keys, err := f.keys()
 	if err != nil {
-		return nil, fmt.Errorf("keyring %s %w", path, err)
+		return nil, fmt.Errorf("keyring %s %w", f.Path, err)
 	}
-	return &Keyring{path: path, keys: keys}, nil
+	return &Keyring{path: f.Path, keys: keys}, nil
 }
 
 // Trusts reports why the key with that fingerprint cannot vouch for what it signed
 // earlier: it is absent or revoked. Expiry does not count.
 func (k *Keyring) Trusts(signer string) error {
-	for _, key := range k.keys {
-		if fingerprint(key) != signer {
-			continue
-		}
-		if len(key.Revocations) > 0 {
-			return fmt.Errorf("key %s is %w", signer, ErrRevoked)
-		}
+	switch key := k.find(signer); {
+	case key == nil:
+		return fmt.Errorf("its signing key %s is not in keyring %s", signer, k.path)
+	case len(key.Revocations) > 0:
+		return fmt.Errorf("its signing key %s is %w", signer, ErrRevoked)
+	}
+	return nil
+}
+
+// CheckExpiry reports that the key with that fingerprint can sign no more.
+func (k *Keyring) CheckExpiry(signer string) error {
+	key := k.find(signer)
+	if key == nil {
 		return nil
 	}
-	return fmt.Errorf("key %s is not in keyring %s", signer, k.path)
+	// To the library a key is also expired before its date, as under a slow clock.
+	now := time.Now()
+	if signature, _ := key.PrimarySelfSignature(); signature == nil || signature.CreationTime.After(now) {
+		return nil
+	}
+	if _, ok := key.SigningKey(now); ok {
+		return nil
+	}
+	return k.unusable(signer, "has", ErrExpired)
+}
+
+func (k *Keyring) find(signer string) *openpgp.Entity {
+	for _, key := range k.keys {
+		if fingerprint(key) == signer {
+			return key
+		}
+	}
+	return nil
 }
 
 // loadKeys returns errors that continue a sentence about the file.
-func loadKeys(path string) (openpgp.EntityList, error) {
-	file, err := os.Open(path)
+func loadKeys(path string) (openpgp.EntityList, error) { return (&KeyFile{Path: path}).keys() }
+
+func (f *KeyFile) keys() (openpgp.EntityList, error) {
+	if f.piped != nil {
+		return parseKeys(f.piped)
+	}
+	file, err := os.Open(f.Path)
 	if err != nil {
 		return nil, fmt.Errorf("is unreadable: %w", errors.Unwrap(err))
 	}
@@ -75,6 +114,9 @@ func loadKeys(path string) (openpgp.EntityList, error) {
 	}
 	if len(data) > maxKeyFile {
 		return nil, fmt.Errorf("is larger than the limit of %d MiB", maxKeyFile>>20)
+	}
+	if info, err := file.Stat(); err == nil && info.Mode().Type() == os.ModeNamedPipe {
+		f.piped = data
 	}
 	return parseKeys(data)
 }

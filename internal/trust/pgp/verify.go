@@ -163,22 +163,26 @@ func expiryOf(signature *packet.Signature) time.Time {
 
 func (k *Keyring) explain(err error, key openpgp.Key, signature *packet.Signature) error {
 	signer := fingerprint(key.Entity)
-	remedy := "get the publisher's current key"
-	if signer == gentooSnapshotKey {
-		remedy = "refresh it, or update sec-keys/openpgp-keys-gentoo-release"
-	}
 	switch expires := expiryOf(signature); {
 	case errors.Is(err, pgperrors.ErrUnknownIssuer):
 		return k.foreign(signature)
 	case errors.Is(err, pgperrors.ErrKeyRevoked):
-		return fmt.Errorf("signing key %s in keyring %s is %w: %s", signer, k.path, ErrRevoked, remedy)
+		return k.unusable(signer, "is", ErrRevoked)
 	case errors.Is(err, pgperrors.ErrSignatureExpired) && !expires.IsZero():
 		return fmt.Errorf("the signature by key %s has %w, at %s: the mirror has stopped updating, or this machine's clock is wrong",
 			signer, ErrExpired, expires.UTC().Format(time.RFC3339))
 	case errors.Is(err, pgperrors.ErrKeyExpired), errors.Is(err, pgperrors.ErrSignatureExpired):
-		return fmt.Errorf("signing key %s in keyring %s has %w: %s", signer, k.path, ErrExpired, remedy)
+		return k.unusable(signer, "has", ErrExpired)
 	}
 	return fmt.Errorf("%w: the content is not what key %s signed", ErrBadSignature, signer)
+}
+
+func (k *Keyring) unusable(signer, verb string, reason error) error {
+	remedy := "get the publisher's current key"
+	if signer == gentooSnapshotKey {
+		remedy = "refresh it, or update sec-keys/openpgp-keys-gentoo-release"
+	}
+	return fmt.Errorf("signing key %s in keyring %s %s %w: %s", signer, k.path, verb, reason, remedy)
 }
 
 func fingerprint(key *openpgp.Entity) string { return fmt.Sprintf("%X", key.PrimaryKey.Fingerprint) }

@@ -162,7 +162,7 @@ func (x *index) checkHint(src *format.Source) error {
 	if n := len(src.State.Followed); n > 0 {
 		latest := src.State.Followed[n-1]
 		if order := x.order(hint, latest); order < 0 || (order == 0 && hint != latest && x.superseded()[hint]) {
-			return fmt.Errorf("its unsigned comment names version %s, which is older than %s: the comment was edited, the mirror is behind, or an old index was replayed", hint, latest)
+			return fmt.Errorf("its unsigned comment names version %s, which is older than %s: the comment was edited, %w", hint, latest, format.ErrBehind)
 		}
 	}
 	if newest, ok := x.newest(); ok && newest != hint {

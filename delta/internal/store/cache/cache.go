@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/internal/base/option"
 )
 
 // ImageFile is the name, in a generation's directory, of a file image. A complete
@@ -103,7 +104,7 @@ func chooseSlot(parent, name string) (string, error) {
 		return unnamed, nil
 	}
 	if len(used) > 1 {
-		return "", errors.New("it holds several repositories; choose one with --name")
+		return "", fmt.Errorf("it holds several repositories; choose one with %s", option.Repository)
 	}
 	return filepath.Dir(used[0]), nil
 }
@@ -122,7 +123,7 @@ func lockDir(dir string) (*os.File, error) {
 			break
 		}
 		if time.Now().After(deadline) {
-			err = fmt.Errorf("%w (a sync, a mount, or a detached mount with files still open); wait, or choose another --cache", ErrLocked)
+			err = fmt.Errorf("%w (a sync, a mount, or a detached mount with files still open); wait, or choose another %s", ErrLocked, option.Cache)
 			break
 		}
 	}
@@ -152,8 +153,8 @@ func parseState(data []byte) (State, error) {
 	// even when the rest does not decode.
 	err := json.Unmarshal(data, &state)
 	if state.FormatVersion > FormatVersion {
-		return State{}, fmt.Errorf("written by a newer deltafs (cache format %d, this one reads %d); upgrade, or choose another --cache",
-			state.FormatVersion, FormatVersion)
+		return State{}, fmt.Errorf("written by a newer deltafs (cache format %d, this one reads %d); upgrade, or choose another %s",
+			state.FormatVersion, FormatVersion, option.Cache)
 	}
 	if err == nil && state.FormatVersion < 1 {
 		err = errors.New("no cache format is given")
@@ -180,6 +181,9 @@ func (c *Cache) GenerationDir(key Key) string { return filepath.Join(c.generatio
 
 // StoreDir returns the directory for content that generations share. It may not exist.
 func (c *Cache) StoreDir() string { return filepath.Join(c.slot, "store") }
+
+// KeysDir returns the directory for refreshed keys. It may not exist.
+func (c *Cache) KeysDir() string { return filepath.Join(c.slot, "keys") }
 
 func (c *Cache) generationsDir() string { return filepath.Join(c.slot, "generations") }
 

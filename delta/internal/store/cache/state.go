@@ -44,6 +44,8 @@ type Generation struct {
 	Published time.Time `json:"published,omitzero"`
 	Fetched   time.Time `json:"fetched"`
 	Complete  bool      `json:"complete"`
+	// Epoch is the state's when the generation was built.
+	Epoch int `json:"epoch,omitempty"`
 }
 
 // Stamp orders the indexes of one repository.
@@ -54,6 +56,16 @@ type Stamp struct {
 	Time time.Time `json:"time,omitzero"`
 	// Serial orders indexes of the same second; zero when the index has none.
 	Serial int64 `json:"serial,omitempty"`
+	// Counted marks a serial that counts publications, and so owes nothing to a clock.
+	Counted bool `json:"counted,omitempty"`
+	// Expires is when the publisher wants the index refused, or zero for never.
+	Expires time.Time `json:"expires,omitzero"`
+}
+
+// Misdating records an index that was dated in the future when it was followed.
+type Misdating struct {
+	Seen  time.Time `json:"seen"`
+	Dated time.Time `json:"dated"`
 }
 
 // Update records how a generation arrived.
@@ -68,12 +80,19 @@ type State struct {
 	FormatVersion int `json:"cache_format"`
 	// Source has no credentials.
 	Source string `json:"source"`
+	// Mirror, which has none either, is the one that served the last update.
+	Mirror string `json:"mirror,omitempty"`
+	// Keyring is the file whose keys last accepted an index.
+	Keyring string `json:"keyring,omitempty"`
 	// Generations are oldest first.
 	Generations []Generation `json:"generations"`
 	Current     Key          `json:"current,omitempty"`
 	Pinned      bool         `json:"pinned,omitempty"`
 	// Newest is the stamp of the latest index followed.
-	Newest Stamp `json:"newest,omitzero"`
+	Newest   Stamp     `json:"newest,omitzero"`
+	Misdated Misdating `json:"misdated,omitzero"`
+	// Epoch counts the times that the mirror's history was given up.
+	Epoch int `json:"epoch,omitempty"`
 	// Followed lists the versions that indexes have named as current, oldest first.
 	Followed   []string  `json:"followed,omitempty"`
 	Checked    time.Time `json:"checked,omitzero"`
@@ -105,6 +124,12 @@ func (s *State) Drop(key Key) {
 	if s.Current == key {
 		s.Current, s.Pinned = "", false
 	}
+}
+
+// ForgetHistory forgets which indexes were followed, so that any other is new.
+func (s *State) ForgetHistory() {
+	s.Newest, s.Misdated, s.Followed = Stamp{}, Misdating{}, nil
+	s.Epoch++
 }
 
 func (s State) clone() State {

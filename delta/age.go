@@ -1,0 +1,65 @@
+package delta
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/store/cache"
+	"github.com/deltafs/deltafs/internal/base/option"
+)
+
+// portageMaxAge is the age at which Portage warns of Gentoo's tree.
+const portageMaxAge = 3 * 24 * time.Hour
+
+// ErrTooOld matches the error of a sync whose result exceeds [Options.MaxAge].
+var ErrTooOld = errors.New("the mirror may have stopped updating")
+
+func (s *Syncer) checkAge(current Version) error {
+	if age := time.Since(current.Date()); s.opts.MaxAge > 0 && age > s.opts.MaxAge {
+		return fmt.Errorf("version %s of %s is %s old, which is over %s %s: %w",
+			current.Version, s.origin.label, age.Round(time.Second), option.MaxAge, s.opts.MaxAge, ErrTooOld)
+	}
+	return nil
+}
+
+func (s *Syncer) checkWarnAge(current Version) error {
+	limit := s.opts.WarnAge
+	if limit == 0 && current.Name == "gentoo" {
+		limit = portageMaxAge
+	}
+	if time.Since(current.Date()) <= limit || limit <= 0 {
+		return nil
+	}
+	return fmt.Errorf("version %s of %s was published %s: the mirror may have stopped updating, so try another",
+		current.Version, s.origin.label, humanize.Time(current.Date()))
+}
+
+var errIndexExpired = errors.New("its index has expired")
+
+// checkExpiry refuses an index past the time that its publisher gave it.
+func checkExpiry(stamp cache.Stamp) error {
+	if stamp.Expires.IsZero() || time.Now().Before(stamp.Expires) {
+		return nil
+	}
+	return fmt.Errorf("%w, at %s: the mirror has stopped updating, or this machine's clock is wrong",
+		errIndexExpired, stamp.Expires.UTC().Format(time.RFC3339))
+}
+
+// redate gives a generation the date that the newest index has for its release, so that
+// a wrong date lasts only until the next index. No date lies in the future.
+func redate(gen *cache.Generation, state cache.State, head format.Head, release format.Release) {
+	date, now := release.Published, time.Now()
+	if date.IsZero() && release.ID == head.ID {
+		date = head.Stamp.Time
+	}
+	if !date.IsZero() && !date.After(now) && (gen.Published.IsZero() || compareToNewest(state, head) >= 0) {
+		gen.Published = date
+	}
+	if versionOf(*gen).Date().After(now) {
+		gen.Published = now
+	}
+}

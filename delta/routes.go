@@ -1,0 +1,88 @@
+package delta
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"syscall"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/store/cache"
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+// build tries the routes to a release, cheapest first, and returns the result open.
+func (u *update) build(ctx context.Context, o offer, release format.Release, gen cache.Generation) (*Lease, error) {
+	if err := u.makeRoomFor(gen.Key); err != nil {
+		return nil, err
+	}
+	job := &format.Job{
+		Env: u.env(gen.Key, o.client), Release: release, Dir: u.cache.GenerationDir(gen.Key),
+		Lazy: u.opts.Lazy, Rebuild: format.RebuildPolicy(u.opts.Rebuild),
+	}
+	for _, base := range u.leaseAll() {
+		defer base.Close()
+		job.Bases = append(job.Bases, format.Base{Generation: base.gen.Generation, Image: base.gen.image})
+	}
+	routes, err := o.Routes(ctx, job)
+	if err != nil {
+		return nil, err
+	}
+	slices.SortStableFunc(routes, func(a, b format.Route) int { return cmp.Compare(a.Cost, b.Cost) })
+	failure := fmt.Errorf("%s offers no way to version %s", o.client, release.Version)
+	for i, route := range routes {
+		lease, err := u.take(ctx, route, job, gen)
+		switch {
+		case err == nil || isFinal(ctx, err):
+			return lease, err
+		case errors.Is(err, format.ErrDeclined):
+			u.opts.Log.Debug(fmt.Sprintf("route %s: %v", route.Name, err))
+			continue
+		case i < len(routes)-1:
+			u.opts.Log.Warn(fmt.Sprintf("route %s failed, so the next is tried: %v", route.Name, err))
+		}
+		failure = err
+	}
+	return nil, failure
+}
+
+func (u *update) take(ctx context.Context, route format.Route, job *format.Job, gen cache.Generation) (*Lease, error) {
+	reused, err := route.Build(ctx)
+	if err == nil {
+		err = job.RemoveScratch()
+	}
+	if err != nil {
+		return nil, err
+	}
+	lease, err := u.lease(gen)
+	if err == nil {
+		if err = checkTree(ctx, lease, job.Dir); err == nil {
+			u.record = cache.Update{Route: route.Name, Reused: reused}
+			return lease, nil
+		}
+		lease.keepOpen(false)
+	}
+	return nil, fmt.Errorf("%s-%s from %s: %w", gen.Name, gen.Version, job.Client.URL(gen.File), err)
+}
+
+// checkTree keeps an image that has the right hash but is broken from replacing a
+// good one. Tree images were checked as they were built; lazy ones can only show
+// their root.
+func checkTree(ctx context.Context, lease *Lease, dir string) error {
+	snap := lease.Snapshot()
+	_, err := os.Stat(filepath.Join(dir, cache.ImageFile))
+	if have, total := lease.Progress(); err != nil || have < total {
+		_, err := snap.ReadDir(snap.Root())
+		return err
+	}
+	return snapshot.Walk(snap, snap.Root(), func(string, snapshot.Node, snapshot.Attr) error { return ctx.Err() })
+}
+
+// isFinal reports whether no other route or mirror can help.
+func isFinal(ctx context.Context, err error) bool {
+	return ctx.Err() != nil || format.IsDiskFull(err) || errors.Is(err, syscall.EROFS)
+}

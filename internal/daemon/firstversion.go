@@ -1,0 +1,56 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/deltafs/deltafs/delta"
+)
+
+// firstVersion returns the version to mount, and whether it tried to sync. A cached one
+// needs no network. If it came from another source, a sync is tried first.
+func (d *daemon) firstVersion(ctx context.Context) (lease *delta.Lease, synced bool, err error) {
+	status, source := d.syncer.Status(), canonicalSource(d.config.Source)
+	info, err := os.Stat(source)
+	localImage := err == nil && !info.IsDir()
+	filledCache := func(location string) bool { return canonicalSource(location) == canonicalSource(status.Source) }
+	sameSource := filledCache(source) || slices.ContainsFunc(d.config.Mirrors, filledCache)
+	if sameSource && !localImage {
+		if lease, err := d.syncer.Lease(""); err == nil {
+			d.warnAtStart(d.syncer.CheckCurrent())
+			return lease, false, nil
+		}
+	}
+	if err := d.syncer.CheckCurrent(); errors.Is(err, delta.ErrUntrusted) {
+		d.log.Info(fmt.Sprintf("%v, so the mount waits for a sync", err))
+	} else if status.Current.Version == "" && strings.Contains(source, "://") {
+		d.log.Info(fmt.Sprintf("nothing is cached yet, so the mount waits for a first download from %s; if it is cut short, mounting again resumes it", source))
+	}
+	_, syncErr := d.syncer.Sync(ctx)
+	failed := syncErr != nil && !errors.Is(syncErr, delta.ErrTooOld)
+	if failed && (localImage || ctx.Err() != nil || errors.Is(syncErr, delta.ErrOptions)) {
+		return nil, true, syncErr
+	}
+	if lease, err = d.syncer.Lease(""); err != nil {
+		if distrust := d.syncer.CheckCurrent(); failed && errors.Is(distrust, delta.ErrUntrusted) {
+			return nil, true, fmt.Errorf("%w, and no other could be fetched: %w", distrust, syncErr)
+		}
+		return nil, true, cmp.Or(syncErr, err)
+	}
+	d.warnAtStart(syncErr)
+	if status.Source != "" && !sameSource && (status.Pinned || failed) {
+		d.log.Warn(fmt.Sprintf("mounting the cached %s, which came from %s", label(lease.Version()), status.Source))
+	}
+	return lease, true, nil
+}
+
+func (d *daemon) warnAtStart(err error) {
+	if d.troubles.set(err); err != nil {
+		d.log.Warn(err.Error())
+	}
+}

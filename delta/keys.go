@@ -159,7 +159,10 @@ func (v *survey) refreshKeys(ctx context.Context, answers []answer) (bool, error
 			continue
 		}
 		due = due || keyFailed || v.isNews(a.offer)
-		sources = append(sources, mirrorKeys(v.origin.rebase(a.mirror, a.offer.file), keyFailed))
+		// An index without a serial is not of Publish's making, so a key file is unlikely.
+		if keyFailed || a.offer.Head().Stamp.Serial != 0 {
+			sources = append(sources, mirrorKeys(v.origin.rebase(a.mirror, a.offer.file), keyFailed))
+		}
 	}
 	if !due {
 		return false, nil

@@ -12,6 +12,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
+	"github.com/deltafs/deltafs/internal/filesystem/container"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -84,5 +85,5 @@ func checkTree(ctx context.Context, lease *Lease, dir string) error {
 
 // isFinal reports whether no other route or mirror can help.
 func isFinal(ctx context.Context, err error) bool {
-	return ctx.Err() != nil || format.IsDiskFull(err) || errors.Is(err, syscall.EROFS)
+	return ctx.Err() != nil || format.IsDiskFull(err) || errors.Is(err, syscall.EROFS) || errors.Is(err, container.ErrChoice)
 }

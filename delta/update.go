@@ -3,6 +3,7 @@ package delta
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
+	"github.com/deltafs/deltafs/internal/filesystem/container"
 )
 
 // Report is the outcome of an update.
@@ -142,7 +144,10 @@ func (u *update) fetched() int64 { return u.origin.dir.Fetched() - u.fetchedBefo
 // moveTo makes release current, building it if need be. The commit includes also.
 func (u *update) moveTo(ctx context.Context, o offer, release format.Release, also func(*cache.State)) error {
 	stamp := o.Head().Stamp
-	gen, kept := u.findKept(o, release)
+	gen, kept, err := u.findKept(o, release)
+	if err != nil {
+		return err
+	}
 	if kept {
 		// The present signer takes over, unless its index says nothing of the content.
 		if stamp.Signer != "" && (gen.ID != gen.Version || gen.Key == u.keyOf(o, release)) {
@@ -190,18 +195,35 @@ func (u *update) noting(o offer, change func(*cache.State)) func(*cache.State) {
 }
 
 // findKept returns the usable generation that already holds release.
-func (u *update) findKept(o offer, release format.Release) (cache.Generation, bool) {
+func (u *update) findKept(o offer, release format.Release) (cache.Generation, bool, error) {
 	epoch, key := u.state().Epoch, u.keyOf(o, release)
 	for _, gen := range slices.Backward(u.cache.State().Generations) {
 		same := gen.Format == string(o.format.name) && gen.Version == release.Version && gen.ID == release.ID
 		// Where the ID is only the version, a rebuilt mirror may give it to other content.
 		same = same && (gen.ID != gen.Version || gen.Epoch == epoch)
 		vouched := u.trusts(gen) || gen.Key == key || o.format.IDCoversImage && gen.Complete
-		if same && vouched && u.opens(gen) {
-			return gen, true
+		if !same || !vouched {
+			continue
+		}
+		if sound, err := u.isSound(gen); sound || err != nil {
+			return gen, sound, err
 		}
 	}
-	return cache.Generation{}, false
+	return cache.Generation{}, false, nil
+}
+
+// isSound reports whether a generation opens. It is an error if fetching it again would not help.
+func (u *update) isSound(gen cache.Generation) (bool, error) {
+	lease, err := u.lease(gen)
+	switch {
+	case errors.Is(err, container.ErrChoice):
+		return false, err
+	case err != nil:
+		u.opts.Log.Warn(fmt.Sprintf("version %s in the cache is damaged, and is fetched again: %v", gen.Version, err))
+		return false, nil
+	}
+	lease.Close()
+	return true, nil
 }
 
 // completeIfEager fills a generation that a lazy mount left behind.

@@ -100,9 +100,12 @@ func versionBefore(versions []Version, version string) (string, bool) {
 
 func (u *update) pin(ctx context.Context, version string) error {
 	stay := func(state *cache.State) { state.Pinned = true }
-	gen, ok := u.find(version)
-	if ok && u.opens(gen) {
-		return u.commit(gen, nil, stay)
+	if gen, ok := u.find(version); ok {
+		if sound, err := u.isSound(gen); err != nil {
+			return err
+		} else if sound {
+			return u.commit(gen, nil, stay)
+		}
 	}
 	if version == "" {
 		return fmt.Errorf("%s is %w", u.origin.label, ErrNoVersion)

@@ -135,7 +135,7 @@ func (d *daemon) trimWhenIdle(ctx context.Context) {
 	}
 	var last, trimmed activity
 	for sleep(ctx, idleAfter) {
-		now := activity{d.fs.Stats().Requests, d.syncer.Status().Checked}
+		now := activity{d.kernelRequests(), d.syncer.Status().Checked}
 		if now == last && now != trimmed {
 			lease := d.leaseMounted()
 			lease.Trim()

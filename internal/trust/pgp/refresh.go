@@ -20,12 +20,8 @@ import (
 	"github.com/deltafs/deltafs/internal/base/durable"
 )
 
-const (
-	// KeyFileName is the file on a mirror that has its publisher's public keys.
-	KeyFileName = "deltafs-keys.asc"
-	// MaxUpdateSize bounds the keys that a mirror or a Web Key Directory sends.
-	MaxUpdateSize = 2 << 20
-)
+// MaxUpdateSize bounds the keys that a mirror or a Web Key Directory sends.
+const MaxUpdateSize = 2 << 20
 
 // Refresh takes from a key file, which anyone may have written, what the keyring's own
 // primary keys have signed: expiries, subkeys and revocations. It saves the keys that

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -107,8 +108,14 @@ func TestWarmTreeIsReadWithNoRequest(t *testing.T) {
 	tree := manyFiles(20, 50)
 	tree["link"] = memtree.SymlinkTo + "d000"
 	m := mountFiles(t, tree)
+	missing := m.cachesAbsences()
+	if release := string(testenv.ReadFile(t, "/proc/sys/kernel/osrelease")); !missing && !regexp.MustCompile(`^(6\.19|7\.[01])\b`).MatchString(release) {
+		t.Errorf("Linux %s could cache missing names, and does not", release)
+	}
 	pass := func() {
-		m.expect(tree)
+		if m.expect(tree); !missing {
+			return
+		}
 		if _, err := os.Stat(m.path("d001/missing")); !errors.Is(err, fs.ErrNotExist) {
 			t.Fatal(err)
 		}

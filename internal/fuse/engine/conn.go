@@ -29,8 +29,9 @@ type Conn struct {
 	files []*os.File
 	state *state
 
-	relays sync.WaitGroup
-	mu     sync.Mutex
+	// inKernel has the goroutines that may wait in the kernel for a request to be answered.
+	inKernel sync.WaitGroup
+	mu       sync.Mutex
 	// sockets has the relays' ends of the lanes.
 	sockets map[*os.File]struct{}
 }
@@ -162,7 +163,7 @@ func (c *Conn) startRelay(socket *os.File) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.sockets[socket] = struct{}{}
-	c.relays.Go(func() {
+	c.inKernel.Go(func() {
 		relay(socket, c.device())
 		c.mu.Lock()
 		defer c.mu.Unlock()
@@ -202,7 +203,7 @@ func (c *Conn) Close() {
 	c.mu.Unlock()
 	ended := make(chan struct{})
 	go func() {
-		c.relays.Wait()
+		c.inKernel.Wait()
 		close(ended)
 	}()
 	for {

@@ -45,7 +45,19 @@ func (s *state) probeNames() (missing, file string) {
 // Probe finds out how the kernel behaves, by using the mount. It needs a running server.
 // Without it, the kernel is judged by its version, and the serving process must not open
 // files on the mount.
-func (c *Conn) Probe() {
+func (c *Conn) Probe() { <-c.StartProbe() }
+
+// StartProbe returns a channel that is closed when the probe has ended. Close ends it too.
+func (c *Conn) StartProbe() <-chan struct{} {
+	ended := make(chan struct{})
+	c.inKernel.Go(func() {
+		defer close(ended)
+		c.probe()
+	})
+	return ended
+}
+
+func (c *Conn) probe() {
 	c.state.probing.Store(true)
 	defer c.state.probing.Store(false)
 	missing, file := c.state.probeNames()

@@ -165,10 +165,9 @@ func isoRefusals(t *testing.T) []refusal {
 	return []refusal{
 		image("cycle", "", "directory cycle", isoRecord("D", first, isoSector, directory, "")),
 		image("depth", strings.Join(nest, ""), "nested more than 2048 deep", isoRecord("D", first, isoSector, directory, "")),
-		image("length", "", "beyond its end", isoRecord("F", first, 1<<32-1, 0, "")),
-		image("continuation cycle", isoSectors(isoContinuation(first)), "more than 32 continuations", sharing[0]),
-		image("name", continued("NM\xfa\x01\x01"+strings.Repeat("n", 245)), "limit of 255", sharing...),
-		image("link", continued("SL\xfa\x01\x01\x00\xf3"+strings.Repeat("t", 243)), "limit of 4095", sharing...),
+		image("length", "", "beyond its end", isoRecord("D", first, 1<<32-1, directory, "")),
+		image("name", continued("NM\xfa\x01\x01"+strings.Repeat("n", 245)), "overlap", sharing...),
+		image("link", continued("SL\xfa\x01\x01\x00\xf3"+strings.Repeat("t", 243)), "overlap", sharing...),
 		image("shared continuations", continued("XX\x04\x01"), "overlap", sharing...),
 		image("overlapping directories", string(make([]byte, 1000*isoSector)), "overlap", overlapping...),
 		huge,

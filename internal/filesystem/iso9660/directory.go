@@ -1,131 +1,118 @@
 package iso9660
 
 import (
-	"encoding/binary"
+	"bytes"
+	"cmp"
+	"errors"
 	"fmt"
-	"slices"
-	"strings"
-	"unicode/utf16"
 )
 
-// list returns the inodes of a directory, in order of name, and the size of its
-// records with their continuations.
-func (v *volume) list(dir Extent) ([]*inode, int64, error) {
-	l := lister{volume: v}
-	records, err := l.records(dir)
-	if err != nil {
-		return nil, 0, err
-	}
-	slices.SortFunc(records, func(a, b *record) int { return strings.Compare(a.name, b.name) })
-	for i := 1; i < len(records); i++ {
-		if records[i].name == records[i-1].name {
-			return nil, 0, damaged("%q is listed twice", records[i].name)
-		}
-	}
-	inodes := make([]*inode, 0, len(records))
-	for batch := range slices.Chunk(records, describedAtOnce) {
-		described, err := v.inodes(batch)
-		if err != nil {
-			return nil, 0, err
-		}
-		inodes = append(inodes, described...)
-	}
-	return inodes, l.size, nil
+var errOverlap = damaged("its directories overlap, and together are larger than it")
+
+// listing is what one directory holds.
+type listing struct {
+	// inodes are in order of name.
+	inodes []*inode
+	// size counts the records and their continuations.
+	size int64
+	// flaw says why some entries are missing.
+	flaw error
 }
 
 // lister reads one directory.
 type lister struct {
 	*volume
-	size int64
+	listing
 }
 
-var errOverlap = damaged("its directories overlap, and together are larger than it")
+func (v *volume) list(dir Extent) (listing, error) {
+	l := lister{volume: v}
+	if err := l.count(dir.Length); err != nil {
+		return listing{}, err
+	}
+	data, err := v.read(dir)
+	if err != nil {
+		return listing{}, err
+	}
+	if err := l.addRecords(data, dir.Offset); err != nil {
+		return listing{}, err
+	}
+	sortByName(l.inodes)
+	return l.listing, nil
+}
 
 // count notes bytes that the directory takes. Records can share continuations, so
 // without this a small image could describe any amount.
 func (l *lister) count(size int64) error {
-	switch l.size += size; {
-	case l.size > maxDirectorySize:
+	switch l.listing.size += size; {
+	case l.listing.size > maxDirectorySize:
 		return fmt.Errorf("a directory is above the limit of %d bytes", maxDirectorySize)
-	case l.size > l.volume.size:
+	case l.listing.size > l.volume.size:
 		return errOverlap
 	}
 	return nil
 }
 
-// records returns one named record for each visible entry.
-func (l *lister) records(dir Extent) ([]*record, error) {
-	if err := l.count(dir.Length); err != nil {
-		return nil, err
-	}
-	data, err := l.read(dir)
-	if err != nil {
-		return nil, err
-	}
-	var records []*record
-	var unfinished *record
+func (l *lister) addRecords(data []byte, offset int64) error {
+	var last *record // It waits, since more extents of its file may follow.
 	for at := 0; at < len(data); {
-		if data[at] == 0 {
-			at += sectorSize - at%sectorSize
+		r, err := l.parseRecord(data[at:], offset+int64(at))
+		if errors.Is(err, errRecordLength) {
+			// Records do not cross sectors, and zeros fill the rest of each.
+			if data[at] != 0 {
+				l.flaw = err
+			}
+			at += sectorSize - int((offset+int64(at))%sectorSize)
 			continue
 		}
-		r, err := l.parseRecord(data[at:])
 		if err == nil {
-			err = l.count(r.continued)
+			err = l.count(r.rockRidge.continued)
 		}
 		if err != nil {
-			return nil, err
+			return err
 		}
 		at += int(data[at])
-		flags := r.raw[recordFlags]
-		if unfinished != nil {
-			unfinished.extents = append(unfinished.extents, r.extents...)
-			r = unfinished
+		if last != nil && last.flags&flagMoreExtents != 0 && bytes.Equal(last.identifier, r.identifier) {
+			last.extents, last.flags, last.flaw = append(last.extents, r.extents...), r.flags, cmp.Or(last.flaw, r.flaw)
+			continue
 		}
-		if unfinished = nil; flags&flagMoreExtents != 0 {
-			unfinished = r
-		} else if !r.isDot() && !r.moved && flags&flagAssociated == 0 {
-			if r, err = l.resolve(r); err != nil {
-				return nil, err
-			}
-			records = append(records, r)
+		if err := l.add(last); err != nil {
+			return err
 		}
+		last = r
 	}
-	if unfinished != nil {
-		return nil, damaged("a file lacks its last extent")
-	}
-	return records, nil
+	return l.add(last)
 }
 
-// resolve names a record, and follows it if it stands for a moved directory.
-func (l *lister) resolve(r *record) (_ *record, err error) {
-	name := l.nameOf(r)
-	if name == "" || name == "." || name == ".." || len(name) > maxNameLength || strings.ContainsAny(name, "/\x00") {
-		return nil, damaged("%.300q cannot be the name of a file", name)
+// add lists a record if it is one that readers see. The resource fork of a Macintosh
+// file is an associated file of the same name.
+func (l *lister) add(r *record) error {
+	if r == nil || r.isDot() || r.rockRidge.moved || r.flags&flagAssociated != 0 {
+		return nil
 	}
-	if r.child != 0 {
-		if r, err = l.dotRecord(int64(r.child) * sectorSize); err != nil {
-			return nil, err
-		}
-		// The record keeps the sector that it was read with.
-		err = l.count(sectorSize + r.continued)
+	if r.flags&flagMoreExtents != 0 {
+		r.flaw = damaged("the file lacks its last extent")
 	}
-	r.name = name
-	return r, err
+	in := l.inodeOf(r)
+	l.inodes = append(l.inodes, in)
+	if r.rockRidge.movedTo == 0 {
+		return nil
+	}
+	return l.followMove(in, int64(r.rockRidge.movedTo)*l.blockSize)
 }
 
-// nameOf does not ask go-diskfs, which drops the dot of ".gitignore" and of "etc.".
-func (v *volume) nameOf(r *record) string {
-	if r.name != "" {
-		return r.name
+// followMove makes in the directory that has been moved to an offset.
+func (l *lister) followMove(in *inode, offset int64) error {
+	dot, err := l.dotRecord(offset)
+	if errors.Is(err, ErrDamaged) {
+		in.extents, in.flaw = nil, err
+		return l.count(l.blockSize)
 	}
-	name := string(r.identifier())
-	if v.joliet {
-		units := make([]uint16, len(name)/2)
-		for i := range units {
-			units[i] = binary.BigEndian.Uint16(r.identifier()[2*i:])
-		}
-		name = string(utf16.Decode(units))
+	if err != nil {
+		return err
 	}
-	return strings.TrimSuffix(strings.TrimSuffix(name, ";1"), ".")
+	moved := l.inodeOf(dot)
+	moved.name, moved.recordOffset = in.name, in.recordOffset
+	*in = *moved
+	return l.count(l.blockSize + dot.rockRidge.continued)
 }

@@ -1,92 +1,91 @@
 package iso9660
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
-	"io/fs"
-
-	diskfs "github.com/diskfs/go-diskfs/filesystem/iso9660"
 
 	"github.com/deltafs/deltafs/snapshot"
 )
 
+// defaultPermissions are those that Linux and xorriso give without Rock Ridge.
+const defaultPermissions = 0o555
+
 // inode is what is known of a node once its parent has been listed.
 type inode struct {
 	snapshot.Attr
-	name    string // The first that it was seen under.
-	extents []Extent
-	target  string
-	refusal string
-	entries []snapshot.Entry // Of a directory; nil until it is listed.
+	name         string // The first that it was seen under.
+	recordOffset int64
+	serial       uint32
+	extents      []Extent
+	zisofs       *zisofs
+	target       string
+	// flaw says why the content, the target or the listing cannot be served.
+	flaw error
+	// directory is nil until the node is listed. The reader's lock guards it.
+	directory *directory
 }
 
-func (v *volume) inodes(records []*record) ([]*inode, error) {
-	entries, err := v.describe(records)
-	if err != nil {
-		return nil, err
-	}
-	inodes := make([]*inode, len(records))
-	for i, entry := range entries {
-		info, err := entry.Info()
-		if err == nil {
-			inodes[i], err = v.inode(records[i], info)
-		}
-		if err != nil {
-			return nil, fmt.Errorf("%q: %w", records[i].name, err)
-		}
-	}
-	return inodes, nil
+// directory is a listing whose inodes have their nodes.
+type directory struct {
+	entries []snapshot.Entry
+	flaw    error
 }
 
-// inode combines what go-diskfs says of a record with the corrections.
-func (v *volume) inode(r *record, info fs.FileInfo) (*inode, error) {
-	stat, _ := info.Sys().(*diskfs.StatT)
-	if r.attributesLength > 0 && stat.NLink == 0 && info.Mode().Perm() == 0o755 {
-		return nil, errors.New("its Rock Ridge attributes are in a place that is not supported")
-	}
-	if r.mtime.IsZero() {
-		r.mtime = info.ModTime()
-	}
-	in := &inode{name: r.name, Attr: snapshot.Attr{
-		Mode: unixMode(info.Mode()), Nlink: max(stat.NLink, 1), UID: stat.UID, GID: stat.GID, Mtime: r.mtime.Unix(),
+func (v *volume) inodeOf(r *record) *inode {
+	rr := &r.rockRidge
+	in := &inode{name: v.nameOf(r), recordOffset: r.offset, serial: rr.serial, Attr: snapshot.Attr{
+		Mode: modeOf(r), Nlink: max(rr.links, 1), UID: rr.uid, GID: rr.gid, Mtime: cmp.Or(rr.mtime, r.mtime),
 	}}
 	switch in.Mode.Type() {
 	case snapshot.TypeSymlink:
-		in.target, in.Size = r.target, int64(len(r.target))
+		in.target, in.flaw = rr.link.result()
+		in.Size = int64(len(in.target))
 	case snapshot.TypeBlock, snapshot.TypeChar:
-		in.Rdev = r.rdev
-	case snapshot.TypeRegular, snapshot.TypeDir:
-		in.extents, in.refusal = r.extents, r.refusal
-	}
-	for _, extent := range in.extents {
-		if extent.Offset+extent.Length > v.size {
-			return nil, damaged("the content lies beyond its end")
+		in.Rdev = rr.rdev
+	case snapshot.TypeDir:
+		v.place(in, r.extents[:min(len(r.extents), 1)])
+	case snapshot.TypeRegular:
+		in.flaw = r.flaw
+		v.place(in, r.extents)
+		if rr.sparse {
+			in.flaw = errSparse
 		}
+		if in.zisofs = rr.zisofs; in.zisofs != nil {
+			in.Size, in.flaw = in.zisofs.size, cmp.Or(in.flaw, in.zisofs.flaw)
+		}
+	}
+	return in
+}
+
+// place gives in its content, and the size of that.
+func (v *volume) place(in *inode, extents []Extent) {
+	in.extents = extents
+	for _, extent := range extents {
 		in.Size += extent.Length
-	}
-	in.Size = max(in.Size, r.realSize)
-	if isDir := in.Mode.Type() == snapshot.TypeDir; isDir != info.IsDir() || isDir && len(in.extents) != 1 {
-		return nil, damaged("the record is neither a file's nor a directory's")
-	}
-	return in, nil
-}
-
-var unixTypes = map[fs.FileMode]snapshot.Mode{
-	0:                                 snapshot.TypeRegular,
-	fs.ModeDir:                        snapshot.TypeDir,
-	fs.ModeSymlink:                    snapshot.TypeSymlink,
-	fs.ModeDevice:                     snapshot.TypeBlock,
-	fs.ModeDevice | fs.ModeCharDevice: snapshot.TypeChar,
-	fs.ModeNamedPipe:                  snapshot.TypeFIFO,
-	fs.ModeSocket:                     snapshot.TypeSocket,
-}
-
-func unixMode(mode fs.FileMode) snapshot.Mode {
-	unix := unixTypes[mode.Type()] | snapshot.Mode(mode.Perm())
-	for i, bit := range [...]fs.FileMode{fs.ModeSticky, fs.ModeSetgid, fs.ModeSetuid} {
-		if mode&bit != 0 {
-			unix |= 0o1000 << i
+		if !v.holds(extent) {
+			in.flaw = errBeyondEnd
 		}
 	}
-	return unix
 }
+
+// modeOf lets the record say what is a directory, and Rock Ridge say the rest.
+func modeOf(r *record) snapshot.Mode {
+	rr := &r.rockRidge
+	permissions := snapshot.Mode(defaultPermissions)
+	if rr.hasAttributes {
+		permissions = rr.mode.Perm()
+	}
+	if r.isDir() {
+		return snapshot.TypeDir | permissions
+	}
+	switch kind := rr.mode.Type(); kind {
+	case snapshot.TypeRegular, snapshot.TypeSymlink, snapshot.TypeBlock, snapshot.TypeChar, snapshot.TypeFIFO, snapshot.TypeSocket:
+		return kind | permissions
+	}
+	if rr.link.present {
+		return snapshot.TypeSymlink | permissions
+	}
+	return snapshot.TypeRegular | permissions
+}
+
+func (in *inode) fail(cause error) error { return fmt.Errorf("%q: %w", in.name, cause) }

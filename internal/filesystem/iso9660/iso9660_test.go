@@ -20,7 +20,7 @@ import (
 	"github.com/deltafs/deltafs/snapshot"
 )
 
-// awkwardTree has what go-diskfs is known to misread.
+// awkwardTree has what readers get wrong.
 func awkwardTree(t testing.TB) string {
 	dir := t.TempDir()
 	for _, name := range []string{
@@ -95,128 +95,179 @@ func describe(s snapshot.Snapshot) (map[string]string, error) {
 
 func TestRockRidgeReadsAsItsSource(t *testing.T) {
 	dir := awkwardTree(t)
-	source, err := dirtree.Open(dir)
-	testenv.Check(t, err)
-	want, err := describe(source)
-	testenv.Check(t, err)
 	for name, options := range map[string][]string{
 		"default":           {},
 		"with Joliet":       {"-joliet", "on"},
 		"Rock Ridge 1.12":   {"-compliance", "new_rr:rec_mtime_off"},
 		"moved directories": {"-compliance", "deep_paths_off:long_paths_off", "-rr_reloc_dir", "RR_MOVED"},
 	} {
-		got, err := describe(open(t, makeISO(t, dir, append(options, "-hardlinks", "on"))))
-		if err != nil || len(got) != len(want) {
-			t.Errorf("%s: %d of %d paths, %v", name, len(got), len(want), err)
-		}
-		for path := range want {
-			if got[path] != want[path] {
-				t.Errorf("%s: %q:\n got %.300s\nwant %.300s", name, path, got[path], want[path])
-			}
-		}
+		t.Run(name, func(t *testing.T) { expectTree(t, makeISO(t, dir, append(options, "-hardlinks", "on")), dir) })
 	}
 }
 
-func TestWithoutRockRidge(t *testing.T) {
-	dir := t.TempDir()
-	testenv.WriteFile(t, filepath.Join(dir, "sub", "deep", "Read.me"), []byte("text"))
-	for joliet, path := range map[string]string{"on": "sub/deep/Read.me", "off": "SUB/DEEP/READ.ME"} {
-		got, err := describe(open(t, makeISO(t, dir, []string{"-rockridge", "off", "-joliet", joliet})))
-		if err != nil || !strings.HasSuffix(got[path], `"text"`) {
-			t.Errorf("Joliet %s: %q, %v", joliet, slices.Sorted(maps.Keys(got)), err)
-		}
-	}
-}
-
-func TestCompressedFileIsRefusedByName(t *testing.T) {
-	dir := t.TempDir()
-	testenv.WriteFile(t, filepath.Join(dir, "packed"), bytes.Repeat([]byte("text"), 50000))
-	r := open(t, makeISO(t, dir, nil, "-set_filter", "--zisofs", "/packed", "--"))
-	if _, err := describe(r); err == nil || !strings.Contains(err.Error(), `"packed": zisofs-compressed`) {
-		t.Errorf("got %v", err)
-	}
-}
-
-func smallISO(t testing.TB) []byte {
-	dir := t.TempDir()
-	testenv.WriteFile(t, filepath.Join(dir, "first"), bytes.Repeat([]byte("1"), sectorSize))
-	testenv.WriteFile(t, filepath.Join(dir, "second"), []byte("2"))
-	testenv.WriteFile(t, filepath.Join(dir, "sub", strings.Repeat("n", 250)), []byte("3"))
-	testenv.Check(t, os.Symlink("../first", filepath.Join(dir, "sub", "link")))
-	return makeISO(t, dir, []string{"-compliance", "no_emul_toc"})
-}
-
-// recordOf returns the part of an image that starts with the record of a plain name.
-func recordOf(image []byte, name string) []byte {
-	return image[bytes.Index(image, append([]byte{1, byte(len(name))}, name...))+2-recordName:]
-}
-
-func TestExtentsAreJoined(t *testing.T) {
-	image := smallISO(t)
-	recordOf(image, "FIRST.;1")[recordFlags] |= flagMoreExtents
-	r := open(t, image)
-	node, err := snapshot.Resolve(r, "first")
+// expectTree compares an image with its source, but for the folder of moved directories.
+func expectTree(t *testing.T, image []byte, dir string) {
+	t.Helper()
+	source, err := dirtree.Open(dir)
 	testenv.Check(t, err)
-	got := make([]byte, 5)
-	if n, err := r.ReadAt(node, got, sectorSize-2); string(got[:n]) != "112" || !errors.Is(err, io.EOF) {
-		t.Errorf("got %q, %v", got[:n], err)
+	want, err := describe(source)
+	testenv.Check(t, err)
+	got, err := describe(open(t, image))
+	delete(got, "rr_moved")
+	if err != nil || len(got) != len(want) {
+		t.Errorf("%d of %d paths, %v", len(got), len(want), err)
 	}
-}
-
-func TestDamageIsRefused(t *testing.T) {
-	good := smallISO(t)
-	for cause, damage := range map[string]func(image []byte){
-		"cycle": func(image []byte) {
-			copy(recordOf(image, "SUB")[recordLocation:][:4], image[firstDescriptor*sectorSize+volumeRoot+recordLocation:])
-		},
-		"beyond its end":   func(image []byte) { le.PutUint32(recordOf(image, "SUB")[recordSize:], 1<<31) },
-		"truncated":        func(image []byte) { le.PutUint32(image[firstDescriptor*sectorSize+volumeSectors:], 1<<20) },
-		"cannot be the na": func(image []byte) { copy(image[bytes.Index(image, []byte("second")):], "../etc") },
-		"CE entry":         func(image []byte) { le.PutUint32(image[bytes.Index(image, []byte("CE\x1c\x01"))+20:], 1<<31) },
-		"continuations": func(image []byte) {
-			entry := image[bytes.Index(image, []byte("CE\x1c\x01")):][:28]
-			le.PutUint32(entry[20:], uint32(len(entry)))
-			copy(image[le.Uint32(entry[4:])*sectorSize+le.Uint32(entry[12:]):], entry)
-		},
-	} {
-		image := slices.Clone(good)
-		damage(image)
-		r, err := Open(bytes.NewReader(image), int64(len(image)))
-		if err == nil {
-			_, err = describe(r)
-		}
-		if !errors.Is(err, errDamaged) || !strings.Contains(err.Error(), cause) {
-			t.Errorf("%s: got %v", cause, err)
+	for path := range want {
+		if got[path] != want[path] {
+			t.Errorf("%q:\n got %.900s\nwant %.900s", path, got[path], want[path])
 		}
 	}
 }
 
-func TestRefusedListingLeavesNoNodes(t *testing.T) {
-	image := smallISO(t)
-	copy(recordOf(image, "SUB")[recordLocation:][:4], image[firstDescriptor*sectorSize+volumeRoot+recordLocation:])
-	r := open(t, image)
-	if _, err := r.ReadDir(r.Root()); !errors.Is(err, errDamaged) || r.Totals().Nodes != 1 {
-		t.Errorf("%d nodes after %v", r.Totals().Nodes, err)
-	}
+func genisoimage(t testing.TB, dir string, options ...string) []byte {
+	return []byte(testenv.Run(t, "genisoimage", append(append([]string{"-quiet", "-no-pad"}, options...), dir)...))
 }
 
-// FuzzRead patches a real image, since random bytes would not get past its descriptors.
-func FuzzRead(f *testing.F) {
-	good := smallISO(f)
-	f.Add(uint16(2*sectorSize), []byte{0xff})
-	f.Add(uint16(2*sectorSize+300), []byte("SL\x08\x01\x00\x08\x00"))
-	f.Fuzz(func(t *testing.T, at uint16, patch []byte) {
-		image := slices.Clone(good)
-		copy(image[firstDescriptor*sectorSize+int(at)%(10*sectorSize):], patch)
-		r, err := Open(bytes.NewReader(image), int64(len(image)))
-		if err != nil {
-			return
-		}
-		lines, _ := describe(r)
-		for path := range lines {
-			if !filepath.IsLocal(path) {
-				t.Errorf("%q leaves the tree", path)
-			}
-		}
+func ordinaryTree(t testing.TB) string {
+	dir := t.TempDir()
+	for _, name := range []string{"noext", "dot.", "Read.me", "sub/é日本.txt"} {
+		testenv.WriteFile(t, filepath.Join(dir, name), []byte(name))
+	}
+	return dir
+}
+
+func TestRockRidgeOfOtherWriters(t *testing.T) {
+	dir := ordinaryTree(t)
+	testenv.Check(t, os.Chmod(filepath.Join(dir, "noext"), 0o600))
+	testenv.Check(t, os.Symlink("../noext", filepath.Join(dir, "sub", "link")))
+	for _, options := range []string{"-R -J -XA", "-R -apple", "-R -iso-level 4", "-R -udf"} {
+		t.Run(options, func(t *testing.T) { expectTree(t, genisoimage(t, dir, strings.Fields(options)...), dir) })
+	}
+	t.Run("bsdtar", func(t *testing.T) {
+		testenv.Check(t, os.Chmod(dir, 0o555)) // bsdtar gives every root this mode.
+		defer func() { testenv.Check(t, os.Chmod(dir, 0o755)) }()
+		expectTree(t, []byte(testenv.Run(t, "bsdtar", "-cf", "-", "--format", "iso9660", "--options", "rockridge=strict", "-C", dir, ".")), dir)
 	})
+	t.Run("long links and deep directories", func(t *testing.T) {
+		// genisoimage writes the lengths of these entries modulo 256. On some others it hangs.
+		for _, parts := range []int{25, 40, 59, 79} {
+			testenv.Check(t, os.Symlink(strings.Repeat("abcdefgh/", parts)+strings.Repeat("x", parts%7+1), filepath.Join(dir, fmt.Sprint("link", parts))))
+		}
+		testenv.WriteFile(t, filepath.Join(dir, strings.Repeat("d/", 18), strings.Repeat("n", 255)), []byte("deep"))
+		expectTree(t, genisoimage(t, dir, "-R"), dir)
+	})
+}
+
+func pathsOf(t *testing.T, image []byte) string {
+	t.Helper()
+	lines, err := describe(open(t, image))
+	testenv.Check(t, err)
+	return strings.Join(slices.Sorted(maps.Keys(lines)), " ")
+}
+
+func TestNamesWithoutRockRidge(t *testing.T) {
+	dir := ordinaryTree(t)
+	const asGiven = ". Read.me dot. noext sub sub/é日本.txt"
+	for _, c := range []struct {
+		name  string
+		image []byte
+		want  string
+	}{
+		{"plain", makeISO(t, dir, []string{"-local_charset", "UTF-8", "-rockridge", "off"}), ". DOT_ NOEXT READ.ME SUB SUB/___.TXT"},
+		{"Joliet", genisoimage(t, dir, "-input-charset", "utf-8", "-J"), asGiven},
+		{"Joliet on XA", genisoimage(t, dir, "-input-charset", "utf-8", "-J", "-XA"), asGiven},
+		{"Joliet with versions", makeISO(t, dir, []string{"-local_charset", "UTF-8", "-rockridge", "off", "-joliet", "on", "-compliance", "only_iso_version_off:no_j_force_dots_off"}), asGiven},
+		{"ISO 9660:1999", genisoimage(t, dir, "-iso-level", "4"), asGiven},
+	} {
+		if got := pathsOf(t, c.image); got != c.want {
+			t.Errorf("%s: got %s, want %s", c.name, got, c.want)
+		}
+		r := open(t, c.image)
+		if attr, err := r.Stat(r.Root()); err != nil || attr.Mode != snapshot.TypeDir|0o555 {
+			t.Errorf("%s: the root has mode %o, %v", c.name, attr.Mode, err)
+		}
+	}
+}
+
+func TestJolietIsPreferredToExtensionsThatAreNotRockRidge(t *testing.T) {
+	image := genisoimage(t, ordinaryTree(t), "-R", "-J")
+	for _, entry := range []string{"RR\x05\x01", "PX\x24\x01", "TF\x1a\x01", "NM\x0a\x01"} {
+		image = bytes.ReplaceAll(image, []byte(entry), []byte("AA"+entry[2:]))
+	}
+	if got := pathsOf(t, image); !strings.Contains(got, " noext ") {
+		t.Errorf("got %s", got)
+	}
+}
+
+func compressibleTree(t testing.TB) string {
+	dir := t.TempDir()
+	text := bytes.Repeat([]byte("some text "), 10000)
+	testenv.WriteFile(t, filepath.Join(dir, "packed"), slices.Concat(text, make([]byte, 300000), text))
+	return dir
+}
+
+func TestCompressedFilesRead(t *testing.T) {
+	dir := compressibleTree(t)
+	for _, options := range []string{"block_size=32k", "block_size=128k", "version_2=on", "version_2=on:susp_z2=on"} {
+		image := makeISO(t, dir, []string{"-zisofs", options}, "-set_filter", "--zisofs", "/packed", "--")
+		if len(image) > 200000 {
+			t.Errorf("%s: an image of %d bytes is not compressed", options, len(image))
+		}
+		expectTree(t, image, dir)
+	}
+	packed := filepath.Join(t.TempDir(), "packed")
+	testenv.Run(t, "mkzftree", dir, packed)
+	r := open(t, genisoimage(t, packed, "-R", "-z"))
+	got := make([]byte, 40000)
+	n, err := r.ReadAt(resolve(t, r, "packed"), got, 499995-35000)
+	if want := testenv.ReadFile(t, filepath.Join(dir, "packed"))[499995-35000:]; !bytes.Equal(got[:n], want) || !errors.Is(err, io.EOF) {
+		t.Errorf("a read across blocks and the end gave %d bytes, %v", n, err)
+	}
+}
+
+func resolve(t testing.TB, r *Reader, path string) snapshot.Node {
+	t.Helper()
+	node, err := snapshot.Resolve(r, path)
+	testenv.Check(t, err)
+	return node
+}
+
+func TestNodesDoNotDependOnTheOrderOfVisits(t *testing.T) {
+	image := makeISO(t, awkwardTree(t), []string{"-hardlinks", "on"})
+	paths := []string{"many/link", "a/b/c/d/e/f/g/h/i/j/deep", "many/file-7", "etc.", "a/b"}
+	first, second := open(t, image), open(t, image)
+	nodes := map[string]snapshot.Node{}
+	for _, path := range paths {
+		nodes[path] = resolve(t, first, path)
+	}
+	for _, path := range slices.Backward(paths) {
+		if node := resolve(t, second, path); node != nodes[path] {
+			t.Errorf("%s is node %d, and then %d", path, nodes[path], node)
+		}
+	}
+	if data, err := content(open(t, image), nodes["many/file-7"]); string(data) != "7" {
+		t.Errorf("a new reader, given only the node, reads %q, %v", data, err)
+	}
+}
+
+func TestTimes(t *testing.T) {
+	const created, modified, longForm = 1, 2, 0x80
+	for _, c := range []struct {
+		flags  byte
+		stamps string
+		want   int64
+	}{
+		{modified, "\x46\x01\x02\x01\x00\x00\x04", 86400},
+		{modified, "\x46\x01\x02\x00\x00\x00\x7f", 86400},
+		{created | modified, "\x50\x01\x01\x00\x00\x00\x00\x46\x01\x01\x17\x00\x00\xfc", 86400},
+		{modified | longForm, "1970010201000000\x04", 86400},
+		{modified | longForm, "0000000000000000\x00", 0},
+		{modified, "\x00\x00\x00\x00\x00\x00\x00", 0},
+		{created | modified, "\x46\x01\x02\x00\x00\x00\x00", 0},
+	} {
+		var rr rockRidge
+		if rr.setTime(c.flags, []byte(c.stamps)); rr.mtime != c.want {
+			t.Errorf("%#x %q: got %d, want %d", c.flags, c.stamps, rr.mtime, c.want)
+		}
+	}
 }

@@ -2,6 +2,7 @@ package iso9660
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
@@ -9,6 +10,7 @@ import (
 
 const (
 	sectorSize      = 2048
+	minBlockSize    = 512
 	firstDescriptor = 16
 	maxDescriptors  = 64
 
@@ -17,20 +19,32 @@ const (
 	descriptorEnd           = 255
 
 	// Offsets in a volume descriptor.
-	volumeSectors       = 80
-	volumeEscapes       = 88
-	volumeSectorSize    = 128
-	volumePathTableSize = 132
-	volumeRoot          = 156
+	volumeBlocks    = 80
+	volumeEscapes   = 88
+	volumeBlockSize = 128
+	volumeRoot      = 156
 
 	magic = "CD001"
 )
+
+var (
+	le = binary.LittleEndian
+
+	// ErrDamaged matches the errors that are the image's fault, and not its source's.
+	ErrDamaged = errors.New("the ISO 9660 image is damaged")
+
+	errBeyondEnd = damaged("the content lies beyond its end")
+)
+
+func damaged(format string, args ...any) error {
+	return fmt.Errorf("%w: %s", ErrDamaged, fmt.Sprintf(format, args...))
+}
 
 // Detect reports whether source starts like an ISO 9660 image.
 func Detect(source io.ReaderAt, size int64) (bool, error) {
 	v := volume{source: source, size: size}
 	mark, err := v.read(Extent{Offset: firstDescriptor*sectorSize + 1, Length: int64(len(magic))})
-	if errors.Is(err, errDamaged) {
+	if errors.Is(err, ErrDamaged) {
 		return false, nil
 	}
 	return string(mark) == magic, err
@@ -38,18 +52,24 @@ func Detect(source io.ReaderAt, size int64) (bool, error) {
 
 // volume is the one directory hierarchy of an image that is served.
 type volume struct {
-	source  io.ReaderAt
-	size    int64
-	primary []byte
-	root    *record
-	joliet  bool
-	// plain says that records have no system use entries, and so no Rock Ridge.
-	plain bool
+	source io.ReaderAt
+	size   int64
+	// statedSize is the size that the image gives itself, padding included.
+	statedSize int64
+	blockSize  int64
+	joliet     bool
+	root       *record
+	// sharesSystemUse says that records end in entries of the System Use Sharing
+	// Protocol, which start after systemUseSkip bytes.
+	sharesSystemUse bool
+	systemUseSkip   int
 }
 
+func (v *volume) holds(extent Extent) bool { return extent.Offset+extent.Length <= v.size }
+
 func (v *volume) read(extent Extent) ([]byte, error) {
-	if extent.Offset+extent.Length > v.size {
-		return nil, damaged("it ends before byte %d", extent.Offset+extent.Length)
+	if !v.holds(extent) {
+		return nil, errBeyondEnd
 	}
 	data := make([]byte, extent.Length)
 	return data, v.readFull(data, extent.Offset)
@@ -69,50 +89,86 @@ func (v *volume) readFull(p []byte, off int64) error {
 	return err
 }
 
-// open prefers Rock Ridge, then Joliet, then the plain names.
+// readExtents reads from the concatenation of extents, under the contract of io.ReaderAt.
+func (v *volume) readExtents(extents []Extent, p []byte, off int64) (n int, err error) {
+	for _, extent := range extents {
+		if off < extent.Length && n < len(p) {
+			part := p[n:][:min(int64(len(p)-n), extent.Length-off)]
+			if err := v.readFull(part, extent.Offset+off); err != nil {
+				return n, err
+			}
+			n += len(part)
+		}
+		off = max(0, off-extent.Length)
+	}
+	if n < len(p) {
+		return n, io.EOF
+	}
+	return n, nil
+}
+
+// open chooses the hierarchy: Rock Ridge, then Joliet, then the plain one. A hierarchy
+// whose root is damaged is passed over.
 func (v *volume) open() error {
-	joliet, err := v.readDescriptors()
+	primary, joliet, err := v.readDescriptors()
 	if err != nil {
 		return err
 	}
-	if size := le.Uint16(v.primary[volumeSectorSize:]); size != sectorSize {
-		return fmt.Errorf("ISO 9660 blocks of %d bytes are not supported", size)
+	v.blockSize = int64(le.Uint16(primary[volumeBlockSize:]))
+	if v.blockSize < minBlockSize || sectorSize%v.blockSize != 0 {
+		return damaged("its blocks cannot have %d bytes", v.blockSize)
 	}
-	if want := int64(le.Uint32(v.primary[volumeSectors:])) * sectorSize; want > v.size {
-		return damaged("it is truncated, at %d of %d bytes", v.size, want)
-	}
-	rootOf := func(descriptor []byte) (*record, error) {
-		return v.dotRecord(int64(le.Uint32(descriptor[volumeRoot+recordLocation:])) * sectorSize)
-	}
-	v.plain = true
-	if v.root, err = rootOf(v.primary); err != nil {
-		return err
-	}
-	if v.root.sharesProtocol {
-		v.plain = false
-		v.root, err = rootOf(v.primary)
-	} else if joliet != nil {
-		v.joliet = true
-		v.root, err = rootOf(joliet)
+	v.statedSize = int64(le.Uint32(primary[volumeBlocks:])) * v.blockSize
+	err = v.useHierarchy(primary)
+	if joliet != nil && (errors.Is(err, ErrDamaged) || err == nil && !v.root.rockRidge.present) {
+		if jolietErr := v.useHierarchy(joliet); !errors.Is(jolietErr, ErrDamaged) {
+			return jolietErr
+		}
 	}
 	return err
 }
 
-func (v *volume) readDescriptors() (joliet []byte, err error) {
+// useHierarchy reads the root that a descriptor names. After an error v is unchanged.
+func (v *volume) useHierarchy(descriptor []byte) (err error) {
+	next := *v
+	next.joliet, next.sharesSystemUse, next.systemUseSkip = isJoliet(descriptor), false, 0
+	offset := v.extentOf(descriptor[volumeRoot:]).Offset
+	if next.root, err = next.dotRecord(offset); err != nil {
+		return err
+	}
+	if skip, ok := sharingIndicator(next.root.systemUse); ok {
+		next.sharesSystemUse = true
+		if next.root, err = next.dotRecord(offset); err != nil {
+			return err
+		}
+		next.systemUseSkip = skip // Not before, since it does not apply to that record.
+	}
+	*v = next
+	return nil
+}
+
+// readDescriptors needs only the primary descriptor, so the list may end badly after it.
+func (v *volume) readDescriptors() (primary, joliet []byte, err error) {
 	for i := range int64(maxDescriptors) {
 		descriptor, err := v.read(Extent{Offset: (firstDescriptor + i) * sectorSize, Length: sectorSize})
-		switch {
-		case err != nil:
-			return nil, err
-		case !bytes.HasPrefix(descriptor[1:], []byte(magic)):
-			return nil, damaged("volume descriptor %d is missing", i)
-		case descriptor[0] == descriptorPrimary && v.primary == nil:
-			v.primary = descriptor
-		case descriptor[0] == descriptorSupplementary && bytes.HasPrefix(descriptor[volumeEscapes:], []byte("%/")):
+		if err != nil && !errors.Is(err, ErrDamaged) {
+			return nil, nil, err
+		}
+		if err != nil || !bytes.HasPrefix(descriptor[1:], []byte(magic)) || descriptor[0] == descriptorEnd {
+			break
+		}
+		if descriptor[0] == descriptorPrimary && primary == nil {
+			primary = descriptor
+		} else if isJoliet(descriptor) {
 			joliet = descriptor
-		case descriptor[0] == descriptorEnd && v.primary != nil:
-			return joliet, nil
 		}
 	}
-	return nil, damaged("its volume descriptors have no end")
+	if primary == nil {
+		return nil, nil, damaged("it has no primary volume descriptor")
+	}
+	return primary, joliet, nil
+}
+
+func isJoliet(descriptor []byte) bool {
+	return descriptor[0] == descriptorSupplementary && bytes.HasPrefix(descriptor[volumeEscapes:], []byte("%/"))
 }

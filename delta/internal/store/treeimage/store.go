@@ -15,8 +15,8 @@ import (
 var (
 	// ErrMissing reports content that is not in the store, or was found damaged.
 	ErrMissing = errors.New("not in the cache")
-	// ErrMismatch reports bytes that do not have the expected size or hash.
-	ErrMismatch = errors.New("does not match the index")
+	// ErrMismatch is [format.ErrMismatch].
+	ErrMismatch = format.ErrMismatch
 )
 
 // Store holds content by hash for all generations of a cache. It is safe for
@@ -141,7 +141,7 @@ func (s *Store) Put(c Content, r io.Reader) error {
 
 // Write stores what fill writes as c. Nothing is kept or readable unless fill
 // succeeds and the bytes have c's size and hash; else the error matches
-// ErrMismatch, from the first byte too many on. fill may use the store.
+// format.ErrMismatch, from the first byte too many on. fill may use the store.
 func (s *Store) Write(c Content, fill func(io.Writer) error) error {
 	w := &checkedWriter{record: s.newRecord(c.key(), c.Size)}
 	defer w.record.close()
@@ -152,12 +152,12 @@ func (s *Store) Write(c Content, fill func(io.Writer) error) error {
 		return err
 	}
 	if w.record.written != c.Size {
-		return fmt.Errorf("%w: it has %d bytes, not %d", ErrMismatch, w.record.written, c.Size)
+		return fmt.Errorf("%w: it has %d bytes, not %d", format.ErrMismatch, w.record.written, c.Size)
 	}
 	if w.digest != nil {
 		got := Hash{algorithm: c.Hash.algorithm}
 		if w.digest.Sum(got.sum[:0]); got != c.Hash {
-			return fmt.Errorf("%w: its %s hash is %s, not %s", ErrMismatch, got.algorithm, got, c.Hash)
+			return fmt.Errorf("%w: its %s hash is %s, not %s", format.ErrMismatch, got.algorithm, got, c.Hash)
 		}
 	}
 	if s.Has(c) {
@@ -173,7 +173,7 @@ type checkedWriter struct {
 
 func (w *checkedWriter) Write(p []byte) (int, error) {
 	if int64(len(p)) > w.record.size-w.record.written {
-		return 0, fmt.Errorf("%w: it has more than %d bytes", ErrMismatch, w.record.size)
+		return 0, fmt.Errorf("%w: it has more than %d bytes", format.ErrMismatch, w.record.size)
 	}
 	if w.digest != nil {
 		w.digest.Write(p)

@@ -112,6 +112,20 @@ func (c *Cache[K, V]) settle(e *entry[K, V]) {
 	c.used += e.cost
 }
 
+// Peek returns the value of key if it is loaded, and counts as a use of it. It is not
+// for a cache that recycles.
+func (c *Cache[K, V]) Peek(key K) (value V, found bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	e, ok := c.entries[key]
+	if !ok || e.next == nil {
+		return value, false
+	}
+	c.unlink(e)
+	c.link(e)
+	return e.value, true
+}
+
 // Contains reports whether key is cached or being loaded.
 func (c *Cache[K, V]) Contains(key K) bool {
 	c.mu.Lock()

@@ -2,9 +2,12 @@ GO ?= go
 VERSION ?= $(shell git describe --tags --match 'v*' --dirty 2>/dev/null || echo v0.1.0)
 LINTER_VERSION = v2.15.0
 LINTER = build/tools/golangci-lint-$(LINTER_VERSION)/golangci-lint
+APIDIFF_VERSION = v0.0.0-20261121134650-e1094eeca1b5
+APIDIFF = build/tools/apidiff-$(APIDIFF_VERSION)/apidiff
+RELEASED = 5a312b2
 GO_BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X main.version=$(VERSION)'
 
-.PHONY: build static demo test test-long soak fuzz bench lint linter clean
+.PHONY: build static demo test test-long test-kernels soak fuzz bench lint linter api clean
 
 build:
 	$(GO_BUILD) -o build/deltafs ./cmd/deltafs
@@ -18,12 +21,16 @@ demo: build
 
 test:
 	scripts/test-deps
-	$(GO) test -timeout 14m $(TESTFLAGS) ./...
+	GO=$(GO) scripts/test -timeout 17m $(TESTFLAGS)
 
 # Every crash point and 200 random kills for each format, and the soak.
 test-long:
 	scripts/test-deps
-	DELTAFS_TEST_LONG=1 $(GO) test -timeout 3h $(TESTFLAGS) ./...
+	DELTAFS_TEST_LONG=1 GO=$(GO) scripts/test -timeout 3h $(TESTFLAGS)
+
+test-kernels:
+	scripts/test-deps qemu-system-x86 busybox-static cpio
+	scripts/test-kernels
 
 soak:
 	DELTAFS_TEST_LONG=1 $(GO) test -timeout 1h -count 1 -v -run Soak ./integration
@@ -38,8 +45,8 @@ bench:
 	$(GO) test -timeout 3h -run '^$$' -bench '$(BENCH)' -benchtime 1x ./integration
 
 # These settings are those of the build, whose results are thus used again.
-lint linter: export CGO_ENABLED = 0
-lint linter: export GOFLAGS += -trimpath
+lint linter api: export CGO_ENABLED = 0
+lint linter api: export GOFLAGS += -trimpath
 lint: $(LINTER)
 	$(GO) build ./...
 	$(GO) vet ./...
@@ -50,6 +57,13 @@ linter: $(LINTER)
 
 $(LINTER):
 	GOBIN=$(abspath $(dir $@)) $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER_VERSION)
+
+# The exported API must stay compatible with the last release.
+api: $(APIDIFF)
+	scripts/check-api $(abspath $(APIDIFF)) $(RELEASED)
+
+$(APIDIFF):
+	GOBIN=$(abspath $(dir $@)) $(GO) install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)
 
 clean:
 	rm -rf build

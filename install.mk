@@ -33,7 +33,7 @@ $(BUILD)/static/deltafs: $(SOURCES)
 	$(GO_BUILD) -tags static -o $@ ./cmd/deltafs
 	touch $@
 
-$(BUILD)/manual/done: $(SOURCES)
+$(BUILD)/manual/done: $(SOURCES) docs/commands.md
 	rm -rf $(@D)
 	CGO_ENABLED=0 GOOS= GOARCH= $(GO) run -trimpath -tags manpages -ldflags '-X main.version=$(VERSION)' ./cmd/deltafs $(@D)
 	touch $@

@@ -41,10 +41,18 @@ func main() {
 	os.Exit(run(root, os.Args[1:]))
 }
 
+const introduction = `deltafs mounts the current version of a published tree, read-only, and keeps it
+current. Each update is downloaded as a delta and verified, and then replaces the
+tree in one step under running programs.
+
+Start with "deltafs mount". To run a mirror of your own, see "deltafs publish".
+"man deltafs" describes every command.`
+
 func newRoot() *cobra.Command {
 	root := &cobra.Command{
 		Use:           "deltafs",
 		Short:         "Mount a published tree, read-only, and keep it current by deltas",
+		Long:          introduction,
 		Version:       buildVersion(),
 		SilenceUsage:  true,
 		SilenceErrors: true,
@@ -73,6 +81,7 @@ func newRoot() *cobra.Command {
 		unitsCommand(),
 		daemonCommand(),
 	)
+	addCompletions(root)
 	return root
 }
 

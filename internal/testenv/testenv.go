@@ -5,6 +5,7 @@ package testenv
 import (
 	"bytes"
 	"context"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -12,11 +13,18 @@ import (
 	"time"
 )
 
+// skipLogVariable names a file that collects the skipped tests, for scripts/test to list.
+const skipLogVariable = "DELTAFS_TEST_SKIPS"
+
 // Missing ends a test that cannot run here.
 func Missing(t testing.TB, what string) {
 	t.Helper()
 	if os.Getenv("CI") != "" {
 		t.Fatalf("%s is missing, which CI does not allow", what)
+	}
+	if log, err := os.OpenFile(os.Getenv(skipLogVariable), os.O_WRONLY|os.O_APPEND, 0); err == nil {
+		_, _ = fmt.Fprintf(log, "%s\t%s\n", what, t.Name())
+		_ = log.Close()
 	}
 	t.Skipf("%s is missing", what)
 }

@@ -11,12 +11,13 @@ import (
 	"sync"
 
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
+	"github.com/deltafs/deltafs/delta/internal/store/quota"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/filesystem/container"
 )
 
 // Env is what a generation needs from the syncer, while it is built and while it
-// is open. No field is nil.
+// is open. No field but Quota is nil.
 type Env struct {
 	Cache *cache.Cache
 	// Client reads the mirrors' directory: the one holding the file, when the
@@ -31,6 +32,10 @@ type Env struct {
 	// Completed reports that a lazy image has become complete. It does not block.
 	Completed func()
 	Shared    *Shared
+	// Quota bounds the cache. It is nil, and still usable, when there is no bound.
+	Quota *quota.Quota
+	// LocalPath, if set, leads to a local image that may have lost its own name.
+	LocalPath string
 	// Choice says which SquashFS of an image file is served.
 	Choice container.Choice
 }

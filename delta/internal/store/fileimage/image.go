@@ -1,8 +1,10 @@
 package fileimage
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -29,6 +31,7 @@ type Image struct {
 	dir    directory
 	record record
 	file   *sparse.File // nil for a local image.
+	keeper *keeper      // nil unless content can be evicted.
 	closer io.Closer
 	tree   snapshot.Snapshot // As the image's reader gives it.
 	view   snapshot.Snapshot
@@ -80,7 +83,7 @@ func (i *Image) openTree(source io.ReaderAt, closer io.Closer) (err error) {
 }
 
 func (i *Image) openLocal() error {
-	file, err := os.Open(i.record.File)
+	file, err := os.Open(cmp.Or(i.env.LocalPath, i.record.File))
 	if err != nil {
 		return err
 	}
@@ -104,15 +107,21 @@ func (i *Image) openStored() error {
 	if err != nil {
 		return err
 	}
+	config.Quota = i.env.Quota
 	config.OnComplete = i.noteFilled
 	config.OnTrouble = i.env.Report
 	if i.file, err = sparse.Open(config); err != nil {
 		return err
 	}
 	i.sealed.Store(i.record.Kind == kindComplete)
-	err = i.openTree(i.file, i.file)
+	if err := i.openTree(i.file, i.file); err != nil {
+		return err
+	}
 	i.view = &view{Snapshot: i.tree, file: i.file}
-	return err
+	if err := i.startEviction(); err != nil {
+		return errors.Join(err, i.file.Close())
+	}
+	return nil
 }
 
 func (i *Image) sparseConfig() (config sparse.Config, err error) {
@@ -168,7 +177,7 @@ func (i *Image) watch(ctx context.Context) {
 		}
 		if err := i.seal(ctx); err == nil {
 			i.env.Completed()
-		} else if ctx.Err() == nil {
+		} else if ctx.Err() == nil && !errors.Is(err, errStaysLazy) {
 			i.env.Report(err)
 		}
 	}
@@ -176,6 +185,9 @@ func (i *Image) watch(ctx context.Context) {
 
 // errDiscarded follows a failed check of an image that has no slice hashes.
 var errDiscarded = fmt.Errorf("%w, and has been discarded", format.ErrMismatch)
+
+// errStaysLazy is for an image that must be able to give way to the next version.
+var errStaysLazy = errors.New("the cache is too small to keep whole images")
 
 func (i *Image) seal(ctx context.Context) error {
 	i.sealing.Lock()
@@ -186,6 +198,13 @@ func (i *Image) seal(ctx context.Context) error {
 	case i.record.Kind == kindRanged && i.file.Stored() == 0:
 		return fmt.Errorf("%q %w", i.record.File, errDiscarded)
 	}
+	if i.keeper != nil {
+		if i.env.Quota.CheckImage(i.record.Size) != nil {
+			return errStaysLazy
+		}
+		i.keeper.change(func() { i.keeper.whole = true })
+		defer i.keeper.change(func() { i.keeper.whole = i.sealed.Load() })
+	}
 	err := i.dir.complete(ctx, i.record, i.file)
 	i.sealed.Store(err == nil)
 	return err
@@ -194,6 +213,12 @@ func (i *Image) seal(ctx context.Context) error {
 // Path returns the image's file. Bytes read from there are unchecked, and those
 // of a lazy image may be missing.
 func (i *Image) Path() string { return i.dir.image() }
+
+// LocalFile returns the open file of a local image, or nil.
+func (i *Image) LocalFile() *os.File {
+	file, _ := i.ReaderAt.(*os.File)
+	return file
+}
 
 // Size returns the length of the image.
 func (i *Image) Size() int64 { return i.record.Size }
@@ -215,20 +240,36 @@ func (i *Image) Progress() (have, total int64) {
 
 // Prefetch implements format.Image.
 func (i *Image) Prefetch(ctx context.Context, paths []string) error {
-	if len(paths) > 0 && !slices.ContainsFunc(paths, func(name string) bool { return path.Clean("/"+name) == "/" }) {
-		ranges, err := rangesBelow(ctx, i.tree, paths)
-		if err != nil || len(ranges) == 0 || i.file == nil {
-			return err
-		}
-		return i.file.Fill(ctx, ranges...)
+	whole := len(paths) == 0 || slices.ContainsFunc(paths, func(name string) bool { return path.Clean("/"+name) == "/" })
+	ranges, err := []sparse.Range{everything}, error(nil)
+	if !whole {
+		ranges, err = i.rangesToPrefetch(ctx, paths)
 	}
-	if i.file == nil {
-		return nil
+	if err == nil && i.keeper != nil && !i.sealed.Load() {
+		err = i.keeper.keep(ctx, ranges)
 	}
-	if err := i.file.Fill(ctx); err != nil {
+	if err != nil || len(ranges) == 0 || i.file == nil {
 		return err
 	}
-	return i.seal(ctx)
+	if err := i.file.Fill(ctx, ranges...); err != nil || !whole {
+		return err
+	}
+	if err := i.seal(ctx); !errors.Is(err, errStaysLazy) {
+		return err
+	}
+	return nil
+}
+
+// rangesToPrefetch includes the metadata if that could be evicted.
+func (i *Image) rangesToPrefetch(ctx context.Context, paths []string) (content []sparse.Range, err error) {
+	if i.keeper == nil {
+		return rangesBelow(ctx, i.tree, paths)
+	}
+	metadata, err := i.recordReads(func(tree snapshot.Snapshot) (err error) {
+		content, err = rangesBelow(ctx, tree, paths)
+		return err
+	})
+	return append(content, metadata...), err
 }
 
 // Verify implements format.Image. A local image has no hashes, so it is only read.
@@ -269,6 +310,7 @@ func (i *Image) Trim() {
 // Close implements format.Image.
 func (i *Image) Close() error {
 	i.stop()
+	i.env.Quota.Remove(i.keeper)
 	err := i.closer.Close()
 	i.watcher.Wait()
 	return err

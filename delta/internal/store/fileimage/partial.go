@@ -28,6 +28,9 @@ const (
 // Assemble builds the complete file from the slices of the old ones, and ranges
 // for the rest. It returns the bytes that it did not fetch.
 func (b *Builder) Assemble(ctx context.Context, slices *rolling.Table) (reused int64, err error) {
+	if err := b.reserve(ctx, slices.Length); err != nil {
+		return 0, err
+	}
 	return b.buildPartial(ctx, slices, func(file *sparse.File) error { return file.Fill(ctx) })
 }
 
@@ -45,6 +48,9 @@ func (b *Builder) StageLazy(ctx context.Context, slices *rolling.Table) (reused 
 		}
 		if b.Client.IgnoresRange() {
 			// The whole file is on its way, and would have to come again.
+			if err := b.reserve(ctx, file.Size()); err != nil {
+				return fmt.Errorf("%s ignores requests for ranges, and %w", b.Client, err)
+			}
 			return file.Fill(ctx)
 		}
 		return nil
@@ -68,11 +74,18 @@ func (b *Builder) buildPartial(ctx context.Context, slices *rolling.Table, fetch
 			return 0, err
 		}
 	}
-	file, err := sparse.Open(dir.partialConfig(rec, slices, b.Client))
+	config := dir.partialConfig(rec, slices, b.Client)
+	config.Quota = b.Quota
+	file, err := sparse.Open(config)
 	if err != nil {
 		return 0, err
 	}
 	defer file.Close()
+	staysLazy := b.Quota.CheckImage(rec.Size) != nil
+	if staysLazy {
+		b.Quota.Add(file)
+		defer b.Quota.Remove(file)
+	}
 	if slices != nil {
 		if err := reuse(ctx, slices, file, b.Olds); err != nil {
 			return 0, err
@@ -82,7 +95,7 @@ func (b *Builder) buildPartial(ctx context.Context, slices *rolling.Table, fetch
 	if err := fetchSome(file); err != nil {
 		return 0, err
 	}
-	if !file.Complete() {
+	if staysLazy || !file.Complete() {
 		return reused, dir.keepPartial(rec, slices)
 	}
 	if err := dir.complete(ctx, rec, file); err != nil {

@@ -6,6 +6,7 @@
 //	chunks      of a complete image, the SHA-256 of every 32 KiB
 //	slices      of a lazy one, the mirror's hash of every slice, if it has any
 //	present     of a lazy one, which slices are here
+//	kept        of a lazy one in a bounded cache, the ranges that were prefetched
 //
 // Either kind is read through package sparse, which serves no byte unchecked and
 // fetches again what has rotted.
@@ -30,6 +31,7 @@ const (
 	chunksFile  = "chunks"
 	slicesFile  = "slices"
 	presentFile = "present"
+	keptFile    = "kept"
 
 	// maxSize bounds an image.
 	maxSize = 1 << 42
@@ -133,5 +135,5 @@ func (d directory) seal(spec Spec, digest *digest) error {
 	if err := d.writeRecord(record{Spec: complete, Kind: kindComplete, ChunkSize: chunkSize}); err != nil {
 		return err
 	}
-	return d.remove(slicesFile, presentFile)
+	return d.remove(slicesFile, presentFile, keptFile)
 }

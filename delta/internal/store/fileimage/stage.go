@@ -14,6 +14,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
+	"github.com/deltafs/deltafs/delta/internal/store/quota"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/filesystem/container"
 )
@@ -27,13 +28,14 @@ type Builder struct {
 	Client *fetch.Client
 	Spec   Spec
 	Choice container.Choice
+	Quota  *quota.Quota
 	// Olds are files that may hold slices of the wanted one, the likeliest first.
 	Olds []string
 }
 
 // For returns the builder of a job's generation.
 func For(job *format.Job, spec Spec) *Builder {
-	b := &Builder{Dir: job.Dir, Client: job.Client, Spec: spec, Choice: job.Choice}
+	b := &Builder{Dir: job.Dir, Client: job.Client, Spec: spec, Choice: job.Choice, Quota: job.Quota}
 	for _, base := range job.Bases {
 		if image, ok := base.Image.(*Image); ok {
 			b.Olds = append(b.Olds, image.Path())
@@ -56,6 +58,9 @@ func (b *Builder) Stage(ctx context.Context, path string) error {
 }
 
 func (b *Builder) install(path string, digest *digest) error {
+	if err := b.Quota.CheckImage(digest.size); err != nil {
+		return err
+	}
 	dir := directory(b.Dir)
 	if err := dir.remove(recordFile, presentFile); err != nil {
 		return err
@@ -92,6 +97,9 @@ func (b *Builder) Download(ctx context.Context) (reused int64, err error) {
 	if size, ok := b.finished(ctx); ok {
 		return size, nil
 	}
+	if err := b.reserve(ctx, b.Spec.Size); err != nil {
+		return 0, err
+	}
 	path := directory(b.Dir).path(downloadFile)
 	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
@@ -111,6 +119,20 @@ func (b *Builder) Download(ctx context.Context) (reused int64, err error) {
 		return 0, b.Stage(ctx, path)
 	}
 	return max(0, digest.size-(b.Client.Fetched()-before)), b.install(path, digest)
+}
+
+// reserve makes room for the whole image, whose size is zero if unknown.
+func (b *Builder) reserve(ctx context.Context, size int64) error {
+	if b.Quota == nil {
+		return nil
+	}
+	if size == 0 {
+		size, _ = b.Client.Size(ctx, b.Spec.File) // If the mirror does not say, install checks it.
+	}
+	if err := b.Quota.CheckImage(size); err != nil {
+		return err
+	}
+	return b.Quota.Reserve(ctx, max(0, size-quota.Usage(b.Dir)))
 }
 
 // Adopt makes dir a generation holding the image at path, by a hard link where it

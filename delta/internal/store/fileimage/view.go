@@ -57,7 +57,7 @@ func (v *view) NextData(file snapshot.Node, off int64) (start, end int64, err er
 func rangesOf(tree snapshot.Snapshot, file snapshot.Node) ([]sparse.Range, error) {
 	located, ok := tree.(locator)
 	if !ok {
-		return []sparse.Range{{Length: maxSize}}, nil
+		return []sparse.Range{everything}, nil
 	}
 	extents, err := located.Extents(file)
 	ranges := make([]sparse.Range, len(extents))

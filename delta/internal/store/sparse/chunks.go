@@ -1,6 +1,7 @@
 package sparse
 
 import (
+	"cmp"
 	"errors"
 	"hash/crc32"
 	"io"
@@ -61,25 +62,32 @@ func (f *File) firstMissing(s span) int {
 	return s.start
 }
 
-// load reads chunks into buffer and drops those that are damaged. The data may
-// be served only if all were intact.
-func (f *File) load(s span, buffer []byte) (data []byte, intact bool, err error) {
+// errEvicted means that a chunk went missing between its arrival and its reading.
+var errEvicted = errors.New("the cache is too small for all that is being read at once")
+
+// load reads chunks into buffer. If some are damaged it drops them, and fails with
+// ErrDamaged.
+func (f *File) load(s span, buffer []byte) (data []byte, err error) {
+	f.punching.RLock()
+	defer f.punching.RUnlock()
 	data = buffer[:f.length(s)]
 	n, err := f.data.ReadAt(data, f.offset(s.start))
 	// A truncated file or a bad sector is damage like any other.
 	if err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, syscall.EIO) {
-		return nil, false, err
+		return nil, err
 	}
-	intact = true
+	err = nil
 	for chunk := s.start; chunk < s.end; chunk++ {
 		from, to := f.length(span{s.start, chunk}), f.length(span{s.start, chunk + 1})
 		state := f.state(chunk)
-		if to > int64(n) || !f.intact(chunk, state, data[from:to]) {
+		if state&stored == 0 {
+			err = cmp.Or(err, errEvicted)
+		} else if to > int64(n) || !f.intact(chunk, state, data[from:to]) {
 			f.drop(chunk, state)
-			intact = false
+			err = ErrDamaged
 		}
 	}
-	return data, intact, nil
+	return data, err
 }
 
 func (f *File) intact(chunk int, state chunkState, data []byte) bool {
@@ -89,9 +97,7 @@ func (f *File) intact(chunk int, state chunkState, data []byte) bool {
 	if !f.config.Hashes.Matches(chunk, data) {
 		return false
 	}
-	if state&stored != 0 {
-		f.chunks[chunk].CompareAndSwap(uint64(state), uint64(state&demanded|stored|checked|chunkState(checksum(data))))
-	}
+	f.chunks[chunk].CompareAndSwap(uint64(state), uint64(state&demanded|stored|checked|chunkState(checksum(data))))
 	return true
 }
 
@@ -112,6 +118,13 @@ func (f *File) Store(chunk int, data []byte) error {
 	if f.readOnly != nil {
 		return f.readOnly
 	}
+	return f.config.Quota.Write(f.closed, int64(len(data)), func() error { return f.write(chunk, data) })
+}
+
+func (f *File) write(chunk int, data []byte) error {
+	f.punching.RLock()
+	defer f.punching.RUnlock()
+	f.touch(span{chunk, chunk + 1})
 	if _, err := f.data.WriteAt(data, f.offset(chunk)); err != nil {
 		return err
 	}

@@ -18,6 +18,7 @@ import (
 	"sync/atomic"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/store/quota"
 )
 
 const (
@@ -27,6 +28,8 @@ const (
 	batchSize = 256 << 10
 	// maxRepairs bounds how often one read fetches what the disk then loses.
 	maxRepairs = 3
+	// maxEvictions bounds how often it fetches what is evicted before its turn.
+	maxEvictions = 16
 )
 
 var (
@@ -57,6 +60,8 @@ type Config struct {
 	Identity string
 	// Origin supplies what is missing. It may be nil.
 	Origin Origin
+	// Quota, if set, makes room for each chunk. See [File.Victims].
+	Quota *quota.Quota
 	// OnTrouble, if set, hears of damage on disk and of fetches that failed.
 	// OnComplete, if set, hears that the last missing chunk has arrived.
 	// Neither may block or call Close.
@@ -74,6 +79,7 @@ type File struct {
 	missing  atomic.Int64
 	buffers  sync.Pool
 	fetcher
+	eviction
 }
 
 // Open opens a file without reading its data or using the network.
@@ -99,6 +105,7 @@ func Open(config Config) (*File, error) {
 		return nil, err
 	}
 	f.init()
+	f.initEviction()
 	return f, nil
 }
 
@@ -147,6 +154,8 @@ func (f *File) setSize() error {
 // Close ends all fetches and closes the file.
 func (f *File) Close() error {
 	f.stop()
+	f.punching.Lock()
+	defer f.punching.Unlock()
 	return errors.Join(f.data.Close(), f.presence.close())
 }
 
@@ -181,33 +190,50 @@ func (f *File) ReadAt(p []byte, off int64) (int, error) {
 	}
 	buffer := f.buffers.Get().(*[]byte)
 	defer f.buffers.Put(buffer)
-	done, repairs := 0, 0
+	done := 0
 	for done < len(p) {
 		at := off + int64(done)
 		if at >= f.config.Size {
 			return done, io.EOF
 		}
 		wanted := f.spanOf(at, int64(len(p)-done))
-		if err := f.demand(wanted); err != nil {
-			return done, err
-		}
-		wanted.end = min(wanted.end, wanted.start+f.chunksIn(batchSize))
-		data, intact, err := f.load(wanted, *buffer)
+		data, err := f.readBatch(wanted, *buffer)
 		if err != nil {
 			return done, err
 		}
-		if intact {
-			done += copy(p[done:], data[at-f.offset(wanted.start):])
-			repairs = 0
-			continue
-		}
-		err = fmt.Errorf("%s: near offset %d: %w", f.config.Path, at, ErrDamaged)
-		f.trouble(err)
-		if repairs++; repairs > maxRepairs {
-			return done, err
-		}
+		done += copy(p[done:], data[at-f.offset(wanted.start):])
 	}
 	return done, nil
+}
+
+// readBatch fetches the wanted chunks, and returns as many of them as fit the buffer.
+func (f *File) readBatch(wanted span, buffer []byte) ([]byte, error) {
+	batch := span{wanted.start, min(wanted.end, wanted.start+f.chunksIn(batchSize))}
+	if f.config.Quota != nil {
+		wanted = batch // More might not fit.
+	}
+	for repairs, evictions := 0, 0; ; {
+		f.touch(wanted)
+		if err := f.demand(wanted); err != nil {
+			return nil, err
+		}
+		data, cause := f.load(batch, buffer)
+		switch {
+		case errors.Is(cause, ErrDamaged):
+			repairs++
+		case !errors.Is(cause, errEvicted):
+			return data, cause
+		case evictions < maxEvictions:
+			evictions++
+			continue
+		default:
+			repairs = maxRepairs + 1
+		}
+		err := fmt.Errorf("%s: near offset %d: %w", f.config.Path, f.offset(batch.start), cause)
+		if f.trouble(err); repairs > maxRepairs {
+			return nil, err
+		}
+	}
 }
 
 // Check reads every present chunk, and returns those found damaged, now or before,
@@ -217,8 +243,11 @@ func (f *File) Check(ctx context.Context) ([]Range, error) {
 	defer f.buffers.Put(buffer)
 	for start := 0; start < len(f.chunks); {
 		end := f.firstMissing(span{start, min(len(f.chunks), start+f.chunksIn(batchSize))})
-		if _, _, err := f.load(span{start, end}, *buffer); err != nil || ctx.Err() != nil {
-			return nil, errors.Join(err, ctx.Err())
+		if _, err := f.load(span{start, end}, *buffer); err != nil && !errors.Is(err, ErrDamaged) && !errors.Is(err, errEvicted) {
+			return nil, err
+		}
+		if err := ctx.Err(); err != nil {
+			return nil, err
 		}
 		start = max(end, start+1)
 	}
@@ -234,6 +263,8 @@ func (f *File) Check(ctx context.Context) ([]Range, error) {
 // Forget makes every chunk missing. It is for a file without chunk hashes that
 // turns out wrong as a whole.
 func (f *File) Forget() {
+	f.punching.RLock()
+	defer f.punching.RUnlock()
 	for chunk := range f.chunks {
 		f.drop(chunk, f.state(chunk))
 	}

@@ -34,6 +34,14 @@ func (f *File) Fill(ctx context.Context, ranges ...Range) error {
 	return ctx.Err()
 }
 
+// Merge returns the fewest ranges that cover the same chunks as the given ones.
+func (f *File) Merge(ranges []Range) (merged []Range) {
+	for _, s := range f.merge(ranges) {
+		merged = append(merged, Range{f.offset(s.start), f.length(s)})
+	}
+	return merged
+}
+
 // merge returns the chunks of some ranges in order, with neighbours joined.
 func (f *File) merge(ranges []Range) []span {
 	spans := make([]span, len(ranges))
@@ -41,10 +49,10 @@ func (f *File) merge(ranges []Range) []span {
 		spans[i] = f.spanOf(r.Offset, r.Length)
 	}
 	slices.SortFunc(spans, func(a, b span) int { return a.start - b.start })
-	merged := spans[:1]
-	for _, s := range spans[1:] {
-		if last := &merged[len(merged)-1]; s.start <= last.end {
-			last.end = max(last.end, s.end)
+	merged := spans[:0]
+	for _, s := range spans {
+		if last := len(merged) - 1; last >= 0 && s.start <= merged[last].end {
+			merged[last].end = max(merged[last].end, s.end)
 		} else {
 			merged = append(merged, s)
 		}
@@ -69,6 +77,7 @@ func (f *File) fillRun(ctx context.Context, run span) error {
 		if t.err != nil && !f.HasChunk(run.start) {
 			return t.err
 		}
+		run.start = max(run.start, min(t.start, run.end)) // What has been evicted since stays so.
 	}
 }
 

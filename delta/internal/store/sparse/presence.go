@@ -59,6 +59,11 @@ func (m *presenceMap) record(chunk int, sum uint32) error {
 	return err
 }
 
+func (m *presenceMap) clear(run span) error {
+	_, err := m.file.WriteAt(make([]byte, (run.end-run.start)*presenceEntry), int64(presenceHeader+run.start*presenceEntry))
+	return err
+}
+
 func (m *presenceMap) close() error {
 	if m == nil {
 		return nil

@@ -81,14 +81,14 @@ func (f *File) plan(read span) (wanted span, guesses int) {
 	wanted, run := read, f.runBefore(read)
 	scanning := run >= f.chunksIn(scanRun) || f.asked.Load() >= max(f.config.Size/scanShare, sequentialRun)
 	longest := windowRequests * f.link.longestRequest()
-	credit := 2*f.asked.Load() + freeGuesses - f.requested
+	credit := 2*f.asked.Load() + freeGuesses - f.requested.Load()
 	if scanning {
 		credit = longest
 	}
 	if f.nextUnclaimed(read) < read.end {
 		wanted, credit = f.surroundings(read, scanning), max(credit, f.leastFetch())
 	}
-	guesses = int(max(credit, 0)) / f.config.ChunkSize
+	guesses = int(min(max(credit, 0), f.config.Quota.MaxGuess())) / f.config.ChunkSize
 	if run >= max(2, f.chunksIn(sequentialRun)) {
 		wanted.end = max(wanted.end, f.dueWindow(read, min(run*windowGrowth, f.chunksIn(longest)), guesses).end)
 	}

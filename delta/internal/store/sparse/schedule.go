@@ -47,13 +47,14 @@ type fetcher struct {
 	// might bring the whole file.
 	probe  chan struct{}
 	ranged atomic.Bool
-	asked  atomic.Int64 // The bytes that readers have wanted and that had to be fetched.
+	// asked counts the bytes that readers have wanted and that had to be fetched, and
+	// requested those that were requested for readers, guesses included.
+	asked, requested atomic.Int64
 
 	mu        sync.Mutex
 	transfers []*transfer
 	waiting   int           // The readers that wait for any transfer.
 	idle      chan struct{} // Closed when waiting falls to zero.
-	requested int64         // The bytes requested for readers, guesses included.
 	burst     burst
 	link      link
 	failure   error // Of the latest request that no mirror answered.
@@ -128,7 +129,7 @@ func (t *transfer) failedFor(chunk int) bool {
 
 // request starts the transfers that a read calls for. The caller holds the lock.
 func (f *File) request(read span) {
-	if f.refusal() != nil {
+	if f.config.Origin == nil || f.refusal() != nil {
 		return
 	}
 	wanted, guesses := f.plan(read)
@@ -168,7 +169,7 @@ func (f *File) startRuns(wanted span) {
 			return
 		}
 		limit := min(wanted.end, wanted.start+f.chunksIn(f.link.longestRequest()))
-		f.requested += f.length(f.start(f.closed, f.runFrom(wanted.start, limit, f.unclaimed)).span)
+		f.requested.Add(f.length(f.start(f.closed, f.runFrom(wanted.start, limit, f.unclaimed)).span))
 	}
 }
 

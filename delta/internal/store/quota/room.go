@@ -1,0 +1,80 @@
+package quota
+
+import (
+	"context"
+	"fmt"
+	"syscall"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/deltafs/deltafs/internal/base/option"
+)
+
+// Reserve makes room for bytes that will be written without [Quota.Write], or fails
+// if they cannot fit. With none, it brings the cache within its size.
+func (q *Quota) Reserve(ctx context.Context, bytes int64) error {
+	if q == nil {
+		return nil
+	}
+	return q.exclusively(ctx, func() error {
+		if needed := q.fixed() + bytes; needed > q.config.Size {
+			return q.tooSmall("what cannot be evicted takes", needed)
+		}
+		q.credit.Store(-1)
+		return q.admit(bytes)
+	})
+}
+
+// CheckKept fails unless readers have room enough once that many more bytes are
+// kept. The caller has already withdrawn from eviction what it wants to keep, and
+// no eviction that began before that outlasts the call.
+func (q *Quota) CheckKept(ctx context.Context, missing int64) error {
+	if q == nil {
+		return nil
+	}
+	return q.exclusively(ctx, func() error {
+		if kept := q.fixed() + missing; kept > q.config.Size-q.config.Size/readersShare {
+			return q.tooSmall(fmt.Sprintf("keeping %s, with room left for reading, takes", bytesText(kept)), kept+kept/(readersShare-1))
+		}
+		return nil
+	})
+}
+
+// CheckImage fails unless an image can be stored whole, and still be updated.
+func (q *Quota) CheckImage(size int64) error {
+	if q == nil {
+		return nil
+	}
+	// Each image comes with its hashes and its records.
+	if needed := int64(q.config.Versions) * (size + size/256 + 8*blockSize); needed > q.config.Size {
+		return q.tooSmall(fmt.Sprintf("an image of %s that is stored whole, %d times over for updates, takes", bytesText(size), q.config.Versions), needed)
+	}
+	return nil
+}
+
+// fixed returns the bytes that cannot be evicted.
+func (q *Quota) fixed() int64 {
+	used := q.measure()
+	for _, victim := range q.victims() {
+		used -= victim.Bytes
+	}
+	return max(used, 0)
+}
+
+// sizeError is a full disk to the syncer: no other route or mirror can help.
+type sizeError string
+
+func (e sizeError) Error() string { return string(e) }
+
+func (sizeError) Unwrap() error { return syscall.EDQUOT }
+
+func (q *Quota) tooSmall(what string, needed int64) error {
+	remedy := "raise it"
+	if !q.Evicts() {
+		remedy += fmt.Sprintf(", or give %s", option.Lazy)
+	}
+	return sizeError(fmt.Sprintf("%s %s is too small for %s: %s %s; %s",
+		option.CacheSize, bytesText(q.config.Size), q.config.Dir, what, bytesText(needed), remedy))
+}
+
+func bytesText(bytes int64) string { return humanize.Bytes(uint64(bytes)) }

@@ -25,6 +25,7 @@ const (
 	NoVerify     Name = "NoVerify"
 	Offset       Name = "Offset"
 	Only         Name = "Only"
+	Partition    Name = "Partition"
 	Rebuild      Name = "Rebuild"
 	Repository   Name = "Name"
 	SignKey      Name = "SignKey"

@@ -6,10 +6,14 @@ import (
 	"fmt"
 	"log/slog"
 	"path/filepath"
+	"strconv"
+	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/daemon"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
@@ -118,7 +122,25 @@ func (p *mountPlan) useRepo(repo portage.Repo) error {
 	if c.Keyring == "" && !c.NoVerify {
 		c.Keyring = origin.Keyring
 	}
+	if !p.flags.Changed("key-refresh") {
+		c.KeyRefresh = keyRefreshOf(repo)
+	}
+	if days, err := strconv.ParseUint(repo.MaxAge, 10, 16); err == nil {
+		const never = -1
+		c.WarnAge = cmp.Or(time.Duration(days)*24*time.Hour, never)
+	}
 	return p.expandMirrors()
+}
+
+// keyRefreshOf follows sync-openpgp-key-refresh, except that no key server is asked.
+func keyRefreshOf(repo portage.Repo) delta.KeyRefresh {
+	switch strings.ToLower(repo.KeyRefresh) {
+	case "", "true", "yes", "wkd":
+		return delta.RefreshByWKD
+	case "keyserver":
+		return delta.RefreshFromMirror
+	}
+	return delta.RefreshOff
 }
 
 // expandMirrors replaces a mirror:// source, and takes over Portage's proxies and authorities.

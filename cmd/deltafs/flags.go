@@ -20,11 +20,16 @@ func addSourceFlags(flags *pflag.FlagSet, c *daemon.Config) {
 	flags.StringVar(&c.Cache, "cache", "", "keep images in `DIR` (default: below /var/cache/deltafs or ~/.cache/deltafs)")
 	flags.StringVar(&c.Keyring, "keyring", "", "demand a signature by an OpenPGP key in `FILE`")
 	flags.BoolVar(&c.NoVerify, "no-verify", false, "check no signature; hashes are still checked")
+	flags.StringVar((*string)(&c.KeyRefresh), "key-refresh", "mirror", "`WHERE` to look for extended and revoked keys: mirror, wkd (that and the owner's domain) or off")
 	flags.StringArrayVar(&c.Mirrors, "mirror", nil, "another `URL` with the same content; repeatable")
 	addFormatFlag(flags, &c.Format)
 	flags.StringVar(&c.Name, "name", "", "choose the repository `NAME` when an index has several")
+	flags.StringVar(&c.Match, "match", "", "follow the newest image named like `PATTERN` in a checksum list, with @v for the version")
+	flags.Var((*byteSize)(&c.Offset), "offset", "mount the SquashFS that starts `BYTES` into the image")
+	flags.StringVar(&c.Partition, "partition", "", "mount the SquashFS in the partition with this number or GPT `NAME`")
 	flags.BoolVar(&c.Lazy, "lazy", false, "fetch content when it is read")
 	flags.Var(newCount(&c.Keep, 2), "keep", "keep `N` versions in the cache")
+	flags.Var((*byteSize)(&c.CacheSize), "cache-size", "keep the cache below `SIZE`, such as 500M, by evicting what a lazy mount read least recently")
 	flags.Var((*duration)(&c.MaxAge), "max-age", "report an error when the newest version is older than this, such as 3d")
 	flags.Var((*rate)(&c.LimitRate), "limit-rate", "fetch at most this many bytes a second, such as 500k or 2M")
 	flags.Var((*duration)(&c.StallTimeout), "stall-timeout", "give up on a server that is silent for this long (default 30s)")
@@ -97,11 +102,24 @@ func (*rate) Type() string     { return "RATE" }
 func (r *rate) String() string { return fmt.Sprint(int64(*r)) }
 
 func (r *rate) Set(text string) error {
-	bytes, err := humanize.ParseBytes(strings.TrimSuffix(text, "/s"))
-	if err != nil || bytes > math.MaxInt64 {
+	if (*byteSize)(r).Set(strings.TrimSuffix(text, "/s")) != nil {
 		return errors.New("write bytes a second, such as 500k or 2M")
 	}
-	*r = rate(bytes)
+	return nil
+}
+
+// byteSize is a number of bytes. 1M is a million, and 1MiB is 2^20.
+type byteSize int64
+
+func (*byteSize) Type() string     { return "SIZE" }
+func (s *byteSize) String() string { return fmt.Sprint(int64(*s)) }
+
+func (s *byteSize) Set(text string) error {
+	bytes, err := humanize.ParseBytes(text)
+	if err != nil || bytes > math.MaxInt64 {
+		return errors.New("write a number of bytes, such as 4096, 500M or 2GiB")
+	}
+	*s = byteSize(bytes)
 	return nil
 }
 

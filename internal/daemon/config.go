@@ -28,20 +28,26 @@ const DefaultInterval = time.Hour
 type Config struct {
 	Source string
 	// Label, if set, stands for the source in the mount table.
-	Label    string
-	Mirrors  []string
-	Dir      string
-	Cache    string
-	Keyring  string
-	NoVerify bool
-	Format   delta.Format
-	Name     string
-	Lazy     bool
+	Label      string
+	Mirrors    []string
+	Dir        string
+	Cache      string
+	Keyring    string
+	NoVerify   bool
+	KeyRefresh delta.KeyRefresh
+	Format     delta.Format
+	Name       string
+	Match      string
+	Offset     int64
+	Partition  string
+	Lazy       bool
 	// Prefetch implies Lazy, and fills each generation in the background.
-	Prefetch bool
-	Keep     int
-	MaxAge   time.Duration
-	Rebuild  delta.Rebuild
+	Prefetch  bool
+	Keep      int
+	CacheSize int64
+	MaxAge    time.Duration
+	WarnAge   time.Duration
+	Rebuild   delta.Rebuild
 	// LimitRate is in bytes a second.
 	LimitRate    int64
 	StallTimeout time.Duration
@@ -60,8 +66,9 @@ type Config struct {
 // SyncerOptions returns the part of c that concerns syncing.
 func (c Config) SyncerOptions() delta.Options {
 	return delta.Options{
-		Source: c.Source, Mirrors: c.Mirrors, Cache: c.Cache, Keyring: c.Keyring, NoVerify: c.NoVerify,
-		Format: c.Format, Name: c.Name, Lazy: c.Lazy || c.Prefetch, Keep: c.Keep, MaxAge: c.MaxAge, Rebuild: c.Rebuild,
+		Source: c.Source, Mirrors: c.Mirrors, Format: c.Format, Name: c.Name, Match: c.Match, Offset: c.Offset, Partition: c.Partition,
+		Keyring: c.Keyring, NoVerify: c.NoVerify, KeyRefresh: c.KeyRefresh, MaxAge: c.MaxAge, WarnAge: c.WarnAge,
+		Cache: c.Cache, CacheSize: c.CacheSize, Keep: c.Keep, Lazy: c.Lazy || c.Prefetch, Rebuild: c.Rebuild,
 		Fetch: fetch.Options{
 			LimitRate: c.LimitRate, StallTimeout: c.StallTimeout, CAFile: c.CAFile, Credentials: c.Credentials,
 			Getenv: func(name string) string { return cmp.Or(os.Getenv(name), c.Env[name]) },
@@ -96,11 +103,25 @@ func (c Config) WithAbsolutePaths() Config {
 func (c Config) Resolved() (Config, error) {
 	if c = c.WithAbsolutePaths(); c.Cache == "" {
 		var err error
-		if c.Cache, err = DefaultCache(c.Source); err != nil {
+		if c.Cache, err = DefaultCache(c.Source, c.choices()...); err != nil {
 			return c, err
 		}
 	}
 	return c, c.checkDir()
+}
+
+// choices returns the settings that take different trees from one source.
+func (c Config) choices() (choices []string) {
+	if c.Match != "" {
+		choices = append(choices, "match="+c.Match)
+	}
+	if c.Offset != 0 {
+		choices = append(choices, fmt.Sprint("offset=", c.Offset))
+	}
+	if c.Partition != "" {
+		choices = append(choices, "partition="+c.Partition)
+	}
+	return choices
 }
 
 // checkDir refuses a mount that would hide from the daemon what it reads.
@@ -136,8 +157,9 @@ func ownsSystemCaches() bool {
 	return os.Geteuid() == 0 && !errors.Is(unix.Access(systemCaches, unix.W_OK), unix.EACCES)
 }
 
-// DefaultCache returns this user's cache directory for a source.
-func DefaultCache(source string) (string, error) {
+// DefaultCache returns this user's cache directory for a source, and for what is
+// chosen from it.
+func DefaultCache(source string, choices ...string) (string, error) {
 	root := systemCaches
 	if !ownsSystemCaches() {
 		var err error
@@ -150,7 +172,7 @@ func DefaultCache(source string) (string, error) {
 		}
 	}
 	source = canonicalSource(source)
-	sum := sha256.Sum256([]byte(source))
+	sum := sha256.Sum256([]byte(strings.Join(append([]string{source}, choices...), "\x00")))
 	return filepath.Join(root, "deltafs", fmt.Sprintf("%.40s-%x", plainWord(path.Base(source)), sum[:6])), nil
 }
 

@@ -1,63 +1,34 @@
 package serve
 
 import (
-	"io/fs"
-	"os"
 	"path"
-	"path/filepath"
-	"sync"
+	"strings"
 
-	"github.com/deltafs/deltafs/internal/trust/sumfile"
+	"github.com/deltafs/deltafs/internal/base/cachecontrol"
 )
 
 const (
-	cacheForever    = "public, max-age=31536000, immutable"
-	cacheRevalidate = "public, no-cache"
+	cacheForever    = cachecontrol.Forever
+	cacheRevalidate = cachecontrol.Revalidate
 )
 
-// cachePolicy lets caches keep the files whose names never stand for other bytes:
-// deltas, and the images that the index records as published versions. For all
+// cacheControl lets caches keep the files whose names never stand for other bytes:
+// those named for their hash, deltas, and the images of published versions. For all
 // others a cache must ask again, which costs no transfer while they are unchanged.
-type cachePolicy struct {
-	dir string
-
-	mu        sync.Mutex
-	indexDir  string
-	indexInfo fs.FileInfo
-	published map[string]bool
-}
-
-func (p *cachePolicy) of(name string) string {
-	if ext := path.Ext(name); ext == ".sqdelta" || (ext == ".sqfs" && p.isPublished(name)) {
+func (x *indexes) cacheControl(name string) string {
+	ext := path.Ext(name)
+	if cachecontrol.IsHashNamed(name) || (ext == ".sqdelta" || ext == ".sqfs" && x.isVersion(name)) && !x.inTree(name) {
 		return cacheForever
 	}
 	return cacheRevalidate
 }
 
-func (p *cachePolicy) isPublished(image string) bool {
-	dir := filepath.Join(p.dir, path.Dir(image))
-	info, err := os.Stat(filepath.Join(dir, sumfile.Name))
-	if err != nil || !info.Mode().IsRegular() || info.Size() > sumfile.MaxSize {
-		return false
-	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if dir != p.indexDir || !os.SameFile(info, p.indexInfo) || !info.ModTime().Equal(p.indexInfo.ModTime()) {
-		p.indexDir, p.indexInfo, p.published = dir, info, publishedImages(dir)
-	}
-	return p.published[path.Base(image)]
-}
-
-func publishedImages(dir string) map[string]bool {
-	index, err := sumfile.Load(dir)
-	if err != nil {
-		return nil
-	}
-	images := map[string]bool{}
-	for name, versions := range index.History {
-		for _, version := range versions {
-			images[name+"-"+version+".sqfs"] = true
+// hides reports whether a name has a dot file in it that no client would ask for.
+func (x *indexes) hides(name string) bool {
+	for part := range strings.SplitSeq(name, "/") {
+		if strings.HasPrefix(part, ".") && part != dumpDir {
+			return !x.isSummed(name) && !x.inTree(name)
 		}
 	}
-	return images
+	return false
 }

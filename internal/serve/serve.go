@@ -22,9 +22,10 @@ const (
 )
 
 // Handler serves the regular files below dir. It lists no directory, follows no
-// link that leads outside, and hides dot files, apart from slicesync's dumps.
+// link that leads outside, and hides dot files, apart from slicesync's dumps and
+// those that an index names.
 func Handler(dir string) http.Handler {
-	policy := &cachePolicy{dir: dir}
+	indexes := &indexes{dir: dir}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		// An error must not be cached: the file may be about to appear.
 		w.Header().Set("Cache-Control", "no-store")
@@ -34,6 +35,10 @@ func Handler(dir string) http.Handler {
 			return
 		}
 		name := strings.TrimPrefix(path.Clean("/"+r.URL.Path), "/")
+		if indexes.hides(name) {
+			http.Error(w, http.StatusText(http.StatusNotFound), http.StatusNotFound)
+			return
+		}
 		if path.Base(name) == dumpDir && isDir(dir, name) {
 			return // slicesync's own client finds the dumps by asking for their directory.
 		}
@@ -43,7 +48,7 @@ func Handler(dir string) http.Handler {
 			return
 		}
 		defer file.Close()
-		w.Header().Set("Cache-Control", policy.of(name))
+		w.Header().Set("Cache-Control", indexes.cacheControl(name))
 		w.Header().Set("Content-Type", contentType(name))
 		w.Header().Set("X-Content-Type-Options", "nosniff")
 		w.Header().Set("ETag", fmt.Sprintf(`"%x-%x"`, info.ModTime().UnixNano(), info.Size()))
@@ -53,9 +58,6 @@ func Handler(dir string) http.Handler {
 
 // open looks dir up for each request, so that it can be replaced while served.
 func open(dir, name string) (*os.File, fs.FileInfo, error) {
-	if isHidden(name) {
-		return nil, nil, fs.ErrNotExist
-	}
 	root, err := os.OpenRoot(dir)
 	if err != nil {
 		return nil, nil, err
@@ -81,16 +83,7 @@ func isDir(dir, name string) bool {
 	}
 	defer root.Close()
 	info, err := root.Stat(name)
-	return err == nil && info.IsDir() && !isHidden(name)
-}
-
-func isHidden(name string) bool {
-	for part := range strings.SplitSeq(name, "/") {
-		if strings.HasPrefix(part, ".") && part != dumpDir {
-			return true
-		}
-	}
-	return false
+	return err == nil && info.IsDir()
 }
 
 func statusOf(err error) int {

@@ -30,13 +30,16 @@ func TestRangesValidatorsAndCacheHeaders(t *testing.T) {
 	testenv.WriteFile(t, filepath.Join(dir, sumfile.Name), text)
 	handler := Handler(dir)
 	for name, want := range map[string]string{
-		"a-1.sqfs":                      cacheForever,
-		"a-0-1.sqdelta":                 cacheForever,
-		"a-latest.sqfs":                 cacheRevalidate,
-		"sub/a-1.sqfs":                  cacheRevalidate,
-		"sub/sha512sum.txt":             cacheRevalidate,
-		"sub/index.html":                cacheRevalidate,
-		".slicesync/a-1.sqfs.slicesync": cacheRevalidate,
+		"a-1.sqfs":      cacheForever,
+		"a-0-1.sqdelta": cacheForever,
+		"a.deltapack/0123456789abcdef0123456789abcdef.pack": cacheForever,
+		"a.deltapack/notes.txt":                             cacheRevalidate,
+		"deltafs-keys.asc":                                  cacheRevalidate,
+		"a-latest.sqfs":                                     cacheRevalidate,
+		"sub/a-1.sqfs":                                      cacheRevalidate,
+		"sub/sha512sum.txt":                                 cacheRevalidate,
+		"sub/index.html":                                    cacheRevalidate,
+		".slicesync/a-1.sqfs.slicesync":                     cacheRevalidate,
 	} {
 		testenv.WriteFile(t, filepath.Join(dir, name), []byte("0123456789"))
 		part := ask(handler, http.MethodGet, "/"+name, "Range", "bytes=2-4")

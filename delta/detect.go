@@ -70,10 +70,13 @@ func (s *Syncer) detect(ctx context.Context, mirror *fetch.Client, keyring *pgp.
 // for each of the others.
 func (s *Syncer) readIndex(ctx context.Context, src *format.Source, inUse Format) (offer, error) {
 	rank := func(known knownFormat) int {
-		if known.name == inUse {
+		switch {
+		case known.name == inUse:
 			return 0
+		case known.FirstForFiles && src.File != "":
+			return 1
 		}
-		return 1
+		return 2
 	}
 	for _, known := range slices.SortedStableFunc(slices.Values(s.formats), func(a, b knownFormat) int { return rank(a) - rank(b) }) {
 		index, err := known.ReadIndex(ctx, src)

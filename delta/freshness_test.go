@@ -53,3 +53,37 @@ func TestOnlyThePublisherGoesBack(t *testing.T) {
 		}
 	}
 }
+
+func TestOrderRecoversFromAWrongDate(t *testing.T) {
+	now := time.Now()
+	dated := func(version string, offset time.Duration, serial int64) format.Head {
+		stamp := cache.Stamp{Signer: "K", Time: now.Add(offset), Serial: serial, Counted: serial > 0}
+		return format.Head{Release: format.Release{Version: version, ID: version}, Stamp: stamp}
+	}
+	const ahead, next = 8 * time.Hour, 30 * time.Second
+	for name, c := range map[string]struct {
+		past    []format.Head
+		offered format.Head
+		follow  bool
+	}{
+		"a higher serial":                    {[]format.Head{dated("a", ahead, 5)}, dated("b", -time.Hour, 6), true},
+		"a lower serial":                     {[]format.Head{dated("a", ahead, 5)}, dated("b", next, 4), false},
+		"a higher serial of long ago":        {[]format.Head{dated("a", ahead, 1)}, dated("b", -100*time.Hour, 9), false},
+		"an unseen index of the wrong clock": {[]format.Head{dated("b", 0, 6)}, dated("a", ahead, 5), false},
+		"a rebuilt mirror":                   {[]format.Head{dated("a", -time.Hour, 5)}, dated("b", 0, 1), true},
+		"a replay from before a rebuild":     {[]format.Head{dated("b", 0, 1)}, dated("a", -time.Hour, 5), false},
+		"no serial, signed since":            {[]format.Head{dated("a", ahead, 0)}, dated("b", next, 0), true},
+		"no serial, signed before":           {[]format.Head{dated("a", ahead, 0)}, dated("b", -time.Hour, 0), false},
+		"no serial, of the wrong clock":      {[]format.Head{dated("a", ahead, 0)}, dated("b", ahead-time.Hour, 0), false},
+		"no serial, the wrong one again":     {[]format.Head{dated("a", ahead, 0), dated("b", next, 0)}, dated("a", ahead, 0), false},
+		"no serial, onwards":                 {[]format.Head{dated("a", ahead, 0), dated("b", next, 0)}, dated("c", next+time.Second, 0), true},
+	} {
+		var state cache.State
+		for _, head := range c.past {
+			follow(&state, head)
+		}
+		if err := checkNotBehind(state, fixedIndex{head: c.offered}); (err == nil) != c.follow {
+			t.Errorf("%s: got %v", name, err)
+		}
+	}
+}

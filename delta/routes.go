@@ -13,6 +13,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/internal/filesystem/container"
+	"github.com/deltafs/deltafs/internal/filesystem/iso9660"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -61,7 +62,13 @@ func (u *update) take(ctx context.Context, route format.Route, job *format.Job, 
 	}
 	lease, err := u.lease(gen)
 	if err == nil {
-		if err = checkTree(ctx, lease, job.Dir); err == nil {
+		err = checkTree(ctx, lease, job.Dir)
+		// With no good version to protect, most of a tree is better than none.
+		if errors.Is(err, iso9660.ErrDamaged) && len(job.Bases) == 0 {
+			u.opts.Log.Warn(fmt.Sprintf("%s: %v; the rest of the image is served", job.Client.URL(gen.File), err))
+			err = nil
+		}
+		if err == nil {
 			u.record = cache.Update{Route: route.Name, Reused: reused}
 			return lease, nil
 		}

@@ -13,6 +13,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"time"
 
@@ -126,6 +127,11 @@ func Open(opts Options) (*Syncer, error) {
 	}
 	if s.formats, err = formatsNamed(opts.Format); err != nil {
 		return nil, err
+	}
+	if opts.Match != "" {
+		if s.formats = slices.DeleteFunc(s.formats, func(f knownFormat) bool { return !f.TakesMatch }); len(s.formats) == 0 {
+			return nil, fmt.Errorf("%w: %s does not apply to the %s format", ErrOptions, option.Match, opts.Format)
+		}
 	}
 	if s.origin, err = newOrigin(s.opts); err != nil {
 		return nil, err

@@ -43,6 +43,10 @@ type Descriptor struct {
 	// IDCoversImage marks a release ID that is a strong hash of the whole image, so
 	// that a signed index can vouch for a complete image that is already here.
 	IDCoversImage bool
+	// FirstForFiles marks a format that is asked before those that take any file for an image.
+	FirstForFiles bool
+	// TakesMatch marks a format that chooses among files by [Source.Match].
+	TakesMatch bool
 	// OptionsGiven describes the format's own options for a message, if any is set.
 	OptionsGiven string
 }

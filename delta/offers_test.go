@@ -1,0 +1,144 @@
+package delta
+
+import (
+	"context"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
+	"github.com/deltafs/deltafs/internal/trust/sumfile"
+)
+
+func TestNewestMirrorWins(t *testing.T) {
+	forEachFormat(t, func(t *testing.T, format Format) {
+		stale := newSite(t, format, "1")
+		fresh, empty := stale.fork(), newSite(t, format)
+		fresh.publish("2")
+		for _, keyring := range []string{stale.keyring, ""} {
+			f := stale.follower(withKeyring(keyring), withSources(stale.server.URL, empty.server.URL, fresh.server.URL))
+			if report := f.syncTo("2"); report.Mirror != fresh.server.URL || f.Status().Mirror != report.Mirror {
+				t.Errorf("the update is said to come from %s", report.Mirror)
+			}
+			stale.server.Reset()
+			if f.syncTo("2"); len(stale.server.Requests()) > 4 {
+				t.Errorf("the stale mirror got %d requests", len(stale.server.Requests()))
+			}
+		}
+	})
+}
+
+func TestIdleSyncIsOneRequest(t *testing.T) {
+	s := newSite(t, SquashDelta, "1")
+	f := s.follower()
+	f.syncTo("1")
+	s.server.Reset()
+	if report := f.syncTo("1"); report.Changed || len(s.server.Requests()) != 1 {
+		t.Errorf("%+v after %v", report, s.server.Requests())
+	}
+}
+
+func TestSilentMirrorDoesNotHoldUpAnUpdate(t *testing.T) {
+	t.Parallel()
+	good := newSite(t, SquashDelta, "1")
+	silent := good.fork()
+	silent.server.Set(mirror.Faults{Latency: time.Hour})
+	good.follower(withSources(silent.server.URL, good.server.URL), func(o *Options) { o.Fetch.StallTimeout = time.Hour }).syncTo("1")
+}
+
+func TestStaleMirrorDoesNotHideThatNewsFailed(t *testing.T) {
+	stale := newSite(t, Dsync, "1")
+	broken := stale.fork()
+	f := stale.follower(withSources(stale.server.URL, broken.server.URL))
+	f.syncTo("1")
+	broken.publish("2")
+	testenv.WriteFile(t, filepath.Join(broken.dir, "content"), []byte("x"))
+	f.refuses("content")
+}
+
+func TestServersOutOfStepBehindOneName(t *testing.T) {
+	forEachFormat(t, func(t *testing.T, format Format) {
+		stale := newSite(t, format, "1")
+		fresh := stale.fork()
+		fresh.publish("2")
+		// Connections go to the fresh server and to the stale one in turn.
+		type dirKey struct{}
+		var connections atomic.Int32
+		front := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			http.FileServer(r.Context().Value(dirKey{}).(http.Dir)).ServeHTTP(w, r)
+		}))
+		front.Config.ConnContext = func(ctx context.Context, _ net.Conn) context.Context {
+			return context.WithValue(ctx, dirKey{}, http.Dir([]string{fresh.dir, stale.dir}[connections.Add(1)%2]))
+		}
+		front.Start()
+		defer front.Close()
+		f := fresh.follower()
+		f.syncTo("2")
+		for range 2 {
+			f.reopen(withSources(front.URL))
+			f.syncTo("2")
+		}
+	})
+}
+
+func TestBadIndexIsAskedForAgainPastCaches(t *testing.T) {
+	forEachFormat(t, func(t *testing.T, format Format) {
+		s := newSite(t, format, "1")
+		old := s.fork()
+		s.publish("2")
+		index := sumfile.Name
+		if format == DeltaRepo {
+			index = "repodata/repomd.xml"
+		}
+		whole := testenv.ReadFile(t, filepath.Join(s.dir, index))
+		for name, held := range map[string][]byte{"half uploaded": whole[:len(whole)/2], "missing": nil, "old": testenv.ReadFile(t, filepath.Join(old.dir, index))} {
+			cache, f := mirror.NewCache(t, s.dir, false), s.follower()
+			if name == "old" { // Only a client that has seen the new one can tell.
+				f.syncTo("2")
+			}
+			cache.Hold(index, held)
+			f.reopen(withSources(cache.URL))
+			f.syncTo("2")
+		}
+	})
+}
+
+func TestEverySpellingOfASource(t *testing.T) {
+	forEachFormat(t, func(t *testing.T, format Format) {
+		s := newSite(t, format, "1")
+		parent := mirror.New(t, filepath.Dir(s.dir))
+		parent.Set(mirror.Faults{ForbidMissing: true})
+		known, err := formatsNamed(format)
+		testenv.Check(t, err)
+		for _, end := range []string{"", "/", "/" + known[0].IndexFiles[0]} {
+			for _, query := range []string{"", "?token=a/b#c"} {
+				s.follower(withSources(parent.URL + "/" + filepath.Base(s.dir) + end + query)).syncTo("1")
+			}
+		}
+	})
+}
+
+func TestErrorNamesWhatIsMissing(t *testing.T) {
+	s := newSite(t, SquashDelta, "1")
+	testenv.Check(t, os.Mkdir(filepath.Join(s.dir, "bare"), 0o755))
+	testenv.WriteFile(t, filepath.Join(s.dir, "unlisted"), []byte("image"))
+	for _, keyring := range []string{s.keyring, ""} {
+		s.follower(withKeyring(keyring), withSources(s.server.URL+"/bare")).refuses("/bare/sha512sum.txt: not found")
+		s.follower(withKeyring(keyring), withSources(s.server.URL+"/bare/deeper")).refuses("/bare/deeper/sha512sum.txt: not found")
+	}
+	s.follower(withSources(s.server.URL + "/unlisted")).refuses(`"unlisted"`)
+	s.follower(withSources(s.server.URL + "/bare/gone.sqfs")).refuses("gone.sqfs")
+	s.server.Set(mirror.Faults{Status: http.StatusForbidden})
+	for _, end := range []string{"/", "/bare", "/repo-1.sqfs?signature=old"} {
+		if err := s.follower(withSources(s.server.URL + end)).refuses("refused"); strings.Contains(err.Error(), "not found") {
+			t.Error(err)
+		}
+	}
+}

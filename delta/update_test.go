@@ -1,0 +1,156 @@
+package delta
+
+import (
+	"bytes"
+	"crypto/sha512"
+	"errors"
+	"fmt"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
+	"github.com/deltafs/deltafs/internal/trust/pgp"
+	"github.com/deltafs/deltafs/internal/trust/sumfile"
+)
+
+func TestGoingBackTakesARewind(t *testing.T) {
+	forEachFormat(t, func(t *testing.T, format Format) {
+		s := newSite(t, format, "1")
+		old := s.fork()
+		s.publish("2")
+		f := s.follower()
+		f.syncTo("2")
+		s.become(old)
+		f.reopen()
+		if err := f.refuses("older"); !errors.Is(err, ErrBehind) {
+			t.Errorf("%v is no ErrBehind", err)
+		}
+		_, err := f.Rewind(t.Context())
+		testenv.Check(t, err)
+		f.syncTo("1")
+
+		// The rebuilt mirror gives an old number to new content, and is guarded again.
+		s.publishWith("2", "7", func(*PublishOptions) {})
+		f.syncTo("7")
+		s.become(old)
+		f.refuses("older")
+		s.become(newSite(t, format, "1"))
+		if _, err := f.Rewind(t.Context()); !errors.Is(err, pgp.ErrForeignKey) {
+			t.Errorf("a rewind to another key's index gave %v", err)
+		}
+	})
+}
+
+func TestDamagedMirrorChangesNothing(t *testing.T) {
+	forEachFormat(t, func(t *testing.T, format Format) {
+		s := newSite(t, format, "1")
+		f := s.follower()
+		f.syncTo("1")
+		s.publish("2")
+		for _, spare := range [][]string{
+			{sumfile.Name, "repodata/repomd.xml.asc"},
+			{sumfile.Name, "repodata/repomd.xml.asc", "repodata/repomd.xml", "current", "versions", "packages", "dsync.list"},
+		} {
+			if format == DeltaRepo && slices.Contains(spare, "repodata/repomd.xml") {
+				continue // Its versions differ in that file alone.
+			}
+			s.server.Set(mirror.Faults{Corrupt: true, Spare: spare})
+			f.refuses(s.server.URL)
+			f.serves("1")
+		}
+		s.server.Set(mirror.Faults{})
+		f.syncTo("2")
+	})
+}
+
+func TestEditedIndexFileIsRefused(t *testing.T) {
+	s := newSite(t, Speedupdate, "1", "2")
+	sums, err := sumfile.Parse(testenv.ReadFile(t, filepath.Join(s.dir, sumfile.Name)), nil)
+	testenv.Check(t, err)
+	copies, _ := filepath.Glob(filepath.Join(s.dir, fmt.Sprintf("*%.4x*", sums.Sums["current"])))
+	for _, path := range append(copies, filepath.Join(s.dir, "current")) {
+		testenv.WriteFile(t, path, bytes.ReplaceAll(testenv.ReadFile(t, path), []byte(`"2"`), []byte(`"1"`)))
+	}
+	s.follower().refuses("wrong hash")
+}
+
+func TestBrokenImageWithTheRightHashIsNotCommitted(t *testing.T) {
+	s := newSite(t, SquashDelta)
+	s.secret = ""
+	s.publish("1")
+	f := s.follower(withKeyring(""))
+	f.syncTo("1")
+	tree := t.TempDir()
+	testenv.WriteFile(t, filepath.Join(tree, "deep/er/a-name"), nil)
+	path := filepath.Join(s.dir, "repo-2.sqfs")
+	testenv.Run(t, "mksquashfs", tree, path, "-quiet", "-noI")
+	image := bytes.Replace(testenv.ReadFile(t, path), []byte("a-name"), []byte("a/name"), 1)
+	testenv.WriteFile(t, path, image)
+	testenv.WriteFile(t, filepath.Join(s.dir, sumfile.Name), fmt.Appendf(nil, "%x  repo-2.sqfs\n", sha512.Sum512(image)))
+	f.refuses("repo-2")
+}
+
+func (f *follower) generationDirs() int {
+	entries, err := os.ReadDir(filepath.Dir(f.cache.GenerationDir("any")))
+	testenv.Check(f.t, err)
+	return len(entries)
+}
+
+func TestCollectionSparesWhatIsOpen(t *testing.T) {
+	forEachFormat(t, func(t *testing.T, format Format) {
+		s := newSite(t, format, "1")
+		f := s.follower(func(o *Options) { o.Keep = 1 })
+		f.syncTo("1")
+		lease, err := f.Lease("")
+		testenv.Check(t, err)
+		for _, version := range []string{"2", "3"} {
+			s.publish(version)
+			f.syncTo(version)
+		}
+		s.server.Set(mirror.Faults{Status: http.StatusNotFound})
+		if expectContent(t, lease, "1"); f.generationDirs() != 2 || len(f.Kept()) != 1 {
+			t.Errorf("%d generations are on disk, and %v kept", f.generationDirs(), f.Kept())
+		}
+		lease.Close()
+		if f.background.Wait(); f.generationDirs() != 1 {
+			t.Errorf("%d generations are on disk after the last lease", f.generationDirs())
+		}
+		f.reopen()
+		f.serves("3")
+	})
+}
+
+func TestKeptVersionsServeOffline(t *testing.T) {
+	forEachFormat(t, func(t *testing.T, format Format) {
+		s := newSite(t, format)
+		f := s.follower()
+		for _, version := range []string{"1", "2", "3"} {
+			s.publish(version)
+			f.syncTo(version)
+		}
+		s.server.Set(mirror.Faults{Status: http.StatusNotFound})
+		f.reopen()
+		if report, err := f.Rollback(t.Context(), ""); err != nil || report.Route != routeKept || len(f.Kept()) != 2 {
+			t.Fatalf("%+v, %v with %v kept", report, err, f.Kept())
+		}
+		s.server.Set(mirror.Faults{})
+		f.reopen()
+		f.syncTo("2")
+		testenv.Check(t, f.Unpin(t.Context()))
+		f.syncTo("3")
+	})
+}
+
+func TestPinnedOldVersionOutlivesNewerOnes(t *testing.T) {
+	s := newSite(t, SquashDelta, "1", "2")
+	f := s.follower(func(o *Options) { o.Keep = 1 })
+	f.syncTo("2")
+	_, err := f.Pin(t.Context(), "1")
+	testenv.Check(t, err)
+	f.reopen()
+	f.syncTo("1")
+}

@@ -10,6 +10,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/filesystem/container"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -60,7 +61,10 @@ func (s *Syncer) find(version string) (cache.Generation, bool) {
 	return cache.Generation{}, false
 }
 
-func (s *Syncer) lease(gen cache.Generation) (*Lease, error) {
+func (s *Syncer) lease(gen cache.Generation) (*Lease, error) { return s.leaseFrom(gen, "") }
+
+// leaseFrom reads a local image through localPath, if that is set.
+func (s *Syncer) leaseFrom(gen cache.Generation, localPath string) (*Lease, error) {
 	known, err := formatsNamed(Format(gen.Format))
 	if err != nil || len(known) != 1 {
 		return nil, fmt.Errorf("version %s in the cache has the unknown format %q", gen.Version, gen.Format)
@@ -73,7 +77,9 @@ func (s *Syncer) lease(gen cache.Generation) (*Lease, error) {
 	if lease, err := s.leaseIfOpen(gen.Key); lease != nil || err != nil {
 		return lease, err
 	}
-	image, err := known[0].Open(s.env(gen.Key, s.origin.rebase(s.origin.dir, gen.File)), gen)
+	env := s.env(gen.Key, s.origin.rebase(s.origin.dir, gen.File))
+	env.LocalPath = localPath
+	image, err := known[0].Open(env, gen)
 	if err != nil {
 		return nil, err
 	}
@@ -112,19 +118,10 @@ func (s *Syncer) leaseAll() []*Lease {
 	return leases
 }
 
-func (s *Syncer) opens(gen cache.Generation) bool {
-	lease, err := s.lease(gen)
-	if err != nil {
-		s.opts.Log.Warn(fmt.Sprintf("version %s in the cache is damaged, and is fetched again: %v", gen.Version, err))
-		return false
-	}
-	lease.Close()
-	return true
-}
-
 func (s *Syncer) env(key cache.Key, client *fetch.Client) *format.Env {
 	return &format.Env{
 		Cache: s.cache, Client: client, Log: s.opts.Log, Trouble: s.opts.OnTrouble, Shared: &s.shared,
+		Choice:    container.Choice{Offset: s.opts.Offset, Partition: s.opts.Partition},
 		Completed: func() { s.later(func() { s.markComplete(key) }) },
 	}
 }

@@ -73,13 +73,12 @@ func allocatedBytes(dir string) (total int64) {
 
 // killDuringCatchUp starts a sync and a prefetch, and kills the daemon once wait returns.
 func (c *trial) killDuringCatchUp(m *mount, wait func()) {
-	pid := c.status(m).PID
+	status := c.status(m)
 	catchUp := command(c, "sh", "-c", `"$0" sync "$1" && "$0" prefetch "$1"`, binary, m.Dir)
 	testenv.Check(c, catchUp.Start())
 	wait()
-	testenv.Check(c, syscall.Kill(pid, syscall.SIGKILL))
+	killDaemon(c, status)
 	_ = catchUp.Wait()
-	eventually(c, "the daemon to die", func() bool { return !running(pid) })
 }
 
 const plenty = 100 * treeBytes

@@ -14,7 +14,7 @@ import (
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 )
 
-// No page of the held file is read until its generation has left the cache.
+// No page of the held file is read until its generation has left the cache, and its server has died.
 func keepOpenFiles(c *trial) {
 	m := c.fill(c.client())
 	path, want := c.fileOf(1, blobsOfVersion(1)[10])
@@ -29,6 +29,9 @@ func keepOpenFiles(c *trial) {
 	for _, version := range []int{2, 3, lastVersion} {
 		c.offer(version)
 		c.catchUp(m, version)
+		if version >= 3 { // The second successor finds what the first has left of the generation.
+			m.KillServer()
+		}
 	}
 	testenv.Check(c, proceed.Close())
 	got, _ := io.ReadAll(output)

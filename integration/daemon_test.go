@@ -223,13 +223,16 @@ func TestStatusAnswersWhileAnOldGenerationWaitsForTheMirror(t *testing.T) {
 	}
 }
 
-func TestAnotherSourcesCacheStandsInOnlyWhileTheNetworkIsDown(t *testing.T) {
+func TestAnotherSourcesCacheMountsWithAWarning(t *testing.T) {
 	site := newPlainMirror(t)
 	site.addNumbered("1")
 	m := mountSource(t, site.dir)
 	m.Unmount()
 	m.Source = t.TempDir()
-	fails(t, "holds no mirror", m.Args()...)
+	if said := m.Start().Stderr; !strings.Contains(said, "holds no mirror") || m.Read("version") != "1" {
+		t.Errorf("mounting from an empty source said %q", said)
+	}
+	m.Unmount()
 	server := mirror.New(t, site.dir)
 	server.Set(mirror.Faults{Offline: true})
 	m.Source, m.Flags = server.URL, []string{"--no-verify"}

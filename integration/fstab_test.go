@@ -3,7 +3,6 @@ package integration
 import (
 	"fmt"
 	"strings"
-	"syscall"
 	"testing"
 
 	"github.com/deltafs/deltafs/internal/daemon/control"
@@ -43,9 +42,7 @@ func TestMountHelperExitsAsMountDoes(t *testing.T) {
 	m.Exits(0, "hides", "touch /mnt/tree/file; %s -s -n -v -o no-verify,colour", mount)
 	m.Exits(32, "already mounted", "%s -o no-verify", mount)
 	m.Exits(0, "changes nothing", "%s -o remount,ro", mount)
-	pid := m.Status("/mnt/tree").PID
-	testenv.Check(t, syscall.Kill(pid, syscall.SIGKILL))
-	eventually(t, "the daemon to die", func() bool { return !running(pid) })
+	killDaemon(t, m.Status("/mnt/tree"))
 	m.Exits(0, "dead mount", "%s -o no-verify", mount)
 	m.ExpectVersion("/mnt/tree", "1")
 }

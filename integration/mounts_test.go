@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/daemon/control"
+	"github.com/deltafs/deltafs/internal/host/mounttable"
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
@@ -26,6 +28,8 @@ type mount struct {
 	Program string
 	Source  string
 	Flags   []string
+	// MayCrash is for tests that make the server crash.
+	MayCrash bool
 }
 
 // mountSource mounts source with a fresh cache and no background syncs. Flags can override both.
@@ -45,6 +49,7 @@ func newMount(t testing.TB, source string, flags ...string) *mount {
 	watchdog := time.AfterFunc(mountTimeout, abort)
 	t.Cleanup(func() {
 		watchdog.Stop()
+		m.expectNoCrash()
 		try(t, "umount", m.Dir)
 		abort()
 	})
@@ -67,12 +72,43 @@ func (m *mount) Unmount() {
 	deltafs(m.t, "umount", m.Dir)
 }
 
-// Kill ends the daemon with SIGKILL, and leaves the dead mount.
+// Kill ends both processes of the daemon at once, and leaves the dead mount.
 func (m *mount) Kill() {
+	m.t.Helper()
+	killDaemon(m.t, m.Status())
+}
+
+// killDaemon stops the keeper and the server before it kills them, or each would replace the other.
+func killDaemon(t testing.TB, status control.Status) {
+	t.Helper()
+	pids := slices.DeleteFunc([]int{status.KeeperPID, status.PID}, func(pid int) bool { return pid == 0 })
+	for _, pid := range pids {
+		testenv.Check(t, syscall.Kill(pid, syscall.SIGSTOP))
+	}
+	for _, pid := range pids {
+		testenv.Check(t, syscall.Kill(pid, syscall.SIGKILL))
+	}
+	eventually(t, "the daemon to die", func() bool { return !slices.ContainsFunc(pids, running) })
+}
+
+// KillServer ends the serving process with SIGKILL, and returns once another serves.
+func (m *mount) KillServer() {
 	m.t.Helper()
 	pid := m.Status().PID
 	testenv.Check(m.t, syscall.Kill(pid, syscall.SIGKILL))
-	eventually(m.t, "the daemon to die", func() bool { return !running(pid) })
+	eventually(m.t, "another server", func() bool { return m.Status().PID != pid })
+}
+
+// expectNoCrash fails the test for a server that crashed, which its keeper would hide.
+func (m *mount) expectNoCrash() {
+	entry, err := mounttable.Find(m.Dir)
+	if err != nil || entry.Dead() || m.MayCrash {
+		return
+	}
+	result, _ := control.Call(entry, control.Request{Op: control.OpStatus}, nil)
+	if cause := result.Status.LastRestart; strings.Contains(cause, "exit status") {
+		m.t.Errorf("%s: %s", m.Dir, cause)
+	}
 }
 
 // running reports whether any thread of a process is left, and so its descriptors.

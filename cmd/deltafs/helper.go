@@ -69,20 +69,19 @@ The exit code is 0 once DIR is readable, 1 for wrong usage or missing permission
 			return usageError("-N is not supported; run mount under nsenter")
 		}
 		if slices.Contains(splitOptions(strings.Join(plan.optionLists, ",")), "remount") {
-			return remount(args[1])
+			return remount(args[1], *fake)
 		}
-		if err := plan.readOperands(args); err != nil {
-			return err
-		}
-		config, err := plan.resolve()
+		settings, err := plan.settings(args)
 		if err != nil || *fake {
 			return err
 		}
+		config := settings.Config
+		settings.Recipe = withoutFstabLine(settings.Recipe)
 		if mountedUnrecognisably(config) {
 			plan.log.Info(fmt.Sprintf("%s %v", config.Dir, daemon.ErrAlreadyMounted))
 			return nil
 		}
-		if err = mount(ctx, config, false); err == nil && *verbose {
+		if err = mount(ctx, settings, false); err == nil && *verbose {
 			say("mounted %s, with its cache in %s", config.Dir, config.Cache)
 		}
 		return err
@@ -97,12 +96,15 @@ func mountedUnrecognisably(config daemon.Config) bool {
 	return err == nil && hasCredentials(config.Source) && m.Source == fetch.Redact(config.Source) && !m.Dead()
 }
 
-// remount succeeds and does nothing, for the scripts that make all mounts read-only.
-func remount(dir string) error {
-	_, err := mounttable.Find(dir)
-	if err == nil {
-		terminal.logger().Warn("a remount changes nothing; for other options, unmount " + dir + " first")
+// remount reloads, as systemctl reload expects of a mount unit. It ignores its options,
+// and so succeeds for the scripts that make all mounts read-only.
+func remount(dir string, fake bool) error {
+	m, err := mounttable.Find(dir)
+	if err != nil || fake {
+		return err
 	}
+	terminal.logger().Warn("a remount reloads the settings in fstab and repos.conf, and changes nothing else; for other options, unmount " + dir + " first")
+	_, err = reloadIfPossible(m, "")
 	return err
 }
 

@@ -31,14 +31,11 @@ Updates are still fetched meanwhile, and take effect afterwards.`,
 			if err != nil {
 				return err
 			}
-			conn, err := control.Send(m, control.Request{Op: control.OpHold})
+			hold, err := control.Hold(m)
 			if err != nil {
 				return err
 			}
-			defer conn.Close()
-			if _, err := control.Receive(conn, nil); err != nil {
-				return err
-			}
+			defer hold.Close()
 			return runHeld(m, args[1:])
 		},
 	}

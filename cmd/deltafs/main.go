@@ -60,6 +60,7 @@ func newRoot() *cobra.Command {
 	root.AddCommand(
 		mountCommand(),
 		umountCommand(),
+		reloadCommand(),
 		syncCommand(),
 		statusCommand(),
 		versionsCommand(),
@@ -79,9 +80,9 @@ func newRoot() *cobra.Command {
 		getCommand(),
 		dumpCommand(),
 		unitsCommand(),
-		daemonCommand(),
 	)
 	addCompletions(root)
+	root.AddCommand(daemonCommands()...)
 	return root
 }
 

@@ -29,6 +29,7 @@ func samplesOf(s control.Status) []sample {
 		{"last_sync_timestamp_seconds", "When a sync last succeeded, or 0.", seconds(s.LastSync)},
 		{"next_sync_timestamp_seconds", "When the next background sync is due, or 0.", seconds(s.NextSync)},
 		{"switches_total", "Switches since mounting.", s.Switches},
+		{"restarts_total", "Serving processes that ended unasked, and were replaced.", int64(s.Restarts)},
 		{"kernel_requests_total", "Requests that the kernel did not answer from its caches.", int64(s.KernelRequests)},
 	}
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/deltafs/deltafs/internal/daemon"
 	"github.com/deltafs/deltafs/internal/daemon/control"
+	"github.com/deltafs/deltafs/internal/daemon/keeper"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
@@ -26,23 +27,24 @@ With a version in the cache, no network is needed.`,
 	cmd.Flags().AddFlagSet(plan.flags)
 	foreground := cmd.Flags().Bool("foreground", false, "stay in the foreground, and log to standard error")
 	cmd.RunE = interruptible(func(ctx context.Context, args []string) error {
-		if err := plan.readOperands(args); err != nil {
-			return err
-		}
-		config, err := plan.resolve()
+		settings, err := plan.settings(args)
 		if err != nil {
 			return err
 		}
-		return mount(ctx, config, *foreground)
+		return mount(ctx, settings, *foreground)
 	})
 	return cmd
 }
 
-func mount(ctx context.Context, config daemon.Config, foreground bool) error {
-	if !foreground {
-		return daemon.Spawn(ctx, config, terminal.show)
+func mount(ctx context.Context, settings daemon.Settings, foreground bool) error {
+	job, err := daemon.NewJob(settings, terminal.logger())
+	if err != nil {
+		return err
 	}
-	return daemon.Run(ctx, config, daemon.Observer{
+	if !foreground {
+		return keeper.Spawn(ctx, job, terminal.show)
+	}
+	return keeper.Run(ctx, job, keeper.Observer{
 		Log:   terminal.notice,
 		Ready: terminal.endProgress,
 		Starting: func(reply control.Reply) {
@@ -51,11 +53,11 @@ func mount(ctx context.Context, config daemon.Config, foreground bool) error {
 	})
 }
 
-func daemonCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:    daemon.SpawnedCommand + " DIR",
-		Hidden: true,
-		RunE:   interruptible(func(ctx context.Context, _ []string) error { return daemon.RunSpawned(ctx) }),
+// daemonCommands are the two processes behind a mount. DIR only tells ps which.
+func daemonCommands() []*cobra.Command {
+	return []*cobra.Command{
+		{Use: keeper.KeeperCommand + " DIR", Hidden: true, RunE: func(*cobra.Command, []string) error { return keeper.Inherit() }},
+		{Use: keeper.ServerCommand + " DIR", Hidden: true, RunE: func(*cobra.Command, []string) error { return daemon.Serve(resolveAfresh) }},
 	}
 }
 

@@ -3,10 +3,12 @@ package main
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/cobra"
 
 	"github.com/deltafs/deltafs/internal/daemon/control"
@@ -81,40 +83,73 @@ func statusRows(s control.Status) [][2]string {
 	if s.PID == 0 {
 		return [][2]string{{"source", s.Source}, {"last error", s.LastError}}
 	}
-	age := strings.Replace(humanize.RelTime(s.Date, time.Now(), "old", "ahead"), "now", "under a second old", 1)
-	version := strings.TrimSpace(s.Name+" "+s.Version) + ", " + age
-	if s.Pinned {
-		version += ", pinned"
-	}
-	if s.Holds > 0 {
-		version += ", held"
-	}
-	if s.Waiting != "" {
-		version += "; " + s.Waiting + " is ready"
-	}
-	content := "complete, " + size(s.BytesTotal)
-	if !s.Complete {
-		content = fmt.Sprintf("%d%% here, %s of %s", 100*s.BytesPresent/max(s.BytesTotal, 1), size(s.BytesPresent), size(s.BytesTotal))
-	}
 	update := "none"
 	if s.Route != "" {
 		update = describeUpdate(s.Route, s.BytesFetched, s.BytesReused)
 	}
-	next := relative(s.NextSync, "when asked")
-	if s.Syncing {
-		next = "running now"
-	}
-	return [][2]string{
-		{"version", version},
+	return slices.DeleteFunc([][2]string{
+		{"version", describeVersion(s)},
 		{"source", fmt.Sprintf("%s (%s)", s.Source, s.Format)},
+		{"mirror", otherMirror(s)},
 		{"signer", cmp.Or(s.Signer, "none checked")},
-		{"content", content},
+		{"expires", relative(s.Expires, "")},
+		{"content", describeContent(s)},
 		{"cache", s.Cache},
 		{"last update", update},
 		{"last sync", relative(s.LastSync, "never")},
-		{"next sync", next},
+		{"next sync", describeNextSync(s)},
 		{"last error", cmp.Or(s.LastError, "none")},
+		{"process", describeProcess(s)},
+	}, func(row [2]string) bool { return row[1] == "" })
+}
+
+func describeVersion(s control.Status) string {
+	age := strings.Replace(humanize.RelTime(s.Date, time.Now(), "old", "ahead"), "now", "under a second old", 1)
+	text := strings.TrimSpace(s.Name+" "+s.Version) + ", " + age
+	if s.Pinned {
+		text += ", pinned"
 	}
+	if s.Holds > 0 {
+		text += ", held"
+	}
+	if s.Waiting != "" {
+		text += "; " + s.Waiting + " is ready"
+	}
+	return text
+}
+
+// otherMirror is empty when the source itself served.
+func otherMirror(s control.Status) string {
+	plain := func(location string) string { return strings.TrimRight(strings.TrimPrefix(location, "file://"), "/") }
+	if strings.HasPrefix(plain(s.Source)+"/", plain(s.Mirror)+"/") {
+		return ""
+	}
+	return s.Mirror
+}
+
+func describeContent(s control.Status) string {
+	if s.Complete {
+		return "complete, " + size(s.BytesTotal)
+	}
+	return fmt.Sprintf("%d%% here, %s of %s", 100*s.BytesPresent/max(s.BytesTotal, 1), size(s.BytesPresent), size(s.BytesTotal))
+}
+
+func describeNextSync(s control.Status) string {
+	switch {
+	case s.Stopped:
+		return "never: the mount is stopped, and only serves its remaining users"
+	case s.Syncing:
+		return "running now"
+	}
+	return relative(s.NextSync, "when asked")
+}
+
+func describeProcess(s control.Status) string {
+	text := fmt.Sprint(s.PID)
+	if s.Restarts > 0 {
+		text += fmt.Sprintf(", after %s; last because %s", english.Plural(s.Restarts, "restart", ""), s.LastRestart)
+	}
+	return text
 }
 
 func relative(t time.Time, unset string) string {

@@ -3,10 +3,12 @@ package daemon
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fetch"
@@ -14,17 +16,22 @@ import (
 	"github.com/deltafs/deltafs/snapshot"
 )
 
-func (d *daemon) perform(ctx context.Context, request control.Request, c *client) (result control.Result, err error) {
+func (d *daemon) perform(ctx context.Context, c *call) (result control.Result, err error) {
+	request := c.Request
 	switch request.Op {
 	case control.OpStatus:
-		return control.Result{Status: d.status()}, nil
+		return control.Result{Status: d.status(c.mount)}, nil
 	case control.OpDiff:
-		return result, d.diff(request, c)
+		return result, d.diff(ctx, c)
+	case control.OpVersions:
+		return control.Result{Versions: d.versions(ctx, c)}, nil
 	}
-	defer d.events.watch(c.sendEvent)()
+	defer d.events.watch(c.SendEvent)()
 	switch request.Op {
 	case control.OpSync:
 		result.Report, err = d.sync(ctx)
+	case control.OpRewind:
+		result.Report, err = d.syncBy(ctx, d.syncer.Rewind)
 	case control.OpRollback:
 		from := d.mountedVersion().Version
 		result.Report, err = d.update(ctx, func(ctx context.Context) (delta.Report, error) { return d.syncer.Rollback(ctx, from) })
@@ -35,47 +42,48 @@ func (d *daemon) perform(ctx context.Context, request control.Request, c *client
 		if err = d.syncer.Unpin(ctx); err == nil && d.config.Interval > 0 {
 			signal(d.stale)
 		}
-	case control.OpVersions:
-		result.Versions = d.versions(ctx)
 	default:
-		return d.performOnMounted(ctx, request)
+		return d.performOnMounted(ctx, c)
 	}
 	return result, err
 }
 
-func (d *daemon) performOnMounted(ctx context.Context, request control.Request) (result control.Result, err error) {
-	lease := d.leaseMounted()
+func (d *daemon) performOnMounted(ctx context.Context, c *call) (result control.Result, err error) {
+	request, lease := c.Request, d.leaseMounted()
 	defer lease.Close()
 	switch request.Op {
 	case control.OpPrefetch:
 		err = lease.Prefetch(ctx, request.Paths...)
-		result.Status = d.status()
+		result.Status = d.status(c.mount)
 	case control.OpVerify:
 		result.Verification, err = lease.Verify(ctx, request.Repair)
+		result.Status = d.status(c.mount)
 	case control.OpExport:
-		if strings.HasPrefix(request.Output+"/", d.config.Dir+"/") {
+		if strings.HasPrefix(request.Output+"/", c.mount.where()+"/") {
 			return result, fmt.Errorf("%s lies on the mount, which is read-only", request.Output)
 		}
 		err = lease.Export(ctx, request.Output, request.Compression)
 		result.Versions = []control.Version{{Version: lease.Version()}}
 	default:
-		err = fmt.Errorf("the daemon of %s is too old for %q; mount it again", d.config.Dir, request.Op)
+		err = fmt.Errorf("the daemon of %s is too old for %q; run deltafs reload on it", d.config.Dir, request.Op)
 	}
 	return result, err
 }
 
-func (d *daemon) status() control.Status {
+func (d *daemon) status(m *mount) control.Status {
 	lease := d.leaseMounted()
 	defer lease.Close()
-	version, cached, stats := lease.Version(), d.syncer.Status(), d.fs.Stats()
+	version, cached, stats := lease.Version(), d.syncer.Status(), m.fs.Stats()
 	have, total := lease.Progress()
 	status := control.Status{
-		Dir: d.config.Dir, Source: fetch.Redact(d.config.Source), Cache: d.config.Cache, PID: os.Getpid(),
+		Dir: m.where(), Source: fetch.Redact(d.config.Source), Cache: d.config.Cache, PID: os.Getpid(),
 		Format: version.Format, Name: version.Name, Version: version.Version, Signer: version.Signer, Date: version.Date(),
 		Complete: have == total, BytesPresent: have, BytesTotal: total,
-		Pinned: cached.Pinned, Holds: d.gate.holdCount(), LastSync: cached.Checked,
+		Pinned: cached.Pinned, Holds: d.gate.holdCount(), LastSync: cached.Checked, Mirror: cached.Mirror, Expires: cached.Expires,
 		Route: cached.Route, BytesFetched: cached.Fetched, BytesReused: cached.Reused,
 		KernelRequests: stats.Requests, KernelInvalidations: stats.Invalidations,
+		KeeperPID: d.inherited.KeeperPID, Restarts: d.inherited.Restarts, LastRestart: d.inherited.LastFailure,
+		Reloads: d.inherited.Reloads, Stopped: d.life.Err() != nil,
 	}
 	if !sameContent(version, cached.Current) {
 		status.Waiting = cached.Current.Version
@@ -83,15 +91,24 @@ func (d *daemon) status() control.Status {
 	status.LastError = d.troubles.last()
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	status.Syncing, status.NextSync, status.Switches = d.syncs > 0, d.nextSync, d.switches
+	status.Syncing, status.NextSync, status.Switches = d.syncs > 0, d.nextSync, d.memo.Switches
+	if !sameContent(version, d.memo.Announced) {
+		status.Switches++ // Its hook still runs.
+	}
+	if status.Stopped {
+		status.NextSync = time.Time{}
+	}
 	return status
 }
 
 // versions merges what is kept with what the mirror offers, oldest first.
-func (d *daemon) versions(ctx context.Context) []control.Version {
+func (d *daemon) versions(ctx context.Context, c *call) []control.Version {
 	offered, err := d.syncer.Offered(ctx)
 	if err != nil {
-		d.log.Warn(fmt.Sprintf("showing only the versions kept: %v", err))
+		if c.guest != nil {
+			err = errWithheld
+		}
+		NewLogger(func(n control.Notice) { c.SendEvent(control.Reply{Notice: &n}) }).Warn(fmt.Sprintf("showing only the versions kept: %v", err))
 	}
 	var rows []control.Version
 	for _, v := range offered {
@@ -110,14 +127,16 @@ func (d *daemon) versions(ctx context.Context) []control.Version {
 	return rows
 }
 
-func (d *daemon) diff(request control.Request, c *client) error {
-	newVersion := cmp.Or(request.Version, d.mountedVersion().Version)
-	oldVersion := request.OldVersion
+var errNothingBefore = errors.New("name the two to compare")
+
+func (d *daemon) diff(ctx context.Context, c *call) error {
+	newVersion := cmp.Or(c.Version, d.mountedVersion().Version)
+	oldVersion := c.OldVersion
 	if oldVersion == "" {
 		kept := d.syncer.Kept()
 		i := slices.IndexFunc(kept, func(v delta.Version) bool { return v.Version == newVersion })
 		if i <= 0 {
-			return fmt.Errorf("no version before %s is kept; name the two to compare", newVersion)
+			return fmt.Errorf("no version before %s is kept; %w", newVersion, errNothingBefore)
 		}
 		oldVersion = kept[i-1].Version
 	}
@@ -131,6 +150,9 @@ func (d *daemon) diff(request control.Request, c *client) error {
 		sides = append(sides, lease.Snapshot())
 	}
 	return snapshot.Diff(sides[0], sides[1], func(change snapshot.Change) error {
-		return c.send(control.Reply{Change: &change})
+		if c.guest != nil && !c.guest.sees(change, sides[0], sides[1]) {
+			return ctx.Err()
+		}
+		return c.Send(control.Reply{Change: &change})
 	})
 }

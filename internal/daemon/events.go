@@ -13,17 +13,26 @@ import (
 
 const progressSpacing = 100 * time.Millisecond
 
-// events passes the log and the progress of transfers to the commands that wait.
+// events passes the log and the progress of transfers to the keeper, and to the
+// commands that wait.
 type events struct {
-	log func(control.Notice)
+	toKeeper func(control.Reply)
 
 	mu           sync.Mutex
+	started      bool
 	watchers     map[*func(control.Reply)]struct{}
 	lastProgress time.Time
 }
 
-func newEvents(log func(control.Notice)) *events {
-	return &events{log: log, watchers: map[*func(control.Reply)]struct{}{}}
+func newEvents(toKeeper func(control.Reply)) *events {
+	return &events{toKeeper: toKeeper, watchers: map[*func(control.Reply)]struct{}{}}
+}
+
+// endStart ends the passing of progress to the keeper, for whom no command waits any more.
+func (e *events) endStart() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.started = true
 }
 
 // watch has each event sent to watcher until stop is called.
@@ -40,11 +49,11 @@ func (e *events) watch(watcher func(control.Reply)) (stop func()) {
 
 // record logs what a waiting command reports in its own words.
 func (e *events) record(level slog.Level, text string) {
-	e.log(control.Notice{Level: level, Text: textfile.Printable(text)})
+	e.toKeeper(control.Reply{Notice: &control.Notice{Level: level, Text: textfile.Printable(text)}, LogOnly: true})
 }
 
 func (e *events) notice(n control.Notice) {
-	e.log(n)
+	e.toKeeper(control.Reply{Notice: &n})
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.broadcast(control.Reply{Notice: &n})
@@ -53,9 +62,13 @@ func (e *events) notice(n control.Notice) {
 func (e *events) progress(name string, done, total int64) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if len(e.watchers) > 0 && time.Since(e.lastProgress) >= progressSpacing {
-		e.lastProgress = time.Now()
-		e.broadcast(control.Reply{Progress: &control.Progress{Name: name, Done: done, Total: total}})
+	if e.started && len(e.watchers) == 0 || time.Since(e.lastProgress) < progressSpacing {
+		return
+	}
+	e.lastProgress = time.Now()
+	reply := control.Reply{Progress: &control.Progress{Name: name, Done: done, Total: total}}
+	if e.broadcast(reply); !e.started {
+		e.toKeeper(reply)
 	}
 }
 

@@ -7,18 +7,25 @@ import (
 	"log/slog"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
 // hookTimeout bounds an --on-switch command.
 const hookTimeout = 10 * time.Minute
 
 // sync follows the mirror, and records how that went.
-func (d *daemon) sync(ctx context.Context) (delta.Report, error) {
-	report, err := d.update(ctx, d.syncer.Sync)
+func (d *daemon) sync(ctx context.Context) (delta.Report, error) { return d.syncBy(ctx, d.syncer.Sync) }
+
+func (d *daemon) syncBy(ctx context.Context, sync func(context.Context) (delta.Report, error)) (delta.Report, error) {
+	report, err := d.update(ctx, sync)
+	if errors.Is(err, delta.ErrBehind) {
+		err = fmt.Errorf("%w; if it really went back, follow it with deltafs sync --allow-older", err)
+	}
 	if ctx.Err() != nil {
 		return report, err
 	}
@@ -66,21 +73,23 @@ func (d *daemon) countSync(change int) {
 	d.syncs += change
 }
 
-func (d *daemon) mountedVersion() delta.Version {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return d.mounted.Version()
-}
-
 // sameContent reports whether a and b are one generation.
 func sameContent(a, b delta.Version) bool {
 	return a.Version == b.Version && a.ID == b.ID && a.Fetched.Equal(b.Fetched)
 }
 
-// follow switches the mount to the cache's current version, once nothing holds it.
+// catchUp finishes what a predecessor may have left: a switch, or its announcement.
+func (d *daemon) catchUp(ctx context.Context) {
+	d.announce(ctx)
+	if err := d.follow(ctx); err != nil && ctx.Err() == nil {
+		d.trouble(err, false)
+	}
+}
+
+// follow switches the mounts to the cache's current version, once nothing holds them.
 func (d *daemon) follow(ctx context.Context) error {
 	current := d.syncer.Status().Current
-	if sameContent(d.mountedVersion(), current) {
+	if len(d.behind(current)) == 0 {
 		return nil
 	}
 	if d.gate.holdCount() > 0 {
@@ -90,48 +99,73 @@ func (d *daemon) follow(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	before := d.mountedVersion()
-	switched, err := d.switchToCurrent()
-	after := d.mountedVersion()
+	err = d.switchToCurrent()
 	leave()
-	if switched {
-		signal(d.switched)
-		d.events.record(slog.LevelInfo, fmt.Sprintf("switched %s from %s to %s", d.config.Dir, before.Version, after.Version))
-		d.runHook(ctx, before, after)
+	d.announce(ctx)
+	return err
+}
+
+func (d *daemon) switchToCurrent() error {
+	lease, err := d.syncer.Lease("")
+	if err != nil {
+		return err
+	}
+	defer lease.Close()
+	for _, m := range d.behind(lease.Version()) {
+		err = errors.Join(err, d.switchMount(m, lease))
 	}
 	return err
 }
 
-func (d *daemon) switchToCurrent() (bool, error) {
-	lease, err := d.syncer.Lease("")
+func (d *daemon) switchMount(m *mount, next *delta.Lease) error {
+	inner := m.entry.Inner()
+	err := m.fs.Switch(d.generationOf(next.Clone()))
+	d.reportDetached(m, inner)
 	if err != nil {
-		return false, err
-	}
-	if sameContent(d.mountedVersion(), lease.Version()) {
-		lease.Close()
-		return false, nil
-	}
-	// The filesystem closes its lease when it likes, so the daemon has one of its own.
-	own := lease.Clone()
-	if err := d.fs.Switch(lease.Snapshot(), lease.Close); err != nil {
-		own.Close()
-		return false, fmt.Errorf("switching %s to %s: %w", d.config.Dir, label(own.Version()), err)
+		return fmt.Errorf("switching %s to %s: %w", m.entry.Dir, label(next.Version()), err)
 	}
 	d.mu.Lock()
-	old := d.mounted
-	d.mounted = own
-	d.switches++
+	old := m.lease
+	if old != nil { // Or else the mount has ended meanwhile.
+		m.lease = next.Clone()
+	}
 	d.mu.Unlock()
-	old.Trim()
-	old.Close()
-	return true, nil
+	if old != nil {
+		old.Trim()
+		old.Close()
+	}
+	return nil
 }
 
-// leaseMounted returns a lease on the mounted version, which outlasts a switch.
-func (d *daemon) leaseMounted() *delta.Lease {
+// reportDetached names the mounts within the tree that a switch has cost. The kernel
+// detaches one whose name is invalidated, and offers no way to keep it.
+func (d *daemon) reportDetached(m *mount, before []mounttable.Mount) {
+	if len(before) == 0 {
+		return
+	}
+	after := m.entry.Inner()
+	for _, inner := range before {
+		if !slices.ContainsFunc(after, func(left mounttable.Mount) bool { return left.ID == inner.ID }) {
+			d.log.Warn(fmt.Sprintf("the switch detached the mount on %s, since that path changed; mount it again", inner.Dir))
+		}
+	}
+}
+
+// announce logs a switch and runs its hook, unless that has been done.
+func (d *daemon) announce(ctx context.Context) {
+	d.announcing.Lock()
+	defer d.announcing.Unlock()
+	after := d.mountedVersion()
 	d.mu.Lock()
-	defer d.mu.Unlock()
-	return d.mounted.Clone()
+	before := d.memo.Announced
+	d.mu.Unlock()
+	if sameContent(before, after) {
+		return
+	}
+	signal(d.switched)
+	d.events.record(slog.LevelInfo, fmt.Sprintf("switched %s from %s to %s", d.config.Dir, before.Version, after.Version))
+	d.runHook(ctx, before, after)
+	d.remember(func(m *memo) { m.Announced, m.Switches = after, m.Switches+1 })
 }
 
 // runHook runs the --on-switch command. Its failure does not undo the switch.

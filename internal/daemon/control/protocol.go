@@ -8,6 +8,7 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"os"
 	"time"
 
 	"github.com/deltafs/deltafs/delta"
@@ -31,7 +32,19 @@ const (
 	OpExport   Op = "export"
 	// OpHold lasts, after its result, until the client hangs up.
 	OpHold Op = "hold"
+	// OpRewind is a sync that may go back to an older index.
+	OpRewind Op = "rewind"
+	OpReload Op = "reload"
+	// OpYield asks for the mounts of a daemon that has left its mount point. Its
+	// keeper sends them in place of a result.
+	OpYield Op = "yield"
 )
+
+// OnlyReads reports whether any user who can read the mount may ask for op.
+func (op Op) OnlyReads() bool { return op == OpStatus || op == OpVersions || op == OpDiff }
+
+// ErrRestricted is the answer to other users who ask for more.
+var ErrRestricted = errors.New("permission denied: only root and the user who mounted it may command its daemon")
 
 // Request is a command to a daemon.
 type Request struct {
@@ -44,6 +57,11 @@ type Request struct {
 	// Output is the absolute path of an export.
 	Output      string `json:"output,omitempty"`
 	Compression string `json:"compression,omitempty"`
+	// Program, if set, is the absolute path of the binary for a reload.
+	Program string `json:"program,omitempty"`
+	// Dir and Name are the mount point and the repository of the mount that asks for a yield.
+	Dir  string `json:"dir,omitempty"`
+	Name string `json:"name,omitempty"`
 }
 
 // Reply has one field set. One with a result is the last.
@@ -52,6 +70,8 @@ type Reply struct {
 	Progress *Progress        `json:"progress,omitempty"`
 	Change   *snapshot.Change `json:"change,omitempty"`
 	Result   *Result          `json:"result,omitempty"`
+	// LogOnly marks a notice that a waiting command reports in its own words.
+	LogOnly bool `json:"log_only,omitempty"`
 }
 
 // Notice is a line of the daemon's log.
@@ -77,6 +97,16 @@ type Result struct {
 	Report       delta.Report       `json:"report,omitzero"`
 	Versions     []Version          `json:"versions,omitempty"`
 	Verification delta.Verification `json:"verification,omitzero"`
+	// Program is the binary that a reload has started.
+	Program string `json:"program,omitempty"`
+}
+
+// Err returns the error that r is marked with, or nil.
+func (r Result) Err() error {
+	if r.Error == "" {
+		return nil
+	}
+	return remoteError{r.Error, r.Usage}
 }
 
 // WithError returns r marked with err, which may be nil.
@@ -125,6 +155,17 @@ type Status struct {
 	Switches            int64  `json:"switches"`
 	KernelRequests      uint64 `json:"kernel_requests"`
 	KernelInvalidations uint64 `json:"kernel_invalidations"`
+	// Mirror served the last index. Expires is when that index runs out.
+	Mirror  string    `json:"mirror,omitempty"`
+	Expires time.Time `json:"expires,omitzero"`
+	// KeeperPID is the process that holds the mount, and replaces the one that serves it.
+	KeeperPID int `json:"keeper_pid,omitempty"`
+	// Restarts counts the serving processes that ended unasked. LastRestart says how the last did.
+	Restarts    int    `json:"restarts"`
+	LastRestart string `json:"last_restart,omitempty"`
+	Reloads     int    `json:"reloads"`
+	// Stopped is set for a mount that only serves its remaining users.
+	Stopped bool `json:"stopped,omitempty"`
 }
 
 // remoteError is an error of the daemon's.
@@ -136,21 +177,24 @@ type remoteError struct {
 func (e remoteError) Error() string        { return e.text }
 func (e remoteError) Is(target error) bool { return e.usage && target == delta.ErrOptions }
 
-var errNoAnswer = errors.New("the daemon ended, or does not answer")
+var (
+	errEnded  = errors.New("the daemon ended before it answered")
+	errSilent = errors.New("the daemon does not answer")
+)
 
 // Receive reads replies up to the result, passing the others to watch, which may be nil.
 func Receive(r io.Reader, watch func(Reply)) (Result, error) {
 	for decoder := json.NewDecoder(r); ; {
 		var reply Reply
-		if decoder.Decode(&reply) != nil {
-			return Result{}, errNoAnswer
+		if err := decoder.Decode(&reply); errors.Is(err, os.ErrDeadlineExceeded) {
+			return Result{}, errSilent
+		} else if err != nil {
+			return Result{}, errEnded
 		}
-		switch result := reply.Result; {
-		case result != nil && result.Error != "":
-			return *result, remoteError{result.Error, result.Usage}
-		case result != nil:
-			return *result, nil
-		case watch != nil:
+		if reply.Result != nil {
+			return *reply.Result, reply.Result.Err()
+		}
+		if watch != nil {
 			watch(reply)
 		}
 	}

@@ -27,8 +27,15 @@ type Mount struct {
 	// Device is "major:minor", which no other live filesystem has.
 	Device string
 	// Owner is the user who mounted it.
-	Owner  int
-	fsType string
+	Owner int
+	// AllowOther is set when other users may enter.
+	AllowOther bool
+	// ID stays the same when the mount is moved.
+	ID string
+
+	fsType, parent string
+	// root is the path, within the filesystem, that shows on Dir.
+	root string
 }
 
 // All returns each mounted deltafs once, however often it is bound.
@@ -58,6 +65,38 @@ func Reach(dir string) (Mount, error) {
 		_, _ = os.Stat(m.Dir + "/.")
 	}
 	return Find(dir)
+}
+
+// Now returns m as the table has it now, after any move, or false if it has left the table.
+func (m Mount) Now() (Mount, bool) {
+	table, _ := read()
+	i := slices.IndexFunc(table, func(now Mount) bool { return now.ID == m.ID && now.Device == m.Device })
+	if i < 0 {
+		return m, false
+	}
+	return table[i], true
+}
+
+// Views returns the mounts that show all of m's filesystem: m itself and its bind mounts.
+func (m Mount) Views() []Mount {
+	table, _ := read()
+	return slices.DeleteFunc(table, func(other Mount) bool { return other.Device != m.Device || other.root != "/" })
+}
+
+// Binds returns the other mounts that show m's filesystem, or part of it.
+func (m Mount) Binds() []Mount {
+	table, _ := read()
+	return slices.DeleteFunc(table, func(other Mount) bool { return other.Device != m.Device || other.ID == m.ID })
+}
+
+// Inner returns the mounts that sit on files and directories within m's filesystem.
+func (m Mount) Inner() []Mount {
+	table, _ := read()
+	return slices.DeleteFunc(slices.Clone(table), func(inner Mount) bool {
+		return !slices.ContainsFunc(table, func(outer Mount) bool {
+			return outer.Device == m.Device && outer.ID == inner.parent && outer.Dir != inner.Dir
+		})
+	})
 }
 
 func uppermost(dir string) (Mount, error) {
@@ -109,7 +148,9 @@ func parse(table string) []Mount {
 			continue
 		}
 		m := Mount{Dir: Unescape(mount[4]), Device: mount[2], fsType: filesystem[0], Source: Unescape(filesystem[1])}
+		m.ID, m.parent, m.root = mount[0], mount[1], Unescape(mount[3])
 		for option := range strings.SplitSeq(filesystem[2], ",") {
+			m.AllowOther = m.AllowOther || option == "allow_other"
 			if owner, ok := strings.CutPrefix(option, "user_id="); ok {
 				m.Owner, _ = strconv.Atoi(owner)
 			}
@@ -122,10 +163,11 @@ func parse(table string) []Mount {
 // Unescape decodes a field of the mount table or of fstab.
 var Unescape = strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`, `\043`, "#").Replace
 
-// answerTimeout is how long a daemon may take over statfs, which reads nothing.
-const answerTimeout = 5 * time.Second
+// answerTimeout bounds the wait for statfs, which fails at once on a dead mount.
+const answerTimeout = 2 * time.Second
 
-// Dead reports whether m's daemon is gone or stuck.
+// Dead reports whether m's connection has ended. A daemon that is silent may only be
+// slow, so it counts as alive.
 func (m Mount) Dead() bool {
 	answer := make(chan error, 1)
 	go func() { answer <- syscall.Statfs(m.Dir, new(syscall.Statfs_t)) }()
@@ -133,7 +175,7 @@ func (m Mount) Dead() bool {
 	case err := <-answer:
 		return errors.Is(err, syscall.ENOTCONN) || errors.Is(err, syscall.ECONNABORTED)
 	case <-time.After(answerTimeout):
-		return true
+		return false
 	}
 }
 
@@ -142,6 +184,18 @@ func (m Mount) Unmount() error { return m.unmount(0, "-u") }
 
 // Detach removes m from the tree. Files that are open stay readable.
 func (m Mount) Detach() error { return m.unmount(syscall.MNT_DETACH, "-uz") }
+
+// DetachWhereItIs is Detach for a mount that may have been moved or removed since.
+func (m Mount) DetachWhereItIs() error {
+	now, ok := m.Now()
+	if !ok {
+		return nil
+	}
+	if top, err := uppermost(now.Dir); err != nil || top.ID != now.ID {
+		return errors.Join(err, fmt.Errorf("%s cannot be detached while another mount covers it", now.Dir))
+	}
+	return now.Detach()
+}
 
 // Abort removes m and, for root, fails whatever still waits on it.
 func (m Mount) Abort() error { return m.unmount(syscall.MNT_FORCE|syscall.MNT_DETACH, "-uz") }

@@ -1,0 +1,90 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+
+	"github.com/deltafs/deltafs/internal/daemon/control"
+	"github.com/deltafs/deltafs/internal/host/mounttable"
+)
+
+func reloadCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "reload DIR | --all",
+		Short: "Hand a mount to the installed binary, with its settings read afresh",
+		Long: `Hand the mount on DIR to the binary that is now installed where the mount was started from.
+It reads fstab, repos.conf, the mirrors and the keyring afresh; the flags that the mount was given still win.
+Programs that use the tree notice only a pause. If the new binary cannot take over, the old one goes on.`,
+		Args: cobra.MaximumNArgs(1),
+	}
+	all := cmd.Flags().Bool("all", false, "reload every mount that this user may")
+	program := cmd.Flags().String("binary", "", "take the binary in `FILE`, at later reloads too")
+	cmd.RunE = func(_ *cobra.Command, args []string) (err error) {
+		if *all == (len(args) == 1) {
+			return usageError("give either a directory or --all")
+		}
+		if *program != "" {
+			if *program, err = filepath.Abs(*program); err != nil {
+				return err
+			}
+		}
+		if *all {
+			return reloadAll(*program)
+		}
+		m, err := mounttable.Reach(args[0])
+		if err != nil {
+			return err
+		}
+		started, err := reload(m, *program)
+		if err == nil {
+			reportReload(m, started)
+		}
+		return err
+	}
+	return cmd
+}
+
+var errNoKeeper = errors.New("was mounted by a release that cannot reload; unmount it and mount it again")
+
+// reload returns the path of the binary that has taken over.
+func reload(m mounttable.Mount, program string) (string, error) {
+	result, err := control.Call(m, control.Request{Op: control.OpReload, Program: program}, terminal.show)
+	if err != nil && result.Error != "" && result.Program == "" {
+		if status, statusErr := control.Call(m, control.Request{Op: control.OpStatus}, nil); statusErr == nil && status.Status.KeeperPID == 0 {
+			err = fmt.Errorf("%s %w", m.Dir, errNoKeeper)
+		}
+	}
+	return result.Program, err
+}
+
+// reloadIfPossible only warns of a mount that is too old, and then returns no path.
+func reloadIfPossible(m mounttable.Mount, program string) (string, error) {
+	started, err := reload(m, program)
+	if errors.Is(err, errNoKeeper) {
+		terminal.logger().Warn(err.Error())
+		return "", nil
+	}
+	return started, err
+}
+
+func reloadAll(program string) (failure error) {
+	mounts, failure := mounttable.All()
+	for _, m := range mounts {
+		if !(control.Peer{UID: uint32(os.Geteuid())}).Controls(m.Owner) {
+			continue
+		}
+		if started, err := reloadIfPossible(m, program); err != nil {
+			printError(err)
+			failure = exitStatus(exitFailure)
+		} else if started != "" {
+			reportReload(m, started)
+		}
+	}
+	return failure
+}
+
+func reportReload(m mounttable.Mount, program string) { say("%s is now served by %s", m.Dir, program) }

@@ -1,0 +1,72 @@
+package control
+
+import (
+	"cmp"
+	"net"
+	"slices"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// Peer is the user at the other end of a socket, as the kernel vouches for it.
+type Peer struct {
+	UID    uint32
+	Groups []uint32
+}
+
+// PeerOf returns who made conn, or listened for it.
+func PeerOf(conn *net.UnixConn) (peer Peer, err error) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return peer, err
+	}
+	controlErr := raw.Control(func(fd uintptr) {
+		var user *unix.Ucred
+		if user, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
+			peer.UID = user.Uid
+			peer.Groups, err = peerGroups(fd)
+			peer.Groups = append(peer.Groups, user.Gid)
+		}
+	})
+	return peer, cmp.Or(controlErr, err)
+}
+
+func peerGroups(fd uintptr) ([]uint32, error) {
+	const idSize = 4
+	for size := uint32(64 * idSize); ; {
+		groups := make([]uint32, size/idSize)
+		_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, fd, unix.SOL_SOCKET, unix.SO_PEERGROUPS,
+			uintptr(unsafe.Pointer(&groups[0])), uintptr(unsafe.Pointer(&size)), 0)
+		switch errno {
+		case 0:
+			return groups[:size/idSize], nil
+		case unix.ERANGE: // The kernel has put the size that it needs in size.
+		default:
+			return nil, errno
+		}
+	}
+}
+
+// Controls reports whether p may command a daemon of the given owner.
+func (p Peer) Controls(owner int) bool { return p.UID == 0 || int(p.UID) == owner }
+
+// Access is a set of the permission bits of one class of users.
+type Access uint32
+
+// The kinds of [Access].
+const (
+	Read   Access = 4
+	Search Access = 1
+)
+
+// May reports whether a file's mode, owner and group give p the wanted access.
+func (p Peer) May(want Access, mode, uid, gid uint32) bool {
+	switch {
+	case p.UID == uid:
+		mode >>= 6
+	case slices.Contains(p.Groups, gid):
+		mode >>= 3
+	}
+	return Access(mode)&want == want
+}

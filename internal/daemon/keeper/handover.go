@@ -1,0 +1,90 @@
+package keeper
+
+import (
+	"context"
+	"encoding/json"
+	"io"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/deltafs/deltafs/internal/base/textfile"
+	"github.com/deltafs/deltafs/internal/daemon/control"
+	"github.com/deltafs/deltafs/internal/host/cgroup"
+)
+
+// This file passes mounts from one keeper to another.
+
+// yieldTimeout bounds the wait for another keeper's mounts.
+const yieldTimeout = 20 * time.Second
+
+// adopt takes over the mounts that still use job's cache, but are no longer in its way.
+// If there are none, or they are not given up, the cache's lock decides.
+func (k *keeper) adopt(job *Job) {
+	for conn := range control.OfCache(job.Cache).Dial {
+		other := &link{conn: conn}
+		_ = conn.SetDeadline(time.Now().Add(yieldTimeout))
+		_ = json.NewEncoder(conn).Encode(control.Request{Op: control.OpYield, Dir: job.Dir, Name: job.Name})
+		m, err := other.expect(kindInherit)
+		if other.close(); err == nil {
+			k.state.Setup, k.state.Mounts, k.state.Kept = m.State.Setup, m.State.Mounts, m.State.Kept
+			k.reconnect()
+			k.dropGoneMounts()
+			return
+		}
+	}
+}
+
+// yield gives the mounts to another keeper, and so ends this one.
+func (k *keeper) yield(other *link) {
+	defer other.close()
+	k.endServer()
+	if other.send(message{Kind: kindInherit, State: &k.state}) != nil {
+		k.resume()
+	}
+}
+
+// moveToBackground leaves the remaining users to a new keeper, and so ends this one.
+func (k *keeper) moveToBackground() {
+	if k.change != nil {
+		k.leave = time.After(leaveAfter)
+		return
+	}
+	if !slices.ContainsFunc(k.state.Mounts, func(m *Mount) bool { return !k.gone(m) }) {
+		return // The server is closing its cache.
+	}
+	k.reporter.log(slog.LevelInfo, k.dir()+" is detached, and served in the background until its last user lets go")
+	k.endServer()
+	k.state.Foreground = false
+	successor, err := spawn(&k.state, nil)
+	if err != nil {
+		k.reporter.log(slog.LevelWarn, err.Error())
+		k.resume()
+		return
+	}
+	successor.close()
+}
+
+// spawn starts a keeper in the background. If there is no job, that starts its server
+// once the link is closed.
+func spawn(state *State, job *Job) (*link, error) {
+	dir := state.dir()
+	if job != nil {
+		dir = job.Dir
+	}
+	cmd, l, err := launch(state.Program, KeeperCommand, dir, nil)
+	if err != nil {
+		return nil, err
+	}
+	go func() { _ = cmd.Wait() }()
+	// Where this fails, the mount still works, for as long as the cgroup lasts.
+	_ = cgroup.Leave(context.Background(), cmd.Process.Pid, "deltafs on "+textfile.Printable(dir))
+	if err := l.send(message{Kind: kindInherit, State: state, Job: job}); err != nil {
+		l.close()
+		return nil, err
+	}
+	return l, nil
+}
+
+// awaitHangUp returns once the other side has closed the link, or ended.
+func (l *link) awaitHangUp() { _, _ = io.Copy(io.Discard, l.conn) }

@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/dustin/go-humanize"
-
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/internal/base/option"
@@ -26,16 +24,13 @@ func (s *Syncer) checkAge(current Version) error {
 	return nil
 }
 
-func (s *Syncer) checkWarnAge(current Version) error {
+// looksOld reports whether a version is past the age that draws a warning or an error.
+func (s *Syncer) looksOld(current Version) bool {
 	limit := s.opts.WarnAge
 	if limit == 0 && current.Name == "gentoo" {
 		limit = portageMaxAge
 	}
-	if time.Since(current.Date()) <= limit || limit <= 0 {
-		return nil
-	}
-	return fmt.Errorf("version %s of %s was published %s: the mirror may have stopped updating, so try another",
-		current.Version, s.origin.label, humanize.Time(current.Date()))
+	return limit > 0 && time.Since(current.Date()) > limit || s.checkAge(current) != nil
 }
 
 var errIndexExpired = errors.New("its index has expired")

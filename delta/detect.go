@@ -38,7 +38,7 @@ func (s *Syncer) detect(ctx context.Context, mirror *fetch.Client, keyring *pgp.
 	for i, file := range readings {
 		src := &format.Source{
 			Mirror: s.origin.rebase(mirror, file), File: file, Name: s.opts.Name, Match: s.opts.Match,
-			Chosen: s.opts.Format != "", Keyring: keyring, State: state, Log: s.opts.Log,
+			Chosen: s.opts.Format != "", Keyring: keyring, NoVerify: s.opts.NoVerify, State: state, Log: s.opts.Log,
 		}
 		o, err := s.readIndex(ctx, src, Format(current.Format))
 		if err == nil {

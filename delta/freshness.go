@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
@@ -115,10 +116,16 @@ func isNewer(index, other format.Index) bool {
 	if order == 0 && head.Stamp.Counted && otherHead.Stamp.Counted {
 		order = cmp.Compare(head.Stamp.Serial, otherHead.Stamp.Serial)
 	}
-	if order == 0 && !head.Hinted {
-		return lists(index, otherHead.Version) && !lists(other, head.Version)
+	if order != 0 {
+		return order > 0
 	}
-	return order > 0
+	if knows, known := lists(index, otherHead.Version), lists(other, head.Version); knows || known {
+		return !known
+	}
+	// Dates and revisions are the last evidence.
+	number, err := strconv.ParseUint(head.Version, 10, 64)
+	otherNumber, otherErr := strconv.ParseUint(otherHead.Version, 10, 64)
+	return err == nil && otherErr == nil && !head.Unversioned && number > otherNumber
 }
 
 // follow remembers head as the latest that was followed.

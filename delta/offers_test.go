@@ -2,6 +2,8 @@ package delta
 
 import (
 	"context"
+	"crypto/sha512"
+	"fmt"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -141,4 +143,19 @@ func TestErrorNamesWhatIsMissing(t *testing.T) {
 			t.Error(err)
 		}
 	}
+}
+
+func TestNewestOfUnsignedListsWins(t *testing.T) {
+	images := newSite(t, SquashDelta, "20260101", "20260102", "20260103")
+	listing := func(versions ...string) string {
+		s, lines := images.fork(), ""
+		for _, version := range versions {
+			name := "repo-" + version + ".sqfs"
+			lines += fmt.Sprintf("%x  %s\n", sha512.Sum512(testenv.ReadFile(t, filepath.Join(s.dir, name))), name)
+		}
+		testenv.WriteFile(t, filepath.Join(s.dir, sumfile.Name), []byte(lines))
+		return s.server.URL
+	}
+	images.follower(withKeyring(""), withSources(listing("20260101"), listing("20260101", "20260102"))).syncTo("20260102")
+	images.follower(withKeyring(""), withSources(listing("20260101"), listing("20260103"), listing("20260102"))).syncTo("20260103")
 }

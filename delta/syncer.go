@@ -17,6 +17,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/dustin/go-humanize"
+
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
@@ -267,7 +269,7 @@ func (s *Syncer) trusts(gen cache.Generation) bool { return s.keys.vouchFor(gen)
 
 // CheckCurrent reports, without the network, what a user should know of the cache's
 // current version: that it may not be served, which matches [ErrUntrusted], that its
-// key or index has expired, or that it is old.
+// key or index has expired, or that it is old, which matches [ErrTooOld].
 func (s *Syncer) CheckCurrent() error {
 	state := s.cache.State()
 	gen, ok := state.Find(state.Current)
@@ -284,5 +286,8 @@ func (s *Syncer) CheckCurrent() error {
 	if err := cmp.Or(s.keys.checkUsable(gen.Signer), checkExpiry(state.Newest)); err != nil {
 		return fmt.Errorf("the cached version %s may be out of date: %w", gen.Version, err)
 	}
-	return cmp.Or(s.checkAge(current), s.checkWarnAge(current))
+	if s.looksOld(current) {
+		return fmt.Errorf("the cached version %s was published %s: a sync is due, or %w", gen.Version, humanize.Time(current.Date()), ErrTooOld)
+	}
+	return nil
 }

@@ -10,6 +10,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/dustin/go-humanize"
+
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/internal/filesystem/container"
@@ -65,8 +67,9 @@ func (s *Syncer) sync(ctx context.Context, rewind bool) (Report, error) {
 	if err := s.checkAge(current); err != nil {
 		return report, err
 	}
-	if err := s.checkWarnAge(current); err != nil {
-		s.opts.Log.Warn(err.Error())
+	if s.looksOld(current) {
+		s.opts.Log.Warn(fmt.Sprintf("version %s of %s was published %s: %v, so try another",
+			current.Version, s.origin.label, humanize.Time(current.Date()), ErrTooOld))
 	}
 	return report, nil
 }

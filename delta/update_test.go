@@ -2,9 +2,11 @@ package delta
 
 import (
 	"bytes"
+	"context"
 	"crypto/sha512"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -153,4 +155,30 @@ func TestPinnedOldVersionOutlivesNewerOnes(t *testing.T) {
 	testenv.Check(t, err)
 	f.reopen()
 	f.syncTo("1")
+}
+
+func TestInterruptedUpdateResumesAfterARestart(t *testing.T) {
+	s, noise := newSite(t, SquashDelta), make([]byte, 1<<20)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
+	s.publishWith("1", string(noise), func(*PublishOptions) {})
+	f := s.follower()
+	ctx, interrupt := context.WithCancel(t.Context())
+	defer interrupt()
+	s.server.Set(mirror.Faults{Match: "*.sqfs", StallAfter: 800 << 10})
+	f.reopen(func(o *Options) {
+		o.Fetch.Progress = func(_ string, done, _ int64) {
+			if done >= 700<<10 {
+				interrupt()
+			}
+		}
+	})
+	if _, err := f.Sync(ctx); !errors.Is(err, context.Canceled) {
+		t.Fatalf("the interrupted sync gave %v", err)
+	}
+	f.reopen()
+	f.reopen() // Closing without an update must not collect either.
+	s.server.Set(mirror.Faults{})
+	if report := f.syncTo(string(noise)); report.Fetched > 512<<10 {
+		t.Errorf("%d bytes were fetched again", report.Fetched)
+	}
 }

@@ -22,7 +22,12 @@ func (d *daemon) firstVersion(ctx context.Context) (lease *delta.Lease, synced b
 	sameSource := filledCache(source) || slices.ContainsFunc(d.config.Mirrors, filledCache)
 	if sameSource && !localImage {
 		if lease, err := d.syncer.Lease(""); err == nil {
-			d.warnAtStart(d.syncer.CheckCurrent())
+			// Age is no error until a mirror has been asked.
+			if err := d.syncer.CheckCurrent(); errors.Is(err, delta.ErrTooOld) {
+				d.log.Warn(err.Error())
+			} else {
+				d.warnAtStart(err)
+			}
 			return lease, false, nil
 		}
 	}

@@ -32,6 +32,8 @@ type Source struct {
 	// Keyring is nil when no signature is to be checked. Otherwise an index that
 	// no good signature vouches for is an error, and the head's stamp has a signer.
 	Keyring *pgp.Keyring
+	// NoVerify allows remote mirrors with no Keyring.
+	NoVerify bool
 	// State is what the cache holds and has followed.
 	State cache.State
 	Log   *slog.Logger

@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo"
 	"github.com/deltafs/deltafs/delta/internal/format/dsync"
 	"github.com/deltafs/deltafs/delta/internal/format/slicesync"
@@ -22,6 +23,7 @@ const (
 	Dsync       Format = "dsync"
 	Speedupdate Format = "speedupdate"
 	DeltaRepo   Format = "deltarepo"
+	Deltapack   Format = "deltapack"
 )
 
 // Formats returns every format, in the order of detection.
@@ -55,6 +57,7 @@ type formatOptions struct {
 func (o formatOptions) all() (known []knownFormat) {
 	for _, f := range []format.Format{
 		squashdelta.Format{},
+		deltapack.Format{},
 		slicesync.Format{},
 		dsync.Format{List: o.list.forFormat(), Against: o.against},
 		speedupdate.Format{},

@@ -11,6 +11,7 @@ import (
 
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/gnupg"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
 	"github.com/deltafs/deltafs/internal/testenv/rpmrepo"
 )
 
@@ -46,6 +47,7 @@ func conformingFormats() []conformingFormat {
 		{name: "dsync", makeTree: plainBlobTree, outOfStep: "dsync.list"},
 		{name: "speedupdate", makeTree: plainBlobTree, knownByName: true},
 		{name: "deltarepo", makeTree: rpmBlobTrees(), ignore: []string{repomdPath + "*"}, onDemand: true},
+		{name: "deltapack", makeTree: plainBlobTree},
 	}
 }
 
@@ -100,6 +102,8 @@ type publication struct {
 	// lastTook is how long the last version took to publish, and finished when that ended.
 	lastTook time.Duration
 	finished time.Time
+	// relocate, if set, moves a new server to another kind of host.
+	relocate func(*testing.T, *mirror.Server)
 }
 
 func publishAllVersions(t *testing.T, format conformingFormat) *publication {

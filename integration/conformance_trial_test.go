@@ -32,6 +32,9 @@ type trial struct {
 
 func newTrial(t *testing.T, p *publication, lazy bool) *trial {
 	c := &trial{T: t, publication: p, lazy: lazy, server: mirror.New(t, filepath.Join(t.TempDir(), "mirror"))}
+	if p.relocate != nil {
+		p.relocate(t, c.server)
+	}
 	c.offer(1)
 	return c
 }

@@ -40,6 +40,9 @@ func TestCachesAndMirrorsOfEarlierReleasesStillWork(t *testing.T) {
 	for _, archive := range archives {
 		root := testenv.Unpack(t, archive)
 		for _, format := range conformingFormats() {
+			if _, err := os.Stat(filepath.Join(root, format.name)); err != nil {
+				continue // The format is younger than the archive.
+			}
 			t.Run(filepath.Base(archive)+"/"+format.name, func(t *testing.T) {
 				t.Parallel()
 				useReleased(t, format, filepath.Join(root, format.name), filepath.Join(root, "public.asc"))

@@ -33,21 +33,24 @@ var _ snapshot.Snapshot = (*Tree)(nil)
 type node struct {
 	path    string // On disk.
 	attr    snapshot.Attr
-	stamp   stamp
+	stamp   Stamp
 	target  string
 	entries []snapshot.Entry
 }
 
 type identity struct{ device, inode uint64 }
 
-// stamp changes whenever a file does.
-type stamp struct {
-	identity
-	size, mtime, ctime int64
+// Stamp changes whenever a file or its extended attributes do. Times are in nanoseconds.
+type Stamp struct {
+	Device, Inode      uint64
+	Size, Mtime, Ctime int64
 }
 
-func stampOf(st *unix.Stat_t) stamp {
-	return stamp{identity{uint64(st.Dev), st.Ino}, st.Size, st.Mtim.Nano(), st.Ctim.Nano()} //nolint:unconvert // Dev is narrower on some systems.
+// Stamp returns a node's stamp as it was scanned.
+func (t *Tree) Stamp(n snapshot.Node) Stamp { return t.nodes[n].stamp }
+
+func stampOf(st *unix.Stat_t) Stamp {
+	return Stamp{uint64(st.Dev), st.Ino, st.Size, st.Mtim.Nano(), st.Ctim.Nano()} //nolint:unconvert // Dev is narrower on some systems.
 }
 
 // Root returns the scanned directory.

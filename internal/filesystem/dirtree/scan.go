@@ -111,11 +111,12 @@ func (s *scanner) add(path string, st *unix.Stat_t) (snapshot.Node, error) {
 	n := node{path: path, stamp: stampOf(st)}
 	n.attr = snapshot.Attr{Mode: snapshot.Mode(st.Mode), Nlink: 1, UID: st.Uid, GID: st.Gid, Mtime: int64(st.Mtim.Sec)} //nolint:unconvert // Sec is narrower on some systems.
 	if st.Nlink > 1 && n.attr.Mode.Type() != snapshot.TypeDir {
-		if first, seen := s.linked[n.stamp.identity]; seen {
+		file := identity{n.stamp.Device, n.stamp.Inode}
+		if first, seen := s.linked[file]; seen {
 			s.tree.nodes[first].attr.Nlink++
 			return first, nil
 		}
-		s.linked[n.stamp.identity] = id
+		s.linked[file] = id
 	}
 	var err error
 	switch n.attr.Mode.Type() {

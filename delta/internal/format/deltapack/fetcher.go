@@ -1,0 +1,260 @@
+package deltapack
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
+	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/trust/sumfile"
+)
+
+const (
+	packsInFlight = 3
+	// bulkGap is how many unwanted bytes are worth less than a request.
+	bulkGap = 32 << 10
+)
+
+// fetcher brings objects from the packs of a repository's mirrors into a depot.
+type fetcher struct {
+	depot      *depot
+	client     *fetch.Client
+	repository string
+	// layout is the one that last served. Repacking moves objects, but keeps their addresses.
+	layout atomic.Pointer[packfile.File]
+	// arrived sums the sizes of the leaves that fetchAll had to fetch.
+	arrived atomic.Int64
+	// whole is held while a pack is fetched whole, which spares a second download of it.
+	whole sync.Mutex
+}
+
+func newFetcher(d *depot, client *fetch.Client, m manifest) *fetcher {
+	f := &fetcher{depot: d, client: client, repository: m.repository}
+	f.layout.Store(&m.layout)
+	return f
+}
+
+// withLayout runs use with the layout. If a pack is gone, or lacks an object, it runs it
+// again with each other layout that a mirror now offers. No signature is needed for
+// that, since every object is checked against its own hash.
+func (f *fetcher) withLayout(ctx context.Context, use func(*packfile.Layout) error) error {
+	tried := []packfile.File{*f.layout.Load()}
+	failure := f.useLayout(ctx, tried[0], use)
+	if !errors.Is(failure, fetch.ErrNotFound) && !errors.Is(failure, fetch.ErrCorrupt) {
+		return failure
+	}
+	for _, mirror := range f.client.Mirrors() {
+		current, err := f.currentLayout(ctx, mirror)
+		if err != nil || slices.Contains(tried, current) {
+			continue
+		}
+		tried = append(tried, current)
+		if failure = f.useLayout(ctx, current, use); failure == nil {
+			f.layout.Store(&current)
+			break
+		}
+	}
+	return failure
+}
+
+func (f *fetcher) currentLayout(ctx context.Context, mirror *fetch.Client) (packfile.File, error) {
+	text, err := mirror.Get(ctx, sumfile.Name, sumfile.MaxSize)
+	if err != nil {
+		return packfile.File{}, err
+	}
+	sums, err := sumfile.Parse(text, nil)
+	if err != nil {
+		return packfile.File{}, err
+	}
+	catalog, err := fetchCatalog(ctx, mirror, sums, f.repository)
+	if err != nil {
+		return packfile.File{}, err
+	}
+	return catalog.Layout, nil
+}
+
+func (f *fetcher) useLayout(ctx context.Context, file packfile.File, use func(*packfile.Layout) error) error {
+	layout, err := shared(ctx, func() (*packfile.Layout, error) {
+		return f.depot.layouts.Get(file.ID, func() (*packfile.Layout, error) {
+			data, err := f.readFile(ctx, file, packfile.LayoutFile)
+			if err != nil {
+				return nil, err
+			}
+			layout, err := packfile.DecodeLayout(data)
+			if err != nil {
+				return nil, fmt.Errorf("%s: %w", f.client.URL(file.ID.Name(f.repository, packfile.LayoutFile)), err)
+			}
+			return layout, nil
+		})
+	})
+	if err != nil {
+		return err
+	}
+	return use(layout)
+}
+
+// shared repeats a load that was given up by another caller, whose result it shared.
+func shared[T any](ctx context.Context, load func() (T, error)) (T, error) {
+	for {
+		if value, err := load(); !errors.Is(err, context.Canceled) || ctx.Err() != nil {
+			return value, err
+		}
+	}
+}
+
+func (f *fetcher) readFile(ctx context.Context, file packfile.File, kind packfile.Kind) ([]byte, error) {
+	data := make([]byte, file.Size)
+	return data, f.client.ReadAt(ctx, file.ID.Name(f.repository, kind), data, 0, file.ID.Check)
+}
+
+func (f *fetcher) findPack(layout *packfile.Layout, ref object.Ref) (packfile.Pack, error) {
+	pack, found := layout.Find(ref.Address)
+	if !found {
+		return pack, fmt.Errorf("%s has no pack with object %s: %w", f.client, ref.Hash, fetch.ErrNotFound)
+	}
+	return pack, nil
+}
+
+func (f *fetcher) table(ctx context.Context, pack packfile.Pack) (packfile.Table, error) {
+	return shared(ctx, func() (packfile.Table, error) {
+		return f.depot.tables.Get(pack.Table.ID, func() (table packfile.Table, err error) {
+			err = f.client.ReadAt(ctx, pack.Name(f.repository), make([]byte, pack.Table.Size), 0, func(data []byte) (err error) {
+				table, err = pack.DecodeTable(data)
+				return err
+			})
+			return table, err
+		})
+	})
+}
+
+// fetchAll fetches those of the objects that are missing, in few requests.
+func (f *fetcher) fetchAll(ctx context.Context, refs []object.Ref) error {
+	missing := slices.DeleteFunc(slices.Clone(refs), f.depot.has)
+	if len(missing) == 0 {
+		return nil
+	}
+	for _, ref := range missing {
+		if !ref.IsNode() {
+			f.arrived.Add(int64(ref.Size))
+		}
+	}
+	return f.withLayout(ctx, func(layout *packfile.Layout) error {
+		var packs []packfile.Pack
+		byPack := map[packfile.ID][]object.Ref{}
+		for _, ref := range missing {
+			pack, err := f.findPack(layout, ref)
+			if err != nil {
+				return err
+			}
+			if byPack[pack.Table.ID] == nil {
+				packs = append(packs, pack)
+			}
+			byPack[pack.Table.ID] = append(byPack[pack.Table.ID], ref)
+		}
+		workers, ctx := errgroup.WithContext(ctx)
+		workers.SetLimit(packsInFlight)
+		for _, pack := range packs {
+			workers.Go(func() error { return f.fetchFromPack(ctx, pack, byPack[pack.Table.ID]) })
+		}
+		return workers.Wait()
+	})
+}
+
+func (f *fetcher) fetchFromPack(ctx context.Context, pack packfile.Pack, refs []object.Ref) error {
+	if refs = slices.DeleteFunc(refs, f.depot.has); len(refs) == 0 || ctx.Err() != nil {
+		return ctx.Err()
+	}
+	if f.client.IgnoresRange() {
+		return f.fetchWhole(ctx, pack, refs)
+	}
+	table, err := f.table(ctx, pack)
+	if err != nil {
+		return err
+	}
+	return f.fetchFrames(ctx, pack, table, ordersFor(table, refs), func(int) {})
+}
+
+// orders has, by a frame's position in its pack, the objects that it must hold.
+type orders map[int][]object.Hash
+
+func ordersFor(table packfile.Table, refs []object.Ref) orders {
+	wanted := orders{}
+	for _, ref := range refs {
+		position := table.Index(ref.Address.Ordinal())
+		wanted[position] = append(wanted[position], ref.Hash)
+	}
+	return wanted
+}
+
+// check returns the hashes of a frame's objects, if those ordered are among them.
+func (o orders) check(position int, stored []byte) ([]object.Hash, error) {
+	hashes, err := hashFrame(stored)
+	if err != nil {
+		return nil, err
+	}
+	for _, wanted := range o[position] {
+		if !slices.Contains(hashes, wanted) {
+			return nil, fmt.Errorf("it lacks object %s, which is damaged or was pruned", wanted)
+		}
+	}
+	return hashes, nil
+}
+
+// fetchFrames calls stored, from any goroutine, with the position of each frame that has arrived.
+func (f *fetcher) fetchFrames(ctx context.Context, pack packfile.Pack, table packfile.Table, wanted orders, stored func(int)) error {
+	positions := slices.Sorted(maps.Keys(wanted))
+	hashes := make([][]object.Hash, len(positions))
+	batch := fetch.Batch{
+		Gap: bulkGap, Size: pack.Size,
+		Check: func(i int, data []byte) (err error) {
+			hashes[i], err = wanted.check(positions[i], data)
+			return err
+		},
+		Store: func(i int, data []byte) error {
+			err := f.depot.putFrame(data, hashes[i])
+			if hashes[i] = nil; err == nil {
+				stored(positions[i])
+			}
+			return err
+		},
+	}
+	for _, position := range positions {
+		batch.Ranges = append(batch.Ranges, fetch.Range{Off: table[position].Offset, Length: table[position].Size})
+	}
+	return f.client.ReadRanges(ctx, pack.Name(f.repository), batch)
+}
+
+// fetchWhole is for a server that ignores ranges, where any part of a pack costs all of it.
+func (f *fetcher) fetchWhole(ctx context.Context, pack packfile.Pack, refs []object.Ref) error {
+	f.whole.Lock()
+	defer f.whole.Unlock()
+	if !slices.ContainsFunc(refs, func(ref object.Ref) bool { return !f.depot.has(ref) }) {
+		return nil
+	}
+	var table packfile.Table
+	var hashes [][]object.Hash
+	data := make([]byte, pack.Size)
+	err := f.client.ReadAt(ctx, pack.Name(f.repository), data, 0, func(data []byte) (err error) {
+		if table, err = pack.DecodeTable(data[:pack.Table.Size]); err != nil {
+			return err
+		}
+		wanted := ordersFor(table, refs)
+		hashes = make([][]object.Hash, len(table))
+		for i := 0; err == nil && i < len(table); i++ {
+			hashes[i], err = wanted.check(i, data[table[i].Offset:][:table[i].Size])
+		}
+		return err
+	})
+	for i := 0; err == nil && i < len(table); i++ {
+		err = f.depot.putFrame(data[table[i].Offset:][:table[i].Size], hashes[i])
+	}
+	return err
+}

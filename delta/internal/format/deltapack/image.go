@@ -1,0 +1,236 @@
+package deltapack
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/tree"
+	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+const (
+	// fetchTries allows for a bounded cache, which may evict an object before it is read.
+	fetchTries = 3
+	// settleDelay is how long after the last fetch an image checks whether it is complete.
+	settleDelay = time.Second
+)
+
+// image is an open generation, and its own snapshot.
+type image struct {
+	*tree.Reader
+	env      *format.Env
+	dir      string
+	manifest manifest
+	depot    *depot
+	demand   *demand
+	cancel   context.CancelFunc
+	complete atomic.Bool
+	healed   sync.Once
+
+	// counting guards what follows, and the manifest's file.
+	counting  sync.Mutex
+	counted   census
+	countedAt uint64
+	settle    *time.Timer
+}
+
+var (
+	_ format.Image     = (*image)(nil)
+	_ format.Trimmer   = (*image)(nil)
+	_ snapshot.Partial = (*image)(nil)
+)
+
+func newImage(env *format.Env, dir string, m manifest) (*image, error) {
+	d, err := openDepot(env)
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	img := &image{
+		env: env, dir: dir, manifest: m, depot: d, cancel: cancel,
+		demand: newDemand(ctx, newFetcher(d, env.Client, m), maxGuess),
+	}
+	img.complete.Store(m.complete)
+	img.settle = time.AfterFunc(settleDelay, func() { img.Progress() })
+	img.settle.Stop()
+	img.Reader = tree.Open(img, m.Root)
+	return img, nil
+}
+
+// View implements [object.Source]. It fetches an object that is missing or damaged.
+func (img *image) View(ref object.Ref, use func([]byte)) error {
+	err := img.depot.View(ref, use)
+	for try := 0; errors.Is(err, treeimage.ErrMissing) && try < fetchTries; try++ {
+		// The object may be here, behind a damaged index. If healing fails, it is fetched.
+		img.healed.Do(func() { _ = img.depot.store.Heal() })
+		if !img.depot.has(ref) {
+			if err := img.demand.get(ref); err != nil {
+				img.env.Report(err)
+				return err
+			}
+			img.settle.Reset(settleDelay)
+		}
+		err = img.depot.View(ref, use)
+	}
+	if err != nil {
+		return fmt.Errorf("object %s: %w", ref.Hash, err)
+	}
+	return nil
+}
+
+// Snapshot implements [format.Image].
+func (img *image) Snapshot() snapshot.Snapshot { return img }
+
+// Complete implements [snapshot.Partial].
+func (img *image) Complete() bool { return img.complete.Load() }
+
+// Present implements [snapshot.Partial].
+func (img *image) Present(file snapshot.Node) bool {
+	e, err := img.Entry(file)
+	if err != nil {
+		return false
+	}
+	if !e.Ref.IsNode() {
+		return e.Ref.IsZero() || img.depot.has(e.Ref)
+	}
+	return img.depot.holds(img.demand.ctx, e.Ref, object.Known{})
+}
+
+// Trim implements [format.Trimmer].
+func (img *image) Trim() {
+	img.Reader.Trim()
+	img.depot.frames.Clear()
+}
+
+// Close implements [format.Image].
+func (img *image) Close() error {
+	img.cancel()
+	img.settle.Stop()
+	img.demand.requests.Wait()
+	// A count that has begun ends before the store is closed; a later one does nothing.
+	img.counting.Lock()
+	defer img.counting.Unlock()
+	return nil
+}
+
+// Prefetch implements [format.Image].
+func (img *image) Prefetch(ctx context.Context, paths []string) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(img.demand.ctx, cancel)()
+	var roots []object.Ref
+	if len(paths) == 0 {
+		roots = append(roots, img.manifest.Top)
+	}
+	for _, path := range paths {
+		node, err := snapshot.Resolve(img, path)
+		if err != nil {
+			return err
+		}
+		e, err := img.Entry(node)
+		if err != nil {
+			return err
+		}
+		roots = e.AppendRefs(roots)
+	}
+	if _, err := img.demand.fill(ctx, roots, object.Known{}); err != nil {
+		if format.IsStale(err) {
+			img.env.Report(err)
+		}
+		return err
+	}
+	_, err := img.count()
+	return errors.Join(err, img.depot.store.Flush())
+}
+
+// Progress implements [format.Image]. It counts the bytes of files as they are read.
+func (img *image) Progress() (have, total int64) {
+	total = max(img.manifest.Totals.Bytes, 1)
+	if counted, _ := img.count(); !img.Complete() {
+		return min(counted.bytes, total-1), total
+	}
+	return total, total
+}
+
+// count walks the tree, unless the store is as it was at the last walk, and records and
+// announces it when nothing is missing any more.
+func (img *image) count() (census, error) {
+	img.counting.Lock()
+	defer img.counting.Unlock()
+	if img.Complete() || img.demand.ctx.Err() != nil {
+		return img.counted, nil
+	}
+	if changes := img.depot.store.Changes() + 1; changes != img.countedAt {
+		img.counted, img.countedAt = img.depot.count(img.manifest.Top, 0, map[object.Hash]census{}), changes
+	}
+	if img.counted.lacking {
+		return img.counted, nil
+	}
+	if err := img.save(true); err != nil {
+		return img.counted, err
+	}
+	img.complete.Store(true)
+	img.env.Completed()
+	return img.counted, nil
+}
+
+func (img *image) save(complete bool) error {
+	m := img.manifest
+	m.complete = complete
+	return img.depot.commit(img.dir, m)
+}
+
+// commit writes a manifest, after all that it stands on.
+func (d *depot) commit(dir string, m manifest) error {
+	if err := d.store.Flush(); err != nil {
+		return err
+	}
+	return m.write(dir)
+}
+
+// census is what a depot has of an object and all below it.
+type census struct {
+	bytes   int64
+	lacking bool
+}
+
+func (d *depot) count(ref object.Ref, depth int, counted map[object.Hash]census) (c census) {
+	const maxDepth, maxBytes = 1 << 13, 1 << 61
+	if !d.has(ref) || depth > maxDepth {
+		return census{lacking: true}
+	}
+	if !ref.IsNode() {
+		return census{bytes: int64(ref.Size)}
+	}
+	if c, known := counted[ref.Hash]; known {
+		return c
+	}
+	n, err := object.ReadNode(d, ref)
+	if c.lacking = err != nil; err == nil {
+		for _, child := range n.Refs {
+			below := d.count(child, depth+1, counted)
+			c = census{min(c.bytes+below.bytes, maxBytes), c.lacking || below.lacking}
+		}
+	}
+	counted[ref.Hash] = c
+	return c
+}
+
+// holds reports whether all that lies at and below root is here, given that the known trees are.
+func (d *depot) holds(ctx context.Context, root object.Ref, known object.Known) bool {
+	return object.Walk(ctx, d, []object.Ref{root}, known, func(level []object.Ref) error {
+		for _, ref := range level {
+			if !d.has(ref) {
+				return treeimage.ErrMissing
+			}
+		}
+		return nil
+	}) == nil
+}

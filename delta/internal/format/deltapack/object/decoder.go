@@ -1,0 +1,119 @@
+package object
+
+import (
+	"bytes"
+	"encoding/binary"
+	"hash/crc32"
+)
+
+// AppendNumbers appends each number as unsigned LEB128.
+func AppendNumbers(b []byte, numbers ...uint64) []byte {
+	for _, n := range numbers {
+		b = binary.AppendUvarint(b, n)
+	}
+	return b
+}
+
+// AppendBytes appends a length and then the text.
+func AppendBytes[Text string | []byte](b []byte, text Text) []byte {
+	return append(binary.AppendUvarint(b, uint64(len(text))), text...)
+}
+
+// Decoder reads the fields that all of deltapack's structures are made of. After a
+// field that is cut short or over its limit it gives zeros, and [Decoder.End] fails.
+type Decoder struct {
+	rest []byte
+	bad  bool
+}
+
+// NewDecoder returns a decoder whose results point into data.
+func NewDecoder(data []byte) Decoder { return Decoder{rest: data} }
+
+// Require fails the decoder unless ok is true.
+func (d *Decoder) Require(ok bool) {
+	if !ok {
+		d.rest, d.bad = nil, true
+	}
+}
+
+// End returns an error, which names the structure, unless all of it was read and was good.
+func (d *Decoder) End(structure string) error {
+	if d.bad || len(d.rest) > 0 {
+		return Invalid("the %s is malformed or exceeds a limit", structure)
+	}
+	return nil
+}
+
+// Len counts the bytes that are left.
+func (d *Decoder) Len() int { return len(d.rest) }
+
+// Number reads an unsigned number.
+func (d *Decoder) Number(limit uint64) uint64 {
+	n, size := binary.Uvarint(d.rest)
+	if size <= 0 || n > limit {
+		d.Require(false)
+		return 0
+	}
+	d.rest = d.rest[size:]
+	return n
+}
+
+// Int reads an unsigned number as an int64.
+func (d *Decoder) Int(limit int64) int64 { return int64(d.Number(uint64(limit))) }
+
+// Signed reads a zigzag-coded number.
+func (d *Decoder) Signed() int64 {
+	n := d.Number(1<<64 - 1)
+	return int64(n>>1) ^ -int64(n&1)
+}
+
+// Count reads the number of items that follow. Each must take at least a byte, so
+// the result is safe to allocate for.
+func (d *Decoder) Count(limit int) int { return int(d.Number(uint64(min(limit, len(d.rest))))) }
+
+// Take reads n bytes.
+func (d *Decoder) Take(n int) []byte {
+	if n > len(d.rest) {
+		d.Require(false)
+		return nil
+	}
+	field := d.rest[:n:n]
+	d.rest = d.rest[n:]
+	return field
+}
+
+// Bytes reads a length and that many bytes.
+func (d *Decoder) Bytes(limit int) []byte { return d.Take(d.Count(limit)) }
+
+// Ref reads what [Ref.Append] wrote.
+func (d *Decoder) Ref() Ref {
+	ref := Ref{Address: d.address()}
+	d.identity(&ref)
+	return ref
+}
+
+func (d *Decoder) address() Address {
+	address := Address(d.Number(MaxAddress))
+	d.Require(address.Ordinal() > 0)
+	return address
+}
+
+func (d *Decoder) identity(ref *Ref) {
+	ref.Size = int32(d.Number(MaxSize))
+	d.Require(ref.Size > 0)
+	copy(ref.Hash[:], d.Take(len(ref.Hash)))
+}
+
+// Seal makes a local file of a first line, a body and a checksum.
+func Seal(magic string, body []byte) []byte {
+	return binary.LittleEndian.AppendUint32(append([]byte(magic), body...), crc32.ChecksumIEEE(body))
+}
+
+// Unseal returns a decoder of the body, which has failed already if the file is damaged.
+func Unseal(magic string, data []byte) Decoder {
+	rest, found := bytes.CutPrefix(data, []byte(magic))
+	end := max(len(rest)-crc32.Size, 0)
+	d := NewDecoder(rest[:end])
+	d.Require(found && len(rest) >= crc32.Size && crc32.ChecksumIEEE(rest[:end]) == binary.LittleEndian.Uint32(rest[end:]))
+	return d
+}

@@ -1,0 +1,122 @@
+package object
+
+import (
+	"encoding/binary"
+	"slices"
+
+	"github.com/deltafs/deltafs/internal/compress/blockcodec"
+)
+
+// The limits of a frame: a run of objects that are compressed together.
+const (
+	MaxFrameObjects = 4096
+	maxFramePlain   = MaxSize + 16<<10
+	// MaxFrameSize bounds a frame as it is stored.
+	MaxFrameSize = maxFramePlain + 16<<10
+)
+
+// frameTarget is the plain size at which a frame is full. Those of nodes are small,
+// since a lazy client fetches one for each level of a path.
+var frameTarget = [Kinds]int{Leaf: 128 << 10, Node: 16 << 10}
+
+// Frame is the plain content of a frame. The zero value is empty.
+type Frame struct {
+	data []byte
+	// start is where the first object lies in data, and ends has where each one ends.
+	start int32
+	ends  []int32
+}
+
+// Len counts the objects.
+func (f *Frame) Len() int { return len(f.ends) }
+
+// Size is the length of the objects together.
+func (f *Frame) Size() int { return len(f.data) - int(f.start) }
+
+// Memory is the space that the frame takes.
+func (f *Frame) Memory() int { return cap(f.data) + 4*cap(f.ends) }
+
+// Object returns the object at a position.
+func (f *Frame) Object(position int) []byte {
+	if position == 0 {
+		return f.data[f.start:f.ends[0]]
+	}
+	return f.data[f.ends[position-1]:f.ends[position]]
+}
+
+// Hashes hashes each object.
+func (f *Frame) Hashes() []Hash {
+	hashes := make([]Hash, f.Len())
+	for i := range hashes {
+		hashes[i] = Sum(f.Object(i))
+	}
+	return hashes
+}
+
+// Fits reports whether an object of that kind and size should join the frame.
+func (f *Frame) Fits(kind Kind, size int) bool {
+	return f.Len() == 0 || f.Len() < MaxFrameObjects && f.Size()+size <= frameTarget[kind]
+}
+
+// Add appends a copy of an object.
+func (f *Frame) Add(data []byte) {
+	f.data = append(f.data, data...)
+	f.ends = append(f.ends, int32(len(f.data)))
+}
+
+// Compress returns the frame as it is stored, at a zstd level.
+func (f *Frame) Compress(level int) ([]byte, error) {
+	plain := binary.AppendUvarint(make([]byte, 0, f.Size()+3*f.Len()+2), uint64(f.Len()))
+	for i := range f.ends {
+		plain = binary.AppendUvarint(plain, uint64(len(f.Object(i))))
+	}
+	plain = append(plain, f.data[f.start:]...)
+	return Compress(nil, plain, level)
+}
+
+// Decompress makes f the content of a stored frame, reusing its memory.
+func (f *Frame) Decompress(stored []byte) (err error) {
+	f.ends, f.start = f.ends[:0], 0
+	if f.data, err = Decompress(f.data, stored, maxFramePlain); err != nil {
+		return err
+	}
+	d, end := NewDecoder(f.data), int32(0)
+	for range d.Count(MaxFrameObjects) {
+		size := int32(d.Number(MaxSize))
+		end += size
+		d.Require(size > 0 && end <= maxFramePlain)
+		f.ends = append(f.ends, end)
+	}
+	f.start = int32(len(f.data) - d.Len())
+	for i := range f.ends {
+		f.ends[i] += f.start
+	}
+	d.Require(len(f.ends) > 0 && int(end) == d.Len())
+	d.Take(d.Len())
+	return d.End("frame")
+}
+
+// Compress appends the length of plain, and then plain as one zstd frame.
+func Compress(b, plain []byte, level int) ([]byte, error) {
+	b = binary.AppendUvarint(b, uint64(len(plain)))
+	if len(plain) == 0 {
+		return b, nil
+	}
+	return blockcodec.Settings{Kind: blockcodec.Zstd, Level: level}.EncodeAnyhow(b, plain)
+}
+
+// Decompress undoes [Compress], into buf if that is large enough.
+func Decompress(buf, stored []byte, limit int) ([]byte, error) {
+	size, header := binary.Uvarint(stored)
+	if header <= 0 || size > uint64(limit) {
+		return buf[:0], Invalid("compressed data claims more than %d bytes", limit)
+	}
+	plain := slices.Grow(buf[:0], int(size))[:size]
+	if size == 0 && len(stored) == header {
+		return plain, nil
+	}
+	if n, err := blockcodec.Decode(blockcodec.Zstd, plain, stored[header:]); err != nil || n != len(plain) {
+		return buf[:0], Invalid("compressed data is damaged")
+	}
+	return plain, nil
+}

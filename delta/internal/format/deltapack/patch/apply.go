@@ -1,0 +1,223 @@
+// Package patch makes and applies the files that turn one deltapack version into the next.
+//
+// A patch builds each new object by editing old ones. It names objects by address, and
+// sends nodes without the hashes in them, which whoever applies it computes. It never has
+// to be complete: it may only declare a leaf, which is then fetched from the packs.
+package patch
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
+)
+
+// The limits of a patch.
+const (
+	// maxStream bounds each of its two streams once decompressed.
+	maxStream = 32 << 20
+	// maxText bounds the source and the target of one record.
+	maxText = 16 << 20
+	// maxKnown bounds the objects that a patch may name.
+	maxKnown = 1 << 19
+	// maxParts bounds the sources and the products of one record.
+	maxParts  = 1024
+	gzipLimit = 9
+)
+
+// The types of record.
+const (
+	recordEnd = iota
+	recordOpen
+	recordDeclare
+	recordLeaves
+	recordGzip
+	recordNode
+)
+
+// cursors hold the last ordinal that was named, by kind of object. Each is sent as a difference.
+type cursors struct {
+	opened       uint64
+	source, made [object.Kinds]uint64
+}
+
+// Store takes an object that a patch has made. It does not keep data.
+type Store func(kind object.Kind, data []byte) error
+
+type applier struct {
+	old               object.Source
+	store             Store
+	control, literals object.Decoder
+	cursors
+	known          map[object.Address]object.Ref
+	source, target []byte
+}
+
+// Apply gives store the objects that a patch makes from the version whose top is from.
+// It fails unless they lead to the top to.
+func Apply(ctx context.Context, file []byte, old object.Source, from, to object.Ref, store Store) error {
+	d, err := packfile.PatchFile.Open(file)
+	if err != nil {
+		return err
+	}
+	a := &applier{old: old, store: store, known: map[object.Address]object.Ref{from.Address: from}}
+	for _, stream := range []*object.Decoder{&a.control, &a.literals} {
+		plain, err := object.Decompress(nil, d.Bytes(len(file)), maxStream)
+		if err != nil {
+			return err
+		}
+		*stream = object.NewDecoder(plain)
+	}
+	records := [...]func() error{recordOpen: a.open, recordDeclare: a.declare, recordLeaves: a.makeLeaves, recordGzip: a.makeGzip, recordNode: a.makeNode}
+	for record := a.control.Number(recordNode); record != recordEnd; record = a.control.Number(recordNode) {
+		if err := records[record](); err != nil {
+			return err
+		}
+		if a.control.Require(len(a.known) <= maxKnown); ctx.Err() != nil {
+			return ctx.Err()
+		}
+	}
+	for _, stream := range []*object.Decoder{&d, &a.control, &a.literals} {
+		if err := stream.End("patch"); err != nil {
+			return err
+		}
+	}
+	if a.known[to.Address] != to {
+		return object.Invalid("the patch does not lead to the version that the catalog names")
+	}
+	return nil
+}
+
+func (a *applier) address(kind object.Kind, cursor *uint64) object.Address {
+	*cursor += uint64(a.control.Signed())
+	return object.AddressOf(kind, *cursor)
+}
+
+func (a *applier) lookUp(address object.Address) (object.Ref, error) {
+	ref, known := a.known[address]
+	if !known {
+		return ref, object.Invalid("the patch names the unknown address %d", address)
+	}
+	return ref, nil
+}
+
+func (a *applier) readNode(address object.Address) (object.Links, error) {
+	ref, err := a.lookUp(address)
+	if err != nil {
+		return object.Links{}, err
+	}
+	return object.ReadNode(a.old, ref)
+}
+
+func (a *applier) open() error {
+	n, err := a.readNode(a.address(object.Node, &a.opened))
+	for _, ref := range n.Refs {
+		a.known[ref.Address] = ref
+	}
+	return err
+}
+
+func (a *applier) declare() error {
+	ref := a.control.Ref()
+	a.known[ref.Address] = ref
+	return nil
+}
+
+// readSources joins a record's old objects in a.source. Of a node it takes the skeleton.
+func (a *applier) readSources(kind object.Kind) error {
+	a.source = a.source[:0]
+	for range a.control.Count(maxParts) {
+		ref, err := a.lookUp(a.address(kind, &a.cursors.source[kind]))
+		if err == nil {
+			a.source, err = appendSource(a.source, a.old, ref)
+		}
+		if err != nil {
+			return err
+		}
+		if len(a.source) > maxText {
+			return object.Invalid("a record of the patch reads more than %d bytes", maxText)
+		}
+	}
+	return nil
+}
+
+func appendSource(b []byte, src object.Source, ref object.Ref) ([]byte, error) {
+	if ref.IsNode() {
+		n, err := object.ReadNode(src, ref)
+		return n.AppendSkeleton(b), err
+	}
+	err := src.View(ref, func(data []byte) { b = append(b, data...) })
+	return b, err
+}
+
+func (a *applier) edit(source []byte) []byte {
+	a.target = applyEdits(a.target[:0], source, &a.control, &a.literals)
+	return a.target
+}
+
+func (a *applier) made(kind object.Kind, data []byte) error {
+	if len(data) == 0 || len(data) > object.MaxSize {
+		return object.Invalid("the patch makes an object of %d bytes", len(data))
+	}
+	address := a.address(kind, &a.cursors.made[kind])
+	a.known[address] = object.Ref{Hash: object.Sum(data), Address: address, Size: int32(len(data))}
+	return a.store(kind, data)
+}
+
+func (a *applier) makeLeaves() error {
+	if err := a.readSources(object.Leaf); err != nil {
+		return err
+	}
+	text := a.edit(a.source)
+	for range a.control.Count(maxParts) {
+		length := a.control.Int(int64(len(text)))
+		if err := a.made(object.Leaf, text[:length]); err != nil {
+			return err
+		}
+		text = text[length:]
+	}
+	return a.made(object.Leaf, text)
+}
+
+// makeGzip is told the hashes of its products. Those that this system's zlib does not
+// reproduce are known all the same, and are left to be fetched.
+func (a *applier) makeGzip() error {
+	if err := a.readSources(object.Leaf); err != nil {
+		return err
+	}
+	_, plain, ok := gunzip(a.source)
+	if !ok {
+		return object.Invalid("the patch takes a file for gzip that is not")
+	}
+	text := a.edit(plain)
+	headerSize, level := a.control.Int(int64(len(text))), a.control.Int(gzipLimit)
+	file, _ := regzip(text[:headerSize], text[headerSize:], int(level))
+	for range a.control.Count(maxParts) {
+		ref := a.control.Ref()
+		chunk := file[:min(int(ref.Size), len(file))]
+		a.known[ref.Address], file = ref, file[len(chunk):]
+		if len(chunk) > 0 && object.Sum(chunk) == ref.Hash {
+			if err := a.store(object.Leaf, chunk); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (a *applier) makeNode() error {
+	if err := a.readSources(object.Node); err != nil {
+		return err
+	}
+	n, err := object.DecodeSkeleton(a.edit(a.source))
+	if err != nil {
+		return fmt.Errorf("in the patch: %w", err)
+	}
+	for i := range n.Refs {
+		if n.Refs[i], err = a.lookUp(n.Refs[i].Address); err != nil {
+			return err
+		}
+	}
+	return a.made(object.Node, n.Append(a.target[:0]))
+}

@@ -1,0 +1,115 @@
+package publisher
+
+import (
+	"encoding/binary"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/tree"
+	"github.com/deltafs/deltafs/internal/base/bounded"
+	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+const (
+	memoMagic   = "deltapack publisher's cache 1\n"
+	memoDir     = "deltafs-publish"
+	maxMemoSize = 4 << 30
+	// memoLife is how long the cache of a tree stays once that is no longer published.
+	memoLife = 60 * 24 * time.Hour
+	// A file that changed within clockTick of the scan could change again and keep its times.
+	clockTick = 2 * time.Second
+)
+
+// memo is a local file that says what the files of a directory held when it was last
+// published. An entry counts only while the file's stamp is the same and the mirror has
+// its objects, so losing the file costs only time.
+type memo struct {
+	path    string
+	held    stock
+	started time.Time
+	tree    *dirtree.Tree
+	// old has the rest of each entry of the last publication, and next the entries of this one.
+	old  map[dirtree.Stamp][]byte
+	next []byte
+}
+
+func loadMemo(source string, held stock) *memo {
+	m := &memo{held: held, started: time.Now(), old: map[dirtree.Stamp][]byte{}}
+	dir, errDir := os.UserCacheDir()
+	source, errSource := filepath.Abs(source)
+	if errDir != nil || errSource != nil {
+		return m
+	}
+	m.path = filepath.Join(dir, memoDir, object.Sum([]byte(source)).String())
+	data, _ := bounded.ReadFile(m.path, maxMemoSize)
+	for d := object.Unseal(memoMagic, data); d.Len() > 0; {
+		stamp := dirtree.Stamp{Device: d.Number(1<<64 - 1), Inode: d.Number(1<<64 - 1), Size: d.Signed(), Mtime: d.Signed(), Ctime: d.Signed()}
+		m.old[stamp] = d.Bytes(d.Len())
+	}
+	m.next = make([]byte, 0, len(data))
+	return m
+}
+
+// of returns the memo for a snapshot, or nil if that is not a directory on disk.
+func (m *memo) of(snap snapshot.Snapshot) tree.Memo {
+	if m.tree, _ = snap.(*dirtree.Tree); m.tree == nil || m.path == "" {
+		return nil
+	}
+	return m
+}
+
+// Recall implements [tree.Memo].
+func (m *memo) Recall(node snapshot.Node) (content tree.Content, known bool) {
+	entry, known := m.old[m.tree.Stamp(node)]
+	d := object.NewDecoder(entry)
+	content.Sparse = d.Int(tree.MaxFileSize)
+	for _, ref := range []*object.Ref{&content.Ref, &content.Xattrs} {
+		if kind := object.Kind(d.Number(uint64(object.Kinds))); kind < object.Kinds && known {
+			var hash object.Hash
+			copy(hash[:], d.Take(len(hash)))
+			*ref, known = m.held.find(kind, hash)
+		}
+	}
+	return content, known && d.End("entry") == nil
+}
+
+// Remember implements [tree.Memo].
+func (m *memo) Remember(node snapshot.Node, content tree.Content) {
+	stamp := m.tree.Stamp(node)
+	if stamp.Ctime > m.started.Add(-clockTick).UnixNano() {
+		return
+	}
+	m.next = object.AppendNumbers(m.next, stamp.Device, stamp.Inode)
+	m.next = binary.AppendVarint(binary.AppendVarint(binary.AppendVarint(m.next, stamp.Size), stamp.Mtime), stamp.Ctime)
+	entry := object.AppendNumbers(make([]byte, 0, 128), uint64(content.Sparse))
+	for _, ref := range []object.Ref{content.Ref, content.Xattrs} {
+		if ref.IsZero() {
+			entry = append(entry, byte(object.Kinds))
+		} else {
+			entry = append(append(entry, byte(ref.Address.Kind())), ref.Hash[:]...)
+		}
+	}
+	m.next = object.AppendBytes(m.next, entry)
+}
+
+// save replaces the file, and removes those of trees that have long been left alone.
+func (m *memo) save() error {
+	if len(m.next) == 0 {
+		return nil
+	}
+	dir := filepath.Dir(m.path)
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	others, _ := os.ReadDir(dir)
+	for _, other := range others {
+		if info, err := other.Info(); err == nil && m.started.Sub(info.ModTime()) > memoLife {
+			_ = os.Remove(filepath.Join(dir, other.Name()))
+		}
+	}
+	return durable.WriteFile(m.path, object.Seal(memoMagic, m.next), 0o600)
+}

@@ -1,0 +1,219 @@
+// Package publisher adds a version to a deltapack mirror. It needs no older tree and no
+// copy of the mirror: what is already there, it learns from the mirror's own directories.
+package publisher
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"path"
+	"slices"
+	"time"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/tree"
+	"github.com/deltafs/deltafs/delta/internal/publish"
+	"github.com/deltafs/deltafs/internal/base/option"
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+// publication is the writing of one version.
+type publication struct {
+	*publish.Job
+	ctx context.Context
+	// present has the sizes of the repository's files as they were at the start.
+	present map[string]int64
+	// offered has the files that the mirror's clients may have been led to.
+	offered []string
+	// catalog and archive are the mirror's, and become the new ones.
+	catalog packfile.Catalog
+	archive *archive
+	uploads *uploads
+}
+
+// Write adds the job's version, and retires the files that no kept version needs.
+func Write(ctx context.Context, job *publish.Job) error {
+	if job.Compression != "" && job.Compression != "zstd" {
+		return fmt.Errorf("the deltapack format always uses zstd: leave out %s", option.Compression)
+	}
+	if len(job.Description) > packfile.MaxDescription {
+		return fmt.Errorf("the description is longer than the %d bytes that deltapack holds", packfile.MaxDescription)
+	}
+	p := &publication{Job: job, ctx: ctx, archive: newArchive(ctx, job.Mirror, job.Name), uploads: newUploads(ctx, job.Mirror)}
+	err := p.write()
+	if err = cmp.Or(err, p.uploads.wait()); format.IsDiskFull(err) {
+		p.uploads.undo(p.present)
+	}
+	return err
+}
+
+func (p *publication) write() error {
+	held, err := p.takeStock()
+	if err != nil {
+		return err
+	}
+	var head packfile.Version
+	if len(p.catalog.Versions) > 0 {
+		head = p.catalog.Head()
+	}
+	again := p.Again && head.Name == p.Version
+	version, err := p.addTree(held, again)
+	switch {
+	case err != nil:
+		return err
+	case again && version.Top != head.Top:
+		return publish.ErrOtherContent
+	case again:
+		return p.restorePatch()
+	}
+	if !head.Top.IsZero() && head.Top != version.Top {
+		if err := p.addPatch(head.Top, &version); err != nil {
+			return err
+		}
+	}
+	kept := append(p.catalog.Versions, version)
+	p.catalog.Versions = kept[max(len(kept)-min(p.Keep, packfile.MaxVersions), 0):]
+	if err := p.repack(); err != nil {
+		return err
+	}
+	return p.finish()
+}
+
+// addTree puts the objects that the mirror lacks into new packs. With frozen, there must be none.
+func (p *publication) addTree(held stock, frozen bool) (packfile.Version, error) {
+	version := packfile.Version{Name: p.Version, Description: p.Description, Published: time.Now().Unix()}
+	sink := &sink{held: held, layout: &p.archive.layout, frozen: frozen}
+	for kind := range object.Kinds {
+		sink.writers[kind] = packfile.NewWriter(kind, func(pack packfile.Pack, data []byte) error {
+			shelf := &p.archive.layout[kind]
+			shelf.Packs, version.Added = append(shelf.Packs, pack), version.Added+pack.Size
+			return p.uploads.start(pack.Name(p.Name), data)
+		})
+		defer sink.writers[kind].Abandon()
+	}
+	memo, builder := loadMemo(p.Source, held), &tree.Builder{Sink: sink}
+	var root tree.Entry
+	err := p.WithSource(func(snap snapshot.Snapshot) (err error) {
+		root, version.Totals, err = builder.Directory(p.ctx, tree.RootName, snap, memo.of(snap))
+		return err
+	})
+	if err != nil {
+		return version, err
+	}
+	if version.Top, err = builder.Top([]tree.Entry{root}); err != nil {
+		return version, err
+	}
+	for _, w := range sink.writers {
+		if err := w.Flush(); err != nil {
+			return version, err
+		}
+	}
+	if err := memo.save(); err != nil {
+		p.Log.Warn(fmt.Sprintf("the next version will have to read every file again: %v", err))
+	}
+	return version, p.uploads.wait()
+}
+
+// sink gives each object that the mirror lacks the next address, and packs it.
+type sink struct {
+	held    stock
+	layout  *packfile.Layout
+	writers [object.Kinds]*packfile.Writer
+	frozen  bool
+}
+
+func (s *sink) Put(kind object.Kind, data []byte) (object.Ref, error) {
+	hash := object.Sum(data)
+	if ref, held := s.held.find(kind, hash); held {
+		return ref, nil
+	}
+	if s.frozen {
+		return object.Ref{}, publish.ErrOtherContent
+	}
+	s.layout[kind].Issued++
+	ref := object.Ref{Hash: hash, Address: object.AddressOf(kind, s.layout[kind].Issued), Size: int32(len(data))}
+	s.held.add(ref)
+	return ref, s.writers[kind].Add(ref.Address.Ordinal(), data)
+}
+
+// addPatch gives a version its patch, if one is worth having.
+func (p *publication) addPatch(from object.Ref, version *packfile.Version) error {
+	// A patch that saves under a tenth would mostly double what the mirror holds.
+	const worthwhile = 0.9
+	file, err := patch.Make(p.ctx, p.archive, from, version.Top)
+	switch {
+	case errors.Is(err, patch.ErrTooLarge):
+		return nil
+	case isDamage(err):
+		p.Log.Warn(fmt.Sprintf("version %s gets no patch: %v", version.Name, err))
+		return nil
+	case err != nil || version.Added > 0 && float64(len(file)) > worthwhile*float64(version.Added):
+		return err
+	}
+	version.Patch, version.From = packfile.FileOf(file), packfile.OriginOf(from)
+	name := version.Patch.ID.Name(p.Name, packfile.PatchFile)
+	p.Report(publish.Entry{Name: name, Size: version.Patch.Size})
+	return p.uploads.start(name, file)
+}
+
+// restorePatch makes the current version's patch again if that is gone.
+func (p *publication) restorePatch() error {
+	if versions := p.catalog.Versions; len(versions) > 1 && p.catalog.Head().Patch.Size == 0 {
+		if from, head := versions[len(versions)-2].Top, &versions[len(versions)-1]; from != head.Top {
+			if err := p.addPatch(from, head); err != nil {
+				return err
+			}
+		}
+	}
+	return p.finish()
+}
+
+// files returns the names of all that a catalog leads to.
+func (p *publication) files() []string {
+	names := []string{p.catalog.Layout.ID.Name(p.Name, packfile.LayoutFile)}
+	for _, v := range p.catalog.Versions {
+		if v.Patch.Size > 0 {
+			names = append(names, v.Patch.ID.Name(p.Name, packfile.PatchFile))
+		}
+	}
+	for _, shelf := range p.archive.layout {
+		for _, pack := range shelf.Packs {
+			names = append(names, pack.Name(p.Name))
+		}
+	}
+	return names
+}
+
+// finish writes the layout, stages the catalog, and gives up the files that it does not lead to.
+func (p *publication) finish() error {
+	layout := p.archive.layout.Encode()
+	p.catalog.Layout = packfile.FileOf(layout)
+	if err := p.uploads.start(p.catalog.Layout.ID.Name(p.Name, packfile.LayoutFile), layout); err != nil {
+		return err
+	}
+	catalog := p.catalog.Encode()
+	name := packfile.IDOf(catalog).Name(p.Name, packfile.CatalogFile)
+	needed := append(p.files(), name)
+	slices.Sort(needed)
+	slices.Sort(p.offered)
+	for _, file := range p.offered {
+		if _, stays := slices.BinarySearch(needed, file); !stays {
+			p.Retire(file)
+		}
+	}
+	// The rest was left by a run that was killed, or has been retired by the last one.
+	for file := range p.present {
+		_, stays := slices.BinarySearch(needed, file)
+		if _, retired := slices.BinarySearch(p.offered, file); !stays && !retired && !p.Again {
+			p.Drop(file)
+		}
+	}
+	p.Spare(needed...)
+	p.Report(publish.Entry{Name: path.Dir(name) + "/*." + string(packfile.PackFile), Size: p.catalog.Head().Added})
+	_, err := p.AddText(name, publish.Listed, catalog)
+	return err
+}

@@ -1,0 +1,130 @@
+package publisher
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
+)
+
+const (
+	// A pack is rewritten when more than one part in wasteShare of it is garbage.
+	wasteShare = 5
+	// Small packs are merged once mergeCount of like size lie in a row.
+	smallPack  = packfile.PackTarget / 2
+	mergeCount = 4
+)
+
+// holding is a pack and the objects in it that a kept version needs.
+type holding struct {
+	packfile.Pack
+	live []object.Ref
+	// rewrite marks a pack that is to be replaced.
+	rewrite bool
+}
+
+func (h *holding) livePlain() (size int64) {
+	for _, ref := range h.live {
+		size += int64(ref.Size)
+	}
+	return size
+}
+
+// repack removes the packs that no kept version needs, and rewrites those that are
+// wasteful or small. Objects keep their addresses and their order, so no directory changes.
+func (p *publication) repack() error {
+	var shelves [object.Kinds][]holding
+	for kind, shelf := range p.archive.layout {
+		for _, pack := range shelf.Packs {
+			shelves[kind] = append(shelves[kind], holding{Pack: pack})
+		}
+	}
+	err := p.eachObject(p.catalog.Versions, func(ref object.Ref) error {
+		kind := ref.Address.Kind()
+		h := &shelves[kind][p.archive.layout[kind].Index(ref.Address.Ordinal())]
+		h.live = append(h.live, ref)
+		return nil
+	})
+	for kind := object.Leaf; err == nil && kind < object.Kinds; kind++ {
+		var packs []packfile.Pack
+		if packs, err = p.rewriteShelf(kind, choose(shelves[kind])); err == nil {
+			p.archive.layout[kind].Packs = packs
+		}
+	}
+	return err
+}
+
+// choose returns the packs that are still needed, with those to rewrite marked.
+func choose(shelf []holding) []holding {
+	shelf = slices.DeleteFunc(shelf, func(h holding) bool { return len(h.live) == 0 })
+	sizes := make([]int64, len(shelf))
+	for i := range shelf {
+		h := &shelf[i]
+		slices.SortFunc(h.live, func(a, b object.Ref) int { return cmp.Compare(a.Address, b.Address) })
+		h.live = slices.Compact(h.live)
+		live := h.livePlain()
+		h.rewrite = (h.Plain-live)*wasteShare > h.Plain
+		sizes[i] = int64(float64(h.Size) * float64(live) / float64(max(h.Plain, live)))
+	}
+	// A run takes in an older pack only if that is not much larger than the run so far,
+	// so each byte is rewritten a few times at most on its way into a full pack.
+	for end := len(shelf); end > 0; {
+		start, size := end-1, sizes[end-1]
+		for start > 0 && sizes[end-1] < smallPack && sizes[start-1] < smallPack && sizes[start-1] <= 2*size {
+			start--
+			size += sizes[start]
+		}
+		if end-start >= mergeCount {
+			for i := start; i < end; i++ {
+				shelf[i].rewrite = true
+			}
+		}
+		end = start
+	}
+	return shelf
+}
+
+// rewriteShelf returns the packs that are left once each run of marked ones is rewritten.
+func (p *publication) rewriteShelf(kind object.Kind, shelf []holding) (packs []packfile.Pack, err error) {
+	for len(shelf) > 0 {
+		count := 1
+		for shelf[0].rewrite && count < len(shelf) && shelf[count].rewrite {
+			count++
+		}
+		var replacements []packfile.Pack
+		if shelf[0].rewrite {
+			if replacements, err = p.rewriteRun(kind, shelf[:count]); isDamage(err) {
+				p.Log.Warn(fmt.Sprintf("some packs cannot be rewritten: %v", err))
+				replacements = nil
+			} else if err != nil {
+				return nil, err
+			}
+		}
+		for i := 0; len(replacements) == 0 && i < count; i++ {
+			packs = append(packs, shelf[i].Pack)
+		}
+		packs, shelf = append(packs, replacements...), shelf[count:]
+	}
+	return packs, nil
+}
+
+func (p *publication) rewriteRun(kind object.Kind, run []holding) (packs []packfile.Pack, err error) {
+	w := packfile.NewWriter(kind, func(pack packfile.Pack, data []byte) error {
+		packs = append(packs, pack)
+		return p.uploads.start(pack.Name(p.Name), data)
+	})
+	defer w.Abandon()
+	for _, h := range run {
+		for _, ref := range h.live {
+			var failure error
+			err := p.archive.View(ref, func(data []byte) { failure = w.Add(ref.Address.Ordinal(), data) })
+			if err = cmp.Or(err, failure, p.ctx.Err()); err != nil {
+				return nil, err
+			}
+		}
+	}
+	err = w.Flush()
+	return packs, err
+}

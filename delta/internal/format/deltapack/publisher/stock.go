@@ -1,0 +1,145 @@
+package publisher
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"slices"
+
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
+	"github.com/deltafs/deltafs/delta/internal/publish"
+)
+
+// stock has the objects that the mirror holds, by kind and hash.
+type stock [object.Kinds]map[object.Hash]placed
+
+type placed struct {
+	address object.Address
+	size    int32
+}
+
+func newStock() stock { return stock{{}, {}} }
+
+func (s stock) add(ref object.Ref) { s[ref.Address.Kind()][ref.Hash] = placed{ref.Address, ref.Size} }
+
+func (s stock) find(kind object.Kind, hash object.Hash) (object.Ref, bool) {
+	at, found := s[kind][hash]
+	return object.Ref{Hash: hash, Address: at.address, Size: at.size}, found
+}
+
+// isDamage tells a mirror that has lost something from one that cannot be reached.
+func isDamage(err error) bool {
+	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, object.ErrInvalid)
+}
+
+// takeStock reads the mirror's catalog, layout and directories. It gives up the versions
+// that are no longer whole, so that the new one stands on nothing that is lost.
+func (p *publication) takeStock() (stock, error) {
+	files, err := p.Mirror.List(p.ctx, p.Name+packfile.DirSuffix)
+	if err != nil {
+		return stock{}, err
+	}
+	p.present = map[string]int64{}
+	for _, file := range files {
+		if _, _, _, own := packfile.ParseName(file.Name); own {
+			p.present[file.Name] = file.Size
+		}
+	}
+	if err := p.readCatalog(); isDamage(err) {
+		p.Log.Warn(fmt.Sprintf("the earlier versions are lost, so this one is written whole: %v", err))
+		p.catalog, p.archive.layout = packfile.Catalog{}, packfile.Layout{}
+		p.offered = slices.AppendSeq(p.offered, maps.Keys(p.present))
+	} else if err != nil {
+		return stock{}, err
+	}
+	held, err := p.survey(p.catalog.Versions)
+	if !isDamage(err) {
+		return held, err
+	}
+	p.catalog.Versions = slices.DeleteFunc(p.catalog.Versions, func(v packfile.Version) bool {
+		_, err := p.survey([]packfile.Version{v})
+		if isDamage(err) {
+			p.Log.Warn(fmt.Sprintf("version %s is no longer offered: %v", v.Name, err))
+		}
+		return isDamage(err)
+	})
+	return p.survey(p.catalog.Versions)
+}
+
+func (p *publication) readCatalog() error {
+	name, listed := packfile.Catalogs(p.Index.Sums)[p.Name]
+	if !listed {
+		return nil
+	}
+	p.offered = []string{name}
+	catalog, err := readFile(p, name, packfile.MaxCatalogSize, packfile.DecodeCatalog)
+	if err != nil {
+		return err
+	}
+	layout, err := readFile(p, catalog.Layout.ID.Name(p.Name, packfile.LayoutFile), packfile.MaxLayoutSize, packfile.DecodeLayout)
+	if err != nil {
+		return err
+	}
+	p.catalog, p.archive.layout = *catalog, *layout
+	p.offered = append(p.offered, p.files()...)
+	for i, v := range p.catalog.Versions {
+		if p.present[v.Patch.ID.Name(p.Name, packfile.PatchFile)] != v.Patch.Size {
+			p.catalog.Versions[i].Patch = packfile.File{}
+		}
+	}
+	return nil
+}
+
+func readFile[T any](p *publication, name string, limit int64, decode func([]byte) (T, error)) (none T, err error) {
+	data, err := publish.ReadFile(p.ctx, p.Mirror, name, limit)
+	if err != nil {
+		return none, err
+	}
+	if _, id, _, _ := packfile.ParseName(name); id.Check(data) != nil {
+		return none, damaged(p.Mirror, name)
+	}
+	decoded, err := decode(data)
+	if err != nil {
+		return none, fmt.Errorf("%s: %w", publish.Locate(p.Mirror, name), err)
+	}
+	return decoded, nil
+}
+
+func damaged(mirror publish.Mirror, name string) error {
+	return object.Invalid("%s is missing or damaged", publish.Locate(mirror, name))
+}
+
+// eachObject calls visit, at least once, with every object of the versions.
+func (p *publication) eachObject(versions []packfile.Version, visit func(object.Ref) error) error {
+	var tops []object.Ref
+	for _, v := range versions {
+		tops = append(tops, v.Top)
+	}
+	return object.Walk(p.ctx, p.archive, tops, object.Known{}, func(level []object.Ref) (err error) {
+		for i := 0; err == nil && i < len(level); i++ {
+			err = visit(level[i])
+		}
+		return err
+	})
+}
+
+// survey returns the objects of the versions, having seen that their packs are there.
+func (p *publication) survey(versions []packfile.Version) (stock, error) {
+	held, lost := newStock(), map[packfile.ID]bool{}
+	for _, shelf := range p.archive.layout {
+		for _, pack := range shelf.Packs {
+			if p.present[pack.Name(p.Name)] != pack.Size {
+				lost[pack.Table.ID] = true
+			}
+		}
+	}
+	return held, p.eachObject(versions, func(ref object.Ref) error {
+		if pack, found := p.archive.layout.Find(ref.Address); !found || lost[pack.Table.ID] {
+			return damaged(p.Mirror, pack.Name(p.Name))
+		}
+		held.add(ref)
+		return nil
+	})
+}

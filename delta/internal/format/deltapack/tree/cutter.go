@@ -1,0 +1,112 @@
+package tree
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"errors"
+	"io"
+
+	"github.com/restic/chunker"
+
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+// A file of up to wholeFile bytes is one chunk. A larger one is cut by content, into
+// chunks of some 90 kB. Changing these numbers would stop new versions from sharing
+// chunks with those that are already published.
+const (
+	wholeFile                      = 128 << 10
+	minChunk, maxChunk             = 32 << 10, 256 << 10
+	averageBits                    = 16
+	polynomial         chunker.Pol = 0x3da3358b4dc173
+)
+
+var zeros [maxChunk]byte
+
+// cutter holds the buffers for cutting one file after another.
+type cutter struct {
+	chunker *chunker.Chunker
+	chunk   []byte
+}
+
+type fileReader struct {
+	snap snapshot.Snapshot
+	file snapshot.Node
+}
+
+func (f fileReader) ReadAt(p []byte, off int64) (int, error) { return f.snap.ReadAt(f.file, p, off) }
+
+// putFile stores a regular file that is not empty.
+func (b *Builder) putFile(ctx context.Context, snap snapshot.Snapshot, file snapshot.Node, size int64) (content Content, err error) {
+	c, in := &b.cutter, io.NewSectionReader(fileReader{snap, file}, 0, size)
+	if c.chunker == nil {
+		c.chunker, c.chunk = chunker.New(nil, polynomial), make([]byte, maxChunk)
+	}
+	if size <= wholeFile {
+		if _, err := io.ReadFull(in, c.chunk[:size]); err != nil {
+			return content, err
+		}
+		content.Ref, err = b.putChunk(ctx, c.chunk[:size])
+		return content, err
+	}
+	c.chunker.ResetWithBoundaries(in, polynomial, minChunk, maxChunk)
+	c.chunker.SetAverageBits(averageBits)
+	var extents []Extent
+	for size > 0 {
+		chunk, err := c.chunker.Next(c.chunk)
+		if errors.Is(err, io.EOF) {
+			err = io.ErrUnexpectedEOF
+		}
+		if err != nil {
+			return content, err
+		}
+		e := Extent{Size: int64(chunk.Length)}
+		if size -= e.Size; bytes.Equal(chunk.Data, zeros[:e.Size]) {
+			content.Sparse += e.Size
+		} else if e.Ref, err = b.putChunk(ctx, chunk.Data); err != nil {
+			return content, err
+		}
+		if last := len(extents) - 1; last >= 0 && e.Ref.IsZero() && extents[last].Ref.IsZero() {
+			extents[last].Size += e.Size
+		} else {
+			extents = append(extents, e)
+		}
+	}
+	content.Ref, err = b.putLists(extents)
+	return content, err
+}
+
+func (b *Builder) putChunk(ctx context.Context, data []byte) (object.Ref, error) {
+	if err := ctx.Err(); err != nil {
+		return object.Ref{}, err
+	}
+	if b.Progress != nil {
+		b.Progress(int64(len(data)))
+	}
+	return b.Sink.Put(object.Leaf, data)
+}
+
+// putLists stores the lists over a file's extents, and returns the highest.
+func (b *Builder) putLists(extents []Extent) (_ object.Ref, err error) {
+	for len(extents) > 1 || extents[0].Ref.IsZero() {
+		var lists []Extent
+		start, list := 0, Extent{}
+		for i, e := range extents {
+			list.Size += e.Size
+			checksum := binary.LittleEndian.Uint32(e.Ref.Hash[:])
+			if e.Ref.IsZero() {
+				checksum = 1 // A hole has no hash to be cut by.
+			}
+			if i == len(extents)-1 || endsRun(i+1-start, checksum) {
+				if list.Ref, err = b.putNode(encodeList(extents[start : i+1])); err != nil {
+					return object.Ref{}, err
+				}
+				lists, start, list = append(lists, list), i+1, Extent{}
+			}
+		}
+		extents = lists
+	}
+	return extents[0].Ref, nil
+}

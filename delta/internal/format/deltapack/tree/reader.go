@@ -1,0 +1,321 @@
+package tree
+
+import (
+	"errors"
+	"io/fs"
+	"sort"
+	"strings"
+	"unsafe"
+
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/internal/base/lru"
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+// These bound the memory that one reader keeps.
+const pageBudget, listBudget = 24 << 20, 4 << 20
+
+// RootName is the first name in a version's top page: the directory that is mounted.
+// A reader ignores the later ones that it does not know.
+const RootName = "root"
+
+// rootNode is the first entry of the first page.
+const rootNode snapshot.Node = 0
+
+// Root identifies a version.
+type Root struct {
+	// Top is a page with one entry for each part of the version.
+	Top    object.Ref
+	Totals snapshot.Totals
+}
+
+// Reader is the snapshot of a version. It reads objects as it needs them.
+//
+// Pages are numbered in the order of a walk from the top, each taking one slot for
+// itself and one for each item. A node is its page's number and its position there.
+type Reader struct {
+	src    object.Source
+	root   Root
+	pages  *lru.Cache[uint32, *placedPage]
+	lists  *lru.Cache[object.Hash, []Extent]
+	asList listReader
+}
+
+var (
+	_ snapshot.Snapshot      = (*Reader)(nil)
+	_ snapshot.Fingerprinter = (*Reader)(nil)
+)
+
+// placedPage is a page at its place in one tree.
+type placedPage struct {
+	Page
+	number uint32
+	depth  int
+	// below has, for each item, the number of the page that it leads to, if any.
+	below []uint32
+	size  int
+}
+
+// Open returns the tree of a version. It reads nothing yet.
+func Open(src object.Source, root Root) *Reader {
+	r := &Reader{
+		src: src, root: root,
+		pages: lru.New[uint32](pageBudget, func(p *placedPage) int { return p.size }),
+		lists: lru.New[object.Hash](listBudget, func(l []Extent) int { return len(l) * int(unsafe.Sizeof(l[0])) }),
+	}
+	r.asList = func(ref object.Ref) ([]Extent, error) {
+		return r.lists.Get(ref.Hash, func() ([]Extent, error) { return readList(src, ref) })
+	}
+	return r
+}
+
+// Part returns the node of a name in the top page.
+func (r *Reader) Part(name string) (snapshot.Node, error) {
+	top, err := r.top()
+	if err != nil {
+		return 0, err
+	}
+	position, found := top.find(name)
+	if !found {
+		return 0, fs.ErrNotExist
+	}
+	return top.nodeAt(position), nil
+}
+
+// Trim drops the decoded pages and lists.
+func (r *Reader) Trim() {
+	r.pages.Clear()
+	r.lists.Clear()
+}
+
+func (p *placedPage) nodeAt(position int) snapshot.Node {
+	return snapshot.Node(p.number)<<positionBits | snapshot.Node(position)
+}
+
+// find returns the last item whose name is not after the given one, or -1.
+func (p *Page) find(name string) (position int, exact bool) {
+	position = sort.Search(len(p.Entries), func(i int) bool { return p.Entries[i].Name > name }) - 1
+	return position, position >= 0 && p.Entries[position].Name == name
+}
+
+func (r *Reader) top() (*placedPage, error) {
+	return r.pages.Get(0, func() (*placedPage, error) {
+		top, err := r.place(r.root.Top, 0, 0)
+		if err == nil && (top.Height > 0 || top.Entries[0].Name != RootName || top.Entries[0].Mode.Type() != snapshot.TypeDir) {
+			return nil, object.Invalid("the version has no root directory")
+		}
+		return top, err
+	})
+}
+
+func (r *Reader) place(ref object.Ref, number uint32, depth int) (*placedPage, error) {
+	page, err := ReadPage(r.src, ref)
+	if err != nil {
+		return nil, err
+	}
+	if uint64(number)+page.slots() > MaxSlots || depth > maxDepth {
+		return nil, object.Invalid("the tree has more than %d entries, or is too deep", MaxSlots)
+	}
+	p := &placedPage{Page: page, number: number, depth: depth, below: make([]uint32, len(page.Entries))}
+	p.size = int(ref.Size) + len(page.Entries)*int(unsafe.Sizeof(page.Entries[0]))
+	next := number + 1 + uint32(len(page.Entries))
+	for i := range page.Entries {
+		p.below[i] = next
+		next += page.Entries[i].Slots
+	}
+	return p, nil
+}
+
+// child returns the page that an item leads to.
+func (r *Reader) child(p *placedPage, position int) (*placedPage, error) {
+	return r.pages.Get(p.below[position], func() (*placedPage, error) {
+		item := &p.Entries[position]
+		child, err := r.place(item.Ref, p.below[position], p.depth+1)
+		if err == nil && (child.slots() != uint64(item.Slots) || p.Height > 0 && !p.holds(position, child)) {
+			return nil, object.Invalid("the directory page %s is not what its parent says", item.Ref.Hash)
+		}
+		return child, err
+	})
+}
+
+// holds reports whether child can be what an item of an inner page stands for.
+func (p *placedPage) holds(position int, child *placedPage) bool {
+	last := child.Entries[len(child.Entries)-1].Name
+	return child.Height == p.Height-1 && child.Entries[0].Name == p.Entries[position].Name &&
+		(position == len(p.Entries)-1 || last < p.Entries[position+1].Name)
+}
+
+// page returns a page by its number, descending from the top if it is not cached.
+func (r *Reader) page(number uint32) (*placedPage, error) {
+	if p, cached := r.pages.Peek(number); cached {
+		return p, nil
+	}
+	p, err := r.top()
+	for err == nil && p.number != number {
+		position := sort.Search(len(p.below), func(i int) bool { return p.below[i] > number }) - 1
+		if position < 0 || p.Entries[position].Slots == 0 {
+			return nil, fs.ErrInvalid
+		}
+		p, err = r.child(p, position)
+	}
+	return p, err
+}
+
+func (r *Reader) locate(node snapshot.Node) (p *placedPage, position int, err error) {
+	if p, err = r.page(uint32(node >> positionBits)); err != nil {
+		return nil, 0, err
+	}
+	if position = int(node & maxItems); position >= len(p.Entries) || p.Height > 0 {
+		return nil, 0, fs.ErrInvalid
+	}
+	return p, position, nil
+}
+
+// Entry returns a node's entry, which the caller must not change.
+func (r *Reader) Entry(node snapshot.Node) (*Entry, error) {
+	p, position, err := r.locate(node)
+	if err != nil {
+		return nil, err
+	}
+	return &p.Entries[position], nil
+}
+
+func (r *Reader) entryOfType(node snapshot.Node, kind snapshot.Mode) (*Entry, error) {
+	e, err := r.Entry(node)
+	if err == nil && e.Mode.Type() != kind {
+		return nil, fs.ErrInvalid
+	}
+	return e, err
+}
+
+// openDir returns a directory's highest page, or nil if it is empty.
+func (r *Reader) openDir(dir snapshot.Node) (*placedPage, error) {
+	p, position, err := r.locate(dir)
+	switch {
+	case err != nil:
+		return nil, err
+	case p.Entries[position].Mode.Type() != snapshot.TypeDir:
+		return nil, fs.ErrInvalid
+	case p.Entries[position].Ref.IsZero():
+		return nil, nil
+	}
+	return r.child(p, position)
+}
+
+func (r *Reader) search(dir snapshot.Node, name string) (*placedPage, int, error) {
+	p, err := r.openDir(dir)
+	for err == nil && p != nil {
+		position, exact := p.find(name)
+		if p.Height == 0 && exact {
+			return p, position, nil
+		}
+		if p.Height == 0 || position < 0 {
+			break
+		}
+		p, err = r.child(p, position)
+	}
+	if err == nil {
+		err = fs.ErrNotExist
+	}
+	return nil, 0, err
+}
+
+// owner returns the place of the entry that owns the node of a name: for a hard link,
+// that of the file's first name.
+func (r *Reader) owner(p *placedPage, position int) (_ *placedPage, _ int, err error) {
+	link, node := p.Entries[position], rootNode
+	if link.First == "" {
+		return p, position, nil
+	}
+	broken := object.Invalid("the hard link %q does not match its first name %q", link.Name, link.First)
+	for name := range strings.SplitSeq(link.First, "/") {
+		if p, position, err = r.search(node, name); errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrInvalid) {
+			return nil, 0, broken
+		} else if err != nil {
+			return nil, 0, err
+		}
+		node = p.nodeAt(position)
+	}
+	if link.Name, link.First = p.Entries[position].Name, ""; link != p.Entries[position] {
+		return nil, 0, broken
+	}
+	return p, position, nil
+}
+
+// Root implements [snapshot.Snapshot].
+func (r *Reader) Root() snapshot.Node { return rootNode }
+
+// Totals implements [snapshot.Snapshot].
+func (r *Reader) Totals() snapshot.Totals { return r.root.Totals }
+
+// Stat implements [snapshot.Snapshot].
+func (r *Reader) Stat(node snapshot.Node) (snapshot.Attr, error) {
+	e, err := r.Entry(node)
+	if err != nil {
+		return snapshot.Attr{}, err
+	}
+	return e.Attr, nil
+}
+
+// Lookup implements [snapshot.Snapshot].
+func (r *Reader) Lookup(dir snapshot.Node, name string) (snapshot.Node, error) {
+	p, position, err := r.search(dir, name)
+	if err == nil && p.Entries[position].First != "" {
+		p, position, err = r.owner(p, position)
+	}
+	if err != nil {
+		return 0, err
+	}
+	return p.nodeAt(position), nil
+}
+
+// ReadDir implements [snapshot.Snapshot].
+func (r *Reader) ReadDir(dir snapshot.Node) ([]snapshot.Entry, error) {
+	p, err := r.openDir(dir)
+	if err != nil || p == nil {
+		return nil, err
+	}
+	return r.list(make([]snapshot.Entry, 0, len(p.Entries)), p)
+}
+
+func (r *Reader) list(entries []snapshot.Entry, p *placedPage) (_ []snapshot.Entry, err error) {
+	if len(entries) > 0 && p.Entries[0].Name <= entries[len(entries)-1].Name {
+		return nil, object.Invalid("a directory has the name %q out of order", p.Entries[0].Name)
+	}
+	for i := range p.Entries {
+		e, holder, position := &p.Entries[i], p, i
+		if p.Height > 0 {
+			if holder, err = r.child(p, i); err == nil {
+				entries, err = r.list(entries, holder)
+			}
+		} else if holder, position, err = r.owner(p, i); err == nil {
+			entries = append(entries, snapshot.Entry{
+				Name: e.Name, Node: holder.nodeAt(position), Type: e.Mode.Type(), Number: holder.number + 1 + uint32(position),
+			})
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return entries, nil
+}
+
+// Readlink implements [snapshot.Snapshot].
+func (r *Reader) Readlink(link snapshot.Node) (string, error) {
+	e, err := r.entryOfType(link, snapshot.TypeSymlink)
+	if err != nil {
+		return "", err
+	}
+	return e.Target, nil
+}
+
+// Xattrs implements [snapshot.Snapshot].
+func (r *Reader) Xattrs(node snapshot.Node) (xattrs []snapshot.Xattr, err error) {
+	e, err := r.Entry(node)
+	if err != nil || e.Xattrs.IsZero() {
+		return nil, err
+	}
+	var invalid error
+	err = r.src.View(e.Xattrs, func(data []byte) { xattrs, invalid = decodeXattrs(data) })
+	return xattrs, errors.Join(err, invalid)
+}

@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"errors"
 	"fmt"
 	"io/fs"
 	"math/rand/v2"
@@ -133,4 +134,77 @@ func TestWarmTreeIsReadWithoutTheDaemon(t *testing.T) {
 	if cold, warm := pass(), pass(); cold == 0 || warm != cold {
 		t.Errorf("the first pass made %d requests and the second %d", cold, warm-cold)
 	}
+}
+
+func TestWhatWorksOnALoopMountWorksHere(t *testing.T) {
+	testenv.NeedMounts(t)
+	image := mksquashfs(t, everyKindOfInode(t), "-comp", "lz4")
+	m, kernel := mountSource(t, image), testenv.LoopMount(t, image)
+	for name, use := range map[string]func(t *testing.T, dir string) string{
+		"holes": findHoles, "two overlays": readThroughOverlays, "mapped owners": ownerThroughIDMap,
+		"hidden attributes": func(t *testing.T, dir string) string {
+			testenv.Check(t, os.Chmod(filepath.Dir(dir), 0o755))
+			args := []string{"-h", "-m", "-", "--absolute-names", dir + "/link"}
+			return fmt.Sprint(strings.Contains(testenv.Run(t, "getfattr", args...), "trusted"),
+				strings.Contains(asNobody(t, "getfattr", args...).Stdout, "trusted"))
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			if want, got := use(t, kernel), use(t, m.Dir); got != want {
+				t.Errorf("got %s, and from the kernel's driver %s", got, want)
+			}
+		})
+	}
+}
+
+// findHoles returns where the first hole starts. Older kernels' drivers find none, so there it looks for zeros.
+func findHoles(t *testing.T, dir string) string {
+	const block = 128 << 10
+	path := filepath.Join(dir, "sparse")
+	var st syscall.Statfs_t
+	if testenv.Check(t, syscall.Statfs(dir, &st)); st.Type == unix.SQUASHFS_MAGIC {
+		return fmt.Sprint((len(strings.TrimRight(string(testenv.ReadFile(t, path)), "\x00"))/block + 1) * block)
+	}
+	f, err := os.Open(path)
+	testenv.Check(t, err)
+	defer f.Close()
+	hole, err := f.Seek(0, unix.SEEK_HOLE)
+	testenv.Check(t, err)
+	return fmt.Sprint(hole)
+}
+
+// readThroughOverlays stacks as deep as the kernel allows, which FUSE's passthrough would forbid.
+func readThroughOverlays(t *testing.T, dir string) string {
+	for range 2 {
+		above := t.TempDir()
+		if err := syscall.Mount("overlay", above, "overlay", 0, "lowerdir="+t.TempDir()+":"+dir); err != nil {
+			return err.Error()
+		}
+		t.Cleanup(func() { _ = syscall.Unmount(above, syscall.MNT_DETACH) })
+		dir = above
+	}
+	return string(testenv.ReadFile(t, filepath.Join(dir, "suid")))
+}
+
+func ownerThroughIDMap(t *testing.T, dir string) string {
+	var major, minor int
+	_, _ = fmt.Sscanf(string(testenv.ReadFile(t, "/proc/sys/kernel/osrelease")), "%d.%d", &major, &minor)
+	if major < 6 || major == 6 && minor < 12 {
+		t.Skip("FUSE maps owners from Linux 6.12")
+	}
+	holder := command(t, "sleep", "600")
+	mapping := []syscall.SysProcIDMap{{ContainerID: 0, HostID: 100_000, Size: 80_000}}
+	holder.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWUSER, UidMappings: mapping, GidMappings: mapping}
+	testenv.Check(t, holder.Start())
+	users, err := os.Open(fmt.Sprintf("/proc/%d/ns/user", holder.Process.Pid))
+	testenv.Check(t, errors.Join(err, holder.Process.Kill()))
+	_ = holder.Wait()
+	defer users.Close()
+	tree, err := unix.OpenTree(unix.AT_FDCWD, dir, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC)
+	testenv.Check(t, err)
+	defer unix.Close(tree)
+	testenv.Check(t, unix.MountSetattr(tree, "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_IDMAP, Userns_fd: uint64(users.Fd())}))
+	var st unix.Stat_t
+	testenv.Check(t, unix.Fstatat(tree, "suid", &st, 0))
+	return fmt.Sprint(st.Uid, st.Gid)
 }

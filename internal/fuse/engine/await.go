@@ -2,10 +2,6 @@ package engine
 
 import (
 	"fmt"
-	"os"
-	"strconv"
-	"strings"
-	"syscall"
 	"time"
 )
 
@@ -52,32 +48,9 @@ func await[T any](r *request, v *version, work func() (T, error)) (T, error) {
 			continue
 		}
 		sinceSignal += killPollInterval
-		if dying, known := isDying(r.Pid); dying || !known && sinceSignal >= strangerPatience {
+		if dying, known := r.callerDying(); dying || !known && sinceSignal >= strangerPatience {
 			var none T
 			return none, errKilled
 		}
 	}
-}
-
-// survivable are the signals that do not end a process by default.
-const survivable uint64 = 1<<(syscall.SIGCHLD-1) | 1<<(syscall.SIGCONT-1) | 1<<(syscall.SIGURG-1) |
-	1<<(syscall.SIGWINCH-1) | 1<<(syscall.SIGSTOP-1) | 1<<(syscall.SIGTSTP-1) |
-	1<<(syscall.SIGTTIN-1) | 1<<(syscall.SIGTTOU-1)
-
-// isDying reports whether a pending signal will end a thread. That is not known of one
-// outside this PID namespace, or when /proc belongs to another.
-func isDying(pid uint32) (dying, known bool) {
-	self, _ := os.Readlink("/proc/self")
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
-	if err != nil || self != strconv.Itoa(os.Getpid()) {
-		return false, false
-	}
-	signals := func(field string) uint64 {
-		_, rest, _ := strings.Cut(string(status), "\n"+field+":\t")
-		mask, _, _ := strings.Cut(rest, "\n")
-		set, _ := strconv.ParseUint(mask[max(len(mask)-16, 0):], 16, 64)
-		return set
-	}
-	pending := signals("SigPnd") | signals("ShdPnd")
-	return pending&^(signals("SigBlk")|signals("SigIgn")|signals("SigCgt")|survivable) != 0, true
 }

@@ -227,7 +227,7 @@ func (h *handler) listXattrs(r *request) error {
 	}
 	var names []byte
 	for _, xattr := range xattrs {
-		if r.Uid == 0 || !strings.HasPrefix(xattr.Name, "trusted.") {
+		if !strings.HasPrefix(xattr.Name, "trusted.") || r.byRoot() {
 			names = append(append(names, xattr.Name...), 0)
 		}
 	}

@@ -126,7 +126,8 @@ const (
 	// capabilities are all that the engine uses. With AUTO_INVAL_DATA the kernel checks a
 	// directory's mtime before it uses a cached listing.
 	capabilities = fuse.CAP_ASYNC_READ | fuse.CAP_AUTO_INVAL_DATA | fuse.CAP_READDIRPLUS |
-		fuse.CAP_PARALLEL_DIROPS | fuse.CAP_CACHE_SYMLINKS | fuse.CAP_EXPORT_SUPPORT
+		fuse.CAP_PARALLEL_DIROPS | fuse.CAP_CACHE_SYMLINKS | fuse.CAP_EXPORT_SUPPORT |
+		fuse.CAP_INIT_EXT | fuse.CAP_ALLOW_IDMAP
 	// maxBackground is how many read-ahead requests the kernel keeps in flight. On a lazy
 	// mount they wait for the network, and must not hold up reads of data that is here.
 	maxBackground = maxSlots / 2
@@ -145,8 +146,9 @@ func handshake(device int) (minor uint32, err error) {
 	if opcode(in.Opcode) != opInit || in.Major != protocolMajor || in.Minor < protocolMinor {
 		return 0, fmt.Errorf("the kernel speaks FUSE %d.%d, and %d.%d or later is needed", in.Major, in.Minor, protocolMajor, protocolMinor)
 	}
+	flags := in.Flags64() & capabilities
 	out := fuse.InitOut{
-		Major: protocolMajor, Minor: protocolMinor, Flags: in.Flags & capabilities, MaxReadAhead: in.MaxReadAhead,
+		Major: protocolMajor, Minor: protocolMinor, Flags: uint32(flags), Flags2: uint32(flags >> 32), MaxReadAhead: in.MaxReadAhead,
 		MaxBackground: maxBackground, CongestionThreshold: maxBackground, MaxWrite: blockSize,
 	}
 	return in.Minor, writeReply(device, in.Unique, fuse.OK, append(make([]byte, outHeaderSize), bytesOf(&out)...))

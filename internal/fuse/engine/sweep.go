@@ -42,7 +42,9 @@ func (fs *FS) sweepUntil(ended <-chan struct{}) {
 // inherited inodes that the kernel turned out to lack. If the next sweep finds the same,
 // no reply or forget was under way, and the count is one that a kill left too high.
 func (fs *FS) sweep(suspects map[uint64]uint32) map[uint64]uint32 {
-	fs.switching.Lock()
+	if !fs.switching.TryLock() {
+		return map[uint64]uint32{}
+	}
 	defer fs.switching.Unlock()
 	t := fs.tree
 	lacking := fs.lanes[switchLane].invalidate(t.leftovers())

@@ -174,12 +174,12 @@ func TestRebuildYieldsToDownload(t *testing.T) {
 	w.publish(w.squash("lz4"))
 	w.expectRoute("download", 1, "--rebuild", "never")
 
-	w.publish(w.squash("lz4 -all-time 1000"))
+	w.publish(w.squash("lz4 -keep-as-directory")) // No path is as it was.
 	w.expectRoute("download", 1)
 
 	for i, faults := range []mirror.Faults{{IgnoreRange: true}, {RejectRange: true}} {
 		w.Set(faults)
-		w.publish(w.squash(fmt.Sprint("lz4 -all-time 1000 -mkfs-time ", i)))
+		w.publish(w.squash(fmt.Sprint("lz4 -keep-as-directory -mkfs-time ", i)))
 		w.expectRoute("download", 1, "--rebuild", "always")
 	}
 }
@@ -257,7 +257,7 @@ func TestHostileTablesCostOneDownload(t *testing.T) {
 
 func TestKilledRebuildResumes(t *testing.T) {
 	w := followWholeImages(t, "lz4")
-	w.publish(w.squash("lz4 -all-time 1000"))
+	w.publish(w.squash("lz4 -keep-as-directory"))
 	w.Set(mirror.Faults{StallAfter: int64(len(w.image)) / 2})
 	cmd := command(t, binary, w.syncArgs()...)
 	testenv.Check(t, cmd.Start())

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/deltafs/deltafs/delta/internal/store/draft"
 	"github.com/deltafs/deltafs/internal/base/option"
 )
 
@@ -17,15 +18,10 @@ const (
 	maxSlowdown = 4
 	// minSavingDivisor: saving less than this part of the image is not worth the risk.
 	minSavingDivisor = 20
-	// maxWasteDivisor: once more than this part is lost, the same mirror is not asked again.
-	maxWasteDivisor = 10
-	// maxGrowth is how many times larger than the old image the new one may be.
-	maxGrowth = 20
 	// requestCost is how many bytes are fetched needlessly to save a request.
 	requestCost = 4 << 10
 
-	sampleBlocks     = 6
-	correctionShares = 4
+	sampleBlocks = 6
 )
 
 // speed is a measurement.
@@ -60,8 +56,8 @@ func (u *update) choose(ctx context.Context, m *maker, recipes []*recipe, canCom
 	for _, r := range recipes {
 		saving += int64(r.block.Length)
 	}
-	if saving == 0 || saving < u.draft.size/minSavingDivisor && !u.forced() {
-		return nil, declined("only %d of %d bytes could be made here", saving, u.draft.size)
+	if saving == 0 || saving < u.draft.Lacking()/minSavingDivisor && !u.forced() {
+		return nil, draft.Declined("only %d of %d bytes could be made here", saving, u.draft.Lacking())
 	}
 	return recipes, nil
 }

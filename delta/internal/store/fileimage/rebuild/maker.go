@@ -13,6 +13,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/deltafs/deltafs/delta/internal/store/draft"
+	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
 	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 )
@@ -27,13 +29,27 @@ type maker struct {
 	old      *squashfs.Reader
 	oldBytes io.ReaderAt
 	settings blockcodec.Settings
-	draft    *draft
+	guesser  *draft.Guesser
+	// offset is where the new SquashFS starts in its file.
+	offset int64
 }
 
 // buffers belongs to one goroutine.
 type buffers struct {
 	plain, stored []byte
 	compressing   time.Duration
+}
+
+func (m *maker) extentOf(r *recipe) fetch.Range {
+	return fetch.Range{Off: m.offset + r.block.Offset, Length: int64(r.block.Length)}
+}
+
+func (m *maker) extentsOf(recipes []*recipe) []fetch.Range {
+	extents := make([]fetch.Range, len(recipes))
+	for i, r := range recipes {
+		extents[i] = m.extentOf(r)
+	}
+	return extents
 }
 
 // checkCompressor returns why the new image's blocks cannot be compressed here. If the
@@ -116,7 +132,7 @@ func (m *maker) make(ctx context.Context, r *recipe, b *buffers) error {
 	if r.made = err == nil && len(stored) == r.block.Length; !r.made {
 		return nil
 	}
-	return m.draft.guess(stored, r.block.Offset)
+	return m.guesser.Guess(stored, m.extentOf(r).Off)
 }
 
 func (m *maker) produce(r *recipe, b *buffers) (stored []byte, err error) {

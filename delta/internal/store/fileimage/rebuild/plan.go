@@ -8,7 +8,6 @@ import (
 	"path"
 	"slices"
 
-	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/snapshot"
 )
@@ -28,17 +27,10 @@ type piece struct {
 	at, length int
 	file       snapshot.Node
 	from       int64
+	retimed    bool
 }
 
 func (r *recipe) needsCompressor() bool { return r.block.Compressed && r.twin.Length == 0 }
-
-func extentsOf(recipes []*recipe) []fetch.Range {
-	extents := make([]fetch.Range, len(recipes))
-	for i, r := range recipes {
-		extents[i] = fetch.Range{Off: r.block.Offset, Length: int64(r.block.Length)}
-	}
-	return extents
-}
 
 // The tables are untrusted, so the entries and blocks that they may list are bounded by
 // those of the old image.
@@ -56,10 +48,13 @@ type planner struct {
 	oldDirs    map[string]snapshot.Node
 	recipes    map[squashfs.Block]*recipe
 	workLeft   int64
+	// Of the files with the same path and size as before, those whose time is the same, and the others.
+	keptTimes, newTimes int
 }
 
 // plan returns, in order of offset, a recipe for each block of image that holds only
-// files with the same path, size and time as in old. It reads only image's tables.
+// files with the same path, size and time as in old. Where most times have changed, they
+// are those of the build and do not count. It reads only image's tables.
 func plan(ctx context.Context, old, image *squashfs.Reader) ([]*recipe, error) {
 	before, after := old.Header(), image.Header()
 	p := &planner{
@@ -75,6 +70,9 @@ func plan(ctx context.Context, old, image *squashfs.Reader) ([]*recipe, error) {
 	}
 	var recipes []*recipe
 	for _, r := range p.recipes {
+		if p.newTimes <= p.keptTimes {
+			r.pieces = slices.DeleteFunc(r.pieces, func(p piece) bool { return p.retimed })
+		}
 		if r.arrange() {
 			recipes = append(recipes, r)
 		}
@@ -105,8 +103,7 @@ func (p *planner) visit(name string, node snapshot.Node, attr snapshot.Attr) err
 		return err
 	}
 	if attr.Mode.Type() == snapshot.TypeRegular {
-		unchanged := oldAttr.Mode.Type() == snapshot.TypeRegular && oldAttr.Size == attr.Size && oldAttr.Mtime == attr.Mtime
-		return p.addFile(node, attr.Size, oldNode, unchanged)
+		return p.addFile(node, attr.Size, p.compare(attr, oldNode, oldAttr))
 	}
 	if oldAttr.Mode.Type() == snapshot.TypeDir {
 		p.oldDirs[name] = oldNode
@@ -128,20 +125,39 @@ func (p *planner) findOld(name string) (node snapshot.Node, attr snapshot.Attr, 
 	return node, attr, err
 }
 
-func (p *planner) addFile(node snapshot.Node, size int64, oldNode snapshot.Node, unchanged bool) error {
+// forebear is the old file that a new one seems to be.
+type forebear struct {
+	node           snapshot.Node
+	found, retimed bool
+}
+
+func (p *planner) compare(attr snapshot.Attr, oldNode snapshot.Node, oldAttr snapshot.Attr) forebear {
+	if oldAttr.Mode.Type() != snapshot.TypeRegular || oldAttr.Size != attr.Size {
+		return forebear{}
+	}
+	retimed := oldAttr.Mtime != attr.Mtime
+	if retimed {
+		p.newTimes++
+	} else {
+		p.keptTimes++
+	}
+	return forebear{node: oldNode, found: true, retimed: retimed}
+}
+
+func (p *planner) addFile(node snapshot.Node, size int64, old forebear) error {
 	layout, err := p.image.Layout(node)
 	if err != nil {
 		return err
 	}
 	var was squashfs.Layout
-	if unchanged && p.alike {
-		if was, err = p.old.Layout(oldNode); err != nil {
+	if old.found && p.alike {
+		if was, err = p.old.Layout(old.node); err != nil {
 			return err
 		}
 	}
 	blockSize := int64(p.image.Header().BlockSize)
 	for i, block := range layout.Blocks {
-		if block.Length == 0 || !unchanged {
+		if block.Length == 0 || !old.found {
 			continue
 		}
 		var twin squashfs.Block
@@ -149,7 +165,7 @@ func (p *planner) addFile(node snapshot.Node, size int64, oldNode snapshot.Node,
 			twin = was.Blocks[i]
 		}
 		from := int64(i) * blockSize
-		p.recipe(block).add(piece{length: int(min(blockSize, size-from)), file: oldNode, from: from}, twin)
+		p.recipe(block).add(piece{length: int(min(blockSize, size-from)), file: old.node, retimed: old.retimed, from: from}, twin)
 	}
 	if layout.TailLength == 0 {
 		return nil
@@ -159,8 +175,8 @@ func (p *planner) addFile(node snapshot.Node, size int64, oldNode snapshot.Node,
 	if was.TailOffset != layout.TailOffset {
 		was.Fragment = squashfs.Block{}
 	}
-	if unchanged {
-		r.add(piece{at: layout.TailOffset, length: layout.TailLength, file: oldNode, from: size - int64(layout.TailLength)}, was.Fragment)
+	if old.found {
+		r.add(piece{at: layout.TailOffset, length: layout.TailLength, file: old.node, retimed: old.retimed, from: size - int64(layout.TailLength)}, was.Fragment)
 	}
 	return nil
 }

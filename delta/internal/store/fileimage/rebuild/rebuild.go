@@ -8,223 +8,167 @@ package rebuild
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io/fs"
-	"os"
-	"path/filepath"
+	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/store/draft"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/filesystem/container"
 	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 )
 
-// failedMarker, in the scratch directory, sends the next attempt straight to a download.
-const failedMarker = "rebuild-failed"
-
 // Routes returns the last resorts for an image: rebuilding it, where that may help,
-// and downloading it. They share what they fetch, so that together they cost one
-// mirror about one download at most.
+// and downloading it.
 func Routes(job *format.Job, builder *fileimage.Builder, downloadCost int64) []format.Route {
-	u := &update{job: job, builder: builder}
-	download := format.Route{Name: "download", Cost: downloadCost, Build: u.download}
-	if u.base = chooseBase(job); u.base == nil || job.Rebuild == format.RebuildNever {
+	return RoutesOf(job, &draft.Update{Builder: builder, Scratch: job.ScratchDir, Log: job.Log}, downloadCost)
+}
+
+// RoutesOf is Routes for an update that other methods may have begun.
+func RoutesOf(job *format.Job, update *draft.Update, downloadCost int64) []format.Route {
+	download := format.Route{Name: "download", Cost: downloadCost, Build: update.Download}
+	method, ok := Method(job)
+	if !ok {
 		return []format.Route{download}
 	}
-	return []format.Route{{Name: "rebuild", Cost: downloadCost, Build: u.rebuild}, download}
+	build := func(ctx context.Context) (int64, error) { return update.Try(ctx, method) }
+	return []format.Route{{Name: "rebuild", Cost: downloadCost, Build: build}, download}
 }
 
-func chooseBase(job *format.Job) *fileimage.Image {
+// Method returns the guesses that a job's old SquashFS allows, if it has a complete
+// one and its policy agrees.
+func Method(job *format.Job) (method draft.Method, ok bool) {
+	u := &update{job: job}
+	if job.Rebuild == format.RebuildNever || job.Client.IsLocal() && !u.forced() {
+		return method, false
+	}
 	for _, base := range job.Bases {
-		if image, ok := base.Image.(*fileimage.Image); ok {
-			if have, total := image.Progress(); have == total {
-				return image
-			}
+		if image, ok := base.Image.(*fileimage.Image); ok && u.takeBase(image) {
+			return draft.Method{
+				OldSize: image.Size(), Insist: u.forced(), Guess: u.guess,
+				Mistake: "the rebuilt image has the wrong hash, so the blocks that were guessed are checked against the mirror",
+			}, true
 		}
 	}
-	return nil
+	return method, false
 }
 
-// update is the state that the two routes share.
+// update is one rebuild.
 type update struct {
-	job     *format.Job
-	builder *fileimage.Builder
-	base    *fileimage.Image
+	job *format.Job
+	// base is the old file, and basePlace where its SquashFS lies.
+	base      *fileimage.Image
+	basePlace container.Location
 
-	draft   *draft // Nil until the image's size is known.
-	outcome error  // Of the rebuild route.
-}
-
-func declined(reason string, args ...any) error {
-	return fmt.Errorf("%w: %w", format.ErrDeclined, fmt.Errorf(reason, args...))
+	draft *draft.Draft
+	place container.Location
 }
 
 func (u *update) forced() bool { return u.job.Rebuild == format.RebuildAlways }
 
-func (u *update) rebuild(ctx context.Context) (reused int64, err error) {
-	defer func() { u.outcome = err }()
-	scratch, err := u.job.ScratchDir()
-	if err != nil {
-		return 0, err
+func (u *update) takeBase(image *fileimage.Image) bool {
+	if have, total := image.Progress(); have != total {
+		return false
 	}
-	if err := u.checkWorthLooking(scratch); err != nil {
-		return 0, err
-	}
-	old, err := squashfs.Open(u.base, u.base.Size())
-	if err != nil {
-		return 0, declined("the old image: %w", err)
-	}
-	size, err := u.job.Client.Size(ctx, u.builder.Spec.File)
-	if err != nil {
-		return 0, declined("%w", err)
-	}
-	if size < squashfs.HeaderSize || size/maxGrowth > u.base.Size() {
-		return 0, declined("an image of %d bytes has little in common with the old one", size)
-	}
-	u.draft = &draft{dir: scratch, size: size, client: u.job.Client, name: u.builder.Spec.File}
-	return u.complete(ctx, func() error { return u.assemble(ctx, old) })
+	place, err := container.Find(image, image.Size(), u.job.Choice)
+	u.base, u.basePlace = image, place
+	return err == nil && place.Kind == container.SquashFS
 }
 
-func (u *update) checkWorthLooking(scratch string) error {
-	exists := func(path string) bool { _, err := os.Stat(path); return err == nil }
-	switch {
-	case u.job.Client.IgnoresRange():
-		return errNoRanges
-	case exists(u.builder.Path()):
-		return declined("an earlier attempt may have finished the image")
-	case u.forced():
-		return nil
-	case u.job.Client.IsLocal():
-		return declined("the mirror is local")
-	case exists(filepath.Join(scratch, failedMarker)):
-		return declined("it failed the last time")
+// guess fetches the tables, plans, and makes blocks while others are fetched.
+func (u *update) guess(ctx context.Context, d *draft.Draft) error {
+	u.draft = d
+	m := &maker{oldBytes: u.basePlace.Section(u.base)}
+	var err error
+	if m.old, err = squashfs.Open(m.oldBytes, u.basePlace.Length); err != nil {
+		return draft.Declined("the old image: %w", err)
 	}
-	return nil
-}
-
-var errNoRanges = declined("the server does not honour ranges")
-
-// assemble fetches the tables, plans, and makes blocks while others are fetched.
-func (u *update) assemble(ctx context.Context, old *squashfs.Reader) error {
 	header, err := u.fetchHeader(ctx)
 	if err != nil {
 		return err
-	}
-	m := &maker{old: old, oldBytes: u.base, settings: header.Compression, draft: u.draft}
-	cannotCompress := m.checkCompressor()
-	if cannotCompress != nil {
-		u.job.Log.Info(fmt.Sprintf("blocks that have moved are fetched instead of rebuilt: %v", cannotCompress))
 	}
 	link, err := u.fetchTables(ctx, header)
 	if err != nil {
 		return err
 	}
-	image, err := squashfs.Open(u.draft.file, u.draft.size)
-	if err != nil {
-		return declined("%w", err)
+	if err := u.guessPadding(m.old.Header(), header); err != nil {
+		return err
 	}
-	recipes, err := plan(ctx, old, image)
+	m.settings, m.guesser, m.offset = header.Compression, d.Guesser(), u.place.Offset
+	recipes, err := u.plan(ctx, m, link)
 	if err != nil {
-		return declined("%w", err)
-	}
-	if recipes, err = u.choose(ctx, m, recipes, cannotCompress == nil, link); err != nil {
 		return err
 	}
 	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error { return u.draft.fetchMissing(ctx, extentsOf(recipes)) })
+	group.Go(func() error { return d.FetchExcept(ctx, m.extentsOf(recipes)) })
 	group.Go(func() error { return m.makeAll(ctx, recipes) })
-	return group.Wait()
+	err = group.Wait()
+	d.Doubt(m.doubts(recipes)...)
+	return err
 }
 
-func (u *update) fetchHeader(ctx context.Context) (squashfs.Header, error) {
-	head := make([]byte, squashfs.HeaderSize)
-	if err := u.draft.fetchWithin(ctx, fetch.Range{Length: squashfs.HeaderSize}); err != nil {
-		return squashfs.Header{}, err
-	}
-	if u.draft.sentWhole {
-		return squashfs.Header{}, errNoRanges
-	}
-	if _, err := u.draft.file.ReadAt(head, 0); err != nil {
-		return squashfs.Header{}, err
-	}
-	header, err := squashfs.ParseHeader(head, u.draft.size)
+func (u *update) plan(ctx context.Context, m *maker, link speed) ([]*recipe, error) {
+	image, err := squashfs.Open(u.place.Section(u.draft), u.place.Length)
 	if err != nil {
-		return header, declined("%w", err)
+		return nil, draft.Declined("%w", err)
 	}
-	return header, nil
+	recipes, err := plan(ctx, m.old, image)
+	if err != nil {
+		return nil, draft.Declined("%w", err)
+	}
+	recipes = slices.DeleteFunc(recipes, func(r *recipe) bool { return !m.guesser.Lacks(m.extentOf(r)) })
+	cannotCompress := m.checkCompressor()
+	if cannotCompress != nil {
+		u.job.Log.Info(fmt.Sprintf("blocks that have moved are fetched instead of rebuilt: %v", cannotCompress))
+	}
+	return u.choose(ctx, m, recipes, cannotCompress == nil, link)
+}
+
+// fetchHeader also finds the SquashFS in the new file.
+func (u *update) fetchHeader(ctx context.Context) (header squashfs.Header, err error) {
+	file := &onDemand{ctx: ctx, draft: u.draft}
+	head := make([]byte, squashfs.HeaderSize)
+	if u.place, err = container.Find(file, u.draft.Size(), u.job.Choice); err == nil {
+		_, err = file.ReadAt(head, u.place.Offset)
+	}
+	if err == nil {
+		header, err = squashfs.ParseHeader(head, u.place.Length)
+	}
+	if file.failure != nil || err == nil {
+		return header, file.failure
+	}
+	return header, draft.Declined("%w", err)
+}
+
+// onDemand reads a draft, fetching what it lacks.
+type onDemand struct {
+	ctx     context.Context
+	draft   *draft.Draft
+	failure error
+}
+
+func (o *onDemand) ReadAt(p []byte, off int64) (int, error) {
+	// Marks and headers lie close together, and each request costs more than a sector.
+	const sector = 512
+	start := off / sector * sector
+	length := (off - start + int64(len(p)) + sector - 1) / sector * sector
+	if o.failure = o.draft.Fetch(o.ctx, fetch.Range{Off: start, Length: length}); o.failure != nil {
+		return 0, o.failure
+	}
+	return o.draft.ReadAt(p, off)
 }
 
 // fetchTables also measures the link.
 func (u *update) fetchTables(ctx context.Context, header squashfs.Header) (speed, error) {
-	start, before := time.Now(), u.draft.received
-	err := u.draft.fetchWithin(ctx, fetch.Range{Off: header.TablesStart, Length: u.draft.size - header.TablesStart})
-	return speed{u.draft.received - before, time.Since(start)}, err
-}
-
-// download finishes what a declined rebuild has fetched, or else starts afresh.
-func (u *update) download(ctx context.Context) (reused int64, err error) {
-	switch mirrors := u.job.Client.Mirrors(); {
-	case u.draft == nil:
-	case errors.Is(u.outcome, format.ErrDeclined):
-		if reused, u.outcome = u.complete(ctx, func() error { return nil }); u.outcome == nil {
-			return reused, nil
-		}
-		if _, local := errors.AsType[*fs.PathError](u.outcome); local || ctx.Err() != nil {
-			return 0, u.outcome
-		}
-		return u.download(ctx)
-	case len(mirrors) > 1:
-		elsewhere := *u.builder
-		elsewhere.Client = u.job.Client.Prefer(mirrors[1])
-		return elsewhere.Download(ctx)
-	case u.draft.received > u.draft.size/maxWasteDivisor, u.draft.received > 0 && errors.Is(u.outcome, fetch.ErrCorrupt):
-		// The mirror is likely in mid-update, and a download now would be lost as well.
-		return 0, u.outcome
+	end := header.BytesUsed
+	if u.place.Length-end < minPadding {
+		end = u.place.Length
 	}
-	return u.builder.Download(ctx)
-}
-
-// complete lets guess fill parts of the draft, fetches the rest, and stages the image.
-func (u *update) complete(ctx context.Context, guess func() error) (reused int64, err error) {
-	if err := u.draft.open(); err != nil {
-		return 0, err
-	}
-	defer u.draft.close()
-	if err = guess(); err == nil {
-		err = u.draft.fetchMissing(ctx, nil)
-	}
-	if err == nil {
-		err = u.stage(ctx)
-	}
-	if err != nil && ctx.Err() == nil && !errors.Is(err, format.ErrDeclined) && !errors.Is(err, fetch.ErrUnavailable) {
-		// What was fetched may be of another file, and ranges may be what is broken.
-		err = errors.Join(err, u.draft.discard(), os.WriteFile(filepath.Join(u.draft.dir, failedMarker), nil, 0o600))
-	}
-	return max(0, u.draft.size-u.draft.received), err
-}
-
-// stage checks the image. While it is wrong, it replaces guessed bytes with the
-// mirror's, a share at a time, since one wrong block is the likeliest cause.
-func (u *update) stage(ctx context.Context) error {
-	for shares := correctionShares; ; shares-- {
-		err := u.builder.Stage(ctx, u.draft.file.Name())
-		if !errors.Is(err, fileimage.ErrMismatch) {
-			return err
-		}
-		unsure := u.draft.unsure()
-		if len(unsure) == 0 {
-			return fmt.Errorf("%s: %w: it is corrupt, was replaced during the update, or is out of step with the index",
-				u.job.Client.URL(u.builder.Spec.File), fileimage.ErrMismatch)
-		}
-		if shares == correctionShares {
-			u.job.Log.Info("the rebuilt image has the wrong hash, so the blocks that were guessed are fetched")
-		}
-		if err := u.draft.fetch(ctx, unsure[:(len(unsure)+shares-1)/shares]); err != nil {
-			return err
-		}
-	}
+	start, before := time.Now(), u.draft.Received()
+	err := u.draft.Fetch(ctx, fetch.Range{Off: u.place.Offset + header.TablesStart, Length: end - header.TablesStart})
+	return speed{u.draft.Received() - before, time.Since(start)}, err
 }

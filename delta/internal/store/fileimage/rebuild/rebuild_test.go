@@ -3,14 +3,12 @@ package rebuild
 import (
 	"bytes"
 	"errors"
-	"fmt"
 	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/gentree"
@@ -69,13 +67,6 @@ func TestCompressingYieldsOnlyWhenLongAndFarSlower(t *testing.T) {
 		if tooSlow(plain, stored, speed{c.compressor, time.Second}, speed{c.link, time.Second}, 2) != c.want {
 			t.Errorf("%+v is decided the other way", c)
 		}
-	}
-}
-
-func TestComplement(t *testing.T) {
-	got := complement([]fetch.Range{{Off: 20, Length: 5}, {Off: 3, Length: 7}, {Off: 4, Length: 2}}, 30+pieceSize)
-	if want := fmt.Sprintf("[{0 3} {10 10} {25 %d} {%d 5}]", pieceSize, 25+pieceSize); fmt.Sprint(got) != want {
-		t.Errorf("got %v, want %s", got, want)
 	}
 }
 

@@ -14,6 +14,7 @@ import (
 	"github.com/diskfs/go-diskfs/partition/gpt"
 	"github.com/diskfs/go-diskfs/partition/mbr"
 
+	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 )
 
@@ -66,7 +67,7 @@ func (f *file) inOnlyPartition() (Location, error) {
 	case 1:
 		return f.locationOf(candidates[0], all), nil
 	}
-	return Location{}, badChoice("%s, so choose a partition by its number or name", describe(candidates))
+	return Location{}, badChoice("%s, so choose one by its number or name, with %s", describe(candidates), option.Partition)
 }
 
 func (f *file) inChosenPartition(choice string) (Location, error) {

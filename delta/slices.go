@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/plainfile"
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/fetch"
@@ -20,15 +21,16 @@ import (
 
 // GetOptions describes a file for [Get].
 type GetOptions struct {
-	// Source is an http, https or file URL or a path.
+	// Source is an http, https or file URL or a path. One that ends in .zsync stands for
+	// the file that this sidecar describes, unless Path ends so too.
 	Source string
 	// Path is the file to write, or a directory for it. The default is the source's
 	// last element, in the working directory.
 	Path string
 	// Alike are local files that may share content with the source, besides Path.
 	Alike []string
-	// Keyring, if set, demands a signed sha512sum.txt beside the source that lists it.
-	// A remote source needs it, or NoVerify.
+	// Keyring, if set, demands a signed checksum list beside the source that names it:
+	// sha512sum.txt, SHA256SUMS or SHA512SUMS. A remote source needs it, or NoVerify.
 	Keyring  string
 	NoVerify bool
 	Fetch    fetch.Options
@@ -36,21 +38,24 @@ type GetOptions struct {
 	Log *slog.Logger
 }
 
-// GetReport is the outcome of [Get]. Fetched includes the dump.
+// GetReport is the outcome of [Get]. Fetched includes the dump or sidecar.
 type GetReport struct {
 	Path                  string
 	Size, Fetched, Reused int64
 }
 
-// Get updates any local file from a URL that has a slicesync dump, fetching only
-// the slices that are not here. Without a dump it downloads all of it. The file is
-// replaced in one step, once it is verified.
+// Get updates any local file from a URL that has a slicesync dump or a zsync sidecar,
+// fetching only the parts that are not here. With neither it downloads all of it. The
+// file is replaced in one step, once it is verified.
 func Get(ctx context.Context, opts GetOptions) (GetReport, error) {
 	src, err := opts.source()
 	if err != nil {
 		return GetReport{}, err
 	}
 	defer src.Mirror.Close()
+	if plainfile.Named(opts.Path) == opts.Path { // Or else the sidecar itself is wanted.
+		src.File = plainfile.Named(src.File)
+	}
 	if info, err := os.Stat(opts.Path); opts.Path == "" || err == nil && info.IsDir() {
 		opts.Path = filepath.Join(opts.Path, src.File)
 	}
@@ -59,7 +64,7 @@ func Get(ctx context.Context, opts GetOptions) (GetReport, error) {
 			return GetReport{}, err
 		}
 	}
-	transfer, err := slicedump.Get(ctx, src, opts.Path, opts.Alike)
+	transfer, err := plainfile.Get(ctx, src, opts.Path, opts.Alike)
 	return GetReport{Path: opts.Path, Size: transfer.Size, Fetched: src.Mirror.Fetched(), Reused: transfer.Reused}, err
 }
 

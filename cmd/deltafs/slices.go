@@ -21,7 +21,7 @@ func getCommand() *cobra.Command {
 	var opts delta.GetOptions
 	cmd := &cobra.Command{
 		Use:   "get URL [FILE]",
-		Short: "Update any file from a URL, fetching only the slices that are not here",
+		Short: "Update any file from a URL, fetching only the parts that are not here",
 		Args:  cobra.RangeArgs(1, 2),
 		RunE: interruptible(func(ctx context.Context, args []string) error {
 			opts.Source, opts.Log, opts.Fetch.Progress = args[0], terminal.logger(), terminal.progress
@@ -37,8 +37,8 @@ func getCommand() *cobra.Command {
 		}),
 	}
 	flags := cmd.Flags()
-	flags.StringArrayVar(&opts.Alike, "alike", nil, "take slices from the file `OLD` too; repeatable")
-	flags.StringVar(&opts.Keyring, "keyring", "", "demand a sha512sum.txt beside the file, signed by an OpenPGP key in `FILE`")
+	flags.StringArrayVar(&opts.Alike, "alike", nil, "take parts from the file `OLD` too; repeatable")
+	flags.StringVar(&opts.Keyring, "keyring", "", "demand a checksum list beside the file, signed by an OpenPGP key in `FILE`")
 	flags.BoolVar(&opts.NoVerify, "no-verify", false, "check no signature; hashes are still checked")
 	flags.Var((*rate)(&opts.Fetch.LimitRate), "limit-rate", "fetch at most this many bytes a second, such as 500k or 2M")
 	cmd.MarkFlagsMutuallyExclusive("keyring", "no-verify")

@@ -3,6 +3,7 @@
 package slicesync
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
@@ -10,17 +11,17 @@ import (
 	"fmt"
 	"io"
 	"maps"
-	"math"
 	"os"
-	"path"
 	"slices"
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/plainfile"
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
+	"github.com/deltafs/deltafs/delta/internal/sumlist"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/base/textfile"
@@ -28,9 +29,8 @@ import (
 )
 
 const (
+	formatName     = "slicesync"
 	maxVersionSize = 256
-	// versionDigits of a hash stand in for a version.
-	versionDigits = 12
 	// probeSize holds a SquashFS superblock, with its time and table offsets.
 	probeSize = 96
 )
@@ -46,7 +46,7 @@ var _ interface {
 
 // Describe implements format.Format.
 func (Format) Describe() format.Descriptor {
-	return format.Descriptor{Name: "slicesync", IndexFiles: []string{sumfile.Name}}
+	return format.Descriptor{Name: formatName, IndexFiles: []string{sumfile.Name}}
 }
 
 // Open implements format.Format.
@@ -57,44 +57,69 @@ func (Format) Open(env *format.Env, gen cache.Generation) (format.Image, error) 
 // index is one image.
 type index struct {
 	head   format.Head
-	target slicedump.Target
+	target plainfile.Target
 	// local is the path of an image that is read where it lies.
 	local string
 }
 
-// ReadIndex identifies the image by the best that the mirror has: its line in
-// sha512sum.txt, its dump, or what the server says of it.
+// ReadIndex identifies the image by the best that the mirror has: its line in a
+// checksum list, its dump, what the server says of it, or its zsync sidecar.
 func (Format) ReadIndex(ctx context.Context, src *format.Source) (format.Index, error) {
-	sums, err := src.Sums(ctx)
-	if err != nil && src.File == "" {
+	sums, sumsErr := src.Sums(ctx)
+	if sumsErr != nil && src.File == "" {
 		return nil, format.ErrAbsent // The next format meets the same error.
 	}
-	if err != nil && (src.Keyring != nil || errors.Is(err, fetch.ErrUnavailable)) {
-		return nil, fmt.Errorf("no signed index vouches for %s: %w", src.Mirror.URL(src.File), err)
+	if errors.Is(sumsErr, fetch.ErrUnavailable) {
+		return nil, fmt.Errorf("no signed index vouches for %s: %w", src.Mirror.URL(src.File), sumsErr)
 	}
-	x := &index{target: slicedump.Target{Spec: fileimage.Spec{File: src.File}, Sums: sums}}
+	x := &index{}
+	t := &x.target
+	t.File, t.Sums = plainfile.Named(src.File), sums
+	var err error
 	if src.File == "" {
-		if x.target.File, err = chooseImage(src, sums); err != nil {
+		if t.File, err = chooseImage(src, sums); err != nil {
 			return nil, err
 		}
+	}
+	if t.Lists(t.File) || t.Lists(slicedump.DumpName(t.File)) {
+		x.head.Stamp, t.Published = format.StampOf(sums), sums.ReplacesInPlace(t.File)
+	} else if err := x.consultLists(ctx, src); errors.Is(err, sumlist.ErrNone) && src.Keyring != nil {
+		return nil, plainfile.Unvouched(src, t.File, sumsErr)
+	} else if err != nil && !errors.Is(err, sumlist.ErrNone) {
+		return nil, err
 	}
 	if err := x.identify(ctx, src); err != nil {
 		return nil, err
 	}
-	x.head.Name = nameOf(x.target.File)
+	x.head.Name = plainfile.NameOf(t.File)
 	return x, x.readVersion(ctx, src)
 }
 
-func nameOf(image string) string {
-	return textfile.Printable(strings.TrimSuffix(image, path.Ext(image)))
+// consultLists looks for the image in SHA256SUMS and its like. One that is there is
+// left to the format for such lists, unless the user or the cache has chosen this one.
+func (x *index) consultLists(ctx context.Context, src *format.Source) error {
+	if _, err := os.Stat(src.Mirror.URL(x.target.File)); err == nil && src.Mirror.IsLocal() && src.Keyring == nil {
+		return sumlist.ErrNone // A local image is read where it lies.
+	}
+	list, err := sumlist.Naming(ctx, src, x.target.File)
+	if err != nil {
+		return err
+	}
+	if current, _ := src.State.Find(src.State.Current); !src.Chosen && current.Format != formatName {
+		return format.ErrAbsent
+	}
+	x.target.HoldTo(list)
+	x.target.FixedName = true
+	x.head.Stamp, x.head.ID = list.Stamp, hex.EncodeToString(list.Sums[x.target.File])
+	return nil
 }
 
 // chooseImage finds an image that Publish has left in a directory.
 func chooseImage(src *format.Source, sums *sumfile.Index) (string, error) {
 	var images, names []string
 	for _, image := range slices.Sorted(maps.Keys(sums.Sums)) {
-		if sums.ReplacesInPlace(image) && (src.Name == "" || src.Name == nameOf(image)) {
-			images, names = append(images, image), append(names, nameOf(image))
+		if sums.ReplacesInPlace(image) && (src.Name == "" || src.Name == plainfile.NameOf(image)) {
+			images, names = append(images, image), append(names, plainfile.NameOf(image))
 		}
 	}
 	switch len(images) {
@@ -108,28 +133,37 @@ func chooseImage(src *format.Source, sums *sumfile.Index) (string, error) {
 
 func (x *index) identify(ctx context.Context, src *format.Source) error {
 	t := &x.target
-	listed := t.Lists(t.File)
-	if listed || t.Lists(slicedump.DumpName(t.File)) {
-		x.head.Stamp = format.StampOf(t.Sums)
-	} else if src.Keyring != nil {
-		return fmt.Errorf("%s lists neither %q nor its dump", src.Mirror.URL(sumfile.Name), t.File)
-	}
-	if listed {
+	if t.Lists(t.File) {
 		sum := t.Sums.Sums[t.File]
 		t.SHA512, x.head.ID = sum[:], hex.EncodeToString(sum[:])
+	}
+	if x.head.ID != "" {
 		return nil
 	}
-	if err := t.FindDump(ctx, src.Mirror); err != nil {
+	if err := t.FindDump(ctx, src.Mirror); err != nil || t.HasDump() {
+		x.head.ID = hex.EncodeToString(t.SHA1)
 		return err
 	}
-	if t.HasDump() {
-		x.head.ID = hex.EncodeToString(t.SHA1)
-		return nil
-	}
+	var err error
 	if src.Mirror.IsLocal() {
-		return x.identifyLocal(src.Mirror.URL(t.File))
+		err = x.identifyLocal(src.Mirror.URL(t.File))
+	} else {
+		err = x.probe(ctx, src.Mirror.Fresh())
 	}
-	return x.probe(ctx, src.Mirror)
+	if errors.Is(err, format.ErrAbsent) {
+		return x.identifyBySidecar(ctx, src)
+	}
+	return err
+}
+
+// identifyBySidecar identifies an image that lies elsewhere.
+func (x *index) identifyBySidecar(ctx context.Context, src *format.Source) error {
+	sidecar, err := x.target.FindSidecar(ctx, src.Mirror, src.Log)
+	if sidecar == nil {
+		return cmp.Or(err, format.ErrAbsent)
+	}
+	x.head.ID = hex.EncodeToString(slices.Concat(sidecar.SHA256, sidecar.SHA1))
+	return nil
 }
 
 func (x *index) identifyLocal(path string) error {
@@ -162,7 +196,7 @@ func (x *index) probe(ctx context.Context, mirror *fetch.Client) error {
 func (x *index) readVersion(ctx context.Context, src *format.Source) error {
 	name := x.target.File + sumfile.VersionSuffix
 	if !x.target.Lists(name) {
-		x.head.Version, x.head.Unversioned = x.head.ID[:versionDigits], true
+		x.head.Version, x.head.Unversioned = x.head.ID[:plainfile.VersionDigits], true
 		return nil
 	}
 	text, err := src.Mirror.GetChecked(ctx, name, maxVersionSize, func(text []byte) error { return x.target.Sums.Check(name, text) })
@@ -179,15 +213,12 @@ func (x *index) Head() format.Head { return x.head }
 
 func (x *index) Releases() []format.Release { return []format.Release{x.head.Release} }
 
-func (x *index) Routes(_ context.Context, job *format.Job) ([]format.Route, error) {
+func (x *index) Routes(ctx context.Context, job *format.Job) ([]format.Route, error) {
 	if x.local != "" {
 		link := func(context.Context) (int64, error) { return 0, fileimage.Link(job.Dir, x.local, x.head.ID) }
 		return []format.Route{{Name: "local", Build: link}}, nil
 	}
-	routes := slicedump.Routes(job, x.target)
-	if x.target.SHA512 == nil && x.target.HasDump() && len(routes) > 0 {
-		// A download would be held to the same dump, and fail in the same way.
-		return routes[:1], nil
-	}
-	return append(routes, format.Route{Name: "download", Cost: math.MaxInt64, Build: fileimage.For(job, x.target.Spec).Download}), nil
+	return plainfile.Routes(ctx, job, x.target)
 }
+
+func nameOf(image string) string { return plainfile.NameOf(image) }

@@ -1,6 +1,7 @@
 package slicedump
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -8,7 +9,6 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
-	"github.com/deltafs/deltafs/delta/internal/store/sparse"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
@@ -19,6 +19,8 @@ type Target struct {
 	fileimage.Spec
 	// Sums is the index in the image's directory, or nil.
 	Sums *sumfile.Index
+	// Signed is set when a signature other than that of Sums vouches for the image.
+	Signed bool
 
 	// dump is final once dumpKnown is set, and then nil if there is none.
 	dump      *Dump
@@ -58,7 +60,10 @@ func (t *Target) Lists(name string) bool {
 	return listed
 }
 
-func (t *Target) signed() bool { return t.Sums != nil && t.Sums.Signature.Signer != "" }
+func (t *Target) signed() bool { return t.Signed || t.Sums != nil && t.Sums.Signature.Signer != "" }
+
+// SkipDump keeps FindDump from looking.
+func (t *Target) SkipDump() { t.dumpKnown = true }
 
 // HasDump reports whether FindDump has found one.
 func (t *Target) HasDump() bool { return t.dump != nil }
@@ -89,6 +94,33 @@ func (t *Target) assemble(ctx context.Context, job *format.Job) (int64, error) {
 	return reused, explainMismatch(err)
 }
 
+// maxDumps bounds how often Build starts again because the file is being replaced.
+const maxDumps = 3
+
+// Build makes a builder's file from the slices of its old ones. It declines if the
+// file has no dump.
+func (t Target) Build(ctx context.Context, builder *fileimage.Builder) (reused int64, err error) {
+	var failed []byte
+	for range maxDumps {
+		target := t
+		if err := target.FindDump(ctx, builder.Client); err != nil {
+			return 0, err
+		}
+		if builder.Spec = target.Spec; target.dump == nil {
+			return 0, format.ErrDeclined
+		}
+		if bytes.Equal(failed, target.SHA1) {
+			break
+		}
+		// A file is replaced before its dump, so a mismatch calls for a fresh one.
+		if reused, err = builder.Assemble(ctx, &target.dump.Table); !IsMismatch(err) {
+			return reused, err
+		}
+		failed = target.SHA1
+	}
+	return 0, explainMismatch(err)
+}
+
 func (t *Target) stageLazy(ctx context.Context, job *format.Job) (reused int64, err error) {
 	if t.signed() && !t.Lists(DumpName(t.File)) {
 		job.Log.Warn(fmt.Sprintf("%s is downloaded first: the signed index lists no block hashes for it, so a part could not be verified; %s would read it on demand, unchecked",
@@ -110,12 +142,13 @@ func (t *Target) stageLazy(ctx context.Context, job *format.Job) (reused int64, 
 	return fileimage.For(job, t.Spec).StageLazy(ctx, nil)
 }
 
-func isMismatch(err error) bool {
-	return errors.Is(err, sparse.ErrMismatch) || errors.Is(err, fileimage.ErrMismatch) || errors.Is(err, fetch.ErrCorrupt)
+// IsMismatch reports whether a file, or a part of it, has failed against its hash.
+func IsMismatch(err error) bool {
+	return errors.Is(err, format.ErrMismatch) || errors.Is(err, fetch.ErrCorrupt)
 }
 
 func explainMismatch(err error) error {
-	if isMismatch(err) {
+	if IsMismatch(err) {
 		return fmt.Errorf("%w (the file is corrupt, or out of step with its dump)", err)
 	}
 	return err

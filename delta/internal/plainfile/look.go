@@ -1,0 +1,95 @@
+package plainfile
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/filesystem/container"
+)
+
+const (
+	pageSize = 2 << 10
+	// maxPages bounds the requests of one look.
+	maxPages = 128
+	// wholePages is how much is read from a server that ignores Range.
+	wholePages = 17
+)
+
+var errOutOfSight = errors.New("that part of the file is not looked at")
+
+// glance reads a few pages of a file on a mirror. They are unchecked, so they may
+// refuse an image, but never vouch for one.
+type glance struct {
+	ctx    context.Context
+	client *fetch.Client
+	name   string
+	// size is negative if the server does not say.
+	size      int64
+	validator string
+	pages     map[int64][]byte
+	noRanges  bool
+}
+
+// look names an image that cannot be mounted, before it is downloaded. It passes one
+// that it does not recognise, since damage is for the hash to find.
+func look(ctx context.Context, client *fetch.Client, name string, choice container.Choice) (*glance, error) {
+	g := &glance{ctx: ctx, client: client.Fresh(), name: name, size: -1, pages: map[int64][]byte{}}
+	_, err := g.page(0)
+	if err == nil && g.size >= 0 {
+		_, err = container.Find(g, g.size, choice)
+	}
+	switch {
+	case errors.Is(err, container.ErrUnsupported) || errors.Is(err, container.ErrChoice):
+		return g, fmt.Errorf("%s: %w", client.URL(name), err)
+	case errors.Is(err, fetch.ErrNotFound) || errors.Is(err, fetch.ErrUnavailable):
+		return g, err
+	}
+	return g, ctx.Err()
+}
+
+func (g *glance) ReadAt(p []byte, off int64) (n int, err error) {
+	for n < len(p) {
+		at := off + int64(n)
+		page, err := g.page(at / pageSize)
+		if err != nil {
+			return n, err
+		} else if int(at%pageSize) >= len(page) {
+			return n, errOutOfSight
+		}
+		n += copy(p[n:], page[at%pageSize:])
+	}
+	return n, nil
+}
+
+func (g *glance) page(number int64) ([]byte, error) {
+	if page, ok := g.pages[number]; ok {
+		return page, nil
+	}
+	if g.noRanges || len(g.pages) >= maxPages {
+		return nil, errOutOfSight
+	}
+	wanted := fetch.Range{Off: number * pageSize, Length: pageSize}
+	if g.size >= 0 {
+		wanted.Length = min(pageSize, g.size-wanted.Off)
+	}
+	part, err := g.client.OpenPart(g.ctx, g.name, wanted, max(g.size, 0))
+	if err != nil {
+		return nil, err
+	}
+	defer part.Close()
+	g.size, g.validator, g.noRanges = part.Size, part.Validator, part.Whole
+	first, length := number, wanted.Length
+	if part.Whole {
+		first, length = 0, wholePages*pageSize
+	}
+	data, err := io.ReadAll(io.LimitReader(part, length))
+	for page := range slices.Chunk(data, pageSize) {
+		g.pages[first] = page
+		first++
+	}
+	return g.pages[number], err
+}

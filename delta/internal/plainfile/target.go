@@ -1,0 +1,164 @@
+// Package plainfile updates one file from a mirror that has no deltas for it. It joins
+// all that such a mirror may offer: a checksum list, a slicesync dump, a zsync sidecar,
+// and the tables of a SquashFS. The formats that follow one image use it, and so does get.
+package plainfile
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"path"
+	"strings"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
+	"github.com/deltafs/deltafs/delta/internal/sidecar/zsync"
+	"github.com/deltafs/deltafs/delta/internal/store/draft"
+	"github.com/deltafs/deltafs/delta/internal/sumlist"
+	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/textfile"
+)
+
+// Target is a file on a mirror, and what is known of it so far.
+type Target struct {
+	slicedump.Target
+	// Published marks an image of deltafs's own, which can be mounted and has no zsync sidecar.
+	Published bool
+	// FixedName marks a file that the next version replaces.
+	FixedName bool
+
+	// sidecar is final once sidecarKnown is set, and then nil if there is none.
+	sidecar      *zsync.Sidecar
+	sidecarKnown bool
+	sidecarURL   string
+	// heldToSidecar is set when the file's only hash is the sidecar's.
+	heldToSidecar bool
+}
+
+// Named returns the file that a source's last element stands for: itself, or the one
+// whose zsync sidecar it is.
+func Named(name string) string {
+	if file, ok := strings.CutSuffix(name, zsync.Suffix); ok && file != "" {
+		return file
+	}
+	return name
+}
+
+// VersionDigits of a hash stand in for the version of a file that has none.
+const VersionDigits = 12
+
+// NameOf returns what the repository that is one image is called.
+func NameOf(image string) string {
+	return textfile.Printable(strings.TrimSuffix(image, path.Ext(image)))
+}
+
+// HoldTo gives the target the hash that a list has for it.
+func (t *Target) HoldTo(list *sumlist.List) {
+	t.Signed = list.Stamp.Signer != ""
+	if sum := list.Sums[t.File]; sum.IsSHA256() {
+		t.SHA256 = sum
+	} else {
+		t.SHA512 = sum
+	}
+}
+
+func (t *Target) hasHash() bool { return t.SHA512 != nil || t.SHA256 != nil || t.SHA1 != nil }
+
+// FindSidecar looks once, and returns nil if there is none. A damaged one is only
+// worth a warning.
+func (t *Target) FindSidecar(ctx context.Context, client *fetch.Client, log *slog.Logger) (*zsync.Sidecar, error) {
+	if t.sidecarKnown || t.Published {
+		return t.sidecar, nil
+	}
+	sidecar, err := zsync.Fetch(ctx, client, t.File)
+	if errors.Is(err, fetch.ErrCorrupt) {
+		log.Warn(fmt.Sprintf("a zsync sidecar is not used: %v", err))
+	} else if err != nil {
+		return nil, err
+	}
+	t.sidecar, t.sidecarKnown, t.sidecarURL = sidecar, true, client.URL(t.File+zsync.Suffix)
+	return sidecar, nil
+}
+
+// relocate follows the sidecar of a file that the mirror lacks, and returns the
+// client for its new name. Without a sidecar the result is the error missing.
+func (t *Target) relocate(ctx context.Context, client *fetch.Client, log *slog.Logger, missing error) (*fetch.Client, error) {
+	sidecar, err := t.FindSidecar(ctx, client, log)
+	if err != nil {
+		return nil, err
+	} else if sidecar == nil {
+		return nil, missing
+	}
+	client, t.File, err = sidecar.Locate(client, t.File)
+	return client, err
+}
+
+// fits drops, with a warning, a sidecar that is for a file of another size.
+func (t *Target) fits(size int64, log *slog.Logger) bool {
+	if t.sidecar != nil && size >= 0 && t.sidecar.Length != size {
+		log.Warn(fmt.Sprintf("%s is out of date or wrong, so it is not used: it describes %d bytes, and the file has %d",
+			t.sidecarURL, t.sidecar.Length, size))
+		t.sidecar = nil
+	}
+	return t.sidecar != nil
+}
+
+// holdToSidecar gives a target without a hash that of its sidecar, if it has one.
+// The size is that of the file, or negative if unknown.
+func (t *Target) holdToSidecar(ctx context.Context, client *fetch.Client, log *slog.Logger, size int64) error {
+	if t.hasHash() {
+		return nil
+	}
+	_, err := t.FindSidecar(ctx, client, log)
+	if err == nil && t.fits(size, log) {
+		t.SHA1, t.SHA256, t.heldToSidecar = t.sidecar.SHA1, t.sidecar.SHA256, true
+	}
+	return err
+}
+
+// explain names the sidecar when a file has failed against its hash.
+func (t *Target) explain(err error) error {
+	if t.heldToSidecar && slicedump.IsMismatch(err) {
+		return fmt.Errorf("%w (the hash is that of %s, which may be out of date)", err, t.sidecarURL)
+	}
+	return err
+}
+
+// secondGuessDivisor: a second method is tried while more than this part is lacking.
+const secondGuessDivisor = 20
+
+// zsync stages the file with its sidecar's help. Where that leaves much to fetch, the
+// guesses of second follow, if it has any.
+func (t *Target) zsync(ctx context.Context, update *draft.Update, oldSize int64, second draft.Method) (int64, error) {
+	if err := update.Ready(false); err != nil {
+		return 0, err
+	}
+	builder := update.Builder
+	sidecar, err := t.FindSidecar(ctx, builder.Client, update.Log)
+	if err != nil {
+		return 0, err
+	} else if sidecar == nil {
+		return 0, draft.Declined("%s has no zsync sidecar", builder.Client.URL(t.File))
+	}
+	guess := func(ctx context.Context, d *draft.Draft) error {
+		if !t.fits(d.Size(), update.Log) {
+			return draft.Declined("the sidecar is for another file")
+		}
+		if err := sidecar.Guess(ctx, d, builder.Olds); err != nil || second.Guess == nil || d.Lacking() <= d.Size()/secondGuessDivisor {
+			return err
+		}
+		if err := second.Guess(ctx, d); !errors.Is(err, format.ErrDeclined) {
+			return err
+		}
+		return nil
+	}
+	reused, err := update.Try(ctx, draft.Method{OldSize: oldSize, Guess: guess})
+	if err != nil || t.heldToSidecar {
+		return reused, err
+	}
+	if described, err := sidecar.Describes(builder.Path()); err == nil && !described {
+		update.Log.Warn(fmt.Sprintf("%s is out of date or wrong: it does not describe the file that has the listed hash, so it saved less than it should", t.sidecarURL))
+	}
+	return reused, nil
+}

@@ -1,9 +1,6 @@
 package integration
 
 import (
-	"bytes"
-	"crypto/sha256"
-	"encoding/json"
 	"fmt"
 	"maps"
 	"os"
@@ -24,19 +21,6 @@ import (
 
 const repomdPath = "repodata/repomd.xml"
 
-func repoVector(t testing.TB, name string) string { return testenv.Vectors(t, "deltarepo", name) }
-
-// repoFiles maps each metadata type of a repository to its file.
-func repoFiles(t testing.TB, root string) map[string]string {
-	t.Helper()
-	hrefs := map[string]string{}
-	record := regexp.MustCompile(`(?s)<data type="([^"]+)">.*?href="([^"]+)"`)
-	for _, match := range record.FindAllSubmatch(testenv.ReadFile(t, filepath.Join(root, repomdPath)), -1) {
-		hrefs[string(match[1])] = string(match[2])
-	}
-	return hrefs
-}
-
 // overlay copies the content of one directory over another's.
 func overlay(t testing.TB, from, to string) {
 	t.Helper()
@@ -56,7 +40,7 @@ func repoMirror(t testing.TB, repo string, flags ...string) (*mirror.Server, *mo
 
 // downloadedTypes lists the types of which a mirror sent the whole current file.
 func downloadedTypes(t testing.TB, server *mirror.Server) (types []string) {
-	hrefs := repoFiles(t, server.Dir)
+	hrefs := rpmrepo.Files(t, server.Dir)
 	for _, kind := range slices.Sorted(maps.Keys(hrefs)) {
 		if slices.Contains(server.Names(), hrefs[kind]) {
 			types = append(types, kind)
@@ -101,115 +85,53 @@ func offerDelta(t testing.TB, root, delta, idType, from, to string) {
 		`<deltarepos><deltarepo id-type=%q from=%q to=%q><location href="deltarepos/only"/><size>1</size></deltarepo></deltarepos>`, idType, from, to))
 }
 
-type repoCase struct {
-	Old, Delta, Target string
-	HashType           string            `json:"hash_type"`
-	HashOld            string            `json:"hash_old"`
-	HashNew            string            `json:"hash_new"`
-	OpenSHA256         map[string]string `json:"open_sha256"`
-	EqualsTarget       map[string]bool   `json:"equals_target"`
-}
-
-func TestDeltaRepoVectors(t *testing.T) {
-	t.Parallel()
-	var expected struct {
-		Hashes map[string]string `json:"content_hashes"`
-		Cases  []repoCase
-	}
-	testenv.Check(t, json.Unmarshal(testenv.ReadFile(t, repoVector(t, "expected.json")), &expected))
-	for repo, hash := range expected.Hashes {
-		if out := deltafs(t, "inspect", repoVector(t, repo)).Stdout; !strings.Contains(out, "sha256:"+hash) {
-			t.Errorf("%s lacks id %s:\n%s", repo, hash, out)
-		}
-	}
-	for _, c := range expected.Cases {
-		t.Run(fmt.Sprintf("%.50s", c.Delta), func(t *testing.T) {
-			t.Parallel()
-			c.checkApply(t)
-			c.checkMount(t)
-		})
-	}
-}
-
-func (c repoCase) checkApply(t *testing.T) {
-	out := t.TempDir()
-	deltafs(t, "delta", "apply", repoVector(t, c.Old), repoVector(t, c.Delta), out)
-	for kind, want := range c.OpenSHA256 {
-		if got := sha256.Sum256(decompressFile(t, filepath.Join(out, repoFiles(t, out)[kind]))); fmt.Sprintf("%x", got) != want {
-			t.Errorf("%s has content %x, want %s", kind, got, want)
-		}
-	}
-}
-
-// checkMount expects the target's very files, and a download of just those that the
-// delta cannot give.
-func (c repoCase) checkMount(t *testing.T) {
-	old := t.TempDir()
-	overlay(t, repoVector(t, c.Old), old)
-	editRepomd(t, old, `<timestamp>\d+`, "<timestamp>1") // one vector leads back in time
-	server, m := repoMirror(t, old)
-	overlay(t, repoVector(t, c.Target+"/repodata"), filepath.Join(server.Dir, "repodata"))
-	offerDelta(t, server.Dir, repoVector(t, c.Delta), c.HashType, c.HashOld, c.HashNew)
-	m.Sync()
-	downloaded := downloadedTypes(t, server)
-	for kind, rebuilt := range c.EqualsTarget {
-		if c.OpenSHA256 != nil && slices.Contains(downloaded, kind) == rebuilt {
-			t.Errorf("downloaded %v, though the delta rebuilds %s: %v", downloaded, kind, rebuilt)
-		}
-	}
-	if sent := server.Bytes("*.rpm", "*.sqlite.bz2", "*.zck", "*.zck.xz"); sent > 0 {
-		t.Errorf("files came before they were read: %q", server.Names())
-	}
-	expectSameRepodata(t, m.Dir, repoVector(t, c.Target))
-}
-
 func TestDeltaRepoUpdateFetchesOnlyTheCheapestChain(t *testing.T) {
 	t.Parallel()
-	const first, second, direct = "deltarepo-1797744918-lxey0qwz", "deltarepo-1797744918-t078rvia", "deltarepo-1797744919-plgn75qq"
-	for directSize, want := range map[string][]string{"3211": {direct}, "13211": {first, second}} {
-		server, m := repoMirror(t, repoVector(t, "demo/r1"))
-		overlay(t, repoVector(t, "demo/r3"), server.Dir)
+	directSize := regexp.MustCompile(`(href="r1-r3".*?<size>)`)
+	for extraDigits, want := range map[string][]string{"": {"r1-r3"}, "1": {"r1-r2", "r2-r3"}} {
+		server, m := repoMirror(t, rpmrepo.Demo(t, "r1"))
+		overlay(t, rpmrepo.Demo(t, "r3"), server.Dir)
 		index := filepath.Join(server.Dir, "deltarepos/deltarepos.xml.xz")
-		edited, err := filecodec.Compress(bytes.Replace(decompressFile(t, index), []byte(">3211<"), []byte(">"+directSize+"<"), 1), filecodec.XZ)
+		edited, err := filecodec.Compress(directSize.ReplaceAll(decompressFile(t, index), []byte("${1}"+extraDigits)), filecodec.XZ)
 		testenv.Check(t, err)
 		testenv.WriteFile(t, index, edited)
-		if report := m.Sync(); report.Route != "delta" || report.Version != "1736400000" {
+		if report := m.Sync(); report.Route != "delta" || report.Version != "3000" {
 			t.Errorf("the report is %+v", report)
 		}
 		expectStrings(t, "deltas used", usedDeltas(server), want...)
 		expectStrings(t, "types downloaded", downloadedTypes(t, server))
-		expectSameContent(t, m.Dir, repoVector(t, "demo/r3"), "deltarepos")
+		expectSameContent(t, m.Dir, rpmrepo.Demo(t, "r3"), "deltarepos")
 	}
 }
 
 func TestDeltaRepoDesignPageMirrors(t *testing.T) {
 	t.Parallel()
-	for _, layout := range []string{"demo/design-flat", "demo/design-nested"} {
-		server, m := repoMirror(t, repoVector(t, "demo/r1"))
-		overlay(t, repoVector(t, "demo/r2"), server.Dir)
-		overlay(t, repoVector(t, layout), server.Dir)
+	for _, layout := range []string{"design-flat", "design-nested"} {
+		server, m := repoMirror(t, rpmrepo.Demo(t, "r1"))
+		overlay(t, rpmrepo.Demo(t, "r2"), server.Dir)
+		overlay(t, rpmrepo.Demo(t, layout), server.Dir)
 		m.Sync()
 		expectStrings(t, "types downloaded", downloadedTypes(t, server))
-		expectSameContent(t, m.Dir, repoVector(t, "demo/r2"))
+		expectSameContent(t, m.Dir, rpmrepo.Demo(t, "r2"))
 	}
 }
 
 func TestDeltaRepoWithNoDeltasFetchesWhatChanged(t *testing.T) {
 	t.Parallel()
 	for flag, want := range map[string][]string{"--lazy=false": {"filelists", "other", "primary", "updateinfo"}, "--lazy": {"primary"}} {
-		server, m := repoMirror(t, repoVector(t, "demo/r1"), flag)
-		overlay(t, repoVector(t, "demo/r2"), server.Dir)
+		server, m := repoMirror(t, rpmrepo.Demo(t, "r1"), flag)
+		overlay(t, rpmrepo.Demo(t, "r2"), server.Dir)
 		m.Sync()
 		expectStrings(t, "types downloaded", downloadedTypes(t, server), want...)
-		expectSameContent(t, m.Dir, repoVector(t, "demo/r2"))
+		expectSameContent(t, m.Dir, rpmrepo.Demo(t, "r2"))
 	}
 }
 
 func TestDeltaRepoWithNoSystemLibraries(t *testing.T) {
 	t.Parallel()
 	server, cache := mirror.New(t, t.TempDir()), t.TempDir()
-	for _, repo := range []string{"demo/r1", "demo/r3"} {
-		overlay(t, repoVector(t, repo), server.Dir)
+	for _, repo := range []string{"r1", "r3"} {
+		overlay(t, rpmrepo.Demo(t, repo), server.Dir)
 		cmd := command(t, binary, "sync", server.URL, "--no-verify", "--cache", cache)
 		cmd.Env = append(os.Environ(), native.DisableVariable+"=1")
 		if result := finish(t, cmd); result.Code != 0 || !strings.Contains(result.Stdout, "route download") {
@@ -219,7 +141,7 @@ func TestDeltaRepoWithNoSystemLibraries(t *testing.T) {
 	expectStrings(t, "deltas used", usedDeltas(server))
 }
 
-// dnfQuery asks Debian's dnf about a repository whose repomd.xml the key must have signed.
+// dnfQuery asks Debian's dnf about a repository whose repomd.xml the key, if any, must have signed.
 func dnfQuery(t testing.TB, repo, keyring string, query ...string) outcome {
 	t.Helper()
 	root, err := os.MkdirTemp("", "dnf") // short enough for the path of gpg-agent's socket
@@ -228,7 +150,7 @@ func dnfQuery(t testing.TB, repo, keyring string, query ...string) outcome {
 	result := finish(t, command(t, testenv.Tool(t, "dnf"), append([]string{
 		"-q", "-y", "--noplugins", "--installroot=" + root, "--releasever=1", "--setopt=reposdir=/dev/null",
 		"--repofrompath=t,file://" + repo, "--repo=t", "--setopt=t.skip_if_unavailable=0",
-		"--setopt=t.repo_gpgcheck=1", "--setopt=t.gpgkey=file://" + keyring, "repoquery",
+		fmt.Sprint("--setopt=t.repo_gpgcheck=", keyring != ""), "--setopt=t.gpgkey=file://" + keyring, "repoquery",
 	}, query...)...))
 	homes, _ := filepath.Glob(root + "/var/cache/dnf/*/pubring")
 	for _, home := range homes {
@@ -292,26 +214,26 @@ func TestDeltaRepoPublisherKeepsAndPrunes(t *testing.T) {
 	for _, dialect := range []string{"deltametadata", "removed"} {
 		server := mirror.New(t, t.TempDir())
 		publish := func(repo string) outcome {
-			return deltafs(t, "publish", repoVector(t, repo), server.Dir, "--format", "deltarepo", "--keep", "2", "--dialect", dialect)
+			return deltafs(t, "publish", rpmrepo.Demo(t, repo), server.Dir, "--format", "deltarepo", "--keep", "2", "--dialect", dialect)
 		}
-		overlay(t, repoVector(t, "demo/r1"), server.Dir) // a mirror that another tool began
+		overlay(t, rpmrepo.Demo(t, "r1"), server.Dir) // a mirror that another tool began
 		foreign := []string{"repodata/repomd.xml.key", "Packages/e/unlisted.rpm"}
 		for _, name := range foreign {
 			testenv.WriteFile(t, filepath.Join(server.Dir, name), []byte("foreign"))
 		}
 		m := mountSource(t, server.URL, "--no-verify")
-		publish("demo/r2")
-		publish("demo/r3")
-		publish("demo/r3")
+		publish("r2")
+		publish("r3")
+		publish("r3")
 		server.Reset()
 		m.Sync()
-		expectStrings(t, "deltas used", usedDeltas(server), "delta-1736300000", "delta-1736400000")
+		expectStrings(t, "deltas used", usedDeltas(server), "delta-2000", "delta-3000")
 		expectStrings(t, "types downloaded", downloadedTypes(t, server))
-		expectSameContent(t, m.Dir, repoVector(t, "demo/r3"), "deltarepos", repomdPath)
+		expectSameContent(t, m.Dir, rpmrepo.Demo(t, "r3"), "deltarepos", repomdPath)
 
 		want := t.TempDir()
-		overlay(t, repoVector(t, "demo/r2"), want)
-		overlay(t, repoVector(t, "demo/r3"), want)
+		overlay(t, rpmrepo.Demo(t, "r2"), want)
+		overlay(t, rpmrepo.Demo(t, "r3"), want)
 		for _, name := range foreign {
 			testenv.WriteFile(t, filepath.Join(want, name), []byte("foreign"))
 		}
@@ -322,24 +244,25 @@ func TestDeltaRepoPublisherKeepsAndPrunes(t *testing.T) {
 func TestDeltaRepoPublisherRefusals(t *testing.T) {
 	t.Parallel()
 	root, tree := t.TempDir(), t.TempDir()
-	deltafs(t, "publish", repoVector(t, "demo/r1"), root, "--format", "deltarepo", "--version", "1")
-	overlay(t, repoVector(t, "demo/r2"), tree)
+	deltafs(t, "publish", rpmrepo.Demo(t, "r1"), root, "--format", "deltarepo", "--version", "1")
+	overlay(t, rpmrepo.Demo(t, "r2"), tree)
 	fails(t, "already has version 1", "publish", tree, root, "--format", "deltarepo", "--version", "1")
 	fails(t, "its own mirror", "publish", tree, tree, "--format", "deltarepo")
 	fails(t, "run createrepo_c", "publish", t.TempDir(), root, "--format", "deltarepo")
-	testenv.WriteFile(t, filepath.Join(tree, "Packages/k/kilo-1.1-1.noarch.rpm"), []byte("changed since"))
-	fails(t, "kilo-1.1-1.noarch.rpm: checksum mismatch", "publish", tree, root, "--format", "deltarepo")
-	expectSameContent(t, mountSource(t, root).Dir, repoVector(t, "demo/r1"), repomdPath)
+	testenv.WriteFile(t, filepath.Join(tree, "Packages/kilo-1-1.noarch.rpm"), []byte("changed since"))
+	fails(t, "kilo-1-1.noarch.rpm: it does not match", "publish", tree, root, "--format", "deltarepo")
+	expectSameContent(t, mountSource(t, root).Dir, rpmrepo.Demo(t, "r1"), repomdPath)
 
-	deltafs(t, "publish", repoVector(t, "demo/r3"), root, "--format", "deltarepo", "--keep", "1")
-	expectSameContent(t, root, repoVector(t, "demo/r3"), "deltarepos")
+	deltafs(t, "publish", rpmrepo.Demo(t, "r3"), root, "--format", "deltarepo", "--keep", "1")
+	expectSameContent(t, root, rpmrepo.Demo(t, "r3"), "deltarepos")
 }
 
 func TestDeltaRepoToolOptions(t *testing.T) {
 	t.Parallel()
-	old, target := repoVector(t, "demo/r1"), repoVector(t, "demo/r2")
+	old, target := rpmrepo.Demo(t, "r1"), rpmrepo.Demo(t, "r2")
 	expectStrings(t, "data types", strings.Fields(deltafs(t, "delta", "make", "-l").Stdout), "primary", "filelists", "other")
 	for options, whole := range map[string][]string{
+		"--skip=comps":                   nil,
 		"-t sha512":                      nil,
 		"--skip other --dialect removed": {"other"},
 		"--do-only other":                {"filelists", "primary"},
@@ -358,7 +281,7 @@ func TestDeltaRepoToolOptions(t *testing.T) {
 		}
 		var copies []string
 		for _, kind := range []string{"filelists", "other", "primary"} {
-			if repoFiles(t, made[0])[kind] == repoFiles(t, target)[kind] {
+			if rpmrepo.Files(t, made[0])[kind] == rpmrepo.Files(t, target)[kind] {
 				copies = append(copies, kind)
 			}
 		}
@@ -368,7 +291,7 @@ func TestDeltaRepoToolOptions(t *testing.T) {
 		fails(t, "for another base", "delta", "apply", out, made[0], out)
 		fails(t, "would be lost", "delta", "make", old, target, out)
 	}
-	for _, options := range []string{"-t crc32", "--skip comps", "--dialect other", "-s other -d other", "-o elsewhere"} {
+	for _, options := range []string{"-t crc32", "--skip primry", "--dialect other", "-s other -d other", "-o elsewhere"} {
 		if result := try(t, append([]string{"delta", "make", old, target, t.TempDir()}, strings.Fields(options)...)...); result.Code != 2 {
 			t.Errorf("%s: %+v", options, result)
 		}

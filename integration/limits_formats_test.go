@@ -209,7 +209,7 @@ func deltarepoRefusals(*testing.T) []refusal {
 		endless,
 		repo("file size", head, "<size>99999999999999</size>", "larger than 17179869184"),
 		repo("bomb", zstdBomb(20, head, 300), "", "expands past its limit"),
-		repo("lying open-size", zstdBomb(20, head, gibibyte), "<open-size>1000</open-size>", "limit of 1000 bytes"),
+		repo("lying open-size", zstdBomb(20, head, gibibyte), "<open-size>9999999999</open-size>", "expands past its limit"),
 		repo("package size", zstdBomb(20, head+strings.Repeat(" ", 100_000), gibibyte), "", "larger than 67108864"),
 		repo("window", zstdBomb(30, head, 1), "", "window size exceeded"),
 		repo("package depth", head+strings.Repeat("<a>", 64), "", "nested more than 64"),

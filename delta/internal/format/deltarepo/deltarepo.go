@@ -31,10 +31,18 @@ var (
 
 // Describe implements [format.Format].
 func (f Format) Describe() format.Descriptor {
-	return format.Descriptor{Name: "deltarepo", IndexFiles: []string{repodata.RepomdPath}, OnDemand: true, OptionsGiven: f.Options.given()}
+	return format.Descriptor{Name: "deltarepo", IndexFiles: []string{repodata.RepomdPath}, OnDemand: true, FirstForFiles: true, OptionsGiven: f.Options.given()}
 }
 
 // Open implements [format.Format].
 func (Format) Open(env *format.Env, gen cache.Generation) (format.Image, error) {
-	return treeimage.Open(env, env.Cache.GenerationDir(gen.Key), fetcher{env.Client})
+	dir := env.Cache.GenerationDir(gen.Key)
+	if gen.File == "" {
+		return treeimage.Open(env, dir, fetcher{env.Client})
+	}
+	listed, err := newListedFetcher(env, dir, gen.File)
+	if err != nil {
+		return nil, err
+	}
+	return treeimage.Open(env, dir, listed)
 }

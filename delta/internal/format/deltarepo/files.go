@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
 	"github.com/deltafs/deltafs/internal/base/durable"
 )
@@ -35,7 +36,7 @@ func copyChecked(from, to string, sum repodata.Checksum) error {
 	}
 	defer target.Discard()
 	_, err = sum.Verify(io.TeeReader(source, target))
-	if errors.Is(err, repodata.ErrMismatch) {
+	if errors.Is(err, format.ErrMismatch) {
 		return fmt.Errorf("%s: %w; run createrepo_c again", from, err)
 	}
 	if err != nil {

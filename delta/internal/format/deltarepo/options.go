@@ -17,6 +17,9 @@ type Options struct {
 	NameByID        bool
 }
 
+// extraTypes are shipped whole whatever the options say. Naming one is no mistake.
+var extraTypes = strings.Fields("comps group group_gz updateinfo modules prestodelta deltainfo pkgorigins productid appdata filelists-ext")
+
 // DataTypes returns the metadata types that have per-package deltas.
 func DataTypes() []string {
 	var names []string
@@ -49,8 +52,8 @@ func (o Options) forDeltas() (patchdir.Options, error) {
 		return options, fmt.Errorf("%s and %s contradict each other", option.Skip, option.Only)
 	}
 	for _, name := range slices.Concat(o.Skip, o.Only) {
-		if !repodata.Type(name).HoldsPackages() {
-			return options, fmt.Errorf("type %q has no deltas and is always shipped whole; those that do are %s", name, strings.Join(DataTypes(), ", "))
+		if t := repodata.Type(name); !t.HoldsPackages() && !t.IsCopy() && !slices.Contains(extraTypes, name) {
+			return options, fmt.Errorf("type %q is unknown, and so is always shipped whole; the types that have deltas are %s", name, strings.Join(DataTypes(), ", "))
 		}
 	}
 	for _, name := range DataTypes() {

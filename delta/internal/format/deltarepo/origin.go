@@ -31,20 +31,23 @@ const (
 // origin is a mirror's repomd.xml, as an index of one release.
 type origin struct {
 	repomd *repodata.Repomd
+	// unusable explains the records that repomd leaves out.
+	unusable []error
 	// text and signature are served as they came. There may be no signature.
 	text, signature []byte
 	head            format.Head
+	// list is nil unless the source is a mirror list or a metalink.
+	list *listed
 }
 
 // ReadIndex implements [format.Format].
 func (Format) ReadIndex(ctx context.Context, src *format.Source) (format.Index, error) {
+	var o *origin
+	var err error
 	if src.File != "" {
-		return nil, format.ErrAbsent
-	}
-	o, err := readOrigin(ctx, src)
-	if errors.Is(err, pgp.ErrBadSignature) {
-		// The mirror may have been updated between the two requests.
-		o, err = readOrigin(ctx, src)
+		o, err = readListed(ctx, src)
+	} else if o, err = readOrigin(ctx, src, src.Mirror); errors.Is(err, errNoRepomd) {
+		err = fmt.Errorf("%w: %w", format.ErrAbsent, err)
 	}
 	if err != nil {
 		return nil, err
@@ -52,55 +55,68 @@ func (Format) ReadIndex(ctx context.Context, src *format.Source) (format.Index, 
 	return o, nil
 }
 
-func readOrigin(ctx context.Context, src *format.Source) (*origin, error) {
-	text, err := src.Mirror.Get(ctx, repodata.RepomdPath, repodata.MaxRepomdSize)
+var errNoRepomd = errors.New("no RPM repository is there")
+
+func readOrigin(ctx context.Context, src *format.Source, mirror *fetch.Client) (*origin, error) {
+	text, err := mirror.Get(ctx, repodata.RepomdPath, repodata.MaxRepomdSize)
 	if errors.Is(err, fetch.ErrNotFound) {
-		return nil, fmt.Errorf("%w: %w", format.ErrAbsent, err)
+		return nil, fmt.Errorf("%w: %w", errNoRepomd, err)
 	}
 	if err != nil {
 		return nil, err
 	}
 	o := &origin{text: text}
-	signed, err := o.readSignature(ctx, src)
+	signed, err := o.readSignature(ctx, mirror, src.Keyring)
 	if err != nil {
 		return nil, err
 	}
-	if o.repomd, err = repodata.ParseRepomd(text); err == nil {
-		if _, ok := o.repomd.Record(repodata.Primary); !ok {
-			err = errors.New("it lists no primary file")
-		}
+	if err := o.parse(); err != nil {
+		return nil, fmt.Errorf("%s: %w", mirror.URL(repodata.RepomdPath), err)
 	}
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", src.Mirror.URL(repodata.RepomdPath), err)
-	}
-	o.describe(cmp.Or(src.Name, repositoryName), signed)
+	o.describe(src, signed)
 	return o, nil
 }
 
+func (o *origin) parse() (err error) {
+	if o.repomd, o.unusable, err = repodata.ParseUsable(o.text); err != nil {
+		return err
+	}
+	if _, ok := o.repomd.Record(repodata.Primary); ok {
+		return nil
+	}
+	if len(o.unusable) > 0 {
+		return fmt.Errorf("it lists no usable primary file: %w", o.unusable[0])
+	}
+	return errors.New("it lists no primary file")
+}
+
 // readSignature fetches repomd.xml.asc, and checks it if there is a keyring.
-func (o *origin) readSignature(ctx context.Context, src *format.Source) (signed pgp.Signature, err error) {
-	o.signature, err = src.Mirror.Get(ctx, repodata.SignaturePath, maxSignatureSize)
+func (o *origin) readSignature(ctx context.Context, mirror *fetch.Client, keyring *pgp.Keyring) (signed pgp.Signature, err error) {
+	o.signature, err = mirror.Get(ctx, repodata.SignaturePath, maxSignatureSize)
 	missing := errors.Is(err, fetch.ErrNotFound)
 	switch {
 	case err != nil && !missing:
 		return signed, err
-	case src.Keyring == nil:
+	case keyring == nil:
 		return signed, nil
+	case errors.Is(err, fetch.ErrRefused):
+		return signed, fmt.Errorf("%w: %w", pgp.ErrUnsigned, err)
 	case missing:
 		err = pgp.ErrUnsigned
 	default:
-		signed, err = src.Keyring.VerifyDetached(o.text, o.signature)
+		signed, err = keyring.VerifyDetached(o.text, o.signature)
 	}
 	if err != nil {
-		return signed, fmt.Errorf("%s: %w", src.Mirror.URL(repodata.SignaturePath), err)
+		return signed, fmt.Errorf("%s: %w", mirror.URL(repodata.SignaturePath), err)
 	}
 	return signed, nil
 }
 
-func (o *origin) describe(name string, signed pgp.Signature) {
-	sum := sha256.Sum256(slices.Concat(o.text, o.signature))
+func (o *origin) describe(src *format.Source, signed pgp.Signature) {
+	// A generation that came through a list fetches through it, so it is another one.
+	sum := sha256.Sum256(slices.Concat(o.text, o.signature, []byte(src.File)))
 	head := &o.head
-	head.Release = format.Release{Name: name, Version: o.repomd.Revision, ID: hex.EncodeToString(sum[:])}
+	head.Release = format.Release{Name: cmp.Or(src.Name, repositoryName), Version: o.repomd.Revision, ID: hex.EncodeToString(sum[:])}
 	if v := head.Version; v == "" || len(v) > maxVersionSize || textfile.Printable(v) != v {
 		head.Version, head.Unversioned = head.ID[:shortIDSize], true
 	}
@@ -113,7 +129,7 @@ func (o *origin) describe(name string, signed pgp.Signature) {
 	}
 	head.Stamp = cache.Stamp{Time: head.Published, Serial: timestamp<<31 | int64(revision)}
 	if signed.Signer != "" {
-		head.Stamp.Signer, head.Stamp.Time = signed.Signer, signed.Time
+		head.Stamp.Signer, head.Stamp.Time, head.Stamp.Expires = signed.Signer, signed.Time, signed.Expires
 	}
 }
 
@@ -125,14 +141,19 @@ func (o *origin) Releases() []format.Release { return []format.Release{o.head.Re
 
 // Routes implements [format.Index].
 func (o *origin) Routes(ctx context.Context, job *format.Job) ([]format.Route, error) {
+	if o.list != nil {
+		env, throughList := *job.Env, *job
+		env.Client, throughList.Env = o.list.client, &env
+		job = &throughList
+	}
 	u, err := newUpdate(ctx, job, o)
 	if err != nil {
 		return nil, err
 	}
 	routes := []format.Route{{Name: "download", Cost: u.missingBytes(u.needed), Build: u.finish}}
-	if base, ok := findBase(job, u.store); ok {
+	if u.old.files.has(repodata.Primary) {
 		// The cost is known only from the index of deltas, so the route looks first.
-		delta := format.Route{Name: "delta", Build: func(ctx context.Context) (int64, error) { return u.byDeltas(ctx, base) }}
+		delta := format.Route{Name: "delta", Build: func(ctx context.Context) (int64, error) { return u.byDeltas(ctx, u.old) }}
 		routes = slices.Insert(routes, 0, delta)
 	}
 	return routes, nil

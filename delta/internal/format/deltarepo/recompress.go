@@ -9,6 +9,7 @@ import (
 	"iter"
 	"path"
 
+	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/patchdir"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
@@ -83,7 +84,7 @@ func (u *update) recompress(ctx context.Context, old base, record repodata.Recor
 var errOtherContent = errors.New("the content differs from the origin's")
 
 func isDifference(err error) bool {
-	return errors.Is(err, treeimage.ErrMismatch) || errors.Is(err, treeimage.ErrMissing)
+	return errors.Is(err, format.ErrMismatch) || errors.Is(err, treeimage.ErrMissing)
 }
 
 // compress writes a part's file. It fails with errOtherContent when no recipe can help.

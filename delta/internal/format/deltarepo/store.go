@@ -1,45 +1,13 @@
 package deltarepo
 
 import (
-	"context"
-	"errors"
 	"fmt"
 	"io"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
-	"github.com/deltafs/deltafs/fetch"
 )
-
-// contentOf names a file in the store by what the metadata says of it.
-func contentOf(kind repodata.HashType, digits string, size int64) (treeimage.Content, error) {
-	sum, err := repodata.ParseChecksum(kind, digits)
-	if err != nil {
-		return treeimage.Content{}, err
-	}
-	if size <= 0 && sum.Check(nil) != nil {
-		return treeimage.Content{}, errors.New("its size is not stated")
-	}
-	return treeimage.Content{Hash: sum.Hash(), Size: size}, nil
-}
-
-// fetcher downloads a file from the mirrors, or else from the xml:base that its
-// locator holds.
-type fetcher struct{ client *fetch.Client }
-
-// Fetch implements [treeimage.Fetcher].
-func (f fetcher) Fetch(ctx context.Context, store *treeimage.Store, file treeimage.File) error {
-	err := store.Download(ctx, f.client, file.Path, file.Content)
-	if err == nil || len(file.Locator) == 0 {
-		return err
-	}
-	elsewhere, baseErr := f.client.At(string(file.Locator))
-	if baseErr != nil {
-		return err
-	}
-	return store.Download(ctx, elsewhere, file.Path, file.Content)
-}
 
 // stored is a [repodata.Source] over the cache. It never fetches.
 type stored struct {
@@ -76,8 +44,15 @@ type base struct {
 	files stored
 }
 
-// findBase returns the first of a job's bases that is an RPM repository.
-func findBase(job *format.Job, store *treeimage.Store) (base, bool) {
+// sizeOf returns the size of a record's file if the base holds that very file.
+func (b base) sizeOf(record repodata.Record) (int64, bool) {
+	content := b.files.contents[record.Type]
+	return content.Size, content.Hash == record.Checksum.Hash() && b.files.has(record.Type)
+}
+
+// findBase returns the first of a job's bases that is an RPM repository, or else a
+// base that holds no file.
+func findBase(job *format.Job, store *treeimage.Store) base {
 	for _, image := range treeimage.Bases(job) {
 		file, ok := image.File(repodata.RepomdPath)
 		if !ok || file.Size > repodata.MaxRepomdSize {
@@ -87,19 +62,20 @@ func findBase(job *format.Job, store *treeimage.Store) (base, bool) {
 		if err != nil {
 			continue
 		}
-		files := stored{store, map[repodata.Type]treeimage.Content{}, func(path string) string { return "cached " + path }}
-		repo, err := repodata.NewRepo(files, repodata.RepomdPath, text)
+		repomd, _, err := repodata.ParseUsable(text)
 		if err != nil {
 			continue
 		}
+		files := stored{store, map[repodata.Type]treeimage.Content{}, func(path string) string { return "cached " + path }}
+		repo := repodata.Repo{Repomd: repomd, Source: files}
 		for _, record := range repo.Records {
 			if file, ok := image.File(record.Location.Href); ok {
 				files.contents[record.Type] = file.Content
 			}
 		}
 		if files.has(repodata.Primary) {
-			return base{repo, files}, true
+			return base{repo, files}
 		}
 	}
-	return base{}, false
+	return base{}
 }

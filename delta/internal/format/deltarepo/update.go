@@ -1,25 +1,36 @@
 package deltarepo
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
+	"github.com/deltafs/deltafs/fetch"
 )
 
-const parallelDownloads = 3
+const (
+	parallelDownloads = 3
+	// sizeSlack bounds, with twice the stated size, a file whose size is stated wrongly.
+	sizeSlack = 32 << 20
+)
 
 // update builds the generation of one repomd.xml.
 type update struct {
-	job    *format.Job
-	origin *origin
-	store  *treeimage.Store
+	job     *format.Job
+	origin  *origin
+	store   *treeimage.Store
+	fetcher fetcher
+	// old is the metadata that is here. It holds no file when there is none.
+	old base
+	// records are those of repomd.xml that the tree shows; unusable explains the others.
+	records  []repodata.Record
+	unusable []error
 	// files is the new metadata, as far as it is here.
 	files stored
 	// fetched counts the bytes that went into the image from the network.
@@ -31,40 +42,57 @@ func newUpdate(ctx context.Context, job *format.Job, o *origin) (*update, error)
 	if err != nil {
 		return nil, err
 	}
-	files := stored{store, map[repodata.Type]treeimage.Content{}, job.Client.URL}
-	for _, record := range o.repomd.Records {
-		size := record.Size
-		if size == 0 { // the original createrepo states none
-			if size, err = job.Client.Size(ctx, record.Location.Href); err != nil {
-				return nil, err
-			}
-		}
-		content, err := contentOf(record.Checksum.Type, record.Checksum.Hex, size)
-		if size > repodata.MaxFileSize {
-			err = fmt.Errorf("it is larger than %d bytes", repodata.MaxFileSize)
-		}
-		if err != nil {
-			return nil, fmt.Errorf("%s: %w", files.Name(record.Location.Href), err)
-		}
-		files.contents[record.Type] = content
+	u := &update{
+		job: job, origin: o, store: store, fetcher: fetcher{job.Client}, old: findBase(job, store), unusable: slices.Clone(o.unusable),
+		files: stored{store, map[repodata.Type]treeimage.Content{}, job.Client.URL},
 	}
-	return &update{job: job, origin: o, store: store, files: files}, nil
+	for _, record := range o.repomd.Records {
+		size, err := u.expectedSize(ctx, record)
+		switch {
+		case err == nil:
+			u.files.contents[record.Type] = treeimage.Content{Hash: record.Checksum.Hash(), Size: size}
+			u.records = append(u.records, record)
+		case u.canSpare(record.Type, err):
+			u.unusable = append(u.unusable, err)
+		default:
+			return nil, err
+		}
+	}
+	return u, nil
 }
 
-// needed reports whether a type has to be here before the generation is served.
+func (u *update) expectedSize(ctx context.Context, record repodata.Record) (size int64, err error) {
+	if size, known := u.old.sizeOf(record); known {
+		return size, nil
+	}
+	if size = record.Size; size == 0 { // The original createrepo states none.
+		size, err = u.fetcher.size(ctx, u.metadataFile(record))
+	}
+	if size > repodata.MaxFileSize {
+		err = fmt.Errorf("%s: it is larger than %d bytes", u.files.Name(record.Location.Href), repodata.MaxFileSize)
+	}
+	return size, err
+}
+
+// canSpare reports whether the generation can do without a file that the mirror lacks
+// or has spoilt. Where a good file of that type is here, the mirror is more likely half
+// updated, and the version that is here stays.
+func (u *update) canSpare(t repodata.Type, err error) bool {
+	return t != repodata.Primary && isBadOrMissing(err) && (t.IsCopy() || !u.old.files.has(t))
+}
+
+func isBadOrMissing(err error) bool {
+	return errors.Is(err, fetch.ErrNotFound) || errors.Is(err, fetch.ErrCorrupt) || errors.Is(err, format.ErrMismatch)
+}
+
+// needed reports whether a type is fetched before the generation is served.
 func (u *update) needed(t repodata.Type) bool {
 	return t == repodata.Primary || !u.job.Lazy && !t.IsCopy()
 }
 
 // missing lists the records of the wanted types whose files are not here.
 func (u *update) missing(wanted func(repodata.Type) bool) []repodata.Record {
-	var records []repodata.Record
-	for _, record := range u.origin.repomd.Records {
-		if wanted(record.Type) && !u.files.has(record.Type) {
-			records = append(records, record)
-		}
-	}
-	return records
+	return slices.DeleteFunc(slices.Clone(u.records), func(r repodata.Record) bool { return !wanted(r.Type) || u.files.has(r.Type) })
 }
 
 func (u *update) missingBytes(wanted func(repodata.Type) bool) (total int64) {
@@ -76,50 +104,86 @@ func (u *update) missingBytes(wanted func(repodata.Type) bool) (total int64) {
 
 // finish downloads the needed files that are still missing, and builds the image.
 func (u *update) finish(ctx context.Context) (reused int64, err error) {
-	builder, err := u.downloadAndList(ctx)
+	tree, err := u.downloadAndList(ctx)
 	if errors.Is(err, treeimage.ErrMissing) {
 		// Reading has found the stored primary damaged, and dropped it.
-		builder, err = u.downloadAndList(ctx)
+		tree, err = u.downloadAndList(ctx)
 	}
 	if err != nil {
 		return 0, err
-	}
-	onDemand := *u.job
-	onDemand.Lazy = true
-	present, err := builder.Build(ctx, &onDemand, fetcher{u.job.Client})
-	if err != nil {
-		return 0, fmt.Errorf("%s: %w", u.files.Name(repodata.RepomdPath), err)
-	}
-	return max(present-u.fetched-int64(len(u.origin.text)+len(u.origin.signature)), 0), nil
-}
-
-func (u *update) downloadAndList(ctx context.Context) (*treeimage.Builder, error) {
-	group, groupCtx := errgroup.WithContext(ctx)
-	group.SetLimit(parallelDownloads)
-	started := map[treeimage.Content]bool{}
-	for _, record := range u.missing(u.needed) {
-		if file := u.metadataFile(record); !started[file.Content] {
-			started[file.Content] = true
-			u.fetched += file.Size
-			group.Go(func() error { return fetcher{u.job.Client}.Fetch(groupCtx, u.store, file) })
-		}
-	}
-	if err := group.Wait(); err != nil {
-		return nil, err
-	}
-	tree := listing{builder: treeimage.NewBuilder(), seen: map[string]bool{}}
-	if err := u.listMetadata(&tree); err != nil {
-		return nil, err
-	}
-	if err := u.listPackages(&tree); err != nil {
-		return nil, err
 	}
 	var current *treeimage.Image
 	if bases := treeimage.Bases(u.job); len(bases) > 0 {
 		current = bases[0]
 	}
 	tree.builder.InheritTimes(current, int64(u.origin.repomd.Timestamp()))
-	return tree.builder, nil
+	onDemand := *u.job
+	onDemand.Lazy = true
+	present, err := tree.builder.Build(ctx, &onDemand, u.fetcher)
+	if err != nil {
+		return 0, fmt.Errorf("%s: %w", u.files.Name(repodata.RepomdPath), err)
+	}
+	if tree.omitted.count > 0 {
+		u.job.Log.Warn(fmt.Sprintf("%s lists files that the mount cannot show: %s", u.job.Client, &tree.omitted))
+	}
+	return max(present-u.fetched-int64(len(u.origin.text)+len(u.origin.signature)), 0), u.origin.list.remember(u.job.Dir)
+}
+
+func (u *update) downloadAndList(ctx context.Context) (*listing, error) {
+	if err := u.download(ctx); err != nil {
+		return nil, err
+	}
+	return u.list(ctx)
+}
+
+// download fetches the needed files. It also fetches any other file that the mirror
+// has in another size than stated, since the tree has to show the true one.
+func (u *update) download(ctx context.Context) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(parallelDownloads)
+	records := u.missing(func(t repodata.Type) bool { return u.needed(t) || !t.IsCopy() })
+	files := map[treeimage.Hash]*treeimage.File{}
+	for _, record := range records {
+		file := u.metadataFile(record)
+		if files[file.Hash] == nil {
+			files[file.Hash] = &file
+			group.Go(func() error { return u.downloadFile(ctx, record.Type, &file) })
+		}
+	}
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	for _, record := range records {
+		u.files.contents[record.Type] = files[record.Checksum.Hash()].Content
+	}
+	for _, file := range files {
+		if u.store.Has(file.Content) {
+			u.fetched += file.Size
+		}
+	}
+	return nil
+}
+
+// downloadFile corrects the size of a file if its checksum holds at another one. dnf
+// checks only the checksum, so repositories are in use whose sizes are wrong.
+func (u *update) downloadFile(ctx context.Context, t repodata.Type, file *treeimage.File) (err error) {
+	if u.needed(t) {
+		if err = u.fetcher.Fetch(ctx, u.store, *file); !isBadOrMissing(err) {
+			return err
+		}
+	}
+	resized := *file
+	if size, sizeErr := u.fetcher.size(ctx, *file); sizeErr == nil && size != file.Size && size <= 2*file.Size+sizeSlack {
+		if resized.Size = size; u.fetcher.Fetch(ctx, u.store, resized) == nil {
+			*file = resized
+			return nil
+		}
+	}
+	if u.canSpare(t, err) {
+		u.job.Log.Warn(fmt.Sprintf("the mount lists a file that cannot be read until the mirror has a good copy: %v", err))
+		return nil
+	}
+	return err
 }
 
 func (u *update) metadataFile(record repodata.Record) treeimage.File {
@@ -127,36 +191,4 @@ func (u *update) metadataFile(record repodata.Record) treeimage.File {
 		Path: record.Location.Href, Content: u.files.contents[record.Type],
 		Mtime: int64(record.Timestamp), Locator: []byte(record.Location.Base),
 	}
-}
-
-func (u *update) listMetadata(tree *listing) error {
-	for path, data := range map[string][]byte{repodata.RepomdPath: u.origin.text, repodata.SignaturePath: u.origin.signature} {
-		if len(data) == 0 {
-			continue
-		}
-		file := treeimage.File{Path: path, Content: treeimage.ContentOf(treeimage.SHA256, data)}
-		if err := errors.Join(u.store.Put(file.Content, bytes.NewReader(data)), tree.add(file)); err != nil {
-			return err
-		}
-	}
-	for _, record := range u.origin.repomd.Records {
-		if err := tree.add(u.metadataFile(record)); err != nil {
-			return fmt.Errorf("%s: %w", u.files.Name(repodata.RepomdPath), err)
-		}
-	}
-	return nil
-}
-
-func (u *update) listPackages(tree *listing) error {
-	primary, err := repodata.Repo{Repomd: u.origin.repomd, Source: u.files}.Primary()
-	if err != nil {
-		return err
-	}
-	_, err = primary.EachPackage(func(pkg repodata.Package, _ []byte) error {
-		if err := tree.addPackage(pkg); err != nil {
-			return primary.Fail(err)
-		}
-		return nil
-	})
-	return err
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 	"github.com/ulikunitz/xz/lzma"
 
-	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
+	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/internal/compress/vcdiff"
 )
 
@@ -67,7 +67,7 @@ func (p piece) decode(w io.Writer, base *io.SectionReader, in io.Reader) error {
 		return err
 	}
 	if n, _ := io.ReadFull(plain, make([]byte, 1)); n > 0 {
-		return fmt.Errorf("it %w: it expands to more than %d bytes", treeimage.ErrMismatch, p.result.size)
+		return fmt.Errorf("it %w: it expands to more than %d bytes", format.ErrMismatch, p.result.size)
 	}
 	return nil
 }

@@ -8,6 +8,7 @@ import (
 	"io"
 	"slices"
 
+	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 )
 
@@ -123,7 +124,7 @@ func (m *meter) content() content { return content{digest(m.hash.Sum(nil)), m.si
 func (m *meter) check(what string, want content) error {
 	if got := m.content(); got != want {
 		return fmt.Errorf("%s %w: it has %d bytes with the SHA-1 checksum %x, not %d with %x",
-			what, treeimage.ErrMismatch, got.size, got.sum, want.size, want.sum)
+			what, format.ErrMismatch, got.size, got.sum, want.size, want.sum)
 	}
 	return nil
 }

@@ -10,12 +10,13 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
 	"github.com/deltafs/deltafs/internal/compress/filecodec"
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
-const firstDelta = "demo/r3/deltarepos/deltarepo-1797744918-lxey0qwz"
+const firstDelta = "r3/deltarepos/r1-r2"
 
 // rewrite copies a repository or delta, passing one file's content through edit.
 func rewrite(t testing.TB, dir string, kind repodata.Type, edit func([]byte) []byte) string {
@@ -66,7 +67,7 @@ func TestBadDeltasAreRefusedAndChangeNothing(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			out := t.TempDir()
 			testenv.WriteFile(t, filepath.Join(out, repodata.RepomdPath), []byte("kept"))
-			err := tryApply(vector(t, "demo/r1"), out, rewrite(t, vector(t, firstDelta), c.kind, c.edit))
+			err := tryApply(demo(t, "r1"), out, rewrite(t, demo(t, firstDelta), c.kind, c.edit))
 			if err == nil || !strings.Contains(err.Error(), c.want) {
 				t.Errorf("the error is %v, want %q", err, c.want)
 			}
@@ -78,20 +79,20 @@ func TestBadDeltasAreRefusedAndChangeNothing(t *testing.T) {
 }
 
 func TestDeltaForAnotherBase(t *testing.T) {
-	if err := tryApply(vector(t, "demo/r2"), t.TempDir(), vector(t, firstDelta)); !errors.Is(err, errOtherBase) {
+	if err := tryApply(demo(t, "r2"), t.TempDir(), demo(t, firstDelta)); !errors.Is(err, errOtherBase) {
 		t.Error(err)
 	}
-	if _, err := OpenDir(vector(t, "demo/r2")); !errors.Is(err, errNotDelta) {
+	if _, err := OpenDir(demo(t, "r2")); !errors.Is(err, errNotDelta) {
 		t.Error(err)
 	}
 }
 
 func TestAlteredFileInADelta(t *testing.T) {
-	dir := rewrite(t, vector(t, firstDelta), "", nil)
+	dir := rewrite(t, demo(t, firstDelta), "", nil)
 	record, _ := openRepo(t, dir).Record(repodata.Other)
 	testenv.WriteFile(t, filepath.Join(dir, record.Location.Href), []byte("<otherdata/>"))
-	err := tryApply(vector(t, "demo/r1"), t.TempDir(), dir)
-	if !errors.Is(err, repodata.ErrMismatch) || !strings.Contains(err.Error(), record.Location.Href) {
+	err := tryApply(demo(t, "r1"), t.TempDir(), dir)
+	if !errors.Is(err, format.ErrMismatch) || !strings.Contains(err.Error(), record.Location.Href) {
 		t.Error(err)
 	}
 }
@@ -103,22 +104,22 @@ func TestOldRepositoryInAnotherOrder(t *testing.T) {
 		slices.Reverse(elements)
 		return slices.Concat(data[:start], slices.Concat(elements...), data[end:])
 	}
-	old := rewrite(t, rewrite(t, vector(t, "demo/r1"), repodata.Primary, reverse), repodata.Other, reverse)
-	requireSameFiles(t, apply(t, old, vector(t, firstDelta)), openRepo(t, vector(t, "demo/r2")), notDatabase)
+	old := rewrite(t, rewrite(t, demo(t, "r1"), repodata.Primary, reverse), repodata.Other, reverse)
+	requireSameFiles(t, apply(t, old, demo(t, firstDelta)), openRepo(t, demo(t, "r2")), notDatabase)
 }
 
 func TestChangedChangelogOfAKeptPackage(t *testing.T) {
-	old, new := vector(t, "demo/r1"), rewrite(t, vector(t, "demo/r2"), repodata.Other, replacing("</changelog>", "!</changelog>"))
+	old, new := demo(t, "r1"), rewrite(t, demo(t, "r2"), repodata.Other, replacing("</changelog>", "!</changelog>"))
 	for _, dialect := range []Dialect{Deltametadata, Removed} {
 		requireSameFiles(t, apply(t, old, makeDelta(t, old, new, Options{Dialect: dialect})), openRepo(t, new), notDatabase)
 	}
 }
 
 func TestWaitingPackagesAreBoundedByTheResult(t *testing.T) {
-	old, err := NewPlan(openRepo(t, vector(t, "demo/r1")))
+	old, err := NewPlan(openRepo(t, demo(t, "r1")))
 	testenv.Check(t, err)
 	padded := replacing("</package>", strings.Repeat(" ", 100_000)+"</package>")
-	delta, err := OpenDir(rewrite(t, vector(t, firstDelta), repodata.Other, padded))
+	delta, err := OpenDir(rewrite(t, demo(t, firstDelta), repodata.Other, padded))
 	testenv.Check(t, err)
 	plan, err := old.Apply(delta)
 	testenv.Check(t, err)
@@ -129,7 +130,7 @@ func TestWaitingPackagesAreBoundedByTheResult(t *testing.T) {
 }
 
 func TestDeltasTogetherKeepToTheLimitsOfOneRepository(t *testing.T) {
-	delta, err := OpenDir(vector(t, firstDelta))
+	delta, err := OpenDir(demo(t, firstDelta))
 	testenv.Check(t, err)
 	long := repodata.Package{Identity: repodata.Identity{ID: strings.Repeat("0", 1<<20)}}
 	full := &Plan{packages: slices.Repeat([]repodata.Package{long}, 256)}
@@ -139,8 +140,9 @@ func TestDeltasTogetherKeepToTheLimitsOfOneRepository(t *testing.T) {
 }
 
 func FuzzParseIndex(f *testing.F) {
-	for _, name := range []string{"demo/r3/deltarepos/deltarepos.xml.xz", "upstream/index-2014.xml.xz", "demo/design-flat/deltarepos/deltarepo.xml"} {
-		data, err := filecodec.Decompress(testenv.ReadFile(f, vector(f, name)), MaxIndexSize)
+	f.Add([]byte(earlyIndex))
+	for _, name := range []string{"r3/deltarepos/deltarepos.xml.xz", "design-flat/deltarepos/deltarepo.xml"} {
+		data, err := filecodec.Decompress(testenv.ReadFile(f, demo(f, name)), MaxIndexSize)
 		testenv.Check(f, err)
 		f.Add(data)
 	}
@@ -160,12 +162,12 @@ func FuzzParseIndex(f *testing.F) {
 }
 
 func FuzzDescription(f *testing.F) {
-	old, err := NewPlan(openRepo(f, vector(f, "demo/r1")))
+	old, err := NewPlan(openRepo(f, demo(f, "r1")))
 	testenv.Check(f, err)
-	sample, err := OpenDir(vector(f, firstDelta))
+	sample, err := OpenDir(demo(f, firstDelta))
 	testenv.Check(f, err)
-	for dir, dialect := range map[string]Dialect{firstDelta: Deltametadata, "demo/removed-2013-12": Removed} {
-		file, _ := openRepo(f, vector(f, dir)).File(repodata.Type(dialect))
+	for dir, dialect := range map[string]Dialect{firstDelta: Deltametadata, "prototype": Removed} {
+		file, _ := openRepo(f, demo(f, dir)).File(repodata.Type(dialect))
 		data, err := file.ReadAll(maxNoteSize)
 		testenv.Check(f, err)
 		f.Add(data)
@@ -175,7 +177,7 @@ func FuzzDescription(f *testing.F) {
 		if d.parseDeltametadata(data) != nil && d.parseRemoved(data) != nil {
 			return
 		}
-		if plan, err := old.Apply(d); err == nil && len(plan.packages) != 10 {
+		if plan, err := old.Apply(d); err == nil && len(plan.packages) != 5 {
 			t.Errorf("%d packages have the target's hash", len(plan.packages))
 		}
 	})

@@ -1,8 +1,10 @@
 package patchdir
 
 import (
+	"bytes"
 	"encoding/xml"
 	"path"
+	"regexp"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
 )
@@ -21,7 +23,13 @@ type removed struct {
 	Files    []repodata.Location `xml:"files>location"`
 }
 
+// unclosedLocation matches what the design page's own example has below <files>.
+var unclosedLocation = regexp.MustCompile(`(<location\s[^<>]*["']\s*)>`)
+
 func (d *Delta) parseRemoved(data []byte) error {
+	if !bytes.Contains(data, []byte("</location")) {
+		data = unclosedLocation.ReplaceAll(data, []byte("$1/>"))
+	}
 	doc, err := repodata.DecodeDocument[removed](data, repodata.Repeats{"location": repodata.MaxPackages + repodata.MaxRecords})
 	if err != nil {
 		return err

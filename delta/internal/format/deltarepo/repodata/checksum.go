@@ -3,17 +3,14 @@ package repodata
 import (
 	"bytes"
 	"encoding/hex"
-	"errors"
 	"fmt"
 	"hash"
 	"io"
 	"strings"
 
+	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 )
-
-// ErrMismatch reports bytes that are not the ones a checksum names.
-var ErrMismatch = errors.New("checksum mismatch")
 
 // HashType names a hash function as createrepo_c does.
 type HashType string
@@ -71,7 +68,7 @@ func (c Checksum) Hash() treeimage.Hash {
 	return hash
 }
 
-// Check returns [ErrMismatch] unless data has this checksum.
+// Check returns [format.ErrMismatch] unless data has this checksum.
 func (c Checksum) Check(data []byte) error {
 	_, err := c.Verify(bytes.NewReader(data))
 	return err
@@ -85,7 +82,7 @@ func (c Checksum) Verify(r io.Reader) (int64, error) {
 	}
 	size, err := io.Copy(hasher, r)
 	if got := hasher.Checksum(); err == nil && got != c {
-		err = fmt.Errorf("%w: its %s is %s, not %s", ErrMismatch, c.Type, got.Hex, c.Hex)
+		err = fmt.Errorf("it %w: its %s is %s, not %s", format.ErrMismatch, c.Type, got.Hex, c.Hex)
 	}
 	return size, err
 }

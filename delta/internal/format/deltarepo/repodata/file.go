@@ -26,6 +26,9 @@ type File struct {
 	// Wrapped marks a file that lies inside one more layer of compression, which
 	// the record describes.
 	Wrapped bool
+	// Tolerant makes a scan pass over elements that are no packages, and yield
+	// packages that lack a checksum or a location. It suits readers, not copiers.
+	Tolerant bool
 }
 
 // Fail puts the file's name before an error.

@@ -51,7 +51,7 @@ func nextTag(data []byte, from int) (tag, error) {
 	}
 }
 
-// asideSize measures the comment, CDATA or instruction that data starts with.
+// asideSize measures the comment, CDATA, instruction or bare document type that data starts with.
 func asideSize(data []byte) (int, error) {
 	for _, aside := range [...][2]string{{"<?", "?>"}, {"<!--", "-->"}, {"<![CDATA[", "]]>"}} {
 		if body, ok := bytes.CutPrefix(data, []byte(aside[0])); ok {
@@ -62,10 +62,14 @@ func asideSize(data []byte) (int, error) {
 			return len(aside[0]) + size + len(aside[1]), nil
 		}
 	}
-	if len(data) < len("<![CDATA[") {
+	end := bytes.IndexByte(data, '>')
+	if end < 0 {
 		return 0, errIncomplete
 	}
-	return 0, errors.New("malformed XML: document type and entity declarations are not allowed")
+	if !bytes.HasPrefix(data, []byte("<!DOCTYPE")) || bytes.IndexByte(data[:end], '[') >= 0 {
+		return 0, errors.New("malformed XML: entity and other declarations are not allowed")
+	}
+	return end + 1, nil
 }
 
 func readTag(data []byte, start int) (tag, error) {

@@ -10,6 +10,9 @@ import (
 	"path"
 	"slices"
 	"strings"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding/charmap"
 )
 
 const (
@@ -20,6 +23,7 @@ const (
 )
 
 var (
+	errBadEntry     = errors.New("its entry is unusable")
 	errManyPackages = fmt.Errorf("it lists more than %d packages", MaxPackages)
 	errLongListing  = fmt.Errorf("its package locations take more than %d bytes", maxListingSize)
 )
@@ -60,7 +64,7 @@ func parsePrimary(children []child) (Package, error) {
 	var (
 		id   Checksum
 		size struct {
-			Package int64 `xml:"package,attr"`
+			Package number `xml:"package,attr"`
 		}
 		times struct {
 			File Timestamp `xml:"file,attr"`
@@ -84,15 +88,24 @@ func parsePrimary(children []child) (Package, error) {
 		if len(child.raw) > maxTokenSize {
 			return Package{}, errLongToken
 		}
-		if err := xml.Unmarshal(child.raw, field); err != nil {
-			return Package{}, fmt.Errorf("malformed XML in %s: %.100q", child.name, err.Error())
+		if err := xml.Unmarshal(asUTF8(child.raw), field); err != nil {
+			return Package{}, fmt.Errorf("%w: malformed XML in %s: %.100q", errBadEntry, child.name, err.Error())
 		}
 	}
-	pkg := Package{Identity{strings.TrimSpace(id.Hex), location}, id.Type, size.Package, times.File}
+	pkg := Package{Identity{strings.TrimSpace(id.Hex), location}, id.Type, int64(size.Package), times.File}
 	if pkg.ID == "" || pkg.Href == "" {
-		return Package{}, errors.New("it lacks a checksum or a location")
+		return pkg, fmt.Errorf("%w: it lacks a checksum or a location", errBadEntry)
 	}
 	return pkg, nil
+}
+
+// asUTF8 takes text that is not UTF-8 for Latin-1, the other encoding that dnf reads.
+func asUTF8(text []byte) []byte {
+	if utf8.Valid(text) {
+		return text
+	}
+	converted, _ := charmap.ISO8859_1.NewDecoder().Bytes(text) // Every byte is a character.
+	return converted
 }
 
 // parseReference reads the start tag of a package in filelists or other.
@@ -148,10 +161,11 @@ func (f File) Packages() ([]Package, error) {
 	return packages, err
 }
 
-// SortPackages puts packages in createrepo_c's order: by file name, then by path.
+// SortPackages puts packages in createrepo_c's order: by file name, then by directory.
 func SortPackages(packages []Package) {
+	dir := func(p Package) string { return p.Href[:max(strings.LastIndexByte(p.Href, '/'), 0)] }
 	slices.SortStableFunc(packages, func(a, b Package) int {
-		return cmp.Or(strings.Compare(path.Base(a.Href), path.Base(b.Href)), strings.Compare(a.Href, b.Href))
+		return cmp.Or(strings.Compare(path.Base(a.Href), path.Base(b.Href)), strings.Compare(dir(a), dir(b)))
 	})
 }
 

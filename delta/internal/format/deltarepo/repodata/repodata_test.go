@@ -86,12 +86,12 @@ func TestExpansionIsBounded(t *testing.T) {
 }
 
 func TestLocationsStayInside(t *testing.T) {
-	for _, href := range []string{"", ".", "..", "../a", "a/../../b", "/etc/passwd", "http://host/a", "a\x00b", "a\x1b[2J", strings.Repeat("a", 256)} {
+	for _, href := range []string{"", ".", "..", "../a", "a/../../b", "/", "/../a", "http://host/a", "a\x00b", "a\x1b[2J", strings.Repeat("a", 256)} {
 		if clean, err := (Location{Href: href}).Path(); err == nil {
 			t.Errorf("%q is accepted as %q", href, clean)
 		}
 	}
-	if clean, _ := (Location{Href: "./a//..b"}).Path(); clean != "a/..b" {
+	if clean, _ := (Location{Href: "/./a//..b"}).Path(); clean != "a/..b" {
 		t.Errorf("the path is %q", clean)
 	}
 }

@@ -9,14 +9,9 @@ package repodata
 import (
 	"cmp"
 	"encoding/xml"
-	"errors"
 	"fmt"
-	"path"
 	"slices"
 	"strings"
-	"unicode"
-
-	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 )
 
 const (
@@ -68,57 +63,6 @@ func (t Type) IsCopy() bool {
 	return strings.HasSuffix(string(t), "_db") || strings.HasSuffix(string(t), "_zck")
 }
 
-// Location is where a file lies: below Base, or else below the repository's root.
-type Location struct {
-	Href string `xml:"href,attr"`
-	Base string `xml:"base,attr,omitempty"`
-}
-
-// Path returns Href as a clean relative path, or an error if it leaves its root.
-func (l Location) Path() (string, error) {
-	clean := path.Clean(l.Href)
-	switch {
-	case path.IsAbs(clean) || strings.HasPrefix(clean+"/", "../") || clean == "." || strings.Contains(l.Href, "://"):
-		return "", fmt.Errorf("location %.200q is not inside the repository", l.Href)
-	case strings.ContainsFunc(clean, unicode.IsControl):
-		return "", fmt.Errorf("location %.200q holds a control character", l.Href)
-	}
-	if err := treeimage.CheckPath(clean); err != nil {
-		return "", err
-	}
-	return clean, nil
-}
-
-// Timestamp is in seconds since 1970.
-type Timestamp int64
-
-// UnmarshalText accepts the fractions that the original createrepo writes.
-func (t *Timestamp) UnmarshalText(text []byte) error {
-	if _, err := fmt.Sscanf(string(text), "%d", (*int64)(t)); err != nil {
-		return fmt.Errorf("%.40q is no timestamp", text)
-	}
-	return nil
-}
-
-// Record describes one metadata file. A size of 0 is unknown.
-type Record struct {
-	Type            Type      `xml:"type,attr"`
-	Checksum        Checksum  `xml:"checksum"`
-	OpenChecksum    *Checksum `xml:"open-checksum"`
-	HeaderChecksum  *Checksum `xml:"header-checksum"`
-	Location        Location  `xml:"location"`
-	Timestamp       Timestamp `xml:"timestamp"`
-	Size            int64     `xml:"size"`
-	OpenSize        int64     `xml:"open-size,omitempty"`
-	HeaderSize      int64     `xml:"header-size,omitempty"`
-	DatabaseVersion string    `xml:"database_version,omitempty"`
-}
-
-// PlainName returns the file's name without its checksum prefix.
-func (r Record) PlainName() string {
-	return strings.TrimPrefix(path.Base(r.Location.Href), r.Checksum.Hex+"-")
-}
-
 // Tags are a repository's free-form labels.
 type Tags struct {
 	Content []string  `xml:"content"`
@@ -147,41 +91,37 @@ type Repomd struct {
 // ParseRepomd reads repomd.xml. In the result, types are distinct, checksums are
 // normalised and locations are clean paths inside the repository.
 func ParseRepomd(data []byte) (*Repomd, error) {
-	repomd, err := DecodeDocument[Repomd](data, Repeats{"data": MaxRecords, "content": maxTags, "repo": maxTags, "distro": maxTags})
-	if err != nil {
-		return nil, err
+	repomd, unusable, err := ParseUsable(data)
+	if err == nil && len(unusable) > 0 {
+		return nil, unusable[0]
 	}
-	seen := map[Type]bool{}
-	for i := range repomd.Records {
-		record := &repomd.Records[i]
-		if seen[record.Type] {
-			return nil, fmt.Errorf("type %.64q is listed twice", record.Type)
-		}
-		seen[record.Type] = true
-		if err := record.normalise(); err != nil {
-			return nil, fmt.Errorf("type %.64q: %w", record.Type, err)
-		}
-	}
-	repomd.Revision = strings.TrimSpace(repomd.Revision)
-	return repomd, nil
+	return repomd, err
 }
 
-func (r *Record) normalise() (err error) {
-	if r.Type == "" || strings.ContainsFunc(string(r.Type), unicode.IsControl) {
-		return errors.New("it is not a printable name")
+// ParseUsable is [ParseRepomd], but leaves out the records that cannot be used, and
+// returns the reason for each.
+func ParseUsable(data []byte) (repomd *Repomd, unusable []error, err error) {
+	repomd, err = DecodeDocument[Repomd](data, Repeats{"data": MaxRecords, "content": maxTags, "repo": maxTags, "distro": maxTags})
+	if err != nil {
+		return nil, nil, err
 	}
-	if r.Size < 0 || r.OpenSize < 0 {
-		return errors.New("its size is negative")
-	}
-	if r.Location.Href, err = r.Location.Path(); err != nil {
-		return err
-	}
-	if r.OpenChecksum != nil {
-		if err := r.OpenChecksum.normalise(); err != nil {
-			return err
+	var records []Record
+	seen := map[Type]bool{}
+	for i, record := range slices.Backward(repomd.Records) {
+		if err := record.normalise(); err != nil {
+			unusable = append(unusable, fmt.Errorf("type %.64q: %w", record.Type, err))
+			continue
 		}
+		// dnf fetches all the files of a type, and uses the last.
+		for seen[record.Type] {
+			record.Type = Type(fmt.Sprintf("%d-%s", i+1, record.Type))
+		}
+		seen[record.Type], records = true, append(records, record)
 	}
-	return r.Checksum.normalise()
+	slices.Reverse(records)
+	slices.Reverse(unusable)
+	repomd.Records, repomd.Revision = records, strings.TrimSpace(repomd.Revision)
+	return repomd, unusable, nil
 }
 
 // Encode writes repomd.xml, with the records in createrepo_c's order.

@@ -147,7 +147,7 @@ func (s *Scanner) readHead() error {
 }
 
 func (s *Scanner) readPackage() (Package, []byte, error) {
-	first, err := nextTag(s.unread, 0)
+	first, err := s.nextPackageTag()
 	switch {
 	case err != nil:
 		return Package{}, nil, err
@@ -170,12 +170,27 @@ func (s *Scanner) readPackage() (Package, []byte, error) {
 		pkg, err = parseReference(s.unread[first.start:first.end])
 	}
 	s.count++
-	if err != nil {
+	if err != nil && (!s.file.Tolerant || !errors.Is(err, errBadEntry)) {
 		return Package{}, nil, fmt.Errorf("package %d: %w", s.count, err)
 	}
 	raw := s.unread[first.start:end]
 	s.unread = s.unread[end:]
 	return pkg, raw, nil
+}
+
+// nextPackageTag returns the next tag, for a tolerant scan after any foreign elements.
+func (s *Scanner) nextPackageTag() (tag, error) {
+	for {
+		first, err := nextTag(s.unread, 0)
+		if err != nil || !s.file.Tolerant || first.kind == endTag || string(first.name) == "package" {
+			return first, err
+		}
+		end, err := s.elementEnd(first)
+		if err != nil {
+			return tag{}, err
+		}
+		s.unread = s.unread[end:]
+	}
 }
 
 // elementEnd finds the end of the element that first opens, and notes those of

@@ -1,0 +1,134 @@
+package deltarepo
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/mirrorlist"
+	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
+	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/option"
+)
+
+const (
+	// askedAtOnce is how many listed mirrors are compared, unless none of them will do.
+	askedAtOnce = 3
+	// grace is how long the others may take once a mirror has answered well.
+	grace = 2 * time.Second
+)
+
+// imageExtensions mark files that are not worth a look.
+var imageExtensions = []string{".sqfs", ".squashfs", ".sqsh", ".sfs", ".iso", ".img", ".raw", ".snap", ".appimage", ".zsync"}
+
+// readList fetches a mirror list or a metalink.
+func readList(ctx context.Context, client *fetch.Client, name string) (*mirrorlist.List, error) {
+	data, err := client.Get(ctx, name, mirrorlist.MaxSize)
+	if err != nil {
+		return nil, err
+	}
+	list, err := mirrorlist.Parse(data)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", client.URL(name), err)
+	}
+	return list, nil
+}
+
+// readListed reads the repository through the list that the source names.
+func readListed(ctx context.Context, src *format.Source) (*origin, error) {
+	if slices.Contains(imageExtensions, strings.ToLower(path.Ext(src.File))) {
+		return nil, format.ErrAbsent
+	}
+	list, err := readList(ctx, src.Mirror, src.File)
+	if isBadOrMissing(err) || errors.Is(err, mirrorlist.ErrNotAList) {
+		return nil, format.ErrAbsent // A file above the limit counts as a bad one.
+	}
+	if err != nil {
+		return nil, err
+	}
+	name := src.Mirror.URL(src.File)
+	if src.Keyring == nil && !src.NoVerify && !list.HasHashes() {
+		return nil, fmt.Errorf("%s is a mirror list whose mirrors are remote, so give %s to check their signature, or %s", name, option.Keyring, option.NoVerify)
+	}
+	mirrors, err := src.Mirror.AtAny(list.Mirrors)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", name, err)
+	}
+	poll := &poll{src: src, list: list}
+	for batch := range slices.Chunk(mirrors.Mirrors(), askedAtOnce) {
+		if poll.ask(ctx, batch); poll.best != nil && !poll.isBehind(poll.best.origin) || ctx.Err() != nil {
+			break
+		}
+	}
+	if poll.best == nil {
+		return nil, fmt.Errorf("none of the %d mirrors that %s lists has the repository: %w", len(list.Mirrors), name, poll.failure)
+	}
+	poll.best.origin.list = &listed{client: mirrors.Prefer(poll.best.mirror), urls: list.Mirrors}
+	return poll.best.origin, nil
+}
+
+// poll looks for the newest repomd.xml among listed mirrors.
+type poll struct {
+	src  *format.Source
+	list *mirrorlist.List
+	best *reply
+	// failure is the first one.
+	failure error
+}
+
+type reply struct {
+	mirror *fetch.Client
+	origin *origin
+	// isCurrent says that a metalink calls this repomd.xml the latest.
+	isCurrent bool
+	err       error
+}
+
+// ask reads some mirrors at once, and does not wait long for the slow ones.
+func (p *poll) ask(ctx context.Context, mirrors []*fetch.Client) {
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	replies := make([]chan reply, len(mirrors))
+	for i, mirror := range mirrors {
+		replies[i] = make(chan reply, 1)
+		go func() {
+			r := p.read(ctx, mirror)
+			if r.err == nil && !p.isBehind(r.origin) {
+				time.AfterFunc(grace, stop)
+			}
+			replies[i] <- r
+		}()
+	}
+	for _, next := range replies {
+		switch r := <-next; {
+		case r.err != nil && p.failure == nil:
+			p.failure = r.err
+		case r.err == nil && (p.best == nil || !p.best.isCurrent && (r.isCurrent || r.origin.head.Stamp.Serial > p.best.origin.head.Stamp.Serial)):
+			if p.best = &r; r.isCurrent {
+				stop()
+			}
+		}
+	}
+}
+
+func (p *poll) read(ctx context.Context, mirror *fetch.Client) reply {
+	r := reply{mirror: mirror}
+	r.err = mirror.UntilGood(ctx, func(from *fetch.Client) (err error) {
+		if r.origin, err = readOrigin(ctx, p.src, from); err != nil {
+			return err
+		}
+		if r.isCurrent, err = p.list.Check(r.origin.text); err != nil {
+			return fetch.BadCopy(fmt.Errorf("%s: %w", mirror.URL(repodata.RepomdPath), err))
+		}
+		return nil
+	})
+	return r
+}
+
+// isBehind reports whether the cache has followed a later repomd.xml.
+func (p *poll) isBehind(o *origin) bool { return o.head.Stamp.Serial < p.src.State.Newest.Serial }

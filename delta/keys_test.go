@@ -2,6 +2,7 @@ package delta
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -9,6 +10,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/gnupg"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
@@ -148,4 +150,17 @@ func TestRefreshGetsPastACacheWithAnOldKeyFile(t *testing.T) {
 	s.secret = key.SecretFile()
 	s.publish("1")
 	s.follower(withSources(cache.URL)).syncTo("1")
+}
+
+// careless is a format that forgets to check the signature.
+type careless struct{ format.Format }
+
+func (careless) ReadIndex(context.Context, *format.Source) (format.Index, error) {
+	return fixedIndex{}, nil
+}
+
+func TestIndexWithoutASignerIsRefusedWhateverItsFormatSays(t *testing.T) {
+	f := newSite(t, SquashDelta).follower()
+	f.formats = []knownFormat{{Format: careless{}}}
+	f.refuses("no signature vouches")
 }

@@ -24,30 +24,43 @@ func call(dir string, request control.Request) (control.Result, error) {
 	return control.Call(m, request, terminal.show)
 }
 
+// allowOlderFlag follows a mirror that really went back.
+const allowOlderFlag = "allow-older"
+
 func syncCommand() *cobra.Command {
 	var config daemon.Config
-	var asJSON bool
+	var asJSON, allowOlder bool
 	cmd := &cobra.Command{
 		Use:   "sync DIR | SOURCE --cache DIR",
 		Short: "Update a mount now, or fill a cache",
 		Long: `Update the mount on DIR, and return once every process sees the new version.
-With --cache, fill that cache from SOURCE with no mount; the other flags apply only then.`,
+With --cache, fill that cache from SOURCE with no mount. The flags that describe a
+source apply only then.`,
 		Args: cobra.ExactArgs(1),
 	}
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if config.Cache != "" {
 			config.Source = args[0]
-			return interruptible(func(ctx context.Context, _ []string) error { return syncCache(ctx, config, asJSON) })(cmd, args)
+			return interruptible(func(ctx context.Context, _ []string) error {
+				report, err := syncCache(ctx, config, allowOlder)
+				return printOutcome(report, err, asJSON)
+			})(cmd, args)
 		}
 		misplaced := strings.Contains(args[0], "://")
-		cmd.Flags().Visit(func(flag *pflag.Flag) { misplaced = misplaced || flag.Name != "json" })
+		cmd.Flags().Visit(func(flag *pflag.Flag) { misplaced = misplaced || flag.Name != "json" && flag.Name != allowOlderFlag })
 		if misplaced {
-			return usageError("a mount syncs with the options it was mounted with; to fill a cache from a source, give --cache")
+			err := usageError("a mount syncs with the options it was mounted with; to fill a cache from a source, give --cache")
+			return printOutcome(delta.Report{}, err, asJSON)
 		}
-		return updateMount(args[0], control.Request{Op: control.OpSync}, asJSON)
+		request := control.Request{Op: control.OpSync}
+		if allowOlder {
+			request.Op = control.OpRewind
+		}
+		return updateMount(args[0], request, asJSON)
 	}
 	addSourceFlags(cmd.Flags(), &config)
 	cmd.Flags().Lookup("cache").Usage = "fill the cache in `DIR`"
+	cmd.Flags().BoolVar(&allowOlder, allowOlderFlag, false, "follow a mirror that was rebuilt or went back to an older version, this once")
 	addJSONFlag(cmd, &asJSON)
 	return cmd
 }
@@ -56,36 +69,59 @@ func addJSONFlag(cmd *cobra.Command, asJSON *bool) {
 	cmd.Flags().BoolVar(asJSON, "json", false, "print JSON")
 }
 
-func syncCache(ctx context.Context, config daemon.Config, asJSON bool) error {
+func syncCache(ctx context.Context, config daemon.Config, allowOlder bool) (delta.Report, error) {
 	config, err := config.Resolved()
 	if err != nil {
-		return err
+		return delta.Report{}, err
 	}
 	opts := config.SyncerOptions()
 	opts.Log, opts.Fetch.Progress = terminal.logger(), terminal.progress
 	syncer, err := delta.Open(opts)
 	if err != nil {
-		return err
+		return delta.Report{}, err
 	}
-	report, err := syncer.Sync(ctx)
-	return errors.Join(err, printReport(report, asJSON), syncer.Close())
+	sync := syncer.Sync
+	if allowOlder {
+		sync = syncer.Rewind
+	}
+	report, err := sync(ctx)
+	if errors.Is(err, delta.ErrBehind) {
+		err = fmt.Errorf("%w; if it really went back, follow it with deltafs sync --%s", err, allowOlderFlag)
+	}
+	return report, errors.Join(err, syncer.Close())
 }
 
 func updateMount(dir string, request control.Request, asJSON bool) error {
 	staysPut := request.Op == control.OpPin && request.Version == ""
 	if err := refuseInsideHold(dir); err != nil && !staysPut {
-		return err
+		return printOutcome(delta.Report{}, err, asJSON)
 	}
 	result, err := call(dir, request)
-	return errors.Join(err, printReport(result.Report, asJSON))
+	return printOutcome(result.Report, err, asJSON)
 }
 
-func printReport(r delta.Report, asJSON bool) error {
-	if r.Version == "" {
-		return nil
+// syncOutcome is what sync --json prints, on failure too. It is a promise to scripts.
+type syncOutcome struct {
+	delta.Report
+	Error string `json:"error,omitempty"`
+}
+
+// printOutcome shows how an update went, and passes its error on.
+func printOutcome(report delta.Report, err error, asJSON bool) error {
+	if !asJSON {
+		printReport(report)
+		return err
 	}
-	if asJSON {
-		return printJSON(r)
+	outcome := syncOutcome{Report: report}
+	if err != nil {
+		outcome.Error = err.Error()
+	}
+	return errors.Join(err, printJSON(outcome))
+}
+
+func printReport(r delta.Report) {
+	if r.Version == "" {
+		return
 	}
 	what := strings.TrimSpace(r.Name + " " + r.Version)
 	switch {
@@ -102,7 +138,6 @@ func printReport(r delta.Report, asJSON bool) error {
 		}
 		say("%s: %s", what, describeUpdate(r.Route, r.Fetched, r.Reused))
 	}
-	return nil
 }
 
 func describeUpdate(route string, fetched, reused int64) string {

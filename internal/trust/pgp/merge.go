@@ -27,7 +27,7 @@ const (
 // Nothing is ever taken away, so no copy can undo a revocation.
 type merger struct {
 	keys openpgp.EntityList
-	// closed keeps further primary keys out.
+	// closed keeps further primary keys, and all secret keys, out.
 	closed bool
 	// changed has the keys that have learnt something.
 	changed map[*openpgp.Entity]bool
@@ -63,6 +63,10 @@ func (m *merger) readFile(data []byte) error {
 }
 
 func (m *merger) read(raw *packet.OpaquePacket) {
+	if m.closed && (raw.Tag == tagSecretKey || raw.Tag == tagSecretSubkey) {
+		m.key = nil // Parsing one means arithmetic on numbers of a stranger's choosing.
+		return
+	}
 	switch raw.Tag {
 	case tagPublicKey, tagSecretKey:
 		m.key, m.userID, m.subkey = m.primary(parseKey(raw)), nil, nil

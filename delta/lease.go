@@ -120,7 +120,7 @@ func (s *Syncer) leaseAll() []*Lease {
 
 func (s *Syncer) env(key cache.Key, client *fetch.Client) *format.Env {
 	return &format.Env{
-		Cache: s.cache, Client: client, Log: s.opts.Log, Trouble: s.opts.OnTrouble, Shared: &s.shared,
+		Cache: s.cache, Client: client, Log: s.opts.Log, Trouble: s.opts.OnTrouble, Shared: &s.shared, Quota: s.bound.quota,
 		Choice:    container.Choice{Offset: s.opts.Offset, Partition: s.opts.Partition},
 		Completed: func() { s.later(func() { s.markComplete(key) }) },
 	}
@@ -241,7 +241,7 @@ func (l *Lease) Prefetch(ctx context.Context, paths ...string) error {
 	if have, total := l.Progress(); have == total {
 		l.syncer.markComplete(l.gen.Key)
 	}
-	return nil
+	return l.syncer.notePrefetched(l.gen.Key, paths)
 }
 
 // Verification is the result of checking a stored image, in bytes.

@@ -100,6 +100,7 @@ type Syncer struct {
 	cache   *cache.Cache
 	shared  format.Shared
 	keys    *keys
+	bound   bound
 
 	// updating is a lock, which a context can give up on. It is held by whatever
 	// builds, selects or removes generations.
@@ -144,6 +145,9 @@ func Open(opts Options) (*Syncer, error) {
 	s.keys = newKeys(s.opts, s.cache)
 	if err := s.adopt(); err != nil {
 		s.opts.Log.Warn(fmt.Sprintf("the image in %s is not adopted: %v", s.cache.Dir(), err))
+	}
+	if err := s.startBound(); err != nil {
+		return nil, errors.Join(err, s.Close())
 	}
 	return s, nil
 }

@@ -132,6 +132,7 @@ func (s *Syncer) update(ctx context.Context, change func(*update) error) (Report
 	after := s.cache.State()
 	previous, _ := before.Find(before.Current)
 	current, _ := after.Find(after.Current)
+	s.settleBound(ctx)
 	if !s.tidy || s.unfinished != "" || current.Key != previous.Key {
 		s.tidy, s.unfinished = true, ""
 		s.collect()

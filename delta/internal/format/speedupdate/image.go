@@ -91,6 +91,9 @@ func (img *image) Prefetch(ctx context.Context, paths []string) error {
 	if len(below) == 0 {
 		below = []string{"."}
 	}
+	if err := img.Keep(ctx, below); err != nil {
+		return err
+	}
 	if err := img.supplyBelow(ctx, below); isFatal(err) {
 		return err
 	}

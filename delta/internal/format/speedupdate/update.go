@@ -42,7 +42,9 @@ func (u *update) build(ctx context.Context) (reused int64, err error) {
 		err = u.saveChain(scratch)
 	} else {
 		reused = reusable(store, t.files, packages)
-		err = s.supply(ctx, t.files)
+		if err = u.job.Quota.Reserve(ctx, missingBytes(store, t.files)); err == nil {
+			err = s.supply(ctx, t.files)
+		}
 	}
 	if err != nil {
 		return 0, err
@@ -55,6 +57,15 @@ func (u *update) build(ctx context.Context) (reused int64, err error) {
 		return present, nil
 	}
 	return reused, nil
+}
+
+func missingBytes(store *treeimage.Store, files []file) (bytes int64) {
+	for _, f := range files {
+		if !store.Has(f.stored()) {
+			bytes = min(bytes+f.size, maxNumber)
+		}
+	}
+	return bytes
 }
 
 // prepare fetches the metadata of the whole chain into dir, and works out the new tree.

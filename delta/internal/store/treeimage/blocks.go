@@ -6,7 +6,9 @@ import (
 	"io"
 	"slices"
 
+	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
+	"github.com/deltafs/deltafs/fetch"
 )
 
 // blockwiseSize is the size from which a read fetches only the blocks that it
@@ -107,7 +109,8 @@ func (old oldFile) eachRun(visit func(io.Reader)) {
 // needsPart reports whether a whole file is to be fetched through its part: to be
 // resumed, to keep the blocks that are here, or because nothing else checks it.
 func (img *Image) needsPart(file File) bool {
-	return file.blocks.size > 0 && (file.Size >= resumeSize || file.Hash.algorithm == None || img.store.hasPart(file.key()))
+	resumable := file.Size >= resumeSize && img.store.quota == nil // That takes twice the room.
+	return file.blocks.size > 0 && (resumable || file.Hash.algorithm == None || img.store.hasPart(file.key()))
 }
 
 // readBlockwise serves a read from the file's part.
@@ -117,6 +120,9 @@ func (img *Image) readBlockwise(file File, buf []byte, off int64) error {
 		return err
 	}
 	defer img.store.releasePart(p, false)
+	if p.replays != nil {
+		return p.replays.read(img, p, buf, off)
+	}
 	if !p.Has(off, int64(len(buf))) {
 		// What the search does not find, or cannot store, is fetched.
 		p.searched.Do(func() { _ = p.search(img.ctx, img.alikeFiles(file, p.blockInfo)) })
@@ -125,7 +131,7 @@ func (img *Image) readBlockwise(file File, buf []byte, off int64) error {
 		return err
 	}
 	// Packing a larger file would hold the reader up, and is left to the timer.
-	if p.Complete() && file.Size < resumeSize {
+	if p.Complete() && file.Size < resumeSize && !img.store.isLarge(file.Content) {
 		if err := img.fetch(img.ctx, file); err != nil {
 			img.env.Report(err)
 		}
@@ -141,10 +147,13 @@ func (img *Image) fetchBlockwise(ctx context.Context, file File) error {
 	}
 	stored := p.Stored()
 	collided := false
-	if err = p.Fill(ctx); err == nil {
+	if !img.store.isLarge(file.Content) { // Else it might not fit twice, and is fetched as it is copied.
+		err = p.Fill(ctx)
+	}
+	if err == nil {
 		err = img.store.Put(file.Content, io.NewSectionReader(p, 0, file.Size))
 		// Blocks that all match and a file that does not: a reused block was a collision.
-		collided = errors.Is(err, ErrMismatch)
+		collided = errors.Is(err, format.ErrMismatch) && !errors.Is(err, fetch.ErrCorrupt)
 	}
 	img.store.releasePart(p, err == nil || collided)
 	if collided {
@@ -159,7 +168,7 @@ func (img *Image) fetchBlockwise(ctx context.Context, file File) error {
 // packFilledParts moves the files that readers have fetched in full into packs.
 func (img *Image) packFilledParts() {
 	img.store.partsMu.Lock()
-	parts := slices.DeleteFunc(slices.Clone(img.store.parts), func(p *part) bool { return p.owner != img || !p.Complete() })
+	parts := slices.DeleteFunc(slices.Clone(img.store.parts), func(p *part) bool { return p.owner != img || !p.Complete() || img.store.isLarge(p.file.Content) })
 	img.store.partsMu.Unlock()
 	for _, p := range parts {
 		if err := img.fetch(img.ctx, p.file); err != nil {

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+
+	"github.com/deltafs/deltafs/delta/internal/store/quota"
 )
 
 // A bundle is one record that holds several objects, its members, in a form that only
@@ -73,6 +75,10 @@ func (s *Store) Heal() error { return s.healIndexes() }
 
 // PutBundle stores a payload that holds the objects with the given keys.
 func (s *Store) PutBundle(payload []byte, keys []Key) error {
+	return s.putBundle(payload, keys, s.quota)
+}
+
+func (s *Store) putBundle(payload []byte, keys []Key, q *quota.Quota) error {
 	size := len(payload) + len(keys)*keySize + 2
 	if len(keys) == 0 || len(keys) > MaxBundleMembers || size > maxBundleSize {
 		return fmt.Errorf("cannot store %d objects in %d bytes as one bundle", len(keys), size)
@@ -83,7 +89,7 @@ func (s *Store) PutBundle(payload []byte, keys []Key) error {
 	}
 	w := s.newRecord(bundleKey, int64(size))
 	defer w.close()
-	w.members = keys
+	w.members, w.quota = keys, q
 	if _, err := w.Write(payload); err != nil {
 		return err
 	}
@@ -112,6 +118,7 @@ func (s *Store) ReadBundle(b Bundle, buf *[]byte) (BundleContent, error) {
 	p := s.packs[b.at.pack]
 	content, err := BundleContent{}, ErrMissing
 	if p != nil {
+		s.touch(p.id)
 		content, err = p.readBundle(b.at, buf)
 	}
 	s.mu.RUnlock()
@@ -208,7 +215,7 @@ func (s *Store) moveMembers(members []object, buf *[]byte) error {
 		for i := range content.Len() {
 			keys = append(keys, content.Key(i))
 		}
-		return s.PutBundle(content.Payload, keys)
+		return s.putBundle(content.Payload, keys, nil)
 	}
 	for _, i := range positions {
 		keys = append(keys, content.Key(i))
@@ -217,5 +224,5 @@ func (s *Store) moveMembers(members []object, buf *[]byte) error {
 	if err != nil {
 		return fmt.Errorf("%w: %w", ErrMissing, err)
 	}
-	return s.PutBundle(payload, keys)
+	return s.putBundle(payload, keys, nil)
 }

@@ -49,6 +49,7 @@ func (s *Store) Collect(generationDirs []string) error {
 			return err
 		}
 	}
+	s.forgetMetadata()
 	if err := s.healIndexes(); err != nil {
 		return err
 	}

@@ -29,7 +29,7 @@ func (s *Store) compact(packs []*pack, live marks) error {
 	if err := s.removePacks(empty); err != nil {
 		return err
 	}
-	return s.rewrite(append(wasteful, crowd(sound)...), live.byPack)
+	return s.rewrite(append(wasteful, s.crowd(sound)...), live.byPack)
 }
 
 // rewrite moves the given objects out of packs, and removes those a few at a time.
@@ -41,7 +41,7 @@ func (s *Store) rewrite(packs []*pack, objects map[uint32][]object) error {
 			return err
 		}
 		moved, size = append(moved, p), size+p.size
-		if size >= packLimit || i == len(packs)-1 {
+		if size >= s.fullPack() || i == len(packs)-1 {
 			if err := s.flush(); err != nil {
 				return err
 			}
@@ -80,6 +80,7 @@ func (s *Store) move(objects []object) error {
 
 func (s *Store) moveObject(o object, buf []byte) error {
 	w := s.newRecord(o.key, o.at.size)
+	w.quota = nil
 	defer w.close()
 	if _, err := io.CopyBuffer(w, io.NewSectionReader(objectReader{s, o.key, o.at.size}, 0, o.at.size), buf); err != nil {
 		return err
@@ -94,6 +95,10 @@ func (s *Store) removePacks(packs []*pack) (err error) {
 	defer s.maintenance.Unlock()
 	for _, p := range packs {
 		s.mu.Lock()
+		if s.packs[p.id] == nil { // Evicted and collected at once.
+			s.mu.Unlock()
+			continue
+		}
 		delete(s.packs, p.id)
 		s.unwritable = slices.DeleteFunc(s.unwritable, func(other *pack) bool { return other == p })
 		maps.DeleteFunc(s.recent, func(_ key, at location) bool { return at.pack == p.id })
@@ -109,8 +114,8 @@ func (s *Store) removePacks(packs []*pack) (err error) {
 }
 
 // crowd returns the small packs, if there are too many.
-func crowd(packs []*pack) []*pack {
-	if small := slices.DeleteFunc(slices.Clone(packs), func(p *pack) bool { return p.size >= smallPack }); len(small) > maxSmallPacks {
+func (s *Store) crowd(packs []*pack) []*pack {
+	if small := slices.DeleteFunc(slices.Clone(packs), func(p *pack) bool { return p.size >= min(smallPack, s.fullPack()/4) }); len(small) > maxSmallPacks {
 		return small
 	}
 	return nil
@@ -118,7 +123,7 @@ func crowd(packs []*pack) []*pack {
 
 // mergeSmall merges small packs with all that they hold, needed or not.
 func (s *Store) mergeSmall(packs []*pack) error {
-	if packs = crowd(packs); packs == nil {
+	if packs = s.crowd(packs); packs == nil {
 		return nil
 	}
 	held := map[uint32][]object{}

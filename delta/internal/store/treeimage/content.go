@@ -9,6 +9,9 @@ import (
 	"encoding/hex"
 	"fmt"
 	"hash"
+	"io"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
 )
 
 // Algorithm is a kind of content hash. Its values are stored on disk.
@@ -111,4 +114,42 @@ func (c Content) key() key {
 	binary.LittleEndian.PutUint64(buf[1:], uint64(c.Size))
 	n := copy(buf[9:], c.Hash.sum[:algorithms[c.Hash.algorithm].size])
 	return sha256.Sum256(buf[:9+n])
+}
+
+// check passes what fill writes on to w, and fails with format.ErrMismatch unless it is c.
+// Nothing beyond c's size is passed on.
+func (c Content) check(w io.Writer, fill func(io.Writer) error) error {
+	checked := &checkedWriter{next: w, size: c.Size}
+	if c.Hash.algorithm != None {
+		checked.digest = c.Hash.algorithm.New()
+	}
+	if err := fill(checked); err != nil {
+		return err
+	}
+	if checked.written != c.Size {
+		return fmt.Errorf("%w: it has %d bytes, not %d", format.ErrMismatch, checked.written, c.Size)
+	}
+	if checked.digest != nil {
+		got := Hash{algorithm: c.Hash.algorithm}
+		if checked.digest.Sum(got.sum[:0]); got != c.Hash {
+			return fmt.Errorf("%w: its %s hash is %s, not %s", format.ErrMismatch, got.algorithm, got, c.Hash)
+		}
+	}
+	return nil
+}
+
+type checkedWriter struct {
+	next          io.Writer
+	digest        hash.Hash
+	size, written int64
+}
+
+func (w *checkedWriter) Write(p []byte) (int, error) {
+	if w.written += int64(len(p)); w.written > w.size {
+		return 0, fmt.Errorf("%w: it has more than %d bytes", format.ErrMismatch, w.size)
+	}
+	if w.digest != nil {
+		w.digest.Write(p)
+	}
+	return w.next.Write(p)
 }

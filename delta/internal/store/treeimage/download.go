@@ -7,6 +7,8 @@ import (
 	"io"
 	"os"
 
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/store/sparse"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
@@ -17,12 +19,15 @@ const resumeSize = 4 << 20
 // Download stores the named file of a mirror as c, passing over mirrors whose copy
 // does not match. It is the whole of a fetcher for plain files.
 func (s *Store) Download(ctx context.Context, client *fetch.Client, name string, c Content) error {
-	if c.Size >= resumeSize && c.Hash.algorithm != None {
+	if c.Size >= resumeSize && c.Hash.algorithm != None && s.quota == nil { // Resuming takes twice the room.
 		return s.downloadResumable(ctx, client, name, c)
+	}
+	if d := s.diversionOf(c); d != nil {
+		d.origin = sparse.Remote{Client: client, Name: name}
 	}
 	return client.UntilGood(ctx, func(from *fetch.Client) error {
 		err := s.stream(ctx, from, name, c)
-		if errors.Is(err, ErrMismatch) {
+		if errors.Is(err, format.ErrMismatch) {
 			return fetch.BadCopy(err)
 		}
 		return err
@@ -36,11 +41,11 @@ func (s *Store) stream(ctx context.Context, client *fetch.Client, name string, c
 	}
 	defer body.Close()
 	var start opening
-	if err = s.Put(c, io.TeeReader(body, &start)); !errors.Is(err, ErrMismatch) {
+	if err = s.Put(c, io.TeeReader(body, &start)); !errors.Is(err, format.ErrMismatch) {
 		return err
 	}
 	if textfile.IsHTML(start) {
-		return fmt.Errorf("%s %w: the server sent an HTML page", client.URL(name), ErrMismatch)
+		return fmt.Errorf("%s %w: the server sent an HTML page", client.URL(name), format.ErrMismatch)
 	}
 	return fmt.Errorf("%s %w", client.URL(name), err)
 }

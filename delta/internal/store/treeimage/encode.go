@@ -33,6 +33,9 @@ func (b *Builder) Build(ctx context.Context, job *format.Job, fetcher Fetcher) (
 	defer img.Close()
 	img.bases = Bases(job)
 	if !job.Lazy {
+		if err := img.reserve(ctx); err != nil {
+			return 0, err
+		}
 		missing, err := img.fetchBelow(ctx, []string{""})
 		if err != nil {
 			return 0, err

@@ -16,6 +16,8 @@ const (
 	parallelFetches = 8
 	// settleDelay is the quiet time after which a lazy image looks whether it is complete.
 	settleDelay = time.Second
+	// maxEvictions bounds how often one read fetches what is evicted before its turn.
+	maxEvictions = 16
 )
 
 // Fetcher supplies content that the store lacks.
@@ -54,16 +56,21 @@ func (img *Image) readMissing(file File, p []byte, off int64, cause error) error
 }
 
 func (img *Image) fetchAndRead(file File, p []byte, off int64) error {
-	if file.blocks.size > 0 && file.Size >= blockwiseSize {
+	if file.blocks.size > 0 && file.Size >= blockwiseSize || img.store.isLarge(file.Content) {
 		if err := img.readBlockwise(file, p, off); err != nil {
 			return fmt.Errorf("%q: %w", file.Path, err)
 		}
 		return nil
 	}
-	if err := img.fetch(img.ctx, file); err != nil {
-		return err
+	for tries := 1; ; tries++ {
+		err := img.fetch(img.ctx, file)
+		if err == nil {
+			err = img.store.read(file.key(), file.Size, p, off)
+		}
+		if !errors.Is(err, ErrMissing) || !img.store.quota.Evicts() || tries == maxEvictions {
+			return err
+		}
 	}
-	return img.store.read(file.key(), file.Size, p, off)
 }
 
 // fetch brings a file into the store. Callers that want the same content share one fetch.
@@ -135,6 +142,9 @@ func (img *Image) Prefetch(ctx context.Context, paths []string) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(img.ctx, cancel)()
+	if err := img.Keep(ctx, paths); err != nil {
+		return err
+	}
 	if _, err := img.fetchBelow(ctx, paths); err != nil {
 		if format.IsStale(err) {
 			img.env.Report(err)

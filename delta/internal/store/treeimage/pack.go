@@ -2,12 +2,15 @@ package treeimage
 
 import (
 	"bufio"
+	"context"
 	"encoding/binary"
 	"errors"
 	"hash/crc32"
 	"io"
 	"os"
 	"sync"
+
+	"github.com/deltafs/deltafs/delta/internal/store/quota"
 )
 
 // A pack is a run of records: a header of key, size and checksum, then the
@@ -119,6 +122,7 @@ func (p *pack) scan(found func(key, location)) {
 // by commit alone: a scan never finds an object that was not checked.
 type recordWriter struct {
 	store   *Store
+	quota   *quota.Quota // nil when an object is only moved, which may be part of an eviction
 	key     key
 	members []key // of a bundle
 	size    int64
@@ -130,7 +134,7 @@ type recordWriter struct {
 }
 
 func (s *Store) newRecord(k key, size int64) *recordWriter {
-	w := &recordWriter{store: s, key: k, size: size, buf: batches.Get().(*batch), used: headerSize}
+	w := &recordWriter{store: s, quota: s.quota, key: k, size: size, buf: batches.Get().(*batch), used: headerSize}
 	header := le.AppendUint64(append(w.buf[:0], k[:]...), uint64(size))
 	le.PutUint32(w.buf[len(header):], crc32.Checksum(header, castagnoli))
 	return w
@@ -157,15 +161,18 @@ func (w *recordWriter) Write(p []byte) (int, error) {
 	return total, nil
 }
 
-func (w *recordWriter) flush() (err error) {
-	if w.pack == nil {
-		if w.pack, err = w.store.takePack(); err != nil {
-			return err
+func (w *recordWriter) flush() error {
+	return w.quota.Write(context.Background(), int64(w.used), func() (err error) {
+		if w.pack == nil {
+			if w.pack, err = w.store.takePack(); err != nil {
+				return err
+			}
 		}
-	}
-	n, err := w.pack.file.WriteAt(w.buf[:w.used], w.pack.size+w.flushed)
-	w.flushed, w.used = w.flushed+int64(n), 0
-	return err
+		if _, err = w.pack.file.WriteAt(w.buf[:w.used], w.pack.size+w.flushed); err == nil {
+			w.flushed, w.used = w.flushed+int64(w.used), 0
+		}
+		return err
+	})
 }
 
 // commit makes the object readable.

@@ -29,6 +29,9 @@ const (
 type blockInfo struct {
 	table rolling.Table
 	alike []string
+	// Learnt hashes come with one of these, which supplies the blocks.
+	origin  sparse.Origin
+	replays *replays
 }
 
 func encodeBlocks(table *rolling.Table, alike []string) []byte {
@@ -100,7 +103,7 @@ func (img *Image) openPart(file File) (*part, error) {
 		if p != nil || err != nil {
 			return p, err
 		}
-		if info, err = s.readBlocks(file); err != nil {
+		if info, err = img.blocksOf(file); err != nil {
 			return nil, err
 		}
 	}
@@ -118,21 +121,26 @@ func (img *Image) findOrOpenPart(file File, info *blockInfo) (*part, error) {
 			s.parts = append(s.parts, p)
 			return p, nil
 		}
-		_ = p.Close()
+		s.closePart(p)
 	}
 	if info == nil {
 		return nil, nil
 	}
-	k := file.key()
+	k, origin := file.key(), info.origin
+	if file.blocks.size > 0 {
+		origin = sparse.Remote{Client: img.env.Client, Name: file.Path}
+	}
 	f, err := sparse.Open(sparse.Config{
 		Path: s.partPath(k, blocksSuffix), MapPath: s.partPath(k, mapSuffix),
 		Size: file.Size, ChunkSize: info.table.BlockSize, Hashes: &info.table,
-		Identity: hex.EncodeToString(file.blocks.key[:]), Origin: sparse.Remote{Client: img.env.Client, Name: file.Path},
+		Identity: hex.EncodeToString(file.blocks.key[:]), Origin: origin, Quota: s.quota,
 	})
 	if err != nil {
 		return nil, err
 	}
 	p := &part{File: f, blockInfo: info, file: file, owner: img, users: 1}
+	s.openParts.Store(k, p)
+	s.quota.Add(f)
 	s.parts = append(s.parts, p)
 	return p, nil
 }
@@ -156,13 +164,19 @@ func (s *Store) closeIdleParts(unwanted func(*part) bool) {
 		if p.users > 0 || !unwanted(p) {
 			return false
 		}
-		_ = p.Close() // at worst, some blocks are fetched again
+		s.closePart(p)
 		if k := p.file.key(); p.finished {
 			_ = os.Remove(s.partPath(k, blocksSuffix))
 			_ = os.Remove(s.partPath(k, mapSuffix))
 		}
 		return true
 	})
+}
+
+func (s *Store) closePart(p *part) {
+	s.quota.Remove(p.File)
+	_ = p.Close() // At worst, some blocks are fetched again.
+	s.openParts.Delete(p.file.key())
 }
 
 // eachPartFile visits the files of all partial content.

@@ -1,6 +1,9 @@
 package treeimage
 
-import "time"
+import (
+	"context"
+	"time"
+)
 
 // Progress implements [format.Image].
 func (img *Image) Progress() (have, total int64) {
@@ -87,4 +90,30 @@ func (img *Image) save(complete bool) error {
 	m := img.manifest
 	m.complete = complete
 	return m.write(img.dir)
+}
+
+// noteIfIncomplete records that an eviction has taken some of a complete image.
+func (img *Image) noteIfIncomplete() {
+	img.counting.Lock()
+	defer img.counting.Unlock()
+	if img.ctx.Err() != nil || !img.Complete() || img.allPresent() {
+		return
+	}
+	img.complete.Store(false)
+	if err := img.save(false); err != nil {
+		img.env.Report(err)
+	}
+	img.env.Quota.Incomplete(img.dir)
+}
+
+// reserve fails unless all that is missing fits the cache.
+func (img *Image) reserve(ctx context.Context) error {
+	if img.env.Quota == nil {
+		return nil
+	}
+	missing, err := img.missingBytes()
+	if err != nil {
+		return err
+	}
+	return img.env.Quota.Reserve(ctx, missing)
 }

@@ -3,7 +3,6 @@ package treeimage
 import (
 	"errors"
 	"fmt"
-	"hash"
 	"io"
 	"io/fs"
 	"sync"
@@ -53,10 +52,20 @@ type Store struct {
 
 	partsMu sync.Mutex
 	parts   []*part
+
+	eviction
 }
 
 // OpenStore returns the store of env's cache, which the syncer closes.
-func OpenStore(env *format.Env) (*Store, error) { return format.OpenStore(env, openStore) }
+func OpenStore(env *format.Env) (*Store, error) {
+	return format.OpenStore(env, func(dir string) (*Store, error) {
+		s, err := openStore(dir)
+		if err == nil {
+			s.bound(env.Quota)
+		}
+		return s, err
+	})
+}
 
 // Has reports whether c is here, as far as is known without reading it.
 func (s *Store) Has(c Content) bool { return c.Size == 0 || s.has(c.key()) }
@@ -118,6 +127,7 @@ func (s *Store) read(k key, size int64, p []byte, off int64) error {
 	s.mu.RUnlock()
 	switch {
 	case good:
+		s.touch(at.pack)
 		return nil
 	case !found:
 		return ErrMissing
@@ -143,42 +153,20 @@ func (s *Store) Put(c Content, r io.Reader) error {
 // succeeds and the bytes have c's size and hash; else the error matches
 // format.ErrMismatch, from the first byte too many on. fill may use the store.
 func (s *Store) Write(c Content, fill func(io.Writer) error) error {
-	w := &checkedWriter{record: s.newRecord(c.key(), c.Size)}
-	defer w.record.close()
-	if c.Hash.algorithm != None {
-		w.digest = c.Hash.algorithm.New()
+	if d := s.diversionOf(c); d != nil {
+		return d.tap(fill)
 	}
-	if err := fill(w); err != nil {
+	done, err := s.admit(c.Size)
+	if err != nil {
 		return err
 	}
-	if w.record.written != c.Size {
-		return fmt.Errorf("%w: it has %d bytes, not %d", format.ErrMismatch, w.record.written, c.Size)
+	defer done()
+	w := s.newRecord(c.key(), c.Size)
+	defer w.close()
+	if err := c.check(w, fill); err != nil || s.Has(c) {
+		return err
 	}
-	if w.digest != nil {
-		got := Hash{algorithm: c.Hash.algorithm}
-		if w.digest.Sum(got.sum[:0]); got != c.Hash {
-			return fmt.Errorf("%w: its %s hash is %s, not %s", format.ErrMismatch, got.algorithm, got, c.Hash)
-		}
-	}
-	if s.Has(c) {
-		return nil
-	}
-	return w.record.commit()
-}
-
-type checkedWriter struct {
-	record *recordWriter
-	digest hash.Hash
-}
-
-func (w *checkedWriter) Write(p []byte) (int, error) {
-	if int64(len(p)) > w.record.size-w.record.written {
-		return 0, fmt.Errorf("%w: it has more than %d bytes", format.ErrMismatch, w.record.size)
-	}
-	if w.digest != nil {
-		w.digest.Write(p)
-	}
-	return w.record.Write(p)
+	return w.commit()
 }
 
 // metadata names an object that no mirror could supply again: a directory or a
@@ -196,6 +184,7 @@ func (m metadata) copies() [2]key {
 
 // putCopy stores one of the copies of a metadata object, unless it is here.
 func (s *Store) putCopy(k key, data []byte) error {
+	s.spareMetadata(k)
 	if len(data) == 0 || s.has(k) {
 		return nil
 	}

@@ -22,7 +22,7 @@ func TestWrongContentIsNotKept(t *testing.T) {
 	for algorithm := MD5; algorithm <= SHA512; algorithm++ {
 		c := ContentOf(algorithm, data)
 		for _, bad := range [][]byte{noise(2, len(data)), data[1:], append(slices.Clone(data), 0)} {
-			if err := r.store().Put(c, bytes.NewReader(bad)); !errors.Is(err, ErrMismatch) {
+			if err := r.store().Put(c, bytes.NewReader(bad)); !errors.Is(err, format.ErrMismatch) {
 				t.Errorf("%s: %v", algorithm, err)
 			}
 		}

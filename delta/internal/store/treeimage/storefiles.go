@@ -128,7 +128,7 @@ func (s *Store) addRecord(p *pack, k key, size int64, members []key) error {
 	}
 	s.changes.Add(1)
 	p.size += recordSize(size)
-	full := p.size >= packLimit
+	full := p.size >= s.fullPack()
 	if full {
 		s.unwritable = append(s.unwritable, p)
 	} else {

@@ -46,14 +46,23 @@ type verifier struct {
 	repairErr error
 }
 
-// intact reads a whole object.
-func (v *verifier) intact(k key, size int64) bool {
-	r := io.NewSectionReader(objectReader{v.img.store, k, size}, 0, size)
-	for {
-		if _, err := r.Read(v.buf); err != nil {
-			return errors.Is(err, io.EOF)
-		}
+// check reads a whole object, and compares it with its hash: the checksums of its
+// pack say only that it is as it was written. It fails with ErrMissing if the object
+// is absent, and with errRotten too if it is damaged, which makes it absent.
+func (v *verifier) check(k key, c Content) error {
+	store := v.img.store
+	err := c.check(io.Discard, func(w io.Writer) error {
+		_, err := io.CopyBuffer(w, io.NewSectionReader(objectReader{store, k, c.Size}, 0, c.Size), v.buf)
+		return err
+	})
+	if !errors.Is(err, format.ErrMismatch) {
+		return err
 	}
+	store.mu.RLock()
+	at, _ := store.locate(k)
+	store.mu.RUnlock()
+	store.Condemn(Bundle{at})
+	return errLostToRot
 }
 
 // damaged reports whether the damage is news.
@@ -68,8 +77,9 @@ func (v *verifier) damaged(k key, size int64) bool {
 
 // checkMetadata restores a bad copy from the good one.
 func (v *verifier) checkMetadata(m metadata) error {
+	hash, _ := NewHash(SHA256, m.key[:])
 	for _, k := range m.copies() {
-		if m.size == 0 || v.intact(k, m.size) || !v.damaged(k, m.size) || !v.repair {
+		if m.size == 0 || v.check(k, Content{hash, m.size}) == nil || !v.damaged(k, m.size) || !v.repair {
 			continue
 		}
 		data, err := v.img.store.readMetadata(m)
@@ -90,7 +100,8 @@ func (v *verifier) checkFile(ctx context.Context, file File) error {
 		return v.checkPart(ctx, file)
 	}
 	v.result.Checked += file.Size
-	if v.intact(k, file.Size) || !v.damaged(k, file.Size) {
+	err := v.check(k, file.Content)
+	if evicted := v.img.store.quota.Evicts() && !errors.Is(err, errRotten); err == nil || evicted || !v.damaged(k, file.Size) {
 		return ctx.Err()
 	}
 	v.img.complete.Store(false)

@@ -1,0 +1,133 @@
+package treeimage
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+)
+
+const (
+	// maxReplays bounds the fetches of one file that wait for their readers.
+	maxReplays = 8
+	// replayIdle ends one that nobody reads.
+	replayIdle = time.Minute
+)
+
+// replays supplies the blocks of a large file that can only be fetched from its start,
+// such as a compressed one. Each fetch stands still after the last block that was
+// wanted, so that a reader who goes in order needs just one.
+type replays struct {
+	mu   sync.Mutex
+	open []*replay // In order of last use.
+}
+
+// replay is a fetch under way. Its bytes are unchecked.
+type replay struct {
+	content io.Reader
+	next    int // The block that content gives next.
+	ctx     context.Context
+	stop    func()
+	idle    *time.Timer
+}
+
+// read fills buf from the part, having stored there what it lacks.
+func (rs *replays) read(img *Image, p *part, buf []byte, off int64) error {
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	for len(buf) > 0 {
+		block := int(off / learntBlockSize)
+		piece := buf[:min(int64(len(buf)), learntBlockSize-off%learntBlockSize)]
+		if p.Has(off, 1) {
+			if n, _ := p.ReadAt(piece, off); n == len(piece) {
+				buf, off = buf[n:], off+int64(n)
+				continue
+			}
+		}
+		data, err := rs.fetch(img, p, block)
+		if err != nil {
+			return err
+		}
+		n := copy(piece, data[off%learntBlockSize:])
+		buf, off = buf[n:], off+int64(n)
+	}
+	return nil
+}
+
+// fetch returns a block, from the replay that is nearest before it.
+func (rs *replays) fetch(img *Image, p *part, block int) ([]byte, error) {
+	var nearest *replay
+	for _, r := range rs.open {
+		if r.next <= block && r.ctx.Err() == nil && (nearest == nil || r.next > nearest.next) {
+			nearest = r
+		}
+	}
+	rs.open = slices.DeleteFunc(rs.open, func(r *replay) bool { return r == nearest || r.ctx.Err() != nil })
+	if len(rs.open) == maxReplays {
+		rs.open[0].stop()
+		rs.open = rs.open[1:]
+	}
+	if nearest == nil {
+		nearest = img.startReplay(p.file)
+	}
+	nearest.idle.Stop()
+	data, err := nearest.advance(p, block)
+	if err != nil || nearest.next == p.table.Blocks() {
+		nearest.stop()
+	} else {
+		nearest.idle.Reset(replayIdle)
+		rs.open = append(rs.open, nearest)
+	}
+	return data, err
+}
+
+// advance returns a block, and stores it. It stores those just before it too, since
+// the kernel's reads overtake each other.
+func (r *replay) advance(p *part, block int) ([]byte, error) {
+	buffer, nearby := make([]byte, learntBlockSize), int(p.owner.store.quota.MaxGuess()/learntBlockSize)
+	for ; ; r.next++ {
+		off, length := p.table.Span(r.next)
+		data := buffer[:length]
+		if _, err := io.ReadFull(r.content, data); err != nil {
+			return nil, err
+		}
+		if r.next < block-nearby {
+			continue
+		}
+		if !p.table.Matches(r.next, data) {
+			return nil, fmt.Errorf("the data at offset %d %w", off, format.ErrMismatch)
+		}
+		if err := p.Store(r.next, data); err != nil {
+			return nil, err
+		}
+		if r.next == block {
+			r.next++
+			return data, nil
+		}
+	}
+}
+
+func (img *Image) startReplay(file File) *replay {
+	ctx, cancel := context.WithCancel(img.ctx)
+	content, w := io.Pipe()
+	context.AfterFunc(ctx, func() { content.CloseWithError(ctx.Err()) })
+	var end func()
+	d := &diversion{tap: func(fill func(io.Writer) error) error {
+		end()
+		err := fill(w)
+		w.CloseWithError(cmp.Or(err, io.ErrUnexpectedEOF))
+		<-ctx.Done() // The fetcher would go on, since the store still lacks the file.
+		return ctx.Err()
+	}}
+	end = img.store.divert(file.Content, d)
+	go func() {
+		defer end()
+		w.CloseWithError(cmp.Or(img.fetcher.Fetch(ctx, img.store, file), ErrMissing))
+	}()
+	return &replay{content: content, ctx: ctx, stop: cancel, idle: time.AfterFunc(replayIdle, cancel)}
+}

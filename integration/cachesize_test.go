@@ -1,0 +1,236 @@
+package integration
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
+	"github.com/deltafs/deltafs/internal/testenv/rpmrepo"
+)
+
+// boundedTrial is a tree of six times the cache's size, two thirds of it one file, in
+// two versions that differ in a small file.
+type boundedTrial struct {
+	*testing.T
+	format conformingFormat
+	limit  int64
+	trees  [3]string
+	server *mirror.Server
+}
+
+const (
+	smallBlobs = 32
+	largeBlob  = "large"
+)
+
+func TestCacheSize(t *testing.T) {
+	t.Parallel()
+	testenv.NeedMounts(t)
+	for _, format := range conformingFormats() {
+		t.Run(format.name, func(t *testing.T) {
+			t.Parallel()
+			c := boundedTrial{T: t, format: format, limit: 3_000_000, server: mirror.New(t, t.TempDir())}
+			if long() {
+				c.limit = 50_000_000
+			}
+			c.publish(1)
+			run := func(name string, test func(*boundedTrial)) {
+				t.Run(name, func(t *testing.T) {
+					within := c
+					within.T = t
+					test(&within)
+				})
+			}
+			run("read twice", readThroughABoundedCache)
+			run("full disk", evictOnAFullDisk)
+			run("eager", refuseAnEagerMountThatCannotFit)
+			run("switches and kills", stayBoundedThroughSwitchesAndKills)
+		})
+	}
+}
+
+func (c *boundedTrial) publish(version int) {
+	blobs := []rpmrepo.Package{{Name: largeBlob, Version: "1", Content: []byte(incompressible(0, int(4*c.limit)))}}
+	for i := 1; i <= smallBlobs; i++ {
+		edition := 1
+		if i == 1 {
+			edition = version
+		}
+		content := incompressible(byte(edition*64+i), int(2*c.limit/smallBlobs))
+		blobs = append(blobs, rpmrepo.Package{Name: smallBlob(i), Version: fmt.Sprint(edition), Content: []byte(content)})
+	}
+	c.trees[version] = c.format.makeTree(c.T, blobs)
+	deltafs(c, "publish", c.trees[version], c.server.Dir, "--format", c.format.name, "--name", "blobs", "--version", fmt.Sprint(version))
+}
+
+func smallBlob(i int) string { return fmt.Sprintf("small%02d", i) }
+
+// client returns a mount whose cache has a disk of its own.
+func (c *boundedTrial) client(disk int64, flags ...string) *mount {
+	cache := testenv.Tmpfs(c, disk)
+	m := newMount(c, c.server.URL, append([]string{"--no-verify", "--lazy", "--cache-size", fmt.Sprint(c.limit)}, flags...)...)
+	m.Program, m.Cache = binary, cache
+	return m
+}
+
+// watchUse fails the test if the cache is ever seen a tenth above its size.
+func (c *boundedTrial) watchUse(m *mount) (stop func()) {
+	var done atomic.Bool
+	var watcher sync.WaitGroup
+	watcher.Go(func() {
+		var peak int64
+		for ; !done.Load(); time.Sleep(time.Millisecond) {
+			var disk syscall.Statfs_t // Unlike a walk, this sees one instant.
+			if syscall.Statfs(m.Cache, &disk) == nil {
+				peak = max(peak, int64(disk.Blocks-disk.Bfree)*disk.Bsize)
+			}
+		}
+		if c.Logf("the cache took at most %.3f of its size", float64(peak)/float64(c.limit)); peak > c.limit*11/10 {
+			c.Fail()
+		}
+	})
+	return func() {
+		done.Store(true)
+		watcher.Wait()
+	}
+}
+
+func (c *boundedTrial) pathOf(version int, blob string) string {
+	paths, _ := fs.Glob(os.DirFS(c.trees[version]), "*/"+blob+"*")
+	return paths[0]
+}
+
+// read compares a blob with a version, past the kernel's cache. Wrong bytes fail the test.
+func (c *boundedTrial) read(m *mount, version int, blob string) error {
+	path := c.pathOf(version, blob)
+	file, err := os.Open(m.Path(path))
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	if err := unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED); err != nil {
+		return err
+	}
+	got, err := io.ReadAll(file)
+	if want, _ := os.ReadFile(filepath.Join(c.trees[version], path)); !bytes.HasPrefix(want, got) || err == nil && len(got) != len(want) {
+		c.Errorf("%s gave %d wrong bytes: %v", path, len(got), err)
+	}
+	return err
+}
+
+func (c *boundedTrial) expect(m *mount, version int, blobs ...string) {
+	c.Helper()
+	for _, blob := range blobs {
+		if err := c.read(m, version, blob); err != nil {
+			c.Errorf("%v; status says %q", err, m.Status().LastError)
+		}
+	}
+}
+
+func smallBlobsFrom(first int) (blobs []string) {
+	for i := first; i <= smallBlobs; i++ {
+		blobs = append(blobs, smallBlob(i))
+	}
+	return blobs
+}
+
+func readThroughABoundedCache(c *boundedTrial) {
+	m := c.client(10 * c.limit)
+	defer c.watchUse(m)()
+	c.server.Reset()
+	m.Start()
+	for range 2 {
+		c.expect(m, 1, append(smallBlobsFrom(1), largeBlob)...)
+	}
+	// A large file that has one hash is fetched once more, to be checked.
+	share := float64(c.server.Bytes()) / float64(6*c.limit)
+	if c.Logf("two readings fetched %.2f times the tree", share); share > 3 {
+		c.Fail()
+	}
+	deltafs(c, "verify", m.Dir)
+	if status := m.Status(); status.Complete || status.LastError != "" {
+		c.Errorf("%+v", status)
+	}
+}
+
+func evictOnAFullDisk(c *boundedTrial) {
+	m := c.client(2*c.limit, "--cache-size", "1G")
+	m.Start()
+	c.expect(m, 1, smallBlobsFrom(smallBlobs/2)...)
+	// Another program takes all the room that is left.
+	if err := os.WriteFile(filepath.Join(m.Cache, "other"), make([]byte, 2*c.limit), 0o600); err == nil {
+		c.Fatal("the disk is not full")
+	}
+	c.expect(m, 1, append(smallBlobsFrom(1), largeBlob)...)
+}
+
+func refuseAnEagerMountThatCannotFit(c *boundedTrial) {
+	if c.format.onDemand {
+		return
+	}
+	c.server.Reset()
+	fails(c, "--cache-size", c.client(10*c.limit, "--lazy=false").Args()...)
+	if sent := c.server.Bytes(); sent > c.limit/4 {
+		c.Errorf("%d bytes were fetched first", sent)
+	}
+	m := c.client(10*c.limit, "--lazy=false", "--cache-size", fmt.Sprint(20*c.limit))
+	if m.Start(); !m.Status().Complete {
+		c.Error("a mount that fits is not complete")
+	}
+}
+
+func stayBoundedThroughSwitchesAndKills(c *boundedTrial) {
+	m := c.client(10 * c.limit)
+	defer c.watchUse(m)()
+	m.Start()
+	kept := []string{smallBlob(2), smallBlob(3)}
+	deltafs(c, "prefetch", m.Dir, c.pathOf(1, kept[0]), c.pathOf(1, kept[1]))
+	fails(c, "too small", "prefetch", m.Dir)
+	c.publish(2)
+
+	unchanged := smallBlobsFrom(2)
+	backwards := slices.Clone(unchanged)
+	slices.Reverse(backwards)
+	during := func(event func(), read func(blob string)) {
+		var readers sync.WaitGroup
+		for _, blobs := range [][]string{{largeBlob}, {largeBlob}, unchanged, backwards} {
+			readers.Go(func() {
+				for _, blob := range blobs {
+					read(blob)
+				}
+			})
+		}
+		event()
+		readers.Wait()
+	}
+	during(func() { m.Sync() }, func(blob string) {
+		// A mirror that replaces its image in place has dropped what open files lack.
+		if err := c.read(m, 1, blob); err != nil && c.format.name != "slicesync" {
+			c.Error(err)
+		}
+	})
+	during(m.Kill, func(blob string) { _ = c.read(m, 2, blob) })
+	try(c, "umount", m.Dir)
+	m.Start()
+	c.expect(m, 2, append(smallBlobsFrom(1), largeBlob)...)
+	deltafs(c, "verify", m.Dir)
+	m.Unmount()
+
+	c.server.Set(mirror.Faults{Offline: true})
+	defer c.server.Set(mirror.Faults{})
+	m.Start()
+	c.expect(m, 2, kept...)
+}

@@ -48,16 +48,17 @@ type knownFormat struct {
 
 // formatOptions are the options that only one format takes.
 type formatOptions struct {
-	list    ListOptions
-	against string
-	repo    RepoOptions
+	list     ListOptions
+	against  string
+	repo     RepoOptions
+	profiles []string
 }
 
 // all returns the formats in the order of detection. A new one needs a line here.
 func (o formatOptions) all() (known []knownFormat) {
 	for _, f := range []format.Format{
 		squashdelta.Format{},
-		deltapack.Format{},
+		deltapack.Format{Profiles: o.profiles},
 		slicesync.Format{},
 		dsync.Format{List: o.list.forFormat(), Against: o.against},
 		speedupdate.Format{},

@@ -160,3 +160,14 @@ func holes(path string, size int64) (total int64, err error) {
 	}
 	return total, nil
 }
+
+// Contains reports whether path is dir or lies below it, once links are followed.
+func Contains(dir, path string) bool {
+	resolve := func(path string) string {
+		absolute, _ := filepath.Abs(path)
+		resolved, _ := filepath.EvalSymlinks(absolute)
+		return resolved
+	}
+	relative, err := filepath.Rel(resolve(dir), resolve(path))
+	return err == nil && filepath.IsLocal(relative)
+}

@@ -26,13 +26,20 @@ import (
 )
 
 // Format is the deltapack format.
-type Format struct{}
+type Format struct {
+	// Profiles are the files of the start-up profiles to publish.
+	Profiles []string
+}
 
 var _ format.Format = Format{}
 
 // Describe implements [format.Format].
-func (Format) Describe() format.Descriptor {
-	return format.Descriptor{Name: "deltapack", IndexFiles: []string{sumfile.Name}}
+func (f Format) Describe() format.Descriptor {
+	described := format.Descriptor{Name: "deltapack"}
+	if len(f.Profiles) > 0 {
+		described.OptionsGiven = "start-up profiles"
+	}
+	return described
 }
 
 // Open implements [format.Format].

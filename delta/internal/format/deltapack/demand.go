@@ -3,6 +3,8 @@ package deltapack
 import (
 	"context"
 	"errors"
+	"maps"
+	"slices"
 	"sync"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
@@ -102,30 +104,57 @@ func (d *demand) join(pack packfile.Pack, table packfile.Table, ref object.Ref) 
 	}
 	wanted := d.guess(ref.Address.Kind(), id, table)
 	wanted[id.position] = []object.Hash{ref.Hash}
+	return d.launch(pack, table, wanted, id.position)[id.position], true
+}
+
+// launch starts a request for frames that are not in flight. Only a failure of the one at
+// position demanded is final. It needs the lock.
+func (d *demand) launch(pack packfile.Pack, table packfile.Table, wanted orders, demanded int) map[int]*flight {
 	started := map[int]*flight{}
 	for position := range wanted {
 		started[position] = &flight{done: make(chan struct{})}
-		d.flights[frameID{id.pack, position}] = started[position]
+		d.flights[frameID{pack.Table.ID, position}] = started[position]
 	}
-	f = started[id.position]
+	land := func(position int, err error) { d.land(frameID{pack.Table.ID, position}, started[position], err) }
 	d.requests.Go(func() {
-		err := d.fetchFrames(d.ctx, pack, table, wanted, func(position int) { d.land(frameID{id.pack, position}, started[position], nil) })
-		for position, f := range started {
-			if position == id.position {
-				d.land(id, f, err)
-			} else {
-				d.land(frameID{id.pack, position}, f, errGuessFailed)
-			}
+		err := d.fetchFrames(d.ctx, pack, table, wanted, func(position int) { land(position, nil) })
+		land(demanded, err)
+		for position := range started {
+			land(position, errGuessFailed)
 		}
 	})
-	return f, true
+	return started
+}
+
+// expect starts to fetch objects that readers are about to ask for, as many as budget
+// has bytes for. What fails here is fetched when it is read.
+func (d *demand) expect(refs []object.Ref, budget int64) {
+	missing := slices.DeleteFunc(slices.Clone(refs), func(ref object.Ref) bool {
+		budget -= int64(ref.Size)
+		return budget < 0 || d.depot.has(ref)
+	})
+	if d.client.IgnoresRange() {
+		return
+	}
+	_ = d.eachPack(d.ctx, missing, func(ctx context.Context, pack packfile.Pack, refs []object.Ref) error {
+		table, err := d.table(ctx, pack)
+		if err != nil {
+			return err
+		}
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		wanted := ordersFor(table, refs)
+		maps.DeleteFunc(wanted, func(position int, _ []object.Hash) bool { return d.flights[frameID{pack.Table.ID, position}] != nil })
+		d.launch(pack, table, wanted, -1)
+		return nil
+	})
 }
 
 // land ends a flight, unless it has ended.
 func (d *demand) land(id frameID, f *flight, err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.flights[id] != f {
+	if f == nil || d.flights[id] != f {
 		return
 	}
 	delete(d.flights, id)

@@ -138,18 +138,23 @@ func (f *fetcher) table(ctx context.Context, pack packfile.Pack) (packfile.Table
 // fetchAll fetches those of the objects that are missing, in few requests.
 func (f *fetcher) fetchAll(ctx context.Context, refs []object.Ref) error {
 	missing := slices.DeleteFunc(slices.Clone(refs), f.depot.has)
-	if len(missing) == 0 {
-		return nil
-	}
 	for _, ref := range missing {
 		if !ref.IsNode() {
 			f.arrived.Add(int64(ref.Size))
 		}
 	}
+	return f.eachPack(ctx, missing, f.fetchFromPack)
+}
+
+// eachPack sorts objects by pack, and calls work for a few packs at a time.
+func (f *fetcher) eachPack(ctx context.Context, refs []object.Ref, work func(context.Context, packfile.Pack, []object.Ref) error) error {
+	if len(refs) == 0 {
+		return nil
+	}
 	return f.withLayout(ctx, func(layout *packfile.Layout) error {
 		var packs []packfile.Pack
 		byPack := map[packfile.ID][]object.Ref{}
-		for _, ref := range missing {
+		for _, ref := range refs {
 			pack, err := f.findPack(layout, ref)
 			if err != nil {
 				return err
@@ -162,7 +167,7 @@ func (f *fetcher) fetchAll(ctx context.Context, refs []object.Ref) error {
 		workers, ctx := errgroup.WithContext(ctx)
 		workers.SetLimit(packsInFlight)
 		for _, pack := range packs {
-			workers.Go(func() error { return f.fetchFromPack(ctx, pack, byPack[pack.Table.ID]) })
+			workers.Go(func() error { return work(ctx, pack, byPack[pack.Table.ID]) })
 		}
 		return workers.Wait()
 	})

@@ -30,6 +30,7 @@ type image struct {
 	manifest manifest
 	depot    *depot
 	demand   *demand
+	starter  starter
 	cancel   context.CancelFunc
 	complete atomic.Bool
 	healed   sync.Once
@@ -55,8 +56,9 @@ func newImage(env *format.Env, dir string, m manifest) (*image, error) {
 	ctx, cancel := context.WithCancel(context.Background())
 	img := &image{
 		env: env, dir: dir, manifest: m, depot: d, cancel: cancel,
-		demand: newDemand(ctx, newFetcher(d, env.Client, m), maxGuess),
+		demand: newDemand(ctx, newFetcher(d, env.Client, m), min(maxGuess, env.Quota.MaxGuess())),
 	}
+	img.starter.img = img
 	img.complete.Store(m.complete)
 	img.settle = time.AfterFunc(settleDelay, func() { img.Progress() })
 	img.settle.Stop()
@@ -71,7 +73,7 @@ func (img *image) View(ref object.Ref, use func([]byte)) error {
 		// The object may be here, behind a damaged index. If healing fails, it is fetched.
 		img.healed.Do(func() { _ = img.depot.store.Heal() })
 		if !img.depot.has(ref) {
-			if err := img.demand.get(ref); err != nil {
+			if err := img.demand.get(img.starter.notice(ref)); err != nil {
 				img.env.Report(err)
 				return err
 			}

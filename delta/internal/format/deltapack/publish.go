@@ -22,6 +22,6 @@ func (Format) Survey(_ context.Context, job *publish.Job) (found []publish.Repos
 }
 
 // Write implements [publish.Publisher].
-func (Format) Write(ctx context.Context, job *publish.Job) (publish.Edition, error) {
-	return publish.Edition{}, publisher.Write(ctx, job)
+func (f Format) Write(ctx context.Context, job *publish.Job) (publish.Edition, error) {
+	return publish.Edition{}, publisher.Write(ctx, job, f.Profiles)
 }

@@ -47,7 +47,7 @@ func Make(ctx context.Context, src object.Source, from, to object.Ref) ([]byte, 
 	if err := m.findParents(from); err != nil {
 		return nil, err
 	}
-	if err := m.pairDirectories(from, to); err != nil {
+	if err := m.pairVersions(from, to); err != nil {
 		return nil, err
 	}
 	// A node is stored after all that it refers to, so addresses give a workable order.
@@ -177,7 +177,7 @@ func (m *maker) planNode(ref object.Ref, sources []object.Ref) error {
 	return cmp.Or(err, m.checkLimits(m.leaves))
 }
 
-// planList has a list of chunks made from the old lists that hold its first and last old item.
+// planList has a node, usually a list of chunks, made from the old ones that hold its first and last old item.
 func (m *maker) planList(ref object.Ref) error {
 	n, err := object.ReadNode(m.src, ref)
 	if err != nil {

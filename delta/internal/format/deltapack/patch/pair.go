@@ -2,6 +2,7 @@ package patch
 
 import (
 	"bytes"
+	"errors"
 	"slices"
 	"sort"
 
@@ -37,6 +38,20 @@ func (m *maker) loadPages(ref object.Ref, skip func(object.Ref) bool, pages []lo
 		pages, err = m.loadPages(page.Entries[i].Ref, skip, pages)
 	}
 	return append(pages, loadedPage{ref, page}), err
+}
+
+// pairVersions plans a top page. Beside the root it may lead to copies of objects, which
+// a client needs only declared.
+func (m *maker) pairVersions(from, to object.Ref) error {
+	old, errOld := tree.ReadPage(m.src, from)
+	next, errNext := tree.ReadPage(m.src, to)
+	if err := errors.Join(errOld, errNext); err != nil {
+		return err
+	}
+	if err := m.pairEntries(old.Entries[:1], &next.Entries[0]); err != nil {
+		return err
+	}
+	return m.planNode(to, []object.Ref{from})
 }
 
 // pairDirectories plans a directory and all that is new below it. old may be zero.

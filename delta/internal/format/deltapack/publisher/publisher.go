@@ -28,23 +28,29 @@ type publication struct {
 	// present has the sizes of the repository's files as they were at the start.
 	present map[string]int64
 	// offered has the files that the mirror's clients may have been led to.
-	offered []string
+	offered  []string
+	profiles profiles
 	// catalog and archive are the mirror's, and become the new ones.
 	catalog packfile.Catalog
 	archive *archive
 	uploads *uploads
 }
 
-// Write adds the job's version, and retires the files that no kept version needs.
-func Write(ctx context.Context, job *publish.Job) error {
+// Write adds the job's version, with the start-up profiles in the given files, and retires
+// the files that no kept version needs.
+func Write(ctx context.Context, job *publish.Job, profileFiles []string) error {
 	if job.Compression != "" && job.Compression != "zstd" {
 		return fmt.Errorf("the deltapack format always uses zstd: leave out %s", option.Compression)
 	}
 	if len(job.Description) > packfile.MaxDescription {
 		return fmt.Errorf("the description is longer than the %d bytes that deltapack holds", packfile.MaxDescription)
 	}
-	p := &publication{Job: job, ctx: ctx, archive: newArchive(ctx, job.Mirror, job.Name), uploads: newUploads(ctx, job.Mirror)}
-	err := p.write()
+	given, err := readProfiles(profileFiles)
+	if err != nil {
+		return err
+	}
+	p := &publication{Job: job, ctx: ctx, profiles: given, archive: newArchive(ctx, job.Mirror, job.Name), uploads: newUploads(ctx, job.Mirror)}
+	err = p.write()
 	if err = cmp.Or(err, p.uploads.wait()); format.IsDiskFull(err) {
 		p.uploads.undo(p.present)
 	}
@@ -59,6 +65,11 @@ func (p *publication) write() error {
 	var head packfile.Version
 	if len(p.catalog.Versions) > 0 {
 		head = p.catalog.Head()
+		if err := p.profiles.inherit(tree.Open(p.archive, head.Root)); isDamage(err) {
+			p.Log.Warn(fmt.Sprintf("the start-up profiles of version %s are lost: %v", head.Name, err))
+		} else if err != nil {
+			return err
+		}
 	}
 	again := p.Again && head.Name == p.Version
 	version, err := p.addTree(held, again)
@@ -84,60 +95,36 @@ func (p *publication) write() error {
 }
 
 // addTree puts the objects that the mirror lacks into new packs. With frozen, there must be none.
-func (p *publication) addTree(held stock, frozen bool) (packfile.Version, error) {
+func (p *publication) addTree(held stocks, frozen bool) (packfile.Version, error) {
 	version := packfile.Version{Name: p.Version, Description: p.Description, Published: time.Now().Unix()}
-	sink := &sink{held: held, layout: &p.archive.layout, frozen: frozen}
-	for kind := range object.Kinds {
-		sink.writers[kind] = packfile.NewWriter(kind, func(pack packfile.Pack, data []byte) error {
-			shelf := &p.archive.layout[kind]
-			shelf.Packs, version.Added = append(shelf.Packs, pack), version.Added+pack.Size
-			return p.uploads.start(pack.Name(p.Name), data)
-		})
-		defer sink.writers[kind].Abandon()
-	}
-	memo, builder := loadMemo(p.Source, held), &tree.Builder{Sink: sink}
+	out := p.newPacker(frozen)
+	defer out.close()
+	memo, builder := loadMemo(p.Source, held.tree), &tree.Builder{Sink: sink{out, held.tree}}
 	var root tree.Entry
 	err := p.WithSource(func(snap snapshot.Snapshot) (err error) {
 		root, version.Totals, err = builder.Directory(p.ctx, tree.RootName, snap, memo.of(snap))
 		return err
 	})
+	if err == nil && len(p.profiles) > 0 {
+		err = out.flush() // Profiles are copied from the packs.
+	}
 	if err != nil {
 		return version, err
 	}
-	if version.Top, err = builder.Top([]tree.Entry{root}); err != nil {
+	builder.Sink = sink{out, held.rest}
+	drafts, err := p.drafts(root, builder.Sink)
+	if err != nil {
 		return version, err
 	}
-	for _, w := range sink.writers {
-		if err := w.Flush(); err != nil {
-			return version, err
-		}
+	if version.Top, err = builder.Top(root, drafts); err != nil {
+		return version, err
 	}
 	if err := memo.save(); err != nil {
 		p.Log.Warn(fmt.Sprintf("the next version will have to read every file again: %v", err))
 	}
-	return version, p.uploads.wait()
-}
-
-// sink gives each object that the mirror lacks the next address, and packs it.
-type sink struct {
-	held    stock
-	layout  *packfile.Layout
-	writers [object.Kinds]*packfile.Writer
-	frozen  bool
-}
-
-func (s *sink) Put(kind object.Kind, data []byte) (object.Ref, error) {
-	hash := object.Sum(data)
-	if ref, held := s.held.find(kind, hash); held {
-		return ref, nil
-	}
-	if s.frozen {
-		return object.Ref{}, publish.ErrOtherContent
-	}
-	s.layout[kind].Issued++
-	ref := object.Ref{Hash: hash, Address: object.AddressOf(kind, s.layout[kind].Issued), Size: int32(len(data))}
-	s.held.add(ref)
-	return ref, s.writers[kind].Add(ref.Address.Ordinal(), data)
+	err = out.flush()
+	version.Added = out.added
+	return version, err
 }
 
 // addPatch gives a version its patch, if one is worth having.

@@ -41,7 +41,11 @@ func (p *publication) repack() error {
 			shelves[kind] = append(shelves[kind], holding{Pack: pack})
 		}
 	}
-	err := p.eachObject(p.catalog.Versions, func(ref object.Ref) error {
+	var tops []object.Ref
+	for _, v := range p.catalog.Versions {
+		tops = append(tops, v.Top)
+	}
+	err := p.eachObject(tops, func(ref object.Ref) error {
 		kind := ref.Address.Kind()
 		h := &shelves[kind][p.archive.layout[kind].Index(ref.Address.Ordinal())]
 		h.live = append(h.live, ref)

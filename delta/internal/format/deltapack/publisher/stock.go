@@ -9,6 +9,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/tree"
 	"github.com/deltafs/deltafs/delta/internal/publish"
 )
 
@@ -20,7 +21,9 @@ type placed struct {
 	size    int32
 }
 
-func newStock() stock { return stock{{}, {}} }
+// stocks keeps the objects of the trees apart from the rest, which has copies of some. If
+// a tree took a copy for the original, its directories would change for no reason.
+type stocks struct{ tree, rest stock }
 
 func (s stock) add(ref object.Ref) { s[ref.Address.Kind()][ref.Hash] = placed{ref.Address, ref.Size} }
 
@@ -36,10 +39,10 @@ func isDamage(err error) bool {
 
 // takeStock reads the mirror's catalog, layout and directories. It gives up the versions
 // that are no longer whole, so that the new one stands on nothing that is lost.
-func (p *publication) takeStock() (stock, error) {
+func (p *publication) takeStock() (stocks, error) {
 	files, err := p.Mirror.List(p.ctx, p.Name+packfile.DirSuffix)
 	if err != nil {
-		return stock{}, err
+		return stocks{}, err
 	}
 	p.present = map[string]int64{}
 	for _, file := range files {
@@ -52,7 +55,7 @@ func (p *publication) takeStock() (stock, error) {
 		p.catalog, p.archive.layout = packfile.Catalog{}, packfile.Layout{}
 		p.offered = slices.AppendSeq(p.offered, maps.Keys(p.present))
 	} else if err != nil {
-		return stock{}, err
+		return stocks{}, err
 	}
 	held, err := p.survey(p.catalog.Versions)
 	if !isDamage(err) {
@@ -111,13 +114,9 @@ func damaged(mirror publish.Mirror, name string) error {
 	return object.Invalid("%s is missing or damaged", publish.Locate(mirror, name))
 }
 
-// eachObject calls visit, at least once, with every object of the versions.
-func (p *publication) eachObject(versions []packfile.Version, visit func(object.Ref) error) error {
-	var tops []object.Ref
-	for _, v := range versions {
-		tops = append(tops, v.Top)
-	}
-	return object.Walk(p.ctx, p.archive, tops, object.Known{}, func(level []object.Ref) (err error) {
+// eachObject calls visit, at least once, with every object at and below the roots.
+func (p *publication) eachObject(roots []object.Ref, visit func(object.Ref) error) error {
+	return object.Walk(p.ctx, p.archive, roots, object.Known{}, func(level []object.Ref) (err error) {
 		for i := 0; err == nil && i < len(level); i++ {
 			err = visit(level[i])
 		}
@@ -126,20 +125,36 @@ func (p *publication) eachObject(versions []packfile.Version, visit func(object.
 }
 
 // survey returns the objects of the versions, having seen that their packs are there.
-func (p *publication) survey(versions []packfile.Version) (stock, error) {
-	held, lost := newStock(), map[packfile.ID]bool{}
+func (p *publication) survey(versions []packfile.Version) (stocks, error) {
+	held, lost := stocks{stock{{}, {}}, stock{{}, {}}}, map[packfile.ID]bool{}
 	for _, shelf := range p.archive.layout {
 		for _, pack := range shelf.Packs {
-			if p.present[pack.Name(p.Name)] != pack.Size {
-				lost[pack.Table.ID] = true
-			}
+			lost[pack.Table.ID] = p.present[pack.Name(p.Name)] != pack.Size
 		}
 	}
-	return held, p.eachObject(versions, func(ref object.Ref) error {
-		if pack, found := p.archive.layout.Find(ref.Address); !found || lost[pack.Table.ID] {
-			return damaged(p.Mirror, pack.Name(p.Name))
+	addTo := func(s stock) func(object.Ref) error {
+		return func(ref object.Ref) error {
+			if pack, found := p.archive.layout.Find(ref.Address); !found || lost[pack.Table.ID] {
+				return damaged(p.Mirror, pack.Name(p.Name))
+			}
+			s.add(ref)
+			return nil
 		}
-		held.add(ref)
-		return nil
-	})
+	}
+	var trees, rest []object.Ref
+	for _, v := range versions {
+		top, err := tree.ReadPage(p.archive, v.Top)
+		if err != nil {
+			return held, err
+		}
+		held.rest.add(v.Top)
+		trees = top.Entries[0].AppendRefs(trees)
+		for _, part := range top.Entries[1:] {
+			rest = part.AppendRefs(rest)
+		}
+	}
+	if err := p.eachObject(trees, addTo(held.tree)); err != nil {
+		return held, err
+	}
+	return held, p.eachObject(rest, addTo(held.rest))
 }

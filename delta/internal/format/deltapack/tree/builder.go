@@ -83,12 +83,6 @@ func (b *Builder) Directory(ctx context.Context, name string, snap snapshot.Snap
 	return root, s.totals, ctx.Err()
 }
 
-// Top stores a version's top page. The entries must be in order of name.
-func (b *Builder) Top(entries []Entry) (object.Ref, error) {
-	item, err := b.putPage(Page{Entries: entries})
-	return item.Ref, err
-}
-
 // visit fills in e, which has only its name, for a node in the directory at parent.
 func (s *scan) visit(ctx context.Context, e *Entry, node snapshot.Node, parent string, depth int) (err error) {
 	own := func() string {

@@ -69,17 +69,18 @@ func Open(src object.Source, root Root) *Reader {
 	return r
 }
 
-// Part returns the node of a name in the top page.
-func (r *Reader) Part(name string) (snapshot.Node, error) {
-	top, err := r.top()
-	if err != nil {
-		return 0, err
-	}
-	position, found := top.find(name)
-	if !found {
-		return 0, fs.ErrNotExist
-	}
-	return top.nodeAt(position), nil
+// OpenEntry returns the tree below a root directory that has no top page yet.
+func OpenEntry(src object.Source, root Entry) *Reader {
+	top := Page{Entries: []Entry{root}}.encode().Append(nil)
+	// The address only has to be a node's.
+	ref := object.Ref{Hash: object.Sum(top), Address: object.AddressOf(object.Node, 0), Size: int32(len(top))}
+	return Open(object.SourceFunc(func(wanted object.Ref, use func([]byte)) error {
+		if wanted != ref {
+			return src.View(wanted, use)
+		}
+		use(top)
+		return nil
+	}), Root{Top: ref})
 }
 
 // Trim drops the decoded pages and lists.

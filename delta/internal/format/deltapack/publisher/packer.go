@@ -1,0 +1,68 @@
+package publisher
+
+import (
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
+	"github.com/deltafs/deltafs/delta/internal/publish"
+)
+
+// packer gives new objects the next addresses, and adds their packs to the layout.
+type packer struct {
+	*publication
+	writers [object.Kinds]*packfile.Writer
+	// frozen refuses any object, since the version is published already.
+	frozen bool
+	// added sums the sizes of the packs.
+	added int64
+}
+
+// newPacker returns a packer that must be closed.
+func (p *publication) newPacker(frozen bool) *packer {
+	out := &packer{publication: p, frozen: frozen}
+	for kind := range object.Kinds {
+		out.writers[kind] = packfile.NewWriter(kind, func(pack packfile.Pack, data []byte) error {
+			shelf := &p.archive.layout[kind]
+			shelf.Packs, out.added = append(shelf.Packs, pack), out.added+pack.Size
+			return p.uploads.start(pack.Name(p.Name), data)
+		})
+	}
+	return out
+}
+
+// flush makes all that was put readable through the archive.
+func (out *packer) flush() error {
+	for _, w := range out.writers {
+		if err := w.Flush(); err != nil {
+			return err
+		}
+	}
+	return out.uploads.wait()
+}
+
+func (out *packer) close() {
+	for _, w := range out.writers {
+		w.Abandon()
+	}
+}
+
+// sink packs the objects that a stock lacks, and adds them to it.
+type sink struct {
+	*packer
+	held stock
+}
+
+// Put implements [object.Sink].
+func (s sink) Put(kind object.Kind, data []byte) (object.Ref, error) {
+	hash := object.Sum(data)
+	if ref, held := s.held.find(kind, hash); held {
+		return ref, nil
+	}
+	if s.frozen {
+		return object.Ref{}, publish.ErrOtherContent
+	}
+	shelf := &s.archive.layout[kind]
+	shelf.Issued++
+	ref := object.Ref{Hash: hash, Address: object.AddressOf(kind, shelf.Issued), Size: int32(len(data))}
+	s.held.add(ref)
+	return ref, s.writers[kind].Add(shelf.Issued, data)
+}

@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/format/checksums"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo"
 	"github.com/deltafs/deltafs/delta/internal/format/dsync"
@@ -24,6 +25,8 @@ const (
 	Speedupdate Format = "speedupdate"
 	DeltaRepo   Format = "deltarepo"
 	Deltapack   Format = "deltapack"
+	// Checksums is a mirror of images with a list such as SHA256SUMS. It cannot be published.
+	Checksums Format = "checksums"
 )
 
 // Formats returns every format, in the order of detection.
@@ -63,6 +66,7 @@ func (o formatOptions) all() (known []knownFormat) {
 		dsync.Format{List: o.list.forFormat(), Against: o.against},
 		speedupdate.Format{},
 		deltarepo.Format{Options: deltarepo.Options(o.repo)},
+		checksums.Format{},
 	} {
 		known = append(known, knownFormat{Format(f.Describe().Name), f, f.Describe()})
 	}

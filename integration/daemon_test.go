@@ -7,7 +7,6 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"syscall"
 	"testing"
 
 	"github.com/deltafs/deltafs/internal/daemon/control"
@@ -60,27 +59,6 @@ func TestOrdinaryUmountEndsTheDaemon(t *testing.T) {
 	testenv.Check(t, f.Close())
 	eventually(t, "umount", func() bool { return finish(t, command(t, "umount", m.Dir)).Code == 0 })
 	eventually(t, "the daemon to end", func() bool { return !running(pid) })
-}
-
-func TestSIGTERMWithOpenFilesDetachesAndEnds(t *testing.T) {
-	site := newPlainMirror(t)
-	site.addNumbered("1")
-	m := newMount(t, site.dir, "--foreground")
-	daemon := command(t, binary, m.Args()...)
-	var log bytes.Buffer
-	daemon.Stderr = &log
-	testenv.Check(t, daemon.Start())
-	eventually(t, "the mount", func() bool { return try(t, "status", m.Dir).Code == 0 })
-	f, err := os.Open(m.Path("version"))
-	testenv.Check(t, err)
-	defer f.Close()
-	testenv.Check(t, daemon.Process.Signal(syscall.SIGTERM))
-	if err := daemon.Wait(); err != nil || !strings.Contains(log.String(), "mounted repo 1") {
-		t.Errorf("%v\n%s", err, &log)
-	}
-	if left, err := os.ReadDir(m.Dir); err != nil || len(left) != 0 {
-		t.Errorf("the mount point holds %v, %v", left, err)
-	}
 }
 
 func TestTwoProcessesCannotShareARepositoryButCanShareACache(t *testing.T) {

@@ -1,0 +1,65 @@
+package integration
+
+import (
+	"encoding/json"
+	"errors"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/deltafs/deltafs/internal/daemon/control"
+	"github.com/deltafs/deltafs/internal/host/mounttable"
+	"github.com/deltafs/deltafs/internal/testenv"
+)
+
+func init() {
+	// This client skips the command's own check of who may ask what.
+	roles["ask-daemon"] = func(args []string) int {
+		m, err := mounttable.Find(args[0])
+		if err != nil {
+			return exitStatus(err)
+		}
+		for conn := range control.OfMount(m).Dial {
+			if err = json.NewEncoder(conn).Encode(control.Request{Op: control.Op(args[1])}); err == nil {
+				_, err = control.Receive(conn, nil)
+			}
+			break
+		}
+		return exitStatus(err)
+	}
+}
+
+func TestOtherUsersLearnOnlyWhatTheyCanRead(t *testing.T) {
+	m := installedMachine(t)
+	site := filepath.Join(m.server.Dir, "private")
+	for _, version := range []string{"1", "2"} {
+		tree := writeTree(t, files{"open-" + version: "", "changed": version, "unreadable": version, "closed/secret-" + version: "", "team/plan-" + version: ""})
+		testenv.Check(t, errors.Join(os.Chmod(tree, 0o755), os.Chmod(tree+"/closed", 0o711), os.Chmod(tree+"/unreadable", 0o600),
+			os.Chown(tree+"/team", 0, 77), os.Chmod(tree+"/team", 0o750)))
+		deltafs(t, "publish", tree, site, "--format", "dsync", "--name", "private", "--version", version)
+		m.Run("deltafs sync /mnt/tree || deltafs mount %s/private /mnt/tree --no-verify", m.server.URL)
+	}
+	m.Exits(0, "closed/secret-2", "deltafs diff /mnt/tree")
+	if got := m.Run("%s deltafs diff /mnt/tree", asUser); got != "changed changed\nremoved open-1\nadded   open-2\n" {
+		t.Errorf("a user sees\n%s", got)
+	}
+	m.Exits(0, "team/plan-2", "setpriv --reuid 4321 --regid 4321 --groups 5,77 deltafs diff /mnt/tree")
+	m.Exits(0, "mounted", "%s deltafs versions /mnt/tree", asUser)
+
+	testenv.Check(t, os.RemoveAll(site))
+	m.Exits(1, "", "deltafs sync /mnt/tree")
+	reason := m.Status("/mnt/tree").LastError
+	seen := decode[control.Status](t, m.Run("%s deltafs status --json /mnt/tree", asUser))
+	if seen.Version != "2" || !strings.Contains(seen.LastError, "something failed") || reason == seen.LastError {
+		t.Errorf("a user sees %+v", seen)
+	}
+
+	self, err := os.Executable()
+	testenv.Check(t, err)
+	m.Run("touch /mnt/client; mount --bind %s /mnt/client", self)
+	for _, op := range []control.Op{control.OpSync, control.OpHold, control.OpReload, control.OpYield, control.OpExport} {
+		m.Exits(1, "permission denied", "%s=ask-daemon %s /mnt/client /mnt/tree %s", roleVariable, asUser, op)
+	}
+	m.Exits(1, "cannot read the mount", "chmod 700 /mnt; %s deltafs versions /mnt/tree", asUser)
+}

@@ -1,0 +1,187 @@
+package integration
+
+import (
+	"errors"
+	"os"
+	"os/exec"
+	ossignal "os/signal"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/deltafs/deltafs/internal/host/mounttable"
+	"github.com/deltafs/deltafs/internal/testenv"
+)
+
+func awaitDetached(t *testing.T, dir string) {
+	t.Helper()
+	eventually(t, "the mount to be detached", func() bool {
+		_, err := mounttable.Find(dir)
+		return errors.Is(err, mounttable.ErrNotMounted)
+	})
+}
+
+func bind(t *testing.T, source string) string {
+	dir := t.TempDir()
+	testenv.Check(t, syscall.Mount(source, dir, "", syscall.MS_BIND, ""))
+	t.Cleanup(func() { _ = syscall.Unmount(dir, syscall.MNT_DETACH) })
+	return dir
+}
+
+func TestStoppedMountServesItsUsersAndThenEnds(t *testing.T) {
+	site := newPlainMirror(t)
+	addBulky(site, "1")
+	m := mountSource(t, site.dir)
+	check, s := openUnread(t, m.Dir, "1"), m.Status()
+	bound := &mount{t: t, Dir: bind(t, m.Dir)}
+	testenv.Check(t, syscall.Kill(s.PID, syscall.SIGTERM))
+	awaitDetached(t, m.Dir)
+	bound.KillServer()
+	if s := bound.Status(); !s.Stopped || s.Dir != bound.Dir {
+		t.Errorf("got %+v", s)
+	}
+	fails(t, "was stopped", "sync", bound.Dir)
+	fails(t, "mount it again", "reload", bound.Dir)
+	testenv.Check(t, syscall.Unmount(bound.Dir, syscall.MNT_DETACH))
+	check()
+	eventually(t, "the daemon to end", func() bool { return !running(s.KeeperPID) })
+}
+
+func TestMountingAgainAdoptsWhatIsStillInUse(t *testing.T) {
+	site := newPlainMirror(t)
+	addBulky(site, "1")
+	m := mountSource(t, site.dir, "--keep", "1")
+	check, bound, old := openUnread(t, m.Dir, "1"), bind(t, m.Dir), m.Status()
+	testenv.Check(t, syscall.Kill(old.KeeperPID, syscall.SIGTERM))
+	awaitDetached(t, m.Dir)
+
+	// A mount that fails after it has adopted the old one must not take that with it.
+	failing := newMount(t, site.dir, "--cache", m.Cache, "--keyring", filepath.Join(site.dir, "sha512sum.txt"))
+	fails(t, "sha512sum.txt", failing.Args()...)
+	if s := (&mount{t: t, Dir: bound}).Status(); !s.Stopped || s.Version != "1" {
+		t.Errorf("after a failed mount: %+v", s)
+	}
+
+	m.Start()
+	eventually(t, "the old keeper to end", func() bool { return !running(old.KeeperPID) })
+	addBulky(site, "2")
+	m.Sync()
+	if m.KillServer(); m.Read("version") != "2" || string(testenv.ReadFile(t, filepath.Join(bound, "version"))) != "2" {
+		t.Error("the new mount and the bind mount of the old one must both follow")
+	}
+	check()
+	testenv.Check(t, syscall.Unmount(bound, syscall.MNT_DETACH))
+	eventually(t, "the old generation to be removed", func() bool { return generationCount(m) == 1 })
+	keeper := m.Status().KeeperPID
+	m.Unmount()
+	eventually(t, "the daemon to end", func() bool { return !running(keeper) })
+}
+
+func TestNoSignalToAForegroundMountBreaksItsUsers(t *testing.T) {
+	site := newPlainMirror(t)
+	addBulky(site, "1")
+	for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGHUP, syscall.SIGKILL} {
+		t.Run(signal.String(), func(t *testing.T) {
+			m := newMount(t, site.dir)
+			if signal == syscall.SIGHUP && ossignal.Ignored(signal) {
+				t.Skip("the tests run under nohup")
+			}
+			daemon := startInForeground(t, m, func(cmd *exec.Cmd) { cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} })
+			check := openUnread(t, m.Dir, "1")
+			testenv.Check(t, syscall.Kill(-daemon.Process.Pid, signal))
+			if err := daemon.Wait(); signal != syscall.SIGKILL && (err != nil || !strings.Contains(daemon.log.String(), "mounted repo 1")) {
+				t.Errorf("%v\n%s", err, &daemon.log)
+			}
+			awaitDetached(t, m.Dir)
+			check()
+			eventually(t, "the cache to be free", func() bool { return try(t, "sync", site.dir, "--cache", m.Cache).Code == 0 })
+		})
+	}
+}
+
+func TestLostOutputAndStraySignalsChangeNothing(t *testing.T) {
+	site := newPlainMirror(t)
+	site.addNumbered("1")
+	m := newMount(t, site.dir)
+	reader, writer, err := os.Pipe()
+	testenv.Check(t, errors.Join(err, reader.Close()))
+	defer writer.Close()
+	daemon := startInForeground(t, m, func(cmd *exec.Cmd) { cmd.Stdout, cmd.Stderr = writer, writer })
+	before := m.Status()
+	for _, signal := range []syscall.Signal{syscall.SIGPIPE, syscall.SIGUSR1, syscall.SIGUSR2, syscall.SIGALRM} {
+		testenv.Check(t, errors.Join(syscall.Kill(before.PID, signal), syscall.Kill(before.KeeperPID, signal)))
+	}
+	site.addNumbered("2")
+	if m.Sync(); m.Status().PID != before.PID || m.Read("version") != "2" {
+		t.Errorf("got %+v", m.Status())
+	}
+	m.Unmount()
+	testenv.Check(t, daemon.Wait())
+}
+
+func TestMovedMountIsFollowedAndStoppedWhereItIs(t *testing.T) {
+	site := newPlainMirror(t)
+	site.addNumbered("1")
+	m, moved := mountSource(t, site.dir), newMount(t, site.dir)
+	testenv.Check(t, syscall.Mount(m.Dir, moved.Dir, "", syscall.MS_MOVE, ""))
+	testenv.Check(t, syscall.Mount("tmpfs", m.Dir, "tmpfs", 0, ""))
+	testenv.WriteFile(t, m.Path("stranger"), []byte("stays"))
+	s := moved.Status()
+	if s.Dir != moved.Dir {
+		t.Errorf("status names %s", s.Dir)
+	}
+	testenv.Check(t, syscall.Kill(s.PID, syscall.SIGTERM))
+	if awaitDetached(t, moved.Dir); m.Read("stranger") != "stays" {
+		t.Error("the mount on the old place was removed")
+	}
+}
+
+func TestSlowDaemonIsNotTakenForADeadOne(t *testing.T) {
+	site := newPlainMirror(t)
+	site.addNumbered("1")
+	m := mountSource(t, site.dir)
+	pid := m.Status().PID
+	testenv.Check(t, syscall.Kill(pid, syscall.SIGSTOP))
+	result := try(t, m.Args()...)
+	testenv.Check(t, syscall.Kill(pid, syscall.SIGCONT))
+	if !strings.Contains(result.Stderr, "already mounted") || m.Read("version") != "1" {
+		t.Errorf("got %+v", result)
+	}
+}
+
+func TestMountingOverADeadMountNamesItsBindMounts(t *testing.T) {
+	site := newPlainMirror(t)
+	site.addNumbered("1")
+	m := mountSource(t, site.dir)
+	bound := bind(t, m.Dir)
+	m.Kill()
+	if said := m.Start().Stderr; !strings.Contains(said, bound) {
+		t.Errorf("mounting said %q", said)
+	}
+}
+
+func TestSyncNamesTheInnerMountsThatASwitchDetaches(t *testing.T) {
+	site := newPlainMirror(t)
+	site.add("1", writeTree(t, files{"etc/changed": "1", "etc/same": "same"}))
+	m, mine := mountSource(t, site.dir), writeTree(t, files{"file": "mine"})
+	for _, name := range []string{"etc/changed", "etc/same"} {
+		testenv.Check(t, syscall.Mount(filepath.Join(mine, "file"), m.Path(name), "", syscall.MS_BIND, ""))
+	}
+	site.add("2", writeTree(t, files{"etc/changed": "2", "etc/same": "same"}))
+	said := deltafs(t, "sync", m.Dir).Stderr
+	if !strings.Contains(said, m.Path("etc/changed")) || strings.Contains(said, "same") || m.Read("etc/same") != "mine" {
+		t.Errorf("sync said %q", said)
+	}
+}
+
+func TestUsersWhoAreEachRootOfANamespaceBothMount(t *testing.T) {
+	m := machineWithUser(t)
+	if m.Try("%s unshare -Urm true", asUser).Code != 0 {
+		t.Skip("this kernel gives users no namespaces")
+	}
+	m.Exits(0, "11", `cp /usr/bin/deltafs /mnt/deltafs; mount -t tmpfs tmpfs /tmp; cd /tmp
+		as() { setpriv --reuid $1 --regid $1 --clear-groups unshare -Urm sh -ec "mkdir -p $1/tree; /mnt/deltafs mount %s $1/tree --cache $1/cache --no-verify 2>/dev/null
+			trap '/mnt/deltafs umount $1/tree' EXIT; /mnt/deltafs sync $1/tree >/dev/null; test -d deltafs-$1; cat $1/tree/version"; }
+		as 2001; as 2002`, m.URL)
+}

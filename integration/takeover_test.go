@@ -1,0 +1,301 @@
+package integration
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
+)
+
+// childrenOf returns the live processes whose parent is pid.
+func childrenOf(pid int) (children []int) {
+	statuses, _ := filepath.Glob("/proc/[0-9]*/status")
+	for _, path := range statuses {
+		status, _ := os.ReadFile(path)
+		if bytes.Contains(status, fmt.Appendf(nil, "\nPPid:\t%d\n", pid)) && !bytes.Contains(status, []byte("State:\tZ")) {
+			child, _ := strconv.Atoi(filepath.Base(filepath.Dir(path)))
+			children = append(children, child)
+		}
+	}
+	return children
+}
+
+// killNextServer kills a server that is not the last one killed, ready or not, and returns it.
+func killNextServer(t testing.TB, keeper, last int) int {
+	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
+		for _, pid := range childrenOf(keeper) {
+			if pid != last && syscall.Kill(pid, syscall.SIGKILL) == nil {
+				return pid
+			}
+		}
+	}
+	t.Fatal("the keeper has started no server")
+	return 0
+}
+
+func TestReadersNoticeNoKillAcrossSwitchesAndLazyFetches(t *testing.T) {
+	const killsPerSwitch = 4
+	switches := 5
+	if long() {
+		switches = 125
+	}
+	for _, format := range []string{"squashdelta", "speedupdate"} {
+		t.Run(format, func(t *testing.T) {
+			site := mirror.New(t, t.TempDir())
+			publish := func(version int) {
+				deltafs(t, "publish", writeTree(t, changingTree(version)), site.Dir, "--format", format, "--name", "tree", "--version", stamp(version), "--keep", "3")
+			}
+			publish(0)
+			site.Set(mirror.Faults{Latency: 2 * time.Millisecond})
+			m := mountSource(t, site.URL, "--no-verify", "--lazy", "--keep", "1")
+			deltafs(t, "prefetch", m.Dir) // The readers keep a file of it open for longer than the mirror has it.
+			keeper, stable := m.Status().KeeperPID, inodeOf(t, m.Path("stable/dir/file"))
+			w, stopReaders := startReaders(t, m, 3)
+			// The kills spread over the time that a restart and a switch take here.
+			span, last := timed(m.KillServer), 0
+			for version := 1; version <= switches; version++ {
+				publish(version)
+				if version == 1 {
+					span += timed(func() { m.Sync() })
+				}
+				syncing := command(t, "sh", "-c", `until "$0" sync "$1"; do :; done`, binary, m.Dir)
+				testenv.Check(t, syncing.Start())
+				for range killsPerSwitch {
+					time.Sleep(rand.N(span))
+					last = killNextServer(t, keeper, last)
+				}
+				testenv.Check(t, syncing.Wait())
+				if w.saw(int64(version)); m.Read("version") != stamp(version) {
+					t.Fatalf("sync returned before version %d showed", version)
+				}
+			}
+			stopReaders()
+			if s := m.Status(); s.Restarts != 1+switches*killsPerSwitch || s.Switches != int64(switches) || inodeOf(t, m.Path("stable/dir/file")) != stable {
+				t.Errorf("an unchanged inode changed, or the counts are wrong: %+v", s)
+			}
+			eventually(t, "old generations to be removed", func() bool {
+				m.Sync()
+				return generationCount(m) == 1
+			})
+		})
+	}
+}
+
+func generationCount(m *mount) int {
+	generations, _ := filepath.Glob(filepath.Join(m.Cache, "deltafs/*/generations/*"))
+	return len(generations)
+}
+
+// bulk is too large for the kernel to be given any of its end before that is read.
+func bulk(version string) string { return strings.Repeat(version, 1<<20) }
+
+func addBulky(site *plainMirror, version string) {
+	site.add(version, writeTree(site.t, files{"version": version, "bulk": bulk(version)}))
+}
+
+// openUnread returns a check that the file "bulk" still has the bytes of a version, which closes it.
+func openUnread(t *testing.T, dir, version string) (check func()) {
+	file, err := os.Open(filepath.Join(dir, "bulk"))
+	testenv.Check(t, err)
+	t.Cleanup(func() { _ = file.Close() })
+	return func() {
+		t.Helper()
+		if data, err := io.ReadAll(file); err != nil || string(data) != bulk(version) {
+			t.Errorf("the open file of version %s gave %d other bytes: %v", version, len(data), err)
+		}
+		testenv.Check(t, file.Close())
+	}
+}
+
+func TestOpenGenerationOutlastsTakeoversAndGoesAfterwards(t *testing.T) {
+	site := newPlainMirror(t)
+	addBulky(site, "1")
+	m := mountSource(t, site.dir, "--keep", "1")
+	check := openUnread(t, m.Dir, "1")
+	for _, version := range []string{"2", "3"} {
+		addBulky(site, version)
+		m.Sync()
+		m.KillServer()
+	}
+	// The mirror cannot stand in for the cache.
+	testenv.Check(t, os.Remove(filepath.Join(site.dir, "repo-1.sqfs")))
+	m.Sync()
+	check()
+	eventually(t, "the old generation to be removed", func() bool { return generationCount(m) == 1 })
+}
+
+func TestReplacedLocalImageOutlastsTakeovers(t *testing.T) {
+	testenv.NeedMounts(t)
+	image := mksquashfs(t, writeTree(t, files{"bulk": bulk("1"), "cold/version": "1"}))
+	m := mountSource(t, image)
+	check := openUnread(t, m.Dir, "1")
+	testenv.Check(t, os.Rename(mksquashfs(t, writeTree(t, files{"cold/version": "2"})), image))
+	if m.KillServer(); m.Read("cold/version") != "1" {
+		t.Error("the mount changed with no sync")
+	}
+	m.Sync()
+	if m.KillServer(); m.Read("cold/version") != "2" {
+		t.Error("the new image is not served")
+	}
+	check()
+	keeper := m.Status().KeeperPID
+	eventually(t, "the keeper to let go of the old image", func() bool {
+		return !strings.Contains(finish(t, command(t, "ls", "-l", fmt.Sprintf("/proc/%d/fd", keeper))).Stdout, image+" (deleted)")
+	})
+}
+
+// startHold returns once a command holds m, with a function that ends it.
+func startHold(t *testing.T, m *mount) (release func()) {
+	build := command(t, binary, "hold", m.Dir, "--", "sh", "-c", "echo; cat")
+	input, inErr := build.StdinPipe()
+	output, outErr := build.StdoutPipe()
+	testenv.Check(t, errors.Join(inErr, outErr, build.Start()))
+	_, err := output.Read(make([]byte, 1))
+	testenv.Check(t, err)
+	return func() { testenv.Check(t, errors.Join(input.Close(), build.Wait())) }
+}
+
+func TestHoldsPinsAndHooksOutlastTheirServer(t *testing.T) {
+	site := newPlainMirror(t)
+	site.addNumbered("1")
+	log := filepath.Join(t.TempDir(), "log")
+	m := mountSource(t, site.dir, "--interval", "50ms", "--on-switch", "echo $DELTAFS_OLD_VERSION $DELTAFS_VERSION >>"+log)
+	first, second := startHold(t, m), startHold(t, m)
+	site.addNumbered("2")
+	eventually(t, "the update to be ready", func() bool { return m.Status().Waiting == "2" })
+	m.KillServer()
+	deltafs(t, "reload", m.Dir)
+	if s := m.Status(); s.Holds != 2 || s.Waiting != "2" {
+		t.Fatalf("after a kill and a reload: %+v", s)
+	}
+	first()
+	eventually(t, "one hold to end", func() bool { return m.Status().Holds == 1 })
+	if m.KillServer(); m.Read("version") != "1" {
+		t.Fatal("the mount switched under a hold")
+	}
+	second()
+	eventually(t, "the switch", func() bool { return m.Read("version") == "2" })
+	m.Sync()
+	deltafs(t, "rollback", m.Dir)
+	m.KillServer()
+	if m.Sync(); !m.Status().Pinned || m.Read("version") != "1" {
+		t.Error("the pin was lost")
+	}
+	if got := string(testenv.ReadFile(t, log)); got != "1 2\n2 1\n" {
+		t.Errorf("the hook logged %q", got)
+	}
+}
+
+func TestSuccessorFinishesASwitchAndItsHook(t *testing.T) {
+	site := newPlainMirror(t)
+	site.addNumbered("1")
+	dir := t.TempDir()
+	// The first run of the hook kills its server.
+	m := mountSource(t, site.dir, "--on-switch", `cd `+dir+`; mkdir killed && kill -9 $PPID || echo $DELTAFS_VERSION >done`)
+	release := startHold(t, m)
+	site.addNumbered("2")
+	syncing := command(t, binary, "sync", m.Dir)
+	testenv.Check(t, syncing.Start())
+	eventually(t, "the update to be ready", func() bool { return m.Status().Waiting == "2" })
+	testenv.Check(t, syncing.Process.Kill())
+	_ = syncing.Wait()
+	m.KillServer()
+	release()
+	eventually(t, "the hook", func() bool {
+		done, _ := os.ReadFile(filepath.Join(dir, "done"))
+		return string(done) == "2\n"
+	})
+	if s := m.Status(); s.Version != "2" || s.Restarts != 2 || s.Switches != 1 {
+		t.Errorf("got %+v", s)
+	}
+}
+
+// foreground is a mount that runs with --foreground, and its log.
+type foreground struct {
+	*exec.Cmd
+	log bytes.Buffer
+}
+
+func startInForeground(t *testing.T, m *mount, adjust ...func(*exec.Cmd)) *foreground {
+	f := &foreground{Cmd: command(t, m.Program, append(m.Args(), "--foreground")...)}
+	f.Stderr = &f.log
+	for _, change := range adjust {
+		change(f.Cmd)
+	}
+	testenv.Check(t, f.Start())
+	eventually(t, "the mount", func() bool { return try(t, "status", m.Dir).Code == 0 })
+	return f
+}
+
+func TestCrashIsLoggedAndAServerThatKeepsFailingAbortsTheMount(t *testing.T) {
+	site := newPlainMirror(t)
+	addBulky(site, "1")
+	m := newMount(t, site.dir)
+	daemon := startInForeground(t, m)
+	pid := m.Status().PID
+	testenv.Check(t, syscall.Kill(pid, syscall.SIGABRT))
+	eventually(t, "another server", func() bool { return m.Status().PID != pid })
+	s := m.Status()
+	if s.Restarts != 1 || !strings.Contains(s.LastRestart, "SIGABRT") || s.KeeperPID != daemon.Process.Pid || m.Read("version") != "1" {
+		t.Errorf("after a crash: %+v", s)
+	}
+
+	testenv.WriteFile(t, filepath.Join(m.Cache, "deltafs/default/state.json"), []byte("rubbish"))
+	testenv.Check(t, syscall.Kill(s.PID, syscall.SIGKILL))
+	eventually(t, "the server to die", func() bool { return !running(s.PID) })
+	if result := finish(t, command(t, "cat", m.Path("bulk"))); result.Code != 1 {
+		t.Errorf("a reader of the aborted mount exits with %d", result.Code)
+	}
+	_ = daemon.Wait()
+	log := daemon.log.String()
+	if daemon.ProcessState.ExitCode() != 1 || !strings.Contains(log, "keeps failing") || !strings.Contains(log, "state.json: damaged") || !strings.Contains(log, "goroutine ") {
+		t.Errorf("%v\n%s", daemon.ProcessState, log)
+	}
+}
+
+func TestKilledKeeperIsReplaced(t *testing.T) {
+	site := newPlainMirror(t)
+	addBulky(site, "1")
+	m := mountSource(t, site.dir)
+	check, release, keeper := openUnread(t, m.Dir, "1"), startHold(t, m), m.Status().KeeperPID
+	testenv.Check(t, syscall.Kill(keeper, syscall.SIGKILL))
+	eventually(t, "another keeper", func() bool { return m.Status().KeeperPID != keeper })
+	if m.KillServer(); m.Status().Holds != 1 {
+		t.Error("the hold was lost")
+	}
+	release()
+	addBulky(site, "2")
+	if m.Sync(); m.Read("version") != "2" {
+		t.Error("the mount does not follow")
+	}
+	check()
+}
+
+func TestUnprivilegedMountOutlivesItsServerAndStops(t *testing.T) {
+	m := machineWithUser(t)
+	const dir = "/mnt/home/tree"
+	m.Run("%s deltafs mount %s %s --keyring %s", asUser, m.URL, dir, m.Keyring)
+	testenv.Check(t, syscall.Kill(m.Status(dir).PID, syscall.SIGKILL))
+	m.Exits(0, "gentoo", "%s cat %s/profiles/repo_name", asUser, dir)
+	m.Run("%s deltafs reload %s", asUser, dir)
+	m.Publish("2")
+	m.Exits(0, "1 -> 2", "%s deltafs sync %s", asUser, dir)
+	s := m.Status(dir)
+	m.Exits(0, "2", `%s sh -ec 'cd %s; kill %d; while findmnt %[2]s >/dev/null; do sleep 0.02; done; cat version'`, asUser, dir, s.PID)
+	eventually(t, "the daemon to end", func() bool { return !running(s.KeeperPID) })
+	if s.Restarts != 1 || s.Reloads != 1 {
+		t.Errorf("got %+v", s)
+	}
+}

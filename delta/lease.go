@@ -178,13 +178,24 @@ func (l *Lease) Close() {
 			return
 		}
 		if _, kept := s.cache.State().Find(l.gen.Key); !kept {
-			s.later(func() {
-				s.updating <- struct{}{}
-				defer s.unlock()
-				s.collect()
-			})
+			s.later(func() { s.discard(l.gen.Key) })
 		}
 	})
+}
+
+// discard removes a generation that the state no longer lists, unless it is open again.
+func (s *Syncer) discard(key cache.Key) {
+	s.updating <- struct{}{}
+	defer s.unlock()
+	if s.tidy {
+		s.collect()
+		return
+	}
+	// It was resumed, and other leftovers may still be wanted by the first update.
+	live := s.inUse()
+	if err := s.cache.Sweep(func(other cache.Key) bool { return other != key || live[other] }); err != nil {
+		s.opts.Log.Warn(fmt.Sprintf("removing an old generation: %v", err))
+	}
 }
 
 // release reports whether it closed gen.

@@ -56,7 +56,14 @@ func TestOrdinaryUmountEndsTheDaemon(t *testing.T) {
 	f, err := os.Open(m.Path("version"))
 	testenv.Check(t, err)
 	fails(t, "busy", "umount", m.Dir)
+	deltafs(t, "umount", "--detach", m.Dir)
+	if data, err := io.ReadAll(f); string(data) != "1" || !running(pid) {
+		t.Errorf("a file of the detached mount reads %q, %v", data, err)
+	}
 	testenv.Check(t, f.Close())
+	eventually(t, "the detached daemon to end", func() bool { return !running(pid) })
+	m.Start()
+	pid = m.Status().PID
 	eventually(t, "umount", func() bool { return finish(t, command(t, "umount", m.Dir)).Code == 0 })
 	eventually(t, "the daemon to end", func() bool { return !running(pid) })
 }

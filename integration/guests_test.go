@@ -32,13 +32,13 @@ func init() {
 
 func TestOtherUsersLearnOnlyWhatTheyCanRead(t *testing.T) {
 	m := installedMachine(t)
-	site := filepath.Join(m.server.Dir, "private")
+	site := newPlainMirror(t)
 	for _, version := range []string{"1", "2"} {
 		tree := writeTree(t, files{"open-" + version: "", "changed": version, "unreadable": version, "closed/secret-" + version: "", "team/plan-" + version: ""})
 		testenv.Check(t, errors.Join(os.Chmod(tree, 0o755), os.Chmod(tree+"/closed", 0o711), os.Chmod(tree+"/unreadable", 0o600),
 			os.Chown(tree+"/team", 0, 77), os.Chmod(tree+"/team", 0o750)))
-		deltafs(t, "publish", tree, site, "--format", "dsync", "--name", "private", "--version", version)
-		m.Run("deltafs sync /mnt/tree || deltafs mount %s/private /mnt/tree --no-verify", m.server.URL)
+		site.add(version, tree)
+		m.Run("deltafs sync /mnt/tree || deltafs mount %s /mnt/tree", site.dir)
 	}
 	m.Exits(0, "closed/secret-2", "deltafs diff /mnt/tree")
 	if got := m.Run("%s deltafs diff /mnt/tree", asUser); got != "changed changed\nremoved open-1\nadded   open-2\n" {
@@ -47,7 +47,7 @@ func TestOtherUsersLearnOnlyWhatTheyCanRead(t *testing.T) {
 	m.Exits(0, "team/plan-2", "setpriv --reuid 4321 --regid 4321 --groups 5,77 deltafs diff /mnt/tree")
 	m.Exits(0, "mounted", "%s deltafs versions /mnt/tree", asUser)
 
-	testenv.Check(t, os.RemoveAll(site))
+	testenv.Check(t, os.Remove(filepath.Join(site.dir, "sha512sum.txt")))
 	m.Exits(1, "", "deltafs sync /mnt/tree")
 	reason := m.Status("/mnt/tree").LastError
 	seen := decode[control.Status](t, m.Run("%s deltafs status --json /mnt/tree", asUser))

@@ -32,6 +32,9 @@ func TestInstalledFromPackages(t *testing.T) {
 		m := newMachine(t)
 		m.Run("rm -f /etc/dpkg/dpkg.cfg.d/*; dpkg --no-triggers --install %s/package/deltafs_1.2.3_*.deb", build)
 		m.expectInstallation("/usr")
+		m.Run("mount -t deltafs %s /mnt/tree -o keyring=%s", m.URL, m.Keyring)
+		m.Exits(0, "/mnt/tree is now served by", "dpkg --no-triggers --install %s/package/deltafs_1.2.3_*.deb", build)
+		m.Run("test /proc/%d/exe -ef /usr/bin/deltafs; deltafs umount /mnt/tree", m.Status("/mnt/tree").PID)
 		m.Exits(1, "", "dpkg --no-triggers --purge deltafs; test -L /sbin/mount.deltafs")
 	})
 	t.Run("tarball", func(t *testing.T) {

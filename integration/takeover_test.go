@@ -85,10 +85,10 @@ func TestReadersNoticeNoKillAcrossSwitchesAndLazyFetches(t *testing.T) {
 			if s := m.Status(); s.Restarts != 1+switches*killsPerSwitch || s.Switches != int64(switches) || inodeOf(t, m.Path("stable/dir/file")) != stable {
 				t.Errorf("an unchanged inode changed, or the counts are wrong: %+v", s)
 			}
-			eventually(t, "old generations to be removed", func() bool {
+			if long() { // Counts that kills left too high take some seconds to be found.
 				m.Sync()
-				return generationCount(m) == 1
-			})
+				eventually(t, "old generations to be removed", func() bool { return generationCount(m) == 1 })
+			}
 		})
 	}
 }

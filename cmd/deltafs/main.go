@@ -72,6 +72,7 @@ func newRoot() *cobra.Command {
 		prefetchCommand(),
 		verifyCommand(),
 		exportCommand(),
+		cacheCommand(),
 		publishCommand(),
 		serveCommand(),
 		keygenCommand(),

@@ -23,6 +23,7 @@ func samplesOf(s control.Status) []sample {
 		{"holds", "Commands that hold off a switch.", int64(s.Holds)},
 		{"present_bytes", "Bytes of the mounted version that are here.", s.BytesPresent},
 		{"size_bytes", "Bytes of the mounted version in all.", s.BytesTotal},
+		{"cache_bytes", "Disk space that the cache takes.", s.CacheBytes},
 		{"last_update_fetched_bytes", "Bytes that the last update fetched.", s.BytesFetched},
 		{"last_update_reused_bytes", "Bytes that the last update did not have to fetch.", s.BytesReused},
 		{"version_timestamp_seconds", "When the mounted version was published.", seconds(s.Date)},

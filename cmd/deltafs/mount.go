@@ -62,17 +62,22 @@ func daemonCommands() []*cobra.Command {
 }
 
 func umountCommand() *cobra.Command {
-	return &cobra.Command{
+	cmd := &cobra.Command{
 		Use:     "umount DIR",
 		Aliases: []string{"unmount"},
 		Short:   "Unmount a tree",
 		Args:    cobra.ExactArgs(1),
-		RunE: func(_ *cobra.Command, args []string) error {
-			m, err := mounttable.Find(args[0])
-			if err != nil {
-				return err
-			}
-			return daemon.Unmount(m)
-		},
 	}
+	detach := cmd.Flags().Bool("detach", false, "unmount a tree that is in use too, and serve its users until they let go")
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		m, err := mounttable.Find(args[0])
+		if err != nil {
+			return err
+		}
+		if err = daemon.Unmount(m); err != nil && *detach {
+			return m.Detach()
+		}
+		return err
+	}
+	return cmd
 }

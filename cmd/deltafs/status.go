@@ -94,7 +94,7 @@ func statusRows(s control.Status) [][2]string {
 		{"signer", cmp.Or(s.Signer, "none checked")},
 		{"expires", relative(s.Expires, "")},
 		{"content", describeContent(s)},
-		{"cache", s.Cache},
+		{"cache", describeCache(s)},
 		{"last update", update},
 		{"last sync", relative(s.LastSync, "never")},
 		{"next sync", describeNextSync(s)},
@@ -132,6 +132,16 @@ func describeContent(s control.Status) string {
 		return "complete, " + size(s.BytesTotal)
 	}
 	return fmt.Sprintf("%d%% here, %s of %s", 100*s.BytesPresent/max(s.BytesTotal, 1), size(s.BytesPresent), size(s.BytesTotal))
+}
+
+func describeCache(s control.Status) string {
+	switch {
+	case s.CacheSize > 0:
+		return fmt.Sprintf("%s (%s of %s)", s.Cache, size(s.CacheBytes), size(s.CacheSize))
+	case s.CacheBytes > 0:
+		return fmt.Sprintf("%s (%s)", s.Cache, size(s.CacheBytes))
+	}
+	return s.Cache
 }
 
 func describeNextSync(s control.Status) string {

@@ -58,6 +58,10 @@ src_install() {
 }
 
 pkg_postinst() {
+	if [[ -n ${REPLACING_VERSIONS} && -z ${ROOT} ]]; then
+		"${EPREFIX}/usr/bin/deltafs" reload --all ||
+			ewarn "Some mounts are still served by the previous version; see above."
+	fi
 	elog "To move the Gentoo repository to deltafs, see gentoo.md in"
 	elog "${EROOT}/usr/share/doc/${PF}/docs."
 }

@@ -88,6 +88,7 @@ func (d *daemon) status(m *mount) control.Status {
 	if !sameContent(version, cached.Current) {
 		status.Waiting = cached.Current.Version
 	}
+	status.CacheBytes, status.CacheSize = d.syncer.CacheUse()
 	status.LastError = d.troubles.last()
 	d.mu.Lock()
 	defer d.mu.Unlock()

@@ -158,6 +158,9 @@ type Status struct {
 	// Mirror served the last index. Expires is when that index runs out.
 	Mirror  string    `json:"mirror,omitempty"`
 	Expires time.Time `json:"expires,omitzero"`
+	// CacheBytes is the disk space that the cache takes, and CacheSize its limit, if any.
+	CacheBytes int64 `json:"cache_bytes"`
+	CacheSize  int64 `json:"cache_size,omitempty"`
 	// KeeperPID is the process that holds the mount, and replaces the one that serves it.
 	KeeperPID int `json:"keeper_pid,omitempty"`
 	// Restarts counts the serving processes that ended unasked. LastRestart says how the last did.

@@ -64,12 +64,16 @@ func (s Spec) Service(program string) File {
 	if len(s.Options) > 0 {
 		arguments = append(arguments, "-o", strings.Join(s.Options, ","))
 	}
-	for _, argument := range arguments {
-		command = append(command, word(strings.ReplaceAll(argument, "$", "$$")))
+	for _, text := range arguments {
+		command = append(command, argument(text))
 	}
 	return s.file("deltafs-"+s.stem()+".service", s.Needs, section("Service",
 		"Type", "notify",
 		"ExecStart", strings.Join(command, " "),
+		"ExecReload", word(program)+" reload "+argument(s.Dir),
+		// A stop detaches the mount, and leaves a process to serve its last users.
+		"KillMode", "process",
+		"OOMPolicy", "continue",
 		"Restart", "on-failure",
 		"RestartSec", "10",
 	))
@@ -97,6 +101,9 @@ func section(name string, keysAndValues ...string) *unit.UnitSection {
 
 // literal keeps systemd from finding specifiers in text.
 func literal(text string) string { return strings.ReplaceAll(text, "%", "%%") }
+
+// argument is word for a command line, where systemd also expands variables.
+func argument(text string) string { return word(strings.ReplaceAll(text, "$", "$$")) }
 
 // word returns text as one item of a list or a command line.
 func word(text string) string {

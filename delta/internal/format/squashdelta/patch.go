@@ -183,7 +183,7 @@ func (p *patcher) check(ctx context.Context, out *os.File, version string, image
 		return checkSum(out.Name(), image.sum)
 	}
 	err := p.builder.Stage(ctx, out.Name())
-	if errors.Is(err, fileimage.ErrMismatch) {
+	if errors.Is(err, format.ErrMismatch) {
 		return errWrongResult
 	}
 	return err

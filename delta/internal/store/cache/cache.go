@@ -109,26 +109,17 @@ func chooseSlot(parent, name string) (string, error) {
 	return filepath.Dir(used[0]), nil
 }
 
+// lockDir opens the directory anew at each try, since its holder may be removing it.
 func lockDir(dir string) (*os.File, error) {
-	f, err := os.Open(dir)
-	if err != nil {
-		return nil, err
-	}
 	for deadline := time.Now().Add(lockWait); ; time.Sleep(10 * time.Millisecond) {
-		err = unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB)
-		if err == nil {
-			return f, nil
-		}
-		if !errors.Is(err, unix.EWOULDBLOCK) {
-			break
+		f, err := tryLock(dir, unix.LOCK_EX)
+		if !errors.Is(err, ErrLocked) {
+			return f, err
 		}
 		if time.Now().After(deadline) {
-			err = fmt.Errorf("%w (a sync, a mount, or a detached mount with files still open); wait, or choose another %s", ErrLocked, option.Cache)
-			break
+			return nil, fmt.Errorf("%w (a sync, a mount, or a detached mount with files still open); wait, or choose another %s", err, option.Cache)
 		}
 	}
-	_ = f.Close()
-	return nil, err
 }
 
 func readState(slot string) (State, error) {

@@ -66,8 +66,8 @@ func (f *File) firstMissing(s span) int {
 var errEvicted = errors.New("the cache is too small for all that is being read at once")
 
 // load reads chunks into buffer. If some are damaged it drops them, and fails with
-// ErrDamaged.
-func (f *File) load(s span, buffer []byte) (data []byte, err error) {
+// ErrDamaged. With byHash, no checksum stands in for a hash.
+func (f *File) load(s span, buffer []byte, byHash bool) (data []byte, err error) {
 	f.punching.RLock()
 	defer f.punching.RUnlock()
 	data = buffer[:f.length(s)]
@@ -82,7 +82,7 @@ func (f *File) load(s span, buffer []byte) (data []byte, err error) {
 		state := f.state(chunk)
 		if state&stored == 0 {
 			err = cmp.Or(err, errEvicted)
-		} else if to > int64(n) || !f.intact(chunk, state, data[from:to]) {
+		} else if to > int64(n) || !f.intact(chunk, state, data[from:to], byHash) {
 			f.drop(chunk, state)
 			err = ErrDamaged
 		}
@@ -90,8 +90,8 @@ func (f *File) load(s span, buffer []byte) (data []byte, err error) {
 	return data, err
 }
 
-func (f *File) intact(chunk int, state chunkState, data []byte) bool {
-	if state&checked != 0 || f.config.Hashes == nil {
+func (f *File) intact(chunk int, state chunkState, data []byte, byHash bool) bool {
+	if state&checked != 0 && !byHash || f.config.Hashes == nil {
 		return checksum(data) == uint32(state)
 	}
 	if !f.config.Hashes.Matches(chunk, data) {

@@ -217,7 +217,7 @@ func (f *File) readBatch(wanted span, buffer []byte) ([]byte, error) {
 		if err := f.demand(wanted); err != nil {
 			return nil, err
 		}
-		data, cause := f.load(batch, buffer)
+		data, cause := f.load(batch, buffer, false)
 		switch {
 		case errors.Is(cause, ErrDamaged):
 			repairs++
@@ -236,14 +236,14 @@ func (f *File) readBatch(wanted span, buffer []byte) ([]byte, error) {
 	}
 }
 
-// Check reads every present chunk, and returns those found damaged, now or before,
-// that have not been fetched again.
+// Check compares every present chunk with its hash, and returns those found damaged,
+// now or before, that have not been fetched again.
 func (f *File) Check(ctx context.Context) ([]Range, error) {
 	buffer := f.buffers.Get().(*[]byte)
 	defer f.buffers.Put(buffer)
 	for start := 0; start < len(f.chunks); {
 		end := f.firstMissing(span{start, min(len(f.chunks), start+f.chunksIn(batchSize))})
-		if _, err := f.load(span{start, end}, *buffer); err != nil && !errors.Is(err, ErrDamaged) && !errors.Is(err, errEvicted) {
+		if _, err := f.load(span{start, end}, *buffer, true); err != nil && !errors.Is(err, ErrDamaged) && !errors.Is(err, errEvicted) {
 			return nil, err
 		}
 		if err := ctx.Err(); err != nil {

@@ -1,0 +1,57 @@
+package sparse
+
+import (
+	"path/filepath"
+	"testing"
+
+	"github.com/deltafs/deltafs/delta/internal/store/quota"
+	"github.com/deltafs/deltafs/internal/testenv"
+)
+
+func openBounded(t *testing.T, config Config) *File {
+	config.Quota = quota.New(quota.Config{Dir: filepath.Dir(config.Path), Size: quota.Min, Current: func() (string, bool) { return "", true }})
+	config.OnTrouble = func(err error) { t.Error(err) }
+	f := open(t, config)
+	config.Quota.Add(f)
+	return f
+}
+
+func TestEvictionSparesWhatIsKeptOrWasReadLately(t *testing.T) {
+	data := noise(1, 4*quota.Min)
+	origin := &fakeOrigin{data: data}
+	config := lazyConfig(t, data, origin)
+	f := openBounded(t, config)
+	const kept, favourite, block = 5 * chunkSize, 100 * chunkSize, 8 * chunkSize
+	f.Keep(Range{kept, 1})
+	expect(t, f, data, favourite, 1)
+	for off := 0; off < len(data); off += block {
+		expect(t, f, data, off, block)
+		if !f.Has(kept, 1) || !f.Has(favourite, 1) {
+			t.Fatalf("at offset %d, kept: %v, favourite: %v", off, f.Has(kept, 1), f.Has(favourite, 1))
+		}
+		expect(t, f, data, favourite, 1)
+	}
+	testenv.Check(t, f.Close())
+	if used := quota.Usage(config.Path); used > quota.Min || f.Has(kept+chunkSize, 1) {
+		t.Errorf("%d bytes are used", used)
+	}
+	// The next process takes no hole for damage.
+	f = openBounded(t, config)
+	if damaged, err := f.Check(t.Context()); len(damaged) > 0 || err != nil {
+		t.Errorf("damaged: %v, %v", damaged, err)
+	}
+	expect(t, f, data, 0, len(data))
+}
+
+func TestEvictionFreesBlocksThatChunksShare(t *testing.T) {
+	data := noise(1, 4*quota.Min)
+	config := lazyConfig(t, data, &fakeOrigin{data: data})
+	config.ChunkSize, config.Hashes = 1001, nil
+	f := openBounded(t, config)
+	f.Keep(Range{50_000, 1})
+	expect(t, f, data, 0, len(data))
+	expect(t, f, data, 50_000, 1)
+	if used := quota.Usage(config.Path); used > f.Stored()+16*diskBlock {
+		t.Errorf("%d bytes are used for %d", used, f.Stored())
+	}
+}

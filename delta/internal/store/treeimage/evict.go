@@ -37,6 +37,7 @@ type eviction struct {
 	// keeping orders the changes of those files.
 	keeping sync.Mutex
 
+	watchers  sync.Map // Has the functions given to AfterEviction, by address.
 	openParts sync.Map // Has the keys of Store.parts, for those who cannot wait for its lock.
 
 	large largeFiles
@@ -180,7 +181,18 @@ func (s *Store) evictPack(p *pack) error {
 	for _, img := range s.openImages() {
 		img.noteIfIncomplete()
 	}
+	s.watchers.Range(func(evicted, _ any) bool {
+		(*evicted.(*func()))()
+		return true
+	})
 	return nil
+}
+
+// AfterEviction has evicted called whenever objects have been evicted, until ctx ends.
+// It may read and flush the store, but not put anything there.
+func (s *Store) AfterEviction(ctx context.Context, evicted func()) {
+	s.watchers.Store(&evicted, nil)
+	context.AfterFunc(ctx, func() { s.watchers.Delete(&evicted) })
 }
 
 func (s *Store) removeSparing(p *pack) error {

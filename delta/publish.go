@@ -27,6 +27,9 @@ type PublishOptions struct {
 	Compression string
 	// List is for [Dsync] alone.
 	List ListOptions
+	// Profiles are the files of start-up profiles, for [Deltapack] alone. Each replaces
+	// the last version's profile of the same file name, and the others are carried over.
+	Profiles []string
 	// SignKey is the file of a secret key, or whatever names one to gpg. With none
 	// the mirror is unsigned.
 	SignKey string
@@ -77,7 +80,7 @@ func Publish(ctx context.Context, opts PublishOptions) ([]PublishedFile, error) 
 
 // publishers returns the formats that publish, and refuses a Format that is none of them.
 func (o PublishOptions) publishers() (publishers []publish.Publisher, err error) {
-	for _, known := range (formatOptions{list: o.List, repo: o.Repo}).all() {
+	for _, known := range (formatOptions{list: o.List, repo: o.Repo, profiles: o.Profiles}).all() {
 		if publisher, ok := known.Format.(publish.Publisher); ok {
 			publishers = append(publishers, publisher)
 		} else if known.name == o.Format {

@@ -46,9 +46,13 @@ func runHeld(m mounttable.Mount, command []string) error {
 	if dir, err := os.Open(m.Dir); err == nil {
 		defer dir.Close()
 	}
+	return runChild(command, append(os.Environ(), heldVariable+"="+strings.TrimSpace(os.Getenv(heldVariable)+" "+m.Device)))
+}
+
+// runChild runs a command in the foreground. Its failure is an exitStatus.
+func runChild(command, environment []string) error {
 	child := exec.Command(command[0], command[1:]...)
-	child.Stdin, child.Stdout, child.Stderr = os.Stdin, os.Stdout, os.Stderr
-	child.Env = append(os.Environ(), heldVariable+"="+strings.TrimSpace(os.Getenv(heldVariable)+" "+m.Device))
+	child.Stdin, child.Stdout, child.Stderr, child.Env = os.Stdin, os.Stdout, os.Stderr, environment
 	signals := make(chan os.Signal, 1)
 	for _, s := range []os.Signal{syscall.SIGINT, syscall.SIGQUIT, syscall.SIGTERM, syscall.SIGHUP} {
 		if !signal.Ignored(s) { // As under nohup, where the child must ignore it too.

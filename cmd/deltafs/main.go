@@ -74,6 +74,7 @@ func newRoot() *cobra.Command {
 		exportCommand(),
 		cacheCommand(),
 		publishCommand(),
+		profileCommand(),
 		serveCommand(),
 		keygenCommand(),
 		deltaCommand(),

@@ -43,6 +43,7 @@ func publishCommand() *cobra.Command {
 	})
 	flags.Var((*duration)(&opts.ValidFor), "valid-for", "have clients refuse the index after this long, such as 7d")
 	flags.Var(newCount(&opts.Keep, 7), "keep", "keep `N` versions on the mirror")
+	flags.StringArrayVar(&opts.Profiles, "profile", nil, "add the start-up profile in `FILE`, for deltapack; repeatable")
 	addRepoFlags(flags, &opts.Repo)
 	addListFlags(flags, &opts.List)
 	return cmd

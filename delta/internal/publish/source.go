@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"path/filepath"
 
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
@@ -52,7 +51,7 @@ func (r Request) WithSource(use func(snapshot.Snapshot) error) error {
 }
 
 func (r Request) withDirectory(use func(snapshot.Snapshot) error) error {
-	if r.Directory() != "" && IsWithin(r.Directory(), r.Source) {
+	if r.Directory() != "" && dirtree.Contains(r.Source, r.Directory()) {
 		return fmt.Errorf("the mirror %s lies inside the tree %s: choose a directory outside it", r.Mirror, r.Source)
 	}
 	tree, err := dirtree.Open(r.Source)
@@ -63,17 +62,6 @@ func (r Request) withDirectory(use func(snapshot.Snapshot) error) error {
 		return err
 	}
 	return tree.Verify()
-}
-
-// IsWithin reports whether path is dir or lies below it, once links are followed.
-func IsWithin(path, dir string) bool {
-	resolve := func(path string) string {
-		absolute, _ := filepath.Abs(path)
-		resolved, _ := filepath.EvalSymlinks(absolute)
-		return resolved
-	}
-	relative, err := filepath.Rel(resolve(dir), resolve(path))
-	return err == nil && filepath.IsLocal(relative)
 }
 
 func copyChecked(ctx context.Context, out io.Writer, source io.Reader, tree snapshot.Snapshot) error {

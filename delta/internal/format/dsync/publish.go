@@ -74,7 +74,7 @@ func (f Format) Write(ctx context.Context, job *publish.Job) (edition publish.Ed
 
 // locate tells whether the source is the mirror, and refuses one within the other.
 func (p *publisher) locate() error {
-	inside, around := publish.IsWithin(p.Source, p.Directory()), publish.IsWithin(p.Directory(), p.Source)
+	inside, around := dirtree.Contains(p.Directory(), p.Source), dirtree.Contains(p.Source, p.Directory())
 	if p.inPlace = inside && around; inside != around {
 		return fmt.Errorf("%s and %s lie one within the other: give the same directory twice, or two apart", p.Source, p.Mirror)
 	}

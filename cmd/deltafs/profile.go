@@ -1,0 +1,61 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/deltafs/deltafs/fusefs"
+	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
+	"github.com/deltafs/deltafs/internal/startup"
+)
+
+func profileCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "profile TREE DIR FILE -- COMMAND [ARG...]",
+		Short: "Record what a command reads as it starts",
+		Long: `Mount the directory TREE on DIR, run a command, and write to FILE what it read there.
+TREE may be a deltafs mount. Publish FILE with --profile in the deltapack format, and a lazy
+client fetches all of that in a few requests when the same start begins.`,
+		Args: cobra.MinimumNArgs(4),
+		RunE: func(_ *cobra.Command, args []string) error {
+			profile, err := recordProfile(args[0], args[1], args[3:])
+			if err != nil {
+				return err
+			}
+			if err := durable.WriteFile(args[2], profile.Text(), 0o644); err != nil {
+				return err
+			}
+			say("recorded %d steps in %s", len(profile), args[2])
+			return nil
+		},
+	}
+}
+
+func recordProfile(tree, dir string, command []string) (startup.Profile, error) {
+	// The mount would hide, or hold, the very files that it serves.
+	if dirtree.Contains(tree, dir) || dirtree.Contains(dir, tree) {
+		return nil, fmt.Errorf("%s and %s overlap: choose an empty directory elsewhere to mount on", tree, dir)
+	}
+	snap, err := dirtree.Open(tree)
+	if err != nil {
+		return nil, err
+	}
+	recorder := startup.NewRecorder(snap)
+	mounted, err := fusefs.Mount(dir, recorder, nil, fusefs.Options{Source: tree, OtherProcessesOnly: true})
+	if err != nil {
+		return nil, err
+	}
+	// A shell stands between, since this process must not execute a file of its own mount.
+	err = runChild(append([]string{"/bin/sh", "-c", `exec "$@"`, "sh"}, command...), os.Environ())
+	if err := errors.Join(err, mounted.Unmount()); err != nil {
+		return nil, err
+	}
+	if !recorder.Profile().Reads() {
+		return nil, fmt.Errorf("the command read no file in %s: give it paths there, not in %s", dir, tree)
+	}
+	return recorder.Profile(), nil
+}

@@ -7,16 +7,20 @@ import (
 	"fmt"
 	"log/slog"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/publish"
+	"github.com/deltafs/deltafs/delta/internal/publish/s3mirror"
+	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/bucket"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 )
 
 // PublishOptions describes a version to add to a mirror.
 type PublishOptions struct {
 	// Source is the path of a directory or an image; Mirror is that of a directory,
-	// which is created if need be.
+	// which is created if need be, or s3://BUCKET/PREFIX for a format that needs none.
 	Source, Mirror string
 	// Name is the repository's. A version's content never changes.
 	Name, Version string
@@ -43,6 +47,8 @@ type PublishOptions struct {
 	Repo RepoOptions
 	// Log takes notices and warnings. By default they are dropped.
 	Log *slog.Logger
+	// Progress, if set, follows uploads to object storage, in bytes. The total may grow.
+	Progress func(done, total int64)
 }
 
 const defaultPublishKeep = 7
@@ -94,7 +100,6 @@ func (o PublishOptions) publishers() (publishers []publish.Publisher, err error)
 func (o PublishOptions) request(ctx context.Context) (request publish.Request, err error) {
 	request = publish.Request{
 		Source:      o.Source,
-		Mirror:      publish.NewDirectory(o.Mirror),
 		Name:        o.Name,
 		Version:     o.Version,
 		Description: o.Description,
@@ -103,9 +108,26 @@ func (o PublishOptions) request(ctx context.Context) (request publish.Request, e
 		Keep:        cmp.Or(o.Keep, defaultPublishKeep),
 		Log:         orDiscard(o.Log),
 	}
+	if request.Mirror, err = o.mirror(); err != nil {
+		return request, err
+	}
 	keys := slices.DeleteFunc(append([]string{o.SignKey}, o.MoreSignKeys...), func(key string) bool { return key == "" })
 	if len(keys) > 0 {
 		request.Signer, err = pgp.LoadSigner(ctx, keys...)
 	}
 	return request, err
+}
+
+func (o PublishOptions) mirror() (publish.Mirror, error) {
+	if !bucket.IsLocation(o.Mirror) {
+		if strings.Contains(o.Mirror, "://") {
+			return nil, fmt.Errorf("%w: %s is neither a directory nor s3://BUCKET/PREFIX", ErrOptions, fetch.Redact(o.Mirror))
+		}
+		return publish.NewDirectory(o.Mirror), nil
+	}
+	mirror, err := s3mirror.New(o.Mirror, orDiscard(o.Log), o.Progress)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", fetch.Redact(o.Mirror), err)
+	}
+	return mirror, nil
 }

@@ -1,5 +1,5 @@
-// Package fetch reads files from mirrors: equivalent directories on web servers
-// or on local disks.
+// Package fetch reads files from mirrors: equivalent directories on web servers,
+// in object storage or on local disks.
 //
 // Every call of a [Client] resumes broken connections, retries passing failures
 // with backoff, and moves to the next mirror when one is down, stalls, lacks the
@@ -25,6 +25,8 @@ import (
 	"time"
 
 	"golang.org/x/time/rate"
+
+	"github.com/deltafs/deltafs/internal/bucket"
 )
 
 var (
@@ -59,7 +61,7 @@ type Options struct {
 	// the system's, for every host.
 	CAFile      string
 	Credentials Credentials
-	// Getenv supplies the variables that choose proxies. The default is os.Getenv.
+	// Getenv supplies the variables that choose proxies and AWS settings. The default is os.Getenv.
 	Getenv func(name string) string
 }
 
@@ -106,8 +108,9 @@ type shared struct {
 	requests    atomic.Int64
 }
 
-// New returns a client for directories given as http, https or file URLs or as
-// paths, in order of preference. It makes no request.
+// New returns a client for directories given as http, https, s3 or file URLs or as
+// paths, in order of preference. It makes no request. For s3://BUCKET/PREFIX, the
+// endpoint, region and keys come from the variables and files of AWS's own tools.
 func New(locations []string, opts Options) (*Client, error) {
 	mirrors, err := parseMirrors(locations)
 	if err != nil {
@@ -122,6 +125,10 @@ func New(locations []string, opts Options) (*Client, error) {
 	}
 	for i, m := range mirrors {
 		mirrors[i].private = opts.Credentials != Credentials{} && m.url != nil && sameOrigin(m.url, mirrors[0].url)
+		if m.isBucket() {
+			location, _ := bucket.Parse(locations[i]) // parseMirror has checked it.
+			mirrors[i].bucket = &bucketAccess{account: bucket.NewAccount(location, opts.Getenv)}
+		}
 	}
 	c := &Client{shared: &shared{opts: opts}, mirrors: mirrors, served: new(tracker)}
 	if opts.LimitRate > 0 {
@@ -168,7 +175,7 @@ func (c *Client) AtAny(locations []string) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	if i := slices.IndexFunc(mirrors, func(m mirror) bool { return m.url == nil }); i >= 0 {
+	if i := slices.IndexFunc(mirrors, func(m mirror) bool { return m.url == nil || m.isBucket() }); i >= 0 {
 		return nil, fmt.Errorf("%s: a mirror may refer only to http and https URLs", Redact(locations[i]))
 	}
 	return &Client{shared: c.shared, mirrors: mirrors, served: c.served}, nil
@@ -216,7 +223,14 @@ func (c *Client) Fetched() int64 { return c.shared.fetched.Load() }
 func (c *Client) Requests() int64 { return c.shared.requests.Load() }
 
 // Close releases idle connections. The client stays usable.
-func (c *Client) Close() { c.shared.connections.closeIdle() }
+func (c *Client) Close() {
+	c.shared.connections.closeIdle()
+	for _, m := range c.mirrors {
+		if m.bucket != nil {
+			m.bucket.connections.closeIdle()
+		}
+	}
+}
 
 func (s *shared) progress(name string, done, total int64) {
 	if s.opts.Progress != nil {

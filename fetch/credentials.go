@@ -3,7 +3,6 @@ package fetch
 import (
 	"cmp"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"net/http"
@@ -43,6 +42,8 @@ func (c Credentials) check(origin mirror) error {
 		return fmt.Errorf("the client key %s needs its certificate", c.KeyFile)
 	case origin.url == nil:
 		return fmt.Errorf("%s is local, so it takes no credentials", origin)
+	case origin.isBucket() && c.PasswordFile+c.TokenFile != "":
+		return fmt.Errorf("%s takes AWS credentials, not a password or token", origin)
 	case c.CertFile != "" && origin.url.Scheme == "http":
 		return fmt.Errorf("%s is not an https URL, so it takes no client certificate", origin)
 	}
@@ -107,28 +108,6 @@ func (c Credentials) certificate(*tls.CertificateRequestInfo) (*tls.Certificate,
 		return nil, setupError{fmt.Errorf("the key in %s has a passphrase; remove that with openssl pkey", keyFile)}
 	}
 	return nil, setupError{fmt.Errorf("the client certificate %s with the key in %s cannot be used; both must be PEM: %w", c.CertFile, keyFile, err)}
-}
-
-// loadAuthorities returns the system's certificate authorities and those of a file,
-// or nil, which stands for the system's, if there is no file.
-func loadAuthorities(path string) (*x509.CertPool, error) {
-	if path == "" {
-		return nil, nil
-	}
-	data, err := bounded.ReadFile(path, maxPEMSize)
-	if err != nil {
-		return nil, fmt.Errorf("read the CA file: %w", err)
-	}
-	pool, err := x509.SystemCertPool()
-	if err != nil {
-		pool = x509.NewCertPool()
-	}
-	if binary, err := x509.ParseCertificate(data); err == nil {
-		pool.AddCert(binary)
-	} else if !pool.AppendCertsFromPEM(textfile.Decode(data)) {
-		return nil, fmt.Errorf("the CA file %s holds no certificate in PEM or DER", path)
-	}
-	return pool, nil
 }
 
 func sameOrigin(a, b *url.URL) bool {

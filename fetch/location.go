@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/deltafs/deltafs/internal/base/textfile"
+	"github.com/deltafs/deltafs/internal/bucket"
 )
 
 var schemePattern = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9+.-]*://`)
@@ -22,7 +23,9 @@ type mirror struct {
 	health *health
 	// private means that the mirror is to be given [Options.Credentials].
 	private bool
-	bypass  bypass
+	// bucket is set for an s3 URL, once it belongs to a client.
+	bucket *bucketAccess
+	bypass bypass
 	// detour is the value of the query that takes a request round caches.
 	detour string
 }
@@ -59,8 +62,13 @@ func parseMirror(location string) (mirror, error) {
 		m.path = filepath.Clean(u.Path)
 	case u.Scheme == "file":
 		return m, fmt.Errorf("%s: a file URL needs an absolute path, as in file:///srv/mirror", Redact(location))
+	case u.Scheme == bucket.Scheme:
+		if _, err := bucket.Parse(location); err != nil {
+			return m, fmt.Errorf("%s: %w", Redact(location), err)
+		}
+		m.url = u
 	case u.Scheme != "http" && u.Scheme != "https":
-		return m, fmt.Errorf("%s: only http, https and file URLs are supported", Redact(location))
+		return m, fmt.Errorf("%s: only http, https, s3 and file URLs are supported", Redact(location))
 	case u.Hostname() == "":
 		return m, fmt.Errorf("%s names no host", Redact(location))
 	default:
@@ -69,6 +77,8 @@ func parseMirror(location string) (mirror, error) {
 	}
 	return m, nil
 }
+
+func (m mirror) isBucket() bool { return m.url != nil && m.url.Scheme == bucket.Scheme }
 
 func (m mirror) join(name string) mirror {
 	if m.url == nil {

@@ -38,16 +38,21 @@ func statusError(answer *http.Response, m mirror) error {
 	code := answer.StatusCode
 	err := fmt.Errorf("the server answered %d %s", code, http.StatusText(code))
 	if stated.Code != "" {
-		err = fmt.Errorf("%w (%.60s: %.200s)", err, textfile.Printable(stated.Code), textfile.Printable(stated.Message))
+		err = fmt.Errorf("%w (%.250s)", err, textfile.Printable(strings.TrimSuffix(stated.Code+": "+stated.Message, ": ")))
 	}
-	signed := m.url.RawQuery != ""
+	if m.bucket != nil {
+		if cause := m.bucket.account.Explain(stated.Code); cause != "" {
+			err = fmt.Errorf("%w; %s", err, cause)
+		}
+	}
+	signed := m.url.RawQuery != "" && m.bucket == nil
 	if signed && (code == http.StatusForbidden || code == http.StatusGone) {
 		err = fmt.Errorf("%w; if the URL is a signed one, it may have expired", err)
 	}
 	refusal := fmt.Errorf("%w: %w", ErrRefused, err)
 	switch {
 	case stated.Code == "NoSuchBucket":
-		return fmt.Errorf("the bucket does not exist: %w", err)
+		return err
 	case code == http.StatusNotFound, code == http.StatusGone && !signed:
 		return ErrNotFound
 	case code == http.StatusGone, code == http.StatusForbidden && stated.hidesAbsence():

@@ -12,6 +12,9 @@ import (
 	"time"
 
 	"golang.org/x/net/http/httpproxy"
+
+	"github.com/deltafs/deltafs/internal/base/authorities"
+	"github.com/deltafs/deltafs/internal/bucket"
 )
 
 const maxRedirects = 10
@@ -31,13 +34,13 @@ func (c *connections) open(opts Options) (anonymous, private *http.Transport, er
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.anonymous == nil {
-		authorities, err := loadAuthorities(opts.CAFile)
+		trusted, err := authorities.Load(opts.CAFile)
 		if err != nil {
 			return nil, nil, err
 		}
-		c.anonymous = newTransport(opts.Getenv, &tls.Config{RootCAs: authorities})
+		c.anonymous = newTransport(opts.Getenv, &tls.Config{RootCAs: trusted})
 		if c.private = c.anonymous; opts.Credentials.CertFile != "" {
-			c.private = newTransport(opts.Getenv, &tls.Config{RootCAs: authorities, GetClientCertificate: opts.Credentials.certificate})
+			c.private = newTransport(opts.Getenv, &tls.Config{RootCAs: trusted, GetClientCertificate: opts.Credentials.certificate})
 		}
 	}
 	return c.anonymous, c.private, nil
@@ -81,6 +84,9 @@ func (r route) do(req *http.Request) (*http.Response, error) {
 
 // RoundTrip adds credentials hop by hop, so that no redirect inherits them.
 func (r route) RoundTrip(req *http.Request) (*http.Response, error) {
+	if req.URL.Scheme == bucket.Scheme { // No redirect leads to one.
+		return r.mirror.bucket.roundTrip(req, r.shared.opts, r.mirror.private)
+	}
 	anonymous, private, err := r.shared.connections.open(r.shared.opts)
 	if err != nil {
 		return nil, setupError{err}
@@ -102,7 +108,7 @@ func checkRedirect(req *http.Request, via []*http.Request) error {
 	switch {
 	case len(via) > maxRedirects:
 		return fmt.Errorf("%w after %d others", errRedirect, maxRedirects)
-	case req.URL.Scheme != "https" && (req.URL.Scheme != "http" || first.Scheme == "https"):
+	case req.URL.Scheme != "https" && (req.URL.Scheme != "http" || first.Scheme != "http"):
 		return fmt.Errorf("%w from %s to %s", errRedirect, first.Scheme, Redact(req.URL.String()))
 	}
 	req.Header.Del("Referer")

@@ -14,10 +14,11 @@ func publishCommand() *cobra.Command {
 	var opts delta.PublishOptions
 	cmd := &cobra.Command{
 		Use:   "publish TREE|IMAGE MIRROR --name NAME --version VERSION",
-		Short: "Add a version and its deltas to a mirror directory",
+		Short: "Add a version and its deltas to a mirror: a directory, or s3://BUCKET/PREFIX",
 		Args:  cobra.ExactArgs(2),
 		RunE: interruptible(func(ctx context.Context, args []string) error {
 			opts.Source, opts.Mirror, opts.Log = args[0], args[1], terminal.logger()
+			opts.Progress = func(done, total int64) { terminal.progress("uploading", done, total) }
 			files, err := delta.Publish(ctx, opts)
 			if err != nil {
 				return err

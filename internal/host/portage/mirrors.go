@@ -46,7 +46,7 @@ func (s System) Expand(uri string) ([]string, error) {
 func below(bases []string, path string) (locations []string) {
 	for _, base := range bases {
 		scheme, _, _ := strings.Cut(strings.ToLower(base), "://")
-		usable := scheme == "http" || scheme == "https" || scheme == "file" || strings.HasPrefix(base, "/")
+		usable := scheme == "http" || scheme == "https" || scheme == "s3" || scheme == "file" || strings.HasPrefix(base, "/")
 		if location := strings.TrimRight(base, "/") + "/" + path; usable && !slices.Contains(locations, location) {
 			locations = append(locations, location)
 		}

@@ -1,0 +1,211 @@
+package s3mirror
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"log/slog"
+	"net/http"
+	"net/http/httptest"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/deltafs/deltafs/delta/internal/publish"
+	"github.com/deltafs/deltafs/internal/base/cachecontrol"
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/objectstore"
+)
+
+const index = "sha512sum.txt"
+
+func objectName(n int) string { return fmt.Sprintf("t.deltapack/%032x.pack", n) }
+
+func open(t *testing.T, b *objectstore.Bucket, log io.Writer) *Mirror {
+	m, err := New(b.URL(), slog.New(slog.NewTextHandler(log, nil)), nil)
+	testenv.Check(t, err)
+	return m
+}
+
+func locked(t *testing.T, b *objectstore.Bucket, log io.Writer) *Mirror {
+	m := open(t, b, log)
+	lock, err := m.Lock(t.Context())
+	testenv.Check(t, err)
+	t.Cleanup(func() { _ = lock.Close() })
+	return m
+}
+
+func setLease(t *testing.T, renewal, lifetime time.Duration) {
+	oldRenewal, oldLifetime := leaseRenewal, leaseLifetime
+	leaseRenewal, leaseLifetime = renewal, lifetime
+	t.Cleanup(func() { leaseRenewal, leaseLifetime = oldRenewal, oldLifetime })
+}
+
+func expectError(t *testing.T, err error, want string) {
+	t.Helper()
+	if err == nil || !strings.Contains(err.Error(), want) {
+		t.Errorf("want an error with %q, got %v", want, err)
+	}
+}
+
+func TestBucketFilesAreWrittenReadListedAndRemoved(t *testing.T) {
+	var log bytes.Buffer
+	b := objectstore.NewBucket(t)
+	m, ctx := locked(t, b, &log), t.Context()
+	large := bytes.Repeat([]byte("0123456789a"), readAhead/4)
+	for name, data := range map[string][]byte{index: []byte("text"), "empty": {}, objectName(1): large} {
+		if _, err := m.Open(ctx, name); !errors.Is(err, fs.ErrNotExist) {
+			t.Errorf("%s before it is written: %v", name, err)
+		}
+		testenv.Check(t, publish.WriteFile(ctx, m, name, data))
+		file, err := m.Open(ctx, name)
+		testenv.Check(t, err)
+		if got, err := io.ReadAll(io.NewSectionReader(file, 0, file.Size()+1)); !bytes.Equal(got, data) {
+			t.Errorf("%s has %d bytes: %v", name, len(got), err)
+		}
+	}
+	testenv.Check(t, errors.Join(m.Remove(ctx, "empty"), m.Remove(ctx, "empty")))
+	for dir, want := range map[string][]publish.Entry{".": {{Name: index, Size: 4}}, "t.deltapack": {{Name: objectName(1), Size: int64(len(large))}}, "t": nil} {
+		if got, err := m.List(ctx, dir); !slices.Equal(got, want) || err != nil {
+			t.Errorf("%s holds %v: %v", dir, got, err)
+		}
+	}
+	if log.Len() > 0 {
+		t.Errorf("a store with conditional writes drew %q", &log)
+	}
+}
+
+func TestBucketObjectsGoUpTogetherAndBeforeTheIndex(t *testing.T) {
+	b := objectstore.NewBucket(t)
+	m := locked(t, b, io.Discard)
+	var reported, stored atomic.Int64
+	m.uploads.progress = func(done, _ int64) { reported.Store(done) }
+	var together sync.WaitGroup
+	together.Add(parallelUploads)
+	b.Intercept(func(w http.ResponseWriter, r *http.Request, store http.Handler) {
+		name, want := b.NameOf(r), cachecontrol.Revalidate
+		if cachecontrol.IsHashNamed(name) {
+			together.Done()
+			together.Wait()
+			want = cachecontrol.Forever
+			stored.Add(1)
+		}
+		if got := r.Header.Get("Cache-Control"); r.Method == http.MethodPut && got != want || name == index && reported.Load() != 3*parallelUploads {
+			t.Errorf("%s came with %q, after %d objects", name, got, stored.Load())
+		}
+		store.ServeHTTP(w, r)
+	})
+	for i := range parallelUploads {
+		testenv.Check(t, publish.WriteFile(t.Context(), m, objectName(i), []byte("abc")))
+	}
+	testenv.Check(t, publish.WriteFile(t.Context(), m, index, []byte("text")))
+}
+
+func TestBucketFailedUploadKeepsTheIndexBack(t *testing.T) {
+	b := objectstore.NewBucket(t)
+	m := locked(t, b, io.Discard)
+	b.Intercept(func(w http.ResponseWriter, r *http.Request, store http.Handler) {
+		if b.NameOf(r) == objectName(1) {
+			objectstore.Refuse(w, http.StatusForbidden, "QuotaExceeded")
+		} else {
+			store.ServeHTTP(w, r)
+		}
+	})
+	testenv.Check(t, publish.WriteFile(t.Context(), m, objectName(1), []byte("abc")))
+	expectError(t, publish.WriteFile(t.Context(), m, index, nil), "QuotaExceeded")
+	if _, err := b.Get(index); err == nil {
+		t.Error("the index was written")
+	}
+}
+
+// stores are ways in which a store may treat conditions.
+var stores = map[string]objectstore.Interceptor{
+	"obeys": nil,
+	"ignores": func(w http.ResponseWriter, r *http.Request, store http.Handler) {
+		if r.Header.Get("If-Match")+r.Header.Get("If-None-Match") == "" {
+			store.ServeHTTP(w, r)
+			return
+		}
+		r.Header.Del("If-Match")
+		r.Header.Del("If-None-Match")
+		store.ServeHTTP(w, objectstore.Resign(r))
+	},
+	"rejects": func(w http.ResponseWriter, r *http.Request, store http.Handler) {
+		if r.Header.Get("If-Match")+r.Header.Get("If-None-Match") == "" {
+			store.ServeHTTP(w, r)
+		} else {
+			objectstore.Refuse(w, http.StatusNotImplemented, "NotImplemented")
+		}
+	},
+}
+
+func TestBucketIndexThatChangedMeanwhileIsNotReplaced(t *testing.T) {
+	setLease(t, 100*time.Millisecond, time.Hour)
+	for kind, store := range stores {
+		for _, existed := range []bool{false, true} {
+			var log bytes.Buffer
+			b := objectstore.NewBucket(t)
+			b.Intercept(store)
+			m := locked(t, b, &log)
+			if existed {
+				testenv.Check(t, b.Put(index, []byte("first")))
+			}
+			_, _ = m.Open(t.Context(), index)
+			testenv.Check(t, b.Put(index, []byte("another's")))
+			expectError(t, publish.WriteFile(t.Context(), m, index, []byte("ours")), "another publisher")
+			if got, err := b.Get(index); string(got) != "another's" || strings.Contains(log.String(), "lacks conditional writes") != (store != nil) {
+				t.Errorf("a store that %s conditions: the index is %q, %v; the log is %q", kind, got, err, &log)
+			}
+		}
+	}
+}
+
+func TestBucketWriteWhoseAnswerIsLostSucceeds(t *testing.T) {
+	b := objectstore.NewBucket(t)
+	m := locked(t, b, io.Discard)
+	_, _ = m.Open(t.Context(), index)
+	var lost atomic.Bool
+	b.Intercept(func(w http.ResponseWriter, r *http.Request, store http.Handler) {
+		if b.NameOf(r) == index && !lost.Swap(true) {
+			store.ServeHTTP(httptest.NewRecorder(), r)
+			objectstore.Refuse(w, http.StatusInternalServerError, "InternalError")
+		} else {
+			store.ServeHTTP(w, r)
+		}
+	})
+	testenv.Check(t, errors.Join(publish.WriteFile(t.Context(), m, index, []byte("one")), publish.WriteFile(t.Context(), m, index, []byte("two"))))
+}
+
+func TestBucketLeaseKeepsASecondPublisherOutUntilItIsClosed(t *testing.T) {
+	setLease(t, 100*time.Millisecond, time.Hour)
+	b := objectstore.NewBucket(t)
+	lock, err := open(t, b, io.Discard).Lock(t.Context())
+	testenv.Check(t, err)
+	_, err = open(t, b, io.Discard).Lock(t.Context())
+	expectError(t, err, "another deltafs is publishing")
+	testenv.Check(t, lock.Close())
+	if names, err := b.Names(); len(names) > 0 || err != nil {
+		t.Errorf("the bucket holds %q: %v", names, err)
+	}
+}
+
+func TestBucketPublisherThatFallsSilentIsReplacedAndThenChangesNothing(t *testing.T) {
+	setLease(t, 50*time.Millisecond, 300*time.Millisecond)
+	b := objectstore.NewBucket(t)
+	first := locked(t, b, io.Discard)
+	first.lease.stop()
+	second := locked(t, b, io.Discard)
+	second.lease.stop()
+	testenv.Check(t, publish.WriteFile(t.Context(), second, index, []byte("second")))
+	expectError(t, first.Remove(t.Context(), index), "taken over")
+	expectError(t, publish.WriteFile(t.Context(), first, index, nil), "taken over")
+	expectError(t, first.lease.Close(), "taken over")
+	if names, err := b.Names(); !slices.Equal(names, []string{leaseName, index}) {
+		t.Errorf("the bucket holds %q: %v", names, err)
+	}
+}

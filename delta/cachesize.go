@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
+	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/delta/internal/store/quota"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/base/option"
@@ -65,14 +66,14 @@ func (s *Syncer) startBound() error {
 			return s.cache.GenerationDir(state.Current), lazy && ready.Load()
 		},
 	})
-	// What an interrupted update left could not be evicted.
-	if s.opts.Lazy {
-		if err := s.cache.Sweep(func(cache.Key) bool { return false }); err != nil {
-			return err
-		}
-	}
+	s.bound.quota.Add(fileimage.Leftovers(filepath.Dir(s.cache.GenerationDir("any"))))
 	s.bound.held = s.leaseAll()
 	ready.Store(true)
+	// A cache that a kill has caught just above its size is left alone: the dropped versions
+	// that open files still use have yet to be opened.
+	if used, size := s.CacheUse(); used <= size+size/10 {
+		return nil
+	}
 	if err := s.bound.quota.Reserve(context.Background(), 0); err != nil {
 		return fmt.Errorf("%w, or remove the cache", err)
 	}

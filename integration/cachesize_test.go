@@ -161,7 +161,7 @@ func readThroughABoundedCache(c *boundedTrial) {
 		c.Fail()
 	}
 	deltafs(c, "verify", m.Dir)
-	if status := m.Status(); status.Complete || status.LastError != "" {
+	if status := m.Status(); status.Complete || status.LastError != "" || status.CacheSize != c.limit || status.CacheBytes < c.limit/2 {
 		c.Errorf("%+v", status)
 	}
 }
@@ -222,6 +222,7 @@ func stayBoundedThroughSwitchesAndKills(c *boundedTrial) {
 			c.Error(err)
 		}
 	})
+	during(m.KillServer, func(blob string) { c.expect(m, 2, blob) })
 	during(m.Kill, func(blob string) { _ = c.read(m, 2, blob) })
 	try(c, "umount", m.Dir)
 	m.Start()

@@ -19,9 +19,6 @@ import (
 // chunkSize is the unit in which a complete image is checked and repaired.
 const chunkSize = 32 << 10
 
-// ErrMismatch is [format.ErrMismatch].
-var ErrMismatch = format.ErrMismatch
-
 // digest hashes an image as a whole and chunk by chunk, in one pass. As a
 // hash.Hash it is the one that its spec gives.
 type digest struct {

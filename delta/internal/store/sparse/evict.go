@@ -1,7 +1,9 @@
 package sparse
 
 import (
+	"errors"
 	"io/fs"
+	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -148,4 +150,30 @@ func (f *File) punch(run span) error {
 		f.trouble(err)
 	}
 	return err
+}
+
+// Unopened returns all of a lazy file as one victim, unless it is open or empty.
+func Unopened(path, mapPath string) (victim quota.Victim, ok bool) {
+	alone := func(work func(presence *os.File) error) error {
+		presence, err := os.OpenFile(mapPath, os.O_RDWR, 0)
+		if err != nil {
+			return err
+		}
+		defer presence.Close()
+		if err := unix.Flock(int(presence.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
+			return err
+		}
+		return work(presence)
+	}
+	victim.Evict = func() error {
+		return alone(func(presence *os.File) error { return errors.Join(presence.Truncate(0), os.Truncate(path, 0)) })
+	}
+	err := alone(func(*os.File) error {
+		info, err := os.Stat(path)
+		if err == nil {
+			victim.LastUse, victim.Bytes = info.ModTime().UnixNano(), quota.Usage(path)
+		}
+		return err
+	})
+	return victim, err == nil && victim.Bytes > 0
 }

@@ -1,6 +1,7 @@
 package sparse
 
 import (
+	"errors"
 	"path/filepath"
 	"testing"
 
@@ -54,4 +55,24 @@ func TestEvictionFreesBlocksThatChunksShare(t *testing.T) {
 	if used := quota.Usage(config.Path); used > f.Stored()+16*diskBlock {
 		t.Errorf("%d bytes are used for %d", used, f.Stored())
 	}
+}
+
+func TestFileIsEvictedWholeOnlyWhileItIsNotOpen(t *testing.T) {
+	data := noise(1, 4*chunkSize)
+	config := lazyConfig(t, data, &fakeOrigin{data: data})
+	f := open(t, config)
+	expect(t, f, data, 0, len(data))
+	if _, ok := Unopened(config.Path, config.MapPath); ok {
+		t.Fatal("an open file is offered")
+	}
+	testenv.Check(t, f.Close())
+	victim, ok := Unopened(config.Path, config.MapPath)
+	if f = open(t, config); !ok || victim.Evict() == nil {
+		t.Fatalf("offered: %v; or it was evicted though opened since", ok)
+	}
+	testenv.Check(t, errors.Join(f.Close(), victim.Evict()))
+	if f = open(t, config); f.Stored() != 0 || quota.Usage(config.Path) != 0 {
+		t.Errorf("%d bytes are left", f.Stored())
+	}
+	expect(t, f, data, 0, len(data))
 }

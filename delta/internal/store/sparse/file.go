@@ -17,7 +17,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/quota"
 )
 
@@ -32,12 +31,8 @@ const (
 	maxEvictions = 16
 )
 
-var (
-	// ErrMismatch is [format.ErrMismatch].
-	ErrMismatch = format.ErrMismatch
-	// ErrDamaged means that stored bytes have changed on disk.
-	ErrDamaged = errors.New("the stored data is damaged")
-)
+// ErrDamaged means that stored bytes have changed on disk.
+var ErrDamaged = errors.New("the stored data is damaged")
 
 // Hashes knows what each chunk must hold. It is used concurrently.
 type Hashes interface {
@@ -126,12 +121,11 @@ func (f *File) openPartial() (err error) {
 		return err
 	}
 	var saved []uint32
-	if err = f.setSize(); err == nil {
-		f.presence, saved, err = openPresenceMap(f.config, len(f.chunks))
+	if f.presence, saved, err = openPresenceMap(f.config, len(f.chunks)); err == nil {
+		err = f.setSize()
 	}
 	if err != nil {
-		_ = f.data.Close()
-		return err
+		return errors.Join(err, f.data.Close(), f.presence.close())
 	}
 	for chunk, sum := range saved {
 		if sum == 0 {

@@ -6,6 +6,8 @@ import (
 	"encoding/binary"
 	"fmt"
 	"os"
+
+	"golang.org/x/sys/unix"
 )
 
 const (
@@ -27,6 +29,8 @@ func openPresenceMap(config Config, chunks int) (*presenceMap, []uint32, error) 
 	if err != nil {
 		return nil, nil, err
 	}
+	// This keeps Unopened away. Where locks fail, its own does too.
+	_ = unix.Flock(int(file.Fd()), unix.LOCK_SH)
 	binding := sha256.Sum256(fmt.Appendf(nil, "%d %d %s", config.Size, config.ChunkSize, config.Identity))
 	header := append([]byte(presenceMagic), binding[:]...)
 	content := make([]byte, presenceHeader+chunks*presenceEntry)

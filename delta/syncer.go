@@ -72,6 +72,8 @@ type Options struct {
 	// mirror with no deltas.
 	Rebuild Rebuild
 	Fetch   fetch.Options
+	// Resuming says that [Syncer.Resume] will follow, so that Open must remove nothing.
+	Resuming bool
 	// Log takes notices and warnings. By default they are dropped.
 	Log *slog.Logger
 	// OnTrouble hears of failures to fetch for a reader. With stale, the mirror has

@@ -4,15 +4,14 @@ package sumfile
 
 import (
 	"crypto/sha512"
-	"encoding/hex"
 	"errors"
 	"fmt"
-	"io/fs"
 	"regexp"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/deltafs/deltafs/internal/base/sumline"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 )
@@ -59,12 +58,7 @@ type Index struct {
 
 var errManyWords = fmt.Errorf("its Current and History lines pass the limit of %d words", maxWords)
 
-var (
-	plainLine   = regexp.MustCompile(`^(\\?)([[:xdigit:]]{128})[ \t]+\*?(.+)$`)
-	taggedLine  = regexp.MustCompile(`^(\\?)SHA(?:2-)?512 ?\((.+)\) ?= ?([[:xdigit:]]{128})$`)
-	currentLine = regexp.MustCompile(`(?i)current:(.*)`)
-	unescaper   = strings.NewReplacer(`\\`, `\`, `\n`, "\n", `\r`, "\r")
-)
+var currentLine = regexp.MustCompile(`(?i)current:(.*)`)
 
 // New returns an empty index.
 func New() *Index { return &Index{Sums: map[string]Sum{}, History: map[string][]string{}} }
@@ -110,11 +104,10 @@ func Parse(data []byte, keyring *pgp.Keyring) (*Index, error) {
 }
 
 func (x *Index) parseLine(line string) error {
-	if m := plainLine.FindStringSubmatch(line); m != nil {
-		return x.addSum(m[3], m[2], m[1] != "")
-	}
-	if m := taggedLine.FindStringSubmatch(line); m != nil {
-		return x.addSum(m[2], m[3], m[1] != "")
+	if name, sum := sumline.Parse(line); len(sum) == sha512.Size {
+		return x.addSum(name, Sum(sum))
+	} else if sum != nil {
+		return nil
 	}
 	if number, ok := strings.CutPrefix(line, "Serial:"); ok {
 		if serial, err := strconv.ParseUint(strings.TrimSpace(number), 10, 63); err == nil {
@@ -152,17 +145,9 @@ func (x *Index) words(text string) (words []string) {
 	return words
 }
 
-func (x *Index) addSum(name, digits string, escaped bool) error {
-	if escaped {
-		name = unescaper.Replace(name)
-	}
-	name = strings.TrimPrefix(name, "./")
-	if !fs.ValidPath(name) || strings.ContainsRune(name, 0) {
+func (x *Index) addSum(name string, sum Sum) error {
+	if !sumline.IsInside(name) {
 		return nil // No file of the mirror has such a name.
-	}
-	var sum Sum
-	if _, err := hex.Decode(sum[:], []byte(digits)); err != nil {
-		return err
 	}
 	if earlier, ok := x.Sums[name]; ok && earlier != sum {
 		return fmt.Errorf("it lists %q twice, with different checksums", name)

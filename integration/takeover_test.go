@@ -299,3 +299,32 @@ func TestUnprivilegedMountOutlivesItsServerAndStops(t *testing.T) {
 		t.Errorf("got %+v", s)
 	}
 }
+
+func TestCrashesInASyncNeverCostTheMount(t *testing.T) {
+	site := newPlainMirror(t)
+	site.addNumbered("1")
+	server := mirror.New(t, site.dir)
+	m := mountSource(t, server.URL, "--no-verify")
+	m.MayCrash = true
+	keeper := m.Status().KeeperPID
+	server.Set(mirror.Faults{Before: func(mirror.Request) {
+		for _, pid := range childrenOf(keeper) {
+			_ = syscall.Kill(pid, syscall.SIGABRT)
+			for running(pid) {
+				time.Sleep(time.Millisecond)
+			}
+		}
+	}})
+	for range 2 {
+		fails(t, "ended before it answered", "sync", m.Dir)
+	}
+	eventually(t, "a rest", func() bool { return strings.Contains(m.Status().LastError, "background syncs wait") })
+	if s := m.Status(); s.Restarts != 6 || m.Read("version") != "1" {
+		t.Errorf("got %+v", s)
+	}
+	server.Set(mirror.Faults{})
+	site.addNumbered("2")
+	if m.Sync(); m.Read("version") != "2" {
+		t.Error("a sync on command does not work during the rest")
+	}
+}

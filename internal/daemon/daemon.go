@@ -6,6 +6,7 @@ package daemon
 import (
 	"context"
 	"encoding/json"
+	"fmt"
 	"log/slog"
 	"strings"
 	"sync"
@@ -87,7 +88,7 @@ func serve(k *keeper.Client, resolve Resolver) error {
 	}
 	d.events.endStart()
 	k.Ready()
-	d.startBackground(ctx, synced)
+	d.work.Go(func() { d.startBackground(ctx, synced) })
 	d.serving.Wait()
 	cancel()
 	return d.close()
@@ -101,8 +102,12 @@ func (d *daemon) start(ctx context.Context) (synced bool, err error) {
 	if d.syncer, err = delta.Open(opts); err != nil {
 		return false, err
 	}
-	if err := d.takeOver(); err != nil || d.keeper.Purpose == keeper.ToResume {
+	if err := d.takeOver(); err != nil {
 		return false, err
+	}
+	if d.keeper.Purpose == keeper.ToResume {
+		d.troubles.set(d.syncer.CheckCurrent())
+		return false, nil
 	}
 	lease, synced, err := d.firstVersion(ctx)
 	if err != nil {
@@ -116,7 +121,10 @@ func (d *daemon) start(ctx context.Context) (synced bool, err error) {
 }
 
 func (d *daemon) startBackground(ctx context.Context, synced bool) {
-	if ctx.Err() != nil {
+	if rest := d.inherited.Rest; rest > 0 {
+		d.trouble(fmt.Errorf("%s: %s, and not for the first time, so background syncs wait for %v", d.config.Dir, d.inherited.LastFailure, rest), false)
+	}
+	if !sleep(ctx, d.inherited.Rest) {
 		return
 	}
 	d.work.Go(func() { d.catchUp(ctx) })

@@ -71,6 +71,7 @@ func (d *daemon) countSync(change int) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.syncs += change
+	d.keeper.Updating(d.syncs > 0)
 }
 
 // sameContent reports whether a and b are one generation.
@@ -81,6 +82,11 @@ func sameContent(a, b delta.Version) bool {
 // catchUp finishes what a predecessor may have left: a switch, or its announcement.
 func (d *daemon) catchUp(ctx context.Context) {
 	d.announce(ctx)
+	if current := d.syncer.Status().Current; current.Version == "" || len(d.behind(current)) == 0 {
+		return
+	}
+	d.countSync(1)
+	defer d.countSync(-1)
 	if err := d.follow(ctx); err != nil && ctx.Err() == nil {
 		d.trouble(err, false)
 	}

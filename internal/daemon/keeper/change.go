@@ -84,7 +84,7 @@ func (k *keeper) reload(client *link, path string) {
 	}
 	k.endServer()
 	k.change = &change{previous: k.state.Setup, finish: finish}
-	k.state.Setup = setup
+	k.state.Setup, k.state.Rest = setup, 0
 	k.state.Reloads++
 	k.install(s)
 }

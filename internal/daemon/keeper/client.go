@@ -154,6 +154,15 @@ func (c *Client) Mount(ctx context.Context) (*Mount, error) {
 // Ready says that this server serves, and ends a mounting or a reload.
 func (c *Client) Ready() { c.send(message{Kind: kindReady}) }
 
+// Updating says whether a sync or a switch is under way.
+func (c *Client) Updating(busy bool) {
+	if busy {
+		c.send(message{Kind: kindUpdating})
+	} else {
+		c.send(message{Kind: kindUpdated})
+	}
+}
+
 // Fail says why this server is about to end.
 func (c *Client) Fail(err error) {
 	c.Report(control.Reply{Result: new(control.Result{}.WithError(err))})

@@ -85,8 +85,11 @@ func (k *keeper) handle(m message) {
 	case kindReady:
 		k.server.ready = true
 		k.finishChange()
-	case kindStop:
-		k.askToStop()
+	case kindUpdating:
+		k.server.updating = true
+	case kindUpdated:
+		k.server.updating = false
+		k.patience.updated()
 	default:
 		k.record(m)
 	}
@@ -167,21 +170,21 @@ func (k *keeper) resume() {
 func (k *keeper) mayRestart(s *server, cause error) bool {
 	end := ending{at: time.Now()}
 	if s != nil {
-		end.age, end.ready, end.killed = time.Since(s.started), s.ready, s.killed()
+		end.age, end.ready, end.updating, end.killed = time.Since(s.started), s.ready, s.updating, s.killed()
 		for line := range strings.Lines(string(s.output)) {
 			k.reporter.log(slog.LevelError, strings.TrimSpace(line))
 		}
 	}
-	pause, again := k.patience.after(end)
-	if !again {
+	verdict := k.patience.after(end)
+	if verdict.giveUp {
 		k.failure = fmt.Errorf("%s: the serving process keeps failing, so the mount is aborted; mount it again. The last failure: %w", k.dir(), cause)
 		k.dropMounts(func(*Mount) bool { return true })
 		return false
 	}
 	k.state.Restarts++
-	k.state.LastFailure = cause.Error()
+	k.state.LastFailure, k.state.Rest = cause.Error(), verdict.rest
 	k.reporter.log(slog.LevelWarn, fmt.Sprintf("%s: %v; starting another", k.dir(), cause))
-	time.Sleep(pause)
+	time.Sleep(verdict.pause)
 	return true
 }
 

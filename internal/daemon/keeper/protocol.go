@@ -10,6 +10,7 @@ import (
 	"encoding/json"
 	"os"
 	"slices"
+	"time"
 
 	"github.com/deltafs/deltafs/internal/daemon/control"
 	"github.com/deltafs/deltafs/internal/fuse/engine"
@@ -59,6 +60,8 @@ type State struct {
 	Restarts    int
 	LastFailure string
 	Reloads     int
+	// Rest is how long the next server should only serve, since its own work may be what ends servers.
+	Rest time.Duration
 	// Mounts are oldest first. All but the last have left their mount points.
 	Mounts []*Mount
 	// Kept and Memo are what servers leave for their successors.
@@ -107,6 +110,8 @@ const (
 	kindPrepared kind = "prepared" // Data: its settings.
 	kindMount    kind = "mount"    // There is a version to mount.
 	kindReady    kind = "ready"
+	kindUpdating kind = "updating"
+	kindUpdated  kind = "updated"
 	kindEvent    kind = "event"  // Reply: a line of the log, progress, or why it gives up.
 	kindKeep     kind = "keep"   // Name, File. With no file, the name is dropped.
 	kindMemo     kind = "memo"   // Data.

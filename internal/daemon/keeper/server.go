@@ -25,7 +25,8 @@ type server struct {
 	cmd     *exec.Cmd
 	link    *link
 	started time.Time
-	ready   bool
+	// ready and updating are what it last said.
+	ready, updating bool
 	// messages is closed once the process has ended. The fields below are set by then.
 	messages chan message
 	output   headBuffer

@@ -12,6 +12,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
+	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
 const (
@@ -33,7 +34,8 @@ type survey struct {
 	keyring *pgp.Keyring
 	admit   func(offer) error
 	// insist takes every failure for a cache's fault, and asks again past it.
-	insist   bool
+	insist bool
+	// insisted counts the earlier rounds that did so.
 	insisted int
 }
 
@@ -188,6 +190,10 @@ var errRejected = fetch.BadCopy(errors.New("the index is rejected"))
 
 // read gets one mirror's index, and asks again past the caches for one that fails a check.
 func (v *survey) read(ctx context.Context, mirror *fetch.Client) answer {
+	if v.insisted > 0 {
+		// Where servers take requests in turn, each reading could start on the same one.
+		_, _ = mirror.Size(ctx, sumfile.Name)
+	}
 	result := answer{mirror: mirror}
 	_ = mirror.UntilGood(ctx, func(from *fetch.Client) error {
 		o, err := v.detect(ctx, from, v.keyring, v.state)

@@ -118,7 +118,7 @@ func build(ctx context.Context, src *format.Source, builder *fileimage.Builder) 
 		size, err = builder.Client.Size(ctx, t.File)
 	}
 	if err != nil {
-		size = -1 // The download will say what is wrong, if anything is.
+		size = unknownSize // The download will say what is wrong, if anything is.
 	}
 	if err := t.holdToSidecar(ctx, builder.Client, src.Log, size); err != nil {
 		return 0, err

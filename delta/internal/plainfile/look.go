@@ -24,10 +24,9 @@ var errOutOfSight = errors.New("that part of the file is not looked at")
 // glance reads a few pages of a file on a mirror. They are unchecked, so they may
 // refuse an image, but never vouch for one.
 type glance struct {
-	ctx    context.Context
-	client *fetch.Client
-	name   string
-	// size is negative if the server does not say.
+	ctx       context.Context
+	client    *fetch.Client
+	name      string
 	size      int64
 	validator string
 	pages     map[int64][]byte
@@ -37,9 +36,9 @@ type glance struct {
 // look names an image that cannot be mounted, before it is downloaded. It passes one
 // that it does not recognise, since damage is for the hash to find.
 func look(ctx context.Context, client *fetch.Client, name string, choice container.Choice) (*glance, error) {
-	g := &glance{ctx: ctx, client: client.Fresh(), name: name, size: -1, pages: map[int64][]byte{}}
+	g := &glance{ctx: ctx, client: client.Fresh(), name: name, size: unknownSize, pages: map[int64][]byte{}}
 	_, err := g.page(0)
-	if err == nil && g.size >= 0 {
+	if err == nil && g.size != unknownSize {
 		_, err = container.Find(g, g.size, choice)
 	}
 	switch {
@@ -73,7 +72,7 @@ func (g *glance) page(number int64) ([]byte, error) {
 		return nil, errOutOfSight
 	}
 	wanted := fetch.Range{Off: number * pageSize, Length: pageSize}
-	if g.size >= 0 {
+	if g.size != unknownSize {
 		wanted.Length = min(pageSize, g.size-wanted.Off)
 	}
 	part, err := g.client.OpenPart(g.ctx, g.name, wanted, max(g.size, 0))

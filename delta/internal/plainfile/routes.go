@@ -53,7 +53,7 @@ func Routes(ctx context.Context, job *format.Job, t Target) ([]format.Route, err
 // the place where the image lies.
 func (t *Target) survey(ctx context.Context, job *format.Job) (*format.Job, *glance, error) {
 	if t.Published || t.HasDump() && len(job.Bases) > 0 { // Its dump will keep the update small.
-		return job, &glance{size: -1}, nil
+		return job, &glance{size: unknownSize}, nil
 	}
 	seen, err := look(ctx, job.Client, t.File, job.Choice)
 	if !errors.Is(err, fetch.ErrNotFound) {

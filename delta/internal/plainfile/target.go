@@ -45,6 +45,9 @@ func Named(name string) string {
 	return name
 }
 
+// unknownSize is what package fetch gives when a server does not say.
+const unknownSize = -1
+
 // VersionDigits of a hash stand in for the version of a file that has none.
 const VersionDigits = 12
 
@@ -90,13 +93,18 @@ func (t *Target) relocate(ctx context.Context, client *fetch.Client, log *slog.L
 	} else if sidecar == nil {
 		return nil, missing
 	}
+	// Whatever lies there, and however long it is, must have a hash from here.
+	if err := t.holdToSidecar(ctx, client, log, unknownSize); err != nil {
+		return nil, err
+	}
+	t.FixedName = true
 	client, t.File, err = sidecar.Locate(client, t.File)
 	return client, err
 }
 
 // fits drops, with a warning, a sidecar that is for a file of another size.
 func (t *Target) fits(size int64, log *slog.Logger) bool {
-	if t.sidecar != nil && size >= 0 && t.sidecar.Length != size {
+	if t.sidecar != nil && size != unknownSize && t.sidecar.Length != size {
 		log.Warn(fmt.Sprintf("%s is out of date or wrong, so it is not used: it describes %d bytes, and the file has %d",
 			t.sidecarURL, t.sidecar.Length, size))
 		t.sidecar = nil
@@ -105,7 +113,6 @@ func (t *Target) fits(size int64, log *slog.Logger) bool {
 }
 
 // holdToSidecar gives a target without a hash that of its sidecar, if it has one.
-// The size is that of the file, or negative if unknown.
 func (t *Target) holdToSidecar(ctx context.Context, client *fetch.Client, log *slog.Logger, size int64) error {
 	if t.hasHash() {
 		return nil

@@ -220,5 +220,3 @@ func (x *index) Routes(ctx context.Context, job *format.Job) ([]format.Route, er
 	}
 	return plainfile.Routes(ctx, job, x.target)
 }
-
-func nameOf(image string) string { return plainfile.NameOf(image) }

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/deltafs/deltafs/delta/internal/plainfile"
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
@@ -28,7 +29,7 @@ func (Format) Survey(ctx context.Context, job *publish.Job) (found []publish.Rep
 	for _, image := range slices.Sorted(maps.Keys(job.Index.Sums)) {
 		if job.Index.ReplacesInPlace(image) {
 			text, _ := publish.ReadFile(ctx, job.Mirror, image+sumfile.VersionSuffix, maxVersionSize)
-			repository := publish.Repository{Name: nameOf(image)}
+			repository := publish.Repository{Name: plainfile.NameOf(image)}
 			if job.Index.Check(image+sumfile.VersionSuffix, text) == nil {
 				repository.Versions = strings.Fields(string(text))
 			}

@@ -13,20 +13,22 @@ import (
 	"fmt"
 	"hash"
 	"math/bits"
+	"os"
 	"strconv"
 	"strings"
 
 	"golang.org/x/crypto/md4" //nolint:staticcheck // The format prescribes it.
 
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
+	"github.com/deltafs/deltafs/internal/base/bounded"
 )
 
 const (
 	// Suffix follows a file's name in that of its sidecar.
 	Suffix = ".zsync"
 
-	// MaxSize and maxBlocks allow for a file of 32 GiB in blocks of the usual size.
-	MaxSize       = 256 << 20
+	// maxSize and maxBlocks allow for a file of 32 GiB in blocks of the usual size.
+	maxSize       = 256 << 20
 	maxBlocks     = 1 << 23
 	maxHeaderSize = 64 << 10
 	minBlockSize  = 16
@@ -52,12 +54,31 @@ type Sidecar struct {
 	SHA1, SHA256 []byte
 }
 
-// IsSidecar reports whether a file that starts so is meant as one.
-func IsSidecar(start []byte) bool { return bytes.HasPrefix(start, []byte(magic)) }
+// ReadFile reads a local sidecar. Of another kind of file it reads only the start.
+func ReadFile(path string) (*Sidecar, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	start := make([]byte, len(magic))
+	if _, _ = file.ReadAt(start, 0); string(start) != magic {
+		return nil, ErrNotSidecar
+	}
+	data, err := bounded.ReadFile(path, maxSize)
+	if err != nil {
+		return nil, err
+	}
+	sidecar, err := Parse(data)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return sidecar, nil
+}
 
 // Parse reads a sidecar, which keeps a part of data.
 func Parse(data []byte) (*Sidecar, error) {
-	if !IsSidecar(data) {
+	if !bytes.HasPrefix(data, []byte(magic)) {
 		return nil, ErrNotSidecar
 	}
 	s := &Sidecar{Hints: rolling.Hints{Length: -1, WeakSize: 4, Strong: md4.New}}

@@ -1,9 +1,11 @@
 package draft
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"log/slog"
 	"os"
@@ -21,6 +23,8 @@ const (
 	maxWasteDivisor = 10
 	// maxGrowth is how many times larger than the old data the new file may be.
 	maxGrowth = 20
+	// sampleSize holds a superblock, with its time.
+	sampleSize = 128
 )
 
 // Declined returns the error of a route or a guess that has found itself of no use.
@@ -113,14 +117,48 @@ func (u *Update) Download(ctx context.Context) (reused int64, err error) {
 	switch mirrors := u.Builder.Client.Mirrors(); {
 	case u.draft == nil:
 	case len(mirrors) > 1:
-		elsewhere := *u.Builder
-		elsewhere.Client = u.Builder.Client.Prefer(mirrors[1])
-		return elsewhere.Download(ctx)
+		return u.downloadFrom(ctx, u.Builder.Client.Prefer(mirrors[1]))
 	case u.draft.received > u.draft.size/maxWasteDivisor, u.draft.received > 0 && errors.Is(u.failure, fetch.ErrCorrupt):
+		if fresh := u.pastStaleCache(ctx); fresh != nil {
+			return u.downloadFrom(ctx, fresh)
+		}
 		// The mirror is likely in mid-update, and a download now would be lost as well.
 		return 0, u.failure
 	}
 	return u.Builder.Download(ctx)
+}
+
+func (u *Update) downloadFrom(ctx context.Context, client *fetch.Client) (int64, error) {
+	builder := *u.Builder
+	builder.Client = client
+	return builder.Download(ctx)
+}
+
+// pastStaleCache returns a client that goes past the web caches on the way, if a
+// sample shows that they hold another copy of the file than the mirror does.
+func (u *Update) pastStaleCache(ctx context.Context) (fresh *fetch.Client) {
+	if errors.Is(u.failure, fetch.ErrUnavailable) {
+		return nil
+	}
+	var first string
+	_ = u.Builder.Client.UntilGood(ctx, func(from *fetch.Client) error {
+		part, err := from.OpenPart(ctx, u.draft.name, fetch.Range{Length: min(sampleSize, u.draft.size)}, 0)
+		if err != nil {
+			return err
+		}
+		defer part.Close()
+		start, err := io.ReadAll(io.LimitReader(part, sampleSize))
+		if err != nil {
+			return err
+		}
+		sample := fmt.Sprint(part.Size, part.Validator, start)
+		if first = cmp.Or(first, sample); sample == first {
+			return fetch.BadCopy(u.failure)
+		}
+		fresh = from
+		return nil
+	})
+	return fresh
 }
 
 func (u *Update) complete(ctx context.Context, method Method) (reused int64, err error) {

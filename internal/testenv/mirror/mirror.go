@@ -118,8 +118,8 @@ func matches(pattern, name string) bool {
 }
 
 // admit logs a request and returns the faults that strike it.
-func (s *Server) admit(r *http.Request) (*Request, Faults) {
-	entry := &Request{Method: r.Method, Name: strings.TrimPrefix(path.Clean(r.URL.Path), "/"), Header: r.Header.Clone()}
+func (s *Server) admit(r *http.Request, name string) (*Request, Faults) {
+	entry := &Request{Method: r.Method, Name: name, Header: r.Header.Clone()}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.log = append(s.log, entry)
@@ -131,7 +131,13 @@ func (s *Server) admit(r *http.Request) (*Request, Faults) {
 }
 
 func (s *Server) handle(w http.ResponseWriter, r *http.Request) {
-	entry, faults := s.admit(r)
+	s.Relay(w, r, strings.TrimPrefix(path.Clean(r.URL.Path), "/"), nil)
+}
+
+// Relay logs a request for the named file and applies the faults, as for one of the
+// server's own. If host is not nil, the file comes from there and not from Dir.
+func (s *Server) Relay(w http.ResponseWriter, r *http.Request, name string, host http.Handler) {
+	entry, faults := s.admit(r, name)
 	out := &faultyWriter{ResponseWriter: w, server: s, request: r, entry: entry, faults: faults}
 	if faults.MaxInFlight > 0 {
 		if s.inFlight.Add(1) > int64(faults.MaxInFlight) {
@@ -146,6 +152,10 @@ func (s *Server) handle(w http.ResponseWriter, r *http.Request) {
 	}
 	out.pause(faults.Latency)
 	if faults.intercept(out, r) {
+		return
+	}
+	if host != nil {
+		host.ServeHTTP(out, r)
 		return
 	}
 	file, err := os.Open(filepath.Join(s.Dir, entry.Name))

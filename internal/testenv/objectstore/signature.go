@@ -8,8 +8,6 @@ import (
 	"net/url"
 	"regexp"
 	"strings"
-
-	"github.com/minio/minio-go/v7/pkg/signer"
 )
 
 var authorization = regexp.MustCompile(`^AWS4-HMAC-SHA256 Credential=([^/]+)/([^,]+), ?SignedHeaders=([^,]+), ?Signature=(\w+)$`)
@@ -60,9 +58,4 @@ func signature(r *http.Request, secret, scope, headers string) string {
 		key = mac.Sum(nil)
 	}
 	return fmt.Sprintf("%x", key)
-}
-
-// Resign makes a request valid again after an interceptor has changed it.
-func Resign(r *http.Request) *http.Request {
-	return signer.SignV4(*r, AccessKey, SecretKey, "", "us-east-1")
 }

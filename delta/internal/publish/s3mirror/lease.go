@@ -9,11 +9,10 @@ import (
 	"io"
 	"net/http"
 	"os"
+	"strings"
 	"sync"
 	"syscall"
 	"time"
-
-	"github.com/minio/minio-go/v7"
 )
 
 const leaseName = ".deltafs-lease"
@@ -77,19 +76,15 @@ func (l *lease) awaitVacancy(ctx context.Context) error {
 	return nil
 }
 
-// take writes the lease, and learns on the way whether conditions hold anything back.
+// take writes the lease, and learns on the way how the store treats conditions.
 func (l *lease) take(ctx context.Context) error {
 	m := l.mirror
-	err := l.write(ctx)
-	if err == nil {
-		if err = l.probe(ctx); err == nil {
-			return nil
+	for ; m.conditions != unsupported; m.conditions++ {
+		err := l.probe(ctx)
+		if !errors.Is(err, errMisjudged) && !errors.Is(err, errors.ErrUnsupported) && statusOf(err) != http.StatusNotImplemented {
+			return err
 		}
 	}
-	if !errors.Is(err, errors.ErrUnsupported) && statusOf(err) != http.StatusNotImplemented {
-		return err
-	}
-	m.conditions = unsupported
 	if err := l.write(ctx); err != nil {
 		return err
 	}
@@ -98,13 +93,13 @@ func (l *lease) take(ctx context.Context) error {
 	return l.write(ctx)
 }
 
-// probe makes two writes that the store must refuse.
+// probe makes two writes that the store must take, and two that it must refuse.
 func (l *lease) probe(ctx context.Context) error {
-	var create, replace minio.PutObjectOptions
-	create.SetMatchETagExcept("*")
-	replace.SetMatchETag("00000000000000000000000000000000")
-	for _, opts := range []minio.PutObjectOptions{create, replace} {
-		etag, err := l.mirror.putBytes(ctx, leaseName, leaseText(), opts)
+	for _, wrong := range []string{absent, strings.Repeat("0", 32)} {
+		if err := l.write(ctx); err != nil {
+			return err
+		}
+		etag, err := l.mirror.putBytes(l.mirror.conditions.onlyIf(ctx, wrong), leaseName, leaseText())
 		if err == nil {
 			l.etag = etag
 			return errors.ErrUnsupported

@@ -86,7 +86,7 @@ func newClient(account *bucket.Account) (*minio.Core, error) {
 	if err != nil {
 		return nil, err
 	}
-	opts.Transport = transport
+	opts.Transport = conditionalTransport{transport}
 	return minio.NewCore(address.Host, opts)
 }
 

@@ -127,13 +127,16 @@ func TestBucketFailedUploadKeepsTheIndexBack(t *testing.T) {
 var stores = map[string]objectstore.Interceptor{
 	"obeys": nil,
 	"ignores": func(w http.ResponseWriter, r *http.Request, store http.Handler) {
-		if r.Header.Get("If-Match")+r.Header.Get("If-None-Match") == "" {
-			store.ServeHTTP(w, r)
-			return
-		}
 		r.Header.Del("If-Match")
 		r.Header.Del("If-None-Match")
-		store.ServeHTTP(w, objectstore.Resign(r))
+		store.ServeHTTP(w, r)
+	},
+	"wants no quotes in": func(w http.ResponseWriter, r *http.Request, store http.Handler) {
+		if strings.Contains(r.Header.Get("If-Match"), `"`) {
+			objectstore.Refuse(w, http.StatusPreconditionFailed, "PreconditionFailed")
+		} else {
+			store.ServeHTTP(w, r)
+		}
 	},
 	"rejects": func(w http.ResponseWriter, r *http.Request, store http.Handler) {
 		if r.Header.Get("If-Match")+r.Header.Get("If-None-Match") == "" {
@@ -145,7 +148,7 @@ var stores = map[string]objectstore.Interceptor{
 }
 
 func TestBucketIndexThatChangedMeanwhileIsNotReplaced(t *testing.T) {
-	setLease(t, 100*time.Millisecond, time.Hour)
+	setLease(t, 100*time.Millisecond, time.Minute)
 	for kind, store := range stores {
 		for _, existed := range []bool{false, true} {
 			var log bytes.Buffer
@@ -157,8 +160,8 @@ func TestBucketIndexThatChangedMeanwhileIsNotReplaced(t *testing.T) {
 			}
 			_, _ = m.Open(t.Context(), index)
 			testenv.Check(t, b.Put(index, []byte("another's")))
-			expectError(t, publish.WriteFile(t.Context(), m, index, []byte("ours")), "another publisher")
-			if got, err := b.Get(index); string(got) != "another's" || strings.Contains(log.String(), "lacks conditional writes") != (store != nil) {
+			expectError(t, publish.WriteFile(t.Context(), m, index, []byte("ours")), "another publisher has changed it")
+			if got, err := b.Get(index); string(got) != "another's" || strings.Contains(log.String(), "lacks conditional writes") != (kind == "ignores" || kind == "rejects") {
 				t.Errorf("a store that %s conditions: the index is %q, %v; the log is %q", kind, got, err, &log)
 			}
 		}
@@ -182,7 +185,7 @@ func TestBucketWriteWhoseAnswerIsLostSucceeds(t *testing.T) {
 }
 
 func TestBucketLeaseKeepsASecondPublisherOutUntilItIsClosed(t *testing.T) {
-	setLease(t, 100*time.Millisecond, time.Hour)
+	setLease(t, 100*time.Millisecond, time.Minute)
 	b := objectstore.NewBucket(t)
 	lock, err := open(t, b, io.Discard).Lock(t.Context())
 	testenv.Check(t, err)

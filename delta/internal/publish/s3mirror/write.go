@@ -10,7 +10,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net/http"
 	"os"
 	"path"
 
@@ -88,7 +87,7 @@ func (m *Mirror) replace(ctx context.Context, name string, content *io.SectionRe
 	if known {
 		etag, err = m.swap(ctx, name, etag, data)
 	} else {
-		etag, err = m.putBytes(ctx, name, data, minio.PutObjectOptions{})
+		etag, err = m.putBytes(ctx, name, data)
 	}
 	if errors.Is(err, errChanged) {
 		return fmt.Errorf("%s: another publisher has changed it meanwhile, so this version is not published; publish it again", publish.Locate(m, name))
@@ -98,49 +97,8 @@ func (m *Mirror) replace(ctx context.Context, name string, content *io.SectionRe
 	return err
 }
 
-var errChanged = errors.New("the file has changed")
-
-// dialect is a way to make a write conditional.
-type dialect int
-
-const (
-	standard dialect = iota
-	// unsupported stands for reading just before the write, which leaves a short gap.
-	unsupported
-)
-
-// swap replaces the revision old, which may be absent, and returns the new ETag.
-func (m *Mirror) swap(ctx context.Context, name, old string, data []byte) (etag string, err error) {
-	var opts minio.PutObjectOptions
-	switch {
-	case m.conditions == unsupported:
-		if now, err := m.read(ctx, name); err != nil {
-			return "", err
-		} else if now.etag != old {
-			return "", errChanged
-		}
-	case old == absent:
-		opts.SetMatchETagExcept("*")
-	default:
-		opts.SetMatchETag(old)
-	}
-	if etag, err = m.putBytes(ctx, name, data, opts); !isConflict(err) {
-		return etag, err
-	}
-	// A write whose answer was lost is repeated, and then conflicts with itself.
-	now, err := m.read(ctx, name)
-	if err == nil && (now.etag == absent || !bytes.Equal(now.data, data)) {
-		err = errChanged
-	}
-	return now.etag, err
-}
-
-func isConflict(err error) bool {
-	return statusOf(err) == http.StatusPreconditionFailed || statusOf(err) == http.StatusConflict || errors.Is(err, os.ErrNotExist)
-}
-
-func (m *Mirror) putBytes(ctx context.Context, name string, data []byte, opts minio.PutObjectOptions) (etag string, err error) {
-	opts.CacheControl = cachecontrol.Revalidate
+func (m *Mirror) putBytes(ctx context.Context, name string, data []byte) (etag string, err error) {
+	opts := minio.PutObjectOptions{CacheControl: cachecontrol.Revalidate}
 	if ext := path.Ext(name); ext == ".txt" || ext == ".asc" {
 		opts.ContentType = "text/plain; charset=utf-8"
 	}

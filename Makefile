@@ -7,7 +7,7 @@ APIDIFF = build/tools/apidiff-$(APIDIFF_VERSION)/apidiff
 RELEASED = 5a312b2
 GO_BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X main.version=$(VERSION)'
 
-.PHONY: build static demo test test-long test-kernels soak fuzz bench lint linter api clean
+.PHONY: build static demo test test-long test-kernels test-s3 soak fuzz bench lint linter api clean
 
 build:
 	$(GO_BUILD) -o build/deltafs ./cmd/deltafs
@@ -31,6 +31,10 @@ test-long:
 test-kernels:
 	scripts/test-deps qemu-system-x86 busybox-static cpio
 	scripts/test-kernels
+
+# Publishes to Ceph's S3 gateway, which it installs and starts on loopback.
+test-s3:
+	GO=$(GO) scripts/test-s3
 
 soak:
 	DELTAFS_TEST_LONG=1 $(GO) test -timeout 1h -count 1 -v -run Soak ./integration

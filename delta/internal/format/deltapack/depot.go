@@ -69,6 +69,8 @@ func (d *depot) has(ref object.Ref) bool {
 	return found
 }
 
+func (d *depot) lacks(ref object.Ref) bool { return !d.has(ref) }
+
 // View implements [object.Source]. It never fetches: the error for an object that is
 // absent or damaged matches treeimage.ErrMissing.
 func (d *depot) View(ref object.Ref, use func([]byte)) error {

@@ -241,7 +241,7 @@ func (f *fetcher) fetchFrames(ctx context.Context, pack packfile.Pack, table pac
 func (f *fetcher) fetchWhole(ctx context.Context, pack packfile.Pack, refs []object.Ref) error {
 	f.whole.Lock()
 	defer f.whole.Unlock()
-	if !slices.ContainsFunc(refs, func(ref object.Ref) bool { return !f.depot.has(ref) }) {
+	if !slices.ContainsFunc(refs, f.depot.lacks) {
 		return nil
 	}
 	var table packfile.Table

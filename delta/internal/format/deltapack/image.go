@@ -17,7 +17,7 @@ import (
 
 const (
 	// fetchTries allows for a bounded cache, which may evict an object before it is read.
-	fetchTries = 3
+	fetchTries = 16
 	// settleDelay is how long after the last fetch an image checks whether it is complete.
 	settleDelay = time.Second
 )
@@ -35,7 +35,9 @@ type image struct {
 	complete atomic.Bool
 	healed   sync.Once
 
-	// counting guards what follows, and the manifest's file.
+	// saving guards the manifest's file, and changes of complete.
+	saving sync.Mutex
+	// counting guards what follows. It is taken before saving.
 	counting  sync.Mutex
 	counted   census
 	countedAt uint64
@@ -53,6 +55,10 @@ func newImage(env *format.Env, dir string, m manifest) (*image, error) {
 	if err != nil {
 		return nil, err
 	}
+	evicted, err := d.mayHaveEvicted(env)
+	if err != nil {
+		return nil, err
+	}
 	ctx, cancel := context.WithCancel(context.Background())
 	img := &image{
 		env: env, dir: dir, manifest: m, depot: d, cancel: cancel,
@@ -63,6 +69,9 @@ func newImage(env *format.Env, dir string, m manifest) (*image, error) {
 	img.settle = time.AfterFunc(settleDelay, func() { img.Progress() })
 	img.settle.Stop()
 	img.Reader = tree.Open(img, m.Root)
+	if d.store.AfterEviction(ctx, img.recheck); evicted {
+		img.recheck()
+	}
 	return img, nil
 }
 
@@ -116,9 +125,11 @@ func (img *image) Close() error {
 	img.cancel()
 	img.settle.Stop()
 	img.demand.requests.Wait()
-	// A count that has begun ends before the store is closed; a later one does nothing.
+	// A count or a check that has begun ends before the store is closed; a later one does nothing.
 	img.counting.Lock()
 	defer img.counting.Unlock()
+	img.saving.Lock()
+	defer img.saving.Unlock()
 	return nil
 }
 
@@ -127,22 +138,7 @@ func (img *image) Prefetch(ctx context.Context, paths []string) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(img.demand.ctx, cancel)()
-	var roots []object.Ref
-	if len(paths) == 0 {
-		roots = append(roots, img.manifest.Top)
-	}
-	for _, path := range paths {
-		node, err := snapshot.Resolve(img, path)
-		if err != nil {
-			return err
-		}
-		e, err := img.Entry(node)
-		if err != nil {
-			return err
-		}
-		roots = e.AppendRefs(roots)
-	}
-	if _, err := img.demand.fill(ctx, roots, object.Known{}); err != nil {
+	if err := img.fetchBelow(ctx, paths); err != nil {
 		if format.IsStale(err) {
 			img.env.Report(err)
 		}
@@ -150,6 +146,33 @@ func (img *image) Prefetch(ctx context.Context, paths []string) error {
 	}
 	_, err := img.count()
 	return errors.Join(err, img.depot.store.Flush())
+}
+
+func (img *image) fetchBelow(ctx context.Context, paths []string) error {
+	var roots []object.Ref
+	if len(paths) == 0 {
+		roots = append(roots, img.manifest.Top)
+	}
+	// The directories on the way to the paths must stay too.
+	onTheWay := &tracing{Source: img.demand.source(ctx)}
+	snap := tree.Open(onTheWay, img.manifest.Root)
+	for _, path := range paths {
+		node, err := snapshot.Resolve(snap, path)
+		if err != nil {
+			return err
+		}
+		e, err := snap.Entry(node)
+		if err != nil {
+			return err
+		}
+		roots = e.AppendRefs(roots)
+	}
+	keep := img.demand.keeping(img.env, img.dir)
+	if err := img.demand.fetchAdmitted(ctx, onTheWay.read, keep); err != nil {
+		return err
+	}
+	_, err := img.demand.fill(ctx, roots, object.Known{}, keep)
+	return err
 }
 
 // Progress implements [format.Image]. It counts the bytes of files as they are read.
@@ -178,23 +201,26 @@ func (img *image) count() (census, error) {
 	if err := img.save(true); err != nil {
 		return img.counted, err
 	}
-	img.complete.Store(true)
-	img.env.Completed()
+	if img.depot.store.Changes()+1 != img.countedAt {
+		img.recheck()
+	}
+	if img.Complete() {
+		img.env.Completed()
+	}
 	return img.counted, nil
 }
 
 func (img *image) save(complete bool) error {
-	m := img.manifest
-	m.complete = complete
-	return img.depot.commit(img.dir, m)
-}
-
-// commit writes a manifest, after all that it stands on.
-func (d *depot) commit(dir string, m manifest) error {
-	if err := d.store.Flush(); err != nil {
+	if err := img.depot.store.Flush(); err != nil {
 		return err
 	}
-	return m.write(dir)
+	img.saving.Lock()
+	defer img.saving.Unlock()
+	m := img.manifest
+	m.complete = complete
+	err := m.write(img.dir)
+	img.complete.Store(complete && err == nil)
+	return err
 }
 
 // census is what a depot has of an object and all below it.

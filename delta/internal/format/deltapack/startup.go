@@ -70,7 +70,7 @@ func (s *starter) notice(ref object.Ref) object.Ref {
 		}
 		if twin == p.copies[0] || !ref.IsNode() && p.misses.Add(1) >= missesToStart {
 			p.start.Do(func() {
-				s.img.demand.expect(p.copies, s.img.env.Quota.MaxGuess())
+				s.img.demand.expect(p.copies, s.img.env.Quota.MaxObject())
 				p.started.Store(true)
 			})
 		}

@@ -11,15 +11,10 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/tree"
-	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 )
 
-const (
-	// maxLazyPatches bounds what a lazy client that has all of a version fetches to stay complete.
-	maxLazyPatches = 4 << 20
-	// leafBatch bounds the leaves that wait in memory to be fetched together.
-	leafBatch = 1 << 18
-)
+// maxLazyPatches bounds what a lazy client that has all of a version fetches to stay complete.
+const maxLazyPatches = 4 << 20
 
 // update is the building of one generation.
 type update struct {
@@ -63,7 +58,7 @@ func (x *index) Routes(_ context.Context, job *format.Job) ([]format.Route, erro
 		patches.Cost += step.Patch.Size
 		objects.Cost = min(objects.Cost+step.Added, max(u.manifest.Totals.Bytes, step.Added))
 	}
-	if job.Lazy && patches.Cost > maxLazyPatches {
+	if job.Lazy && patches.Cost > min(maxLazyPatches, job.Quota.MaxGuess()) {
 		return []format.Route{objects}, nil
 	}
 	return []format.Route{patches, objects}, nil
@@ -121,23 +116,13 @@ func (u *update) build(ctx context.Context, chain []step) (reused int64, err err
 	if u.manifest.complete && len(u.bases) > 0 {
 		reused = max(u.manifest.Totals.Bytes-u.arrived.Load()-patched, 0)
 	}
-	return reused, u.depot.commit(u.job.Dir, u.manifest)
+	if err := u.depot.store.Flush(); err != nil {
+		return 0, err
+	}
+	return reused, u.manifest.write(u.job.Dir)
 }
 
 func (u *update) known() object.Known { return object.Known{Source: partial{u.depot}, Roots: u.whole} }
-
-// source is the depot, mended from the packs where it lacks an object.
-func (f *fetcher) source(ctx context.Context) object.Source {
-	return object.SourceFunc(func(ref object.Ref, use func([]byte)) error {
-		err := f.depot.View(ref, use)
-		for try := 0; errors.Is(err, treeimage.ErrMissing) && try < fetchTries; try++ {
-			if err = f.fetchAll(ctx, []object.Ref{ref}); err == nil {
-				err = f.depot.View(ref, use)
-			}
-		}
-		return err
-	})
-}
 
 func (u *update) applyPatch(ctx context.Context, s step) error {
 	if err := u.depot.noteTop(s.Top, false); err != nil {
@@ -154,33 +139,8 @@ func (u *update) applyPatch(ctx context.Context, s step) error {
 	return in.flush()
 }
 
-// fill fetches all that is missing at and below the roots, and returns the nodes that it went through.
-func (f *fetcher) fill(ctx context.Context, roots []object.Ref, known object.Known) (nodes map[object.Hash]struct{}, err error) {
-	nodes = map[object.Hash]struct{}{}
-	// Leaves wait for those of later levels, which lie between them in the packs.
-	var leaves []object.Ref
-	err = object.Walk(ctx, f.source(ctx), roots, known, func(level []object.Ref) error {
-		var wanted []object.Ref
-		for _, ref := range level {
-			if ref.IsNode() {
-				nodes[ref.Hash], wanted = struct{}{}, append(wanted, ref)
-			} else if leaves = append(leaves, ref); len(leaves) == leafBatch {
-				if err := f.fetchAll(ctx, leaves); err != nil {
-					return err
-				}
-				leaves = leaves[:0]
-			}
-		}
-		return f.fetchAll(ctx, wanted)
-	})
-	if err != nil {
-		return nil, err
-	}
-	return nodes, f.fetchAll(ctx, leaves)
-}
-
 func (u *update) fetchAndCheck(ctx context.Context) error {
-	changed, err := u.fill(ctx, []object.Ref{u.manifest.Top}, u.known())
+	changed, err := u.fill(ctx, []object.Ref{u.manifest.Top}, u.known(), u.reserving(u.job.Env))
 	if err != nil {
 		return err
 	}
@@ -198,8 +158,17 @@ func (u *update) fetchOutline(ctx context.Context) error {
 			return err
 		}
 	}
+	// The root's listing is never evicted, so that the generation mounts with no network.
+	outline := &tracing{Source: u.source(ctx)}
+	snap := tree.Open(outline, u.manifest.Root)
+	if err := snap.CheckRoot(); err != nil {
+		return err
+	}
+	if err := u.fetchAdmitted(ctx, outline.read, u.keeping(u.job.Env, u.job.Dir)); err != nil {
+		return err
+	}
 	if len(u.whole) > 0 && u.depot.holds(ctx, top, u.known()) {
 		return u.fetchAndCheck(ctx)
 	}
-	return tree.Open(u.source(ctx), u.manifest.Root).Check(ctx, nil)
+	return nil
 }

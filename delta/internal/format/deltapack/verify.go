@@ -16,7 +16,7 @@ func (img *image) Verify(ctx context.Context, repair bool) (format.Verification,
 		return v.result, err
 	}
 	saved, err := readManifest(img.dir)
-	if v.wasComplete = saved.complete; err != nil {
+	if v.wasComplete = saved.complete && !img.env.Quota.Evicts(); err != nil {
 		size := int64(len(manifestMagic))
 		if v.result.Damaged += size; repair && img.save(img.Complete()) == nil {
 			v.result.Repaired += size

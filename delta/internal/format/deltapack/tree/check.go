@@ -19,6 +19,12 @@ func (r *Reader) Check(ctx context.Context, unchecked map[object.Hash]struct{}) 
 	return checker{r, unchecked}.item(ctx, p, position)
 }
 
+// CheckRoot reads the top page and the highest page of the root directory.
+func (r *Reader) CheckRoot() error {
+	_, err := r.openDir(rootNode)
+	return err
+}
+
 type checker struct {
 	*Reader
 	unchecked map[object.Hash]struct{}

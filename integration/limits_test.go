@@ -55,7 +55,7 @@ func TestInputPastALimitIsRefusedUnderAMemoryCap(t *testing.T) {
 	for kind, refusals := range map[string]func(*testing.T) []refusal{
 		"index": indexRefusals, "squashdelta": sqdeltaRefusals, "vcdiff": vcdiffRefusals, "slicesync": slicesyncRefusals,
 		"dsync": dsyncRefusals, "speedupdate": speedupdateRefusals, "deltarepo": deltarepoRefusals,
-		"squashfs": squashfsRefusals, "iso": isoRefusals,
+		"deltapack": deltapackRefusals, "squashfs": squashfsRefusals, "iso": isoRefusals,
 	} {
 		t.Run(kind, func(t *testing.T) {
 			t.Parallel()

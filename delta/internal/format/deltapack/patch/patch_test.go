@@ -1,0 +1,191 @@
+package patch
+
+import (
+	"bytes"
+	"compress/gzip"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"os/exec"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object/objecttest"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/tree"
+	"github.com/deltafs/deltafs/internal/compress/filecodec"
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/memtree"
+)
+
+type files = map[string]string
+
+func noise(seed byte, size int) string {
+	data := make([]byte, size)
+	_, _ = rand.NewChaCha8([32]byte{seed}).Read(data)
+	return string(data)
+}
+
+func build(t testing.TB, store *objecttest.Store, content files) object.Ref {
+	b := &tree.Builder{Sink: store}
+	root, _, err := b.Directory(t.Context(), tree.RootName, memtree.New(content), nil)
+	testenv.Check(t, err)
+	top, err := b.Top(root, nil)
+	testenv.Check(t, err)
+	return top
+}
+
+// update is a patch, and a client that has only the old version.
+type update struct {
+	file     []byte
+	from, to object.Ref
+	client   *objecttest.Store
+}
+
+func prepare(t testing.TB, old, next files) (u update) {
+	mirror := objecttest.New()
+	u.from, u.client = build(t, mirror, old), objecttest.New()
+	u.client.Data = maps.Clone(mirror.Data)
+	u.to = build(t, mirror, next)
+	var err error
+	u.file, err = Make(t.Context(), mirror, u.from, u.to)
+	testenv.Check(t, err)
+	return u
+}
+
+func (u update) apply(t testing.TB) error {
+	made := map[object.Hash][]byte{}
+	defer func() { maps.Copy(u.client.Data, made) }()
+	return Apply(t.Context(), u.file, u.client, u.from, u.to, func(_ object.Kind, data []byte) error {
+		made[object.Sum(data)] = bytes.Clone(data)
+		return nil
+	})
+}
+
+// cost returns the size of the patch, and that of the leaves which it leaves to be fetched.
+func cost(t *testing.T, old, next files) (patch, left int) {
+	u := prepare(t, old, next)
+	testenv.Check(t, u.apply(t))
+	testenv.Check(t, object.Walk(t.Context(), u.client, []object.Ref{u.to}, object.Known{}, func(level []object.Ref) error {
+		for _, ref := range level {
+			if u.client.Data[ref.Hash] == nil {
+				left += int(ref.Size)
+			}
+		}
+		return nil
+	}))
+	return len(u.file), left
+}
+
+func TestPatchesCostWhatChanged(t *testing.T) {
+	text, large := noise(1, 50_000), noise(2, 6<<20)
+	wide := files{}
+	for i := range 5000 {
+		wide[fmt.Sprintf("d/%05d", i)] = fmt.Sprint(i)
+	}
+	wider := maps.Clone(wide)
+	wider["d/02500+"] = "new"
+	delete(wider, "d/00100")
+	scattered := []byte(large)
+	for i := 0; i < len(scattered); i += 20_000 {
+		scattered[i]++
+	}
+	for name, c := range map[string]struct {
+		old, next files
+		limit     int
+	}{
+		"edit":            {files{"a/f": text}, files{"a/f": text[:900] + "edit" + text[1000:]}, 150},
+		"bumped name":     {files{"p/x-1.0.ebuild": text, "p/y.xml": "y"}, files{"p/x-1.1.ebuild": text + "!", "p/y.xml": "y"}, 150},
+		"renamed folder":  {files{"lib-1/f": text}, files{"lib-2/f": text + "!"}, 150},
+		"moved elsewhere": {files{"a/b/f": text, "c/": ""}, files{"c/g": text}, 150},
+		"wide directory":  {wide, wider, 400},
+		"insertion":       {files{"f": large}, files{"f": large[:3<<20] + "inserted" + large[3<<20:]}, 300},
+		"scattered edits": {files{"f": large}, files{"f": string(scattered)}, 3000},
+		"shrunk":          {files{"f": large}, files{"f": large[:9000]}, 150},
+	} {
+		if patch, left := cost(t, c.old, c.next); patch > c.limit || left > 0 {
+			t.Errorf("%s: the patch has %d bytes, and leaves %d", name, patch, left)
+		}
+	}
+}
+
+func TestLargeNewContentIsLeftInThePacks(t *testing.T) {
+	const size = 3 << 20
+	if patch, left := cost(t, files{"f": noise(1, size)}, files{"f": noise(2, size), "g": noise(3, size)}); patch > 5000 || left != 2*size {
+		t.Errorf("the patch has %d bytes, and leaves %d", patch, left)
+	}
+}
+
+func TestGzipFilesAreComparedByTheirText(t *testing.T) {
+	if err := (filecodec.Recipe{Kind: filecodec.Gzip}).Available(); err != nil {
+		testenv.Missing(t, err.Error())
+	}
+	text := fmt.Sprintf("%x", noise(1, 300_000))
+	edited := "edit" + text
+	byPython := func(text string) string {
+		const script = "import gzip, sys; gzip.GzipFile('name', 'w', 9, sys.stdout.buffer).write(sys.stdin.buffer.read())"
+		cmd := exec.Command(testenv.Tool(t, "python3"), "-c", script)
+		cmd.Stdin = strings.NewReader(text)
+		out, err := cmd.Output()
+		testenv.Check(t, err)
+		return string(out)
+	}
+	if patch, left := cost(t, files{"f.gz": byPython(text)}, files{"f.gz": byPython(edited)}); patch > 800 || left > 0 {
+		t.Errorf("the patch has %d bytes, and leaves %d", patch, left)
+	}
+	// zlib cannot reproduce Go's output, which must arrive all the same.
+	var byGo bytes.Buffer
+	w := gzip.NewWriter(&byGo)
+	_, err := w.Write([]byte(edited))
+	testenv.Check(t, errors.Join(err, w.Close()))
+	if patch, left := cost(t, files{"f.gz": byPython(text)}, files{"f.gz": byGo.String()}); patch+left < byGo.Len()/2 {
+		t.Errorf("the patch has %d bytes, and leaves only %d", patch, left)
+	}
+}
+
+func TestRandomChangesPatchExactly(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	old := files{"keep": "x"}
+	for round := range 60 {
+		next, names := maps.Clone(old), slices.Sorted(maps.Keys(old))
+		for range 1 + random.IntN(40) {
+			some, name := names[random.IntN(len(names))], fmt.Sprintf("%d/%d/f%d", random.IntN(2), random.IntN(2), random.IntN(400))
+			switch content := old[some]; random.IntN(6) {
+			case 0:
+				delete(next, some)
+			case 1:
+				next[name] = content
+			case 2:
+				next[some] = content[:random.IntN(len(content)+1)] + fmt.Sprint(round) + content[random.IntN(len(content)+1):]
+			default:
+				next[name] = noise(byte(random.Int()), random.IntN(300))
+			}
+		}
+		next["keep"] = fmt.Sprint(round)
+		if _, left := cost(t, old, next); left > 0 {
+			t.Fatalf("round %d leaves %d bytes", round, left)
+		}
+		old = next
+	}
+}
+
+func FuzzApply(f *testing.F) {
+	u := prepare(f, files{"a/f": noise(1, 500), "b": "b"}, files{"a/g": noise(1, 600), "b": "bb"})
+	d, _ := packfile.PatchFile.Open(u.file)
+	control, _ := object.Decompress(nil, d.Bytes(len(u.file)), maxStream)
+	literals, _ := object.Decompress(nil, d.Bytes(len(u.file)), maxStream)
+	f.Add(control, literals)
+	f.Fuzz(func(t *testing.T, control, literals []byte) {
+		u := update{[]byte(packfile.PatchFile.Magic()), u.from, u.to, &objecttest.Store{Data: maps.Clone(u.client.Data)}}
+		for _, stream := range [][]byte{control, literals} {
+			compressed, _ := object.Compress(nil, stream, 1)
+			u.file = object.AppendBytes(u.file, compressed)
+		}
+		_ = u.apply(t)
+		u.file = control
+		_ = u.apply(t)
+	})
+}

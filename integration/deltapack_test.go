@@ -1,0 +1,127 @@
+package integration
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/compress/native"
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
+)
+
+func publishDeltapack(t testing.TB, tree, dir string, version int, flags ...string) outcome {
+	t.Helper()
+	return deltafs(t, append([]string{"publish", tree, dir, "--format", "deltapack", "--name", "repo", "--version", fmt.Sprint(version)}, flags...)...)
+}
+
+func TestDeltapackHoldsAllThatSquashFSDoes(t *testing.T) {
+	t.Parallel()
+	testenv.NeedMounts(t)
+	tree := everyKindOfInode(t)
+	testenv.WriteFile(t, tree+"/\xff\x01", []byte("not UTF-8"))
+	testenv.Check(t, os.Link(tree+"/fifo", tree+"/a/b/fifo"))
+	for name, source := range map[string]string{"directory": tree, "image": mksquashfs(t, tree, "-comp", "lz4")} {
+		t.Run(name, func(t *testing.T) {
+			server := mirror.New(t, t.TempDir())
+			publishDeltapack(t, source, server.Dir, 1)
+			m := mountSource(t, server.URL, "--no-verify", fmt.Sprint("--lazy=", name == "image"))
+			expectSameTree(t, m.Dir, tree)
+			first, errFirst := os.Stat(m.Path("text"))
+			second, errSecond := os.Stat(m.Path("a/hard"))
+			if errFirst != nil || errSecond != nil || !os.SameFile(first, second) {
+				t.Errorf("the hard links are two files: %v, %v", errFirst, errSecond)
+			}
+			var kilobytes int
+			if _, err := fmt.Sscan(testenv.Run(t, "du", "-k", m.Path("sparse")), &kilobytes); err != nil || kilobytes > 256 {
+				t.Errorf("the sparse file takes %d kB: %v", kilobytes, err)
+			}
+			image := filepath.Join(t.TempDir(), "export.sqfs")
+			deltafs(t, "export", m.Dir, image)
+			expectSameTree(t, testenv.LoopMount(t, image), tree)
+		})
+	}
+}
+
+func TestDeltapackFetchesTheGzipFilesThatAClientCannotRemake(t *testing.T) {
+	t.Parallel()
+	testenv.NeedMounts(t)
+	server, text := mirror.New(t, t.TempDir()), fmt.Sprintf("%x", incompressible(1, 50_000))
+	publish := func(version int) string {
+		tree := writeTree(t, files{"Manifest": fmt.Sprint(version, text), "plain": fmt.Sprint(text, version)})
+		testenv.Run(t, "python3", "-m", "gzip", "--best", tree+"/Manifest")
+		publishDeltapack(t, tree, server.Dir, version)
+		return tree
+	}
+	publish(1)
+	caches := map[string]string{"": t.TempDir(), "1": t.TempDir()}
+	for _, cache := range caches {
+		deltafs(t, "sync", server.URL, "--no-verify", "--cache", cache)
+	}
+	tree := publish(2)
+	for disabled, cache := range caches {
+		server.Reset()
+		sync := command(t, binary, "sync", server.URL, "--no-verify", "--cache", cache, "--json")
+		sync.Env = append(os.Environ(), native.DisableVariable+"="+disabled)
+		report := decode[delta.Report](t, finish(t, sync).Stdout)
+		if fromPacks := server.Bytes("*.pack"); report.Route != "delta" || (fromPacks > 0) != (disabled != "") || server.Bytes("*.patch") > 500 {
+			t.Errorf("with libraries disabled=%q: %+v, and %d bytes of packs", disabled, report, fromPacks)
+		}
+		server.Set(mirror.Faults{Offline: true})
+		expectSameContent(t, mountSource(t, server.URL, "--no-verify", "--cache", cache).Dir, tree)
+		server.Set(mirror.Faults{})
+	}
+}
+
+func TestAStartUpProfileIsFetchedInFewRequests(t *testing.T) {
+	t.Parallel()
+	testenv.NeedMounts(t)
+	const parts, size = 30, 20 << 10
+	content, script := files{"unrelated": "text"}, "#!/bin/sh\ncd \"${0%/*}\"\n"
+	for i := range parts {
+		content[fmt.Sprintf("%02d/needed", i)] = incompressible(byte(i), size)
+		content[fmt.Sprintf("%02d/unused", i)] = incompressible(byte(100+i), 120<<10)
+		script += fmt.Sprintf("cksum %02d/needed\n", i*7%parts)
+	}
+	content["start"] = script
+	makeTree := func() string {
+		tree := writeTree(t, content)
+		testenv.Check(t, os.Chmod(tree+"/start", 0o755))
+		return tree
+	}
+	tree, dir, profile := makeTree(), t.TempDir(), filepath.Join(t.TempDir(), "start")
+	fails(t, "overlap", "profile", tree, tree, profile, "--", "true")
+	fails(t, "read no file", "profile", tree, dir, profile, "--", tree+"/start")
+	deltafs(t, "profile", tree, dir, profile, "--", dir+"/start")
+
+	server := mirror.New(t, t.TempDir())
+	start := func() (requests int, bytes int64) {
+		m := mountSource(t, server.URL, "--no-verify", "--lazy")
+		defer m.Unmount()
+		server.Reset()
+		if got, want := testenv.Run(t, m.Path("start")), testenv.Run(t, tree+"/start"); got != want {
+			t.Errorf("the start printed %q", got)
+		}
+		return len(server.Requests()), server.Bytes()
+	}
+	expectFew := func(when string) {
+		if requests, bytes := start(); requests > 10 || bytes > parts*size*12/10 {
+			t.Errorf("%s, the start took %d bytes in %d requests", when, bytes, requests)
+		}
+	}
+	publishDeltapack(t, tree, server.Dir, 1, "--profile", profile)
+	expectFew("with the profile")
+
+	content["03/needed"] = incompressible(200, size)
+	tree = makeTree()
+	publishDeltapack(t, tree, server.Dir, 2)
+	expectFew("in the next version")
+
+	testenv.WriteFile(t, profile, nil)
+	publishDeltapack(t, tree, server.Dir, 3, "--profile", profile)
+	if requests, _ := start(); requests < parts/2 {
+		t.Errorf("with the profile removed, the start took only %d requests", requests)
+	}
+}

@@ -187,13 +187,14 @@ func benchmarkMount(b *testing.B, image, codec, file string) {
 				testenv.ReadFile(b, filepath.Join(d.dir, file))
 			}))
 			if d.daemon != nil {
-				idle = memoryKB(b, d.daemon.Status().PID, "VmRSS")
+				status := d.daemon.Status()
+				idle = memoryKB(b, status.PID, "VmRSS") + memoryKB(b, status.KeeperPID, "VmRSS")
 			}
 			d.unmount()
 		}
 	}
 	results.print("Mounting the cached " + codec + " image")
-	fmt.Printf("  the idle daemon takes %d MB\n", idle/1000)
+	fmt.Printf("  keeper and server take %d MB just after mounting\n", idle/1000)
 }
 
 // benchmarkSwitch moves a fully cached mount to and fro between two kept versions.

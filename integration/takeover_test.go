@@ -120,20 +120,24 @@ func openUnread(t *testing.T, dir, version string) (check func()) {
 }
 
 func TestOpenGenerationOutlastsTakeoversAndGoesAfterwards(t *testing.T) {
-	site := newPlainMirror(t)
-	addBulky(site, "1")
-	m := mountSource(t, site.dir, "--keep", "1")
-	check := openUnread(t, m.Dir, "1")
-	for _, version := range []string{"2", "3"} {
-		addBulky(site, version)
-		m.Sync()
-		m.KillServer()
+	for name, flags := range map[string][]string{"whole": nil, "bounded": {"--lazy", "--cache-size", "64M"}} {
+		t.Run(name, func(t *testing.T) {
+			site := newPlainMirror(t)
+			addBulky(site, "1")
+			m := mountSource(t, mirror.New(t, site.dir).URL, append(flags, "--no-verify", "--keep", "1")...)
+			deltafs(t, "prefetch", m.Dir)
+			check := openUnread(t, m.Dir, "1")
+			for _, version := range []string{"2", "3"} {
+				addBulky(site, version)
+				m.Sync()
+				m.KillServer()
+			}
+			// The mirror cannot stand in for the cache.
+			testenv.Check(t, os.Remove(filepath.Join(site.dir, "repo-1.sqfs")))
+			check()
+			eventually(t, "the old generation to be removed", func() bool { return generationCount(m) == 1 })
+		})
 	}
-	// The mirror cannot stand in for the cache.
-	testenv.Check(t, os.Remove(filepath.Join(site.dir, "repo-1.sqfs")))
-	m.Sync()
-	check()
-	eventually(t, "the old generation to be removed", func() bool { return generationCount(m) == 1 })
 }
 
 func TestReplacedLocalImageOutlastsTakeovers(t *testing.T) {

@@ -99,6 +99,7 @@ func serve(k *keeper.Client, resolve Resolver) error {
 func (d *daemon) start(ctx context.Context) (synced bool, err error) {
 	opts := d.config.SyncerOptions()
 	opts.Log, opts.OnTrouble, opts.Fetch.Progress = d.log, d.trouble, d.events.progress
+	opts.Resuming = len(d.inherited.Mounts) > 0
 	if d.syncer, err = delta.Open(opts); err != nil {
 		return false, err
 	}

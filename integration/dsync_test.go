@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/dsynclist"
 	"github.com/deltafs/deltafs/internal/testenv/gentree"
 	"github.com/deltafs/deltafs/internal/testenv/gnupg"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
@@ -28,11 +29,6 @@ func publishDsync(t testing.TB, server *mirror.Server, tree, version string, fla
 	t.Helper()
 	publishImage(t, server, tree, version, append(flags, "--format", "dsync")...)
 	server.Reset()
-}
-
-func dsyncVector(t testing.TB, archive string) string {
-	testenv.NeedMounts(t)
-	return testenv.Unpack(t, testenv.Vectors(t, "dsync", archive))
 }
 
 // replaceMirror makes a server serve a copy of a directory.
@@ -58,21 +54,19 @@ func expectListedTree(t testing.TB, got, want string, ignore ...string) {
 	expectSame(t, a, b)
 }
 
-func TestDsyncFollowsAMirrorMadeByTheReferenceTool(t *testing.T) {
+func TestDsyncFollowsAnotherPublishersMirror(t *testing.T) {
 	bothModes(t, func(t *testing.T, flags ...string) {
-		v1, v2 := dsyncVector(t, "mirror/v1.tar.gz"), dsyncVector(t, "mirror/v2.tar.gz")
+		v1, v2 := dsynclist.Mirror(t, 1), dsynclist.Mirror(t, 2)
 		server := mirror.New(t, t.TempDir())
 		replaceMirror(t, server, v1)
 		m := mountSource(t, server.URL, flags...)
-		// The tool lists these two hard links as separate files.
-		linked := []string{"README", "twin"}
-		expectListedTree(t, m.Dir, v1, linked...)
+		expectListedTree(t, m.Dir, v1)
 		expectSameContent(t, m.Dir, v1, "dsync.list")
 		replaceMirror(t, server, v2)
 		m.Sync()
-		expectListedTree(t, m.Dir, v2, linked...)
+		expectListedTree(t, m.Dir, v2)
 		expectSameContent(t, m.Dir, v2, "dsync.list")
-		if sent := server.Bytes("README", "twin", "moved.bin", "mode", "touched", "tool"); sent != 0 {
+		if sent := server.Bytes("README", "moved.bin", "mode", "touched"); sent != 0 {
 			t.Errorf("unchanged and moved files cost %d bytes", sent)
 		}
 		if big, log := server.Bytes("big.bin"), server.Bytes("log.bin"); big > 2*dsyncBlock || log > 2*dsyncBlock {
@@ -84,33 +78,39 @@ func TestDsyncFollowsAMirrorMadeByTheReferenceTool(t *testing.T) {
 	})
 }
 
-func TestDsyncMountsEveryKindOfList(t *testing.T) {
+func TestDsyncMountsEveryStyleOfList(t *testing.T) {
 	t.Parallel()
-	// The reference tool's devices have no type, so they cannot be shown.
-	untyped := []string{"dev/*"}
-	for _, c := range []struct {
-		archive, list string
-		ignore        []string
-	}{
-		{"tree.tar.gz", "flags/depth-md5-perm-rsync.list", untyped},
-		{"tree.tar.gz", "flags/breadth-rsync.list", untyped},
-		{"tree.tar.gz", "flags/tree.list", untyped},
-		{"library/tree.tar.gz", "library/all-records.list", nil},
-		{"library/tree.tar.gz", "library/bare.list", nil},
-		{"edge/self-listed.tar.gz", "", nil},
-	} {
-		tree := dsyncVector(t, c.archive)
-		if c.list != "" {
-			testenv.WriteFile(t, tree+"/dsync.list", testenv.ReadFile(t, testenv.Vectors(t, "dsync", c.list)))
-		}
-		m := mountSource(t, mirror.New(t, tree).URL+"/dsync.list", "--no-verify")
-		expectSameContent(t, m.Dir, tree, append(c.ignore, "dsync.list")...)
+	tree := dsynclist.EveryKind(t)
+	server := mirror.New(t, tree)
+	dsynclist.Style{AsSpecified: true, MD5: true, Modes: true, Owners: true, BlockSize: 700}.Write(t, tree)
+	expectListedTree(t, mountSource(t, server.URL, "--no-verify", "--lazy").Dir, tree)
+	deltafs(t, "inspect", tree+"/dsync.list")
+	for _, style := range []dsynclist.Style{{}, {DepthFirst: true, BlockSize: 1024}} {
+		// dsync-flist lists the file that it is writing, and gives devices no type.
+		testenv.WriteFile(t, tree+"/dsync.list.new", nil)
+		style.Write(t, tree)
+		testenv.Check(t, os.Remove(tree+"/dsync.list.new"))
+		expectSameContent(t, mountSource(t, server.URL+"/dsync.list", "--no-verify").Dir, tree, "dsync.list", "null", "pipe")
 	}
+}
+
+func TestImagePublishedOverADsyncMirrorIsWhatMounts(t *testing.T) {
+	t.Parallel()
+	old := dsyncMirror(t, writeTree(t, files{"a": "one"}))
+	server := mirror.New(t, t.TempDir())
+	publishImage(t, server, writeTree(t, files{"a": "two"}), "2")
+	m := mountSource(t, old.URL, "--no-verify")
+	// The first release added the image, and kept the line of the list.
+	listLine := strings.ReplaceAll(testenv.Run(t, "sha512sum", old.Dir+"/dsync.list"), old.Dir+"/", "")
+	testenv.Run(t, "cp", "-r", server.Dir+"/.", old.Dir)
+	putIndex(t, old.Dir, append(testenv.ReadFile(t, old.Dir+"/sha512sum.txt"), listLine...))
+	m.Sync()
+	m.expectBlobs(files{"a": "two"}, "a")
 }
 
 func TestDsyncKeepsOwnersLinksAndDevicesOnRequest(t *testing.T) {
 	t.Parallel()
-	tree := dsyncVector(t, "library/tree.tar.gz")
+	tree := dsynclist.EveryKind(t)
 	testenv.WriteFile(t, tree+"/keep.tmp", []byte("kept"))
 	testenv.WriteFile(t, tree+"/drop.tmp", nil)
 	server := dsyncMirror(t, tree, "--owners", "--hard-links", "--store-rules", "--include", "keep.tmp", "--exclude", "*.tmp")

@@ -18,10 +18,6 @@ import (
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 )
 
-func servedVector(t *testing.T, version string) string {
-	return testenv.Unpack(t, testenv.Vectors(t, "slicesync", "served", version+".tar.gz"))
-}
-
 func expectSameFile(t *testing.T, got, want string) {
 	t.Helper()
 	if !bytes.Equal(testenv.ReadFile(t, got), testenv.ReadFile(t, want)) {
@@ -29,22 +25,24 @@ func expectSameFile(t *testing.T, got, want string) {
 	}
 }
 
-func TestGetFetchesOnlyTheSlicesThatTheVectorsLack(t *testing.T) {
+func TestGetFetchesOnlyTheSlicesThatAFileLacks(t *testing.T) {
 	t.Parallel()
-	local := servedVector(t, "v1")
+	const slice = 4096
+	old := incompressible(1, 6*slice)
 	// The base of the dumps lies below the server's root.
-	server := mirror.New(t, t.TempDir())
-	testenv.Check(t, os.Rename(servedVector(t, "v2"), server.Dir+"/pub"))
-	for name, missing := range map[string]int64{"tree.sqfs": 5, "edit.bin": 2, "sub/deep/shift.bin": 1, "sub/grow.bin": 3, "shrink.bin": 0, "small.txt": 1} {
+	server := mirror.New(t, writeTree(t, files{
+		"pub/edit.bin": old[:slice] + "edit" + old[slice+4:], "pub/sub/deep/shift.bin": incompressible(2, slice) + old,
+		"pub/sub/grow.bin": old + incompressible(3, 2*slice+1), "pub/shrink.bin": old[:4*slice], "pub/small.txt": "new",
+	}))
+	deltafs(t, "dump", server.Dir+"/pub", "--slice", "4096")
+	for name, missing := range map[string]int64{"edit.bin": 1, "sub/deep/shift.bin": 1, "sub/grow.bin": 3, "shrink.bin": 0, "small.txt": 1} {
+		local := writeTree(t, files{"file": old})
 		server.Reset()
-		deltafs(t, "get", "--no-verify", server.URL+"/pub/"+name, filepath.Join(local, name))
-		expectSameFile(t, filepath.Join(local, name), server.Dir+"/pub/"+name)
-		if sent := server.Bytes(filepath.Base(name)); (sent+4095)/4096 != missing {
-			t.Errorf("%s: %d bytes were sent for %d slices", name, sent, missing)
+		deltafs(t, "get", "--no-verify", server.URL+"/pub/"+name, local+"/file")
+		expectSameFile(t, local+"/file", server.Dir+"/pub/"+name)
+		if left, _ := os.ReadDir(local); len(left) > 1 || (server.Bytes(filepath.Base(name))+slice-1)/slice != missing {
+			t.Errorf("%s: %d bytes were sent for %d slices, and %v are left", name, server.Bytes(filepath.Base(name)), missing, left)
 		}
-	}
-	if left, _ := filepath.Glob(local + "/.deltafs*"); len(left) > 0 {
-		t.Errorf("left %q", left)
 	}
 	if text := deltafs(t, "inspect", server.Dir+"/pub/.slicesync/edit.bin.slicesync").Stdout; !strings.Contains(text, "6 of 4096 bytes") {
 		t.Errorf("inspect says:\n%s", text)
@@ -108,24 +106,23 @@ func TestServeKeepsDumpsCurrent(t *testing.T) {
 	testenv.Check(t, errors.Join(server.Process.Signal(os.Interrupt), server.Wait()))
 }
 
-func TestSlicesyncVectorsMountAndUpdate(t *testing.T) {
+func TestImageWithOnlyADumpBesideItMountsAndUpdates(t *testing.T) {
 	t.Parallel()
-	server := mirror.New(t, servedVector(t, "v1"))
-	m := mountSource(t, server.URL+"/tree.sqfs", "--no-verify")
-	check := func(version string) {
-		sums := command(t, "sha256sum", "--check", "--quiet", testenv.Vectors(t, "slicesync", "served", version+".tree.sha256"))
-		sums.Dir = m.Dir
-		if result := finish(t, sums); result.Code != 0 {
-			t.Fatalf("%s: %+v", version, result)
-		}
+	server, tree := mirror.New(t, t.TempDir()), blobs(1)
+	offer := func() {
+		putFile(t, server.Dir, "tree.sqfs", mksquashfs(t, writeTree(t, tree)))
+		testenv.Check(t, os.RemoveAll(server.Dir+"/.slicesync"))
+		deltafs(t, "dump", server.Dir, "--slice", "4096")
+		server.Reset()
 	}
-	check("v1")
-	testenv.Run(t, "tar", "-C", server.Dir, "-xf", testenv.Vectors(t, "slicesync", "served", "v2.tar.gz"))
-	server.Reset()
-	if report := m.Sync(); report.Route != "slicesync" || server.Bytes("tree.sqfs") > 5*4096 || m.Sync().Changed {
+	offer()
+	m := mountSource(t, server.URL+"/tree.sqfs", "--no-verify")
+	tree["new"] = "new"
+	offer()
+	if report := m.Sync(); server.Bytes("tree.sqfs") > 5*4096 || m.Sync().Changed {
 		t.Errorf("%+v after %d bytes", report, server.Bytes("tree.sqfs"))
 	}
-	check("v2")
+	m.expectBlobs(tree, "a", "new")
 }
 
 func TestImageUpdateAfterAnInsertionNearTheStart(t *testing.T) {

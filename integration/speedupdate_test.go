@@ -10,16 +10,13 @@ import (
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/gnupg"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
+	"github.com/deltafs/deltafs/internal/testenv/speedrepo"
 )
 
-func speedupdateTree(t *testing.T, version string) string {
-	return testenv.Unpack(t, testenv.Vectors(t, "speedupdate", "trees", version+".tar.gz"))
-}
-
-// speedupdateVector serves a copy of a reference repository, with v1 as its current version.
-func speedupdateVector(t *testing.T, layout string) *mirror.Server {
+// speedupdateMirror serves a copy of a demo repository, with v1 as its current version.
+func speedupdateMirror(t *testing.T, layout string) *mirror.Server {
 	server := mirror.New(t, t.TempDir())
-	testenv.Check(t, os.CopyFS(server.Dir, os.DirFS(testenv.Vectors(t, "speedupdate", layout))))
+	testenv.Check(t, os.CopyFS(server.Dir, os.DirFS(speedrepo.Demo(t, layout))))
 	setSpeedupdateCurrent(t, server, "v1")
 	return server
 }
@@ -41,9 +38,9 @@ func TestSpeedupdateMountSkipsVersionsAndGoesBack(t *testing.T) {
 	for _, layout := range []string{"layout-2018", "layout-2021"} {
 		t.Run(layout, func(t *testing.T) {
 			t.Parallel()
-			server := speedupdateVector(t, layout)
+			server := speedupdateMirror(t, layout)
 			m := mountSource(t, server.URL, "--no-verify")
-			expectSameContent(t, m.Dir, speedupdateTree(t, "v1"))
+			expectSameContent(t, m.Dir, speedrepo.Demo(t, "v1"))
 			if got := testenv.Run(t, "find", m.Path("bin"), "-name", "app", "-perm", "755"); got == "" {
 				t.Error("bin/app is not executable")
 			}
@@ -53,24 +50,24 @@ func TestSpeedupdateMountSkipsVersionsAndGoesBack(t *testing.T) {
 				t.Errorf("got %+v", report)
 			}
 			expectSpeedupdateData(t, server, "patchv1_v2", "patchv2_v3", "patchv3_v4")
-			expectSameContent(t, m.Dir, speedupdateTree(t, "v4"))
+			expectSameContent(t, m.Dir, speedrepo.Demo(t, "v4"))
 
 			deltafs(t, "pin", m.Dir, "v2")
 			m.Sync()
-			expectSameContent(t, m.Dir, speedupdateTree(t, "v2"))
+			expectSameContent(t, m.Dir, speedrepo.Demo(t, "v2"))
 		})
 	}
 }
 
 func TestSpeedupdateLazyMountFetchesWhatIsRead(t *testing.T) {
 	t.Parallel()
-	server := speedupdateVector(t, "layout-2021")
+	server := speedupdateMirror(t, "layout-2021")
 	setSpeedupdateCurrent(t, server, "v3")
 	m := mountSource(t, server.URL, "--no-verify", "--lazy")
 	testenv.Run(t, "ls", "-lR", m.Dir)
 	expectSpeedupdateData(t, server)
 
-	tree := speedupdateTree(t, "v3")
+	tree := speedrepo.Demo(t, "v3")
 	if m.Read("assets/game.pak") != string(testenv.ReadFile(t, filepath.Join(tree, "assets/game.pak"))) {
 		t.Error("the sliced file differs")
 	}
@@ -86,7 +83,7 @@ func TestSpeedupdateLazyMountFetchesWhatIsRead(t *testing.T) {
 
 func TestSpeedupdateCorruptPatchIsRecovered(t *testing.T) {
 	t.Parallel()
-	server := speedupdateVector(t, "layout-2018")
+	server := speedupdateMirror(t, "layout-2018")
 	m := mountSource(t, server.URL, "--no-verify")
 	setSpeedupdateCurrent(t, server, "v4")
 	server.Set(mirror.Faults{Match: "*_v4", Corrupt: true})
@@ -96,7 +93,7 @@ func TestSpeedupdateCorruptPatchIsRecovered(t *testing.T) {
 	server.Set(mirror.Faults{Match: "patchv3_v4", Corrupt: true})
 	server.Reset()
 	m.Sync()
-	expectSameContent(t, m.Dir, speedupdateTree(t, "v4"))
+	expectSameContent(t, m.Dir, speedrepo.Demo(t, "v4"))
 	if size := server.Bytes("complete_v?"); size == 0 || size > 15_000 {
 		t.Errorf("recovery took %d bytes", size)
 	}
@@ -111,11 +108,11 @@ func TestSpeedupdateSignedPublicationIsFollowed(t *testing.T) {
 			"--description", "Notes on "+version, "--sign-key", secret)
 		server.Reset()
 	}
-	publish(speedupdateTree(t, "v1"), "1.0")
+	publish(speedrepo.Demo(t, "v1"), "1.0")
 	replayed := testenv.ReadFile(t, filepath.Join(server.Dir, "sha512sum.txt"))
 	m := mountSource(t, server.URL, "--keyring", key.Keyring)
 
-	tree := speedupdateTree(t, "v2")
+	tree := speedrepo.Demo(t, "v2")
 	publish(mksquashfs(t, tree), "1.1")
 	m.Sync()
 	expectSpeedupdateData(t, server, "patch1.0_1.1")
@@ -133,9 +130,9 @@ func TestSpeedupdatePublishingOnAFullDisk(t *testing.T) {
 	t.Parallel()
 	dir := testenv.Tmpfs(t, 100<<10)
 	args := []string{"publish", "--format", "speedupdate", "--name", "app", "--version"}
-	first := speedupdateTree(t, "s1")
+	first := speedrepo.Demo(t, "s1")
 	deltafs(t, slices.Concat(args, []string{"1", first, dir})...)
-	fails(t, "no space", slices.Concat(args, []string{"2", speedupdateTree(t, "v1"), dir})...)
+	fails(t, "no space", slices.Concat(args, []string{"2", speedrepo.Demo(t, "v1"), dir})...)
 	m := mountSource(t, dir)
 	m.ExpectVersion("1")
 	expectSameContent(t, m.Dir, first)

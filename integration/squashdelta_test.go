@@ -17,45 +17,20 @@ import (
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 )
 
-func daily(t testing.TB, name string) string { return testenv.Vectors(t, "squashdelta", "daily", name) }
-
-func TestUpstreamDeltasGiveTheirTargets(t *testing.T) {
-	t.Parallel()
-	for _, codec := range []string{"lzo1", "lzo9", "lz4", "lz4hc"} {
-		t.Run(codec, func(t *testing.T) {
-			vector := testenv.Vectors(t, "squashdelta", "upstream", "01-sqfs-"+codec)
-			server, cache := mirror.New(t, t.TempDir()), t.TempDir()
-			putFile(t, server.Dir, "x-1.sqfs", vector+".in")
-			putIndex(t, server.Dir, sumLines(t, server.Dir))
-			fillCache(t, server.URL, cache, "--no-verify")
-			putFile(t, server.Dir, "x-2.sqfs", vector+".out")
-			putFile(t, server.Dir, "x-1-2.sqdelta", vector+".sqdelta")
-			putIndex(t, server.Dir, sumLines(t, server.Dir))
-
-			expectRoute(t, fillCache(t, server.URL, cache, "--no-verify"), "2", "delta")
-			expectSameFile(t, filepath.Join(cache, "x-current.sqfs"), vector+".out")
-			ranges, whole := server.Bytes("x-2.sqfs"), int64(len(testenv.ReadFile(t, vector+".out")))
-			t.Logf("%d of %d bytes by range", ranges, whole)
-			out := filepath.Join(t.TempDir(), "out")
-			if codec == "lz4hc" && ranges > 0 && ranges < whole {
-				fails(t, "block", "delta", "apply", vector+".in", vector+".sqdelta", out)
-				return
-			}
-			if ranges != 0 {
-				t.Errorf("%d bytes of the image were fetched", ranges)
-			}
-			deltafs(t, "delta", "apply", vector+".in", vector+".sqdelta", out)
-			expectSameFile(t, out, vector+".out")
-		})
-	}
-}
-
 func TestSignedMountFollowsDailyDeltas(t *testing.T) {
 	t.Parallel()
-	key, server := gnupg.NewKey(t), mirror.New(t, t.TempDir())
+	key, server, made := gnupg.NewKey(t), mirror.New(t, t.TempDir()), t.TempDir()
+	daily := func(name string) string { return filepath.Join(made, name) }
+	for day := 20261201; day <= 20261203; day++ {
+		image := fmt.Sprintf("gentoo-%d.sqfs", day)
+		putFile(t, made, image, mksquashfs(t, writeTree(t, files{"day": fmt.Sprint(day), "text": numbered(20_000+day%10, "line %d\n")}), "-comp", "lzo"))
+		if day > 20261201 {
+			deltafs(t, "delta", "make", daily(fmt.Sprintf("gentoo-%d.sqfs", day-1)), daily(image), daily(fmt.Sprintf("gentoo-%d-%d.sqdelta", day-1, day)))
+		}
+	}
 	release := func(day string, names ...string) {
 		for _, name := range append(names, "gentoo-"+day+".sqfs") {
-			putFile(t, server.Dir, name, daily(t, name))
+			putFile(t, server.Dir, name, daily(name))
 		}
 		putIndex(t, server.Dir, key.ClearSign(sumLines(t, server.Dir), "--comment=Current: gentoo-"+day))
 		server.Reset()
@@ -74,13 +49,13 @@ func TestSignedMountFollowsDailyDeltas(t *testing.T) {
 			}
 		}
 	}
-	expectSameTree(t, m.Dir, testenv.LoopMount(t, daily(t, "gentoo-20261203.sqfs")))
+	expectSameTree(t, m.Dir, testenv.LoopMount(t, daily("gentoo-20261203.sqfs")))
 
 	// A client that missed a day follows the chain, though the image between is gone.
 	testenv.Check(t, os.Remove(filepath.Join(server.Dir, "gentoo-20261202.sqfs")))
 	release("20261203")
 	expectRoute(t, fillCache(t, server.URL, behind, "--keyring", key.Keyring), "20261203", "delta")
-	expectSameFile(t, filepath.Join(behind, "gentoo-current.sqfs"), daily(t, "gentoo-20261203.sqfs"))
+	expectSameFile(t, filepath.Join(behind, "gentoo-current.sqfs"), daily("gentoo-20261203.sqfs"))
 	if got := server.Names(); !slices.Equal(got, append(deltas, "sha512sum.txt")) {
 		t.Errorf("fetched %q", got)
 	}

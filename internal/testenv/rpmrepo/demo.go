@@ -2,27 +2,19 @@ package rpmrepo
 
 import (
 	"fmt"
-	"io/fs"
-	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
-	"testing/fstest"
 
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
-var demo struct {
-	sync.Mutex
-	files fstest.MapFS
-	dirs  map[testing.TB]string
-}
+var demo = testenv.Fixture{Make: makeDemo}
 
 // Demo returns a path in a test's own copy of three versions of a real repository and
-// of deltas between them. The programs that make them run once in a process.
+// of deltas between them.
 //
 //	r1             revision 1000: five packages, comps, and the extra types origin and notes
 //	r2             revision 2000: charlie upgraded, golf rebuilt at its old path, echo
@@ -34,31 +26,11 @@ var demo struct {
 //	prototype      r1-r2 as the prototype of December 2013 wrote it
 func Demo(t testing.TB, name string) string {
 	t.Helper()
-	demo.Lock()
-	defer demo.Unlock()
-	if demo.files == nil {
-		demo.files, demo.dirs = readTree(t, makeDemo(t)), map[testing.TB]string{}
-	}
-	if demo.dirs[t] == "" {
-		demo.dirs[t] = t.TempDir()
-		testenv.Check(t, os.CopyFS(demo.dirs[t], demo.files))
-	}
-	return filepath.Join(demo.dirs[t], name)
+	return demo.Path(t, name)
 }
 
-func readTree(t testing.TB, dir string) fstest.MapFS {
-	files := fstest.MapFS{}
-	testenv.Check(t, fs.WalkDir(os.DirFS(dir), ".", func(path string, entry fs.DirEntry, err error) error {
-		if err == nil && !entry.IsDir() {
-			files[path] = &fstest.MapFile{Data: testenv.ReadFile(t, filepath.Join(dir, path))}
-		}
-		return err
-	}))
-	return files
-}
-
-func makeDemo(t testing.TB) string {
-	dir, built := t.TempDir(), t.TempDir()
+func makeDemo(t testing.TB, dir string) {
+	built := t.TempDir()
 	var packages []Package
 	for i, version := range []struct {
 		changed, removed string
@@ -79,7 +51,6 @@ func makeDemo(t testing.TB) string {
 		createWithExtras(t, filepath.Join(dir, fmt.Sprint("r", i+1)), built, packages, 1000*(i+1), version.extras)
 	}
 	writeDemoDeltas(t, dir)
-	return dir
 }
 
 // createWithExtras makes a repository whose records are dated by its revision.

@@ -24,7 +24,7 @@ const (
 )
 
 // imageExtensions mark files that are not worth a look.
-var imageExtensions = []string{".sqfs", ".squashfs", ".sqsh", ".sfs", ".iso", ".img", ".raw", ".snap", ".appimage", ".zsync"}
+var imageExtensions = strings.Fields(".sqfs .squashfs .sqsh .sfs .iso .img .raw .snap .appimage .erofs .qcow2 .zsync .gz .xz .zst .bz2 .lz4 .zip")
 
 // readList fetches a mirror list or a metalink.
 func readList(ctx context.Context, client *fetch.Client, name string) (*mirrorlist.List, error) {

@@ -115,6 +115,8 @@ func (l *lister) attach(blocks *rolling.Table) error {
 	switch {
 	case !l.hasFile || l.file.Blocks != nil:
 		return fmt.Errorf("before byte %d: block checksums that belong to no file", l.at)
+	case blocks.Length != l.file.Size && l.file.Hash.Algorithm() != treeimage.None:
+		return nil // They would only save bytes, and the hash still checks the file.
 	case blocks.Length != l.file.Size:
 		return fmt.Errorf("%q has %d bytes, but its block checksums cover %d", l.file.Path, l.file.Size, blocks.Length)
 	}

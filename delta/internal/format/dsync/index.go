@@ -54,6 +54,10 @@ func (Format) ReadIndex(ctx context.Context, src *format.Source) (format.Index, 
 			x.sum, x.summed, x.head.Stamp = sum[:], true, format.StampOf(sums)
 			x.head.Name, x.head.Version = publishedVersion(sums)
 		}
+		// The first release could publish an image over a dsync mirror, whose list then lags.
+		if _, isImage := sums.Sums[x.head.Name+"-"+x.head.Version+".sqfs"]; isImage {
+			return nil, format.ErrAbsent
+		}
 	}
 	if x.head.Version != "" && src.Name != "" && src.Name != x.head.Name {
 		return nil, fmt.Errorf("%s holds %q, not %q", src.Mirror, x.head.Name, src.Name)

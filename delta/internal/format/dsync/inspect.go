@@ -51,8 +51,8 @@ func openList(name string) (*reader, error) {
 	if err != nil {
 		return nil, err
 	}
-	if !bytes.Equal(start, magic) {
-		return newReader(start)
+	if byteOrderOf(start) == nil {
+		return nil, errNotAList
 	}
 	list, err := io.ReadAll(io.MultiReader(bytes.NewReader(start), io.LimitReader(f, maxListSize)))
 	if err != nil {

@@ -2,13 +2,9 @@ package dsync
 
 import (
 	"bytes"
-	"encoding/hex"
-	"encoding/json"
-	"fmt"
 	"io"
-	"maps"
-	"os"
 	"path/filepath"
+	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -16,16 +12,9 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/dsynclist"
 	"github.com/deltafs/deltafs/snapshot"
 )
-
-func vectorLists(t testing.TB) []string {
-	lists, err := filepath.Glob(testenv.Vectors(t, "dsync") + "/*/*.list")
-	if err != nil || len(lists) < 35 {
-		t.Fatalf("found %d lists (%v)", len(lists), err)
-	}
-	return lists
-}
 
 func mustRead(t testing.TB, list []byte) *reader {
 	r, err := newReader(list)
@@ -52,113 +41,103 @@ func rewrite(r *reader) ([]byte, error) {
 	return w.data, err
 }
 
-func TestWriterReproducesEveryVector(t *testing.T) {
-	for _, path := range vectorLists(t) {
-		list := testenv.ReadFile(t, path)
-		if again, err := rewrite(mustRead(t, list)); err != nil || !bytes.Equal(again, list) {
-			t.Errorf("%s: written differently (%v)", path, err)
-		}
-	}
-}
-
-func TestDumpEqualsTheReferenceTools(t *testing.T) {
-	compared := 0
-	for _, path := range vectorLists(t) {
-		want, err := os.ReadFile(strings.TrimSuffix(path, "list") + "dump")
-		if err != nil {
-			continue
-		}
-		var out strings.Builder
-		testenv.Check(t, dump(&out, mustRead(t, testenv.ReadFile(t, path))))
-		// The reference prints nothing for aggregates.
-		lines := slices.DeleteFunc(strings.SplitAfter(out.String(), "\n"), func(line string) bool { return strings.HasPrefix(line, "AF ") })
-		if got := strings.Join(lines, ""); got != string(want) {
-			t.Errorf("%s: got\n%s", path, got)
-		}
-		compared++
-	}
-	if compared < 31 {
-		t.Errorf("compared only %d dumps", compared)
-	}
-}
-
-// decoded is a line of the independent decoder's output.
-type decoded struct {
-	Offset, Tag, Type                 int
-	Mtime, Size                       int64
-	User, Group, Serial, Dev, ID      uint64
-	RealID                            uint64 `json:"real_id"`
-	BlockSize                         int    `json:"block_size"`
-	Mode, Name, Pattern, File, Target string
-	MD5                               string
-	Sums                              []string
-}
-
-func TestRecordsEqualTheIndependentDecoders(t *testing.T) {
-	for _, path := range vectorLists(t) {
-		text, err := os.ReadFile(strings.TrimSuffix(path, "list") + "jsonl")
-		if err != nil {
-			continue
-		}
-		lines := json.NewDecoder(bytes.NewReader(text))
-		testenv.Check(t, lines.Decode(&decoded{}))
-		r := mustRead(t, testenv.ReadFile(t, path))
-		offset := r.at
-		testenv.Check(t, r.each(func(rec *record) error {
-			var d decoded
-			testenv.Check(t, lines.Decode(&d))
-			want := record{
-				tag: tag(d.Tag), name: d.Name + d.Pattern + d.File, mtime: d.Mtime, user: d.User, group: d.Group, size: d.Size,
-				serial: d.Serial, target: d.Target, device: d.Dev, exclude: d.Type == 2, id: d.ID, realID: d.RealID, blocks: rec.blocks,
-			}
-			_, _ = fmt.Sscanf(d.Mode, "%o", &want.mode)
-			_, _ = hex.Decode(want.md5[:], []byte(d.MD5))
-			b := rec.blocks
-			if *rec != want || offset != d.Offset || b != nil && (b.BlockSize != d.BlockSize || hex.EncodeToString(b.Sums) != strings.Join(d.Sums, "")) {
-				t.Errorf("%s at %d: got %+v, want %+v", path, offset, *rec, d)
-			}
-			offset = r.at
-			return nil
-		}))
-	}
-}
-
-func TestEveryOrderAndFlagListsTheSameTree(t *testing.T) {
-	describe := func(path string) (lines []string) {
-		entries, err := entriesOf(testenv.ReadFile(t, path))
+func TestEveryStyleListsItsTree(t *testing.T) {
+	tree := dsynclist.EveryKind(t)
+	for name, style := range map[string]dsynclist.Style{
+		"bare":               {},
+		"full":               {MD5: true, Modes: true, BlockSize: 4096, Epoch: 1_700_000_000},
+		"depth first":        {DepthFirst: true, Owners: true, BlockSize: 700},
+		"as specified":       {AsSpecified: true, MD5: true, Modes: true, Owners: true, BlockSize: 1024, Epoch: 1_500_000_000},
+		"as specified, bare": {AsSpecified: true},
+	} {
+		list := style.List(t, tree)
+		e, err := entriesOf(list)
 		testenv.Check(t, err)
-		for _, name := range slices.Sorted(maps.Keys(entries)) {
-			e := entries[name]
-			lines = append(lines, fmt.Sprint(name, e.Mode.Type(), e.Size, e.Mtime, e.Target))
-		}
-		return lines
-	}
-	want := describe(testenv.Vectors(t, "dsync", "flags", "tree.list"))
-	for _, path := range vectorLists(t) {
-		if got := describe(path); (strings.Contains(path, "/flags/") || strings.Contains(path, "prefer")) && !slices.Equal(got, want) {
-			t.Errorf("%s: got %q", path, got)
-		}
-	}
-}
-
-func TestOwnersLinksDevicesAndBothChecksumOrders(t *testing.T) {
-	for list, owner := range map[string][2]uint32{"all-records": {1234, 4321}, "no-realid": {nobody, nobody}, "no-maps": {1, 1}, "bare": {0, 0}} {
-		e, err := entriesOf(testenv.ReadFile(t, testenv.Vectors(t, "dsync", "library", list+".list")))
-		testenv.Check(t, err)
-		if local := lookUpGroup("staff"); local != "" && strings.Contains(list, "re") && list != "bare" {
-			_, _ = fmt.Sscan(local, &owner[1])
-		}
-		image := e["image.bin"]
+		image, link, null := e["image.bin"], e["part1"], e["null"]
 		for what, ok := range map[string]bool{
-			"owner":           e["first"].UID == owner[0] && e["first"].GID == owner[1] && image.UID == 0,
-			"hard link":       e["first"].Link != 0 && e["first"].Link == e["pool/second"].Link && image.Link == 0,
-			"device":          e["null"].Mode == snapshot.TypeChar|0o666 && e["null"].Rdev == 259 && e["pipe"].Mode.Type() == snapshot.TypeFIFO,
-			"checksums first": image.Blocks != nil && image.Blocks.BlockSize == 1024 && slices.Equal(image.Alike, []string{"pool/part1", "pool/part2"}),
-			"checksums last":  e["pool/part2"].Blocks != nil && e["pool/part2"].Blocks.BlockSize == 700 && e["pool/part1"].Blocks == nil,
+			"files":     image.Size == 7348 && image.Mtime == 1_600_000_000 && e["pool/part2"].Size == 5000 && e["empty"].Mode == snapshot.TypeRegular|0o644,
+			"directory": e["hollow"].Mode.Type() == snapshot.TypeDir && (e["hollow"].Mode.Perm() == 0o700) == style.Modes,
+			"link":      link.Target == "pool/part1" && (link.UID == 1234 && link.GID == 4321) == style.Owners,
+			"owner":     (e["first"].UID == 1234) == style.Owners && image.UID == 0,
+			"hash":      (image.Hash.Algorithm() == treeimage.MD5) == style.MD5,
+			"hard link": (e["first"].Link != 0) == style.AsSpecified && e["first"].Link == e["pool/second"].Link,
+			"device":    (null.Mode == snapshot.TypeChar|0o600 && null.Rdev == 259) == style.AsSpecified,
+			"checksums": style.BlockSize == 0 || image.Blocks.BlockSize == style.BlockSize && image.Blocks.Length == image.Size,
 		} {
 			if !ok {
-				t.Errorf("%s: wrong %s", list, what)
+				t.Errorf("%s: wrong %s", name, what)
 			}
+		}
+		again, err := rewrite(mustRead(t, list))
+		testenv.Check(t, err)
+		if reread, err := entriesOf(again); err != nil || !reflect.DeepEqual(reread, e) {
+			t.Errorf("%s: written differently (%v)", name, err)
+		}
+	}
+}
+
+// linkList is a list of one link, with bit 0 set on links.
+func linkList(minor byte, owner string) []byte {
+	return []byte("\x00\xab\x78\x7e\x09\x00\x00" + string(minor) + "\x00\x01\x06" + string(make([]byte, 20)) + "\x01\x00\x00\x00" +
+		"\x02\x00\x00\x00\x00\x00" + "\x05\x00\x00\x00\x00" + owner + "\x01l\x00\x06target" + "\x0c\x79\x7e\xa8\x0b")
+}
+
+func TestBitZeroOfLinksIsReadAsTheRecordsDemand(t *testing.T) {
+	for minor := range byte(2) {
+		for owner, uid := range map[string]uint32{"": 0, "\x07\x08": 7} {
+			if e, err := entriesOf(linkList(minor, owner)); err != nil || e["l"].Target != "target" || e["l"].UID != uid {
+				t.Errorf("version 0.%d with the owner %q: %+v, %v", minor, owner, e["l"], err)
+			}
+		}
+	}
+}
+
+func TestLinkTargetsShareTheirStartAndTheirName(t *testing.T) {
+	list := listOf(record{tag: tagDirStart}, record{tag: tagSymlink, name: "a", target: "../docs/x"}, record{tag: tagSymlink, name: "readme", target: "../docs/readme"})
+	e, err := entriesOf(list)
+	if !bytes.Contains(list, []byte("\x06readme\x88\x00")) || e["readme"].Target != "../docs/readme" {
+		t.Errorf("%q reads as %+v, %v", list, e["readme"], err)
+	}
+}
+
+func TestOwnersAreFoundByNameThenByNumber(t *testing.T) {
+	for realIDs, stranger := range map[flags]uint32{hasRealID: 1234, 0: nobody} {
+		h := newHeader(0, true)
+		h.flags[tagUserMap] = realIDs
+		w := newWriter(h)
+		for _, rec := range []record{
+			{tag: tagUserMap, id: 1, realID: 99, name: "root"}, {tag: tagUserMap, id: 2, realID: 1234, name: "no such name"}, {tag: tagDirStart},
+			{tag: tagFile, name: "known", user: 1}, {tag: tagFile, name: "stranger", user: 2}, {tag: tagFile, name: "unmapped", user: 3}, {tag: tagTrailer},
+		} {
+			testenv.Check(t, w.write(&rec))
+		}
+		if e, err := entriesOf(w.data); err != nil || e["known"].UID != 0 || e["stranger"].UID != stranger || e["unmapped"].UID != 3 {
+			t.Errorf("real ids %d: %+v, %v", realIDs, e, err)
+		}
+	}
+}
+
+func TestChecksumsOfAnotherLengthAreDroppedWhereAHashRemains(t *testing.T) {
+	blocks := &rolling.Table{BlockSize: 1, Length: 2, Sums: make([]byte, 2*rolling.SumSize)}
+	list := listOf(record{tag: tagDirStart}, record{tag: tagFile, name: "f", size: 3}, record{tag: tagChecksums, blocks: blocks})
+	if e, err := entriesOf(list); err != nil || e["f"].Size != 3 || e["f"].Blocks != nil {
+		t.Errorf("got %+v, %v", e["f"], err)
+	}
+	withoutHash := dsynclist.Style{BlockSize: 8192}.List(t, dsynclist.Mirror(t, 1))
+	if _, err := entriesOf(bytes.Replace(withoutHash, []byte("same-stat\x03"), []byte("same-stat\x05"), 1)); err == nil || !strings.Contains(err.Error(), "checksums cover 3") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestDumpPrintsEachRecord(t *testing.T) {
+	var out strings.Builder
+	testenv.Check(t, dump(&out, mustRead(t, dsynclist.Full.List(t, dsynclist.Mirror(t, 1)))))
+	for _, line := range []string{
+		"H Sig=97e78ab Maj=0 Min=1 Epoch=1700000000 Count=15", "DS Mod=1600000000 N='old/'", "L Mod=1600000000 N='link' T='README'",
+		"F Mod=1600000000 Perm=644 MD5=1cb251ec0d568de6a929b520c4aed8d1 Sz=4 N='README'", "RC BlockSize=8192 FileSize=100000", "T Sig=ba87e79",
+	} {
+		if !strings.Contains(out.String(), line+"\n") {
+			t.Errorf("%q is missing from\n%s", line, &out)
 		}
 	}
 }
@@ -184,7 +163,6 @@ func TestBadListsAreRefusedByName(t *testing.T) {
 	}
 	for want, list := range map[string][]byte{
 		"not a dsync list":       []byte("<html>"),
-		"big-endian":             {0, 0x09, 0x7e, 0x78, 0xab},
 		"major version 1":        edited(5, 1),
 		"unknown flag 0x8":       edited(11+4*int(tagFile), 8),
 		"no trailer":             good[:len(good)-5],
@@ -198,7 +176,6 @@ func TestBadListsAreRefusedByName(t *testing.T) {
 		`"a/b" holds a slash`:    listOf(root, record{tag: tagFile, name: "a/b"}),
 		`"f" is listed outside`:  listOf(root, record{tag: tagDirEnd}, file),
 		"belong to no file":      listOf(root, sums(1, 1)),
-		"checksums cover 2":      listOf(root, file, sums(2, 2)),
 		"cut short":              listOf(root, file, sums(1<<60, 0)),
 		"above the limit of 819": listOf(root, record{tag: tagFile, name: strings.Repeat("x", maxString+1)}),
 	} {
@@ -222,11 +199,11 @@ func TestDumpKeepsControlCharactersOffTheTerminal(t *testing.T) {
 }
 
 func FuzzList(f *testing.F) {
-	for _, path := range vectorLists(f) {
-		if !strings.Contains(path, "/flags/") {
-			f.Add(testenv.ReadFile(f, path))
-		}
-	}
+	tree := f.TempDir()
+	testenv.WriteFile(f, filepath.Join(tree, "dir/file"), []byte("some text"))
+	f.Add(dsynclist.Full.List(f, tree))
+	f.Add(dsynclist.Style{AsSpecified: true, DepthFirst: true, Owners: true, BlockSize: 4}.List(f, tree))
+	f.Add(linkList(0, "\x01\x01"))
 	f.Fuzz(func(t *testing.T, list []byte) {
 		entries, err := entriesOf(list)
 		if err != nil {

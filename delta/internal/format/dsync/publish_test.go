@@ -14,7 +14,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 	"github.com/deltafs/deltafs/internal/testenv"
-	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/internal/testenv/dsynclist"
 )
 
 func publishTree(t *testing.T, source, mirror, version string, options Options) (map[string]treeimage.Entry, error) {
@@ -26,56 +26,46 @@ func publishTree(t *testing.T, source, mirror, version string, options Options) 
 	return entriesOf(testenv.ReadFile(t, filepath.Join(mirror, listName)))
 }
 
-func unpack(t *testing.T, archive string) string {
-	return testenv.Unpack(t, testenv.Vectors(t, "dsync", archive))
-}
-
 func differences(t *testing.T, list, dir string) ([]string, error) {
 	var out strings.Builder
 	err := Format{Against: dir}.Inspect(t.Context(), &out, list)
 	return slices.Sorted(strings.Lines(out.String())), err
 }
 
-func TestPublishedListsEqualTheReferenceTools(t *testing.T) {
-	needRoot(t)
-	tree := unpack(t, "tree.tar.gz")
-	for vector, rules := range map[string][]Rule{
-		"flags/tree-md5-perm-rsync.list": nil,
-		"options/exclude.list":           {{Pattern: "hello.txt"}, {Pattern: "*.txt", Exclude: true}, {Pattern: "*.o", Exclude: true}, {Pattern: "blocks/", Exclude: true}},
-	} {
-		want, err := entriesOf(testenv.ReadFile(t, testenv.Vectors(t, "dsync", vector)))
-		testenv.Check(t, err)
-		got, err := publishTree(t, tree, t.TempDir(), "1", Options{Rules: rules})
-		testenv.Check(t, err)
-		// The reference's devices have no type, and are not read.
-		maps.DeleteFunc(got, func(_ string, e treeimage.Entry) bool {
-			return slices.Contains([]snapshot.Mode{snapshot.TypeBlock, snapshot.TypeChar, snapshot.TypeFIFO}, e.Mode.Type())
-		})
-		if !slices.Equal(slices.Sorted(maps.Keys(got)), slices.Sorted(maps.Keys(want))) {
-			t.Fatalf("%s: listed %q", vector, slices.Sorted(maps.Keys(got)))
-		}
-		for path, e := range got {
-			if rules == nil && path != "" && !reflect.DeepEqual(e, want[path]) {
-				t.Errorf("%s: got %+v, want %+v", path, e, want[path])
-			}
-		}
+func TestPublishedListEqualsTheSpecifiedOne(t *testing.T) {
+	tree := dsynclist.Mirror(t, 2)
+	want, err := entriesOf(testenv.ReadFile(t, filepath.Join(tree, listName)))
+	testenv.Check(t, err)
+	got, err := publishTree(t, tree, t.TempDir(), "1", Options{})
+	testenv.Check(t, err)
+	if got[""] = want[""]; !reflect.DeepEqual(got, want) { // The root's mode is not in every list.
+		t.Errorf("got %+v, want %+v", got, want)
+	}
+	rules := []Rule{{Pattern: "log.bin"}, {Pattern: "*.bin", Exclude: true}, {Pattern: "to-dir/", Exclude: true}}
+	got, err = publishTree(t, tree, t.TempDir(), "1", Options{Rules: rules})
+	for _, path := range []string{"big.bin", "new/moved.bin", "to-dir", "to-dir/inner"} {
+		delete(want, path)
+	}
+	if paths := slices.Sorted(maps.Keys(got)); err != nil || !slices.Equal(paths, slices.Sorted(maps.Keys(want))) {
+		t.Errorf("the rules leave %q, %v", paths, err)
 	}
 }
 
-func TestCheckFindsWhatTheReferenceToolDoes(t *testing.T) {
-	v1, v2 := unpack(t, "mirror/v1.tar.gz"), unpack(t, "mirror/v2.tar.gz")
+func TestCheckNamesEachDifference(t *testing.T) {
+	v1, v2 := dsynclist.Mirror(t, 1), dsynclist.Mirror(t, 2)
 	if got, err := differences(t, v2, v2); err != nil {
 		t.Errorf("against its own tree: %q, %v", got, err)
 	}
-	want := slices.Sorted(strings.Lines(string(testenv.ReadFile(t, testenv.Vectors(t, "dsync", "mirror", "v1-against-v2.verify")))))
-	if got, err := differences(t, v2, v1); err == nil || !slices.Equal(got, want) {
-		t.Errorf("got %q, want %q (%v)", got, want, err)
+	const want = "C big.bin\nC log.bin\nC same-stat\nD old\nD to-dir\nD to-file\nN link\nN new\nN new/moved.bin\nN to-dir\nN to-dir/inner\nN to-file\nP mode\nT touched\n"
+	if got, err := differences(t, v2, v1); err == nil || strings.Join(got, "") != want {
+		t.Errorf("got %q, %v", strings.Join(got, ""), err)
 	}
 }
 
 func TestCheckWithoutMD5UsesBlockChecksumsAndStoredRules(t *testing.T) {
-	needRoot(t)
-	tree, list := unpack(t, "library/tree.tar.gz"), testenv.Vectors(t, "dsync", "library", "bare.list")
+	tree, list := dsynclist.EveryKind(t), filepath.Join(t.TempDir(), listName)
+	const headerSize, rules = 11 + 12*4, "\x08\x01\x08keep.tmp" + "\x08\x02\x05*.tmp"
+	testenv.WriteFile(t, list, slices.Insert(dsynclist.Style{AsSpecified: true, BlockSize: 1024}.List(t, tree), headerSize, []byte(rules)...))
 	image := filepath.Join(tree, "image.bin")
 	if got, err := differences(t, list, tree); err != nil {
 		t.Errorf("against its own tree: %q, %v", got, err)
@@ -89,7 +79,7 @@ func TestCheckWithoutMD5UsesBlockChecksumsAndStoredRules(t *testing.T) {
 }
 
 func TestMirrorFollowsTheTreeAndKeepsForeignFiles(t *testing.T) {
-	v1, v2, mirror := unpack(t, "mirror/v1.tar.gz"), unpack(t, "mirror/v2.tar.gz"), t.TempDir()
+	v1, v2, mirror := dsynclist.Mirror(t, 1), dsynclist.Mirror(t, 2), t.TempDir()
 	testenv.WriteFile(t, filepath.Join(mirror, "robots.txt"), nil)
 	for i, tree := range []string{v1, v2, v1} {
 		_, err := publishTree(t, tree, mirror, string(rune('1'+i)), Options{})
@@ -128,8 +118,7 @@ func TestDirectoryReplacedByLinkRemovesNothingThroughIt(t *testing.T) {
 }
 
 func TestPublishingInPlaceWithEveryKindOfRecord(t *testing.T) {
-	needRoot(t)
-	tree := unpack(t, "library/tree.tar.gz")
+	tree := dsynclist.EveryKind(t)
 	testenv.WriteFile(t, filepath.Join(tree, "cd.iso"), make([]byte, 3*blockSize))
 	options := Options{
 		Owners: true, HardLinks: true, StoreRules: true, Rules: []Rule{{Pattern: "*.tmp", Exclude: true}},
@@ -164,11 +153,5 @@ func TestPublishRefusalsLeaveTheMirrorEmpty(t *testing.T) {
 		if left, _ := os.ReadDir(mirror); err == nil || !strings.Contains(err.Error(), want) || len(left) > 0 {
 			t.Errorf("got %v and %d files, want %s", err, len(left), want)
 		}
-	}
-}
-
-func needRoot(t *testing.T) {
-	if os.Geteuid() != 0 {
-		testenv.Missing(t, "root, to unpack devices and owners")
 	}
 }

@@ -1,11 +1,12 @@
 package dsync
 
 import (
-	"bytes"
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
 )
@@ -28,6 +29,8 @@ var (
 // reader decodes a list. After its first error, all fields read as zero.
 type reader struct {
 	header
+	// order is little-endian from dsync-flist, and big-endian by the written specification.
+	order    binary.ByteOrder
 	data     []byte
 	at       int
 	err      error
@@ -36,25 +39,54 @@ type reader struct {
 	storedLink int
 }
 
-func newReader(data []byte) (*reader, error) {
-	if !bytes.HasPrefix(data, magic) {
-		if bytes.HasPrefix(data, binary.BigEndian.AppendUint32([]byte{byte(tagHeader)}, headerSignature)) {
-			return nil, errors.New("big-endian dsync lists are not supported")
+// byteOrderOf returns nil for data that does not start like a list.
+func byteOrderOf(data []byte) binary.ByteOrder {
+	for _, order := range []binary.ByteOrder{le, binary.BigEndian} {
+		if len(data) >= len(magic) && tag(data[0]) == tagHeader && order.Uint32(data[1:]) == headerSignature {
+			return order
 		}
+	}
+	return nil
+}
+
+func newReader(data []byte) (*reader, error) {
+	r := &reader{data: data, at: len(magic), order: byteOrderOf(data)}
+	if r.order == nil {
 		return nil, errNotAList
 	}
-	r := &reader{data: data, at: len(magic)}
-	if major := le.Uint16(r.take(2)); major != 0 {
+	if major := r.order.Uint16(r.take(2)); major != 0 {
 		return nil, fmt.Errorf("dsync lists of major version %d are not supported", major)
 	}
-	r.minor, r.epoch = le.Uint16(r.take(2)), int64(r.bounded(1<<40, "the epoch"))
+	r.minor, r.epoch = r.order.Uint16(r.take(2)), int64(r.bounded(1<<40, "the epoch"))
 	for range r.take(1)[0] {
-		r.flags = append(r.flags, flags(le.Uint32(r.take(4))))
+		r.flags = append(r.flags, flags(r.order.Uint32(r.take(4))))
 	}
-	if r.err != nil {
-		return nil, r.err
+	if err := cmp.Or(r.err, r.check()); err != nil {
+		return nil, err
 	}
-	return r, r.check()
+	r.settleOwnerBit()
+	return r, nil
+}
+
+// settleOwnerBit decides what bit 0 means on links and devices. By the written
+// specification, of version 0.0, it announces their owners; to dsync-flist, whose
+// lists say 0.1, it means nothing. The version decides unless the records cannot be
+// read that way.
+func (r *reader) settleOwnerBit() {
+	specified := *r
+	specified.flags = slices.Clone(r.flags)
+	for _, t := range []tag{tagSymlink, tagDevice} {
+		if r.has(t, specifiedOwner) {
+			specified.flags[t] |= hasOwner
+		}
+	}
+	if slices.Equal(specified.flags, r.flags) {
+		return
+	}
+	reads := func(trial reader) bool { return trial.each(func(*record) error { return nil }) == nil }
+	if (r.minor == 0 || !reads(*r)) && reads(specified) {
+		r.flags = specified.flags
+	}
 }
 
 func (r *reader) fail(err error) {
@@ -149,7 +181,7 @@ func (r *reader) decode(rec *record) {
 	case tagAggregate:
 		rec.name = r.text()
 	case tagTrailer:
-		if le.Uint32(r.take(4)) != trailerSignature {
+		if r.order.Uint32(r.take(4)) != trailerSignature {
 			r.fail(errors.New("the trailer is wrong"))
 		}
 	case tagHeader:
@@ -160,12 +192,12 @@ func (r *reader) decode(rec *record) {
 }
 
 func (r *reader) decodeEntry(rec *record) {
-	rec.mtime = r.epoch + int64(int32(le.Uint32(r.take(4))))
+	rec.mtime = r.epoch + int64(int32(r.order.Uint32(r.take(4))))
 	if rec.tag == tagHardLink {
 		rec.serial = r.number()
 	}
 	if r.hasPerm(rec.tag) {
-		rec.mode = le.Uint16(r.take(2))
+		rec.mode = r.order.Uint16(r.take(2))
 	}
 	if r.has(rec.tag, hasOwner) {
 		rec.user, rec.group = r.number(), r.number()

@@ -39,14 +39,15 @@ const (
 	hasOwner  flags = 2
 	hasMD5    flags = 4
 	hasRealID flags = 1
+	// specifiedOwner is the written specification's hasOwner for links and devices.
+	specifiedOwner flags = 1
 )
 
-// knownFlags are the bits that a header may set. On links and devices, hasMode is
-// the written specification's owner bit, which changes no layout.
+// knownFlags are the bits that a header may set.
 var knownFlags = [tagCount]flags{
 	tagDirMarker: hasMode | hasOwner, tagDirStart: hasMode | hasOwner, tagDirEntry: hasMode | hasOwner,
 	tagFile: hasMode | hasOwner | hasMD5, tagHardLink: hasMode | hasOwner | hasMD5,
-	tagSymlink: hasMode | hasOwner, tagDevice: hasMode | hasOwner,
+	tagSymlink: specifiedOwner | hasOwner, tagDevice: specifiedOwner | hasOwner,
 	tagUserMap: hasRealID, tagGroupMap: hasRealID,
 }
 

@@ -43,22 +43,35 @@ type failure struct {
 	err    error
 }
 
-// apply runs recipes of one package, and asks each mirror in turn for those that
-// fail. It returns an error only if that is fatal.
-func (a applier) apply(ctx context.Context, e edge, recipes []*recipe) ([]failure, error) {
-	failures, err := a.applyFrom(ctx, a.client, e, recipes)
-	mirrors := a.client.Mirrors()
-	for i := 0; err == nil && len(failures) > 0 && len(mirrors) > 1 && i < len(mirrors); i++ {
-		recipes = nil
-		for _, f := range failures {
-			recipes = append(recipes, f.recipe)
+// apply runs recipes of one package. Those that fail are asked of each mirror in turn,
+// past the caches. It returns an error only if that is fatal.
+func (a applier) apply(ctx context.Context, e edge, recipes []*recipe) (failures []failure, err error) {
+	var hopeless []failure // No mirror can help those that lack their old file.
+	err = a.client.UntilGood(ctx, func(from *fetch.Client) error {
+		remaining, err := a.applyFrom(ctx, from, e, recipes)
+		if err != nil {
+			return err
 		}
-		if remaining, retryErr := a.applyFrom(ctx, mirrors[i], e, recipes); retryErr == nil || isLocal(retryErr) {
-			failures, err = remaining, retryErr
+		failures, recipes = nil, nil
+		for _, f := range remaining {
+			if errors.Is(f.err, treeimage.ErrMissing) {
+				hopeless = append(hopeless, f)
+			} else {
+				failures, recipes = append(failures, f), append(recipes, f.recipe)
+			}
 		}
+		if len(failures) > 0 {
+			return errBadPackage
+		}
+		return nil
+	})
+	if errors.Is(err, errBadPackage) {
+		err = ctx.Err()
 	}
-	return failures, err
+	return append(hopeless, failures...), err
 }
+
+var errBadPackage = fetch.BadCopy(errors.New("some payloads are bad"))
 
 // applyFrom streams the payloads in order. Small ones are decoded by workers while
 // the download goes on, and large ones as they arrive.

@@ -9,10 +9,10 @@ import (
 	"sync"
 
 	"github.com/andybalholm/brotli"
-	"github.com/klauspost/compress/zstd"
 	"github.com/ulikunitz/xz/lzma"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/internal/compress/filecodec"
 	"github.com/deltafs/deltafs/internal/compress/vcdiff"
 )
 
@@ -29,14 +29,14 @@ type patchType string
 
 const (
 	patchVCDIFF patchType = "vcdiff"
+	// patchXdelta is how the example in the format's JSON schema spells patchVCDIFF.
+	patchXdelta patchType = "xdelta"
 	patchZstd   patchType = "zstd"
 	// patchRaw is the new file itself, as in an add.
 	patchRaw patchType = "raw"
 )
 
 const (
-	// maxWindow bounds the history of zstd and LZMA, as the zstd program does.
-	maxWindow = 128 << 20
 	// maxDictionary bounds the old file of a zstd patch, which has to be in memory.
 	maxDictionary = 512 << 20
 )
@@ -51,14 +51,14 @@ func (p piece) decode(w io.Writer, base *io.SectionReader, in io.Reader) error {
 	defer release()
 	switch plain = io.LimitReader(plain, limit); p.patch {
 	case patchRaw:
-	case patchVCDIFF:
+	case patchVCDIFF, patchXdelta:
 		plain = vcdiff.NewReader(plain, base)
 	case patchZstd:
-		patched, err := newZstdPatch(plain, base)
+		patched, release, err := newZstdPatch(plain, base)
 		if err != nil {
 			return err
 		}
-		defer patched.Close()
+		defer release()
 		plain = patched
 	default:
 		return fmt.Errorf("the patch type %.40q is unknown", p.patch)
@@ -74,11 +74,6 @@ func (p piece) decode(w io.Writer, base *io.SectionReader, in io.Reader) error {
 
 var brotliDecoders = sync.Pool{New: func() any { return brotli.NewReader(nil) }}
 
-var zstdDecoders = sync.Pool{New: func() any {
-	decoder, _ := zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxWindow)) // the options are valid
-	return decoder
-}}
-
 // decompress opens a payload, of which at most limit plain bytes will be read.
 func decompress(kind compression, in io.Reader, limit int64) (plain io.Reader, release func(), err error) {
 	switch kind {
@@ -91,8 +86,7 @@ func decompress(kind compression, in io.Reader, limit int64) (plain io.Reader, r
 		plain, err = newLZMA(in, limit)
 		return plain, func() {}, err
 	case compressionZstd:
-		decoder := zstdDecoders.Get().(*zstd.Decoder)
-		return decoder, func() { _ = decoder.Reset(nil); zstdDecoders.Put(decoder) }, decoder.Reset(in)
+		return filecodec.NewZstdReader(in)
 	}
 	return nil, nil, fmt.Errorf("the compression %.40q is unknown", kind)
 }
@@ -103,19 +97,18 @@ func newLZMA(in io.Reader, limit int64) (io.Reader, error) {
 	if _, err := io.ReadFull(in, header); err != nil {
 		return nil, fmt.Errorf("read the LZMA header: %w", err)
 	}
-	dictionary := min(int64(binary.LittleEndian.Uint32(header[1:])), limit, maxWindow)
+	dictionary := min(int64(binary.LittleEndian.Uint32(header[1:])), limit, filecodec.MaxWindow)
 	binary.LittleEndian.PutUint32(header[1:], uint32(dictionary))
-	return lzma.ReaderConfig{DictCap: maxWindow}.NewReader(bufio.NewReader(io.MultiReader(bytes.NewReader(header), in)))
+	return lzma.ReaderConfig{DictCap: filecodec.MaxWindow}.NewReader(bufio.NewReader(io.MultiReader(bytes.NewReader(header), in)))
 }
 
-func newZstdPatch(in io.Reader, base *io.SectionReader) (*zstd.Decoder, error) {
+func newZstdPatch(in io.Reader, base *io.SectionReader) (plain io.Reader, release func(), err error) {
 	if base.Size() > maxDictionary {
-		return nil, fmt.Errorf("the old file of a zstd patch has more than %d bytes", maxDictionary)
+		return nil, nil, fmt.Errorf("the old file of a zstd patch has more than %d bytes", maxDictionary)
 	}
 	dictionary := make([]byte, base.Size())
 	if _, err := io.ReadFull(base, dictionary); err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	return zstd.NewReader(in, zstd.WithDecoderConcurrency(1), zstd.WithDecoderDictRaw(0, dictionary),
-		zstd.WithDecoderMaxWindow(uint64(max(maxWindow, 2*base.Size()))))
+	return filecodec.NewZstdPatchReader(in, dictionary)
 }

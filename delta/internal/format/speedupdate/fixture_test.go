@@ -15,19 +15,20 @@ import (
 	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
+	"github.com/deltafs/deltafs/internal/testenv/speedrepo"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
-// serveVector serves a copy of a reference repository.
-func serveVector(t *testing.T, layout string) *mirror.Server {
+var demo = speedrepo.Demo
+
+// serveCopy serves a copy of a repository.
+func serveCopy(t *testing.T, repository string) *mirror.Server {
 	dir := t.TempDir()
-	testenv.Check(t, os.CopyFS(dir, os.DirFS(testenv.Vectors(t, "speedupdate", layout))))
+	testenv.Check(t, os.CopyFS(dir, os.DirFS(repository)))
 	return mirror.New(t, dir)
 }
 
-func vectorTree(t *testing.T, version string) string {
-	return testenv.Unpack(t, testenv.Vectors(t, "speedupdate", "trees", version+".tar.gz"))
-}
+func serveDemo(t *testing.T, layout string) *mirror.Server { return serveCopy(t, demo(t, layout)) }
 
 // client is a syncer with a cache of its own.
 type client struct {
@@ -140,9 +141,10 @@ func dataFiles(server *mirror.Server) (names []string, bytes int64) {
 
 // listedOperation is what the tests need of an operation.
 type listedOperation struct {
-	Type, Path string
-	DataOffset int64 `json:",string"`
-	DataSize   int64 `json:",string"`
+	Type, Path                      string
+	FinalSize, FinalSha1, LocalSha1 string
+	DataOffset                      int64 `json:",string"`
+	DataSize                        int64 `json:",string"`
 }
 
 func operationOn(t *testing.T, dir, pkg, path string) listedOperation {

@@ -3,7 +3,6 @@ package speedupdate_test
 import (
 	"bytes"
 	"context"
-	"encoding/json"
 	"fmt"
 	"io/fs"
 	"os"
@@ -18,98 +17,83 @@ import (
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 )
 
-func TestVectorsGiveTheirTreesByTheCheapestPath(t *testing.T) {
-	var expected struct {
-		Paths map[string][]struct {
-			From, To string
-			Packages []string
-			Bytes    int64
-		}
-	}
-	testenv.Check(t, json.Unmarshal(testenv.ReadFile(t, testenv.Vectors(t, "speedupdate", "expected.json")), &expected))
-	for layout, paths := range expected.Paths {
-		for _, path := range paths {
-			t.Run(fmt.Sprintf("%s from %q to %s", layout, path.From, path.To), func(t *testing.T) {
-				t.Parallel()
-				server := serveVector(t, layout)
-				c := follow(t, delta.Options{Source: server.URL})
-				if _, err := os.Stat(testenv.Vectors(t, "speedupdate", "trees", path.From+".tar.gz")); err == nil {
-					c.pin(path.From)
-				}
-				server.Reset()
-				if path.Packages == nil {
-					_, err := c.Pin(t.Context(), path.To)
-					expectError(t, err, path.To)
-					return
-				}
-				c.pin(path.To)
-				names, size := dataFiles(server)
-				if !slices.Equal(names, path.Packages) || size > path.Bytes {
-					t.Errorf("fetched %d bytes of %q, want at most %d of %q", size, names, path.Bytes, path.Packages)
-				}
-				c.expect(vectorTree(t, path.To))
-				if kept := len(c.Kept()); kept > 2 || path.From == "" && kept > 1 {
-					t.Errorf("%d versions were built", kept)
-				}
-			})
+func TestCheapestPathIsTaken(t *testing.T) {
+	for _, layout := range []string{"layout-2018", "layout-2021"} {
+		for path, want := range map[[2]string]string{
+			{"", "v3"}: "complete_v1 patchv1_v2 patchv2_v3", {"v1", "v3"}: "patchv1_v2 patchv2_v3", {"v3", "v1"}: "complete_v1",
+		} {
+			server := serveDemo(t, layout)
+			c := follow(t, delta.Options{Source: server.URL})
+			if path[0] != "" {
+				c.pin(path[0])
+			}
+			server.Reset()
+			c.pin(path[1])
+			if names, _ := dataFiles(server); strings.Join(names, " ") != want {
+				t.Errorf("%s, %q: fetched %q, want %s", layout, path, names, want)
+			}
+			c.expect(demo(t, path[1]))
+			if kept := len(c.Kept()); path[0] == "" && kept > 1 {
+				t.Errorf("%d versions were built", kept)
+			}
 		}
 	}
 }
 
-func TestEveryPatchOfTheVectorsApplies(t *testing.T) {
+func TestEveryKindOfPatchApplies(t *testing.T) {
 	for _, layout := range []string{"layout-2018", "layout-2021"} {
 		for _, lazy := range []bool{false, true} {
-			server := serveVector(t, layout)
+			server := serveDemo(t, layout)
 			c := follow(t, delta.Options{Source: server.URL, Lazy: lazy})
 			for _, version := range []string{"v1", "v2", "v3", "v4"} {
 				c.pin(version)
 				c.restart()
-				c.expect(vectorTree(t, version))
+				c.expect(demo(t, version))
 			}
 			if names, _ := dataFiles(server); !slices.Equal(names, []string{"complete_v1", "patchv1_v2", "patchv2_v3", "patchv3_v4"}) {
 				t.Errorf("%s, lazy %v: fetched %q", layout, lazy, names)
 			}
 		}
 
-		server := serveVector(t, layout)
+		server := serveDemo(t, layout)
 		replaceIn(t, filepath.Join(server.Dir, "packages"), `"to": "v2"`, `"to": "gone"`)
 		c := follow(t, delta.Options{Source: server.URL})
 		c.pin("v1")
 		c.pin("v3")
-		c.expect(vectorTree(t, "v3"))
+		c.expect(demo(t, "v3"))
 	}
 }
 
 func TestDamagedPayloadIsRecoveredFromItsOwnRange(t *testing.T) {
-	server := serveVector(t, "layout-2018")
+	server := serveDemo(t, "layout-2018")
 	c := follow(t, delta.Options{Source: server.URL})
 	c.pin("v3")
 	flipByte(t, filepath.Join(server.Dir, "patchv3_v4"), operationOn(t, server.Dir, "patchv3_v4", "data/big.txt").DataOffset)
 	server.Reset()
 	c.pin("v4")
-	c.expect(vectorTree(t, "v4"))
+	c.expect(demo(t, "v4"))
 	if got, want := server.Bytes("complete_v?"), operationOn(t, server.Dir, "complete_v4", "data/big.txt").DataSize; got != want {
 		t.Errorf("recovery fetched %d bytes, want %d", got, want)
 	}
 }
 
 func TestDamagedStandalonePackageIsMendedFromAnotherChain(t *testing.T) {
-	server := serveVector(t, "layout-2018")
+	server := serveDemo(t, "layout-2018")
 	flipByte(t, filepath.Join(server.Dir, "complete_v4"), operationOn(t, server.Dir, "complete_v4", "bin/app").DataOffset)
 	c := follow(t, delta.Options{Source: server.URL})
 	c.sync()
-	c.expect(vectorTree(t, "v4"))
+	c.expect(demo(t, "v4"))
 	if got, want := server.Bytes("complete_v1"), operationOn(t, server.Dir, "complete_v1", "bin/app").DataSize; got != want {
 		t.Errorf("recovery fetched %d bytes, want %d", got, want)
 	}
 }
 
 func TestCorruptMirrorIsPassedOver(t *testing.T) {
-	bad, good := serveVector(t, "written-spec"), serveVector(t, "written-spec")
+	bad, good := serveDemo(t, "written-spec"), serveDemo(t, "written-spec")
 	bad.Set(mirror.Faults{Match: "*s?", Corrupt: true})
 	c := follow(t, delta.Options{Source: bad.URL, Mirrors: []string{good.URL}})
 	c.sync()
-	c.expect(vectorTree(t, "s2"))
+	c.expect(demo(t, "s2"))
 }
 
 // rot damages the cache's copy of a file.
@@ -131,8 +115,8 @@ func rot(t *testing.T, c *client, content []byte) {
 
 func TestRottenFileIsRebuiltFromItsOwnRanges(t *testing.T) {
 	for situation, use := range map[string]func(*client){
-		"read":  func(c *client) { c.expect(vectorTree(t, "v1")) },
-		"patch": func(c *client) { c.pin("v2"); c.expect(vectorTree(t, "v2")) },
+		"read":  func(c *client) { c.expect(demo(t, "v1")) },
+		"patch": func(c *client) { c.pin("v2"); c.expect(demo(t, "v2")) },
 		"repair": func(c *client) {
 			c.lease(func(l *delta.Lease) {
 				if result, err := l.Verify(t.Context(), true); err != nil || result.Repaired != 24000 {
@@ -141,11 +125,11 @@ func TestRottenFileIsRebuiltFromItsOwnRanges(t *testing.T) {
 			})
 		},
 	} {
-		server := serveVector(t, "layout-2018")
+		server := serveDemo(t, "layout-2018")
 		c := follow(t, delta.Options{Source: server.URL})
 		c.pin("v1")
 		c.restart()
-		rot(t, c, testenv.ReadFile(t, filepath.Join(vectorTree(t, "v1"), "bin/app")))
+		rot(t, c, testenv.ReadFile(t, filepath.Join(demo(t, "v1"), "bin/app")))
 		server.Reset()
 		use(c)
 		if got, want := server.Bytes("complete_v?"), operationOn(t, server.Dir, "complete_v1", "bin/app").DataSize; got != want {
@@ -155,7 +139,7 @@ func TestRottenFileIsRebuiltFromItsOwnRanges(t *testing.T) {
 }
 
 func TestLazyReadFetchesOnlyThatFile(t *testing.T) {
-	server := serveVector(t, "layout-2018")
+	server := serveDemo(t, "layout-2018")
 	c := follow(t, delta.Options{Source: server.URL, Lazy: true})
 	c.pin("v1")
 	c.pin("v2")
@@ -174,17 +158,17 @@ func TestLazyReadFetchesOnlyThatFile(t *testing.T) {
 		t.Errorf("prefetching took %d requests", requests)
 	}
 	server.Set(mirror.Faults{Offline: true})
-	c.expect(vectorTree(t, "v2"))
+	c.expect(demo(t, "v2"))
 }
 
 func TestServerThatIgnoresRangesSendsAPackageFewTimes(t *testing.T) {
 	for lazy, times := range map[bool]int64{false: 1, true: 2} {
-		server := serveVector(t, "layout-2018")
+		server := serveDemo(t, "layout-2018")
 		server.Set(mirror.Faults{IgnoreRange: true})
 		c := follow(t, delta.Options{Source: server.URL, Lazy: lazy})
 		c.sync()
-		c.expect(vectorTree(t, "v4"))
-		if _, size := dataFiles(server); size > times*52074 {
+		c.expect(demo(t, "v4"))
+		if _, size := dataFiles(server); size > times*int64(len(testenv.ReadFile(t, filepath.Join(server.Dir, "complete_v4")))) {
 			t.Errorf("lazy %v: fetched %d bytes", lazy, size)
 		}
 	}
@@ -233,6 +217,7 @@ func spooled(cache string) (size int64) {
 
 func TestBadRepositoryNamesTheFileAndChangesNothing(t *testing.T) {
 	const metadata = "patchs1_s2.metadata"
+	patch, otherSum := operationOn(t, demo(t, "written-spec"), "patchs1_s2", "doc/text.txt"), strings.Repeat("0", 40)
 	for _, c := range []struct{ file, old, replacement, cause string }{
 		{metadata, `"keep.txt"`, `"../keep.txt"`, "escapes"},
 		{metadata, `"keep.txt"`, `"..\\keep.txt"`, "escapes"},
@@ -248,9 +233,9 @@ func TestBadRepositoryNamesTheFileAndChangesNothing(t *testing.T) {
 		{metadata, `"finalSha1"`, `"other"`, "missing"},
 		{metadata, `"dataSha1": "`, `"dataSha1": "0`, "SHA-1"},
 		{metadata, `"brotli"`, `"bzip2"`, "unknown"},
-		{metadata, `"finalSha1": "2`, `"finalSha1": "3`, "checksum"},
-		{metadata, `"finalSize": "20539"`, `"finalSize": "100"`, "expands"},
-		{metadata, `"localSha1": "b`, `"localSha1": "c`, "doc/text.txt"},
+		{metadata, patch.FinalSha1, otherSum, "does not match"},
+		{metadata, `"finalSize": "` + patch.FinalSize, `"finalSize": "100`, "expands"},
+		{metadata, patch.LocalSha1, otherSum, "doc/text.txt"},
 		{"packages", `"s2"`, `"../s2"`, "name of a version"},
 		{"packages", `"1"`, `"2"`, "layout version"},
 		{"packages", `"s2"`, `"s3"`, "no packages lead"},
@@ -258,26 +243,53 @@ func TestBadRepositoryNamesTheFileAndChangesNothing(t *testing.T) {
 	} {
 		t.Run(c.replacement, func(t *testing.T) {
 			t.Parallel()
-			server := serveVector(t, "written-spec")
+			server := serveDemo(t, "written-spec")
 			client := follow(t, delta.Options{Source: server.URL})
 			client.pin("s1")
 			replaceIn(t, filepath.Join(server.Dir, c.file), c.old, c.replacement)
 			_, err := client.Pin(t.Context(), "s2")
 			expectError(t, err, c.cause, strings.TrimSuffix(c.file, ".metadata"))
-			client.expect(vectorTree(t, "s1"))
+			client.expect(demo(t, "s1"))
 		})
 	}
 }
 
 func TestIndexAsPeopleSaveIt(t *testing.T) {
-	server := serveVector(t, "written-spec")
+	server := serveDemo(t, "written-spec")
 	for _, name := range []string{"current", "packages", "patchs1_s2.metadata"} {
 		path := filepath.Join(server.Dir, name)
 		testenv.WriteFile(t, path, append([]byte("\ufeff"), bytes.ReplaceAll(testenv.ReadFile(t, path), []byte("\n"), []byte("\r\n"))...))
 	}
-	replaceIn(t, filepath.Join(server.Dir, "patchs1_s2.metadata"), "268aa1242fe", "268AA1242FE")
+	sum := operationOn(t, demo(t, "written-spec"), "patchs1_s2", "doc/text.txt").FinalSha1
+	replaceIn(t, filepath.Join(server.Dir, "patchs1_s2.metadata"), sum, strings.ToUpper(sum))
 	testenv.Check(t, os.Remove(filepath.Join(server.Dir, "versions")))
 	c := follow(t, delta.Options{Source: server.URL + "/"})
 	c.sync()
-	c.expect(vectorTree(t, "s2"))
+	c.expect(demo(t, "s2"))
+}
+
+func TestOlderSpellingAndABadChangelogAreAccepted(t *testing.T) {
+	server := serveDemo(t, "written-spec")
+	metadata := filepath.Join(server.Dir, "patchs1_s2.metadata")
+	replaceIn(t, metadata, `"vcdiff"`, `"xdelta"`)
+	kept := operationOn(t, server.Dir, "patchs1_s2", "keep.txt")
+	replaceIn(t, metadata, `"check",`, fmt.Sprintf(`"patch", "dataOffset": "0", "dataSize": "0", "dataSha1": "", "dataCompression": "",
+		"patchType": "", "localSize": %q, "localSha1": %q,`, kept.FinalSize, kept.FinalSha1))
+	replaceIn(t, filepath.Join(server.Dir, "versions"), "]", "")
+	c := follow(t, delta.Options{Source: server.URL})
+	c.sync()
+	c.expect(demo(t, "s2"))
+}
+
+func TestBadCopiesInACacheAreAskedForAgain(t *testing.T) {
+	for _, lazy := range []bool{false, true} {
+		dir := demo(t, "written-spec")
+		cache := mirror.NewCache(t, dir, false)
+		for _, name := range []string{"complete_s1", "patchs1_s2", "patchs1_s2.metadata"} {
+			cache.Hold(name, bytes.Repeat([]byte("?"), len(testenv.ReadFile(t, filepath.Join(dir, name)))))
+		}
+		c := follow(t, delta.Options{Source: cache.URL, Lazy: lazy})
+		c.sync()
+		c.expect(demo(t, "s2"))
+	}
 }

@@ -8,17 +8,18 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/speedrepo"
 )
 
-func vectorFile(t testing.TB, name string) []byte {
-	return testenv.ReadFile(t, testenv.Vectors(t, "speedupdate", name))
+func demoFile(t testing.TB, name string) []byte {
+	return testenv.ReadFile(t, speedrepo.Demo(t, name))
 }
 
-var seedEdge = edge{From: "v1", To: "v2", Size: 3000}
+var seedEdge = edge{From: "v1", To: "v2", Size: 9000}
 
 func FuzzMetadata(f *testing.F) {
-	f.Add(vectorFile(f, "layout-2018/patchv1_v2.metadata"))
-	f.Add(vectorFile(f, "layout-2021/patchv1_v2.metadata"))
+	f.Add(demoFile(f, "layout-2018/patchv1_v2.metadata"))
+	f.Add(demoFile(f, "layout-2021/patchv1_v2.metadata"))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		m, err := parseMetadata(bytes.NewReader(data), seedEdge, &tree{dirs: map[string]bool{}})
 		if err != nil {
@@ -37,7 +38,7 @@ func FuzzMetadata(f *testing.F) {
 
 func FuzzIndexFile(f *testing.F) {
 	for _, name := range []string{currentFile, versionsFile, packagesFile} {
-		f.Add(vectorFile(f, "layout-2018/"+name))
+		f.Add(demoFile(f, "layout-2018/"+name))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		file, err := parseIndexFile(data)
@@ -54,9 +55,9 @@ func FuzzIndexFile(f *testing.F) {
 }
 
 func FuzzPayload(f *testing.F) {
-	m, err := parseMetadata(bytes.NewReader(vectorFile(f, "layout-2021/patchv1_v2.metadata")), seedEdge, nil)
+	m, err := parseMetadata(bytes.NewReader(demoFile(f, "layout-2021/patchv1_v2.metadata")), seedEdge, nil)
 	testenv.Check(f, err)
-	data := vectorFile(f, "layout-2021/patchv1_v2")
+	data := demoFile(f, "layout-2021/patchv1_v2")
 	for _, r := range m.recipes {
 		for _, p := range r.pieces {
 			f.Add(string(p.compression), string(p.patch), data[p.payload.offset:p.payload.end()])

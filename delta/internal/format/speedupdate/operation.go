@@ -27,7 +27,12 @@ type digest [sha1.Size]byte
 
 func (d digest) MarshalText() ([]byte, error) { return hex.AppendEncode(nil, d[:]), nil }
 
+// UnmarshalText takes no text for a digest that nothing has, as an operation with no
+// payload may give none.
 func (d *digest) UnmarshalText(text []byte) error {
+	if len(text) == 0 {
+		return nil
+	}
 	sum, err := hex.DecodeString(string(text))
 	if err != nil || len(sum) != len(d) {
 		return fmt.Errorf("%.60q is not a SHA-1", text)

@@ -21,7 +21,7 @@ func TestPublishedVersionsArriveByPatches(t *testing.T) {
 	server := mirror.New(t, t.TempDir())
 	c := follow(t, delta.Options{Source: server.URL})
 	for i, version := range []string{"v1", "v2", "v3", "v4"} {
-		tree := vectorTree(t, version)
+		tree := demo(t, version)
 		publish(t, publishOptions(tree, server.Dir, version))
 		server.Reset()
 		report := c.sync()
@@ -44,22 +44,22 @@ func TestPublishedVersionsArriveByPatches(t *testing.T) {
 	testenv.Check(t, err)
 	patchFile := filepath.Join(t.TempDir(), "patch")
 	testenv.WriteFile(t, patchFile, patch)
-	got := testenv.Run(t, "xdelta3", "-d", "-c", "-s", filepath.Join(vectorTree(t, "v1"), "bin/app"), patchFile)
-	if got != string(testenv.ReadFile(t, filepath.Join(vectorTree(t, "v2"), "bin/app"))) {
+	got := testenv.Run(t, "xdelta3", "-d", "-c", "-s", filepath.Join(demo(t, "v1"), "bin/app"), patchFile)
+	if got != string(testenv.ReadFile(t, filepath.Join(demo(t, "v2"), "bin/app"))) {
 		t.Error("xdelta3 makes other bytes of the patch")
 	}
 }
 
 func TestPublishingContinuesAForeignRepository(t *testing.T) {
-	server := serveVector(t, "layout-2021")
+	server := serveDemo(t, "layout-2021")
 	replaceIn(t, filepath.Join(server.Dir, "current"), `"v4"`, `"v3"`)
 	c := follow(t, delta.Options{Source: server.URL})
 	c.sync()
-	publish(t, publishOptions(vectorTree(t, "v2"), server.Dir, "v5"))
+	publish(t, publishOptions(demo(t, "v2"), server.Dir, "v5"))
 	if report := c.sync(); report.Route != "delta" {
 		t.Errorf("got %+v", report)
 	}
-	c.expect(vectorTree(t, "v2"))
+	c.expect(demo(t, "v2"))
 }
 
 func TestLinksArePublishedAsCopies(t *testing.T) {
@@ -96,7 +96,7 @@ func TestOldPackagesStayForOneMoreRun(t *testing.T) {
 	server := mirror.New(t, t.TempDir())
 	lazy := follow(t, delta.Options{Source: server.URL, Lazy: true})
 	for _, version := range []string{"v1", "v2", "v3", "v4"} {
-		options := publishOptions(vectorTree(t, version), server.Dir, version)
+		options := publishOptions(demo(t, version), server.Dir, version)
 		options.Keep = 1
 		if publish(t, options); version == "v1" {
 			lazy.sync()
@@ -110,14 +110,14 @@ func TestOldPackagesStayForOneMoreRun(t *testing.T) {
 		t.Errorf("an unchanged file of a pruned version has %d bytes", len(got))
 	}
 	lazy.sync()
-	lazy.expect(vectorTree(t, "v4"))
+	lazy.expect(demo(t, "v4"))
 }
 
 func TestRefusedPublicationLeavesTheMirrorAsItWas(t *testing.T) {
 	dir := t.TempDir()
-	publish(t, publishOptions(vectorTree(t, "s1"), dir, "1"))
+	publish(t, publishOptions(demo(t, "s1"), dir, "1"))
 	before := listing(t, dir)
-	linked, tree := t.TempDir(), vectorTree(t, "s2")
+	linked, tree := t.TempDir(), demo(t, "s2")
 	testenv.Check(t, os.Symlink("target", filepath.Join(linked, "link")))
 	zstd := publishOptions(tree, dir, "2")
 	zstd.Compression = "zstd"
@@ -138,9 +138,9 @@ func TestRefusedPublicationLeavesTheMirrorAsItWas(t *testing.T) {
 
 func TestPublisherKilledBeforeThePlainIndexFiles(t *testing.T) {
 	dir := t.TempDir()
-	publish(t, publishOptions(vectorTree(t, "s1"), dir, "1"))
+	publish(t, publishOptions(demo(t, "s1"), dir, "1"))
 	stale := testenv.ReadFile(t, filepath.Join(dir, "current"))
-	options := publishOptions(vectorTree(t, "s2"), dir, "2")
+	options := publishOptions(demo(t, "s2"), dir, "2")
 	publish(t, options)
 	testenv.WriteFile(t, filepath.Join(dir, "current"), stale)
 	if report := follow(t, delta.Options{Source: dir}).sync(); report.Version != "2" {
@@ -154,7 +154,7 @@ func TestPublisherKilledBeforeThePlainIndexFiles(t *testing.T) {
 
 func TestSignatureVouchesForIndexAndMetadata(t *testing.T) {
 	key := gnupg.NewKey(t)
-	server := serveVector(t, "written-spec")
+	server := serveDemo(t, "written-spec")
 	sign := func(names ...string) {
 		for i, name := range names {
 			names[i] = filepath.Join(server.Dir, name)
@@ -179,9 +179,9 @@ func TestSignatureVouchesForIndexAndMetadata(t *testing.T) {
 		replaceIn(t, path, "{ ", "{")
 	}
 	c.sync()
-	c.expect(vectorTree(t, "s2"))
+	c.expect(demo(t, "s2"))
 
-	options := publishOptions(vectorTree(t, "v1"), server.Dir, "s3")
+	options := publishOptions(demo(t, "v1"), server.Dir, "s3")
 	options.SignKey = key.SecretFile()
 	publish(t, options)
 	c.sync()
@@ -191,7 +191,7 @@ func TestSignatureVouchesForIndexAndMetadata(t *testing.T) {
 func TestInspect(t *testing.T) {
 	for path, want := range map[string]string{"": "patchv3_v4", "patchv1_v2": "2 rmdir", "complete_v1.metadata": "standalone"} {
 		var out strings.Builder
-		testenv.Check(t, delta.Inspect(t.Context(), &out, delta.InspectOptions{Path: testenv.Vectors(t, "speedupdate", "layout-2021", path)}))
+		testenv.Check(t, delta.Inspect(t.Context(), &out, delta.InspectOptions{Path: demo(t, "layout-2021/"+path)}))
 		if !strings.Contains(out.String(), want) {
 			t.Errorf("%q lacks %q:\n%s", path, want, &out)
 		}

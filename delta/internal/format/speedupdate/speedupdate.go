@@ -60,7 +60,13 @@ func (Format) ReadIndex(ctx context.Context, src *format.Source) (format.Index, 
 	}
 	x := &index{signed: src.Keyring != nil}
 	var err error
-	x.catalog, err = readCatalog(func(name string) ([]byte, error) { return x.read(ctx, src, name) }, src.Mirror.URL)
+	read := func(name string) ([]byte, error) {
+		if name == versionsFile {
+			return x.readChangelog(ctx, src), nil
+		}
+		return x.read(ctx, src, name)
+	}
+	x.catalog, err = readCatalog(read, src.Mirror.URL)
 	if errors.Is(err, errNoRepository) {
 		return nil, format.ErrAbsent
 	}
@@ -97,6 +103,25 @@ func (x *index) read(ctx context.Context, src *format.Source, name string) ([]by
 	}
 	x.stamp, err = src.Vouch(ctx, name, data)
 	return append([]byte{}, data...), err
+}
+
+// readChangelog returns the file of versions if it is good. It only describes them, so
+// a client can do without.
+func (x *index) readChangelog(ctx context.Context, src *format.Source) []byte {
+	spare := *x // Its stamp is not the index's.
+	data, err := spare.read(ctx, src, versionsFile)
+	if err == nil && data != nil {
+		if _, err = parseIndexFile(data); err != nil {
+			err = fmt.Errorf("%s: %w", src.Mirror.URL(versionsFile), err)
+		}
+	}
+	if err != nil && ctx.Err() == nil {
+		src.Log.Warn(fmt.Sprintf("the versions are shown without their descriptions: %v", err))
+	}
+	if err != nil {
+		return nil
+	}
+	return data
 }
 
 func (x *index) listsPackages() bool {

@@ -5,7 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
+	"maps"
 	"math"
 	"slices"
 	"sync"
@@ -196,15 +198,35 @@ func (s *supplier) metadataOf(ctx context.Context, e edge) (*metadata, error) {
 }
 
 // fetchMetadata parses a metadata file as it arrives, unauthenticated.
-func fetchMetadata(ctx context.Context, client *fetch.Client, e edge, t *tree) (*metadata, error) {
-	body, err := client.Open(ctx, e.metadataName(), 0, -1)
-	if err != nil {
-		return nil, err
+func fetchMetadata(ctx context.Context, client *fetch.Client, e edge, t *tree) (m *metadata, err error) {
+	err = client.UntilGood(ctx, func(from *fetch.Client) error {
+		body, err := from.Open(ctx, e.metadataName(), 0, -1)
+		if err != nil {
+			return err
+		}
+		defer body.Close()
+		m, err = parseFetched(body, from, e, t)
+		return err
+	})
+	return m, err
+}
+
+// parseFetched is [parseMetadata] for a mirror's copy. After an error t is unchanged,
+// so that another copy can be tried.
+func parseFetched(r io.Reader, from *fetch.Client, e edge, t *tree) (*metadata, error) {
+	var trial *tree
+	if t != nil {
+		trial = &tree{dirs: maps.Clone(t.dirs)}
 	}
-	defer body.Close()
-	m, err := parseMetadata(body, e, t)
+	m, err := parseMetadata(r, e, trial)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", client.URL(e.metadataName()), err)
+		if err = fmt.Errorf("%s: %w", from.URL(e.metadataName()), err); isFatal(err) {
+			return nil, err
+		}
+		return nil, fetch.BadCopy(err)
+	}
+	if t != nil {
+		*t = *trial
 	}
 	return m, nil
 }

@@ -108,14 +108,18 @@ func (u *update) download(ctx context.Context, dir string, e edge, t *tree) (*me
 		return nil, err
 	}
 	defer file.Close()
-	if err := client.Download(ctx, name, file, expect); err != nil {
-		return nil, err
-	}
-	m, err := parseMetadata(io.NewSectionReader(file, 0, maxMetadataSize), e, t)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", client.URL(name), err)
-	}
-	return m, nil
+	var m *metadata
+	err = client.UntilGood(ctx, func(from *fetch.Client) error {
+		err := from.Download(ctx, name, file, expect)
+		if err != nil {
+			return err
+		}
+		if m, err = parseFetched(io.NewSectionReader(file, 0, maxMetadataSize), from, e, t); err != nil {
+			_ = file.Truncate(0) // Or the next download would resume this one.
+		}
+		return err
+	})
+	return m, err
 }
 
 // buildTree makes the generation. The format has no owners or times.

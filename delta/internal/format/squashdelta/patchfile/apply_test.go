@@ -2,9 +2,11 @@ package patchfile
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
+	"hash/maphash"
 	"io"
 	"math/rand/v2"
 	"os"
@@ -21,21 +23,53 @@ func section(data []byte) *io.SectionReader {
 	return io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data)))
 }
 
-// vector is a reference delta with the images before and after it.
+// vector is a delta with the images before and after it.
 type vector struct{ old, delta, want []byte }
 
-func readVector(t testing.TB, dir, old, delta, want string) vector {
-	read := func(name string) []byte { return testenv.ReadFile(t, testenv.Vectors(t, "squashdelta", dir, name)) }
-	return vector{read(old), read(delta), read(want)}
+var images = testenv.Fixture{Make: func(t testing.TB, dir string) {
+	for _, flags := range []string{"-comp lz4", "-comp lz4 -Xhc", "-comp lzo -Xcompression-level 4"} {
+		testenv.WriteFile(t, filepath.Join(dir, flags, "old"), mksquashfs(t, 0, flags))
+		testenv.WriteFile(t, filepath.Join(dir, flags, "new"), mksquashfs(t, 3, flags))
+	}
+}}
+
+// xdeltaVector makes a delta as the reference tool does: with "xdelta3 -9 -S djw", between
+// two files that are expanded by the specification. If stated is not zero, the delta
+// claims that compression for the new image.
+func xdeltaVector(t testing.TB, flags string, stated Compression) vector {
+	t.Helper()
+	v, dir, seed := vector{}, images.Path(t, flags), maphash.MakeSeed()
+	v.old, v.want = testenv.ReadFile(t, filepath.Join(dir, "old")), testenv.ReadFile(t, filepath.Join(dir, "new"))
+	from, err := survey(t.Context(), section(v.old), seed)
+	testenv.Check(t, err)
+	to, err := survey(t.Context(), section(v.want), seed)
+	testenv.Check(t, err)
+	expandTo := func(name string, image []byte, list blockList) (header, entries []byte) {
+		expanded, plain := slices.Clone(image), make([]byte, maxBlockSize)
+		for _, b := range list.blocks {
+			n, err := blockcodec.Decode(from.settings.Kind, plain, image[b.offset:][:b.size])
+			testenv.Check(t, err)
+			clear(expanded[b.offset:][:b.size])
+			expanded = append(expanded, plain[:n]...)
+			entries, _ = binary.Append(entries, binary.BigEndian, []uint32{b.offset, b.size, uint32(n)})
+		}
+		header, _ = binary.Append(nil, binary.BigEndian, []uint32{0x5371ceb4, 0, uint32(list.compression), uint32(len(list.blocks))})
+		testenv.WriteFile(t, filepath.Join(dir, name), slices.Concat(expanded, entries, header))
+		return header, entries
+	}
+	to.compression = cmp.Or(stated, to.compression)
+	header, entries := expandTo("source", v.old, from.without(to))
+	expandTo("target", v.want, to.without(from))
+	stream := testenv.Run(t, "xdelta3", "-e", "-9", "-S", "djw", "-c", "-s", filepath.Join(dir, "source"), filepath.Join(dir, "target"))
+	v.delta = slices.Concat(header, entries, []byte(stream))
+	return v
 }
 
-func upstreamVector(t testing.TB, compression string) vector {
-	name := "01-sqfs-" + compression
-	return readVector(t, "upstream", name+".in", name+".sqdelta", name+".out")
-}
+func lz4Vector(t testing.TB) vector { return xdeltaVector(t, "-comp lz4", 0) }
 
-func dailyVector(t testing.TB, old, next string) vector {
-	return readVector(t, "daily", "gentoo-"+old+".sqfs", "gentoo-"+old+"-"+next+".sqdelta", "gentoo-"+next+".sqfs")
+func lzoVector(t testing.TB) vector {
+	needLZO(t)
+	return xdeltaVector(t, "-comp lzo -Xcompression-level 4", 0)
 }
 
 func needLZO(t testing.TB) {
@@ -66,18 +100,17 @@ func (v vector) check(t testing.TB) Result {
 	return result
 }
 
-func TestVectorsGiveTheirTargets(t *testing.T) {
-	needLZO(t)
-	for name, v := range map[string]vector{
-		"lz4": upstreamVector(t, "lz4"), "lzo1": upstreamVector(t, "lzo1"), "lzo9": upstreamVector(t, "lzo9"),
-		"day 2": dailyVector(t, "20261201", "20261202"), "day 3": dailyVector(t, "20261202", "20261203"),
-	} {
-		t.Run(name, func(t *testing.T) { v.check(t) })
-	}
+func TestDeltasOfXdelta3GiveTheirTargets(t *testing.T) {
+	lz4Vector(t).check(t)
+	lzoVector(t).check(t)
+	xdeltaVector(t, "-comp lz4 -Xhc", 0).check(t)
 }
 
 func TestBlocksOfAnotherLibraryAreReported(t *testing.T) {
-	v := upstreamVector(t, "lz4hc")
+	xdeltaVector(t, "-comp lz4 -Xhc", compressionLZ4).checkReportsBlocks(t)
+}
+
+func (v vector) checkReportsBlocks(t *testing.T) {
 	got, result, err := apply(t, v.old, v.delta)
 	testenv.Check(t, err)
 	if result.Incomplete() == nil {
@@ -98,7 +131,7 @@ func TestOptimizeFlagOfTheWrittenSpecification(t *testing.T) {
 }
 
 func TestBadDeltasNameTheCause(t *testing.T) {
-	v := upstreamVector(t, "lz4")
+	v := lz4Vector(t)
 	withWord := func(offset int, word uint32) []byte {
 		delta := slices.Clone(v.delta)
 		binary.BigEndian.PutUint32(delta[offset:], word)
@@ -127,7 +160,7 @@ func TestBadDeltasNameTheCause(t *testing.T) {
 }
 
 func TestApplyStopsWhenCancelled(t *testing.T) {
-	v := upstreamVector(t, "lz4")
+	v := lz4Vector(t)
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
 	if _, err := Apply(ctx, discard{}, section(v.old), section(v.delta)); !errors.Is(err, context.Canceled) {
@@ -136,7 +169,7 @@ func TestApplyStopsWhenCancelled(t *testing.T) {
 }
 
 func TestDescribe(t *testing.T) {
-	info, err := Describe(section(dailyVector(t, "20261201", "20261202").delta))
+	info, err := Describe(section(lzoVector(t).delta))
 	testenv.Check(t, err)
 	if info.Compression.String() != "lzo level 4, optimized" || info.Stream.Secondary.String() != "djw" || info.OldBlocks == 0 {
 		t.Errorf("got %+v", info)
@@ -144,7 +177,7 @@ func TestDescribe(t *testing.T) {
 }
 
 func TestSmallCacheGivesTheSameView(t *testing.T) {
-	v := dailyVector(t, "20261201", "20261202")
+	v := lzoVector(t)
 	d, err := openDelta(section(v.delta))
 	testenv.Check(t, err)
 	view := expand(section(v.old), d.old, applyCacheSize)
@@ -168,7 +201,7 @@ func (discard) WriteAt(p []byte, _ int64) (int, error) { return len(p), nil }
 func (discard) Truncate(int64) error                   { return nil }
 
 func FuzzApply(f *testing.F) {
-	v := upstreamVector(f, "lz4")
+	v := lz4Vector(f)
 	f.Add(v.delta)
 	// One window that adds an image of four bytes, its only block and the trailer.
 	list := blockList{compressionLZ4, []block{{0, 4, 3}}}

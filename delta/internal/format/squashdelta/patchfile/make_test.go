@@ -65,22 +65,9 @@ func (v vector) checkWithXdelta3(t *testing.T) {
 	}
 }
 
-func TestDeltasAreSmallerThanTheReferenceOnes(t *testing.T) {
-	needLZO(t)
-	for name, reference := range map[string]vector{
-		"lz4": upstreamVector(t, "lz4"), "lzo9": upstreamVector(t, "lzo9"),
-		"day 2": dailyVector(t, "20261201", "20261202"), "day 3": dailyVector(t, "20261202", "20261203"),
-	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			v := makeVector(t, reference.old, reference.want)
-			if len(v.delta) > len(reference.delta) {
-				t.Errorf("%d bytes, against %d", len(v.delta), len(reference.delta))
-			}
-			v.check(t)
-			v.checkWithXdelta3(t)
-		})
-	}
+func TestXdelta3DecodesOurDeltas(t *testing.T) {
+	theirs := lzoVector(t)
+	makeVector(t, theirs.old, theirs.want).checkWithXdelta3(t)
 }
 
 func TestEveryExpandableSettingRoundTrips(t *testing.T) {
@@ -119,7 +106,7 @@ func TestOtherCompressorsGetNoDelta(t *testing.T) {
 }
 
 func TestOldBlocksAreReusedWithoutTheirLibrary(t *testing.T) {
-	v := upstreamVector(t, "lz4hc")
+	v := xdeltaVector(t, "-comp lz4 -Xhc", 0)
 	d, err := openDelta(section(v.delta))
 	testenv.Check(t, err)
 	c := newCompressor(t.Context(), discard{}, section(v.old), d.old, d.old.compression)

@@ -11,12 +11,8 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 )
 
-var (
-	// ErrMissing reports content that is not in the store, or was found damaged.
-	ErrMissing = errors.New("not in the cache")
-	// ErrMismatch is [format.ErrMismatch].
-	ErrMismatch = format.ErrMismatch
-)
+// ErrMissing reports content that is not in the store, or was found damaged.
+var ErrMissing = errors.New("not in the cache")
 
 // Store holds content by hash for all generations of a cache. It is safe for
 // concurrent use. What was put survives a kill, and a power cut once an image is built.

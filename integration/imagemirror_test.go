@@ -219,6 +219,13 @@ func TestNoVerifyStillChecksTheListedHash(t *testing.T) {
 	fails(t, "hash", m.syncArgs("a.iso")...)
 	fails(t, "hash", m.syncArgs("a.iso", "--format", "slicesync")...)
 	fails(t, "hash", "get", m.URL+"/a.iso", t.TempDir(), "--no-verify")
+
+	m.publish("a.iso", image)
+	m.sync(image, "a.iso")
+	m.put("a.iso", numberedImage(t, "2"))
+	m.remove("SHA256SUMS")
+	fails(t, "no checksum list names", m.syncArgs("a.iso")...)
+	m.expectCached(image)
 }
 
 func TestCacheOfAPlainImageKeepsItsFormatWhenAListAppears(t *testing.T) {
@@ -292,6 +299,29 @@ func TestFixedNameIsFollowedThroughACacheThatHoldsYesterday(t *testing.T) {
 			m.list("daily.squashfs")
 			cache.Hold("SHA256SUMS", m.read("SHA256SUMS"))
 			m.sync(image, "daily.squashfs")
+		}
+	}
+}
+
+func TestImageMirrorOnOddServers(t *testing.T) {
+	old, next := twoFiles()
+	images := [][]byte{isoOf(t, writeTree(t, files{"a": string(old)})), isoOf(t, writeTree(t, files{"a": string(next)}))}
+	key := gnupg.NewKey(t)
+	for route, all := range map[string][]mirror.Faults{
+		"zsync":    {{ForbidMissing: true}, {HTMLForMissing: true}, {NoHead: true}, {CapRange: 1000}},
+		"download": {{IgnoreRange: true}, {RejectRange: true}},
+	} {
+		for _, faults := range all {
+			m := newListedMirror(t, key)
+			m.Set(faults)
+			for day, image := range images {
+				m.put("daily.iso", image)
+				m.sidecar("daily.iso", "daily.iso")
+				m.list("daily.iso")
+				if report, _ := m.sync(image, "daily.iso"); day > 0 && report.Route != route {
+					t.Errorf("%+v: route %s", faults, report.Route)
+				}
+			}
 		}
 	}
 }

@@ -21,6 +21,8 @@ import (
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
+const formatName = "checksums"
+
 // Format is the checksums format.
 type Format struct{}
 
@@ -28,7 +30,7 @@ var _ format.Format = Format{}
 
 // Describe implements format.Format.
 func (Format) Describe() format.Descriptor {
-	return format.Descriptor{Name: "checksums", IndexFiles: sumlist.Names, IDCoversImage: true, TakesMatch: true}
+	return format.Descriptor{Name: formatName, IndexFiles: sumlist.Names, IDCoversImage: true, TakesMatch: true}
 }
 
 // Open implements format.Format.
@@ -56,7 +58,22 @@ func (Format) ReadIndex(ctx context.Context, src *format.Source) (format.Index, 
 func readFile(ctx context.Context, src *format.Source) (*sumlist.List, pattern, error) {
 	file := plainfile.Named(src.File)
 	list, err := sumlist.Naming(ctx, src, file)
+	if errors.Is(err, sumlist.ErrNone) && wouldGoUnchecked(ctx, src) {
+		err = fmt.Errorf("no checksum list names %s any more: the mirror may be in mid-update; if not, %s slicesync follows the image unchecked",
+			src.Mirror.URL(file), option.Format)
+	}
 	return list, pattern{prefix: file}, err
+}
+
+// wouldGoUnchecked reports whether an image that was followed by its list would now be
+// taken for one that has no hash.
+func wouldGoUnchecked(ctx context.Context, src *format.Source) bool {
+	current, _ := src.State.Find(src.State.Current)
+	if src.Keyring != nil || current.Format != formatName || current.File != src.File {
+		return false
+	}
+	_, err := src.Sums(ctx)
+	return err != nil
 }
 
 func readMatches(ctx context.Context, src *format.Source) (*sumlist.List, pattern, error) {

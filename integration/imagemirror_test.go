@@ -247,6 +247,7 @@ func TestUnmountableImageIsNamedBeforeItIsDownloaded(t *testing.T) {
 	for name, cause := range map[string]string{"ext4.raw": "holds an ext4 filesystem", "packed.raw.zst": "compressed whole with zstd"} {
 		m.list(name)
 		fails(t, cause, m.syncArgs("")...)
+		fails(t, cause, m.syncArgs(name)...)
 		if m.Bytes(name) > 16<<10 {
 			t.Errorf("%d bytes of %s were fetched", m.Bytes(name), name)
 		}
@@ -260,6 +261,12 @@ func TestFlagsChooseASquashFSInsideAFile(t *testing.T) {
 	one, two := diskimage.Partition{Name: "a", Content: numberedImage(t, "1")}, diskimage.Partition{Name: "b", Content: numberedImage(t, "2")}
 	m.publish("disk.raw", diskimage.Partitioned(t, "gpt", one, two))
 	fails(t, `partition 2 ("b") holds a SquashFS, so choose one by its number or name, with --partition`, m.syncArgs("disk.raw")...)
+	m.put("one.raw", diskimage.Partitioned(t, "dos", one))
+	for name, want := range map[string]string{"SHA256SUMS": "  disk.raw\n", "one.raw": "Offset:  1048576"} {
+		if out := deltafs(t, "inspect", m.path(name)).Stdout; !strings.Contains(out, want) {
+			t.Errorf("inspect %s says %q", name, out)
+		}
+	}
 	for _, c := range [][]string{
 		{"2", m.URL + "/disk.raw", "--partition", "b"},
 		{"2", m.URL + "/disk.raw", "--partition", "2", "--lazy"},

@@ -13,7 +13,9 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
+	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/sumline"
+	"github.com/deltafs/deltafs/internal/trust/pgp"
 )
 
 const (
@@ -36,6 +38,23 @@ type List struct {
 	Sums map[string]Sum
 	// Stamp has the signature, if one was checked, and the expiry, if there is one.
 	Stamp cache.Stamp
+}
+
+// ReadFile reads a local list, and checks no signature.
+func ReadFile(path string) (*List, error) {
+	data, err := bounded.ReadFile(path, maxSize)
+	if err != nil {
+		return nil, err
+	}
+	text, err := pgp.ParseCleartext(data)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	list, err := parse(text.Text)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return list, nil
 }
 
 // damagedLine starts like a checksum that is longer than MD5's and SHA-1's.

@@ -1,7 +1,6 @@
 package checksums
 
 import (
-	"cmp"
 	"fmt"
 	"regexp"
 	"slices"
@@ -32,7 +31,7 @@ func imagesIn(list *sumlist.List) (images []string) {
 			break
 		}
 	}
-	slices.SortFunc(images, func(a, b string) int { return cmp.Or(compareVersions(a, b), strings.Compare(a, b)) })
+	slices.SortFunc(images, compareNames)
 	return images
 }
 

@@ -10,7 +10,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/plainfile"
@@ -36,6 +35,12 @@ func (Format) Describe() format.Descriptor {
 // Open implements format.Format.
 func (Format) Open(env *format.Env, gen cache.Generation) (format.Image, error) {
 	return fileimage.Open(env, gen)
+}
+
+// CheckMatch says what is wrong with a pattern, if anything is.
+func (Format) CheckMatch(text string) error {
+	_, err := parsePattern(text)
+	return err
 }
 
 // ReadIndex implements format.Format.
@@ -123,9 +128,7 @@ func (p pattern) images(list *sumlist.List) (images []image) {
 			images = append(images, image{file, format.Release{Name: name, Version: cmp.Or(version, id[:plainfile.VersionDigits]), ID: id}})
 		}
 	}
-	slices.SortFunc(images, func(a, b image) int {
-		return cmp.Or(compareVersions(a.Version, b.Version), strings.Compare(a.Version, b.Version))
-	})
+	slices.SortFunc(images, func(a, b image) int { return compareNames(a.Version, b.Version) })
 	return images
 }
 

@@ -37,6 +37,9 @@ func compareVersions(a, b string) int {
 	}
 }
 
+// compareNames is compareVersions, but finds only the same text equal.
+func compareNames(a, b string) int { return cmp.Or(compareVersions(a, b), strings.Compare(a, b)) }
+
 // takeMark removes a mark from the start of both. If only one has it, that is the lesser.
 func takeMark(a, b *string, mark string) int {
 	var inA, inB bool

@@ -11,19 +11,18 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
-	"github.com/deltafs/deltafs/delta/internal/sidecar/zsync"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
-// Inspect describes a dump, a zsync sidecar or an ISO 9660 image.
+// Inspect describes a dump or an ISO 9660 image.
 func (Format) Inspect(_ context.Context, w io.Writer, path string) error {
 	dump, err := slicedump.ReadFile(path)
 	if errors.Is(err, slicedump.ErrNoDump) && fileimage.IsISO(path) {
 		return inspectISO(w, path)
 	} else if errors.Is(err, slicedump.ErrNoDump) {
-		return inspectSidecar(w, path)
+		return format.ErrAbsent
 	} else if err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}
@@ -34,28 +33,6 @@ func (Format) Inspect(_ context.Context, w io.Writer, path string) error {
 		off, _ := dump.Span(slice)
 		sum := dump.Sums[slice*rolling.SumSize:][:rolling.SumSize]
 		fmt.Fprintf(out, "%12d  %x  %x\n", off, sum[:adler32.Size], sum[adler32.Size:])
-	}
-	return out.Flush()
-}
-
-func inspectSidecar(w io.Writer, path string) error {
-	sidecar, err := zsync.ReadFile(path)
-	if errors.Is(err, zsync.ErrNotSidecar) {
-		return format.ErrAbsent
-	} else if err != nil {
-		return err
-	}
-	out := bufio.NewWriter(w)
-	fmt.Fprintf(out, "zsync sidecar of %s\nLength:  %d bytes\nBlocks:  %d of %d bytes, with sums of %d and %d bytes\n",
-		textfile.Printable(sidecar.Filename), sidecar.Length, sidecar.Blocks(), sidecar.BlockSize, sidecar.WeakSize, sidecar.StrongSize)
-	if sidecar.SHA1 != nil {
-		fmt.Fprintf(out, "SHA-1:   %x\n", sidecar.SHA1)
-	}
-	if sidecar.SHA256 != nil {
-		fmt.Fprintf(out, "SHA-256: %x\n", sidecar.SHA256)
-	}
-	for _, url := range sidecar.URLs {
-		fmt.Fprintf(out, "URL:     %s\n", textfile.Printable(url))
 	}
 	return out.Flush()
 }

@@ -94,7 +94,7 @@ func TestMetalinkAcceptsOnlyItsOwnVersions(t *testing.T) {
 	writeMetalink(t, path, servers[:3], "r2", "r1")
 	m := mountSource(t, source, "--no-verify")
 	m.ExpectVersion("1000")
-	writeMetalink(t, path, servers, "r2")
+	writeMetalink(t, path, servers, "r2", "r1")
 	m.Sync()
 	expectSameContent(t, m.Dir, rpmrepo.Demo(t, "r2"))
 }

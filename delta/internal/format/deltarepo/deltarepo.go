@@ -6,6 +6,9 @@
 // save bytes: a rebuilt file counts when it has the checksum that repomd.xml
 // states, and is downloaded otherwise. RPMs, and the SQLite and zchunk copies of
 // the metadata, are fetched when they are first read.
+//
+// A source that is a file is a mirror list or a metalink. The format then reads the
+// listed mirrors by itself, and each generation remembers them.
 package deltarepo
 
 import (

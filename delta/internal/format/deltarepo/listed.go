@@ -1,6 +1,7 @@
 package deltarepo
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,8 +20,11 @@ import (
 const (
 	// askedAtOnce is how many listed mirrors are compared, unless none of them will do.
 	askedAtOnce = 3
+	// maxSought is how many are asked for the version that a metalink calls current,
+	// once one of them has had an alternate.
+	maxSought = 9
 	// grace is how long the others may take once a mirror has answered well.
-	grace = 2 * time.Second
+	grace = 5 * time.Second
 )
 
 // imageExtensions mark files that are not worth a look.
@@ -61,7 +65,7 @@ func readListed(ctx context.Context, src *format.Source) (*origin, error) {
 	}
 	poll := &poll{src: src, list: list}
 	for batch := range slices.Chunk(mirrors.Mirrors(), askedAtOnce) {
-		if poll.ask(ctx, batch); poll.best != nil && !poll.isBehind(poll.best.origin) || ctx.Err() != nil {
+		if poll.ask(ctx, batch); poll.isSettled() || ctx.Err() != nil {
 			break
 		}
 	}
@@ -74,9 +78,10 @@ func readListed(ctx context.Context, src *format.Source) (*origin, error) {
 
 // poll looks for the newest repomd.xml among listed mirrors.
 type poll struct {
-	src  *format.Source
-	list *mirrorlist.List
-	best *reply
+	src   *format.Source
+	list  *mirrorlist.List
+	best  *reply
+	asked int
 	// failure is the first one.
 	failure error
 }
@@ -93,6 +98,7 @@ type reply struct {
 func (p *poll) ask(ctx context.Context, mirrors []*fetch.Client) {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
+	p.asked += len(mirrors)
 	replies := make([]chan reply, len(mirrors))
 	for i, mirror := range mirrors {
 		replies[i] = make(chan reply, 1)
@@ -105,15 +111,27 @@ func (p *poll) ask(ctx context.Context, mirrors []*fetch.Client) {
 		}()
 	}
 	for _, next := range replies {
-		switch r := <-next; {
-		case r.err != nil && p.failure == nil:
-			p.failure = r.err
-		case r.err == nil && (p.best == nil || !p.best.isCurrent && (r.isCurrent || r.origin.head.Stamp.Serial > p.best.origin.head.Stamp.Serial)):
-			if p.best = &r; r.isCurrent {
-				stop()
-			}
+		if r := <-next; r.err != nil {
+			p.failure = cmp.Or(p.failure, r.err)
+		} else if p.best == nil || r.isNewerThan(p.best) {
+			p.best = &r
+		}
+		if p.best != nil && p.best.isCurrent {
+			stop()
 		}
 	}
+}
+
+func (r *reply) isNewerThan(other *reply) bool {
+	return !other.isCurrent && (r.isCurrent || r.origin.head.Stamp.Serial > other.origin.head.Stamp.Serial)
+}
+
+// isSettled reports whether more mirrors are not worth asking.
+func (p *poll) isSettled() bool {
+	if p.best == nil {
+		return false
+	}
+	return p.best.isCurrent || !p.isBehind(p.best.origin) && (!p.list.HasHashes() || p.asked >= maxSought)
 }
 
 func (p *poll) read(ctx context.Context, mirror *fetch.Client) reply {

@@ -106,6 +106,13 @@ func (o *origin) readSignature(ctx context.Context, mirror *fetch.Client, keyrin
 	default:
 		signed, err = keyring.VerifyDetached(o.text, o.signature)
 	}
+	if errors.Is(err, pgp.ErrBadSignature) {
+		// Servers behind one name may answer in turn, which asking for both files again would not mend.
+		if again, againErr := mirror.Get(ctx, repodata.SignaturePath, maxSignatureSize); againErr == nil {
+			o.signature = again
+			signed, err = keyring.VerifyDetached(o.text, again)
+		}
+	}
 	if err != nil {
 		return signed, fmt.Errorf("%s: %w", mirror.URL(repodata.SignaturePath), err)
 	}

@@ -92,7 +92,7 @@ func (x *index) read(ctx context.Context, src *format.Source, name string) ([]by
 	}
 	sum, listed := x.sums[name]
 	if listed && sha512.Sum512(data) != sum {
-		if copied, copyErr := src.Mirror.Get(ctx, copyName(name, sum[:]), maxIndexSize); copyErr == nil {
+		if copied, copyErr := format.GetListed(ctx, src.Mirror, copyName(name, sum[:]), maxIndexSize, nil); copyErr == nil {
 			data, err = copied, nil
 		}
 	}

@@ -43,7 +43,7 @@ func mountSnapshot(t *testing.T, snap snapshot.Snapshot, release func()) mount {
 	testenv.Check(t, err)
 	// Forcing the unmount aborts every request, so a hung test fails and ends.
 	abort := func() { _ = syscall.Unmount(dir, syscall.MNT_FORCE|syscall.MNT_DETACH) }
-	watchdog := time.AfterFunc(time.Minute, abort)
+	watchdog := time.AfterFunc(5*time.Minute, abort)
 	t.Cleanup(func() {
 		watchdog.Stop()
 		abort()

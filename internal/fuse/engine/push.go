@@ -27,7 +27,7 @@ const (
 // spent the next is left alone, and a read there earns twice as much.
 type pusher struct {
 	// busy admits one pusher. A push waits for pages that other reads have locked,
-	// so two that each held up such a read could wait for each other.
+	// so a read must never wait for busy.
 	busy  sync.Mutex
 	batch []byte
 
@@ -49,13 +49,17 @@ func (h *handler) pushAfterRead(file *inode) {
 		p.credit = p.grant - 1
 	}
 	h.mu.Unlock()
-	if scanning {
-		h.push(dir)
+	if scanning && p.busy.TryLock() {
+		defer p.busy.Unlock()
+		count := h.gather(dir)
+		h.lanes[storeLane].send(p.batch, count)
 	}
 }
 
-// pushAfterListing notes that the kernel has all of dir's inodes.
-func (h *handler) pushAfterListing(dir *inode) {
+// pushAfterListing notes that the kernel has all of dir's inodes, and has asked for more
+// with r. If it pushes, the empty reply to r follows in the same batch, which spares the
+// reader the wait for the keeper's word to come back here.
+func (h *handler) pushAfterListing(r *request, dir *inode) {
 	p := &h.pusher
 	h.mu.Lock()
 	wanted := dir.listing.hasPushable()
@@ -70,8 +74,15 @@ func (h *handler) pushAfterListing(dir *inode) {
 		p.probe = dir
 	}
 	h.mu.Unlock()
-	if scanning {
-		h.push(dir)
+	if !scanning {
+		return
+	}
+	p.busy.Lock()
+	defer p.busy.Unlock()
+	if count := h.gather(dir); count > 0 {
+		reply := fuse.OutHeader{Length: uint32(outHeaderSize), Unique: r.Unique}
+		p.batch = append(p.batch, bytesOf(&reply)...)
+		r.answered = h.lanes[storeLane].send(p.batch, count+1)[count] == delivered
 	}
 }
 
@@ -90,18 +101,14 @@ func (l *listing) hasPushable() bool {
 	return false
 }
 
-func (h *handler) push(dir *inode) {
+// gather fills the batch with dir's small files, and counts them. The caller has busy.
+func (h *handler) gather(dir *inode) (count int) {
 	p := &h.pusher
-	if !p.busy.TryLock() {
-		return
-	}
-	defer p.busy.Unlock()
 	p.batch = newBatch(p.batch)
-	count := 0
 	for i, sent := 0, 0; ; i++ {
 		file, ok := h.nextPushable(dir, &i, sent)
 		if !ok {
-			break
+			return count
 		}
 		if (!file.mayWait() || file.partial.Present(file.node)) && p.add(file) {
 			count++
@@ -109,7 +116,6 @@ func (h *handler) push(dir *inode) {
 		file.done()
 		sent += max(int(file.size), blockSize)
 	}
-	h.lanes[storeLane].send(p.batch, count)
 }
 
 // add appends a notification that stores file, unless that cannot be read.

@@ -21,6 +21,8 @@ type request struct {
 	out []byte
 	// handed has the inodes in the reply.
 	handed []uint64
+	// answered is set by a handler that has sent the reply itself.
+	answered bool
 }
 
 func newRequest() *request {
@@ -53,7 +55,7 @@ func replyWith[T any](r *request) *T {
 
 const (
 	// maxIdle is how many workers wait for the kernel's next request.
-	maxIdle = 4
+	maxIdle = 3
 	// maxReplays is how many servers may die over one request before it fails.
 	maxReplays = 100
 )
@@ -171,12 +173,15 @@ func (w *workers) answer(r *request) {
 		w.noteSignal(view[fuse.InterruptIn](r.in).Unique)
 		return
 	}
-	r.out, r.handed = r.out[:outHeaderSize], r.handed[:0]
+	r.out, r.handed, r.answered = r.out[:outHeaderSize], r.handed[:0], false
 	status := w.guard(r)
 	if !status.Ok() {
 		r.out = r.out[:outHeaderSize]
 	}
-	err := writeReply(w.device, r.Unique, status, r.out)
+	var err error
+	if !r.answered {
+		err = writeReply(w.device, r.Unique, status, r.out)
+	}
 	if err == nil {
 		w.state.answered.Add(1)
 	}

@@ -24,6 +24,7 @@ func (s *survey) flip(changed []*dirPlan) ([]changedDir, error) {
 	t.current.done()
 	t.current, t.versions[s.next.serial] = s.next.use(), s.next
 	t.past.add(retired)
+	t.restarts.removed = n.Removed
 	for _, plan := range s.plans {
 		plan.dir.attr.Size, plan.dir.listing = plan.attr.Size, plan.listing
 	}
@@ -35,14 +36,9 @@ func (s *survey) flip(changed []*dirPlan) ([]changedDir, error) {
 // takeNotes also returns the listings that the flip replaces.
 func (s *survey) takeNotes(changed []*dirPlan) (n notes, retired []pastListing) {
 	t := s.tree
-	n = notes{Keys: map[uint32]string{s.next.serial: s.next.Key}, LinksChanged: len(s.oldLinks) > 0}
+	n = notes{Keys: map[uint32]string{s.next.serial: s.next.Key}}
 	for serial, v := range t.versions {
 		n.Keys[serial] = v.Key
-	}
-	for pid, link := range s.change.lastLinks {
-		if slices.Contains(s.oldLinks, link) {
-			n.OnOldLink = append(n.OnOldLink, pid)
-		}
 	}
 	for _, plan := range changed {
 		dir := changedDir{ID: plan.dir.id, Attr: plan.attr, Base: plan.dir.base, Names: plan.changedNames}
@@ -54,6 +50,7 @@ func (s *survey) takeNotes(changed []*dirPlan) (n notes, retired []pastListing) 
 		n.Changed = append(n.Changed, dir)
 	}
 	n.Past = slices.Concat(t.past.oldestFirst, retired)
+	s.noteRemovals(&n)
 	return n, retired
 }
 
@@ -95,19 +92,14 @@ func (t *tree) advance(old *version) {
 // beginSettling does the part of a flip that a successor repeats from the notes.
 func (t *tree) beginSettling(n notes) {
 	t.change.relisted = map[*inode]struct{}{}
-	var removed []dentry
 	for _, changed := range n.Changed {
 		dir := t.find(changed.ID)
-		dir.attr, dir.base = changed.Attr, changed.Base
-		for _, name := range changed.Names {
+		if dir.attr, dir.base = changed.Attr, changed.Base; len(changed.Names) > 0 {
 			t.change.relisted[dir] = struct{}{}
-			if name.Removed {
-				removed = append(removed, dentry{dir.id, name.Name})
-			}
 		}
 	}
-	if n.LinksChanged {
-		t.restarts.expect(removed, n.OnOldLink)
+	for _, pid := range n.OnOldLink {
+		t.restarts.onOldLink[pid] = struct{}{}
 	}
 	t.change.enter(settling)
 }

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"errors"
 	"os"
 	"testing"
 	"testing/synctest"
@@ -57,29 +58,48 @@ func TestRequestsAboutVisitedNamesAllocateNothing(t *testing.T) {
 }
 
 func TestRemovedNamesAreForgottenThoughSwitchesKeepComing(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		var r restarts
-		for dir := range uint64(100) {
-			name := dentry{dir, "gone"}
-			r.expect([]dentry{name}, nil)
-			if first, second := r.judge(name, 1), r.judge(name, 1); first != restartWalk || second != answerUncached {
-				t.Fatalf("the answers are %v and %v", first, second)
-			}
+	h := unmountedHandler(t, memtree.New(nil))
+	synctest.Test(t, func(*testing.T) {
+		for serial := range uint32(100) {
+			s := &survey{tree: h.tree, change: &change{}, next: &version{serial: serial}, oldLinks: []*inode{nil}}
+			n := notes{Changed: []changedDir{{ID: uint64(serial), Names: []changedName{{Name: "gone", Removed: true}}}}}
+			s.noteRemovals(&n)
+			h.restarts.removed = n.Removed
 			time.Sleep(restartPeriod * 2 / 3)
 		}
-		if len(r.until) > 2 || len(r.told) > 2 {
-			t.Errorf("%d names and %d lookups are remembered", len(r.until), len(r.told))
-		}
 	})
+	if len(h.restarts.removed) != 2 {
+		t.Errorf("%d names are remembered", len(h.restarts.removed))
+	}
 }
 
-func TestThreadOnAnOldLinkIsRestartedThoughItsFirstRequestWasARevalidation(t *testing.T) {
-	var r restarts
-	name := dentry{1, "target"}
-	r.expect([]dentry{name}, []uint32{7})
-	for i, want := range []absence{restartWalk, restartWalk, answerUncached} {
-		if got := r.judge(name, 7); got != want {
-			t.Errorf("answer %d is %v, want %v", i, got, want)
+func TestWalkIsRestartedExactlyOnceWhicheverServerAnswers(t *testing.T) {
+	const pid, cached, uncached = 7, rootIndex, 0
+	for _, c := range []struct {
+		name      string
+		old       uint64
+		onOldLink bool
+		// requests has the number of each; a repeated one is a replay.
+		requests []uint64
+		stale    int
+	}{
+		{"a plain walk", cached, false, []uint64{1, 2, 3}, 1},
+		{"a replay", uncached, false, []uint64{1, 1, 2}, 2},
+		{"on a link, with no cached name", uncached, true, []uint64{1, 2}, 1},
+		{"on a link, after a revalidation", cached, true, []uint64{1, 2, 3}, 2},
+	} {
+		h := unmountedHandler(t, memtree.New(nil))
+		for i, unique := range c.requests {
+			h.restarts = newRestarts(&h.state.told) // As in a successor.
+			h.restarts.removed[dentry{rootIndex, "gone"}] = removal{2, c.old, time.Now().Add(time.Hour)}
+			if c.onOldLink {
+				h.restarts.onOldLink[pid] = struct{}{}
+			}
+			r := requestFor(opLookup, rootIndex, []byte("gone\x00"))
+			r.Unique, r.Pid = unique, pid
+			if got, want := h.lookup(r), map[bool]error{true: errStale, false: errMissing}[i < c.stale]; !errors.Is(got, want) {
+				t.Errorf("%s: answer %d is %v, want %v", c.name, i, got, want)
+			}
 		}
 	}
 }

@@ -26,7 +26,7 @@ func (h *handler) lookup(r *request) error {
 		}
 		i, found := dir.listing.find(name)
 		if !found {
-			return h.missing(dir, name, r.Pid, out)
+			return h.missing(r, dir, name, out)
 		}
 		c := &dir.listing.children[i]
 		switch {
@@ -37,21 +37,10 @@ func (h *handler) lookup(r *request) error {
 		case h.change.holdsBack(c.inode):
 			h.awaitThaw()
 		default:
-			h.noteLink(r.Pid, c.inode)
+			h.followWalk(r.Pid, c.inode)
 			h.fillEntry(r, c.inode, out)
 			return nil
 		}
-	}
-}
-
-// noteLink keeps track of which symbolic link a thread is on. The caller has mu.
-func (t *tree) noteLink(pid uint32, in *inode) {
-	if in.attr.Mode.Type() != snapshot.TypeSymlink {
-		return
-	}
-	delete(t.restarts.onOldLink, pid)
-	if t.change.timeout() == 0 {
-		t.change.lastLinks[pid] = in
 	}
 }
 
@@ -69,14 +58,15 @@ func (t *tree) lookupHandle(r *request, name string, out *fuse.EntryOut) error {
 }
 
 // missing answers for a name that dir lacks. The caller has mu.
-func (t *tree) missing(dir *inode, name string, pid uint32, out *fuse.EntryOut) error {
+func (t *tree) missing(r *request, dir *inode, name string, out *fuse.EntryOut) error {
 	if dir.version != t.current && len(t.strayAbsences) < maxStrayAbsences {
 		t.strayAbsences[dentry{dir.id, strings.Clone(name)}] = struct{}{}
 	}
-	switch answer := t.restarts.judge(dentry{dir.id, name}, pid); {
-	case answer == restartWalk:
+	answer := t.judgeAbsence(r, dentry{dir.id, name})
+	if answer == restartWalk {
 		return errStale
-	case answer == answerUncached || !t.state.reliableDrops.Load():
+	}
+	if t.followWalk(r.Pid, nil); answer == answerUncached || !t.state.reliableDrops.Load() {
 		return errMissing
 	}
 	out.SetEntryTimeout(t.change.timeout()) // With node 0, the kernel caches the absence.

@@ -18,8 +18,9 @@ type notes struct {
 	Keys map[uint32]string
 	Past []pastListing
 	// Changed is what the switch to this version did.
-	Changed      []changedDir
-	LinksChanged bool
+	Changed []changedDir
+	// Removed has the names for which lookups restart, from earlier switches too.
+	Removed map[dentry]removal
 	// OnOldLink has the threads that may be following a link which the switch replaced.
 	OnOldLink []uint32
 }

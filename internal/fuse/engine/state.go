@@ -51,6 +51,7 @@ type header struct {
 	lastNumber              atomic.Uint64
 	answered                atomic.Uint64
 	requests, invalidations atomic.Uint64
+	told                    toldLog
 }
 
 // slot holds a request from the moment that the kernel hands it over until it has been

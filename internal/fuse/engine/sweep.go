@@ -70,8 +70,8 @@ func (t *tree) leftovers() (drops []invalidation) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for name := range t.strayAbsences {
-		if dir := t.held(name.dir); dir == nil || dir.waiters.Load() == 0 {
-			drops = append(drops, invalidation{kind: dropName, id: name.dir, name: name.name})
+		if dir := t.held(name.Dir); dir == nil || dir.waiters.Load() == 0 {
+			drops = append(drops, invalidation{kind: dropName, id: name.Dir, name: name.Name})
 			delete(t.strayAbsences, name)
 		}
 	}

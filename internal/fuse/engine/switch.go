@@ -42,7 +42,7 @@ type change struct {
 	grown map[*inode]struct{}
 	// oldLinks has the symbolic links that go; it is set when frozen.
 	oldLinks map[*inode]struct{}
-	// lastLinks has the symbolic link that each thread last looked up since the drain began.
+	// lastLinks has the symbolic link that each thread seems to be following.
 	lastLinks map[uint32]*inode
 	// relisted has the directories whose listing changed; it is set when settling.
 	relisted map[*inode]struct{}
@@ -142,6 +142,9 @@ func (fs *FS) reachFlip(s *survey) ([]changedDir, error) {
 		return nil, err
 	}
 	fs.drain(s.changedDirs())
+	if len(s.oldLinks) > 0 {
+		fs.tree.awaitRetries()
+	}
 	if err := s.freeze(); err != nil {
 		return nil, err
 	}

@@ -72,6 +72,7 @@ func (t *tree) start(opts Options) (unsettled []changedDir, err error) {
 	t.current = t.versions[current].use()
 	t.adoptInodes()
 	t.past.add(n.Past)
+	maps.Copy(t.restarts.removed, n.Removed)
 	if t.state.settled.Load() == current {
 		return nil, nil
 	}

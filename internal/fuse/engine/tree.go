@@ -98,7 +98,7 @@ type tree struct {
 
 func newTree(shared *state, book notebook) *tree {
 	return &tree{
-		state: shared, notebook: book, versions: map[uint32]*version{},
+		state: shared, notebook: book, versions: map[uint32]*version{}, restarts: newRestarts(&shared.told),
 		unlisted: map[*inode][]*inode{}, strayAbsences: map[dentry]struct{}{},
 	}
 }

@@ -2,7 +2,6 @@ package engine
 
 import (
 	"errors"
-	"slices"
 	"time"
 )
 
@@ -27,11 +26,6 @@ const (
 	// A freeze ends early if the survey is slow, as when it needs the network. Each
 	// further try may take twice as long.
 	shortestFreeze, longestFreeze = 25 * time.Millisecond, 800 * time.Millisecond
-	// maxQuietWait bounds the wait for a directory's requests to get their data.
-	maxQuietWait = time.Minute
-	// maxInsisting bounds the wait for the kernel to take in a reply.
-	maxInsisting = 2 * time.Second
-	pollPause    = 2 * time.Millisecond
 )
 
 // change is the part of a switch that requests consult, under tree.mu. A nil change
@@ -116,7 +110,10 @@ func (fs *FS) Switch(next Generation) error {
 	if err != nil {
 		return err
 	}
-	changed, err := fs.reachFlip(s)
+	var changed []changedDir
+	if err = fs.prepare(s); err == nil {
+		changed, err = fs.reachFlip(s)
+	}
 	if s.old.done(); err != nil {
 		fs.tree.endChange()
 		return err
@@ -129,19 +126,25 @@ func (fs *FS) Switch(next Generation) error {
 	return nil
 }
 
-func (fs *FS) reachFlip(s *survey) ([]changedDir, error) {
+// prepare surveys and drains.
+func (fs *FS) prepare(s *survey) error {
 	// The first round does the bulk. The second takes what was visited meanwhile, to
 	// keep short the time without caching.
 	for range 2 {
 		if err := s.catchUp(); err != nil {
-			return nil, err
+			return err
 		}
 	}
 	s.enter(draining)
 	if err := s.catchUp(); err != nil {
-		return nil, err
+		return err
 	}
 	fs.drain(s.changedDirs())
+	return nil
+}
+
+// reachFlip freezes and flips, and returns what is to be settled.
+func (fs *FS) reachFlip(s *survey) ([]changedDir, error) {
 	if len(s.oldLinks) > 0 {
 		fs.tree.awaitRetries()
 	}
@@ -250,48 +253,5 @@ func (t *tree) endChange() {
 	if t.change != nil {
 		t.change.enter(settling)
 		t.change = nil
-	}
-}
-
-// invalidate returns once the kernel has dropped all. Names must not be dropped while
-// frozen, when the requests that hold their directories' locks wait for the switch.
-//
-// On some kernels a drop does not wait for replies that are being taken in, and misses.
-// So there it is repeated for as long as the kernel owes us its subject.
-func (fs *FS) invalidate(all []invalidation) {
-	t := fs.tree
-	t.state.invalidations.Add(uint64(len(all)))
-	var misses []invalidation
-	for part := range slices.Chunk(all, invalidationsPerBatch) {
-		t.awaitQuiet(part)
-		misses = append(misses, fs.lanes[switchLane].invalidate(part)...)
-	}
-	for end := time.Now().Add(maxInsisting); !t.state.reliableDrops.Load() && time.Now().Before(end); {
-		t.mu.Lock()
-		misses = slices.DeleteFunc(misses, func(miss invalidation) bool { return t.held(miss.subject) == nil })
-		t.mu.Unlock()
-		if len(misses) == 0 {
-			return
-		}
-		time.Sleep(pollPause)
-		misses = fs.lanes[switchLane].invalidate(misses)
-	}
-}
-
-// awaitQuiet waits here for requests that drops would wait for in the kernel, where they
-// could not be killed and would hold up every other lookup in the directory.
-func (t *tree) awaitQuiet(drops []invalidation) {
-	blocked := func(drop invalidation) bool {
-		dir := t.find(drop.id)
-		return drop.kind == dropName && dir != nil && dir.waiters.Load() > 0
-	}
-	for end := time.Now().Add(maxQuietWait); time.Now().Before(end); time.Sleep(pollPause) {
-		t.mu.Lock()
-		first := slices.IndexFunc(drops, blocked)
-		t.mu.Unlock()
-		if first < 0 {
-			return
-		}
-		drops = drops[first:]
 	}
 }

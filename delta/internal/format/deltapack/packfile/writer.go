@@ -10,8 +10,8 @@ import (
 // PackTarget is the size at which a pack is full.
 const PackTarget = 8 << 20
 
-// packLevel is the level of zstd, and that of mksquashfs too.
-const packLevel = 15
+// packLevel is the level of zstd. That of mksquashfs, 15, saves 3% and takes ten times as long.
+const packLevel = 9
 
 // Writer puts objects of one kind into packs, compressing them in parallel.
 type Writer struct {

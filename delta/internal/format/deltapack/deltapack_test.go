@@ -198,6 +198,16 @@ func TestPatchesChainOverSeveralVersions(t *testing.T) {
 	c.expect(s.tree)
 }
 
+func TestInspectListsTheVersionsOfACatalog(t *testing.T) {
+	s := newSite(t)
+	s.publish()
+	var out strings.Builder
+	testenv.Check(t, delta.Inspect(t.Context(), &out, delta.InspectOptions{Path: s.files("catalog")[0]}))
+	if row := strings.Fields(strings.Split(out.String(), "\n")[2]); row[0] != "1" || row[3] != fmt.Sprint(fileCount*fileSize) {
+		t.Error(out.String())
+	}
+}
+
 func TestALazyClientOfAKeptVersionOutlivesRepacking(t *testing.T) {
 	s := newSite(t)
 	s.keep = 3

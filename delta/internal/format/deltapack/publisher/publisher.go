@@ -7,8 +7,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"path"
-	"slices"
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
@@ -184,23 +184,28 @@ func (p *publication) finish() error {
 	}
 	catalog := p.catalog.Encode()
 	name := packfile.IDOf(catalog).Name(p.Name, packfile.CatalogFile)
-	needed := append(p.files(), name)
-	slices.Sort(needed)
-	slices.Sort(p.offered)
-	for _, file := range p.offered {
-		if _, stays := slices.BinarySearch(needed, file); !stays {
-			p.Retire(file)
-		}
-	}
-	// The rest was left by a run that was killed, or has been retired by the last one.
-	for file := range p.present {
-		_, stays := slices.BinarySearch(needed, file)
-		if _, retired := slices.BinarySearch(p.offered, file); !stays && !retired && !p.Again {
-			p.Drop(file)
-		}
-	}
-	p.Spare(needed...)
+	p.giveUpAllBut(append(p.files(), name))
 	p.Report(publish.Entry{Name: path.Dir(name) + "/*." + string(packfile.PackFile), Size: p.catalog.Head().Added})
 	_, err := p.AddText(name, publish.Listed, catalog)
 	return err
+}
+
+// giveUpAllBut retires the files that clients may still be led to, and removes those that
+// a killed run left.
+func (p *publication) giveUpAllBut(needed []string) {
+	p.Retire(p.offered...)
+	strays := maps.Clone(p.present)
+	for _, file := range p.offered {
+		delete(strays, file)
+	}
+	for file := range strays {
+		switch {
+		case p.Again: // What the version before retired must stay until the next.
+		case p.Directory() != "":
+			p.Drop(file)
+		default: // With no lock, it may be another publisher's, who is about to try again.
+			p.Retire(file)
+		}
+	}
+	p.Spare(needed...)
 }

@@ -36,8 +36,6 @@ type Memo interface {
 // Builder turns snapshots into objects.
 type Builder struct {
 	Sink object.Sink
-	// Progress, if set, is told the size of each chunk that was read.
-	Progress func(bytes int64)
 
 	cutter cutter
 	buf    []byte

@@ -82,9 +82,6 @@ func (b *Builder) putChunk(ctx context.Context, data []byte) (object.Ref, error)
 	if err := ctx.Err(); err != nil {
 		return object.Ref{}, err
 	}
-	if b.Progress != nil {
-		b.Progress(int64(len(data)))
-	}
 	return b.Sink.Put(object.Leaf, data)
 }
 

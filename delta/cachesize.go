@@ -69,9 +69,9 @@ func (s *Syncer) startBound() error {
 	s.bound.quota.Add(fileimage.Leftovers(filepath.Dir(s.cache.GenerationDir("any"))))
 	s.bound.held = s.leaseAll()
 	ready.Store(true)
-	// A cache that a kill has caught just above its size is left alone: the dropped versions
-	// that open files still use have yet to be opened.
-	if used, size := s.CacheUse(); used <= size+size/10 {
+	// A mount that goes on must not fail, and has yet to open the dropped versions that
+	// its open files use.
+	if s.opts.Resuming {
 		return nil
 	}
 	if err := s.bound.quota.Reserve(context.Background(), 0); err != nil {

@@ -34,7 +34,8 @@ func (q *Quota) CheckKept(ctx context.Context, missing int64) error {
 	}
 	return q.exclusively(ctx, func() error {
 		if kept := q.fixed() + missing; kept > q.config.Size-q.config.Size/readersShare {
-			return q.tooSmall(fmt.Sprintf("keeping %s, with room left for reading, takes", bytesText(kept)), kept+kept/(readersShare-1))
+			err := q.tooSmall(fmt.Sprintf("keeping %s, with room left for reading, takes", bytesText(kept)), kept+kept/(readersShare-1))
+			return fmt.Errorf("%w, or prefetch less", err)
 		}
 		return nil
 	})

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io/fs"
 	"math/rand/v2"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
@@ -352,4 +353,42 @@ func TestLazyUpdateReusesWhatTheLazyGenerationHolds(t *testing.T) {
 		t.Errorf("%d bytes were sent", sent)
 	}
 	expectSameContent(t, m.Dir, writeTree(t, tree))
+}
+
+func TestLazyBlocksOfATreeObeyTheStallTimeout(t *testing.T) {
+	t.Parallel()
+	server := imageMirror(t, writeTree(t, blobs(1)), "--format", "dsync")
+	m := mountSource(t, server.URL, "--lazy", "--no-verify", "--stall-timeout", "1s")
+	server.Set(mirror.Faults{StallAfter: 1})
+	m.expectEIO("f", "stalled for 1s")
+	if asked := server.Requests(); asked[len(asked)-1].Header.Get("Range") == "" {
+		t.Error("the file was not read by blocks")
+	}
+}
+
+func TestLazyReadAsksPastACacheThatHoldsABadCopy(t *testing.T) {
+	t.Parallel()
+	tree := blobs(1)
+	tree["small"] = tree["a"][:blobSize-1]
+	for _, c := range []struct{ format, stored, read string }{{"squashdelta", "repo-1.sqfs", "f"}, {"dsync", "f", "f"}, {"dsync", "small", "small"}} {
+		server := imageMirror(t, writeTree(t, tree), "--format", c.format)
+		cache, path := mirror.NewCache(t, server.Dir, false), filepath.Join(server.Dir, c.stored)
+		good := testenv.ReadFile(t, path)
+		spoil(t, path, tree[c.read])
+		answer, err := http.Get(cache.URL + "/" + c.stored)
+		testenv.Check(t, err)
+		testenv.Check(t, answer.Body.Close())
+		testenv.WriteFile(t, path, good)
+		mountSource(t, cache.URL, "--lazy", "--no-verify").expectBlobs(tree, c.read)
+	}
+}
+
+func TestLazyReadWaitsForABusyHost(t *testing.T) {
+	t.Parallel()
+	tree, server, m := lazyBlobs(t)
+	server.Set(mirror.Faults{Status: http.StatusTooManyRequests, Times: 6})
+	m.expectBlobs(tree, "f")
+	if reason := m.Status().LastError; reason != "" {
+		t.Error(reason)
+	}
 }

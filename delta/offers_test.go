@@ -1,6 +1,7 @@
 package delta
 
 import (
+	"bytes"
 	"context"
 	"crypto/sha512"
 	"fmt"
@@ -90,6 +91,55 @@ func TestServersOutOfStepBehindOneName(t *testing.T) {
 	})
 }
 
+func TestRequestsGoToServersOutOfStepInTurn(t *testing.T) {
+	forEachFormat(t, func(t *testing.T, format Format) {
+		stale := newSite(t, format, "1")
+		fresh := stale.fork()
+		fresh.publish("2")
+		var requests atomic.Int32
+		front := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			http.FileServer(http.Dir([]string{fresh.dir, stale.dir}[requests.Add(1)%2])).ServeHTTP(w, r)
+		}))
+		defer front.Close()
+		for start := range int32(2) {
+			f := stale.follower()
+			f.syncTo("1")
+			f.reopen(withSources(front.URL))
+			for i := range int32(4) {
+				requests.Store(start + i)
+				_, err := f.Sync(t.Context())
+				testenv.Check(t, err)
+			}
+			f.serves("2")
+		}
+	})
+}
+
+func TestOldIndexInACacheDoesNotBlockFilesThatMovedOn(t *testing.T) {
+	for _, format := range []Format{Slicesync, Dsync} {
+		s := newSite(t, format, "1")
+		cache := mirror.NewCache(t, s.dir, false)
+		cache.Hold(sumfile.Name, testenv.ReadFile(t, filepath.Join(s.dir, sumfile.Name)))
+		s.publish("2")
+		s.follower(withSources(cache.URL)).syncTo("2")
+	}
+}
+
+func TestOurOwnCopyOfABadIndexIsDropped(t *testing.T) {
+	s := newSite(t, SquashDelta, "1")
+	path, then := filepath.Join(s.dir, sumfile.Name), time.Now().Add(-time.Hour)
+	// Both copies have one size and time, and so one ETag.
+	put := func(data []byte) {
+		testenv.WriteFile(t, path, data)
+		testenv.Check(t, os.Chtimes(path, then, then))
+	}
+	good, f := testenv.ReadFile(t, path), s.follower()
+	put(bytes.Replace(good, []byte("Serial"), []byte("Cereal"), 1))
+	f.refuses("signature is bad")
+	put(good)
+	f.syncTo("1")
+}
+
 func TestBadIndexIsAskedForAgainPastCaches(t *testing.T) {
 	forEachFormat(t, func(t *testing.T, format Format) {
 		s := newSite(t, format, "1")
@@ -119,7 +169,7 @@ func TestEverySpellingOfASource(t *testing.T) {
 		parent.Set(mirror.Faults{ForbidMissing: true})
 		known, err := formatsNamed(format)
 		testenv.Check(t, err)
-		for _, end := range []string{"", "/", "/" + known[0].IndexFiles[0]} {
+		for _, end := range []string{"", "/", "/" + append(known[0].IndexFiles, sumfile.Name)[0]} {
 			for _, query := range []string{"", "?token=a/b#c"} {
 				s.follower(withSources(parent.URL + "/" + filepath.Base(s.dir) + end + query)).syncTo("1")
 			}

@@ -175,6 +175,12 @@ type Trimmer interface {
 	Trim()
 }
 
+// Matcher is a format that chooses among files by [Source.Match].
+type Matcher interface {
+	// CheckMatch says what is wrong with a pattern.
+	CheckMatch(pattern string) error
+}
+
 // Adopter is a format that takes over an image from another client's cache.
 type Adopter interface {
 	// Adopt makes dir a generation holding the image at path, by a hard link where

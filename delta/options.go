@@ -1,0 +1,131 @@
+package delta
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/option"
+)
+
+// ErrOptions matches the errors that are the caller's and not a mirror's.
+var ErrOptions = errors.New("wrong usage")
+
+// Options says what a [Syncer] follows, and how. Source and Cache are required.
+type Options struct {
+	// Source is an http, https or file URL or a path, naming a mirror's directory or
+	// one image. Mirrors are alternatives to it.
+	Source  string
+	Mirrors []string
+	// Cache is the directory for the generations.
+	Cache string
+	// Keyring is the file of OpenPGP keys of which one must have signed the index.
+	// A remote source needs it, or NoVerify, which still checks hashes.
+	Keyring  string
+	NoVerify bool
+	// KeyRefresh says where to look for news of the keyring's keys.
+	KeyRefresh KeyRefresh
+	// Format is detected when empty.
+	Format Format
+	// Name chooses among several repositories in one index.
+	Name string
+	// Match chooses an image in a directory with a checksum list: a file name in which
+	// @v stands for the version. The greatest version is followed.
+	Match string
+	// Offset, in bytes, or Partition, a number or a GPT name, says where a SquashFS lies
+	// inside an image. They are needed only when that is not evident.
+	Offset    int64
+	Partition string
+	// Lazy commits a generation before its content is here, where the format allows.
+	Lazy bool
+	// Keep is how many generations stay in the cache. The default is 2.
+	Keep int
+	// CacheSize, if not zero, bounds the bytes that the cache takes on disk. A lazy
+	// generation evicts what was read least recently; an eager one that would not fit
+	// is refused.
+	CacheSize int64
+	// MaxAge, if not zero, makes Sync report an error when the mirror's newest
+	// version is older. It is followed all the same.
+	MaxAge time.Duration
+	// WarnAge is the age from which the newest version draws a warning. By default
+	// that is three days for a repository named gentoo, as in Portage, and never for
+	// others. A negative value means never.
+	WarnAge time.Duration
+	// Rebuild says when to build an image from the previous one and ranges, on a
+	// mirror with no deltas.
+	Rebuild Rebuild
+	Fetch   fetch.Options
+	// Resuming says that [Syncer.Resume] will follow, so that Open must remove nothing.
+	Resuming bool
+	// Log takes notices and warnings. By default they are dropped.
+	Log *slog.Logger
+	// OnTrouble hears of failures to fetch for a reader. With stale, the mirror has
+	// moved on and a sync is due. It must not block.
+	OnTrouble func(err error, stale bool)
+}
+
+// Rebuild is a value of [Options.Rebuild].
+type Rebuild string
+
+// The values of [Rebuild]. The default, RebuildAuto, decides by cost.
+const (
+	RebuildAuto   Rebuild = "auto"
+	RebuildAlways Rebuild = "always"
+	RebuildNever  Rebuild = "never"
+)
+
+const defaultKeep = 2
+
+func (o *Options) complete() error {
+	o.Keep = cmp.Or(o.Keep, defaultKeep)
+	o.Rebuild = cmp.Or(o.Rebuild, RebuildAuto)
+	o.KeyRefresh = cmp.Or(o.KeyRefresh, RefreshFromMirror)
+	o.Log = orDiscard(o.Log)
+	if o.OnTrouble == nil {
+		o.OnTrouble = func(error, bool) {}
+	}
+	switch {
+	case o.Source == "" || o.Cache == "":
+		return fmt.Errorf("%w: a source and a cache are needed", ErrOptions)
+	case o.Keep < 1:
+		return fmt.Errorf("%w: %s must be at least 1", ErrOptions, option.Keep)
+	case o.CacheSize < 0:
+		return fmt.Errorf("%w: %s must not be negative", ErrOptions, option.CacheSize)
+	case o.Offset < 0:
+		return fmt.Errorf("%w: %s must not be negative", ErrOptions, option.Offset)
+	case o.Offset != 0 && o.Partition != "":
+		return fmt.Errorf("%w: %s and %s contradict each other", ErrOptions, option.Offset, option.Name("Partition"))
+	case o.Keyring != "" && o.NoVerify:
+		return fmt.Errorf("%w: %s and %s contradict each other", ErrOptions, option.Keyring, option.NoVerify)
+	case o.Rebuild != RebuildAuto && o.Rebuild != RebuildAlways && o.Rebuild != RebuildNever:
+		return fmt.Errorf("%w: %s must be auto, always or never, not %q", ErrOptions, option.Rebuild, o.Rebuild)
+	case o.KeyRefresh != RefreshFromMirror && o.KeyRefresh != RefreshByWKD && o.KeyRefresh != RefreshOff:
+		return fmt.Errorf("%w: %s must be mirror, wkd or off, not %q", ErrOptions, optionKeyRefresh, o.KeyRefresh)
+	}
+	return nil
+}
+
+// formats returns those that the source may have.
+func (o *Options) formats() ([]knownFormat, error) {
+	formats, err := formatsNamed(o.Format)
+	if err != nil || o.Match == "" {
+		return formats, err
+	}
+	for _, known := range formats {
+		if matcher, ok := known.Format.(format.Matcher); ok {
+			if err := matcher.CheckMatch(o.Match); err != nil {
+				return nil, fmt.Errorf("%w: %w", ErrOptions, err)
+			}
+			return []knownFormat{known}, nil
+		}
+	}
+	return nil, fmt.Errorf("%w: %s does not apply to the %s format", ErrOptions, option.Match, o.Format)
+}
+
+func orDiscard(log *slog.Logger) *slog.Logger {
+	return cmp.Or(log, slog.New(slog.DiscardHandler))
+}

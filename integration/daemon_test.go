@@ -68,6 +68,16 @@ func TestOrdinaryUmountEndsTheDaemon(t *testing.T) {
 	eventually(t, "the daemon to end", func() bool { return !running(pid) })
 }
 
+func TestRelativeMountPointInARemovedDirectoryIsRefused(t *testing.T) {
+	site := newPlainMirror(t)
+	site.addNumbered("1")
+	m := newMount(t, site.dir)
+	script := `mkdir "$1"; cd "$1"; rmdir "$1"; exec "$0" mount "$2" tree --cache "$3"`
+	if got := finish(t, command(t, "sh", "-c", script, binary, m.Path("gone"), site.dir, m.Cache)); got.Code != 1 || !strings.Contains(got.Stderr, "has been removed") {
+		t.Errorf("got %+v", got)
+	}
+}
+
 func TestTwoProcessesCannotShareARepositoryButCanShareACache(t *testing.T) {
 	site := newPlainMirror(t)
 	site.addNumbered("1")

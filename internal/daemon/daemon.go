@@ -14,7 +14,11 @@ import (
 
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/daemon/keeper"
+	"github.com/deltafs/deltafs/internal/host/memory"
 )
+
+// shedAfter is when a server gives back the memory that starting took.
+const shedAfter = time.Second
 
 // closeTimeout bounds the wait for work to end, once nothing is mounted.
 const closeTimeout = 3 * time.Second
@@ -89,6 +93,7 @@ func serve(k *keeper.Client, resolve Resolver) error {
 	d.events.endStart()
 	k.Ready()
 	d.work.Go(func() { d.startBackground(ctx, synced) })
+	time.AfterFunc(shedAfter, memory.Shed)
 	d.serving.Wait()
 	cancel()
 	return d.close()

@@ -8,6 +8,7 @@ import (
 	"io"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -28,6 +29,11 @@ var ErrAlreadyMounted = errors.New("is already mounted")
 // config must be resolved.
 func NewJob(s Settings, log *slog.Logger) (job keeper.Job, err error) {
 	c := s.Config
+	for _, path := range []string{c.Dir, c.Cache} {
+		if !filepath.IsAbs(path) { // To the daemon it would mean something else.
+			return job, fmt.Errorf("%s is relative to a working directory that has been removed; give its whole path", path)
+		}
+	}
 	if err := clearMountPoint(c.Dir, log); err != nil {
 		return job, err
 	}

@@ -9,11 +9,15 @@ import (
 
 	"github.com/deltafs/deltafs/internal/daemon/control"
 	"github.com/deltafs/deltafs/internal/fuse/engine"
+	"github.com/deltafs/deltafs/internal/host/memory"
 )
 
 // leaveAfter is how long a stopped keeper in the foreground waits for the last users
 // of its mount, before it leaves them to a keeper in the background.
 const leaveAfter = time.Second
+
+// trimAfter is how long a keeper must have been idle before it sheds memory.
+const trimAfter = time.Second
 
 // keeper is used by the goroutine of run alone, but for its reporter.
 type keeper struct {
@@ -69,7 +73,7 @@ func (k *keeper) run() error {
 		case <-k.leave:
 			k.moveToBackground()
 		case <-trim.C:
-			shedMemory()
+			memory.Shed()
 			continue
 		}
 		k.serveWaiting()

@@ -7,7 +7,6 @@ import (
 	"io"
 	"os"
 	"path/filepath"
-	"slices"
 	"testing"
 
 	"github.com/deltafs/deltafs/internal/testenv"
@@ -77,23 +76,5 @@ func TestMessagesOfOtherReleases(t *testing.T) {
 		if _, err := b.expect(kindReady); !errors.Is(err, c.want) {
 			t.Errorf("%s: got %v, want %v", name, err, c.want)
 		}
-	}
-}
-
-func TestOnlyUntouchedPagesOfFilesAreShed(t *testing.T) {
-	const smaps = `1000-2000 r-xp 00000000 fe:00 7 /usr/bin/deltafs
-Rss: 4 kB
-Anonymous: 0 kB
-2000-3000 r--p 00001000 fe:00 8 /usr/lib/libc.so.6
-Anonymous: 4 kB
-3000-4000 rw-p 00002000 fe:00 7 /usr/bin/deltafs
-Anonymous: 0 kB
-4000-5000 r--p 00000000 00:00 0 [vvar]
-Anonymous: 0 kB
-5000-6000 r--p 00000000 00:00 0
-Anonymous: 0 kB
-`
-	if got := cleanMappings(smaps); !slices.Equal(got, []mapping{{0x1000, 0x2000}}) {
-		t.Errorf("got %x", got)
 	}
 }

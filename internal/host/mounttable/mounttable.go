@@ -113,11 +113,16 @@ func uppermost(dir string) (Mount, error) {
 	return Mount{}, nil
 }
 
-// Canonical returns dir as the mount table would spell it.
+// Canonical returns dir as the mount table would spell it. It stays relative only if
+// the working directory has been removed.
 func Canonical(dir string) string {
 	const maxLinks = 40
 	for range maxLinks {
-		dir, _ = filepath.Abs(dir)
+		abs, err := filepath.Abs(dir)
+		if err != nil {
+			break
+		}
+		dir = abs
 		if parent, err := filepath.EvalSymlinks(filepath.Dir(dir)); err == nil {
 			dir = filepath.Join(parent, filepath.Base(dir))
 		}

@@ -1,22 +1,19 @@
-package keeper
+// Package memory shrinks a process that is about to be idle.
+package memory
 
 import (
 	"fmt"
 	"os"
 	"runtime/debug"
 	"strings"
-	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-// trimAfter is how long a keeper must have been idle before it sheds memory.
-const trimAfter = time.Second
-
-// shedMemory frees the heap, and lets go of the pages of the binary that starting has
-// touched. A keeper runs almost none of that code again. The pages stay in the page
-// cache, so that one which is needed after all costs no disk access.
-func shedMemory() {
+// Shed frees the heap, and lets go of the pages of the binary that starting has touched.
+// A daemon runs little of that code again. The pages stay in the page cache, so that one
+// which is needed after all costs no disk access.
+func Shed() {
 	maps, _ := os.ReadFile("/proc/self/smaps")
 	clean := cleanMappings(string(maps))
 	debug.FreeOSMemory()

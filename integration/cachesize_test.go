@@ -235,3 +235,20 @@ func stayBoundedThroughSwitchesAndKills(c *boundedTrial) {
 	m.Start()
 	c.expect(m, 2, kept...)
 }
+
+func TestLazyImageThatOutgrowsItsCacheGoesOnLazily(t *testing.T) {
+	t.Parallel()
+	tree := blobs(1)
+	server := imageMirror(t, writeTree(t, tree))
+	m := mountSource(t, server.URL, "--lazy", "--no-verify", "--cache-size", "5000000")
+	if deltafs(t, "prefetch", m.Dir); !m.Status().Complete {
+		t.Fatal("an image that fits three times is not complete")
+	}
+	tree["new"] = incompressible(99, blobSize/2)
+	publishImage(t, server, writeTree(t, tree), "2")
+	if report := m.Sync(); report.Route != "lazy" {
+		t.Errorf("%+v", report)
+	}
+	server.Set(mirror.Faults{Offline: true})
+	expectSameContent(t, m.Dir, writeTree(t, tree))
+}

@@ -2,6 +2,7 @@ package quota
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"syscall"
 
@@ -47,10 +48,15 @@ func (q *Quota) CheckImage(size int64) error {
 		return nil
 	}
 	// Each image comes with its hashes and its records.
-	if needed := int64(q.config.Versions) * (size + size/256 + 8*blockSize); needed > q.config.Size {
-		return q.tooSmall(fmt.Sprintf("an image of %s that is stored whole, %d times over for updates, takes", bytesText(size), q.config.Versions), needed)
+	needed := int64(q.config.Versions) * (size + size/256 + 8*blockSize)
+	if needed <= q.config.Size {
+		return nil
 	}
-	return nil
+	err := q.tooSmall(fmt.Sprintf("an image of %s that is stored whole, %d times over for updates, takes", bytesText(size), q.config.Versions), needed)
+	if q.Evicts() {
+		return errors.New(err.Error()) // This is no full disk, since a lazy route can still succeed.
+	}
+	return err
 }
 
 // fixed returns the bytes that cannot be evicted.

@@ -117,6 +117,9 @@ func TestMountFollowsTheGreatestVersion(t *testing.T) {
 	m.list(names[:3]...)
 	fails(t, "tools_2_arm64.raw with a pattern, such as --match 'tools_@v_x86-64.raw'", m.syncArgs("")...)
 	fails(t, `no file that matches "tool_@v.raw": choose among tools_1.9`, m.syncArgs("", "--match", "tool_@v.raw")...)
+	if result := try(t, m.syncArgs("", "--match", "tools_*.raw")...); result.Code != 2 || !strings.Contains(result.Stderr, "only wildcard is @v") {
+		t.Errorf("a shell pattern gives %+v", result)
+	}
 
 	mounted := mountSource(t, m.URL, append(m.trust(), "--match", "tools_@v_x86-64.raw")...)
 	mounted.ExpectVersion("1.10~rc1")

@@ -25,11 +25,14 @@ const formatName = "checksums"
 // Format is the checksums format.
 type Format struct{}
 
-var _ format.Format = Format{}
+var _ interface {
+	format.Format
+	format.Matcher
+} = Format{}
 
 // Describe implements format.Format.
 func (Format) Describe() format.Descriptor {
-	return format.Descriptor{Name: formatName, IndexFiles: sumlist.Names, IDCoversImage: true, TakesMatch: true}
+	return format.Descriptor{Name: formatName, IndexFiles: sumlist.Names, IDCoversImage: true}
 }
 
 // Open implements format.Format.
@@ -37,7 +40,7 @@ func (Format) Open(env *format.Env, gen cache.Generation) (format.Image, error) 
 	return fileimage.Open(env, gen)
 }
 
-// CheckMatch says what is wrong with a pattern, if anything is.
+// CheckMatch implements format.Matcher.
 func (Format) CheckMatch(text string) error {
 	_, err := parsePattern(text)
 	return err

@@ -108,10 +108,13 @@ func misdating(state cache.State) cache.Misdating {
 }
 
 // isNewer reports whether one mirror's index is known to come after another's.
-func isNewer(index, other format.Index) bool {
+func isNewer(state cache.State, index, other format.Index) bool {
 	head, otherHead := index.Head(), other.Head()
 	var followed cache.State
 	follow(&followed, otherHead)
+	if wrong := misdating(state); !wrong.Dated.Before(followed.Misdated.Dated) {
+		followed.Misdated = wrong // The cache knows since when that date has been about.
+	}
 	order := compareToNewest(followed, head)
 	if order == 0 && head.Stamp.Counted && otherHead.Stamp.Counted {
 		order = cmp.Compare(head.Stamp.Serial, otherHead.Stamp.Serial)

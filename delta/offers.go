@@ -88,7 +88,7 @@ func (v *survey) worthInsisting(ctx context.Context, err error) bool {
 // useBest tries the answers in order. The mirrors that were not heard come last.
 func (v *survey) useBest(ctx context.Context, answers []answer, use func(offer) error) error {
 	var failures errorList
-	for _, a := range newestFirst(answers) {
+	for _, a := range v.newestFirst(answers) {
 		if !a.heard {
 			a = v.read(ctx, a.mirror)
 		}
@@ -121,12 +121,12 @@ func (v *survey) warnOfOthers(answers []answer, failures errorList) {
 }
 
 // newestFirst orders good answers by their index, and otherwise keeps the mirrors' order.
-func newestFirst(answers []answer) []answer {
+func (v *survey) newestFirst(answers []answer) []answer {
 	var good, rest []answer
 	for _, a := range answers {
 		if !a.heard || a.err != nil {
 			rest = append(rest, a)
-		} else if i := slices.IndexFunc(good, func(b answer) bool { return isNewer(a.offer, b.offer) }); i >= 0 {
+		} else if i := slices.IndexFunc(good, func(b answer) bool { return isNewer(v.state, a.offer, b.offer) }); i >= 0 {
 			good = slices.Insert(good, i, a)
 		} else {
 			good = append(good, a)

@@ -11,31 +11,16 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 )
 
-const (
-	// maxGuess bounds what one request fetches beyond the frame that a reader waits for.
-	maxGuess = 4 << 20
-	// A miss continues a run if it lies at most runSlack frames after the run's end.
-	runSlack = 1
-	maxRuns  = 16
-	// maxRemembered bounds the frames that are known to have been fetched.
-	maxRemembered = 1 << 16
-)
-
-// demand fetches single objects for readers. Those that wait for one frame share a
-// request. When misses follow one another through a pack, each fetches further ahead,
-// by as much as the run has covered so far.
+// demand fetches single objects for readers. Those that wait for one frame share a request.
 type demand struct {
 	*fetcher
 	// ctx ends when the image is closed, and requests waits for what is then under way.
 	ctx      context.Context
 	requests sync.WaitGroup
-	// guessLimit is maxGuess, or less for a small cache.
-	guessLimit int64
 
 	mu      sync.Mutex
 	flights map[frameID]*flight
-	fetched map[frameID]struct{}
-	runs    []run // the latest last
+	guesser *guesser
 }
 
 type frameID struct {
@@ -49,17 +34,8 @@ type flight struct {
 	err  error
 }
 
-// run is a stretch of a shelf that was fetched from start to end.
-type run struct {
-	kind object.Kind
-	// next is the frame after its end. Past a pack's end it stands for any first frame.
-	next      frameID
-	atPackEnd bool
-	bytes     int64
-}
-
 func newDemand(ctx context.Context, f *fetcher, guessLimit int64) *demand {
-	return &demand{fetcher: f, ctx: ctx, guessLimit: guessLimit, flights: map[frameID]*flight{}, fetched: map[frameID]struct{}{}}
+	return &demand{fetcher: f, ctx: ctx, flights: map[frameID]*flight{}, guesser: newGuesser(guessLimit)}
 }
 
 // get returns once the object has been stored.
@@ -102,18 +78,20 @@ func (d *demand) join(pack packfile.Pack, table packfile.Table, ref object.Ref) 
 		close(f.done)
 		return f, true
 	}
-	wanted := d.guess(ref.Address.Kind(), id, table)
+	wanted := d.guesser.around(ref.Address.Kind(), id, table)
 	wanted[id.position] = []object.Hash{ref.Hash}
 	return d.launch(pack, table, wanted, id.position)[id.position], true
 }
 
-// launch starts a request for frames that are not in flight. Only a failure of the one at
+// launch starts a request for those frames that are not in flight. Only a failure of the one at
 // position demanded is final. It needs the lock.
 func (d *demand) launch(pack packfile.Pack, table packfile.Table, wanted orders, demanded int) map[int]*flight {
+	maps.DeleteFunc(wanted, func(position int, _ []object.Hash) bool { return d.flights[frameID{pack.Table.ID, position}] != nil })
 	started := map[int]*flight{}
 	for position := range wanted {
 		started[position] = &flight{done: make(chan struct{})}
 		d.flights[frameID{pack.Table.ID, position}] = started[position]
+		d.guesser.remember(frameID{pack.Table.ID, position})
 	}
 	land := func(position int, err error) { d.land(frameID{pack.Table.ID, position}, started[position], err) }
 	d.requests.Go(func() {
@@ -143,9 +121,7 @@ func (d *demand) expect(refs []object.Ref, budget int64) {
 		}
 		d.mu.Lock()
 		defer d.mu.Unlock()
-		wanted := ordersFor(table, refs)
-		maps.DeleteFunc(wanted, func(position int, _ []object.Hash) bool { return d.flights[frameID{pack.Table.ID, position}] != nil })
-		d.launch(pack, table, wanted, -1)
+		d.launch(pack, table, ordersFor(table, refs), -1)
 		return nil
 	})
 }
@@ -158,40 +134,8 @@ func (d *demand) land(id frameID, f *flight, err error) {
 		return
 	}
 	delete(d.flights, id)
-	if len(d.fetched) >= maxRemembered {
-		clear(d.fetched)
-	}
-	if f.err = err; err == nil {
-		d.fetched[id] = struct{}{}
+	if f.err = err; err != nil {
+		d.guesser.forget(id)
 	}
 	close(f.done)
-}
-
-// guess returns the frames to fetch after a missed one, and extends its run. It needs the lock.
-func (d *demand) guess(kind object.Kind, missed frameID, table packfile.Table) orders {
-	r := d.takeRun(kind, missed)
-	wanted, allowance := orders{}, min(r.bytes, d.guessLimit)
-	r.bytes += table[missed.position].Size
-	for r.next = (frameID{missed.pack, missed.position + 1}); r.next.position < len(table); r.next.position++ {
-		size := table[r.next.position].Size
-		if _, here := d.fetched[r.next]; here || d.flights[r.next] != nil || size > allowance {
-			break
-		}
-		wanted[r.next.position], allowance, r.bytes = nil, allowance-size, r.bytes+size
-	}
-	r.atPackEnd = r.next.position == len(table)
-	d.runs = append(d.runs[max(len(d.runs)+1-maxRuns, 0):], r)
-	return wanted
-}
-
-// takeRun removes and returns the run that a miss continues, or a new one.
-func (d *demand) takeRun(kind object.Kind, missed frameID) run {
-	for i, r := range d.runs {
-		ahead := missed.position - r.next.position
-		if r.kind == kind && (r.next.pack == missed.pack && ahead >= 0 && ahead <= runSlack || r.atPackEnd && missed.position == 0) {
-			d.runs = append(d.runs[:i], d.runs[i+1:]...)
-			return r
-		}
-	}
-	return run{kind: kind}
 }

@@ -62,7 +62,7 @@ func newImage(env *format.Env, dir string, m manifest) (*image, error) {
 	ctx, cancel := context.WithCancel(context.Background())
 	img := &image{
 		env: env, dir: dir, manifest: m, depot: d, cancel: cancel,
-		demand: newDemand(ctx, newFetcher(d, env.Client, m), min(maxGuess, env.Quota.MaxGuess())),
+		demand: newDemand(ctx, newFetcher(d, env.Client, m), env.Quota.MaxGuess()),
 	}
 	img.starter.img = img
 	img.complete.Store(m.complete)
@@ -94,6 +94,15 @@ func (img *image) View(ref object.Ref, use func([]byte)) error {
 		return fmt.Errorf("object %s: %w", ref.Hash, err)
 	}
 	return nil
+}
+
+// ReadAt implements [snapshot.Snapshot].
+func (img *image) ReadAt(file snapshot.Node, p []byte, off int64) (int, error) {
+	n, err := img.Reader.ReadAt(file, p, off)
+	if !img.Complete() {
+		img.demand.guesser.earn(int64(n))
+	}
+	return n, err
 }
 
 // Snapshot implements [format.Image].

@@ -1,6 +1,7 @@
 package iso9660
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"math"
@@ -68,7 +69,7 @@ func (v *volume) decompress(in *inode, index int64) ([]byte, error) {
 	bad := damaged("its compressed block %d cannot be read", index)
 	readStored := func(p []byte, off int64) error {
 		_, err := v.readExtents(in.extents, p, off)
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			return bad
 		}
 		return err

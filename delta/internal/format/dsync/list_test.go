@@ -132,7 +132,9 @@ func TestChecksumsOfAnotherLengthAreDroppedWhereAHashRemains(t *testing.T) {
 func TestDumpPrintsEachRecord(t *testing.T) {
 	var out strings.Builder
 	testenv.Check(t, dump(&out, mustRead(t, dsynclist.Full.List(t, dsynclist.Mirror(t, 1)))))
+	testenv.Check(t, dump(&out, mustRead(t, listOf(record{tag: tagHardLink, name: "h", serial: 7, size: 20_000}, record{tag: tagAggregate, name: "part"}))))
 	for _, line := range []string{
+		"Ser=7 Sz=20000 N='h'", "AF N='part'",
 		"H Sig=97e78ab Maj=0 Min=1 Epoch=1700000000 Count=15", "DS Mod=1600000000 N='old/'", "L Mod=1600000000 N='link' T='README'",
 		"F Mod=1600000000 Perm=644 MD5=1cb251ec0d568de6a929b520c4aed8d1 Sz=4 N='README'", "RC BlockSize=8192 FileSize=100000", "T Sig=ba87e79",
 	} {

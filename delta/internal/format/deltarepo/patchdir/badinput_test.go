@@ -35,7 +35,7 @@ func rewrite(t testing.TB, dir string, kind repodata.Type, edit func([]byte) []b
 		}
 		content, err := file.ReadAll(1 << 20)
 		testenv.Check(t, err)
-		testenv.Check(t, builder.Add(record, string(kind)+".xml", filecodec.Zstd, func(w io.Writer) error {
+		testenv.Check(t, builder.Add(record, strings.TrimSuffix(file.PlainName(), filepath.Ext(file.PlainName())), filecodec.Zstd, func(w io.Writer) error {
 			_, err := w.Write(edit(content))
 			return err
 		}))

@@ -122,6 +122,7 @@ func TestOurDeltasRebuildWhatCreaterepoWrites(t *testing.T) {
 		"xz":                  recreated("r2", asItIs, "--no-database", "--general-compress-type=xz"),
 		"bzip2 and databases": recreated("r2", asItIs, "--database", "--general-compress-type=bz2"),
 		"xml:base":            recreated("r2", asItIs, "--no-database", "--baseurl", "http://127.0.0.1/os", "--simple-md-filenames"),
+		"zchunk":              recreated("r2", asItIs, "--no-database", "--zck"),
 		"moved":               recreated("r1", func(dir string) error { return os.Rename(dir+rpm, dir+"/.."+rpm) }, "--no-database"),
 		"at two paths":        recreated("r1", func(dir string) error { return os.Link(dir+rpm, dir+"/.."+rpm) }, "--no-database"),
 		"touched":             recreated("r1", func(dir string) error { return os.Chtimes(dir+rpm, time.Time{}, time.Unix(1e9, 0)) }, "--no-database"),
@@ -132,6 +133,28 @@ func TestOurDeltasRebuildWhatCreaterepoWrites(t *testing.T) {
 				requireSameFiles(t, apply(t, plain, makeDelta(t, plain, target, Options{Dialect: dialect})), openRepo(t, target), notDatabase)
 			})
 		}
+	}
+}
+
+func TestChangeToAnExtraFileAloneKeepsTheDatabases(t *testing.T) {
+	old, target := t.TempDir(), t.TempDir()
+	testenv.Run(t, "createrepo_c", "--quiet", "--database", "--outputdir", old, demo(t, "r1"))
+	testenv.Check(t, os.CopyFS(target, os.DirFS(old)))
+	notes := filepath.Join(t.TempDir(), "notes.xml")
+	testenv.WriteFile(t, notes, []byte("<notes/>"))
+	testenv.Run(t, "modifyrepo_c", notes, filepath.Join(target, "repodata"))
+	requireSameFiles(t, apply(t, old, makeDelta(t, old, target, Options{})), openRepo(t, target), func(repodata.Type) bool { return true })
+}
+
+// The DeltaRepo tool unpacks a zchunk file before it ships it.
+func TestUnpackedZchunkFileIsLeftOut(t *testing.T) {
+	target := t.TempDir()
+	testenv.Run(t, "createrepo_c", "--quiet", "--no-database", "--zck", "--outputdir", target, demo(t, "r2"))
+	delta := rewrite(t, makeDelta(t, demo(t, "r1"), target, Options{}), "primary_zck", func([]byte) []byte { return []byte("<metadata/>") })
+	got := apply(t, demo(t, "r1"), delta)
+	_, hasPrimary := got.Record("primary_zck")
+	if _, hasOther := got.Record("other_zck"); hasPrimary || !hasOther {
+		t.Errorf("the result has %s", storedSums(got, notDatabase))
 	}
 }
 

@@ -218,3 +218,21 @@ func FuzzApply(f *testing.F) {
 		}
 	})
 }
+
+func TestRingEvictsOnlyTheBlocksThatItOverwrites(t *testing.T) {
+	ring := blockRing{memory: make([]byte, 100), held: map[int][]byte{}}
+	random := rand.New(rand.NewPCG(1, 1))
+	for block := range 200 {
+		data := ring.claim(block, 1+random.IntN(30))
+		copy(data, bytes.Repeat([]byte{byte(block)}, len(data)))
+		ring.held[block] = data
+		for held, data := range ring.held {
+			if bytes.Count(data, []byte{byte(held)}) != len(data) {
+				t.Fatalf("block %d overwrote block %d, which is still held", block, held)
+			}
+		}
+		if block > 0 && ring.held[block-1] == nil {
+			t.Fatalf("block %d evicted the one before it", block)
+		}
+	}
+}

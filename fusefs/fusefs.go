@@ -10,6 +10,9 @@
 //
 // The serving process must not map or execute files of its own mount, nor start a
 // child whose working directory is on it: Go's runtime can deadlock.
+//
+// The mount lives as long as this process. If that is killed during a switch or a cold
+// read, it can stay in the kernel, with its readers, until "umount -f" frees them.
 package fusefs
 
 import (

@@ -172,14 +172,11 @@ func (c *Conn) startRelay(socket *os.File) {
 	})
 }
 
-// Answered counts the requests that all servers together have answered.
-func (c *Conn) Answered() uint64 { return c.state.answered.Load() }
-
 // Gone reports whether the kernel has ended the connection.
 func (c *Conn) Gone() bool {
 	fds := []unix.PollFd{{Fd: int32(c.device()), Events: unix.POLLIN}}
 	for {
-		if _, err := unix.Poll(fds, 0); err != unix.EINTR {
+		if _, err := unix.Poll(fds, 0); !errors.Is(err, unix.EINTR) {
 			return fds[0].Revents&unix.POLLERR != 0
 		}
 	}

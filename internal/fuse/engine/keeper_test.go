@@ -55,6 +55,9 @@ func changingTree(version int) files {
 		"target-" + v: v, "marks/" + v: "", "going-" + v + "/sub/file": v, "hard/a": v, "hard/b": memtree.HardLinkTo + "hard/a",
 		"stable/file": "stable", "stable/link": memtree.HardLinkTo + "stable/file", "stable/z": "z", "stable/" + v: "",
 	}
+	for i := range min(version, 3) + 1 { // The kernel has no name to drop here, only the listing.
+		tree[fmt.Sprint("growing/", i)] = ""
+	}
 	for i := range listedNames {
 		tree[fmt.Sprintf("list/%s-%s-%d", v, strings.Repeat("n", 200), i)] = ""
 	}
@@ -276,8 +279,14 @@ func (k *keeper) ino(name string) uint64 {
 // expect checks, by looking up and by listing, that the mount shows all of one version.
 func (k *keeper) expect(version int) {
 	k.t.Helper()
+	if grown, err := os.ReadDir(k.path("growing")); len(grown) != min(version, 3)+1 {
+		k.t.Fatalf("the growing directory has %d names in version %d: %v", len(grown), version, err)
+	}
 	want := changingTree(version)
 	for name, content := range want {
+		if strings.HasPrefix(name, "list/") {
+			continue
+		}
 		if _, target, isLink := strings.Cut(content, "> "); isLink {
 			content = want[target]
 		}

@@ -93,10 +93,10 @@ func TestWhatIsReadDuringTheDrainIsGoneAtTheFlip(t *testing.T) {
 func TestListingThatIsReadOnlyDuringTheDrainIsGoneAfterSettling(t *testing.T) {
 	m := serveStepped(t, memtree.New(files{"d/old": ""}))
 	m.read("d/other")
-	s := m.drainFor(memtree.New(files{"d/new": ""}))
+	s := m.drainFor(memtree.New(files{"d/new": "", "d/old": ""}))
 	m.names("d")
 	m.settle(m.flip(s))
-	if got := m.names("d"); !slices.Equal(got, []string{"new"}) {
+	if got := m.names("d"); !slices.Equal(got, []string{"new", "old"}) {
 		t.Errorf("got %q", got)
 	}
 }

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"path/filepath"
@@ -61,7 +62,7 @@ func (c *Conn) probe() {
 	c.state.probing.Store(true)
 	defer c.state.probing.Store(false)
 	missing, file := c.state.probeNames()
-	if unix.Lstat(filepath.Join(c.dir, missing), new(unix.Stat_t)) == unix.ENOENT {
+	if errors.Is(unix.Lstat(filepath.Join(c.dir, missing), new(unix.Stat_t)), unix.ENOENT) {
 		drop := invalidation{kind: dropName, id: fuse.FUSE_ROOT_ID, name: missing}
 		c.state.reliableDrops.Store(deliver(c.device(), drop.appendTo(nil), nil)[0] == delivered)
 	}

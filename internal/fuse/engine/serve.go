@@ -2,6 +2,7 @@ package engine
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"sync"
 	"sync/atomic"
@@ -182,10 +183,7 @@ func (w *workers) answer(r *request) {
 	if !r.answered {
 		err = writeReply(w.device, r.Unique, status, r.out)
 	}
-	if err == nil {
-		w.state.answered.Add(1)
-	}
-	if err == unix.ENOENT || !status.Ok() { //nolint:errorlint // The error is a bare errno.
+	if errors.Is(err, unix.ENOENT) || !status.Ok() { // The kernel has not got the inodes.
 		for _, id := range r.handed {
 			w.forget(id, 1)
 		}

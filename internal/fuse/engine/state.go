@@ -49,7 +49,6 @@ type header struct {
 	marks atomic.Uint32
 	// lastNumber is the last inode number that was counted out.
 	lastNumber              atomic.Uint64
-	answered                atomic.Uint64
 	requests, invalidations atomic.Uint64
 	told                    toldLog
 }

@@ -8,25 +8,6 @@ import (
 	"github.com/deltafs/deltafs/snapshot"
 )
 
-// Keys returns the keys of the generations in use, the current one first. A new mount
-// has none. While another server runs, the answer may be out of date, or fail.
-func (l *Link) Keys() ([]string, error) {
-	current := l.state.current.Load()
-	if current == 0 {
-		return nil, nil
-	}
-	n, err := notebook(l.files[notesFile:connFiles]).read(current)
-	if err != nil {
-		return nil, err
-	}
-	serials, err := l.state.versionsInUse(current)
-	keys := make([]string, len(serials))
-	for i, serial := range serials {
-		keys[i] = n.Keys[serial]
-	}
-	return keys, err
-}
-
 // versionsInUse returns the current serial number, and then those of the old versions
 // of which the kernel holds something.
 func (s *state) versionsInUse(current uint32) ([]uint32, error) {

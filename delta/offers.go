@@ -18,14 +18,16 @@ import (
 const (
 	// maxSurveyed bounds the mirrors that one update compares.
 	maxSurveyed = 8
-	// Once a mirror has answered well, the others get graceWithNews to do so if it has
-	// something new, and graceWithout if not.
-	graceWithNews = 2 * time.Second
-	graceWithout  = 5 * time.Second
 	// insistences is how often mirrors that are all behind are asked again. One name can
 	// stand for several servers that are out of step.
 	insistences = 3
 )
+
+// grace is how long other mirrors get to answer once one has answered well, with
+// something new or without.
+type grace struct{ withNews, without time.Duration }
+
+var defaultGrace = grace{withNews: 2 * time.Second, without: 5 * time.Second}
 
 // survey is one reading of the mirrors' indexes.
 type survey struct {
@@ -153,8 +155,8 @@ func (v *survey) readAll(ctx context.Context) []answer {
 				return
 			}
 			answers[i] = a
-			if grace, ok := v.graceAfter(a); ok {
-				time.AfterFunc(grace, stop)
+			if wait, ok := v.graceAfter(a); ok {
+				time.AfterFunc(wait, stop)
 			}
 		})
 	}
@@ -173,9 +175,9 @@ func (v *survey) graceAfter(a answer) (time.Duration, bool) {
 		return 0, false
 	}
 	if v.isNews(a.offer) {
-		return graceWithNews, true
+		return v.grace.withNews, true
 	}
-	return graceWithout, v.CheckCurrent() == nil
+	return v.grace.without, v.CheckCurrent() == nil
 }
 
 // isNews reports whether an offer is not the one that the cache follows already.

@@ -53,7 +53,10 @@ func TestSilentMirrorDoesNotHoldUpAnUpdate(t *testing.T) {
 	good := newSite(t, SquashDelta, "1")
 	silent := good.fork()
 	silent.server.Set(mirror.Faults{Latency: time.Hour})
-	good.follower(withSources(silent.server.URL, good.server.URL), func(o *Options) { o.Fetch.StallTimeout = time.Hour }).syncTo("1")
+	f := good.follower(withSources(silent.server.URL, good.server.URL), func(o *Options) { o.Fetch.StallTimeout = time.Hour })
+	f.grace = grace{}
+	f.syncTo("1")
+	f.syncTo("1")
 }
 
 func TestStaleMirrorDoesNotHideThatNewsFailed(t *testing.T) {

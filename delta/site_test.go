@@ -145,6 +145,7 @@ func (f *follower) reopen(changes ...func(*Options)) {
 	}
 	syncer, err := Open(f.opts)
 	testenv.Check(f.t, err)
+	syncer.grace = grace{time.Hour, time.Hour} // No mirror is left out because the machine is busy.
 	f.Syncer = syncer
 }
 

@@ -30,6 +30,7 @@ type Syncer struct {
 	cache   *cache.Cache
 	shared  format.Shared
 	keys    *keys
+	grace   grace
 	bound   bound
 
 	// updating is a lock, which a context can give up on. It is held by whatever
@@ -53,7 +54,7 @@ type Syncer struct {
 
 // Open locks the cache and returns its syncer. It uses no network.
 func Open(opts Options) (*Syncer, error) {
-	s := &Syncer{opts: opts, updating: make(chan struct{}, 1), open: map[cache.Key]*generation{}}
+	s := &Syncer{opts: opts, grace: defaultGrace, updating: make(chan struct{}, 1), open: map[cache.Key]*generation{}}
 	err := s.opts.complete()
 	if err != nil {
 		return nil, err

@@ -45,8 +45,6 @@ type Descriptor struct {
 	IDCoversImage bool
 	// FirstForFiles marks a format that is asked before those that take any file for an image.
 	FirstForFiles bool
-	// TakesMatch marks a format that chooses among files by [Source.Match].
-	TakesMatch bool
 	// OptionsGiven describes the format's own options for a message, if any is set.
 	OptionsGiven string
 }

@@ -206,8 +206,8 @@ func TestSuccessorFinishesASwitchAndItsHook(t *testing.T) {
 	site := newPlainMirror(t)
 	site.addNumbered("1")
 	dir := t.TempDir()
-	// The first run of the hook kills its server.
-	m := mountSource(t, site.dir, "--on-switch", `cd `+dir+`; mkdir killed && kill -9 $PPID || echo $DELTAFS_VERSION >done`)
+	// The hook outlives its server, and prints afterwards.
+	m := mountSource(t, site.dir, "--on-switch", binary+` reload "$DELTAFS_DIR" && echo $DELTAFS_VERSION >>`+dir+`/done`)
 	release := startHold(t, m)
 	site.addNumbered("2")
 	syncing := command(t, binary, "sync", m.Dir)
@@ -221,7 +221,18 @@ func TestSuccessorFinishesASwitchAndItsHook(t *testing.T) {
 		done, _ := os.ReadFile(filepath.Join(dir, "done"))
 		return string(done) == "2\n"
 	})
-	if s := m.Status(); s.Version != "2" || s.Restarts != 2 || s.Switches != 1 {
+	if s := m.Status(); s.Version != "2" || s.Restarts != 1 || s.Reloads != 1 || s.Switches != 1 {
+		t.Errorf("got %+v", s)
+	}
+}
+
+func TestHookCanRollBack(t *testing.T) {
+	site := newPlainMirror(t)
+	site.addNumbered("1")
+	m := mountSource(t, site.dir, "--on-switch", `[ $DELTAFS_VERSION = 1 ] || `+binary+` rollback "$DELTAFS_DIR"`)
+	site.addNumbered("2")
+	m.Sync()
+	if s := m.Status(); s.Version != "1" || s.Switches != 2 {
 		t.Errorf("got %+v", s)
 	}
 }

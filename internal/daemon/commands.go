@@ -93,9 +93,6 @@ func (d *daemon) status(m *mount) control.Status {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	status.Syncing, status.NextSync, status.Switches = d.syncs > 0, d.nextSync, d.memo.Switches
-	if !sameContent(version, d.memo.Announced) {
-		status.Switches++ // Its hook still runs.
-	}
 	if status.Stopped {
 		status.NextSync = time.Time{}
 	}

@@ -41,7 +41,6 @@ type daemon struct {
 	life context.Context
 	// serving counts the mounts, and work all else that uses the syncer.
 	serving, work sync.WaitGroup
-	announcing    sync.Mutex
 
 	mu sync.Mutex
 	// mounts are oldest first. The last one stays, even when it has ended.

@@ -55,7 +55,9 @@ func (d *daemon) addMount(ctx context.Context, lease *delta.Lease) error {
 		lease.Close()
 		return err
 	}
-	d.remember(func(m *memo) { *m = memo{Announced: version} })
+	d.mu.Lock()
+	d.remember(memo{Announced: version})
+	d.mu.Unlock()
 	if err = d.serveMount(kept, lease); err == nil {
 		d.events.record(slog.LevelInfo, fmt.Sprintf("mounted %s on %s", label(version), d.config.Dir))
 	}
@@ -169,11 +171,10 @@ func (d *daemon) kernelRequests() (count uint64) {
 	return count
 }
 
-func (d *daemon) remember(change func(*memo)) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	change(&d.memo)
-	if encoded, err := json.Marshal(d.memo); err == nil {
+// remember replaces the memo. The caller has mu.
+func (d *daemon) remember(m memo) {
+	d.memo = m
+	if encoded, err := json.Marshal(m); err == nil {
 		d.keeper.Remember(encoded)
 	}
 }

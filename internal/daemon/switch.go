@@ -5,18 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
-	"os/exec"
 	"slices"
-	"strings"
-	"time"
 
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
-
-// hookTimeout bounds an --on-switch command.
-const hookTimeout = 10 * time.Minute
 
 // sync follows the mirror, and records how that went.
 func (d *daemon) sync(ctx context.Context) (delta.Report, error) { return d.syncBy(ctx, d.syncer.Sync) }
@@ -154,38 +147,5 @@ func (d *daemon) reportDetached(m *mount, before []mounttable.Mount) {
 		if !slices.ContainsFunc(after, func(left mounttable.Mount) bool { return left.ID == inner.ID }) {
 			d.log.Warn(fmt.Sprintf("the switch detached the mount on %s, since that path changed; mount it again", inner.Dir))
 		}
-	}
-}
-
-// announce logs a switch and runs its hook, unless that has been done.
-func (d *daemon) announce(ctx context.Context) {
-	d.announcing.Lock()
-	defer d.announcing.Unlock()
-	after := d.mountedVersion()
-	d.mu.Lock()
-	before := d.memo.Announced
-	d.mu.Unlock()
-	if sameContent(before, after) {
-		return
-	}
-	signal(d.switched)
-	d.events.record(slog.LevelInfo, fmt.Sprintf("switched %s from %s to %s", d.config.Dir, before.Version, after.Version))
-	d.runHook(ctx, before, after)
-	d.remember(func(m *memo) { m.Announced, m.Switches = after, m.Switches+1 })
-}
-
-// runHook runs the --on-switch command. Its failure does not undo the switch.
-func (d *daemon) runHook(ctx context.Context, before, after delta.Version) {
-	if d.config.OnSwitch == "" {
-		return
-	}
-	ctx, cancel := context.WithTimeout(ctx, hookTimeout)
-	defer cancel()
-	cmd := exec.CommandContext(ctx, "/bin/sh", "-c", d.config.OnSwitch)
-	cmd.Env = append(os.Environ(), "DELTAFS_DIR="+d.config.Dir,
-		"DELTAFS_VERSION="+plainWord(after.Version), "DELTAFS_OLD_VERSION="+plainWord(before.Version))
-	cmd.WaitDelay = time.Second
-	if out, err := cmd.CombinedOutput(); err != nil && !errors.Is(err, exec.ErrWaitDelay) {
-		d.log.Warn(fmt.Sprintf("the --on-switch command failed (%v): %.500s", err, strings.TrimSpace(string(out))))
 	}
 }

@@ -1,0 +1,73 @@
+package daemon
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"os/exec"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/deltafs/deltafs/delta"
+)
+
+const (
+	// hookTimeout bounds an --on-switch command.
+	hookTimeout = 10 * time.Minute
+	// maxHookOutput is how much of what a failed one printed is logged.
+	maxHookOutput = 500
+)
+
+// announce logs a switch and runs its hook, unless this server or an earlier one has.
+// The hook's failure does not undo the switch, and the hook may cause another.
+func (d *daemon) announce(ctx context.Context) {
+	d.mu.Lock()
+	before, after := d.memo.Announced, d.mounts[len(d.mounts)-1].lease.Version()
+	if sameContent(before, after) || ctx.Err() != nil {
+		d.mu.Unlock()
+		return
+	}
+	wait := startHook(ctx, d.config, before, after)
+	d.remember(memo{Announced: after, Switches: d.memo.Switches + 1})
+	d.mu.Unlock()
+	signal(d.switched)
+	d.events.record(slog.LevelInfo, fmt.Sprintf("switched %s from %s to %s", d.config.Dir, before.Version, after.Version))
+	if err := wait(); err != nil {
+		d.log.Warn(fmt.Sprintf("the --on-switch command failed %v", err))
+	}
+}
+
+// startHook starts the --on-switch command, if there is one. Its output goes to a file
+// in memory, since a pipe would kill it once this process had ended.
+func startHook(ctx context.Context, c Config, before, after delta.Version) (wait func() error) {
+	if c.OnSwitch == "" {
+		return func() error { return nil }
+	}
+	fd, err := unix.MemfdCreate("on-switch", unix.MFD_CLOEXEC)
+	if err != nil {
+		return func() error { return fmt.Errorf("(%w)", err) }
+	}
+	output := os.NewFile(uintptr(fd), "on-switch")
+	ctx, cancel := context.WithTimeout(ctx, hookTimeout)
+	cmd := exec.CommandContext(ctx, "/bin/sh", "-c", c.OnSwitch)
+	cmd.Env = append(os.Environ(), "DELTAFS_DIR="+c.Dir,
+		"DELTAFS_VERSION="+plainWord(after.Version), "DELTAFS_OLD_VERSION="+plainWord(before.Version))
+	cmd.Stdout, cmd.Stderr = output, output
+	err = cmd.Start()
+	return func() error {
+		defer output.Close()
+		defer cancel()
+		if err == nil {
+			err = cmd.Wait()
+		}
+		if err == nil {
+			return nil
+		}
+		printed, _ := io.ReadAll(io.NewSectionReader(output, 0, maxHookOutput))
+		return fmt.Errorf("(%w): %s", err, strings.TrimSpace(string(printed)))
+	}
+}

@@ -104,3 +104,49 @@ func TestSyncModuleTellsPortageWhetherTheTreeChanged(t *testing.T) {
 		t.Error("retrieve_head used the network")
 	}
 }
+
+// These are the manual's steps: a check that leaves the old tree alone, and then the move.
+func TestCheckedSourceMountsFromFstabWithNoNetwork(t *testing.T) {
+	m := installedMachine(t)
+	m.Write("/usr/share/portage/config/repos.conf", m.gentooSection("rsync"))
+	m.Write("/etc/portage/make.conf", "")
+	m.Write("/etc/portage/make.profile/make.defaults", "GENTOO_MIRRORS="+m.server.URL+"/bare")
+	m.Run("touch %s/old", gentooDir)
+	m.Exits(1, "/bare/snapshots/squashfs/sha512sum.txt", "deltafs mount %s --interval 0", gentooDir)
+	m.Write("/etc/portage/make.profile/make.defaults", "GENTOO_MIRRORS="+m.server.URL)
+	m.Run("deltafs mount %s --interval 0; test -e %[1]s/version; umount %[1]s; test -e %[1]s/old", gentooDir)
+
+	m.server.Set(mirror.Faults{Offline: true})
+	m.Write("/etc/portage/repos.conf/zz-deltafs.conf", "[gentoo]\nsync-type = deltafs\n")
+	m.Write("/etc/fstab", "repos.conf "+gentooDir+" deltafs nofail 0 0\n")
+	m.Run("mv %s %[1]s.rsync; mkdir %[1]s; mount %[1]s", gentooDir)
+	m.ExpectVersion(gentooDir, "1")
+}
+
+func TestSyncModuleUnderCronFollowsChangedSettings(t *testing.T) {
+	python, root := testenv.Tool(t, "python3"), testenv.ModuleRoot(t)
+	m := installedMachine(t)
+	m.Write("/etc/portage/repos.conf", m.gentooSection("deltafs"))
+	m.Run("mv /usr/bin/deltafs /usr/local/bin/; rm /sbin/mount.deltafs")
+	sync := fmt.Sprintf("PATH=/usr/bin:/bin %s -B %s/integration/testdata/call_sync_module.py %[2]s/contrib/portage sync %s", python, root, gentooDir)
+	m.Exits(0, "returned (0, True)", "%s", sync)
+
+	m.Publish("2")
+	m.server.Set(mirror.Faults{Status: 404})
+	other := mirror.New(t, m.server.Dir)
+	m.Write("/etc/portage/make.conf", "GENTOO_MIRRORS="+other.URL)
+	m.Exits(0, "returned (0, True)", "%s", sync)
+	if m.ExpectVersion(gentooDir, "2"); !strings.HasPrefix(m.Status(gentooDir).Mirror, other.URL) {
+		t.Errorf("the status is %+v", m.Status(gentooDir))
+	}
+}
+
+func TestProxyOfMakeConfServesAMountAtBoot(t *testing.T) {
+	m := installedMachine(t)
+	m.Write("/etc/portage/repos.conf", m.gentooSection("deltafs"))
+	// The mirror answers a proxy's requests as its own. Loopback addresses bypass proxies.
+	m.Write("/etc/portage/make.conf", "GENTOO_MIRRORS=http://mirror.localhost\nhttp_proxy="+m.server.URL)
+	m.Write("/etc/fstab", "repos.conf "+gentooDir+" deltafs nofail 0 0\n")
+	m.Run("env -i /bin/mount %s", gentooDir)
+	m.ExpectUpdate(gentooDir, "1", "2")
+}

@@ -38,19 +38,21 @@ class DeltafsSync(SyncBase):
         if self.bin_command is None:
             writemsg_level("!!! deltafs is not installed: emerge sys-fs/deltafs\n", noiselevel=-1)
             return _FAILED
-        mounts = self._status() is None
-        if mounts and self._run("mount").returncode != os.EX_OK:
+        before = self._status()
+        if before is not None:
+            self._reload()
+        elif self._run("mount").returncode != os.EX_OK:
             return _FAILED
-        # Portage reads its settings at each sync, and after an upgrade runs the new code.
-        if not mounts and self._run("reload").returncode != os.EX_OK:
-            writemsg_level("!!! syncing with the settings that the mount started with\n", noiselevel=-1)
         result = self._run("sync", "--json")
         # A mirror past max-age is an error, and has a report as well.
         report = json.loads(result.stdout) if result.stdout else {}
         if not report.get("version"):
-            return result.returncode or 1, mounts
-        writemsg_level(f">>> {_describe(report, mounts)}\n")
-        return result.returncode, mounts or report["changed"]
+            return result.returncode or 1, _version(self._status()) != _version(before)
+        # A reload with another source has synced already.
+        if before is not None and before["version"] != report["version"]:
+            report.update(changed=True, previous=before["version"])
+        writemsg_level(f">>> {_describe(report, before is None)}\n")
+        return result.returncode, before is None or report["changed"]
 
     def retrieve_head(self, **kwargs) -> tuple[int, str | bool]:
         """Return (0, the mounted version), without using the network."""
@@ -67,7 +69,14 @@ class DeltafsSync(SyncBase):
             return None
         return json.loads(result.stdout)
 
-    def _run(self, *args: str) -> subprocess.CompletedProcess[bytes]:
+    def _reload(self) -> None:
+        """Apply changed settings and a new binary, as Portage's own modules do at each sync."""
+        result = self._run("reload", quiet=True)
+        if result.returncode != os.EX_OK:
+            cause = result.stderr.decode(errors="replace").strip()
+            writemsg_level(f"{cause}\n!!! syncing with the settings that the mount has\n", noiselevel=-1)
+
+    def _run(self, *args: str, quiet: bool = False) -> subprocess.CompletedProcess[bytes]:
         # spawn_kwargs would drop to the owner of the tree's files, who can neither
         # mount nor command root's daemon.
         sys.stdout.flush()
@@ -76,7 +85,8 @@ class DeltafsSync(SyncBase):
             env={**os.environ, "PORTAGE_CONFIGROOT": self.settings["PORTAGE_CONFIGROOT"]},
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
-            stderr=sys.__stdout__,  # as in Portage's own modules, to spare cron a mail
+            # Standard output is as in Portage's own modules, and spares cron a mail.
+            stderr=subprocess.PIPE if quiet else sys.__stdout__,
             check=False,
         )
 
@@ -86,6 +96,10 @@ def _find_command() -> str | None:
     helper = shutil.which("mount.deltafs", path=_USUAL_PATH)
     beside = [os.path.dirname(os.path.realpath(helper))] if helper else []
     return shutil.which("deltafs", path=os.pathsep.join([*beside, _USUAL_PATH]))
+
+
+def _version(status: dict | None) -> str | None:
+    return status["version"] if status else None
 
 
 def _describe(report: dict, mounted: bool) -> str:

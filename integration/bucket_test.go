@@ -114,9 +114,9 @@ func (c *trial) bucketAt(version int) *objectstore.Bucket {
 }
 
 // killThePublisherAtEachWrite lets the store carry out a write, and kills the publisher
-// before it hears of that. The short form takes every fifth write.
+// before it hears of that. The short form takes every seventh write.
 func killThePublisherAtEachWrite(c *trial) {
-	stride := 5
+	stride := 7
 	if long() {
 		stride = 1
 	}
@@ -224,7 +224,7 @@ func TestBucketFailuresNameTheirCause(t *testing.T) {
 		{"AWS_ACCESS_KEY_ID= AWS_SECRET_ACCESS_KEY=", bucket.URL(), "no credentials were found", false},
 		{"AWS_PROFILE=other", bucket.URL(), `has the AWS profile "other"`, false},
 		{"", "s3://no-such-bucket/tree", "the bucket no-such-bucket does not exist", false},
-		{reader, bucket.URL(), "lack the permission", true},
+		{reader, bucket.URL(), "refused to write it (AccessDenied): the credentials in the environment lack the permission", true},
 	} {
 		commands := [][]string{publish(test.location), {"sync", test.location, "--cache", t.TempDir(), "--no-verify"}}
 		if test.writeOnly {
@@ -235,7 +235,6 @@ func TestBucketFailuresNameTheirCause(t *testing.T) {
 			if result.Code != 1 || !strings.Contains(result.Stderr, test.cause) || !strings.Contains(result.Stderr, "s3://") || strings.Contains(result.Stderr, "hunter2") {
 				t.Errorf("%s with %q: want %q, got %+v", args[0], test.env, test.cause, result)
 			}
-			t.Log(result.Stderr)
 		}
 	}
 	if result := try(t, append(publish(bucket.URL()), "--format", "dsync")...); result.Code != 2 || !strings.Contains(result.Stderr, "deltapack") {

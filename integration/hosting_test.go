@@ -34,14 +34,12 @@ type host struct {
 func TestHosting(t *testing.T) {
 	t.Parallel()
 	testenv.NeedMounts(t)
-	root, keys := t.TempDir(), t.TempDir()
-	secret, public := filepath.Join(keys, "secret"), filepath.Join(keys, "public")
-	deltafs(t, "keygen", secret, public)
+	root := t.TempDir()
 	hosts := startHosts(t, root)
 	for i, format := range conformingFormats() {
 		t.Run(format.name, func(t *testing.T) {
 			t.Parallel()
-			p := &publication{conformingFormat: format, secretKey: secret, keyring: public}
+			p := newSignedPublication(t, format)
 			publishWithAwkwardNames(t, p)
 			for name, h := range hosts {
 				for j, mode := range []string{"eager", "lazy"} {

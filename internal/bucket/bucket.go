@@ -10,7 +10,6 @@ import (
 	"net"
 	"net/url"
 	"path"
-	"regexp"
 	"strings"
 
 	"github.com/minio/minio-go/v7/pkg/s3utils"
@@ -67,10 +66,10 @@ type Store struct {
 	CAFile     string
 }
 
-var regionName = regexp.MustCompile(`^[A-Za-z0-9_-]{1,63}$`)
-
 // IsRegion reports whether name is fit to be part of a host name and a signature.
-func IsRegion(name string) bool { return regionName.MatchString(name) }
+func IsRegion(name string) bool {
+	return name != "" && strings.Trim(strings.ToLower(name), "abcdefghijklmnopqrstuvwxyz0123456789_-") == ""
+}
 
 // Address returns the endpoint, or that of AWS for the region.
 func (s Store) Address() url.URL {
@@ -132,7 +131,7 @@ func (a *Account) Explain(code string) string {
 	case code == "AccessDenied" && origin == "":
 		return "no credentials were found: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or write ~/.aws/credentials"
 	case code == "AccessDenied":
-		return "the credentials in " + origin + " lack the permission"
+		return "the credentials in " + origin + " lack the permission: reading needs s3:GetObject and s3:ListBucket, and publishing also s3:PutObject and s3:DeleteObject"
 	}
 	return ""
 }

@@ -7,6 +7,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"fmt"
 	"io"
 	"io/fs"
 	"log"
@@ -86,6 +87,9 @@ var start = sync.OnceValues(func() (*server, error) {
 	return s, err
 })
 
+const readerPolicy = `{"Version": "2012-10-17", "Statement": [{"Effect": "Allow", "Principal": {"AWS": ["arn:aws:iam:::user/%s"]},
+	"Action": ["s3:GetObject", "s3:ListBucket"], "Resource": ["arn:aws:s3:::%[2]s", "arn:aws:s3:::%[2]s/*"]}]}`
+
 // Bucket is a new, private bucket.
 type Bucket struct {
 	Name   string
@@ -99,6 +103,9 @@ func NewBucket(t testing.TB) *Bucket {
 	testenv.Check(t, err)
 	b := &Bucket{Name: "b" + strings.ToLower(rand.Text()), server: s}
 	testenv.Check(t, s.direct.MakeBucket(context.Background(), b.Name, minio.MakeBucketOptions{}))
+	if IsReal() {
+		testenv.Check(t, s.direct.SetBucketPolicy(context.Background(), b.Name, fmt.Sprintf(readerPolicy, ReaderKey, b.Name)))
+	}
 	t.Cleanup(func() { testenv.Check(t, b.Fill(os.DevNull)) })
 	return b
 }

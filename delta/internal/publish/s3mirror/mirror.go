@@ -86,6 +86,7 @@ func newClient(account *bucket.Account) (*minio.Core, error) {
 	if err != nil {
 		return nil, err
 	}
+	transport.DialContext = dialWatched
 	opts.Transport = conditionalTransport{transport}
 	return minio.NewCore(address.Host, opts)
 }
@@ -152,7 +153,10 @@ func (m *Mirror) explain(verb, name string, err error) error {
 	if err == nil {
 		return nil
 	}
-	place := strings.TrimSuffix(publish.Locate(m, name), "/.")
+	place := publish.Locate(m, name)
+	if name == leaseName || name == "." { // The first request of a run stands for the whole mirror.
+		place = m.String()
+	}
 	answer, answered := errors.AsType[minio.ErrorResponse](err)
 	if !answered {
 		if wrapper, ok := errors.AsType[*url.Error](err); ok {

@@ -212,3 +212,17 @@ func TestBucketPublisherThatFallsSilentIsReplacedAndThenChangesNothing(t *testin
 		t.Errorf("the bucket holds %q: %v", names, err)
 	}
 }
+
+func TestBucketThatFallsSilentIsGivenUp(t *testing.T) {
+	defer func(old time.Duration) { stallTimeout = old }(stallTimeout)
+	stallTimeout = 300 * time.Millisecond
+	b := objectstore.NewBucket(t)
+	b.Intercept(func(w http.ResponseWriter, r *http.Request, _ http.Handler) {
+		w.Header().Set("Content-Length", "100")
+		w.Header().Set("Last-Modified", time.Now().UTC().Format(http.TimeFormat))
+		_ = http.NewResponseController(w).Flush()
+		<-r.Context().Done()
+	})
+	_, err := open(t, b, io.Discard).Open(t.Context(), index)
+	expectError(t, err, "timeout")
+}

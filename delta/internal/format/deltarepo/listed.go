@@ -70,7 +70,7 @@ func readListed(ctx context.Context, src *format.Source) (*origin, error) {
 		}
 	}
 	if poll.best == nil {
-		return nil, fmt.Errorf("none of the %d mirrors that %s lists has the repository: %w", len(list.Mirrors), name, poll.failure)
+		return nil, fmt.Errorf("no mirror in the list %s can be used; the first failed with: %w", name, poll.failure)
 	}
 	poll.best.origin.list = &listed{client: mirrors.Prefer(poll.best.mirror), urls: list.Mirrors}
 	return poll.best.origin, nil

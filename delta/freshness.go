@@ -41,6 +41,9 @@ func checkNotBehind(state cache.State, index format.Index) error {
 		return fmt.Errorf("its index, for version %s, is older than the one of %s that brought %s: %w",
 			head.Version, state.Newest.Time.UTC().Format(time.DateTime), latest, ErrBehind)
 	}
+	if named, ok := index.(format.Orderer); ok && head.Stamp.Signer != "" && !head.Unversioned && named.CompareVersions(head.Version, latest) < 0 {
+		return fmt.Errorf("its greatest version, %s, is older than %s: %w", head.Version, latest, ErrBehind)
+	}
 	if !wasLeft(state, head.Version) {
 		return nil
 	}

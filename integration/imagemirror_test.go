@@ -129,8 +129,25 @@ func TestMountFollowsTheGreatestVersion(t *testing.T) {
 	if format := mounted.Status().Format; format != "checksums" {
 		t.Errorf("the format is %s", format)
 	}
+	m.clock = time.Now().Add(time.Second)
+	m.list(names[0])
+	fails(t, "greatest version, 1.9, is older than 1.10", "sync", mounted.Dir)
 	deltafs(t, "rollback", mounted.Dir, "1.9")
 	mounted.ExpectVersion("1.9")
+}
+
+func TestCacheKeepsToOneOfAMirrorsTwoLists(t *testing.T) {
+	m, image := newListedMirror(t, gnupg.NewKey(t)), numberedImage(t, "1")
+	m.publish("a.raw", image)
+	m.put("SHA512SUMS", m.run("sha512sum", "a.raw"))
+	m.put("SHA512SUMS.sign", m.key.At(time.Now().Add(time.Second)).DetachSign(m.read("SHA512SUMS")))
+	signature := m.read("SHA256SUMS.gpg")
+	m.remove("SHA256SUMS.gpg")
+	m.sync(image, "a.raw")
+	m.put("SHA256SUMS.gpg", signature)
+	if report, _ := m.sync(image, "a.raw"); report.Changed {
+		t.Errorf("the same image came again: %+v", report)
+	}
 }
 
 func TestEveryKindOfListAndSignature(t *testing.T) {

@@ -112,7 +112,12 @@ func TestEveryMirrorChangesKeysWithoutStrandingClients(t *testing.T) {
 			t.Errorf("GnuPG found:\n%s", status)
 		}
 
+		old.Revoke()
+		testenv.WriteFile(t, keyFile, append(testenv.ReadFile(t, keyFile), testenv.ReadFile(t, old.Keyring)...))
 		result := m.publish(3, 3, "--sign-key", next.SecretFile())
+		if listing := string(next.GPG(nil, "--with-colons", "--show-keys", keyFile)); !strings.Contains(listing, "pub:r:") {
+			t.Errorf("the revoked key has left the mirror's key file:\n%s", listing)
+		}
 		if !strings.Contains(result.Stderr, "clients that have only that key stop updating") {
 			t.Errorf("dropping a key drew no warning: %+v", result)
 		}

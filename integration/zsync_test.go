@@ -126,3 +126,15 @@ func TestGetUsesASidecar(t *testing.T) {
 		}
 	}
 }
+
+func TestSidecarDoesNotOpenASignedImageToUncheckedReads(t *testing.T) {
+	m := newListedMirror(t, gnupg.NewKey(t))
+	m.put("a.sqfs", numberedImage(t, "1"))
+	deltafs(t, "dump", m.Dir)
+	m.put("sha512sum.txt", m.key.ClearSign(m.run("sha512sum", "a.sqfs", ".slicesync/a.sqfs.slicesync")))
+	m.put("forged.sqfs", numberedImage(t, "2"))
+	m.sidecar("forged.sqfs", "forged.sqfs")
+	m.put("a.sqfs.zsync", m.read("forged.sqfs.zsync"))
+	m.remove("a.sqfs")
+	fails(t, "hash", newMount(t, m.URL+"/a.sqfs", append(m.trust(), "--lazy")...).Args()...)
+}

@@ -185,3 +185,9 @@ type Adopter interface {
 	// it can, and returns the ID that an index would give the same bytes.
 	Adopt(dir, path string) (id string, err error)
 }
+
+// Orderer is an index whose versions are ordered by their names. A signed mount never
+// follows it to a lesser one.
+type Orderer interface {
+	CompareVersions(a, b string) int
+}

@@ -67,11 +67,9 @@ func (j *Job) stageKeys(ctx context.Context) error {
 	if j.Signer == nil {
 		return nil
 	}
-	keys, err := j.Signer.PublicKeys()
-	if err != nil {
-		return err
-	}
-	if published, _ := ReadFile(ctx, j.Mirror, pgp.KeyFileName, maxSignatureSize); !bytes.Equal(published, keys) {
+	published, _ := ReadFile(ctx, j.Mirror, pgp.KeyFileName, maxSignatureSize)
+	keys, err := j.Signer.KeyFile(published)
+	if err == nil && !bytes.Equal(published, keys) {
 		_, err = j.AddText(pgp.KeyFileName, Unlisted, keys)
 	}
 	return err

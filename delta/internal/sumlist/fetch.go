@@ -26,6 +26,29 @@ var ErrNone = errors.New("no checksum list")
 // Fetch returns the first list of the given names that is wanted and, under a keyring,
 // has a good signature.
 func Fetch(ctx context.Context, src *format.Source, names []string, wanted func(*List) bool) (*List, error) {
+	inUse, others := byHashInUse(src, names)
+	list, err := firstOf(ctx, src, inUse, wanted)
+	if errors.Is(err, ErrNone) {
+		return firstOf(ctx, src, others, wanted)
+	}
+	return list, err
+}
+
+// byHashInUse sets apart the lists with the hash of the current version. A mirror's lists
+// are signed at different moments, so moving between them would look like a replay.
+func byHashInUse(src *format.Source, names []string) (inUse, others []string) {
+	current, _ := src.State.Find(src.State.Current)
+	for _, name := range names {
+		if bits := 4 * len(current.ID); strings.HasPrefix(name, fmt.Sprint("SHA", bits)) {
+			inUse = append(inUse, name)
+		} else {
+			others = append(others, name)
+		}
+	}
+	return inUse, others
+}
+
+func firstOf(ctx context.Context, src *format.Source, names []string, wanted func(*List) bool) (*List, error) {
 	var failure error
 	for _, name := range names {
 		list, err := fetchOne(ctx, src, name, wanted)

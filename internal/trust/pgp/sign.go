@@ -73,12 +73,18 @@ func (s *Signer) ClearSign(ctx context.Context, text []byte, comment string) ([]
 	return append(message, signature...), err
 }
 
-// PublicKeys returns the public halves, armored.
-func (s *Signer) PublicKeys() ([]byte, error) {
-	var packets bytes.Buffer
+// KeyFile returns the signer's public keys, armored. The revoked keys of an earlier
+// key file stay in it, so that every client comes to learn of them.
+func (s *Signer) KeyFile(earlier []byte) ([]byte, error) {
+	keys, _ := parseKeys(earlier)
+	keys = slices.DeleteFunc(keys, func(key *openpgp.Entity) bool { return len(key.Revocations) == 0 })
 	for _, key := range s.keys {
-		if err := key.entity.Serialize(&packets); err != nil {
-			return nil, fmt.Errorf("signing key %s: %w", key.name, err)
+		keys = append(keys, key.entity)
+	}
+	var packets bytes.Buffer
+	for _, key := range keys {
+		if err := key.Serialize(&packets); err != nil {
+			return nil, fmt.Errorf("key %X: %w", key.PrimaryKey.Fingerprint, err)
 		}
 	}
 	return enarmor(openpgp.PublicKeyType, "", packets.Bytes())

@@ -150,6 +150,8 @@ func newIndex(list *sumlist.List, p pattern) *index {
 
 func (x *index) Head() format.Head { return x.head }
 
+func (x *index) CompareVersions(a, b string) int { return compareNames(a, b) }
+
 func (x *index) Releases() []format.Release {
 	releases := make([]format.Release, len(x.images))
 	for i, image := range x.images {

@@ -122,7 +122,7 @@ func (t Target) Build(ctx context.Context, builder *fileimage.Builder) (reused i
 }
 
 func (t *Target) stageLazy(ctx context.Context, job *format.Job) (reused int64, err error) {
-	if t.signed() && !t.Lists(DumpName(t.File)) {
+	if skipped := t.dumpKnown && t.dump == nil; t.signed() && (skipped || !t.Lists(DumpName(t.File))) {
 		job.Log.Warn(fmt.Sprintf("%s is downloaded first: the signed index lists no block hashes for it, so a part could not be verified; %s would read it on demand, unchecked",
 			job.Client.URL(t.File), option.NoVerify))
 		return 0, format.ErrDeclined

@@ -192,19 +192,15 @@ func publishTwiceAtOnce(c *trial) {
 func TestBucketIsASourceInEveryFormat(t *testing.T) {
 	t.Parallel()
 	testenv.NeedMounts(t)
-	for i, format := range conformingFormats() {
-		t.Run(format.name, func(t *testing.T) {
-			t.Parallel()
-			p, bucket := newSignedPublication(t, format), objectstore.NewBucket(t)
-			publishWithAwkwardNames(t, p)
-			testenv.Check(t, bucket.Fill(p.mirrors[1]))
-			m := mountSource(t, bucket.URL(), "--keyring", p.keyring, fmt.Sprint("--lazy=", i%2 == 0))
-			expectSameContent(t, m.Dir, p.trees[1], p.ignore...)
-			testenv.Check(t, bucket.Fill(p.mirrors[2]))
-			m.Sync()
-			expectSameContent(t, m.Dir, p.trees[2], p.ignore...)
-		})
-	}
+	inEveryFormat(t, func(t *testing.T, turn int, p hosted) {
+		bucket := objectstore.NewBucket(t)
+		testenv.Check(t, bucket.Fill(p.mirrors[1]))
+		m := mountSource(t, bucket.URL()+p.file, "--keyring", p.keyring, fmt.Sprint("--lazy=", turn%2 == 0))
+		expectSameContent(t, m.Dir, p.trees[1], p.ignore...)
+		testenv.Check(t, bucket.Fill(p.mirrors[2]))
+		m.Sync()
+		expectSameContent(t, m.Dir, p.trees[2], p.ignore...)
+	})
 }
 
 func TestBucketFailuresNameTheirCause(t *testing.T) {

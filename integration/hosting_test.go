@@ -17,6 +17,7 @@ import (
 	"github.com/deltafs/deltafs/internal/serve"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/certs"
+	"github.com/deltafs/deltafs/internal/testenv/gnupg"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 )
 
@@ -36,20 +37,47 @@ func TestHosting(t *testing.T) {
 	testenv.NeedMounts(t)
 	root := t.TempDir()
 	hosts := startHosts(t, root)
+	inEveryFormat(t, func(t *testing.T, turn int, p hosted) {
+		for name, h := range hosts {
+			for j, mode := range []string{"eager", "lazy"} {
+				if long() || (turn+j+len(name))%2 == 0 {
+					t.Run(name+"/"+mode, func(t *testing.T) { h.update(t, p, root, mode == "lazy") })
+				}
+			}
+		}
+	})
+}
+
+// hosted is two versions of a mirror.
+type hosted struct {
+	*publication
+	// file is what a client adds to the URL of the mirror's directory.
+	file string
+}
+
+// inEveryFormat runs a numbered subtest for each format, that of others' image mirrors included.
+func inEveryFormat(t *testing.T, run func(t *testing.T, turn int, p hosted)) {
 	for i, format := range conformingFormats() {
 		t.Run(format.name, func(t *testing.T) {
 			t.Parallel()
 			p := newSignedPublication(t, format)
 			publishWithAwkwardNames(t, p)
-			for name, h := range hosts {
-				for j, mode := range []string{"eager", "lazy"} {
-					if long() || (i+j+len(name))%2 == 0 {
-						t.Run(name+"/"+mode, func(t *testing.T) { h.update(t, p, root, mode == "lazy") })
-					}
-				}
-			}
+			run(t, i, hosted{publication: p})
 		})
 	}
+	t.Run("checksums", func(t *testing.T) {
+		t.Parallel()
+		const image = "tree.squashfs"
+		listed := newListedMirror(t, gnupg.NewKey(t))
+		p := &publication{keyring: listed.key.Keyring}
+		for version := 1; version <= 2; version++ {
+			p.trees[version] = plainBlobTree(t, blobsOfVersion(version)[:12])
+			listed.publish(image, squashed(t, p.trees[version], "-comp gzip"))
+			listed.sidecar(image, image)
+			p.mirrors[version] = copyOfDir(t, listed.Dir)
+		}
+		run(t, 0, hosted{p, "/" + image})
+	})
 }
 
 func publishWithAwkwardNames(t *testing.T, p *publication) {
@@ -66,10 +94,10 @@ func publishWithAwkwardNames(t *testing.T, p *publication) {
 	}
 }
 
-func (h host) update(t *testing.T, p *publication, root string, lazy bool) {
+func (h host) update(t *testing.T, p hosted, root string, lazy bool) {
 	dir, err := os.MkdirTemp(root, "")
 	testenv.Check(t, err)
-	m := newMount(t, h.url+"/"+filepath.Base(dir), append([]string{"--keyring", p.keyring, fmt.Sprint("--lazy=", lazy)}, h.flags...)...)
+	m := newMount(t, h.url+"/"+filepath.Base(dir)+p.file, append([]string{"--keyring", p.keyring, fmt.Sprint("--lazy=", lazy)}, h.flags...)...)
 	m.Program = binary
 	for version := 1; version <= 2; version++ {
 		testenv.Run(t, "cp", "-a", p.mirrors[version]+"/.", dir)

@@ -125,3 +125,20 @@ func TestAStartUpProfileIsFetchedInFewRequests(t *testing.T) {
 		t.Errorf("with the profile removed, the start took only %d requests", requests)
 	}
 }
+
+// In a mounted image, different files can have the same device, inode, size and times.
+func TestDeltapackRereadsATreeWhoseCtimesProveNothing(t *testing.T) {
+	t.Parallel()
+	testenv.NeedMounts(t)
+	dir, site := t.TempDir(), t.TempDir()
+	for version := 1; version <= 2; version++ {
+		m := newMount(t, mksquashfs(t, writeTree(t, files{"file": fmt.Sprint(version)})))
+		m.Dir = dir
+		m.Start()
+		publishDeltapack(t, dir, site, version)
+		m.Unmount()
+	}
+	if got := mountSource(t, site).Read("file"); got != "2" {
+		t.Errorf("version 2 has %q", got)
+	}
+}

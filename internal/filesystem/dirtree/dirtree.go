@@ -24,8 +24,10 @@ var ErrChanged = errors.New("changed while the tree was being read; try again wh
 // Tree is a scanned directory. It holds no descriptors and needs no closing. Link
 // counts cover only the names inside it.
 type Tree struct {
-	nodes []node
+	nodes []*node
 	bytes int64
+	// keepsCtime is by device.
+	keepsCtime map[uint64]bool
 }
 
 var _ snapshot.Snapshot = (*Tree)(nil)
@@ -39,19 +41,6 @@ type node struct {
 }
 
 type identity struct{ device, inode uint64 }
-
-// Stamp changes whenever a file or its extended attributes do. Times are in nanoseconds.
-type Stamp struct {
-	Device, Inode      uint64
-	Size, Mtime, Ctime int64
-}
-
-// Stamp returns a node's stamp as it was scanned.
-func (t *Tree) Stamp(n snapshot.Node) Stamp { return t.nodes[n].stamp }
-
-func stampOf(st *unix.Stat_t) Stamp {
-	return Stamp{uint64(st.Dev), st.Ino, st.Size, st.Mtim.Nano(), st.Ctim.Nano()} //nolint:unconvert // Dev is narrower on some systems.
-}
 
 // Root returns the scanned directory.
 func (t *Tree) Root() snapshot.Node { return 0 }
@@ -84,7 +73,7 @@ func (t *Tree) Lookup(dir snapshot.Node, name string) (snapshot.Node, error) {
 
 // ReadAt reads a regular file from disk. Errors name the file.
 func (t *Tree) ReadAt(file snapshot.Node, p []byte, off int64) (int, error) {
-	n := &t.nodes[file]
+	n := t.nodes[file]
 	if n.attr.Mode.Type() != snapshot.TypeRegular || off < 0 {
 		return 0, n.failure(fs.ErrInvalid)
 	}
@@ -127,8 +116,7 @@ func (n *node) unchanged(st *unix.Stat_t, err error) error {
 
 // Verify returns an error matching [ErrChanged] unless the tree is still as scanned.
 func (t *Tree) Verify() error {
-	for i := range t.nodes {
-		n := &t.nodes[i]
+	for _, n := range t.nodes {
 		var st unix.Stat_t
 		if err := n.unchanged(&st, lstatAt(unix.AT_FDCWD, n.path, &st)); err != nil {
 			return n.failure(err)
@@ -139,7 +127,7 @@ func (t *Tree) Verify() error {
 
 // Xattrs reads a node's extended attributes from disk, in order of name.
 func (t *Tree) Xattrs(of snapshot.Node) ([]snapshot.Xattr, error) {
-	n := &t.nodes[of]
+	n := t.nodes[of]
 	list, err := sized(func(p []byte) (int, error) { return unix.Llistxattr(n.path, p) })
 	if err != nil && !errors.Is(err, unix.ENOTSUP) {
 		return nil, n.failure(err)

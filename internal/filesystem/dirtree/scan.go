@@ -33,7 +33,7 @@ func OpenFiltered(dir string, keep Filter) (*Tree, error) {
 		return nil, fmt.Errorf("%q is not a directory", dir)
 	}
 	s := scanner{
-		tree: &Tree{}, keep: keep, prefix: strings.TrimSuffix(root, "/") + "/",
+		tree: &Tree{keepsCtime: map[uint64]bool{}}, keep: keep, prefix: strings.TrimSuffix(root, "/") + "/",
 		linked: map[identity]snapshot.Node{}, buffer: make([]byte, 32<<10),
 	}
 	if _, err := s.add(root, &st); err != nil {
@@ -90,7 +90,6 @@ func (s *scanner) scanDirectory(index int) error {
 		}
 		dir.entries = append(dir.entries, snapshot.Entry{Name: path[len(path)-len(name):], Node: child, Type: kind})
 	}
-	s.tree.nodes[index] = dir
 	return nil
 }
 
@@ -108,7 +107,7 @@ func (s *scanner) readNames(fd int) (names []string, err error) {
 // add records a file, or one more name of a file already recorded.
 func (s *scanner) add(path string, st *unix.Stat_t) (snapshot.Node, error) {
 	id := snapshot.Node(len(s.tree.nodes))
-	n := node{path: path, stamp: stampOf(st)}
+	n := &node{path: path, stamp: stampOf(st)}
 	n.attr = snapshot.Attr{Mode: snapshot.Mode(st.Mode), Nlink: 1, UID: st.Uid, GID: st.Gid, Mtime: int64(st.Mtim.Sec)} //nolint:unconvert // Sec is narrower on some systems.
 	if st.Nlink > 1 && n.attr.Mode.Type() != snapshot.TypeDir {
 		file := identity{n.stamp.Device, n.stamp.Inode}
@@ -137,6 +136,7 @@ func (s *scanner) add(path string, st *unix.Stat_t) (snapshot.Node, error) {
 	if err != nil {
 		return 0, n.failure(err)
 	}
+	s.tree.noteDevice(n)
 	s.tree.nodes = append(s.tree.nodes, n)
 	return id, nil
 }

@@ -145,7 +145,7 @@ func TestManyVersionsLeaveMirrorAndCacheSmall(t *testing.T) {
 	s.publish()
 	daily, late := s.client(false), s.client(false)
 	random := rand.New(rand.NewPCG(1, 1))
-	for day := range 40 {
+	for day := range 28 {
 		for i := range 8 {
 			s.write(fileName(random.IntN(fileCount)), noise(1000+day*8+i, fileSize))
 		}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"hash/crc32"
+	"slices"
 )
 
 // AppendNumbers appends each number as unsigned LEB128.
@@ -106,7 +107,7 @@ func (d *Decoder) identity(ref *Ref) {
 
 // Seal makes a local file of a first line, a body and a checksum.
 func Seal(magic string, body []byte) []byte {
-	return binary.LittleEndian.AppendUint32(append([]byte(magic), body...), crc32.ChecksumIEEE(body))
+	return slices.Concat([]byte(magic), body, binary.LittleEndian.AppendUint32(nil, crc32.ChecksumIEEE(body)))
 }
 
 // Unseal returns a decoder of the body, which has failed already if the file is damaged.

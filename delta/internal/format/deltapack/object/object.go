@@ -12,6 +12,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"slices"
 )
 
 // The limits of one object.
@@ -154,7 +155,8 @@ func (n Links) AppendSkeleton(b []byte) []byte {
 
 // Append appends the node as an object.
 func (n Links) Append(b []byte) []byte {
-	b = n.AppendSkeleton(b)
+	const usualRefSize = 38
+	b = n.AppendSkeleton(slices.Grow(b, len(n.Body)+usualRefSize*len(n.Refs)))
 	for i := range n.Refs {
 		b = append(binary.AppendUvarint(b, uint64(n.Refs[i].Size)), n.Refs[i].Hash[:]...)
 	}

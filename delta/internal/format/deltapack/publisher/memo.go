@@ -2,6 +2,8 @@ package publisher
 
 import (
 	"encoding/binary"
+	"math"
+	"math/bits"
 	"os"
 	"path/filepath"
 	"time"
@@ -32,13 +34,24 @@ type memo struct {
 	held    stock
 	started time.Time
 	tree    *dirtree.Tree
-	// old has the rest of each entry of the last publication, and next the entries of this one.
-	old  map[dirtree.Stamp][]byte
-	next []byte
+	// old and next are the entries of the last publication and of this one. rest has, for
+	// a file, how many bytes of old are left at its entry.
+	old, next []byte
+	rest      map[fileID]int
+}
+
+// fileID stands for a device and an inode. Two files that share one are merely read again.
+type fileID uint64
+
+func idOf(stamp dirtree.Stamp) fileID { return fileID(stamp.Inode ^ bits.Reverse64(stamp.Device)) }
+
+func decodeEntry(d *object.Decoder) (stamp dirtree.Stamp, content []byte) {
+	stamp = dirtree.Stamp{Device: d.Number(math.MaxUint64), Inode: d.Number(math.MaxUint64), Size: d.Signed(), Mtime: d.Signed(), Ctime: d.Signed()}
+	return stamp, d.Bytes(d.Len())
 }
 
 func loadMemo(source string, held stock) *memo {
-	m := &memo{held: held, started: time.Now(), old: map[dirtree.Stamp][]byte{}}
+	m := &memo{held: held, started: time.Now(), rest: map[fileID]int{}}
 	dir, errDir := os.UserCacheDir()
 	source, errSource := filepath.Abs(source)
 	if errDir != nil || errSource != nil {
@@ -46,11 +59,14 @@ func loadMemo(source string, held stock) *memo {
 	}
 	m.path = filepath.Join(dir, memoDir, object.Sum([]byte(source)).String())
 	data, _ := bounded.ReadFile(m.path, maxMemoSize)
-	for d := object.Unseal(memoMagic, data); d.Len() > 0; {
-		stamp := dirtree.Stamp{Device: d.Number(1<<64 - 1), Inode: d.Number(1<<64 - 1), Size: d.Signed(), Mtime: d.Signed(), Ctime: d.Signed()}
-		m.old[stamp] = d.Bytes(d.Len())
+	body := object.Unseal(memoMagic, data)
+	m.old = body.Take(body.Len())
+	for d := object.NewDecoder(m.old); d.Len() > 0; {
+		rest := d.Len()
+		stamp, _ := decodeEntry(&d)
+		m.rest[idOf(stamp)] = rest
 	}
-	m.next = make([]byte, 0, len(data))
+	m.next = make([]byte, 0, len(data)+len(data)/16)
 	return m
 }
 
@@ -64,8 +80,10 @@ func (m *memo) of(snap snapshot.Snapshot) tree.Memo {
 
 // Recall implements [tree.Memo].
 func (m *memo) Recall(node snapshot.Node) (content tree.Content, known bool) {
-	entry, known := m.old[m.tree.Stamp(node)]
-	d := object.NewDecoder(entry)
+	stamp, lasting := m.tree.Stamp(node)
+	d := object.NewDecoder(m.old[len(m.old)-m.rest[idOf(stamp)]:])
+	recorded, entry := decodeEntry(&d)
+	d, known = object.NewDecoder(entry), lasting && recorded == stamp
 	content.Sparse = d.Int(tree.MaxFileSize)
 	for _, ref := range []*object.Ref{&content.Ref, &content.Xattrs} {
 		if kind := object.Kind(d.Number(uint64(object.Kinds))); kind < object.Kinds && known {
@@ -79,8 +97,8 @@ func (m *memo) Recall(node snapshot.Node) (content tree.Content, known bool) {
 
 // Remember implements [tree.Memo].
 func (m *memo) Remember(node snapshot.Node, content tree.Content) {
-	stamp := m.tree.Stamp(node)
-	if stamp.Ctime > m.started.Add(-clockTick).UnixNano() {
+	stamp, lasting := m.tree.Stamp(node)
+	if !lasting || stamp.Ctime > m.started.Add(-clockTick).UnixNano() {
 		return
 	}
 	m.next = object.AppendNumbers(m.next, stamp.Device, stamp.Inode)

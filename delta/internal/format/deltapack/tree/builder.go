@@ -38,14 +38,22 @@ type Builder struct {
 	Sink object.Sink
 
 	cutter cutter
-	buf    []byte
 }
 
 // draftDir is a directory whose entries are known, and whose pages are yet to be made.
 type draftDir struct {
 	entries []Entry
+	// pages takes the place of entries once they are encoded.
+	pages []draftPage
 	// entry is the directory's own, in its parent.
 	entry *Entry
+}
+
+// draftPage is a page that is yet to be stored, and the item that is to stand for it.
+type draftPage struct {
+	name  string
+	slots uint64
+	data  []byte
 }
 
 // scan is the work on one snapshot.
@@ -124,13 +132,17 @@ func (s *scan) visitDir(ctx context.Context, e *Entry, node snapshot.Node, own s
 		s.levels = append(s.levels, nil)
 	}
 	dir := draftDir{entries: make([]Entry, len(names)), entry: e}
-	s.levels[depth] = append(s.levels[depth], dir)
 	for i, name := range names {
 		dir.entries[i].Name = name.Name
 		if err := s.visit(ctx, &dir.entries[i], name.Node, own, depth+1); err != nil {
 			return err
 		}
 	}
+	// Most directories wait for no other, and take a quarter of the memory once encoded.
+	if !slices.ContainsFunc(names, func(name snapshot.Entry) bool { return name.Type == snapshot.TypeDir }) {
+		dir.entries, dir.pages = nil, cutPages(dir.entries, 0)
+	}
+	s.levels[depth] = append(s.levels[depth], dir)
 	return ctx.Err()
 }
 
@@ -188,35 +200,45 @@ func (s *scan) read(ctx context.Context, node snapshot.Node, attr snapshot.Attr)
 }
 
 func (b *Builder) putNode(n object.Links) (object.Ref, error) {
-	b.buf = n.Append(b.buf[:0])
-	return b.Sink.Put(object.Node, b.buf)
+	return b.Sink.Put(object.Node, n.Append(nil))
+}
+
+func draftOf(p Page) draftPage {
+	return draftPage{p.Entries[0].Name, p.slots(), p.encode().Append(nil)}
+}
+
+func cutPages(items []Entry, height int) (pages []draftPage) {
+	for len(items) > 0 {
+		count := pageLength(items, height)
+		pages, items = append(pages, draftOf(Page{Height: height, Entries: items[:count]})), items[count:]
+	}
+	return pages
 }
 
 // putPage returns the item that stands for the page.
-func (b *Builder) putPage(p Page) (item Entry, err error) {
-	if p.slots() > MaxSlots {
+func (b *Builder) putPage(p draftPage) (item Entry, err error) {
+	if p.slots > MaxSlots {
 		return item, fmt.Errorf("the tree has more than the %d entries that deltapack holds", MaxSlots)
 	}
-	item.Name, item.Slots = p.Entries[0].Name, uint32(p.slots())
-	item.Ref, err = b.putNode(p.encode())
+	item.Name, item.Slots = p.name, uint32(p.slots)
+	item.Ref, err = b.Sink.Put(object.Node, p.data)
 	return item, err
 }
 
-func (b *Builder) putPages(dir draftDir) error {
-	for items, height := dir.entries, 0; len(items) > 0; height++ {
-		var pages []Entry
-		for len(items) > 0 {
-			count := pageLength(items, height)
-			page, err := b.putPage(Page{Height: height, Entries: items[:count]})
-			if err != nil {
+func (b *Builder) putPages(dir draftDir) (err error) {
+	pages := append(dir.pages, cutPages(dir.entries, 0)...)
+	for height := 1; len(pages) > 0; height++ {
+		items := make([]Entry, len(pages))
+		for i, page := range pages {
+			if items[i], err = b.putPage(page); err != nil {
 				return err
 			}
-			pages, items = append(pages, page), items[count:]
 		}
-		if items = pages; len(pages) == 1 {
-			dir.entry.Ref, dir.entry.Slots = pages[0].Ref, pages[0].Slots
+		if len(items) == 1 {
+			dir.entry.Ref, dir.entry.Slots = items[0].Ref, items[0].Slots
 			break
 		}
+		pages = cutPages(items, height)
 	}
 	return nil
 }

@@ -76,7 +76,7 @@ func (b *Builder) Top(root Entry, profiles []ProfileDraft) (object.Ref, error) {
 		}
 		entries = append(entries, startup)
 	}
-	item, err := b.putPage(Page{Entries: entries})
+	item, err := b.putPage(draftOf(Page{Entries: entries}))
 	return item.Ref, err
 }
 
@@ -112,6 +112,6 @@ func (b *Builder) plainFile(name string, chunks []object.Ref) (e Entry, err erro
 
 func (b *Builder) plainDir(name string, entries ...Entry) (Entry, error) {
 	e := Entry{Name: name, Attr: snapshot.Attr{Mode: snapshot.TypeDir, Nlink: 2}}
-	err := b.putPages(draftDir{entries, &e})
+	err := b.putPages(draftDir{entries: entries, entry: &e})
 	return e, err
 }

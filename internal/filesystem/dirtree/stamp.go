@@ -1,0 +1,45 @@
+package dirtree
+
+import (
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+// Stamp is what stat says of a file's identity and last change. Times are in nanoseconds.
+type Stamp struct {
+	Device, Inode      uint64
+	Size, Mtime, Ctime int64
+}
+
+func stampOf(st *unix.Stat_t) Stamp {
+	return Stamp{uint64(st.Dev), st.Ino, st.Size, st.Mtim.Nano(), st.Ctim.Nano()} //nolint:unconvert // Dev is narrower on some systems.
+}
+
+const zfsMagic = 0x2fc12fc1
+
+// keepingCtime are the filesystems whose ctime the kernel sets at every change. In
+// SquashFS, FAT or FUSE it is only a stored time, and inode numbers repeat between mounts.
+var keepingCtime = []uint32{
+	unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.F2FS_SUPER_MAGIC, unix.BCACHEFS_SUPER_MAGIC,
+	zfsMagic, unix.TMPFS_MAGIC, unix.NFS_SUPER_MAGIC, unix.OVERLAYFS_SUPER_MAGIC,
+}
+
+// Stamp returns a node's stamp as it was scanned. It is lasting if a later scan that finds
+// the same stamp has found the same content and extended attributes.
+func (t *Tree) Stamp(n snapshot.Node) (stamp Stamp, lasting bool) {
+	stamp = t.nodes[n].stamp
+	// A whole second is the mark of an image builder's fixed time, as in an overlay's lower layer.
+	return stamp, t.keepsCtime[stamp.Device] && stamp.Ctime%int64(time.Second) != 0
+}
+
+// noteDevice finds out what filesystem a node is on, if it is the first there.
+func (t *Tree) noteDevice(n *node) {
+	if _, known := t.keepsCtime[n.stamp.Device]; !known && n.attr.Mode.Type() != snapshot.TypeSymlink {
+		var fs unix.Statfs_t
+		t.keepsCtime[n.stamp.Device] = unix.Statfs(n.path, &fs) == nil && slices.Contains(keepingCtime, uint32(fs.Type))
+	}
+}

@@ -46,6 +46,7 @@ func flagCompletion(flag *pflag.Flag) cobra.CompletionFunc {
 		"FORMAT":  formatNames(),
 		"HASH":    {"md5", "sha1", "sha224", "sha256", "sha384", "sha512"},
 		"TYPE":    delta.RepoDataTypes(),
+		"WHERE":   {"mirror", "wkd", "off"},
 		"WHEN":    {"auto", "always", "never"},
 	}[placeholder], cobra.ShellCompDirectiveNoFileComp)
 }

@@ -41,7 +41,7 @@ func TestCachesAndMirrorsOfEarlierReleasesStillWork(t *testing.T) {
 		root := testenv.Unpack(t, archive)
 		for _, format := range conformingFormats() {
 			if _, err := os.Stat(filepath.Join(root, format.name)); err != nil {
-				continue // The format is younger than the archive.
+				continue // The archive was written for other formats.
 			}
 			t.Run(filepath.Base(archive)+"/"+format.name, func(t *testing.T) {
 				t.Parallel()
@@ -80,11 +80,15 @@ func useReleased(t *testing.T, format conformingFormat, dir, oldKey string) {
 }
 
 // writeReleased writes a new archive, as a release that changes what it stores must.
+// DELTAFS_WRITE_FORMAT limits it to one format.
 func writeReleased(t *testing.T, archive string) {
 	root, secret := t.TempDir(), filepath.Join(t.TempDir(), "secret")
 	keyring := filepath.Join(root, "public.asc")
 	deltafs(t, "keygen", secret, keyring)
 	for _, format := range conformingFormats() {
+		if only := os.Getenv("DELTAFS_WRITE_FORMAT"); only != "" && only != format.name {
+			continue
+		}
 		at := func(name string) string { return filepath.Join(root, format.name, name) }
 		server := mirror.New(t, at("mirror"))
 		var tree string

@@ -15,7 +15,7 @@ import (
 
 // The limits of a patch.
 const (
-	// maxStream bounds each of its two streams once decompressed.
+	// maxStream bounds each of its streams once decompressed.
 	maxStream = 32 << 20
 	// maxText bounds the source and the target of one record.
 	maxText = 16 << 20
@@ -57,17 +57,13 @@ type applier struct {
 // Apply gives store the objects that a patch makes from the version whose top is from.
 // It fails unless they lead to the top to.
 func Apply(ctx context.Context, file []byte, old object.Source, from, to object.Ref, store Store) error {
-	d, err := packfile.PatchFile.Open(file)
+	s, err := readScript(file)
 	if err != nil {
 		return err
 	}
-	a := &applier{old: old, store: store, known: map[object.Address]object.Ref{from.Address: from}}
-	for _, stream := range []*object.Decoder{&a.control, &a.literals} {
-		plain, err := object.Decompress(nil, d.Bytes(len(file)), maxStream)
-		if err != nil {
-			return err
-		}
-		*stream = object.NewDecoder(plain)
+	a := &applier{
+		old: old, store: store, known: map[object.Address]object.Ref{from.Address: from},
+		control: object.NewDecoder(s.control), literals: object.NewDecoder(s.literals),
 	}
 	records := [...]func() error{recordOpen: a.open, recordDeclare: a.declare, recordLeaves: a.makeLeaves, recordGzip: a.makeGzip, recordNode: a.makeNode}
 	for record := a.control.Number(recordNode); record != recordEnd; record = a.control.Number(recordNode) {
@@ -78,7 +74,7 @@ func Apply(ctx context.Context, file []byte, old object.Source, from, to object.
 			return ctx.Err()
 		}
 	}
-	for _, stream := range []*object.Decoder{&d, &a.control, &a.literals} {
+	for _, stream := range []*object.Decoder{&a.control, &a.literals} {
 		if err := stream.End("patch"); err != nil {
 			return err
 		}
@@ -87,6 +83,23 @@ func Apply(ctx context.Context, file []byte, old object.Source, from, to object.
 		return object.Invalid("the patch does not lead to the version that the catalog names")
 	}
 	return nil
+}
+
+func readScript(file []byte) (s script, err error) {
+	d, err := packfile.PatchFile.Open(file)
+	var text, digits []byte
+	for _, stream := range []*[]byte{&s.control, &text, &digits} {
+		if err == nil {
+			*stream, err = object.Decompress(nil, d.Bytes(len(file)), maxStream)
+		}
+	}
+	if err == nil {
+		err = d.End("patch")
+	}
+	if err == nil {
+		s.literals, err = joinDigits(text, digits)
+	}
+	return s, err
 }
 
 func (a *applier) address(kind object.Kind, cursor *uint64) object.Address {

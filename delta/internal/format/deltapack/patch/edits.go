@@ -20,7 +20,7 @@ const (
 	goodCopy = 4096
 )
 
-// script is the two streams of a patch, or a part of them.
+// script is the content of a patch, or a part of it.
 type script struct{ control, literals []byte }
 
 // matcher writes a target as edits of a source. It keeps its tables from one use to the next.

@@ -90,10 +90,14 @@ func (m *maker) checkLimits(s script) error {
 }
 
 func (s script) file() ([]byte, error) {
-	// The best level takes a second and 20 MB of memory for each megabyte or two.
+	// The best level is too slow, and takes too much memory, for a large stream.
 	const best, quick, bestLimit = 19, 9, 4 << 20
 	file := []byte(packfile.PatchFile.Magic())
-	for _, stream := range [][]byte{s.control, s.literals} {
+	text, digits := splitDigits(s.literals)
+	if len(text)+2*len(digits) > maxStream {
+		return nil, ErrTooLarge
+	}
+	for _, stream := range [][]byte{s.control, text, digits} {
 		level := best
 		if len(stream) > bestLimit {
 			level = quick

@@ -14,7 +14,6 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object/objecttest"
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/tree"
 	"github.com/deltafs/deltafs/internal/compress/filecodec"
 	"github.com/deltafs/deltafs/internal/testenv"
@@ -104,6 +103,7 @@ func TestPatchesCostWhatChanged(t *testing.T) {
 		"wide directory":  {wide, wider, 400},
 		"insertion":       {files{"f": large}, files{"f": large[:3<<20] + "inserted" + large[3<<20:]}, 300},
 		"scattered edits": {files{"f": large}, files{"f": string(scattered)}, 3000},
+		"new checksums":   {files{"f": "a"}, files{"f": fmt.Sprintf("sum %x\n", text)}, len(text) + 300},
 		"shrunk":          {files{"f": large}, files{"f": large[:9000]}, 150},
 	} {
 		if patch, left := cost(t, c.old, c.next); patch > c.limit || left > 0 {
@@ -174,16 +174,18 @@ func TestRandomChangesPatchExactly(t *testing.T) {
 
 func FuzzApply(f *testing.F) {
 	u := prepare(f, files{"a/f": noise(1, 500), "b": "b"}, files{"a/g": noise(1, 600), "b": "bb"})
-	d, _ := packfile.PatchFile.Open(u.file)
-	control, _ := object.Decompress(nil, d.Bytes(len(u.file)), maxStream)
-	literals, _ := object.Decompress(nil, d.Bytes(len(u.file)), maxStream)
-	f.Add(control, literals)
+	seed, err := readScript(u.file)
+	testenv.Check(f, err)
+	f.Add(seed.control, seed.literals)
+	f.Add(u.file, []byte("\x01\x02 "+strings.Repeat("0f", 300)+"a"))
 	f.Fuzz(func(t *testing.T, control, literals []byte) {
-		u := update{[]byte(packfile.PatchFile.Magic()), u.from, u.to, &objecttest.Store{Data: maps.Clone(u.client.Data)}}
-		for _, stream := range [][]byte{control, literals} {
-			compressed, _ := object.Compress(nil, stream, 1)
-			u.file = object.AppendBytes(u.file, compressed)
+		if again, err := joinDigits(splitDigits(literals)); err != nil || !bytes.Equal(again, literals) {
+			t.Errorf("the literals read back as %q, %v", again, err)
 		}
+		_, _ = joinDigits(literals, control)
+		file, err := script{control, literals}.file()
+		testenv.Check(t, err)
+		u := update{file, u.from, u.to, &objecttest.Store{Data: maps.Clone(u.client.Data)}}
 		_ = u.apply(t)
 		u.file = control
 		_ = u.apply(t)

@@ -172,6 +172,17 @@ func TestRandomChangesPatchExactly(t *testing.T) {
 	}
 }
 
+// testdata/released.patch must never be rewritten. That it still applies shows that pages,
+// lists and chunks are what mirrors hold, as well as patches.
+func TestAReleasedPatchStillApplies(t *testing.T) {
+	large := noise(1, 1<<20)
+	old := files{"a/x-1": "text", "large": large, "link": memtree.SymlinkTo + "a"}
+	next := files{"a/x-2": fmt.Sprintf("text \x01 %x", large[:20]), "large": large[:500_000] + "edit" + large[500_000:], "new/f": noise(2, 200_000)}
+	u := prepare(t, old, next)
+	u.file = testenv.ReadFile(t, "testdata/released.patch")
+	testenv.Check(t, u.apply(t))
+}
+
 func FuzzApply(f *testing.F) {
 	u := prepare(f, files{"a/f": noise(1, 500), "b": "b"}, files{"a/g": noise(1, 600), "b": "bb"})
 	seed, err := readScript(u.file)

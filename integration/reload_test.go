@@ -115,3 +115,23 @@ func TestReloadKeepsRelativePathsAndReadsReposConfAfresh(t *testing.T) {
 	}
 	m.ExpectUpdate(gentooDir, "1", "2")
 }
+
+func TestOpenFilesNeverMoveToAnotherFilesystemOfTheImage(t *testing.T) {
+	m := installedMachine(t)
+	var image []byte
+	var offsets []int
+	for _, content := range []string{"first", "other"} {
+		offsets = append(offsets, 4096+len(image))
+		image = append(image, testenv.ReadFile(t, mksquashfs(t, writeTree(t, files{"file": content})))...)
+	}
+	m.Write("/mnt/two.img", strings.Repeat("\x00", 4096)+string(image))
+	said := m.Run(`line() { echo "/mnt/two.img /mnt/tree deltafs cache=/mnt/cache,offset=$1 0 0" >/etc/fstab; }
+		line %d; deltafs mount /mnt/tree; exec 3</mnt/tree/file
+		line %d; deltafs reload /mnt/tree; deltafs umount --detach /mnt/tree
+		deltafs mount /mnt/tree || true; cat <&3`, offsets[0], offsets[1])
+	for _, want := range []string{"first", "offset and the partition stay", "in use by another"} {
+		if !strings.Contains(said, want) {
+			t.Errorf("no %q in\n%s", want, said)
+		}
+	}
+}

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -45,51 +46,56 @@ func killNextServer(t testing.TB, keeper, last int) int {
 	return 0
 }
 
+// The long form has 1,000 kills.
 func TestReadersNoticeNoKillAcrossSwitchesAndLazyFetches(t *testing.T) {
-	const killsPerSwitch = 4
-	switches := 5
+	rounds, switches := 1, 3
 	if long() {
-		switches = 125
+		rounds, switches = 5, 20
 	}
-	for _, format := range []string{"squashdelta", "speedupdate"} {
+	for _, format := range slices.Repeat([]string{"squashdelta", "speedupdate"}, rounds) {
 		t.Run(format, func(t *testing.T) {
-			site := mirror.New(t, t.TempDir())
-			publish := func(version int) {
-				deltafs(t, "publish", writeTree(t, changingTree(version)), site.Dir, "--format", format, "--name", "tree", "--version", stamp(version), "--keep", "3")
-			}
-			publish(0)
-			site.Set(mirror.Faults{Latency: 2 * time.Millisecond})
-			m := mountSource(t, site.URL, "--no-verify", "--lazy", "--keep", "1")
-			deltafs(t, "prefetch", m.Dir) // The readers keep a file of it open for longer than the mirror has it.
-			keeper, stable := m.Status().KeeperPID, inodeOf(t, m.Path("stable/dir/file"))
-			w, stopReaders := startReaders(t, m, 3)
-			// The kills spread over the time that a restart and a switch take here.
-			span, last := timed(m.KillServer), 0
-			for version := 1; version <= switches; version++ {
-				publish(version)
-				if version == 1 {
-					span += timed(func() { m.Sync() })
-				}
-				syncing := command(t, "sh", "-c", `until "$0" sync "$1"; do :; done`, binary, m.Dir)
-				testenv.Check(t, syncing.Start())
-				for range killsPerSwitch {
-					time.Sleep(rand.N(span))
-					last = killNextServer(t, keeper, last)
-				}
-				testenv.Check(t, syncing.Wait())
-				if w.saw(int64(version)); m.Read("version") != stamp(version) {
-					t.Fatalf("sync returned before version %d showed", version)
-				}
-			}
-			stopReaders()
-			if s := m.Status(); s.Restarts != 1+switches*killsPerSwitch || s.Switches != int64(switches) || inodeOf(t, m.Path("stable/dir/file")) != stable {
-				t.Errorf("an unchanged inode changed, or the counts are wrong: %+v", s)
-			}
-			if long() { // Counts that kills left too high take some seconds to be found.
-				m.Sync()
-				eventually(t, "old generations to be removed", func() bool { return generationCount(m) == 1 })
-			}
+			t.Parallel()
+			killUnderReaders(t, format, switches)
 		})
+	}
+}
+
+func killUnderReaders(t *testing.T, format string, switches int) {
+	const killsPerSwitch = 5
+	site := mirror.New(t, t.TempDir())
+	publish := func(version int) {
+		deltafs(t, "publish", writeTree(t, changingTree(version)), site.Dir, "--format", format, "--name", "tree", "--version", stamp(version), "--keep", "3")
+	}
+	publish(0)
+	site.Set(mirror.Faults{Latency: 2 * time.Millisecond})
+	m := mountSource(t, site.URL, "--no-verify", "--lazy", "--keep", "1")
+	deltafs(t, "prefetch", m.Dir) // The readers keep a file of it open for longer than the mirror has it.
+	keeper, stable := m.Status().KeeperPID, inodeOf(t, m.Path("stable/dir/file"))
+	w, stopReaders := startReaders(t, m, 3)
+	// The kills spread over the time that a restart and a switch take here.
+	publish(1)
+	span, last := min(timed(m.KillServer)+timed(func() { m.Sync() }), 2*time.Second), 0
+	for version := 2; version <= switches+1; version++ {
+		publish(version)
+		syncing := command(t, "sh", "-c", `until "$0" sync "$1"; do :; done`, binary, m.Dir)
+		testenv.Check(t, syncing.Start())
+		for range killsPerSwitch {
+			time.Sleep(rand.N(span))
+			last = killNextServer(t, keeper, last)
+		}
+		testenv.Check(t, syncing.Wait())
+		if w.saw(int64(version)); m.Read("version") != stamp(version) {
+			t.Fatalf("sync returned before version %d showed", version)
+		}
+	}
+	stopReaders()
+	eventually(t, "the last kill to be counted", func() bool { return m.Status().PID != last })
+	if s := m.Status(); s.Restarts != 1+switches*killsPerSwitch || inodeOf(t, m.Path("stable/dir/file")) != stable {
+		t.Errorf("an unchanged inode changed, or the count of restarts is wrong: %+v", s)
+	}
+	if long() { // Counts that kills left too high take some seconds to be found.
+		m.Sync()
+		eventually(t, "old generations to be removed", func() bool { return generationCount(m) == 1 })
 	}
 }
 

@@ -112,7 +112,7 @@ func (d *daemon) mayRefer(r control.Request) error {
 	}
 	// A repository has one place in the cache, whether or not it is named.
 	same := r.Name == d.config.Name || r.Name == d.mountedVersion().Name || r.Name == "" && r.Dir == d.config.Dir
-	if !same || slices.ContainsFunc(d.allMounts(), (*mount).onItsMountPoint) {
+	if !same || r.Choice != d.config.choice() || slices.ContainsFunc(d.allMounts(), (*mount).onItsMountPoint) {
 		return fmt.Errorf("the mount on %s needs its cache", d.config.Dir)
 	}
 	return nil

@@ -37,7 +37,7 @@ func NewJob(s Settings, log *slog.Logger) (job keeper.Job, err error) {
 	if err := clearMountPoint(c.Dir, log); err != nil {
 		return job, err
 	}
-	job = keeper.Job{Dir: c.Dir, Cache: c.Cache, Name: c.Name, Options: engine.MountOptions{
+	job = keeper.Job{Dir: c.Dir, Cache: c.Cache, Name: c.Name, Choice: c.choice(), Options: engine.MountOptions{
 		Source: fetch.Redact(cmp.Or(c.Label, c.Source)), AllowOther: c.AllowOther, NoExec: c.NoExec,
 	}}
 	job.Settings, err = json.Marshal(s)

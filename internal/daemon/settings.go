@@ -54,9 +54,17 @@ func (c Config) keepingMountOf(old Config, log *slog.Logger) Config {
 	if c.AllowOther != old.AllowOther || c.NoExec != old.NoExec {
 		log.Warn(fmt.Sprintf("allow_other and noexec stay as they are until %s is mounted again", old.Dir))
 	}
+	if c.choice() != old.choice() {
+		log.Warn(fmt.Sprintf("the offset and the partition stay as they are until %s is mounted again", old.Dir))
+	}
+	c.Offset, c.Partition = old.Offset, old.Partition
 	c.Dir, c.Cache, c.AllowOther, c.NoExec = old.Dir, old.Cache, old.AllowOther, old.NoExec
 	return c
 }
+
+// choice says which filesystem of an image is served. The kernel knows files by their
+// place in it, so every server of a connection must make the same.
+func (c Config) choice() string { return fmt.Sprintf("%d %s", c.Offset, c.Partition) }
 
 // checkFiles finds the mistakes that a mount with a cached version would show only at its next sync.
 func (c Config) checkFiles() error {

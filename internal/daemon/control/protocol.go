@@ -59,9 +59,11 @@ type Request struct {
 	Compression string `json:"compression,omitempty"`
 	// Program, if set, is the absolute path of the binary for a reload.
 	Program string `json:"program,omitempty"`
-	// Dir and Name are the mount point and the repository of the mount that asks for a yield.
-	Dir  string `json:"dir,omitempty"`
-	Name string `json:"name,omitempty"`
+	// Dir, Name and Choice are the mount point, the repository and the part of an image
+	// of the mount that asks for a yield.
+	Dir    string `json:"dir,omitempty"`
+	Name   string `json:"name,omitempty"`
+	Choice string `json:"choice,omitempty"`
 }
 
 // Reply has one field set. One with a result is the last.

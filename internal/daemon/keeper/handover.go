@@ -24,7 +24,7 @@ func (k *keeper) adopt(job *Job) {
 	for conn := range control.OfCache(job.Cache).Dial {
 		other := &link{conn: conn}
 		_ = conn.SetDeadline(time.Now().Add(yieldTimeout))
-		_ = json.NewEncoder(conn).Encode(control.Request{Op: control.OpYield, Dir: job.Dir, Name: job.Name})
+		_ = json.NewEncoder(conn).Encode(control.Request{Op: control.OpYield, Dir: job.Dir, Name: job.Name, Choice: job.Choice})
 		m, err := other.expect(kindInherit)
 		if other.close(); err == nil {
 			k.state.Setup, k.state.Mounts, k.state.Kept = m.State.Setup, m.State.Mounts, m.State.Kept

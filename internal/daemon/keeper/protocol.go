@@ -43,9 +43,11 @@ const (
 
 // Job describes a mount that is yet to be made.
 type Job struct {
-	// Dir and Cache are absolute. Name is that of the repository, if one was chosen.
-	Dir, Cache, Name string
-	Options          engine.MountOptions
+	// Dir and Cache are absolute.
+	Dir, Cache string
+	// Name and Choice go into the request for a yield.
+	Name, Choice string
+	Options      engine.MountOptions
 	// Settings mean something only to servers.
 	Settings json.RawMessage
 }

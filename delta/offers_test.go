@@ -192,7 +192,8 @@ func TestErrorNamesWhatIsMissing(t *testing.T) {
 	s.follower(withSources(s.server.URL + "/bare/gone.sqfs")).refuses("gone.sqfs")
 	s.server.Set(mirror.Faults{Status: http.StatusForbidden})
 	for _, end := range []string{"/", "/bare", "/repo-1.sqfs?signature=old"} {
-		if err := s.follower(withSources(s.server.URL + end)).refuses("refused"); strings.Contains(err.Error(), "not found") {
+		_, err := s.follower(withSources(s.server.URL + end)).Sync(t.Context())
+		if err == nil || !strings.Contains(err.Error(), "refused") || strings.Contains(err.Error(), "not found") {
 			t.Error(err)
 		}
 	}

@@ -166,8 +166,8 @@ func (f *follower) syncTo(content string) Report {
 	return report
 }
 
-// refuses syncs, and expects an error with that text which changes nothing.
-func (f *follower) refuses(cause string) error {
+// refuses syncs, and expects an error with that text, of those kinds, which changes nothing.
+func (f *follower) refuses(cause string, kinds ...error) {
 	f.t.Helper()
 	before := f.cache.State()
 	_, err := f.Sync(f.t.Context())
@@ -177,7 +177,11 @@ func (f *follower) refuses(cause string) error {
 	if after := f.cache.State(); !reflect.DeepEqual(before, after) {
 		f.t.Fatalf("a failed sync changed the state from %+v to %+v", before, after)
 	}
-	return err
+	for _, kind := range kinds {
+		if !errors.Is(err, kind) {
+			f.t.Errorf("%q does not match %q", err, kind)
+		}
+	}
 }
 
 func (f *follower) serves(content string) {

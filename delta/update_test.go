@@ -28,9 +28,7 @@ func TestGoingBackTakesARewind(t *testing.T) {
 		f.syncTo("2")
 		s.become(old)
 		f.reopen()
-		if err := f.refuses("older"); !errors.Is(err, ErrBehind) {
-			t.Errorf("%v is no ErrBehind", err)
-		}
+		f.refuses("older", ErrBehind)
 		_, err := f.Rewind(t.Context())
 		testenv.Check(t, err)
 		f.syncTo("1")

@@ -22,7 +22,7 @@ const (
 
 // ownNode is the node that only in's record has. Records are longer than 32 bytes.
 func (in *inode) ownNode() snapshot.Node {
-	return snapshot.Node(in.recordOffset/32)<<nodeKindBits | nodeByRecord
+	return snapshot.Node(in.recordOffset/32)<<nodeKindBits + nodeByRecord
 }
 
 // sharedNode is the node that in has in common with its other names, if any.

@@ -17,7 +17,7 @@ var errChanged = errors.New("the file has changed")
 type dialect int
 
 const (
-	standard dialect = iota
+	_ dialect = iota // The zero value is the standard way.
 	// unquoted is for Ceph's gateway, where an ETag in quotes never matches.
 	unquoted
 	// unsupported stands for reading just before the write, which leaves a short gap.

@@ -102,7 +102,7 @@ func (p provider) RetrieveWithCredContext(*credentials.CredContext) (credentials
 	return p.Retrieve()
 }
 
-func (m *Mirror) String() string { return m.account.Location.String() }
+func (m *Mirror) String() string { return m.account.String() }
 
 func (m *Mirror) key(name string) string { return path.Join(m.account.Prefix, name) }
 

@@ -151,7 +151,7 @@ func (u *Update) pastStaleCache(ctx context.Context) (fresh *fetch.Client) {
 		if err != nil {
 			return err
 		}
-		sample := fmt.Sprint(part.Size, part.Validator, start)
+		sample := fmt.Sprintf("%d %s %x", part.Size, part.Validator, start)
 		if first = cmp.Or(first, sample); sample == first {
 			return fetch.BadCopy(u.failure)
 		}

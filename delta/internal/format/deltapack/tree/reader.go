@@ -284,7 +284,9 @@ func (r *Reader) list(entries []snapshot.Entry, p *placedPage) (_ []snapshot.Ent
 		return nil, object.Invalid("a directory has the name %q out of order", p.Entries[0].Name)
 	}
 	for i := range p.Entries {
-		e, holder, position := &p.Entries[i], p, i
+		e := &p.Entries[i]
+		var holder *placedPage
+		var position int
 		if p.Height > 0 {
 			if holder, err = r.child(p, i); err == nil {
 				entries, err = r.list(entries, holder)

@@ -90,7 +90,7 @@ func TestSidecarAloneLeadsToAnImageElsewhereWithoutCredentials(t *testing.T) {
 	if out := deltafs(t, "inspect", m.path("latest.AppImage.zsync")).Stdout; !strings.Contains(out, elsewhere.URL+"/app-2.AppImage") {
 		t.Errorf("inspect says %q", out)
 	}
-	release("app-3.AppImage", content)
+	release("app-3.AppImage", content[1:])
 	testenv.WriteFile(t, filepath.Join(elsewhere.Dir, "app-3.AppImage"), numberedImage(t, "other"))
 	fails(t, "hash", m.syncArgs("latest.AppImage.zsync")...)
 	m.expectCached(image)

@@ -194,7 +194,7 @@ var errRejected = fetch.BadCopy(errors.New("the index is rejected"))
 func (v *survey) read(ctx context.Context, mirror *fetch.Client) answer {
 	if v.insisted > 0 {
 		// Where servers take requests in turn, each reading could start on the same one.
-		_, _ = mirror.Size(ctx, sumfile.Name)
+		_, _ = mirror.Fresh().Size(ctx, sumfile.Name)
 	}
 	result := answer{mirror: mirror}
 	_ = mirror.UntilGood(ctx, func(from *fetch.Client) error {

@@ -11,6 +11,7 @@ import (
 	"path"
 	"path/filepath"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -105,19 +106,38 @@ func (d *Directory) List(_ context.Context, dir string) (files []Entry, err erro
 	return files, err
 }
 
-type localDraft struct{ *durable.File }
+type localDraft struct {
+	*durable.File
+	path string
+}
 
 func (d localDraft) Content() *os.File { return d.File.File }
 
-func (d localDraft) Commit(context.Context) error { return d.File.Commit() }
+func (d localDraft) Commit(context.Context) error {
+	Postdate(d.Name(), d.path)
+	return d.File.Commit()
+}
+
+// Postdate dates a file at least a second after the one that it is to replace. Web servers
+// and rsync take two files of one size and second for the same.
+func Postdate(path, replaced string) {
+	old, err := os.Stat(replaced)
+	if err != nil {
+		return
+	}
+	if info, err := os.Stat(path); err == nil && info.ModTime().Unix() <= old.ModTime().Unix() {
+		_ = os.Chtimes(path, time.Time{}, old.ModTime().Truncate(time.Second).Add(time.Second))
+	}
+}
 
 // Create implements [Mirror].
 func (d *Directory) Create(name string) (Draft, error) {
 	if err := d.prepare(filepath.Dir(name)); err != nil {
 		return nil, err
 	}
-	file, err := durable.Create(filepath.Join(d.root, name), 0o644)
-	return localDraft{file}, err
+	path := filepath.Join(d.root, name)
+	file, err := durable.Create(path, 0o644)
+	return localDraft{file, path}, err
 }
 
 // Remove implements [Mirror].

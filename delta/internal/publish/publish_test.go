@@ -156,3 +156,16 @@ func TestOnePublisherAtATime(t *testing.T) {
 	}
 	testenv.Check(t, errors.Join(lock.Close(), publishToy(t, NewDirectory(dir), "1")))
 }
+
+func TestEachIndexHasALaterSecondThanTheLast(t *testing.T) {
+	dir, last := t.TempDir(), int64(0)
+	for _, version := range []string{"1", "2", "3"} {
+		testenv.Check(t, publishToy(t, NewDirectory(dir), version))
+		info, err := os.Stat(filepath.Join(dir, sumfile.Name))
+		testenv.Check(t, err)
+		if info.ModTime().Unix() <= last {
+			t.Errorf("a web server would give the index of version %s the validator of the one before", version)
+		}
+		last = info.ModTime().Unix()
+	}
+}

@@ -234,6 +234,9 @@ func (p *publisher) exchange(signature []byte, replacements replacements) error 
 	if err := linkAll(filepath.Join(p.Directory(), repodata.Dir), stage.Dir, isForeign); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
+	for _, name := range []string{repodata.RepomdPath, repodata.SignaturePath} {
+		publish.Postdate(filepath.Join(stage.Dir, path.Base(name)), filepath.Join(p.Directory(), name))
+	}
 	if err := replacements.commit(); err != nil {
 		return err
 	}

@@ -29,6 +29,7 @@ type dataStream struct {
 	ctx    context.Context
 	client *fetch.Client
 	name   string
+	size   int64
 	// runs are the ranges to request.
 	runs []fetch.Range
 
@@ -48,7 +49,7 @@ func newDataStream(ctx context.Context, client *fetch.Client, e edge, recipes []
 	if len(runs) > fewRequests {
 		runs = join(wanted, maxGap)
 	}
-	return &dataStream{ctx: ctx, client: client, name: e.name(), runs: runs}
+	return &dataStream{ctx: ctx, client: client, name: e.name(), size: int64(e.Size), runs: runs}
 }
 
 // join returns ranges that cover the sorted payloads, and gaps up to the given size.
@@ -95,7 +96,7 @@ func (s *dataStream) seek(offset int64) error {
 	if offset < s.position || offset >= s.end || offset-s.position > maxGap && s.end != wholeFile {
 		s.close()
 		run := s.runs[sort.Search(len(s.runs), func(i int) bool { return s.runs[i].Off > offset })-1]
-		body, err := s.client.OpenPart(s.ctx, s.name, fetch.Range{Off: offset, Length: run.Off + run.Length - offset}, 0)
+		body, err := s.open(fetch.Range{Off: offset, Length: run.Off + run.Length - offset})
 		if err != nil {
 			return err
 		}
@@ -111,6 +112,15 @@ func (s *dataStream) seek(offset int64) error {
 	skipped, err := io.CopyN(io.Discard, s.body, offset-s.position)
 	s.position += skipped
 	return err
+}
+
+// open does not ask a server that spoils ranges for a long one, which would be sent in vain.
+func (s *dataStream) open(part fetch.Range) (*fetch.Part, error) {
+	if part.Length <= s.size/2 || !s.client.IgnoresRange() {
+		return s.client.OpenPart(s.ctx, s.name, part, 0)
+	}
+	body, err := s.client.Open(s.ctx, s.name, 0, -1)
+	return &fetch.Part{ReadCloser: body, Whole: true}, err
 }
 
 func (s *dataStream) close() {

@@ -1,6 +1,7 @@
 package treeimage
 
 import (
+	"cmp"
 	"context"
 	"path"
 	"slices"
@@ -79,16 +80,30 @@ func (img *Image) walkMissing(ctx context.Context, start string, visit func(File
 	if err != nil {
 		return err
 	}
+	if node != img.Root() {
+		return img.walkEveryName(ctx, node, img.store.missingOnly(visit))
+	}
 	r, parent, err := img.entry(node)
 	if err != nil {
 		return err
 	}
 	// What a complete base shares with this image is here.
 	var present record
-	if i := slices.IndexFunc(img.bases, (*Image).Complete); i >= 0 && node == img.Root() {
+	if i := slices.IndexFunc(img.bases, (*Image).Complete); i >= 0 {
 		present = img.bases[i].manifest.root
 	}
 	return img.store.walk(ctx, parent, &r, &present, img.store.missingOnly(visit))
+}
+
+// walkEveryName suits a part of the tree, where a hard link's first name may lie outside.
+func (img *Image) walkEveryName(ctx context.Context, start snapshot.Node, visit visitor) error {
+	return snapshot.Walk(img, start, func(_ string, node snapshot.Node, _ snapshot.Attr) error {
+		r, parent, err := img.entry(node)
+		if err == nil {
+			_, err = visit(parent, &r)
+		}
+		return cmp.Or(err, ctx.Err())
+	})
 }
 
 func (s *Store) missingOnly(visit func(File) error) visitor {

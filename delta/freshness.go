@@ -145,7 +145,7 @@ func follow(state *cache.State, head format.Head) {
 		}
 		state.Newest = head.Stamp
 	}
-	for _, version := range slices.Concat(head.Passed, []string{head.Version}) {
+	for _, version := range slices.Concat(head.Unordered, []string{head.Version}) {
 		state.Followed = append(slices.DeleteFunc(state.Followed, func(v string) bool { return v == version }), version)
 	}
 	state.Followed = state.Followed[max(len(state.Followed)-maxFollowed, 0):]

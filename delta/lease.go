@@ -141,25 +141,30 @@ func (s *Syncer) markComplete(key cache.Key) {
 	}
 }
 
-// keepOpen ends the lease of a fresh generation. With keep, the syncer holds it open
-// in place of the one before.
-func (l *Lease) keepOpen(keep bool) {
+// park leaves a fresh generation open with the syncer, in place of the one before, so
+// that the switch need not open it again.
+func (l *Lease) park() {
 	s := l.syncer
 	s.mu.Lock()
 	var earlier *Lease
 	for _, open := range s.open {
-		if keep && open.parked {
+		if open.parked {
 			open.parked, earlier = false, &Lease{syncer: s, gen: open}
 		}
 	}
-	l.gen.parked = keep
+	l.gen.parked = true
 	s.mu.Unlock()
 	if earlier != nil {
 		earlier.Close()
 	}
-	if !keep {
-		l.Close()
-	}
+}
+
+// discard closes a fresh generation that is not to be used, even if it was parked.
+func (l *Lease) discard() {
+	l.syncer.mu.Lock()
+	l.gen.parked = false
+	l.syncer.mu.Unlock()
+	l.Close()
 }
 
 // Clone returns another lease on the same generation. l must not be closed.

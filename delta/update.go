@@ -175,7 +175,11 @@ func (u *update) moveTo(ctx context.Context, o offer, release format.Release, al
 		have, total := lease.Progress()
 		gen.Complete = have == total
 		err = u.commit(gen, o.Releases(), u.noting(o, also))
-		lease.keepOpen(err == nil)
+		if err == nil {
+			lease.park()
+		} else {
+			lease.discard()
+		}
 	}
 	if format.IsDiskFull(err) {
 		u.tidy, u.unfinished = true, ""

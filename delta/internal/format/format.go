@@ -73,9 +73,9 @@ type Head struct {
 	// Hinted marks a choice that rests on text outside the signature. The syncer
 	// never follows it to a version that it has left.
 	Hinted bool
-	// Passed lists other versions of a hinted index that nothing puts in order. The
-	// syncer counts them as left.
-	Passed []string
+	// Unordered lists versions whose age is unknown. They count as already seen, so an
+	// unsigned hint cannot select them.
+	Unordered []string
 	// Unversioned marks a Version derived from the content, so that meeting an
 	// earlier one again is an ordinary change.
 	Unversioned bool

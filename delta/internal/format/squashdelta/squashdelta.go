@@ -171,7 +171,7 @@ func (x *index) checkHint(src *format.Source) error {
 	// Versions with no order cannot be told apart later, so those listed now count as left.
 	for _, version := range x.versions() {
 		if version != hint && x.order(version, hint) == 0 {
-			x.head.Passed = append(x.head.Passed, version)
+			x.head.Unordered = append(x.head.Unordered, version)
 		}
 	}
 	return nil

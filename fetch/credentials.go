@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"unicode"
 
@@ -85,11 +86,12 @@ func readSecret(path string) (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("read the credentials: %w", err)
 	}
-	secret := strings.Trim(string(textfile.Decode(data)), "\r\n")
-	if strings.TrimSpace(secret) == "" || strings.ContainsFunc(secret, unicode.IsControl) {
+	// Spaces on the line itself may be part of a password.
+	lines := slices.DeleteFunc(strings.Split(string(textfile.Decode(data)), "\n"), func(line string) bool { return strings.TrimSpace(line) == "" })
+	if len(lines) != 1 || strings.ContainsFunc(lines[0], unicode.IsControl) {
 		return "", fmt.Errorf("%s must hold one line, with the password or token", path)
 	}
-	return secret, nil
+	return lines[0], nil
 }
 
 func (c Credentials) certificate(*tls.CertificateRequestInfo) (*tls.Certificate, error) {

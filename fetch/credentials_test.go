@@ -87,7 +87,7 @@ func TestCredentialFilesAsEditorsWriteThem(t *testing.T) {
 		return fileWith(t, string(text))
 	}
 	opts := fetch.Options{CAFile: windows(set.Authority.Cert), Credentials: fetch.Credentials{CertFile: windows(set.Client.Key, set.Client.Cert)}}
-	for text, user := range map[string]string{"u:p: \n": "", "\uFEFFu:p: \r\n\r\n": "", "\xff\xfeu\x00:\x00p\x00:\x00 \x00": "", "p: ": "u@", "u:p: ": "u@"} {
+	for text, user := range map[string]string{"u:p: \n": "", "u:p: \n  \n": "", "\uFEFFu:p: \r\n\r\n": "", "\xff\xfeu\x00:\x00p\x00:\x00 \x00": "", "p: ": "u@", "u:p: ": "u@"} {
 		opts.Credentials.PasswordFile = fileWith(t, text)
 		if got, err := shown(t, strings.Replace(home, "//", "//"+user, 1), opts); got != "1 Basic dTpwOiA=" {
 			t.Errorf("%q: the server saw %q: %v", text, got, err)

@@ -146,7 +146,12 @@ func TestRockRidgeOfOtherWriters(t *testing.T) {
 	t.Run("bsdtar", func(t *testing.T) {
 		testenv.Check(t, os.Chmod(dir, 0o555)) // bsdtar gives every root this mode.
 		defer func() { testenv.Check(t, os.Chmod(dir, 0o755)) }()
-		expectTree(t, []byte(testenv.Run(t, "bsdtar", "-cf", "-", "--format", "iso9660", "--options", "rockridge=strict", "-C", dir, ".")), dir)
+		image := []byte(testenv.Run(t, "bsdtar", "-cf", "-", "--format", "iso9660", "--options", "rockridge=strict", "-C", dir, "."))
+		// It also dates the root by its own clock.
+		reader := open(t, image)
+		root, err := reader.Stat(reader.Root())
+		testenv.Check(t, errors.Join(err, os.Chtimes(dir, time.Time{}, time.Unix(root.Mtime, 0))))
+		expectTree(t, image, dir)
 	})
 	t.Run("long links and deep directories", func(t *testing.T) {
 		// genisoimage writes the lengths of these entries modulo 256. On some others it hangs.

@@ -66,6 +66,8 @@ type Quota struct {
 	size atomic.Int64
 	// credit is what may be written before the next measurement.
 	credit atomic.Int64
+	// writing counts the bytes that were let in, and that a measurement may not see yet.
+	writing atomic.Int64
 	// evicting is a lock that a context can give up on.
 	evicting chan struct{}
 
@@ -147,11 +149,11 @@ func (q *Quota) Write(ctx context.Context, bytes int64, write func() error) erro
 	if q == nil {
 		return write()
 	}
-	if bytes = max(bytes, blockSize); q.credit.Add(-bytes) < 0 {
-		if err := q.exclusively(ctx, func() error { return q.admit(bytes) }); err != nil {
-			return err
-		}
+	bytes = max(bytes, blockSize)
+	if err := q.enter(ctx, bytes); err != nil {
+		return err
 	}
+	defer q.writing.Add(-bytes)
 	for {
 		err := write()
 		if !errors.Is(err, syscall.ENOSPC) && !errors.Is(err, syscall.EDQUOT) {
@@ -169,6 +171,21 @@ func (q *Quota) Write(ctx context.Context, bytes int64, write func() error) erro
 	}
 }
 
+// enter adds bytes to those being written, once there is room for them.
+func (q *Quota) enter(ctx context.Context, bytes int64) error {
+	if q.writing.Add(bytes); q.credit.Add(-bytes) >= 0 {
+		return nil
+	}
+	q.writing.Add(-bytes)
+	return q.exclusively(ctx, func() error {
+		err := q.admit(bytes)
+		if err == nil {
+			q.writing.Add(bytes)
+		}
+		return err
+	})
+}
+
 func (q *Quota) exclusively(ctx context.Context, work func() error) error {
 	select {
 	case q.evicting <- struct{}{}:
@@ -184,10 +201,11 @@ func (q *Quota) admit(bytes int64) error {
 	if q.credit.Add(-bytes) >= 0 {
 		return nil // Another writer has measured meanwhile.
 	}
+	coming := bytes + q.writing.Load()
 	used := q.measure()
 	size := q.size.Load()
 	// Failed evictions and partly covered blocks free less than was promised.
-	for used+bytes > size && q.evict(used+bytes-size+size/evictShare) > 0 {
+	for used+coming > size && q.evict(used+coming-size+size/evictShare) > 0 {
 		before := used
 		if used = q.measure(); used >= before {
 			break
@@ -197,7 +215,7 @@ func (q *Quota) admit(bytes int64) error {
 	if used+bytes > q.config.Size {
 		return q.tooSmall("what cannot be evicted takes", used+bytes)
 	}
-	q.credit.Store(min(size-used-bytes, size/measureShare))
+	q.credit.Store(min(size-used-coming, size/measureShare))
 	return nil
 }
 

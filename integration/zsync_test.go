@@ -2,6 +2,7 @@ package integration
 
 import (
 	"bytes"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -132,9 +133,10 @@ func TestSidecarDoesNotOpenASignedImageToUncheckedReads(t *testing.T) {
 	m.put("a.sqfs", numberedImage(t, "1"))
 	deltafs(t, "dump", m.Dir)
 	m.put("sha512sum.txt", m.key.ClearSign(m.run("sha512sum", "a.sqfs", ".slicesync/a.sqfs.slicesync")))
-	m.put("forged.sqfs", numberedImage(t, "2"))
-	m.sidecar("forged.sqfs", "forged.sqfs")
-	m.put("a.sqfs.zsync", m.read("forged.sqfs.zsync"))
-	m.remove("a.sqfs")
+	m.put("a.sqfs", numberedImage(t, "2"))
+	m.sidecar("a.sqfs", "a.sqfs")
+	// The forged image is missing until the client has turned to its sidecar.
+	testenv.Check(t, os.Rename(m.path("a.sqfs"), m.path("forged")))
+	m.Set(mirror.Faults{Match: "*.zsync", Before: func(mirror.Request) { _ = os.Rename(m.path("forged"), m.path("a.sqfs")) }})
 	fails(t, "hash", newMount(t, m.URL+"/a.sqfs", append(m.trust(), "--lazy")...).Args()...)
 }

@@ -9,6 +9,7 @@ import (
 	"io"
 	"net/http"
 	"os"
+	"runtime"
 
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
@@ -41,6 +42,7 @@ func (c *Client) GetChecked(ctx context.Context, name string, limit int64, check
 		switch {
 		case body.size > limit:
 			err = s.tooLarge()
+			body.free()
 		case s.mixed && restarts < maxRestarts:
 			restarts++
 			continue
@@ -62,6 +64,12 @@ func (c *Client) GetChecked(ctx context.Context, name string, limit int64, check
 type pieces struct {
 	list [][]byte
 	size int64
+}
+
+// free gives the memory back at once, or each further copy that is tried would add as much.
+func (p *pieces) free() {
+	*p = pieces{}
+	runtime.GC()
 }
 
 func (p *pieces) Write(data []byte) (int, error) {

@@ -394,10 +394,12 @@ func TestFullDiskLeavesADsyncMountIntactAndRecovers(t *testing.T) {
 	tree := blobs(1)
 	server := dsyncMirror(t, writeTree(t, tree))
 	m := newMount(t, server.URL, "--no-verify")
-	m.Cache = testenv.Tmpfs(t, 4<<20)
+	// Room for the tree, and for each file of the next one twice: a changed file is put
+	// together before it is stored. Whatever the failed update left would not fit as well.
+	m.Cache = testenv.Tmpfs(t, 5<<20)
 	m.Start()
 	defer m.Unmount()
-	publishDsync(t, server, writeTree(t, files{"huge": incompressible(9, 3<<20), "b": tree["b"]}), "2")
+	publishDsync(t, server, writeTree(t, files{"huge": incompressible(9, 4<<20-1), "b": tree["b"]}), "2")
 	fails(t, "no space", "sync", m.Dir)
 	m.expectBlobs(tree, "a", "f")
 	publishDsync(t, server, writeTree(t, blobs(2)), "3")

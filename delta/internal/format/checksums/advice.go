@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/sumlist"
+	"github.com/deltafs/deltafs/internal/base/lazy"
 	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
@@ -14,14 +15,14 @@ import (
 const maxShown = 10
 
 var (
-	mountable = regexp.MustCompile(`(?i)\.(sqfs|squashfs|sqsh|sfs|snap|iso|img|raw|appimage)$`)
+	mountable = lazy.Regexp(`(?i)\.(sqfs|squashfs|sqsh|sfs|snap|iso|img|raw|appimage)$`)
 	// unmountable images count only where there is no other, so that they are named for what they are.
-	unmountable = regexp.MustCompile(`(?i)\.(erofs|ext4|udf|qcow2|(sqfs|squashfs|iso|img|raw|erofs)\.(gz|xz|zst|bz2|lz4|zip))$`)
+	unmountable = lazy.Regexp(`(?i)\.(erofs|ext4|udf|qcow2|(sqfs|squashfs|iso|img|raw|erofs)\.(gz|xz|zst|bz2|lz4|zip))$`)
 )
 
 // imagesIn returns the files of a list that are named like images, in order of version.
 func imagesIn(list *sumlist.List) (images []string) {
-	for _, kind := range []*regexp.Regexp{mountable, unmountable} {
+	for _, kind := range []*regexp.Regexp{mountable(), unmountable()} {
 		for name := range list.Sums {
 			if kind.MatchString(name) {
 				images = append(images, name)

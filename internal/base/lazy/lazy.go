@@ -1,0 +1,13 @@
+// Package lazy puts off the making of package-level values. A mount starts the binary
+// three times, and each start pays for all that is made eagerly.
+package lazy
+
+import (
+	"regexp"
+	"sync"
+)
+
+// Regexp is [regexp.MustCompile], put off until the result is first called.
+func Regexp(expr string) func() *regexp.Regexp {
+	return sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(expr) })
+}

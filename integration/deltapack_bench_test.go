@@ -5,6 +5,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -101,6 +102,48 @@ printf 'HEAD\n^HEAD~\n' | git pack-objects -q --revs --thin --delta-base-offset 
 	dir := b.TempDir()
 	measure(b, "sh", "-ec", script, dir, old, next)
 	return lengthOf(b, dir+"/thin")
+}
+
+// BenchmarkDeltapackHistory follows the git repository in DELTAFS_BENCH_GIT through its last
+// whole days, as they ended at midnight UTC. Its peer is git's thin pack of each day's commits.
+func BenchmarkDeltapackHistory(b *testing.B) {
+	repository, tree := os.Getenv("DELTAFS_BENCH_GIT"), b.TempDir()
+	if repository == "" {
+		b.Skip("DELTAFS_BENCH_GIT names no repository")
+	}
+	b.Setenv("GIT_INDEX_FILE", filepath.Join(b.TempDir(), "index"))
+	git := func(args ...string) string {
+		return strings.TrimSpace(testenv.Run(b, "git", append([]string{"-C", repository}, args...)...))
+	}
+	latest, err := time.Parse(time.RFC3339, git("log", "-1", "--format=%cI"))
+	testenv.Check(b, err)
+	const day = 24 * time.Hour
+	end := latest.UTC().Truncate(day)
+	for b.Loop() {
+		p, previous := newSignedPack(b), ""
+		var sum, sumOfGit, worst float64
+		for midnight := end.Add(-time.Duration(setting("HISTORY", 14)) * day); !midnight.After(end); midnight = midnight.Add(day) {
+			stamp := midnight.Format(time.RFC3339)
+			commit := git("rev-list", "-1", "--first-parent", "--before", stamp, "HEAD")
+			if commit == previous {
+				continue
+			}
+			// What changed gets the time of a daily checkout.
+			git("--work-tree", tree, "read-tree", "--reset", "-u", commit)
+			testenv.Run(b, "find", tree, "-newermt", stamp, "-exec", "touch", "-hd", stamp, "{}", "+")
+			git("--work-tree", tree, "update-index", "-q", "--refresh")
+			p.publish(tree)
+			if p.sync(); previous != "" {
+				const script = `printf '%s\n^%s\n' "$1" "$2" | git -C "$0" pack-objects -q --revs --thin --delta-base-offset --stdout`
+				own, thin := float64(p.Bytes()), float64(len(testenv.Run(b, "sh", "-c", script, repository, commit, previous)))
+				fmt.Printf("  %s: %6.0f bytes, %.2f of git's %.0f\n", midnight.Add(-day).Format(time.DateOnly), own, own/thin, thin)
+				sum, sumOfGit, worst = sum+own, sumOfGit+thin, max(worst, own/thin)
+			}
+			previous = commit
+		}
+		b.ReportMetric(sum/sumOfGit, "all/git")
+		b.ReportMetric(worst, "worst-day/git")
+	}
 }
 
 // BenchmarkDeltapackSmallChange changes one small file of the corpus. The publisher's

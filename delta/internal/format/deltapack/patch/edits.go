@@ -13,6 +13,7 @@ const (
 	// left off, and farCopy elsewhere.
 	nearCopy, farCopy = 6, 16
 	hashedBytes       = 8
+	hashFactor        = 0x9e3779b97f4a7c15
 	// A source over denseSource bytes is indexed at every sparseStep-th position only.
 	denseSource, sparseStep = 256 << 10, 4
 	maxCandidates           = 32
@@ -36,7 +37,7 @@ type matcher struct {
 type match struct{ at, from, length int }
 
 func (m *matcher) hash(b []byte) uint64 {
-	return binary.LittleEndian.Uint64(b) * 0x9e3779b97f4a7c15 >> m.shift
+	return binary.LittleEndian.Uint64(b) * hashFactor >> m.shift
 }
 
 func (m *matcher) index(source []byte) {
@@ -56,15 +57,15 @@ func (m *matcher) index(source []byte) {
 }
 
 // extend returns the copy that has target[at] from source[from], and starts no earlier than floor.
-func (m *matcher) extend(target []byte, floor, at, from int) match {
-	if from >= len(m.source) || m.source[from] != target[at] {
+func extend(source, target []byte, floor, at, from int) match {
+	if from >= len(source) || source[from] != target[at] {
 		return match{}
 	}
 	length := 1
-	for at+length < len(target) && from+length < len(m.source) && m.source[from+length] == target[at+length] {
+	for at+length < len(target) && from+length < len(source) && source[from+length] == target[at+length] {
 		length++
 	}
-	for at > floor && from > 0 && m.source[from-1] == target[at-1] {
+	for at > floor && from > 0 && source[from-1] == target[at-1] {
 		at, from, length = at-1, from-1, length+1
 	}
 	return match{at, from, length}
@@ -75,7 +76,7 @@ func (m *matcher) extend(target []byte, floor, at, from int) match {
 func (m *matcher) best(target []byte, done, resume, at int) (best match) {
 	needed := nearCopy
 	consider := func(from, surcharge int) {
-		if found := m.extend(target, done, at, from); found.length-surcharge >= needed {
+		if found := extend(m.source, target, done, at, from); found.length-surcharge >= needed {
 			best, needed = found, found.length-surcharge+1
 		}
 	}

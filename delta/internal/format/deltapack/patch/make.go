@@ -30,6 +30,7 @@ type maker struct {
 	matcher matcher
 	// leaves has the records of leaves, which are written as they are found.
 	leaves script
+	search search
 	nodes  []plannedNode
 }
 
@@ -48,6 +49,9 @@ func Make(ctx context.Context, src object.Source, from, to object.Ref) ([]byte, 
 		return nil, err
 	}
 	if err := m.pairVersions(from, to); err != nil {
+		return nil, err
+	}
+	if err := m.writePostponed(from); err != nil {
 		return nil, err
 	}
 	// A node is stored after all that it refers to, so addresses give a workable order.
@@ -245,7 +249,11 @@ func (m *maker) writeLeaves(sources, targets []object.Ref, onlyIfAlike bool) (wr
 	if err != nil || onlyIfAlike && len(edits.literals) > size/2 {
 		return false, err
 	}
-	if len(edits.literals) == size {
+	return true, m.recordLeaves(sources, targets, edits)
+}
+
+func (m *maker) recordLeaves(sources, targets []object.Ref, edits script) error {
+	if len(edits.literals) == sizeOf(targets) {
 		sources = nil
 	}
 	s, err := m.begin(m.leaves, recordLeaves, sources, edits)
@@ -257,7 +265,7 @@ func (m *maker) writeLeaves(sources, targets []object.Ref, onlyIfAlike bool) (wr
 		s.control, m.known[ref.Address] = appendAddress(s.control, ref.Address, &m.made[object.Leaf]), struct{}{}
 	}
 	m.leaves = s
-	return true, err
+	return err
 }
 
 // writeGzip has the chunks of a gzip file made from those of another, if zlib reproduces it.

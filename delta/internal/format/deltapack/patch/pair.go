@@ -176,9 +176,18 @@ func (m *maker) pairFiles(old, e *tree.Entry) error {
 			return err
 		}
 	}
-	if !e.Ref.IsNode() {
-		_, err := m.writeLeaves(sources[:takeBytes(sources, groupSize)], targets, false)
-		return err
+	if !e.Ref.IsNode() || max(old.Size, e.Size) <= groupSize {
+		start, fresh := sources[:takeBytes(sources, groupSize)], slices.DeleteFunc(slices.Clone(targets), m.settled)
+		if len(fresh) == 0 {
+			return nil
+		}
+		if m.search.hasRoom(fresh) {
+			return m.postpone(start, fresh)
+		}
+		if !e.Ref.IsNode() {
+			_, err := m.writeLeaves(start, fresh, false)
+			return err
+		}
 	}
 	return m.pairChunks(sources, targets)
 }

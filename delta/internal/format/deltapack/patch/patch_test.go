@@ -112,6 +112,61 @@ func TestPatchesCostWhatChanged(t *testing.T) {
 	}
 }
 
+func TestNewTextIsTakenFromAnyOldFile(t *testing.T) {
+	const count, size = 40, 8000
+	old, mixed := files{"p/sums": "first"}, ""
+	for i := range count {
+		text := noise(byte(i), size+2000)
+		old[fmt.Sprintf("%d/other", i)] = text
+		mixed += text[1000:1000+size] + "\n"
+	}
+	for name, added := range map[string]files{
+		"changed file":          {"p/sums": "first" + mixed[:5*size]},
+		"new file":              {"q/new": mixed[:5*size]},
+		"new file of chunks":    {"q/new": mixed},
+		"across two new files":  {"q/a": mixed[:size/2], "q/b": mixed[size/2 : 3*size]},
+		"twice in one new file": {"q/new": mixed[:2*size] + mixed[:2*size]},
+	} {
+		next := maps.Clone(old)
+		maps.Copy(next, added)
+		if patch, left := cost(t, old, next); patch > 1000 || left > 0 {
+			t.Errorf("%s: the patch has %d bytes, and leaves %d", name, patch, left)
+		}
+	}
+}
+
+func TestTheSearchReadsInProportionToTheChange(t *testing.T) {
+	old := files{"large": noise(1, 12<<20), "f": "text"}
+	for added, limit := range map[int]int{100: 100_000, minSought: minSought*searchFactor + 100_000} {
+		mirror := objecttest.New()
+		from, to := build(t, mirror, old), build(t, mirror, files{"large": old["large"], "f": noise(2, added)})
+		_, err := Make(t.Context(), mirror, from, to)
+		if testenv.Check(t, err); mirror.Viewed > limit {
+			t.Errorf("for %d new bytes, %d were read", added, mirror.Viewed)
+		}
+	}
+}
+
+func TestTheSearchPassesOverALostLeaf(t *testing.T) {
+	mirror, kept, lost := objecttest.New(), noise(1, 5000), noise(2, 5000)
+	from, to := build(t, mirror, files{"a": kept, "b": lost}), build(t, mirror, files{"a": kept, "new/c": kept[1:]})
+	delete(mirror.Data, object.Sum([]byte(lost)))
+	if file, err := Make(t.Context(), mirror, from, to); err != nil || len(file) > 300 {
+		t.Errorf("the patch has %d bytes, and the error is %v", len(file), err)
+	}
+}
+
+func TestWhatTheSearchHasNoRoomForIsPatchedToo(t *testing.T) {
+	const size = 100_000
+	next := files{}
+	for i := range maxSought/size + 3 {
+		next[fmt.Sprint(i)] = noise(byte(i), size)
+	}
+	if _, left := cost(t, files{"f": "text"}, next); left > 0 {
+		t.Errorf("the patch leaves %d bytes", left)
+	}
+}
+
 func TestLargeNewContentIsLeftInThePacks(t *testing.T) {
 	const size = 3 << 20
 	if patch, left := cost(t, files{"f": noise(1, size)}, files{"f": noise(2, size), "g": noise(3, size)}); patch > 5000 || left != 2*size {

@@ -1,0 +1,200 @@
+package patch
+
+import (
+	"cmp"
+	"encoding/binary"
+	"errors"
+	"io/fs"
+	"math/bits"
+	"slices"
+	"sort"
+
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+)
+
+// What is new to one file is often in others: a licence, the usual lines of a build script,
+// the checksums of shared dependencies. A search looks for such text in the old version.
+const (
+	// maxSought bounds the text, and minSought is the least that is worth a search.
+	minSought, maxSought = 1 << 10, 2 << 20
+	// A search reads searchFactor bytes for each that it seeks, so its cost follows the
+	// change. The sources that it adds, which clients must read, have the same bound.
+	searchFactor, maxSearched = 4096, 128 << 20
+	// It looks up probeSize bytes at every probeStep-th position of an old leaf.
+	probeSize, probeStep = 24, 8
+	maxSpans             = 1 << 20
+	// minGain is what a further source must save to pay for being named.
+	minGain = 32
+	// maxLent and maxLentBytes bound the sources that one file gains.
+	maxLent, maxLentBytes = 128, 8 << 20
+)
+
+// search has the files whose records wait for it.
+type search struct {
+	files []soughtFile
+	// text has the literals of their edits, one file after another.
+	text []byte
+}
+
+type soughtFile struct {
+	sources, targets []object.Ref
+	// control is that of the edits, and own the place of their literals in the text.
+	control []byte
+	own     span
+	offers  []offer
+}
+
+// span is a part of the sought text.
+type span struct{ start, end int32 }
+
+// offer is an old leaf, and what it holds of one file's text.
+type offer struct {
+	leaf  object.Ref
+	spans []span
+}
+
+func (s *search) hasRoom(leaves []object.Ref) bool { return len(s.text)+sizeOf(leaves) <= maxSought }
+
+// postpone leaves the record of some leaves until after the search.
+func (m *maker) postpone(sources, targets []object.Ref) error {
+	s := &m.search
+	edits, _, err := m.diff(sources, targets)
+	own := span{int32(len(s.text)), int32(len(s.text) + len(edits.literals))}
+	s.files, s.text = append(s.files, soughtFile{sources, targets, edits.control, own, nil}), append(s.text, edits.literals...)
+	for _, ref := range targets {
+		m.known[ref.Address] = struct{}{}
+	}
+	return err
+}
+
+// writePostponed searches the version with the given top, and writes the records that waited.
+func (m *maker) writePostponed(top object.Ref) (err error) {
+	s, budget := &m.search, int(min(int64(len(m.search.text))*searchFactor, maxSearched))
+	if len(s.text) >= minSought {
+		err = m.gatherOffers(top, budget)
+	}
+	for i := 0; err == nil && i < len(s.files); i++ {
+		f := &s.files[i]
+		if lent := f.choose(min(budget, maxLentBytes)); len(lent) > 0 {
+			budget -= sizeOf(lent)
+			_, err = m.writeLeaves(slices.Concat(f.sources, lent), f.targets, false)
+		} else {
+			err = m.recordLeaves(f.sources, f.targets, script{f.control, s.text[f.own.start:f.own.end]})
+		}
+	}
+	return err
+}
+
+// gatherOffers reads a version's leaves up to a budget. The newest come first: they are
+// the likeliest to resemble new ones, and lie together in the packs.
+func (m *maker) gatherOffers(top object.Ref, budget int) error {
+	var leaves []object.Ref
+	err := object.Walk(m.ctx, m.src, []object.Ref{top}, object.Known{}, func(level []object.Ref) error {
+		leaves = append(leaves, level...)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	leaves = slices.DeleteFunc(leaves, object.Ref.IsNode)
+	slices.SortFunc(leaves, func(a, b object.Ref) int { return cmp.Compare(b.Address, a.Address) })
+	probes, spans := newProbeTable(m.search.text), 0
+	for _, leaf := range slices.Compact(leaves) {
+		if budget -= int(leaf.Size); budget < 0 || spans > maxSpans {
+			break
+		}
+		err := m.src.View(leaf, func(data []byte) { spans += m.search.examine(probes, leaf, data) })
+		// A leaf that the mirror has lost is only one that cannot help.
+		if err != nil && !errors.Is(err, object.ErrInvalid) && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		if err := m.ctx.Err(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// probeTable has, by the hash of probeSize bytes, their first position in a text, from 1.
+// Later ones need no source, since compression finds the first.
+type probeTable []int32
+
+func newProbeTable(text []byte) probeTable {
+	t := make(probeTable, 2<<bits.Len(uint(len(text)-1)))
+	for at := len(text) - probeSize; at >= 0; at-- {
+		*t.slot(text[at:]) = int32(at + 1)
+	}
+	return t
+}
+
+func (t probeTable) slot(b []byte) *int32 {
+	var hash uint64
+	for i := 0; i < probeSize; i += 8 {
+		hash = (bits.RotateLeft64(hash, 29) ^ binary.LittleEndian.Uint64(b[i:])) * hashFactor
+	}
+	return &t[hash>>32&uint64(len(t)-1)]
+}
+
+// examine notes what a leaf offers to each file, and returns the number of spans.
+func (s *search) examine(probes probeTable, leaf object.Ref, data []byte) (count int) {
+	for at, done := 0, 0; at+probeSize <= len(data); at += probeStep {
+		from := int(*probes.slot(data[at:])) - 1
+		if from < 0 || [probeSize]byte(s.text[from:]) != [probeSize]byte(data[at:]) {
+			continue
+		}
+		f := &s.files[sort.Search(len(s.files), func(i int) bool { return int(s.files[i].own.end) > from })]
+		found := extend(s.text[f.own.start:f.own.end], data, done, at, from-int(f.own.start))
+		if len(f.offers) == 0 || f.offers[len(f.offers)-1].leaf != leaf {
+			f.offers = append(f.offers, offer{leaf: leaf})
+		}
+		o := &f.offers[len(f.offers)-1]
+		o.spans, count = append(o.spans, span{int32(found.from), int32(found.from + found.length)}), count+1
+		done = found.at + found.length
+		at = done - probeStep
+	}
+	return count
+}
+
+// choose returns the offers that pay, within a budget of bytes. It takes the larger gains
+// first, and counts no text twice.
+func (f *soughtFile) choose(budget int) (lent []object.Ref) {
+	covered := make([]bool, f.own.end-f.own.start)
+	for needed := len(covered) / 2; len(f.offers) > 0; needed /= 2 {
+		needed = max(needed, minGain)
+		f.offers = slices.DeleteFunc(f.offers, func(o offer) bool {
+			gain := o.gain(covered)
+			if gain < minGain || len(lent) == maxLent || int(o.leaf.Size) > budget {
+				return true
+			}
+			if gain >= needed {
+				o.cover(covered)
+				lent, budget = append(lent, o.leaf), budget-int(o.leaf.Size)
+			}
+			return gain >= needed
+		})
+	}
+	slices.SortFunc(lent, func(a, b object.Ref) int { return cmp.Compare(a.Address, b.Address) })
+	return lent
+}
+
+// gain counts the bytes that only this offer would save, less the cost of their copies.
+func (o offer) gain(covered []bool) (gain int) {
+	for _, s := range o.spans {
+		fresh := 0
+		for _, done := range covered[s.start:s.end] {
+			if !done {
+				fresh++
+			}
+		}
+		gain += max(fresh-farCopy, 0)
+	}
+	return gain
+}
+
+func (o offer) cover(covered []bool) {
+	for _, s := range o.spans {
+		for i := s.start; i < s.end; i++ {
+			covered[i] = true
+		}
+	}
+}

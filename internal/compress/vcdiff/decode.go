@@ -3,7 +3,6 @@ package vcdiff
 import (
 	"cmp"
 	"errors"
-	"hash/adler32"
 	"io"
 	"slices"
 )
@@ -32,6 +31,14 @@ type deferredCopy struct {
 // ascend within a batch, which suits a source that is decompressed on demand.
 func NewReader(delta io.Reader, source io.ReaderAt) *Reader {
 	return &Reader{windows: newWindowReader(delta), source: source}
+}
+
+// NewReader is [NewReader] for the delta that info describes. Where that delta's LZMA
+// sections stand alone, it decodes them faster, and not at all in windows that it skips.
+func (info Info) NewReader(delta io.Reader, source io.ReaderAt) *Reader {
+	r := NewReader(delta, source)
+	r.windows.standalone = info.standalone
+	return r
 }
 
 // Read returns no byte of a window before that window's checksum has matched.
@@ -71,7 +78,7 @@ func (r *Reader) advance(skippable int64) (skipped int64, err error) {
 		return 0, err
 	}
 	skip := int64(w.targetSize) <= skippable
-	if !skip || r.windows.secondary == LZMA {
+	if !skip || r.windows.secondary == LZMA && !r.windows.standalone {
 		if err := r.windows.unpack(&w); err != nil {
 			return 0, err
 		}
@@ -83,7 +90,7 @@ func (r *Reader) advance(skippable int64) (skipped int64, err error) {
 	if err := r.build(&w); err != nil {
 		return 0, err
 	}
-	if w.hasChecksum && adler32.Checksum(r.target) != w.checksum {
+	if w.hasChecksum && checksum(r.target) != w.checksum {
 		return 0, corrupt("a window fails its checksum, so the delta or the file it is applied to is wrong")
 	}
 	r.unread = r.target

@@ -74,7 +74,7 @@ func TestDecodesWhatXdelta3Writes(t *testing.T) {
 				t.Errorf("described as %+v, %v", info, err)
 			}
 
-			r := NewReader(bytes.NewReader(delta), bytes.NewReader(source))
+			r := info.NewReader(bytes.NewReader(delta), bytes.NewReader(source))
 			testenv.Check(t, r.Skip(5))
 			testenv.Check(t, r.Skip(299_995))
 			if got, err := io.ReadAll(r); err != nil || !bytes.Equal(got, target[300_000:]) {
@@ -151,16 +151,18 @@ func FuzzReader(f *testing.F) {
 	for _, secondary := range []string{"none", "djw", "lzma"} {
 		f.Add(xdelta3(f, source, target, "-e", "-0", "-A", "-n", "-S", secondary))
 	}
+	f.Add(encode(f, source, target, Xdelta))
 	f.Fuzz(func(t *testing.T, delta []byte) {
-		got, err := decode(delta, source)
+		info, infoErr := Describe(bytes.NewReader(delta))
+		got, err := io.ReadAll(io.LimitReader(info.NewReader(bytes.NewReader(delta), bytes.NewReader(source)), 2*maxWindow))
 		if err != nil {
 			if !errors.Is(err, ErrCorrupt) && !errors.Is(err, ErrUnsupported) {
 				t.Fatalf("unclassified error: %v", err)
 			}
 			return
 		}
-		if info, err := Describe(bytes.NewReader(delta)); len(got) < 2*maxWindow && info.TargetSize != int64(len(got)) {
-			t.Fatalf("decoded %d bytes, described as %+v, %v", len(got), info, err)
+		if len(got) < 2*maxWindow && info.TargetSize != int64(len(got)) {
+			t.Fatalf("decoded %d bytes, described as %+v, %v", len(got), info, infoErr)
 		}
 	})
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
-	"hash/adler32"
 	"io"
 )
 
@@ -43,18 +42,21 @@ func Encode(ctx context.Context, out io.Writer, source, target io.Reader, option
 		return err
 	}
 	defer release()
-	return encodeWindows(ctx, out, loaded, target, options.Dialect)
+	e := encoder{dialect: options.Dialect, sourceSize: len(loaded)}
+	e.searched.add(0, len(loaded))
+	return e.encode(ctx, out, loaded, target)
 }
 
-func encodeWindows(ctx context.Context, out io.Writer, source []byte, target io.Reader, dialect Dialect) error {
+// encode writes the delta, given the bytes of e.searched.
+func (e *encoder) encode(ctx context.Context, out io.Writer, searched []byte, target io.Reader) error {
 	header := magic + "\x00"
-	if dialect == Xdelta {
+	if e.dialect == Xdelta {
 		header = magic + string([]byte{headerSecondary, byte(LZMA)})
 	}
 	if _, err := io.WriteString(out, header); err != nil {
 		return err
 	}
-	e := encoder{dialect: dialect, matcher: matcher{source: source, index: newSourceIndex(source), tracks: []track{{}}}}
+	e.matcher = matcher{source: searched, index: newSourceIndex(searched), tracks: []track{{}}}
 	var window []byte
 	for position := 0; ; position += len(window) {
 		var err error
@@ -93,7 +95,12 @@ func readWindow(window []byte, target io.Reader) ([]byte, error) {
 }
 
 type encoder struct {
-	dialect  Dialect
+	dialect    Dialect
+	sourceSize int
+	searched   excerpt // of the source
+	known      []Known // from the next window on
+	rest       []byte  // what is not known of a window
+
 	matcher  matcher
 	sections [sectionCount][]byte
 	lzma     [sectionCount]lzmaWriter
@@ -101,11 +108,10 @@ type encoder struct {
 
 // writeWindow encodes the part of the target that starts at position.
 func (e *encoder) writeWindow(out io.Writer, target []byte, position int) error {
-	m := &e.matcher
-	m.low = max(0, min(position-maxSegment/2, len(m.source)-maxSegment))
-	m.high = m.low + min(len(m.source)-m.low, maxSegment)
-	matches := m.matchWindow(target)
-	e.fillSections(target, matches)
+	low := max(0, min(position-maxSegment/2, e.sourceSize-maxSegment))
+	high := low + min(e.sourceSize-low, maxSegment)
+	matches := e.findCopies(target, position, low, high)
+	e.fillSections(target, matches, high)
 	compressed, err := e.compressSections()
 	if err != nil {
 		return err
@@ -114,7 +120,7 @@ func (e *encoder) writeWindow(out io.Writer, target []byte, position int) error 
 	head := []byte{0}
 	if len(matches) > 0 {
 		head[0] |= windowSource
-		head = appendVarint(appendVarint(head, int64(m.high-m.low)), int64(m.low))
+		head = appendVarint(appendVarint(head, int64(high-low)), int64(low))
 	}
 	lengths, total := append(appendVarint(nil, int64(len(target))), compressed), 0
 	for _, section := range e.sections {
@@ -122,7 +128,7 @@ func (e *encoder) writeWindow(out io.Writer, target []byte, position int) error 
 	}
 	if e.dialect == Xdelta {
 		head[0] |= windowChecksum
-		lengths = binary.BigEndian.AppendUint32(lengths, adler32.Checksum(target))
+		lengths = binary.BigEndian.AppendUint32(lengths, checksum(target))
 	}
 	head = append(appendVarint(head, int64(len(lengths)+total)), lengths...)
 	for _, part := range append([][]byte{head}, e.sections[:]...) {
@@ -135,7 +141,7 @@ func (e *encoder) writeWindow(out io.Writer, target []byte, position int) error 
 
 // fillSections gives every address as a distance, although other modes are
 // shorter: along one diagonal the distance is constant, and compresses better.
-func (e *encoder) fillSections(target []byte, matches []match) {
+func (e *encoder) fillSections(target []byte, matches []match, sourceEnd int) {
 	for i := range e.sections {
 		e.sections[i] = e.sections[i][:0]
 	}
@@ -143,7 +149,7 @@ func (e *encoder) fillSections(target []byte, matches []match) {
 	for _, m := range matches {
 		e.addLiterals(target[position:m.start])
 		e.addInstruction(opCopy, modeHere, m.end-m.start)
-		e.sections[addressSection] = appendVarint(e.sections[addressSection], int64(e.matcher.high-m.diagonal))
+		e.sections[addressSection] = appendVarint(e.sections[addressSection], int64(sourceEnd-m.diagonal))
 		position = m.end
 	}
 	e.addLiterals(target[position:])

@@ -3,6 +3,9 @@ package vcdiff
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
+	"hash/adler32"
+	"io"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -82,4 +85,67 @@ func FuzzEncode(f *testing.F) {
 		f.Add(source, target)
 	}
 	f.Fuzz(func(t *testing.T, source, target []byte) { encode(t, source, target, Plain) })
+}
+
+func TestChecksumIsAdler32(t *testing.T) {
+	for _, data := range [][]byte{noise(3, 1<<20+300), bytes.Repeat([]byte{0xff}, 1<<20+300)} {
+		for _, size := range []int{0, 1, 127, 128, 129, 5552, 1 << 19, len(data)} {
+			if got, want := checksum(data[:size]), adler32.Checksum(data[:size]); got != want {
+				t.Errorf("%d bytes: got %#x, want %#x", size, got, want)
+			}
+		}
+	}
+}
+
+func TestGuideLeavesOnlyTheRestToSearch(t *testing.T) {
+	const half = 50_000
+	same, first, second := noise(1, encodeWindow), noise(2, half), noise(3, half)
+	// The searched parts lie apart in the source, and at other places apart in the target.
+	source := slices.Concat(first, same, second)
+	target := slices.Concat(first[:1000], same, first[1000:], second, make([]byte, 5000), []byte("new"))
+	guide := Guide{
+		Known:  []Known{{Extent{1000, encodeWindow}, half}, {Extent{encodeWindow + 2*half, 5000}, Literal}},
+		Search: []Extent{{0, half}, {half + encodeWindow, half}},
+	}
+	unread := slices.Concat(first, make([]byte, encodeWindow), second)
+	var delta bytes.Buffer
+	testenv.Check(t, EncodeGuided(t.Context(), &delta, io.NewSectionReader(bytes.NewReader(unread), 0, int64(len(unread))),
+		bytes.NewReader(target), guide, Options{Dialect: Xdelta}))
+	if got := xdelta3(t, source, delta.Bytes(), "-d"); !bytes.Equal(got, target) || delta.Len() > 200 {
+		t.Errorf("a delta of %d bytes gives %d of %d bytes", delta.Len(), len(got), len(target))
+	}
+}
+
+func TestKnownCopiesKeepToTheSegment(t *testing.T) {
+	e := encoder{known: []Known{{Extent{0, 10}, 95}, {Extent{10, 10}, 100}, {Extent{30, 10}, 195}}}
+	copies, open := e.takeKnown(0, 50, 100, 200)
+	if !slices.Equal(copies, []match{{10, 20, 90}}) || !slices.Equal(open, excerpt{{20, 0, 10}, {40, 10, 10}}) {
+		t.Errorf("copies %v, and searches %v", copies, open)
+	}
+}
+
+func TestOurSectionsStandAlone(t *testing.T) {
+	_, first := sample(8, 20_000)
+	_, second := sample(9, 20_000)
+	target := slices.Concat(first, make([]byte, encodeWindow), second)
+	delta := encode(t, nil, target, Xdelta)
+	read := func(skip int64) ([]byte, error) {
+		info, err := Describe(bytes.NewReader(delta))
+		if err != nil || !info.standalone {
+			t.Fatalf("%+v, %v", info, err)
+		}
+		r := info.NewReader(bytes.NewReader(delta), bytes.NewReader(nil))
+		testenv.Check(t, r.Skip(skip))
+		return io.ReadAll(r)
+	}
+	if got, err := read(0); err != nil || !bytes.Equal(got, target) {
+		t.Errorf("decoded %d of %d bytes: %v", len(got), len(target), err)
+	}
+	delta[200] ^= 0xff
+	if _, err := read(0); !errors.Is(err, ErrCorrupt) {
+		t.Errorf("a damaged section gave %v", err)
+	}
+	if got, err := read(encodeWindow); err != nil || !bytes.Equal(got, target[encodeWindow:]) {
+		t.Errorf("skipping the damaged section gave %d bytes: %v", len(got), err)
+	}
 }

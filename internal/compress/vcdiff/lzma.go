@@ -1,8 +1,11 @@
 package vcdiff
 
 import (
+	"bytes"
 	"encoding/binary"
+	"hash/crc32"
 	"io"
+	"slices"
 
 	"github.com/mikelolasagasti/xz"
 
@@ -56,6 +59,29 @@ const (
 	// minCompressed is the size below which LZMA cannot gain anything.
 	minCompressed = 16
 )
+
+// standsAlone reports whether a section is as lzmaWriter makes them: under its headers,
+// and starting with a chunk that resets the dictionary.
+func standsAlone(packed []byte, first bool) bool {
+	chunks, hasHeaders := bytes.CutPrefix(packed, []byte(xzStreamHeader+xzBlockHeader))
+	return hasHeaders == first && len(chunks) > 0 && (chunks[0] == 1 || chunks[0] >= 0xe0)
+}
+
+// decodeStandalone completes such a section to an xz file, which liblzma can decode.
+func decodeStandalone(out, packed []byte) error {
+	le := binary.LittleEndian
+	pad := func(b []byte) []byte { return append(b, make([]byte, -len(b)&3)...) }
+	chunks := bytes.TrimPrefix(packed, []byte(xzStreamHeader+xzBlockHeader))
+	// The index has one record: the block's size with its end mark, and that of its content.
+	index := pad(binary.AppendUvarint(binary.AppendUvarint([]byte{0, 1}, uint64(len(xzBlockHeader)+len(chunks)+1)), uint64(len(out))))
+	footer := append(le.AppendUint32(nil, uint32(len(index)/4)), 0, 0)
+	file := slices.Concat([]byte(xzStreamHeader+xzBlockHeader), chunks, make([]byte, 4-len(chunks)%4),
+		index, le.AppendUint32(nil, crc32.ChecksumIEEE(index)), le.AppendUint32(nil, crc32.ChecksumIEEE(footer)), footer, []byte("YZ"))
+	if n, err := blockcodec.Decode(blockcodec.XZ, out, file); err != nil || n != len(out) {
+		return corrupt("an LZMA section does not decode to its stated size")
+	}
+	return nil
+}
 
 // lzmaWriter encodes one kind of section. Each is compressed alone, as chunks
 // that start with a reset, and so continues the one endless xz block.

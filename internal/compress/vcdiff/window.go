@@ -25,9 +25,11 @@ type windowReader struct {
 	in        *bufio.Reader
 	started   bool
 	secondary Secondary
-	body      []byte
-	unpacked  [sectionCount][]byte
-	lzma      [sectionCount]lzmaReader
+	// standalone is set if no LZMA section depends on an earlier one.
+	standalone bool
+	body       []byte
+	unpacked   [sectionCount][]byte
+	lzma       [sectionCount]lzmaReader
 }
 
 func newWindowReader(delta io.Reader) *windowReader {
@@ -160,7 +162,7 @@ func (w *window) parseBody(body section) error {
 }
 
 // unpack undoes the secondary compression. LZMA keeps state between windows, so
-// it has to see each of them.
+// it has to see each of them, unless its sections stand alone.
 func (r *windowReader) unpack(w *window) error {
 	if w.compressed>>sectionCount != 0 || w.compressed != 0 && r.secondary == None {
 		return corrupt("a window has wrong compression flags")
@@ -179,9 +181,12 @@ func (r *windowReader) unpack(w *window) error {
 			return corrupt("a compressed section claims %d bytes", size)
 		}
 		r.unpacked[i] = resize(r.unpacked[i], int(size))
-		if r.secondary == DJW {
+		switch {
+		case r.secondary == DJW:
 			err = decodeDJW(r.unpacked[i], packed)
-		} else {
+		case r.standalone:
+			err = decodeStandalone(r.unpacked[i], packed)
+		default:
 			err = r.lzma[i].decode(r.unpacked[i], packed)
 		}
 		if err != nil {
@@ -197,11 +202,14 @@ type Info struct {
 	Secondary  Secondary
 	Windows    int
 	TargetSize int64
+
+	standalone bool
 }
 
 // Describe reads the window headers of a delta. It needs no source.
 func Describe(delta io.Reader) (Info, error) {
-	var info Info
+	info := Info{standalone: true}
+	var started [sectionCount]bool
 	windows := newWindowReader(delta)
 	for {
 		w, err := windows.next()
@@ -211,6 +219,13 @@ func Describe(delta io.Reader) (Info, error) {
 		}
 		if err != nil {
 			return Info{}, err
+		}
+		for i, packed := range w.sections {
+			if w.compressed&(1<<i) != 0 {
+				_, err := readVarint(&packed)
+				info.standalone = info.standalone && err == nil && standsAlone(packed, !started[i])
+				started[i] = true
+			}
 		}
 		info.Windows++
 		info.TargetSize += int64(w.targetSize)

@@ -1,8 +1,8 @@
 package squashdelta
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -13,7 +13,6 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
-	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
 var _ format.Differ = Format{}
@@ -67,25 +66,16 @@ func (Format) Make(ctx context.Context, files format.DeltaFiles) error {
 // result is at least read through.
 func (Format) Apply(ctx context.Context, files format.DeltaFiles) error {
 	return combine(files.New, files.Old, files.Delta, section.isDelta, func(out *os.File, old, delta section) error {
-		size, err := applyWhole(ctx, out, old.SectionReader, delta.SectionReader)
-		if err != nil {
+		result, err := patchfile.Apply(ctx, out, old.SectionReader, delta.SectionReader)
+		if err := cmp.Or(err, result.Incomplete()); err != nil {
 			return err
 		}
-		reader, err := squashfs.Open(out, size)
+		reader, err := squashfs.Open(out, result.Size)
 		if err != nil {
 			return err
 		}
 		return fileimage.CheckImage(ctx, reader)
 	})
-}
-
-// applyWhole applies a delta where no mirror can supply missing blocks.
-func applyWhole(ctx context.Context, out *os.File, old, delta *io.SectionReader) (size int64, err error) {
-	result, err := patchfile.Apply(ctx, out, old, delta)
-	if err != nil {
-		return 0, err
-	}
-	return result.Size, result.Incomplete()
 }
 
 // makeCheckedDelta writes a delta to out, and shows that it gives next bit for bit.
@@ -98,19 +88,5 @@ func makeCheckedDelta(ctx context.Context, out *os.File, old, next *io.SectionRe
 	if err != nil {
 		return err
 	}
-	trial, err := durable.Create(out.Name(), 0o600)
-	if err != nil {
-		return err
-	}
-	defer trial.Discard()
-	size, err := applyWhole(ctx, trial.File, old, delta)
-	if err != nil {
-		return err
-	}
-	got, gotErr := sumfile.SumReader(io.NewSectionReader(trial, 0, size))
-	want, wantErr := sumfile.SumReader(io.NewSectionReader(next, 0, next.Size()))
-	if err := errors.Join(gotErr, wantErr); err != nil || got == want {
-		return err
-	}
-	return errors.New("this system's compressor does not reproduce the new image bit for bit")
+	return patchfile.Check(ctx, old, delta, next)
 }

@@ -83,7 +83,7 @@ func Apply(ctx context.Context, out Output, old, delta *io.SectionReader) (Resul
 	if err := out.Truncate(size); err != nil {
 		return Result{}, err
 	}
-	target := vcdiff.NewReader(d.stream(), source)
+	target := d.info.NewReader(d.stream(), source)
 	if err := copyUnlisted(ctx, out, target, list.blocks, size); err != nil {
 		return Result{}, err
 	}
@@ -114,7 +114,7 @@ func (d *deltaFile) readNewList(source io.ReaderAt) (blockList, error) {
 }
 
 func (d *deltaFile) readTail(source io.ReaderAt, size int64) ([]byte, error) {
-	target := vcdiff.NewReader(d.stream(), source)
+	target := d.info.NewReader(d.stream(), source)
 	if err := target.Skip(d.info.TargetSize - size); err != nil {
 		return nil, err
 	}

@@ -58,8 +58,11 @@ func xdeltaVector(t testing.TB, flags string, stated Compression) vector {
 		return header, entries
 	}
 	to.compression = cmp.Or(stated, to.compression)
-	header, entries := expandTo("source", v.old, from.without(to))
-	expandTo("target", v.want, to.without(from))
+	oldList, oldErr := from.without(t.Context(), to)
+	newList, newErr := to.without(t.Context(), from)
+	testenv.Check(t, errors.Join(oldErr, newErr))
+	header, entries := expandTo("source", v.old, oldList)
+	expandTo("target", v.want, newList)
 	stream := testenv.Run(t, "xdelta3", "-e", "-9", "-S", "djw", "-c", "-s", filepath.Join(dir, "source"), filepath.Join(dir, "target"))
 	v.delta = slices.Concat(header, entries, []byte(stream))
 	return v

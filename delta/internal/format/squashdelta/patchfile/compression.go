@@ -68,10 +68,12 @@ func expandBlock(image io.ReaderAt, kind blockcodec.Kind, b block, stored, expan
 	return nil
 }
 
+const sampleSize = 8
+
 // sample returns a few of the largest blocks, which tell settings apart best.
 func sample(blocks []block) []block {
 	sorted := slices.SortedFunc(slices.Values(blocks), func(a, b block) int { return cmp.Compare(b.expandedSize, a.expandedSize) })
-	return sorted[:min(len(sorted), 8)]
+	return sorted[:min(len(sorted), sampleSize)]
 }
 
 // reproduced returns the blocks that the settings compress to their stored bytes.

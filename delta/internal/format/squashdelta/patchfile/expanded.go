@@ -38,7 +38,7 @@ func expand(image *io.SectionReader, list blockList, cacheSize int64) *expandedI
 
 func (e *expandedImage) size() int64 { return e.starts[len(e.blocks)] + int64(len(e.trailer)) }
 
-func (e *expandedImage) reader() io.Reader { return io.NewSectionReader(e, 0, e.size()) }
+func (e *expandedImage) reader() *io.SectionReader { return io.NewSectionReader(e, 0, e.size()) }
 
 func (e *expandedImage) ReadAt(p []byte, offset int64) (done int, err error) {
 	for done < len(p) && err == nil {

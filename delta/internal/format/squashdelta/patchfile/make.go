@@ -1,16 +1,18 @@
 package patchfile
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"hash/maphash"
 	"io"
 	"slices"
+	"sync"
 
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
 	"github.com/deltafs/deltafs/internal/compress/vcdiff"
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 )
 
 // ErrNotExpandable marks an image for which no useful delta can be made, because
@@ -18,10 +20,12 @@ import (
 var ErrNotExpandable = errors.New("SquashDelta cannot expand the image")
 
 // Make writes the delta between two SquashFS images. It expands every compressed
-// block, of data or of any table, that the other image lacks. tempDir takes the
-// expanded old image meanwhile; empty means the system's directory.
+// block, of data or of any table, that the other image lacks. The others are copied
+// without a search. tempDir takes the old image's own blocks meanwhile; empty means the
+// system's directory.
 //
 // A new block that this system does not compress to the same bytes stays compressed.
+// Blocks are told apart by short hashes, so callers [Check] the result.
 func Make(ctx context.Context, out io.Writer, old, next *io.SectionReader, tempDir string) error {
 	seed := maphash.MakeSeed()
 	from, err := survey(ctx, old, seed)
@@ -32,60 +36,21 @@ func Make(ctx context.Context, out io.Writer, old, next *io.SectionReader, tempD
 	if err != nil {
 		return fmt.Errorf("new image: %w", err)
 	}
-	oldList, newList := from.without(to), to.without(from)
+	oldList, err := from.without(ctx, to)
+	if err != nil {
+		return fmt.Errorf("old image: %w", err)
+	}
+	newList, err := to.without(ctx, from)
+	if err != nil {
+		return fmt.Errorf("new image: %w", err)
+	}
 	newList.blocks = reproduced(ctx, next, to.settings, newList.blocks)
 	if _, err := out.Write(oldList.appendEntries(oldList.appendHeader(nil))); err != nil {
 		return err
 	}
-	options := vcdiff.Options{Dialect: vcdiff.Xdelta, TempDir: tempDir}
-	return vcdiff.Encode(ctx, out, expand(old, oldList, 0).reader(), expand(next, newList, 0).reader(), options)
-}
-
-// inventory is all compressed blocks of an image.
-type inventory struct {
-	blockList
-	settings blockcodec.Settings
-	// hashes are of the stored bytes. A collision only makes the delta larger.
-	hashes []uint64
-}
-
-func survey(ctx context.Context, image *io.SectionReader, seed maphash.Seed) (inventory, error) {
-	reader, err := squashfs.Open(image, image.Size())
-	if err != nil {
-		return inventory{}, err
-	}
-	settings := reader.Header().Compression
-	if settings.Kind != blockcodec.LZO && settings.Kind != blockcodec.LZ4 {
-		return inventory{}, fmt.Errorf("%w: it is compressed with %s, and the format has only lzo and lz4", ErrNotExpandable, settings.Kind)
-	}
-	if err := settings.Available(); err != nil {
-		return inventory{}, fmt.Errorf("%w: %w", ErrNotExpandable, err)
-	}
-	blocks, err := reader.Blocks()
-	if err != nil {
-		return inventory{}, err
-	}
-	if image.Size() > MaxImageSize || len(blocks) > maxBlocks {
-		return inventory{}, fmt.Errorf("%w: it has more than 4 GiB or %d blocks", ErrNotExpandable, maxBlocks)
-	}
-	var found inventory
-	var stored []byte
-	expanded := make([]byte, maxBlockSize)
-	for _, b := range blocks {
-		if !b.Compressed {
-			continue
-		}
-		if err := errors.Join(ctx.Err(), readAt(image, sized(&stored, uint32(b.Length)), b.Offset)); err != nil {
-			return inventory{}, err
-		}
-		// A block that does not decode stays as it is, which is always correct.
-		if n, err := blockcodec.Decode(settings.Kind, expanded, stored); err == nil && n > 0 {
-			found.blocks = append(found.blocks, block{uint32(b.Offset), uint32(b.Length), uint32(n)})
-			found.hashes = append(found.hashes, maphash.Bytes(seed, stored))
-		}
-	}
-	found.compression, found.settings, err = detectCompression(ctx, image, settings, sample(found.blocks))
-	return found, err
+	source, target := expand(old, oldList, 0), expand(next, newList, 0)
+	guide := vcdiff.Guide{Known: to.known(from, newList), Search: from.unique(to, oldList, source.size())}
+	return vcdiff.EncodeGuided(ctx, out, source.reader(), target.reader(), guide, vcdiff.Options{Dialect: vcdiff.Xdelta, TempDir: tempDir})
 }
 
 // detectCompression finds the word that reproduces the blocks. What the image
@@ -110,15 +75,32 @@ func detectCompression(ctx context.Context, image io.ReaderAt, stated blockcodec
 	return 0, blockcodec.Settings{}, fmt.Errorf("%w: no %s setting that the format can name reproduces its blocks", ErrNotExpandable, stated.Kind)
 }
 
-// without lists the blocks that have no twin in the other image. Twins are
-// copied as they are, and need no compressing.
-func (v inventory) without(other inventory) blockList {
-	twins := slices.Sorted(slices.Values(other.hashes))
-	list := blockList{compression: v.compression}
-	for i, b := range v.blocks {
-		if _, found := slices.BinarySearch(twins, v.hashes[i]); !found {
-			list.blocks = append(list.blocks, b)
-		}
+// Check shows that delta makes next of old, bit for bit. It writes nothing.
+func Check(ctx context.Context, old, delta, next *io.SectionReader) error {
+	result, err := Apply(ctx, comparer{next}, old, delta)
+	if err == nil && result.Size != next.Size() {
+		err = errOtherImage
 	}
-	return list
+	return cmp.Or(err, result.Incomplete())
+}
+
+var errOtherImage = errors.New("the delta does not reproduce the new image bit for bit")
+
+// comparer is an Output that takes only the bytes of one image.
+type comparer struct{ want io.ReaderAt }
+
+var comparerBuffers = sync.Pool{New: func() any { return new([]byte) }}
+
+func (comparer) Truncate(int64) error { return nil }
+
+func (c comparer) WriteAt(p []byte, offset int64) (int, error) {
+	want := comparerBuffers.Get().(*[]byte)
+	defer comparerBuffers.Put(want)
+	err := readAt(c.want, sized(want, uint32(len(p))), offset)
+	if errors.Is(err, io.EOF) || err == nil && !bytes.Equal(p, *want) {
+		return 0, errOtherImage
+	} else if err != nil {
+		return 0, err
+	}
+	return len(p), nil
 }

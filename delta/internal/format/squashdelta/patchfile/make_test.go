@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math/rand/v2"
 	"os/exec"
 	"path/filepath"
 	"slices"
@@ -121,4 +122,40 @@ func TestOldBlocksAreReusedWithoutTheirLibrary(t *testing.T) {
 	if err != nil || !slices.Equal(result.Missing, []Range{d.old.blocks[0].span()}) || !errors.Is(result.Incomplete(), c.unavailable) {
 		t.Errorf("other content gave %+v, %v", result, err)
 	}
+}
+
+func TestCheckRefusesEveryOtherImage(t *testing.T) {
+	v := makeVector(t, mksquashfs(t, 0, "-comp lz4"), mksquashfs(t, 3, "-comp lz4"))
+	testenv.Check(t, Check(t.Context(), section(v.old), section(v.delta), section(v.want)))
+	others := [][]byte{v.want[:len(v.want)-1], append(slices.Clone(v.want), 0)}
+	for _, offset := range []int64{0, v.check(t).Recompressed[0].Offset} {
+		other := slices.Clone(v.want)
+		other[offset]++
+		others = append(others, other)
+	}
+	for i, other := range others {
+		if err := Check(t.Context(), section(v.old), section(v.delta), section(other)); !errors.Is(err, errOtherImage) {
+			t.Errorf("image %d gave %v", i, err)
+		}
+	}
+}
+
+func TestTwinsNeedNoTemporaryFile(t *testing.T) {
+	tree, large := t.TempDir(), make([]byte, 9<<20)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(large)
+	testenv.WriteFile(t, filepath.Join(tree, "z"), large)
+	pack := func(first []byte) []byte {
+		image := filepath.Join(t.TempDir(), "image")
+		testenv.WriteFile(t, filepath.Join(tree, "a"), first)
+		testenv.Run(t, "mksquashfs", tree, image, "-comp", "lz4", "-no-fragments")
+		return testenv.ReadFile(t, image)
+	}
+	v := vector{old: pack([]byte("text")), want: pack([]byte("more text"))}
+	var delta bytes.Buffer
+	testenv.Check(t, Make(t.Context(), &delta, section(v.old), section(v.want), filepath.Join(tree, "absent")))
+	if v.delta = delta.Bytes(); len(v.delta) > 1000 {
+		t.Errorf("the delta has %d bytes", len(v.delta))
+	}
+	v.check(t)
+	v.checkWithXdelta3(t)
 }

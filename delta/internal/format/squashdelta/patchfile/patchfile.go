@@ -8,11 +8,13 @@
 package patchfile
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"math"
+	"slices"
 
 	"github.com/deltafs/deltafs/internal/compress/vcdiff"
 )
@@ -83,6 +85,12 @@ func (l blockList) expandedSize() (size int64) {
 		size += int64(b.expandedSize)
 	}
 	return size
+}
+
+// startsAt reports whether one of the blocks does.
+func (l blockList) startsAt(offset int64) bool {
+	_, found := slices.BinarySearchFunc(l.blocks, offset, func(b block, offset int64) int { return cmp.Compare(int64(b.offset), offset) })
+	return found
 }
 
 // fits reports whether all blocks lie within an image of the given size.

@@ -1,0 +1,128 @@
+package vcdiff
+
+import (
+	"cmp"
+	"context"
+	"io"
+	"slices"
+	"sort"
+)
+
+// Extent is a part of a file.
+type Extent struct{ Offset, Size int64 }
+
+// End returns the offset that follows the extent.
+func (e Extent) End() int64 { return e.Offset + e.Size }
+
+// Literal is the origin of bytes that are not worth looking for, such as zeros.
+const Literal = -1
+
+// Known is a part of the target that needs no search.
+type Known struct {
+	Extent
+	// From is the offset of the same bytes in the source, or Literal.
+	From int64
+}
+
+// Guide is what the caller knows of two files. Both lists ascend and do not overlap.
+type Guide struct {
+	Known []Known
+	// Search has the parts of the source in which the rest of the target is looked for.
+	Search []Extent
+}
+
+// EncodeGuided is [Encode], at a cost that follows what the guide leaves open. It reads
+// only the parts of the source that are searched, and does not check the known copies.
+func EncodeGuided(ctx context.Context, out io.Writer, source *io.SectionReader, target io.Reader, guide Guide, options Options) error {
+	e := encoder{dialect: options.Dialect, sourceSize: int(source.Size()), known: guide.Known}
+	var parts []io.Reader
+	for _, part := range guide.Search {
+		e.searched.add(int(part.Offset), int(part.Size))
+		parts = append(parts, io.NewSectionReader(source, part.Offset, part.Size))
+	}
+	loaded, release, err := loadSource(io.MultiReader(parts...), options.TempDir)
+	if err != nil {
+		return err
+	}
+	defer release()
+	return e.encode(ctx, out, loaded, target)
+}
+
+// excerpt relates a file to some of its parts, joined in order.
+type excerpt []excerptPart
+
+type excerptPart struct{ inFile, inExcerpt, size int }
+
+func (x excerpt) size() int {
+	if len(x) == 0 {
+		return 0
+	}
+	return x[len(x)-1].inExcerpt + x[len(x)-1].size
+}
+
+func (x *excerpt) add(offset, size int) {
+	if size > 0 {
+		*x = append(*x, excerptPart{offset, x.size(), size})
+	}
+}
+
+// locate returns the place in the file of one of its bytes, and how many are in a row from there.
+func (x excerpt) locate(position int) (offset, run int) {
+	part := x[sort.Search(len(x), func(i int) bool { return x[i].inExcerpt > position })-1]
+	return part.inFile + position - part.inExcerpt, part.inExcerpt + part.size - position
+}
+
+// before returns how many of its bytes lie before an offset of the file.
+func (x excerpt) before(offset int) int {
+	i := sort.Search(len(x), func(i int) bool { return x[i].inFile+x[i].size > offset })
+	if i == len(x) {
+		return x.size()
+	}
+	return x[i].inExcerpt + max(0, offset-x[i].inFile)
+}
+
+// findCopies returns the copies from source[low:high] for the window at position, in order.
+func (e *encoder) findCopies(window []byte, position, low, high int) []match {
+	copies, open := e.takeKnown(position, len(window), low, high)
+	rest := window
+	if open.size() < len(window) {
+		rest = e.rest[:0]
+		for _, part := range open {
+			rest = append(rest, window[part.inFile:][:part.size]...)
+		}
+		e.rest = rest
+	}
+	e.matcher.low, e.matcher.high = e.searched.before(low), e.searched.before(high)
+	for _, m := range e.matcher.matchWindow(rest) {
+		// A match breaks wherever either excerpt leaves something out.
+		for m.start < m.end {
+			to, toRun := open.locate(m.start)
+			from, fromRun := e.searched.locate(m.start + m.diagonal)
+			size := min(m.end-m.start, toRun, fromRun)
+			copies = append(copies, match{to, to + size, from - to})
+			m.start += size
+		}
+	}
+	slices.SortFunc(copies, func(a, b match) int { return cmp.Compare(a.start, b.start) })
+	return copies
+}
+
+// takeKnown returns the known copies of the next window, and the parts left to search for.
+func (e *encoder) takeKnown(position, size, low, high int) (copies []match, open excerpt) {
+	done := 0
+	for ; len(e.known) > 0 && int(e.known[0].Offset) < position+size; e.known = e.known[1:] {
+		known := e.known[0]
+		offset := int(known.Offset) - position
+		m := match{max(offset, 0), min(offset+int(known.Size), size), int(known.From) - offset}
+		open.add(done, m.start-done)
+		done = m.end
+		if known.From != Literal && low <= m.start+m.diagonal && m.end+m.diagonal <= high {
+			copies = append(copies, m)
+		}
+		if offset+int(known.Size) > size {
+			break
+		}
+	}
+	open.add(done, size-done)
+	return copies, open
+}

@@ -13,8 +13,13 @@ import (
 )
 
 // WriteSquashFS fills out with the image of the source.
-func (r Request) WriteSquashFS(ctx context.Context, out *os.File) (err error) {
-	options := squashfs.Options{Warn: func(message string) { r.Log.Warn(message) }}
+func (r Request) WriteSquashFS(ctx context.Context, out *os.File) error {
+	return r.WriteSquashFSAfter(ctx, out, nil)
+}
+
+// WriteSquashFSAfter is WriteSquashFS, with an earlier image to take unchanged blocks from.
+func (r Request) WriteSquashFSAfter(ctx context.Context, out *os.File, previous *squashfs.Reader) (err error) {
+	options := squashfs.Options{Previous: previous, Warn: func(message string) { r.Log.Warn(message) }}
 	if r.Compression != "" {
 		if options.Compression, err = squashfs.ParseCompression(r.Compression); err != nil {
 			return err

@@ -24,6 +24,9 @@ type Options struct {
 	Compression blockcodec.Kind
 	// BlockSize is a power of two from 4 KiB to 1 MiB.
 	BlockSize int
+	// Previous is an earlier image of the tree, or nil. Its blocks are copied where they
+	// hold the same data, once a sample has shown that this compressor gives the same bytes.
+	Previous *Reader
 	// Warn hears of what SquashFS cannot hold: attributes outside the user, trusted
 	// and security namespaces, which are dropped, and times outside 1970 to 2106,
 	// which are clamped.
@@ -77,6 +80,8 @@ type writer struct {
 	sb     superblock
 	header Header
 
+	previous previousImage
+
 	out    io.WriterAt
 	offset int64
 	err    error // The first failure to compress metadata or to write.
@@ -105,6 +110,9 @@ func newWriter(ctx context.Context, out io.WriterAt, source snapshot.Snapshot, o
 	case blockcodec.LZO:
 		w.header.Compression.Level = writerLZOLevel
 		w.emitOptions(uint32(len(lzoAlgorithms)-1), writerLZOLevel)
+	}
+	if p := options.Previous; p != nil && p.header.BlockSize == blockSize && p.header.Compression == w.header.Compression {
+		w.previous.Reader = p
 	}
 	if _, err := w.header.Compression.EncodeAnyhow(nil, []byte{0}); err != nil {
 		return nil, fmt.Errorf("cannot write %v images here: %w", kind, err)

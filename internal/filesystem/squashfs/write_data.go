@@ -205,17 +205,21 @@ func (d *dataWriter) closeFragment(files int) error {
 		it.content.fragment, it.content.offset = f, uint32(size)
 		size += int(it.attr.Size)
 	}
-	plain := append(d.buffer(), d.pending[:size]...)
+	plain, like := append(d.buffer(), d.pending[:size]...), d.previous.layout(d.waiting[0]).Fragment
 	d.waiting, d.pending = slices.Delete(d.waiting, 0, files), slices.Delete(d.pending, 0, size)
 	d.fragments = append(d.fragments, f)
-	return d.addBlock(plain, func() (bool, error) { return true, nil }, func(block storedBlock) { f.storedBlock = block })
+	return d.addBlock(plain, like, func() (bool, error) { return true, nil }, func(block storedBlock) { f.storedBlock = block })
 }
 
 func (d *dataWriter) storeBlocks(it *item) error {
-	c := it.content
+	c, before := it.content, d.previous.layout(it).Blocks
 	for off := int64(0); off < it.attr.Size; off += int64(d.header.BlockSize) {
 		plain := d.buffer()[:min(int64(d.header.BlockSize), it.attr.Size-off)]
-		err := d.addBlock(plain, func() (bool, error) {
+		var like Block
+		if len(before) > 0 {
+			like, before = before[0], before[1:]
+		}
+		err := d.addBlock(plain, like, func() (bool, error) {
 			if err := d.read(it, plain, off); err != nil {
 				return false, it.failure(err)
 			}
@@ -236,13 +240,14 @@ func (d *dataWriter) storeBlocks(it *item) error {
 }
 
 // addBlock compresses plain once fill has prepared it, and tells placed where it
-// went. If fill reports a hole, nothing is stored.
-func (d *dataWriter) addBlock(plain []byte, fill func() (hasData bool, err error), placed func(storedBlock)) error {
+// went. If fill reports a hole, nothing is stored. like is its counterpart in the
+// previous image, or zero.
+func (d *dataWriter) addBlock(plain []byte, like Block, fill func() (hasData bool, err error), placed func(storedBlock)) error {
 	stored, compressed := d.buffer(), true
 	return d.packs.Add(func() error {
 		hasData, err := fill()
 		if hasData && err == nil {
-			stored, compressed, err = pack(d.header.Compression, stored, plain)
+			stored, compressed, err = d.previous.pack(d.header.Compression, stored, plain, like)
 		}
 		return err
 	}, func() error {

@@ -14,6 +14,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format/squashdelta/patchfile"
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
+	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
@@ -31,6 +32,8 @@ type publisher struct {
 	catalog *catalog
 	// repo is the repository as it was before.
 	repo *repository
+	// checked has the outcome of checkImage, by file name.
+	checked map[string]error
 }
 
 func newPublisher(job *publish.Job) (*publisher, error) {
@@ -42,7 +45,7 @@ func newPublisher(job *publish.Job) (*publisher, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", publish.Locate(job.Mirror, sumfile.Name), err)
 	}
-	return &publisher{Job: job, catalog: c, repo: c.repository(job.Name)}, nil
+	return &publisher{Job: job, catalog: c, repo: c.repository(job.Name), checked: map[string]error{}}, nil
 }
 
 // Survey implements publish.Publisher.
@@ -114,8 +117,40 @@ func (p *publisher) deltaSources() []string {
 	return slices.DeleteFunc(sources[1:], func(version string) bool { return p.repo.images[version] == nil })
 }
 
+// checkImage compares an image of the mirror with the index, once.
+func (p *publisher) checkImage(image file) (path string, err error) {
+	path = filepath.Join(p.Directory(), image.name)
+	err, done := p.checked[image.name]
+	if !done {
+		err = checkSum(path, image.sum)
+		p.checked[image.name] = err
+	}
+	return path, err
+}
+
+// latestImage opens the newest sound image among the last two versions, or returns nil.
+func (p *publisher) latestImage() *squashfs.Reader {
+	for _, version := range slices.Backward(p.Latest(2)) {
+		if p.repo.images[version] == nil {
+			continue
+		}
+		path, err := p.checkImage(p.repo.twin(version))
+		if err != nil {
+			continue
+		}
+		if image, err := openSection(path); err == nil {
+			p.Defer(func() { _ = image.Close() })
+			reader, _ := squashfs.Open(image, image.Size()) // Without it, every block is compressed.
+			return reader
+		}
+	}
+	return nil
+}
+
 func (p *publisher) stageImage(ctx context.Context) (*publish.Staged, error) {
-	image, err := p.Add(imageName(p.Name, p.Version), publish.Listed, func(out *os.File) error { return p.WriteSquashFS(ctx, out) })
+	image, err := p.Add(imageName(p.Name, p.Version), publish.Listed, func(out *os.File) error {
+		return p.WriteSquashFSAfter(ctx, out, p.latestImage())
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -133,8 +168,7 @@ func (p *publisher) stageDelta(ctx context.Context, version string, image *publi
 	if sum, listed := p.Index.Sums[name]; listed && checkSum(filepath.Join(p.Directory(), name), sum) == nil {
 		return nil
 	}
-	path := filepath.Join(p.Directory(), source.name)
-	err := checkSum(path, source.sum)
+	path, err := p.checkImage(source)
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, errWrongResult) {
 		p.Log.Warn(fmt.Sprintf("%s is missing or damaged, so it leaves the index", path))
 		p.Drop(source.name)

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 
@@ -15,6 +14,7 @@ import (
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/daemon"
+	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
@@ -28,7 +28,7 @@ const (
 // calledAsHelper reports whether mount(8) runs this program, by a link or through
 // mount.fuse, which says "deltafs SOURCE DIR -o LIST".
 func calledAsHelper(root *cobra.Command, argv []string) bool {
-	if strings.HasPrefix(filepath.Base(argv[0]), "mount.") {
+	if child.IsHelper(argv[0]) {
 		return true
 	}
 	if len(argv) != 5 || argv[3] != "-o" || strings.HasPrefix(argv[1], "-") || strings.HasPrefix(argv[1], cobra.ShellCompRequestCmd) {

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/signal"
 	"runtime/debug"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -17,6 +18,7 @@ import (
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/base/textfile"
+	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
 )
 
 // version is set by the Makefile.
@@ -34,11 +36,23 @@ func (e exitStatus) Error() string { return fmt.Sprintf("exit status %d", int(e)
 
 func main() {
 	option.SpellAsFlags()
-	root := newRoot()
-	if calledAsHelper(root, os.Args) {
-		os.Exit(runHelper(os.Args[1:]))
+	status := dispatch(os.Args)
+	child.Forgo()
+	os.Exit(status)
+}
+
+func dispatch(argv []string) int {
+	if role := child.RoleOf(argv); role != "" {
+		return runDaemon(role)
 	}
-	os.Exit(run(root, os.Args[1:]))
+	root := newRoot()
+	if calledAsHelper(root, argv) {
+		return runHelper(argv[1:])
+	}
+	if slices.Contains(argv, cobra.ShellCompRequestCmd) || slices.Contains(argv, cobra.ShellCompNoDescRequestCmd) {
+		addCompletions(root)
+	}
+	return run(root, argv[1:])
 }
 
 const introduction = `deltafs mounts the current version of a published tree, read-only, and keeps it
@@ -83,8 +97,6 @@ func newRoot() *cobra.Command {
 		dumpCommand(),
 		unitsCommand(),
 	)
-	addCompletions(root)
-	root.AddCommand(daemonCommands()...)
 	return root
 }
 

@@ -8,6 +8,7 @@ import (
 	"github.com/deltafs/deltafs/internal/daemon"
 	"github.com/deltafs/deltafs/internal/daemon/control"
 	"github.com/deltafs/deltafs/internal/daemon/keeper"
+	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
@@ -53,12 +54,19 @@ func mount(ctx context.Context, settings daemon.Settings, foreground bool) error
 	})
 }
 
-// daemonCommands are the two processes behind a mount. DIR only tells ps which.
-func daemonCommands() []*cobra.Command {
-	return []*cobra.Command{
-		{Use: keeper.KeeperCommand + " DIR", Hidden: true, RunE: func(*cobra.Command, []string) error { return keeper.Inherit() }},
-		{Use: keeper.ServerCommand + " DIR", Hidden: true, RunE: func(*cobra.Command, []string) error { return daemon.Serve(resolveAfresh) }},
+// runDaemon is one of the two processes behind a mount.
+func runDaemon(role child.Role) int {
+	var err error
+	if role == child.Keeper {
+		err = keeper.Inherit()
+	} else {
+		err = daemon.Serve(resolveAfresh)
 	}
+	if err != nil {
+		printError(err)
+		return exitFailure
+	}
+	return 0
 }
 
 func umountCommand() *cobra.Command {

@@ -64,7 +64,7 @@ func Serve(resolve Resolver) error {
 }
 
 func serve(k *keeper.Client, resolve Resolver) error {
-	tuneRuntime()
+	resumeGC := tuneRuntime()
 	d := &daemon{keeper: k, events: newEvents(k.Report), stale: make(chan struct{}, 1), switched: make(chan struct{}, 1)}
 	d.log, d.localImages.keeper = NewLogger(d.events.notice), k
 	settings, err := settingsFor(k, resolve, d.log)
@@ -82,7 +82,7 @@ func serve(k *keeper.Client, resolve Resolver) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	d.config, d.inherited, d.life = settings.Config, state, ctx
-	synced, err := d.start(ctx)
+	synced, err := d.start(ctx, resumeGC)
 	if err != nil {
 		if len(state.Mounts) == 0 && d.syncer != nil {
 			_ = d.syncer.Close()
@@ -100,7 +100,7 @@ func serve(k *keeper.Client, resolve Resolver) error {
 
 // start serves the mounts that there are, and makes the one that is wanted. It reports
 // whether it had to sync first.
-func (d *daemon) start(ctx context.Context) (synced bool, err error) {
+func (d *daemon) start(ctx context.Context, resumeGC func()) (synced bool, err error) {
 	opts := d.config.SyncerOptions()
 	opts.Log, opts.OnTrouble, opts.Fetch.Progress = d.log, d.trouble, d.events.progress
 	opts.Resuming = len(d.inherited.Mounts) > 0
@@ -110,6 +110,7 @@ func (d *daemon) start(ctx context.Context) (synced bool, err error) {
 	if err := d.takeOver(); err != nil {
 		return false, err
 	}
+	time.AfterFunc(gcDelay, resumeGC)
 	if d.keeper.Purpose == keeper.ToResume {
 		d.troubles.set(d.syncer.CheckCurrent())
 		return false, nil

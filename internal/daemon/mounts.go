@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"log/slog"
-	"runtime/debug"
 	"slices"
 
 	"github.com/deltafs/deltafs/delta"
@@ -33,8 +32,6 @@ type memo struct {
 // takeOver serves the mounts of the previous server. It comes before any sync, which
 // would remove the old generations that their open files need.
 func (d *daemon) takeOver() error {
-	// Readers wait, and almost all that is allocated here stays.
-	defer debug.SetGCPercent(debug.SetGCPercent(-1))
 	_ = json.Unmarshal(d.inherited.Memo, &d.memo) // There is none at first.
 	d.localImages.inherit(d.inherited.Kept)
 	d.inheritHolds()

@@ -10,6 +10,7 @@ import (
 
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/daemon/control"
+	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
 	"github.com/deltafs/deltafs/internal/host/cgroup"
 )
 
@@ -66,24 +67,31 @@ func (k *keeper) moveToBackground() {
 }
 
 // spawn starts a keeper in the background. If there is no job, that starts its server
-// once the link is closed.
+// once the link is closed. The caller is about to end, and so never waits for it.
 func spawn(state *State, job *Job) (*link, error) {
 	dir := state.dir()
 	if job != nil {
 		dir = job.Dir
 	}
-	cmd, l, err := launch(state.Program, KeeperCommand, dir, nil)
+	p, l, err := launch(child.Claim(child.Keeper, dir), state.Program, child.Keeper, dir)
 	if err != nil {
 		return nil, err
 	}
-	go func() { _ = cmd.Wait() }()
-	// Where this fails, the mount still works, for as long as the cgroup lasts.
-	_ = cgroup.Leave(context.Background(), cmd.Process.Pid, "deltafs on "+textfile.Printable(dir))
+	if job == nil {
+		leaveCgroup(dir, p.PID)
+	}
 	if err := l.send(message{Kind: kindInherit, State: state, Job: job}); err != nil {
 		l.close()
+		p.Discard()
 		return nil, err
 	}
 	return l, nil
+}
+
+// leaveCgroup moves a keeper, and any server that it has, to a scope of their own. Where
+// that fails, the mount still works, for as long as the cgroup lasts.
+func leaveCgroup(dir string, pids ...int) {
+	_ = cgroup.Leave(context.Background(), "deltafs on "+textfile.Printable(dir), pids...)
 }
 
 // awaitHangUp returns once the other side has closed the link, or ended.

@@ -4,10 +4,12 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"runtime"
 	"strings"
 	"time"
 
 	"github.com/deltafs/deltafs/internal/daemon/control"
+	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
 	"github.com/deltafs/deltafs/internal/fuse/engine"
 	"github.com/deltafs/deltafs/internal/host/memory"
 )
@@ -19,6 +21,10 @@ const leaveAfter = time.Second
 // trimAfter is how long a keeper must have been idle before it sheds memory.
 const trimAfter = time.Second
 
+// minProcs leaves a processor free while the engine's relays and the wait for the server
+// block in the kernel. With none free, Go takes up to 10 ms to get one back.
+const minProcs = 6
+
 // keeper is used by the goroutine of run alone, but for its reporter.
 type keeper struct {
 	state State
@@ -27,6 +33,8 @@ type keeper struct {
 	server      *server
 	patience    patience
 	reporter    *reporter
+	// ahead, if set, is the process of the first server.
+	ahead *child.Process
 	// change is the mounting or reload under way, and waiting has the requests behind it.
 	change  *change
 	waiting []message
@@ -43,6 +51,9 @@ func newKeeper(state State, log func(control.Notice)) *keeper {
 		stop: make(chan struct{}, 1),
 	}
 	k.state.KeeperPID = os.Getpid()
+	if runtime.GOMAXPROCS(0) < minProcs {
+		runtime.GOMAXPROCS(minProcs)
+	}
 	onStopSignal(k.askToStop)
 	return k
 }
@@ -200,8 +211,8 @@ func (k *keeper) prepare(setup Setup, purpose Purpose) (*server, []byte, error) 
 		return nil, nil, err
 	}
 	defer done()
-	s, err := startServer(setup.Program, k.dir(), k.reporter.report)
-	if err != nil {
+	s, err := startServer(k.ahead, setup.Program, k.dir(), k.reporter.report)
+	if k.ahead = nil; err != nil {
 		return nil, nil, err
 	}
 	state.Setup = setup

@@ -27,20 +27,6 @@ const (
 	maxMessageFiles = 1 << 16
 )
 
-// newLinkPair returns a link, and the file of its other end.
-func newLinkPair() (*link, *os.File, error) {
-	fds, err := syscall.Socketpair(syscall.AF_UNIX, syscall.SOCK_STREAM|syscall.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return nil, nil, os.NewSyscallError("socketpair", err)
-	}
-	theirs := os.NewFile(uintptr(fds[1]), "link")
-	ours, err := linkOf(os.NewFile(uintptr(fds[0]), "link"))
-	if err != nil {
-		_ = theirs.Close()
-	}
-	return ours, theirs, err
-}
-
 // linkOf closes file.
 func linkOf(file *os.File) (*link, error) {
 	defer file.Close()

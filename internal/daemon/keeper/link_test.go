@@ -9,13 +9,16 @@ import (
 	"path/filepath"
 	"testing"
 
+	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
 func linkPair(t *testing.T) (a, b *link) {
-	a, file, err := newLinkPair()
+	one, other, err := child.SocketPair()
 	testenv.Check(t, err)
-	b, err = linkOf(file)
+	a, err = linkOf(one)
+	testenv.Check(t, err)
+	b, err = linkOf(other)
 	testenv.Check(t, err)
 	t.Cleanup(a.close)
 	t.Cleanup(b.close)

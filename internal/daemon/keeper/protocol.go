@@ -22,12 +22,6 @@ import (
 // needs a new number.
 const protocolVersion = 1
 
-// The hidden commands that must call [Inherit] and [Join].
-const (
-	KeeperCommand = "keeper"
-	ServerCommand = "daemon"
-)
-
 // Purpose says why a server is started.
 type Purpose string
 

@@ -4,12 +4,15 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"os/exec"
+	"io"
+	"os"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
 	"github.com/deltafs/deltafs/internal/daemon/control"
+	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
 )
 
 const (
@@ -22,7 +25,7 @@ const (
 
 // server is a serving process, as its keeper sees it.
 type server struct {
-	cmd     *exec.Cmd
+	process *os.Process
 	link    *link
 	started time.Time
 	// ready and updating are what it last said.
@@ -30,6 +33,7 @@ type server struct {
 	// messages is closed once the process has ended. The fields below are set by then.
 	messages chan message
 	output   headBuffer
+	end      *os.ProcessState
 	// excuse is the reason that it gave for ending, if any.
 	excuse error
 }
@@ -42,23 +46,34 @@ func (b *headBuffer) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// startServer runs program, and passes its log and progress to report.
-func startServer(program *File, dir string, report func(control.Reply)) (*server, error) {
-	s := &server{started: time.Now(), messages: make(chan message, 16)}
-	var err error
-	if s.cmd, s.link, err = launch(program, ServerCommand, dir, &s.output); err != nil {
+// startServer runs program, unless ahead does, and passes its log and progress to report.
+func startServer(ahead *child.Process, program *File, dir string, report func(control.Reply)) (*server, error) {
+	p, l, err := launch(ahead, program, child.Server, dir)
+	if err != nil {
 		return nil, err
 	}
-	go s.listen(report)
+	s := &server{link: l, started: time.Now(), messages: make(chan message, 16)}
+	s.process, _ = os.FindProcess(p.PID) // On Unix it never fails.
+	go s.listen(p.Output, report)
 	return s, nil
 }
 
-func (s *server) listen(report func(control.Reply)) {
+// wait returns once the process has ended, and its last words are read.
+func (s *server) wait(output *os.File) {
+	defer output.Close()
+	var reading sync.WaitGroup
+	reading.Go(func() { _, _ = io.Copy(&s.output, output) })
+	s.end, _ = s.process.Wait()
+	_ = output.SetReadDeadline(time.Now().Add(outputWait))
+	reading.Wait()
+}
+
+func (s *server) listen(output *os.File, report func(control.Reply)) {
 	defer close(s.messages)
 	exited := make(chan struct{})
 	go func() {
 		defer close(exited)
-		_ = s.cmd.Wait()
+		s.wait(output)
 		// A child that it left may hold the link open. What it has sent can still be read.
 		_ = s.link.conn.CloseRead()
 	}()
@@ -86,7 +101,7 @@ func (s *server) listen(report func(control.Reply)) {
 	s.link.close()
 }
 
-func (s *server) kill() { _ = s.cmd.Process.Kill() }
+func (s *server) kill() { _ = s.process.Kill() }
 
 // prepare has s read its settings, and returns them. On an error s has ended.
 func (s *server) prepare(offer message) ([]byte, error) {
@@ -106,7 +121,7 @@ func (s *server) prepare(offer message) ([]byte, error) {
 
 // failure says how s ended.
 func (s *server) failure() error {
-	how := s.cmd.ProcessState.String()
+	how := s.end.String()
 	if line, _, _ := strings.Cut(strings.TrimSpace(string(s.output)), "\n"); line != "" {
 		how += fmt.Sprintf("; %.300s", line)
 	}
@@ -115,6 +130,6 @@ func (s *server) failure() error {
 
 // killed reports whether s, which has ended, did so by SIGKILL.
 func (s *server) killed() bool {
-	status, ok := s.cmd.ProcessState.Sys().(syscall.WaitStatus)
+	status, ok := s.end.Sys().(syscall.WaitStatus)
 	return ok && status.Signaled() && status.Signal() == syscall.SIGKILL && s.excuse == nil
 }

@@ -3,6 +3,7 @@ package keeper
 import (
 	"context"
 	"log/slog"
+	"os"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -10,6 +11,7 @@ import (
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 
 	"github.com/deltafs/deltafs/internal/daemon/control"
+	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
 )
 
 // Observer follows a keeper in the foreground. No field may be nil.
@@ -23,7 +25,7 @@ type Observer struct {
 
 func newState() (state State, err error) {
 	if state.Installed, err = installedPath(); err == nil {
-		state.Program, err = openProgram(ownBinary)
+		state.Program, err = openProgram(child.OwnBinary)
 	}
 	return state, err
 }
@@ -35,6 +37,7 @@ func Run(ctx context.Context, job Job, observer Observer) error {
 	if err != nil {
 		return err
 	}
+	child.Forgo()
 	state.Foreground = true
 	k := newKeeper(state, observer.Log)
 	defer context.AfterFunc(ctx, k.askToStop)()
@@ -107,6 +110,11 @@ func Inherit() error {
 
 // beginFor mounts on behalf of a command, and gives up if that does.
 func (k *keeper) beginFor(command *link, job *Job) {
+	pids := []int{os.Getpid()}
+	if k.ahead = child.Claim(child.Server, job.Dir); k.ahead != nil {
+		pids = append(pids, k.ahead.PID)
+	}
+	leaveCgroup(job.Dir, pids...)
 	var finished atomic.Bool
 	go func() {
 		if command.awaitHangUp(); !finished.Load() {
@@ -125,6 +133,7 @@ func (k *keeper) beginFor(command *link, job *Job) {
 
 // succeed goes on with the mounts of a keeper that has left or was killed.
 func (k *keeper) succeed(predecessor *link) {
+	child.Forgo() // It may be in the cgroup that this process has left.
 	_, _ = syscall.Setsid()
 	predecessor.awaitHangUp()
 	predecessor.close()

@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -16,21 +17,21 @@ import (
 // timeout bounds the wait for systemd.
 const timeout = 3 * time.Second
 
-// Leave has systemd move a process to a scope of its own, and returns once it is there.
-// It does nothing without systemd, or in a mount unit, which lasts as long as its mount.
-func Leave(ctx context.Context, pid int, description string) error {
-	before := groupsOf(pid)
+// Leave has systemd move processes to a scope named after the first, and returns once
+// they are there. It does nothing without systemd, or in a mount unit, which
+// lasts as long as its mount.
+func Leave(ctx context.Context, description string, pids ...int) error {
 	bus := managerAddress()
-	if bus == "" || strings.Contains(before, ".mount\n") {
+	if bus == "" || strings.Contains(groupsOf(pids[0]), ".mount\n") {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	name := fmt.Sprintf("deltafs-%d.scope", pid)
-	if err := startScope(ctx, bus, name, pid, description); err != nil {
+	name := fmt.Sprintf("deltafs-%d.scope", pids[0])
+	if err := startScope(ctx, bus, name, pids, description); err != nil {
 		return fmt.Errorf("asking systemd for %s: %w", name, err)
 	}
-	for !strings.Contains(groupsOf(pid), name) {
+	for slices.ContainsFunc(pids, func(pid int) bool { return !strings.Contains(groupsOf(pid), name) }) {
 		select {
 		case <-ctx.Done():
 			return fmt.Errorf("waiting for %s: %w", name, ctx.Err())
@@ -63,7 +64,7 @@ type property struct {
 	Value dbus.Variant
 }
 
-func startScope(ctx context.Context, bus, name string, pid int, description string) error {
+func startScope(ctx context.Context, bus, name string, pids []int, description string) error {
 	conn, err := dbus.Dial(bus, dbus.WithContext(ctx))
 	if err != nil {
 		return err
@@ -72,8 +73,12 @@ func startScope(ctx context.Context, bus, name string, pid int, description stri
 	if err := conn.Auth([]dbus.Auth{dbus.AuthExternal(strconv.Itoa(os.Geteuid()))}); err != nil {
 		return err
 	}
+	var members []uint32
+	for _, pid := range pids {
+		members = append(members, uint32(pid))
+	}
 	properties := []property{
-		{"PIDs", dbus.MakeVariant([]uint32{uint32(pid)})},
+		{"PIDs", dbus.MakeVariant(members)},
 		{"Description", dbus.MakeVariant(description)},
 		{"CollectMode", dbus.MakeVariant("inactive-or-failed")},
 		// At shutdown the mount must outlast the services that use it. Its unmounting ends the scope.

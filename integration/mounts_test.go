@@ -149,3 +149,36 @@ func decode[T any](t testing.TB, text string) (value T) {
 	}
 	return value
 }
+
+// daemonsNaming returns the command lines of the processes that name a path below dir.
+func daemonsNaming(dir string) (lines []string) {
+	paths, _ := filepath.Glob("/proc/[0-9]*/cmdline")
+	for _, path := range paths {
+		if line, _ := os.ReadFile(path); strings.Contains(string(line), dir) {
+			lines = append(lines, strings.TrimSpace(strings.ReplaceAll(string(line), "\x00", " ")))
+		}
+	}
+	slices.Sort(lines)
+	return lines
+}
+
+func TestProcessesThatWereStartedAheadInVainEnd(t *testing.T) {
+	site := newPlainMirror(t)
+	site.addNumbered("1")
+	m := newMount(t, site.dir)
+	scratch := filepath.Dir(m.Dir)
+	link := filepath.Join(t.TempDir(), "link")
+	fails(t, "does not exist", "mount", site.dir, link, "--cache", m.Cache)
+	eventually(t, "a failed mount to leave no process", func() bool { return daemonsNaming(scratch) == nil })
+
+	testenv.Check(t, os.Symlink(m.Dir, link))
+	want := []string{"deltafs daemon " + m.Dir, "deltafs keeper " + m.Dir}
+	for _, operands := range [][]string{{site.dir, m.Dir}, {site.dir, link}, {site.dir, "--keep", "3", m.Dir}} {
+		deltafs(t, slices.Concat([]string{"mount"}, operands, []string{"--cache", m.Cache})...)
+		eventually(t, "one keeper and one server", func() bool { return slices.Equal(daemonsNaming(scratch), want) })
+		if got := m.Read("version"); got != "1" {
+			t.Errorf("%q shows version %q", operands, got)
+		}
+		m.Unmount()
+	}
+}

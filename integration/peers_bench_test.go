@@ -148,24 +148,7 @@ func BenchmarkPeers(b *testing.B) {
 	b.Run("mount", func(b *testing.B) {
 		eachCodec(b, func(b *testing.B, codec string) { benchmarkMount(b, c.image(b, day1, codec), codec, names[0]) })
 	})
-	b.Run("switch", func(b *testing.B) {
-		eachCodec(b, func(b *testing.B, codec string) {
-			site := newPlainMirror(b)
-			site.addImage("1", c.image(b, day1, codec))
-			m := mountSource(b, site.dir, "--rebuild", "never")
-			site.addImage("2", c.image(b, c.tree(b, "day2"), codec))
-			benchmarkSwitch(b, m, "Switching "+codec+" images made by mksquashfs", names)
-		})
-		for _, format := range []string{"squashdelta", "dsync"} {
-			b.Run(format, func(b *testing.B) {
-				site := b.TempDir()
-				deltafs(b, "publish", day1, site, "--format", format, "--name", "bench", "--version", "1")
-				m := mountSource(b, site)
-				deltafs(b, "publish", c.tree(b, "day2"), site, "--format", format, "--name", "bench", "--version", "2")
-				benchmarkSwitch(b, m, "Switching on a "+format+" mirror published by deltafs", names)
-			})
-		}
-	})
+	b.Run("switch", func(b *testing.B) { benchmarkSwitches(b, c, names) })
 	b.Run("apply", func(b *testing.B) { benchmarkApply(b, c) })
 }
 

@@ -200,6 +200,42 @@ func TestRebuildSurvivesEditAtEqualSizeAndTime(t *testing.T) {
 	w.expectShare(1)
 }
 
+func TestSwitchAfterARebuildKeepsOnlyWhatStayed(t *testing.T) {
+	w := newWholeImages(t, 900)
+	w.publish(w.squash("xz"))
+	m := mountSource(t, w.URL, "--no-verify")
+	const edited, kept = "profiles/repo_name", "metadata/layout.conf"
+	versions, inode := map[string]string{m.Status().Version: m.Read(edited)}, inodeOf(t, m.Path(kept))
+	expectSameContent(t, m.Dir, w.tree)
+
+	testenv.Check(t, w.days.NextDay(0.01))
+	path := filepath.Join(w.tree, edited)
+	info, err := os.Stat(path)
+	testenv.Check(t, err)
+	testenv.WriteFile(t, path, []byte("GENTOO\n"))
+	testenv.Check(t, os.Chtimes(path, time.Time{}, info.ModTime()))
+	w.publish(w.squash("xz"))
+	first, second := m.Status().Version, m.Sync().Version
+	versions[second] = "GENTOO\n"
+	expectSameContent(t, m.Dir, w.tree)
+
+	found, _ := filepath.Glob(filepath.Join(m.Cache, "deltafs/*/generations/*/runs"))
+	if len(found) != 1 {
+		t.Fatalf("the files of runs are %q", found)
+	}
+	runs := testenv.ReadFile(t, found[0])
+	for _, content := range [][]byte{runs, runs[:len(runs)/2], nil} {
+		testenv.WriteFile(t, found[0], content)
+		for _, version := range []string{first, second} {
+			m.KillServer() // Its successor does not remember the last switch.
+			deltafs(t, "pin", m.Dir, version)
+			if got := m.Read(edited); got != versions[version] || inodeOf(t, m.Path(kept)) != inode {
+				t.Errorf("with %d bytes of runs, version %s reads %q, or %s has a new inode", len(content), version, got, kept)
+			}
+		}
+	}
+}
+
 func TestImageReplacedDuringRebuild(t *testing.T) {
 	for name, options := range map[string]string{"same size": "lz4", "other size": "lz4 -noI"} {
 		t.Run(name, func(t *testing.T) {

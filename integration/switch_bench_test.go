@@ -9,19 +9,45 @@ import (
 	"time"
 )
 
-// benchmarkSwitch moves a fully cached mount to and fro between two kept versions.
+func benchmarkSwitches(b *testing.B, c corpus, names []string) {
+	images := func(b *testing.B, codec, rebuild, title string) {
+		site := newPlainMirror(b)
+		site.addImage("1", c.image(b, c.tree(b, "day1"), codec))
+		m := mountSource(b, site.dir, "--rebuild", rebuild)
+		site.addImage("2", c.image(b, c.tree(b, "day2"), codec))
+		benchmarkSwitch(b, m, "Switching "+codec+" images made by mksquashfs, "+title, names)
+	}
+	eachCodec(b, func(b *testing.B, codec string) { images(b, codec, "never", "downloaded") })
+	b.Run("rebuilt", func(b *testing.B) { images(b, "xz", "always", "rebuilt") })
+	for _, format := range []string{"squashdelta", "dsync"} {
+		b.Run(format, func(b *testing.B) {
+			site := b.TempDir()
+			deltafs(b, "publish", c.tree(b, "day1"), site, "--format", format, "--name", "bench", "--version", "1")
+			m := mountSource(b, site)
+			deltafs(b, "publish", c.tree(b, "day2"), site, "--format", format, "--name", "bench", "--version", "2")
+			benchmarkSwitch(b, m, "Switching on a "+format+" mirror published by deltafs", names)
+		})
+	}
+}
+
+// benchmarkSwitch moves a fully cached mount to and fro between two kept versions. Only the
+// first switch compares them; the others return to the version that the mount has just left.
 func benchmarkSwitch(b *testing.B, m *mount, title string, names []string) {
-	first := m.Status().Version
-	versions := [2]string{first, m.Sync().Version}
-	pass := readAll(b).run
 	var results samples
+	versions := [2]string{m.Status().Version}
+	results.add("the sync, with nothing cached", "deltafs", timed(func() { versions[1] = m.Sync().Version }))
+	pass := readAll(b).run
 	pass(m.Dir)
 	before := m.Status().KernelInvalidations
-	rounds := setting("ROUNDS", 3)
+	rounds := 1 + setting("ROUNDS", 3)
 	for round := range rounds {
+		kind := "switching back"
+		if round == 0 {
+			kind = "the first switch"
+		}
 		results.add("a warm pass", "deltafs", timed(func() { pass(m.Dir) }))
 		stall := longestRead(m.Dir, names, func() {
-			results.add("the switch", "deltafs", timed(func() { deltafs(b, "pin", m.Dir, versions[round%2]) }))
+			results.add(kind, "deltafs", timed(func() { deltafs(b, "pin", m.Dir, versions[round%2]) }))
 		})
 		results.add("longest read during the switch", "deltafs", stall)
 		results.add("the next pass", "deltafs", timed(func() { pass(m.Dir) }))

@@ -68,8 +68,10 @@ func (d *daemon) countSync(change int) {
 }
 
 // sameContent reports whether a and b are one generation.
-func sameContent(a, b delta.Version) bool {
-	return a.Version == b.Version && a.ID == b.ID && a.Fetched.Equal(b.Fetched)
+func sameContent(a, b delta.Version) bool { return identityOf(a) == identityOf(b) }
+
+func identityOf(v delta.Version) string {
+	return fmt.Sprintf("%q %q %d", v.Version, v.ID, v.Fetched.UnixNano())
 }
 
 // catchUp finishes what a predecessor may have left: a switch, or its announcement.

@@ -74,13 +74,10 @@ func (r *Reader) hashStored(block storedBlock) (hash snapshot.Fingerprint, err e
 	if block.length() == 0 {
 		return hash, nil
 	}
-	if !r.has(block.offset, block.end()) {
-		return hash, errAbsent
-	}
 	buffer := r.buffers.Get().(*[]byte)
 	defer r.buffers.Put(buffer)
-	stored := (*buffer)[:block.length()]
-	if err := r.readFull(stored, block.offset); err != nil {
+	stored, err := r.storedIfHere(block, *buffer)
+	if err != nil {
 		return hash, err
 	}
 	hash = sha256.Sum256(stored)
@@ -88,4 +85,16 @@ func (r *Reader) hashStored(block storedBlock) (hash snapshot.Fingerprint, err e
 		hash[0] ^= 1
 	}
 	return hash, nil
+}
+
+// storedIfHere reads a block's stored bytes into buffer, unless they would have to be fetched.
+func (r *Reader) storedIfHere(block storedBlock, buffer []byte) ([]byte, error) {
+	stored := buffer[:block.length()]
+	switch {
+	case len(stored) == 0:
+		return stored, nil
+	case !r.has(block.offset, block.end()):
+		return nil, errAbsent
+	}
+	return stored, r.readFull(stored, block.offset)
 }

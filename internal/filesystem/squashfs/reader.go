@@ -89,9 +89,9 @@ func (r *Reader) Totals() snapshot.Totals {
 	return snapshot.Totals{Nodes: int64(r.sb.Inodes), Bytes: r.sb.BytesUsed}
 }
 
-// DropCaches releases the blocks that the reader holds in memory. It stays usable. The
-// hashes of fragments are kept: they are small, and the next switch needs them all.
+// DropCaches releases the blocks that the reader holds in memory. It stays usable.
 func (r *Reader) DropCaches() {
+	r.fragmentHashes.Clear()
 	r.metadata.Clear()
 	r.data.Clear()
 	r.checkpoints.Clear()

@@ -3,9 +3,7 @@ package engine
 import (
 	"bytes"
 	"hash/maphash"
-	"runtime"
 	"slices"
-	"sync"
 
 	"github.com/deltafs/deltafs/snapshot"
 )
@@ -19,75 +17,59 @@ var digestSeed = maphash.MakeSeed()
 
 func digestOf(content []byte) uint64 { return maphash.Bytes(digestSeed, content) | 1 }
 
-// runLength is how many files a worker takes at once. Neighbours share compressed blocks.
-const runLength = 2048
-
-// comparison judges candidates on all processors, while more are being found.
-type comparison struct {
-	filling []candidate
-	runs    [][]candidate
-	queue   chan []candidate
-	workers sync.WaitGroup
+// matchable is a snapshot with a faster way than fingerprints to compare itself with some others.
+type matchable interface {
+	// Matcher returns nil, or a function for one goroutine that reports true only for
+	// regular files with the same attributes and bytes. It fetches no content.
+	Matcher(other snapshot.Snapshot) func(own, others snapshot.Node) bool
 }
 
-func (s *survey) startComparing() *comparison {
-	c := &comparison{queue: make(chan []candidate, min(runtime.GOMAXPROCS(0), runtime.NumCPU()))}
-	for range cap(c.queue) {
-		c.workers.Go(func() {
-			var buf []byte
-			for run := range c.queue {
-				buf = slices.Grow(buf, maxDigested)
-				for i := range run {
-					run[i].same = run[i].plan.identical || s.unchanged(run[i].old, run[i].next.Node, buf)
-					if i%64 == 0 {
-						runtime.Gosched() // Readers' requests need a processor too.
-					}
-				}
-			}
-		})
+// judge compares a run of files.
+func (w *surveyor) judge(run []candidate) {
+	if w.buf == nil && len(run) > 0 {
+		w.buf = make([]byte, maxDigested)
+		if next, ok := w.next.Snapshot.(matchable); ok {
+			w.match = next.Matcher(w.old.Snapshot)
+		}
 	}
-	return c
-}
-
-func (c *comparison) add(file candidate) {
-	if c.filling = append(c.filling, file); len(c.filling) == runLength {
-		c.flush()
-		c.filling = make([]candidate, 0, runLength)
+	for _, file := range run {
+		file.same = w.unchanged(file.old, file.next.Node)
+		w.conclude(file)
+		w.pace()
 	}
 }
 
-func (c *comparison) flush() {
-	c.runs = append(c.runs, c.filling)
-	c.queue <- c.filling
-}
-
-// wait returns all candidates, with their verdicts.
-func (c *comparison) wait() [][]candidate {
-	c.flush()
-	close(c.queue)
-	c.workers.Wait()
-	return c.runs
+// conclude acts on a verdict at once if that concerns no other name.
+func (w *surveyor) conclude(file candidate) {
+	if file.same && !file.old.isLinked() {
+		file.next.inode = file.old
+	} else {
+		w.undecided = append(w.undecided, file)
+	}
 }
 
 // unchanged reports whether node is the same as in. What cannot be shown to be the
 // same counts as changed, which costs a new inode and nothing else.
-func (s *survey) unchanged(in *inode, node snapshot.Node, buf []byte) bool {
-	attr, err := s.next.Stat(node)
+func (w *surveyor) unchanged(in *inode, node snapshot.Node) bool {
+	if w.match != nil && w.match(node, in.node) {
+		return w.sameXattrs(in.node, node)
+	}
+	attr, err := w.next.Stat(node)
 	if attr.Sparse = in.attr.Sparse; err != nil || attr != in.attr {
 		return false
 	}
 	digest := in.digest.Load()
 	switch {
 	case attr.Mode.Type() != snapshot.TypeRegular || attr.Size == 0:
-	case snapshot.SameFingerprint(s.old.Snapshot, in.node, s.next.Snapshot, node):
-		return s.sameXattrs(in.node, node)
+	case w.match == nil && snapshot.SameFingerprint(w.old.Snapshot, in.node, w.next.Snapshot, node):
+		return w.sameXattrs(in.node, node)
 	case digest != 0:
-		n, _ := s.next.ReadAt(node, buf[:attr.Size], 0)
-		return int64(n) == attr.Size && digestOf(buf[:n]) == digest && s.sameXattrs(in.node, node)
-	case s.old.mayWait() && !s.old.partial.Present(in.node):
+		n, _ := w.next.ReadAt(node, w.buf[:attr.Size], 0)
+		return int64(n) == attr.Size && digestOf(w.buf[:n]) == digest && w.sameXattrs(in.node, node)
+	case w.old.mayWait() && !w.old.partial.Present(in.node):
 		return false
 	}
-	same, err := snapshot.SameContent(s.old.Snapshot, in.node, s.next.Snapshot, node)
+	same, err := snapshot.SameContent(w.old.Snapshot, in.node, w.next.Snapshot, node)
 	return same && err == nil
 }
 

@@ -18,6 +18,8 @@ import (
 type Generation struct {
 	// Key lets a successor open the same snapshot again, with the same nodes.
 	Key string
+	// Identity, which may be empty, is shared only by generations with the same tree and nodes.
+	Identity string
 	snapshot.Snapshot
 	// Release, which may be nil, is called when the snapshot is of no more use.
 	Release func()

@@ -74,12 +74,14 @@ func (s *survey) stage() {
 
 // advance moves the staged inodes of old to the current version, and leaves the rest behind.
 func (t *tree) advance(old *version) {
+	t.current.former = old.Identity
 	for _, in := range t.inodes {
 		switch {
 		case in == nil || in.version != old:
 		case in.staged.serial == 0:
 			t.leftBehind = append(t.leftBehind, in)
 		default:
+			in.formerNode, in.carried = in.node, true
 			in.advance()
 			if in.version = t.current; in.lookups > 0 {
 				t.current.use()

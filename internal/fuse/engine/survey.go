@@ -10,12 +10,16 @@ import (
 
 // survey works out what a switch does to the visited tree. It belongs to the
 // switching goroutine, the only one that changes an inode's version, node or attr.
+// A crew only reads it.
 type survey struct {
 	tree      *tree
 	change    *change
 	old, next *version
-	plans     []*dirPlan
-	planOf    map[*inode]*dirPlan
+	// returning is set when next is the version that the last switch left.
+	returning bool
+	// dirsPrinted is set when next has fingerprints of directories.
+	dirsPrinted bool
+	plans       []*dirPlan
 	// linkTargets has the next node of each hard-linked inode that stays.
 	linkTargets map[*inode]snapshot.Node
 	oldLinks    []*inode
@@ -53,7 +57,7 @@ func startSurvey(t *tree, next *version) (*survey, error) {
 	}
 	s := &survey{
 		tree: t, change: &change{phase: surveying, grown: map[*inode]struct{}{t.root: {}}, lastLinks: map[uint32]*inode{}},
-		next: next, planOf: map[*inode]*dirPlan{}, linkTargets: map[*inode]snapshot.Node{},
+		next: next, linkTargets: map[*inode]snapshot.Node{},
 	}
 	if err := s.restore(t.root); err != nil {
 		return nil, err
@@ -65,7 +69,11 @@ func startSurvey(t *tree, next *version) (*survey, error) {
 	}
 	t.change, s.old = s.change, t.current.use()
 	t.mu.Unlock()
-	s.addPlan(t.root, next.Root(), attr, false)
+	s.returning = next.Identity != "" && next.Identity == s.old.former
+	if printer, ok := next.Snapshot.(snapshot.Fingerprinter); ok {
+		_, s.dirsPrinted = printer.Fingerprint(next.Root())
+	}
+	s.plans = []*dirPlan{s.newPlan(t.root, next.Root(), attr, false)}
 	return s, nil
 }
 
@@ -75,12 +83,9 @@ func (s *survey) restore(dir *inode) error {
 	return s.tree.restoreListing(dir)
 }
 
-func (s *survey) addPlan(dir *inode, node snapshot.Node, attr snapshot.Attr, identical bool) *dirPlan {
-	identical = identical || snapshot.SameFingerprint(s.old.Snapshot, dir.node, s.next.Snapshot, node)
-	plan := &dirPlan{dir: dir, node: node, attr: attr, identical: identical}
-	s.plans = append(s.plans, plan)
-	s.planOf[dir] = plan
-	return plan
+func (s *survey) newPlan(dir *inode, node snapshot.Node, attr snapshot.Attr, identical bool) *dirPlan {
+	identical = identical || s.dirsPrinted && snapshot.SameFingerprint(s.old.Snapshot, dir.node, s.next.Snapshot, node)
+	return &dirPlan{dir: dir, node: node, attr: attr, identical: identical}
 }
 
 // catchUp surveys what the tree has gained since the last call.
@@ -89,44 +94,66 @@ func (s *survey) catchUp() error {
 	grown := s.change.grown
 	s.change.grown = map[*inode]struct{}{}
 	s.tree.mu.Unlock()
-
-	files := s.startComparing()
-	var err error
-	for dir := range grown {
-		// A directory with no plan is going, or is reached through its parent.
-		if plan := s.planOf[dir]; plan != nil && err == nil {
-			err = s.surveyDir(plan, files)
-		}
+	if len(grown) == 0 {
+		return nil
 	}
-	for _, run := range files.wait() {
-		for _, file := range run {
+	crew, err := s.runCrew(func(w *surveyor) {
+		// A directory with no plan is going, or is reached through its parent.
+		for _, plan := range s.plans {
+			if _, grew := grown[plan.dir]; grew {
+				w.walk(plan)
+			}
+		}
+	})
+	for _, w := range crew {
+		for _, file := range w.undecided {
 			if file.same && s.claim(file.old, file.next.Node) {
 				file.next.inode = file.old
 			} else {
-				s.note(file.plan, changedName{Name: file.next.Name}, file.old)
+				w.note(file.plan, changedName{Name: file.next.Name}, file.old)
 			}
 		}
+		s.plans, s.oldLinks = append(s.plans, w.added...), append(s.oldLinks, w.goneLinks...)
 	}
 	return err
 }
 
-// surveyDir plans the directories below plan's, and has the other names compared.
-func (s *survey) surveyDir(plan *dirPlan, files *comparison) error {
-	s.tree.mu.Lock()
-	searched := plan.dir.listing != nil
-	var before []child
-	if searched {
-		before = slices.Clone(plan.dir.listing.children)
+// walk surveys plan's directory and those below it that have no plan yet.
+func (w *surveyor) walk(plan *dirPlan) {
+	mark := len(w.children)
+	w.tree.mu.Lock()
+	listing := plan.dir.listing
+	if listing != nil {
+		w.children = append(w.children, listing.children...)
 	}
-	s.tree.mu.Unlock()
-	if !searched {
-		return nil
+	w.tree.mu.Unlock()
+	if before := w.children[mark:]; listing != nil {
+		w.walkOrShare(plan, before)
+	}
+	w.children = w.children[:mark]
+}
+
+func (w *surveyor) walkOrShare(plan *dirPlan, before []child) {
+	if len(before) >= minShared && len(w.crew.idle) > 0 {
+		own := slices.Clone(before)
+		if w.crew.handOver(func(other *surveyor) { other.surveyDir(plan, own) }) {
+			return
+		}
+	}
+	w.surveyDir(plan, before)
+}
+
+// surveyDir plans the directories below plan's, and has the other names compared.
+func (w *surveyor) surveyDir(plan *dirPlan, before []child) {
+	if w.pace(); w.crew.failure.Load() != nil {
+		return
 	}
 	first := plan.listing == nil
 	if first {
-		entries, err := s.next.ReadDir(plan.node)
+		entries, err := w.next.ReadDir(plan.node)
 		if err != nil {
-			return fmt.Errorf("listing a directory of the new version: %w", err)
+			w.crew.fail(fmt.Errorf("listing a directory of the new version: %w", err))
+			return
 		}
 		plan.listing, plan.judged = newListing(entries), make([]bool, len(before))
 	}
@@ -136,52 +163,60 @@ func (s *survey) surveyDir(plan *dirPlan, files *comparison) error {
 		case j == len(after) || i < len(before) && before[i].Name < after[j].Name:
 			if old := before[i]; first || !plan.judged[i] && old.inode != nil {
 				plan.judged[i] = old.inode != nil
-				s.note(plan, changedName{Name: old.Name, Removed: true}, old.inode)
+				w.note(plan, changedName{Name: old.Name, Removed: true}, old.inode)
 			}
 			i++
 		case i == len(before) || after[j].Name < before[i].Name:
 			if first {
-				s.note(plan, changedName{Name: after[j].Name}, nil)
+				w.note(plan, changedName{Name: after[j].Name}, nil)
 			}
 			j++
 		default:
 			if old := before[i]; old.inode != nil && !plan.judged[i] {
 				plan.judged[i] = true
-				if err := s.surveyName(candidate{plan: plan, old: old.inode, next: &after[j]}, files); err != nil {
-					return err
-				}
+				w.surveyName(candidate{plan: plan, old: old.inode, next: &after[j]})
 			} else if first && old.Type != after[j].Type {
-				s.note(plan, changedName{Name: old.Name}, nil)
+				w.note(plan, changedName{Name: old.Name}, nil)
 			}
 			i, j = i+1, j+1
 		}
 	}
-	return nil
 }
 
-func (s *survey) surveyName(name candidate, files *comparison) error {
+func (w *surveyor) surveyName(name candidate) {
 	if !name.old.isDir() {
-		files.add(name)
-		return nil
+		name.same = name.plan.identical || w.returning && name.old.carried && name.old.formerNode == name.next.Node
+		if name.same {
+			w.conclude(name)
+		} else {
+			w.compareLater(name)
+		}
+		return
 	}
-	attr, err := s.next.Stat(name.next.Node)
+	if w.crew.failure.Load() != nil {
+		return
+	}
+	attr, err := w.next.Stat(name.next.Node)
 	if err != nil {
-		return fmt.Errorf("%q in the new version: %w", name.next.Name, err)
+		w.crew.fail(fmt.Errorf("%q in the new version: %w", name.next.Name, err))
+		return
 	}
 	// Without its old listing, what the kernel has cached of a directory is not known.
-	if attr.Mode.Type() != snapshot.TypeDir || s.restore(name.old) != nil {
-		s.note(name.plan, changedName{Name: name.next.Name}, name.old)
-		return nil
+	if attr.Mode.Type() != snapshot.TypeDir || w.restore(name.old) != nil {
+		w.note(name.plan, changedName{Name: name.next.Name}, name.old)
+		return
 	}
 	name.next.inode = name.old
-	return s.surveyDir(s.addPlan(name.old, name.next.Node, attr, name.plan.identical), files)
+	plan := w.newPlan(name.old, name.next.Node, attr, name.plan.identical)
+	w.added = append(w.added, plan)
+	w.walk(plan)
 }
 
 // note adds a changed name, whose old inode may be nil.
-func (s *survey) note(plan *dirPlan, name changedName, old *inode) {
+func (w *surveyor) note(plan *dirPlan, name changedName, old *inode) {
 	if old != nil {
 		if name.Old = old.id; old.attr.Mode.Type() == snapshot.TypeSymlink {
-			s.oldLinks = append(s.oldLinks, old)
+			w.goneLinks = append(w.goneLinks, old)
 		}
 	}
 	plan.changedNames = append(plan.changedNames, name)
@@ -190,9 +225,6 @@ func (s *survey) note(plan *dirPlan, name changedName, old *inode) {
 // claim pairs a hard-linked inode with one node of the next version, since the
 // switch may split or join its names.
 func (s *survey) claim(in *inode, node snapshot.Node) bool {
-	if in.attr.Nlink <= 1 {
-		return true
-	}
 	if target, claimed := s.linkTargets[in]; claimed {
 		return target == node
 	}

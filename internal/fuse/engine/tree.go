@@ -17,6 +17,8 @@ type version struct {
 	// serial counts the versions of a mount.
 	serial  uint32
 	partial snapshot.Partial // nil when the snapshot never waits for the network
+	// former is the identity of the version which this process left for this one, if any.
+	former string
 	// users counts being current, the inodes here that the kernel holds, and the
 	// requests under way.
 	users atomic.Int64
@@ -58,12 +60,15 @@ type inode struct {
 	listing *listing
 	// digest is that of a small file's content once it was served whole, or else zero.
 	digest atomic.Uint64
+	// formerNode is its node in the version before, if a switch carried it over from there.
+	formerNode snapshot.Node
 	// waiters counts the requests in a directory that may be waiting for the network.
 	waiters atomic.Int32
 	// loaded marks a file whose start has been read or pushed.
 	loaded bool
 	// inherited marks an inode whose count of lookups a kill may have left too high.
 	inherited bool
+	carried   bool
 }
 
 func (in *inode) isDir() bool { return in.attr.Mode.Type() == snapshot.TypeDir }

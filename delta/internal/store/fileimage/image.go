@@ -117,7 +117,7 @@ func (i *Image) openStored() error {
 	if err := i.openTree(i.file, i.file); err != nil {
 		return err
 	}
-	i.view = &view{Snapshot: i.tree, file: i.file}
+	i.view = &view{Snapshot: i.tree, file: i.file, name: i.name, runs: sync.OnceValues(i.readRuns)}
 	if err := i.startEviction(); err != nil {
 		return errors.Join(err, i.file.Close())
 	}

@@ -4,6 +4,7 @@
 //	image       the file, with holes while it is lazy; or a link to a local image
 //	image.json  its size, its hashes and its name on the mirror; written last
 //	chunks      of a complete image, the SHA-256 of every 32 KiB
+//	runs        of a rebuilt one, the content that it shares with the image before it
 //	slices      of a lazy one, the mirror's hash of every slice, if it has any
 //	present     of a lazy one, which slices are here
 //	kept        of a lazy one in a bounded cache, the ranges that were prefetched
@@ -29,6 +30,7 @@ import (
 const (
 	recordFile  = "image.json"
 	chunksFile  = "chunks"
+	runsFile    = "runs"
 	slicesFile  = "slices"
 	presentFile = "present"
 	keptFile    = "kept"

@@ -22,6 +22,10 @@ var _ squashfs.PartialSource = (*sparse.File)(nil)
 type view struct {
 	snapshot.Snapshot
 	file *sparse.File
+	// name identifies a complete image in a file of runs.
+	name func() (imageName, bool)
+	// runs has what the image shares with the one that it was built from.
+	runs func() (base imageName, runs squashfs.Runs)
 }
 
 var _ interface {

@@ -3,6 +3,7 @@ package rebuild
 import (
 	"bytes"
 	"context"
+	"crypto/sha256"
 	"errors"
 	"io"
 	"runtime"
@@ -88,8 +89,8 @@ func (m *maker) tryOn(block squashfs.Block) error {
 	return err
 }
 
-// makeAll follows the recipes on all cores, at low priority.
-func (m *maker) makeAll(ctx context.Context, recipes []*recipe) error {
+// onAllCores visits each recipe, at low priority.
+func onAllCores(ctx context.Context, recipes []*recipe, visit func(context.Context, *recipe, *buffers) error) error {
 	var claimed atomic.Int64
 	group, ctx := errgroup.WithContext(ctx)
 	for range runtime.GOMAXPROCS(0) {
@@ -97,7 +98,7 @@ func (m *maker) makeAll(ctx context.Context, recipes []*recipe) error {
 			lowerPriority()
 			var buffers buffers
 			for n := claimed.Add(1); n <= int64(len(recipes)); n = claimed.Add(1) {
-				if err := m.make(ctx, recipes[n-1], &buffers); err != nil {
+				if err := visit(ctx, recipes[n-1], &buffers); err != nil {
 					return err
 				}
 			}
@@ -132,6 +133,7 @@ func (m *maker) make(ctx context.Context, r *recipe, b *buffers) error {
 	if r.made = err == nil && len(stored) == r.block.Length; !r.made {
 		return nil
 	}
+	r.sum = sha256.Sum256(stored)
 	return m.guesser.Guess(stored, m.extentOf(r).Off)
 }
 

@@ -3,6 +3,7 @@ package rebuild
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"errors"
 	"io/fs"
 	"path"
@@ -20,6 +21,8 @@ type recipe struct {
 	// twin is an old block that is believed to be the same. Its length is 0 if there is none.
 	twin squashfs.Block
 	made bool
+	// sum is the SHA-256 of what was made.
+	sum [sha256.Size]byte
 }
 
 // piece is part of an old file, and its place in a new block.
@@ -28,6 +31,8 @@ type piece struct {
 	file       snapshot.Node
 	from       int64
 	retimed    bool
+	// source is where it lies in the old image, if the two are alike and a block holds it.
+	source squashfs.Place
 }
 
 func (r *recipe) needsCompressor() bool { return r.block.Compressed && r.twin.Length == 0 }
@@ -54,37 +59,41 @@ type planner struct {
 
 // plan returns, in order of offset, a recipe for each block of image that holds only
 // files with the same path, size and time as in old. Where most times have changed, they
-// are those of the build and do not count. It reads only image's tables.
-func plan(ctx context.Context, old, image *squashfs.Reader) ([]*recipe, error) {
+// are those of the build and do not count. Mixed has the blocks that hold such files beside
+// others. It reads only image's tables.
+func plan(ctx context.Context, old, image *squashfs.Reader) (recipes, mixed []*recipe, err error) {
 	before, after := old.Header(), image.Header()
 	p := &planner{
 		old: old, image: image, alike: before.Compression == after.Compression && before.BlockSize == after.BlockSize,
 		oldDirs: map[string]snapshot.Node{".": old.Root()}, recipes: map[squashfs.Block]*recipe{},
 		workLeft: workAllowance + workPerOldItem*(old.Totals().Nodes+before.BytesUsed/int64(after.BlockSize)),
 	}
-	err := snapshot.Walk(image, image.Root(), func(name string, node snapshot.Node, attr snapshot.Attr) error {
+	err = snapshot.Walk(image, image.Root(), func(name string, node snapshot.Node, attr snapshot.Attr) error {
 		return cmp.Or(ctx.Err(), p.visit(name, node, attr))
 	})
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	var recipes []*recipe
 	for _, r := range p.recipes {
 		if p.newTimes <= p.keptTimes {
 			r.pieces = slices.DeleteFunc(r.pieces, func(p piece) bool { return p.retimed })
 		}
 		if r.arrange() {
 			recipes = append(recipes, r)
+		} else if len(r.pieces) > 0 {
+			mixed = append(mixed, r)
 		}
 	}
-	slices.SortFunc(recipes, func(a, b *recipe) int { return cmp.Compare(a.block.Offset, b.block.Offset) })
+	slices.SortFunc(recipes, byOffset)
 	for i := 1; i < len(recipes); i++ {
 		if recipes[i].block.Offset < recipes[i-1].block.End() {
-			return nil, errors.New("its blocks overlap")
+			return nil, nil, errors.New("its blocks overlap")
 		}
 	}
-	return recipes, nil
+	return recipes, mixed, nil
 }
+
+func byOffset(a, b *recipe) int { return cmp.Compare(a.block.Offset, b.block.Offset) }
 
 func (p *planner) visit(name string, node snapshot.Node, attr snapshot.Attr) error {
 	switch attr.Mode.Type() {
@@ -131,6 +140,10 @@ type forebear struct {
 	found, retimed bool
 }
 
+func (f forebear) piece(at, length int, from int64, source squashfs.Place) piece {
+	return piece{at: at, length: length, file: f.node, from: from, retimed: f.retimed, source: source}
+}
+
 func (p *planner) compare(attr snapshot.Attr, oldNode snapshot.Node, oldAttr snapshot.Attr) forebear {
 	if oldAttr.Mode.Type() != snapshot.TypeRegular || oldAttr.Size != attr.Size {
 		return forebear{}
@@ -165,18 +178,19 @@ func (p *planner) addFile(node snapshot.Node, size int64, old forebear) error {
 			twin = was.Blocks[i]
 		}
 		from := int64(i) * blockSize
-		p.recipe(block).add(piece{length: int(min(blockSize, size-from)), file: old.node, retimed: old.retimed, from: from}, twin)
+		p.recipe(block).add(old.piece(0, int(min(blockSize, size-from)), from, twin.Place(0)), twin)
 	}
 	if layout.TailLength == 0 {
 		return nil
 	}
 	r := p.recipe(layout.Fragment)
 	r.plainLength = max(r.plainLength, layout.TailOffset+layout.TailLength)
+	source := was.Fragment.Place(was.TailOffset)
 	if was.TailOffset != layout.TailOffset {
 		was.Fragment = squashfs.Block{}
 	}
 	if old.found {
-		r.add(piece{at: layout.TailOffset, length: layout.TailLength, file: old.node, retimed: old.retimed, from: size - int64(layout.TailLength)}, was.Fragment)
+		r.add(old.piece(layout.TailOffset, layout.TailLength, size-int64(layout.TailLength), source), was.Fragment)
 	}
 	return nil
 }

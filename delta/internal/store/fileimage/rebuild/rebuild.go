@@ -31,28 +31,27 @@ func Routes(job *format.Job, builder *fileimage.Builder, downloadCost int64) []f
 // RoutesOf is Routes for an update that other methods may have begun.
 func RoutesOf(job *format.Job, update *draft.Update, downloadCost int64) []format.Route {
 	download := format.Route{Name: "download", Cost: downloadCost, Build: update.Download}
-	method, ok := Method(job)
-	if !ok {
+	u := newUpdate(job)
+	if u == nil {
 		return []format.Route{download}
 	}
-	build := func(ctx context.Context) (int64, error) { return update.Try(ctx, method) }
+	build := func(ctx context.Context) (int64, error) {
+		reused, err := update.Try(ctx, u.method())
+		if err == nil {
+			if err := u.saveRuns(ctx, update.Builder); err != nil {
+				job.Log.Debug(fmt.Sprintf("the switch is not told which content stayed: %v", err))
+			}
+		}
+		return reused, err
+	}
 	return []format.Route{{Name: "rebuild", Cost: downloadCost, Build: build}, download}
 }
 
 // Method returns the guesses that a job's old SquashFS allows, if it has a complete
 // one and its policy agrees.
 func Method(job *format.Job) (method draft.Method, ok bool) {
-	u := &update{job: job}
-	if job.Rebuild == format.RebuildNever || job.Client.IsLocal() && !u.forced() {
-		return method, false
-	}
-	for _, base := range job.Bases {
-		if image, ok := base.Image.(*fileimage.Image); ok && u.takeBase(image) {
-			return draft.Method{
-				OldSize: image.Size(), Insist: u.forced(), Guess: u.guess,
-				Mistake: "the rebuilt image has the wrong hash, so the blocks that were guessed are checked against the mirror",
-			}, true
-		}
+	if u := newUpdate(job); u != nil {
+		return u.method(), true
 	}
 	return method, false
 }
@@ -66,6 +65,30 @@ type update struct {
 
 	draft *draft.Draft
 	place container.Location
+	maker *maker
+	// planned has every block that may hold something of the old image.
+	planned []*recipe
+}
+
+// newUpdate returns nil if the job has no base, or its policy disagrees.
+func newUpdate(job *format.Job) *update {
+	u := &update{job: job}
+	if job.Rebuild == format.RebuildNever || job.Client.IsLocal() && !u.forced() {
+		return nil
+	}
+	for _, base := range job.Bases {
+		if image, ok := base.Image.(*fileimage.Image); ok && u.takeBase(image) {
+			return u
+		}
+	}
+	return nil
+}
+
+func (u *update) method() draft.Method {
+	return draft.Method{
+		OldSize: u.base.Size(), Insist: u.forced(), Guess: u.guess,
+		Mistake: "the rebuilt image has the wrong hash, so the blocks that were guessed are checked against the mirror",
+	}
 }
 
 func (u *update) forced() bool { return u.job.Rebuild == format.RebuildAlways }
@@ -81,8 +104,8 @@ func (u *update) takeBase(image *fileimage.Image) bool {
 
 // guess fetches the tables, plans, and makes blocks while others are fetched.
 func (u *update) guess(ctx context.Context, d *draft.Draft) error {
-	u.draft = d
 	m := &maker{oldBytes: u.basePlace.Section(u.base)}
+	u.draft, u.maker = d, m
 	var err error
 	if m.old, err = squashfs.Open(m.oldBytes, u.basePlace.Length); err != nil {
 		return draft.Declined("the old image: %w", err)
@@ -105,7 +128,7 @@ func (u *update) guess(ctx context.Context, d *draft.Draft) error {
 	}
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return d.FetchExcept(ctx, m.extentsOf(recipes)) })
-	group.Go(func() error { return m.makeAll(ctx, recipes) })
+	group.Go(func() error { return onAllCores(ctx, recipes, m.make) })
 	err = group.Wait()
 	d.Doubt(m.doubts(recipes)...)
 	return err
@@ -116,10 +139,11 @@ func (u *update) plan(ctx context.Context, m *maker, link speed) ([]*recipe, err
 	if err != nil {
 		return nil, draft.Declined("%w", err)
 	}
-	recipes, err := plan(ctx, m.old, image)
+	recipes, mixed, err := plan(ctx, m.old, image)
 	if err != nil {
 		return nil, draft.Declined("%w", err)
 	}
+	u.planned = slices.Concat(recipes, mixed)
 	recipes = slices.DeleteFunc(recipes, func(r *recipe) bool { return !m.guesser.Lacks(m.extentOf(r)) })
 	cannotCompress := m.checkCompressor()
 	if cannotCompress != nil {

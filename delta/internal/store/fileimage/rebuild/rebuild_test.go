@@ -40,7 +40,7 @@ func TestRecipesGiveTheNewBlocksAndCopyWhatTheyCan(t *testing.T) {
 	old, oldErr := open(oldImage)
 	next, nextErr := open(nextImage)
 	testenv.Check(t, errors.Join(oldErr, nextErr))
-	recipes, err := plan(t.Context(), old, next)
+	recipes, _, err := plan(t.Context(), old, next)
 	testenv.Check(t, err)
 	m := &maker{old: old, oldBytes: bytes.NewReader(oldImage), settings: next.Header().Compression}
 	testenv.Check(t, m.checkCompressor())
@@ -82,7 +82,7 @@ func FuzzPlan(f *testing.F) {
 		if err != nil {
 			return
 		}
-		recipes, _ := plan(t.Context(), old, next)
+		recipes, _, _ := plan(t.Context(), old, next)
 		m := &maker{old: old, oldBytes: bytes.NewReader(oldImage), settings: header.Compression}
 		for _, r := range recipes {
 			if _, err := m.produce(r, &buffers{}); err != nil || r.block.Offset < header.DataStart || r.block.End() > header.TablesStart {

@@ -1,0 +1,183 @@
+package squashfs
+
+import (
+	"bytes"
+	"cmp"
+	"slices"
+
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+// Place is a position in the content of a data block or fragment.
+type Place struct {
+	// Offset and Word are the block's position and size word.
+	Offset int64
+	Word   uint32
+	At     uint32
+}
+
+// Place returns the position at in a data block or fragment.
+func (b Block) Place(at int) Place {
+	place := Place{Offset: b.Offset, Word: uint32(b.Length), At: uint32(at)}
+	if !b.Compressed {
+		place.Word |= dataStored
+	}
+	return place
+}
+
+// InBlock is false for the place of a hole, or of no block.
+func (p Place) InBlock() bool { return p.block().length() > 0 }
+
+func (p Place) block() storedBlock { return storedBlock{p.Offset, p.Word} }
+
+func (p Place) compare(q Place) int {
+	return cmp.Or(cmp.Compare(p.Offset, q.Offset), cmp.Compare(p.Word, q.Word), cmp.Compare(p.At, q.At))
+}
+
+// Run is content that a block of one image shares with a block of the image's base.
+type Run struct {
+	Own, Base Place
+	Length    uint32
+}
+
+// covers reports whether r pairs all of part.
+func (r Run) covers(part Run) bool {
+	skip := int64(part.Own.At) - int64(r.Own.At)
+	return r.Own.block() == part.Own.block() && r.Base.block() == part.Base.block() &&
+		skip >= 0 && skip == int64(part.Base.At)-int64(r.Base.At) && skip+int64(part.Length) <= int64(r.Length)
+}
+
+// Runs is in the order of Own.
+type Runs []Run
+
+// Merge orders runs, and joins those that continue one another.
+func Merge(runs []Run) (merged Runs) {
+	slices.SortFunc(runs, func(a, b Run) int { return a.Own.compare(b.Own) })
+	for _, run := range runs {
+		if len(merged) > 0 {
+			last := &merged[len(merged)-1]
+			if last.covers(Run{Own: run.Own, Base: run.Base}) {
+				last.Length = max(last.Length, run.Own.At-last.Own.At+run.Length)
+				continue
+			}
+		}
+		merged = append(merged, run)
+	}
+	return merged
+}
+
+// Matcher returns a function for one goroutine, or nil if other is no SquashFS with the
+// same block size. The function reports true only for regular files with the same attributes
+// and bytes. It neither decompresses nor fetches content, so false proves nothing.
+func (r *Reader) Matcher(other snapshot.Snapshot) func(own, others snapshot.Node) bool {
+	return r.MatcherWith(other, nil)
+}
+
+// MatcherWith is Matcher for an image that is known to share runs with its base.
+func (r *Reader) MatcherWith(base snapshot.Snapshot, runs Runs) func(own, bases snapshot.Node) bool {
+	image, ok := base.(interface{ reader() *Reader })
+	if !ok || image.reader().sb.BlockLog != r.sb.BlockLog {
+		return nil
+	}
+	m := &matcher{own: side{Reader: r}, base: side{Reader: image.reader()}, runs: runs, twins: map[[2]storedBlock]bool{}}
+	return m.match
+}
+
+// reader also finds a Reader that is embedded in another type.
+func (r *Reader) reader() *Reader { return r }
+
+type matcher struct {
+	own, base side
+	runs      Runs
+	lastRun   Run
+	// twins has the verdicts on pairs of fragments.
+	twins map[[2]storedBlock]bool
+}
+
+// side reads one image. It keeps at hand what the next file is likely to need again.
+type side struct {
+	*Reader
+	last          cursor
+	fragmentIndex uint32
+	fragmentBlock storedBlock
+}
+
+func (s *side) file(node snapshot.Node) (inode, bool) {
+	at := s.cursorAt(refer(s.sb.InodeTable, uint64(node)))
+	if at.block == s.last.block {
+		at.current = s.last.current
+	}
+	in, err := s.readInode(at)
+	if err == nil {
+		s.last = in.trailer
+	}
+	return in, err == nil && in.Mode.Type() == snapshot.TypeRegular
+}
+
+// part returns where the content of a file's block number index starts. list is at that block.
+func (s *side) part(in *inode, list *blockList, index int64) (Place, bool) {
+	if index < in.blocks {
+		block := list.next()
+		return Place{Offset: block.offset, Word: block.word}, list.err == nil
+	}
+	if s.fragmentBlock.length() == 0 || s.fragmentIndex != in.fragment {
+		block, err := s.fragment(in.fragment)
+		if err != nil {
+			return Place{}, false
+		}
+		s.fragmentIndex, s.fragmentBlock = in.fragment, block
+	}
+	return Place{s.fragmentBlock.offset, s.fragmentBlock.word, in.fragmentOffset}, true
+}
+
+func (m *matcher) match(own, bases snapshot.Node) bool {
+	a, okA := m.own.file(own)
+	b, okB := m.base.file(bases)
+	if a.Sparse = b.Sparse; !okA || !okB || a.Attr != b.Attr {
+		return false
+	}
+	listA, listB := a.blockList(), b.blockList()
+	for i := int64(0); i<<m.own.sb.BlockLog < a.Size; i++ {
+		part := Run{Length: uint32(m.own.plainLength(&a, i))}
+		part.Own, okA = m.own.part(&a, &listA, i)
+		part.Base, okB = m.base.part(&b, &listB, i)
+		if !okA || !okB || !m.inRun(part) && !m.storedAlike(part, i == a.blocks) {
+			return false
+		}
+	}
+	return true
+}
+
+func (m *matcher) inRun(part Run) bool {
+	if m.lastRun.covers(part) {
+		return true
+	}
+	i, found := slices.BinarySearchFunc(m.runs, part.Own, func(run Run, place Place) int { return run.Own.compare(place) })
+	if found {
+		m.lastRun = m.runs[i]
+	} else if i > 0 {
+		m.lastRun = m.runs[i-1]
+	}
+	return m.lastRun.covers(part)
+}
+
+// storedAlike reports whether a part lies at the same place in blocks with the same stored bytes.
+func (m *matcher) storedAlike(part Run, inFragment bool) bool {
+	if part.Own.Word != part.Base.Word || part.Own.At != part.Base.At || m.own.sb.Compressor != m.base.sb.Compressor {
+		return false
+	}
+	pair := [2]storedBlock{part.Own.block(), part.Base.block()}
+	alike, known := m.twins[pair]
+	if known {
+		return alike
+	}
+	bufferA, bufferB := m.own.buffers.Get().(*[]byte), m.base.buffers.Get().(*[]byte)
+	defer m.own.buffers.Put(bufferA)
+	defer m.base.buffers.Put(bufferB)
+	a, errA := m.own.storedIfHere(pair[0], *bufferA)
+	b, errB := m.base.storedIfHere(pair[1], *bufferB)
+	if alike = errA == nil && errB == nil && bytes.Equal(a, b); inFragment {
+		m.twins[pair] = alike
+	}
+	return alike
+}

@@ -60,7 +60,8 @@ func (e *encoder) encode(ctx context.Context, out io.Writer, searched []byte, ta
 	var window []byte
 	for position := 0; ; position += len(window) {
 		var err error
-		if window, err = readWindow(window[:0], target); err != nil {
+		size := e.windowSize(position)
+		if window, err = readWindow(window[:0], io.LimitReader(target, int64(size))); err != nil {
 			return err
 		}
 		// An empty target gets one empty window: xdelta3 refuses a delta with none.
@@ -70,7 +71,7 @@ func (e *encoder) encode(ctx context.Context, out io.Writer, searched []byte, ta
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		if err := e.writeWindow(out, window, position); err != nil || len(window) < encodeWindow {
+		if err := e.writeWindow(out, window, position); err != nil || len(window) < size {
 			return err
 		}
 	}
@@ -99,7 +100,8 @@ type encoder struct {
 	sourceSize int
 	searched   excerpt // of the source
 	known      []Known // from the next window on
-	rest       []byte  // what is not known of a window
+	starts     []int64
+	rest       []byte // what is not known of a window
 
 	matcher  matcher
 	sections [sectionCount][]byte

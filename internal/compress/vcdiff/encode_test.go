@@ -106,6 +106,7 @@ func TestGuideLeavesOnlyTheRestToSearch(t *testing.T) {
 	guide := Guide{
 		Known:  []Known{{Extent{1000, encodeWindow}, half}, {Extent{encodeWindow + 2*half, 5000}, Literal}},
 		Search: []Extent{{0, half}, {half + encodeWindow, half}},
+		Starts: []int64{10, int64(len(target) - 3)},
 	}
 	unread := slices.Concat(first, make([]byte, encodeWindow), second)
 	var delta bytes.Buffer
@@ -113,6 +114,9 @@ func TestGuideLeavesOnlyTheRestToSearch(t *testing.T) {
 		bytes.NewReader(target), guide, Options{Dialect: Xdelta}))
 	if got := xdelta3(t, source, delta.Bytes(), "-d"); !bytes.Equal(got, target) || delta.Len() > 200 {
 		t.Errorf("a delta of %d bytes gives %d of %d bytes", delta.Len(), len(got), len(target))
+	}
+	if info, err := Describe(&delta); err != nil || info.Windows != 3 || info.LastWindow != 3 {
+		t.Errorf("described as %+v, %v", info, err)
 	}
 }
 

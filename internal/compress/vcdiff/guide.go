@@ -24,17 +24,20 @@ type Known struct {
 	From int64
 }
 
-// Guide is what the caller knows of two files. Both lists ascend and do not overlap.
+// Guide is what the caller knows of two files. Its lists ascend and do not overlap.
 type Guide struct {
 	Known []Known
 	// Search has the parts of the source in which the rest of the target is looked for.
 	Search []Extent
+	// Starts are offsets of the target at which a window begins, so that a reader can skip
+	// there cheaply. Those within the first window are passed over.
+	Starts []int64
 }
 
 // EncodeGuided is [Encode], at a cost that follows what the guide leaves open. It reads
 // only the parts of the source that are searched, and does not check the known copies.
 func EncodeGuided(ctx context.Context, out io.Writer, source *io.SectionReader, target io.Reader, guide Guide, options Options) error {
-	e := encoder{dialect: options.Dialect, sourceSize: int(source.Size()), known: guide.Known}
+	e := encoder{dialect: options.Dialect, sourceSize: int(source.Size()), known: guide.Known, starts: guide.Starts}
 	var parts []io.Reader
 	for _, part := range guide.Search {
 		e.searched.add(int(part.Offset), int(part.Size))
@@ -46,6 +49,16 @@ func EncodeGuided(ctx context.Context, out io.Writer, source *io.SectionReader, 
 	}
 	defer release()
 	return e.encode(ctx, out, loaded, target)
+}
+
+// windowSize returns the most bytes that the window at position may have.
+func (e *encoder) windowSize(position int) int {
+	for _, start := range e.starts {
+		if size := int(start) - position; size > 0 && start >= encodeWindow {
+			return min(size, encodeWindow)
+		}
+	}
+	return encodeWindow
 }
 
 // excerpt relates a file to some of its parts, joined in order.

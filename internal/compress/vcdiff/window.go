@@ -202,6 +202,8 @@ type Info struct {
 	Secondary  Secondary
 	Windows    int
 	TargetSize int64
+	// LastWindow is the number of bytes that the last window builds.
+	LastWindow int64
 
 	standalone bool
 }
@@ -228,6 +230,7 @@ func Describe(delta io.Reader) (Info, error) {
 			}
 		}
 		info.Windows++
+		info.LastWindow = int64(w.targetSize)
 		info.TargetSize += int64(w.targetSize)
 	}
 }

@@ -8,11 +8,13 @@ import (
 	"os"
 	"path/filepath"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/squashdelta/patchfile"
-	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
+	"github.com/deltafs/deltafs/snapshot"
 )
 
 var _ format.Differ = Format{}
@@ -70,12 +72,37 @@ func (Format) Apply(ctx context.Context, files format.DeltaFiles) error {
 		if err := cmp.Or(err, result.Incomplete()); err != nil {
 			return err
 		}
-		reader, err := squashfs.Open(out, result.Size)
-		if err != nil {
-			return err
-		}
-		return fileimage.CheckImage(ctx, reader)
+		return readThrough(ctx, out, result)
 	})
+}
+
+// readThrough reads every inode of a new image, and decompresses the blocks that were
+// not compressed just now. The image goes to the disk meanwhile.
+func readThrough(ctx context.Context, image *os.File, result patchfile.Result) error {
+	reader, err := squashfs.Open(image, result.Size)
+	if err != nil {
+		return err
+	}
+	fresh := map[patchfile.Range]bool{}
+	for _, block := range result.Recompressed {
+		fresh[block] = true
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(image.Sync)
+	group.Go(func() error {
+		return snapshot.Walk(reader, reader.Root(), func(string, snapshot.Node, snapshot.Attr) error { return ctx.Err() })
+	})
+	group.Go(func() error {
+		blocks, err := reader.Blocks()
+		for i := 0; err == nil && i < len(blocks); i++ {
+			if b := blocks[i]; !fresh[patchfile.Range{Offset: b.Offset, Length: int64(b.Length)}] {
+				_, err = reader.Content(b)
+			}
+			err = cmp.Or(err, ctx.Err())
+		}
+		return err
+	})
+	return group.Wait()
 }
 
 // makeCheckedDelta writes a delta to out, and shows that it gives next bit for bit.

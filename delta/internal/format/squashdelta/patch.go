@@ -1,6 +1,7 @@
 package squashdelta
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha512"
 	"errors"
@@ -182,7 +183,10 @@ func (p *patcher) check(ctx context.Context, out *os.File, version string, image
 	if version != p.job.Release.Version {
 		return checkSum(out.Name(), image.sum)
 	}
-	err := p.builder.Stage(ctx, out.Name())
+	// The image goes to the disk while it is hashed.
+	synced := make(chan error, 1)
+	go func() { synced <- out.Sync() }()
+	err := cmp.Or(p.builder.Stage(ctx, out.Name()), <-synced)
 	if errors.Is(err, format.ErrMismatch) {
 		return errWrongResult
 	}

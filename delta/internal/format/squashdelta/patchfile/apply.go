@@ -7,6 +7,8 @@ import (
 	"runtime"
 	"slices"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/deltafs/deltafs/internal/compress/vcdiff"
 )
 
@@ -83,11 +85,21 @@ func Apply(ctx context.Context, out Output, old, delta *io.SectionReader) (Resul
 	if err := out.Truncate(size); err != nil {
 		return Result{}, err
 	}
-	target := d.info.NewReader(d.stream(), source)
-	if err := copyUnlisted(ctx, out, target, list.blocks, size); err != nil {
-		return Result{}, err
-	}
-	result, err := newCompressor(ctx, out, old, d.old, list.compression).run(ctx, target, list.blocks)
+	// The image and its expanded blocks are two parts of the stream, decoded side by side.
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error {
+		return copyUnlisted(ctx, out, d.info.NewReader(d.stream(), expand(old, d.old, 0)), list.blocks, size)
+	})
+	var result Result
+	group.Go(func() (err error) {
+		target := d.info.NewReader(d.stream(), source)
+		if err := target.Skip(size); err != nil {
+			return err
+		}
+		result, err = newCompressor(ctx, out, old, d.old, list.compression).run(ctx, target, list.blocks)
+		return err
+	})
+	err = group.Wait()
 	result.Size = size
 	return result, err
 }
@@ -95,7 +107,7 @@ func Apply(ctx context.Context, out Output, old, delta *io.SectionReader) (Resul
 // readNewList decodes the end of the stream ahead of the rest. Knowing the list
 // lets blocks be compressed as they are decoded, with no expanded file.
 func (d *deltaFile) readNewList(source io.ReaderAt) (blockList, error) {
-	tail, err := d.readTail(source, min(d.info.TargetSize, likelyTrailerSize))
+	tail, err := d.readTail(source, max(headerSize, min(d.info.LastWindow, likelyTrailerSize)))
 	if err != nil {
 		return blockList{}, err
 	}

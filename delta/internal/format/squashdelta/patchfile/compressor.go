@@ -2,6 +2,7 @@ package patchfile
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"io"
 	"runtime"
@@ -15,6 +16,10 @@ import (
 const (
 	// maxWorkers bounds the memory of blocks in flight on large machines.
 	maxWorkers = 16
+	// queueSize is a window of the stream, which keeps the workers busy while the next is decoded.
+	queueSize = 8 << 20
+	// minBuffer bounds the number of buffers in that queue.
+	minBuffer = 8 << 10
 	// maxAlike bounds the old blocks that are compared with a new one.
 	maxAlike = 4
 )
@@ -44,7 +49,7 @@ func newCompressor(ctx context.Context, out io.WriterAt, old io.ReaderAt, oldLis
 	return c
 }
 
-// workspace is the memory for one block in flight.
+// workspace is the memory of one worker.
 type workspace struct {
 	expanded, stored, oldExpanded []byte
 }
@@ -56,30 +61,50 @@ func sized(buffer *[]byte, size uint32) []byte {
 
 // run reads the decompressed blocks from target while workers compress them.
 func (c *compressor) run(ctx context.Context, target io.Reader, blocks []block) (Result, error) {
-	// The spare workspaces keep the workers busy while the next window is decoded.
-	free := make(chan *workspace, 4*workers())
-	for range cap(free) {
-		free <- &workspace{}
+	largest := uint32(minBuffer)
+	for _, b := range blocks {
+		largest = max(largest, b.expandedSize)
+	}
+	type job struct {
+		index    int
+		expanded []byte
+	}
+	depth := workers() + int(queueSize/largest)
+	jobs, free := make(chan job, depth), make(chan []byte, depth)
+	for range depth {
+		free <- nil
 	}
 	written := make([]bool, len(blocks))
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error {
+		defer close(jobs)
 		for i, b := range blocks {
-			w := <-free
-			if err := ctx.Err(); err != nil {
-				return err
+			select {
+			case <-ctx.Done():
+				return ctx.Err()
+			case buffer := <-free:
+				expanded := sized(&buffer, largest)[:b.expandedSize]
+				if _, err := io.ReadFull(target, expanded); err != nil {
+					return err
+				}
+				jobs <- job{i, expanded}
 			}
-			if _, err := io.ReadFull(target, sized(&w.expanded, b.expandedSize)); err != nil {
-				return err
-			}
-			group.Go(func() (err error) {
-				written[i], err = c.write(b, w)
-				free <- w
-				return err
-			})
 		}
 		return nil
 	})
+	for range workers() {
+		group.Go(func() (err error) {
+			var w workspace
+			for job := range jobs {
+				w.expanded = job.expanded
+				if written[job.index], err = c.write(blocks[job.index], &w); err != nil || ctx.Err() != nil {
+					return cmp.Or(err, ctx.Err())
+				}
+				free <- job.expanded
+			}
+			return nil
+		})
+	}
 	if err := group.Wait(); err != nil {
 		return Result{}, err
 	}

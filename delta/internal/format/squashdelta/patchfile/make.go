@@ -49,7 +49,11 @@ func Make(ctx context.Context, out io.Writer, old, next *io.SectionReader, tempD
 		return err
 	}
 	source, target := expand(old, oldList, 0), expand(next, newList, 0)
-	guide := vcdiff.Guide{Known: to.known(from, newList), Search: from.unique(to, oldList, source.size())}
+	guide := vcdiff.Guide{
+		Known: to.known(from, newList), Search: from.unique(to, oldList, source.size()),
+		// Apply reads the image, its expanded blocks and their list apart.
+		Starts: []int64{next.Size(), target.size() - newList.storedSize()},
+	}
 	return vcdiff.EncodeGuided(ctx, out, source.reader(), target.reader(), guide, vcdiff.Options{Dialect: vcdiff.Xdelta, TempDir: tempDir})
 }
 

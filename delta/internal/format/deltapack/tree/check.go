@@ -37,7 +37,7 @@ func (c checker) due(ref object.Ref) bool {
 }
 
 func (c checker) item(ctx context.Context, p *placedPage, position int) error {
-	e := &p.Entries[position]
+	e := p.entry(position)
 	if _, _, err := c.owner(p, position); err != nil {
 		return err
 	}
@@ -54,7 +54,7 @@ func (c checker) item(ctx context.Context, p *placedPage, position int) error {
 	if err != nil {
 		return fmt.Errorf("%q: %w", e.Name, err)
 	}
-	for i := range child.Entries {
+	for i := range child.items {
 		if err := c.item(ctx, child, i); err != nil {
 			return err
 		}
@@ -118,17 +118,17 @@ func (p pair) below(local object.Source) (pairs []pair) {
 		return pairs
 	}
 	next, errNext := ReadPage(local, p.next)
-	old, errOld := ReadPage(local, p.old)
+	old, errOld := readPacked(local, p.old)
 	if errNext != nil || errOld != nil {
 		return nil
 	}
 	for _, e := range next.Entries {
 		position, exact := old.find(e.Name)
 		switch {
-		case next.Height > old.Height:
+		case next.Height > old.height:
 			pairs = append(pairs, pair{next: e.Ref, old: p.old})
-		case next.Height > 0 || exact && old.Height == 0:
-			pairs = append(pairs, pair{e.Ref, old.Entries[max(position, 0)].Ref, e.Mode.Type() == snapshot.TypeRegular})
+		case next.Height > 0 || exact && old.height == 0:
+			pairs = append(pairs, pair{e.Ref, old.entry(max(position, 0)).Ref, e.Mode.Type() == snapshot.TypeRegular})
 		}
 	}
 	return pairs

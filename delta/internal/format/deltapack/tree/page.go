@@ -7,7 +7,6 @@ package tree
 
 import (
 	"encoding/binary"
-	"fmt"
 	"math"
 	"strings"
 
@@ -142,18 +141,19 @@ func (e *Entry) append(b []byte, previousMtime int64) []byte {
 
 // ReadPage fetches and decodes a page.
 func ReadPage(src object.Source, ref object.Ref) (Page, error) {
-	n, err := object.ReadNode(src, ref)
+	packed, err := readPacked(src, ref)
 	if err != nil {
 		return Page{}, err
 	}
-	p, err := decodePage(n)
-	if err != nil {
-		return p, fmt.Errorf("object %s: %w", ref.Hash, err)
+	p := Page{packed.height, make([]Entry, len(packed.items))}
+	for i := range p.Entries {
+		p.Entries[i] = packed.entry(i)
 	}
 	return p, nil
 }
 
-// nodeDecoder reads a node's body, and hands out its references in order.
+// nodeDecoder reads a node's body, and hands out its references in order. The strings
+// that it gives point into the body.
 type nodeDecoder struct {
 	object.Decoder
 	refs []object.Ref
@@ -177,33 +177,17 @@ func (d *nodeDecoder) end(structure string) error {
 
 func (d *nodeDecoder) uint32() uint32 { return uint32(d.Number(math.MaxUint32)) }
 
-func decodePage(n object.Links) (Page, error) {
-	d := newNodeDecoder(n)
-	p := Page{Height: int(d.Number(maxHeight))}
-	p.Entries = make([]Entry, d.Count(maxItems))
-	d.Require(len(p.Entries) > 0)
-	var previous Entry
-	for i := range p.Entries {
-		e := &p.Entries[i]
-		if e.Name = string(d.Bytes(maxName)); p.Height > 0 {
-			e.Slots, e.Ref = uint32(d.Number(MaxSlots)), d.nextRef()
-			d.Require(e.Ref.IsNode() && e.Slots > 0)
-		} else {
-			d.entry(e, previous.Mtime)
-		}
-		if !validName(e.Name) || e.Name <= previous.Name {
-			return p, object.Invalid("a directory has the name %q, which is not allowed or is out of order", e.Name)
-		}
-		previous = *e
-	}
-	return p, d.end("directory")
-}
-
 func validName(name string) bool {
-	return name != "" && len(name) <= maxName && name != "." && name != ".." && !strings.ContainsAny(name, "/\x00")
+	return name != "" && len(name) <= maxName && name != "." && name != ".." && strings.IndexByte(name, '/') < 0 && strings.IndexByte(name, 0) < 0
 }
 
-func (d *nodeDecoder) entry(e *Entry, previousMtime int64) {
+// item reads what follows an item's name.
+func (d *nodeDecoder) item(e *Entry, height int, previousMtime int64) {
+	if height > 0 {
+		e.Slots, e.Ref = uint32(d.Number(MaxSlots)), d.nextRef()
+		d.Require(e.Ref.IsNode() && e.Slots > 0)
+		return
+	}
 	flags := d.Number(allFlags)
 	e.Mode, e.UID, e.GID = snapshot.Mode(d.Number(math.MaxUint16)), d.uint32(), d.uint32()
 	e.Mtime, e.Nlink = previousMtime+d.Signed(), usualLinks(e.Mode)
@@ -211,7 +195,7 @@ func (d *nodeDecoder) entry(e *Entry, previousMtime int64) {
 		e.Nlink = d.uint32()
 	}
 	if flags&hasFirst != 0 {
-		e.First = string(d.Bytes(maxPath))
+		e.First = sharedString(d.Bytes(maxPath))
 	}
 	if flags&hasRef != 0 {
 		e.Ref = d.nextRef()
@@ -239,7 +223,7 @@ func (d *nodeDecoder) typedFields(e *Entry) {
 		}
 		return
 	case snapshot.TypeSymlink:
-		e.Target = string(d.Bytes(maxPath))
+		e.Target = sharedString(d.Bytes(maxPath))
 		e.Size = int64(len(e.Target))
 		d.Require(e.Target != "" && !strings.Contains(e.Target, "\x00"))
 	case snapshot.TypeBlock, snapshot.TypeChar:

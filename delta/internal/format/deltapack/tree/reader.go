@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"sort"
 	"strings"
+	"sync/atomic"
 	"unsafe"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
@@ -39,6 +40,8 @@ type Reader struct {
 	pages  *lru.Cache[uint32, *placedPage]
 	lists  *lru.Cache[object.Hash, []Extent]
 	asList listReader
+	// recent is the page last asked for by number, since a listing is followed by a stat of each entry.
+	recent atomic.Pointer[placedPage]
 }
 
 var (
@@ -48,19 +51,16 @@ var (
 
 // placedPage is a page at its place in one tree.
 type placedPage struct {
-	Page
+	packedPage
 	number uint32
 	depth  int
-	// below has, for each item, the number of the page that it leads to, if any.
-	below []uint32
-	size  int
 }
 
 // Open returns the tree of a version. It reads nothing yet.
 func Open(src object.Source, root Root) *Reader {
 	r := &Reader{
 		src: src, root: root,
-		pages: lru.New[uint32](pageBudget, func(p *placedPage) int { return p.size }),
+		pages: lru.New[uint32](pageBudget, func(p *placedPage) int { return int(unsafe.Sizeof(*p)) + p.memory() }),
 		lists: lru.New[object.Hash](listBudget, func(l []Extent) int { return len(l) * int(unsafe.Sizeof(l[0])) }),
 	}
 	r.asList = func(ref object.Ref) ([]Extent, error) {
@@ -85,6 +85,7 @@ func OpenEntry(src object.Source, root Entry) *Reader {
 
 // Trim drops the decoded pages and lists.
 func (r *Reader) Trim() {
+	r.recent.Store(nil)
 	r.pages.Clear()
 	r.lists.Clear()
 }
@@ -93,16 +94,15 @@ func (p *placedPage) nodeAt(position int) snapshot.Node {
 	return snapshot.Node(p.number)<<positionBits | snapshot.Node(position)
 }
 
-// find returns the last item whose name is not after the given one, or -1.
-func (p *Page) find(name string) (position int, exact bool) {
-	position = sort.Search(len(p.Entries), func(i int) bool { return p.Entries[i].Name > name }) - 1
-	return position, position >= 0 && p.Entries[position].Name == name
+// below returns the number of the page that an item leads to, if any.
+func (p *placedPage) below(position int) uint32 {
+	return p.number + 1 + uint32(len(p.items)) + p.items[position].slotsBefore
 }
 
 func (r *Reader) top() (*placedPage, error) {
 	return r.pages.Get(0, func() (*placedPage, error) {
 		top, err := r.place(r.root.Top, 0, 0)
-		if err == nil && (top.Height > 0 || top.Entries[0].Name != RootName || top.Entries[0].Mode.Type() != snapshot.TypeDir) {
+		if err == nil && (top.height > 0 || top.name(0) != RootName || top.kind(0) != snapshot.TypeDir) {
 			return nil, object.Invalid("the version has no root directory")
 		}
 		return top, err
@@ -110,29 +110,22 @@ func (r *Reader) top() (*placedPage, error) {
 }
 
 func (r *Reader) place(ref object.Ref, number uint32, depth int) (*placedPage, error) {
-	page, err := ReadPage(r.src, ref)
+	page, err := readPacked(r.src, ref)
 	if err != nil {
 		return nil, err
 	}
-	if uint64(number)+page.slots() > MaxSlots || depth > maxDepth {
+	if uint64(number)+page.slots > MaxSlots || depth > maxDepth {
 		return nil, object.Invalid("the tree has more than %d entries, or is too deep", MaxSlots)
 	}
-	p := &placedPage{Page: page, number: number, depth: depth, below: make([]uint32, len(page.Entries))}
-	p.size = int(ref.Size) + len(page.Entries)*int(unsafe.Sizeof(page.Entries[0]))
-	next := number + 1 + uint32(len(page.Entries))
-	for i := range page.Entries {
-		p.below[i] = next
-		next += page.Entries[i].Slots
-	}
-	return p, nil
+	return &placedPage{page, number, depth}, nil
 }
 
 // child returns the page that an item leads to.
 func (r *Reader) child(p *placedPage, position int) (*placedPage, error) {
-	return r.pages.Get(p.below[position], func() (*placedPage, error) {
-		item := &p.Entries[position]
-		child, err := r.place(item.Ref, p.below[position], p.depth+1)
-		if err == nil && (child.slots() != uint64(item.Slots) || p.Height > 0 && !p.holds(position, child)) {
+	return r.pages.Get(p.below(position), func() (*placedPage, error) {
+		item := p.entry(position)
+		child, err := r.place(item.Ref, p.below(position), p.depth+1)
+		if err == nil && (child.slots != uint64(item.Slots) || p.height > 0 && !p.holds(position, child)) {
 			return nil, object.Invalid("the directory page %s is not what its parent says", item.Ref.Hash)
 		}
 		return child, err
@@ -141,20 +134,24 @@ func (r *Reader) child(p *placedPage, position int) (*placedPage, error) {
 
 // holds reports whether child can be what an item of an inner page stands for.
 func (p *placedPage) holds(position int, child *placedPage) bool {
-	last := child.Entries[len(child.Entries)-1].Name
-	return child.Height == p.Height-1 && child.Entries[0].Name == p.Entries[position].Name &&
-		(position == len(p.Entries)-1 || last < p.Entries[position+1].Name)
+	last := child.name(len(child.items) - 1)
+	return child.height == p.height-1 && child.name(0) == p.name(position) &&
+		(position == len(p.items)-1 || last < p.name(position+1))
 }
 
 // page returns a page by its number, descending from the top if it is not cached.
 func (r *Reader) page(number uint32) (*placedPage, error) {
+	if p := r.recent.Load(); p != nil && p.number == number {
+		return p, nil
+	}
 	if p, cached := r.pages.Peek(number); cached {
+		r.recent.Store(p)
 		return p, nil
 	}
 	p, err := r.top()
 	for err == nil && p.number != number {
-		position := sort.Search(len(p.below), func(i int) bool { return p.below[i] > number }) - 1
-		if position < 0 || p.Entries[position].Slots == 0 {
+		position := sort.Search(len(p.items), func(i int) bool { return p.below(i) > number }) - 1
+		if position < 0 || p.entry(position).Slots == 0 {
 			return nil, fs.ErrInvalid
 		}
 		p, err = r.child(p, position)
@@ -166,25 +163,25 @@ func (r *Reader) locate(node snapshot.Node) (p *placedPage, position int, err er
 	if p, err = r.page(uint32(node >> positionBits)); err != nil {
 		return nil, 0, err
 	}
-	if position = int(node & maxItems); position >= len(p.Entries) || p.Height > 0 {
+	if position = int(node & maxItems); position >= len(p.items) || p.height > 0 {
 		return nil, 0, fs.ErrInvalid
 	}
 	return p, position, nil
 }
 
-// Entry returns a node's entry, which the caller must not change.
-func (r *Reader) Entry(node snapshot.Node) (*Entry, error) {
+// Entry returns a node's entry.
+func (r *Reader) Entry(node snapshot.Node) (Entry, error) {
 	p, position, err := r.locate(node)
 	if err != nil {
-		return nil, err
+		return Entry{}, err
 	}
-	return &p.Entries[position], nil
+	return p.entry(position), nil
 }
 
-func (r *Reader) entryOfType(node snapshot.Node, kind snapshot.Mode) (*Entry, error) {
+func (r *Reader) entryOfType(node snapshot.Node, kind snapshot.Mode) (Entry, error) {
 	e, err := r.Entry(node)
 	if err == nil && e.Mode.Type() != kind {
-		return nil, fs.ErrInvalid
+		return Entry{}, fs.ErrInvalid
 	}
 	return e, err
 }
@@ -195,9 +192,9 @@ func (r *Reader) openDir(dir snapshot.Node) (*placedPage, error) {
 	switch {
 	case err != nil:
 		return nil, err
-	case p.Entries[position].Mode.Type() != snapshot.TypeDir:
+	case p.kind(position) != snapshot.TypeDir:
 		return nil, fs.ErrInvalid
-	case p.Entries[position].Ref.IsZero():
+	case p.entry(position).Ref.IsZero():
 		return nil, nil
 	}
 	return r.child(p, position)
@@ -207,10 +204,10 @@ func (r *Reader) search(dir snapshot.Node, name string) (*placedPage, int, error
 	p, err := r.openDir(dir)
 	for err == nil && p != nil {
 		position, exact := p.find(name)
-		if p.Height == 0 && exact {
+		if p.height == 0 && exact {
 			return p, position, nil
 		}
-		if p.Height == 0 || position < 0 {
+		if p.height == 0 || position < 0 {
 			break
 		}
 		p, err = r.child(p, position)
@@ -224,10 +221,10 @@ func (r *Reader) search(dir snapshot.Node, name string) (*placedPage, int, error
 // owner returns the place of the entry that owns the node of a name: for a hard link,
 // that of the file's first name.
 func (r *Reader) owner(p *placedPage, position int) (_ *placedPage, _ int, err error) {
-	link, node := p.Entries[position], rootNode
-	if link.First == "" {
+	if !p.items[position].hasFirst {
 		return p, position, nil
 	}
+	link, node := p.entry(position), rootNode
 	broken := object.Invalid("the hard link %q does not match its first name %q", link.Name, link.First)
 	for name := range strings.SplitSeq(link.First, "/") {
 		if p, position, err = r.search(node, name); errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrInvalid) {
@@ -237,7 +234,7 @@ func (r *Reader) owner(p *placedPage, position int) (_ *placedPage, _ int, err e
 		}
 		node = p.nodeAt(position)
 	}
-	if link.Name, link.First = p.Entries[position].Name, ""; link != p.Entries[position] {
+	if link.Name, link.First = p.name(position), ""; link != p.entry(position) {
 		return nil, 0, broken
 	}
 	return p, position, nil
@@ -252,16 +249,13 @@ func (r *Reader) Totals() snapshot.Totals { return r.root.Totals }
 // Stat implements [snapshot.Snapshot].
 func (r *Reader) Stat(node snapshot.Node) (snapshot.Attr, error) {
 	e, err := r.Entry(node)
-	if err != nil {
-		return snapshot.Attr{}, err
-	}
-	return e.Attr, nil
+	return e.Attr, err
 }
 
 // Lookup implements [snapshot.Snapshot].
 func (r *Reader) Lookup(dir snapshot.Node, name string) (snapshot.Node, error) {
 	p, position, err := r.search(dir, name)
-	if err == nil && p.Entries[position].First != "" {
+	if err == nil {
 		p, position, err = r.owner(p, position)
 	}
 	if err != nil {
@@ -276,24 +270,23 @@ func (r *Reader) ReadDir(dir snapshot.Node) ([]snapshot.Entry, error) {
 	if err != nil || p == nil {
 		return nil, err
 	}
-	return r.list(make([]snapshot.Entry, 0, len(p.Entries)), p)
+	return r.list(make([]snapshot.Entry, 0, len(p.items)), p)
 }
 
 func (r *Reader) list(entries []snapshot.Entry, p *placedPage) (_ []snapshot.Entry, err error) {
-	if len(entries) > 0 && p.Entries[0].Name <= entries[len(entries)-1].Name {
-		return nil, object.Invalid("a directory has the name %q out of order", p.Entries[0].Name)
+	if len(entries) > 0 && p.name(0) <= entries[len(entries)-1].Name {
+		return nil, object.Invalid("a directory has the name %q out of order", p.name(0))
 	}
-	for i := range p.Entries {
-		e := &p.Entries[i]
+	for i := range p.items {
 		var holder *placedPage
 		var position int
-		if p.Height > 0 {
+		if p.height > 0 {
 			if holder, err = r.child(p, i); err == nil {
 				entries, err = r.list(entries, holder)
 			}
 		} else if holder, position, err = r.owner(p, i); err == nil {
 			entries = append(entries, snapshot.Entry{
-				Name: e.Name, Node: holder.nodeAt(position), Type: e.Mode.Type(), Number: holder.number + 1 + uint32(position),
+				Name: p.name(i), Node: holder.nodeAt(position), Type: p.kind(i), Number: holder.number + 1 + uint32(position),
 			})
 		}
 		if err != nil {

@@ -18,6 +18,7 @@ import (
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/base/textfile"
+	"github.com/deltafs/deltafs/internal/daemon/keeper"
 	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
 )
 
@@ -36,9 +37,12 @@ func (e exitStatus) Error() string { return fmt.Sprintf("exit status %d", int(e)
 
 func main() {
 	option.SpellAsFlags()
-	status := dispatch(os.Args)
-	child.Forgo()
-	os.Exit(status)
+	if child.Caller == nil {
+		os.Exit(dispatch(os.Args))
+	}
+	os.Args = child.Caller.Args
+	child.Caller.Finish(dispatch(os.Args))
+	keeper.Wait()
 }
 
 func dispatch(argv []string) int {

@@ -73,13 +73,11 @@ func spawn(state *State, job *Job) (*link, error) {
 	if job != nil {
 		dir = job.Dir
 	}
-	p, l, err := launch(child.Claim(child.Keeper, dir), state.Program, child.Keeper, dir)
+	p, l, err := launch(nil, state.Program, child.Keeper, dir)
 	if err != nil {
 		return nil, err
 	}
-	if job == nil {
-		leaveCgroup(dir, p.PID)
-	}
+	leaveCgroup(dir, p.PID)
 	if err := l.send(message{Kind: kindInherit, State: state, Job: job}); err != nil {
 		l.close()
 		p.Discard()

@@ -10,6 +10,8 @@ import (
 	"os"
 	"sync"
 	"syscall"
+
+	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
 )
 
 // link carries messages over a Unix stream socket. Each is a header, then one byte for
@@ -26,6 +28,21 @@ const (
 	maxMessageSize  = 16 << 20
 	maxMessageFiles = 1 << 16
 )
+
+// newLinkPair returns the two ends of a link.
+func newLinkPair() (a, b *link, err error) {
+	one, other, err := child.SocketPair()
+	if err != nil {
+		return nil, nil, err
+	}
+	if a, err = linkOf(one); err != nil {
+		return nil, nil, errors.Join(err, other.Close())
+	}
+	if b, err = linkOf(other); err != nil {
+		a.close()
+	}
+	return a, b, err
+}
 
 // linkOf closes file.
 func linkOf(file *os.File) (*link, error) {

@@ -9,16 +9,11 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
 func linkPair(t *testing.T) (a, b *link) {
-	one, other, err := child.SocketPair()
-	testenv.Check(t, err)
-	a, err = linkOf(one)
-	testenv.Check(t, err)
-	b, err = linkOf(other)
+	a, b, err := newLinkPair()
 	testenv.Check(t, err)
 	t.Cleanup(a.close)
 	t.Cleanup(b.close)

@@ -46,9 +46,7 @@ func launched() (*link, error) {
 	if err != nil {
 		return nil, fmt.Errorf("only deltafs mount can start a daemon: %w", err)
 	}
-	_ = syscall.Close(child.ProgramFD)
-	// The kernel has named the process after the descriptor.
-	_ = os.WriteFile("/proc/self/comm", []byte("deltafs"), 0)
+	child.Settle()
 	return l, nil
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"log/slog"
 	"os"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -37,7 +38,6 @@ func Run(ctx context.Context, job Job, observer Observer) error {
 	if err != nil {
 		return err
 	}
-	child.Forgo()
 	state.Foreground = true
 	k := newKeeper(state, observer.Log)
 	defer context.AfterFunc(ctx, k.askToStop)()
@@ -68,22 +68,61 @@ func keepServiceManagerWaiting() (stop func()) {
 }
 
 // Spawn starts a keeper in the background, and returns once its mount is readable. If
-// ctx or this process ends first, so does the keeper. The job, which may hold
+// ctx or the command ends first, so does the keeper. The job, which may hold
 // credentials, goes through a socket and not the command line.
+//
+// A deputy that is named for the job's mount point is that keeper itself, and must
+// call [Wait] before it exits.
 func Spawn(ctx context.Context, job Job, watch func(control.Reply)) error {
 	state, err := newState()
 	if err != nil {
 		return err
 	}
-	defer state.Program.Close()
-	l, err := spawn(&state, &job)
+	var l *link
+	if child.Caller != nil && child.Caller.Dir == job.Dir {
+		l, err = keepHere(state, &job)
+	} else {
+		defer state.Program.Close()
+		l, err = spawn(&state, &job)
+	}
 	if err != nil {
 		return err
 	}
 	defer l.close()
-	defer context.AfterFunc(ctx, func() { _ = l.conn.CloseWrite() })()
+	giveUp := func() { _ = l.conn.CloseWrite() }
+	defer context.AfterFunc(ctx, giveUp)()
+	if child.Caller != nil {
+		go func() {
+			child.Caller.AwaitHangUp()
+			giveUp()
+		}()
+	}
 	_, err = control.Receive(l.conn, watch)
 	return err
+}
+
+// keeping counts the keeper that runs within a deputy.
+var keeping sync.WaitGroup
+
+// Wait returns once [Spawn] has no keeper in this process.
+func Wait() { keeping.Wait() }
+
+// keepHere is spawn within this process.
+func keepHere(state State, job *Job) (*link, error) {
+	ours, theirs, err := newLinkPair()
+	if err != nil {
+		return nil, err
+	}
+	k, pids := newKeeper(state, systemLog), []int{os.Getpid()}
+	if k.ahead = child.Caller.Server(); k.ahead != nil {
+		pids = append(pids, k.ahead.PID)
+	}
+	leaveCgroup(job.Dir, pids...)
+	keeping.Go(func() {
+		k.beginFor(theirs, job)
+		_ = k.runInBackground()
+	})
+	return ours, nil
 }
 
 // Inherit is the keeper that [Spawn] or another keeper starts.
@@ -102,6 +141,10 @@ func Inherit() error {
 	} else {
 		k.succeed(l)
 	}
+	return k.runInBackground()
+}
+
+func (k *keeper) runInBackground() (err error) {
 	if err = k.run(); err != nil {
 		systemLog(control.Notice{Level: slog.LevelError, Text: err.Error()})
 	}
@@ -110,11 +153,6 @@ func Inherit() error {
 
 // beginFor mounts on behalf of a command, and gives up if that does.
 func (k *keeper) beginFor(command *link, job *Job) {
-	pids := []int{os.Getpid()}
-	if k.ahead = child.Claim(child.Server, job.Dir); k.ahead != nil {
-		pids = append(pids, k.ahead.PID)
-	}
-	leaveCgroup(job.Dir, pids...)
 	var finished atomic.Bool
 	go func() {
 		if command.awaitHangUp(); !finished.Load() {
@@ -133,7 +171,6 @@ func (k *keeper) beginFor(command *link, job *Job) {
 
 // succeed goes on with the mounts of a keeper that has left or was killed.
 func (k *keeper) succeed(predecessor *link) {
-	child.Forgo() // It may be in the cgroup that this process has left.
 	_, _ = syscall.Setsid()
 	predecessor.awaitHangUp()
 	predecessor.close()

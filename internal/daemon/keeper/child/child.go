@@ -1,7 +1,7 @@
 // Package child starts keepers and servers.
 //
-// Go initialises a package soon after those that it imports, and [Claim] gains only if
-// that is early. So this one imports nothing that comes after os, not even strings.
+// Go initialises a package soon after those that it imports, and [Caller] gains only if
+// that is early. So this one imports nothing that comes long after os, not even strings.
 package child
 
 import (
@@ -23,7 +23,7 @@ const (
 // The descriptors that a child is started with.
 const (
 	LinkFD    = 3
-	ProgramFD = 4
+	programFD = 4
 )
 
 // OwnBinary is the path of this process's binary, even once that is replaced.
@@ -45,7 +45,12 @@ type Process struct {
 }
 
 // Start runs program. A child ends by itself if its link is closed before any message.
-func Start(program *os.File, role Role, dir string) (p *Process, err error) {
+func Start(program *os.File, role Role, dir string) (*Process, error) {
+	return start(program, role, dir, "")
+}
+
+// start makes a deputy if it is given the setting of argsVariable.
+func start(program *os.File, role Role, dir, delegation string) (p *Process, err error) {
 	null, err := os.OpenFile(os.DevNull, os.O_RDWR, 0)
 	if err != nil {
 		return nil, err
@@ -64,21 +69,35 @@ func Start(program *os.File, role Role, dir string) (p *Process, err error) {
 		}
 		defer stderr.Close()
 	}
+	attr := &syscall.ProcAttr{
+		Dir: "/", Files: []uintptr{null.Fd(), null.Fd(), stderr.Fd(), LinkFD: theirs.Fd(), programFD: program.Fd()},
+		// Only the process that systemd started may report to it.
+		Env: slices.DeleteFunc(os.Environ(), func(v string) bool {
+			return hasPrefix(v, "NOTIFY_SOCKET=") || hasPrefix(v, argsVariable+"=")
+		}),
+		// A server hears of a terminal's signals from its keeper alone.
+		Sys: &syscall.SysProcAttr{Setsid: role == Server},
+	}
+	if delegation != "" {
+		attr.Dir, attr.Env = "", append(attr.Env, delegation)
+		attr.Files[1], attr.Files[2] = 1, 2
+	}
 	// It must not keep what the caller left open, such as a lock or a pipe.
 	closeInheritedOnExec()
 	// Package os would first try out pidfds, with a process of its own.
-	p.PID, err = syscall.ForkExec("/proc/self/fd/"+strconv.Itoa(ProgramFD), []string{"deltafs", string(role), dir}, &syscall.ProcAttr{
-		Dir: "/", Files: []uintptr{null.Fd(), null.Fd(), stderr.Fd(), LinkFD: theirs.Fd(), ProgramFD: program.Fd()},
-		// Only the process that systemd started may report to it.
-		Env: slices.DeleteFunc(os.Environ(), func(v string) bool { return hasPrefix(v, "NOTIFY_SOCKET=") }),
-		// A server hears of a terminal's signals from its keeper alone.
-		Sys: &syscall.SysProcAttr{Setsid: role == Server},
-	})
+	p.PID, err = syscall.ForkExec("/proc/self/fd/"+strconv.Itoa(programFD), []string{"deltafs", string(role), dir}, attr)
 	if err != nil {
 		p.close()
 		return nil, os.NewSyscallError("starting the daemon", err)
 	}
 	return p, nil
+}
+
+// Settle is for a child to call once, to tidy up after its start.
+func Settle() {
+	_ = syscall.Close(programFD)
+	// The kernel has named the process after the descriptor.
+	_ = os.WriteFile("/proc/self/comm", []byte("deltafs"), 0)
 }
 
 // SocketPair returns the two ends of a link.

@@ -20,6 +20,7 @@ import (
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/daemon/keeper"
 	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
+	"github.com/deltafs/deltafs/internal/fuse/scout"
 )
 
 // version is set by the Makefile.
@@ -46,6 +47,10 @@ func main() {
 }
 
 func dispatch(argv []string) int {
+	if len(argv) == 3 && argv[1] == scout.Command && !child.IsHelper(argv[0]) {
+		scout.Run()
+		return 0
+	}
 	if role := child.RoleOf(argv); role != "" {
 		return runDaemon(role)
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/daemon/keeper"
 	"github.com/deltafs/deltafs/internal/fuse/engine"
+	"github.com/deltafs/deltafs/internal/fuse/scout"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
@@ -68,6 +69,7 @@ func (d *daemon) serveMount(kept *keeper.Mount, first *delta.Lease) error {
 		return err
 	}
 	opts := engine.Options{Open: d.reopen, OnError: func(err error) { d.trouble(err, false) }}
+	opts.StartScout = func() (engine.Scout, error) { return scout.Start(kept.Entry.Dir, kept.Entry.Device) }
 	if first != nil {
 		opts.First = d.generationOf(first)
 	}

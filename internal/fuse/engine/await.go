@@ -13,9 +13,10 @@ const (
 
 // await runs work, which reads v. If that may wait for the network, await gives up
 // when the caller is being killed, and work goes on for whoever else needs it.
-// Other signals change nothing: programs do not expect EINTR from a file.
+// Other signals change nothing: programs do not expect EINTR from a file. Work that
+// nobody asked for has no request.
 func await[T any](r *request, v *version, work func() (T, error)) (T, error) {
-	if !v.mayWait() {
+	if r == nil || !v.mayWait() {
 		return work()
 	}
 	type result struct {

@@ -41,6 +41,8 @@ type Options struct {
 	Open func(key string) (Generation, error)
 	// OnError, which may be nil, is told why a request failed with EIO. It must not block.
 	OnError func(error)
+	// StartScout, which may be nil, is called during a request of a program that walks the tree.
+	StartScout func() (Scout, error)
 }
 
 // Link is a server's hold on a connection that it does not serve yet.
@@ -87,7 +89,8 @@ func (l *Link) Serve(opts Options) (*FS, error) {
 		}
 	}
 	fs.switching.Lock() // Until the predecessor's switch has ended.
-	go fs.run(l, &workers{handler: &handler{tree: t, lanes: &fs.lanes, onError: opts.OnError}, device: device}, unsettled)
+	h := &handler{tree: t, lanes: &fs.lanes, scanner: scanner{startScout: opts.StartScout}, onError: opts.OnError}
+	go fs.run(l, &workers{handler: h, device: device}, unsettled)
 	return fs, nil
 }
 

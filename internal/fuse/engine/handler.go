@@ -5,6 +5,7 @@ import (
 	"io"
 	"math"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -23,7 +24,10 @@ type handler struct {
 	*tree
 	lanes   *[laneCount]lane
 	pusher  pusher
+	scanner scanner
 	onError func(error)
+	// running has the goroutines that use the tree and the lanes.
+	running sync.WaitGroup
 }
 
 func (h *handler) handle(r *request) fuse.Status {

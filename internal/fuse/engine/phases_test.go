@@ -26,10 +26,14 @@ type stepped struct {
 }
 
 func serveStepped(t *testing.T, snap snapshot.Snapshot) stepped {
+	return serveWith(t, Options{First: Generation{Snapshot: snap}})
+}
+
+func serveWith(t *testing.T, opts Options) stepped {
 	testenv.NeedMounts(t)
 	conn, err := Connect(t.TempDir(), MountOptions{})
 	testenv.Check(t, err)
-	fs, err := conn.Serve(Options{First: Generation{Snapshot: snap}})
+	fs, err := conn.Serve(opts)
 	testenv.Check(t, err)
 	conn.Probe()
 	fs.switching.Lock()

@@ -17,6 +17,8 @@ const (
 	maxPushedBytes = 1 << 20
 	// maxPushCredit bounds the directories filled in vain after a scan has ended.
 	maxPushCredit = 64
+	// grantOfScan is what a reader must have earned for the scout's directories to be filled.
+	grantOfScan = maxPushCredit / 4
 )
 
 // pusher saves a program that reads the whole tree one round trip for each small
@@ -30,6 +32,7 @@ type pusher struct {
 	// so a read must never wait for busy.
 	busy  sync.Mutex
 	batch []byte
+	files []binding
 
 	// The rest is guarded by tree.mu.
 	probe         *inode
@@ -51,14 +54,14 @@ func (h *handler) pushAfterRead(file *inode) {
 	h.mu.Unlock()
 	if scanning && p.busy.TryLock() {
 		defer p.busy.Unlock()
-		count := h.gather(dir)
+		count := h.gatherFor(dir)
 		h.lanes[storeLane].send(p.batch, count)
 	}
 }
 
-// pushAfterListing notes that the kernel has all of dir's inodes, and has asked for more
-// with r. If it pushes, the empty reply to r follows in the same batch, which spares the
-// reader the wait for the keeper's word to come back here.
+// pushAfterListing is for a reader that has reached the end of dir with r. If it pushes,
+// the empty reply to r follows in the same batch, which spares the reader the wait for the
+// keeper's word to come back here.
 func (h *handler) pushAfterListing(r *request, dir *inode) {
 	p := &h.pusher
 	h.mu.Lock()
@@ -79,7 +82,7 @@ func (h *handler) pushAfterListing(r *request, dir *inode) {
 	}
 	p.busy.Lock()
 	defer p.busy.Unlock()
-	if count := h.gather(dir); count > 0 {
+	if count := h.gatherFor(dir); count > 0 {
 		reply := fuse.OutHeader{Length: uint32(outHeaderSize), Unique: r.Unique}
 		p.batch = append(p.batch, bytesOf(&reply)...)
 		r.answered = h.lanes[storeLane].send(p.batch, count+1)[count] == delivered
@@ -101,21 +104,45 @@ func (l *listing) hasPushable() bool {
 	return false
 }
 
-// gather fills the batch with dir's small files, and counts them. The caller has busy.
-func (h *handler) gather(dir *inode) (count int) {
+// pushAhead stores the files of directories that the scout has listed, if the reader reads.
+func (h *handler) pushAhead(dirs []*inode) {
+	p := &h.pusher
+	h.mu.Lock()
+	reading := p.grant >= grantOfScan
+	h.mu.Unlock()
+	for count := 0; reading && len(dirs) > 0; {
+		p.busy.Lock()
+		count, dirs = h.gather(dirs)
+		h.lanes[storeLane].send(p.batch, count)
+		p.busy.Unlock()
+	}
+}
+
+// gatherFor gathers for a reader that is in dir. Its next read there sends what does not fit.
+func (h *handler) gatherFor(dir *inode) int {
+	count, rest := h.gather([]*inode{dir})
+	if len(rest) > 0 {
+		h.mu.Lock()
+		defer h.mu.Unlock()
+		h.pusher.probe = dir
+	}
+	return count
+}
+
+// gather fills the batch with small files, and returns the directories that it has not
+// finished. The caller has busy.
+func (h *handler) gather(dirs []*inode) (count int, rest []*inode) {
 	p := &h.pusher
 	p.batch = newBatch(p.batch)
-	for i, sent := 0, 0; ; i++ {
-		file, ok := h.nextPushable(dir, &i, sent)
-		if !ok {
-			return count
-		}
+	p.files, rest = h.claim(p.files[:0], dirs)
+	for _, file := range p.files {
 		if (!file.mayWait() || file.partial.Present(file.node)) && p.add(file) {
 			count++
 		}
 		file.done()
-		sent += max(int(file.size), blockSize)
 	}
+	clear(p.files)
+	return count, rest
 }
 
 // add appends a notification that stores file, unless that cannot be read.
@@ -130,19 +157,22 @@ func (p *pusher) add(file binding) bool {
 	return true
 }
 
-// nextPushable claims the first small unread file of dir from position *i on.
-func (h *handler) nextPushable(dir *inode, i *int, sent int) (file binding, ok bool) {
+// claim appends the unread small files of dirs, as many as fit into a batch.
+func (h *handler) claim(files []binding, dirs []*inode) (_ []binding, rest []*inode) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if sent >= maxPushedBytes {
-		h.pusher.probe = dir // The next read here sends the rest.
-		return file, false
-	}
-	for children := dir.listing.children; *i < len(children); *i++ {
-		if c := &children[*i]; c.pushable() {
+	for size := int64(0); len(dirs) > 0; dirs = dirs[1:] {
+		for i := range dirs[0].listing.children {
+			c := &dirs[0].listing.children[i]
+			if !c.pushable() {
+				continue
+			}
+			if size >= maxPushedBytes {
+				return files, dirs
+			}
 			c.inode.loaded = true
-			return c.inode.bindLocked(), true
+			files, size = append(files, c.inode.bindLocked()), size+max(c.inode.attr.Size, blockSize)
 		}
 	}
-	return file, false
+	return files, nil
 }

@@ -25,7 +25,7 @@ func (h *handler) readDir(r *request) error {
 		// now take that copy for complete.
 		h.lanes[listingLane].invalidate([]invalidation{{kind: dropListing, id: r.NodeId}})
 	default:
-		h.pushAfterListing(r, dir)
+		h.endListing(r, dir)
 	}
 	return err
 }

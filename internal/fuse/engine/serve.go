@@ -67,7 +67,6 @@ type workers struct {
 	*handler
 	device    int
 	listening atomic.Int32
-	running   sync.WaitGroup
 	requests  sync.Pool
 
 	slotsMu   sync.Mutex

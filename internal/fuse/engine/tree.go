@@ -66,6 +66,8 @@ type inode struct {
 	waiters atomic.Int32
 	// loaded marks a file whose start has been read or pushed.
 	loaded bool
+	// scouted marks a directory that the scout is about to list.
+	scouted bool
 	// inherited marks an inode whose count of lookups a kill may have left too high.
 	inherited bool
 	carried   bool

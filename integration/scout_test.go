@@ -1,0 +1,93 @@
+package integration
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"syscall"
+	"testing"
+
+	"github.com/deltafs/deltafs/internal/testenv"
+)
+
+const scoutedPackages = 1000
+
+func scoutedPackage(i int) string { return fmt.Sprintf("c%02d/p%04d", i/100, i) }
+
+// scoutedTree is large enough for a scout. Versions differ in one package of twenty.
+func scoutedTree(version int) files {
+	tree := files{}
+	for i := range scoutedPackages {
+		tree[scoutedPackage(i)+"/a"], tree[scoutedPackage(i)+"/files/b"] = fmt.Sprint(i), fmt.Sprint(i)
+		if i%20 == 0 {
+			tree[scoutedPackage(i)+"/a"], tree[fmt.Sprint(scoutedPackage(i), "/files/v", version)] = fmt.Sprint(version), ""
+		}
+	}
+	return tree
+}
+
+// readPackages lists and reads in the order of tar.
+func readPackages(t *testing.T, m *mount, first, end int) {
+	for i := first; i < end; i++ {
+		dir := scoutedPackage(i)
+		for _, name := range []string{".", filepath.Dir(dir), dir} {
+			_, err := os.ReadDir(m.Path(name))
+			testenv.Check(t, err)
+		}
+		m.Read(dir + "/a")
+		_, err := os.ReadDir(m.Path(dir + "/files"))
+		if testenv.Check(t, err); m.Read(dir+"/files/b") != fmt.Sprint(i) {
+			t.Errorf("%s has the wrong content", dir)
+		}
+	}
+}
+
+func TestScoutFillsTheCacheAheadOfAReader(t *testing.T) {
+	t.Parallel()
+	m := mountSource(t, mksquashfs(t, writeTree(t, scoutedTree(1))))
+	server := m.Status().PID
+	// A scan starts at the 64th package. The scout leaves some 200 to the reader, and lists as many.
+	readPackages(t, m, 0, 100)
+	eventually(t, "the scout to exit", func() bool { return len(childrenOf(server)) == 0 })
+	before := m.Status().KernelRequests
+	if readPackages(t, m, 300, 400); m.Status().KernelRequests != before {
+		t.Errorf("100 packages took %d requests", m.Status().KernelRequests-before)
+	}
+}
+
+func TestScoutNeverMakesAnUnmountFail(t *testing.T) {
+	t.Parallel()
+	m := mountSource(t, mksquashfs(t, writeTree(t, scoutedTree(1))))
+	server := m.Status().PID
+	scouting := func() bool {
+		return slices.Contains(daemonsNaming(m.Dir), "deltafs scout "+m.Dir)
+	}
+	// Another process reads, since this one's descriptors are shared with children that it starts.
+	eventually(t, "a scout", func() bool {
+		testenv.Run(t, "sh", "-c", `find "$0" | head -n 1000`, m.Dir)
+		if scouting() {
+			return true
+		}
+		m.Unmount()
+		m.Start()
+		server = m.Status().PID
+		return false
+	})
+	testenv.Check(t, syscall.Unmount(m.Dir, 0))
+	eventually(t, "the scout and the server to exit", func() bool { return !scouting() && !running(server) })
+}
+
+func TestScannedTreeIsRightAcrossASwitchAndAKill(t *testing.T) {
+	t.Parallel()
+	site, second := newPlainMirror(t), writeTree(t, scoutedTree(2))
+	site.add("1", writeTree(t, scoutedTree(1)))
+	m := mountSource(t, site.dir)
+	site.add("2", second)
+	readPackages(t, m, 0, 150)
+	m.Sync()
+	readPackages(t, m, 150, 650)
+	m.KillServer()
+	readPackages(t, m, 650, scoutedPackages)
+	expectSameContent(t, m.Dir, second)
+}

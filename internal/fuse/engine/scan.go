@@ -1,0 +1,191 @@
+package engine
+
+import (
+	"sync/atomic"
+	"time"
+)
+
+// Scout is another process, which lists directories of the mount.
+type Scout interface {
+	// List returns when the kernel has cached the directories, which are paths within the mount.
+	List(dirs []string) error
+	Close()
+}
+
+const (
+	// listingsBeforeScan is how many directories must be listed in depth-first order.
+	listingsBeforeScan = 128
+	// maxStretchesAhead bounds the work that is done in vain after a scan has ended.
+	maxStretchesAhead = 4
+	// maxHoldUp is how long a reader waits for the scout before it lists for itself.
+	maxHoldUp = 100 * time.Millisecond
+	// scanPatience is how long a scan lasts with no sign of its reader. Until then the
+	// scout keeps the connection, even of a mount that is gone.
+	scanPatience = 500 * time.Millisecond
+)
+
+// scanner notices a program that walks the tree, and keeps a scout ahead of it, so that
+// the round trips of many listings overlap. It is guarded by tree.mu.
+type scanner struct {
+	// startScout is nil if there can be none.
+	startScout func() (Scout, error)
+	// last was listed last, after streak others in depth-first order.
+	last   *inode
+	streak int
+	// scan is the one under way, or nil.
+	scan *scan
+}
+
+// scan follows one reader, which makes no request for what the scout has listed. So the
+// directories are cut into stretches, and between each two a small one is left to the
+// reader. Its request for that milestone tells how far it has come.
+type scan struct {
+	version *version
+	// milestones leads to the stretch that follows each. It is guarded by tree.mu.
+	milestones map[*inode]*stretch
+	// reached is the number of the stretch that the reader is in.
+	reached atomic.Int64
+	moved   chan struct{}
+}
+
+type stretch struct {
+	number int64
+	dirs   []*inode
+	// ready is closed when the kernel has all that it will get unasked.
+	ready chan struct{}
+}
+
+func newStretch(number int64) *stretch { return &stretch{number: number, ready: make(chan struct{})} }
+
+// endListing notes that the kernel has all of dir's inodes, and has asked for more with r.
+func (h *handler) endListing(r *request, dir *inode) {
+	h.mu.Lock()
+	if dir.scouted {
+		h.mu.Unlock()
+		return
+	}
+	s, next := h.scanner.scan, (*stretch)(nil)
+	if s != nil {
+		next = s.milestones[dir]
+		delete(s.milestones, dir)
+	} else if h.scanner.follow(dir) && h.scannable(dir.version) {
+		h.startScan(dir)
+	}
+	if next != nil {
+		h.pusher.credit = 0 // The milestone is the next probe.
+	}
+	h.mu.Unlock()
+	if next != nil {
+		s.enter(next)
+	}
+	h.pushAfterListing(r, dir)
+}
+
+// follow reports whether dir makes the streak long enough for a scan.
+func (s *scanner) follow(dir *inode) bool {
+	branch := s.last
+	for branch != nil && branch != dir.parent && branch.parent != dir.parent {
+		branch = branch.parent
+	}
+	if s.streak++; branch == nil || branch != dir.parent && branch.position > dir.position {
+		s.streak = 0
+	}
+	s.last = dir
+	return s.startScout != nil && s.streak >= listingsBeforeScan
+}
+
+// enter holds the reader back, since listing beside the scout would do the work twice.
+func (s *scan) enter(next *stretch) {
+	s.reached.Store(next.number)
+	select {
+	case s.moved <- struct{}{}:
+	default:
+	}
+	select {
+	case <-next.ready:
+	case <-time.After(maxHoldUp):
+	}
+}
+
+// awaitReader reports whether the reader came near enough for a stretch to be worth listing.
+func (s *scan) awaitReader(number int64) bool {
+	for {
+		if reached := s.reached.Load(); number <= reached+min(reached+1, maxStretchesAhead) {
+			return true
+		}
+		select {
+		case <-s.moved:
+		case <-time.After(scanPatience):
+			return false
+		}
+	}
+}
+
+// startScan starts the scout while the reader's request keeps the mount in use. The caller
+// has mu, which is released meanwhile.
+func (h *handler) startScan(from *inode) {
+	s := &scan{version: from.version, milestones: map[*inode]*stretch{}, moved: make(chan struct{}, 1)}
+	h.scanner.scan, h.scanner.streak = s, 0
+	h.mu.Unlock()
+	scout, err := h.scanner.startScout()
+	h.mu.Lock()
+	if err != nil {
+		h.scanner.scan = nil // Readers list for themselves.
+		return
+	}
+	listed := make(chan *stretch, maxStretchesAhead)
+	h.running.Go(func() {
+		h.lead(s, scout, from, listed)
+		close(listed)
+	})
+	h.running.Go(func() {
+		for next := range listed {
+			h.pushAhead(next.dirs)
+			close(next.ready)
+		}
+		scout.Close()
+		h.mu.Lock()
+		defer h.mu.Unlock()
+		h.scanner.scan = nil
+	})
+}
+
+// lead has one stretch after another listed. The first is left to the reader, which gives
+// the scout time to start.
+func (h *handler) lead(s *scan, scout Scout, at *inode, listed chan<- *stretch) {
+	for this := newStretch(0); at != nil && s.awaitReader(this.number); {
+		next := newStretch(this.number + 1)
+		h.mu.Lock()
+		if this.dirs, at = h.plan(s.version, at); at != nil {
+			s.milestones[at] = next
+		}
+		h.mu.Unlock()
+		if this.number > 0 {
+			if !h.sendScout(scout, s.version, this.dirs) {
+				at = nil
+			}
+			listed <- this
+		}
+		this = next
+	}
+}
+
+// sendScout reports whether the scout has listed dirs.
+func (t *tree) sendScout(scout Scout, v *version, dirs []*inode) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if !t.scannable(v) {
+		return false
+	}
+	paths := make([]string, len(dirs))
+	for i, dir := range dirs {
+		dir.scouted, paths[i] = true, dir.path()
+	}
+	t.mu.Unlock()
+	err := scout.List(paths)
+	t.mu.Lock()
+	for _, dir := range dirs {
+		dir.scouted = false
+	}
+	return err == nil
+}

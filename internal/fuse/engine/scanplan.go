@@ -1,0 +1,69 @@
+package engine
+
+import (
+	"slices"
+
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+// stretchNames is about how many names lie between two milestones.
+const stretchNames = 1024
+
+// plan returns the directories after from, up to the next milestone, which is nil at the
+// end of the scan. It gives their children inodes, which costs less in bulk than between
+// requests. The caller has mu, which is released meanwhile.
+func (t *tree) plan(v *version, from *inode) (dirs []*inode, milestone *inode) {
+	for above := from.parent; above != nil; above = above.parent {
+		if !t.readListing(v, above) { // A server that took over may lack it.
+			return nil, nil
+		}
+	}
+	for dir, names := from, 0; t.current == v; {
+		if dir = dir.nextDir(); dir == nil || !t.readListing(v, dir) {
+			break
+		}
+		children := dir.listing.children
+		if t.statChildren(nil, dir, 0, len(children)) != nil {
+			break
+		}
+		small := len(children) <= names/16 && !slices.ContainsFunc(children, child.isDir)
+		if names >= stretchNames && small || names >= 8*stretchNames {
+			return dirs, dir
+		}
+		dirs, names = append(dirs, dir), names+len(children)+1
+	}
+	return dirs, nil
+}
+
+// readListing reports whether dir has its listing, and v can still be scanned.
+func (t *tree) readListing(v *version, dir *inode) bool {
+	if dir.listing == nil && t.scannable(v) {
+		if entries, current, err := consult(t, nil, dir, binding.entries); current && err == nil {
+			t.setListing(dir, entries)
+		}
+	}
+	return dir.listing != nil && t.scannable(v)
+}
+
+// scannable is false for a version that is not all here: a guess must cost no download.
+func (t *tree) scannable(v *version) bool { return v == t.current && !v.mayWait() }
+
+func (c child) isDir() bool { return c.Type == snapshot.TypeDir }
+
+// nextDir returns the directory after in, depth first, if that has an inode.
+func (in *inode) nextDir() *inode {
+	for first := 0; in != nil && in.listing != nil; in, first = in.parent, int(in.position)+1 {
+		if i := slices.IndexFunc(in.listing.children[first:], child.isDir); i >= 0 {
+			return in.listing.children[first+i].inode
+		}
+	}
+	return nil
+}
+
+// path is for a directory of the current version, whose ancestors have their listings.
+func (in *inode) path() string {
+	if in.parent == nil {
+		return "."
+	}
+	return in.parent.path() + "/" + in.parent.listing.children[in.position].Name
+}

@@ -89,6 +89,28 @@ func (m *maker) tryOn(block squashfs.Block) error {
 	return err
 }
 
+// makeAll follows the chosen recipes, which are among the planned. In the same pass over the
+// old image it hashes the pieces of the others, for sharedRuns.
+func (m *maker) makeAll(ctx context.Context, chosen, planned []*recipe) error {
+	var checksLeft atomic.Int64
+	for _, r := range chosen {
+		if r.chosen = true; r.needsCompressor() {
+			checksLeft.Add(checksPerCompression)
+		}
+	}
+	return onAllCores(ctx, planned, func(ctx context.Context, r *recipe, b *buffers) error {
+		if r.chosen {
+			if err := m.make(ctx, r, b); err != nil {
+				return err
+			}
+		}
+		if !r.made && slices.ContainsFunc(r.pieces, piece.mayStay) && checksLeft.Add(-1) >= 0 {
+			m.sumPieces(r, b)
+		}
+		return ctx.Err()
+	})
+}
+
 // onAllCores visits each recipe, at low priority.
 func onAllCores(ctx context.Context, recipes []*recipe, visit func(context.Context, *recipe, *buffers) error) error {
 	var claimed atomic.Int64

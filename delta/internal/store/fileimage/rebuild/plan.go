@@ -20,9 +20,11 @@ type recipe struct {
 	pieces      []piece
 	// twin is an old block that is believed to be the same. Its length is 0 if there is none.
 	twin squashfs.Block
-	made bool
-	// sum is the SHA-256 of what was made.
-	sum [sha256.Size]byte
+	// chosen marks a block that is to be made.
+	chosen, made bool
+	// sum is the SHA-256 of what was made. A block that was not may have one for each piece.
+	sum       [sha256.Size]byte
+	pieceSums [][sha256.Size]byte
 }
 
 // piece is part of an old file, and its place in a new block.

@@ -128,7 +128,7 @@ func (u *update) guess(ctx context.Context, d *draft.Draft) error {
 	}
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return d.FetchExcept(ctx, m.extentsOf(recipes)) })
-	group.Go(func() error { return onAllCores(ctx, recipes, m.make) })
+	group.Go(func() error { return m.makeAll(ctx, recipes, u.planned) })
 	err = group.Wait()
 	d.Doubt(m.doubts(recipes)...)
 	return err
@@ -144,6 +144,7 @@ func (u *update) plan(ctx context.Context, m *maker, link speed) ([]*recipe, err
 		return nil, draft.Declined("%w", err)
 	}
 	u.planned = slices.Concat(recipes, mixed)
+	slices.SortFunc(u.planned, byOffset)
 	recipes = slices.DeleteFunc(recipes, func(r *recipe) bool { return !m.guesser.Lacks(m.extentOf(r)) })
 	cannotCompress := m.checkCompressor()
 	if cannotCompress != nil {

@@ -1,7 +1,6 @@
 package rebuild
 
 import (
-	"bytes"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -9,7 +8,6 @@ import (
 	"os"
 	"slices"
 	"sync"
-	"sync/atomic"
 
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/internal/filesystem/container"
@@ -49,27 +47,20 @@ func (m *maker) sharedRuns(ctx context.Context, stored io.ReaderAt, size int64, 
 	if before.Compression != m.settings || after.Compression != m.settings || before.BlockSize != after.BlockSize {
 		return nil, errors.New("the images are packed differently")
 	}
-	var checksLeft atomic.Int64
-	for _, r := range recipes {
-		if r.made && r.needsCompressor() {
-			checksLeft.Add(checksPerCompression)
-		}
-	}
 	var mu sync.Mutex
 	var runs []squashfs.Run
-	slices.SortFunc(recipes, byOffset)
 	err = onAllCores(ctx, recipes, func(ctx context.Context, r *recipe, b *buffers) error {
-		// A file whose time has changed gets a new inode in any case.
-		pieces := slices.DeleteFunc(r.pieces, func(p piece) bool { return p.retimed || !p.source.InBlock() })
-		if len(pieces) > 0 && !r.liesIn(stored, b) {
-			if checksLeft.Add(-1) < 0 {
-				return ctx.Err()
-			}
-			pieces = m.foundIn(image, r.block, pieces, b)
+		whole := r.liesIn(stored, b)
+		var content []byte
+		if r.pieceSums != nil {
+			content, _ = image.Content(r.block) // A block that cannot be read holds no piece.
 		}
-		own := make([]squashfs.Run, len(pieces))
-		for i, p := range pieces {
-			own[i] = squashfs.Run{Own: r.block.Place(p.at), Base: p.source, Length: uint32(p.length)}
+		var own []squashfs.Run
+		for i, p := range r.pieces {
+			end := p.at + p.length
+			if p.mayStay() && (whole || end <= len(content) && sha256.Sum256(content[p.at:end]) == r.pieceSums[i]) {
+				own = append(own, squashfs.Run{Own: r.block.Place(p.at), Base: p.source, Length: uint32(p.length)})
+			}
 		}
 		mu.Lock()
 		defer mu.Unlock()
@@ -89,15 +80,16 @@ func (r *recipe) liesIn(image io.ReaderAt, b *buffers) bool {
 	return err == nil && sha256.Sum256(b.stored) == r.sum
 }
 
-// foundIn keeps the pieces that a block holds.
-func (m *maker) foundIn(image *squashfs.Reader, block squashfs.Block, pieces []piece, b *buffers) []piece {
-	content, err := image.Content(block)
-	if err != nil {
-		return nil
-	}
-	return slices.DeleteFunc(pieces, func(p piece) bool {
+// mayStay reports whether a run could hold p. A file whose time has changed gets a new inode in any case.
+func (p piece) mayStay() bool { return !p.retimed && p.source.InBlock() }
+
+// sumPieces leaves zeros for a piece that cannot be read.
+func (m *maker) sumPieces(r *recipe, b *buffers) {
+	r.pieceSums = make([][sha256.Size]byte, len(r.pieces))
+	for i, p := range r.pieces {
 		b.plain = slices.Grow(b.plain[:0], p.length)[:p.length]
-		_, err := m.old.ReadAt(p.file, b.plain, p.from)
-		return err != nil || p.at+p.length > len(content) || !bytes.Equal(b.plain, content[p.at:p.at+p.length])
-	})
+		if n, _ := m.old.ReadAt(p.file, b.plain, p.from); n == p.length {
+			r.pieceSums[i] = sha256.Sum256(b.plain)
+		}
+	}
 }

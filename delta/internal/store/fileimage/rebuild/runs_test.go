@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/snapshot"
 )
@@ -48,10 +49,15 @@ func TestRunsHoldWhatStayedAndNothingElse(t *testing.T) {
 	recipes, mixed, err := plan(t.Context(), old, next)
 	testenv.Check(t, err)
 	m := &maker{old: old, oldBytes: bytes.NewReader(oldImage), settings: next.Header().Compression}
+	wrong := map[squashfs.Block]bool{}
 	for _, r := range recipes {
 		stored, err := m.produce(r, &buffers{})
 		testenv.Check(t, err)
 		r.made, r.sum = true, sha256.Sum256(stored)
+		wrong[r.block] = !bytes.Equal(stored, nextImage[r.block.Offset:r.block.End()])
+	}
+	for _, r := range mixed {
+		m.sumPieces(r, &buffers{})
 	}
 	runs, err := m.sharedRuns(t.Context(), bytes.NewReader(nextImage), int64(len(nextImage)), slices.Concat(recipes, mixed))
 	testenv.Check(t, err)
@@ -64,7 +70,10 @@ func TestRunsHoldWhatStayedAndNothingElse(t *testing.T) {
 	for _, entry := range entries {
 		node, err := snapshot.Resolve(next, entry.Name)
 		testenv.Check(t, err)
-		if same := edits[entry.Name] == ""; match(node, entry.Node) != same {
+		layout, err := next.Layout(node)
+		testenv.Check(t, err)
+		// The neighbours of a wrong guess are left to the switch.
+		if same := edits[entry.Name] == "" && !wrong[layout.Fragment]; match(node, entry.Node) != same {
 			t.Errorf("%s: want %v", entry.Name, same)
 		}
 	}

@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"cmp"
 	"slices"
+	"sync"
 
+	"github.com/deltafs/deltafs/internal/base/lru"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -66,9 +68,9 @@ func Merge(runs []Run) (merged Runs) {
 	return merged
 }
 
-// Matcher returns a function for one goroutine, or nil if other is no SquashFS with the
-// same block size. The function reports true only for regular files with the same attributes
-// and bytes. It neither decompresses nor fetches content, so false proves nothing.
+// Matcher returns nil unless other is a SquashFS with the same block size. The function is safe
+// for concurrent use, and reports true only for regular files with the same attributes and
+// bytes. It neither decompresses nor fetches content, so false proves nothing.
 func (r *Reader) Matcher(other snapshot.Snapshot) func(own, others snapshot.Node) bool {
 	return r.MatcherWith(other, nil)
 }
@@ -79,19 +81,30 @@ func (r *Reader) MatcherWith(base snapshot.Snapshot, runs Runs) func(own, bases 
 	if !ok || image.reader().sb.BlockLog != r.sb.BlockLog {
 		return nil
 	}
-	m := &matcher{own: side{Reader: r}, base: side{Reader: image.reader()}, runs: runs, twins: map[[2]storedBlock]bool{}}
-	return m.match
+	twins := lru.New[blockPair](indexCacheBytes, func(bool) int { return 0 })
+	matchers := sync.Pool{New: func() any {
+		return &matcher{own: side{Reader: r}, base: side{Reader: image.reader()}, runs: runs, twins: twins}
+	}}
+	return func(own, bases snapshot.Node) bool {
+		m := matchers.Get().(*matcher)
+		defer matchers.Put(m)
+		return m.match(own, bases)
+	}
 }
 
 // reader also finds a Reader that is embedded in another type.
 func (r *Reader) reader() *Reader { return r }
 
+type blockPair struct{ own, base storedBlock }
+
+// matcher serves one goroutine at a time.
 type matcher struct {
 	own, base side
 	runs      Runs
 	lastRun   Run
-	// twins has the verdicts on pairs of fragments.
-	twins map[[2]storedBlock]bool
+	// twins has the verdicts on pairs of fragments, and is shared.
+	twins     *lru.Cache[blockPair, bool]
+	lastTwins blockPair
 }
 
 // side reads one image. It keeps at hand what the next file is likely to need again.
@@ -166,18 +179,25 @@ func (m *matcher) storedAlike(part Run, inFragment bool) bool {
 	if part.Own.Word != part.Base.Word || part.Own.At != part.Base.At || m.own.sb.Compressor != m.base.sb.Compressor {
 		return false
 	}
-	pair := [2]storedBlock{part.Own.block(), part.Base.block()}
-	alike, known := m.twins[pair]
-	if known {
-		return alike
+	pair := blockPair{part.Own.block(), part.Base.block()}
+	switch {
+	case !inFragment:
+		return m.sameStored(pair)
+	case pair == m.lastTwins:
+		return true
 	}
+	alike, _ := m.twins.Get(pair, func() (bool, error) { return m.sameStored(pair), nil })
+	if alike {
+		m.lastTwins = pair
+	}
+	return alike
+}
+
+func (m *matcher) sameStored(pair blockPair) bool {
 	bufferA, bufferB := m.own.buffers.Get().(*[]byte), m.base.buffers.Get().(*[]byte)
 	defer m.own.buffers.Put(bufferA)
 	defer m.base.buffers.Put(bufferB)
-	a, errA := m.own.storedIfHere(pair[0], *bufferA)
-	b, errB := m.base.storedIfHere(pair[1], *bufferB)
-	if alike = errA == nil && errB == nil && bytes.Equal(a, b); inFragment {
-		m.twins[pair] = alike
-	}
-	return alike
+	a, errA := m.own.storedIfHere(pair.own, *bufferA)
+	b, errB := m.base.storedIfHere(pair.base, *bufferB)
+	return errA == nil && errB == nil && bytes.Equal(a, b)
 }

@@ -19,8 +19,8 @@ func digestOf(content []byte) uint64 { return maphash.Bytes(digestSeed, content)
 
 // matchable is a snapshot with a faster way than fingerprints to compare itself with some others.
 type matchable interface {
-	// Matcher returns nil, or a function for one goroutine that reports true only for
-	// regular files with the same attributes and bytes. It fetches no content.
+	// Matcher returns nil, or a function that reports true only for regular files with the
+	// same attributes and bytes. It is safe for concurrent use, and fetches no content.
 	Matcher(other snapshot.Snapshot) func(own, others snapshot.Node) bool
 }
 
@@ -28,9 +28,6 @@ type matchable interface {
 func (w *surveyor) judge(run []candidate) {
 	if w.buf == nil && len(run) > 0 {
 		w.buf = make([]byte, maxDigested)
-		if next, ok := w.next.Snapshot.(matchable); ok {
-			w.match = next.Matcher(w.old.Snapshot)
-		}
 	}
 	for _, file := range run {
 		file.same = w.unchanged(file.old, file.next.Node)

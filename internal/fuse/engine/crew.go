@@ -4,8 +4,6 @@ import (
 	"runtime"
 	"sync"
 	"sync/atomic"
-
-	"github.com/deltafs/deltafs/snapshot"
 )
 
 const (
@@ -38,10 +36,7 @@ type surveyor struct {
 	// undecided has the candidates that changed or are hard links.
 	undecided []candidate
 	goneLinks []*inode
-
-	// buf is nil until the first comparison, and match if the versions have only fingerprints.
-	buf   []byte
-	match func(next, old snapshot.Node) bool
+	buf       []byte
 }
 
 // runCrew does work and all that it leads to.

@@ -19,7 +19,9 @@ type survey struct {
 	returning bool
 	// dirsPrinted is set when next has fingerprints of directories.
 	dirsPrinted bool
-	plans       []*dirPlan
+	// match is nil if the versions have only fingerprints.
+	match func(next, old snapshot.Node) bool
+	plans []*dirPlan
 	// linkTargets has the next node of each hard-linked inode that stays.
 	linkTargets map[*inode]snapshot.Node
 	oldLinks    []*inode
@@ -72,6 +74,9 @@ func startSurvey(t *tree, next *version) (*survey, error) {
 	s.returning = next.Identity != "" && next.Identity == s.old.former
 	if printer, ok := next.Snapshot.(snapshot.Fingerprinter); ok {
 		_, s.dirsPrinted = printer.Fingerprint(next.Root())
+	}
+	if image, ok := next.Snapshot.(matchable); ok {
+		s.match = image.Matcher(s.old.Snapshot)
 	}
 	s.plans = []*dirPlan{s.newPlan(t.root, next.Root(), attr, false)}
 	return s, nil

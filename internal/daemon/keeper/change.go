@@ -29,7 +29,8 @@ func (k *keeper) begin(job *Job, watch func(control.Reply), finish func(error)) 
 	k.reporter.watch(watch)
 	setup := k.state.Setup
 	setup.Settings = job.Settings
-	s, _, err := k.prepare(setup, ToMount)
+	// The server is this very binary, and its settings are resolved, so its answer is not awaited.
+	s, err := k.offer(setup, ToMount)
 	if err != nil {
 		k.failChange(err)
 		return

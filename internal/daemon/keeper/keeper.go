@@ -206,18 +206,28 @@ func (k *keeper) mayRestart(s *server, cause error) bool {
 // prepare starts a server, and returns it with its settings once it could take over.
 // A server that comes with an error has ended.
 func (k *keeper) prepare(setup Setup, purpose Purpose) (*server, []byte, error) {
-	state, done, err := k.lend(k.state.Mounts)
+	s, err := k.offer(setup, purpose)
 	if err != nil {
 		return nil, nil, err
+	}
+	settings, err := s.awaitPrepared()
+	return s, settings, err
+}
+
+// offer starts a server, and shows it the state.
+func (k *keeper) offer(setup Setup, purpose Purpose) (*server, error) {
+	state, done, err := k.lend(k.state.Mounts)
+	if err != nil {
+		return nil, err
 	}
 	defer done()
 	s, err := startServer(k.ahead, setup.Program, k.dir(), k.reporter.report)
 	if k.ahead = nil; err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	state.Setup = setup
-	settings, err := s.prepare(message{Kind: kindOffer, Purpose: purpose, State: state})
-	return s, settings, err
+	_ = s.link.send(message{Kind: kindOffer, Purpose: purpose, State: state}) // If this fails, how it ended says more.
+	return s, nil
 }
 
 // install has a prepared server take over. There must be no other.

@@ -25,7 +25,7 @@ const (
 
 // server is a serving process, as its keeper sees it.
 type server struct {
-	process *os.Process
+	process func() *os.Process
 	link    *link
 	started time.Time
 	// ready and updating are what it last said.
@@ -53,7 +53,11 @@ func startServer(ahead *child.Process, program *File, dir string, report func(co
 		return nil, err
 	}
 	s := &server{link: l, started: time.Now(), messages: make(chan message, 16)}
-	s.process, _ = os.FindProcess(p.PID) // On Unix it never fails.
+	// The first search takes a while, and the offer need not wait for it.
+	s.process = sync.OnceValue(func() *os.Process {
+		process, _ := os.FindProcess(p.PID) // On Unix it never fails.
+		return process
+	})
 	go s.listen(p.Output, report)
 	return s, nil
 }
@@ -63,7 +67,7 @@ func (s *server) wait(output *os.File) {
 	defer output.Close()
 	var reading sync.WaitGroup
 	reading.Go(func() { _, _ = io.Copy(&s.output, output) })
-	s.end, _ = s.process.Wait()
+	s.end, _ = s.process().Wait()
 	_ = output.SetReadDeadline(time.Now().Add(outputWait))
 	reading.Wait()
 }
@@ -101,13 +105,12 @@ func (s *server) listen(output *os.File, report func(control.Reply)) {
 	s.link.close()
 }
 
-func (s *server) kill() { _ = s.process.Kill() }
+func (s *server) kill() { _ = s.process().Kill() }
 
-// prepare has s read its settings, and returns them. On an error s has ended.
-func (s *server) prepare(offer message) ([]byte, error) {
+// awaitPrepared returns the settings that s has read for an offer. On an error s has ended.
+func (s *server) awaitPrepared() ([]byte, error) {
 	timeout := time.AfterFunc(prepareTimeout, s.kill)
 	defer timeout.Stop()
-	_ = s.link.send(offer) // If this fails, how it ended says more.
 	for m := range s.messages {
 		if m.Kind == kindPrepared {
 			return m.Data, nil

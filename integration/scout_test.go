@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
 	"syscall"
 	"testing"
 
@@ -61,7 +60,7 @@ func TestScoutNeverMakesAnUnmountFail(t *testing.T) {
 	m := mountSource(t, mksquashfs(t, writeTree(t, scoutedTree(1))))
 	server := m.Status().PID
 	scouting := func() bool {
-		return slices.Contains(daemonsNaming(m.Dir), "deltafs scout "+m.Dir)
+		return daemonsNaming(m.Dir)["deltafs scout "+m.Dir] != 0
 	}
 	// Another process reads, since this one's descriptors are shared with children that it starts.
 	eventually(t, "a scout", func() bool {

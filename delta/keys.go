@@ -12,7 +12,6 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 )
@@ -32,7 +31,6 @@ const (
 )
 
 const (
-	optionKeyRefresh option.Name = "KeyRefresh"
 	// refreshInterval is the longest that a running syncer goes without a refresh.
 	refreshInterval = 24 * time.Hour
 	refreshTimeout  = 15 * time.Second

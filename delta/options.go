@@ -98,13 +98,13 @@ func (o *Options) complete() error {
 	case o.Offset < 0:
 		return fmt.Errorf("%w: %s must not be negative", ErrOptions, option.Offset)
 	case o.Offset != 0 && o.Partition != "":
-		return fmt.Errorf("%w: %s and %s contradict each other", ErrOptions, option.Offset, option.Name("Partition"))
+		return fmt.Errorf("%w: %s and %s contradict each other", ErrOptions, option.Offset, option.Partition)
 	case o.Keyring != "" && o.NoVerify:
 		return fmt.Errorf("%w: %s and %s contradict each other", ErrOptions, option.Keyring, option.NoVerify)
 	case o.Rebuild != RebuildAuto && o.Rebuild != RebuildAlways && o.Rebuild != RebuildNever:
 		return fmt.Errorf("%w: %s must be auto, always or never, not %q", ErrOptions, option.Rebuild, o.Rebuild)
 	case o.KeyRefresh != RefreshFromMirror && o.KeyRefresh != RefreshByWKD && o.KeyRefresh != RefreshOff:
-		return fmt.Errorf("%w: %s must be mirror, wkd or off, not %q", ErrOptions, optionKeyRefresh, o.KeyRefresh)
+		return fmt.Errorf("%w: %s must be mirror, wkd or off, not %q", ErrOptions, option.KeyRefresh, o.KeyRefresh)
 	}
 	return nil
 }

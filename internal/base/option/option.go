@@ -18,6 +18,7 @@ const (
 	Compression  Name = "Compression"
 	Format       Name = "Format"
 	Keep         Name = "Keep"
+	KeyRefresh   Name = "KeyRefresh"
 	Keyring      Name = "Keyring"
 	Lazy         Name = "Lazy"
 	Match        Name = "Match"

@@ -182,7 +182,7 @@ func (k *Keyring) explain(err error, key openpgp.Key, signature *packet.Signatur
 func (k *Keyring) unusable(signer, verb string, reason error) error {
 	remedy := "get the publisher's current key"
 	if signer == gentooSnapshotKey {
-		remedy = fmt.Sprintf("let %s wkd refresh it, or update sec-keys/openpgp-keys-gentoo-release", option.Name("KeyRefresh"))
+		remedy = fmt.Sprintf("let %s wkd refresh it, or update sec-keys/openpgp-keys-gentoo-release", option.KeyRefresh)
 	}
 	return fmt.Errorf("signing key %s in keyring %s %s %w: %s", signer, k.path, verb, reason, remedy)
 }

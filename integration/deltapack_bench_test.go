@@ -257,7 +257,7 @@ func BenchmarkDeltapackPeers(b *testing.B) {
 			m := mountSource(b, site(format))
 			deltafs(b, "pin", m.Dir, "1")
 			deltafs(b, "unpin", m.Dir)
-			benchmarkSwitch(b, m, "Switching on a "+format+" mirror with zstd", names)
+			benchmarkSwitch(b, []*mount{m}, "Switching on a "+format+" mirror with zstd", names)
 		})
 	}
 }

@@ -25,9 +25,37 @@ type driver struct {
 }
 
 func deltafsDriver(b *testing.B, name, source string) driver {
-	m := mountSource(b, source)
+	return driverOf(name, mountSource(b, source))
+}
+
+func driverOf(name string, m *mount) driver {
 	m.Unmount()
 	return driver{name, m.Dir, func() { m.Start() }, m.Unmount, m}
+}
+
+// builds mounts source with this build, and with the one in DELTAFS_BENCH_BESIDE if any.
+func builds(b *testing.B, source string, flags ...string) []*mount {
+	all := []*mount{mountSource(b, source, flags...)}
+	if other := os.Getenv("DELTAFS_BENCH_BESIDE"); other != "" {
+		m := newMount(b, source, flags...)
+		m.Program = other
+		m.Start()
+		all = append(all, m)
+	}
+	return all
+}
+
+var buildNames = []string{"deltafs", "other build"}
+
+func buildDrivers(b *testing.B, source string) (all []driver) {
+	for i, m := range builds(b, source) {
+		all = append(all, driverOf(buildNames[i], m))
+	}
+	return all
+}
+
+func kernelDriver(b *testing.B, image string) driver {
+	return peerDriver(b, "kernel", "mount", "-t", "squashfs", "-o", "loop,ro", image)
 }
 
 func peerDriver(b *testing.B, name, program string, args ...string) driver {
@@ -40,9 +68,9 @@ func peerDriver(b *testing.B, name, program string, args ...string) driver {
 	}
 }
 
-// drivers returns deltafs, then the peers.
-func drivers(b *testing.B, image string) []driver {
-	all := []driver{deltafsDriver(b, "deltafs", image), peerDriver(b, "kernel", "mount", "-t", "squashfs", "-o", "loop,ro", image)}
+// drivers returns deltafs on source, then the peers on image.
+func drivers(b *testing.B, source, image string) []driver {
+	all := append(buildDrivers(b, source), kernelDriver(b, image))
 	if os.Getenv("DELTAFS_BENCH_NO_SQUASHFUSE") == "" {
 		all = append(all, peerDriver(b, "squashfuse_ll", "squashfuse_ll", image))
 	}
@@ -96,7 +124,7 @@ func compare(b *testing.B, title string, all []driver, workloads ...workload) {
 					cold = d.daemon.Status().KernelRequests
 				}
 				results.add("warm "+work.name, d.name, timed(func() { work.run(d.dir) }))
-				if d.daemon != nil {
+				if d.name == all[0].name {
 					status := d.daemon.Status()
 					warm[work.name] = append(warm[work.name], status.KernelRequests-cold)
 					notes[work.name] = fmt.Sprintf("%d requests cold, and %d in the warm rounds; the daemon's peak is %d MB",
@@ -124,7 +152,8 @@ func BenchmarkPeers(b *testing.B) {
 	names := fileNames(b, day1)
 	b.Run("tree", func(b *testing.B) {
 		eachCodec(b, func(b *testing.B, codec string) {
-			compare(b, "The "+codec+" image", drivers(b, c.image(b, day1, codec)), statAll(b), readAll(b), readRandom(b, names))
+			image := c.image(b, day1, codec)
+			compare(b, "The "+codec+" image", drivers(b, image, image), statAll(b), readAll(b), readRandom(b, names))
 		})
 	})
 	b.Run("treeimage", func(b *testing.B) {
@@ -132,8 +161,8 @@ func BenchmarkPeers(b *testing.B) {
 			testenv.Run(b, "cp", "-al", day1, path) // Published in place, the files need no second copy.
 			testenv.Check(b, exec.Command(binary, "publish", path, path, "--format", "dsync", "--name", "bench", "--version", "1").Run())
 		})
-		kernel := peerDriver(b, "kernel", "mount", "-t", "squashfs", "-o", "loop,ro", c.image(b, day1, "lzo"))
-		compare(b, "A tree image, beside the kernel on lzo", []driver{deltafsDriver(b, "deltafs", site), kernel}, statAll(b), readAll(b), readRandom(b, names))
+		all := append(buildDrivers(b, site), kernelDriver(b, c.image(b, day1, "lzo")))
+		compare(b, "A tree image, beside the kernel on lzo", all, statAll(b), readAll(b), readRandom(b, names))
 	})
 	b.Run("large", func(b *testing.B) {
 		large := c.once(b, "large", func(path string) {
@@ -141,7 +170,8 @@ func BenchmarkPeers(b *testing.B) {
 			testenv.Run(b, "sh", "-c", `tar -cf - -C "$0" . | head -c 200000000 >"$1/file"`, day1, path)
 		})
 		eachCodec(b, func(b *testing.B, codec string) {
-			compare(b, "One large file, "+codec, drivers(b, c.image(b, large, codec)),
+			image := c.image(b, large, codec)
+			compare(b, "One large file, "+codec, drivers(b, image, image),
 				workload{"read", func(dir string) { testenv.Run(b, "dd", "if="+dir+"/file", "of=/dev/null", "bs=128k") }})
 		})
 	})
@@ -155,17 +185,16 @@ func BenchmarkPeers(b *testing.B) {
 func benchmarkMount(b *testing.B, image, codec, file string) {
 	site := newPlainMirror(b)
 	site.addImage("1", image)
-	all := drivers(b, image)
-	all[0] = deltafsDriver(b, "deltafs", site.dir)
+	all := drivers(b, site.dir, image)
 	var results samples
 	idle := 0
-	for range 21 {
+	for range 51 {
 		for _, d := range all {
 			results.add("mount and first read", d.name, timed(func() {
 				d.mount()
 				testenv.ReadFile(b, filepath.Join(d.dir, file))
 			}))
-			if d.daemon != nil {
+			if d.name == all[0].name {
 				status := d.daemon.Status()
 				idle = memoryKB(b, status.PID, "VmRSS") + memoryKB(b, status.KeeperPID, "VmRSS")
 			}

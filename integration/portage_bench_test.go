@@ -36,6 +36,6 @@ func BenchmarkPortage(b *testing.B) {
 		}
 	}}
 	// The checkout is always warm.
-	all := append(drivers(b, image)[:2], peerDriver(b, "checkout", "mount", "--bind", tree))
+	all := []driver{deltafsDriver(b, "deltafs", image), kernelDriver(b, image), peerDriver(b, "checkout", "mount", "--bind", tree)}
 	compare(b, "A Portage query", all, query)
 }

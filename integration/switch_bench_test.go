@@ -13,9 +13,9 @@ func benchmarkSwitches(b *testing.B, c corpus, names []string) {
 	images := func(b *testing.B, codec, rebuild, title string) {
 		site := newPlainMirror(b)
 		site.addImage("1", c.image(b, c.tree(b, "day1"), codec))
-		m := mountSource(b, site.dir, "--rebuild", rebuild)
+		mounts := builds(b, site.dir, "--rebuild", rebuild)
 		site.addImage("2", c.image(b, c.tree(b, "day2"), codec))
-		benchmarkSwitch(b, m, "Switching "+codec+" images made by mksquashfs, "+title, names)
+		benchmarkSwitch(b, mounts, "Switching "+codec+" images made by mksquashfs, "+title, names)
 	}
 	eachCodec(b, func(b *testing.B, codec string) { images(b, codec, "never", "downloaded") })
 	b.Run("rebuilt", func(b *testing.B) { images(b, "xz", "always", "rebuilt") })
@@ -23,19 +23,29 @@ func benchmarkSwitches(b *testing.B, c corpus, names []string) {
 		b.Run(format, func(b *testing.B) {
 			site := b.TempDir()
 			deltafs(b, "publish", c.tree(b, "day1"), site, "--format", format, "--name", "bench", "--version", "1")
-			m := mountSource(b, site)
+			mounts := builds(b, site)
 			deltafs(b, "publish", c.tree(b, "day2"), site, "--format", format, "--name", "bench", "--version", "2")
-			benchmarkSwitch(b, m, "Switching on a "+format+" mirror published by deltafs", names)
+			benchmarkSwitch(b, mounts, "Switching on a "+format+" mirror published by deltafs", names)
 		})
 	}
 }
 
-// benchmarkSwitch moves a fully cached mount to and fro between two kept versions. Only the
-// first switch compares them; the others return to the version that the mount has just left.
-func benchmarkSwitch(b *testing.B, m *mount, title string, names []string) {
+func benchmarkSwitch(b *testing.B, mounts []*mount, title string, names []string) {
 	var results samples
+	var notes string
+	for i, m := range mounts {
+		notes += timeSwitches(b, m, names, buildNames[i], &results)
+		m.Unmount()
+	}
+	results.print(title)
+	fmt.Print(notes)
+}
+
+// timeSwitches moves a fully cached mount to and fro between two kept versions. Only the
+// first switch compares them; the others return to the version that the mount has just left.
+func timeSwitches(b *testing.B, m *mount, names []string, build string, results *samples) (note string) {
 	versions := [2]string{m.Status().Version}
-	results.add("the sync, with nothing cached", "deltafs", timed(func() { versions[1] = m.Sync().Version }))
+	results.add("the sync, with nothing cached", build, timed(func() { versions[1] = m.Sync().Version }))
 	pass := readAll(b).run
 	pass(m.Dir)
 	before := m.Status().KernelInvalidations
@@ -45,16 +55,15 @@ func benchmarkSwitch(b *testing.B, m *mount, title string, names []string) {
 		if round == 0 {
 			kind = "the first switch"
 		}
-		results.add("a warm pass", "deltafs", timed(func() { pass(m.Dir) }))
+		results.add("a warm pass", build, timed(func() { pass(m.Dir) }))
 		stall := longestRead(m.Dir, names, func() {
-			results.add(kind, "deltafs", timed(func() { deltafs(b, "pin", m.Dir, versions[round%2]) }))
+			results.add(kind, build, timed(func() { deltafs(b, "pin", m.Dir, versions[round%2]) }))
 		})
-		results.add("longest read during the switch", "deltafs", stall)
-		results.add("the next pass", "deltafs", timed(func() { pass(m.Dir) }))
+		results.add("longest read during the switch", build, stall)
+		results.add("the next pass", build, timed(func() { pass(m.Dir) }))
 	}
-	results.print(title)
 	status := m.Status()
-	fmt.Printf("  %d kernel calls a switch; the daemon's peak is %d MB\n",
+	return fmt.Sprintf("  %s makes %d kernel calls a switch, and peaks at %d MB\n", build,
 		(status.KernelInvalidations-before)/uint64(rounds), memoryKB(b, status.PID, "VmHWM")/1000)
 }
 

@@ -101,7 +101,7 @@ func TestAStartUpProfileIsFetchedInFewRequests(t *testing.T) {
 		m := mountSource(t, server.URL, "--no-verify", "--lazy")
 		defer m.Unmount()
 		server.Reset()
-		if got, want := testenv.Run(t, m.Path("start")), testenv.Run(t, tree+"/start"); got != want {
+		if got, want := testenv.Run(t, "env", m.Path("start")), testenv.Run(t, tree+"/start"); got != want {
 			t.Errorf("the start printed %q", got)
 		}
 		return len(server.Requests()), server.Bytes()

@@ -77,7 +77,7 @@ func startPythonFrom(t testing.TB, source string, flags ...string) time.Duration
 	began := time.Now()
 	m := mountSource(t, source, append(flags, "--no-verify")...)
 	defer m.Unmount()
-	python := command(t, m.Path("bin/python3"), "-c", "import argparse, asyncio, decimal, json, logging, sqlite3, ssl, subprocess")
+	python := command(t, "env", m.Path("bin/python3"), "-c", "import argparse, asyncio, decimal, json, logging, sqlite3, ssl, subprocess")
 	python.Env = []string{"PYTHONHOME=" + m.Dir, "LD_LIBRARY_PATH=" + m.Path("lib")}
 	if result := finish(t, python); result.Code != 0 {
 		t.Fatal(result.Stderr)

@@ -50,8 +50,10 @@ func TestScoutFillsTheCacheAheadOfAReader(t *testing.T) {
 	readPackages(t, m, 0, 100)
 	eventually(t, "the scout to exit", func() bool { return len(childrenOf(server)) == 0 })
 	before := m.Status().KernelRequests
-	if readPackages(t, m, 300, 400); m.Status().KernelRequests != before {
-		t.Errorf("100 packages took %d requests", m.Status().KernelRequests-before)
+	readPackages(t, m, 300, 400)
+	// Unaided they take over 400. The kernel may reclaim a few pages that nobody has read yet.
+	if requests := m.Status().KernelRequests - before; requests > 20 {
+		t.Errorf("100 packages took %d requests", requests)
 	}
 }
 

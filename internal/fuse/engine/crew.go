@@ -41,7 +41,7 @@ type surveyor struct {
 
 // runCrew does work and all that it leads to.
 func (s *survey) runCrew(work func(*surveyor)) ([]*surveyor, error) {
-	c := &crew{idle: make(chan *surveyor, min(runtime.GOMAXPROCS(0), runtime.NumCPU())+1)}
+	c := &crew{idle: make(chan *surveyor, min(runtime.GOMAXPROCS(0), runtime.NumCPU()))}
 	for range cap(c.idle) {
 		w := &surveyor{survey: s, crew: c}
 		c.all = append(c.all, w)

@@ -6,6 +6,7 @@ import "slices"
 // everything that it will do, so one store decides which version a successor serves.
 func (s *survey) flip(changed []*dirPlan) ([]changedDir, error) {
 	t := s.tree
+	relinked := s.stage()
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.closed {
@@ -15,9 +16,16 @@ func (s *survey) flip(changed []*dirPlan) ([]changedDir, error) {
 	t.past.trim()
 	n, retired := s.takeNotes(changed)
 	if err := t.notebook.write(s.next.serial, n); err != nil {
+		for _, in := range t.inodes { // The next switch has the same serial number.
+			if in != nil {
+				in.staged.unset()
+			}
+		}
 		return nil, err
 	}
-	s.stage()
+	for in, dir := range relinked {
+		in.parent, in.parentID = dir, dir.id
+	}
 
 	t.state.current.Store(s.next.serial)
 
@@ -54,8 +62,10 @@ func (s *survey) takeNotes(changed []*dirPlan) (n notes, retired []pastListing) 
 	return n, retired
 }
 
-// stage gives each inode that stays its place in the next version.
-func (s *survey) stage() {
+// stage gives each inode that stays its place in the next version. No request looks at
+// that, so none waits for it. It returns the new parents of hard links, whose first name may go.
+func (s *survey) stage() (relinked map[*inode]*inode) {
+	relinked = map[*inode]*inode{}
 	s.tree.root.staged.set(place{node: s.next.Root(), serial: s.next.serial})
 	for _, plan := range s.plans {
 		if plan.listing == nil {
@@ -64,12 +74,13 @@ func (s *survey) stage() {
 		for position, c := range plan.listing.children {
 			if in := c.inode; in != nil {
 				in.staged.set(place{c.Node, uint32(position), s.next.serial})
-				if in.parent != plan.dir { // A hard link, whose first name may go.
-					in.parent, in.parentID = plan.dir, plan.dir.id
+				if in.isLinked() || in.parent != plan.dir {
+					relinked[in] = plan.dir
 				}
 			}
 		}
 	}
+	return relinked
 }
 
 // advance moves the staged inodes of old to the current version, and leaves the rest behind.

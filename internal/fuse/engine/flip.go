@@ -86,6 +86,7 @@ func (s *survey) stage() (relinked map[*inode]*inode) {
 // advance moves the staged inodes of old to the current version, and leaves the rest behind.
 func (t *tree) advance(old *version) {
 	t.current.former = old.Identity
+	var held int64
 	for _, in := range t.inodes {
 		switch {
 		case in == nil || in.version != old:
@@ -95,11 +96,12 @@ func (t *tree) advance(old *version) {
 			in.formerNode, in.carried = in.node, true
 			in.advance()
 			if in.version = t.current; in.lookups > 0 {
-				t.current.use()
-				old.done()
+				held++
 			}
 		}
 	}
+	t.current.users.Add(held)
+	old.users.Add(-held) // The survey still uses it.
 }
 
 // beginSettling does the part of a flip that a successor repeats from the notes.

@@ -30,7 +30,7 @@ func (w *surveyor) judge(run []candidate) {
 		w.buf = make([]byte, maxDigested)
 	}
 	for _, file := range run {
-		file.same = w.unchanged(file.old, file.next.Node)
+		file.same = w.unchanged(file.old, file.next().Node)
 		w.conclude(file)
 		w.pace()
 	}
@@ -39,7 +39,7 @@ func (w *surveyor) judge(run []candidate) {
 // conclude acts on a verdict at once if that concerns no other name.
 func (w *surveyor) conclude(file candidate) {
 	if file.same && !file.old.isLinked() {
-		file.next.inode = file.old
+		w.keep(file)
 	} else {
 		w.undecided = append(w.undecided, file)
 	}

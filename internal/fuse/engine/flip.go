@@ -6,7 +6,6 @@ import "slices"
 // everything that it will do, so one store decides which version a successor serves.
 func (s *survey) flip(changed []*dirPlan) ([]changedDir, error) {
 	t := s.tree
-	relinked := s.stage()
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.closed {
@@ -16,14 +15,9 @@ func (s *survey) flip(changed []*dirPlan) ([]changedDir, error) {
 	t.past.trim()
 	n, retired := s.takeNotes(changed)
 	if err := t.notebook.write(s.next.serial, n); err != nil {
-		for _, in := range t.inodes { // The next switch has the same serial number.
-			if in != nil {
-				in.staged.unset()
-			}
-		}
 		return nil, err
 	}
-	for in, dir := range relinked {
+	for in, dir := range s.relinked {
 		in.parent, in.parentID = dir, dir.id
 	}
 
@@ -62,27 +56,6 @@ func (s *survey) takeNotes(changed []*dirPlan) (n notes, retired []pastListing) 
 	return n, retired
 }
 
-// stage gives each inode that stays its place in the next version. No request looks at
-// that, so none waits for it. It returns the new parents of hard links, whose first name may go.
-func (s *survey) stage() (relinked map[*inode]*inode) {
-	relinked = map[*inode]*inode{}
-	s.tree.root.staged.set(place{node: s.next.Root(), serial: s.next.serial})
-	for _, plan := range s.plans {
-		if plan.listing == nil {
-			continue
-		}
-		for position, c := range plan.listing.children {
-			if in := c.inode; in != nil {
-				in.staged.set(place{c.Node, uint32(position), s.next.serial})
-				if in.isLinked() || in.parent != plan.dir {
-					relinked[in] = plan.dir
-				}
-			}
-		}
-	}
-	return relinked
-}
-
 // advance moves the staged inodes of old to the current version, and leaves the rest behind.
 func (t *tree) advance(old *version) {
 	t.current.former = old.Identity
@@ -90,11 +63,10 @@ func (t *tree) advance(old *version) {
 	for _, in := range t.inodes {
 		switch {
 		case in == nil || in.version != old:
-		case in.staged.serial == 0:
+		case in.staged.serial != t.current.serial:
 			t.leftBehind = append(t.leftBehind, in)
 		default:
-			in.formerNode, in.carried = in.node, true
-			in.advance()
+			in.formerNode, in.carried, in.place = in.node, true, in.staged
 			if in.version = t.current; in.lookups > 0 {
 				held++
 			}
@@ -102,6 +74,17 @@ func (t *tree) advance(old *version) {
 	}
 	t.current.users.Add(held)
 	old.users.Add(-held) // The survey still uses it.
+}
+
+// unstage undoes the survey of a switch that failed, since the next has the same serial number.
+func (t *tree) unstage() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, in := range t.inodes {
+		if in != nil {
+			in.staged.unset()
+		}
+	}
 }
 
 // beginSettling does the part of a flip that a successor repeats from the notes.

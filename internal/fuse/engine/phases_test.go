@@ -196,7 +196,7 @@ func TestSuccessorTakesStagedPlacesOnlyIfTheFlipCame(t *testing.T) {
 		s := surveyFor("new")
 		n, _ := s.takeNotes(s.changedDirs())
 		testenv.Check(t, h.notebook.write(s.next.serial, n))
-		if s.stage(); want == "new" {
+		if want == "new" {
 			h.state.current.Store(s.next.serial)
 		}
 
@@ -214,6 +214,35 @@ func TestSuccessorTakesStagedPlacesOnlyIfTheFlipCame(t *testing.T) {
 		if err := h.read(read); err != nil || !strings.HasSuffix(string(read.out), "same") {
 			t.Errorf("after the %s version and one more, the open file reads %q, %v", want, read.out, err)
 		}
+	}
+}
+
+// unlistable is a tree of which only the root can be listed.
+type unlistable struct{ *memtree.Tree }
+
+func (u unlistable) ReadDir(dir snapshot.Node) ([]snapshot.Entry, error) {
+	if dir != u.Root() {
+		return nil, syscall.EIO
+	}
+	return u.Tree.ReadDir(dir)
+}
+
+func TestFailedSwitchLeavesNothingForTheNextToKeep(t *testing.T) {
+	m := serveStepped(t, memtree.New(files{"d/f": "old"}))
+	dir, err := os.OpenRoot(filepath.Join(m.dir, "d"))
+	testenv.Check(t, err)
+	defer dir.Close()
+	m.read("d/f")
+	m.switching.Unlock()
+	defer m.switching.Lock()
+	if m.Switch(Generation{Snapshot: unlistable{memtree.New(files{"d/f": "old"})}}) == nil {
+		t.Fatal("a version that cannot be listed was switched to")
+	}
+	testenv.Check(t, m.Switch(Generation{Snapshot: memtree.New(files{"other/g": "new"})}))
+	m.tree.mu.Lock()
+	defer m.tree.mu.Unlock()
+	if len(m.tree.leftBehind) != 2 {
+		t.Errorf("%d inodes stayed with the old version, of a removed directory and its file", len(m.tree.leftBehind))
 	}
 }
 

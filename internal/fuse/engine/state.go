@@ -88,7 +88,8 @@ type record struct {
 	parentID uint64
 	// place has the serial number zero in a free record.
 	place
-	// staged replaces place when its version becomes the current one.
+	// staged replaces place when its version becomes the current one. It stays set, so
+	// that a successor can repeat a copy which a kill cut short.
 	staged place
 	attr   snapshot.Attr
 	// base is the offset before the first entry of a directory's listing.
@@ -118,10 +119,10 @@ func (p *place) set(to place) {
 
 func (p *place) unset() { atomic.StoreUint32(&p.serial, 0) }
 
-// advance moves r to its staged place. It can be repeated after a kill at any point.
-func (r *record) advance() {
-	r.set(r.staged)
+// stage gives r its place in the next version. No request looks at that, so it needs no lock.
+func (r *record) stage(next place) {
 	r.staged.unset()
+	r.staged.set(next)
 }
 
 // state is the memory that a keeper and its successive servers share.

@@ -24,8 +24,10 @@ type survey struct {
 	plans []*dirPlan
 	// linkTargets has the next node of each hard-linked inode that stays.
 	linkTargets map[*inode]snapshot.Node
-	oldLinks    []*inode
-	frozenAt    time.Time
+	// relinked has their next parents, since the name that they were found by may go.
+	relinked map[*inode]*inode
+	oldLinks []*inode
+	frozenAt time.Time
 }
 
 // dirPlan is the future of a directory that both versions have.
@@ -48,8 +50,18 @@ type dirPlan struct {
 type candidate struct {
 	plan *dirPlan
 	old  *inode
-	next *child
-	same bool
+	// position is the name's index in the plan's listing.
+	position uint32
+	same     bool
+}
+
+func (c candidate) next() *child { return &c.plan.listing.children[c.position] }
+
+// keep lets the candidate's inode stay.
+func (s *survey) keep(c candidate) {
+	next := c.next()
+	next.inode = c.old
+	c.old.stage(place{next.Node, c.position, s.next.serial})
 }
 
 func startSurvey(t *tree, next *version) (*survey, error) {
@@ -59,7 +71,7 @@ func startSurvey(t *tree, next *version) (*survey, error) {
 	}
 	s := &survey{
 		tree: t, change: &change{phase: surveying, grown: map[*inode]struct{}{t.root: {}}, lastLinks: map[uint32]*inode{}},
-		next: next, linkTargets: map[*inode]snapshot.Node{},
+		next: next, linkTargets: map[*inode]snapshot.Node{}, relinked: map[*inode]*inode{},
 	}
 	if err := s.restore(t.root); err != nil {
 		return nil, err
@@ -70,6 +82,7 @@ func startSurvey(t *tree, next *version) (*survey, error) {
 		return nil, errUnmounted
 	}
 	t.change, s.old = s.change, t.current.use()
+	t.root.stage(place{node: next.Root(), serial: next.serial})
 	t.mu.Unlock()
 	s.returning = next.Identity != "" && next.Identity == s.old.former
 	if printer, ok := next.Snapshot.(snapshot.Fingerprinter); ok {
@@ -112,10 +125,11 @@ func (s *survey) catchUp() error {
 	})
 	for _, w := range crew {
 		for _, file := range w.undecided {
-			if file.same && s.claim(file.old, file.next.Node) {
-				file.next.inode = file.old
+			if file.same && s.claim(file.old, file.next().Node) {
+				s.keep(file)
+				s.relinked[file.old] = file.plan.dir
 			} else {
-				w.note(file.plan, changedName{Name: file.next.Name}, file.old)
+				w.note(file.plan, changedName{Name: file.next().Name}, file.old)
 			}
 		}
 		s.plans, s.oldLinks = append(s.plans, w.added...), append(s.oldLinks, w.goneLinks...)
@@ -179,7 +193,7 @@ func (w *surveyor) surveyDir(plan *dirPlan, before []child) {
 		default:
 			if old := before[i]; old.inode != nil && !plan.judged[i] {
 				plan.judged[i] = true
-				w.surveyName(candidate{plan: plan, old: old.inode, next: &after[j]})
+				w.surveyName(candidate{plan: plan, old: old.inode, position: uint32(j)})
 			} else if first && old.Type != after[j].Type {
 				w.note(plan, changedName{Name: old.Name}, nil)
 			}
@@ -189,8 +203,9 @@ func (w *surveyor) surveyDir(plan *dirPlan, before []child) {
 }
 
 func (w *surveyor) surveyName(name candidate) {
+	next := name.next()
 	if !name.old.isDir() {
-		name.same = name.plan.identical || w.returning && name.old.carried && name.old.formerNode == name.next.Node
+		name.same = name.plan.identical || w.returning && name.old.carried && name.old.formerNode == next.Node
 		if name.same {
 			w.conclude(name)
 		} else {
@@ -201,18 +216,18 @@ func (w *surveyor) surveyName(name candidate) {
 	if w.crew.failure.Load() != nil {
 		return
 	}
-	attr, err := w.next.Stat(name.next.Node)
+	attr, err := w.next.Stat(next.Node)
 	if err != nil {
-		w.crew.fail(fmt.Errorf("%q in the new version: %w", name.next.Name, err))
+		w.crew.fail(fmt.Errorf("%q in the new version: %w", next.Name, err))
 		return
 	}
 	// Without its old listing, what the kernel has cached of a directory is not known.
 	if attr.Mode.Type() != snapshot.TypeDir || w.restore(name.old) != nil {
-		w.note(name.plan, changedName{Name: name.next.Name}, name.old)
+		w.note(name.plan, changedName{Name: next.Name}, name.old)
 		return
 	}
-	name.next.inode = name.old
-	plan := w.newPlan(name.old, name.next.Node, attr, name.plan.identical)
+	w.keep(name)
+	plan := w.newPlan(name.old, next.Node, attr, name.plan.identical)
 	w.added = append(w.added, plan)
 	w.walk(plan)
 }

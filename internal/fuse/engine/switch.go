@@ -115,6 +115,7 @@ func (fs *FS) Switch(next Generation) error {
 		changed, err = fs.reachFlip(s)
 	}
 	if s.old.done(); err != nil {
+		fs.tree.unstage()
 		fs.tree.endChange()
 		return err
 	}

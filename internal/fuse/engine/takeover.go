@@ -94,7 +94,7 @@ func (t *tree) adoptInodes() {
 	for index := uint32(rootIndex); int(index) < len(t.inodes); index++ {
 		r, _ := t.state.record(index) // versionsInUse has mapped them all.
 		if r.staged.serial == t.current.serial {
-			r.advance()
+			r.set(r.staged)
 		}
 		r.staged.unset() // Any other is of a flip that never came.
 		v := t.versions[r.serial]

@@ -115,15 +115,32 @@ func (c *Cache[K, V]) settle(e *entry[K, V]) {
 // Peek returns the value of key if it is loaded, and counts as a use of it. It is not
 // for a cache that recycles.
 func (c *Cache[K, V]) Peek(key K) (value V, found bool) {
+	e := c.useIfLoaded(key)
+	if e == nil {
+		return value, false
+	}
+	return e.value, true
+}
+
+// BorrowIfLoaded calls read with the value of key, unless that would need a load.
+func (c *Cache[K, V]) BorrowIfLoaded(key K, read func(V)) {
+	if e := c.useIfLoaded(key); e != nil {
+		read(e.value)
+		c.release(e)
+	}
+}
+
+func (c *Cache[K, V]) useIfLoaded(key K) *entry[K, V] {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	e, ok := c.entries[key]
 	if !ok || e.next == nil {
-		return value, false
+		return nil
 	}
 	c.unlink(e)
 	c.link(e)
-	return e.value, true
+	e.users.Add(1)
+	return e
 }
 
 // Contains reports whether key is cached or being loaded.

@@ -60,6 +60,23 @@ func TestHitAllocatesNothing(t *testing.T) {
 	}
 }
 
+func TestBorrowIfLoadedNeverLoadsAndHoldsTheValue(t *testing.T) {
+	recycled, borrowed := 0, 0
+	c := NewRecycling[int](1<<20, func(int) int { return 0 }, func(int) { recycled++ })
+	c.BorrowIfLoaded(1, func(int) { t.Error("an absent value was lent") })
+	_ = c.Borrow(1, func() (int, error) {
+		c.BorrowIfLoaded(1, func(int) { t.Error("a value was lent while it was loading") })
+		return 7, nil
+	}, func(int) {})
+	c.BorrowIfLoaded(1, func(value int) {
+		c.Clear()
+		borrowed = value + recycled
+	})
+	if borrowed != 7 || recycled != 1 {
+		t.Errorf("borrowed %d, and recycled %d values", borrowed, recycled)
+	}
+}
+
 func TestValueIsRecycledOnlyOnceReturned(t *testing.T) {
 	var recycled []int
 	c := NewRecycling[int](entryOverhead, func(int) int { return 0 }, func(v int) { recycled = append(recycled, v) })

@@ -14,7 +14,7 @@ import (
 
 const (
 	// These bound the memory that all generations of a cache share.
-	frameBudget, layoutBudget, tableBudget = 32 << 20, 32 << 20, 4 << 20
+	layoutBudget, tableBudget = 32 << 20, 4 << 20
 	// localLevel is the zstd level of the frames that a client makes itself.
 	localLevel = 3
 )
@@ -24,24 +24,13 @@ const (
 type depot struct {
 	store  *treeimage.Store
 	dir    string
-	frames *lru.Cache[treeimage.Bundle, *heldFrame]
+	frames [object.Kinds]*frameCache
 	// layouts and tables are those of the mirror.
 	layouts *lru.Cache[packfile.ID, *packfile.Layout]
 	tables  *lru.Cache[packfile.ID, packfile.Table]
 	// noting guards the file of tops.
 	noting sync.Mutex
 }
-
-// heldFrame is a bundle in memory.
-type heldFrame struct {
-	object.Frame
-	hashes []object.Hash
-}
-
-var (
-	spareFrames = sync.Pool{New: func() any { return new(heldFrame) }}
-	spareBytes  = sync.Pool{New: func() any { return new([]byte) }}
-)
 
 func openDepot(env *format.Env) (*depot, error) {
 	store, err := treeimage.OpenStore(env)
@@ -52,9 +41,7 @@ func openDepot(env *format.Env) (*depot, error) {
 	return store.Lodge(func(dir string) treeimage.Tenant {
 		return &depot{
 			store: store, dir: dir,
-			frames: lru.NewRecycling[treeimage.Bundle](frameBudget,
-				func(f *heldFrame) int { return f.Memory() + cap(f.hashes)*len(object.Hash{}) },
-				func(f *heldFrame) { spareFrames.Put(f) }),
+			frames: [...]*frameCache{newFrameCache(store, object.Leaf), newFrameCache(store, object.Node)},
 			layouts: lru.New[packfile.ID](layoutBudget, func(l *packfile.Layout) int {
 				return packMemory * (len(l[object.Leaf].Packs) + len(l[object.Node].Packs))
 			}),
@@ -74,50 +61,21 @@ func (d *depot) lacks(ref object.Ref) bool { return !d.has(ref) }
 // View implements [object.Source]. It never fetches: the error for an object that is
 // absent or damaged matches treeimage.ErrMissing.
 func (d *depot) View(ref object.Ref, use func([]byte)) error {
-	bundle, position, found := d.store.FindMember(treeimage.Key(ref.Hash))
-	if !found {
-		return treeimage.ErrMissing
-	}
-	var failure error
-	err := d.frames.Borrow(bundle, func() (*heldFrame, error) { return d.load(bundle) }, func(f *heldFrame) {
-		switch {
-		case position >= f.Len() || f.hashes[position] != ref.Hash:
-			d.store.Condemn(bundle)
-			failure = treeimage.ErrMissing
-		case len(f.Object(position)) != int(ref.Size):
-			failure = object.Invalid("object %s does not have the size that its reference gives", ref.Hash)
-		default:
-			use(f.Object(position))
-		}
-	})
-	if err != nil {
-		return err
-	}
-	return failure
+	return d.frames[ref.Address.Kind()].view(ref, use)
 }
 
-func (d *depot) load(bundle treeimage.Bundle) (*heldFrame, error) {
-	buf := spareBytes.Get().(*[]byte)
-	defer spareBytes.Put(buf)
-	content, err := d.store.ReadBundle(bundle, buf)
-	if err != nil {
-		return nil, err
+// dropFrames makes the next reads go to the disk.
+func (d *depot) dropFrames() {
+	for _, frames := range d.frames {
+		frames.held.Clear()
 	}
-	f := spareFrames.Get().(*heldFrame)
-	if f.Decompress(content.Payload) != nil || f.Len() != content.Len() {
-		d.store.Condemn(bundle)
-		return nil, treeimage.ErrMissing
-	}
-	f.hashes = f.hashes[:0]
-	for i := range content.Len() {
-		f.hashes = append(f.hashes, object.Hash(content.Key(i)))
-	}
-	return f, nil
 }
+
+var spareFrames = sync.Pool{New: func() any { return new(object.Frame) }}
 
 // hashFrame returns the hashes of a stored frame's objects.
 func hashFrame(stored []byte) ([]object.Hash, error) {
-	f := spareFrames.Get().(*heldFrame)
+	f := spareFrames.Get().(*object.Frame)
 	defer spareFrames.Put(f)
 	if err := f.Decompress(stored); err != nil {
 		return nil, err

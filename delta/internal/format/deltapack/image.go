@@ -77,6 +77,9 @@ func newImage(env *format.Env, dir string, m manifest) (*image, error) {
 
 // View implements [object.Source]. It fetches an object that is missing or damaged.
 func (img *image) View(ref object.Ref, use func([]byte)) error {
+	if img.depot.frames[ref.Address.Kind()].viewNearby(ref, use) {
+		return nil
+	}
 	err := img.depot.View(ref, use)
 	for try := 0; errors.Is(err, treeimage.ErrMissing) && try < fetchTries; try++ {
 		// The object may be here, behind a damaged index. If healing fails, it is fetched.
@@ -126,7 +129,7 @@ func (img *image) Present(file snapshot.Node) bool {
 // Trim implements [format.Trimmer].
 func (img *image) Trim() {
 	img.Reader.Trim()
-	img.depot.frames.Clear()
+	img.depot.dropFrames()
 }
 
 // Close implements [format.Image].

@@ -23,7 +23,7 @@ func (img *image) Verify(ctx context.Context, repair bool) (format.Verification,
 		}
 	}
 	// What is in memory says nothing of what is on the disk.
-	img.depot.frames.Clear()
+	img.depot.dropFrames()
 	err = object.Walk(ctx, partial{img.depot}, []object.Ref{img.manifest.Top}, object.Known{}, func(level []object.Ref) error {
 		return v.check(ctx, level)
 	})
@@ -81,6 +81,7 @@ func (v *verifier) intact(ref object.Ref) (intact bool) {
 	if err == nil && !intact {
 		bundle, _, _ := v.depot.store.FindMember(treeimage.Key(ref.Hash))
 		v.depot.store.Condemn(bundle)
+		v.depot.dropFrames()
 	}
 	return intact
 }

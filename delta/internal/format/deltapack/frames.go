@@ -1,0 +1,103 @@
+package deltapack
+
+import (
+	"sync"
+	"sync/atomic"
+
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
+	"github.com/deltafs/deltafs/internal/base/lru"
+)
+
+// frameBudget bounds the plain frames that all generations of a cache share.
+var frameBudget = [object.Kinds]int64{object.Leaf: 16 << 20, object.Node: 8 << 20}
+
+// frameCache has a store's frames of one kind in memory. The kinds are kept apart because
+// those of leaves are eight times as large, and would crowd out the others.
+type frameCache struct {
+	store *treeimage.Store
+	held  *lru.Cache[treeimage.Bundle, *heldFrame]
+	spare sync.Pool
+	// last is the frame that was loaded last. A scan finds its next objects there.
+	last atomic.Pointer[treeimage.Bundle]
+}
+
+// heldFrame is a bundle in memory.
+type heldFrame struct {
+	object.Frame
+	hashes []object.Hash
+}
+
+func (f *heldFrame) memory() int { return f.Memory() + cap(f.hashes)*len(object.Hash{}) }
+
+var spareBytes = sync.Pool{New: func() any { return new([]byte) }}
+
+func newFrameCache(store *treeimage.Store, kind object.Kind) *frameCache {
+	c := &frameCache{store: store, spare: sync.Pool{New: func() any { return new(heldFrame) }}}
+	c.held = lru.NewRecycling[treeimage.Bundle](frameBudget[kind], (*heldFrame).memory, func(f *heldFrame) { c.spare.Put(f) })
+	return c
+}
+
+// view finds an object by the store's index.
+func (c *frameCache) view(ref object.Ref, use func([]byte)) error {
+	bundle, position, found := c.store.FindMember(treeimage.Key(ref.Hash))
+	if !found {
+		return treeimage.ErrMissing
+	}
+	var failure error
+	err := c.held.Borrow(bundle, func() (*heldFrame, error) { return c.load(bundle) }, func(f *heldFrame) {
+		switch {
+		case position >= f.Len() || f.hashes[position] != ref.Hash:
+			c.store.Condemn(bundle)
+			failure = treeimage.ErrMissing
+		case len(f.Object(position)) != int(ref.Size):
+			failure = object.Invalid("object %s does not have the size that its reference gives", ref.Hash)
+		default:
+			use(f.Object(position))
+		}
+	})
+	if err != nil {
+		return err
+	}
+	return failure
+}
+
+// viewNearby reports whether the frame that was loaded last has the object. That spares a
+// search of the index, and so says nothing of what the store still holds.
+func (c *frameCache) viewNearby(ref object.Ref, use func([]byte)) (found bool) {
+	last := c.last.Load()
+	if last == nil {
+		return false
+	}
+	c.held.BorrowIfLoaded(*last, func(f *heldFrame) {
+		for position := range f.hashes {
+			if hash := &f.hashes[position]; hash[0] == ref.Hash[0] && *hash == ref.Hash {
+				if found = len(f.Object(position)) == int(ref.Size); found {
+					use(f.Object(position))
+				}
+				return
+			}
+		}
+	})
+	return found
+}
+
+func (c *frameCache) load(bundle treeimage.Bundle) (*heldFrame, error) {
+	buf := spareBytes.Get().(*[]byte)
+	defer spareBytes.Put(buf)
+	content, err := c.store.ReadBundle(bundle, buf)
+	if err != nil {
+		return nil, err
+	}
+	f := c.spare.Get().(*heldFrame)
+	if f.Decompress(content.Payload) != nil || f.Len() != content.Len() {
+		c.store.Condemn(bundle)
+		return nil, treeimage.ErrMissing
+	}
+	f.hashes = f.hashes[:0]
+	for i := range content.Len() {
+		f.hashes = append(f.hashes, object.Hash(content.Key(i)))
+	}
+	c.last.Store(&bundle)
+	return f, nil
+}

@@ -6,8 +6,6 @@ import (
 	"io"
 	"os"
 	"path/filepath"
-	"slices"
-	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -31,10 +29,15 @@ func BenchmarkReload(b *testing.B) {
 	names := fileNames(b, m.Dir)
 	readAll(b).run(m.Dir)
 
+	read := func(i int) {
+		if err := readUncached(filepath.Join(m.Dir, names[i%len(names)])); err != nil {
+			b.Error(err)
+		}
+	}
 	var results samples
 	for round := range setting("ROUNDS", 9) {
 		measure := func(row string, work func()) {
-			results.add(row, "longest wait", longestUncachedRead(b, m.Dir, names, work))
+			results.add(row, "longest wait", longestRead(4, 1, read, work))
 		}
 		measure("no takeover", func() { m.Status() })
 		measure("a reload", func() { deltafs(b, "reload", m.Dir, "--binary", builds[round%2]) })
@@ -44,42 +47,14 @@ func BenchmarkReload(b *testing.B) {
 	fmt.Printf("  keeper and server idle in %d MB together\n", idleKB/1000)
 }
 
-// longestUncachedRead has four readers read past the page cache while work runs, so
-// that each read needs the server.
-func longestUncachedRead(b *testing.B, dir string, names []string, work func()) time.Duration {
-	done := make(chan struct{})
-	longest := make([]time.Duration, 4)
-	var readers sync.WaitGroup
-	for reader := range longest {
-		readers.Go(func() {
-			page := make([]byte, 4096)
-			for i := reader; ; i += len(longest) {
-				longest[reader] = max(longest[reader], timed(func() {
-					if err := readUncached(filepath.Join(dir, names[i%len(names)]), page); err != nil {
-						b.Error(err)
-					}
-				}))
-				select {
-				case <-done:
-					return
-				case <-time.After(time.Millisecond):
-				}
-			}
-		})
-	}
-	work()
-	close(done)
-	readers.Wait()
-	return slices.Max(longest)
-}
-
-func readUncached(path string, page []byte) error {
+// readUncached reads past the page cache, and so needs the server.
+func readUncached(path string) error {
 	file, err := os.OpenFile(path, os.O_RDONLY|syscall.O_DIRECT, 0)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
-	if _, err = file.Read(page); errors.Is(err, io.EOF) {
+	if _, err = file.Read(make([]byte, 4096)); errors.Is(err, io.EOF) {
 		return nil
 	}
 	return err

@@ -3,6 +3,7 @@ package integration
 import (
 	"fmt"
 	"slices"
+	"sync"
 	"syscall"
 	"time"
 )
@@ -11,6 +12,32 @@ func timed(work func()) time.Duration {
 	start := time.Now()
 	work()
 	return time.Since(start)
+}
+
+// longestRead has some readers share out the calls of read for 0, 1, 2 and so on while work
+// runs. Each pauses for a millisecond after a burst of calls.
+func longestRead(readers, burst int, read func(i int), work func()) time.Duration {
+	done, longest := make(chan struct{}), make([]time.Duration, readers)
+	var group sync.WaitGroup
+	for reader := range readers {
+		group.Go(func() {
+			for i := reader; ; {
+				for range burst {
+					longest[reader] = max(longest[reader], timed(func() { read(i) }))
+					i += readers
+				}
+				select {
+				case <-done:
+					return
+				case <-time.After(time.Millisecond):
+				}
+			}
+		})
+	}
+	work()
+	close(done)
+	group.Wait()
+	return slices.Max(longest)
 }
 
 // samples gathers the times of each row and column, in the order of first use.

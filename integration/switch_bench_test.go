@@ -4,9 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"sync"
 	"testing"
-	"time"
 )
 
 func benchmarkSwitches(b *testing.B, c corpus, names []string) {
@@ -49,6 +47,7 @@ func timeSwitches(b *testing.B, m *mount, names []string, build string, results 
 	pass := readAll(b).run
 	pass(m.Dir)
 	before := m.Status().KernelInvalidations
+	readCached := func(i int) { _, _ = os.ReadFile(filepath.Join(m.Dir, names[i%len(names)])) }
 	rounds := 1 + setting("ROUNDS", 3)
 	for round := range rounds {
 		kind := "switching back"
@@ -56,7 +55,7 @@ func timeSwitches(b *testing.B, m *mount, names []string, build string, results 
 			kind = "the first switch"
 		}
 		results.add("a warm pass", build, timed(func() { pass(m.Dir) }))
-		stall := longestRead(m.Dir, names, func() {
+		stall := longestRead(1, 10, readCached, func() {
 			results.add(kind, build, timed(func() { deltafs(b, "pin", m.Dir, versions[round%2]) }))
 		})
 		results.add("longest read during the switch", build, stall)
@@ -65,26 +64,4 @@ func timeSwitches(b *testing.B, m *mount, names []string, build string, results 
 	status := m.Status()
 	return fmt.Sprintf("  %s makes %d kernel calls a switch, and peaks at %d MB\n", build,
 		(status.KernelInvalidations-before)/uint64(rounds), memoryKB(b, status.PID, "VmHWM")/1000)
-}
-
-// longestRead reads random files, some thousands a second, while work runs.
-func longestRead(dir string, names []string, work func()) (longest time.Duration) {
-	done := make(chan struct{})
-	var reader sync.WaitGroup
-	reader.Go(func() {
-		for i := 0; ; i++ {
-			longest = max(longest, timed(func() { _, _ = os.ReadFile(filepath.Join(dir, names[i%len(names)])) }))
-			if i%10 == 0 {
-				select {
-				case <-done:
-					return
-				case <-time.After(time.Millisecond):
-				}
-			}
-		}
-	})
-	work()
-	close(done)
-	reader.Wait()
-	return longest
 }

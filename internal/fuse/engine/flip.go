@@ -2,21 +2,41 @@ package engine
 
 import "slices"
 
-// flip is the one step: it moves all that stays to the next version. First it writes down
-// everything that it will do, so one store decides which version a successor serves.
-func (s *survey) flip(changed []*dirPlan) ([]changedDir, error) {
+// draft is what a flip will do. It is written down first, so that one store decides which
+// version a successor serves.
+type draft struct {
+	notes
+	changed []*dirPlan
+	// retired has the listings that the flip replaces.
+	retired []pastListing
+}
+
+// writeDraft lets requests go on while it writes, since the listings can take megabytes.
+func (s *survey) writeDraft(changed []*dirPlan) (draft, error) {
+	t := s.tree
+	t.mu.Lock()
+	t.freeReleased()
+	t.past.trim()
+	d := s.takeNotes(changed)
+	t.mu.Unlock()
+	return d, t.notebook.write(s.next.serial, d.notes)
+}
+
+// flip is the one step: it moves all that stays to the next version.
+func (s *survey) flip(d draft) ([]changedDir, error) {
 	t := s.tree
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.closed {
 		return nil, errUnmounted
 	}
-	t.freeReleased()
-	t.past.trim()
-	n, retired := s.takeNotes(changed)
-	if err := t.notebook.write(s.next.serial, n); err != nil {
-		return nil, err
+	if len(listedDirs(d.changed)) > len(d.retired) { // A reader has begun one since.
+		d = s.takeNotes(d.changed)
+		if err := t.notebook.write(s.next.serial, d.notes); err != nil {
+			return nil, err
+		}
 	}
+	d.OnOldLink = s.onOldLinks() // Some of those walks may have ended.
 	for in, dir := range s.relinked {
 		in.parent, in.parentID = dir, dir.id
 	}
@@ -25,35 +45,46 @@ func (s *survey) flip(changed []*dirPlan) ([]changedDir, error) {
 
 	t.current.done()
 	t.current, t.versions[s.next.serial] = s.next.use(), s.next
-	t.past.add(retired)
-	t.restarts.removed = n.Removed
+	t.past.add(d.retired)
+	t.restarts.removed = d.Removed
 	for _, plan := range s.plans {
 		plan.dir.attr.Size, plan.dir.listing = plan.attr.Size, plan.listing
 	}
 	t.advance(s.old)
-	t.beginSettling(n)
-	return n.Changed, nil
+	t.beginSettling(d.notes)
+	return d.Changed, nil
 }
 
-// takeNotes also returns the listings that the flip replaces.
-func (s *survey) takeNotes(changed []*dirPlan) (n notes, retired []pastListing) {
+// listedDirs returns the directories whose old listing a reader may be inside.
+func listedDirs(changed []*dirPlan) (dirs []*inode) {
+	for _, plan := range changed {
+		if len(plan.changedNames) > 0 && plan.dir.listed() {
+			dirs = append(dirs, plan.dir)
+		}
+	}
+	return dirs
+}
+
+// takeNotes needs mu.
+func (s *survey) takeNotes(changed []*dirPlan) draft {
 	t := s.tree
-	n = notes{Keys: map[uint32]string{s.next.serial: s.next.Key}}
+	d := draft{notes: notes{Keys: map[uint32]string{s.next.serial: s.next.Key}}, changed: changed}
 	for serial, v := range t.versions {
-		n.Keys[serial] = v.Key
+		d.Keys[serial] = v.Key
 	}
 	for _, plan := range changed {
 		dir := changedDir{ID: plan.dir.id, Attr: plan.attr, Base: plan.dir.base, Names: plan.changedNames}
 		if len(dir.Names) > 0 {
-			if dir.Base = plan.dir.end(); plan.dir.listed() {
-				retired = append(retired, t.retire(plan.dir))
-			}
+			dir.Base = plan.dir.end()
 		}
-		n.Changed = append(n.Changed, dir)
+		d.Changed = append(d.Changed, dir)
 	}
-	n.Past = slices.Concat(t.past.oldestFirst, retired)
-	s.noteRemovals(&n)
-	return n, retired
+	for _, dir := range listedDirs(changed) {
+		d.retired = append(d.retired, t.retire(dir))
+	}
+	d.Past = slices.Concat(t.past.oldestFirst, d.retired)
+	s.noteRemovals(&d.notes)
+	return d
 }
 
 // advance moves the staged inodes of old to the current version, and leaves the rest behind.

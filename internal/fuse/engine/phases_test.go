@@ -60,6 +60,13 @@ func (m stepped) flip(s *survey) []changedDir {
 	return changed
 }
 
+func freezeAndDraft(t *testing.T, s *survey) draft {
+	testenv.Check(t, s.freeze())
+	d, err := s.writeDraft(s.changedDirs())
+	testenv.Check(t, err)
+	return d
+}
+
 func (m stepped) names(dir string) []string {
 	entries, err := os.ReadDir(filepath.Join(m.dir, dir))
 	testenv.Check(m.t, err)
@@ -121,6 +128,34 @@ func TestSlowReaderCannotCacheAnOldListing(t *testing.T) {
 	_, err = dir.Readdirnames(0)
 	if got := m.names("d"); err != nil || !slices.Equal(got, []string{"new"}) {
 		t.Errorf("got %q, %v", got, err)
+	}
+}
+
+func TestListingThatIsBegunWhileTheNotesAreWrittenIsKept(t *testing.T) {
+	const count = 1000 // More than one reply holds.
+	old := files{}
+	for i := range count {
+		old[fmt.Sprint("d/", i)] = ""
+	}
+	m := serveStepped(t, memtree.New(old))
+	for name := range old {
+		m.read(name)
+	}
+	s := m.drainFor(memtree.New(files{"d/new": ""}))
+	d := freezeAndDraft(t, s)
+	dir, err := os.Open(filepath.Join(m.dir, "d"))
+	testenv.Check(t, err)
+	defer dir.Close()
+	_, err = dir.Readdirnames(1)
+	testenv.Check(t, err)
+	changed, err := s.flip(d)
+	testenv.Check(t, err)
+	m.settle(changed)
+	if rest, err := dir.Readdirnames(0); err != nil || len(rest) != count-1 {
+		t.Errorf("the reader got %d more names, and %v", len(rest), err)
+	}
+	if n, err := m.tree.notebook.read(s.next.serial); err != nil || len(n.Past) != 1 {
+		t.Errorf("a successor would get %d listings, and %v", len(n.Past), err)
 	}
 }
 
@@ -186,16 +221,13 @@ func TestSuccessorTakesStagedPlacesOnlyIfTheFlipCame(t *testing.T) {
 		lookup := requestFor(opLookup, rootIndex, []byte("same\x00"))
 		testenv.Check(t, h.lookup(lookup))
 		id := view[fuse.EntryOut](lookup.out[outHeaderSize:]).NodeId
-		surveyFor := func(key string) *survey {
+		draftFor := func(key string) (*survey, draft) {
 			next, _ := open(key)
 			s, err := startSurvey(h.tree, newVersion(next, h.current.serial+1))
 			testenv.Check(t, err)
-			testenv.Check(t, s.freeze())
-			return s
+			return s, freezeAndDraft(t, s)
 		}
-		s := surveyFor("new")
-		n, _ := s.takeNotes(s.changedDirs())
-		testenv.Check(t, h.notebook.write(s.next.serial, n))
+		s, _ := draftFor("new")
 		if want == "new" {
 			h.state.current.Store(s.next.serial)
 		}
@@ -207,8 +239,8 @@ func TestSuccessorTakesStagedPlacesOnlyIfTheFlipCame(t *testing.T) {
 		if in := h.held(id); in == nil || in.version.Key != want || in.version != h.current {
 			t.Fatalf("in the %s version, the unchanged file is %+v", want, in)
 		}
-		s = surveyFor("next")
-		_, err = s.flip(s.changedDirs())
+		s, d := draftFor("next")
+		_, err = s.flip(d)
 		testenv.Check(t, err)
 		read := requestFor(opRead, id, bytesOf(&fuse.ReadIn{Size: 4096})[inHeaderSize:])
 		if err := h.read(read); err != nil || !strings.HasSuffix(string(read.out), "same") {

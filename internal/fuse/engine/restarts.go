@@ -155,9 +155,15 @@ func (s *survey) noteRemovals(n *notes) {
 			}
 		}
 	}
+	n.OnOldLink = s.onOldLinks()
+}
+
+// onOldLinks returns the threads that seem to be following a link which goes.
+func (s *survey) onOldLinks() (pids []uint32) {
 	for pid, link := range s.change.lastLinks {
 		if slices.Contains(s.oldLinks, link) {
-			n.OnOldLink = append(n.OnOldLink, pid)
+			pids = append(pids, pid)
 		}
 	}
+	return pids
 }

@@ -160,10 +160,14 @@ func (fs *FS) reachFlip(s *survey) ([]changedDir, error) {
 		}
 	}
 	fs.invalidate(late)
+	d, err := s.writeDraft(changed)
+	if err != nil {
+		return nil, err
+	}
 	if len(s.oldLinks) > 0 {
 		time.Sleep(linkGrace - time.Since(s.frozenAt))
 	}
-	return s.flip(changed)
+	return s.flip(d)
 }
 
 func (s *survey) enter(p phase) {

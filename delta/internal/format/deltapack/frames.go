@@ -18,7 +18,7 @@ type frameCache struct {
 	store *treeimage.Store
 	held  *lru.Cache[treeimage.Bundle, *heldFrame]
 	spare sync.Pool
-	// last is the frame that was loaded last. A scan finds its next objects there.
+	// last is the frame to which the index led last. A scan finds its next objects there.
 	last atomic.Pointer[treeimage.Bundle]
 }
 
@@ -44,6 +44,7 @@ func (c *frameCache) view(ref object.Ref, use func([]byte)) error {
 	if !found {
 		return treeimage.ErrMissing
 	}
+	c.last.Store(&bundle)
 	var failure error
 	err := c.held.Borrow(bundle, func() (*heldFrame, error) { return c.load(bundle) }, func(f *heldFrame) {
 		switch {
@@ -62,7 +63,7 @@ func (c *frameCache) view(ref object.Ref, use func([]byte)) error {
 	return failure
 }
 
-// viewNearby reports whether the frame that was loaded last has the object. That spares a
+// viewNearby reports whether the last frame has the object. That spares a
 // search of the index, and so says nothing of what the store still holds.
 func (c *frameCache) viewNearby(ref object.Ref, use func([]byte)) (found bool) {
 	last := c.last.Load()
@@ -98,6 +99,5 @@ func (c *frameCache) load(bundle treeimage.Bundle) (*heldFrame, error) {
 	for i := range content.Len() {
 		f.hashes = append(f.hashes, object.Hash(content.Key(i)))
 	}
-	c.last.Store(&bundle)
 	return f, nil
 }

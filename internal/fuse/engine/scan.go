@@ -46,6 +46,8 @@ type scan struct {
 	// reached is the number of the stretch that the reader is in.
 	reached atomic.Int64
 	moved   chan struct{}
+	// failed is set once the scout could not list a stretch.
+	failed atomic.Bool
 }
 
 type stretch struct {
@@ -133,9 +135,19 @@ func (h *handler) startScan(from *inode) {
 		h.scanner.scan = nil // Readers list for themselves.
 		return
 	}
-	listed := make(chan *stretch, maxStretchesAhead)
+	// While one stretch is listed, the next is planned and the one before is filled.
+	planned, listed := make(chan *stretch), make(chan *stretch, maxStretchesAhead)
 	h.running.Go(func() {
-		h.lead(s, scout, from, listed)
+		h.lead(s, from, planned)
+		close(planned)
+	})
+	h.running.Go(func() {
+		for next := range planned {
+			if s.failed.Load() || !h.sendScout(scout, s.version, next.dirs) {
+				s.failed.Store(true)
+			}
+			listed <- next
+		}
 		close(listed)
 	})
 	h.running.Go(func() {
@@ -150,10 +162,10 @@ func (h *handler) startScan(from *inode) {
 	})
 }
 
-// lead has one stretch after another listed. The first is left to the reader, which gives
+// lead plans one stretch after another. The first is left to the reader, which gives
 // the scout time to start.
-func (h *handler) lead(s *scan, scout Scout, at *inode, listed chan<- *stretch) {
-	for this := newStretch(0); at != nil && s.awaitReader(this.number); {
+func (h *handler) lead(s *scan, at *inode, planned chan<- *stretch) {
+	for this := newStretch(0); at != nil && !s.failed.Load() && s.awaitReader(this.number); {
 		next := newStretch(this.number + 1)
 		h.mu.Lock()
 		if this.dirs, at = h.plan(s.version, at); at != nil {
@@ -161,10 +173,7 @@ func (h *handler) lead(s *scan, scout Scout, at *inode, listed chan<- *stretch) 
 		}
 		h.mu.Unlock()
 		if this.number > 0 {
-			if !h.sendScout(scout, s.version, this.dirs) {
-				at = nil
-			}
-			listed <- this
+			planned <- this
 		}
 		this = next
 	}

@@ -12,6 +12,7 @@ import (
 	"io/fs"
 	"slices"
 	"strings"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -28,6 +29,8 @@ type Tree struct {
 	bytes int64
 	// keepsCtime is by device.
 	keepsCtime map[uint64]bool
+	// atRest is set if the stamps show that nothing changed while the tree was scanned.
+	atRest bool
 }
 
 var _ snapshot.Snapshot = (*Tree)(nil)
@@ -38,6 +41,8 @@ type node struct {
 	stamp   Stamp
 	target  string
 	entries []snapshot.Entry
+	// wasRead is set once the content or the extended attributes have been asked for.
+	wasRead atomic.Bool
 }
 
 type identity struct{ device, inode uint64 }
@@ -88,6 +93,7 @@ func (t *Tree) ReadAt(file snapshot.Node, p []byte, off int64) (int, error) {
 }
 
 func (n *node) read(p []byte, off int64) error {
+	n.wasRead.Store(true)
 	fd, err := open(n.path, 0)
 	if err != nil {
 		return err
@@ -114,20 +120,10 @@ func (n *node) unchanged(st *unix.Stat_t, err error) error {
 	return err
 }
 
-// Verify returns an error matching [ErrChanged] unless the tree is still as scanned.
-func (t *Tree) Verify() error {
-	for _, n := range t.nodes {
-		var st unix.Stat_t
-		if err := n.unchanged(&st, lstatAt(unix.AT_FDCWD, n.path, &st)); err != nil {
-			return n.failure(err)
-		}
-	}
-	return nil
-}
-
 // Xattrs reads a node's extended attributes from disk, in order of name.
 func (t *Tree) Xattrs(of snapshot.Node) ([]snapshot.Xattr, error) {
 	n := t.nodes[of]
+	n.wasRead.Store(true)
 	list, err := sized(func(p []byte) (int, error) { return unix.Llistxattr(n.path, p) })
 	if err != nil && !errors.Is(err, unix.ENOTSUP) {
 		return nil, n.failure(err)

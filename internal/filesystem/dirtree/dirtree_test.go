@@ -10,6 +10,7 @@ import (
 	"runtime"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -85,6 +86,55 @@ func TestChangesAreNoticed(t *testing.T) {
 		_, err := tree.ReadAt(file, make([]byte, 7), 0)
 		if !errors.Is(err, ErrChanged) || !strings.Contains(err.Error(), "/hard") || !errors.Is(tree.Verify(), ErrChanged) {
 			t.Errorf("%s: %v, then %v", name, err, tree.Verify())
+		}
+	}
+}
+
+// tick returns once the kernel gives later ctimes than any so far.
+func tick() {
+	for now := time.Now().UnixNano(); ctimeNow() <= now; {
+		time.Sleep(time.Millisecond)
+	}
+}
+
+func TestVerifyPassesOverOnlyTheUnreadFilesOfATreeAtRest(t *testing.T) {
+	for _, c := range []struct {
+		name   string
+		during func(dir string)
+		after  func(dir string, tree *Tree, file snapshot.Node)
+		want   error
+	}{
+		{name: "a later change to an unread file"},
+		{name: "a change to a file whose xattrs were read", want: ErrChanged,
+			after: func(_ string, tree *Tree, file snapshot.Node) { _, _ = tree.Xattrs(file) }},
+		{name: "a change to a file that was read", want: ErrChanged,
+			after: func(_ string, tree *Tree, file snapshot.Node) { _, _ = tree.ReadAt(file, make([]byte, 1), 0) }},
+		{name: "a new name", want: ErrChanged,
+			after: func(dir string, _ *Tree, _ snapshot.Node) { testenv.WriteFile(t, dir+"/z/new", nil) }},
+		{name: "changes to two files while they were scanned", want: ErrChanged,
+			during: func(dir string) { testenv.WriteFile(t, dir+"/z/last", []byte("new")) }},
+	} {
+		dir := t.TempDir()
+		testenv.WriteFile(t, dir+"/first", []byte("old"))
+		testenv.WriteFile(t, dir+"/z/last", []byte("old"))
+		tick()
+		tree, err := OpenFiltered(dir, func(path string, _ snapshot.Mode) bool {
+			if path == "z" && c.during != nil {
+				c.during(dir)
+			}
+			return true
+		})
+		testenv.Check(t, err)
+		file, err := tree.Lookup(tree.Root(), "first")
+		if testenv.Check(t, err); c.after != nil {
+			c.after(dir, tree, file)
+		}
+		if _, lasting := tree.Stamp(file); !lasting {
+			c.want = ErrChanged // This filesystem's times prove nothing.
+		}
+		testenv.WriteFile(t, dir+"/first", []byte("new"))
+		if err := tree.Verify(); !errors.Is(err, c.want) {
+			t.Errorf("%s: got %v, want %v", c.name, err, c.want)
 		}
 	}
 }

@@ -25,6 +25,7 @@ func OpenFiltered(dir string, keep Filter) (*Tree, error) {
 	if err != nil {
 		return nil, err
 	}
+	started := ctimeNow()
 	var st unix.Stat_t
 	if err := lstatAt(unix.AT_FDCWD, root, &st); err != nil {
 		return nil, fmt.Errorf("cannot read %q: %w", dir, err)
@@ -33,8 +34,8 @@ func OpenFiltered(dir string, keep Filter) (*Tree, error) {
 		return nil, fmt.Errorf("%q is not a directory", dir)
 	}
 	s := scanner{
-		tree: &Tree{keepsCtime: map[uint64]bool{}}, keep: keep, prefix: strings.TrimSuffix(root, "/") + "/",
-		linked: map[identity]snapshot.Node{}, buffer: make([]byte, 32<<10),
+		tree: &Tree{keepsCtime: map[uint64]bool{}, atRest: true}, keep: keep, prefix: strings.TrimSuffix(root, "/") + "/",
+		linked: map[identity]snapshot.Node{}, buffer: make([]byte, 32<<10), started: started,
 	}
 	if _, err := s.add(root, &st); err != nil {
 		return nil, err
@@ -57,6 +58,8 @@ type scanner struct {
 	prefix string
 	linked map[identity]snapshot.Node
 	buffer []byte
+	// started is by [ctimeNow].
+	started int64
 }
 
 func (s *scanner) scanDirectory(index int) error {
@@ -136,7 +139,7 @@ func (s *scanner) add(path string, st *unix.Stat_t) (snapshot.Node, error) {
 	if err != nil {
 		return 0, n.failure(err)
 	}
-	s.tree.noteDevice(n)
+	s.noteStamp(n)
 	s.tree.nodes = append(s.tree.nodes, n)
 	return id, nil
 }

@@ -32,14 +32,28 @@ var keepingCtime = []uint32{
 // the same stamp has found the same content and extended attributes.
 func (t *Tree) Stamp(n snapshot.Node) (stamp Stamp, lasting bool) {
 	stamp = t.nodes[n].stamp
-	// A whole second is the mark of an image builder's fixed time, as in an overlay's lower layer.
-	return stamp, t.keepsCtime[stamp.Device] && stamp.Ctime%int64(time.Second) != 0
+	return stamp, t.lasts(stamp)
 }
 
-// noteDevice finds out what filesystem a node is on, if it is the first there.
-func (t *Tree) noteDevice(n *node) {
+func (t *Tree) lasts(stamp Stamp) bool {
+	// A whole second is the mark of an image builder's fixed time, as in an overlay's lower layer.
+	return t.keepsCtime[stamp.Device] && stamp.Ctime%int64(time.Second) != 0
+}
+
+// ctimeNow reads the clock that the kernel takes ctimes from. No later change gets an earlier one.
+func ctimeNow() int64 {
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_REALTIME_COARSE, &now) // Zero makes every file recent.
+	return now.Nano()
+}
+
+// noteStamp finds out what a node's stamp is worth.
+func (s *scanner) noteStamp(n *node) {
+	t := s.tree
 	if _, known := t.keepsCtime[n.stamp.Device]; !known && n.attr.Mode.Type() != snapshot.TypeSymlink {
 		var fs unix.Statfs_t
 		t.keepsCtime[n.stamp.Device] = unix.Statfs(n.path, &fs) == nil && slices.Contains(keepingCtime, uint32(fs.Type))
+		t.atRest = t.atRest && fs.Type != unix.NFS_SUPER_MAGIC // Its times are those of another clock.
 	}
+	t.atRest = t.atRest && n.stamp.Ctime < s.started && t.lasts(n.stamp)
 }

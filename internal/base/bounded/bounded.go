@@ -2,6 +2,7 @@
 package bounded
 
 import (
+	"bytes"
 	"fmt"
 	"io"
 	"os"
@@ -15,10 +16,14 @@ func ReadFile(path string, limit int64) ([]byte, error) {
 	}
 	defer file.Close()
 	// A pipe or a device states no size, so the reading is bounded too.
-	if info, err := file.Stat(); err != nil || info.Size() <= limit {
-		data, err := io.ReadAll(io.LimitReader(file, limit+1))
-		if int64(len(data)) <= limit {
-			return data, err
+	var size int64
+	if info, err := file.Stat(); err == nil {
+		size = info.Size()
+	}
+	if size <= limit {
+		data := bytes.NewBuffer(make([]byte, 0, size+bytes.MinRead))
+		if _, err := data.ReadFrom(io.LimitReader(file, limit+1)); int64(data.Len()) <= limit {
+			return data.Bytes(), err
 		}
 	}
 	return nil, fmt.Errorf("%s: the file is larger than the limit of %d bytes", path, limit)

@@ -3,6 +3,7 @@ package object
 import (
 	"context"
 	"errors"
+	"slices"
 )
 
 // ErrSkip is returned by a [Source] to have a walk pass over a node.
@@ -61,7 +62,8 @@ func cancel(a, b []Ref) (onlyA, onlyB []Ref) {
 }
 
 // descend returns the references of those nodes of a level that are not yet entered.
-func descend(ctx context.Context, src Source, level []Ref, entered map[Hash]struct{}) (next []Ref, err error) {
+func descend(ctx context.Context, src Source, level []Ref, entered map[Hash]struct{}) ([]Ref, error) {
+	var next [][]Ref
 	for _, ref := range level {
 		if !ref.IsNode() {
 			continue
@@ -77,7 +79,7 @@ func descend(ctx context.Context, src Source, level []Ref, entered map[Hash]stru
 		if err = errors.Join(err, ctx.Err()); err != nil {
 			return nil, err
 		}
-		next = append(next, n.Refs...)
+		next = append(next, n.Refs)
 	}
-	return next, nil
+	return slices.Concat(next...), nil
 }

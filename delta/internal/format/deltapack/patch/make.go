@@ -21,7 +21,7 @@ type maker struct {
 	ctx context.Context
 	src object.Source
 	// parents has, for each object of the old version, a node that refers to it.
-	parents map[object.Address]object.Ref
+	parents map[object.Address]*object.Ref
 	// known are the objects that the patch can name, and opened the old nodes that it reads for that.
 	known  map[object.Address]struct{}
 	opened map[object.Address]struct{}
@@ -42,7 +42,7 @@ type plannedNode struct {
 // Make returns the patch between the versions with the given tops, which must differ.
 func Make(ctx context.Context, src object.Source, from, to object.Ref) ([]byte, error) {
 	m := &maker{
-		ctx: ctx, src: src, parents: map[object.Address]object.Ref{},
+		ctx: ctx, src: src, parents: map[object.Address]*object.Ref{},
 		known: map[object.Address]struct{}{from.Address: {}}, opened: map[object.Address]struct{}{},
 	}
 	if err := m.findParents(from); err != nil {
@@ -78,7 +78,7 @@ func (m *maker) findParents(node object.Ref) error {
 	n, err := object.ReadNode(m.src, node)
 	for i := 0; err == nil && i < len(n.Refs); i++ {
 		if ref := n.Refs[i]; !m.isOld(ref) {
-			if m.parents[ref.Address] = node; ref.IsNode() {
+			if m.parents[ref.Address] = &node; ref.IsNode() {
 				err = m.findParents(ref)
 			}
 		}
@@ -142,7 +142,7 @@ func (m *maker) reach(ref object.Ref) error {
 	if m.isKnown(ref) {
 		return nil
 	}
-	return m.open(m.parents[ref.Address])
+	return m.open(*m.parents[ref.Address])
 }
 
 func (m *maker) open(node object.Ref) error {
@@ -193,7 +193,7 @@ func (m *maker) planList(ref object.Ref) error {
 	}
 	var sources []object.Ref
 	if old := slices.DeleteFunc(n.Refs, func(item object.Ref) bool { return !m.isOld(item) }); len(old) > 0 {
-		sources = slices.Compact([]object.Ref{m.parents[old[0].Address], m.parents[old[len(old)-1].Address]})
+		sources = slices.Compact([]object.Ref{*m.parents[old[0].Address], *m.parents[old[len(old)-1].Address]})
 	}
 	return m.planNode(ref, sources)
 }

@@ -71,7 +71,7 @@ func (p *publication) write() error {
 			return err
 		}
 	}
-	p.archive.frames.Clear() // Scanning the tree needs the memory more.
+	p.archive.windows.Clear() // Scanning the tree needs the memory more.
 	again := p.Again && head.Name == p.Version
 	version, err := p.addTree(held, again)
 	switch {

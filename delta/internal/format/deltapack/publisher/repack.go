@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"sort"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
@@ -35,39 +36,50 @@ func (h *holding) livePlain() (size int64) {
 // repack removes the packs that no kept version needs, and rewrites those that are
 // wasteful or small. Objects keep their addresses and their order, so no directory changes.
 func (p *publication) repack() error {
-	var shelves [object.Kinds][]holding
-	for kind, shelf := range p.archive.layout {
-		for _, pack := range shelf.Packs {
-			shelves[kind] = append(shelves[kind], holding{Pack: pack})
-		}
-	}
-	var tops []object.Ref
-	for _, v := range p.catalog.Versions {
-		tops = append(tops, v.Top)
-	}
-	err := p.eachObject(tops, func(ref object.Ref) error {
-		kind := ref.Address.Kind()
-		h := &shelves[kind][p.archive.layout[kind].Index(ref.Address.Ordinal())]
-		h.live = append(h.live, ref)
-		return nil
-	})
+	live, err := p.liveObjects()
 	for kind := object.Leaf; err == nil && kind < object.Kinds; kind++ {
 		var packs []packfile.Pack
-		if packs, err = p.rewriteShelf(kind, choose(shelves[kind])); err == nil {
+		if packs, err = p.rewriteShelf(kind, choose(holdings(&p.archive.layout[kind], live[kind]))); err == nil {
 			p.archive.layout[kind].Packs = packs
 		}
 	}
 	return err
 }
 
-// choose returns the packs that are still needed, with those to rewrite marked.
+// liveObjects returns those of the kept versions, once each and in order of address.
+func (p *publication) liveObjects() (live [object.Kinds][]object.Ref, err error) {
+	var tops []object.Ref
+	for _, v := range p.catalog.Versions {
+		tops = append(tops, v.Top)
+	}
+	var levels [][]object.Ref
+	err = object.Walk(p.ctx, p.archive, tops, object.Known{}, func(level []object.Ref) error {
+		levels = append(levels, level)
+		return nil
+	})
+	all := slices.Concat(levels...)
+	kindFirst := func(a object.Address) uint64 { return uint64(a.Kind())<<63 | a.Ordinal() }
+	slices.SortFunc(all, func(a, b object.Ref) int { return cmp.Compare(kindFirst(a.Address), kindFirst(b.Address)) })
+	all = slices.Compact(all)
+	leaves := sort.Search(len(all), func(i int) bool { return all[i].IsNode() })
+	return [...][]object.Ref{object.Leaf: all[:leaves], object.Node: all[leaves:]}, err
+}
+
+// holdings returns the packs that have any of the live objects.
+func holdings(shelf *packfile.Shelf, live []object.Ref) (held []holding) {
+	for len(live) > 0 {
+		pack := shelf.Index(live[0].Address.Ordinal())
+		count := sort.Search(len(live), func(i int) bool { return shelf.Index(live[i].Address.Ordinal()) != pack })
+		held, live = append(held, holding{Pack: shelf.Packs[pack], live: live[:count]}), live[count:]
+	}
+	return held
+}
+
+// choose marks the packs that are to be rewritten.
 func choose(shelf []holding) []holding {
-	shelf = slices.DeleteFunc(shelf, func(h holding) bool { return len(h.live) == 0 })
 	sizes := make([]int64, len(shelf))
 	for i := range shelf {
 		h := &shelf[i]
-		slices.SortFunc(h.live, func(a, b object.Ref) int { return cmp.Compare(a.Address, b.Address) })
-		h.live = slices.Compact(h.live)
 		live := h.livePlain()
 		h.rewrite = (h.Plain-live)*wasteShare > h.Plain
 		sizes[i] = int64(float64(h.Size) * float64(live) / float64(max(h.Plain, live)))

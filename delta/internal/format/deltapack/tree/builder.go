@@ -66,6 +66,8 @@ type scan struct {
 	// linked has the entries that later names of hard-linked files copy.
 	linked map[snapshot.Node]Entry
 	totals snapshot.Totals
+	// spare is the room for the entries of a directory that holds no other.
+	spare []Entry
 }
 
 // Directory stores a whole snapshot, and returns its root as an entry of that name.
@@ -131,15 +133,21 @@ func (s *scan) visitDir(ctx context.Context, e *Entry, node snapshot.Node, own s
 	if depth == len(s.levels) {
 		s.levels = append(s.levels, nil)
 	}
-	dir := draftDir{entries: make([]Entry, len(names)), entry: e}
+	// Most directories wait for no other, and take a quarter of the memory once encoded.
+	dir, waits := draftDir{entry: e}, slices.ContainsFunc(names, func(name snapshot.Entry) bool { return name.Type == snapshot.TypeDir })
+	if waits {
+		dir.entries = make([]Entry, len(names))
+	} else {
+		s.spare = slices.Grow(s.spare[:0], len(names))
+		dir.entries = s.spare[:len(names)]
+	}
 	for i, name := range names {
-		dir.entries[i].Name = name.Name
+		dir.entries[i] = Entry{Name: name.Name}
 		if err := s.visit(ctx, &dir.entries[i], name.Node, own, depth+1); err != nil {
 			return err
 		}
 	}
-	// Most directories wait for no other, and take a quarter of the memory once encoded.
-	if !slices.ContainsFunc(names, func(name snapshot.Entry) bool { return name.Type == snapshot.TypeDir }) {
+	if !waits {
 		dir.entries, dir.pages = nil, cutPages(dir.entries, 0)
 	}
 	s.levels[depth] = append(s.levels[depth], dir)

@@ -75,7 +75,9 @@ func (p Page) slots() uint64 {
 }
 
 func (p Page) encode() object.Links {
-	n := object.Links{Body: object.AppendNumbers(nil, uint64(p.Height), uint64(len(p.Entries)))}
+	const usualItemSize = 48
+	n := object.Links{Refs: make([]object.Ref, 0, len(p.Entries)), Body: make([]byte, 0, usualItemSize*len(p.Entries))}
+	n.Body = object.AppendNumbers(n.Body, uint64(p.Height), uint64(len(p.Entries)))
 	var mtime int64
 	for i := range p.Entries {
 		e := &p.Entries[i]

@@ -37,6 +37,11 @@ type expense struct {
 	memory, written int64
 }
 
+// add keeps the greater peak of memory, and sums the rest.
+func (e *expense) add(other expense) {
+	*e = expense{e.processor + other.processor, max(e.memory, other.memory), e.written + other.written}
+}
+
 // measure runs a command for as long as it takes.
 func measure(b *testing.B, program string, args ...string) expense {
 	cmd := exec.CommandContext(b.Context(), program, args...)
@@ -146,27 +151,30 @@ func BenchmarkDeltapackHistory(b *testing.B) {
 	}
 }
 
-// BenchmarkDeltapackSmallChange changes one small file of the corpus. The publisher's
-// peer is a find that stats the tree.
+// BenchmarkDeltapackSmallChange changes one small file of the corpus in each round. The
+// publisher's peer is a find that stats the tree.
 func BenchmarkDeltapackSmallChange(b *testing.B) {
 	tree, p := openCorpus(b).tree(b, "day1"), newSignedPack(b)
 	changed := filepath.Join(tree, filepath.Dir(fileNames(b, tree)[0]), "changed")
 	defer os.Remove(changed)
 	time.Sleep(2 * time.Second) // The publisher's cache leaves out younger files.
 	first, download := p.publish(tree), p.sync()
-	for b.Loop() {
+	rounds, before := int64(setting("ROUNDS", 3)), bytesIn(b, p.Dir)
+	var find, publisher, client expense
+	for range rounds {
 		testenv.WriteFile(b, changed, fmt.Append(nil, "v", p.version))
-		before := bytesIn(b, p.Dir)
 		measure(b, "find", tree, "-size", "+100G")
-		find, publisher, client := measure(b, "find", tree, "-size", "+100G"), p.publish(tree), p.sync()
-		b.ReportMetric(publisher.processor.Seconds()/find.processor.Seconds(), "publisher/find")
-		p.report("publisher-cpu-ms", publisher.processor.Milliseconds())
-		p.report("publisher-memory-B", publisher.memory)
-		p.report("mirror-growth-B", bytesIn(b, p.Dir)-before)
-		p.report("client-cpu-ms", client.processor.Milliseconds())
-		p.report("client-written-B", client.written)
-		p.report("client-fetched-B", p.Bytes())
+		find.add(measure(b, "find", tree, "-size", "+100G"))
+		publisher.add(p.publish(tree))
+		client.add(p.sync())
 	}
+	b.ReportMetric(publisher.processor.Seconds()/find.processor.Seconds(), "publisher/find")
+	p.report("publisher-cpu-ms", publisher.processor.Milliseconds()/rounds)
+	p.report("publisher-memory-B", publisher.memory)
+	p.report("mirror-growth-B", (bytesIn(b, p.Dir)-before)/rounds)
+	p.report("client-cpu-ms", client.processor.Milliseconds()/rounds)
+	p.report("client-written-B", client.written/rounds)
+	p.report("client-fetched-B", p.Bytes())
 	p.report("first-publish-cpu-ms", first.processor.Milliseconds())
 	p.report("first-publish-memory-B", first.memory)
 	p.report("download-cpu-ms", download.processor.Milliseconds())

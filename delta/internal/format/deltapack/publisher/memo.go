@@ -38,6 +38,8 @@ type memo struct {
 	// a file, how many bytes of old are left at its entry.
 	old, next []byte
 	rest      map[fileID]int
+	// following is the same count for the entry after the last one found. Most files come in the old order.
+	following int
 }
 
 // fileID stands for a device and an inode. Two files that share one are merely read again.
@@ -51,7 +53,7 @@ func decodeEntry(d *object.Decoder) (stamp dirtree.Stamp, content []byte) {
 }
 
 func loadMemo(source string, held stock) *memo {
-	m := &memo{held: held, started: time.Now(), rest: map[fileID]int{}}
+	m := &memo{held: held, started: time.Now()}
 	dir, errDir := os.UserCacheDir()
 	source, errSource := filepath.Abs(source)
 	if errDir != nil || errSource != nil {
@@ -60,7 +62,9 @@ func loadMemo(source string, held stock) *memo {
 	m.path = filepath.Join(dir, memoDir, object.Sum([]byte(source)).String())
 	data, _ := bounded.ReadFile(m.path, maxMemoSize)
 	body := object.Unseal(memoMagic, data)
+	const usualEntrySize = 60
 	m.old = body.Take(body.Len())
+	m.rest = make(map[fileID]int, len(m.old)/usualEntrySize)
 	for d := object.NewDecoder(m.old); d.Len() > 0; {
 		rest := d.Len()
 		stamp, _ := decodeEntry(&d)
@@ -81,9 +85,11 @@ func (m *memo) of(snap snapshot.Snapshot) tree.Memo {
 // Recall implements [tree.Memo].
 func (m *memo) Recall(node snapshot.Node) (content tree.Content, known bool) {
 	stamp, lasting := m.tree.Stamp(node)
-	d := object.NewDecoder(m.old[len(m.old)-m.rest[idOf(stamp)]:])
-	recorded, entry := decodeEntry(&d)
-	d, known = object.NewDecoder(entry), lasting && recorded == stamp
+	entry, found := m.entryAt(m.following, stamp)
+	if !found {
+		entry, found = m.entryAt(m.rest[idOf(stamp)], stamp)
+	}
+	d, known := object.NewDecoder(entry), lasting && found
 	content.Sparse = d.Int(tree.MaxFileSize)
 	for _, ref := range []*object.Ref{&content.Ref, &content.Xattrs} {
 		if kind := object.Kind(d.Number(uint64(object.Kinds))); kind < object.Kinds && known {
@@ -93,6 +99,17 @@ func (m *memo) Recall(node snapshot.Node) (content tree.Content, known bool) {
 		}
 	}
 	return content, known && d.End("entry") == nil
+}
+
+// entryAt returns the entry at which so many bytes are left, if it has that stamp.
+func (m *memo) entryAt(rest int, stamp dirtree.Stamp) (entry []byte, found bool) {
+	d := object.NewDecoder(m.old[len(m.old)-rest:])
+	recorded, entry := decodeEntry(&d)
+	if recorded != stamp {
+		return nil, false
+	}
+	m.following = d.Len()
+	return entry, true
 }
 
 // Remember implements [tree.Memo].

@@ -25,6 +25,16 @@ type placed struct {
 // a tree took a copy for the original, its directories would change for no reason.
 type stocks struct{ tree, rest stock }
 
+// newStock has room for about as many leaves as the versions have.
+func newStock(versions []packfile.Version) stock {
+	const mostPresumed = 1 << 18
+	var leaves int64
+	for _, v := range versions {
+		leaves = max(leaves, min(v.Totals.Nodes/2, mostPresumed)) // Half may be duplicates or directories.
+	}
+	return stock{object.Leaf: make(map[object.Hash]placed, leaves), object.Node: {}}
+}
+
 func (s stock) add(ref object.Ref) { s[ref.Address.Kind()][ref.Hash] = placed{ref.Address, ref.Size} }
 
 func (s stock) find(kind object.Kind, hash object.Hash) (object.Ref, bool) {
@@ -126,7 +136,7 @@ func (p *publication) eachObject(roots []object.Ref, visit func(object.Ref) erro
 
 // survey returns the objects of the versions, having seen that their packs are there.
 func (p *publication) survey(versions []packfile.Version) (stocks, error) {
-	held, lost := stocks{stock{{}, {}}, stock{{}, {}}}, map[packfile.ID]bool{}
+	held, lost := stocks{newStock(versions), newStock(nil)}, map[packfile.ID]bool{}
 	for _, shelf := range p.archive.layout {
 		for _, pack := range shelf.Packs {
 			lost[pack.Table.ID] = p.present[pack.Name(p.Name)] != pack.Size

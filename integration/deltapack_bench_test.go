@@ -79,7 +79,7 @@ func BenchmarkDeltapackUpdate(b *testing.B) {
 		b.Skip("DELTAFS_BENCH_OLD and DELTAFS_BENCH_NEW name no trees")
 	}
 	image := filepath.Join(b.TempDir(), "image")
-	measure(b, testenv.Tool(b, "mksquashfs"), old, image, "-comp", "zstd")
+	measure(b, testenv.Tool(b, "mksquashfs"), old+"/.", image, "-comp", "zstd") // It would not follow a link.
 	thinPack := thinPackSize(b, old, next)
 	for b.Loop() {
 		p := newSignedPack(b)

@@ -138,8 +138,7 @@ func (s *scan) visitDir(ctx context.Context, e *Entry, node snapshot.Node, own s
 	if waits {
 		dir.entries = make([]Entry, len(names))
 	} else {
-		s.spare = slices.Grow(s.spare[:0], len(names))
-		dir.entries = s.spare[:len(names)]
+		dir.entries, s.spare = slices.Grow(s.spare[:0], len(names))[:len(names)], nil
 	}
 	for i, name := range names {
 		dir.entries[i] = Entry{Name: name.Name}
@@ -148,7 +147,7 @@ func (s *scan) visitDir(ctx context.Context, e *Entry, node snapshot.Node, own s
 		}
 	}
 	if !waits {
-		dir.entries, dir.pages = nil, cutPages(dir.entries, 0)
+		s.spare, dir.entries, dir.pages = dir.entries, nil, cutPages(dir.entries, 0)
 	}
 	s.levels[depth] = append(s.levels[depth], dir)
 	return ctx.Err()

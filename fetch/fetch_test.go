@@ -129,6 +129,19 @@ func TestOneAwkwardMirrorIsEnough(t *testing.T) {
 	}
 }
 
+func TestMirrorThatGarblesRangesIsAskedPlainlyForTheStartOfAFile(t *testing.T) {
+	server := serve(t, mirror.Faults{GarbleRange: true})
+	client := newClient(t, server.URL)
+	for _, length := range []int{10, size} {
+		if err := client.ReadAt(t.Context(), name, make([]byte, length), 0, nil); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if requests := len(server.Requests()); requests != 3 {
+		t.Errorf("%d requests, where only the first read needs two", requests)
+	}
+}
+
 func TestBadMirrorIsNamedOrPassedOver(t *testing.T) {
 	t.Parallel()
 	for want, test := range map[string]struct {

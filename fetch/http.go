@@ -113,9 +113,13 @@ func (s *shared) openRemote(ctx context.Context, m mirror, req request) (*respon
 	if req.index && !req.ranged() {
 		return s.openIndex(ctx, m)
 	}
-	resp, err := s.get(ctx, m, req)
-	if errors.Is(err, errBadRange) && req.ranged() {
-		resp, err = s.get(ctx, m, request{end: unknown})
+	sent, whole := req, request{end: unknown}
+	if req.start == 0 && m.health.ignoresRange() {
+		sent = whole // A range that is garbled would be sent twice.
+	}
+	resp, err := s.get(ctx, m, sent)
+	if errors.Is(err, errBadRange) && sent.ranged() {
+		resp, err = s.get(ctx, m, whole)
 	}
 	if err != nil || !req.ranged() || resp.page {
 		return resp, err

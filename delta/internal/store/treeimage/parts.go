@@ -93,20 +93,24 @@ func (s *Store) hasPart(k key) bool {
 
 // openPart opens or creates the part of a file with block checksums. The caller
 // must release it.
-func (img *Image) openPart(file File) (*part, error) {
+func (img *Image) openPart(file File) (p *part, err error) {
 	s := img.store
-	info := (*blockInfo)(nil)
-	for {
+	var info *blockInfo
+	open := func() (err error) {
 		s.partsMu.Lock()
-		p, err := img.findOrOpenPart(file, info)
-		s.partsMu.Unlock()
-		if p != nil || err != nil {
-			return p, err
-		}
-		if info, err = img.blocksOf(file); err != nil {
-			return nil, err
-		}
+		defer s.partsMu.Unlock()
+		p, err = img.findOrOpenPart(file, info)
+		return err
 	}
+	if err := open(); p != nil || err != nil {
+		return p, err
+	}
+	if info, err = img.blocksOf(file); err != nil {
+		return nil, err
+	}
+	// A new part has a map, for which a full disk must make room too.
+	err = s.quota.Write(img.ctx, 0, open)
+	return p, err
 }
 
 // findOrOpenPart returns nil if it needs info. s.parts is in order of last use.

@@ -31,6 +31,16 @@ func Walk(ctx context.Context, src Source, roots []Ref, known Known, visit func(
 	return nil
 }
 
+// Gather returns a reference, at least once, to every object at and below the roots.
+func Gather(ctx context.Context, src Source, roots ...Ref) ([]Ref, error) {
+	var levels [][]Ref
+	err := Walk(ctx, src, roots, Known{}, func(level []Ref) error {
+		levels = append(levels, level)
+		return nil
+	})
+	return slices.Concat(levels...), err
+}
+
 // Known is the trees that a walk need not visit. The zero value is none.
 type Known struct {
 	Source Source

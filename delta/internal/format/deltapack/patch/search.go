@@ -88,11 +88,7 @@ func (m *maker) writePostponed(top object.Ref) (err error) {
 // gatherOffers reads a version's leaves up to a budget. The newest come first: they are
 // the likeliest to resemble new ones, and lie together in the packs.
 func (m *maker) gatherOffers(top object.Ref, budget int) error {
-	var leaves []object.Ref
-	err := object.Walk(m.ctx, m.src, []object.Ref{top}, object.Known{}, func(level []object.Ref) error {
-		leaves = append(leaves, level...)
-		return nil
-	})
+	leaves, err := object.Gather(m.ctx, m.src, top)
 	if err != nil {
 		return err
 	}

@@ -52,12 +52,7 @@ func (p *publication) liveObjects() (live [object.Kinds][]object.Ref, err error)
 	for _, v := range p.catalog.Versions {
 		tops = append(tops, v.Top)
 	}
-	var levels [][]object.Ref
-	err = object.Walk(p.ctx, p.archive, tops, object.Known{}, func(level []object.Ref) error {
-		levels = append(levels, level)
-		return nil
-	})
-	all := slices.Concat(levels...)
+	all, err := object.Gather(p.ctx, p.archive, tops...)
 	kindFirst := func(a object.Address) uint64 { return uint64(a.Kind())<<63 | a.Ordinal() }
 	slices.SortFunc(all, func(a, b object.Ref) int { return cmp.Compare(kindFirst(a.Address), kindFirst(b.Address)) })
 	all = slices.Compact(all)

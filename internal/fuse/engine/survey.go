@@ -37,6 +37,7 @@ type dirPlan struct {
 	attr snapshot.Attr
 	// identical is set when fingerprints show that nothing below differs.
 	identical bool
+	shift     shift
 	// listing is the next one, with the inodes that stay. It is nil when the
 	// directory was never searched or listed.
 	listing *listing
@@ -91,7 +92,7 @@ func startSurvey(t *tree, next *version) (*survey, error) {
 	if image, ok := next.Snapshot.(matchable); ok {
 		s.match = image.Matcher(s.old.Snapshot)
 	}
-	s.plans = []*dirPlan{s.newPlan(t.root, next.Root(), attr, false)}
+	s.plans = []*dirPlan{s.newPlan(&dirPlan{}, t.root, next.Root(), attr)}
 	return s, nil
 }
 
@@ -101,9 +102,28 @@ func (s *survey) restore(dir *inode) error {
 	return s.tree.restoreListing(dir)
 }
 
-func (s *survey) newPlan(dir *inode, node snapshot.Node, attr snapshot.Attr, identical bool) *dirPlan {
-	identical = identical || s.dirsPrinted && snapshot.SameFingerprint(s.old.Snapshot, dir.node, s.next.Snapshot, node)
-	return &dirPlan{dir: dir, node: node, attr: attr, identical: identical}
+func (s *survey) newPlan(above *dirPlan, dir *inode, node snapshot.Node, attr snapshot.Attr) *dirPlan {
+	plan := &dirPlan{dir: dir, node: node, attr: attr, identical: above.identical, shift: above.shift}
+	if !plan.identical && s.dirsPrinted && snapshot.SameFingerprint(s.old.Snapshot, dir.node, s.next.Snapshot, node) {
+		plan.identical, plan.shift = true, s.shiftBetween(dir.node, node)
+	}
+	return plan
+}
+
+func (s *survey) nextListing(plan *dirPlan, before []child) (*listing, error) {
+	if shifted := plan.shift.apply(before); shifted != nil {
+		return shifted, nil
+	}
+	entries, err := s.next.ReadDir(plan.node)
+	return newListing(entries), err
+}
+
+// nextAttr is for a name that was a directory.
+func (s *survey) nextAttr(name candidate) (snapshot.Attr, error) {
+	if name.plan.identical {
+		return name.old.attr, nil
+	}
+	return s.next.Stat(name.next().Node)
 }
 
 // catchUp surveys what the tree has gained since the last call.
@@ -169,12 +189,12 @@ func (w *surveyor) surveyDir(plan *dirPlan, before []child) {
 	}
 	first := plan.listing == nil
 	if first {
-		entries, err := w.next.ReadDir(plan.node)
+		listing, err := w.nextListing(plan, before)
 		if err != nil {
 			w.crew.fail(fmt.Errorf("listing a directory of the new version: %w", err))
 			return
 		}
-		plan.listing, plan.judged = newListing(entries), make([]bool, len(before))
+		plan.listing, plan.judged = listing, make([]bool, len(before))
 	}
 	after := plan.listing.children
 	for i, j := 0, 0; i < len(before) || j < len(after); {
@@ -216,7 +236,7 @@ func (w *surveyor) surveyName(name candidate) {
 	if w.crew.failure.Load() != nil {
 		return
 	}
-	attr, err := w.next.Stat(next.Node)
+	attr, err := w.nextAttr(name)
 	if err != nil {
 		w.crew.fail(fmt.Errorf("%q in the new version: %w", next.Name, err))
 		return
@@ -227,7 +247,7 @@ func (w *surveyor) surveyName(name candidate) {
 		return
 	}
 	w.keep(name)
-	plan := w.newPlan(name.old, next.Node, attr, name.plan.identical)
+	plan := w.newPlan(name.plan, name.old, next.Node, attr)
 	w.added = append(w.added, plan)
 	w.walk(plan)
 }

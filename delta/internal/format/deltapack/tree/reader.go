@@ -296,6 +296,17 @@ func (r *Reader) list(entries []snapshot.Entry, p *placedPage) (_ []snapshot.Ent
 	return entries, nil
 }
 
+// Span returns the run of nodes that lie below a directory, without reading it. Only a
+// hard link may have its node elsewhere. The run is empty if it is not known.
+func (r *Reader) Span(dir snapshot.Node) (first, end snapshot.Node) {
+	p, position, err := r.locate(dir)
+	if err != nil {
+		return 0, 0
+	}
+	first = snapshot.Node(p.below(position)) << positionBits
+	return first, first + snapshot.Node(p.entry(position).Slots)<<positionBits
+}
+
 // Readlink implements [snapshot.Snapshot].
 func (r *Reader) Readlink(link snapshot.Node) (string, error) {
 	e, err := r.entryOfType(link, snapshot.TypeSymlink)

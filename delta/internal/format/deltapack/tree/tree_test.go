@@ -81,6 +81,31 @@ func TestATreeReadsBackAsItWasBuilt(t *testing.T) {
 	}
 }
 
+func TestNodesKeepTheirPlacesInTheSpanOfAnUnchangedDirectory(t *testing.T) {
+	files, store := wide(3000), objecttest.New()
+	maps.Copy(files, map[string]string{"a/first": "", "wide/1/empty/": "", "wide/1/file": "", "wide/link": memtree.HardLinkTo + "a/first", "z": ""})
+	places := func() (first snapshot.Node, inside map[string]snapshot.Node) {
+		r := Open(store, build(t, store, files))
+		first, end := r.Span(resolve(t, r, "wide"))
+		inside = map[string]snapshot.Node{}
+		testenv.Check(t, snapshot.Walk(r, r.Root(), func(path string, node snapshot.Node, _ snapshot.Attr) error {
+			within := first <= node && node < end
+			if within != (strings.HasPrefix(path, "wide/") && path != "wide/link") {
+				t.Errorf("%s lies in the span: %v", path, within)
+			} else if within {
+				inside[path] = node - first
+			}
+			return nil
+		}))
+		return first, inside
+	}
+	firstBefore, before := places()
+	files["a/b/added"] = ""
+	if first, after := places(); first == firstBefore || !maps.Equal(before, after) {
+		t.Errorf("the span went from %d to %d, and its nodes did not all go with it", firstBefore, first)
+	}
+}
+
 func TestAHugeDirectoryIsReadAndChangedInParts(t *testing.T) {
 	const part = 80 << 10
 	files, store := wide(60_000), objecttest.New()

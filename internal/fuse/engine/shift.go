@@ -1,0 +1,45 @@
+package engine
+
+import "github.com/deltafs/deltafs/snapshot"
+
+// spanned is a snapshot in which the nodes below a directory form a run. Below two
+// directories with one fingerprint, each name lies as far into its run as its twin.
+type spanned interface {
+	// Span returns the run, without its end. Only a hard link may have a node outside it.
+	Span(dir snapshot.Node) (first, end snapshot.Node)
+}
+
+// shift leads from the nodes below an unchanged directory to those of the next version,
+// which thus need not be read. The zero value leads nowhere.
+type shift struct {
+	first, end, nextFirst snapshot.Node
+}
+
+func (s *survey) shiftBetween(oldDir, nextDir snapshot.Node) (sh shift) {
+	old, okOld := s.old.Snapshot.(spanned)
+	next, okNext := s.next.Snapshot.(spanned)
+	if !okOld || !okNext {
+		return shift{}
+	}
+	sh.first, sh.end = old.Span(oldDir)
+	nextFirst, nextEnd := next.Span(nextDir)
+	if sh.nextFirst = nextFirst; nextEnd-nextFirst != sh.end-sh.first {
+		return shift{}
+	}
+	return sh
+}
+
+// apply returns the next listing, or nil if the old one does not tell it.
+func (sh shift) apply(before []child) *listing {
+	if sh == (shift{}) {
+		return nil
+	}
+	next := &listing{children: make([]child, len(before))}
+	for i, c := range before {
+		if c.Node < sh.first || c.Node >= sh.end {
+			return nil
+		}
+		next.children[i].Entry = snapshot.Entry{Name: c.Name, Node: c.Node - sh.first + sh.nextFirst, Type: c.Type}
+	}
+	return next
+}

@@ -1,6 +1,7 @@
 package deltapack
 
 import (
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -10,7 +11,7 @@ import (
 )
 
 // frameBudget bounds the plain frames that all generations of a cache share.
-var frameBudget = [object.Kinds]int64{object.Leaf: 16 << 20, object.Node: 8 << 20}
+var frameBudget = [object.Kinds]int64{object.Leaf: 16 << 20, object.Node: 2 << 20}
 
 // frameCache has a store's frames of one kind in memory. The kinds are kept apart because
 // those of leaves are eight times as large, and would crowd out the others.
@@ -18,9 +19,12 @@ type frameCache struct {
 	store *treeimage.Store
 	held  *lru.Cache[treeimage.Bundle, *heldFrame]
 	spare sync.Pool
-	// last is the frame to which the index led last. A scan finds its next objects there.
-	last atomic.Pointer[treeimage.Bundle]
+	// recent has the frames to which the index led last, the latest first. A scan finds its next
+	// objects there: it reads in one place for each level of the tree, and for each thread.
+	recent atomic.Pointer[recentFrames]
 }
+
+type recentFrames [4]treeimage.Bundle
 
 // heldFrame is a bundle in memory.
 type heldFrame struct {
@@ -35,6 +39,7 @@ var spareBytes = sync.Pool{New: func() any { return new([]byte) }}
 func newFrameCache(store *treeimage.Store, kind object.Kind) *frameCache {
 	c := &frameCache{store: store, spare: sync.Pool{New: func() any { return new(heldFrame) }}}
 	c.held = lru.NewRecycling[treeimage.Bundle](frameBudget[kind], (*heldFrame).memory, func(f *heldFrame) { c.spare.Put(f) })
+	c.recent.Store(new(recentFrames))
 	return c
 }
 
@@ -44,7 +49,7 @@ func (c *frameCache) view(ref object.Ref, use func([]byte)) error {
 	if !found {
 		return treeimage.ErrMissing
 	}
-	c.last.Store(&bundle)
+	c.noteRecent(bundle)
 	var failure error
 	err := c.held.Borrow(bundle, func() (*heldFrame, error) { return c.load(bundle) }, func(f *heldFrame) {
 		switch {
@@ -63,24 +68,33 @@ func (c *frameCache) view(ref object.Ref, use func([]byte)) error {
 	return failure
 }
 
-// viewNearby reports whether the last frame has the object. That spares a
+func (c *frameCache) noteRecent(bundle treeimage.Bundle) {
+	if old := c.recent.Load(); !slices.Contains(old[:], bundle) {
+		next := recentFrames{bundle}
+		copy(next[1:], old[:])
+		c.recent.Store(&next)
+	}
+}
+
+// viewNearby reports whether a recent frame has the object. That spares a
 // search of the index, and so says nothing of what the store still holds.
 func (c *frameCache) viewNearby(ref object.Ref, use func([]byte)) (found bool) {
-	last := c.last.Load()
-	if last == nil {
-		return false
-	}
-	c.held.BorrowIfLoaded(*last, func(f *heldFrame) {
-		for position := range f.hashes {
-			if hash := &f.hashes[position]; hash[0] == ref.Hash[0] && *hash == ref.Hash {
-				if found = len(f.Object(position)) == int(ref.Size); found {
-					use(f.Object(position))
-				}
-				return
-			}
+	for _, bundle := range c.recent.Load() {
+		if c.held.BorrowIfLoaded(bundle, func(f *heldFrame) { found = f.view(ref, use) }); found {
+			break
 		}
-	})
+	}
 	return found
+}
+
+func (f *heldFrame) view(ref object.Ref, use func([]byte)) bool {
+	for position := range f.hashes {
+		if hash := &f.hashes[position]; hash[0] == ref.Hash[0] && *hash == ref.Hash && len(f.Object(position)) == int(ref.Size) {
+			use(f.Object(position))
+			return true
+		}
+	}
+	return false
 }
 
 func (c *frameCache) load(bundle treeimage.Bundle) (*heldFrame, error) {

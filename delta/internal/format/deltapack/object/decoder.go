@@ -23,39 +23,41 @@ func AppendBytes[Text string | []byte](b []byte, text Text) []byte {
 // Decoder reads the fields that all of deltapack's structures are made of. After a
 // field that is cut short or over its limit it gives zeros, and [Decoder.End] fails.
 type Decoder struct {
-	rest []byte
+	data []byte
+	// read counts the bytes taken. Storing a slice for each field would make work for the garbage collector.
+	read int
 	bad  bool
 }
 
 // NewDecoder returns a decoder whose results point into data.
-func NewDecoder(data []byte) Decoder { return Decoder{rest: data} }
+func NewDecoder(data []byte) Decoder { return Decoder{data: data} }
 
 // Require fails the decoder unless ok is true.
 func (d *Decoder) Require(ok bool) {
 	if !ok {
-		d.rest, d.bad = nil, true
+		d.read, d.bad = len(d.data), true
 	}
 }
 
 // End returns an error, which names the structure, unless all of it was read and was good.
 func (d *Decoder) End(structure string) error {
-	if d.bad || len(d.rest) > 0 {
+	if d.bad || d.Len() > 0 {
 		return Invalid("the %s is malformed or exceeds a limit", structure)
 	}
 	return nil
 }
 
 // Len counts the bytes that are left.
-func (d *Decoder) Len() int { return len(d.rest) }
+func (d *Decoder) Len() int { return len(d.data) - d.read }
 
 // Number reads an unsigned number.
 func (d *Decoder) Number(limit uint64) uint64 {
-	n, size := binary.Uvarint(d.rest)
+	n, size := binary.Uvarint(d.data[d.read:])
 	if size <= 0 || n > limit {
 		d.Require(false)
 		return 0
 	}
-	d.rest = d.rest[size:]
+	d.read += size
 	return n
 }
 
@@ -70,17 +72,16 @@ func (d *Decoder) Signed() int64 {
 
 // Count reads the number of items that follow. Each must take at least a byte, so
 // the result is safe to allocate for.
-func (d *Decoder) Count(limit int) int { return int(d.Number(uint64(min(limit, len(d.rest))))) }
+func (d *Decoder) Count(limit int) int { return int(d.Number(uint64(min(limit, d.Len())))) }
 
 // Take reads n bytes.
 func (d *Decoder) Take(n int) []byte {
-	if n > len(d.rest) {
+	if n > d.Len() {
 		d.Require(false)
 		return nil
 	}
-	field := d.rest[:n:n]
-	d.rest = d.rest[n:]
-	return field
+	d.read += n
+	return d.data[d.read-n : d.read : d.read]
 }
 
 // Bytes reads a length and that many bytes.

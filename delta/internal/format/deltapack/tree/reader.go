@@ -14,7 +14,7 @@ import (
 )
 
 // These bound the memory that one reader keeps.
-const pageBudget, listBudget = 24 << 20, 4 << 20
+const pageBudget, listBudget = 6 << 20, 4 << 20
 
 // RootName is the first name in a version's top page: the directory that is mounted.
 // A reader ignores the later ones that it does not know.

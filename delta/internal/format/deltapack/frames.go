@@ -11,7 +11,7 @@ import (
 )
 
 // frameBudget bounds the plain frames that all generations of a cache share.
-var frameBudget = [object.Kinds]int64{object.Leaf: 16 << 20, object.Node: 2 << 20}
+var frameBudget = [object.Kinds]int64{object.Leaf: 16 << 20, object.Node: 8 << 20}
 
 // frameCache has a store's frames of one kind in memory. The kinds are kept apart because
 // those of leaves are eight times as large, and would crowd out the others.

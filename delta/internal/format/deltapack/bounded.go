@@ -29,12 +29,12 @@ func (img *image) recheck() {
 	img.saving.Lock()
 	defer img.saving.Unlock()
 	ctx := img.demand.ctx
-	if !img.Complete() || img.depot.holds(ctx, img.manifest.Top, object.Known{}) || ctx.Err() != nil {
+	if !img.savedComplete || img.depot.holds(ctx, img.manifest.Top, object.Known{}) || ctx.Err() != nil {
 		return
 	}
 	img.complete.Store(false)
 	m := img.manifest
-	m.complete = false
+	m.complete, img.savedComplete = false, false
 	_ = m.write(img.dir) // Else the next process checks again.
 	img.env.Quota.Incomplete(img.dir)
 }

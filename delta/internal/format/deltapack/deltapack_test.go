@@ -1,8 +1,10 @@
 package deltapack_test
 
 import (
+	"bytes"
 	"fmt"
 	"io"
+	"log/slog"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -312,5 +314,39 @@ func TestThePublisherReadsOnlyFilesThatChanged(t *testing.T) {
 	before := sizeOf(t, s.Dir)
 	if read := readIn(s.publish); len(read) != len("f0")*10 || sizeOf(t, s.Dir)-before > fileSize {
 		t.Errorf("without its cache the publisher read %q, and added %d bytes", read, sizeOf(t, s.Dir)-before)
+	}
+}
+
+func TestDamageToAGuessedFrameFailsOnlyItsOwnFiles(t *testing.T) {
+	s := newSite(t)
+	s.publish()
+	const damaged, intact = 13, 26 // They lie in the second and third frame.
+	for _, name := range s.files("pack") {
+		pack := testenv.ReadFile(t, name)
+		if at := bytes.Index(pack, noise(damaged, fileSize)[:64]); at >= 0 {
+			pack[at]++
+			testenv.WriteFile(t, name, pack)
+		}
+	}
+	c := s.client(true)
+	for range 30 { // Reading earns the right to guess.
+		c.read(fileName(fileCount - 1))
+	}
+	c.read(fileName(intact))
+}
+
+func TestMendingKeepsAVersionsContentAndSaysWhatIsLost(t *testing.T) {
+	s := newSite(t)
+	s.publish()
+	for _, name := range s.files("pack") {
+		testenv.Check(t, os.Remove(name))
+	}
+	var log bytes.Buffer
+	options := delta.PublishOptions{Source: t.TempDir(), Mirror: s.Dir, Name: "repo", Version: "1", Log: slog.New(slog.NewTextHandler(&log, nil))}
+	if _, err := delta.Publish(t.Context(), options); err == nil || !strings.Contains(err.Error(), "already has version 1") {
+		t.Errorf("another tree under the same version gave %v", err)
+	}
+	if !strings.Contains(log.String(), "profiles of version 1 are lost") {
+		t.Errorf("the log says %q", log.String())
 	}
 }

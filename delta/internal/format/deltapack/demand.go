@@ -9,6 +9,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
+	"github.com/deltafs/deltafs/fetch"
 )
 
 // demand fetches single objects for readers. Those that wait for one frame share a request.
@@ -32,6 +33,19 @@ type frameID struct {
 type flight struct {
 	done chan struct{}
 	err  error
+}
+
+// pending is false for no flight.
+func (f *flight) pending() bool {
+	if f == nil {
+		return false
+	}
+	select {
+	case <-f.done:
+		return false
+	default:
+		return true
+	}
 }
 
 func newDemand(ctx context.Context, f *fetcher, guessLimit int64) *demand {
@@ -95,7 +109,12 @@ func (d *demand) launch(pack packfile.Pack, table packfile.Table, wanted orders,
 	}
 	land := func(position int, err error) { d.land(frameID{pack.Table.ID, position}, started[position], err) }
 	d.requests.Go(func() {
-		err := d.fetchFrames(d.ctx, pack, table, wanted, func(position int) { land(position, nil) })
+		stored := func(position int) { land(position, nil) }
+		err := d.fetchFrames(d.ctx, pack, table, wanted, stored)
+		// The damage may lie in a frame that was only guessed.
+		if errors.Is(err, fetch.ErrCorrupt) && len(wanted) > 1 && started[demanded].pending() {
+			err = d.fetchFrames(d.ctx, pack, table, orders{demanded: wanted[demanded]}, stored)
+		}
 		land(demanded, err)
 		for position := range started {
 			land(position, errGuessFailed)

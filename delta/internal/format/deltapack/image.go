@@ -35,8 +35,9 @@ type image struct {
 	complete atomic.Bool
 	healed   sync.Once
 
-	// saving guards the manifest's file, and changes of complete.
-	saving sync.Mutex
+	// saving guards the manifest's file, and what that says. Damage clears only complete.
+	saving        sync.Mutex
+	savedComplete bool
 	// counting guards what follows. It is taken before saving.
 	counting  sync.Mutex
 	counted   census
@@ -61,7 +62,7 @@ func newImage(env *format.Env, dir string, m manifest) (*image, error) {
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	img := &image{
-		env: env, dir: dir, manifest: m, depot: d, cancel: cancel,
+		env: env, dir: dir, manifest: m, depot: d, cancel: cancel, savedComplete: m.complete,
 		demand: newDemand(ctx, newFetcher(d, env.Client, m), env.Quota.MaxGuess()),
 	}
 	img.starter.img = img
@@ -231,6 +232,9 @@ func (img *image) save(complete bool) error {
 	m := img.manifest
 	m.complete = complete
 	err := m.write(img.dir)
+	if err == nil {
+		img.savedComplete = complete
+	}
 	img.complete.Store(complete && err == nil)
 	return err
 }

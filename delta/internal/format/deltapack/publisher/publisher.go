@@ -33,6 +33,8 @@ type publication struct {
 	// catalog and archive are the mirror's, and become the new ones.
 	catalog packfile.Catalog
 	archive *archive
+	// latest is the version that was current at the start, whether or not it is still whole.
+	latest  packfile.Version
 	uploads *uploads
 }
 
@@ -65,8 +67,10 @@ func (p *publication) write() error {
 	var head packfile.Version
 	if len(p.catalog.Versions) > 0 {
 		head = p.catalog.Head()
-		if err := p.profiles.inherit(tree.Open(p.archive, head.Root)); isDamage(err) {
-			p.Log.Warn(fmt.Sprintf("the start-up profiles of version %s are lost: %v", head.Name, err))
+	}
+	if !p.latest.Top.IsZero() {
+		if err := p.profiles.inherit(tree.Open(p.archive, p.latest.Root)); isDamage(err) {
+			p.Log.Warn(fmt.Sprintf("any start-up profiles of version %s are lost: %v", p.latest.Name, err))
 		} else if err != nil {
 			return err
 		}
@@ -77,7 +81,8 @@ func (p *publication) write() error {
 	switch {
 	case err != nil:
 		return err
-	case again && version.Top != head.Top:
+	// A version that is written afresh has other addresses, so only its totals can be compared.
+	case again && version.Top != head.Top, p.Again && p.latest.Name == p.Version && version.Totals != p.latest.Totals:
 		return publish.ErrOtherContent
 	case again:
 		return p.restorePatch()

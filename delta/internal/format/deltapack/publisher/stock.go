@@ -95,7 +95,7 @@ func (p *publication) readCatalog() error {
 	if err != nil {
 		return err
 	}
-	p.catalog, p.archive.layout = *catalog, *layout
+	p.catalog, p.archive.layout, p.latest = *catalog, *layout, catalog.Head()
 	p.offered = append(p.offered, p.files()...)
 	for i, v := range p.catalog.Versions {
 		if p.present[v.Patch.ID.Name(p.Name, packfile.PatchFile)] != v.Patch.Size {

@@ -80,8 +80,9 @@ type pair struct {
 }
 
 // Follow finds the nodes of a new version that replace those of an old one which a
-// partial store holds, and has fetch bring them there, a level at a time. Whatever the
-// store holds of the new version can then be reached from its top.
+// partial store holds, and has fetch bring them there, a level at a time. What the store
+// holds of the new version can then be reached from its top, except below pages of a
+// directory that have merged. That is fetched again if it is collected before it is read.
 func Follow(ctx context.Context, local object.Source, next, old object.Ref, fetch func([]object.Ref) error) error {
 	seen := map[object.Hash]struct{}{}
 	for level := []pair{{next: next, old: old}}; len(level) > 0; {

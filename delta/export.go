@@ -30,7 +30,7 @@ func (l *Lease) Export(ctx context.Context, path, compression string) (err error
 		return err
 	}
 	defer out.Discard()
-	if err := l.Prefetch(ctx); err != nil {
+	if err := l.fetch(ctx, nil); err != nil {
 		return err
 	}
 	if image, ok := l.gen.image.(*fileimage.Image); ok && compression == "" && isSquashFS(image) {

@@ -251,13 +251,21 @@ func (l *Lease) Progress() (have, total int64) { return l.gen.image.Progress() }
 // Prefetch fetches what is missing at or below the paths, which are relative to the
 // root. With none it completes the image.
 func (l *Lease) Prefetch(ctx context.Context, paths ...string) error {
+	if err := l.fetch(ctx, paths); err != nil {
+		return err
+	}
+	return l.syncer.notePrefetched(l.gen.Key, paths)
+}
+
+// fetch is Prefetch for this generation alone: later ones do not inherit the paths.
+func (l *Lease) fetch(ctx context.Context, paths []string) error {
 	if err := l.gen.image.Prefetch(ctx, paths); err != nil {
 		return err
 	}
 	if have, total := l.Progress(); have == total {
 		l.syncer.markComplete(l.gen.Key)
 	}
-	return l.syncer.notePrefetched(l.gen.Key, paths)
+	return nil
 }
 
 // Verification is the result of checking a stored image, in bytes.

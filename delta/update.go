@@ -152,7 +152,7 @@ func (u *update) moveTo(ctx context.Context, o offer, release format.Release, al
 	}
 	if kept {
 		// The present signer takes over, unless its index says nothing of the content.
-		if stamp.Signer != "" && (gen.ID != gen.Version || gen.Key == u.keyOf(o, release)) {
+		if stamp.Signer != "" && (gen.IDIsHash() || gen.Key == u.keyOf(o, release)) {
 			gen.Signer = stamp.Signer
 		}
 		redate(&gen, u.state(), o.Head(), release)
@@ -206,7 +206,7 @@ func (u *update) findKept(o offer, release format.Release) (cache.Generation, bo
 	for _, gen := range slices.Backward(u.cache.State().Generations) {
 		same := gen.Format == string(o.format.name) && gen.Version == release.Version && gen.ID == release.ID
 		// Where the ID is only the version, a rebuilt mirror may give it to other content.
-		same = same && (gen.ID != gen.Version || gen.Epoch == epoch)
+		same = same && (gen.IDIsHash() || gen.Epoch == epoch)
 		vouched := u.trusts(gen) || gen.Key == key || o.format.IDCoversImage && gen.Complete
 		if !same || !vouched {
 			continue
@@ -242,7 +242,7 @@ func (u *update) completeIfEager(ctx context.Context, known knownFormat, gen *ca
 		return err
 	}
 	defer lease.Close()
-	if err := lease.Prefetch(ctx); err != nil {
+	if err := lease.fetch(ctx, nil); err != nil {
 		return err
 	}
 	have, total := lease.Progress()

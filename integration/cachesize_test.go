@@ -252,3 +252,37 @@ func TestLazyImageThatOutgrowsItsCacheGoesOnLazily(t *testing.T) {
 	server.Set(mirror.Faults{Offline: true})
 	expectSameContent(t, m.Dir, writeTree(t, tree))
 }
+
+func TestPrefetchedHardLinkIsNotEvicted(t *testing.T) {
+	t.Parallel()
+	const others, size = 60, 50 << 10
+	content := files{"first/file": incompressible(99, size), "later/other": ""}
+	for i := range byte(others) {
+		content[fmt.Sprint(i)] = incompressible(i, size)
+	}
+	tree, server := writeTree(t, content), mirror.New(t, t.TempDir())
+	testenv.Check(t, os.Link(tree+"/first/file", tree+"/later/link"))
+	publishTree(t, tree, server.Dir, 1, "--format", "dsync", "--hard-links")
+	m := mountSource(t, server.URL, "--lazy", "--no-verify", "--cache-size", "1100000")
+	deltafs(t, "prefetch", m.Dir, "later")
+	for i := range others {
+		m.Read(fmt.Sprint(i))
+	}
+	m.Unmount()
+	server.Set(mirror.Faults{Offline: true})
+	if m.Start(); m.Read("later/link") != content["first/file"] {
+		t.Error("the link has other content")
+	}
+}
+
+func TestExportLeavesLaterVersionsLazy(t *testing.T) {
+	t.Parallel()
+	server := mirror.New(t, t.TempDir())
+	publishDeltapack(t, writeTree(t, files{"small": "1"}), server.Dir, 1)
+	m := mountSource(t, server.URL, "--lazy", "--no-verify", "--cache-size", "50M")
+	deltafs(t, "export", m.Dir, filepath.Join(t.TempDir(), "image"))
+	publishDeltapack(t, writeTree(t, blobs(1)), server.Dir, 2)
+	if report := m.Sync(); report.Fetched > blobSize {
+		t.Errorf("%+v", report)
+	}
+}

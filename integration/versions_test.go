@@ -209,3 +209,17 @@ func TestInterruptedSyncStillSwitchesAfterAHold(t *testing.T) {
 		return err == nil && m.Read("version") == "2"
 	})
 }
+
+func TestEagerMountFillsALazyVersionThatItRollsBackTo(t *testing.T) {
+	t.Parallel()
+	server := mirror.New(t, t.TempDir())
+	publishDeltapack(t, writeTree(t, blobs(1)), server.Dir, 1)
+	lazy := mountSource(t, server.URL, "--no-verify", "--lazy")
+	lazy.Unmount()
+	publishDeltapack(t, writeTree(t, files{"small": "2"}), server.Dir, 2)
+	deltafs(t, "sync", server.URL, "--no-verify", "--cache", lazy.Cache)
+	m := mountSource(t, server.URL, "--no-verify", "--cache", lazy.Cache)
+	deltafs(t, "rollback", m.Dir)
+	m.ExpectVersion("1")
+	eventually(t, "the version to be complete", func() bool { return m.Status().Complete })
+}

@@ -48,6 +48,9 @@ type Generation struct {
 	Epoch int `json:"epoch,omitempty"`
 }
 
+// IDIsHash reports whether the ID names the content, rather than repeating the version.
+func (g Generation) IDIsHash() bool { return g.ID != g.Version }
+
 // Stamp orders the indexes of one repository.
 type Stamp struct {
 	// Signer is empty when no signature was checked.

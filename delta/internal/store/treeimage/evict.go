@@ -212,8 +212,8 @@ func (s *Store) closedParts() (victims []quota.Victim) {
 			return
 		}
 		victims = append(victims, quota.Victim{LastUse: info.ModTime().UnixNano(), Bytes: quota.Usage(path), Evict: func() error {
-			s.partsMu.Lock()
-			defer s.partsMu.Unlock()
+			s.partFilesMu.Lock()
+			defer s.partFilesMu.Unlock()
 			if _, open := s.openParts.Load(k); open {
 				return errBusy
 			}

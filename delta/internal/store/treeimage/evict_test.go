@@ -78,14 +78,32 @@ func TestEvictionSparesDirectoriesAndWhatIsPrefetchedOrWasReadLately(t *testing.
 }
 
 func TestOldVersionGivesWayAndIsNoLongerComplete(t *testing.T) {
-	r := newBoundedRig(t)
-	old := r.mount(tree{"old": noise(99, 1000)})
-	testenv.Check(t, old.Prefetch(t.Context(), nil))
-	files := smallFiles(0)
-	r.expect(r.mount(files), files)
-	saved, err := readManifest(old.dir)
-	if old.Complete() || saved.complete || err != nil || !slices.Equal(r.incomplete, []string{old.dir}) {
-		t.Errorf("complete: %v, and on disk: %v, %v; reported: %q", old.Complete(), saved.complete, err, r.incomplete)
+	for _, readerMissed := range []bool{false, true} {
+		r := newBoundedRig(t)
+		old := r.mount(tree{"old": noise(99, 1000)})
+		testenv.Check(t, old.Prefetch(t.Context(), nil))
+		old.complete.Store(!readerMissed)
+		files := smallFiles(0)
+		r.expect(r.mount(files), files)
+		saved, err := readManifest(old.dir)
+		if old.Complete() || saved.complete || err != nil || !slices.Equal(r.incomplete, []string{old.dir}) {
+			t.Errorf("complete: %v, and on disk: %v, %v; reported: %q", old.Complete(), saved.complete, err, r.incomplete)
+		}
+	}
+}
+
+// A part is closed under that lock, and waits there for its transfers, which may be evicting.
+func TestEvictionDoesNotWaitForTheLockOfParts(t *testing.T) {
+	store := newBoundedRig(t).store()
+	path := store.partPath(key{1}, blocksSuffix)
+	testenv.WriteFile(t, path, noise(1, 5000))
+	store.partsMu.Lock()
+	defer store.partsMu.Unlock()
+	for _, victim := range store.closedParts() {
+		testenv.Check(t, victim.Evict())
+	}
+	if store.hasPart(key{1}) {
+		t.Error("the part is still there")
 	}
 }
 

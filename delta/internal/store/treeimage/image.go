@@ -48,6 +48,8 @@ type Image struct {
 	dirsBytes atomic.Int64
 
 	complete atomic.Bool
+	// savedComplete is what the manifest says. A reader's miss clears only complete.
+	savedComplete atomic.Bool
 	// waiting counts the readers that wait for the network.
 	waiting atomic.Int32
 
@@ -97,6 +99,7 @@ func newImage(env *format.Env, store *Store, dir string, m manifest, fetcher Fet
 	}
 	img.ctx, img.cancel = context.WithCancel(context.Background())
 	img.complete.Store(m.complete)
+	img.savedComplete.Store(m.complete)
 	store.mu.Lock()
 	defer store.mu.Unlock()
 	store.images[img] = struct{}{}

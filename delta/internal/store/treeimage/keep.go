@@ -88,11 +88,7 @@ func (img *Image) Keep(ctx context.Context, paths []string) error {
 		if err != nil {
 			return err
 		}
-		r, parent, err := img.entry(node)
-		if err == nil {
-			err = img.store.walk(ctx, parent, &r, &record{}, visit)
-		}
-		if err != nil {
+		if err := img.walkEveryName(ctx, node, visit); err != nil {
 			return err
 		}
 	}

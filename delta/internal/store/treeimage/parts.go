@@ -134,6 +134,8 @@ func (img *Image) findOrOpenPart(file File, info *blockInfo) (*part, error) {
 	if file.blocks.size > 0 {
 		origin = sparse.Remote{Client: img.env.Client, Name: file.Path}
 	}
+	s.partFilesMu.Lock()
+	defer s.partFilesMu.Unlock()
 	f, err := sparse.Open(sparse.Config{
 		Path: s.partPath(k, blocksSuffix), MapPath: s.partPath(k, mapSuffix),
 		Size: file.Size, ChunkSize: info.table.BlockSize, Hashes: &info.table,

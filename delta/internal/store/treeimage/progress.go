@@ -89,14 +89,18 @@ func (img *Image) save(complete bool) error {
 	}
 	m := img.manifest
 	m.complete = complete
-	return m.write(img.dir)
+	if err := m.write(img.dir); err != nil {
+		return err
+	}
+	img.savedComplete.Store(complete)
+	return nil
 }
 
 // noteIfIncomplete records that an eviction has taken some of a complete image.
 func (img *Image) noteIfIncomplete() {
 	img.counting.Lock()
 	defer img.counting.Unlock()
-	if img.ctx.Err() != nil || !img.Complete() || img.allPresent() {
+	if img.ctx.Err() != nil || !img.savedComplete.Load() || img.allPresent() {
 		return
 	}
 	img.complete.Store(false)

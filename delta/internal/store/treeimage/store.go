@@ -48,6 +48,9 @@ type Store struct {
 
 	partsMu sync.Mutex
 	parts   []*part
+	// partFilesMu keeps eviction from the files of a part that is being opened. Eviction may
+	// not wait for partsMu, whose holder may be waiting for a transfer that evicts.
+	partFilesMu sync.Mutex
 
 	eviction
 }

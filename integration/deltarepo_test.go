@@ -297,3 +297,12 @@ func TestDeltaRepoToolOptions(t *testing.T) {
 		}
 	}
 }
+
+func TestGoingBackToAnOldTreeForgetsNoRevision(t *testing.T) {
+	t.Parallel()
+	root := t.TempDir()
+	deltafs(t, "publish", rpmrepo.Demo(t, "r1"), root, "--format", "deltarepo")
+	deltafs(t, "publish", rpmrepo.Demo(t, "r2"), root, "--version", "second")
+	deltafs(t, "publish", rpmrepo.Demo(t, "r1"), root)
+	fails(t, "second", "publish", rpmrepo.Demo(t, "r3"), root, "--version", "second")
+}

@@ -232,3 +232,14 @@ func TestISOMountsLazily(t *testing.T) {
 		t.Errorf("inspect says:\n%s", text)
 	}
 }
+
+func TestImageOfAnotherKindReplacesTheOldOne(t *testing.T) {
+	t.Parallel()
+	dir, iso := t.TempDir(), t.TempDir()+"/disc.iso"
+	testenv.Run(t, "xorriso", "-outdev", iso, "-map", writeTree(t, files{"version": "2"}), "/")
+	publishTree(t, writeTree(t, files{"version": "1"}), dir, 1, "--format", "slicesync", "--name", "my-site")
+	publishTree(t, iso, dir, 2, "--name", "my-site")
+	if left, _ := filepath.Glob(dir + "/my-site.sqfs*"); len(left) > 0 || mountSource(t, dir).Read("version") != "2" {
+		t.Errorf("the old image is mounted, or has left %q", left)
+	}
+}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"os"
 	"strings"
 
 	"github.com/minio/minio-go/v7/pkg/credentials"
@@ -91,6 +92,10 @@ func (a *Account) credentials() (keys credentials.Value, origin string, err erro
 		return keys, origin, nil
 	case p.settings["credential_process"]+p.settings["sso_role_name"] == "":
 		return keys, "", nil
+	}
+	// The library reads the files again, and both it and the process know only the variable.
+	if os.Getenv("HOME") == "" {
+		_ = os.Setenv("HOME", a.home())
 	}
 	if keys, err = a.issued.GetWithContext(nil); err != nil {
 		err = fmt.Errorf("get the credentials of %s: %w", origin, err)

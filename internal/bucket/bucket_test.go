@@ -73,9 +73,11 @@ func TestSettingsComeFromWhereAWSToolsTakeThem(t *testing.T) {
 }
 
 func TestCredentialProcessIsRun(t *testing.T) {
-	keys, config := filepath.Join(t.TempDir(), "keys"), filepath.Join(t.TempDir(), "config")
-	testenv.WriteFile(t, keys, []byte(`{"Version": 1, "AccessKeyId": "P", "SecretAccessKey": "p"}`))
-	testenv.WriteFile(t, config, []byte("[profile run]\ncredential_process = cat "+keys))
+	script, config := filepath.Join(t.TempDir(), "script"), filepath.Join(t.TempDir(), "config")
+	testenv.WriteFile(t, script, []byte(`test "$HOME" && echo '{"Version": 1, "AccessKeyId": "P", "SecretAccessKey": "p"}'`))
+	testenv.WriteFile(t, config, []byte("[profile run]\ncredential_process = sh "+script))
+	t.Setenv("HOME", "") // As at boot.
+	t.Setenv("AWS_SHARED_CREDENTIALS_FILE", config+".none")
 	t.Setenv("AWS_CONFIG_FILE", config)
 	if got := describe(t, "s3://tree?profile=run", "", map[string]string{"AWS_CONFIG_FILE": config}); !strings.HasSuffix(got, " P:p") {
 		t.Errorf("got %q", got)

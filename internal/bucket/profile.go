@@ -51,16 +51,21 @@ func (a *Account) readProfile() (profile, error) {
 	return p, nil
 }
 
-// file returns the path of one of AWS's files. A mount at boot has no HOME.
-func (a *Account) file(variable, name string) string {
+// home allows for a mount at boot, which has no HOME.
+func (a *Account) home() string {
 	home := a.getenv("HOME")
 	if home == "" {
 		if account, err := user.Current(); err == nil {
 			home = account.HomeDir
 		}
 	}
+	return home
+}
+
+// file returns the path of one of AWS's files.
+func (a *Account) file(variable, name string) string {
 	if rest, inHome := strings.CutPrefix(cmp.Or(a.getenv(variable), "~/.aws/"+name), "~/"); inHome {
-		return filepath.Join("/", home, rest)
+		return filepath.Join("/", a.home(), rest)
 	}
 	return a.getenv(variable)
 }

@@ -90,11 +90,11 @@ func (s *Source) Vouch(ctx context.Context, name string, data []byte) (cache.Sta
 func GetListed(ctx context.Context, mirror *fetch.Client, name string, limit int64, check func([]byte) error) (data []byte, err error) {
 	_ = mirror.UntilGood(ctx, func(from *fetch.Client) error {
 		again, againErr := from.GetChecked(ctx, name, limit, check)
-		if againErr == nil || err == nil {
+		if againErr == nil || err == nil { // Keep a success, or else the first error.
 			data, err = again, againErr
 		}
 		if errors.Is(againErr, fetch.ErrNotFound) {
-			return fetch.ErrCorrupt
+			return fetch.ErrCorrupt // Only a rejection makes UntilGood ask past the caches.
 		}
 		return nil
 	})

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"unicode"
+	"unicode/utf8"
 
 	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
@@ -43,6 +44,9 @@ func (r Request) checkBeforeLocking(formats []Publisher, wanted string) error {
 }
 
 func checkNamePart(name option.Name, value string) error {
+	if !utf8.ValidString(value) {
+		return usage("%s %q is not UTF-8", name, value)
+	}
 	unfit := func(r rune) bool { return r == '/' || r == '\\' || unicode.IsSpace(r) || !unicode.IsPrint(r) }
 	if len(value) > maxNamePart || strings.HasPrefix(value, ".") || strings.ContainsFunc(value, unfit) {
 		return usage("%s %q becomes part of file names, so it cannot start with a dot, hold a slash or a space, or be over %d bytes",

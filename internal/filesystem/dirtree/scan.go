@@ -1,6 +1,7 @@
 package dirtree
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -169,7 +170,7 @@ func Contains(dir, path string) bool {
 	resolve := func(path string) string {
 		absolute, _ := filepath.Abs(path)
 		resolved, _ := filepath.EvalSymlinks(absolute)
-		return resolved
+		return cmp.Or(resolved, absolute)
 	}
 	relative, err := filepath.Rel(resolve(dir), resolve(path))
 	return err == nil && filepath.IsLocal(relative)

@@ -11,8 +11,8 @@ import (
 	"reflect"
 	"slices"
 	"strings"
-	"syscall"
 
+	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/patchdir"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
 	"github.com/deltafs/deltafs/delta/internal/publish"
@@ -52,8 +52,11 @@ func (Format) Survey(ctx context.Context, job *publish.Job) ([]publish.Repositor
 	text, _ := publish.ReadFile(ctx, job.Mirror, revisionsFile, maxSignatureSize)
 	revisions := strings.Fields(string(text))
 	// A killed run may have entered one that it never published.
-	if i := slices.Index(revisions, live.Revision); i >= 0 {
-		revisions = revisions[:i]
+	for i, revision := range slices.Backward(revisions) {
+		if revision == live.Revision {
+			revisions = revisions[:i]
+			break
+		}
 	}
 	return []publish.Repository{{Versions: append(revisions, live.Revision)}}, nil
 }
@@ -96,7 +99,8 @@ func (p *publisher) commit(ctx context.Context, signature []byte) error {
 	if err := p.writeDeltas(previous); err != nil {
 		return err
 	}
-	if err := publish.WriteFile(ctx, p.Mirror, revisionsFile, []byte(strings.Join(p.Remembered(), "\n")+"\n")); err != nil {
+	revisions := slices.Compact(append(slices.Clip(p.Remembered()), p.revision())) // A tree may bring its own, even an old one.
+	if err := publish.WriteFile(ctx, p.Mirror, revisionsFile, []byte(strings.Join(revisions, "\n")+"\n")); err != nil {
 		return err
 	}
 	p.Report(publish.Entry{Name: repodata.RepomdPath, Size: int64(len(p.text))})
@@ -196,7 +200,7 @@ func (p *publisher) writeDeltas(previous *version) error {
 		if err == nil {
 			err = maker.Write(filepath.Join(p.Directory(), newest.deltaDir()))
 		}
-		if errors.Is(err, syscall.ENOSPC) {
+		if format.IsDiskFull(err) {
 			return err
 		}
 		if err != nil {

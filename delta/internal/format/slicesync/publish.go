@@ -58,7 +58,10 @@ func (Format) Write(ctx context.Context, job *publish.Job) (none publish.Edition
 		return none, err
 	}
 	for _, suffix := range imageSuffixes {
-		delete(job.Index.Sums, job.Name+suffix+sumfile.VersionSuffix)
+		// Left listed, an image of the other kind would pass for a versioned one.
+		if other := job.Name + suffix; other != name && job.Index.ReplacesInPlace(other) {
+			job.Drop(other, other+sumfile.VersionSuffix, slicedump.DumpName(other))
+		}
 	}
 	_, err = job.AddText(name+sumfile.VersionSuffix, publish.Listed, []byte(job.Version+"\n"))
 	return none, err

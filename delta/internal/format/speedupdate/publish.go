@@ -51,7 +51,10 @@ func (Format) Write(ctx context.Context, job *publish.Job) (none publish.Edition
 		return none, fmt.Errorf("the speedupdate version %q can hold only letters, digits, dots, dashes and underscores", job.Version)
 	}
 	repo, err := readRepository(job.Directory(), job.Index)
-	if err != nil && !errors.Is(err, errNoRepository) {
+	if errors.Is(err, errNoRepository) {
+		err = checkUnused(ctx, job)
+	}
+	if err != nil {
 		return none, err
 	}
 	p := &publication{Job: job, repo: repo, scratch: repo.path(scratchName)}
@@ -77,6 +80,19 @@ func (Format) Write(ctx context.Context, job *publish.Job) (none publish.Edition
 		p.Retire(e.name(), e.metadataName())
 	}
 	return none, p.stageCatalog()
+}
+
+// checkUnused refuses a repository that lacks only its `current`, since its packages would pass for strays.
+func checkUnused(ctx context.Context, job *publish.Job) error {
+	files, err := job.Mirror.List(ctx, ".")
+	hasList, hasPackage := false, false
+	for _, file := range files {
+		hasList, hasPackage = hasList || file.Name == packagesFile, hasPackage || isPackageName(file.Name)
+	}
+	if hasList && hasPackage {
+		return fmt.Errorf("%s has packages, but no file called %q: restore that, or use another directory", job.Mirror, currentFile)
+	}
+	return err
 }
 
 // addVersion writes the packages and enters them in the catalog. Publishing the

@@ -127,6 +127,7 @@ func TestRefusedPublicationLeavesTheMirrorAsItWas(t *testing.T) {
 		`"link" is a link`:      publishOptions(linked, dir, "2"),
 		"inside the tree":       publishOptions(dir, dir, "2"),
 		"brotli":                zstd,
+		"not UTF-8":             publishOptions(tree, dir, "2\xe9"),
 	} {
 		_, err := delta.Publish(t.Context(), options)
 		expectError(t, err, cause)
@@ -196,4 +197,19 @@ func TestInspect(t *testing.T) {
 			t.Errorf("%q lacks %q:\n%s", path, want, &out)
 		}
 	}
+}
+
+func TestForeignRepositoryThatLacksAFileKeepsItsPackages(t *testing.T) {
+	server := serveDemo(t, "layout-2021")
+	current := filepath.Join(server.Dir, "current")
+	testenv.Check(t, os.Rename(current, current+".away"))
+	_, err := delta.Publish(t.Context(), publishOptions(demo(t, "v2"), server.Dir, "v5"))
+	expectError(t, err, `no file called "current"`)
+
+	testenv.Check(t, os.Rename(current+".away", current))
+	testenv.Check(t, os.Remove(filepath.Join(server.Dir, "versions")))
+	publish(t, publishOptions(demo(t, "v4"), server.Dir, "v4"))
+	c := follow(t, delta.Options{Source: server.URL})
+	c.sync()
+	c.expect(demo(t, "v4"))
 }

@@ -65,13 +65,14 @@ func (r *repository) has(e edge) bool {
 // The changelog stays whole.
 func (r *repository) prune(keep int) (delisted []edge) {
 	needed, reach := map[edge]bool{}, search(r.packages)
-	kept := r.versions[max(0, len(r.versions)-keep):]
+	kept := r.revisions()
+	kept = kept[max(0, len(kept)-keep):]
 	for _, e := range r.packages {
-		needed[e] = slices.ContainsFunc(kept, func(v version) bool { return v.Revision == e.To })
+		needed[e] = slices.Contains(kept, e.To)
 	}
-	for _, v := range kept {
-		if !slices.ContainsFunc(r.packages, func(e edge) bool { return e.From == "" && e.To == v.Revision }) {
-			for _, e := range reach.To(v.Revision) {
+	for _, revision := range kept {
+		if !slices.ContainsFunc(r.packages, func(e edge) bool { return e.From == "" && e.To == revision }) {
+			for _, e := range reach.To(revision) {
 				needed[e] = true
 			}
 		}

@@ -90,7 +90,10 @@ func Parse(data []byte) (*Sidecar, error) {
 		key, value, _ := strings.Cut(strings.TrimSpace(string(line)), ":")
 		if key == "" {
 			s.Records = rest
-			return s, s.validate()
+			if err := s.validate(); err != nil {
+				return nil, err
+			}
+			return s, nil
 		}
 		if err := s.set(key, strings.TrimSpace(value)); err != nil {
 			return nil, fmt.Errorf("its line %.100q %w", line, err)

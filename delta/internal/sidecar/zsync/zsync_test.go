@@ -111,7 +111,7 @@ func TestBadSidecarsAreRefusedByCause(t *testing.T) {
 		{"SHA-256:", "BLAKE3:", "no hash of the whole file"},
 		{"New: 1", "Z-Map2: 4", "gzip mode"},
 	} {
-		if _, err := Parse([]byte(strings.Replace(good, c.from, c.to, 1))); err == nil || !strings.Contains(err.Error(), c.cause) {
+		if s, err := Parse([]byte(strings.Replace(good, c.from, c.to, 1))); s != nil || err == nil || !strings.Contains(err.Error(), c.cause) {
 			t.Errorf("%.30q: got %v, want %q", c.to, err, c.cause)
 		}
 	}

@@ -107,7 +107,7 @@ func (s *stream) copyTo(w io.Writer) error {
 }
 
 func ignoreEOF(err error) error {
-	if err == io.EOF { //nolint:errorlint // A wrapped EOF is a broken connection.
+	if errors.Is(err, io.EOF) {
 		return nil
 	}
 	return err

@@ -375,3 +375,10 @@ func TestRateLimitAndCancellation(t *testing.T) {
 		t.Errorf("%v after %d bytes", err, client.Fetched())
 	}
 }
+
+func TestBrokenConnectionIsNotTheEndOfAFile(t *testing.T) {
+	err := newClient(t, serve(t, mirror.Faults{Offline: true}).URL).ReadAt(t.Context(), name, make([]byte, 10), 0, nil)
+	if err == nil || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		t.Errorf("got %v", err)
+	}
+}

@@ -126,7 +126,9 @@ func (s *shared) openRemote(ctx context.Context, m mirror, req request) (*respon
 	}
 	if req.start > 0 || resp.size == unknown || req.end < resp.size { // Asking for everything proves nothing.
 		resp.rangeIgnored = resp.start == 0 && resp.end == resp.size
-		m.health.noteRange(!resp.rangeIgnored)
+		if sent.ranged() {
+			m.health.noteRange(!resp.rangeIgnored)
+		}
 	}
 	return resp, nil
 }

@@ -38,9 +38,9 @@ func (c *connections) open(opts Options) (anonymous, private *http.Transport, er
 		if err != nil {
 			return nil, nil, err
 		}
-		c.anonymous = newTransport(opts.Getenv, &tls.Config{RootCAs: trusted})
+		c.anonymous = newTransport(opts, &tls.Config{RootCAs: trusted})
 		if c.private = c.anonymous; opts.Credentials.CertFile != "" {
-			c.private = newTransport(opts.Getenv, &tls.Config{RootCAs: trusted, GetClientCertificate: opts.Credentials.certificate})
+			c.private = newTransport(opts, &tls.Config{RootCAs: trusted, GetClientCertificate: opts.Credentials.certificate})
 		}
 	}
 	return c.anonymous, c.private, nil
@@ -55,8 +55,8 @@ func (c *connections) closeIdle() {
 	}
 }
 
-func newTransport(getenv func(string) string, config *tls.Config) *http.Transport {
-	variable := func(name string) string { return cmp.Or(getenv(strings.ToUpper(name)), getenv(name)) }
+func newTransport(opts Options, config *tls.Config) *http.Transport {
+	variable := func(name string) string { return cmp.Or(opts.Getenv(strings.ToUpper(name)), opts.Getenv(name)) }
 	proxies := httpproxy.Config{HTTPProxy: variable("http_proxy"), HTTPSProxy: variable("https_proxy"), NoProxy: variable("no_proxy")}
 	proxyFor := proxies.ProxyFunc()
 	return &http.Transport{
@@ -67,7 +67,7 @@ func newTransport(getenv func(string) string, config *tls.Config) *http.Transpor
 		DisableCompression:     true,
 		MaxIdleConnsPerHost:    32,
 		IdleConnTimeout:        time.Minute,
-		TLSHandshakeTimeout:    defaultStallTimeout,
+		TLSHandshakeTimeout:    max(opts.StallTimeout, defaultStallTimeout),
 		MaxResponseHeaderBytes: 256 << 10,
 	}
 }

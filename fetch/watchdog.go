@@ -70,6 +70,8 @@ func (w *watchdog) explain(err error) error {
 		err = fmt.Errorf("%w for %v", errStalled, w.timeout)
 	case errors.Is(cause, errInterrupted):
 		err = cause
+	case errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF):
+		err = errors.New(err.Error()) // Callers must not take the end of a connection for that of a file.
 	}
 	return passingError{err}
 }

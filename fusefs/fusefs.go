@@ -18,6 +18,7 @@ package fusefs
 import (
 	"errors"
 	"fmt"
+	"sync"
 
 	"github.com/deltafs/deltafs/internal/fuse/engine"
 	"github.com/deltafs/deltafs/snapshot"
@@ -43,6 +44,8 @@ type Options struct {
 type FS struct {
 	conn   *engine.Conn
 	server *engine.FS
+	// closing keeps conn open while it is asked.
+	closing sync.Mutex
 }
 
 // Mount serves snap at dir, and returns once it is readable. Release, which may
@@ -62,25 +65,31 @@ func Mount(dir string, snap snapshot.Snapshot, release func(), opts Options) (*F
 	if !opts.OtherProcessesOnly {
 		conn.Probe()
 	}
+	fs := &FS{conn: conn, server: server}
 	go func() {
 		<-server.Done()
+		fs.closing.Lock()
+		defer fs.closing.Unlock()
 		conn.Close()
 	}()
-	return &FS{conn, server}, nil
+	return fs, nil
 }
 
 // Switch replaces the served snapshot with next, and returns once no path lookup
 // can give the old one. On an error the old one stays. Release, which may be nil,
 // is called when next is of no more use, even if Switch fails.
 //
-// Switch compares the content of every file that was ever looked up, unless
+// Switch compares the content of every file that was ever looked up or listed, unless
 // fingerprints agree; readers go on meanwhile.
 func (fs *FS) Switch(next snapshot.Snapshot, release func()) error {
 	return fs.server.Switch(engine.Generation{Snapshot: next, Release: release})
 }
 
-// Unmount detaches the filesystem, and fails while it is in use.
+// Unmount detaches the filesystem, and fails while it is in use. It waits for [FS.Done],
+// unless a copy of the mount is left, such as a bind mount. That one is still served.
 func (fs *FS) Unmount() error {
+	fs.closing.Lock()
+	defer fs.closing.Unlock()
 	select {
 	case <-fs.Done():
 		return nil
@@ -89,11 +98,13 @@ func (fs *FS) Unmount() error {
 	if err := fs.conn.Unmount(); err != nil {
 		return err
 	}
-	<-fs.Done()
+	if fs.conn.Gone() {
+		<-fs.Done()
+	}
 	return nil
 }
 
-// Done is closed when the filesystem has been unmounted, by whatever means.
+// Done is closed when the filesystem and all copies of it have been unmounted, by whatever means.
 func (fs *FS) Done() <-chan struct{} { return fs.server.Done() }
 
 // Stats counts the traffic with the kernel since mounting.

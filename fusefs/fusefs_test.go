@@ -310,3 +310,14 @@ func TestExample(t *testing.T) {
 		t.Errorf("got %q", got)
 	}
 }
+
+func TestUnmountDoesNotWaitForABindMount(t *testing.T) {
+	m, bound := mountFiles(t, files{"f": "content"}), t.TempDir()
+	testenv.Check(t, syscall.Mount(m.dir, bound, "", syscall.MS_BIND, ""))
+	testenv.Check(t, m.Unmount())
+	if got := string(testenv.ReadFile(t, filepath.Join(bound, "f"))); got != "content" {
+		t.Errorf("the copy holds %q", got)
+	}
+	testenv.Check(t, syscall.Unmount(bound, 0))
+	<-m.Done()
+}

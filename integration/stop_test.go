@@ -9,9 +9,11 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/deltafs/deltafs/internal/host/mounttable"
 	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
 )
 
 func awaitDetached(t *testing.T, dir string) {
@@ -184,4 +186,20 @@ func TestUsersWhoAreEachRootOfANamespaceBothMount(t *testing.T) {
 		as() { setpriv --reuid $1 --regid $1 --clear-groups unshare -Urm sh -ec "mkdir -p $1/tree; /mnt/deltafs mount %s $1/tree --cache $1/cache --no-verify 2>/dev/null
 			trap '/mnt/deltafs umount $1/tree' EXIT; /mnt/deltafs sync $1/tree >/dev/null; test -d deltafs-$1; cat $1/tree/version"; }
 		as 2001; as 2002`, m.URL)
+}
+
+func TestAdoptedMountThatEndsDuringTheFirstSyncIsForgotten(t *testing.T) {
+	site := newPlainMirror(t)
+	site.addNumbered("1")
+	old := mountSource(t, site.dir, "--keep", "1")
+	bound := bind(t, old.Dir)
+	testenv.Check(t, syscall.Unmount(old.Dir, 0))
+	// Another source makes the new mount wait for a sync.
+	server := mirror.New(t, site.dir)
+	server.Set(mirror.Faults{Times: 1, Latency: time.Second, Before: func(mirror.Request) { _ = syscall.Unmount(bound, 0) }})
+	m := mountSource(t, server.URL, "--no-verify", "--keep", "1", "--cache", old.Cache)
+	site.addNumbered("2")
+	m.Sync()
+	m.ExpectVersion("2")
+	eventually(t, "the old generation to be removed", func() bool { return generationCount(old) == 1 })
 }

@@ -1,7 +1,7 @@
 package main
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
 	"os"
 
@@ -51,7 +51,8 @@ func recordProfile(tree, dir string, command []string) (startup.Profile, error) 
 	}
 	// A shell stands between, since this process must not execute a file of its own mount.
 	err = runChild(append([]string{"/bin/sh", "-c", `exec "$@"`, "sh"}, command...), os.Environ())
-	if err := errors.Join(err, mounted.Unmount()); err != nil {
+	// Joined with the command's exit status, a failed unmount would not be printed.
+	if err := cmp.Or(mounted.Unmount(), err); err != nil {
 		return nil, err
 	}
 	if !recorder.Profile().Reads() {

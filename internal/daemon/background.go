@@ -33,10 +33,10 @@ func syncDelay(interval time.Duration, failures int) time.Duration {
 }
 
 // schedule syncs when that is due, and when a reader finds the mirror has moved on.
-func (d *daemon) schedule(ctx context.Context, fresh bool) {
+func (d *daemon) schedule(ctx context.Context, synced bool) {
 	interval := d.config.Interval
 	delay := syncDelay(interval, 0)
-	if !fresh {
+	if !synced {
 		delay = remainder(delay, d.syncer.Status().Checked)
 	}
 	for failures := 0; d.waitForSync(ctx, delay); {
@@ -115,6 +115,9 @@ func (d *daemon) prefetch(ctx context.Context) {
 func (d *daemon) fill(ctx context.Context) {
 	lease := d.leaseMounted()
 	defer lease.Close()
+	if !d.config.Prefetch && !leftLazy(lease) {
+		return
+	}
 	for wait := time.Second; ; wait = min(2*wait, maxFillRetry) {
 		err := lease.Prefetch(ctx)
 		if err == nil || ctx.Err() != nil {
@@ -124,6 +127,12 @@ func (d *daemon) fill(ctx context.Context) {
 			return
 		}
 	}
+}
+
+// leftLazy reports whether a version lacks what only a lazy mount would have left out.
+func leftLazy(lease *delta.Lease) bool {
+	have, total := lease.Progress()
+	return have < total && !lease.Version().Format.OnDemand()
 }
 
 // trimWhenIdle gives memory back once a burst of reading or a sync has ended. What

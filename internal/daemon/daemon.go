@@ -99,7 +99,7 @@ func serve(k *keeper.Client, resolve Resolver) error {
 }
 
 // start serves the mounts that there are, and makes the one that is wanted. It reports
-// whether it had to sync first.
+// whether it has just synced.
 func (d *daemon) start(ctx context.Context, resumeGC func()) (synced bool, err error) {
 	opts := d.config.SyncerOptions()
 	opts.Log, opts.OnTrouble, opts.Fetch.Progress = d.log, d.trouble, d.events.progress
@@ -136,17 +136,9 @@ func (d *daemon) startBackground(ctx context.Context, synced bool) {
 	d.work.Go(func() { d.catchUp(ctx) })
 	d.work.Go(func() { d.schedule(ctx, synced) })
 	d.work.Go(func() { d.trimWhenIdle(ctx) })
-	if d.config.Prefetch || d.leftLazy() {
+	if d.config.Prefetch || !d.config.Lazy {
 		d.work.Go(func() { d.prefetch(ctx) })
 	}
-}
-
-// leftLazy reports whether a mount that is not lazy got a version that a lazy one began.
-func (d *daemon) leftLazy() bool {
-	lease := d.leaseMounted()
-	defer lease.Close()
-	have, total := lease.Progress()
-	return have < total && !d.config.Lazy && lease.Version().Format != delta.DeltaRepo // RPMs always wait to be read.
 }
 
 // close closes the cache, unless work that uses it goes on. Every state of the cache

@@ -12,7 +12,7 @@ import (
 	"github.com/deltafs/deltafs/delta"
 )
 
-// firstVersion returns the version to mount, and whether it tried to sync. A cached one
+// firstVersion returns the version to mount, and whether it has just synced. A cached one
 // needs no network. If it came from another source, a sync is tried first.
 func (d *daemon) firstVersion(ctx context.Context) (lease *delta.Lease, synced bool, err error) {
 	status, source := d.syncer.Status(), canonicalSource(d.config.Source)
@@ -39,19 +39,19 @@ func (d *daemon) firstVersion(ctx context.Context) (lease *delta.Lease, synced b
 	_, syncErr := d.syncer.Sync(ctx)
 	failed := syncErr != nil && !errors.Is(syncErr, delta.ErrTooOld)
 	if failed && (localImage || ctx.Err() != nil || errors.Is(syncErr, delta.ErrOptions)) {
-		return nil, true, syncErr
+		return nil, false, syncErr
 	}
 	if lease, err = d.syncer.Lease(""); err != nil {
 		if distrust := d.syncer.CheckCurrent(); failed && errors.Is(distrust, delta.ErrUntrusted) {
-			return nil, true, fmt.Errorf("%w, and no other could be fetched: %w", distrust, syncErr)
+			return nil, false, fmt.Errorf("%w, and no other could be fetched: %w", distrust, syncErr)
 		}
-		return nil, true, cmp.Or(syncErr, err)
+		return nil, false, cmp.Or(syncErr, err)
 	}
 	d.warnAtStart(syncErr)
 	if status.Source != "" && !sameSource && (status.Pinned || failed) {
 		d.log.Warn(fmt.Sprintf("mounting the cached %s, which came from %s", label(lease.Version()), status.Source))
 	}
-	return lease, true, nil
+	return lease, !failed, nil
 }
 
 func (d *daemon) warnAtStart(err error) {

@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	// hookTimeout bounds an --on-switch command.
+	// hookTimeout bounds an --on-switch command, with all that it starts and waits for.
 	hookTimeout = 10 * time.Minute
 	// maxHookOutput is how much of what a failed one printed is logged.
 	maxHookOutput = 500
@@ -57,6 +57,8 @@ func startHook(ctx context.Context, c Config, before, after delta.Version) (wait
 	cmd.Env = append(os.Environ(), "DELTAFS_DIR="+c.Dir,
 		"DELTAFS_VERSION="+plainWord(after.Version), "DELTAFS_OLD_VERSION="+plainWord(before.Version))
 	cmd.Stdout, cmd.Stderr = output, output
+	cmd.SysProcAttr = &unix.SysProcAttr{Setpgid: true}
+	cmd.Cancel = func() error { return unix.Kill(-cmd.Process.Pid, unix.SIGKILL) }
 	err = cmd.Start()
 	return func() error {
 		defer output.Close()

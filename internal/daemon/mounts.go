@@ -19,8 +19,9 @@ import (
 type mount struct {
 	entry mounttable.Mount
 	fs    *engine.FS
-	// lease is on the version that it shows. It is guarded by daemon.mu.
+	// The rest is guarded by daemon.mu. Lease is on the version that it shows.
 	lease *delta.Lease
+	ended bool
 }
 
 // memo is what a server tells its successors, beside what the cache and the kernel know.
@@ -87,6 +88,7 @@ func (d *daemon) serveMount(kept *keeper.Mount, first *delta.Lease) error {
 	d.mu.Lock()
 	d.mounts = append(d.mounts, m)
 	d.mu.Unlock()
+	d.forgetEndedMounts()
 	for _, listener := range listeners {
 		d.work.Go(func() { d.accept(m, listener) })
 	}
@@ -96,7 +98,10 @@ func (d *daemon) serveMount(kept *keeper.Mount, first *delta.Lease) error {
 			_ = listener.Close()
 		}
 		d.keeper.Ended(kept)
-		d.removeMount(m)
+		d.mu.Lock()
+		m.ended = true
+		d.mu.Unlock()
+		d.forgetEndedMounts()
 	})
 	return nil
 }
@@ -123,17 +128,22 @@ func (d *daemon) reopen(token string) (engine.Generation, error) {
 	return d.generationOf(lease), nil
 }
 
-func (d *daemon) removeMount(m *mount) {
+// forgetEndedMounts spares the last, so that there is always a version to report.
+func (d *daemon) forgetEndedMounts() {
+	var leases []*delta.Lease
 	d.mu.Lock()
-	if len(d.mounts) == 1 {
-		d.mu.Unlock()
-		return
-	}
-	d.mounts = slices.DeleteFunc(d.mounts, func(other *mount) bool { return other == m })
-	lease := m.lease
-	m.lease = nil
+	left := len(d.mounts)
+	d.mounts = slices.DeleteFunc(d.mounts, func(m *mount) bool {
+		if !m.ended || left == 1 {
+			return false
+		}
+		leases, m.lease, left = append(leases, m.lease), nil, left-1
+		return true
+	})
 	d.mu.Unlock()
-	lease.Close()
+	for _, lease := range leases {
+		lease.Close()
+	}
 }
 
 func (d *daemon) allMounts() []*mount {

@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/fuse/engine"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
@@ -122,7 +123,7 @@ func (d *daemon) switchMount(m *mount, next *delta.Lease) error {
 	inner := m.entry.Inner()
 	err := m.fs.Switch(d.generationOf(next.Clone()))
 	d.reportDetached(m, inner)
-	if err != nil {
+	if err != nil && !errors.Is(err, engine.ErrUnmounted) {
 		return fmt.Errorf("switching %s to %s: %w", m.entry.Dir, label(next.Version()), err)
 	}
 	d.mu.Lock()

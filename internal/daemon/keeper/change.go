@@ -115,14 +115,18 @@ func (k *keeper) endChange(discarded Setup, err error) {
 // failChange goes back to the previous setup. There must be no server.
 func (k *keeper) failChange(err error) {
 	c, failed := k.change, k.state.Setup
-	if err = cmp.Or(c.cause, err); c.made != nil {
+	err = cmp.Or(c.cause, err)
+	if c.made != nil {
 		k.dropMounts(func(m *Mount) bool { return m == c.made })
 		err = errors.Join(err, c.made.Entry.DetachWhereItIs())
 	}
 	if c.job == nil {
 		k.state.Reloads--
-	} else if k.failure = err; k.state.Foreground {
-		k.leave = time.After(0)
+	} else {
+		k.failure = err
+		if k.state.Foreground { // The command must return, so adopted mounts move to the background.
+			k.leave = time.After(0)
+		}
 	}
 	if c.previous.Program != nil {
 		k.state.Setup = c.previous

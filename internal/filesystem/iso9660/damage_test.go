@@ -179,7 +179,8 @@ func (s *flakySource) ReadAt(p []byte, off int64) (int, error) {
 func TestFailureOfTheSourceIsNotTakenForDamage(t *testing.T) {
 	image := smallISO(t)
 	entry := from(from(image, "NNNN"), "CE\x1c\x01")
-	source := &flakySource{bytes.NewReader(image), int64(le.Uint32(entry[4:])*sectorSize + le.Uint32(entry[12:]))}
+	failAt := int64(le.Uint32(entry[4:])*sectorSize + le.Uint32(entry[12:]))
+	source := &flakySource{bytes.NewReader(image), failAt}
 	r, err := Open(source, int64(len(image)))
 	testenv.Check(t, err)
 	if err := use(r, "sub"); !errors.Is(err, os.ErrDeadlineExceeded) {
@@ -187,6 +188,16 @@ func TestFailureOfTheSourceIsNotTakenForDamage(t *testing.T) {
 	}
 	source.failAt = -1
 	testenv.Check(t, use(r, "sub/"+longName))
+
+	// A process that takes over a mount must search for a node that it inherits.
+	node, err := snapshot.Resolve(r, "sub/"+longName)
+	testenv.Check(t, err)
+	successor, err := Open(source, int64(len(image)))
+	testenv.Check(t, err)
+	source.failAt = failAt
+	if _, err := successor.Stat(node); !errors.Is(err, os.ErrDeadlineExceeded) {
+		t.Errorf("got %v", err)
+	}
 }
 
 // FuzzRead patches a real image, since random bytes would not get past its descriptors.

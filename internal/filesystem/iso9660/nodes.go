@@ -50,7 +50,10 @@ func (in *inode) isSameFile(other *inode) bool {
 func (r *Reader) inode(node snapshot.Node, want snapshot.Mode) (*inode, error) {
 	in := r.known(node)
 	if in == nil {
-		in = r.search(node)
+		var err error
+		if in, err = r.search(node); err != nil {
+			return nil, err
+		}
 	}
 	if in == nil || want != 0 && in.Mode.Type() != want {
 		return nil, fmt.Errorf("node %d: %w", node, fs.ErrInvalid)
@@ -65,12 +68,14 @@ func (r *Reader) known(node snapshot.Node) *inode {
 }
 
 // search lists directories, level by level, until it meets a node that an earlier
-// reader of the image gave out.
-func (r *Reader) search(node snapshot.Node) *inode {
+// reader of the image gave out. A directory that cannot be read is an error only if it does not.
+func (r *Reader) search(node snapshot.Node) (*inode, error) {
+	var unread error
 	seen := map[snapshot.Node]bool{}
 	for queue := []snapshot.Node{r.root}; len(queue) > 0 && r.known(node) == nil; queue = queue[1:] {
 		dir, err := r.directory(queue[0])
 		if err != nil {
+			unread = cmp.Or(unread, err)
 			continue
 		}
 		for _, entry := range dir.entries {
@@ -79,7 +84,10 @@ func (r *Reader) search(node snapshot.Node) *inode {
 			}
 		}
 	}
-	return r.known(node)
+	if in := r.known(node); in != nil {
+		return in, nil
+	}
+	return nil, unread
 }
 
 // sound returns a node of the given type whose content can be served.

@@ -52,7 +52,8 @@ func (w *surveyor) unchanged(in *inode, node snapshot.Node) bool {
 		return w.sameXattrs(in.node, node)
 	}
 	attr, err := w.next.Stat(node)
-	if attr.Sparse = in.attr.Sparse; err != nil || attr != in.attr {
+	attr.Sparse = in.attr.Sparse // Which zeros are holes depends on how an image was packed.
+	if err != nil || attr != in.attr {
 		return false
 	}
 	digest := in.digest.Load()
@@ -66,7 +67,8 @@ func (w *surveyor) unchanged(in *inode, node snapshot.Node) bool {
 	case w.old.mayWait() && !w.old.partial.Present(in.node):
 		return false
 	}
-	same, err := snapshot.SameContent(w.old.Snapshot, in.node, w.next.Snapshot, node)
+	// Fingerprints have had their turn, and may be dear.
+	same, err := snapshot.SameContent(w.old.Snapshot, in.node, struct{ snapshot.Snapshot }{w.next.Snapshot}, node)
 	return same && err == nil
 }
 

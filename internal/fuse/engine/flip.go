@@ -28,7 +28,7 @@ func (s *survey) flip(d draft) ([]changedDir, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.closed {
-		return nil, errUnmounted
+		return nil, ErrUnmounted
 	}
 	if len(listedDirs(d.changed)) > len(d.retired) { // A reader has begun one since.
 		d = s.takeNotes(d.changed)

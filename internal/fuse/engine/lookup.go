@@ -121,7 +121,7 @@ func (t *tree) setListing(dir *inode, entries []snapshot.Entry) {
 // caller has FS.switching, and mu, which is released meanwhile.
 func (t *tree) restoreListing(dir *inode) error {
 	if t.closed {
-		return errUnmounted
+		return ErrUnmounted
 	}
 	if dir.listing != nil || !dir.searched {
 		return nil

@@ -87,9 +87,13 @@ func (t *tree) judgeAbsence(r *request, name dentry) absence {
 			times, again = times+1, earlier.again
 		}
 	}
-	_, onOldLink := t.restarts.onOldLink[r.Pid]
+	// The kernel may have spent the first answer on revalidating its cached name.
+	allowed := 1
+	if _, onOldLink := t.restarts.onOldLink[r.Pid]; again && onOldLink {
+		allowed = 2
+	}
 	switch {
-	case times > 1 || times == 1 && (!again || !onOldLink):
+	case times >= allowed:
 		return answerUncached
 	case time.Now().After(removed.Until):
 		t.restarts.forgetExpired()

@@ -85,6 +85,7 @@ func (h *handler) endListing(r *request, dir *inode) {
 
 // follow reports whether dir makes the streak long enough for a scan.
 func (s *scanner) follow(dir *inode) bool {
+	// The order is depth-first if the last one lies below dir's parent, and not in a later branch.
 	branch := s.last
 	for branch != nil && branch != dir.parent && branch.parent != dir.parent {
 		branch = branch.parent

@@ -15,21 +15,22 @@ type shift struct {
 	first, end, nextFirst snapshot.Node
 }
 
-func (s *survey) shiftBetween(oldDir, nextDir snapshot.Node) (sh shift) {
+func (s *survey) shiftBetween(oldDir, nextDir snapshot.Node) shift {
 	old, okOld := s.old.Snapshot.(spanned)
 	next, okNext := s.next.Snapshot.(spanned)
 	if !okOld || !okNext {
 		return shift{}
 	}
-	sh.first, sh.end = old.Span(oldDir)
+	first, end := old.Span(oldDir)
 	nextFirst, nextEnd := next.Span(nextDir)
-	if sh.nextFirst = nextFirst; nextEnd-nextFirst != sh.end-sh.first {
+	if nextEnd-nextFirst != end-first {
 		return shift{}
 	}
-	return sh
+	return shift{first, end, nextFirst}
 }
 
-// apply returns the next listing, or nil if the old one does not tell it.
+// apply returns the next listing, or nil if the old one does not tell it. It has no
+// numbers, since only the version that was mounted takes inode numbers from its image.
 func (sh shift) apply(before []child) *listing {
 	if sh == (shift{}) {
 		return nil
@@ -37,7 +38,7 @@ func (sh shift) apply(before []child) *listing {
 	next := &listing{children: make([]child, len(before))}
 	for i, c := range before {
 		if c.Node < sh.first || c.Node >= sh.end {
-			return nil
+			return nil // A hard link leads outside, where nodes may have moved by any amount.
 		}
 		next.children[i].Entry = snapshot.Entry{Name: c.Name, Node: c.Node - sh.first + sh.nextFirst, Type: c.Type}
 	}

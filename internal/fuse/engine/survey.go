@@ -80,7 +80,7 @@ func startSurvey(t *tree, next *version) (*survey, error) {
 	t.mu.Lock()
 	if t.closed {
 		t.mu.Unlock()
-		return nil, errUnmounted
+		return nil, ErrUnmounted
 	}
 	t.change, s.old = s.change, t.current.use()
 	t.root.stage(place{node: next.Root(), serial: next.serial})

@@ -97,7 +97,8 @@ func (t *tree) awaitThaw() {
 	}
 }
 
-var errUnmounted = errors.New("the filesystem is unmounted")
+// ErrUnmounted is the error of a switch that comes too late.
+var ErrUnmounted = errors.New("the filesystem is unmounted")
 
 // Switch replaces the served generation with next, and returns once no path lookup
 // can give the old one. On an error the old one stays, and next is released.

@@ -70,7 +70,8 @@ type inode struct {
 	scouted bool
 	// inherited marks an inode whose count of lookups a kill may have left too high.
 	inherited bool
-	carried   bool
+	// carried marks an inode that the last switch moved here, so that formerNode is valid.
+	carried bool
 }
 
 func (in *inode) isDir() bool { return in.attr.Mode.Type() == snapshot.TypeDir }

@@ -7,6 +7,7 @@ import (
 	"io"
 	"path"
 	"slices"
+	"strings"
 	"sync"
 )
 
@@ -137,7 +138,7 @@ func sameContent(a Snapshot, nodeA Node, attrA Attr, b Snapshot, nodeB Node, att
 	}
 	xattrsA, errA := a.Xattrs(nodeA)
 	xattrsB, errB := b.Xattrs(nodeB)
-	if err := errors.Join(errA, errB); err != nil || !slices.EqualFunc(xattrsA, xattrsB, sameXattr) {
+	if err := errors.Join(errA, errB); err != nil || !sameXattrs(xattrsA, xattrsB) {
 		return false, err
 	}
 	switch {
@@ -151,7 +152,15 @@ func sameContent(a Snapshot, nodeA Node, attrA Attr, b Snapshot, nodeB Node, att
 	return sameBytes(a, nodeA, b, nodeB, attrA.Size)
 }
 
-func sameXattr(a, b Xattr) bool { return a.Name == b.Name && bytes.Equal(a.Value, b.Value) }
+// sameXattrs ignores their order, which is whatever an image's maker met.
+func sameXattrs(a, b []Xattr) bool {
+	if len(a) != len(b) || len(a) == 0 {
+		return len(a) == len(b)
+	}
+	byName := func(a, b Xattr) int { return strings.Compare(a.Name, b.Name) }
+	return slices.EqualFunc(slices.SortedFunc(slices.Values(a), byName), slices.SortedFunc(slices.Values(b), byName),
+		func(a, b Xattr) bool { return a.Name == b.Name && bytes.Equal(a.Value, b.Value) })
+}
 
 const compareChunk = 128 << 10
 

@@ -45,6 +45,24 @@ func TestDiffFollowsTypeChangesAndLateDifferences(t *testing.T) {
 	}
 }
 
+// labelled gives every node the same extended attributes.
+type labelled struct {
+	snapshot.Snapshot
+	xattrs []snapshot.Xattr
+}
+
+func (l labelled) Xattrs(snapshot.Node) ([]snapshot.Xattr, error) { return l.xattrs, nil }
+
+func TestTheOrderOfXattrsIsNoDifference(t *testing.T) {
+	a, b, otherB := snapshot.Xattr{Name: "user.a"}, snapshot.Xattr{Name: "user.b"}, snapshot.Xattr{Name: "user.b", Value: []byte("1")}
+	old := labelled{memtree.New(nil), []snapshot.Xattr{a, b}}
+	for want, xattrs := range map[bool][]snapshot.Xattr{true: {b, a}, false: {otherB, a}} {
+		if same, err := snapshot.SameContent(old, old.Root(), labelled{old, xattrs}, old.Root()); same != want || err != nil {
+			t.Errorf("%v gave %v, %v", xattrs, same, err)
+		}
+	}
+}
+
 func TestResolveStaysInsideAndFollowsNoLink(t *testing.T) {
 	tree := memtree.New(files{"d/f": "x", "link": "-> d"})
 	want, err := snapshot.Resolve(tree, "d/f")

@@ -122,9 +122,13 @@ func (s *Syncer) update(ctx context.Context, change func(*update) error) (Report
 		return Report{}, err
 	}
 	defer s.unlock()
-	u := &update{Syncer: s, fetchedBefore: s.origin.dir.Fetched(), failed: map[cache.Key]error{}}
-	before := s.cache.State()
-	if err := change(u); err != nil {
+	var u *update
+	before, fetchedBefore := s.cache.State(), s.origin.dir.Fetched()
+	err := s.bound.quota.Insist(ctx, func() error {
+		u = &update{Syncer: s, fetchedBefore: fetchedBefore, failed: map[cache.Key]error{}}
+		return change(u)
+	})
+	if err != nil {
 		return Report{}, err
 	}
 	after := s.cache.State()

@@ -46,6 +46,7 @@ func TestCacheSize(t *testing.T) {
 			if long() {
 				c.limit = 50_000_000
 			}
+			c.trees[1], c.trees[2] = c.makeTree(1), c.makeTree(2)
 			c.publish(1)
 			run := func(name string, test func(*boundedTrial)) {
 				t.Run(name, func(t *testing.T) {
@@ -56,13 +57,14 @@ func TestCacheSize(t *testing.T) {
 			}
 			run("read twice", readThroughABoundedCache)
 			run("full disk", evictOnAFullDisk)
+			run("sync on a full disk", syncOnAFullDisk)
 			run("eager", refuseAnEagerMountThatCannotFit)
 			run("switches and kills", stayBoundedThroughSwitchesAndKills)
 		})
 	}
 }
 
-func (c *boundedTrial) publish(version int) {
+func (c *boundedTrial) makeTree(version int) string {
 	blobs := []rpmrepo.Package{{Name: largeBlob, Version: "1", Content: []byte(incompressible(0, int(4*c.limit)))}}
 	for i := 1; i <= smallBlobs; i++ {
 		edition := 1
@@ -72,7 +74,10 @@ func (c *boundedTrial) publish(version int) {
 		content := incompressible(byte(edition*64+i), int(2*c.limit/smallBlobs))
 		blobs = append(blobs, rpmrepo.Package{Name: smallBlob(i), Version: fmt.Sprint(edition), Content: []byte(content)})
 	}
-	c.trees[version] = c.format.makeTree(c.T, blobs)
+	return c.format.makeTree(c.T, blobs)
+}
+
+func (c *boundedTrial) publish(version int) {
 	deltafs(c, "publish", c.trees[version], c.server.Dir, "--format", c.format.name, "--name", "blobs", "--version", fmt.Sprint(version))
 }
 
@@ -166,7 +171,8 @@ func readThroughABoundedCache(c *boundedTrial) {
 	}
 }
 
-func evictOnAFullDisk(c *boundedTrial) {
+// mountOnAFullDisk returns a mount with some content cached, and no room for more.
+func (c *boundedTrial) mountOnAFullDisk() *mount {
 	m := c.client(2*c.limit, "--cache-size", "1G")
 	m.Start()
 	c.expect(m, 1, smallBlobsFrom(smallBlobs/2)...)
@@ -174,7 +180,19 @@ func evictOnAFullDisk(c *boundedTrial) {
 	if err := os.WriteFile(filepath.Join(m.Cache, "other"), make([]byte, 2*c.limit), 0o600); err == nil {
 		c.Fatal("the disk is not full")
 	}
-	c.expect(m, 1, append(smallBlobsFrom(1), largeBlob)...)
+	return m
+}
+
+func evictOnAFullDisk(c *boundedTrial) {
+	c.expect(c.mountOnAFullDisk(), 1, append(smallBlobsFrom(1), largeBlob)...)
+}
+
+func syncOnAFullDisk(c *boundedTrial) {
+	c.server = mirror.New(c, copyOfDir(c, c.server.Dir))
+	m := c.mountOnAFullDisk()
+	c.publish(2)
+	m.Sync()
+	c.expect(m, 2, smallBlob(1))
 }
 
 func refuseAnEagerMountThatCannotFit(c *boundedTrial) {

@@ -143,8 +143,7 @@ func (q *Quota) share(parts int64) int64 {
 	return q.size.Load() / parts
 }
 
-// Write makes room for some bytes and calls write. While that finds the disk full,
-// it evicts more and calls it again.
+// Write makes room for some bytes and calls write, as [Quota.Insist] does.
 func (q *Quota) Write(ctx context.Context, bytes int64, write func() error) error {
 	if q == nil {
 		return write()
@@ -154,15 +153,24 @@ func (q *Quota) Write(ctx context.Context, bytes int64, write func() error) erro
 		return err
 	}
 	defer q.writing.Add(-bytes)
+	return q.Insist(ctx, write)
+}
+
+// Insist calls work. While that finds the disk full it evicts, more each time, and calls
+// it again.
+func (q *Quota) Insist(ctx context.Context, work func() error) error {
+	var freed int64
 	for {
-		err := write()
-		if !errors.Is(err, syscall.ENOSPC) && !errors.Is(err, syscall.EDQUOT) {
+		err := work()
+		if q == nil || !errors.Is(err, syscall.ENOSPC) && !errors.Is(err, syscall.EDQUOT) {
 			return err
 		}
 		relieved := q.exclusively(ctx, func() error {
-			if q.evict(max(bytes, q.measure()/evictShare)) == 0 {
+			more := q.evict(max(blockSize, freed, q.measure()/evictShare))
+			if more == 0 {
 				return err
 			}
+			freed += more
 			return nil
 		})
 		if relieved != nil {

@@ -11,7 +11,8 @@ import (
 )
 
 // commit makes gen current in one write, and drops the generations beyond Keep.
-// Releases, oldest first, place a new generation among the others.
+// Releases, oldest first, place a new generation among the others. They are nil for one
+// that was kept, which stays complete if it was.
 func (u *update) commit(gen cache.Generation, releases []format.Release, also func(*cache.State)) error {
 	replaced := u.replacedInPlace(gen)
 	return u.cache.Update(func(state *cache.State) {

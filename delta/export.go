@@ -1,7 +1,6 @@
 package delta
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"io"
@@ -33,7 +32,7 @@ func (l *Lease) Export(ctx context.Context, path, compression string) (err error
 	if err := l.fetch(ctx, nil); err != nil {
 		return err
 	}
-	if image, ok := l.gen.image.(*fileimage.Image); ok && compression == "" && isSquashFS(image) {
+	if image, ok := l.gen.image.(*fileimage.Image); ok && compression == "" && squashfs.HasMagic(image) {
 		_, err = io.Copy(out, io.NewSectionReader(image, 0, image.Size()))
 	} else {
 		_, err = squashfs.Write(ctx, out, l.Snapshot(), options)
@@ -42,10 +41,4 @@ func (l *Lease) Export(ctx context.Context, path, compression string) (err error
 		return fmt.Errorf("writing %s: %w", path, err)
 	}
 	return out.Commit()
-}
-
-func isSquashFS(image io.ReaderAt) bool {
-	magic := make([]byte, len(squashfs.Magic))
-	_, err := image.ReadAt(magic, 0)
-	return err == nil && bytes.Equal(magic, []byte(squashfs.Magic))
 }

@@ -133,7 +133,7 @@ func (s *Syncer) later(work func()) {
 type Status struct {
 	// Source, which has no credentials, is where the last update came from.
 	Source string
-	// Mirror is the one among the source and its mirrors that served it.
+	// Mirror is the one among the source and its mirrors that served the last index.
 	Mirror string
 	// Current is the zero value when no generation can be served.
 	Current Version

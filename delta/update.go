@@ -25,7 +25,7 @@ type Report struct {
 	Pinned   bool   `json:"pinned"`
 	// Route is how the version arrived; it is empty when nothing changed.
 	Route string `json:"route,omitempty"`
-	// Mirror is the one that served it.
+	// Mirror is the one that served the index.
 	Mirror string `json:"mirror,omitempty"`
 	// Fetched counts the bytes received, the index included. Reused counts those
 	// of the image that did not have to be.

@@ -37,7 +37,8 @@ func publishCommand() *cobra.Command {
 	addFormatFlag(flags, &opts.Format)
 	flags.StringVar(&opts.Compression, "compression", "", "the `CODEC`; for images lz4 (default), lzo, zstd, gzip or xz")
 	flags.Func("sign-key", "sign with `KEY`: a secret key's file, or a key that gpg knows; repeat it to sign with several", func(key string) error {
-		if opts.MoreSignKeys = append(opts.MoreSignKeys, key); key == "" {
+		opts.MoreSignKeys = append(opts.MoreSignKeys, key)
+		if key == "" { // As from a script's unset variable: it means no key.
 			opts.MoreSignKeys = nil
 		}
 		return nil

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/base/cachecontrol"
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
@@ -17,7 +18,7 @@ func TestFilesOfADsyncTreeAreServedWhateverTheirNames(t *testing.T) {
 		testenv.WriteFile(t, filepath.Join(tree, name), []byte(name))
 		_, err := delta.Publish(t.Context(), delta.PublishOptions{Source: tree, Mirror: mirror, Format: delta.Dsync, Name: "t", Version: string(rune('1' + version))})
 		testenv.Check(t, err)
-		if answer := ask(handler, http.MethodGet, "/sub/"+name); answer.Body.String() != name || answer.Header().Get("Cache-Control") != cacheRevalidate {
+		if answer := ask(handler, http.MethodGet, "/sub/"+name); answer.Body.String() != name || answer.Header().Get("Cache-Control") != cachecontrol.Revalidate {
 			t.Errorf("%s: %d %v", name, answer.Code, answer.Header())
 		}
 	}

@@ -7,20 +7,15 @@ import (
 	"github.com/deltafs/deltafs/internal/base/cachecontrol"
 )
 
-const (
-	cacheForever    = cachecontrol.Forever
-	cacheRevalidate = cachecontrol.Revalidate
-)
-
 // cacheControl lets caches keep the files whose names never stand for other bytes:
 // those named for their hash, deltas, and the images of published versions. For all
 // others a cache must ask again, which costs no transfer while they are unchanged.
 func (x *indexes) cacheControl(name string) string {
 	ext := path.Ext(name)
 	if cachecontrol.IsHashNamed(name) || (ext == ".sqdelta" || ext == ".sqfs" && x.isVersion(name)) && !x.inTree(name) {
-		return cacheForever
+		return cachecontrol.Forever
 	}
-	return cacheRevalidate
+	return cachecontrol.Revalidate
 }
 
 // hides reports whether a name has a dot file in it that no client would ask for.

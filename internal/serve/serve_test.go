@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/deltafs/deltafs/internal/base/cachecontrol"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
@@ -30,16 +31,16 @@ func TestRangesValidatorsAndCacheHeaders(t *testing.T) {
 	testenv.WriteFile(t, filepath.Join(dir, sumfile.Name), text)
 	handler := Handler(dir)
 	for name, want := range map[string]string{
-		"a-1.sqfs":      cacheForever,
-		"a-0-1.sqdelta": cacheForever,
-		"a.deltapack/0123456789abcdef0123456789abcdef.pack": cacheForever,
-		"a.deltapack/notes.txt":                             cacheRevalidate,
-		"deltafs-keys.asc":                                  cacheRevalidate,
-		"a-latest.sqfs":                                     cacheRevalidate,
-		"sub/a-1.sqfs":                                      cacheRevalidate,
-		"sub/sha512sum.txt":                                 cacheRevalidate,
-		"sub/index.html":                                    cacheRevalidate,
-		".slicesync/a-1.sqfs.slicesync":                     cacheRevalidate,
+		"a-1.sqfs":      cachecontrol.Forever,
+		"a-0-1.sqdelta": cachecontrol.Forever,
+		"a.deltapack/0123456789abcdef0123456789abcdef.pack": cachecontrol.Forever,
+		"a.deltapack/notes.txt":                             cachecontrol.Revalidate,
+		"deltafs-keys.asc":                                  cachecontrol.Revalidate,
+		"a-latest.sqfs":                                     cachecontrol.Revalidate,
+		"sub/a-1.sqfs":                                      cachecontrol.Revalidate,
+		"sub/sha512sum.txt":                                 cachecontrol.Revalidate,
+		"sub/index.html":                                    cachecontrol.Revalidate,
+		".slicesync/a-1.sqfs.slicesync":                     cachecontrol.Revalidate,
 	} {
 		testenv.WriteFile(t, filepath.Join(dir, name), []byte("0123456789"))
 		part := ask(handler, http.MethodGet, "/"+name, "Range", "bytes=2-4")

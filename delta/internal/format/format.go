@@ -6,7 +6,8 @@
 // succeeds fills a generation's directory; [Format.Open] opens that; and the
 // syncer commits, switches and collects. A format never writes the cache's state.
 //
-// A format may also be an [Inspector], a [Differ], an [Adopter] and a publish.Publisher.
+// A format may also be an [Inspector], a [Differ], a [Matcher], an [Adopter] and a
+// publish.Publisher.
 package format
 
 import (

@@ -31,7 +31,7 @@ func NewDirectory(root string) *Directory { return &Directory{root: root} }
 func (d *Directory) String() string { return d.root }
 
 // Directory returns the mirror's path, or "" if it lies elsewhere. Only a format with
-// the AnyStore trait meets that.
+// the AnyStore trait is given such a mirror.
 func (r Request) Directory() string {
 	if dir, ok := r.Mirror.(*Directory); ok {
 		return dir.root

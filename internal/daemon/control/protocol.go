@@ -66,7 +66,7 @@ type Request struct {
 	Choice string `json:"choice,omitempty"`
 }
 
-// Reply has one field set. One with a result is the last.
+// Reply has one of its first four fields set. One with a result is the last.
 type Reply struct {
 	Notice   *Notice          `json:"notice,omitempty"`
 	Progress *Progress        `json:"progress,omitempty"`

@@ -10,6 +10,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"io"
 	"structs"
 
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
@@ -30,6 +31,13 @@ var le = binary.LittleEndian
 
 // Magic begins every image.
 const Magic = "hsqs"
+
+// HasMagic reports whether r begins as an image does.
+func HasMagic(r io.ReaderAt) bool {
+	head := make([]byte, len(Magic))
+	n, _ := r.ReadAt(head, 0)
+	return string(head[:n]) == Magic
+}
 
 const (
 	superblockSize = 96

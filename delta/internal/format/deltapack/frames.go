@@ -17,7 +17,7 @@ var frameBudget = [object.Kinds]int64{object.Leaf: 16 << 20, object.Node: 8 << 2
 // those of leaves are eight times as large, and would crowd out the others.
 type frameCache struct {
 	store *treeimage.Store
-	held  *lru.Cache[treeimage.Bundle, *heldFrame]
+	held  *lru.Cache[treeimage.Bundle, *object.HashedFrame]
 	spare sync.Pool
 	// recent has the frames to which the index led last, the latest first. A scan finds its next
 	// objects there: it reads in one place for each level of the tree, and for each thread.
@@ -26,19 +26,11 @@ type frameCache struct {
 
 type recentFrames [4]treeimage.Bundle
 
-// heldFrame is a bundle in memory.
-type heldFrame struct {
-	object.Frame
-	hashes []object.Hash
-}
-
-func (f *heldFrame) memory() int { return f.Memory() + cap(f.hashes)*len(object.Hash{}) }
-
 var spareBytes = sync.Pool{New: func() any { return new([]byte) }}
 
 func newFrameCache(store *treeimage.Store, kind object.Kind) *frameCache {
-	c := &frameCache{store: store, spare: sync.Pool{New: func() any { return new(heldFrame) }}}
-	c.held = lru.NewRecycling[treeimage.Bundle](frameBudget[kind], (*heldFrame).memory, func(f *heldFrame) { c.spare.Put(f) })
+	c := &frameCache{store: store, spare: sync.Pool{New: func() any { return new(object.HashedFrame) }}}
+	c.held = lru.NewRecycling[treeimage.Bundle](frameBudget[kind], (*object.HashedFrame).Memory, func(f *object.HashedFrame) { c.spare.Put(f) })
 	c.recent.Store(new(recentFrames))
 	return c
 }
@@ -51,9 +43,9 @@ func (c *frameCache) view(ref object.Ref, use func([]byte)) error {
 	}
 	c.noteRecent(bundle)
 	var failure error
-	err := c.held.Borrow(bundle, func() (*heldFrame, error) { return c.load(bundle) }, func(f *heldFrame) {
+	err := c.held.Borrow(bundle, func() (*object.HashedFrame, error) { return c.load(bundle) }, func(f *object.HashedFrame) {
 		switch {
-		case position >= f.Len() || f.hashes[position] != ref.Hash:
+		case position >= f.Len() || f.Sums[position] != ref.Hash:
 			c.store.Condemn(bundle)
 			failure = treeimage.ErrMissing
 		case len(f.Object(position)) != int(ref.Size):
@@ -80,16 +72,16 @@ func (c *frameCache) noteRecent(bundle treeimage.Bundle) {
 // search of the index, and so says nothing of what the store still holds.
 func (c *frameCache) viewNearby(ref object.Ref, use func([]byte)) (found bool) {
 	for _, bundle := range c.recent.Load() {
-		if c.held.BorrowIfLoaded(bundle, func(f *heldFrame) { found = f.view(ref, use) }); found {
+		if c.held.BorrowIfLoaded(bundle, func(f *object.HashedFrame) { found = viewIn(f, ref, use) }); found {
 			break
 		}
 	}
 	return found
 }
 
-func (f *heldFrame) view(ref object.Ref, use func([]byte)) bool {
-	for position := range f.hashes {
-		if hash := &f.hashes[position]; hash[0] == ref.Hash[0] && *hash == ref.Hash && len(f.Object(position)) == int(ref.Size) {
+func viewIn(f *object.HashedFrame, ref object.Ref, use func([]byte)) bool {
+	for position := range f.Sums {
+		if hash := &f.Sums[position]; hash[0] == ref.Hash[0] && *hash == ref.Hash && len(f.Object(position)) == int(ref.Size) {
 			use(f.Object(position))
 			return true
 		}
@@ -97,21 +89,21 @@ func (f *heldFrame) view(ref object.Ref, use func([]byte)) bool {
 	return false
 }
 
-func (c *frameCache) load(bundle treeimage.Bundle) (*heldFrame, error) {
+func (c *frameCache) load(bundle treeimage.Bundle) (*object.HashedFrame, error) {
 	buf := spareBytes.Get().(*[]byte)
 	defer spareBytes.Put(buf)
 	content, err := c.store.ReadBundle(bundle, buf)
 	if err != nil {
 		return nil, err
 	}
-	f := c.spare.Get().(*heldFrame)
+	f := c.spare.Get().(*object.HashedFrame)
 	if f.Decompress(content.Payload) != nil || f.Len() != content.Len() {
 		c.store.Condemn(bundle)
 		return nil, treeimage.ErrMissing
 	}
-	f.hashes = f.hashes[:0]
+	f.Sums = f.Sums[:0]
 	for i := range content.Len() {
-		f.hashes = append(f.hashes, object.Hash(content.Key(i)))
+		f.Sums = append(f.Sums, object.Hash(content.Key(i)))
 	}
 	return f, nil
 }

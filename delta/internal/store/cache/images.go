@@ -1,12 +1,12 @@
 package cache
 
 import (
-	"io"
 	"os"
 	"path/filepath"
 	"strings"
 
 	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 )
 
 const (
@@ -24,8 +24,8 @@ func imageName(gen Generation) (string, bool) {
 }
 
 // linkImages shows complete SquashFS generations under their SquashDelta names.
-// The links are a courtesy to the kernel's driver and other clients: nothing here
-// reads them, so a failure is not an error and the next Open mends it.
+// The links are a courtesy to the kernel's driver and other clients: no generation
+// depends on them, so a failure is not an error and the next Open mends it.
 func (c *Cache) linkImages(state State) {
 	named := map[string]Generation{}
 	for _, gen := range state.Generations {
@@ -109,9 +109,7 @@ func isSquashFS(path string) bool {
 		return false
 	}
 	defer f.Close()
-	var magic [4]byte
-	_, err = io.ReadFull(f, magic[:])
-	return err == nil && string(magic[:]) == "hsqs"
+	return squashfs.HasMagic(f)
 }
 
 var globEscape = strings.NewReplacer(`\`, `\\`, `*`, `\*`, `?`, `\?`, `[`, `\[`).Replace

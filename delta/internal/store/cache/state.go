@@ -83,7 +83,7 @@ type State struct {
 	FormatVersion int `json:"cache_format"`
 	// Source has no credentials.
 	Source string `json:"source"`
-	// Mirror, which has none either, is the one that served the last update.
+	// Mirror, which has none either, is the one that served the last index.
 	Mirror string `json:"mirror,omitempty"`
 	// Keyring is the file whose keys last accepted an index.
 	Keyring string `json:"keyring,omitempty"`

@@ -9,8 +9,8 @@
 //	present     of a lazy one, which slices are here
 //	kept        of a lazy one in a bounded cache, the ranges that were prefetched
 //
-// Either kind is read through package sparse, which serves no byte unchecked and
-// fetches again what has rotted.
+// Either kind is read through package sparse, which fetches again what has rotted.
+// A local image is read as it is, and a lazy one without slices is checked once complete.
 package fileimage
 
 import (

@@ -1,7 +1,7 @@
 // Package sparse reads a local file of fixed-size chunks, and fetches those that
 // are missing or damaged from its origin.
 //
-// No byte is served unchecked. A chunk from disk is compared with its strong hash
+// A chunk from disk is compared with its strong hash, if the file has any,
 // the first time a process reads it, and with a CRC-32C kept in memory after that.
 // One that fails counts as missing. A lazy file and a complete one that has rotted
 // are therefore the same case, and nothing here needs an fsync.

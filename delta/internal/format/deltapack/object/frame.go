@@ -96,6 +96,15 @@ func (f *Frame) Decompress(stored []byte) (err error) {
 	return d.End("frame")
 }
 
+// HashedFrame is a frame, and the hash of each of its objects.
+type HashedFrame struct {
+	Frame
+	Sums []Hash
+}
+
+// Memory is the space that both take.
+func (f *HashedFrame) Memory() int { return f.Frame.Memory() + cap(f.Sums)*len(Hash{}) }
+
 // Compress appends the length of plain, and then plain as one zstd frame.
 func Compress(b, plain []byte, level int) ([]byte, error) {
 	b = binary.AppendUvarint(b, uint64(len(plain)))

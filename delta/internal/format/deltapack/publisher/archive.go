@@ -31,7 +31,7 @@ type archive struct {
 
 	tables  *lru.Cache[packfile.ID, packfile.Table]
 	windows *lru.Cache[packPart, []byte]
-	frames  *lru.Cache[packPart, *hashedFrame]
+	frames  *lru.Cache[packPart, *object.HashedFrame]
 }
 
 // packPart is a window or a frame of a pack, by number.
@@ -40,18 +40,13 @@ type packPart struct {
 	number int64
 }
 
-type hashedFrame struct {
-	object.Frame
-	hashes []object.Hash
-}
-
 func newArchive(ctx context.Context, mirror publish.Mirror, repository string) *archive {
 	const slotMemory = 24
 	return &archive{
 		ctx: ctx, mirror: mirror, repository: repository,
 		tables:  lru.New[packfile.ID](tableBudget, func(t packfile.Table) int { return slotMemory * len(t) }),
 		windows: lru.New[packPart](windowBudget, func(window []byte) int { return len(window) }),
-		frames:  lru.New[packPart](frameBudget, func(f *hashedFrame) int { return f.Memory() + len(f.hashes)*len(object.Hash{}) }),
+		frames:  lru.New[packPart](frameBudget, (*object.HashedFrame).Memory),
 	}
 }
 
@@ -73,11 +68,11 @@ func (a *archive) View(ref object.Ref, use func([]byte)) error {
 		return err
 	}
 	number := table.Index(ref.Address.Ordinal())
-	frame, err := a.frames.Get(packPart{pack.Table.ID, int64(number)}, func() (*hashedFrame, error) { return a.readFrame(pack, table[number]) })
+	frame, err := a.frames.Get(packPart{pack.Table.ID, int64(number)}, func() (*object.HashedFrame, error) { return a.readFrame(pack, table[number]) })
 	if err != nil {
 		return err
 	}
-	position := slices.Index(frame.hashes, ref.Hash)
+	position := slices.Index(frame.Sums, ref.Hash)
 	if position < 0 {
 		return damaged(a.mirror, pack.Name(a.repository))
 	}
@@ -92,16 +87,16 @@ func (a *archive) blame(pack packfile.Pack, err error) error {
 	return nil
 }
 
-func (a *archive) readFrame(pack packfile.Pack, slot packfile.Slot) (*hashedFrame, error) {
+func (a *archive) readFrame(pack packfile.Pack, slot packfile.Slot) (*object.HashedFrame, error) {
 	stored, err := a.read(pack, slot.Offset, slot.Size)
 	if err != nil {
 		return nil, err
 	}
-	var frame hashedFrame
+	var frame object.HashedFrame
 	if err := frame.Decompress(stored); err != nil {
 		return nil, a.blame(pack, err)
 	}
-	frame.hashes = frame.Hashes()
+	frame.Sums = frame.Hashes()
 	return &frame, nil
 }
 

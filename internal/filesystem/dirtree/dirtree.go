@@ -36,14 +36,18 @@ type Tree struct {
 var _ snapshot.Snapshot = (*Tree)(nil)
 
 type node struct {
-	path    string // On disk.
-	attr    snapshot.Attr
-	stamp   Stamp
-	target  string
-	entries []snapshot.Entry
+	// dir is shared with the node's siblings. It ends with a slash, or is empty for the root.
+	dir, name string
+	attr      snapshot.Attr
+	stamp     Stamp
+	target    string
+	entries   []snapshot.Entry
 	// wasRead is set once the content or the extended attributes have been asked for.
 	wasRead atomic.Bool
 }
+
+// path is where the node lies on disk.
+func (n *node) path() string { return n.dir + n.name }
 
 type identity struct{ device, inode uint64 }
 
@@ -94,7 +98,7 @@ func (t *Tree) ReadAt(file snapshot.Node, p []byte, off int64) (int, error) {
 
 func (n *node) read(p []byte, off int64) error {
 	n.wasRead.Store(true)
-	fd, err := open(n.path, 0)
+	fd, err := open(n.path(), 0)
 	if err != nil {
 		return err
 	}
@@ -124,13 +128,14 @@ func (n *node) unchanged(st *unix.Stat_t, err error) error {
 func (t *Tree) Xattrs(of snapshot.Node) ([]snapshot.Xattr, error) {
 	n := t.nodes[of]
 	n.wasRead.Store(true)
-	list, err := sized(func(p []byte) (int, error) { return unix.Llistxattr(n.path, p) })
+	path := n.path()
+	list, err := sized(func(p []byte) (int, error) { return unix.Llistxattr(path, p) })
 	if err != nil && !errors.Is(err, unix.ENOTSUP) {
 		return nil, n.failure(err)
 	}
 	var xattrs []snapshot.Xattr
 	for name := range strings.FieldsFuncSeq(string(list), func(r rune) bool { return r == 0 }) {
-		value, err := sized(func(p []byte) (int, error) { return unix.Lgetxattr(n.path, name, p) })
+		value, err := sized(func(p []byte) (int, error) { return unix.Lgetxattr(path, name, p) })
 		if err != nil {
 			return nil, n.failure(err)
 		}
@@ -144,10 +149,10 @@ func (t *Tree) Xattrs(of snapshot.Node) ([]snapshot.Xattr, error) {
 func (n *node) failure(err error) error {
 	for _, gone := range []error{ErrChanged, unix.ENOENT, unix.ENOTDIR, unix.ELOOP, unix.ESPIPE, unix.EISDIR, unix.ENODATA, unix.ERANGE} {
 		if errors.Is(err, gone) {
-			return fmt.Errorf("%q %w", n.path, ErrChanged)
+			return fmt.Errorf("%q %w", n.path(), ErrChanged)
 		}
 	}
-	return fmt.Errorf("cannot read %q: %w", n.path, err)
+	return fmt.Errorf("cannot read %q: %w", n.path(), err)
 }
 
 // sized runs a call that tells its result's size when given no buffer.

@@ -38,7 +38,7 @@ func OpenFiltered(dir string, keep Filter) (*Tree, error) {
 		tree: &Tree{keepsCtime: map[uint64]bool{}, atRest: true}, keep: keep, prefix: strings.TrimSuffix(root, "/") + "/",
 		linked: map[identity]snapshot.Node{}, buffer: make([]byte, 32<<10), started: started,
 	}
-	if _, err := s.add(root, &st); err != nil {
+	if _, err := s.add("", root, &st); err != nil {
 		return nil, err
 	}
 	// Scanning a directory appends its children, so this reaches every level.
@@ -65,7 +65,8 @@ type scanner struct {
 
 func (s *scanner) scanDirectory(index int) error {
 	dir := s.tree.nodes[index]
-	fd, err := open(dir.path, unix.O_DIRECTORY)
+	path := dir.path()
+	fd, err := open(path, unix.O_DIRECTORY)
 	if err != nil {
 		return dir.failure(err)
 	}
@@ -75,24 +76,24 @@ func (s *scanner) scanDirectory(index int) error {
 		return dir.failure(err)
 	}
 	dir.entries = make([]snapshot.Entry, 0, len(names))
+	within := strings.TrimSuffix(path, "/") + "/"
 	for _, name := range names {
-		path := strings.TrimSuffix(dir.path, "/") + "/" + name
 		var st unix.Stat_t
 		if err := lstatAt(fd, name, &st); err != nil {
-			return (&node{path: path}).failure(err)
+			return (&node{dir: within, name: name}).failure(err)
 		}
 		kind := snapshot.Mode(st.Mode).Type()
-		if s.keep != nil && !s.keep(path[len(s.prefix):], kind) {
+		if s.keep != nil && !s.keep(within[len(s.prefix):]+name, kind) {
 			continue
 		}
-		child, err := s.add(path, &st)
+		child, err := s.add(within, name, &st)
 		if err != nil {
 			return err
 		}
 		if kind == snapshot.TypeDir {
 			dir.attr.Nlink++
 		}
-		dir.entries = append(dir.entries, snapshot.Entry{Name: path[len(path)-len(name):], Node: child, Type: kind})
+		dir.entries = append(dir.entries, snapshot.Entry{Name: name, Node: child, Type: kind})
 	}
 	return nil
 }
@@ -109,9 +110,9 @@ func (s *scanner) readNames(fd int) (names []string, err error) {
 }
 
 // add records a file, or one more name of a file already recorded.
-func (s *scanner) add(path string, st *unix.Stat_t) (snapshot.Node, error) {
+func (s *scanner) add(dir, name string, st *unix.Stat_t) (snapshot.Node, error) {
 	id := snapshot.Node(len(s.tree.nodes))
-	n := &node{path: path, stamp: stampOf(st)}
+	n := &node{dir: dir, name: name, stamp: stampOf(st)}
 	n.attr = snapshot.Attr{Mode: snapshot.Mode(st.Mode), Nlink: 1, UID: st.Uid, GID: st.Gid, Mtime: int64(st.Mtim.Sec)} //nolint:unconvert // Sec is narrower on some systems.
 	if st.Nlink > 1 && n.attr.Mode.Type() != snapshot.TypeDir {
 		file := identity{n.stamp.Device, n.stamp.Inode}
@@ -129,10 +130,10 @@ func (s *scanner) add(path string, st *unix.Stat_t) (snapshot.Node, error) {
 		n.attr.Size = st.Size
 		s.tree.bytes += st.Size
 		if st.Blocks*512 < st.Size {
-			n.attr.Sparse, err = holes(path, st.Size)
+			n.attr.Sparse, err = holes(n.path(), st.Size)
 		}
 	case snapshot.TypeSymlink:
-		n.target, err = os.Readlink(path)
+		n.target, err = os.Readlink(n.path())
 		n.attr.Size = int64(len(n.target))
 	case snapshot.TypeBlock, snapshot.TypeChar:
 		n.attr.Rdev = uint32(st.Rdev)

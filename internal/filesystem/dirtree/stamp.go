@@ -52,7 +52,7 @@ func (s *scanner) noteStamp(n *node) {
 	t := s.tree
 	if _, known := t.keepsCtime[n.stamp.Device]; !known && n.attr.Mode.Type() != snapshot.TypeSymlink {
 		var fs unix.Statfs_t
-		t.keepsCtime[n.stamp.Device] = unix.Statfs(n.path, &fs) == nil && slices.Contains(keepingCtime, uint32(fs.Type))
+		t.keepsCtime[n.stamp.Device] = unix.Statfs(n.path(), &fs) == nil && slices.Contains(keepingCtime, uint32(fs.Type))
 		t.atRest = t.atRest && fs.Type != unix.NFS_SUPER_MAGIC // Its times are those of another clock.
 	}
 	t.atRest = t.atRest && n.stamp.Ctime < s.started && t.lasts(n.stamp)

@@ -12,7 +12,7 @@ import (
 // one state of it. That takes a second look at every name, but for the unread files of a
 // tree that was at rest: a later change to one of those belongs to the next version.
 func (t *Tree) Verify() error {
-	err := t.nodes[0].verify(unix.AT_FDCWD, t.nodes[0].path)
+	err := t.nodes[0].verify(unix.AT_FDCWD, t.nodes[0].path())
 	for i := 0; err == nil && i < len(t.nodes); i++ {
 		if dir := t.nodes[i]; slices.ContainsFunc(dir.entries, t.inDoubt) {
 			err = t.verifyEntries(dir)
@@ -27,7 +27,7 @@ func (t *Tree) inDoubt(entry snapshot.Entry) bool {
 
 // verifyEntries opens dir once, which costs less than walking the path of each entry.
 func (t *Tree) verifyEntries(dir *node) error {
-	fd, err := open(dir.path, unix.O_DIRECTORY|unix.O_PATH)
+	fd, err := open(dir.path(), unix.O_DIRECTORY|unix.O_PATH)
 	if err != nil {
 		return dir.failure(err)
 	}

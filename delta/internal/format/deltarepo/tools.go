@@ -110,8 +110,11 @@ func (Format) Apply(_ context.Context, files format.DeltaFiles) error {
 		return err
 	}
 	omitted, err := plan.Write(files.New)
-	if err == nil && len(omitted) > 0 {
-		files.Log.Warn(fmt.Sprintf("the result lacks %v, which only repeat its XML and are not in the delta", omitted))
+	if err != nil {
+		return err
 	}
-	return err
+	for _, kind := range omitted {
+		files.Log.Warn(fmt.Sprintf("the result lacks %s, which only repeats its XML and is not in the delta", kind))
+	}
+	return nil
 }

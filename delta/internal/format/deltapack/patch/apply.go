@@ -10,7 +10,6 @@ import (
 	"fmt"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 )
 
 // The limits of a patch.
@@ -61,6 +60,10 @@ func Apply(ctx context.Context, file []byte, old object.Source, from, to object.
 	if err != nil {
 		return err
 	}
+	return s.apply(ctx, old, from, to, store)
+}
+
+func (s script) apply(ctx context.Context, old object.Source, from, to object.Ref, store Store) error {
 	a := &applier{
 		old: old, store: store, known: map[object.Address]object.Ref{from.Address: from},
 		control: object.NewDecoder(s.control), literals: object.NewDecoder(s.literals),
@@ -83,23 +86,6 @@ func Apply(ctx context.Context, file []byte, old object.Source, from, to object.
 		return object.Invalid("the patch does not lead to the version that the catalog names")
 	}
 	return nil
-}
-
-func readScript(file []byte) (s script, err error) {
-	d, err := packfile.PatchFile.Open(file)
-	var text, digits []byte
-	for _, stream := range []*[]byte{&s.control, &text, &digits} {
-		if err == nil {
-			*stream, err = object.Decompress(nil, d.Bytes(len(file)), maxStream)
-		}
-	}
-	if err == nil {
-		err = d.End("patch")
-	}
-	if err == nil {
-		s.literals, err = joinDigits(text, digits)
-	}
-	return s, err
 }
 
 func (a *applier) address(kind object.Kind, cursor *uint64) object.Address {

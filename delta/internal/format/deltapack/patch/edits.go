@@ -10,7 +10,7 @@ import (
 
 const (
 	// A copy must be this long to cost less than its bytes: nearCopy where the last one
-	// left off, and farCopy elsewhere.
+	// left off, and about farCopy elsewhere.
 	nearCopy, farCopy = 6, 16
 	hashedBytes       = 8
 	hashFactor        = 0x9e3779b97f4a7c15
@@ -71,6 +71,12 @@ func extend(source, target []byte, floor, at, from int) match {
 	return match{at, from, length}
 }
 
+// jumpCost is how much longer than nearCopy a copy must be to pay for its offset.
+func jumpCost(offset int) int {
+	const usualBits = 13
+	return farCopy - nearCopy + (bits.Len(uint(max(offset, -offset)))-usualBits)/2
+}
+
 // best returns the best copy that covers target[at], if any is worth its cost. The last
 // copy ended at done in the target and at resume in the source.
 func (m *matcher) best(target []byte, done, resume, at int) (best match) {
@@ -90,7 +96,8 @@ func (m *matcher) best(target []byte, done, resume, at int) (best match) {
 		if candidate == 0 || best.length >= goodCopy {
 			break
 		}
-		consider(int(candidate-1)*m.step, farCopy-nearCopy)
+		from := int(candidate-1) * m.step
+		consider(from, jumpCost(from-resume))
 		candidate = m.earlier[candidate]
 	}
 	return best

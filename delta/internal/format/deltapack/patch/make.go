@@ -9,7 +9,6 @@ import (
 	"slices"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 )
 
 // ErrTooLarge reports two versions that differ by more than a patch may hold.
@@ -91,31 +90,6 @@ func (m *maker) checkLimits(s script) error {
 		return ErrTooLarge
 	}
 	return m.ctx.Err()
-}
-
-func (s script) file() ([]byte, error) {
-	// The best level is too slow, and takes too much memory, for a large stream.
-	const best, quick, bestLimit = 19, 9, 4 << 20
-	file := []byte(packfile.PatchFile.Magic())
-	text, digits := splitDigits(s.literals)
-	if len(text)+2*len(digits) > maxStream {
-		return nil, ErrTooLarge
-	}
-	for _, stream := range [][]byte{s.control, text, digits} {
-		level := best
-		if len(stream) > bestLimit {
-			level = quick
-		}
-		compressed, err := object.Compress(nil, stream, level)
-		if err != nil {
-			return nil, err
-		}
-		file = object.AppendBytes(file, compressed)
-	}
-	if len(file) > packfile.MaxPatchSize {
-		return nil, ErrTooLarge
-	}
-	return file, nil
 }
 
 func appendAddress(b []byte, address object.Address, cursor *uint64) []byte {

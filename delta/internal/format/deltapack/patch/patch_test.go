@@ -227,15 +227,17 @@ func TestRandomChangesPatchExactly(t *testing.T) {
 	}
 }
 
-// testdata/released.patch must never be rewritten. That it still applies shows that pages,
+// The files in testdata must never be rewritten. That they still apply shows that pages,
 // lists and chunks are what mirrors hold, as well as patches.
-func TestAReleasedPatchStillApplies(t *testing.T) {
+func TestReleasedPatchesStillApply(t *testing.T) {
 	large := noise(1, 1<<20)
 	old := files{"a/x-1": "text", "large": large, "link": memtree.SymlinkTo + "a"}
 	next := files{"a/x-2": fmt.Sprintf("text \x01 %x", large[:20]), "large": large[:500_000] + "edit" + large[500_000:], "new/f": noise(2, 200_000)}
-	u := prepare(t, old, next)
-	u.file = testenv.ReadFile(t, "testdata/released.patch")
-	testenv.Check(t, u.apply(t))
+	for _, name := range []string{"released.patch", "released-brotli.patch"} {
+		u := prepare(t, old, next)
+		u.file = testenv.ReadFile(t, "testdata/"+name)
+		testenv.Check(t, u.apply(t))
+	}
 }
 
 func FuzzApply(f *testing.F) {
@@ -243,17 +245,15 @@ func FuzzApply(f *testing.F) {
 	seed, err := readScript(u.file)
 	testenv.Check(f, err)
 	f.Add(seed.control, seed.literals)
+	f.Add(testenv.ReadFile(f, "testdata/released.patch"), []byte{})
 	f.Add(u.file, []byte("\x01\x02 "+strings.Repeat("0f", 300)+"a"))
 	f.Fuzz(func(t *testing.T, control, literals []byte) {
 		if again, err := joinDigits(splitDigits(literals)); err != nil || !bytes.Equal(again, literals) {
 			t.Errorf("the literals read back as %q, %v", again, err)
 		}
 		_, _ = joinDigits(literals, control)
-		file, err := script{control, literals}.file()
-		testenv.Check(t, err)
-		u := update{file, u.from, u.to, &objecttest.Store{Data: maps.Clone(u.client.Data)}}
-		_ = u.apply(t)
-		u.file = control
-		_ = u.apply(t)
+		discard := func(object.Kind, []byte) error { return nil }
+		_ = script{control, literals}.apply(t.Context(), u.client, u.from, u.to, discard)
+		_ = Apply(t.Context(), control, u.client, u.from, u.to, discard)
 	})
 }

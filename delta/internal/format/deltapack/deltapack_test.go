@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -168,6 +169,26 @@ func TestManyVersionsLeaveMirrorAndCacheSmall(t *testing.T) {
 	}
 	late.sync()
 	late.expect(s.tree)
+}
+
+func TestPublishingReportsRewrittenPacksToo(t *testing.T) {
+	s := newSite(t)
+	s.publish()
+	for i := range fileCount / 2 {
+		s.write(fileName(i), nil)
+	}
+	before := s.files("pack")
+	added, err := delta.Publish(t.Context(), delta.PublishOptions{Source: s.tree, Mirror: s.Dir, Name: "repo", Version: "2", Keep: 1})
+	testenv.Check(t, err)
+	var written int64
+	for _, pack := range s.files("pack") {
+		if !slices.Contains(before, pack) {
+			written += int64(len(testenv.ReadFile(t, pack)))
+		}
+	}
+	if written < fileCount/2*fileSize || !slices.Contains(added, delta.PublishedFile{Name: "repo.deltapack/*.pack", Size: written}) {
+		t.Errorf("%d bytes of packs were written, and the report is %v", written, added)
+	}
 }
 
 func TestAClientFarBehindFetchesOnlyWhatItLacks(t *testing.T) {

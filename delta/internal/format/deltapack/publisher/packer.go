@@ -12,8 +12,6 @@ type packer struct {
 	writers [object.Kinds]*packfile.Writer
 	// frozen refuses any object, since the version is published already.
 	frozen bool
-	// added sums the sizes of the packs.
-	added int64
 }
 
 // newPacker returns a packer that must be closed.
@@ -22,11 +20,16 @@ func (p *publication) newPacker(frozen bool) *packer {
 	for kind := range object.Kinds {
 		out.writers[kind] = packfile.NewWriter(kind, func(pack packfile.Pack, data []byte) error {
 			shelf := &p.archive.layout[kind]
-			shelf.Packs, out.added = append(shelf.Packs, pack), out.added+pack.Size
-			return p.uploads.start(pack.Name(p.Name), data)
+			shelf.Packs = append(shelf.Packs, pack)
+			return p.writePack(pack, data)
 		})
 	}
 	return out
+}
+
+func (p *publication) writePack(pack packfile.Pack, data []byte) error {
+	p.packed += pack.Size
+	return p.uploads.start(pack.Name(p.Name), data)
 }
 
 // flush makes all that was put readable through the archive.

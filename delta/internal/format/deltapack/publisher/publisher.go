@@ -36,6 +36,8 @@ type publication struct {
 	// latest is the version that was current at the start, whether or not it is still whole.
 	latest  packfile.Version
 	uploads *uploads
+	// packed sums the sizes of the packs that this run has written.
+	packed int64
 }
 
 // Write adds the job's version, with the start-up profiles in the given files, and retires
@@ -129,7 +131,7 @@ func (p *publication) addTree(held stocks, frozen bool) (packfile.Version, error
 		p.Log.Warn(fmt.Sprintf("the next version will have to read every file again: %v", err))
 	}
 	err = out.flush()
-	version.Added = out.added
+	version.Added = p.packed
 	return version, err
 }
 
@@ -191,7 +193,7 @@ func (p *publication) finish() error {
 	catalog := p.catalog.Encode()
 	name := packfile.IDOf(catalog).Name(p.Name, packfile.CatalogFile)
 	p.giveUpAllBut(append(p.files(), name))
-	p.Report(publish.Entry{Name: path.Dir(name) + "/*." + string(packfile.PackFile), Size: p.catalog.Head().Added})
+	p.Report(publish.Entry{Name: path.Dir(name) + "/*." + string(packfile.PackFile), Size: p.packed})
 	_, err := p.AddText(name, publish.Listed, catalog)
 	return err
 }

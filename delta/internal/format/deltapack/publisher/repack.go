@@ -124,7 +124,7 @@ func (p *publication) rewriteShelf(kind object.Kind, shelf []holding) (packs []p
 func (p *publication) rewriteRun(kind object.Kind, run []holding) (packs []packfile.Pack, err error) {
 	w := packfile.NewWriter(kind, func(pack packfile.Pack, data []byte) error {
 		packs = append(packs, pack)
-		return p.uploads.start(pack.Name(p.Name), data)
+		return p.writePack(pack, data)
 	})
 	defer w.Abandon()
 	for _, h := range run {

@@ -90,8 +90,8 @@ func compressBrotli(plain []byte) ([]byte, error) {
 
 func decompressBrotli(stored []byte) ([]byte, error) {
 	size, header := binary.Uvarint(stored)
-	if header <= 0 || size > maxStream {
-		return nil, object.Invalid("compressed data claims more than %d bytes", maxStream)
+	if header <= 0 || size > brotliLimit {
+		return nil, object.Invalid("compressed data claims more than %d bytes", brotliLimit)
 	}
 	if size == 0 && len(stored) == header {
 		return nil, nil

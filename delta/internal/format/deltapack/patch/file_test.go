@@ -63,7 +63,7 @@ func TestBadPatchFilesAreRefusedByName(t *testing.T) {
 		"shorter than stated": {withControl(size+1, stream), "damaged"},
 		"cut short":           {withControl(size, stream[:len(stream)-1]), "damaged"},
 		"bytes left over":     {withControl(size, append(stream, 0)), "damaged"},
-		"over the limit":      {withControl(maxStream+1, stream), "claims more than"},
+		"over the limit":      {withControl(brotliLimit+1, stream), "claims more than"},
 		"later version":       {[]byte("deltapack patch 3\n"), "upgrade deltafs"},
 	} {
 		if _, err := readScript(c.file); err == nil || !strings.Contains(err.Error(), c.cause) {

@@ -14,7 +14,7 @@ import (
 var frameBudget = [object.Kinds]int64{object.Leaf: 16 << 20, object.Node: 8 << 20}
 
 // frameCache has a store's frames of one kind in memory. The kinds are kept apart because
-// those of leaves are eight times as large, and would crowd out the others.
+// those of leaves are five times as large, and would crowd out the others.
 type frameCache struct {
 	store *treeimage.Store
 	held  *lru.Cache[treeimage.Bundle, *object.HashedFrame]

@@ -15,9 +15,10 @@ const (
 	MaxFrameSize = maxFramePlain + 16<<10
 )
 
-// frameTarget is the plain size at which a frame is full. Those of nodes are small,
-// since a lazy client fetches one for each level of a path.
-var frameTarget = [Kinds]int{Leaf: 128 << 10, Node: 16 << 10}
+// frameTarget is the plain size at which a frame is full. Larger ones compress better, but
+// reading one object decompresses all. Those of nodes are small, since a lazy client
+// fetches one for each level of a path.
+var frameTarget = [Kinds]int{Leaf: 80 << 10, Node: 16 << 10}
 
 // Frame is the plain content of a frame. The zero value is empty.
 type Frame struct {

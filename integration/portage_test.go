@@ -6,6 +6,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/dustin/go-humanize"
+
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 )
@@ -135,9 +137,12 @@ func TestSyncModuleUnderCronFollowsChangedSettings(t *testing.T) {
 	m.server.Set(mirror.Faults{Status: 404})
 	other := mirror.New(t, m.server.Dir)
 	m.Write("/etc/portage/make.conf", "GENTOO_MIRRORS="+other.URL)
-	m.Exits(0, "returned (0, True)", "%s", sync)
-	if m.ExpectVersion(gentooDir, "2"); !strings.HasPrefix(m.Status(gentooDir).Mirror, other.URL) {
-		t.Errorf("the status is %+v", m.Status(gentooDir))
+	said := m.Run("%s", sync)
+	m.ExpectVersion(gentooDir, "2")
+	status := m.Status(gentooDir)
+	update := fmt.Sprintf("Updated from 1 to 2: %s bytes fetched, %s reused", humanize.Comma(status.BytesFetched), humanize.Comma(status.BytesReused))
+	if !strings.Contains(said, "returned (0, True)") || !strings.Contains(said, update) || !strings.HasPrefix(status.Mirror, other.URL) {
+		t.Errorf("the status is %+v, and the module said\n%s", status, said)
 	}
 }
 

@@ -51,6 +51,8 @@ class DeltafsSync(SyncBase):
         # A reload with another source has synced already.
         if before is not None and before["version"] != report["version"]:
             report.update(changed=True, previous=before["version"])
+            if after := self._status():
+                report.update(fetched=after["bytes_fetched"], reused=after["bytes_reused"])
         writemsg_level(f">>> {_describe(report, before is None)}\n")
         return result.returncode, before is None or report["changed"]
 

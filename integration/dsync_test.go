@@ -406,14 +406,3 @@ func TestFullDiskLeavesADsyncMountIntactAndRecovers(t *testing.T) {
 	m.Sync()
 	m.expectBlobs(blobs(2), "a", "f")
 }
-
-func TestPrefetchTakesAHardLinkWhoseFirstNameLiesElsewhere(t *testing.T) {
-	t.Parallel()
-	tree, server := writeTree(t, files{"a/first": "shared", "b/other": "other"}), mirror.New(t, t.TempDir())
-	testenv.Check(t, os.Link(filepath.Join(tree, "a/first"), filepath.Join(tree, "b/second")))
-	publishTree(t, tree, server.Dir, 1, "--format", "dsync", "--hard-links")
-	m := mountSource(t, server.URL, "--no-verify", "--lazy")
-	deltafs(t, "prefetch", m.Dir, "b")
-	server.Set(mirror.Faults{Offline: true})
-	expectSameContent(t, m.Path("b"), filepath.Join(tree, "b"))
-}

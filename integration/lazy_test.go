@@ -3,6 +3,7 @@ package integration
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"io/fs"
 	"math/rand/v2"
 	"net/http"
@@ -390,5 +391,28 @@ func TestLazyReadWaitsForABusyHost(t *testing.T) {
 	m.expectBlobs(tree, "f")
 	if reason := m.Status().LastError; reason != "" {
 		t.Error(reason)
+	}
+}
+
+// The path lies in a large directory, and holds a hard link whose first name is far away.
+func TestPrefetchTakesAllThatReachingAPathNeeds(t *testing.T) {
+	t.Parallel()
+	const path = "large/wanted"
+	content := files{"a/first": "shared", path + "/other": "other"}
+	for i := range 3000 {
+		content[fmt.Sprintf("large/%.16x", sha256Of(fmt.Sprint(i)))] = fmt.Sprint(i)
+		content[fmt.Sprintf("between/%d/%d", i/50, i)] = fmt.Sprint(-i)
+	}
+	tree := writeTree(t, content)
+	testenv.Check(t, os.Link(filepath.Join(tree, "a/first"), filepath.Join(tree, path, "second")))
+	for format, flags := range map[string][]string{"deltapack": nil, "squashdelta": nil, "dsync": {"--hard-links"}} {
+		t.Run(format, func(t *testing.T) {
+			server := mirror.New(t, t.TempDir())
+			publishTree(t, tree, server.Dir, 1, append(flags, "--format", format)...)
+			m := mountSource(t, server.URL, "--no-verify", "--lazy")
+			deltafs(t, "prefetch", m.Dir, path)
+			server.Set(mirror.Faults{Offline: true})
+			expectSameContent(t, m.Path(path), filepath.Join(tree, path))
+		})
 	}
 }

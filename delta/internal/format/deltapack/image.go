@@ -166,11 +166,12 @@ func (img *image) fetchBelow(ctx context.Context, paths []string) error {
 	if len(paths) == 0 {
 		roots = append(roots, img.manifest.Top)
 	}
-	// The directories on the way to the paths must stay too.
+	// The directories on the way to the paths, and to their hard links' first names, must stay too.
 	onTheWay := &tracing{Source: img.demand.source(ctx)}
 	snap := tree.Open(onTheWay, img.manifest.Root)
+	var starts []snapshot.Node
 	for _, path := range paths {
-		node, err := snapshot.Resolve(snap, path)
+		node, err := format.Reach(snap, path)
 		if err != nil {
 			return err
 		}
@@ -178,14 +179,18 @@ func (img *image) fetchBelow(ctx context.Context, paths []string) error {
 		if err != nil {
 			return err
 		}
-		roots = e.AppendRefs(roots)
+		starts, roots = append(starts, node), e.AppendRefs(roots)
 	}
 	keep := img.demand.keeping(img.env, img.dir)
-	if err := img.demand.fetchAdmitted(ctx, onTheWay.read, keep); err != nil {
+	if _, err := img.demand.fill(ctx, roots, object.Known{}, keep); err != nil {
 		return err
 	}
-	_, err := img.demand.fill(ctx, roots, object.Known{}, keep)
-	return err
+	for _, start := range starts {
+		if err := snapshot.Walk(snap, start, func(string, snapshot.Node, snapshot.Attr) error { return ctx.Err() }); err != nil {
+			return err
+		}
+	}
+	return img.demand.fetchAdmitted(ctx, onTheWay.read, keep)
 }
 
 // Progress implements [format.Image]. It counts the bytes of files as they are read.

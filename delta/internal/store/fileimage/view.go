@@ -5,6 +5,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/sparse"
 	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/snapshot"
@@ -92,7 +93,7 @@ func rangesBelow(ctx context.Context, tree snapshot.Snapshot, paths []string) (a
 		return ctx.Err()
 	}
 	for _, name := range paths {
-		start, err := snapshot.Resolve(tree, name)
+		start, err := format.Reach(tree, name)
 		if err != nil {
 			return nil, err
 		}

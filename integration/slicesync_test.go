@@ -3,7 +3,10 @@ package integration
 import (
 	"bufio"
 	"bytes"
+	"crypto/sha256"
+	"crypto/sha512"
 	"errors"
+	"fmt"
 	"net/http"
 	"os"
 	"os/exec"
@@ -79,6 +82,20 @@ func TestGetMeetsAFileThatIsOutOfStepWithItsDump(t *testing.T) {
 	server.Set(mirror.Faults{Match: "file", Times: 1, Before: func(mirror.Request) { _ = exec.Command(binary, "dump", server.Dir).Run() }})
 	deltafs(t, "get", "--no-verify", server.URL+"/file", local)
 	expectSameFile(t, local, server.Dir+"/file")
+}
+
+func TestGetWithoutASignatureStillChecksAListedHash(t *testing.T) {
+	t.Parallel()
+	for list, sum := range map[string]string{
+		"sha512sum.txt": fmt.Sprintf("%x", sha512.Sum512([]byte("good"))), "SHA256SUMS": fmt.Sprintf("%x", sha256.Sum256([]byte("good"))),
+	} {
+		server := mirror.New(t, writeTree(t, files{"file": "torn", list: sum + "  file\n"}))
+		local := t.TempDir() + "/file"
+		fails(t, "hash", "get", "--no-verify", server.URL+"/file", local)
+		testenv.WriteFile(t, server.Dir+"/file", []byte("good"))
+		deltafs(t, "get", "--no-verify", server.URL+"/file", local)
+		expectSameFile(t, local, server.Dir+"/file")
+	}
 }
 
 func TestServeKeepsDumpsCurrent(t *testing.T) {

@@ -145,14 +145,12 @@ func (t *Target) buildWithoutDump(ctx context.Context, update *draft.Update) (in
 
 // holdToIndex gives the target the hash of a list beside it. A keyring demands one.
 func (t *Target) holdToIndex(ctx context.Context, src *format.Source) (err error) {
-	if src.Keyring != nil {
-		if t.Sums, err = src.Sums(ctx); t.Lists(t.File) {
-			sum := t.Sums.Sums[t.File]
-			t.SHA512 = sum[:]
-			return checkNotExpired(format.StampOf(t.Sums), src.Mirror.URL(sumfile.Name))
-		} else if errors.Is(err, fetch.ErrUnavailable) {
-			return err
-		}
+	if t.Sums, err = src.Sums(ctx); t.Lists(t.File) {
+		sum := t.Sums.Sums[t.File]
+		t.SHA512 = sum[:]
+		return checkNotExpired(format.StampOf(t.Sums), src.Mirror.URL(sumfile.Name))
+	} else if errors.Is(err, fetch.ErrUnavailable) {
+		return err
 	}
 	list, listErr := sumlist.Naming(ctx, src, t.File)
 	switch {

@@ -159,14 +159,6 @@ func (l *Lease) park() {
 	}
 }
 
-// discard closes a fresh generation that is not to be used, even if it was parked.
-func (l *Lease) discard() {
-	l.syncer.mu.Lock()
-	l.gen.parked = false
-	l.syncer.mu.Unlock()
-	l.Close()
-}
-
 // Clone returns another lease on the same generation. l must not be closed.
 func (l *Lease) Clone() *Lease {
 	l.syncer.mu.Lock()

@@ -72,7 +72,7 @@ func (u *update) take(ctx context.Context, route format.Route, job *format.Job, 
 			u.record = cache.Update{Route: route.Name, Reused: reused}
 			return lease, nil
 		}
-		lease.discard()
+		lease.Close()
 	}
 	return nil, fmt.Errorf("%s-%s from %s: %w", gen.Name, gen.Version, job.Client.URL(gen.File), err)
 }

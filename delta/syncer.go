@@ -81,10 +81,12 @@ func Open(opts Options) (*Syncer, error) {
 // Close waits for a running update, closes all generations and unlocks the cache.
 // No lease may be read from afterwards.
 func (s *Syncer) Close() error {
+	s.updating <- struct{}{}
 	s.mu.Lock()
 	again := s.closed
 	s.closed = true
 	s.mu.Unlock()
+	s.unlock() // Work in the background may be waiting for it.
 	if again {
 		return nil
 	}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -55,7 +56,12 @@ func (s *Syncer) sync(ctx context.Context, rewind bool) (Report, error) {
 		}
 		u.rewind = rewind
 		return s.eachOffer(ctx, u.state(), u.admit, func(o offer) error {
-			return u.moveTo(ctx, o, o.Head().Release, func(state *cache.State) { follow(state, o.Head()) })
+			return u.moveTo(ctx, o, o.Head().Release, func(state *cache.State) {
+				// Versions without names have only the order in which the mirror served them.
+				if follow(state, o.Head()); o.Head().Unversioned {
+					state.MakeCurrentNewest()
+				}
+			})
 		})
 	})
 	if err != nil || report.Pinned {
@@ -154,19 +160,24 @@ func (u *update) moveTo(ctx context.Context, o offer, release format.Release, al
 	if err != nil {
 		return err
 	}
-	if kept {
+	key, change := u.keyOf(o, release), u.noting(o, also)
+	if stranded := gen.Key; kept && u.isStranded(ctx, gen) {
+		// Its readers must not get the new file's bytes, so another generation takes its place.
+		key = cache.KeyOf(gen.Format, gen.Version, string(stranded))
+		change = u.noting(o, func(state *cache.State) { also(state); state.Drop(stranded) })
+	} else if kept {
 		// The present signer takes over, unless its index says nothing of the content.
-		if stamp.Signer != "" && (gen.IDIsHash() || gen.Key == u.keyOf(o, release)) {
+		if stamp.Signer != "" && (gen.IDIsHash() || gen.Key == key) {
 			gen.Signer = stamp.Signer
 		}
 		redate(&gen, u.state(), o.Head(), release)
 		if err := u.completeIfEager(ctx, o.format, &gen); err != nil {
 			return err
 		}
-		return u.commit(gen, nil, u.noting(o, also))
+		return u.commit(gen, nil, change)
 	}
 	gen = cache.Generation{
-		Key: u.keyOf(o, release), Format: string(o.format.name), Name: release.Name, Version: release.Version, ID: release.ID,
+		Key: key, Format: string(o.format.name), Name: release.Name, Version: release.Version, ID: release.ID,
 		Variant: release.Variant, Description: release.Description, File: o.file, Signer: stamp.Signer,
 		Fetched: time.Now(), Epoch: u.state().Epoch,
 	}
@@ -178,11 +189,11 @@ func (u *update) moveTo(ctx context.Context, o offer, release format.Release, al
 	if err == nil {
 		have, total := lease.Progress()
 		gen.Complete = have == total
-		err = u.commit(gen, o.Releases(), u.noting(o, also))
+		err = u.commit(gen, o.Releases(), change)
 		if err == nil {
 			lease.park()
 		} else {
-			lease.discard()
+			lease.Close()
 		}
 	}
 	if format.IsDiskFull(err) {
@@ -226,7 +237,7 @@ func (u *update) findKept(o offer, release format.Release) (cache.Generation, bo
 func (u *update) isSound(gen cache.Generation) (bool, error) {
 	lease, err := u.lease(gen)
 	switch {
-	case errors.Is(err, container.ErrChoice):
+	case errors.Is(err, container.ErrChoice) || isShortage(err):
 		return false, err
 	case err != nil:
 		u.opts.Log.Warn(fmt.Sprintf("version %s in the cache is damaged, and is fetched again: %v", gen.Version, err))
@@ -234,6 +245,25 @@ func (u *update) isSound(gen cache.Generation) (bool, error) {
 	}
 	lease.Close()
 	return true, nil
+}
+
+// isStranded reports whether a lazy generation can no longer fetch what it lacks.
+func (u *update) isStranded(ctx context.Context, gen cache.Generation) bool {
+	if gen.Complete {
+		return false
+	}
+	lease, err := u.lease(gen)
+	if err != nil {
+		return false
+	}
+	defer lease.Close()
+	image, ok := lease.gen.image.(format.Strandable)
+	return ok && image.Stranded(ctx)
+}
+
+// isShortage reports whether the machine lacked descriptors or memory, which says nothing of the cache.
+func isShortage(err error) bool {
+	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) || errors.Is(err, syscall.ENOMEM)
 }
 
 // completeIfEager fills a generation that a lazy mount left behind.

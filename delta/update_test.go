@@ -3,6 +3,7 @@ package delta
 import (
 	"bytes"
 	"context"
+	"crypto/sha256"
 	"crypto/sha512"
 	"errors"
 	"fmt"
@@ -11,7 +12,9 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"syscall"
 	"testing"
+	"time"
 
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
@@ -179,4 +182,82 @@ func TestInterruptedUpdateResumesAfterARestart(t *testing.T) {
 	if report := f.syncTo(string(noise)); report.Fetched > 512<<10 {
 		t.Errorf("%d bytes were fetched again", report.Fetched)
 	}
+}
+
+func TestCloseLetsARunningUpdateFinish(t *testing.T) {
+	s := newSite(t, SquashDelta, "1")
+	f := s.follower()
+	f.syncTo("1")
+	s.publish("2")
+	closed := make(chan error, 1)
+	s.server.Set(mirror.Faults{Times: 1, Latency: 100 * time.Millisecond, Before: func(mirror.Request) {
+		go func() { closed <- f.Close() }()
+	}})
+	_, err := f.Sync(t.Context())
+	testenv.Check(t, errors.Join(err, <-closed))
+	f.reopen()
+	f.serves("2")
+}
+
+func TestLackOfDescriptorsIsNotTakenForDamage(t *testing.T) {
+	f := newSite(t, SquashDelta, "1").follower()
+	f.syncTo("1")
+	f.reopen()
+	var limit syscall.Rlimit
+	testenv.Check(t, syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit))
+	testenv.Check(t, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &syscall.Rlimit{Max: limit.Max}))
+	_, err := f.Pin(t.Context(), "1")
+	testenv.Check(t, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &limit))
+	if !errors.Is(err, syscall.EMFILE) || f.log.has("damaged") {
+		t.Errorf("the pin gave %v, and logged %s", err, &f.log.text)
+	}
+	f.serves("1")
+}
+
+// fixedName is an unsigned mirror that holds one image, under the same name each time.
+type fixedName struct {
+	*site
+	images *site
+}
+
+func newFixedName(t *testing.T) fixedName {
+	return fixedName{newSite(t, Checksums), newSite(t, SquashDelta)}
+}
+
+// upload writes the image of a version that m.images holds.
+func (m fixedName) upload(version string, at time.Time) {
+	image, path := testenv.ReadFile(m.t, filepath.Join(m.images.dir, "repo-"+version+".sqfs")), filepath.Join(m.dir, "os.sqfs")
+	testenv.WriteFile(m.t, path, image)
+	testenv.Check(m.t, os.Chtimes(path, at, at))
+	testenv.WriteFile(m.t, filepath.Join(m.dir, "SHA256SUMS"), fmt.Appendf(nil, "%x  os.sqfs\n", sha256.Sum256(image)))
+}
+
+func TestRollbackSkipsAWithdrawnImage(t *testing.T) {
+	m := newFixedName(t)
+	for _, version := range []string{"1", "2", "3"} {
+		m.images.publish(version)
+	}
+	f := m.follower(withKeyring(""))
+	for i, version := range []string{"1", "2", "1", "3"} {
+		m.upload(version, time.Unix(1e9+int64(i), 0))
+		f.syncTo(version)
+	}
+	_, err := f.Rollback(t.Context(), "")
+	testenv.Check(t, err)
+	f.serves("1")
+}
+
+func TestLazyImageThatIsUploadedAgainStaysReadable(t *testing.T) {
+	m, noise := newFixedName(t), make([]byte, 6<<20)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
+	m.images.publishWith("1", string(noise), func(*PublishOptions) {})
+	f := m.follower(withKeyring(""), func(o *Options) { o.Lazy = true })
+	for i, second := range []int64{0, 0, 1, 1, 2} {
+		m.upload("1", time.Unix(1e9+second, 0))
+		report, err := f.Sync(t.Context())
+		if testenv.Check(t, err); report.Changed != (i%2 == 0) || len(f.Kept()) != 1 {
+			t.Fatalf("sync %d gave %+v, and keeps %v", i, report, f.Kept())
+		}
+	}
+	f.serves(string(noise))
 }

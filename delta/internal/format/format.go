@@ -174,6 +174,12 @@ type Trimmer interface {
 	Trim()
 }
 
+// Strandable is a lazy image that is tied to one upload of its file.
+type Strandable interface {
+	// Stranded asks the mirror, and reports whether the file has been written again.
+	Stranded(ctx context.Context) bool
+}
+
 // Matcher is a format that chooses among files by [Source.Match].
 type Matcher interface {
 	// CheckMatch says what is wrong with a pattern.

@@ -121,6 +121,13 @@ func (s *State) Put(gen Generation) {
 	s.Generations = append(s.Generations, gen)
 }
 
+// MakeCurrentNewest moves the current generation behind all others.
+func (s *State) MakeCurrentNewest() {
+	if gen, ok := s.Find(s.Current); ok {
+		s.Generations = append(slices.DeleteFunc(s.Generations, func(g Generation) bool { return g.Key == gen.Key }), gen)
+	}
+}
+
 // Drop forgets the generation with the given key.
 func (s *State) Drop(key Key) {
 	s.Generations = slices.DeleteFunc(s.Generations, func(g Generation) bool { return g.Key == key })

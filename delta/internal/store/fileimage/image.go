@@ -45,6 +45,7 @@ type Image struct {
 
 var _ interface {
 	format.Image
+	format.Strandable
 	format.Trimmer
 } = (*Image)(nil)
 
@@ -298,6 +299,14 @@ func bytesIn(ranges []sparse.Range) (total int64) {
 		total += r.Length
 	}
 	return total
+}
+
+// Stranded implements format.Strandable.
+func (i *Image) Stranded(ctx context.Context) bool {
+	if i.record.Kind != kindRanged || i.record.Validator == "" || i.file.Complete() {
+		return false
+	}
+	return originOf(i.env.Client.Fresh(), i.record.Spec).Replaced(ctx)
 }
 
 // Trim implements format.Trimmer.

@@ -197,6 +197,6 @@ func eachStoredPart(path string, visit func(io.Reader) error) error {
 	}
 }
 
-func originOf(client *fetch.Client, spec Spec) sparse.Origin {
+func originOf(client *fetch.Client, spec Spec) sparse.Remote {
 	return sparse.Remote{Client: client, Name: spec.File, Size: spec.Size, Validator: spec.Validator}
 }

@@ -42,6 +42,16 @@ func (r Remote) OpenRange(ctx context.Context, off, length int64) (Body, bool, e
 	return remoteBody{part, r.Validator}, part.Whole, nil
 }
 
+// Replaced reports whether the mirrors have the file only with another Validator.
+func (r Remote) Replaced(ctx context.Context) bool {
+	body, _, err := r.OpenRange(ctx, 0, 1)
+	if err != nil {
+		return false
+	}
+	defer body.Close()
+	return errors.Is(body.ReadChecked(make([]byte, 1), func([]byte) error { return nil }), errReplaced)
+}
+
 type remoteBody struct {
 	*fetch.Part
 	wanted string // The validator, if any.

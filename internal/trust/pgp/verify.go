@@ -40,8 +40,6 @@ var strongHashes = []crypto.Hash{crypto.SHA224, crypto.SHA256, crypto.SHA384, cr
 type Signature struct {
 	// Signer is the fingerprint of the primary key, in upper-case hex.
 	Signer string
-	// UserID is the key's own claim of who holds it.
-	UserID string
 	Time   time.Time
 	// Expires is zero unless the signer limited the signature's life.
 	Expires time.Time
@@ -128,11 +126,7 @@ func (k *Keyring) verifyWith(key openpgp.Key, data []byte, signature *packet.Sig
 	if err != nil {
 		return Signature{}, k.explain(err, key, signature)
 	}
-	good := Signature{Signer: fingerprint(key.Entity), Time: signature.CreationTime, Expires: expiryOf(signature)}
-	if identity := key.Entity.PrimaryIdentity(); identity != nil {
-		good.UserID = identity.Name
-	}
-	return good, nil
+	return Signature{Signer: fingerprint(key.Entity), Time: signature.CreationTime, Expires: expiryOf(signature)}, nil
 }
 
 // timeOfCheck returns the present, or the latest date on the key or the signature if

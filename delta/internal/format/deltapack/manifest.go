@@ -18,7 +18,7 @@ const (
 	privateFile     = 0o600
 )
 
-// manifest is all that a generation's directory holds.
+// manifest describes a generation, whose objects lie in the store.
 type manifest struct {
 	tree.Root
 	repository string

@@ -158,7 +158,7 @@ func (u *update) fetchOutline(ctx context.Context) error {
 			return err
 		}
 	}
-	// The root's highest page is never evicted, so that the generation mounts with no network.
+	// The root's highest page is not evicted while the generation is current, so that it mounts with no network.
 	outline := &tracing{Source: u.source(ctx)}
 	snap := tree.Open(outline, u.manifest.Root)
 	if err := snap.CheckRoot(); err != nil {

@@ -64,7 +64,7 @@ func (s *Store) FindMember(k Key) (b Bundle, position int, found bool) {
 	return Bundle{at.bundle()}, int(at.member), found && at.members > 0
 }
 
-// Changes returns a number that grows whenever an object is added or lost.
+// Changes returns a number that grows whenever an object is added, or one that may be wanted is lost.
 func (s *Store) Changes() uint64 { return s.changes.Load() }
 
 // Flush makes all that was put durable.

@@ -17,7 +17,7 @@ const (
 	manifestMagic = "deltafs tree 1\n"
 )
 
-// manifest is all that a generation holds of its own.
+// manifest describes a generation, whose objects lie in the store.
 type manifest struct {
 	complete bool
 	totals   snapshot.Totals

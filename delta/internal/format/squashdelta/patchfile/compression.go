@@ -79,19 +79,26 @@ func sample(blocks []block) []block {
 // reproduced returns the blocks that the settings compress to their stored bytes.
 // The result means nothing once ctx has ended.
 func reproduced(ctx context.Context, image io.ReaderAt, settings blockcodec.Settings, blocks []block) []block {
+	return (&compressor{settings: []blockcodec.Settings{settings}}).reproduced(ctx, image, blocks)
+}
+
+// reproduced returns the blocks that c rebuilds to their stored bytes.
+func (c *compressor) reproduced(ctx context.Context, image io.ReaderAt, blocks []block) []block {
 	blocks = slices.Clone(blocks)
 	var next atomic.Int64
 	var group sync.WaitGroup
 	for range workers() {
 		group.Go(func() {
-			var stored, expanded, again []byte
+			var stored []byte
+			var w workspace
 			for i := next.Add(1) - 1; i < int64(len(blocks)) && ctx.Err() == nil; i = next.Add(1) - 1 {
 				b := blocks[i]
-				err := expandBlock(image, settings.Kind, b, sized(&stored, b.size), sized(&expanded, b.expandedSize))
+				err := expandBlock(image, c.settings[0].Kind, b, sized(&stored, b.size), sized(&w.expanded, b.expandedSize))
+				rebuilt := false
 				if err == nil {
-					again, err = settings.Encode(again[:0], expanded)
+					rebuilt, err = c.rebuild(b, &w)
 				}
-				if err != nil || !bytes.Equal(again, stored) {
+				if err != nil || !rebuilt || !bytes.Equal(w.stored, stored) {
 					blocks[i] = block{}
 				}
 			}

@@ -121,18 +121,23 @@ func (c *compressor) run(ctx context.Context, target io.Reader, blocks []block) 
 
 // write stores one block, if it can be rebuilt at its length.
 func (c *compressor) write(b block, w *workspace) (written bool, err error) {
-	rebuilt := c.reuseOld(b, w)
+	if rebuilt, err := c.rebuild(b, w); !rebuilt {
+		return false, err
+	}
+	_, err = c.out.WriteAt(w.stored, int64(b.offset))
+	return true, err
+}
+
+// rebuild makes w.stored of w.expanded, and reports whether it has the block's length.
+func (c *compressor) rebuild(b block, w *workspace) (rebuilt bool, err error) {
+	rebuilt = c.reuseOld(b, w)
 	for i := 0; !rebuilt && c.unavailable == nil && i < len(c.settings); i++ {
 		if w.stored, err = c.settings[i].Encode(w.stored[:0], w.expanded); err != nil {
 			return false, err
 		}
 		rebuilt = len(w.stored) == int(b.size)
 	}
-	if !rebuilt {
-		return false, nil
-	}
-	_, err = c.out.WriteAt(w.stored, int64(b.offset))
-	return true, err
+	return rebuilt, nil
 }
 
 // reuseOld loads into w.stored an old block with the same content, if there is one.

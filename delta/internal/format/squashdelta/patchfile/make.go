@@ -24,7 +24,7 @@ var ErrNotExpandable = errors.New("SquashDelta cannot expand the image")
 // without a search. tempDir takes the old image's own blocks meanwhile; empty means the
 // system's directory.
 //
-// A new block that this system does not compress to the same bytes stays compressed.
+// A new block that [Apply] would not rebuild to the same bytes on this system stays compressed.
 // Blocks are told apart by short hashes, so callers [Check] the result.
 func Make(ctx context.Context, out io.Writer, old, next *io.SectionReader, tempDir string) error {
 	seed := maphash.MakeSeed()
@@ -44,7 +44,7 @@ func Make(ctx context.Context, out io.Writer, old, next *io.SectionReader, tempD
 	if err != nil {
 		return fmt.Errorf("new image: %w", err)
 	}
-	newList.blocks = reproduced(ctx, next, to.settings, newList.blocks)
+	newList.blocks = newCompressor(ctx, nil, old, oldList, newList.compression).reproduced(ctx, next, newList.blocks)
 	if _, err := out.Write(oldList.appendEntries(oldList.appendHeader(nil))); err != nil {
 		return err
 	}

@@ -86,6 +86,12 @@ func TestEveryExpandableSettingRoundTrips(t *testing.T) {
 	}
 }
 
+// Some blocks have one length at both levels of LZ4HC, and other bytes.
+func TestOldImageNeedNotShowTheLevelOfLZ4HC(t *testing.T) {
+	const flags = "-comp lz4 -Xhc -no-fragments"
+	makeVector(t, mksquashfs(t, 40, flags), mksquashfs(t, 0, flags)).check(t)
+}
+
 func TestEqualImagesNeedNoCompressing(t *testing.T) {
 	image := mksquashfs(t, 0, "-comp lz4")
 	v := makeVector(t, image, image)

@@ -194,6 +194,17 @@ func TestNamesWithoutRockRidge(t *testing.T) {
 	}
 }
 
+func TestLongJolietNamesAreCutBetweenCharacters(t *testing.T) {
+	dir, long := t.TempDir(), "ab"+strings.Repeat("日", 98)
+	for _, name := range []string{long + "1", long + "2"} {
+		testenv.WriteFile(t, filepath.Join(dir, strings.ReplaceAll(name, "日", "Q")), nil)
+	}
+	image := bytes.ReplaceAll(genisoimage(t, dir, "-J", "-joliet-long"), bytes.Repeat([]byte("\x00Q"), 98), bytes.Repeat([]byte("\x65\xe5"), 98))
+	if got, want := pathsOf(t, image), ". "+long[:245]+";2 "+long[:254]; got != want {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
 func TestJolietIsPreferredToExtensionsThatAreNotRockRidge(t *testing.T) {
 	image := genisoimage(t, ordinaryTree(t), "-R", "-J")
 	for _, entry := range []string{"RR\x05\x01", "PX\x24\x01", "TF\x1a\x01", "NM\x0a\x01"} {

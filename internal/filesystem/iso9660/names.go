@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"unicode/utf16"
+	"unicode/utf8"
 )
 
 // nameOf returns a record's Rock Ridge name if that is usable, or else its identifier.
@@ -21,7 +22,18 @@ func (v *volume) nameOf(r *record) string {
 	if name = forbiddenInNames.Replace(name); !isFileName(name) {
 		return "_" + name
 	}
-	return name
+	return cut(name, maxNameLength) // Joliet's names grow in UTF-8.
+}
+
+// cut shortens a name to at most limit bytes, and keeps its characters whole.
+func cut(name string, limit int) string {
+	if len(name) <= limit {
+		return name
+	}
+	for utf8.ValidString(name) && !utf8.RuneStart(name[limit]) {
+		limit--
+	}
+	return name[:limit]
 }
 
 var forbiddenInNames = strings.NewReplacer("/", "_", "\x00", "_")
@@ -63,7 +75,7 @@ func sortByName(inodes []*inode) {
 	}
 	lastVersion := map[string]int{}
 	for _, in := range repeated {
-		stem := in.name[:min(len(in.name), maxNameLength-len(";9999999"))]
+		stem := cut(in.name, maxNameLength-len(";9999999"))
 		for taken[in.name] {
 			lastVersion[stem] = max(lastVersion[stem], 1) + 1
 			in.name = stem + fmt.Sprint(";", lastVersion[stem])

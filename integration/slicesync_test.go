@@ -176,7 +176,10 @@ func TestDumpThatDiffersFromTheSignedOneIsRefused(t *testing.T) {
 	}
 	testenv.Check(t, os.Rename(mksquashfs(t, writeTree(t, blobs(2))), server.Dir+"/repo.sqfs"))
 	testenv.Check(t, os.RemoveAll(server.Dir+"/.slicesync"))
+	fails(t, "publish it again", "dump", server.Dir)
+	testenv.Check(t, os.Rename(server.Dir+"/sha512sum.txt", server.Dir+"/.index"))
 	deltafs(t, "dump", server.Dir)
+	testenv.Check(t, os.Rename(server.Dir+"/.index", server.Dir+"/sha512sum.txt"))
 	fails(t, "wrong hash", newMount(t, server.URL+"/repo.sqfs", "--lazy", "--keyring", key.Keyring).Args()...)
 	fails(t, "repo.sqfs", "get", server.URL+"/repo.sqfs", t.TempDir(), "--keyring", key.Keyring)
 }

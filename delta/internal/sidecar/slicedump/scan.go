@@ -3,11 +3,11 @@ package slicedump
 import (
 	"cmp"
 	"context"
+	"crypto/sha512"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
-	"path"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -18,29 +18,35 @@ import (
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
-var errChanged = errors.New("it changed while it was read")
+var (
+	errChanged     = errors.New("it changed while it was read")
+	errNotAsListed = errors.New("the dump that " + sumfile.Name + " lists is missing, and cannot be made of this file; copy or publish it again")
+)
 
 // WriteDump durably writes the dump of the file called name below base. A slice
 // of 0 is chosen by the file's size. It returns the dump's text.
 func WriteDump(base, name string, slice int) ([]byte, error) {
-	source := filepath.Join(base, name)
-	text, info, err := describeFile(source, path.Base(name), slice)
+	text, info, err := describeFile(filepath.Join(base, name), slice)
 	if err != nil {
 		return nil, err
 	}
+	return text, storeDump(base, name, text, info)
+}
+
+func storeDump(base, name string, text []byte, info fs.FileInfo) error {
 	target := filepath.Join(base, DumpName(name))
 	if err := os.MkdirAll(filepath.Dir(target), 0o755); err != nil {
-		return nil, err
+		return err
 	}
 	// A dump tells much of a file, so it is no more readable than that.
 	if err := durable.WriteFile(target, text, 0o600|info.Mode().Perm()&0o044); err != nil {
-		return nil, err
+		return err
 	}
 	// With the file's own time, a change to an older file shows too.
-	return text, os.Chtimes(target, time.Time{}, info.ModTime())
+	return os.Chtimes(target, time.Time{}, info.ModTime())
 }
 
-func describeFile(source, filename string, slice int) ([]byte, fs.FileInfo, error) {
+func describeFile(source string, slice int) ([]byte, fs.FileInfo, error) {
 	file, err := os.Open(source)
 	if err != nil {
 		return nil, nil, err
@@ -53,7 +59,7 @@ func describeFile(source, filename string, slice int) ([]byte, fs.FileInfo, erro
 	if slice == 0 {
 		slice = SliceFor(before.Size())
 	}
-	dump, err := NewDump(filename, slice, file)
+	dump, err := NewDump(filepath.Base(source), slice, file)
 	if after, statErr := file.Stat(); err == nil && (statErr != nil || stampOf(after) != stampOf(before)) {
 		err = errChanged
 	}
@@ -89,7 +95,7 @@ const defaultSlice = 1 << 20
 // ScanResult names the files whose dumps a scan has changed.
 type ScanResult struct{ Written, Removed []string }
 
-// Scan gives each regular file a current dump, and removes the dumps of files
+// Scan gives each regular file a current dump, and removes the unlisted dumps of files
 // that are gone. It goes on after a file that fails, and reports them all.
 func (s *Scanner) Scan(ctx context.Context) (ScanResult, error) {
 	var result ScanResult
@@ -130,11 +136,12 @@ func (s *Scanner) refresh(name string, seen map[string]fileStamp) (written bool,
 		return false, nil
 	}
 	stamp := stampOf(info)
+	if sum, listed := s.published[DumpName(name)]; listed {
+		stamp.listed = sum
+		return s.restore(name, stamp, seen)
+	}
 	earlier, scanned := s.known[name]
 	slice, current := s.inspectDump(name, info)
-	if _, listed := s.published[DumpName(name)]; listed && isFile(filepath.Join(s.base, DumpName(name))) {
-		return false, nil
-	}
 	if !current || scanned && earlier != stamp {
 		if _, err := WriteDump(s.base, name, slice); err != nil {
 			return false, err
@@ -143,6 +150,29 @@ func (s *Scanner) refresh(name string, seen map[string]fileStamp) (written bool,
 	}
 	seen[name] = stamp
 	return written, nil
+}
+
+// restore writes a listed dump that is missing, if the slice size of a publisher or of
+// a scan gives the listed bytes. A file that fails is not read again until its stamp changes.
+func (s *Scanner) restore(name string, stamp fileStamp, seen map[string]fileStamp) (written bool, err error) {
+	if isFile(filepath.Join(s.base, DumpName(name))) {
+		return false, nil
+	}
+	source := filepath.Join(s.base, name)
+	if s.known[name] != stamp {
+		for _, slice := range slices.Compact([]int{SliceFor(stamp.size), cmp.Or(s.slice, defaultSlice)}) {
+			text, info, err := describeFile(source, slice)
+			if err != nil {
+				return false, err
+			}
+			if sha512.Sum512(text) == stamp.listed {
+				err := storeDump(s.base, name, text, info)
+				return err == nil, err
+			}
+		}
+	}
+	seen[name] = stamp
+	return false, fmt.Errorf("%s: %w", source, errNotAsListed)
 }
 
 func isFile(path string) bool {
@@ -187,11 +217,12 @@ func (s *Scanner) removeOrphans() (removed []string) {
 	var dirs []string
 	_ = fs.WalkDir(os.DirFS(root), ".", func(dumpName string, entry fs.DirEntry, err error) error {
 		name, isDump := strings.CutSuffix(dumpName, dumpSuffix)
+		_, listed := s.published[DumpName(name)]
 		switch {
 		case err != nil || dumpName == ".":
 		case entry.IsDir():
 			dirs = append(dirs, dumpName)
-		case isDump:
+		case isDump && !listed:
 			if _, ok := s.servedFile(name); !ok && os.Remove(filepath.Join(root, dumpName)) == nil {
 				removed = append(removed, name)
 			}
@@ -209,6 +240,7 @@ type fileStamp struct {
 	inode    uint64
 	size     int64
 	modified int64
+	listed   sumfile.Sum // of its dump, if the index has that
 }
 
 func stampOf(info fs.FileInfo) fileStamp {

@@ -38,8 +38,21 @@ func storeDump(base, name string, text []byte, info fs.FileInfo) error {
 	if err := os.MkdirAll(filepath.Dir(target), 0o755); err != nil {
 		return err
 	}
-	// A dump tells much of a file, so it is no more readable than that.
-	if err := durable.WriteFile(target, text, 0o600|info.Mode().Perm()&0o044); err != nil {
+	for dir := filepath.Dir(name); dir != "."; dir = filepath.Dir(dir) {
+		if err := followPermissions(base, dir, filepath.Join(base, dumpDir, dir)); err != nil {
+			return err
+		}
+	}
+	file, err := durable.Create(target, 0o600)
+	if err != nil {
+		return err
+	}
+	defer file.Discard()
+	_, err = file.Write(text)
+	if err := cmp.Or(err, followPermissions(base, name, file.Name())); err != nil {
+		return durable.UnderFinalName(err, target)
+	}
+	if err := file.Commit(); err != nil {
 		return err
 	}
 	// With the file's own time, a change to an older file shows too.
@@ -116,6 +129,9 @@ func (s *Scanner) Scan(ctx context.Context) (ScanResult, error) {
 		written := false
 		if err == nil && !entry.IsDir() {
 			written, err = s.refresh(name, seen)
+			err = cmp.Or(err, followPermissions(s.base, name, filepath.Join(s.base, DumpName(name))))
+		} else if err == nil && name != "." {
+			err = followPermissions(s.base, name, filepath.Join(s.base, dumpDir, name))
 		}
 		if written {
 			result.Written = append(result.Written, name)

@@ -38,3 +38,32 @@ func TestListedDumpHasOnlyTheListedBytes(t *testing.T) {
 	testenv.Check(t, os.Remove(dump))
 	scan("removed again", abcDump, nil)
 }
+
+func TestDumpsFollowPermissions(t *testing.T) {
+	base := t.TempDir()
+	dir, file := filepath.Join(base, "dir"), filepath.Join(base, "dir", "sub", "file")
+	testenv.WriteFile(t, file, []byte("1234"))
+	testenv.Check(t, os.Chmod(filepath.Dir(file), 0o755))
+	testenv.Check(t, os.Symlink("dir/sub/file", filepath.Join(base, "link")))
+	_ = os.Chown(dir, -1, 12345) // Only root can.
+	stat := func(name string) os.FileInfo {
+		info, err := os.Stat(filepath.Join(base, name))
+		testenv.Check(t, err)
+		return info
+	}
+	for _, c := range []struct{ dir, file, link os.FileMode }{
+		{0o700, 0o644, 0o600}, {0o755, 0o600, 0o600}, {0o755, 0o644, 0o644}, {0o750, 0o644, 0o640},
+	} {
+		testenv.Check(t, errors.Join(os.Chmod(dir, c.dir), os.Chmod(file, c.file)))
+		_, err := (&Scanner{base: base}).Scan(t.Context())
+		testenv.Check(t, err)
+		for name, want := range map[string]os.FileMode{dumpDir + "/dir": c.dir, DumpName("dir/sub/file"): c.file, DumpName("link"): c.link} {
+			if got := stat(name).Mode().Perm(); got != want {
+				t.Errorf("%o: %s has mode %o, want %o", c, name, got, want)
+			}
+		}
+	}
+	if got, want := groupOf(stat(dumpDir+"/dir")), groupOf(stat("dir")); got != want {
+		t.Errorf("the directory of dumps has group %d, want %d", got, want)
+	}
+}

@@ -18,7 +18,11 @@ import (
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
+// maxNameLength leaves room for the suffix in a dump's name.
+const maxNameLength = 255 - len(dumpSuffix)
+
 var (
+	errLongName    = fmt.Errorf("it gets no dump, since its name passes the limit of %d bytes", maxNameLength)
 	errChanged     = errors.New("it changed while it was read")
 	errNotAsListed = errors.New("the dump that " + sumfile.Name + " lists is missing, and cannot be made of this file; copy or publish it again")
 )
@@ -60,6 +64,9 @@ func storeDump(base, name string, text []byte, info fs.FileInfo) error {
 }
 
 func describeFile(source string, slice int) ([]byte, fs.FileInfo, error) {
+	if len(filepath.Base(source)) > maxNameLength {
+		return nil, nil, fmt.Errorf("%s: %w", source, errLongName)
+	}
 	file, err := os.Open(source)
 	if err != nil {
 		return nil, nil, err
@@ -118,7 +125,7 @@ func (s *Scanner) Scan(ctx context.Context) (ScanResult, error) {
 	result.Removed = s.removeOrphans()
 	seen := map[string]fileStamp{}
 	var failures []error
-	err := fs.WalkDir(os.DirFS(s.base), ".", func(name string, entry fs.DirEntry, err error) error {
+	err := walk(s.base, func(name string, entry fs.DirEntry, err error) error {
 		// Servers hide names with a leading dot, and their dumps would give them away.
 		if err == nil && name != "." && strings.HasPrefix(entry.Name(), ".") {
 			if entry.IsDir() {
@@ -143,6 +150,15 @@ func (s *Scanner) Scan(ctx context.Context) (ScanResult, error) {
 	})
 	s.known = seen
 	return result, errors.Join(append(failures, err)...)
+}
+
+// walk visits a tree by relative names. Unlike those of an fs.FS, they need not be UTF-8.
+func walk(root string, visit fs.WalkDirFunc) error {
+	// With the slash, a root that is a symbolic link is followed.
+	return filepath.WalkDir(root+"/", func(path string, entry fs.DirEntry, err error) error {
+		name, relErr := filepath.Rel(root, path)
+		return visit(name, entry, cmp.Or(err, relErr))
+	})
 }
 
 // refresh writes a file's dump unless it is current.
@@ -231,7 +247,7 @@ func (s *Scanner) inspectDump(name string, file fs.FileInfo) (slice int, current
 func (s *Scanner) removeOrphans() (removed []string) {
 	root := filepath.Join(s.base, dumpDir)
 	var dirs []string
-	_ = fs.WalkDir(os.DirFS(root), ".", func(dumpName string, entry fs.DirEntry, err error) error {
+	_ = walk(root, func(dumpName string, entry fs.DirEntry, err error) error {
 		name, isDump := strings.CutSuffix(dumpName, dumpSuffix)
 		_, listed := s.published[DumpName(name)]
 		switch {

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 	"testing"
 
 	"github.com/deltafs/deltafs/internal/testenv"
@@ -65,5 +67,25 @@ func TestDumpsFollowPermissions(t *testing.T) {
 	}
 	if got, want := groupOf(stat(dumpDir+"/dir")), groupOf(stat("dir")); got != want {
 		t.Errorf("the directory of dumps has group %d, want %d", got, want)
+	}
+}
+
+func TestScanOfAwkwardNames(t *testing.T) {
+	base := filepath.Join(t.TempDir(), "link")
+	testenv.Check(t, os.Symlink(t.TempDir(), base))
+	names := []string{"caf\xe9/\xff", strings.Repeat("n", 245)}
+	for _, name := range append(names, strings.Repeat("n", 246)) {
+		testenv.WriteFile(t, filepath.Join(base, name), []byte("abc"))
+	}
+	result, err := (&Scanner{base: base}).Scan(t.Context())
+	if !errors.Is(err, errLongName) || !slices.Equal(result.Written, names) {
+		t.Fatalf("wrote %q, %v", result.Written, err)
+	}
+	_, err = ParseDump(testenv.ReadFile(t, filepath.Join(base, DumpName(names[0]))))
+	testenv.Check(t, err)
+
+	testenv.Check(t, os.RemoveAll(filepath.Join(base, "caf\xe9")))
+	if result, _ := (&Scanner{base: base}).Scan(t.Context()); !slices.Equal(result.Removed, names[:1]) {
+		t.Errorf("removed %q", result.Removed)
 	}
 }

@@ -16,12 +16,11 @@ type instruction struct {
 	mode uint8
 }
 
-// Address modes of the default cache.
+// Address modes of the default cache. Mode 0 gives the address itself.
 const (
 	nearSlots = 4
 	sameSlots = 3
 
-	modeSelf  = 0
 	modeHere  = 1
 	modeNear  = 2
 	modeSame  = modeNear + nearSlots

@@ -141,8 +141,7 @@ func (p *publisher) write(ctx context.Context, tree snapshot.Snapshot, keep keep
 		if !p.inPlace {
 			tidyMirror(p.Directory(), root, p.previous)
 		}
-		_, err := slicedump.WriteDump(p.Directory(), listName, 0)
-		return err
+		return slicedump.WriteDump(p.Directory(), listName, 0)
 	}
 	p.Index.Current = []string{p.Name + "-" + p.Version}
 	p.Report(publish.Entry{Name: listName, Size: int64(len(list))})

@@ -28,13 +28,13 @@ var (
 )
 
 // WriteDump durably writes the dump of the file called name below base. A slice
-// of 0 is chosen by the file's size. It returns the dump's text.
-func WriteDump(base, name string, slice int) ([]byte, error) {
+// of 0 is chosen by the file's size.
+func WriteDump(base, name string, slice int) error {
 	text, info, err := describeFile(filepath.Join(base, name), slice)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	return text, storeDump(base, name, text, info)
+	return storeDump(base, name, text, info)
 }
 
 func storeDump(base, name string, text []byte, info fs.FileInfo) error {
@@ -175,7 +175,7 @@ func (s *Scanner) refresh(name string, seen map[string]fileStamp) (written bool,
 	earlier, scanned := s.known[name]
 	slice, current := s.inspectDump(name, info)
 	if !current || scanned && earlier != stamp {
-		if _, err := WriteDump(s.base, name, slice); err != nil {
+		if err := WriteDump(s.base, name, slice); err != nil {
 			return false, err
 		}
 		written = true

@@ -57,6 +57,7 @@ func (Format) Write(ctx context.Context, job *publish.Job) (none publish.Edition
 	if err != nil {
 		return none, err
 	}
+	repo.versions = repo.changelog()
 	p := &publication{Job: job, repo: repo, scratch: repo.path(scratchName)}
 	if err := cmp.Or(os.RemoveAll(p.scratch), os.Mkdir(p.scratch, 0o700), p.sumForeignPackages()); err != nil {
 		return none, err

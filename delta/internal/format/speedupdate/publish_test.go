@@ -213,3 +213,20 @@ func TestForeignRepositoryThatLacksAFileKeepsItsPackages(t *testing.T) {
 	c.sync()
 	c.expect(demo(t, "v4"))
 }
+
+func TestRepositoryWithoutAChangelogKeepsItsVersions(t *testing.T) {
+	dir := serveDemo(t, "layout-2021").Dir
+	testenv.Check(t, os.Remove(filepath.Join(dir, "versions")))
+	options := publishOptions(demo(t, "s1"), dir, "v5")
+	for _, options.Keep = range []int{5, 1} {
+		_, err := delta.Publish(t.Context(), publishOptions(options.Source, dir, "v2"))
+		expectError(t, err, "already has version v2")
+		publish(t, options)
+		offered, err := follow(t, delta.Options{Source: dir}).Offered(t.Context())
+		if err != nil || len(offered) != options.Keep {
+			t.Errorf("keeping %d leaves %+v, %v", options.Keep, offered, err)
+		}
+	}
+	_, err := delta.Publish(t.Context(), publishOptions(options.Source, dir, "v2"))
+	expectError(t, err, "already has version v2")
+}

@@ -27,9 +27,34 @@ func readRepository(dir string, sums *sumfile.Index) (repo *repository, err erro
 	return repo, err
 }
 
+// changelog returns the versions, oldest first, with those that only the packages or
+// `current` name: the file `versions` is optional.
+func (r *repository) changelog() []version {
+	known := map[string]bool{"": true}
+	for _, v := range r.versions {
+		known[v.Revision] = true
+	}
+	enter := func(list []version, v version) []version {
+		if known[v.Revision] {
+			return list
+		}
+		known[v.Revision] = true
+		return append(list, v)
+	}
+	current := enter(nil, r.current)
+	var packaged, pruned []version
+	for _, e := range r.packages {
+		packaged = enter(packaged, version{Revision: e.To})
+	}
+	for _, e := range r.packages {
+		pruned = enter(pruned, version{Revision: e.From})
+	}
+	return slices.Concat(pruned, packaged, r.versions, current)
+}
+
 // revisions returns the changelog's versions, with the current one last.
 func (r *repository) revisions() (revisions []string) {
-	for _, v := range r.versions {
+	for _, v := range r.changelog() {
 		if v.Revision != r.current.Revision {
 			revisions = append(revisions, v.Revision)
 		}

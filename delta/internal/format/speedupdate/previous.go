@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"maps"
 	"os"
+	"path"
 	"path/filepath"
 	"slices"
 
@@ -24,7 +24,8 @@ type previous struct {
 	// chain leads to it from nothing.
 	chain []*metadata
 	files map[string]file
-	dirs  map[string]bool
+	// dirs says of each directory whether a mkdir made it. The others only lead to something.
+	dirs map[string]bool
 }
 
 func loadPrevious(ctx context.Context, repo *repository) (*previous, error) {
@@ -36,23 +37,39 @@ func loadPrevious(ctx context.Context, repo *repository) (*previous, error) {
 	if err != nil {
 		return nil, err
 	}
-	old, t := &previous{repo: repo, client: client, files: map[string]file{}}, &tree{dirs: map[string]bool{}}
+	old := &previous{repo: repo, client: client, files: map[string]file{}, dirs: map[string]bool{}}
+	t := &tree{dirs: map[string]bool{}}
 	old.chain, err = c.load(func(e edge) (*metadata, error) { return fetchMetadata(ctx, client, e, t) }, repo.path)
 	if err != nil {
 		return nil, err
 	}
 	for _, f := range t.files {
 		old.files[f.path] = f
+		old.addParents(f.path)
 	}
-	maps.DeleteFunc(t.dirs, func(_ string, exists bool) bool { return !exists })
-	old.dirs = t.dirs
+	for dir, exists := range t.dirs {
+		if exists {
+			old.dirs[dir] = true
+			old.addParents(dir)
+		}
+	}
 	return old, nil
+}
+
+func (old *previous) addParents(name string) {
+	for dir := path.Dir(name); dir != "."; dir = path.Dir(dir) {
+		if _, known := old.dirs[dir]; known {
+			return
+		}
+		old.dirs[dir] = false
+	}
 }
 
 // equals reports whether the source is this version again.
 func (old *previous) equals(src *source) bool {
 	return len(src.entries) == len(old.files)+len(old.dirs) && !slices.ContainsFunc(src.entries, func(e sourceEntry) bool {
-		return e.isDir != old.dirs[e.path] || !e.isDir && old.files[e.path] != e.file
+		_, wasDir := old.dirs[e.path]
+		return e.isDir != wasDir || !e.isDir && old.files[e.path] != e.file
 	})
 }
 

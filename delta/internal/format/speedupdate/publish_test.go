@@ -62,6 +62,32 @@ func TestPublishingContinuesAForeignRepository(t *testing.T) {
 	c.expect(demo(t, "v2"))
 }
 
+func TestPatchFollowsDirectoriesThatNoMkdirMade(t *testing.T) {
+	tree, dir := t.TempDir(), t.TempDir()
+	for _, name := range []string{"gone/below/file", "emptied/file"} {
+		testenv.WriteFile(t, filepath.Join(tree, name), nil)
+	}
+	testenv.WriteFile(t, filepath.Join(tree, "large"), noise(1, 5000))
+	publish(t, publishOptions(tree, dir, "1"))
+	for range 3 {
+		replaceIn(t, filepath.Join(dir, "complete_1.metadata"), `"mkdir"`, `"rm"`)
+	}
+	testenv.Check(t, os.Remove(filepath.Join(dir, "sha512sum.txt")))
+	publish(t, publishOptions(tree, dir, "1"))
+	c := follow(t, delta.Options{Source: dir})
+	c.sync()
+
+	for _, name := range []string{"gone", "emptied/file"} {
+		testenv.Check(t, os.RemoveAll(filepath.Join(tree, name)))
+	}
+	publish(t, publishOptions(tree, dir, "2"))
+	c.sync()
+	c.expect(tree)
+	if op := operationOn(t, dir, "patch1_2", "emptied"); op.Type != "mkdir" {
+		t.Errorf("a chain from nothing has %+v for the empty directory", op)
+	}
+}
+
 func TestLinksArePublishedAsCopies(t *testing.T) {
 	tree, dir, want := t.TempDir(), t.TempDir(), filepath.Join(t.TempDir(), "copy")
 	testenv.WriteFile(t, filepath.Join(tree, "a/b/file"), []byte("text"))

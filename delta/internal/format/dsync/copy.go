@@ -7,8 +7,10 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"maps"
 	"os"
 	"path"
+	"path/filepath"
 	"runtime"
 	"slices"
 	"strconv"
@@ -19,11 +21,16 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
+	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
 // stageDir holds new files until all are written. Its name marks it as temporary.
 const stageDir = ".deltafs-tmp-stage"
+
+// ledgerName holds the publisher's paths, with NULs between them, while the mirror may have
+// some that its list lacks. The name is reserved, and is that of no repository's ledger.
+const ledgerName = ".deltafs-unlisted-.dsync"
 
 // eachFile visits the regular files of a tree in parallel.
 func eachFile(ctx context.Context, root *item, visit func(context.Context, *item) error) error {
@@ -45,7 +52,7 @@ func eachFile(ctx context.Context, root *item, visit func(context.Context, *item
 type copier struct {
 	tree   snapshot.Snapshot
 	mirror *os.Root
-	// ours holds the paths of the previous list.
+	// ours holds the paths of the previous list and ledger, and those that are about to appear.
 	ours map[string]bool
 
 	mu     sync.Mutex
@@ -78,8 +85,12 @@ func (c *copier) close() {
 	_ = c.mirror.Close()
 }
 
-// installAll puts the staged files in their places, durably.
+// installAll writes the ledger, and puts the staged files in their places, durably.
 func (c *copier) installAll(root *item) error {
+	ledger := strings.Join(slices.Collect(maps.Keys(c.ours)), "\x00")
+	if err := durable.WriteFile(filepath.Join(c.mirror.Name(), ledgerName), []byte(ledger), 0o644); err != nil {
+		return err
+	}
 	if err := cmp.Or(root.each(c.install), c.sync()); err != nil {
 		return fmt.Errorf("copying to %s: %w", c.mirror.Name(), err)
 	}
@@ -114,7 +125,9 @@ func (c *copier) stageAll(ctx context.Context, root *item) error {
 		info, err := c.mirror.Lstat(it.path)
 		isDir := it.Mode.Type() == snapshot.TypeDir
 		switch {
-		case err != nil || absent[path.Dir(it.path)] || isDir && !info.IsDir():
+		case err != nil || absent[path.Dir(it.path)]:
+			absent[it.path], c.ours[it.path] = true, true
+		case isDir && !info.IsDir():
 			absent[it.path] = true
 		case info.IsDir() && !isDir:
 			return c.checkOurs(it.path)
@@ -213,7 +226,7 @@ func (c *copier) install(it *item) error {
 	return nil
 }
 
-// tidyMirror removes what only the previous list named, and dates the directories.
+// tidyMirror removes what only the previous list or the ledger named, and dates the directories.
 // Whatever fails to go is harmless, since no list names it.
 func tidyMirror(dir string, root *item, previous []string) {
 	mirror, err := os.OpenRoot(dir)
@@ -228,12 +241,7 @@ func tidyMirror(dir string, root *item, previous []string) {
 	})
 	slices.Sort(previous)
 	for _, name := range slices.Backward(previous) {
-		// What lay below a directory that is now a link would be removed through it.
-		kept := name
-		for kinds[kept] == 0 && strings.Contains(kept, "/") {
-			kept = path.Dir(kept)
-		}
-		if first, _, _ := strings.Cut(name, "/"); kinds[name] == 0 && kinds[kept] != snapshot.TypeSymlink && !reserved(first) {
+		if first, _, _ := strings.Cut(name, "/"); kinds[name] == 0 && !reserved(first) && isPlainDir(mirror, path.Dir(name)) {
 			_ = mirror.Remove(name)
 		}
 	}
@@ -243,4 +251,11 @@ func tidyMirror(dir string, root *item, previous []string) {
 		}
 		return nil
 	})
+}
+
+// isPlainDir reports whether dir is a directory with no link on the way. What lay below
+// a directory that is now a link would be removed through it.
+func isPlainDir(mirror *os.Root, dir string) bool {
+	info, err := mirror.Lstat(dir)
+	return err == nil && info.IsDir() && (dir == "." || isPlainDir(mirror, path.Dir(dir)))
 }

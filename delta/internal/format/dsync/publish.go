@@ -5,10 +5,12 @@ import (
 	"crypto/sha512"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/publish"
@@ -29,7 +31,7 @@ type publisher struct {
 	List    Options
 	inPlace bool
 	epoch   int64
-	// previous holds the paths of the mirror's list, the only ones that may be removed.
+	// previous holds the paths of the mirror's list and ledger, the only ones that may be removed.
 	previous []string
 }
 
@@ -58,6 +60,9 @@ func (f Format) Write(ctx context.Context, job *publish.Job) (edition publish.Ed
 		return edition, err
 	}
 	p.readList()
+	if err := p.readLedger(); err != nil {
+		return edition, err
+	}
 	if info, err := os.Stat(p.Source); err == nil && info.IsDir() {
 		tree, err := dirtree.OpenFiltered(p.Source, p.keep)
 		if err != nil {
@@ -95,6 +100,20 @@ func (p *publisher) readList() {
 		p.previous = append(p.previous, e.Path)
 		return nil
 	})
+}
+
+// readLedger takes over the paths that a killed run may have left in the mirror.
+func (p *publisher) readLedger() error {
+	text, err := os.ReadFile(filepath.Join(p.Directory(), ledgerName))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	for name := range strings.SplitSeq(string(text), "\x00") {
+		if treeimage.CheckPath(name) == nil {
+			p.previous = append(p.previous, name)
+		}
+	}
+	return err
 }
 
 func (p *publisher) keep(name string, kind snapshot.Mode) bool {
@@ -141,7 +160,7 @@ func (p *publisher) write(ctx context.Context, tree snapshot.Snapshot, keep keep
 		if !p.inPlace {
 			tidyMirror(p.Directory(), root, p.previous)
 		}
-		return slicedump.WriteDump(p.Directory(), listName, 0)
+		return errors.Join(slicedump.WriteDump(p.Directory(), listName, 0), p.Mirror.Remove(ctx, ledgerName))
 	}
 	p.Index.Current = []string{p.Name + "-" + p.Version}
 	p.Report(publish.Entry{Name: listName, Size: int64(len(list))})

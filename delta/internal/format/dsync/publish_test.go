@@ -2,6 +2,9 @@ package dsync
 
 import (
 	"bytes"
+	"cmp"
+	"context"
+	"errors"
 	"log/slog"
 	"maps"
 	"os"
@@ -18,8 +21,12 @@ import (
 )
 
 func publishTree(t *testing.T, source, mirror, version string, options Options) (map[string]treeimage.Entry, error) {
+	return publishWith(t, source, mirror, version, Format{List: options})
+}
+
+func publishWith(t *testing.T, source, mirror, version string, format publish.Publisher) (map[string]treeimage.Entry, error) {
 	request := publish.Request{Source: source, Mirror: publish.NewDirectory(mirror), Name: "repo", Version: version, Keep: 2, Log: slog.New(slog.DiscardHandler)}
-	_, err := publish.Run(t.Context(), request, []publish.Publisher{Format{List: options}}, "")
+	_, err := publish.Run(t.Context(), request, []publish.Publisher{format}, "")
 	if err != nil {
 		return nil, err
 	}
@@ -113,6 +120,53 @@ func TestDirectoryReplacedByLinkRemovesNothingThroughIt(t *testing.T) {
 		testenv.Check(t, err)
 		if got, err := differences(t, mirror, mirror); err != nil {
 			t.Errorf("step %d: %q", i, got)
+		}
+	}
+}
+
+// killed stops before it tidies the mirror, or with an error before it replaces the list.
+type killed struct {
+	Format
+	beforeList error
+}
+
+func (k killed) Write(ctx context.Context, job *publish.Job) (publish.Edition, error) {
+	edition, err := k.Format.Write(ctx, job)
+	return publish.Edition{Install: func() error { return cmp.Or(edition.Install(), k.beforeList) }}, err
+}
+
+func TestNextRunRemovesWhatKilledRunsLeft(t *testing.T) {
+	treeOf := func(names ...string) string {
+		tree := t.TempDir()
+		for _, name := range names {
+			testenv.WriteFile(t, filepath.Join(tree, name), nil)
+		}
+		return tree
+	}
+	first, second, last := treeOf("dir/old", "gone\nfile", "linked/f"), treeOf("dir/new", "added", "kept/f"), treeOf("dir", "kept/f")
+	testenv.Check(t, os.Symlink("kept", filepath.Join(second, "linked")))
+	for _, stop := range []error{nil, context.Canceled} {
+		for _, inPlace := range []bool{false, true} {
+			mirror := treeOf("robots.txt")
+			_, err := publishTree(t, first, mirror, "1", Options{})
+			testenv.Check(t, err)
+			for range 2 {
+				if _, err := publishWith(t, second, mirror, "2", killed{beforeList: stop}); !errors.Is(err, stop) {
+					t.Fatal(err)
+				}
+			}
+			source, options, want := last, Options{}, []string{"D robots.txt\n"}
+			if inPlace {
+				source, options.Rules, want = mirror, []Rule{{Pattern: "dir/old", Exclude: true}}, []string{"D dir/old\n"}
+			}
+			_, err = publishTree(t, source, mirror, "3", options)
+			testenv.Check(t, err)
+			if got, _ := differences(t, mirror, mirror); !slices.Equal(got, want) {
+				t.Errorf("stopped by %v, in place %t: %q", stop, inPlace, got)
+			}
+			if _, err := os.Stat(filepath.Join(mirror, ledgerName)); err == nil || !reserved(ledgerName) {
+				t.Error("the ledger stays, or can be published")
+			}
 		}
 	}
 }

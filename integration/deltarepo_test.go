@@ -217,10 +217,12 @@ func TestDeltaRepoPublisherKeepsAndPrunes(t *testing.T) {
 			return deltafs(t, "publish", rpmrepo.Demo(t, repo), server.Dir, "--format", "deltarepo", "--keep", "2", "--dialect", dialect)
 		}
 		overlay(t, rpmrepo.Demo(t, "r1"), server.Dir) // a mirror that another tool began
-		foreign := []string{"repodata/repomd.xml.key", "Packages/e/unlisted.rpm"}
+		foreign := []string{"repodata/repomd.xml.key", "repodata/sub/dir/file", "Packages/e/unlisted.rpm", "deltarepos/delta-mine/file", "deltarepos/delta-7/file"}
 		for _, name := range foreign {
 			testenv.WriteFile(t, filepath.Join(server.Dir, name), []byte("foreign"))
 		}
+		link := filepath.Join(server.Dir, "repodata/link")
+		testenv.Check(t, os.Symlink("repomd.xml.key", link))
 		m := mountSource(t, server.URL, "--no-verify")
 		publish("r2")
 		publish("r3")
@@ -237,6 +239,10 @@ func TestDeltaRepoPublisherKeepsAndPrunes(t *testing.T) {
 		for _, name := range foreign {
 			testenv.WriteFile(t, filepath.Join(want, name), []byte("foreign"))
 		}
+		if target, err := os.Readlink(link); target != "repomd.xml.key" {
+			t.Errorf("the link leads to %q, %v", target, err)
+		}
+		testenv.Check(t, os.RemoveAll(link))
 		expectSameContent(t, server.Dir, want, "deltarepos", repomdPath)
 	}
 }
@@ -305,4 +311,7 @@ func TestGoingBackToAnOldTreeForgetsNoRevision(t *testing.T) {
 	deltafs(t, "publish", rpmrepo.Demo(t, "r2"), root, "--version", "second")
 	deltafs(t, "publish", rpmrepo.Demo(t, "r1"), root)
 	fails(t, "second", "publish", rpmrepo.Demo(t, "r3"), root, "--version", "second")
+	deltafs(t, "publish", rpmrepo.Demo(t, "r3"), root, "--keep", "1")
+	deltas, _ := filepath.Glob(root + "/deltarepos/delta-*")
+	expectStrings(t, "deltas kept", deltas, root+"/deltarepos/delta-3000")
 }

@@ -1,6 +1,7 @@
 package deltarepo
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -48,28 +49,54 @@ func copyChecked(from, to string, sum repodata.Checksum) error {
 	return target.Commit()
 }
 
-// linkAll gives the wanted regular files of one directory a name in another, unless
-// that name is taken. It copies where the filesystem has no hard links.
+// linkAll gives the wanted entries of one directory a name in another, unless that
+// name is taken. It copies what cannot have a hard link.
 func linkAll(from, to string, wanted func(name string) bool) error {
 	entries, err := os.ReadDir(from)
 	if err != nil {
 		return err
 	}
 	for _, entry := range entries {
-		if !entry.Type().IsRegular() || !wanted(entry.Name()) {
+		if !wanted(entry.Name()) {
 			continue
 		}
 		source, target := filepath.Join(from, entry.Name()), filepath.Join(to, entry.Name())
 		if err := os.Link(source, target); err == nil || errors.Is(err, fs.ErrExist) {
 			continue
 		}
-		data, err := os.ReadFile(source)
-		if err == nil {
-			err = durable.WriteFile(target, data, publicFile)
-		}
-		if err != nil {
+		if err := copyEntry(source, target); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func anyName(string) bool { return true }
+
+// copyEntry durably copies a file or a symbolic link, or makes a directory with the same entries.
+func copyEntry(source, target string) error {
+	info, err := os.Lstat(source)
+	if err != nil {
+		return err
+	}
+	switch info.Mode().Type() {
+	case 0:
+		data, err := os.ReadFile(source)
+		if err != nil {
+			return err
+		}
+		return durable.WriteFile(target, data, info.Mode().Perm())
+	case fs.ModeSymlink:
+		text, err := os.Readlink(source)
+		if err != nil {
+			return err
+		}
+		return durable.Symlink(text, target)
+	case fs.ModeDir:
+		if err := os.Mkdir(target, 0o700); err != nil {
+			return err
+		}
+		return cmp.Or(linkAll(source, target, anyName), os.Chmod(target, info.Mode()), durable.Sync(target))
+	}
+	return fmt.Errorf("%s is a special file, which would be lost: move it away", source)
 }

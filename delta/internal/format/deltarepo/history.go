@@ -11,7 +11,6 @@ import (
 	"path"
 	"path/filepath"
 	"slices"
-	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/patchdir"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
@@ -21,7 +20,7 @@ import (
 const (
 	// historyDir holds each version's repodata, under the time of its newest record.
 	historyDir = patchdir.Dir + "/versions"
-	// deltaPrefix starts the names of the deltas that pruning may remove.
+	// deltaPrefix starts the names of the deltas that the publisher makes.
 	deltaPrefix     = "delta-"
 	abandonedPrefix = "abandoned-"
 	waitingPrefix   = "waiting-"
@@ -169,15 +168,16 @@ func (h *history) lists(name string) bool {
 	})
 }
 
-// deltaDirs lists the directories beside the indexes: the expired ones, which are
-// ours and lead to no kept version, and the others.
+// deltaDirs lists the directories beside the indexes: the expired ones, which lead
+// to a version of the history that is not kept, and the others.
 func (h *history) deltaDirs(keep int) (current, expired []string, err error) {
 	entries, err := os.ReadDir(filepath.Join(h.mirror, patchdir.Dir))
 	for _, entry := range entries {
 		dir := patchdir.Dir + "/" + entry.Name()
+		leadsTo := func(v *version) bool { return v.deltaDir() == dir }
 		switch {
 		case !entry.IsDir() || dir == historyDir:
-		case strings.HasPrefix(entry.Name(), deltaPrefix) && !slices.ContainsFunc(h.kept(keep), func(v *version) bool { return v.deltaDir() == dir }):
+		case slices.ContainsFunc(slices.Concat(h.versions, h.abandoned), leadsTo) && !slices.ContainsFunc(h.kept(keep), leadsTo):
 			expired = append(expired, dir)
 		default:
 			current = append(current, dir)

@@ -230,7 +230,7 @@ func (p *publisher) exchange(signature []byte, replacements replacements) error 
 		}
 	}
 	for _, kept := range slices.Backward(p.history.kept(p.Keep)) {
-		if err := linkAll(filepath.Join(kept.root, repodata.Dir), stage.Dir, func(string) bool { return true }); err != nil {
+		if err := linkAll(filepath.Join(kept.root, repodata.Dir), stage.Dir, anyName); err != nil {
 			return err
 		}
 	}

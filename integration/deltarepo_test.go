@@ -304,6 +304,18 @@ func TestDeltaRepoToolOptions(t *testing.T) {
 	}
 }
 
+func TestDeltaRepoToolsWriteInPlace(t *testing.T) {
+	t.Parallel()
+	old, target := rpmrepo.Demo(t, "r1"), rpmrepo.Demo(t, "r2")
+	for _, below := range []string{"", "repodata", repomdPath} {
+		repo, delta := t.TempDir(), t.TempDir()
+		overlay(t, old, repo)
+		deltafs(t, "delta", "make", old, target, filepath.Join(delta, below))
+		deltafs(t, "delta", "apply", filepath.Join(repo, below), delta, filepath.Join(repo, below))
+		expectSameRepodata(t, repo, target, path.Base(repomdPath))
+	}
+}
+
 func TestGoingBackToAnOldTreeForgetsNoRevision(t *testing.T) {
 	t.Parallel()
 	root := t.TempDir()

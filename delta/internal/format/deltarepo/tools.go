@@ -63,9 +63,9 @@ func (f Format) Make(_ context.Context, files format.DeltaFiles) error {
 	if err != nil {
 		return err
 	}
-	out := files.Delta
+	out := rootOf(files.Delta)
 	if f.Options.NameByID {
-		out = filepath.Join(out, maker.DirName())
+		out = filepath.Join(files.Delta, maker.DirName())
 		files.Log.Info("writing " + out)
 	}
 	if err := checkOutput(out, true); err != nil {
@@ -106,10 +106,11 @@ func (Format) Apply(_ context.Context, files format.DeltaFiles) error {
 	if plan, err = plan.Apply(delta); err != nil {
 		return err
 	}
-	if err := checkOutput(files.New, false); err != nil {
+	out := rootOf(files.New)
+	if err := checkOutput(out, false); err != nil {
 		return err
 	}
-	omitted, err := plan.Write(files.New)
+	omitted, err := plan.Write(out)
 	if err != nil {
 		return err
 	}

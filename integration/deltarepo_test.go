@@ -310,8 +310,16 @@ func TestDeltaRepoToolsWriteInPlace(t *testing.T) {
 	for _, below := range []string{"", "repodata", repomdPath} {
 		repo, delta := t.TempDir(), t.TempDir()
 		overlay(t, old, repo)
+		deltafs(t, "delta", "make", target, old, delta)
+		for _, root := range []string{repo, delta} {
+			testenv.WriteFile(t, filepath.Join(root, repomdPath+".key"), []byte("key"))
+			testenv.WriteFile(t, filepath.Join(root, repomdPath+".asc"), []byte("stale"))
+		}
 		deltafs(t, "delta", "make", old, target, filepath.Join(delta, below))
 		deltafs(t, "delta", "apply", filepath.Join(repo, below), delta, filepath.Join(repo, below))
+		for _, root := range []string{repo, delta} {
+			testenv.Check(t, os.Remove(filepath.Join(root, repomdPath+".key")))
+		}
 		expectSameRepodata(t, repo, target, path.Base(repomdPath))
 	}
 }

@@ -198,7 +198,7 @@ func (p *publisher) writeDeltas(previous *version) error {
 	if previous != nil && previous != newest {
 		maker, err := patchdir.Compare(previous.Repo, newest.Repo, p.options)
 		if err == nil {
-			err = maker.Write(filepath.Join(p.Directory(), newest.deltaDir()))
+			err = maker.Write(filepath.Join(p.Directory(), newest.deltaDir()), nil)
 		}
 		if format.IsDiskFull(err) {
 			return err

@@ -71,7 +71,7 @@ func (f Format) Make(_ context.Context, files format.DeltaFiles) error {
 	if err := checkOutput(out, true); err != nil {
 		return err
 	}
-	return maker.Write(out)
+	return maker.Write(out, keepUnlisted(out))
 }
 
 // checkOutput lets a delta replace only a delta, and a repository only a repository.
@@ -84,6 +84,23 @@ func checkOutput(root string, writingDelta bool) error {
 		return nil
 	}
 	return fmt.Errorf("%s holds other metadata, which would be lost: choose another output directory", root)
+}
+
+// keepUnlisted returns a function that gives a stage what root's repodata directory
+// holds beside repomd.xml, its signature and the files that it lists.
+func keepUnlisted(root string) func(stage string) error {
+	return func(stage string) error {
+		replaced, err := repodata.OpenDir(root)
+		if errors.Is(err, fs.ErrNotExist) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		return linkAll(filepath.Join(root, repodata.Dir), stage, func(name string) bool {
+			href := repodata.Dir + "/" + name
+			return href != repodata.SignaturePath && !slices.ContainsFunc(replaced.Records, func(r repodata.Record) bool { return r.Location.Href == href })
+		})
+	}
 }
 
 // Apply implements [format.Differ].
@@ -110,7 +127,7 @@ func (Format) Apply(_ context.Context, files format.DeltaFiles) error {
 	if err := checkOutput(out, false); err != nil {
 		return err
 	}
-	omitted, err := plan.Write(out)
+	omitted, err := plan.Write(out, keepUnlisted(out))
 	if err != nil {
 		return err
 	}

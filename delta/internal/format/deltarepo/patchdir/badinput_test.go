@@ -40,7 +40,7 @@ func rewrite(t testing.TB, dir string, kind repodata.Type, edit func([]byte) []b
 			return err
 		}))
 	}
-	testenv.Check(t, builder.Commit())
+	testenv.Check(t, builder.Commit(nil))
 	return out
 }
 

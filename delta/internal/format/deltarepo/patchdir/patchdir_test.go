@@ -41,7 +41,7 @@ func tryApply(old, out string, deltas ...string) error {
 			return err
 		}
 	}
-	_, err = plan.Write(out)
+	_, err = plan.Write(out, nil)
 	return err
 }
 
@@ -57,7 +57,7 @@ func makeDelta(t testing.TB, old, new string, options Options) string {
 	maker, err := Compare(openRepo(t, old), openRepo(t, new), options)
 	testenv.Check(t, err)
 	out := t.TempDir()
-	testenv.Check(t, maker.Write(out))
+	testenv.Check(t, maker.Write(out, nil))
 	return out
 }
 

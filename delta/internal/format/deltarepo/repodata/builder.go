@@ -33,14 +33,20 @@ func (b *Builder) Scratch() string { return b.stage.Dir }
 // Discard removes what is not committed.
 func (b *Builder) Discard() { b.stage.Discard() }
 
-// Commit writes repomd.xml and replaces the repository's repodata directory.
-func (b *Builder) Commit() error {
+// Commit writes repomd.xml and replaces the repository's repodata directory. keep, if
+// not nil, adds to the new directory just before that.
+func (b *Builder) Commit(keep func(stage string) error) error {
 	data, err := b.Repomd.Encode()
 	if err != nil {
 		return err
 	}
 	if err := durable.WriteFile(filepath.Join(b.stage.Dir, filepath.Base(RepomdPath)), data, 0o644); err != nil {
 		return err
+	}
+	if keep != nil {
+		if err := keep(b.stage.Dir); err != nil {
+			return err
+		}
 	}
 	return b.stage.Commit()
 }

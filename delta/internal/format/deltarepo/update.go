@@ -137,7 +137,9 @@ func (u *update) downloadAndList(ctx context.Context) (*listing, error) {
 }
 
 // download fetches the needed files. It also fetches any other file that the mirror
-// has in another size than stated, since the tree has to show the true one.
+// has in another size than stated, since the tree has to show the true one. The SQLite
+// and zchunk copies are excepted, to spare each update a request for each of them: one
+// whose size is stated wrongly cannot be read.
 func (u *update) download(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(parallelDownloads)

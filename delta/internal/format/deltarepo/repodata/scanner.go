@@ -8,7 +8,6 @@ import (
 	"strconv"
 
 	"github.com/deltafs/deltafs/internal/base/lazy"
-	"github.com/deltafs/deltafs/internal/compress/filecodec"
 )
 
 const (
@@ -26,7 +25,6 @@ var (
 
 // Frame is what surrounds the package elements of a file.
 type Frame struct {
-	Compression filecodec.Kind
 	// head ends with the root's start tag.
 	head []byte
 	root string
@@ -67,7 +65,7 @@ func (f File) Scan() (*Scanner, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Scanner{Frame: Frame{Compression: stream.Compression}, file: f, stream: stream, buffer: make([]byte, firstBuffer)}
+	s := &Scanner{file: f, stream: stream, buffer: make([]byte, firstBuffer)}
 	if err := s.parse(s.readHead); err != nil {
 		stream.Close()
 		return nil, err

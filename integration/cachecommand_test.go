@@ -71,7 +71,7 @@ func TestCachePruneSparesWhatIsInUseOrPinnedOrRecent(t *testing.T) {
 		t.Errorf("the list is\n%s", listing)
 	}
 	inDefaultPlace("prune", "--dry-run")
-	inDefaultPlace("prune", "--unused-for", "24h")
+	inDefaultPlace("prune", "--unused-for", "30d")
 	expectLeft("mounted", "pinned", "unused")
 	inDefaultPlace("prune")
 	expectLeft("mounted", "pinned")

@@ -84,7 +84,7 @@ func cachePruneCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "only say what would be removed")
-	cmd.Flags().DurationVar(&unusedFor, "unused-for", 0, "spare the caches that were synced within this `DURATION`, such as 720h")
+	cmd.Flags().Var((*duration)(&unusedFor), "unused-for", "spare the caches that were synced within this `DURATION`, such as 30d")
 	return cmd
 }
 

@@ -94,6 +94,7 @@ func TestAStartUpProfileIsFetchedInFewRequests(t *testing.T) {
 	tree, dir, profile := makeTree(), t.TempDir(), filepath.Join(t.TempDir(), "start")
 	fails(t, "overlap", "profile", tree, tree, profile, "--", "true")
 	fails(t, "no such file", "profile", tree+"/none", dir+"/none", profile, "--", "true")
+	fails(t, "not a regular file", "profile", tree, dir, t.TempDir(), "--", "false")
 	fails(t, "read no file", "profile", tree, dir, profile, "--", tree+"/start")
 	deltafs(t, "profile", tree, dir, profile, "--", dir+"/start")
 

@@ -22,6 +22,9 @@ TREE may be a deltafs mount. Publish FILE with --profile in the deltapack format
 client fetches all of that in a few requests when the same start begins.`,
 		Args: cobra.MinimumNArgs(4),
 		RunE: func(_ *cobra.Command, args []string) error {
+			if info, err := os.Stat(args[2]); err == nil && !info.Mode().IsRegular() {
+				return fmt.Errorf("%s is not a regular file", args[2])
+			}
 			profile, err := recordProfile(args[0], args[1], args[3:])
 			if err != nil {
 				return err

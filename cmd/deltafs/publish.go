@@ -38,7 +38,7 @@ func publishCommand() *cobra.Command {
 	flags.StringVar(&opts.Compression, "compression", "", "the `CODEC`; for images lz4 (default), lzo, zstd, gzip or xz")
 	flags.Func("sign-key", "sign with `KEY`: a secret key's file, or a key that gpg knows; repeat it to sign with several", func(key string) error {
 		opts.MoreSignKeys = append(opts.MoreSignKeys, key)
-		if key == "" { // As from a script's unset variable: it means no key.
+		if key == "" { // It means no key, and overrides those before it.
 			opts.MoreSignKeys = nil
 		}
 		return nil

@@ -86,6 +86,8 @@ func TestReloadReadsFstabAndTheKeyringAfresh(t *testing.T) {
 	}
 	m.ExpectUpdate(dir, "1", "2")
 	m.Run("rm /mnt/switched") // An option that was not in fstab stays.
+	line(second.URL+"/snapshots/squashfs", "interval=0,name=other,keyring="+m.Keyring)
+	m.Exits(0, "name stays as it is", "deltafs reload %s", dir)
 
 	pid := m.Status(dir).PID
 	line(m.URL, "colour")
@@ -99,7 +101,7 @@ func TestReloadReadsFstabAndTheKeyringAfresh(t *testing.T) {
 	line(m.URL, "keyring=/etc/other.asc")
 	m.Run("deltafs keygen /etc/other.secret /etc/other.asc")
 	m.Exits(1, "is served as before", "deltafs reload %s", dir)
-	if s := m.Status(dir); !strings.HasPrefix(s.Source, second.URL) || s.Reloads != 1 {
+	if s := m.Status(dir); !strings.HasPrefix(s.Source, second.URL) || s.Reloads != 2 {
 		t.Errorf("after a failed reload: %+v", s)
 	}
 	m.ExpectUpdate(dir, "2", "3")

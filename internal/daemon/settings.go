@@ -57,7 +57,10 @@ func (c Config) keepingMountOf(old Config, log *slog.Logger) Config {
 	if c.choice() != old.choice() {
 		log.Warn(fmt.Sprintf("the offset and the partition stay as they are until %s is mounted again", old.Dir))
 	}
-	c.Offset, c.Partition = old.Offset, old.Partition
+	if c.Name != old.Name {
+		log.Warn(fmt.Sprintf("the repository's name stays as it is until %s is mounted again", old.Dir))
+	}
+	c.Name, c.Offset, c.Partition = old.Name, old.Offset, old.Partition
 	c.Dir, c.Cache, c.AllowOther, c.NoExec = old.Dir, old.Cache, old.AllowOther, old.NoExec
 	return c
 }

@@ -1,5 +1,5 @@
-// Package lazy puts off the making of package-level values. A mount starts the binary
-// three times, and each start pays for all that is made eagerly.
+// Package lazy puts off the making of package-level values. A mount waits for its keeper
+// and its server to start, and each of them pays for all that is made eagerly.
 package lazy
 
 import (

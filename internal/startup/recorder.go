@@ -8,7 +8,8 @@ import (
 	"github.com/deltafs/deltafs/snapshot"
 )
 
-// Recorder is a snapshot that notes how it is used.
+// Recorder is a snapshot that notes how a mount uses it. A mount finds names by listing
+// their directory, so there are no [Look] steps.
 type Recorder struct {
 	snapshot.Snapshot
 
@@ -45,18 +46,6 @@ func (r *Recorder) note(step Step) {
 		}
 	}
 	r.steps = append(r.steps, step)
-}
-
-// Lookup implements [snapshot.Snapshot].
-func (r *Recorder) Lookup(dir snapshot.Node, name string) (snapshot.Node, error) {
-	node, err := r.Snapshot.Lookup(dir, name)
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	step := Step{Action: Look, Path: path.Join(r.paths[dir], name)}
-	if r.note(step); err == nil {
-		r.paths[node] = step.Path
-	}
-	return node, err
 }
 
 // ReadDir implements [snapshot.Snapshot].

@@ -3,7 +3,7 @@
 //
 // A profile is text, with one step on each line in the order of first use:
 //
-//	look "lib/python3.11"
+//	list "lib"
 //	list "lib/python3.11"
 //	read "bin/python3.11" 0 16384
 //

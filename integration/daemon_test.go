@@ -150,6 +150,21 @@ func TestMirrorTextReachesNoTerminalOrShellRaw(t *testing.T) {
 	}
 }
 
+func TestCommandsKeepNamesThatAreNotUTF8(t *testing.T) {
+	const name = "caf\xe9"
+	site := newPlainMirror(t)
+	site.addNumbered("1")
+	m, out := mountSource(t, site.dir), filepath.Join(t.TempDir(), name)
+	site.addImage("2", mksquashfs(t, writeTree(t, files{name: "text"})))
+	m.Sync()
+	if diff := deltafs(t, "diff", m.Dir).Stdout; !strings.Contains(diff, ` caf\xe9`) {
+		t.Errorf("diff printed %q", diff)
+	}
+	deltafs(t, "prefetch", m.Dir, name)
+	deltafs(t, "export", m.Dir, out)
+	testenv.ReadFile(t, out)
+}
+
 func TestStatusOfAllMountsIncludesDeadOnes(t *testing.T) {
 	site := newPlainMirror(t)
 	site.addNumbered("1")

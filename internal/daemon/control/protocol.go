@@ -200,7 +200,7 @@ func Receive(r io.Reader, watch func(Reply)) (Result, error) {
 			return *reply.Result, reply.Result.Err()
 		}
 		if watch != nil {
-			watch(reply)
+			watch(reply.withPath(decodePath))
 		}
 	}
 }

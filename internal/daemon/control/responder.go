@@ -23,7 +23,7 @@ func NewResponder(conn net.Conn) *Responder { return &Responder{conn: conn} }
 func (r *Responder) Send(reply Reply) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return json.NewEncoder(r.conn).Encode(reply)
+	return json.NewEncoder(r.conn).Encode(reply.withPath(encodePath))
 }
 
 // SendEvent hangs up on a client that does not keep up.

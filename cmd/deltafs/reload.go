@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 
 	"github.com/spf13/cobra"
 
@@ -28,7 +27,7 @@ Programs that use the tree notice only a pause. If the new binary cannot take ov
 			return usageError("give either a directory or --all")
 		}
 		if *program != "" {
-			if *program, err = filepath.Abs(*program); err != nil {
+			if *program, err = mounttable.Abs(*program); err != nil {
 				return err
 			}
 		}

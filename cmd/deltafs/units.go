@@ -94,7 +94,7 @@ func emitUnits(dir string, files ...units.File) error {
 			fmt.Printf("# %s\n%s\n", file.Name, file.Text)
 			continue
 		}
-		path := filepath.Join(dir, file.Name)
+		path := strings.TrimRight(dir, "/") + "/" + file.Name // Join would resolve ".." as text.
 		if err := os.WriteFile(path, []byte(file.Text), 0o644); err != nil {
 			return err
 		}

@@ -139,7 +139,7 @@ func absolute(location string) string {
 	if location == "" || strings.Contains(location, "://") {
 		return location
 	}
-	if abs, err := filepath.Abs(location); err == nil {
+	if abs, err := mounttable.Abs(location); err == nil {
 		return abs
 	}
 	return location

@@ -5,10 +5,10 @@ import (
 	"os"
 	"os/exec"
 	"os/signal"
-	"path/filepath"
 	"syscall"
 
 	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
+	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
 func openProgram(path string) (*File, error) {
@@ -22,7 +22,7 @@ func installedPath() (string, error) {
 	path, _ := exec.LookPath(os.Args[0])
 	named, err := os.Stat(path)
 	if running, runningErr := os.Stat(child.OwnBinary); err == nil && runningErr == nil && os.SameFile(named, running) {
-		return filepath.Abs(path)
+		return mounttable.Abs(path)
 	}
 	return os.Executable()
 }

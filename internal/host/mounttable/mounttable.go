@@ -113,12 +113,31 @@ func uppermost(dir string) (Mount, error) {
 	return Mount{}, nil
 }
 
+// Abs is [filepath.Abs], except that ".." leads where the kernel takes it: after a symbolic
+// link, in path or in $PWD, to the parent of the link's target. Other links are kept.
+func Abs(path string) (abs string, err error) {
+	if abs = "/"; !filepath.IsAbs(path) {
+		if abs, err = filepath.Abs("."); err != nil {
+			return "", err
+		}
+	}
+	for name := range strings.SplitSeq(path, "/") {
+		if name == ".." {
+			if _, err := os.Readlink(abs); err == nil {
+				abs = Canonical(abs)
+			}
+		}
+		abs = filepath.Join(abs, name)
+	}
+	return abs, nil
+}
+
 // Canonical returns dir as the mount table would spell it. It stays relative only if
 // the working directory has been removed.
 func Canonical(dir string) string {
 	const maxLinks = 40
 	for range maxLinks {
-		abs, err := filepath.Abs(dir)
+		abs, err := Abs(dir)
 		if err != nil {
 			break
 		}

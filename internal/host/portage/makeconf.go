@@ -102,7 +102,8 @@ func (c *makeConf) replacement(match string) string {
 
 func (c *makeConf) source(from, path string) error {
 	if !filepath.IsAbs(path) {
-		path = filepath.Join(filepath.Dir(from), path)
+		dir, _ := filepath.Split(from) // Dir and Join would resolve ".." as text.
+		path = dir + path
 	}
 	if _, err := os.Stat(path); err != nil {
 		return fmt.Errorf("%s sources a file that cannot be read: %w", from, err)

@@ -132,6 +132,14 @@ func TestGentooMirrors(t *testing.T) {
 	}
 }
 
+func TestSourcedPathLeadsOutOfTheTargetOfALink(t *testing.T) {
+	s := system(t, map[string]string{"make.conf": "source link/../other", "a/b/file": "", "a/other": "GENTOO_MIRRORS=/sourced"}, nil)
+	testenv.Check(t, os.Symlink("a/b", filepath.Join(s.Getenv("ROOT"), "etc/portage/link")))
+	if got, err := s.Expand("mirror://gentoo/x"); !slices.Equal(got, []string{"/sourced/x"}) {
+		t.Errorf("got %q, %v", got, err)
+	}
+}
+
 func TestBrokenMakeConfDoesNotMeanTheDefaultHost(t *testing.T) {
 	for conf, want := range map[string]string{
 		"\nGENTOO_MIRRORS=\"http://a":           "line 2: a quote in GENTOO_MIRRORS is not closed",

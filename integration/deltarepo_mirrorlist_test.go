@@ -99,6 +99,26 @@ func TestMetalinkAcceptsOnlyItsOwnVersions(t *testing.T) {
 	expectSameContent(t, m.Dir, rpmrepo.Demo(t, "r2"))
 }
 
+func TestListsThatDifferInTheirQueryShareNoFiles(t *testing.T) {
+	t.Parallel()
+	servers := demoMirrors(t, "r2", "r1")
+	urls := map[string]string{"a": servers[0].URL, "b": servers[1].URL}
+	host := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path != "/mirrorlist" {
+			http.NotFound(w, r)
+			return
+		}
+		_, _ = fmt.Fprintln(w, urls[r.FormValue("repo")])
+	}))
+	t.Cleanup(host.Close)
+	a := mountSource(t, host.URL+"/mirrorlist?repo=a", "--no-verify")
+	mountSource(t, host.URL+"/mirrorlist?repo=b", "--no-verify", "--cache", a.Cache).ExpectVersion("1000")
+	a.Unmount()
+	host.Close()
+	a.Start()
+	a.ExpectVersion("2000")
+}
+
 func TestListedMirrorsAreNotTrusted(t *testing.T) {
 	t.Parallel()
 	key, servers, lists := gnupg.NewKey(t), demoMirrors(t, "r3", "r2"), mirror.New(t, t.TempDir())

@@ -101,11 +101,16 @@ func (c Config) WithAbsolutePaths() Config {
 // Resolved returns c with a cache and with absolute paths, since a daemon leaves its
 // caller's working directory.
 func (c Config) Resolved() (Config, error) {
-	if c = c.WithAbsolutePaths(); c.Cache == "" {
+	c, separator := c.WithAbsolutePaths(), "/"
+	if c.Cache == "" {
 		var err error
 		if c.Cache, err = DefaultCache(c.Source, c.choices()...); err != nil {
 			return c, err
 		}
+		separator = "-" // Default caches lie side by side, where they are listed and pruned.
+	}
+	if suffix := cacheSuffix(c.Source, c.Cache); suffix != "" {
+		c.Cache += separator + suffix
 	}
 	return c, c.checkDir()
 }

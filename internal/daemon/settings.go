@@ -48,6 +48,11 @@ func settingsFor(k *keeper.Client, resolve Resolver, log *slog.Logger) (s Settin
 
 // keepingMountOf returns c with those settings of old that only a new mount can change.
 func (c Config) keepingMountOf(old Config, log *slog.Logger) Config {
+	oldQuery, _ := selection(old.Source)
+	if query, _ := selection(c.Source); query != oldQuery {
+		log.Warn(fmt.Sprintf("the source's query chooses another repository, so the source stays as it is until %s is mounted again", old.Dir))
+		c.Source, c.Mirrors = old.Source, old.Mirrors
+	}
 	if c.Cache != old.Cache {
 		log.Warn(fmt.Sprintf("the cache stays in %s until %s is mounted again", old.Cache, old.Dir))
 	}

@@ -1,0 +1,51 @@
+package daemon
+
+import (
+	"log/slog"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/deltafs/deltafs/internal/testenv"
+)
+
+func cacheOf(t *testing.T, source, given string) string {
+	t.Helper()
+	c, err := Config{Source: "http://127.0.0.1/" + source, Cache: given}.Resolved()
+	testenv.Check(t, err)
+	return c.Cache
+}
+
+func TestOnlyAQueryThatChoosesARepositoryChangesTheCache(t *testing.T) {
+	for _, c := range []struct {
+		a, b   string
+		shared bool
+	}{
+		{"metalink?id=secret", "metalink?id=b", false},
+		{"mirrors.php?repo=a", "mirrors.php?repo=b", false},
+		{"mirrors.php?repo=a&token=secret", "mirrors.php?token=new&repo=a", true},
+		{"tree?token=secret", "tree", true},
+	} {
+		for _, given := range []string{"", t.TempDir()} {
+			if a, b := cacheOf(t, c.a, given), cacheOf(t, c.b, given); (a == b) != c.shared || strings.Contains(a, "secret") {
+				t.Errorf("%s has %s, and %s has %s", c.a, a, c.b, b)
+			}
+		}
+	}
+}
+
+func TestCacheFilledWithoutRegardToTheQueryStaysInUse(t *testing.T) {
+	dir := t.TempDir()
+	testenv.WriteFile(t, filepath.Join(dir, "deltafs/default/generations/a"), nil)
+	testenv.WriteFile(t, filepath.Join(dir, "deltafs/default/state.json"), []byte(`{"cache_format": 1, "source": "http://127.0.0.1/tree"}`))
+	if got := cacheOf(t, "tree?repo=a", dir); got != dir {
+		t.Errorf("the cache is %s", got)
+	}
+}
+
+func TestReloadPutsNoOtherRepositoryInAListsCache(t *testing.T) {
+	old, fresh := Config{Source: "http://127.0.0.1/metalink?repo=a"}, Config{Source: "http://127.0.0.1/metalink?repo=b"}
+	if got := fresh.keepingMountOf(old, slog.New(slog.DiscardHandler)); got.Source != old.Source {
+		t.Errorf("the source is %s", got.Source)
+	}
+}

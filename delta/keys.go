@@ -5,13 +5,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"path/filepath"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 )
@@ -58,7 +58,7 @@ type keys struct {
 
 func newKeys(opts Options, c *cache.Cache) *keys {
 	k := &keys{path: opts.Keyring, dir: c.KeysDir(), refreshed: time.Now()}
-	if abs, err := filepath.Abs(k.path); k.path != "" && err == nil {
+	if abs, err := abspath.Of(k.path); k.path != "" && err == nil {
 		k.path = abs
 	}
 	k.file.Path = k.path

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/base/lazy"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/bucket"
@@ -51,7 +52,7 @@ func parseMirror(location string) (mirror, error) {
 	}
 	if !schemePattern().MatchString(location) {
 		var err error
-		m.path, err = filepath.Abs(location)
+		m.path, err = abspath.Of(location)
 		return m, err
 	}
 	u, err := url.Parse(strings.TrimSpace(location))

@@ -83,9 +83,10 @@ func TestDotDotLeadsOutOfTheTargetOfALink(t *testing.T) {
 	site.addNumbered("1")
 	m, link := newMount(t, site.dir), filepath.Join(t.TempDir(), "link")
 	testenv.Check(t, os.Symlink(m.Cache, link))
-	script := `cd "$1"; "$0" mount "$2" "../$3" --cache ../cache; "$0" export "../$3" ../out.sqfs; "$0" units "$2" /mnt --output "$1/.."`
+	script := `cd "$1"; "$0" mount "$2" "../$3" --cache ../cache; "$0" export "../$3" ../out.sqfs; "$0" units "$2" /mnt --output "$1/.."
+"$0" get ../out.sqfs ../copy`
 	succeed(t, "sh", []string{"-ec", script, binary, link, site.dir, filepath.Base(m.Dir)})
-	for _, name := range []string{"cache/repo-1.sqfs", "out.sqfs", "mnt.mount"} {
+	for _, name := range []string{"cache/repo-1.sqfs", "out.sqfs", "mnt.mount", "copy"} {
 		testenv.ReadFile(t, filepath.Join(m.Cache, "..", name))
 	}
 }

@@ -16,9 +16,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/daemon"
-	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
 func cacheCommand() *cobra.Command {
@@ -104,7 +104,7 @@ func listCaches(dirs []string) ([]delta.Cached, error) {
 		dirs = append(dirs, mounted...)
 	}
 	for i, dir := range dirs {
-		dirs[i] = mounttable.Canonical(dir)
+		dirs[i] = abspath.Canonical(dir)
 	}
 	caches := []delta.Cached{}
 	for _, dir := range slices.Compact(slices.Sorted(slices.Values(dirs))) {
@@ -125,7 +125,7 @@ func mountedCaches() (dirs []string) {
 	statuses, _ := gatherStatuses(nil)
 	for _, status := range statuses {
 		if status.Cache != "" {
-			dirs = append(dirs, mounttable.Canonical(status.Cache))
+			dirs = append(dirs, abspath.Canonical(status.Cache))
 		}
 	}
 	return dirs

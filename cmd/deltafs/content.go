@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/daemon/control"
-	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
 func prefetchCommand() *cobra.Command {
@@ -34,7 +34,7 @@ func prefetchCommand() *cobra.Command {
 
 // within returns path relative to the mount on dir.
 func within(dir, path string) string {
-	for _, spelling := range []string{dir, mounttable.Canonical(dir)} {
+	for _, spelling := range []string{dir, abspath.Canonical(dir)} {
 		if relative, err := filepath.Rel(spelling, path); err == nil && filepath.IsLocal(relative) {
 			return relative
 		}
@@ -112,7 +112,7 @@ func exportCommand() *cobra.Command {
 		Short: "Write the mounted version, of any format, as a SquashFS image",
 		Args:  cobra.ExactArgs(2),
 		RunE: func(_ *cobra.Command, args []string) error {
-			request := control.Request{Op: control.OpExport, Output: mounttable.Canonical(args[1]), Compression: compression}
+			request := control.Request{Op: control.OpExport, Output: abspath.Canonical(args[1]), Compression: compression}
 			result, err := call(args[0], request)
 			for _, v := range result.Versions {
 				if err == nil {

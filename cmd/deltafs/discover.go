@@ -15,6 +15,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/daemon"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
 	"github.com/deltafs/deltafs/internal/host/portage"
@@ -100,7 +101,7 @@ func (p *mountPlan) resolve() (daemon.Config, error) {
 	}
 	if err == nil && c.Cache == "" {
 		// Named for the mount point, the cache outlasts a change of mirrors.
-		c.Cache, err = daemon.DefaultCache(mounttable.Canonical(c.Dir))
+		c.Cache, err = daemon.DefaultCache(abspath.Canonical(c.Dir))
 	}
 	if err != nil {
 		return *c, err

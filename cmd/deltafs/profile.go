@@ -8,9 +8,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/deltafs/deltafs/fusefs"
+	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
-	"github.com/deltafs/deltafs/internal/host/mounttable"
 	"github.com/deltafs/deltafs/internal/startup"
 )
 
@@ -26,7 +26,7 @@ client fetches all of that in a few requests when the same start begins.`,
 			if info, err := os.Stat(args[2]); err == nil && !info.Mode().IsRegular() {
 				return fmt.Errorf("%s is not a regular file", args[2])
 			}
-			profile, err := recordProfile(mounttable.Canonical(args[0]), mounttable.Canonical(args[1]), args[3:])
+			profile, err := recordProfile(abspath.Canonical(args[0]), abspath.Canonical(args[1]), args[3:])
 			if err != nil {
 				return err
 			}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/daemon/control"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
@@ -27,7 +28,7 @@ Programs that use the tree notice only a pause. If the new binary cannot take ov
 			return usageError("give either a directory or --all")
 		}
 		if *program != "" {
-			if *program, err = mounttable.Abs(*program); err != nil {
+			if *program, err = abspath.Of(*program); err != nil {
 				return err
 			}
 		}

@@ -17,8 +17,8 @@ import (
 
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/base/lazy"
-	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
 // DefaultInterval is the time between background syncs.
@@ -93,7 +93,7 @@ func (c Config) WithAbsolutePaths() Config {
 		*location = absolute(*location)
 	}
 	if c.Dir != "" {
-		c.Dir = mounttable.Canonical(c.Dir)
+		c.Dir = abspath.Canonical(c.Dir)
 	}
 	return c
 }
@@ -133,7 +133,7 @@ func (c Config) choices() (choices []string) {
 func (c Config) checkDir() error {
 	for _, location := range c.locations() {
 		needed := strings.TrimPrefix(*location, "file://")
-		if c.Dir != "" && filepath.IsAbs(needed) && strings.HasPrefix(mounttable.Canonical(needed)+"/", c.Dir+"/") {
+		if c.Dir != "" && filepath.IsAbs(needed) && strings.HasPrefix(abspath.Canonical(needed)+"/", c.Dir+"/") {
 			return fmt.Errorf("%w: the mount on %s would hide %s, which it needs", delta.ErrOptions, c.Dir, needed)
 		}
 	}
@@ -144,7 +144,7 @@ func absolute(location string) string {
 	if location == "" || strings.Contains(location, "://") {
 		return location
 	}
-	if abs, err := mounttable.Abs(location); err == nil {
+	if abs, err := abspath.Of(location); err == nil {
 		return abs
 	}
 	return location

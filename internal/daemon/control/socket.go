@@ -12,6 +12,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
@@ -30,7 +31,7 @@ func OfMount(m mounttable.Mount) Address { return Address{name: m.Device, owner:
 
 // OfCache returns the address of this user's daemons that use a cache.
 func OfCache(dir string) Address {
-	sum := sha256.Sum256([]byte(mounttable.Canonical(dir)))
+	sum := sha256.Sum256([]byte(abspath.Canonical(dir)))
 	return Address{name: fmt.Sprintf("cache%x", sum[:8]), owner: os.Geteuid(), shared: true}
 }
 

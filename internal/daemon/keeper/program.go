@@ -7,8 +7,8 @@ import (
 	"os/signal"
 	"syscall"
 
+	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
-	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
 func openProgram(path string) (*File, error) {
@@ -22,7 +22,7 @@ func installedPath() (string, error) {
 	path, _ := exec.LookPath(os.Args[0])
 	named, err := os.Stat(path)
 	if running, runningErr := os.Stat(child.OwnBinary); err == nil && runningErr == nil && os.SameFile(named, running) {
-		return mounttable.Abs(path)
+		return abspath.Of(path)
 	}
 	return os.Executable()
 }

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -169,7 +170,7 @@ func holes(path string, size int64) (total int64, err error) {
 // Contains reports whether path is dir or lies below it, once links are followed.
 func Contains(dir, path string) bool {
 	resolve := func(path string) string {
-		absolute, _ := filepath.Abs(path)
+		absolute, _ := abspath.Of(path)
 		resolved, _ := filepath.EvalSymlinks(absolute)
 		return cmp.Or(resolved, absolute)
 	}

@@ -4,13 +4,14 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"github.com/deltafs/deltafs/internal/base/abspath"
 )
 
 // The files of a connection, in the order in which they are handed over. A server gets
@@ -51,7 +52,7 @@ func (c *Conn) connect(dir string, opts MountOptions) (err error) {
 	if err := linux.check(); err != nil {
 		return err
 	}
-	if c.dir, err = filepath.Abs(dir); err != nil {
+	if c.dir, err = abspath.Of(dir); err != nil {
 		return err
 	}
 	for i := stateFile; i < connFiles; i++ {

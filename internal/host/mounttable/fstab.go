@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
 
@@ -25,7 +26,7 @@ func FindInFstab(dir string) (entry Entry, found bool, err error) {
 	if errors.Is(err, fs.ErrNotExist) {
 		return Entry{}, false, nil
 	}
-	entry, found = findEntry(string(textfile.Decode(data)), Canonical(dir))
+	entry, found = findEntry(string(textfile.Decode(data)), abspath.Canonical(dir))
 	return entry, found, err
 }
 
@@ -37,7 +38,7 @@ func findEntry(table, dir string) (Entry, bool) {
 		}
 		source, prefixed := strings.CutPrefix(Unescape(fields[0]), "deltafs#")
 		ours := fields[2] == "deltafs" || fields[2] == fsType || fields[2] == "fuse" && prefixed
-		if target := Unescape(fields[1]); ours && filepath.IsAbs(target) && Canonical(target) == dir {
+		if target := Unescape(fields[1]); ours && filepath.IsAbs(target) && abspath.Canonical(target) == dir {
 			return Entry{Source: source, Options: Unescape(fields[3])}, true
 		}
 	}

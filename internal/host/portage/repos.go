@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/base/lazy"
-	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
 // Values of sync-type. Portage dropped the second in 2015.
@@ -82,12 +82,12 @@ func (s System) RepoAt(dir string) (Repo, error) {
 	if err != nil {
 		return Repo{}, err
 	}
-	dir = mounttable.Canonical(dir)
+	dir = abspath.Canonical(dir)
 	for _, repo := range slices.Backward(repos) {
-		if filepath.IsAbs(repo.Location) && mounttable.Canonical(repo.Location) == dir {
+		if filepath.IsAbs(repo.Location) && abspath.Canonical(repo.Location) == dir {
 			return repo, nil
 		}
-		if bare := strings.Trim(repo.Location, `"'`); bare != repo.Location && mounttable.Canonical(bare) == dir {
+		if bare := strings.Trim(repo.Location, `"'`); bare != repo.Location && abspath.Canonical(bare) == dir {
 			return Repo{}, fmt.Errorf("the location of [%s] in repos.conf is in quotes, which Portage takes as part of it; remove them", repo.Name)
 		}
 	}
@@ -99,7 +99,7 @@ func (s System) repoAtPortdir(repos []Repo, dir string) (Repo, error) {
 	variables, _ := s.variables()
 	portdir := cmp.Or(s.Getenv("PORTDIR"), variables["PORTDIR"])
 	i := slices.IndexFunc(repos, func(r Repo) bool { return r.Name == gentooName })
-	if i < 0 || !filepath.IsAbs(portdir) || mounttable.Canonical(portdir) != dir {
+	if i < 0 || !filepath.IsAbs(portdir) || abspath.Canonical(portdir) != dir {
 		return Repo{}, ErrNoRepo
 	}
 	repos[i].Location = portdir

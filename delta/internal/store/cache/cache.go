@@ -16,6 +16,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/base/option"
 )
@@ -59,7 +60,7 @@ func Open(dir, name string) (*Cache, error) {
 }
 
 func open(dir, name string) (*Cache, error) {
-	dir, err := filepath.Abs(dir)
+	dir, err := abspath.Of(dir)
 	if err != nil {
 		return nil, err
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/tree"
+	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
@@ -55,7 +56,7 @@ func decodeEntry(d *object.Decoder) (stamp dirtree.Stamp, content []byte) {
 func loadMemo(source string, held stock) *memo {
 	m := &memo{held: held, started: time.Now()}
 	dir, errDir := os.UserCacheDir()
-	source, errSource := filepath.Abs(source)
+	source, errSource := abspath.Of(source)
 	if errDir != nil || errSource != nil {
 		return m
 	}

@@ -47,7 +47,7 @@ func Canonical(dir string) string {
 		if !filepath.IsAbs(target) {
 			target = filepath.Join(filepath.Dir(dir), target)
 		}
-		dir = target
+		dir = filepath.Clean(target) // With a ".." left, Of could come back to this link for ever.
 	}
 	return dir
 }

@@ -44,10 +44,12 @@ func cacheSuffix(source, shared string) string {
 	if query == "" {
 		return ""
 	}
-	// A release that knows no lists may have filled the shared one, which then stays in use.
-	held, _ := delta.ListCache(shared)
-	if !isList && slices.ContainsFunc(held, func(c delta.Cached) bool { return c.Source == fetch.Redact(source) }) {
-		return ""
+	if !isList {
+		// A release that knows no lists may have filled the shared one, which then stays in use.
+		held, _ := delta.ListCache(shared)
+		if slices.ContainsFunc(held, func(c delta.Cached) bool { return c.Source == fetch.Redact(source) }) {
+			return ""
+		}
 	}
 	return fmt.Sprintf("query-%.6x", sha256.Sum256([]byte(query)))
 }

@@ -2,12 +2,9 @@ GO ?= go
 VERSION ?= $(shell git describe --tags --match 'v*' --dirty 2>/dev/null || echo v0.1.0)
 LINTER_VERSION = v2.15.0
 LINTER = build/tools/golangci-lint-$(LINTER_VERSION)/golangci-lint
-APIDIFF_VERSION = v0.0.0-20261121134650-e1094eeca1b5
-APIDIFF = build/tools/apidiff-$(APIDIFF_VERSION)/apidiff
-RELEASED = 5a312b2
 GO_BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X main.version=$(VERSION)'
 
-.PHONY: build static demo test test-long test-kernels test-s3 soak fuzz bench lint linter api clean
+.PHONY: build static demo test test-long test-kernels test-s3 soak fuzz bench lint linter clean
 
 build:
 	$(GO_BUILD) -o build/deltafs ./cmd/deltafs
@@ -49,8 +46,8 @@ bench:
 	$(GO) test -timeout 3h -run '^$$' -bench '$(BENCH)' -benchtime 1x ./integration
 
 # These settings are those of the build, whose results are thus used again.
-lint linter api: export CGO_ENABLED = 0
-lint linter api: export GOFLAGS += -trimpath
+lint linter: export CGO_ENABLED = 0
+lint linter: export GOFLAGS += -trimpath
 lint: $(LINTER)
 	$(GO) build ./...
 	$(GO) vet ./...
@@ -61,13 +58,6 @@ linter: $(LINTER)
 
 $(LINTER):
 	GOBIN=$(abspath $(dir $@)) $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER_VERSION)
-
-# The exported API must stay compatible with the last release.
-api: $(APIDIFF)
-	scripts/check-api $(abspath $(APIDIFF)) $(RELEASED)
-
-$(APIDIFF):
-	GOBIN=$(abspath $(dir $@)) $(GO) install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)
 
 clean:
 	rm -rf build

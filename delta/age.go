@@ -7,7 +7,6 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
-	"github.com/deltafs/deltafs/internal/base/option"
 )
 
 // portageMaxAge is the age at which Portage warns of Gentoo's tree.
@@ -18,8 +17,8 @@ var ErrTooOld = errors.New("the mirror may have stopped updating")
 
 func (s *Syncer) checkAge(current Version) error {
 	if age := time.Since(current.Date()); s.opts.MaxAge > 0 && age > s.opts.MaxAge {
-		return fmt.Errorf("version %s of %s is %s old, which is over %s %s: %w",
-			current.Version, s.origin.label, age.Round(time.Second), option.MaxAge, s.opts.MaxAge, ErrTooOld)
+		return fmt.Errorf("version %s of %s is %s old, which is over --max-age %s: %w",
+			current.Version, s.origin.label, age.Round(time.Second), s.opts.MaxAge, ErrTooOld)
 	}
 	return nil
 }

@@ -17,7 +17,6 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/delta/internal/store/quota"
 	"github.com/deltafs/deltafs/internal/base/durable"
-	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -53,7 +52,7 @@ func (s *Syncer) startBound() error {
 	case size == 0:
 		return nil
 	case size < quota.Min:
-		return fmt.Errorf("%w: %s must be at least %d bytes", ErrOptions, option.CacheSize, quota.Min)
+		return fmt.Errorf("%w: --cache-size must be at least %d bytes", ErrOptions, quota.Min)
 	}
 	// Nothing is evicted until all generations have said what they need.
 	var ready atomic.Bool

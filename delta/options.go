@@ -9,7 +9,6 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/base/option"
 )
 
 // ErrOptions matches the errors that are the caller's and not a mirror's.
@@ -92,19 +91,19 @@ func (o *Options) complete() error {
 	case o.Source == "" || o.Cache == "":
 		return fmt.Errorf("%w: a source and a cache are needed", ErrOptions)
 	case o.Keep < 1:
-		return fmt.Errorf("%w: %s must be at least 1", ErrOptions, option.Keep)
+		return fmt.Errorf("%w: --keep must be at least 1", ErrOptions)
 	case o.CacheSize < 0:
-		return fmt.Errorf("%w: %s must not be negative", ErrOptions, option.CacheSize)
+		return fmt.Errorf("%w: --cache-size must not be negative", ErrOptions)
 	case o.Offset < 0:
-		return fmt.Errorf("%w: %s must not be negative", ErrOptions, option.Offset)
+		return fmt.Errorf("%w: --offset must not be negative", ErrOptions)
 	case o.Offset != 0 && o.Partition != "":
-		return fmt.Errorf("%w: %s and %s contradict each other", ErrOptions, option.Offset, option.Partition)
+		return fmt.Errorf("%w: --offset and --partition contradict each other", ErrOptions)
 	case o.Keyring != "" && o.NoVerify:
-		return fmt.Errorf("%w: %s and %s contradict each other", ErrOptions, option.Keyring, option.NoVerify)
+		return fmt.Errorf("%w: --keyring and --no-verify contradict each other", ErrOptions)
 	case o.Rebuild != RebuildAuto && o.Rebuild != RebuildAlways && o.Rebuild != RebuildNever:
-		return fmt.Errorf("%w: %s must be auto, always or never, not %q", ErrOptions, option.Rebuild, o.Rebuild)
+		return fmt.Errorf("%w: --rebuild must be auto, always or never, not %q", ErrOptions, o.Rebuild)
 	case o.KeyRefresh != RefreshFromMirror && o.KeyRefresh != RefreshByWKD && o.KeyRefresh != RefreshOff:
-		return fmt.Errorf("%w: %s must be mirror, wkd or off, not %q", ErrOptions, option.KeyRefresh, o.KeyRefresh)
+		return fmt.Errorf("%w: --key-refresh must be mirror, wkd or off, not %q", ErrOptions, o.KeyRefresh)
 	}
 	return nil
 }
@@ -123,7 +122,7 @@ func (o *Options) formats() ([]knownFormat, error) {
 			return []knownFormat{known}, nil
 		}
 	}
-	return nil, fmt.Errorf("%w: %s does not apply to the %s format", ErrOptions, option.Match, o.Format)
+	return nil, fmt.Errorf("%w: --match does not apply to the %s format", ErrOptions, o.Format)
 }
 
 func orDiscard(log *slog.Logger) *slog.Logger {

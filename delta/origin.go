@@ -9,7 +9,6 @@ import (
 	"strings"
 
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/base/option"
 )
 
 // origin is a source and its mirrors. A URL does not say whether it names a
@@ -67,7 +66,7 @@ func newOrigin(opts Options) (*origin, error) {
 	}
 	if opts.Match != "" {
 		if o.isFile {
-			return nil, fmt.Errorf("%w: %s chooses among the files of a directory, but %s is a file", ErrOptions, option.Match, o.label)
+			return nil, fmt.Errorf("%w: --match chooses among the files of a directory, but %s is a file", ErrOptions, o.label)
 		}
 		o.file = ""
 	}
@@ -91,7 +90,7 @@ func checkUnsigned(client *fetch.Client, source string, noVerify bool) error {
 	if client.IsLocal() || noVerify {
 		return nil
 	}
-	return fmt.Errorf("%w: %s is remote, so give %s to check its signature, or %s", ErrOptions, fetch.Redact(source), option.Keyring, option.NoVerify)
+	return fmt.Errorf("%w: %s is remote, so give --keyring to check its signature, or --no-verify", ErrOptions, fetch.Redact(source))
 }
 
 // rebase turns a client for the source into one for the directory of a generation's files.

@@ -14,7 +14,6 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 )
@@ -106,7 +105,7 @@ type DumpOptions struct {
 // the dumps of files that are gone.
 func Dump(ctx context.Context, opts DumpOptions) error {
 	if opts.Slice < 0 || opts.Slice > rolling.MaxBlockSize {
-		return fmt.Errorf("%w: %s must be between 1 and %d", ErrOptions, option.Slice, rolling.MaxBlockSize)
+		return fmt.Errorf("%w: --slice must be between 1 and %d", ErrOptions, rolling.MaxBlockSize)
 	}
 	scanner, err := slicedump.NewScanner(opts.Dir, opts.Slice)
 	if err != nil {

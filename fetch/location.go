@@ -7,15 +7,15 @@ import (
 	"net/url"
 	"path"
 	"path/filepath"
+	"regexp"
 	"strings"
 
 	"github.com/deltafs/deltafs/internal/base/abspath"
-	"github.com/deltafs/deltafs/internal/base/lazy"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/bucket"
 )
 
-var schemePattern = lazy.Regexp(`^[A-Za-z][A-Za-z0-9+.-]*://`)
+var schemePattern = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9+.-]*://`)
 
 // mirror is a directory or file, either on a web server (url) or local (path).
 type mirror struct {
@@ -50,7 +50,7 @@ func parseMirror(location string) (mirror, error) {
 	if location == "" {
 		return m, errors.New("a mirror's location is empty")
 	}
-	if !schemePattern().MatchString(location) {
+	if !schemePattern.MatchString(location) {
 		var err error
 		m.path, err = abspath.Of(location)
 		return m, err
@@ -115,7 +115,7 @@ func checkName(name string) error {
 // Redact returns a location fit for logs. A URL loses its user, password and
 // query, even when it is malformed.
 func Redact(location string) string {
-	scheme := schemePattern().FindString(location)
+	scheme := schemePattern.FindString(location)
 	if scheme == "" {
 		return textfile.Printable(location)
 	}

@@ -16,7 +16,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/deltafs/deltafs/delta"
-	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/daemon/keeper"
 	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
@@ -37,7 +36,6 @@ type exitStatus int
 func (e exitStatus) Error() string { return fmt.Sprintf("exit status %d", int(e)) }
 
 func main() {
-	option.SpellAsFlags()
 	if child.Caller == nil {
 		os.Exit(dispatch(os.Args))
 	}

@@ -9,6 +9,7 @@ import (
 	"os/user"
 	"path"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -18,7 +19,6 @@ import (
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/abspath"
-	"github.com/deltafs/deltafs/internal/base/lazy"
 )
 
 // DefaultInterval is the time between background syncs.
@@ -150,10 +150,10 @@ func absolute(location string) string {
 	return location
 }
 
-var unsafeCharacters = lazy.Regexp(`[^A-Za-z0-9._+-]`)
+var unsafeCharacters = regexp.MustCompile(`[^A-Za-z0-9._+-]`)
 
 // plainWord returns text with nothing that a shell or a path gives a meaning to.
-func plainWord(text string) string { return unsafeCharacters().ReplaceAllString(text, "_") }
+func plainWord(text string) string { return unsafeCharacters.ReplaceAllString(text, "_") }
 
 const systemCaches = "/var/cache"
 

@@ -6,11 +6,11 @@ import (
 	"maps"
 	"net/url"
 	"path"
+	"regexp"
 	"slices"
 
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/base/lazy"
 )
 
 // A source's query may be a token, whose change must keep the cache, or may choose one of
@@ -18,7 +18,7 @@ import (
 // so the URL alone must tell which.
 
 var (
-	listName        = lazy.Regexp(`(?i)mirror.?list|metalink`)
+	listName        = regexp.MustCompile(`(?i)mirror.?list|metalink`)
 	repositoryParts = []string{"repo", "release", "arch"}
 )
 
@@ -29,7 +29,7 @@ func selection(source string) (query string, isList bool) {
 	if err != nil || u.Host == "" {
 		return "", false
 	}
-	if listName().MatchString(path.Base(u.Path)) {
+	if listName.MatchString(path.Base(u.Path)) {
 		return u.RawQuery, true
 	}
 	values := u.Query()

@@ -15,7 +15,6 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
@@ -161,7 +160,7 @@ func (j *Job) record() {
 	if j.ValidFor > 0 {
 		j.Index.Expires = time.Now().Add(j.ValidFor)
 	} else if !j.Index.Expires.IsZero() {
-		j.Log.Warn(fmt.Sprintf("the index of %s had an expiry, and the new one has none: give %s to keep one", j.Mirror, option.ValidFor))
+		j.Log.Warn(fmt.Sprintf("the index of %s had an expiry, and the new one has none: give --valid-for to keep one", j.Mirror))
 		j.Index.Expires = time.Time{}
 	}
 }
@@ -173,7 +172,7 @@ func (j *Job) makeRoom(ctx context.Context) error {
 	if shrinker, ok := j.publisher.(Shrinker); !ok || !shrinker.Shrink(j) {
 		return errNoRoom
 	}
-	j.Log.Warn(fmt.Sprintf("%s has no space left, so the versions beyond %s are removed first", j.Mirror, option.Keep))
+	j.Log.Warn(fmt.Sprintf("%s has no space left, so the versions beyond --keep are removed first", j.Mirror))
 	return j.commit(ctx, Edition{})
 }
 

@@ -9,7 +9,6 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
@@ -25,11 +24,11 @@ func usage(format string, args ...any) error { return UsageError{fmt.Errorf(form
 func (r Request) checkBeforeLocking(formats []Publisher, wanted string) error {
 	switch {
 	case r.Keep < 1:
-		return usage("%s must be at least 1", option.Keep)
+		return usage("--keep must be at least 1")
 	case r.ValidFor < 0:
-		return usage("%s cannot be negative", option.ValidFor)
+		return usage("--valid-for cannot be negative")
 	}
-	if err := cmp.Or(checkNamePart(option.Repository, r.Name), checkNamePart(option.Version, r.Version)); err != nil {
+	if err := cmp.Or(checkNamePart("--name", r.Name), checkNamePart("--version", r.Version)); err != nil {
 		return err
 	}
 	// A mirror that is not there has no format of its own.
@@ -43,14 +42,14 @@ func (r Request) checkBeforeLocking(formats []Publisher, wanted string) error {
 	return err
 }
 
-func checkNamePart(name option.Name, value string) error {
+func checkNamePart(flag, value string) error {
 	if !utf8.ValidString(value) {
-		return usage("%s %q is not UTF-8", name, value)
+		return usage("%s %q is not UTF-8", flag, value)
 	}
 	unfit := func(r rune) bool { return r == '/' || r == '\\' || unicode.IsSpace(r) || !unicode.IsPrint(r) }
 	if len(value) > maxNamePart || strings.HasPrefix(value, ".") || strings.ContainsFunc(value, unfit) {
 		return usage("%s %q becomes part of file names, so it cannot start with a dot, hold a slash or a space, or be over %d bytes",
-			name, value, maxNamePart)
+			flag, value, maxNamePart)
 	}
 	return nil
 }
@@ -62,7 +61,7 @@ func (r Request) suits(chosen Publisher, formats []Publisher) error {
 	for _, other := range formats {
 		described := other.Describe()
 		if described.OptionsGiven != "" && described.Name != name {
-			return usage("%s can be chosen only with %s %s", described.OptionsGiven, option.Format, described.Name)
+			return usage("%s can be chosen only with --format %s", described.OptionsGiven, described.Name)
 		}
 		if other.Traits().AnyStore {
 			anyStore = append(anyStore, described.Name)
@@ -70,11 +69,11 @@ func (r Request) suits(chosen Publisher, formats []Publisher) error {
 	}
 	switch {
 	case r.Name == "" && !traits.SelfNamed:
-		return usage("%s is needed", option.Repository)
+		return usage("--name is needed")
 	case r.Version == "" && !traits.SelfNamed:
-		return usage("%s is needed", option.Version)
+		return usage("--version is needed")
 	case r.Directory() == "" && !traits.AnyStore:
-		return usage("the %s format is published to a directory only; %s takes %s %s", name, r.Mirror, option.Format, strings.Join(anyStore, " or "))
+		return usage("the %s format is published to a directory only; %s takes --format %s", name, r.Mirror, strings.Join(anyStore, " or "))
 	}
 	return nil
 }
@@ -122,5 +121,5 @@ func (j *Job) errReused(how string) error {
 }
 
 func (j *Job) errUnsigning(index string) error {
-	return fmt.Errorf("%s is signed, and clients would refuse an unsigned one: give %s", Locate(j.Mirror, index), option.SignKey)
+	return fmt.Errorf("%s is signed, and clients would refuse an unsigned one: give --sign-key", Locate(j.Mirror, index))
 }

@@ -8,7 +8,6 @@ import (
 	"io/fs"
 	"strings"
 
-	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
@@ -44,7 +43,7 @@ func (j *Job) signDetached(ctx context.Context, own *DetachedIndex) ([]byte, err
 		j.warnOfLostSigners(published)
 		return j.Signer.WithLifetime(j.ValidFor).DetachSign(ctx, own.Text)
 	case j.ValidFor > 0:
-		return nil, usage("%s has no room for an expiry, so its signature carries it: %s needs %s", own.Name, option.ValidFor, option.SignKey)
+		return nil, usage("%s has no room for an expiry, so its signature carries it: --valid-for needs --sign-key", own.Name)
 	case own.Signature == nil && len(published) > 0:
 		return nil, j.errUnsigning(own.Name)
 	}
@@ -56,8 +55,8 @@ func (j *Job) warnOfLostSigners(published []byte) {
 		return
 	}
 	if lost := j.Signer.Lacks(published); len(lost) > 0 {
-		j.Log.Warn(fmt.Sprintf("%s was signed by key %s and no longer is, so clients that have only that key stop updating; to change keys, give %s for both until every client has the new one",
-			j.Mirror, strings.Join(lost, " and "), option.SignKey))
+		j.Log.Warn(fmt.Sprintf("%s was signed by key %s and no longer is, so clients that have only that key stop updating; to change keys, give --sign-key for both until every client has the new one",
+			j.Mirror, strings.Join(lost, " and ")))
 	}
 }
 

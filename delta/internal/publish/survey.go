@@ -9,7 +9,6 @@ import (
 	"slices"
 
 	"github.com/deltafs/deltafs/internal/base/durable"
-	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
@@ -71,8 +70,8 @@ func (j *Job) choose(all []holding, wanted string) (holding, error) {
 	}
 	for _, other := range present {
 		if !other.Traits().Shared || !chosen.Traits().Shared || other.has(j.Name) {
-			return chosen, fmt.Errorf("%s is a %s mirror, whose clients would miss a version in the %s format: leave out %s, or publish to another directory",
-				j.Mirror, other.name(), wanted, option.Format)
+			return chosen, fmt.Errorf("%s is a %s mirror, whose clients would miss a version in the %s format: leave out --format, or publish to another directory",
+				j.Mirror, other.name(), wanted)
 		}
 	}
 	return chosen, chosen.unreadable
@@ -82,8 +81,8 @@ func (j *Job) mirrorsOwn(all, present []holding) (holding, error) {
 	named := slices.DeleteFunc(slices.Clone(present), func(h holding) bool { return !h.has(j.Name) })
 	switch {
 	case len(named) > 1:
-		return holding{}, fmt.Errorf("%s holds %q in both the %s and the %s format: choose the one that its clients follow with %s",
-			j.Mirror, j.Name, named[0].name(), named[1].name(), option.Format)
+		return holding{}, fmt.Errorf("%s holds %q in both the %s and the %s format: choose the one that its clients follow with --format",
+			j.Mirror, j.Name, named[0].name(), named[1].name())
 	case len(named) == 1:
 		return named[0], nil
 	case len(present) > 0:

@@ -8,12 +8,12 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"regexp"
 	"strings"
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/internal/base/bounded"
-	"github.com/deltafs/deltafs/internal/base/lazy"
 	"github.com/deltafs/deltafs/internal/base/sumline"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 )
@@ -58,7 +58,7 @@ func ReadFile(path string) (*List, error) {
 }
 
 // damagedLine starts like a checksum that is longer than MD5's and SHA-1's.
-var damagedLine = lazy.Regexp(`^\\?([[:xdigit:]]{41}|(?i:SHA(2?-)?(256|512)) ?\()`)
+var damagedLine = regexp.MustCompile(`^\\?([[:xdigit:]]{41}|(?i:SHA(2?-)?(256|512)) ?\()`)
 
 // parse reads the decoded text of a list. It passes over comments and over other kinds
 // of checksum, but not over a damaged line, which may be that of the newest version.
@@ -85,7 +85,7 @@ func (l *List) addLine(raw []byte) error {
 	line := strings.TrimSpace(strings.TrimPrefix(string(raw), "\uFEFF"))
 	name, sum := sumline.Parse(line)
 	switch earlier := l.Sums[name]; {
-	case sum == nil && damagedLine().MatchString(line):
+	case sum == nil && damagedLine.MatchString(line):
 		return errors.New("is damaged: it should have 64 or 128 hex digits and a name")
 	case sum == nil || !sumline.IsInside(name):
 	case strings.HasPrefix(name, expiryPrefix):

@@ -7,15 +7,14 @@ import (
 	"crypto/sha512"
 	"encoding/hex"
 	"io/fs"
+	"regexp"
 	"strconv"
 	"strings"
-
-	"github.com/deltafs/deltafs/internal/base/lazy"
 )
 
 var (
-	plain     = lazy.Regexp(`^\\?([[:xdigit:]]+)[ \t]+\*?(.+)$`)
-	tagged    = lazy.Regexp(`^\\?(?i:SHA(?:2?-)?)(256|512) ?\((.+)\) ?= ?([[:xdigit:]]+)$`)
+	plain     = regexp.MustCompile(`^\\?([[:xdigit:]]+)[ \t]+\*?(.+)$`)
+	tagged    = regexp.MustCompile(`^\\?(?i:SHA(?:2?-)?)(256|512) ?\((.+)\) ?= ?([[:xdigit:]]+)$`)
 	unescaper = strings.NewReplacer(`\\`, `\`, `\n`, "\n", `\r`, "\r")
 )
 
@@ -23,9 +22,9 @@ var (
 // space. For any other line the sum is nil.
 func Parse(line string) (name string, sum []byte) {
 	var digits string
-	if m := plain().FindStringSubmatch(line); m != nil {
+	if m := plain.FindStringSubmatch(line); m != nil {
 		digits, name = m[1], m[2]
-	} else if m := tagged().FindStringSubmatch(line); m != nil && m[1] == strconv.Itoa(4*len(m[3])) {
+	} else if m := tagged.FindStringSubmatch(line); m != nil && m[1] == strconv.Itoa(4*len(m[3])) {
 		name, digits = m[2], m[3]
 	}
 	sum, err := hex.DecodeString(digits)

@@ -5,8 +5,6 @@ import (
 	"encoding/binary"
 	"fmt"
 	"io"
-
-	"github.com/deltafs/deltafs/internal/base/option"
 )
 
 // behindProgram finds the filesystem of a type 2 AppImage, which follows an ELF program.
@@ -17,7 +15,7 @@ func (f *file) behindProgram() (Location, error) {
 	case SquashFS:
 		return f.squashFSFrom(end), nil
 	case unknown, program:
-		return Location{}, fmt.Errorf("it is a program with no filesystem behind it, and %w: if it holds one, say where with %s", ErrUnsupported, option.Offset)
+		return Location{}, fmt.Errorf("it is a program with no filesystem behind it, and %w: if it holds one, say where with --offset", ErrUnsupported)
 	default:
 		return Location{}, kind.refusal("behind its program it")
 	}

@@ -14,7 +14,6 @@ import (
 	"github.com/diskfs/go-diskfs/partition/gpt"
 	"github.com/diskfs/go-diskfs/partition/mbr"
 
-	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 )
 
@@ -67,7 +66,7 @@ func (f *file) inOnlyPartition() (Location, error) {
 	case 1:
 		return f.locationOf(candidates[0], all), nil
 	}
-	return Location{}, badChoice("%s, so choose one by its number or name, with %s", describe(candidates), option.Partition)
+	return Location{}, badChoice("%s, so choose one by its number or name, with --partition", describe(candidates))
 }
 
 func (f *file) inChosenPartition(choice string) (Location, error) {

@@ -5,10 +5,9 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
-
-	"github.com/deltafs/deltafs/internal/base/lazy"
 )
 
 // maxAssigned bounds the bytes of all values together.
@@ -39,21 +38,21 @@ func (s System) variables() (map[string]string, error) {
 }
 
 var (
-	gap        = lazy.Regexp(`^(\s|\\\n|#.*)*`)
-	statement  = lazy.Regexp(`^(?:(source)[ \t]+|(?:export[ \t]+)?([A-Za-z_]\w*)[ \t]*=[ \t]*)`)
-	wordPart   = lazy.Regexp(`^(?s:'[^']*'|"(?:[^"\\]|\\.)*"|(?:[^\s"'\\#]|\\.)+)`)
-	substitute = lazy.Regexp(`(?s)\\[\n"$\\]|\$\w+|\$\{\w+\}`)
+	gap        = regexp.MustCompile(`^(\s|\\\n|#.*)*`)
+	statement  = regexp.MustCompile(`^(?:(source)[ \t]+|(?:export[ \t]+)?([A-Za-z_]\w*)[ \t]*=[ \t]*)`)
+	wordPart   = regexp.MustCompile(`^(?s:'[^']*'|"(?:[^"\\]|\\.)*"|(?:[^\s"'\\#]|\\.)+)`)
+	substitute = regexp.MustCompile(`(?s)\\[\n"$\\]|\$\w+|\$\{\w+\}`)
 )
 
 func (c *makeConf) parse(file, text string) error {
 	at := position{file, 1}
 	for {
-		skipped := gap().FindString(text)
+		skipped := gap.FindString(text)
 		at.line += strings.Count(skipped, "\n")
 		if text = text[len(skipped):]; text == "" {
 			return nil
 		}
-		head := statement().FindStringSubmatch(text)
+		head := statement.FindStringSubmatch(text)
 		if head == nil {
 			return at.errorf(`this is not NAME="value"`)
 		}
@@ -80,11 +79,11 @@ func (c *makeConf) parse(file, text string) error {
 // and not in a shell, single quotes do not keep variables from expanding.
 func (c *makeConf) word(text string) (value, rest string) {
 	var out strings.Builder
-	for part := wordPart().FindString(text); part != ""; part = wordPart().FindString(text) {
+	for part := wordPart.FindString(text); part != ""; part = wordPart.FindString(text) {
 		if text = text[len(part):]; part[0] == '"' || part[0] == '\'' {
 			part = part[1 : len(part)-1]
 		}
-		out.WriteString(substitute().ReplaceAllStringFunc(part, c.replacement))
+		out.WriteString(substitute.ReplaceAllStringFunc(part, c.replacement))
 	}
 	return out.String(), text
 }

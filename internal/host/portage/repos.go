@@ -5,11 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/deltafs/deltafs/internal/base/abspath"
-	"github.com/deltafs/deltafs/internal/base/lazy"
 )
 
 // Values of sync-type. Portage dropped the second in 2015.
@@ -134,11 +134,11 @@ func (r Repo) Origin() (Origin, error) {
 }
 
 // gentooGit matches the official git repositories. Any other may be a fork.
-var gentooGit = lazy.Regexp(`^[a-z+]*(://)?(git@)?(` +
+var gentooGit = regexp.MustCompile(`^[a-z+]*(://)?(git@)?(` +
 	`(anongit|git)\.gentoo\.org[:/](git/)?repo/(sync/)?gentoo|` +
 	`(github\.com|codeberg\.org)[:/]gentoo(-mirror)?/gentoo)(\.git)?/?$`)
 
 func (r Repo) isGentooTree() bool {
 	return r.Name == gentooName && (r.SyncURI == "" || r.SyncType == "rsync" || r.SyncType == "webrsync" ||
-		strings.HasPrefix(r.SyncURI, "rsync://") || gentooGit().MatchString(r.SyncURI))
+		strings.HasPrefix(r.SyncURI, "rsync://") || gentooGit.MatchString(r.SyncURI))
 }

@@ -4,10 +4,10 @@ import (
 	"bytes"
 	"fmt"
 	"io"
+	"regexp"
 
 	"github.com/ProtonMail/go-crypto/openpgp/clearsign"
 
-	"github.com/deltafs/deltafs/internal/base/lazy"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
 
@@ -16,7 +16,7 @@ const (
 	beginSignature = "-----BEGIN PGP SIGNATURE-----"
 )
 
-var trailingSpace = lazy.Regexp(`(?m)[ \t]+$`)
+var trailingSpace = regexp.MustCompile(`(?m)[ \t]+$`)
 
 // Cleartext is a text file that may be clearsigned, or signed as an armored message.
 type Cleartext struct {
@@ -41,7 +41,7 @@ func ParseCleartext(data []byte) (*Cleartext, error) {
 		return &Cleartext{Text: data}, nil
 	}
 	// No signature covers the spaces at the ends of lines, and the library trips on them.
-	message = trailingSpace().ReplaceAll(message, nil)
+	message = trailingSpace.ReplaceAll(message, nil)
 	// The library refuses any header but Hash, which it then ignores.
 	header, body, _ := bytes.Cut(message, []byte("\n\n"))
 	_, trailer, found := bytes.Cut(body, []byte("\n"+beginSignature))

@@ -9,22 +9,22 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"regexp"
 	"time"
 
 	"github.com/ProtonMail/go-crypto/openpgp"
 	"github.com/ProtonMail/go-crypto/openpgp/armor"
 
-	"github.com/deltafs/deltafs/internal/base/lazy"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
 
 const maxKeyFile = 64 << 20
 
 var (
-	armorPattern  = lazy.Regexp(`(?s)^[A-Z ]+-----.*?-----END PGP [A-Z ]+-----`)
-	marginPattern = lazy.Regexp(`(?m)^[ \t]+|[ \t]+$`)
+	armorPattern  = regexp.MustCompile(`(?s)^[A-Z ]+-----.*?-----END PGP [A-Z ]+-----`)
+	marginPattern = regexp.MustCompile(`(?m)^[ \t]+|[ \t]+$`)
 	// gapPattern finds armor that has lost the empty line before its data.
-	gapPattern = lazy.Regexp(`^(.*-----\n(?:.*:.*\n)*)([^:\n]+\n)`)
+	gapPattern = regexp.MustCompile(`^(.*-----\n(?:.*:.*\n)*)([^:\n]+\n)`)
 )
 
 // Keyring is the set of keys whose signatures are trusted. Checking signatures is
@@ -176,11 +176,11 @@ func dearmor(data []byte) (blocks [][]byte, damage error) {
 		return [][]byte{data}, nil
 	}
 	for part := range bytes.SplitSeq(text, []byte(begin)) {
-		if part = armorPattern().Find(part); part == nil {
+		if part = armorPattern.Find(part); part == nil {
 			damage = errors.New("an armored block is cut short")
 			continue
 		}
-		part = gapPattern().ReplaceAll(marginPattern().ReplaceAll(part, nil), []byte("$1\n$2"))
+		part = gapPattern.ReplaceAll(marginPattern.ReplaceAll(part, nil), []byte("$1\n$2"))
 		var packets []byte
 		block, err := armor.Decode(bytes.NewReader(append([]byte(begin), part...)))
 		if err == nil {

@@ -11,13 +11,13 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/ProtonMail/go-crypto/openpgp"
 
 	"github.com/deltafs/deltafs/internal/base/durable"
-	"github.com/deltafs/deltafs/internal/base/lazy"
 )
 
 // MaxUpdateSize bounds the keys that a mirror or a Web Key Directory sends.
@@ -68,14 +68,14 @@ type Address struct{ local, domain string }
 
 var zbase32 = base32.NewEncoding("ybndrfg8ejkmcpqxot1uwisza345h769")
 
-var addressPattern = lazy.Regexp(`(?:^|<)([^\s<>@]+)@((?:[A-Za-z0-9-]+\.)+[A-Za-z][A-Za-z0-9-]*)>?$`)
+var addressPattern = regexp.MustCompile(`(?:^|<)([^\s<>@]+)@((?:[A-Za-z0-9-]+\.)+[A-Za-z][A-Za-z0-9-]*)>?$`)
 
 // Addresses lists the addresses of the keys that are not revoked, the given signer's first.
 func (k *Keyring) Addresses(signer string) []Address {
 	var first, rest []Address
 	for _, key := range k.keys {
 		for _, name := range slices.Sorted(maps.Keys(key.Identities)) {
-			m := addressPattern().FindStringSubmatch(name)
+			m := addressPattern.FindStringSubmatch(name)
 			if m == nil || len(key.Revocations)+len(key.Identities[name].Revocations) > 0 {
 				continue
 			}

@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -20,7 +21,6 @@ import (
 	"github.com/ProtonMail/go-crypto/openpgp/clearsign"
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
-	"github.com/deltafs/deltafs/internal/base/lazy"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
 
@@ -59,7 +59,7 @@ func loadSigningKey(ctx context.Context, name string) (*signingKey, error) {
 	return nil, fmt.Errorf("signing key %s %s", name, problem)
 }
 
-var primaryFingerprint = lazy.Regexp(`(?m)^sec:[^erd:]*:.*\nfpr:+([0-9A-F]+):`)
+var primaryFingerprint = regexp.MustCompile(`(?m)^sec:[^erd:]*:.*\nfpr:+([0-9A-F]+):`)
 
 // exportFromGPG finds the first usable secret key of that name, as gpg does when it signs.
 func (k *signingKey) exportFromGPG(ctx context.Context) error {
@@ -67,7 +67,7 @@ func (k *signingKey) exportFromGPG(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("%w, and no file has that name", err)
 	}
-	found := primaryFingerprint().FindSubmatch(listing)
+	found := primaryFingerprint.FindSubmatch(listing)
 	if found == nil {
 		return fmt.Errorf("gpg cannot sign with key %q: it has expired or is revoked", k.name)
 	}

@@ -13,8 +13,6 @@ import (
 	"github.com/ProtonMail/go-crypto/openpgp"
 	pgperrors "github.com/ProtonMail/go-crypto/openpgp/errors"
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
-
-	"github.com/deltafs/deltafs/internal/base/option"
 )
 
 const (
@@ -176,7 +174,7 @@ func (k *Keyring) explain(err error, key openpgp.Key, signature *packet.Signatur
 func (k *Keyring) unusable(signer, verb string, reason error) error {
 	remedy := "get the publisher's current key"
 	if signer == gentooSnapshotKey {
-		remedy = fmt.Sprintf("let %s wkd refresh it, or update sec-keys/openpgp-keys-gentoo-release", option.KeyRefresh)
+		remedy = "let --key-refresh wkd refresh it, or update sec-keys/openpgp-keys-gentoo-release"
 	}
 	return fmt.Errorf("signing key %s in keyring %s %s %w: %s", signer, k.path, verb, reason, remedy)
 }

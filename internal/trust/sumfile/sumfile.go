@@ -6,11 +6,11 @@ import (
 	"crypto/sha512"
 	"errors"
 	"fmt"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
 
-	"github.com/deltafs/deltafs/internal/base/lazy"
 	"github.com/deltafs/deltafs/internal/base/sumline"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
@@ -58,7 +58,7 @@ type Index struct {
 
 var errManyWords = fmt.Errorf("its Current and History lines pass the limit of %d words", maxWords)
 
-var currentLine = lazy.Regexp(`(?i)current:(.*)`)
+var currentLine = regexp.MustCompile(`(?i)current:(.*)`)
 
 // New returns an empty index.
 func New() *Index { return &Index{Sums: map[string]Sum{}, History: map[string][]string{}} }
@@ -128,7 +128,7 @@ func (x *Index) parseLine(line string) error {
 }
 
 func (x *Index) currentTokens(line string) []string {
-	if m := currentLine().FindStringSubmatch(line); m != nil {
+	if m := currentLine.FindStringSubmatch(line); m != nil {
 		return x.words(m[1])
 	}
 	return nil

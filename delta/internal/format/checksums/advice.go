@@ -7,22 +7,20 @@ import (
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/sumlist"
-	"github.com/deltafs/deltafs/internal/base/lazy"
-	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
 
 const maxShown = 10
 
 var (
-	mountable = lazy.Regexp(`(?i)\.(sqfs|squashfs|sqsh|sfs|snap|iso|img|raw|appimage)$`)
+	mountable = regexp.MustCompile(`(?i)\.(sqfs|squashfs|sqsh|sfs|snap|iso|img|raw|appimage)$`)
 	// unmountable images count only where there is no other, so that they are named for what they are.
-	unmountable = lazy.Regexp(`(?i)\.(erofs|ext4|udf|qcow2|(sqfs|squashfs|iso|img|raw|erofs)\.(gz|xz|zst|bz2|lz4|zip))$`)
+	unmountable = regexp.MustCompile(`(?i)\.(erofs|ext4|udf|qcow2|(sqfs|squashfs|iso|img|raw|erofs)\.(gz|xz|zst|bz2|lz4|zip))$`)
 )
 
 // imagesIn returns the files of a list that are named like images, in order of version.
 func imagesIn(list *sumlist.List) (images []string) {
-	for _, kind := range []*regexp.Regexp{mountable(), unmountable()} {
+	for _, kind := range []*regexp.Regexp{mountable, unmountable} {
 		for name := range list.Sums {
 			if kind.MatchString(name) {
 				images = append(images, name)
@@ -50,5 +48,5 @@ func advice(images []string) string {
 	}
 	// A user may paste the suggestion into a shell.
 	suggestion := strings.ReplaceAll(fmt.Sprintf("%.200s", guessPattern(images[0])), "'", `'\''`)
-	return textfile.Printable(fmt.Sprintf(": choose among %s with a pattern, such as %s '%s'", strings.Join(shown, ", "), option.Match, suggestion))
+	return textfile.Printable(fmt.Sprintf(": choose among %s with a pattern, such as --match '%s'", strings.Join(shown, ", "), suggestion))
 }

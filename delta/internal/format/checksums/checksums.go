@@ -16,7 +16,6 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/delta/internal/sumlist"
-	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
@@ -67,8 +66,8 @@ func readFile(ctx context.Context, src *format.Source) (*sumlist.List, pattern, 
 	file := plainfile.Named(src.File)
 	list, err := sumlist.Naming(ctx, src, file)
 	if errors.Is(err, sumlist.ErrNone) && wouldGoUnchecked(ctx, src) {
-		err = fmt.Errorf("no checksum list names %s any more: the mirror may be in mid-update; if not, %s slicesync follows the image unchecked",
-			src.Mirror.URL(file), option.Format)
+		err = fmt.Errorf("no checksum list names %s any more: the mirror may be in mid-update; if not, --format slicesync follows the image unchecked",
+			src.Mirror.URL(file))
 	}
 	return list, pattern{prefix: file}, err
 }
@@ -87,7 +86,7 @@ func wouldGoUnchecked(ctx context.Context, src *format.Source) bool {
 func readMatches(ctx context.Context, src *format.Source) (*sumlist.List, pattern, error) {
 	p, err := parsePattern(src.Match)
 	if err != nil {
-		return nil, p, fmt.Errorf("%s: %w", option.Match, err)
+		return nil, p, fmt.Errorf("--match: %w", err)
 	}
 	var other *sumlist.List
 	list, err := sumlist.Fetch(ctx, src, append(slices.Clone(sumlist.Names), sumfile.Name), func(list *sumlist.List) bool {

@@ -4,10 +4,10 @@ import (
 	"cmp"
 	"fmt"
 	"path"
+	"regexp"
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/plainfile"
-	"github.com/deltafs/deltafs/internal/base/lazy"
 	"github.com/deltafs/deltafs/internal/base/sumline"
 )
 
@@ -23,12 +23,12 @@ type pattern struct {
 }
 
 // otherWildcard finds those of sysupdate that deltafs lacks, and those of the shell.
-var otherWildcard = lazy.Regexp(`@[ufagrtmsdlh]|[*?]`)
+var otherWildcard = regexp.MustCompile(`@[ufagrtmsdlh]|[*?]`)
 
 func parsePattern(text string) (p pattern, err error) {
 	text = strings.TrimPrefix(text, "./")
 	p.prefix, p.suffix, p.versioned = strings.Cut(text, wildcard)
-	switch other := otherWildcard().FindString(text); {
+	switch other := otherWildcard.FindString(text); {
 	case strings.Contains(p.suffix, wildcard):
 		err = fmt.Errorf("the pattern %q has %s more than once", text, wildcard)
 	case other != "":
@@ -61,15 +61,15 @@ func isVersion(text string) bool {
 }
 
 // versionLike finds a number after a separator, with any further numbers and a pre-release.
-var versionLike = lazy.Regexp(`[-_.]v?([0-9]+(?:[.-][0-9]+)*(?:[~^][a-z0-9]+)?)[-_.]`)
+var versionLike = regexp.MustCompile(`[-_.]v?([0-9]+(?:[.-][0-9]+)*(?:[~^][a-z0-9]+)?)[-_.]`)
 
 // architecture finds the names of processors that would pass for versions.
-var architecture = lazy.Regexp(`x86[-_]64`)
+var architecture = regexp.MustCompile(`x86[-_]64`)
 
 // guessPattern puts the wildcard where a name seems to have its version.
 func guessPattern(name string) pattern {
-	masked := architecture().ReplaceAllString(name, "xxxxxx")
-	at := versionLike().FindStringSubmatchIndex(masked)
+	masked := architecture.ReplaceAllString(name, "xxxxxx")
+	at := versionLike.FindStringSubmatchIndex(masked)
 	if at == nil {
 		return pattern{prefix: name}
 	}
@@ -77,10 +77,10 @@ func guessPattern(name string) pattern {
 }
 
 // beforeVersion finds what only leads up to a version.
-var beforeVersion = lazy.Regexp(`[-_.]v?$`)
+var beforeVersion = regexp.MustCompile(`[-_.]v?$`)
 
 // name is what the repository is called: the file's name without version and extension.
 func (p pattern) name() string {
-	file := beforeVersion().ReplaceAllString(p.prefix, "") + p.suffix
+	file := beforeVersion.ReplaceAllString(p.prefix, "") + p.suffix
 	return cmp.Or(strings.TrimLeft(plainfile.NameOf(path.Base(file)), "-_."), "image")
 }

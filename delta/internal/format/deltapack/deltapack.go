@@ -20,7 +20,6 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
@@ -99,7 +98,7 @@ func chooseRepository(sums *sumfile.Index, src *format.Source) (string, error) {
 	case src.Name != "":
 		return "", fmt.Errorf("%s holds %s, not %q", src.Mirror, strings.Join(names, ", "), src.Name)
 	}
-	return "", fmt.Errorf("%s holds several repositories (%s): choose one with %s", src.Mirror, strings.Join(names, ", "), option.Repository)
+	return "", fmt.Errorf("%s holds several repositories (%s): choose one with --name", src.Mirror, strings.Join(names, ", "))
 }
 
 func fetchCatalog(ctx context.Context, mirror *fetch.Client, sums *sumfile.Index, repository string) (*packfile.Catalog, error) {

@@ -14,7 +14,6 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/mirrorlist"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/base/option"
 )
 
 const (
@@ -57,7 +56,7 @@ func readListed(ctx context.Context, src *format.Source) (*origin, error) {
 	}
 	name := src.Mirror.URL(src.File)
 	if src.Keyring == nil && !src.NoVerify && !list.HasHashes() {
-		return nil, fmt.Errorf("%s is a mirror list whose mirrors are remote, so give %s to check their signature, or %s", name, option.Keyring, option.NoVerify)
+		return nil, fmt.Errorf("%s is a mirror list whose mirrors are remote, so give --keyring to check their signature, or --no-verify", name)
 	}
 	mirrors, err := src.Mirror.AtAny(list.Mirrors)
 	if err != nil {

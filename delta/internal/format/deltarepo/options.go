@@ -1,13 +1,13 @@
 package deltarepo
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/patchdir"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
-	"github.com/deltafs/deltafs/internal/base/option"
 )
 
 // Options shape a repository's deltas. delta.RepoOptions documents the fields.
@@ -49,7 +49,7 @@ func (o Options) forDeltas() (patchdir.Options, error) {
 		return options, err
 	}
 	if len(o.Skip) > 0 && len(o.Only) > 0 {
-		return options, fmt.Errorf("%s and %s contradict each other", option.Skip, option.Only)
+		return options, errors.New("--skip and --do-only contradict each other")
 	}
 	for _, name := range slices.Concat(o.Skip, o.Only) {
 		if t := repodata.Type(name); !t.HoldsPackages() && !t.IsCopy() && !slices.Contains(extraTypes, name) {

@@ -18,7 +18,6 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/durable"
-	"github.com/deltafs/deltafs/internal/base/option"
 )
 
 // publisher adds one version to a mirror. Clients see none of it until the new
@@ -109,7 +108,7 @@ func (p *publisher) commit(ctx context.Context, signature []byte) error {
 
 func (p *publisher) readTree() (err error) {
 	if p.Compression != "" {
-		return fmt.Errorf("an RPM repository is published as createrepo_c compressed it: leave out %s", option.Compression)
+		return errors.New("an RPM repository is published as createrepo_c compressed it: leave out --compression")
 	}
 	if p.tree, err = openRepo(p.Source); err != nil {
 		return err
@@ -186,7 +185,7 @@ func (p *publisher) knownSignature() []byte {
 		lost = lost || root == p.Source
 	}
 	if lost && p.Signer == nil {
-		p.Log.Warn(fmt.Sprintf("the tree's signature does not fit the new repomd.xml, so clients with a keyring will refuse it: give %s", option.SignKey))
+		p.Log.Warn("the tree's signature does not fit the new repomd.xml, so clients with a keyring will refuse it: give --sign-key")
 	}
 	return nil
 }

@@ -16,7 +16,6 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
-	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
 	"github.com/deltafs/deltafs/snapshot"
 )
@@ -54,7 +53,7 @@ func (Format) Survey(_ context.Context, job *publish.Job) ([]publish.Repository,
 func (f Format) Write(ctx context.Context, job *publish.Job) (edition publish.Edition, err error) {
 	p := &publisher{Job: job, List: f.List, epoch: min(time.Now().Unix(), 1<<31-1)}
 	if p.Compression != "" {
-		return edition, fmt.Errorf("a dsync mirror holds plain files, so %s does not apply", option.Compression)
+		return edition, errors.New("a dsync mirror holds plain files, so --compression does not apply")
 	}
 	if err := errors.Join(filter(p.List.Rules).check(), p.locate()); err != nil {
 		return edition, err

@@ -23,7 +23,6 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/delta/internal/sumlist"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
@@ -128,7 +127,7 @@ func chooseImage(src *format.Source, sums *sumfile.Index) (string, error) {
 	case 1:
 		return images[0], nil
 	}
-	return "", fmt.Errorf("%s holds several repositories; choose one of %.200q with %s", src.Mirror, names, option.Repository)
+	return "", fmt.Errorf("%s holds several repositories; choose one of %.200q with --name", src.Mirror, names)
 }
 
 func (x *index) identify(ctx context.Context, src *format.Source) error {

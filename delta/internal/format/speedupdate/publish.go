@@ -7,10 +7,10 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"regexp"
 
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
-	"github.com/deltafs/deltafs/internal/base/lazy"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 	"github.com/deltafs/deltafs/snapshot"
 )
@@ -19,7 +19,7 @@ import (
 const scratchName = ".speedupdate-scratch"
 
 // portableRevision is what upstream's 2021 client accepts.
-var portableRevision = lazy.Regexp(`^[A-Za-z0-9_.-]+$`)
+var portableRevision = regexp.MustCompile(`^[A-Za-z0-9_.-]+$`)
 
 // Traits implements [publish.Publisher].
 func (Format) Traits() publish.Traits { return publish.Traits{} }
@@ -47,7 +47,7 @@ func (Format) Write(ctx context.Context, job *publish.Job) (none publish.Edition
 	if job.Compression != "" && compression(job.Compression) != compressionBrotli {
 		return none, fmt.Errorf("speedupdate is published with brotli, not with %q", job.Compression)
 	}
-	if !portableRevision().MatchString(job.Version) {
+	if !portableRevision.MatchString(job.Version) {
 		return none, fmt.Errorf("the speedupdate version %q can hold only letters, digits, dots, dashes and underscores", job.Version)
 	}
 	repo, err := readRepository(job.Directory(), job.Index)

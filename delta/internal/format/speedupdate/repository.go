@@ -5,11 +5,11 @@ import (
 	"errors"
 	"io/fs"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/deltafs/deltafs/internal/base/bounded"
-	"github.com/deltafs/deltafs/internal/base/lazy"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
@@ -111,12 +111,12 @@ func (r *repository) prune(keep int) (delisted []edge) {
 	return delisted
 }
 
-var copyPattern = lazy.Regexp(`^(current|versions|packages)\.[0-9a-f]{16}$`)
+var copyPattern = regexp.MustCompile(`^(current|versions|packages)\.[0-9a-f]{16}$`)
 
 // straysAt returns the files of the package or index copy that name belongs to, if the
 // catalog does not need them.
 func (r *repository) straysAt(name string) []string {
-	if match := copyPattern().FindStringSubmatch(name); match != nil {
+	if match := copyPattern.FindStringSubmatch(name); match != nil {
 		if sum := r.sums.Sums[match[1]]; name != copyName(match[1], sum[:]) {
 			return []string{name}
 		}

@@ -4,10 +4,10 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
 	"strings"
 
-	"github.com/deltafs/deltafs/internal/base/lazy"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
@@ -25,9 +25,9 @@ const (
 )
 
 var (
-	filePattern = lazy.Regexp(`^([^/]+-[^/]+?)(?:\.(xz|lzo|lz4|zstd?|gzip|gz|lzma))?(\.sqfs|\.sqdelta)$`)
+	filePattern = regexp.MustCompile(`^([^/]+-[^/]+?)(?:\.(xz|lzo|lz4|zstd?|gzip|gz|lzma))?(\.sqfs|\.sqdelta)$`)
 	// versionStart finds the dash before the first part that looks like a number.
-	versionStart = lazy.Regexp(`-[vr]?[0-9]`)
+	versionStart = regexp.MustCompile(`-[vr]?[0-9]`)
 )
 
 // file is an image or a delta that an index lists.
@@ -43,7 +43,7 @@ type file struct {
 // parseFileName returns the parts of a name, and its suffix if it has the shape
 // of an image's or a delta's.
 func parseFileName(name string) (f file, suffix string) {
-	m := filePattern().FindStringSubmatch(name)
+	m := filePattern.FindStringSubmatch(name)
 	if m == nil || len(name) > maxNameLength || strings.Count(name, "-") > maxDashes || textfile.Printable(name) != name {
 		return file{}, ""
 	}
@@ -117,7 +117,7 @@ func (c *catalog) owner(stem string) (name string, certain bool) {
 		return stem, false
 	}
 	guess := dashes[len(dashes)-1]
-	if at := versionStart().FindStringIndex(stem[1:]); at != nil {
+	if at := versionStart.FindStringIndex(stem[1:]); at != nil {
 		guess = at[0] + 1
 	}
 	for _, i := range dashes {

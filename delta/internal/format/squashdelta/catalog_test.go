@@ -52,7 +52,7 @@ func TestCurrentVersion(t *testing.T) {
 		{index: "a-1.sqfs a-extra-2.sqfs ?a-extra-2", mounted: cache.Generation{Name: "a"}, want: "a 1"},
 		{index: "b-2.sqfs", mounted: cache.Generation{Name: "a"}, want: `does not list "a"`},
 		{index: "a-y-2.sqfs a-x-1-y-2.sqdelta", mounted: cache.Generation{Name: "a-x"}, want: "a y-2"},
-		{index: "a-1.sqfs b-2.sqfs", want: "option Name: a, b"},
+		{index: "a-1.sqfs b-2.sqfs", want: "--name: a, b"},
 		{index: "a-1.sqfs b-2.sqfs", name: "c", want: `no repository "c", only a, b`},
 		{index: "a-1.sqfs b-2.sqfs ?a-1", mounted: cache.Generation{Name: "b"}, want: "b 2"},
 		{index: "a-1.sqfs a-extra-2.sqfs =a-1 =a-extra-2", name: "a", want: "a 1"},

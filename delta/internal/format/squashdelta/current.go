@@ -4,21 +4,21 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
 	"strings"
 
-	"github.com/deltafs/deltafs/internal/base/lazy"
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
 )
 
 var (
-	numberedVersion = lazy.Regexp(`^[vr]?[0-9][0-9._:TZ-]*$`)
-	number          = lazy.Regexp(`[0-9]+`)
+	numberedVersion = regexp.MustCompile(`^[vr]?[0-9][0-9._:TZ-]*$`)
+	number          = regexp.MustCompile(`[0-9]+`)
 )
 
 // compareNumbers orders versions by the numbers in them, as suits dates and revisions.
 func compareNumbers(a, b string) int {
-	return slices.CompareFunc(number().FindAllString(a, -1), number().FindAllString(b, -1), func(a, b string) int {
+	return slices.CompareFunc(number.FindAllString(a, -1), number.FindAllString(b, -1), func(a, b string) int {
 		a, b = strings.TrimLeft(a, "0"), strings.TrimLeft(b, "0")
 		return cmp.Or(cmp.Compare(len(a), len(b)), cmp.Compare(a, b))
 	})
@@ -49,7 +49,7 @@ func (r *repository) order(a, b string) int {
 		return -1
 	case after && !before:
 		return 1
-	case numberedVersion().MatchString(a) && numberedVersion().MatchString(b):
+	case numberedVersion.MatchString(a) && numberedVersion.MatchString(b):
 		return compareNumbers(a, b)
 	}
 	return 0
@@ -84,7 +84,7 @@ func (r *repository) newest() (string, bool) {
 	if len(latest) == 0 {
 		return "", false
 	}
-	unordered := func(version string) bool { return !numberedVersion().MatchString(version) }
+	unordered := func(version string) bool { return !numberedVersion.MatchString(version) }
 	return latest[len(latest)-1], len(latest) == 1 || !slices.ContainsFunc(latest, unordered)
 }
 

@@ -17,7 +17,6 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage/rebuild"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
@@ -127,9 +126,9 @@ func (c *catalog) choose(asked, followed string) (*repository, error) {
 	case asked != "":
 		return nil, fmt.Errorf("it lists no repository %q, only %s", asked, offered)
 	case followed != "" && !strings.HasPrefix(followed, names[0]+"-"): // Unless a guess had made the name too long.
-		return nil, fmt.Errorf("it does not list %q, which the cache holds, so choose a repository with %s: %s", followed, option.Repository, offered)
+		return nil, fmt.Errorf("it does not list %q, which the cache holds, so choose a repository with --name: %s", followed, offered)
 	case len(names) > 1:
-		return nil, fmt.Errorf("it lists several repositories, so choose one with %s: %s", option.Repository, offered)
+		return nil, fmt.Errorf("it lists several repositories, so choose one with --name: %s", offered)
 	}
 	return c.repository(names[0]), nil
 }

@@ -10,7 +10,6 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
@@ -123,8 +122,8 @@ func (t Target) Build(ctx context.Context, builder *fileimage.Builder) (reused i
 
 func (t *Target) stageLazy(ctx context.Context, job *format.Job) (reused int64, err error) {
 	if skipped := t.dumpKnown && t.dump == nil; t.signed() && (skipped || !t.Lists(DumpName(t.File))) {
-		job.Log.Warn(fmt.Sprintf("%s is downloaded first: the signed index lists no block hashes for it, so a part could not be verified; %s would read it on demand, unchecked",
-			job.Client.URL(t.File), option.NoVerify))
+		job.Log.Warn(fmt.Sprintf("%s is downloaded first: the signed index lists no block hashes for it, so a part could not be verified; --no-verify would read it on demand, unchecked",
+			job.Client.URL(t.File)))
 		return 0, format.ErrDeclined
 	}
 	if err := t.FindDump(ctx, job.Client); err != nil {

@@ -18,7 +18,6 @@ import (
 
 	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/base/durable"
-	"github.com/deltafs/deltafs/internal/base/option"
 )
 
 // ImageFile is the name, in a generation's directory, of a file image. A complete
@@ -105,7 +104,7 @@ func chooseSlot(parent, name string) (string, error) {
 		return unnamed, nil
 	}
 	if len(used) > 1 {
-		return "", fmt.Errorf("it holds several repositories; choose one with %s", option.Repository)
+		return "", errors.New("it holds several repositories; choose one with --name")
 	}
 	return filepath.Dir(used[0]), nil
 }
@@ -118,7 +117,7 @@ func lockDir(dir string) (*os.File, error) {
 			return f, err
 		}
 		if time.Now().After(deadline) {
-			return nil, fmt.Errorf("%w (a sync, a mount, or a detached mount with files still open); wait, or choose another %s", err, option.Cache)
+			return nil, fmt.Errorf("%w (a sync, a mount, or a detached mount with files still open); wait, or choose another --cache", err)
 		}
 	}
 }
@@ -145,8 +144,8 @@ func parseState(data []byte) (State, error) {
 	// even when the rest does not decode.
 	err := json.Unmarshal(data, &state)
 	if state.FormatVersion > FormatVersion {
-		return State{}, fmt.Errorf("written by a newer deltafs (cache format %d, this one reads %d); upgrade, or choose another %s",
-			state.FormatVersion, FormatVersion, option.Cache)
+		return State{}, fmt.Errorf("written by a newer deltafs (cache format %d, this one reads %d); upgrade, or choose another --cache",
+			state.FormatVersion, FormatVersion)
 	}
 	if err == nil && state.FormatVersion < 1 {
 		err = errors.New("no cache format is given")

@@ -7,8 +7,6 @@ import (
 	"syscall"
 
 	"github.com/dustin/go-humanize"
-
-	"github.com/deltafs/deltafs/internal/base/option"
 )
 
 // Reserve makes room for bytes that will be written without [Quota.Write], or fails
@@ -78,10 +76,9 @@ func (sizeError) Unwrap() error { return syscall.EDQUOT }
 func (q *Quota) tooSmall(what string, needed int64) error {
 	remedy := "raise it"
 	if !q.Evicts() {
-		remedy += fmt.Sprintf(", or give %s", option.Lazy)
+		remedy += ", or give --lazy"
 	}
-	return sizeError(fmt.Sprintf("%s %s is too small for %s: %s %s; %s",
-		option.CacheSize, bytesText(q.config.Size), q.config.Dir, what, bytesText(needed), remedy))
+	return sizeError(fmt.Sprintf("--cache-size %s is too small for %s: %s %s; %s", bytesText(q.config.Size), q.config.Dir, what, bytesText(needed), remedy))
 }
 
 func bytesText(bytes int64) string { return humanize.Bytes(uint64(bytes)) }

@@ -17,7 +17,6 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/tree"
 	"github.com/deltafs/deltafs/delta/internal/publish"
-	"github.com/deltafs/deltafs/internal/base/option"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -44,7 +43,7 @@ type publication struct {
 // the files that no kept version needs.
 func Write(ctx context.Context, job *publish.Job, profileFiles []string) error {
 	if job.Compression != "" && job.Compression != "zstd" {
-		return fmt.Errorf("the deltapack format always uses zstd: leave out %s", option.Compression)
+		return errors.New("the deltapack format always uses zstd: leave out --compression")
 	}
 	if len(job.Description) > packfile.MaxDescription {
 		return fmt.Errorf("the description is longer than the %d bytes that deltapack holds", packfile.MaxDescription)

@@ -4,17 +4,17 @@ import (
 	"cmp"
 	"errors"
 	"path"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
-	"github.com/deltafs/deltafs/internal/base/lazy"
 )
 
 const maxElements = 10_000
 
-var metalinkRoot = lazy.Regexp(`<(\w+:)?metalink[\s>]`)
+var metalinkRoot = regexp.MustCompile(`<(\w+:)?metalink[\s>]`)
 
 // metalink is a document of Metalink 3, with MirrorManager's alternates, or of RFC 5854.
 type metalink struct {

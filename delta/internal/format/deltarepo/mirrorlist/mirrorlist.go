@@ -9,12 +9,12 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"regexp"
 	"runtime"
 	"slices"
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
-	"github.com/deltafs/deltafs/internal/base/lazy"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
 
@@ -43,7 +43,7 @@ type List struct {
 func Parse(data []byte) (*List, error) {
 	text := bytes.TrimSpace(textfile.Decode(data))
 	if bytes.HasPrefix(text, []byte("<")) {
-		if !metalinkRoot().Match(text) {
+		if !metalinkRoot.Match(text) {
 			return nil, ErrNotAList
 		}
 		return parseMetalink(data)
@@ -52,8 +52,8 @@ func Parse(data []byte) (*List, error) {
 }
 
 var (
-	startsWithScheme = lazy.Regexp(`^[A-Za-z][A-Za-z0-9+.-]*://`)
-	repoSetting      = lazy.Regexp(`(?m)^(baseurl|mirrorlist|metalink)\s*=`)
+	startsWithScheme = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9+.-]*://`)
+	repoSetting      = regexp.MustCompile(`(?m)^(baseurl|mirrorlist|metalink)\s*=`)
 )
 
 func parseLines(text string) (*List, error) {
@@ -64,7 +64,7 @@ func parseLines(text string) (*List, error) {
 	onlyComments := text != ""
 	for _, line := range strings.FieldsFunc(text, func(r rune) bool { return r == '\n' || r == '\r' }) {
 		line = strings.TrimSpace(line)
-		if startsWithScheme().MatchString(line) {
+		if startsWithScheme.MatchString(line) {
 			urls = append(urls, strings.Fields(line)[0])
 		}
 		onlyComments = onlyComments && (line == "" || line[0] == '#')
@@ -72,7 +72,7 @@ func parseLines(text string) (*List, error) {
 	if onlyComments { // This is how servers answer for a repository that they do not know.
 		return nil, fmt.Errorf("the mirror list names no mirror, and says %.200q", text)
 	}
-	if len(urls) == 0 && repoSetting().MatchString(text) {
+	if len(urls) == 0 && repoSetting.MatchString(text) {
 		return nil, errors.New("it is a .repo file; give its baseurl, mirrorlist or metalink as the source, with the variables filled in")
 	}
 	if len(urls) == 0 {

@@ -4,9 +4,9 @@ import (
 	"bytes"
 	"encoding/xml"
 	"path"
+	"regexp"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
-	"github.com/deltafs/deltafs/internal/base/lazy"
 )
 
 // removed is removed.xml.
@@ -24,11 +24,11 @@ type removed struct {
 }
 
 // unclosedLocation matches what the design page's own example has below <files>.
-var unclosedLocation = lazy.Regexp(`(<location\s[^<>]*["']\s*)>`)
+var unclosedLocation = regexp.MustCompile(`(<location\s[^<>]*["']\s*)>`)
 
 func (d *Delta) parseRemoved(data []byte) error {
 	if !bytes.Contains(data, []byte("</location")) {
-		data = unclosedLocation().ReplaceAll(data, []byte("$1/>"))
+		data = unclosedLocation.ReplaceAll(data, []byte("$1/>"))
 	}
 	doc, err := repodata.DecodeDocument[removed](data, repodata.Repeats{"location": repodata.MaxPackages + repodata.MaxRecords})
 	if err != nil {

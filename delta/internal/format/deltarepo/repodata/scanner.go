@@ -5,9 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"strconv"
-
-	"github.com/deltafs/deltafs/internal/base/lazy"
 )
 
 const (
@@ -20,7 +19,7 @@ const (
 
 var (
 	rootNames      = map[Type]string{Primary: "metadata", Filelists: "filelists", Other: "otherdata"}
-	countAttribute = lazy.Regexp(`(\spackages\s*=\s*["'])\d*`)
+	countAttribute = regexp.MustCompile(`(\spackages\s*=\s*["'])\d*`)
 )
 
 // Frame is what surrounds the package elements of a file.
@@ -33,7 +32,7 @@ type Frame struct {
 // Head returns the start of a file of count packages. Each element that follows
 // ends in a newline.
 func (f Frame) Head(count int) []byte {
-	return append(countAttribute().ReplaceAll(f.head, []byte("${1}"+strconv.Itoa(count))), '\n')
+	return append(countAttribute.ReplaceAll(f.head, []byte("${1}"+strconv.Itoa(count))), '\n')
 }
 
 // Tail returns the end of a file.

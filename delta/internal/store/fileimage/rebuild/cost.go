@@ -2,13 +2,11 @@ package rebuild
 
 import (
 	"context"
-	"fmt"
 	"runtime"
 	"slices"
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/store/draft"
-	"github.com/deltafs/deltafs/internal/base/option"
 )
 
 const (
@@ -88,7 +86,7 @@ func (u *update) worthCompressing(ctx context.Context, m *maker, recipes []*reci
 		plain, stored = plain+int64(r.plainLength), stored+int64(r.block.Length)
 	}
 	if !u.forced() && tooSlow(plain, stored, compressor, link, min(runtime.GOMAXPROCS(0), runtime.NumCPU())) {
-		u.job.Log.Info(fmt.Sprintf("blocks that have moved are fetched, as that is far faster here than rebuilding them; %s always saves the bytes", option.Rebuild))
+		u.job.Log.Info("blocks that have moved are fetched, as that is far faster here than rebuilding them; --rebuild always saves the bytes")
 		return false, nil
 	}
 	return true, nil

@@ -170,7 +170,7 @@ func daemonsNaming(dir string) map[string]int {
 	return found
 }
 
-func TestProcessesThatWereStartedAheadInVainEnd(t *testing.T) {
+func TestMountLeavesOneKeeperAndOneServerOrNone(t *testing.T) {
 	site := newPlainMirror(t)
 	site.addNumbered("1")
 	m := newMount(t, site.dir)

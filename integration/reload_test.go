@@ -1,20 +1,13 @@
 package integration
 
 import (
-	"bufio"
-	"errors"
 	"fmt"
-	"io"
-	"net"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 
-	"github.com/deltafs/deltafs/fusefs"
-	"github.com/deltafs/deltafs/internal/host/mounttable"
 	"github.com/deltafs/deltafs/internal/testenv"
-	"github.com/deltafs/deltafs/internal/testenv/memtree"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 )
 
@@ -142,33 +135,5 @@ func TestOpenFilesNeverMoveToAnotherFilesystemOfTheImage(t *testing.T) {
 		if !strings.Contains(said, want) {
 			t.Errorf("no %q in\n%s", want, said)
 		}
-	}
-}
-
-// The daemon here stands for that of the first release: one process, one socket file,
-// and no knowledge of reloads.
-func TestMountWithNoKeeperAnswersAndIsToldToMountAgain(t *testing.T) {
-	m := newMount(t, "")
-	_, err := fusefs.Mount(m.Dir, memtree.New(map[string]string{"file": ""}), nil, fusefs.Options{OtherProcessesOnly: true})
-	testenv.Check(t, err)
-	entry, err := mounttable.Find(m.Dir)
-	testenv.Check(t, errors.Join(err, os.MkdirAll("/run/deltafs", 0o700)))
-	listener, err := net.Listen("unix", fmt.Sprintf("/run/deltafs/%s-%d.sock", entry.Device, os.Getpid()))
-	testenv.Check(t, err)
-	defer listener.Close()
-	go func() {
-		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
-			answer := `{"result": {"error": "the daemon is too old; mount it again"}}`
-			if request, _ := bufio.NewReader(conn).ReadString('\n'); request == `{"op":"status"}`+"\n" {
-				answer = `{"result": {"status": {"pid": 1, "version": "7"}}}`
-			}
-			_, _ = io.WriteString(conn, answer)
-			_ = conn.Close()
-		}
-	}()
-	m.ExpectVersion("7")
-	fails(t, "cannot reload; unmount it", "reload", m.Dir)
-	if said := deltafs(t, "reload", "--all").Stderr; !strings.Contains(said, "warning: "+m.Dir) {
-		t.Errorf("reload --all said %q", said)
 	}
 }

@@ -59,11 +59,6 @@ func verifyCommand() *cobra.Command {
 		Args:  cobra.ExactArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error {
 			result, err := call(args[0], control.Request{Op: control.OpVerify, Repair: repair})
-			if err == nil && result.Status.PID == 0 { // An older daemon does not send it unasked.
-				var asked control.Result
-				asked, err = call(args[0], control.Request{Op: control.OpStatus})
-				result.Status = asked.Status
-			}
 			if err != nil {
 				return err
 			}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -14,7 +15,6 @@ import (
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/daemon"
-	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
@@ -25,10 +25,12 @@ const (
 	mountExitFailure = 32
 )
 
+func hasHelperName(program string) bool { return strings.HasPrefix(filepath.Base(program), "mount.") }
+
 // calledAsHelper reports whether mount(8) runs this program, by a link or through
 // mount.fuse, which says "deltafs SOURCE DIR -o LIST".
 func calledAsHelper(root *cobra.Command, argv []string) bool {
-	if child.IsHelper(argv[0]) {
+	if hasHelperName(argv[0]) {
 		return true
 	}
 	if len(argv) != 5 || argv[3] != "-o" || strings.HasPrefix(argv[1], "-") || strings.HasPrefix(argv[1], cobra.ShellCompRequestCmd) {
@@ -104,7 +106,7 @@ func remount(dir string, fake bool) error {
 		return err
 	}
 	terminal.logger().Warn("a remount reloads the settings in fstab and repos.conf, and changes nothing else; for other options, unmount " + dir + " first")
-	_, err = reloadIfPossible(m, "")
+	_, err = reload(m, "")
 	return err
 }
 

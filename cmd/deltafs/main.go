@@ -18,7 +18,6 @@ import (
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/daemon/keeper"
-	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
 	"github.com/deltafs/deltafs/internal/fuse/scout"
 )
 
@@ -35,22 +34,17 @@ type exitStatus int
 
 func (e exitStatus) Error() string { return fmt.Sprintf("exit status %d", int(e)) }
 
-func main() {
-	if child.Caller == nil {
-		os.Exit(dispatch(os.Args))
-	}
-	os.Args = child.Caller.Args
-	child.Caller.Finish(dispatch(os.Args))
-	keeper.Wait()
-}
+func main() { os.Exit(dispatch(os.Args)) }
 
 func dispatch(argv []string) int {
-	if len(argv) == 3 && argv[1] == scout.Command && !child.IsHelper(argv[0]) {
-		scout.Run()
-		return 0
-	}
-	if role := child.RoleOf(argv); role != "" {
-		return runDaemon(role)
+	if len(argv) == 3 && !hasHelperName(argv[0]) {
+		switch role := keeper.Role(argv[1]); role {
+		case keeper.AsKeeper, keeper.AsServer:
+			return runDaemon(role)
+		case scout.Command:
+			scout.Run()
+			return 0
+		}
 	}
 	root := newRoot()
 	if calledAsHelper(root, argv) {

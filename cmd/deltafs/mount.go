@@ -8,7 +8,6 @@ import (
 	"github.com/deltafs/deltafs/internal/daemon"
 	"github.com/deltafs/deltafs/internal/daemon/control"
 	"github.com/deltafs/deltafs/internal/daemon/keeper"
-	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
@@ -55,9 +54,9 @@ func mount(ctx context.Context, settings daemon.Settings, foreground bool) error
 }
 
 // runDaemon is one of the two processes behind a mount.
-func runDaemon(role child.Role) int {
+func runDaemon(role keeper.Role) int {
 	var err error
-	if role == child.Keeper {
+	if role == keeper.AsKeeper {
 		err = keeper.Inherit()
 	} else {
 		err = daemon.Serve(resolveAfresh)
@@ -71,10 +70,9 @@ func runDaemon(role child.Role) int {
 
 func umountCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "umount DIR",
-		Aliases: []string{"unmount"},
-		Short:   "Unmount a tree",
-		Args:    cobra.ExactArgs(1),
+		Use:   "umount DIR",
+		Short: "Unmount a tree",
+		Args:  cobra.ExactArgs(1),
 	}
 	detach := cmd.Flags().Bool("detach", false, "unmount a tree that is in use too, and serve its users until they let go")
 	cmd.RunE = func(_ *cobra.Command, args []string) error {

@@ -1,8 +1,6 @@
 package main
 
 import (
-	"errors"
-	"fmt"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -48,27 +46,10 @@ Programs that use the tree notice only a pause. If the new binary cannot take ov
 	return cmd
 }
 
-var errNoKeeper = errors.New("was mounted by a release that cannot reload; unmount it and mount it again")
-
 // reload returns the path of the binary that has taken over.
 func reload(m mounttable.Mount, program string) (string, error) {
 	result, err := control.Call(m, control.Request{Op: control.OpReload, Program: program}, terminal.show)
-	if err != nil && result.Error != "" && result.Program == "" {
-		if status, statusErr := control.Call(m, control.Request{Op: control.OpStatus}, nil); statusErr == nil && status.Status.KeeperPID == 0 {
-			err = fmt.Errorf("%s %w", m.Dir, errNoKeeper)
-		}
-	}
 	return result.Program, err
-}
-
-// reloadIfPossible only warns of a mount that is too old, and then returns no path.
-func reloadIfPossible(m mounttable.Mount, program string) (string, error) {
-	started, err := reload(m, program)
-	if errors.Is(err, errNoKeeper) {
-		terminal.logger().Warn(err.Error())
-		return "", nil
-	}
-	return started, err
 }
 
 func reloadAll(program string) (failure error) {
@@ -77,10 +58,10 @@ func reloadAll(program string) (failure error) {
 		if !(control.Peer{UID: uint32(os.Geteuid())}).Controls(m.Owner) {
 			continue
 		}
-		if started, err := reloadIfPossible(m, program); err != nil {
+		if started, err := reload(m, program); err != nil {
 			printError(err)
 			failure = exitStatus(exitFailure)
-		} else if started != "" {
+		} else {
 			reportReload(m, started)
 		}
 	}

@@ -85,7 +85,7 @@ func Unmount(m mounttable.Mount) error {
 	}
 	process := -1
 	if result, err := control.Call(m, control.Request{Op: control.OpStatus}, nil); err == nil && len(m.Binds()) == 0 {
-		if process, err = unix.PidfdOpen(cmp.Or(result.Status.KeeperPID, result.Status.PID), 0); err == nil {
+		if process, err = unix.PidfdOpen(result.Status.KeeperPID, 0); err == nil {
 			defer unix.Close(process)
 		}
 	}

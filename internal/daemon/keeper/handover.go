@@ -10,7 +10,6 @@ import (
 
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/daemon/control"
-	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
 	"github.com/deltafs/deltafs/internal/host/cgroup"
 )
 
@@ -73,23 +72,19 @@ func spawn(state *State, job *Job) (*link, error) {
 	if job != nil {
 		dir = job.Dir
 	}
-	p, l, err := launch(nil, state.Program, child.Keeper, dir)
+	p, l, err := launch(state.Program, AsKeeper, dir, nil)
 	if err != nil {
 		return nil, err
 	}
-	leaveCgroup(dir, p.PID)
+	// Where this fails, the mount still works, for as long as the cgroup lasts.
+	_ = cgroup.Leave(context.Background(), "deltafs on "+textfile.Printable(dir), p.Process.Pid)
 	if err := l.send(message{Kind: kindInherit, State: state, Job: job}); err != nil {
 		l.close()
-		p.Discard()
+		_ = p.Process.Kill()
+		_ = p.Wait()
 		return nil, err
 	}
 	return l, nil
-}
-
-// leaveCgroup moves a keeper, and any server that it has, to a scope of their own. Where
-// that fails, the mount still works, for as long as the cgroup lasts.
-func leaveCgroup(dir string, pids ...int) {
-	_ = cgroup.Leave(context.Background(), "deltafs on "+textfile.Printable(dir), pids...)
 }
 
 // awaitHangUp returns once the other side has closed the link, or ended.

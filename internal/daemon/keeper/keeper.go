@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/internal/daemon/control"
-	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
 	"github.com/deltafs/deltafs/internal/fuse/engine"
 	"github.com/deltafs/deltafs/internal/host/memory"
 )
@@ -33,8 +32,6 @@ type keeper struct {
 	server      *server
 	patience    patience
 	reporter    *reporter
-	// ahead, if set, is the process of the first server.
-	ahead *child.Process
 	// change is the mounting or reload under way, and waiting has the requests behind it.
 	change  *change
 	waiting []message
@@ -221,8 +218,8 @@ func (k *keeper) offer(setup Setup, purpose Purpose) (*server, error) {
 		return nil, err
 	}
 	defer done()
-	s, err := startServer(k.ahead, setup.Program, k.dir(), k.reporter.report)
-	if k.ahead = nil; err != nil {
+	s, err := startServer(setup.Program, k.dir(), k.reporter.report)
+	if err != nil {
 		return nil, err
 	}
 	state.Setup = setup

@@ -9,9 +9,8 @@ import (
 	"net"
 	"os"
 	"sync"
-	"syscall"
 
-	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
+	"github.com/deltafs/deltafs/internal/base/unixsock"
 )
 
 // link carries messages over a Unix stream socket. Each is a header, then one byte for
@@ -29,33 +28,13 @@ const (
 	maxMessageFiles = 1 << 16
 )
 
-// newLinkPair returns the two ends of a link.
-func newLinkPair() (a, b *link, err error) {
-	one, other, err := child.SocketPair()
-	if err != nil {
-		return nil, nil, err
-	}
-	if a, err = linkOf(one); err != nil {
-		return nil, nil, errors.Join(err, other.Close())
-	}
-	if b, err = linkOf(other); err != nil {
-		a.close()
-	}
-	return a, b, err
-}
-
 // linkOf closes file.
 func linkOf(file *os.File) (*link, error) {
-	defer file.Close()
-	conn, err := net.FileConn(file)
+	conn, err := unixsock.Conn(file)
 	if err != nil {
 		return nil, err
 	}
-	unixConn, ok := conn.(*net.UnixConn)
-	if !ok {
-		return nil, errors.Join(syscall.ENOTSOCK, conn.Close())
-	}
-	return &link{conn: unixConn}, nil
+	return &link{conn: conn}, nil
 }
 
 func (l *link) close() { _ = l.conn.Close() }
@@ -75,23 +54,13 @@ func (l *link) send(m message) error {
 	err = binary.Write(l.conn, binary.LittleEndian, header{protocolVersion, uint32(len(files)), uint32(len(body))})
 	for _, file := range files {
 		if err == nil {
-			err = l.sendFile(file)
+			err = unixsock.SendFile(l.conn, file.File)
 		}
 	}
 	if err == nil {
 		_, err = l.conn.Write(body)
 	}
 	return err
-}
-
-func (l *link) sendFile(file *File) error {
-	raw, err := file.SyscallConn() // Fd could make the file blocking, for all who share it.
-	if err != nil {
-		return err
-	}
-	return errors.Join(raw.Control(func(fd uintptr) {
-		_, _, err = l.conn.WriteMsgUnix([]byte{0}, syscall.UnixRights(int(fd)), nil)
-	}), err)
 }
 
 var errProtocol = errors.New("the two binaries cannot pass a mount between them")
@@ -112,7 +81,7 @@ func (l *link) receive() (m message, err error) {
 		}
 	}()
 	for i := range int(h.Files) {
-		if unclaimed[i], err = l.receiveFile(); err != nil {
+		if unclaimed[i], err = unixsock.ReceiveFile(l.conn, "inherited"); err != nil {
 			return m, err
 		}
 	}
@@ -128,20 +97,6 @@ func (l *link) receive() (m message, err error) {
 		delete(unclaimed, file.Index)
 	}
 	return m, nil
-}
-
-func (l *link) receiveFile() (*os.File, error) {
-	rights := make([]byte, syscall.CmsgSpace(4))
-	_, size, _, _, err := l.conn.ReadMsgUnix(make([]byte, 1), rights)
-	if err != nil {
-		return nil, err
-	}
-	if messages, _ := syscall.ParseSocketControlMessage(rights[:size]); len(messages) == 1 {
-		if fds, _ := syscall.ParseUnixRights(&messages[0]); len(fds) == 1 {
-			return os.NewFile(uintptr(fds[0]), "inherited"), nil
-		}
-	}
-	return nil, errors.New("a descriptor was lost on its way; is the limit on open files too low?")
 }
 
 // expect is receive for a message of one kind.

@@ -9,11 +9,15 @@ import (
 	"path/filepath"
 	"testing"
 
+	"github.com/deltafs/deltafs/internal/base/unixsock"
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
 func linkPair(t *testing.T) (a, b *link) {
-	a, b, err := newLinkPair()
+	ours, theirs, err := unixsock.ToChild()
+	testenv.Check(t, err)
+	a = &link{conn: ours}
+	b, err = linkOf(theirs)
 	testenv.Check(t, err)
 	t.Cleanup(a.close)
 	t.Cleanup(b.close)

@@ -4,15 +4,12 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
-	"os"
+	"os/exec"
 	"strings"
-	"sync"
 	"syscall"
 	"time"
 
 	"github.com/deltafs/deltafs/internal/daemon/control"
-	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
 )
 
 const (
@@ -25,7 +22,7 @@ const (
 
 // server is a serving process, as its keeper sees it.
 type server struct {
-	process func() *os.Process
+	process *exec.Cmd
 	link    *link
 	started time.Time
 	// ready and updating are what it last said.
@@ -33,7 +30,6 @@ type server struct {
 	// messages is closed once the process has ended. The fields below are set by then.
 	messages chan message
 	output   headBuffer
-	end      *os.ProcessState
 	// excuse is the reason that it gave for ending, if any.
 	excuse error
 }
@@ -46,38 +42,22 @@ func (b *headBuffer) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// startServer runs program, unless ahead does, and passes its log and progress to report.
-func startServer(ahead *child.Process, program *File, dir string, report func(control.Reply)) (*server, error) {
-	p, l, err := launch(ahead, program, child.Server, dir)
-	if err != nil {
+// startServer runs program, and passes its log and progress to report.
+func startServer(program *File, dir string, report func(control.Reply)) (s *server, err error) {
+	s = &server{started: time.Now(), messages: make(chan message, 16)}
+	if s.process, s.link, err = launch(program, AsServer, dir, &s.output); err != nil {
 		return nil, err
 	}
-	s := &server{link: l, started: time.Now(), messages: make(chan message, 16)}
-	// The first search takes a while, and the offer need not wait for it.
-	s.process = sync.OnceValue(func() *os.Process {
-		process, _ := os.FindProcess(p.PID) // On Unix it never fails.
-		return process
-	})
-	go s.listen(p.Output, report)
+	go s.listen(report)
 	return s, nil
 }
 
-// wait returns once the process has ended, and its last words are read.
-func (s *server) wait(output *os.File) {
-	defer output.Close()
-	var reading sync.WaitGroup
-	reading.Go(func() { _, _ = io.Copy(&s.output, output) })
-	s.end, _ = s.process().Wait()
-	_ = output.SetReadDeadline(time.Now().Add(outputWait))
-	reading.Wait()
-}
-
-func (s *server) listen(output *os.File, report func(control.Reply)) {
+func (s *server) listen(report func(control.Reply)) {
 	defer close(s.messages)
 	exited := make(chan struct{})
 	go func() {
 		defer close(exited)
-		s.wait(output)
+		_ = s.process.Wait()
 		// A child that it left may hold the link open. What it has sent can still be read.
 		_ = s.link.conn.CloseRead()
 	}()
@@ -105,7 +85,7 @@ func (s *server) listen(output *os.File, report func(control.Reply)) {
 	s.link.close()
 }
 
-func (s *server) kill() { _ = s.process().Kill() }
+func (s *server) kill() { _ = s.process.Process.Kill() }
 
 // awaitPrepared returns the settings that s has read for an offer. On an error s has ended.
 func (s *server) awaitPrepared() ([]byte, error) {
@@ -124,7 +104,7 @@ func (s *server) awaitPrepared() ([]byte, error) {
 
 // failure says how s ended.
 func (s *server) failure() error {
-	how := s.end.String()
+	how := s.process.ProcessState.String()
 	if line, _, _ := strings.Cut(strings.TrimSpace(string(s.output)), "\n"); line != "" {
 		how += fmt.Sprintf("; %.300s", line)
 	}
@@ -133,6 +113,6 @@ func (s *server) failure() error {
 
 // killed reports whether s, which has ended, did so by SIGKILL.
 func (s *server) killed() bool {
-	status, ok := s.end.Sys().(syscall.WaitStatus)
+	status, ok := s.process.ProcessState.Sys().(syscall.WaitStatus)
 	return ok && status.Signaled() && status.Signal() == syscall.SIGKILL && s.excuse == nil
 }

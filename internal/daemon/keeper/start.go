@@ -3,8 +3,6 @@ package keeper
 import (
 	"context"
 	"log/slog"
-	"os"
-	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -12,7 +10,6 @@ import (
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 
 	"github.com/deltafs/deltafs/internal/daemon/control"
-	"github.com/deltafs/deltafs/internal/daemon/keeper/child"
 )
 
 // Observer follows a keeper in the foreground. No field may be nil.
@@ -26,7 +23,7 @@ type Observer struct {
 
 func newState() (state State, err error) {
 	if state.Installed, err = installedPath(); err == nil {
-		state.Program, err = openProgram(child.OwnBinary)
+		state.Program, err = openProgram(ownBinary)
 	}
 	return state, err
 }
@@ -70,59 +67,20 @@ func keepServiceManagerWaiting() (stop func()) {
 // Spawn starts a keeper in the background, and returns once its mount is readable. If
 // ctx or the command ends first, so does the keeper. The job, which may hold
 // credentials, goes through a socket and not the command line.
-//
-// A deputy that is named for the job's mount point is that keeper itself, and must
-// call [Wait] before it exits.
 func Spawn(ctx context.Context, job Job, watch func(control.Reply)) error {
 	state, err := newState()
 	if err != nil {
 		return err
 	}
-	var l *link
-	if child.Caller != nil && child.Caller.Dir == job.Dir {
-		l, err = keepHere(state, &job)
-	} else {
-		defer state.Program.Close()
-		l, err = spawn(&state, &job)
-	}
+	defer state.Program.Close()
+	l, err := spawn(&state, &job)
 	if err != nil {
 		return err
 	}
 	defer l.close()
-	giveUp := func() { _ = l.conn.CloseWrite() }
-	defer context.AfterFunc(ctx, giveUp)()
-	if child.Caller != nil {
-		go func() {
-			child.Caller.AwaitHangUp()
-			giveUp()
-		}()
-	}
+	defer context.AfterFunc(ctx, func() { _ = l.conn.CloseWrite() })()
 	_, err = control.Receive(l.conn, watch)
 	return err
-}
-
-// keeping counts the keeper that runs within a deputy.
-var keeping sync.WaitGroup
-
-// Wait returns once [Spawn] has no keeper in this process.
-func Wait() { keeping.Wait() }
-
-// keepHere is spawn within this process.
-func keepHere(state State, job *Job) (*link, error) {
-	ours, theirs, err := newLinkPair()
-	if err != nil {
-		return nil, err
-	}
-	k, pids := newKeeper(state, systemLog), []int{os.Getpid()}
-	if k.ahead = child.Caller.Server(); k.ahead != nil {
-		pids = append(pids, k.ahead.PID)
-	}
-	leaveCgroup(job.Dir, pids...)
-	keeping.Go(func() {
-		k.beginFor(theirs, job)
-		_ = k.runInBackground()
-	})
-	return ours, nil
 }
 
 // Inherit is the keeper that [Spawn] or another keeper starts.
@@ -141,10 +99,6 @@ func Inherit() error {
 	} else {
 		k.succeed(l)
 	}
-	return k.runInBackground()
-}
-
-func (k *keeper) runInBackground() (err error) {
 	if err = k.run(); err != nil {
 		systemLog(control.Notice{Level: slog.LevelError, Text: err.Error()})
 	}

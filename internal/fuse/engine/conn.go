@@ -12,6 +12,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/internal/base/abspath"
+	"github.com/deltafs/deltafs/internal/base/unixsock"
+	"github.com/deltafs/deltafs/internal/host/fusermount"
 )
 
 // The files of a connection, in the order in which they are handed over. A server gets
@@ -69,7 +71,7 @@ func (c *Conn) connect(dir string, opts MountOptions) (err error) {
 	}
 	if c.state.minor, err = handshake(c.device()); err != nil {
 		_ = c.files[deviceFile].Close() // Or unmounting would wait for an answer.
-		return errors.Join(err, unmount(c.dir))
+		return errors.Join(err, fusermount.Unmount(c.dir, 0))
 	}
 	return nil
 }
@@ -122,7 +124,7 @@ func (c *Conn) Lend() ([]*os.File, error) {
 	files, err := c.duplicate()
 	for i := 0; i < laneCount && err == nil; i++ {
 		var ours, theirs *os.File
-		if ours, theirs, err = socketPair(); err == nil {
+		if ours, theirs, err = unixsock.Pair(); err == nil {
 			files = append(files, theirs)
 			c.startRelay(ours)
 		}
@@ -185,7 +187,7 @@ func (c *Conn) Gone() bool {
 
 // Unmount detaches the filesystem, and fails while it is in use.
 func (c *Conn) Unmount() error {
-	if err := unmount(c.dir); err != nil {
+	if err := fusermount.Unmount(c.dir, 0); err != nil {
 		return fmt.Errorf("unmount %s: %w", c.dir, err)
 	}
 	return nil

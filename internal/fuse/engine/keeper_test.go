@@ -17,6 +17,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/deltafs/deltafs/internal/base/unixsock"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/memtree"
 	"github.com/deltafs/deltafs/snapshot"
@@ -186,7 +187,7 @@ func (k *keeper) spawn(env ...string) {
 
 // tapped returns a socket whose traffic goes on to relay.
 func tapped(t testing.TB, relay *os.File, tap func()) *os.File {
-	ours, theirs, err := socketPair()
+	ours, theirs, err := unixsock.Pair()
 	testenv.Check(t, err)
 	go func() { _, _ = io.Copy(ours, struct{ io.Reader }{relay}) }()
 	go func() {

@@ -1,17 +1,17 @@
 package engine
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"strings"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"github.com/deltafs/deltafs/internal/host/fusermount"
 )
 
 // MountOptions adjusts a mount. Package fusefs describes the fields.
@@ -34,17 +34,17 @@ func mount(dir string, opts MountOptions) (*os.File, error) {
 	if os.Geteuid() != 0 {
 		how, hint = mountWithHelper, "this user needs fusermount3, access to /dev/fuse and a directory of their own"
 	}
-	fd, err := how(dir, opts)
+	device, err := how(dir, opts)
 	if err != nil {
 		return nil, fmt.Errorf("%w (%s)", err, hint)
 	}
-	return os.NewFile(uintptr(fd), "/dev/fuse"), nil
+	return device, nil
 }
 
-func mountDirectly(dir string, opts MountOptions) (int, error) {
+func mountDirectly(dir string, opts MountOptions) (*os.File, error) {
 	fd, err := unix.Open("/dev/fuse", unix.O_RDWR|unix.O_CLOEXEC, 0)
 	if err != nil {
-		return -1, err
+		return nil, err
 	}
 	flags := uintptr(unix.MS_RDONLY | unix.MS_NOSUID | unix.MS_NODEV)
 	if opts.NoExec {
@@ -54,17 +54,12 @@ func mountDirectly(dir string, opts MountOptions) (int, error) {
 		fd, unix.S_IFDIR, os.Getegid(), maxRead)
 	if err := unix.Mount(opts.Source, dir, "fuse."+subtype, flags, data); err != nil {
 		_ = unix.Close(fd)
-		return -1, err
+		return nil, err
 	}
-	return fd, nil
+	return os.NewFile(uintptr(fd), "/dev/fuse"), nil
 }
 
-func mountWithHelper(dir string, opts MountOptions) (int, error) {
-	ours, theirs, err := socketPair()
-	if err != nil {
-		return -1, err
-	}
-	defer ours.Close()
+func mountWithHelper(dir string, opts MountOptions) (*os.File, error) {
 	source := strings.NewReplacer(`\`, `\\`, `,`, `\,`).Replace(opts.Source)
 	options := fmt.Sprintf("ro,default_permissions,fsname=%s,subtype=%s,max_read=%d", source, subtype, maxRead)
 	if opts.AllowOther {
@@ -73,52 +68,7 @@ func mountWithHelper(dir string, opts MountOptions) (int, error) {
 	if opts.NoExec {
 		options += ",noexec"
 	}
-	err = fusermount([]*os.File{theirs}, "-o", options, "--", dir)
-	_ = theirs.Close()
-	if err != nil {
-		return -1, err
-	}
-	rights := make([]byte, unix.CmsgSpace(4))
-	_, n, _, _, err := unix.Recvmsg(int(ours.Fd()), make([]byte, 1), rights, unix.MSG_CMSG_CLOEXEC)
-	if messages, _ := unix.ParseSocketControlMessage(rights[:max(n, 0)]); err == nil && len(messages) == 1 {
-		if fds, err := unix.ParseUnixRights(&messages[0]); err == nil && len(fds) == 1 {
-			return fds[0], nil
-		}
-	}
-	return -1, errors.New("fusermount3 handed over no connection")
-}
-
-func socketPair() (a, b *os.File, err error) {
-	fds, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return nil, nil, os.NewSyscallError("socketpair", err)
-	}
-	return os.NewFile(uintptr(fds[0]), "socket"), os.NewFile(uintptr(fds[1]), "socket"), nil
-}
-
-// fusermount runs FUSE's privileged helper, which is found with an empty PATH too.
-func fusermount(files []*os.File, args ...string) error {
-	for _, name := range []string{"fusermount3", "/bin/fusermount3", "fusermount", "/bin/fusermount"} {
-		program, err := exec.LookPath(name)
-		if err != nil {
-			continue
-		}
-		cmd := exec.Command(program, args...)
-		cmd.Env, cmd.ExtraFiles = []string{"_FUSE_COMMFD=3"}, files
-		out, err := cmd.CombinedOutput()
-		if out = bytes.TrimSpace(out); err != nil && len(out) > 0 {
-			return errors.New(string(out))
-		}
-		return err
-	}
-	return errors.New("fusermount3 is not installed")
-}
-
-func unmount(dir string) error {
-	if os.Geteuid() == 0 {
-		return unix.Unmount(dir, 0)
-	}
-	return fusermount(nil, "-u", "--", dir)
+	return fusermount.Mount(dir, options)
 }
 
 const (

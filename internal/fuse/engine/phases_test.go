@@ -11,6 +11,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"github.com/deltafs/deltafs/internal/base/unixsock"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/memtree"
 	"github.com/deltafs/deltafs/snapshot"
@@ -187,7 +188,7 @@ func TestUnreliableDropIsRepeatedWhileTheKernelOwesItsSubject(t *testing.T) {
 	h.state.reliableDrops.Store(false)
 	lookup := requestFor(opLookup, rootIndex, []byte("f\x00"))
 	testenv.Check(t, h.lookup(lookup))
-	kernel, socket, err := socketPair()
+	kernel, socket, err := unixsock.Pair()
 	testenv.Check(t, err)
 	defer kernel.Close()
 	fs := &FS{tree: h.tree}

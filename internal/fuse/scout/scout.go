@@ -8,6 +8,7 @@ package scout
 import (
 	"bufio"
 	"fmt"
+	"net"
 	"os"
 	"os/exec"
 	"runtime"
@@ -18,6 +19,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/deltafs/deltafs/internal/base/unixsock"
 )
 
 // Command is the first argument with which this binary calls [Run]. The second names the
@@ -34,7 +37,7 @@ const (
 )
 
 // Scout is the server's end of a running scout.
-type Scout struct{ link *os.File }
+type Scout struct{ link *net.UnixConn }
 
 // Start starts a scout on the mount at dir, whose device is "major:minor". The scout uses a
 // private copy of the mount, so that it never makes an unmount fail. That needs the right
@@ -53,11 +56,10 @@ func Start(dir, device string) (*Scout, error) {
 	if fmt.Sprintf("%d:%d", stat.Dev_major, stat.Dev_minor) != device {
 		return nil, fmt.Errorf("%s now shows another filesystem", dir)
 	}
-	fds, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	ours, theirs, err := unixsock.ToChild()
 	if err != nil {
-		return nil, os.NewSyscallError("socketpair", err)
+		return nil, err
 	}
-	ours, theirs := os.NewFile(uintptr(fds[0]), "scout"), os.NewFile(uintptr(fds[1]), "server")
 	defer theirs.Close()
 	cmd := &exec.Cmd{Path: "/proc/self/exe", Args: []string{"deltafs", Command, dir}, ExtraFiles: []*os.File{theirs, root}}
 	if err := cmd.Start(); err != nil {

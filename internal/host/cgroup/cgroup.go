@@ -6,39 +6,52 @@ import (
 	"context"
 	"fmt"
 	"os"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
 
+	systemd "github.com/coreos/go-systemd/v22/dbus"
 	"github.com/godbus/dbus/v5"
 )
 
 // timeout bounds the wait for systemd.
 const timeout = 3 * time.Second
 
-// Leave has systemd move processes to a scope named after the first, and returns once
-// they are there. It does nothing without systemd, or in a mount unit, which
-// lasts as long as its mount.
-func Leave(ctx context.Context, description string, pids ...int) error {
-	bus := managerAddress()
-	if bus == "" || strings.Contains(groupsOf(pids[0]), ".mount\n") {
+// Leave has systemd move a process to a scope of its own, and returns once it is there.
+// It does nothing in a mount unit, which lasts as long as its mount.
+func Leave(ctx context.Context, description string, pid int) error {
+	if strings.Contains(groupsOf(pid), ".mount\n") {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	name := fmt.Sprintf("deltafs-%d.scope", pids[0])
-	if err := startScope(ctx, bus, name, pids, description); err != nil {
+	manager, err := systemd.NewConnection(func() (*dbus.Conn, error) { return dialManager(ctx) })
+	if err != nil {
+		return err
+	}
+	defer manager.Close()
+	name, done := fmt.Sprintf("deltafs-%d.scope", pid), make(chan string, 1)
+	properties := []systemd.Property{
+		systemd.PropPids(uint32(pid)),
+		systemd.PropDescription(description),
+		{Name: "CollectMode", Value: dbus.MakeVariant("inactive-or-failed")},
+		// At shutdown the mount must outlast the services that use it. Its unmounting ends the scope.
+		{Name: "DefaultDependencies", Value: dbus.MakeVariant(false)},
+	}
+	// From systemd 253 on, a scope may be stopped when the OOM killer takes its server.
+	// Earlier ones refuse the property.
+	survive := systemd.Property{Name: "OOMPolicy", Value: dbus.MakeVariant("continue")}
+	if _, err = manager.StartTransientUnitContext(ctx, name, "fail", append(properties, survive), done); err != nil {
+		_, err = manager.StartTransientUnitContext(ctx, name, "fail", properties, done)
+	}
+	if err != nil {
 		return fmt.Errorf("asking systemd for %s: %w", name, err)
 	}
-	for slices.ContainsFunc(pids, func(pid int) bool { return !strings.Contains(groupsOf(pid), name) }) {
-		select {
-		case <-ctx.Done():
-			return fmt.Errorf("waiting for %s: %w", name, ctx.Err())
-		case <-time.After(2 * time.Millisecond):
-		}
+	select {
+	case <-done:
+	case <-ctx.Done():
 	}
-	return nil
+	return ctx.Err()
 }
 
 func groupsOf(pid int) string {
@@ -46,56 +59,15 @@ func groupsOf(pid int) string {
 	return string(groups)
 }
 
-// managerAddress returns the private socket of this user's systemd, which needs no bus
-// daemon. It is empty when there is none.
-func managerAddress() string {
-	path := "/run/systemd/private"
-	if uid := os.Geteuid(); uid != 0 {
+// dialManager connects to the private socket of this user's systemd, which needs no bus daemon.
+func dialManager(ctx context.Context) (*dbus.Conn, error) {
+	path, uid := "/run/systemd/private", os.Geteuid()
+	if uid != 0 {
 		path = fmt.Sprintf("/run/user/%d/systemd/private", uid)
 	}
-	if _, err := os.Stat(path); err != nil {
-		return ""
-	}
-	return "unix:path=" + path
-}
-
-type property struct {
-	Name  string
-	Value dbus.Variant
-}
-
-func startScope(ctx context.Context, bus, name string, pids []int, description string) error {
-	conn, err := dbus.Dial(bus, dbus.WithContext(ctx))
+	conn, err := dbus.Dial("unix:path="+path, dbus.WithContext(ctx))
 	if err != nil {
-		return err
+		return nil, err
 	}
-	defer conn.Close()
-	if err := conn.Auth([]dbus.Auth{dbus.AuthExternal(strconv.Itoa(os.Geteuid()))}); err != nil {
-		return err
-	}
-	var members []uint32
-	for _, pid := range pids {
-		members = append(members, uint32(pid))
-	}
-	properties := []property{
-		{"PIDs", dbus.MakeVariant(members)},
-		{"Description", dbus.MakeVariant(description)},
-		{"CollectMode", dbus.MakeVariant("inactive-or-failed")},
-		// At shutdown the mount must outlast the services that use it. Its unmounting ends the scope.
-		{"DefaultDependencies", dbus.MakeVariant(false)},
-	}
-	start := func(properties []property) error {
-		var auxiliary []struct {
-			Name       string
-			Properties []property
-		}
-		return conn.Object("org.freedesktop.systemd1", "/org/freedesktop/systemd1").
-			CallWithContext(ctx, "org.freedesktop.systemd1.Manager.StartTransientUnit", 0, name, "fail", properties, auxiliary).Err
-	}
-	// From systemd 253 on, a scope may be stopped when the OOM killer takes its server.
-	// Earlier ones refuse the property.
-	if start(append(properties, property{"OOMPolicy", dbus.MakeVariant("continue")})) == nil {
-		return nil
-	}
-	return start(properties)
+	return conn, conn.Auth([]dbus.Auth{dbus.AuthExternal(strconv.Itoa(uid))})
 }

@@ -36,10 +36,9 @@ func findEntry(table, dir string) (Entry, bool) {
 		if len(fields) < 4 || strings.HasPrefix(fields[0], "#") {
 			continue
 		}
-		source, prefixed := strings.CutPrefix(Unescape(fields[0]), "deltafs#")
-		ours := fields[2] == "deltafs" || fields[2] == fsType || fields[2] == "fuse" && prefixed
+		ours := fields[2] == "deltafs" || fields[2] == fsType
 		if target := Unescape(fields[1]); ours && filepath.IsAbs(target) && abspath.Canonical(target) == dir {
-			return Entry{Source: source, Options: Unescape(fields[3])}, true
+			return Entry{Source: Unescape(fields[0]), Options: Unescape(fields[3])}, true
 		}
 	}
 	return Entry{}, false

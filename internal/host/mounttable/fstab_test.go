@@ -9,7 +9,7 @@ func TestFindEntry(t *testing.T) {
 	for table, want := range map[string]Entry{
 		"# x /a\\040b deltafs\nsrc\t/a\\040b/ deltafs ro,lazy 0 0": {"src", "ro,lazy"},
 		"x /a\\040b ext4 ro\nsrc /a\\040b fuse.deltafs":            {"src", ""},
-		"deltafs#my\\040src /a\\040b fuse ro\n":                    {"my src", "ro"},
+		"my\\040src /a\\040b deltafs ro\n":                         {"my src", "ro"},
 		"src /a\\040b fuse ro\nsrc /a deltafs\nsrc":                {},
 	} {
 		if got, found := findEntry(table, "/a b"); got != want || found != (want != Entry{}) {

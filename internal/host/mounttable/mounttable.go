@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"slices"
 	"strconv"
 	"strings"
@@ -14,6 +13,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/internal/base/abspath"
+	"github.com/deltafs/deltafs/internal/host/fusermount"
 )
 
 const fsType = "fuse.deltafs"
@@ -160,10 +160,10 @@ func (m Mount) Dead() bool {
 }
 
 // Unmount removes m, unless it is in use.
-func (m Mount) Unmount() error { return m.unmount(0, "-u") }
+func (m Mount) Unmount() error { return m.unmount(0) }
 
 // Detach removes m from the tree. Files that are open stay readable.
-func (m Mount) Detach() error { return m.unmount(syscall.MNT_DETACH, "-uz") }
+func (m Mount) Detach() error { return m.unmount(syscall.MNT_DETACH) }
 
 // DetachWhereItIs is Detach for a mount that may have been moved or removed since.
 func (m Mount) DetachWhereItIs() error {
@@ -178,25 +178,15 @@ func (m Mount) DetachWhereItIs() error {
 }
 
 // Abort removes m and, for root, fails whatever still waits on it.
-func (m Mount) Abort() error { return m.unmount(syscall.MNT_FORCE|syscall.MNT_DETACH, "-uz") }
+func (m Mount) Abort() error { return m.unmount(syscall.MNT_FORCE | syscall.MNT_DETACH) }
 
-func (m Mount) unmount(flags int, fusermountFlags string) error {
-	if os.Geteuid() == 0 {
-		err := syscall.Unmount(m.Dir, flags)
-		if errors.Is(err, syscall.EBUSY) {
-			return fmt.Errorf("%s is busy: a process has a file or its working directory there", m.Dir)
-		}
-		if err != nil {
-			return fmt.Errorf("unmount %s: %w", m.Dir, err)
-		}
-		return nil
+func (m Mount) unmount(flags int) error {
+	err := fusermount.Unmount(m.Dir, flags)
+	if errors.Is(err, syscall.EBUSY) {
+		return fmt.Errorf("%s is busy: a process has a file or its working directory there", m.Dir)
 	}
-	fusermount, err := exec.LookPath("fusermount3")
 	if err != nil {
-		fusermount = "/bin/fusermount3" // PATH is often unset under mount(8).
-	}
-	if out, err := exec.Command(fusermount, fusermountFlags, m.Dir).CombinedOutput(); err != nil {
-		return fmt.Errorf("unmount %s: %w: %s", m.Dir, err, strings.TrimSpace(string(out)))
+		return fmt.Errorf("unmount %s: %w", m.Dir, err)
 	}
 	return nil
 }

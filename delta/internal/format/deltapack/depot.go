@@ -6,8 +6,8 @@ import (
 	"sync"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 	"github.com/deltafs/deltafs/internal/base/lru"
 )

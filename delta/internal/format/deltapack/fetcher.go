@@ -11,8 +11,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )

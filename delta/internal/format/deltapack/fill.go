@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 )
 

@@ -4,8 +4,8 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 )
 
 const (

@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"path/filepath"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/tree"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/durable"

@@ -5,7 +5,7 @@ import (
 	"errors"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 )
 

@@ -13,8 +13,8 @@ import (
 	"math"
 	"strings"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/tree"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )

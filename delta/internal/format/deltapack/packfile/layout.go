@@ -3,7 +3,7 @@ package packfile
 import (
 	"sort"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 )
 
 // The limits of layouts and packs.

@@ -3,7 +3,7 @@ package packfile
 import (
 	"runtime"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/internal/base/pipeline"
 )
 

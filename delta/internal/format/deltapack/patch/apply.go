@@ -9,7 +9,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 )
 
 // The limits of a patch.

@@ -3,7 +3,7 @@ package patch
 import (
 	"encoding/hex"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 )
 
 // New checksums in hex are most of what changes in many trees. Left among other text they

@@ -9,8 +9,8 @@ import (
 
 	"github.com/andybalholm/brotli"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 )
 
 // A patch's file has its streams in zstd, or with this first line in Brotli. That knows

@@ -8,7 +8,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 )
 
 // ErrTooLarge reports two versions that differ by more than a patch may hold.

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"sort"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/tree"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
 	"github.com/deltafs/deltafs/snapshot"
 )
 

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"sort"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 )
 
 // What is new to one file is often in others: a licence, the usual lines of a build script,

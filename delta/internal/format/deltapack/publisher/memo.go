@@ -8,8 +8,8 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/tree"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
 	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/durable"

@@ -1,9 +1,9 @@
 package publisher
 
 import (
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 	"github.com/deltafs/deltafs/delta/internal/publish"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 )
 
 // packer gives new objects the next addresses, and adds their packs to the layout.

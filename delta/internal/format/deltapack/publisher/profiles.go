@@ -9,8 +9,8 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/tree"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
 	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/startup"
 	"github.com/deltafs/deltafs/snapshot"

@@ -12,11 +12,11 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch"
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/tree"
 	"github.com/deltafs/deltafs/delta/internal/publish"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
 	"github.com/deltafs/deltafs/snapshot"
 )
 

@@ -7,10 +7,10 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/tree"
 	"github.com/deltafs/deltafs/delta/internal/publish"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
 )
 
 // stock has the objects that the mirror holds, by kind and hash.

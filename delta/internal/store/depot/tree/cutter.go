@@ -9,7 +9,7 @@ import (
 
 	"github.com/restic/chunker"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/snapshot"
 )
 

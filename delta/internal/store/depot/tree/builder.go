@@ -8,7 +8,7 @@ import (
 	"path"
 	"slices"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/snapshot"
 )
 

@@ -5,7 +5,7 @@ import (
 	"bytes"
 	"io/fs"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 )
 
 // Store is a source and a sink. It is not safe for concurrent use.

@@ -10,7 +10,7 @@ import (
 	"math"
 	"strings"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/snapshot"
 )
 

@@ -11,8 +11,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object/objecttest"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object/objecttest"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/memtree"
 	"github.com/deltafs/deltafs/snapshot"

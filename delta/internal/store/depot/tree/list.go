@@ -3,7 +3,7 @@ package tree
 import (
 	"fmt"
 
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 )
 
 // Extent is a stretch of a file: a chunk, a list of lower extents, or a hole, whose

@@ -25,7 +25,7 @@ type PublishOptions struct {
 	// Name is the repository's. A version's content never changes.
 	Name, Version string
 	Description   string
-	// Format is the mirror's own by default, and SquashDelta for a new mirror.
+	// Format is the mirror's own by default, and Deltapack for a new mirror.
 	Format Format
 	// Compression is the format's default when empty.
 	Compression string

@@ -97,7 +97,7 @@ func TestTwoProcessesCannotShareARepositoryButCanShareACache(t *testing.T) {
 	m := mountSource(t, site.dir)
 	fails(t, "in use by another", "sync", site.dir, "--cache", m.Cache, "--name", "repo")
 	other := t.TempDir()
-	deltafs(t, "publish", writeTree(t, files{"f": "other"}), other, "--name", "other", "--version", "1")
+	deltafs(t, "publish", writeTree(t, files{"f": "other"}), other, "--format", "squashdelta", "--name", "other", "--version", "1")
 	if second := mountSource(t, other, "--cache", m.Cache, "--name", "other"); second.Read("f") != "other" || m.Read("version") != "1" {
 		t.Error("the two repositories are mixed up")
 	}

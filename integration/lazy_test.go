@@ -49,7 +49,7 @@ func imageMirror(t testing.TB, tree string, flags ...string) *mirror.Server {
 
 func publishImage(t testing.TB, server *mirror.Server, tree, version string, flags ...string) {
 	t.Helper()
-	deltafs(t, append([]string{"publish", tree, server.Dir, "--name", "repo", "--version", version}, flags...)...)
+	deltafs(t, publishArgs(tree, server.Dir, version, flags...)...)
 }
 
 // lazyBlobs mounts a mirror of blobs lazily.

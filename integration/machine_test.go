@@ -84,7 +84,7 @@ func installedMachine(t *testing.T) *machine {
 func (m *machine) Publish(version string) {
 	m.t.Helper()
 	tree := writeTree(m.t, files{"version": version, "profiles/repo_name": "gentoo\n"})
-	deltafs(m.t, "publish", tree, filepath.Join(m.server.Dir, "snapshots/squashfs"), "--name", "gentoo", "--version", version, "--sign-key", m.secret)
+	deltafs(m.t, "publish", tree, filepath.Join(m.server.Dir, "snapshots/squashfs"), "--format", "squashdelta", "--name", "gentoo", "--version", version, "--sign-key", m.secret)
 }
 
 // Command returns a shell on the machine, with none of the tests' environment.

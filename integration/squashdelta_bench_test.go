@@ -112,7 +112,7 @@ func benchmarkApply(b *testing.B, c corpus) {
 	for _, codec := range []string{"lz4", "lzo"} {
 		b.Run(codec, func(b *testing.B) {
 			site := c.once(b, "squashdelta-"+codec, func(path string) {
-				measure(b, binary, "publish", trees[0], path, "--compression", codec, "--name", "bench", "--version", "1")
+				measure(b, binary, "publish", trees[0], path, "--format", "squashdelta", "--compression", codec, "--name", "bench", "--version", "1")
 				testenv.Run(b, "cp", path+"/sha512sum.txt", path+"/earlier")
 				measure(b, binary, "publish", trees[1], path, "--compression", codec, "--name", "bench", "--version", "2")
 			})

@@ -46,8 +46,18 @@ func publishTree(t testing.TB, tree, mirror string, version int, flags ...string
 	return deltafs(t, publishArgs(tree, mirror, version, flags...)...)
 }
 
-func publishArgs(tree, mirror string, version int, flags ...string) []string {
+// publishArgs makes a new mirror SquashDelta, unless flags name another format.
+func publishArgs(tree, mirror string, version any, flags ...string) []string {
+	if isNewMirror(mirror) {
+		flags = append([]string{"--format", "squashdelta"}, flags...)
+	}
 	return append([]string{"publish", tree, mirror, "--name", "repo", "--version", fmt.Sprint(version)}, flags...)
+}
+
+func isNewMirror(dir string) bool {
+	_, noIndex := os.Stat(filepath.Join(dir, sumfile.Name))
+	_, noRepomd := os.Stat(filepath.Join(dir, repomdPath))
+	return noIndex != nil && noRepomd != nil
 }
 
 // wordyTree returns a tree of about 300 KB of compressible text, in which only the

@@ -303,7 +303,7 @@ func TestSoakUnderReadersAndAFlakyMirror(t *testing.T) {
 	}
 	site := mirror.New(t, t.TempDir())
 	publish := func(version int) {
-		deltafs(t, "publish", writeTree(t, changingTree(version)), site.Dir, "--name", "soak", "--version", stamp(version), "--keep", "2")
+		deltafs(t, "publish", writeTree(t, changingTree(version)), site.Dir, "--format", "squashdelta", "--name", "soak", "--version", stamp(version), "--keep", "2")
 	}
 	publish(0)
 	m := mountSource(t, site.URL, "--no-verify")

@@ -35,7 +35,7 @@ type signedSite struct {
 
 func (s signedSite) publish(version string, flags ...string) {
 	s.t.Helper()
-	args := []string{"publish", writeTree(s.t, files{"version": version}), s.Dir, "--name", "n", "--version", version, "--sign-key", s.secret}
+	args := []string{"publish", writeTree(s.t, files{"version": version}), s.Dir, "--format", "squashdelta", "--name", "n", "--version", version, "--sign-key", s.secret}
 	deltafs(s.t, append(args, flags...)...)
 }
 

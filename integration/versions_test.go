@@ -171,7 +171,7 @@ func TestReplayAfterAForwardPinIsRefused(t *testing.T) {
 	root, keys := t.TempDir(), t.TempDir()
 	deltafs(t, "keygen", keys+"/secret", keys+"/public")
 	publish := func(version string) []byte {
-		deltafs(t, "publish", writeTree(t, files{"version": version}), root, "--name", "n", "--version", version, "--sign-key", keys+"/secret")
+		deltafs(t, "publish", writeTree(t, files{"version": version}), root, "--format", "squashdelta", "--name", "n", "--version", version, "--sign-key", keys+"/secret")
 		return testenv.ReadFile(t, root+"/sha512sum.txt")
 	}
 	first := publish("1")

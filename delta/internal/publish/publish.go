@@ -43,7 +43,7 @@ type Request struct {
 }
 
 // Run publishes in the format called wanted. If that is empty it keeps to the
-// mirror's own, and gives a new mirror the first of formats.
+// mirror's own, and gives a new mirror the default format.
 func Run(ctx context.Context, request Request, formats []Publisher, wanted string) ([]Entry, error) {
 	if err := request.checkBeforeLocking(formats, wanted); err != nil {
 		return nil, err

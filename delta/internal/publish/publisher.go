@@ -25,6 +25,8 @@ var ErrOtherContent = errors.New("the version has other content")
 
 // Traits say which mirrors and requests suit a format.
 type Traits struct {
+	// Default marks the format that a new mirror gets.
+	Default bool
 	// Shared lets several repositories lie in one mirror, beside those of other
 	// formats with this trait.
 	Shared bool

@@ -33,13 +33,17 @@ func (r Request) checkBeforeLocking(formats []Publisher, wanted string) error {
 	}
 	// A mirror that is not there has no format of its own.
 	if _, err := os.Stat(r.Directory()); wanted != "" || r.Directory() != "" && err != nil {
-		chosen := max(slices.IndexFunc(formats, func(p Publisher) bool { return p.Describe().Name == wanted }), 0)
-		if err := r.suits(formats[chosen], formats); err != nil {
+		if err := r.suits(formats[formatIndex(formats, wanted)], formats); err != nil {
 			return err
 		}
 	}
 	_, err := os.Stat(r.Source)
 	return err
+}
+
+// formatIndex finds the format of that name, or for "" the default one.
+func formatIndex[P Publisher](formats []P, name string) int {
+	return max(slices.IndexFunc(formats, func(p P) bool { return p.Describe().Name == name || name == "" && p.Traits().Default }), 0)
 }
 
 func checkNamePart(flag, value string) error {

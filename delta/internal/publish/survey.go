@@ -63,7 +63,7 @@ func (j *Job) choose(all []holding, wanted string) (holding, error) {
 	if wanted == "" {
 		return j.mirrorsOwn(all, present)
 	}
-	chosen := all[slices.IndexFunc(all, func(h holding) bool { return h.name() == wanted })]
+	chosen := all[formatIndex(all, wanted)]
 	inPlace := chosen.Traits().InPlace && durable.SameFile(j.Source, j.Directory())
 	if len(chosen.repositories) > 0 || inPlace {
 		return chosen, chosen.unreadable
@@ -92,5 +92,5 @@ func (j *Job) mirrorsOwn(all, present []holding) (holding, error) {
 	for _, h := range all {
 		unreadable = cmp.Or(unreadable, h.unreadable)
 	}
-	return all[0], unreadable
+	return all[formatIndex(all, "")], unreadable
 }

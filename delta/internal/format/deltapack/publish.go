@@ -11,7 +11,7 @@ import (
 var _ publish.Publisher = Format{}
 
 // Traits implements [publish.Publisher].
-func (Format) Traits() publish.Traits { return publish.Traits{AnyStore: true} }
+func (Format) Traits() publish.Traits { return publish.Traits{Default: true, AnyStore: true} }
 
 // Survey implements [publish.Publisher]. The index's history gives the versions.
 func (Format) Survey(_ context.Context, job *publish.Job) (found []publish.Repository, err error) {

@@ -116,6 +116,9 @@ func (t *tree) unstage() {
 			in.staged.unset()
 		}
 	}
+	if l := t.root.listing; l != nil && l.lost != nil {
+		t.root.listing = nil
+	}
 }
 
 // beginSettling does the part of a flip that a successor repeats from the notes.

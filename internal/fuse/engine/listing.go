@@ -22,6 +22,8 @@ const dotEntries = 2
 // its reader is in. The offset after entry i is record.base+i+1.
 type listing struct {
 	children []child
+	// lost, if set, is why the names could not be read. See [survey.restoreRoot].
+	lost error
 }
 
 func newListing(entries []snapshot.Entry) *listing {

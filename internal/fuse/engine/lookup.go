@@ -90,7 +90,7 @@ func (t *tree) listedDir(r *request) (*inode, error) {
 			return nil, errStale
 		}
 		if dir.listing != nil {
-			return dir, nil
+			return dir, dir.listing.lost
 		}
 		entries, current, err := consult(t, r, dir, binding.entries)
 		if err != nil {

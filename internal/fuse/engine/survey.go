@@ -17,6 +17,8 @@ type survey struct {
 	old, next *version
 	// returning is set when next is the version that the last switch left.
 	returning bool
+	// rootLost is set when the names that the kernel has of the root are not known.
+	rootLost bool
 	// dirsPrinted is set when next has fingerprints of directories.
 	dirsPrinted bool
 	// match is nil if the versions have only fingerprints.
@@ -74,10 +76,8 @@ func startSurvey(t *tree, next *version) (*survey, error) {
 		tree: t, change: &change{phase: surveying, grown: map[*inode]struct{}{t.root: {}}, lastLinks: map[uint32]*inode{}},
 		next: next, linkTargets: map[*inode]snapshot.Node{}, relinked: map[*inode]*inode{},
 	}
-	if err := s.restore(t.root); err != nil {
-		return nil, err
-	}
 	t.mu.Lock()
+	s.restoreRoot()
 	if t.closed {
 		t.mu.Unlock()
 		return nil, ErrUnmounted
@@ -94,6 +94,16 @@ func startSurvey(t *tree, next *version) (*survey, error) {
 	}
 	s.plans = []*dirPlan{s.newPlan(&dirPlan{}, t.root, next.Root(), attr)}
 	return s, nil
+}
+
+// restoreRoot reads the listing that an earlier server had of the root. If the old version
+// cannot give it any more, the root counts as empty, so that every name is new. It needs mu.
+func (s *survey) restoreRoot() {
+	root := s.tree.root
+	if err := s.tree.restoreListing(root); err != nil && root.listing == nil {
+		s.rootLost, root.listing = true, &listing{lost: err}
+		root.base += uint64(root.version.Totals().Nodes) // No reader of the lost listing goes on in the next.
+	}
 }
 
 func (s *survey) restore(dir *inode) error {

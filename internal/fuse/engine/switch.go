@@ -121,6 +121,9 @@ func (fs *FS) Switch(next Generation) error {
 		return err
 	}
 	fs.settle(changed)
+	if s.rootLost { // The names that have gone can only be dropped by their inodes.
+		fs.invalidate(fs.tree.leftovers())
+	}
 	select {
 	case fs.switched <- struct{}{}:
 	default:

@@ -31,6 +31,7 @@ type Image struct {
 	dir    directory
 	record record
 	file   *sparse.File // nil for a local image.
+	local  *localFile   // nil for any other.
 	keeper *keeper      // nil unless content can be evicted.
 	closer io.Closer
 	tree   snapshot.Snapshot // As the image's reader gives it.
@@ -83,22 +84,12 @@ func (i *Image) openTree(source io.ReaderAt, closer io.Closer) (err error) {
 	return nil
 }
 
-func (i *Image) openLocal() error {
-	file, err := os.Open(cmp.Or(i.env.LocalPath, i.record.File))
-	if err != nil {
-		return err
-	}
-	if info, err := file.Stat(); err != nil || LocalID(i.record.File, info) != i.record.Validator {
-		_ = file.Close()
-		return fmt.Errorf("%s has changed, and a local image is not copied into the cache", i.record.File)
-	}
-	// Unlike Stat, this gives the size of a block device too.
-	if i.record.Size, err = file.Seek(0, io.SeekEnd); err != nil {
-		_ = file.Close()
+func (i *Image) openLocal() (err error) {
+	if i.local, err = openLocalFile(cmp.Or(i.env.LocalPath, i.record.File), &i.record, i.env.Trouble); err != nil {
 		return err
 	}
 	i.sealed.Store(true)
-	err = i.openTree(file, file)
+	err = i.openTree(i.local, i.local)
 	i.view = i.tree
 	return err
 }
@@ -217,8 +208,10 @@ func (i *Image) Path() string { return i.dir.image() }
 
 // LocalFile returns the open file of a local image, or nil.
 func (i *Image) LocalFile() *os.File {
-	file, _ := i.ReaderAt.(*os.File)
-	return file
+	if i.local == nil {
+		return nil
+	}
+	return i.local.File
 }
 
 // Size returns the length of the image.
@@ -303,6 +296,9 @@ func bytesIn(ranges []sparse.Range) (total int64) {
 
 // Stranded implements format.Strandable.
 func (i *Image) Stranded(ctx context.Context) bool {
+	if i.local != nil {
+		return i.local.isOverwritten()
+	}
 	if i.record.Kind != kindRanged || i.record.Validator == "" || i.file.Complete() {
 		return false
 	}

@@ -10,7 +10,7 @@
 //	kept        of a lazy one in a bounded cache, the ranges that were prefetched
 //
 // Either kind is read through package sparse, which fetches again what has rotted.
-// A local image is read as it is, and a lazy one without slices is checked once complete.
+// A local image is read as it is until it is written to, and a lazy one without slices is checked once complete.
 package fileimage
 
 import (

@@ -2,15 +2,11 @@ package fileimage
 
 import (
 	"context"
-	"crypto/sha256"
 	"encoding/hex"
-	"fmt"
 	"hash"
 	"io"
-	"io/fs"
 	"os"
 	"path/filepath"
-	"syscall"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
@@ -170,26 +166,4 @@ func copyFile(from, to string) error {
 		return err
 	}
 	return target.Close()
-}
-
-// Link makes dir a generation that reads a local image where it lies, unchecked.
-// It opens only as long as LocalID gives the file the same ID.
-func Link(dir, path, id string) error {
-	d := directory(dir)
-	if err := d.remove(recordFile, cache.ImageFile); err != nil {
-		return err
-	}
-	if err := os.Symlink(path, d.image()); err != nil {
-		return err
-	}
-	return d.writeRecord(record{Spec: Spec{File: path, Validator: id}, Kind: kindLocal})
-}
-
-// LocalID changes when a local image is written or replaced.
-func LocalID(path string, info fs.FileInfo) string {
-	var inode uint64
-	if stat, ok := info.Sys().(*syscall.Stat_t); ok {
-		inode = stat.Ino
-	}
-	return fmt.Sprintf("%x", sha256.Sum256(fmt.Appendf(nil, "%s %d %d %d", path, inode, info.Size(), info.ModTime().UnixNano())))
 }

@@ -1,7 +1,7 @@
 package delta
 
 import (
-	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -10,9 +10,9 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"sync"
 	"sync/atomic"
 
+	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/delta/internal/store/quota"
@@ -26,8 +26,6 @@ const prefetchedFile = "prefetched.json"
 // prefetched is the content of prefetchedFile.
 type prefetched struct {
 	Paths []string `json:"paths"`
-	// Generation is the last one for which the paths were fetched.
-	Generation cache.Key `json:"generation"`
 }
 
 // bound is the part of a Syncer that holds its cache to [Options.CacheSize].
@@ -36,8 +34,11 @@ type bound struct {
 	// held keeps every generation open, since only an open one can be evicted from. It
 	// is guarded by Syncer.updating.
 	held []*Lease
-	// prefetching guards prefetchedFile.
-	prefetching sync.Mutex
+	// stocked is the generation that is known to have all the kept paths. It is guarded by
+	// Syncer.updating, as prefetchedFile is.
+	stocked cache.Key
+	// stocking is the generation for which an update is fetching them, or nil.
+	stocking atomic.Pointer[cache.Key]
 }
 
 // CacheUse returns the bytes that the repository takes in its cache, and their limit,
@@ -54,6 +55,9 @@ func (s *Syncer) startBound() error {
 	case size < quota.Min:
 		return fmt.Errorf("%w: --cache-size must be at least %d bytes", ErrOptions, quota.Min)
 	}
+	// An update that fails for what the mirror lacks must not ask for the next one at once.
+	report := s.opts.OnTrouble
+	s.opts.OnTrouble = func(err error, stale bool) { report(err, stale && s.bound.stocking.Load() == nil) }
 	// Nothing is evicted until all generations have said what they need.
 	var ready atomic.Bool
 	s.bound.quota = quota.New(quota.Config{
@@ -62,7 +66,7 @@ func (s *Syncer) startBound() error {
 			state := s.cache.State()
 			current, _ := state.Find(state.Current)
 			lazy := s.opts.Lazy || current.Format != "" && Format(current.Format).OnDemand()
-			return s.cache.GenerationDir(state.Current), lazy && ready.Load()
+			return s.cache.GenerationDir(*cmp.Or(s.bound.stocking.Load(), &state.Current)), lazy && ready.Load()
 		},
 	})
 	s.bound.quota.Add(fileimage.Leftovers(filepath.Dir(s.cache.GenerationDir("any"))))
@@ -91,8 +95,27 @@ func (s *Syncer) markIncomplete(generationDir string) {
 	}
 }
 
-// settleBound follows an update: it lets go of the generations that were dropped, and
-// prefetches in the current one what was prefetched in the last.
+// stockNext fetches the kept paths of a generation that is about to become current, and
+// notes in gen whether that has completed it.
+func (s *Syncer) stockNext(ctx context.Context, gen *cache.Generation) error {
+	if s.bound.quota == nil || gen.Key == s.cache.State().Current {
+		return nil
+	}
+	lease, err := s.lease(*gen)
+	if err != nil {
+		return err
+	}
+	defer lease.Close()
+	if err := s.stock(ctx, lease); err != nil {
+		return fmt.Errorf("version %s is not used without the paths that %s keeps: %w", gen.Version, s.prefetchedPath(), err)
+	}
+	have, total := lease.Progress()
+	gen.Complete = have == total
+	return nil
+}
+
+// settleBound follows every update, failed ones too. It lets go of the generations that
+// were dropped, and has the current one fetch what it lacks of the kept paths.
 func (s *Syncer) settleBound(ctx context.Context) {
 	if s.bound.quota == nil {
 		return
@@ -102,65 +125,87 @@ func (s *Syncer) settleBound(ctx context.Context) {
 	for _, lease := range before {
 		lease.Close()
 	}
-	if err := s.prefetchAgain(ctx); err != nil {
-		s.opts.Log.Warn(fmt.Sprintf("what was prefetched is not all here for this version: %v", err))
+	if err := s.stockCurrent(ctx); err != nil && ctx.Err() == nil {
+		s.opts.Log.Warn(fmt.Sprintf("what was prefetched is not all here for the current version: %v", err))
 	}
 }
 
-func (s *Syncer) prefetchAgain(ctx context.Context) error {
+func (s *Syncer) stockCurrent(ctx context.Context) error {
+	defer s.bound.stocking.Store(nil)
 	lease, err := s.Lease("")
 	if err != nil {
 		return nil // There is nothing to keep.
 	}
 	defer lease.Close()
-	return s.changePrefetched(func(kept *prefetched) error {
-		if kept.Generation == lease.gen.Key {
-			return nil
-		}
-		kept.Paths = slices.DeleteFunc(kept.Paths, func(path string) bool {
-			_, err := snapshot.Resolve(lease.Snapshot(), path)
-			return errors.Is(err, fs.ErrNotExist)
-		})
-		if kept.Generation = lease.gen.Key; len(kept.Paths) == 0 {
-			return nil
-		}
-		return lease.gen.image.Prefetch(ctx, kept.Paths)
-	})
+	if lease.gen.Key == s.bound.stocked {
+		return nil
+	}
+	return s.stock(ctx, lease)
 }
 
-// notePrefetched records paths for later versions to keep too. With none, it records the root.
-func (s *Syncer) notePrefetched(gen cache.Key, paths []string) error {
+// stock fetches and pins those of the kept paths that a generation has. The others stay
+// listed, since a later version may have them again.
+func (s *Syncer) stock(ctx context.Context, lease *Lease) error {
+	paths, err := s.keptPaths()
+	if err != nil {
+		return err
+	}
+	s.bound.stocked = "" // If two versions do not fit, the other gives way.
+	s.bound.stocking.Store(&lease.gen.Key)
+	paths = slices.DeleteFunc(paths, func(path string) bool {
+		_, err := snapshot.Resolve(lease.Snapshot(), path)
+		return errors.Is(err, fs.ErrNotExist) && !format.IsStale(err)
+	})
+	if len(paths) > 0 {
+		err = lease.gen.image.Prefetch(ctx, paths)
+	}
+	if err == nil {
+		s.bound.stocked = lease.gen.Key
+	}
+	return err
+}
+
+func (s *Syncer) prefetchedPath() string { return filepath.Join(s.slotDir(), prefetchedFile) }
+
+func (s *Syncer) keptPaths() ([]string, error) {
+	var kept prefetched
+	data, err := os.ReadFile(s.prefetchedPath())
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	if err := json.Unmarshal(data, &kept); err != nil {
+		return nil, fmt.Errorf("%s is damaged, so remove it and prefetch again: %w", s.prefetchedPath(), err)
+	}
+	return kept.Paths, nil
+}
+
+// notePrefetched records paths that were fetched for gen, for later versions to keep too.
+// With none, it records the root.
+func (s *Syncer) notePrefetched(ctx context.Context, gen cache.Key, paths []string) error {
 	if s.bound.quota == nil {
 		return nil
 	}
 	if len(paths) == 0 {
 		paths = []string{"."}
 	}
-	return s.changePrefetched(func(kept *prefetched) error {
-		if len(kept.Paths) == 0 {
-			kept.Generation = gen
-		}
-		kept.Paths = slices.Compact(slices.Sorted(slices.Values(append(kept.Paths, paths...))))
-		return nil
-	})
-}
-
-// changePrefetched saves what change does, unless that fails.
-func (s *Syncer) changePrefetched(change func(*prefetched) error) error {
-	s.bound.prefetching.Lock()
-	defer s.bound.prefetching.Unlock()
-	path := filepath.Join(s.slotDir(), prefetchedFile)
-	var kept prefetched
-	before, _ := os.ReadFile(path)
-	if json.Unmarshal(before, &kept) != nil {
-		kept = prefetched{}
-	}
-	if err := change(&kept); err != nil {
+	if err := s.lock(ctx); err != nil {
 		return err
 	}
-	after, err := json.Marshal(kept)
-	if err != nil || bytes.Equal(before, after) {
+	defer s.unlock()
+	kept, err := s.keptPaths()
+	if err != nil {
 		return err
 	}
-	return durable.WriteFile(path, after, 0o600)
+	data, err := json.Marshal(prefetched{slices.Compact(slices.Sorted(slices.Values(append(kept, paths...))))})
+	if err == nil {
+		err = durable.WriteFile(s.prefetchedPath(), data, 0o600)
+	}
+	if err != nil || gen == s.cache.State().Current {
+		return err
+	}
+	// An update has come between.
+	s.bound.stocked = ""
+	return s.stockCurrent(ctx)
 }

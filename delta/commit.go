@@ -2,6 +2,7 @@ package delta
 
 import (
 	"cmp"
+	"context"
 	"os"
 	"path/filepath"
 	"slices"
@@ -13,7 +14,10 @@ import (
 // commit makes gen current in one write, and drops the generations beyond Keep.
 // Releases, oldest first, place a new generation among the others. They are nil for one
 // that was kept, which stays complete if it was.
-func (u *update) commit(gen cache.Generation, releases []format.Release, also func(*cache.State)) error {
+func (u *update) commit(ctx context.Context, gen cache.Generation, releases []format.Release, also func(*cache.State)) error {
+	if err := u.stockNext(ctx, &gen); err != nil {
+		return err
+	}
 	replaced := u.replacedInPlace(gen)
 	return u.cache.Update(func(state *cache.State) {
 		for _, key := range replaced {

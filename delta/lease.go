@@ -246,7 +246,7 @@ func (l *Lease) Prefetch(ctx context.Context, paths ...string) error {
 	if err := l.fetch(ctx, paths); err != nil {
 		return err
 	}
-	return l.syncer.notePrefetched(l.gen.Key, paths)
+	return l.syncer.notePrefetched(ctx, l.gen.Key, paths)
 }
 
 // fetch is Prefetch for this generation alone: later ones do not inherit the paths.

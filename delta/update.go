@@ -134,13 +134,12 @@ func (s *Syncer) update(ctx context.Context, change func(*update) error) (Report
 		u = &update{Syncer: s, fetchedBefore: fetchedBefore, failed: map[cache.Key]error{}}
 		return change(u)
 	})
-	if err != nil {
+	if s.settleBound(ctx); err != nil {
 		return Report{}, err
 	}
 	after := s.cache.State()
 	previous, _ := before.Find(before.Current)
 	current, _ := after.Find(after.Current)
-	s.settleBound(ctx)
 	if !s.tidy || s.unfinished != "" || current.Key != previous.Key {
 		s.tidy, s.unfinished = true, ""
 		s.collect()
@@ -174,7 +173,7 @@ func (u *update) moveTo(ctx context.Context, o offer, release format.Release, al
 		if err := u.completeIfEager(ctx, o.format, &gen); err != nil {
 			return err
 		}
-		return u.commit(gen, nil, change)
+		return u.commit(ctx, gen, nil, change)
 	}
 	gen = cache.Generation{
 		Key: key, Format: string(o.format.name), Name: release.Name, Version: release.Version, ID: release.ID,
@@ -189,7 +188,7 @@ func (u *update) moveTo(ctx context.Context, o offer, release format.Release, al
 	if err == nil {
 		have, total := lease.Progress()
 		gen.Complete = have == total
-		err = u.commit(gen, o.Releases(), change)
+		err = u.commit(ctx, gen, o.Releases(), change)
 		if err == nil {
 			lease.park()
 		} else {
@@ -247,11 +246,8 @@ func (u *update) isSound(gen cache.Generation) (bool, error) {
 	return true, nil
 }
 
-// isStranded reports whether a lazy generation can no longer fetch what it lacks.
+// isStranded reports whether the file that a generation reads from has been written again.
 func (u *update) isStranded(ctx context.Context, gen cache.Generation) bool {
-	if gen.Complete {
-		return false
-	}
 	lease, err := u.lease(gen)
 	if err != nil {
 		return false

@@ -104,7 +104,7 @@ func (u *update) pin(ctx context.Context, version string) error {
 		if sound, err := u.isSound(gen); err != nil {
 			return err
 		} else if sound {
-			return u.commit(gen, nil, stay)
+			return u.commit(ctx, gen, nil, stay)
 		}
 	}
 	if version == "" {

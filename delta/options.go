@@ -61,10 +61,10 @@ type Options struct {
 	// Resuming says that [Syncer.Resume] will follow, so that Open must remove nothing.
 	Resuming bool
 	// Log takes notices and warnings. By default they are dropped.
-	Log *slog.Logger
+	Log *slog.Logger `json:"-"`
 	// OnTrouble hears of failures to fetch for a reader. With stale, the mirror has
 	// moved on and a sync is due. It must not block.
-	OnTrouble func(err error, stale bool)
+	OnTrouble func(err error, stale bool) `json:"-"`
 }
 
 // Rebuild is a value of [Options.Rebuild].

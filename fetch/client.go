@@ -56,13 +56,13 @@ type Options struct {
 	StallTimeout time.Duration
 	// Progress follows Download and ReadRanges. The total is -1 while unknown.
 	// Calls for different files can be simultaneous.
-	Progress func(name string, done, total int64)
+	Progress func(name string, done, total int64) `json:"-"`
 	// CAFile holds certificate authorities, in PEM or DER, that are trusted beside
 	// the system's, for every host.
 	CAFile      string
 	Credentials Credentials
 	// Getenv supplies the variables that choose proxies and AWS settings. The default is os.Getenv.
-	Getenv func(name string) string
+	Getenv func(name string) string `json:"-"`
 }
 
 // Client reads files from one or more mirrors. It is safe for concurrent use.

@@ -18,7 +18,7 @@ import (
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/base/textfile"
-	"github.com/deltafs/deltafs/internal/daemon"
+	"github.com/deltafs/deltafs/internal/mountspec"
 )
 
 func cacheCommand() *cobra.Command {
@@ -93,7 +93,7 @@ func listCaches(dirs []string) ([]delta.Cached, error) {
 	mounted := mountedCaches()
 	given := len(dirs) > 0
 	if !given {
-		example, err := daemon.DefaultCache("")
+		example, err := mountspec.DefaultCache("")
 		if err != nil {
 			return nil, err
 		}

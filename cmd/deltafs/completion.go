@@ -2,7 +2,6 @@ package main
 
 import (
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -11,6 +10,7 @@ import (
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/daemon/control"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
+	"github.com/deltafs/deltafs/internal/mountspec"
 )
 
 // addCompletions teaches the shell the values of the flags and operands of cmd, and
@@ -21,7 +21,7 @@ func addCompletions(cmd *cobra.Command) {
 			_ = cmd.RegisterFlagCompletionFunc(flag.Name, flagCompletion(flag)) // It fails only if done twice.
 		}
 	})
-	operands := strings.Fields(strings.NewReplacer("[", "", "]", "").Replace(cmd.Use))[1:]
+	operands := operandNames(cmd)
 	// Only dump takes a first DIR that is no mount.
 	if len(operands) > 0 && operands[0] == "DIR" && cmd.Name() != "dump" {
 		cmd.ValidArgsFunction = mountCompletion(operands)
@@ -43,7 +43,7 @@ func flagCompletion(flag *pflag.Flag) cobra.CompletionFunc {
 	return cobra.FixedCompletions(map[string][]string{
 		"CODEC":   {"lz4", "lzo", "zstd", "gzip", "xz"},
 		"DIALECT": {"deltametadata", "removed"},
-		"FORMAT":  formatNames(),
+		"FORMAT":  mountspec.FormatNames(),
 		"HASH":    {"md5", "sha1", "sha224", "sha256", "sha384", "sha512"},
 		"TYPE":    delta.RepoDataTypes(),
 		"WHERE":   {"mirror", "wkd", "off"},

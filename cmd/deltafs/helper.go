@@ -16,6 +16,7 @@ import (
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/daemon"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
+	"github.com/deltafs/deltafs/internal/mountspec"
 )
 
 // The exit codes of mount(8).
@@ -59,8 +60,8 @@ The exit code is 0 once DIR is readable, 1 for wrong usage or missing permission
 		SilenceErrors:     true,
 		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
 	}
-	plan, flags := newMountPlan(cmd), cmd.Flags()
-	flags.BoolVarP(&plan.sloppy, "sloppy", "s", false, "ignore unknown options")
+	given, flags := newMountArgs(cmd), cmd.Flags()
+	flags.BoolVarP(&given.sloppy, "sloppy", "s", false, "ignore unknown options")
 	fake := flags.BoolP("fake", "f", false, "check the options, and mount nothing")
 	verbose := flags.BoolP("verbose", "v", false, "say what was mounted")
 	namespace := flags.StringP("namespace", "N", "", "not supported; use nsenter(1)")
@@ -70,17 +71,17 @@ The exit code is 0 once DIR is readable, 1 for wrong usage or missing permission
 		if *namespace != "" {
 			return usageError("-N is not supported; run mount under nsenter")
 		}
-		if slices.Contains(splitOptions(strings.Join(plan.optionLists, ",")), "remount") {
+		if slices.Contains(mountspec.Split(strings.Join(given.lists, ",")), "remount") {
 			return remount(args[1], *fake)
 		}
-		settings, err := plan.settings(args)
+		settings, err := given.settings(args)
 		if err != nil || *fake {
 			return err
 		}
 		config := settings.Config
-		settings.Recipe = withoutFstabLine(settings.Recipe)
+		settings.Recipe = given.host.WithoutFstabLine(settings.Recipe)
 		if mountedUnrecognisably(config) {
-			plan.log.Info(fmt.Sprintf("%s %v", config.Dir, daemon.ErrAlreadyMounted))
+			terminal.logger().Info(fmt.Sprintf("%s %v", config.Dir, daemon.ErrAlreadyMounted))
 			return nil
 		}
 		if err = mount(ctx, settings, false); err == nil && *verbose {
@@ -93,9 +94,9 @@ The exit code is 0 once DIR is readable, 1 for wrong usage or missing permission
 
 // mountedUnrecognisably reports a live mount that mount -a would have skipped, had
 // the mount table shown the credentials in its source.
-func mountedUnrecognisably(config daemon.Config) bool {
+func mountedUnrecognisably(config mountspec.Spec) bool {
 	m, err := mounttable.Find(config.Dir)
-	return err == nil && hasCredentials(config.Source) && m.Source == fetch.Redact(config.Source) && !m.Dead()
+	return err == nil && m.Source != config.Source && m.Source == fetch.Redact(config.Source) && !m.Dead()
 }
 
 // remount reloads, as systemctl reload expects of a mount unit. It ignores its options,
@@ -112,18 +113,14 @@ func remount(dir string, fake bool) error {
 
 // runHelper is [run] with the exit codes of mount(8).
 func runHelper(args []string) int {
-	cmd, started := helperCommand(), false
-	cmd.PreRun = func(*cobra.Command, []string) { started = true }
-	cmd.SetArgs(args)
-	err := cmd.Execute()
-	terminal.endProgress()
+	_, err := execute(helperCommand(), args)
 	if err == nil {
 		return 0
 	}
 	printError(errors.New(strings.TrimPrefix(err.Error(), delta.ErrOptions.Error()+": ")))
 	_, system := errors.AsType[*os.SyscallError](err)
 	switch {
-	case !started || errors.Is(err, delta.ErrOptions) || errors.Is(err, fs.ErrPermission):
+	case errors.Is(err, delta.ErrOptions) || errors.Is(err, fs.ErrPermission):
 		return mountExitUsage
 	case system:
 		return mountExitSystem

@@ -110,24 +110,15 @@ func buildVersion() string {
 
 // run is the one place where errors become exit codes.
 func run(root *cobra.Command, args []string) int {
-	// Whatever fails before a command starts is a matter of its flags or operands.
-	started := false
-	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
-		err := errors.Join(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups())
-		started = err == nil
-		return err
-	}
-	root.SetArgs(args)
 	root.RunE = needsSubcommand
-	cmd, err := root.ExecuteC()
-	terminal.endProgress()
+	cmd, err := execute(root, args)
 	if status, ok := errors.AsType[exitStatus](err); ok {
 		return int(status)
 	}
 	if err == nil {
 		return 0
 	}
-	if started && !errors.Is(err, delta.ErrOptions) {
+	if !errors.Is(err, delta.ErrOptions) {
 		printError(err)
 		return exitFailure
 	}
@@ -142,7 +133,7 @@ func needsSubcommand(cmd *cobra.Command, _ []string) error {
 
 func printError(err error) {
 	lines := strings.FieldsFunc(err.Error(), func(r rune) bool { return r == '\n' || r == '\t' })
-	fmt.Fprintln(os.Stderr, "deltafs:", textfile.Printable(strings.Join(lines, " ")))
+	fmt.Fprintln(os.Stderr, "deltafs:", textfile.Printable(withoutSecrets(strings.Join(lines, " "))))
 }
 
 func usageError(format string, args ...any) error {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -9,6 +10,7 @@ import (
 	"github.com/deltafs/deltafs/internal/daemon/control"
 	"github.com/deltafs/deltafs/internal/daemon/keeper"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
+	"github.com/deltafs/deltafs/internal/mountspec"
 )
 
 func mountCommand() *cobra.Command {
@@ -23,17 +25,48 @@ With a version in the cache, no network is needed.`,
   deltafs mount https://example.org/tree /mnt/tree --keyring tree.asc`,
 		Args: cobra.RangeArgs(1, 2),
 	}
-	plan := newMountPlan(cmd)
-	cmd.Flags().AddFlagSet(plan.flags)
+	given := newMountArgs(cmd)
+	cmd.Flags().AddFlagSet(given.options.Flags())
 	foreground := cmd.Flags().Bool("foreground", false, "stay in the foreground, and log to standard error")
 	cmd.RunE = interruptible(func(ctx context.Context, args []string) error {
-		settings, err := plan.settings(args)
+		settings, err := given.settings(args)
 		if err != nil {
 			return err
 		}
 		return mount(ctx, settings, *foreground)
 	})
 	return cmd
+}
+
+// mountArgs are what a command line says about a mount.
+type mountArgs struct {
+	options mountspec.Options
+	lists   []string
+	sloppy  bool
+	host    mountspec.Host
+}
+
+// newMountArgs adds -o to cmd.
+func newMountArgs(cmd *cobra.Command) *mountArgs {
+	a := &mountArgs{options: mountspec.Options{}, host: mountspec.ThisHost(terminal.logger())}
+	cmd.Flags().StringArrayVarP(&a.lists, "options", "o", nil, "the flags of a mount, as a `LIST` of name=value")
+	return a
+}
+
+// recipe takes the operands [SOURCE] DIR.
+func (a *mountArgs) recipe(operands []string) (mountspec.Recipe, error) {
+	err := a.options.Parse(strings.Join(a.lists, ","), a.sloppy)
+	if len(operands) == 1 {
+		return mountspec.NewRecipe("", operands[0], a.options), err
+	}
+	return mountspec.NewRecipe(operands[0], operands[1], a.options), err
+}
+
+func (a *mountArgs) settings(operands []string) (s daemon.Settings, err error) {
+	if s.Recipe, err = a.recipe(operands); err == nil {
+		s.Config, err = a.host.Resolve(s.Recipe)
+	}
+	return s, err
 }
 
 func mount(ctx context.Context, settings daemon.Settings, foreground bool) error {
@@ -59,7 +92,7 @@ func runDaemon(role keeper.Role) int {
 	if role == keeper.AsKeeper {
 		err = keeper.Inherit()
 	} else {
-		err = daemon.Serve(resolveAfresh)
+		err = daemon.Serve()
 	}
 	if err != nil {
 		printError(err)

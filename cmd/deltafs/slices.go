@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/deltafs/deltafs/delta"
-	"github.com/deltafs/deltafs/internal/daemon"
+	"github.com/deltafs/deltafs/internal/mountspec"
 )
 
 // rescanPause separates the scans that keep a directory's dumps current.
@@ -20,13 +20,11 @@ const rescanPause = time.Second
 
 func getCommand() *cobra.Command {
 	var opts delta.GetOptions
-	var access daemon.Config
 	cmd := &cobra.Command{
 		Use:   "get URL [FILE]",
 		Short: "Update any file from a URL, fetching only the parts that are not here",
 		Args:  cobra.RangeArgs(1, 2),
 		RunE: interruptible(func(ctx context.Context, args []string) error {
-			opts.Fetch = access.SyncerOptions().Fetch
 			opts.Source, opts.Log, opts.Fetch.Progress = args[0], terminal.logger(), terminal.progress
 			if len(args) > 1 {
 				opts.Path = args[1]
@@ -43,8 +41,8 @@ func getCommand() *cobra.Command {
 	flags.StringArrayVar(&opts.Alike, "alike", nil, "take parts from the file `OLD` too; repeatable")
 	flags.StringVar(&opts.Keyring, "keyring", "", "demand a checksum list beside the file, signed by an OpenPGP key in `FILE`")
 	flags.BoolVar(&opts.NoVerify, "no-verify", false, "check no signature; hashes are still checked")
-	flags.Var((*rate)(&access.LimitRate), "limit-rate", "fetch at most this many bytes a second, such as 500k or 2M")
-	addAccessFlags(flags, &access)
+	flags.Var((*rate)(&opts.Fetch.LimitRate), "limit-rate", "fetch at most this many bytes a second, such as 500k or 2M")
+	mountspec.AddAccessFlags(flags, &opts.Fetch)
 	cmd.MarkFlagsMutuallyExclusive("keyring", "no-verify")
 	return cmd
 }

@@ -10,9 +10,9 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/deltafs/deltafs/delta"
-	"github.com/deltafs/deltafs/internal/daemon"
 	"github.com/deltafs/deltafs/internal/daemon/control"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
+	"github.com/deltafs/deltafs/internal/mountspec"
 )
 
 // call sends a request to the daemon of dir, and shows what it says meanwhile.
@@ -28,7 +28,7 @@ func call(dir string, request control.Request) (control.Result, error) {
 const allowOlderFlag = "allow-older"
 
 func syncCommand() *cobra.Command {
-	var config daemon.Config
+	var config mountspec.Spec
 	var asJSON, allowOlder bool
 	cmd := &cobra.Command{
 		Use:   "sync DIR | SOURCE --cache DIR",
@@ -58,7 +58,7 @@ source apply only then.`,
 		}
 		return updateMount(args[0], request, asJSON)
 	}
-	addSourceFlags(cmd.Flags(), &config)
+	config.AddSourceFlags(cmd.Flags())
 	cmd.Flags().Lookup("cache").Usage = "fill the cache in `DIR`"
 	cmd.Flags().BoolVar(&allowOlder, allowOlderFlag, false, "follow a mirror that was rebuilt or went back to an older version, this once")
 	addJSONFlag(cmd, &asJSON)
@@ -69,7 +69,7 @@ func addJSONFlag(cmd *cobra.Command, asJSON *bool) {
 	cmd.Flags().BoolVar(asJSON, "json", false, "print JSON")
 }
 
-func syncCache(ctx context.Context, config daemon.Config, allowOlder bool) (delta.Report, error) {
+func syncCache(ctx context.Context, config mountspec.Spec, allowOlder bool) (delta.Report, error) {
 	config, err := config.Resolved()
 	if err != nil {
 		return delta.Report{}, err
@@ -114,7 +114,7 @@ func printOutcome(report delta.Report, err error, asJSON bool) error {
 	}
 	outcome := syncOutcome{Report: report}
 	if err != nil {
-		outcome.Error = err.Error()
+		outcome.Error = withoutSecrets(err.Error())
 	}
 	return errors.Join(err, printJSON(outcome))
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"regexp"
 	"sync"
 	"time"
 
@@ -12,6 +13,7 @@ import (
 	"github.com/schollz/progressbar/v3"
 	"golang.org/x/term"
 
+	"github.com/deltafs/deltafs/internal/base/rawpath"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/daemon"
 	"github.com/deltafs/deltafs/internal/daemon/control"
@@ -46,7 +48,7 @@ func (d *display) notice(n control.Notice) {
 	if n.Level == slog.LevelWarn {
 		prefix += "warning: "
 	}
-	fmt.Fprintln(os.Stderr, prefix+n.Text)
+	fmt.Fprintln(os.Stderr, prefix+withoutSecrets(n.Text))
 }
 
 func (d *display) progress(name string, done, total int64) {
@@ -80,6 +82,17 @@ func (d *display) clearBar() {
 	}
 }
 
+var (
+	userAndPassword = regexp.MustCompile(`(\b[a-z0-9]+:/+)[^\s/]*@|(\b[a-z0-9]+:/+)[^\s/:@]+:\S*@|[^\s/:@"]+:[^\s/@]+@`)
+	urlQuery        = regexp.MustCompile(`(\b(?:https?|s3):/+[^\s?]*)\?[^\s"]*[^\s":,;]`)
+)
+
+// withoutSecrets takes credentials out of a message that quotes a URL, as one does that
+// was given where a path or a number belongs.
+func withoutSecrets(text string) string {
+	return urlQuery.ReplaceAllString(userAndPassword.ReplaceAllString(text, "$1$2"), "$1")
+}
+
 // say prints one line of results, which may hold text from a mirror.
 func say(format string, args ...any) {
 	terminal.endProgress()
@@ -91,7 +104,7 @@ func printJSON[T any](value T) error {
 	encoder := json.NewEncoder(os.Stdout)
 	encoder.SetIndent("", "  ")
 	encoder.SetEscapeHTML(false)
-	return encoder.Encode(value)
+	return encoder.Encode(rawpath.JSON(value))
 }
 
 func size(bytes int64) string { return humanize.Bytes(uint64(max(bytes, 0))) }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"net/url"
 	"os"
 	"path/filepath"
 	"slices"
@@ -10,7 +11,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/host/units"
 )
 
@@ -23,8 +23,8 @@ That is a .mount unit, unless --automount or --service asks for another kind.`,
 		Example: "  deltafs units /var/db/repos/gentoo --automount --output /etc/systemd/system",
 		Args:    cobra.RangeArgs(1, 2),
 	}
-	plan, flags := newMountPlan(cmd), cmd.Flags()
-	flags.AddFlagSet(plan.flags)
+	given, flags := newMountArgs(cmd), cmd.Flags()
+	flags.AddFlagSet(given.options.Flags())
 	automount := flags.Bool("automount", false, "add an .automount unit, which mounts on first access")
 	service := flags.Bool("service", false, "write a service, which is restarted if it fails")
 	output := flags.String("output", "", "write the units into `DIR`")
@@ -35,7 +35,7 @@ That is a .mount unit, unless --automount or --service asks for another kind.`,
 		if flags.Changed("idle-timeout") && !*automount {
 			return usageError("--idle-timeout needs --automount")
 		}
-		spec, err := plan.unitSpec(args)
+		spec, err := given.unitSpec(args)
 		switch {
 		case err != nil:
 			return err
@@ -55,22 +55,22 @@ That is a .mount unit, unless --automount or --service asks for another kind.`,
 
 // unitSpec leaves what Portage has to say to the time of mounting, so that the units
 // follow its configuration.
-func (p *mountPlan) unitSpec(args []string) (spec units.Spec, err error) {
-	if err := p.readOperands(args); err != nil {
+func (a *mountArgs) unitSpec(args []string) (spec units.Spec, err error) {
+	recipe, err := a.recipe(args)
+	if err == nil {
+		recipe, err = a.host.WithFstabLine(recipe)
+	}
+	if err == nil {
+		spec.Options, err = recipe.Flags.List()
+	}
+	if err != nil {
 		return spec, err
 	}
-	source := p.config.Source
-	if p.config = p.config.WithAbsolutePaths(); source == fromReposConf {
-		p.config.Source = source
+	spec.Source = recipe.Source
+	if slices.ContainsFunc(append([]string{spec.Source}, recipe.Flags["mirror"]...), hasCredentials) {
+		return spec, usageError("every user can read a unit, and a URL has a user or a query that may be a secret; give --password-file or --token-file instead")
 	}
-	if spec.Options, err = listOptions(p.flags); err != nil {
-		return spec, err
-	}
-	spec.Source = p.config.Source
-	if slices.ContainsFunc(append([]string{spec.Source}, p.config.Mirrors...), hasCredentials) {
-		p.log.Warn("a URL has credentials, and systemd shows a unit's settings to every user")
-	}
-	c, err := p.resolve()
+	c, err := a.host.Resolve(recipe)
 	if err != nil {
 		return spec, err
 	}
@@ -83,8 +83,20 @@ func (p *mountPlan) unitSpec(args []string) (spec units.Spec, err error) {
 	return spec, spec.Check()
 }
 
+// publicParameters are those of mirror lists and buckets. Any other may be a token.
+var publicParameters = strings.Fields("repo release arch country protocol infra content profile")
+
 func hasCredentials(location string) bool {
-	return strings.Contains(location, "://") && fetch.Redact(location) != location
+	u, err := url.Parse(location)
+	if !strings.Contains(location, "://") || err != nil {
+		return strings.Contains(location, "://")
+	}
+	query, err := url.ParseQuery(u.RawQuery)
+	for _, name := range publicParameters {
+		query.Del(name)
+	}
+	_, password := u.User.Password()
+	return err != nil || len(query) > 0 || password || u.User != nil && u.Scheme != "ssh"
 }
 
 // emitUnits prints files, or writes them into dir. The last is the one to enable.

@@ -13,6 +13,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/deltafs/deltafs/internal/base/rawpath"
 	"github.com/deltafs/deltafs/internal/daemon/control"
 )
 
@@ -55,7 +56,7 @@ func (d *daemon) answer(ctx context.Context, m *mount, conn *net.UnixConn) {
 		d.answerGuest(ctx, c, conn)
 		return
 	}
-	if json.NewDecoder(conn).Decode(&c.Request) != nil {
+	if json.NewDecoder(conn).Decode(rawpath.JSON(&c.Request)) != nil {
 		return
 	}
 	switch c.Op {
@@ -112,7 +113,7 @@ func (d *daemon) mayRefer(r control.Request) error {
 	}
 	// A repository has one place in the cache, whether or not it is named.
 	same := r.Name == d.config.Name || r.Name == d.mountedVersion().Name || r.Name == "" && r.Dir == d.config.Dir
-	if !same || r.Choice != d.config.choice() || slices.ContainsFunc(d.allMounts(), (*mount).onItsMountPoint) {
+	if !same || r.Choice != d.config.Choice() || slices.ContainsFunc(d.allMounts(), (*mount).onItsMountPoint) {
 		return fmt.Errorf("the mount on %s needs its cache", d.config.Dir)
 	}
 	return nil

@@ -13,8 +13,10 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/base/rawpath"
 	"github.com/deltafs/deltafs/internal/daemon/keeper"
 	"github.com/deltafs/deltafs/internal/host/memory"
+	"github.com/deltafs/deltafs/internal/mountspec"
 )
 
 // shedAfter is when a server gives back the memory that starting took.
@@ -24,7 +26,7 @@ const shedAfter = time.Second
 const closeTimeout = 3 * time.Second
 
 type daemon struct {
-	config Config
+	config mountspec.Spec
 	keeper *keeper.Client
 	// inherited is the keeper's state as of this process's start.
 	inherited keeper.State
@@ -52,10 +54,10 @@ type daemon struct {
 
 // Serve is the process that a keeper starts. It returns when its mounts have ended,
 // and has told the keeper of any error.
-func Serve(resolve Resolver) error {
+func Serve() error {
 	k, err := keeper.Join()
 	if err == nil {
-		err = serve(k, resolve)
+		err = serve(k)
 	}
 	if err != nil && k != nil {
 		k.Fail(err)
@@ -63,15 +65,15 @@ func Serve(resolve Resolver) error {
 	return err
 }
 
-func serve(k *keeper.Client, resolve Resolver) error {
+func serve(k *keeper.Client) error {
 	resumeGC := tuneRuntime()
 	d := &daemon{keeper: k, events: newEvents(k.Report), stale: make(chan struct{}, 1), switched: make(chan struct{}, 1)}
 	d.log, d.localImages.keeper = NewLogger(d.events.notice), k
-	settings, err := settingsFor(k, resolve, d.log)
+	settings, err := settingsFor(k, d.log)
 	if err != nil {
 		return err
 	}
-	encoded, err := json.Marshal(settings)
+	encoded, err := json.Marshal(rawpath.JSON(settings))
 	if err != nil {
 		return err
 	}

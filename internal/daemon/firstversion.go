@@ -10,15 +10,18 @@ import (
 	"strings"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/mountspec"
 )
 
 // firstVersion returns the version to mount, and whether it has just synced. A cached one
 // needs no network. If it came from another source, a sync is tried first.
 func (d *daemon) firstVersion(ctx context.Context) (lease *delta.Lease, synced bool, err error) {
-	status, source := d.syncer.Status(), canonicalSource(d.config.Source)
+	status, source := d.syncer.Status(), mountspec.CanonicalSource(d.config.Source)
 	info, err := os.Stat(source)
 	localImage := err == nil && !info.IsDir()
-	filledCache := func(location string) bool { return canonicalSource(location) == canonicalSource(status.Source) }
+	filledCache := func(location string) bool {
+		return mountspec.CanonicalSource(location) == mountspec.CanonicalSource(status.Source)
+	}
 	sameSource := filledCache(source) || slices.ContainsFunc(d.config.Mirrors, filledCache)
 	if sameSource && !localImage {
 		if lease, err := d.syncer.Lease(""); err == nil {

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/base/rawpath"
 	"github.com/deltafs/deltafs/internal/daemon/control"
 )
 
@@ -62,7 +63,7 @@ func (d *daemon) answerGuest(ctx context.Context, c *call, conn net.Conn) {
 	}
 	defer leave()
 	_ = conn.SetDeadline(time.Now().Add(guestTimeout))
-	if json.NewDecoder(io.LimitReader(conn, maxGuestRequest)).Decode(&c.Request) == nil {
+	if json.NewDecoder(io.LimitReader(conn, maxGuestRequest)).Decode(rawpath.JSON(&c.Request)) == nil {
 		c.Finish(d.performForGuest(untilHangUp(ctx, conn), c))
 	}
 }

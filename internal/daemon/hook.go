@@ -13,6 +13,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/base/textfile"
+	"github.com/deltafs/deltafs/internal/mountspec"
 )
 
 const (
@@ -43,7 +45,7 @@ func (d *daemon) announce(ctx context.Context) {
 
 // startHook starts the --on-switch command, if there is one. Its output goes to a file
 // in memory, since a pipe would kill it once this process had ended.
-func startHook(ctx context.Context, c Config, before, after delta.Version) (wait func() error) {
+func startHook(ctx context.Context, c mountspec.Spec, before, after delta.Version) (wait func() error) {
 	if c.OnSwitch == "" {
 		return func() error { return nil }
 	}
@@ -55,7 +57,7 @@ func startHook(ctx context.Context, c Config, before, after delta.Version) (wait
 	ctx, cancel := context.WithTimeout(ctx, hookTimeout)
 	cmd := exec.CommandContext(ctx, "/bin/sh", "-c", c.OnSwitch)
 	cmd.Env = append(os.Environ(), "DELTAFS_DIR="+c.Dir,
-		"DELTAFS_VERSION="+plainWord(after.Version), "DELTAFS_OLD_VERSION="+plainWord(before.Version))
+		"DELTAFS_VERSION="+textfile.PlainWord(after.Version), "DELTAFS_OLD_VERSION="+textfile.PlainWord(before.Version))
 	cmd.Stdout, cmd.Stderr = output, output
 	cmd.SysProcAttr = &unix.SysProcAttr{Setpgid: true}
 	cmd.Cancel = func() error { return unix.Kill(-cmd.Process.Pid, unix.SIGKILL) }

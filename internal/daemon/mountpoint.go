@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/rawpath"
 	"github.com/deltafs/deltafs/internal/daemon/control"
 	"github.com/deltafs/deltafs/internal/daemon/keeper"
 	"github.com/deltafs/deltafs/internal/fuse/engine"
@@ -37,10 +38,10 @@ func NewJob(s Settings, log *slog.Logger) (job keeper.Job, err error) {
 	if err := clearMountPoint(c.Dir, log); err != nil {
 		return job, err
 	}
-	job = keeper.Job{Dir: c.Dir, Cache: c.Cache, Name: c.Name, Choice: c.choice(), Options: engine.MountOptions{
+	job = keeper.Job{Dir: c.Dir, Cache: c.Cache, Name: c.Name, Choice: c.Choice(), Options: engine.MountOptions{
 		Source: fetch.Redact(cmp.Or(c.Label, c.Source)), AllowOther: c.AllowOther, NoExec: c.NoExec,
 	}}
-	job.Settings, err = json.Marshal(s)
+	job.Settings, err = json.Marshal(rawpath.JSON(s))
 	return job, err
 }
 

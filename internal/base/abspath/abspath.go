@@ -26,6 +26,16 @@ func Of(path string) (abs string, err error) {
 	return abs, nil
 }
 
+// WithoutDetours returns a path to the same file that is safe to clean and to join: path
+// itself, unless a ".." in it follows a symbolic link.
+func WithoutDetours(path string) string {
+	lexical, _ := filepath.Abs(path)
+	if abs, err := Of(path); err == nil && abs != lexical {
+		return abs
+	}
+	return path
+}
+
 // Canonical returns dir as the mount table would spell it. It stays relative only if
 // the working directory has been removed.
 func Canonical(dir string) string {
@@ -45,9 +55,14 @@ func Canonical(dir string) string {
 			break
 		}
 		if !filepath.IsAbs(target) {
-			target = filepath.Join(filepath.Dir(dir), target)
+			target = filepath.Dir(dir) + "/" + target
 		}
-		dir = filepath.Clean(target) // With a ".." left, Of could come back to this link for ever.
+		// Of would come back to a link that leads through itself, for ever.
+		parent, name := filepath.Split(strings.TrimRight(target, "/"))
+		if resolved, err := filepath.EvalSymlinks(parent); err == nil && parent != "" {
+			target = resolved + "/" + name
+		}
+		dir = filepath.Clean(target)
 	}
 	return dir
 }

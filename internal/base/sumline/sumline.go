@@ -6,10 +6,11 @@ import (
 	"crypto/sha256"
 	"crypto/sha512"
 	"encoding/hex"
-	"io/fs"
 	"regexp"
 	"strconv"
 	"strings"
+
+	"github.com/deltafs/deltafs/internal/base/rawpath"
 )
 
 var (
@@ -39,5 +40,5 @@ func Parse(line string) (name string, sum []byte) {
 
 // IsInside reports whether a listed name can be that of a file below the list's directory.
 func IsInside(name string) bool {
-	return fs.ValidPath(name) && name != "." && !strings.ContainsRune(name, 0)
+	return rawpath.Valid(name) && name != "." && !strings.ContainsRune(name, 0)
 }

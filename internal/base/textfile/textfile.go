@@ -4,41 +4,25 @@ package textfile
 
 import (
 	"bytes"
+	"regexp"
 	"strconv"
 	"strings"
 	"unicode"
 	"unicode/utf8"
 
 	unicodeenc "golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
 )
 
-// Decode returns data as UTF-8 with LF line ends and no byte-order mark. It
-// recognises UTF-16 by its mark, or by the NULs among leading ASCII characters.
-// Other bytes pass through unchanged.
+// Decode returns data as UTF-8 with LF line ends and no byte-order mark. With no mark,
+// its bytes are taken as they are.
 func Decode(data []byte) []byte {
-	if order, ok := utf16Order(data); ok {
-		if decoded, err := unicodeenc.UTF16(order, unicodeenc.UseBOM).NewDecoder().Bytes(data); err == nil {
-			data = decoded
-		}
-	}
-	data = bytes.TrimPrefix(data, []byte("\uFEFF"))
+	data, _, _ = transform.Bytes(unicodeenc.BOMOverride(transform.Nop), data) // It replaces what it cannot decode.
 	data = bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n"))
 	if !bytes.Contains(data, []byte("\n")) {
 		data = bytes.ReplaceAll(data, []byte("\r"), []byte("\n"))
 	}
 	return data
-}
-
-func utf16Order(data []byte) (unicodeenc.Endianness, bool) {
-	switch {
-	case len(data) < 4:
-		return unicodeenc.LittleEndian, false
-	case data[0] == 0xff && data[1] == 0xfe, data[0] != 0 && data[1] == 0 && data[2] != 0 && data[3] == 0:
-		return unicodeenc.LittleEndian, true
-	case data[0] == 0xfe && data[1] == 0xff, data[0] == 0 && data[1] != 0 && data[2] == 0 && data[3] != 0:
-		return unicodeenc.BigEndian, true
-	}
-	return unicodeenc.LittleEndian, false
 }
 
 // IsHTML reports whether data starts like a web page, which some servers send
@@ -64,3 +48,8 @@ func Printable(text string) string {
 	}
 	return out.String()
 }
+
+var unsafeCharacters = regexp.MustCompile(`[^A-Za-z0-9._+-]`)
+
+// PlainWord returns text with nothing that a shell or a path gives a meaning to.
+func PlainWord(text string) string { return unsafeCharacters.ReplaceAllString(text, "_") }

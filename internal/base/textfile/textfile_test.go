@@ -4,13 +4,12 @@ import "testing"
 
 func TestDecode(t *testing.T) {
 	for name, input := range map[string]string{
-		"plain":             "ab\nc\n",
-		"CRLF":              "ab\r\nc\r\n",
-		"CR":                "ab\rc\r",
-		"UTF-8 mark":        "\xef\xbb\xbfab\nc\n",
-		"UTF-16LE":          "\xff\xfea\x00b\x00\r\x00\n\x00c\x00\n\x00",
-		"UTF-16BE":          "\xfe\xff\x00a\x00b\x00\n\x00c\x00\n",
-		"UTF-16LE, no mark": "a\x00b\x00\n\x00c\x00\n\x00",
+		"plain":      "ab\nc\n",
+		"CRLF":       "ab\r\nc\r\n",
+		"CR":         "ab\rc\r",
+		"UTF-8 mark": "\xef\xbb\xbfab\nc\n",
+		"UTF-16LE":   "\xff\xfea\x00b\x00\r\x00\n\x00c\x00\n\x00",
+		"UTF-16BE":   "\xfe\xff\x00a\x00b\x00\n\x00c\x00\n",
 	} {
 		if got := string(Decode([]byte(input))); got != "ab\nc\n" {
 			t.Errorf("%s: got %q", name, got)

@@ -9,6 +9,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/deltafs/deltafs/internal/base/rawpath"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
@@ -30,7 +31,7 @@ func send(m mounttable.Mount, request Request) (net.Conn, error) {
 	for deadline, last := time.Now().Add(listenWait), false; !last; time.Sleep(20 * time.Millisecond) {
 		last = time.Now().After(deadline)
 		for conn := range OfMount(m).Dial {
-			if json.NewEncoder(conn).Encode(request) == nil {
+			if json.NewEncoder(conn).Encode(rawpath.JSON(request)) == nil {
 				return conn, nil
 			}
 			_ = conn.Close()

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/base/rawpath"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -191,7 +192,7 @@ var (
 func Receive(r io.Reader, watch func(Reply)) (Result, error) {
 	for decoder := json.NewDecoder(r); ; {
 		var reply Reply
-		if err := decoder.Decode(&reply); errors.Is(err, os.ErrDeadlineExceeded) {
+		if err := decoder.Decode(rawpath.JSON(&reply)); errors.Is(err, os.ErrDeadlineExceeded) {
 			return Result{}, errSilent
 		} else if err != nil {
 			return Result{}, errEnded
@@ -200,7 +201,7 @@ func Receive(r io.Reader, watch func(Reply)) (Result, error) {
 			return *reply.Result, reply.Result.Err()
 		}
 		if watch != nil {
-			watch(reply.withPath(decodePath))
+			watch(reply)
 		}
 	}
 }

@@ -5,6 +5,8 @@ import (
 	"net"
 	"sync"
 	"time"
+
+	"github.com/deltafs/deltafs/internal/base/rawpath"
 )
 
 // eventTimeout keeps a suspended command from holding up the daemon's log.
@@ -23,7 +25,7 @@ func NewResponder(conn net.Conn) *Responder { return &Responder{conn: conn} }
 func (r *Responder) Send(reply Reply) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return json.NewEncoder(r.conn).Encode(reply.withPath(encodePath))
+	return json.NewEncoder(r.conn).Encode(rawpath.JSON(reply))
 }
 
 // SendEvent hangs up on a client that does not keep up.

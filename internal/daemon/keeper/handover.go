@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/deltafs/deltafs/internal/base/rawpath"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/daemon/control"
 	"github.com/deltafs/deltafs/internal/host/cgroup"
@@ -24,7 +25,7 @@ func (k *keeper) adopt(job *Job) {
 	for conn := range control.OfCache(job.Cache).Dial {
 		other := &link{conn: conn}
 		_ = conn.SetDeadline(time.Now().Add(yieldTimeout))
-		_ = json.NewEncoder(conn).Encode(control.Request{Op: control.OpYield, Dir: job.Dir, Name: job.Name, Choice: job.Choice})
+		_ = json.NewEncoder(conn).Encode(rawpath.JSON(control.Request{Op: control.OpYield, Dir: job.Dir, Name: job.Name, Choice: job.Choice}))
 		m, err := other.expect(kindInherit)
 		if other.close(); err == nil {
 			k.state.Setup, k.state.Mounts, k.state.Kept = m.State.Setup, m.State.Mounts, m.State.Kept

@@ -10,6 +10,7 @@ import (
 	"os"
 	"sync"
 
+	"github.com/deltafs/deltafs/internal/base/rawpath"
 	"github.com/deltafs/deltafs/internal/base/unixsock"
 )
 
@@ -47,7 +48,7 @@ func (l *link) send(m message) error {
 	for i, file := range files {
 		file.Index = i
 	}
-	body, err := json.Marshal(m)
+	body, err := json.Marshal(rawpath.JSON(m))
 	if err != nil {
 		return err
 	}
@@ -89,7 +90,7 @@ func (l *link) receive() (m message, err error) {
 	if _, err := io.ReadFull(l.conn, body); err != nil {
 		return m, err
 	}
-	if err := json.Unmarshal(body, &m); err != nil {
+	if err := json.Unmarshal(body, rawpath.JSON(&m)); err != nil {
 		return m, fmt.Errorf("%w: %w", errProtocol, err)
 	}
 	for _, file := range m.files() {

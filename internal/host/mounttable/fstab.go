@@ -20,17 +20,17 @@ type Entry struct {
 	Options string
 }
 
-// FindInFstab returns the first entry that mounts a deltafs on dir.
-func FindInFstab(dir string) (entry Entry, found bool, err error) {
-	data, err := os.ReadFile(FstabPath)
+// FindInFstab returns the first entry in the file at path that mounts a deltafs on dir,
+// or else the zero Entry.
+func FindInFstab(path, dir string) (Entry, error) {
+	data, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return Entry{}, false, nil
+		return Entry{}, nil
 	}
-	entry, found = findEntry(string(textfile.Decode(data)), abspath.Canonical(dir))
-	return entry, found, err
+	return findEntry(string(textfile.Decode(data)), abspath.Canonical(dir)), err
 }
 
-func findEntry(table, dir string) (Entry, bool) {
+func findEntry(table, dir string) Entry {
 	for line := range strings.Lines(table) {
 		fields := append(strings.Fields(line), "")
 		if len(fields) < 4 || strings.HasPrefix(fields[0], "#") {
@@ -38,8 +38,8 @@ func findEntry(table, dir string) (Entry, bool) {
 		}
 		ours := fields[2] == "deltafs" || fields[2] == fsType
 		if target := Unescape(fields[1]); ours && filepath.IsAbs(target) && abspath.Canonical(target) == dir {
-			return Entry{Source: Unescape(fields[0]), Options: Unescape(fields[3])}, true
+			return Entry{Source: Unescape(fields[0]), Options: Unescape(fields[3])}
 		}
 	}
-	return Entry{}, false
+	return Entry{}
 }

@@ -12,8 +12,8 @@ func TestFindEntry(t *testing.T) {
 		"my\\040src /a\\040b deltafs ro\n":                         {"my src", "ro"},
 		"src /a\\040b fuse ro\nsrc /a deltafs\nsrc":                {},
 	} {
-		if got, found := findEntry(table, "/a b"); got != want || found != (want != Entry{}) {
-			t.Errorf("%q: got %+v, %v", table, got, found)
+		if got := findEntry(table, "/a b"); got != want {
+			t.Errorf("%q: got %+v", table, got)
 		}
 	}
 }
@@ -21,7 +21,7 @@ func TestFindEntry(t *testing.T) {
 func FuzzFstab(f *testing.F) {
 	f.Add("src /none deltafs ro 0 0\n")
 	f.Fuzz(func(t *testing.T, table string) {
-		if _, found := findEntry(table, "/none"); found && !strings.Contains(table, "deltafs") {
+		if findEntry(table, "/none") != (Entry{}) && !strings.Contains(table, "deltafs") {
 			t.Error("found an entry of another type")
 		}
 	})

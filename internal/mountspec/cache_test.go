@@ -1,4 +1,4 @@
-package daemon
+package mountspec
 
 import (
 	"log/slog"
@@ -6,12 +6,13 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
 func cacheOf(t *testing.T, source, given string) string {
 	t.Helper()
-	c, err := Config{Source: "http://127.0.0.1/" + source, Cache: given}.Resolved()
+	c, err := Spec{Options: delta.Options{Source: "http://127.0.0.1/" + source, Cache: given}}.Resolved()
 	testenv.Check(t, err)
 	return c.Cache
 }
@@ -44,8 +45,9 @@ func TestCacheFilledWithoutRegardToTheQueryStaysInUse(t *testing.T) {
 }
 
 func TestReloadPutsNoOtherRepositoryInAListsCache(t *testing.T) {
-	old, fresh := Config{Source: "http://127.0.0.1/metalink?repo=a"}, Config{Source: "http://127.0.0.1/metalink?repo=b"}
-	if got := fresh.keepingMountOf(old, slog.New(slog.DiscardHandler)); got.Source != old.Source {
+	var old, fresh Spec
+	old.Source, fresh.Source = "http://127.0.0.1/metalink?repo=a", "http://127.0.0.1/metalink?repo=b"
+	if got := fresh.KeepingMountOf(old, slog.New(slog.DiscardHandler)); got.Source != old.Source {
 		t.Errorf("the source is %s", got.Source)
 	}
 }

@@ -1,6 +1,7 @@
 package dirtree
 
 import (
+	"errors"
 	"slices"
 	"time"
 
@@ -23,20 +24,36 @@ const zfsMagic = 0x2fc12fc1
 
 // keepingCtime are the filesystems whose ctime the kernel sets at every change. In
 // SquashFS, FAT or FUSE it is only a stored time, and inode numbers repeat between mounts.
+// tmpfs, which may also lie under an overlay, takes no note of writes through a mapping.
 var keepingCtime = []uint32{
 	unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.F2FS_SUPER_MAGIC, unix.BCACHEFS_SUPER_MAGIC,
-	zfsMagic, unix.TMPFS_MAGIC, unix.NFS_SUPER_MAGIC, unix.OVERLAYFS_SUPER_MAGIC,
+	zfsMagic, unix.NFS_SUPER_MAGIC,
 }
 
 // Stamp returns a node's stamp as it was scanned. It is lasting if a later scan that finds
-// the same stamp has found the same content and extended attributes.
+// the same stamp has found the same extended attributes, and the content that a read gives
+// after [Tree.Flush].
 func (t *Tree) Stamp(n snapshot.Node) (stamp Stamp, lasting bool) {
 	stamp = t.nodes[n].stamp
 	return stamp, t.lasts(stamp)
 }
 
+// Flush writes out the filesystem that holds a regular file. Writing to a mapped page sets
+// the file's times only when that page is clean, so until then a change may leave no trace.
+func (t *Tree) Flush(file snapshot.Node) error {
+	n := t.nodes[file]
+	fd, err := open(n.path(), 0)
+	if err == nil {
+		err = errors.Join(unix.Syncfs(fd), unix.Close(fd))
+	}
+	if err != nil {
+		return n.failure(err)
+	}
+	return nil
+}
+
 func (t *Tree) lasts(stamp Stamp) bool {
-	// A whole second is the mark of an image builder's fixed time, as in an overlay's lower layer.
+	// A whole second is the mark of an image builder's fixed time.
 	return t.keepsCtime[stamp.Device] && stamp.Ctime%int64(time.Second) != 0
 }
 

@@ -23,7 +23,7 @@ const (
 	MaxSize = 16 << 20
 	// ExpiresPrefix starts the line that gives [Index.Expires], as in RFC 3339.
 	ExpiresPrefix = "Expires:"
-	// maxWords bounds the names and versions in all Current and History lines.
+	// maxWords bounds the names and versions in all Current and History lines, and the notes.
 	maxWords = 100_000
 	// A word of maxWordLength can be part of no file's name, so longer ones are cut there.
 	maxWordLength = 255
@@ -48,6 +48,8 @@ type Index struct {
 	Serial uint64
 	// Expires is when clients stop following the index, or zero for never.
 	Expires time.Time
+	// Notes are empty in an index that deltafs did not publish.
+	Notes Notes
 	// Signed reports whether the file carries a signature, checked or not.
 	Signed bool
 	// Signature is the zero value unless a keyring has checked it.
@@ -56,12 +58,14 @@ type Index struct {
 	wordsRead int
 }
 
-var errManyWords = fmt.Errorf("its Current and History lines pass the limit of %d words", maxWords)
+var errManyWords = fmt.Errorf("its Current, History and Note lines pass the limit of %d words", maxWords)
 
 var currentLine = regexp.MustCompile(`(?i)current:(.*)`)
 
 // New returns an empty index.
-func New() *Index { return &Index{Sums: map[string]Sum{}, History: map[string][]string{}} }
+func New() *Index {
+	return &Index{Sums: map[string]Sum{}, History: map[string][]string{}, Notes: Notes{}}
+}
 
 // Parse reads an index. With a keyring it must carry a good signature; with nil
 // none is checked. Errors do not name the file.
@@ -109,7 +113,9 @@ func (x *Index) parseLine(line string) error {
 	} else if sum != nil {
 		return nil
 	}
-	if number, ok := strings.CutPrefix(line, "Serial:"); ok {
+	if x.wordsRead <= maxWords && x.Notes.parseLine(line) {
+		x.wordsRead++
+	} else if number, ok := strings.CutPrefix(line, "Serial:"); ok {
 		if serial, err := strconv.ParseUint(strings.TrimSpace(number), 10, 63); err == nil {
 			x.Serial = serial
 		}

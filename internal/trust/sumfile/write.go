@@ -51,7 +51,9 @@ func (x *Index) Marshal(ctx context.Context, signer *pgp.Signer) ([]byte, error)
 		words += 1 + len(x.History[name])
 		fmt.Fprintln(&text, "History:", name, strings.Join(x.History[name], " "))
 	}
-	if words > maxWords {
+	notes := x.Notes.Text()
+	text.Write(notes)
+	if words+bytes.Count(notes, []byte("\n")) > maxWords {
 		return nil, fmt.Errorf("%s is full: %w", Name, errManyWords)
 	}
 	fmt.Fprintln(&text, "Serial:", x.Serial)

@@ -1,0 +1,108 @@
+package pgp
+
+import (
+	"bytes"
+	"encoding/base64"
+	"fmt"
+	"io"
+	"regexp"
+	"slices"
+
+	"github.com/ProtonMail/go-crypto/openpgp/packet"
+
+	"github.com/deltafs/deltafs/internal/base/textfile"
+)
+
+// SecretOverlap is how far the pieces of a file that are given to [SecretFinder.In] must
+// overlap, for a key not to be missed between them.
+const SecretOverlap = 32 << 10
+
+// sampleSize is how much of a key's numbers is sought.
+const sampleSize = 48
+
+// agentKey starts a file of gpg's private-keys-v1.d.
+var agentKey = regexp.MustCompile(`\((\d+:)?(protected-)?private-key\s*\(`)
+
+// SecretFinder recognizes the secret half of a signer's keys, subkeys included. It is safe
+// for concurrent use.
+//
+// A secret that the signer has read is found by its own bytes, in whatever container. One
+// that is behind a passphrase, or that only gpg knows, is found by its container: an OpenPGP
+// packet or a file of gpg's agent that is marked secret and holds the public half.
+type SecretFinder struct {
+	secrets, publics *textFinder
+	// bodies are the public keys, with which secret packets start.
+	bodies [][]byte
+}
+
+// SecretFinder returns the finder of the signer's secrets.
+func (s *Signer) SecretFinder() (*SecretFinder, error) {
+	f := &SecretFinder{}
+	var secrets, publics [][]byte
+	add := func(public *packet.PublicKey, secret *packet.PrivateKey) error {
+		body, err := packetBody(public.Serialize)
+		if err != nil {
+			return err
+		}
+		f.bodies, publics = append(f.bodies, body), append(publics, body[max(len(body)-sampleSize, 0):])
+		if secret == nil || secret.Encrypted || secret.Dummy() {
+			return nil
+		}
+		whole, err := packetBody(secret.Serialize)
+		if err != nil {
+			return err
+		}
+		const header = 3 // How the secret is protected, and the length of its first number.
+		secrets = append(secrets, whole[len(body)+header:min(len(whole), len(body)+header+sampleSize)])
+		return nil
+	}
+	for _, key := range s.keys {
+		err := add(key.entity.PrimaryKey, key.entity.PrivateKey)
+		for i := 0; err == nil && i < len(key.entity.Subkeys); i++ {
+			err = add(key.entity.Subkeys[i].PublicKey, key.entity.Subkeys[i].PrivateKey)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("signing key %s: %w", fingerprint(key.entity), err)
+		}
+	}
+	f.secrets, f.publics = newTextFinder(secrets), newTextFinder(publics)
+	return f, nil
+}
+
+func packetBody(serialize func(io.Writer) error) ([]byte, error) {
+	var encoded bytes.Buffer
+	if err := serialize(&encoded); err != nil {
+		return nil, err
+	}
+	raw, err := packet.NewOpaqueReader(&encoded).Next()
+	if err != nil {
+		return nil, err
+	}
+	return raw.Contents, nil
+}
+
+// In reports whether data holds one of the secret keys.
+func (f *SecretFinder) In(data []byte) bool {
+	if f.secrets.in(data) {
+		return true
+	}
+	if !f.publics.in(data) {
+		return false
+	}
+	decoded, _ := base64.StdEncoding.AppendDecode(nil, textfile.Decode(data))
+	unescaped := bytes.ReplaceAll(bytes.ReplaceAll(data, []byte(`\r`), nil), []byte(`\n`), []byte("\n"))
+	return agentKey.Match(data) || slices.ContainsFunc([][]byte{data, decoded, unescaped}, func(text []byte) bool {
+		blocks, _ := dearmor(text)
+		return f.hasSecretPacket(text) || slices.ContainsFunc(blocks, f.hasSecretPacket)
+	})
+}
+
+// hasSecretPacket looks for a public key that is followed by the byte that says how its
+// secret is protected. No packet, and so nothing else that follows a key, starts like that.
+func (f *SecretFinder) hasSecretPacket(packets []byte) bool {
+	return slices.ContainsFunc(f.bodies, func(body []byte) bool {
+		return slices.ContainsFunc([]byte{0, 253, 254, 255}, func(protection byte) bool {
+			return bytes.Contains(packets, append(slices.Clip(body), protection))
+		})
+	})
+}

@@ -55,8 +55,8 @@ func (s *Syncer) collect() {
 // at other releases left.
 func (s *Syncer) makeRoomFor(key cache.Key) error {
 	// A damaged generation is rebuilt from nothing. The state keeps it, and any pin on it.
-	if _, damaged := s.cache.State().Find(key); damaged && key != s.unfinished {
-		if err := os.RemoveAll(s.cache.GenerationDir(key)); err != nil {
+	if gen, damaged := s.cache.State().Find(key); damaged && key != s.unfinished {
+		if err := s.cache.RemoveGeneration(gen); err != nil {
 			return err
 		}
 	}
@@ -82,7 +82,7 @@ func (s *Syncer) adopt() error {
 			continue
 		}
 		gen := cache.Generation{
-			Key: cache.KeyOf(string(known.name), foreign.Version, "adopted"), Format: string(known.name),
+			Key: cache.KeyOf(string(known.name), foreign.Version, cache.AdoptedID), Format: string(known.name),
 			Name: foreign.Name, Version: foreign.Version, Fetched: time.Now(), Complete: true,
 		}
 		dir := s.cache.GenerationDir(gen.Key)

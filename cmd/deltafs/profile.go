@@ -23,14 +23,15 @@ TREE may be a deltafs mount. Publish FILE with --profile in the deltapack format
 client fetches all of that in a few requests when the same start begins.`,
 		Args: cobra.MinimumNArgs(4),
 		RunE: func(_ *cobra.Command, args []string) error {
-			if info, err := os.Stat(args[2]); err == nil && !info.Mode().IsRegular() {
-				return fmt.Errorf("%s is not a regular file", args[2])
+			out, err := durable.OutputAt(args[2], 0o666)
+			if err != nil {
+				return err
 			}
 			profile, err := recordProfile(abspath.Canonical(args[0]), abspath.Canonical(args[1]), args[3:])
 			if err != nil {
 				return err
 			}
-			if err := durable.WriteFile(args[2], profile.Text(), 0o644); err != nil {
+			if err := out.Access.WriteFile(out.Path, profile.Text()); err != nil {
 				return err
 			}
 			say("recorded %d steps in %s", len(profile), args[2])

@@ -62,7 +62,7 @@ func (d *daemon) performOnMounted(ctx context.Context, c *call) (result control.
 		if strings.HasPrefix(request.Output+"/", c.mount.where()+"/") {
 			return result, fmt.Errorf("%s lies on the mount, which is read-only", request.Output)
 		}
-		err = lease.Export(ctx, request.Output, request.Compression)
+		err = lease.Export(ctx, delta.ExportOptions{Path: request.Output, Compression: request.Compression})
 		result.Versions = []control.Version{{Version: lease.Version()}}
 	default:
 		err = fmt.Errorf("the daemon of %s is too old for %q; run deltafs reload on it", d.config.Dir, request.Op)

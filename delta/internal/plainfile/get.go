@@ -19,6 +19,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/delta/internal/sumlist"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
@@ -30,11 +31,11 @@ type Transfer struct{ Size, Reused int64 }
 // files and from the file itself, and replaces that in one step. What an
 // interrupted call has fetched lies in a hidden directory beside it, for the next.
 func Get(ctx context.Context, src *format.Source, path string, alikes []string) (Transfer, error) {
-	perm, err := permissionsFor(path)
+	out, err := durable.OutputAt(path, 0o666)
 	if err != nil {
 		return Transfer{}, err
 	}
-	work, err := lockWorkDir(path)
+	work, err := lockWorkDir(out.Path)
 	if err != nil {
 		return Transfer{}, err
 	}
@@ -47,10 +48,7 @@ func Get(ctx context.Context, src *format.Source, path string, alikes []string) 
 	}
 	info, err := os.Stat(builder.Path())
 	if err == nil {
-		err = os.Chmod(builder.Path(), perm)
-	}
-	if err == nil {
-		err = durable.Rename(builder.Path(), path)
+		err = out.Take(builder.Path())
 	}
 	if err != nil {
 		return Transfer{}, err
@@ -58,21 +56,8 @@ func Get(ctx context.Context, src *format.Source, path string, alikes []string) 
 	return Transfer{Size: info.Size(), Reused: reused}, os.RemoveAll(work.Name())
 }
 
-// permissionsFor returns those of the file that is to be replaced, if there is one.
-func permissionsFor(path string) (fs.FileMode, error) {
-	info, err := os.Lstat(path)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		return 0o644, nil
-	case err != nil:
-		return 0, err
-	case !info.Mode().IsRegular():
-		return 0, fmt.Errorf("%s is not a regular file, so it is not replaced", path)
-	}
-	return info.Mode().Perm(), nil
-}
-
 func lockWorkDir(path string) (*os.File, error) {
+	path = abspath.Canonical(path)
 	name := filepath.Join(filepath.Dir(path), fmt.Sprintf(".deltafs-part-%.8x", sha256.Sum256([]byte(filepath.Base(path)))))
 	if err := os.Mkdir(name, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
 		return nil, fmt.Errorf("%s: %w", path, errors.Unwrap(err))

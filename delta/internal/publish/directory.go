@@ -15,10 +15,11 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/deltafs/deltafs/internal/base/dirlock"
 	"github.com/deltafs/deltafs/internal/base/durable"
 )
 
-// Directory is a mirror on a local filesystem.
+// Directory is a mirror on a local filesystem. All that it writes gets the access of its root.
 type Directory struct {
 	root string
 	// ready has a function for each subdirectory, which prepares it once.
@@ -40,31 +41,33 @@ func (r Request) Directory() string {
 }
 
 // Lock implements [Mirror].
-func (d *Directory) Lock(context.Context) (io.Closer, error) {
-	if err := os.MkdirAll(d.root, 0o755); err != nil {
+func (d *Directory) Lock(ctx context.Context) (io.Closer, error) {
+	if err := os.MkdirAll(d.root, 0o777); err != nil {
 		return nil, err
 	}
-	f, err := os.Open(d.root)
-	if err != nil {
+	lock, err := dirlock.Exclusive(ctx, d.root)
+	if errors.Is(err, dirlock.ErrBusy) {
+		return nil, fmt.Errorf("%s: %w", d, err)
+	} else if err != nil {
 		return nil, err
 	}
-	// A filesystem without locks is still fit for one publisher.
-	if err := unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
-		_ = f.Close()
-		return nil, fmt.Errorf("%s: another deltafs is publishing here; try again when it has finished", d)
-	}
-	return f, d.prepare(".")
+	durable.RemoveLeftovers(d.root)
+	return lock, nil
 }
 
-// prepare makes a subdirectory, and removes what killed runs left in it.
-func (d *Directory) prepare(dir string) error {
+// prepare gives a subdirectory the mirror's access, and removes what killed runs left in it.
+func (d *Directory) prepare(dir string, access durable.Access) error {
+	if dir == "." {
+		return nil
+	}
 	once, _ := d.ready.LoadOrStore(dir, sync.OnceValue(func() error {
 		path := filepath.Join(d.root, dir)
 		durable.RemoveLeftovers(path)
-		if _, err := os.Stat(path); err == nil || dir == "." {
+		if err := cmp.Or(d.prepare(filepath.Dir(dir), access), access.MkdirAll(path)); err != nil {
 			return err
 		}
-		return cmp.Or(d.prepare(filepath.Dir(dir)), os.Mkdir(path, 0o755), durable.Sync(filepath.Dir(path)))
+		_ = access.ApplyTo(path) // It may be a link, or another publisher's.
+		return nil
 	}))
 	return once.(func() error)()
 }
@@ -132,11 +135,15 @@ func Postdate(path, replaced string) {
 
 // Create implements [Mirror].
 func (d *Directory) Create(name string) (Draft, error) {
-	if err := d.prepare(filepath.Dir(name)); err != nil {
+	access, err := durable.AccessOf(d.root)
+	if err == nil {
+		err = d.prepare(filepath.Dir(name), access)
+	}
+	if err != nil {
 		return nil, err
 	}
 	path := filepath.Join(d.root, name)
-	file, err := durable.Create(path, 0o644)
+	file, err := access.Create(path)
 	return localDraft{file, path}, err
 }
 

@@ -1,8 +1,13 @@
-// Package durable replaces files so that a kill or a power cut leaves either the
-// old or the new one, whole.
+// Package durable creates and replaces files so that a kill or a power cut leaves either
+// the old or the new one, whole. It also decides who may use them:
+//
+//   - A file that a user names is an [Output], and so is one of a cache. If it replaces
+//     another it keeps that one's mode and owner, and otherwise it follows the umask.
+//   - All that is written to a mirror gets the [Access] of the mirror's own directory.
 package durable
 
 import (
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"io/fs"
@@ -13,34 +18,48 @@ import (
 
 const tempPrefix = ".deltafs-tmp-"
 
-// File is a file under a temporary name, waiting to replace another.
+// File is a file under a temporary name, waiting to replace another. The caller must
+// call Commit or Discard; Discard after Commit does nothing, so it can be deferred.
 type File struct {
 	*os.File
 	target string
+	// access is nil if the file was made with the right one.
+	access *Access
 }
 
-// Create starts the replacement of path. The caller must call Commit or Discard;
-// Discard after Commit does nothing, so it can be deferred.
+// Create starts the file at path, as an [Output]: one that is replaced keeps its mode,
+// owner and access control list, and a new one gets what the umask leaves of perm.
 func Create(path string, perm fs.FileMode) (*File, error) {
+	out, err := existingOutput(path, perm)
+	if err != nil {
+		return nil, err
+	} else if out.Exists {
+		return out.Create()
+	}
+	return create(path, perm, nil)
+}
+
+func create(path string, perm fs.FileMode, access *Access) (*File, error) {
 	f, err := os.OpenFile(tempName(path), os.O_RDWR|os.O_CREATE|os.O_EXCL, perm)
 	if err != nil {
 		return nil, UnderFinalName(err, path)
 	}
-	file := &File{File: f, target: path}
-	if err := f.Chmod(perm); err != nil {
-		file.Discard()
-		return nil, UnderFinalName(err, path)
-	}
-	return file, nil
+	return &File{File: f, target: path, access: access}, nil
 }
 
 // Commit closes the file and durably gives it its final name.
-func (f *File) Commit() error {
+func (f *File) Commit() error { return f.CommitAs(f.target) }
+
+// CommitAs is Commit for a name that depends on the content.
+func (f *File) CommitAs(path string) (err error) {
 	defer f.Discard()
-	if err := errors.Join(f.Sync(), f.Close()); err != nil {
-		return UnderFinalName(err, f.target)
+	if f.access != nil {
+		err = f.access.Apply(f.File)
 	}
-	return Rename(f.Name(), f.target)
+	if err := cmp.Or(err, f.Sync(), f.Close()); err != nil {
+		return UnderFinalName(err, path)
+	}
+	return Rename(f.Name(), path)
 }
 
 // Discard closes and removes the file, unless it is committed.
@@ -49,15 +68,19 @@ func (f *File) Discard() {
 	_ = os.Remove(f.Name())
 }
 
-// WriteFile durably replaces path with data.
+// WriteFile durably replaces path with data, by the rules of [Create].
 func WriteFile(path string, data []byte, perm fs.FileMode) error {
 	f, err := Create(path, perm)
 	if err != nil {
 		return err
 	}
+	return f.commitWith(data)
+}
+
+func (f *File) commitWith(data []byte) error {
 	defer f.Discard()
 	if _, err := f.Write(data); err != nil {
-		return UnderFinalName(err, path)
+		return UnderFinalName(err, f.target)
 	}
 	return f.Commit()
 }
@@ -77,7 +100,7 @@ func Rename(from, to string) error {
 	if err := os.Rename(from, to); err != nil {
 		return err
 	}
-	return Sync(filepath.Dir(to))
+	return Sync(dirOf(to))
 }
 
 // Sync flushes a file's content, or a directory's names, to the disk.
@@ -112,8 +135,13 @@ func RemoveLeftovers(dir string) {
 	}
 }
 
-func tempName(path string) string {
-	return filepath.Join(filepath.Dir(path), tempPrefix+rand.Text()[:12])
+func tempName(path string) string { return dirOf(path) + tempPrefix + rand.Text()[:12] }
+
+// dirOf returns the directory that holds path, with a last slash. Unlike filepath.Dir, it
+// leaves ".." for the kernel to resolve.
+func dirOf(path string) string {
+	dir, _ := filepath.Split(cmp.Or(strings.TrimRight(path, "/"), path))
+	return cmp.Or(dir, "./")
 }
 
 // UnderFinalName makes an error about a temporary file name path, which the user knows.

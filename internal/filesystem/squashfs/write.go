@@ -28,8 +28,8 @@ type Options struct {
 	// hold the same data, once a sample has shown that this compressor gives the same bytes.
 	Previous *Reader
 	// Warn hears of what SquashFS cannot hold: attributes outside the user, trusted
-	// and security namespaces, which are dropped, and times outside 1970 to 2106,
-	// which are clamped.
+	// and security namespaces, which are dropped; access control lists, for which the
+	// mode is narrowed; and times outside 1970 to 2106, which are clamped.
 	Warn func(message string)
 }
 

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/deltafs/deltafs/internal/base/acl"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -165,13 +166,18 @@ func (t *tables) owner(id uint32) (uint16, error) {
 }
 
 // addXattrs returns the number of an item's set of attributes, storing equal sets once.
+// In place of an access control list, it narrows the item's mode.
 func (t *tables) addXattrs(it *item) (uint32, error) {
 	var encoded []byte
 	count := uint32(0)
 	slices.SortFunc(it.xattrs, func(a, b snapshot.Xattr) int { return strings.Compare(a.Name, b.Name) })
 	for _, xattr := range it.xattrs {
 		kind := slices.IndexFunc(xattrPrefixes[:], func(prefix string) bool { return strings.HasPrefix(xattr.Name, prefix) })
-		if kind < 0 {
+		if xattr.Name == acl.AccessName {
+			it.attr.Mode = snapshot.PlainMode(it.attr, it.xattrs)
+			t.warn(fmt.Sprintf("%q: SquashFS cannot hold its ACL, so it gets the mode %04o, which lets nobody else in", it.path, it.attr.Mode.Perm()))
+			continue
+		} else if kind < 0 {
 			t.warn(fmt.Sprintf("%q: SquashFS cannot hold its attribute %q", it.path, xattr.Name))
 			continue
 		}

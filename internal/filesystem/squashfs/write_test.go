@@ -155,7 +155,7 @@ func TestSmallChangeLeavesMostBlocks(t *testing.T) {
 type withXattr struct{ snapshot.Snapshot }
 
 func (withXattr) Xattrs(snapshot.Node) ([]snapshot.Xattr, error) {
-	return []snapshot.Xattr{{Name: "system.posix_acl_access"}}, nil
+	return []snapshot.Xattr{{Name: "system.posix_acl_default"}}, nil
 }
 
 func TestWhatCannotBeStoredIsReported(t *testing.T) {

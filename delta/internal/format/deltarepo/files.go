@@ -15,10 +15,8 @@ import (
 	"github.com/deltafs/deltafs/internal/base/durable"
 )
 
-const publicFile = 0o644
-
 // copyChecked durably copies a file that must have a checksum, with its mtime.
-func copyChecked(from, to string, sum repodata.Checksum) error {
+func copyChecked(from, to string, sum repodata.Checksum, access durable.Access) error {
 	source, err := os.Open(from)
 	if err != nil {
 		return err
@@ -28,10 +26,10 @@ func copyChecked(from, to string, sum repodata.Checksum) error {
 	if err != nil {
 		return err
 	}
-	if err := repodata.MakeDir(filepath.Dir(to)); err != nil {
+	if err := access.MkdirAll(filepath.Dir(to)); err != nil {
 		return err
 	}
-	target, err := durable.Create(to, publicFile)
+	target, err := access.Create(to)
 	if err != nil {
 		return err
 	}
@@ -79,13 +77,14 @@ func copyEntry(source, target string) error {
 	if err != nil {
 		return err
 	}
+	access, _ := durable.AccessOf(source) // Only a link can fail, and it needs none.
 	switch info.Mode().Type() {
 	case 0:
 		data, err := os.ReadFile(source)
 		if err != nil {
 			return err
 		}
-		return durable.WriteFile(target, data, info.Mode().Perm())
+		return access.WriteFile(target, data)
 	case fs.ModeSymlink:
 		text, err := os.Readlink(source)
 		if err != nil {
@@ -96,7 +95,7 @@ func copyEntry(source, target string) error {
 		if err := os.Mkdir(target, 0o700); err != nil {
 			return err
 		}
-		return cmp.Or(linkAll(source, target, anyName), os.Chmod(target, info.Mode()), durable.Sync(target))
+		return cmp.Or(linkAll(source, target, anyName), access.ApplyTo(target), durable.Sync(target))
 	}
 	return fmt.Errorf("%s is a special file, which would be lost: move it away", source)
 }

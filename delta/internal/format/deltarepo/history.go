@@ -54,6 +54,12 @@ type history struct {
 	versions  []*version
 	live      *version
 	abandoned []*version
+	access    durable.Access
+}
+
+// output is a repository below the mirror, or the mirror itself.
+func (h *history) output(root string) repodata.Output {
+	return repodata.Output{Root: root, Access: h.access}
 }
 
 func (h *history) dir() string { return filepath.Join(h.mirror, historyDir) }
@@ -65,8 +71,12 @@ func (h *history) rootFor(repomd *repodata.Repomd) string {
 // openHistory reads a mirror's history, and enters the published repodata in it if
 // another tool put that there.
 func openHistory(mirror string, log *slog.Logger) (*history, error) {
-	h := &history{mirror: mirror, log: log}
-	if err := repodata.MakeDir(h.dir()); err != nil {
+	access, err := durable.AccessOf(mirror)
+	if err != nil {
+		return nil, err
+	}
+	h := &history{mirror: mirror, log: log, access: access}
+	if err := access.MkdirAll(h.dir()); err != nil {
 		return nil, err
 	}
 	h.removeLeftovers()
@@ -136,18 +146,18 @@ func (h *history) abandon(v *version) error {
 // add makes the files of source, under the given repomd.xml, the live version.
 func (h *history) add(source repodata.Repo, repomd *repodata.Repomd, text []byte) error {
 	root := h.rootFor(repomd)
-	stage, err := repodata.NewStage(root)
+	stage, err := repodata.NewStage(h.output(root))
 	if err != nil {
 		return err
 	}
 	defer stage.Discard()
 	for _, record := range repomd.Records {
 		href := record.Location.Href
-		if err := copyChecked(source.Source.Name(href), filepath.Join(stage.Dir, path.Base(href)), record.Checksum); err != nil {
+		if err := copyChecked(source.Source.Name(href), filepath.Join(stage.Dir, path.Base(href)), record.Checksum, h.access); err != nil {
 			return err
 		}
 	}
-	if err := durable.WriteFile(filepath.Join(stage.Dir, path.Base(repodata.RepomdPath)), text, publicFile); err != nil {
+	if err := stage.WriteFile(repodata.RepomdPath, text); err != nil {
 		return err
 	}
 	if err := stage.Commit(); err != nil || h.live != nil && h.live.root == root {
@@ -209,7 +219,7 @@ func (h *history) writeIndexes(keep int) (all patchdir.Index, err error) {
 		}
 		data, err := index.Encode(dialect)
 		if err == nil {
-			err = durable.WriteFile(name, data, publicFile)
+			err = h.access.WriteFile(name, data)
 		}
 		if err != nil {
 			return nil, err

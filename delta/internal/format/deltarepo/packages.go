@@ -85,7 +85,7 @@ func (p *publisher) copyPackage(pkg repodata.Package, published bool, waiting re
 		aside := filepath.Join(p.history.dir(), fmt.Sprintf("%s%d", waitingPrefix, len(waiting)))
 		waiting[aside], to = to, aside
 	}
-	return copyChecked(from, to, sum)
+	return copyChecked(from, to, sum, p.history.access)
 }
 
 func hasChecksum(path string, sum repodata.Checksum) bool {

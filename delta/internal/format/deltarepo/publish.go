@@ -197,7 +197,7 @@ func (p *publisher) writeDeltas(previous *version) error {
 	if previous != nil && previous != newest {
 		maker, err := patchdir.Compare(previous.Repo, newest.Repo, p.options)
 		if err == nil {
-			err = maker.Write(filepath.Join(p.Directory(), newest.deltaDir()), nil)
+			err = maker.Write(p.history.output(filepath.Join(p.Directory(), newest.deltaDir())))
 		}
 		if format.IsDiskFull(err) {
 			return err
@@ -218,13 +218,13 @@ func (p *publisher) writeDeltas(previous *version) error {
 // exchange replaces the repodata directory. The new one also holds the files of the
 // kept versions, for clients that have yet to update, and files of unknown purpose.
 func (p *publisher) exchange(signature []byte, replacements replacements) error {
-	stage, err := repodata.NewStage(p.Directory())
+	stage, err := repodata.NewStage(p.history.output(p.Directory()))
 	if err != nil {
 		return err
 	}
 	defer stage.Discard()
 	if signature != nil {
-		if err := durable.WriteFile(filepath.Join(stage.Dir, path.Base(repodata.SignaturePath)), signature, publicFile); err != nil {
+		if err := stage.WriteFile(repodata.SignaturePath, signature); err != nil {
 			return err
 		}
 	}

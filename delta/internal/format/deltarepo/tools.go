@@ -12,6 +12,8 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/patchdir"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
+	"github.com/deltafs/deltafs/internal/base/dirlock"
+	"github.com/deltafs/deltafs/internal/base/durable"
 )
 
 // rootOf accepts a repository's repodata directory, or its repomd.xml, for its root.
@@ -43,7 +45,7 @@ func openRepo(path string) (repodata.Repo, error) {
 }
 
 // Make implements [format.Differ].
-func (f Format) Make(_ context.Context, files format.DeltaFiles) error {
+func (f Format) Make(ctx context.Context, files format.DeltaFiles) error {
 	if !holdsRepomd(rootOf(files.Old)) && !holdsRepomd(rootOf(files.New)) {
 		return format.ErrAbsent
 	}
@@ -68,10 +70,27 @@ func (f Format) Make(_ context.Context, files format.DeltaFiles) error {
 		out = filepath.Join(files.Delta, maker.DirName())
 		files.Log.Info("writing " + out)
 	}
-	if err := checkOutput(out, true); err != nil {
+	return writeOutput(ctx, out, true, maker.Write)
+}
+
+// writeOutput calls write with the repository at root locked, since it may be a mirror.
+func writeOutput(ctx context.Context, root string, isDelta bool, write func(repodata.Output) error) error {
+	if err := os.MkdirAll(root, 0o777); err != nil {
 		return err
 	}
-	return maker.Write(out, keepUnlisted(out))
+	lock, err := dirlock.Exclusive(ctx, root)
+	if err != nil {
+		return fmt.Errorf("%s: %w", root, err)
+	}
+	defer lock.Close()
+	if err := checkOutput(root, isDelta); err != nil {
+		return err
+	}
+	out, err := durable.OutputAt(filepath.Join(root, repodata.Dir), fs.ModeDir|0o777)
+	if err != nil {
+		return err
+	}
+	return write(repodata.Output{Root: root, Access: out.Access, Keep: keepUnlisted(root)})
 }
 
 // checkOutput lets a delta replace only a delta, and a repository only a repository.
@@ -104,7 +123,7 @@ func keepUnlisted(root string) func(stage string) error {
 }
 
 // Apply implements [format.Differ].
-func (Format) Apply(_ context.Context, files format.DeltaFiles) error {
+func (Format) Apply(ctx context.Context, files format.DeltaFiles) error {
 	if !holdsRepomd(rootOf(files.Delta)) {
 		return format.ErrAbsent
 	}
@@ -123,16 +142,11 @@ func (Format) Apply(_ context.Context, files format.DeltaFiles) error {
 	if plan, err = plan.Apply(delta); err != nil {
 		return err
 	}
-	out := rootOf(files.New)
-	if err := checkOutput(out, false); err != nil {
+	return writeOutput(ctx, rootOf(files.New), false, func(out repodata.Output) error {
+		omitted, err := plan.Write(out)
+		for _, kind := range omitted {
+			files.Log.Warn(fmt.Sprintf("the result lacks %s, which only repeats its XML and is not in the delta", kind))
+		}
 		return err
-	}
-	omitted, err := plan.Write(out, keepUnlisted(out))
-	if err != nil {
-		return err
-	}
-	for _, kind := range omitted {
-		files.Log.Warn(fmt.Sprintf("the result lacks %s, which only repeats its XML and is not in the delta", kind))
-	}
-	return nil
+	})
 }

@@ -52,6 +52,7 @@ func eachFile(ctx context.Context, root *item, visit func(context.Context, *item
 type copier struct {
 	tree   snapshot.Snapshot
 	mirror *os.Root
+	access durable.Access
 	// ours holds the paths of the previous list and ledger, and those that are about to appear.
 	ours map[string]bool
 
@@ -62,11 +63,15 @@ type copier struct {
 // stageTree writes the files that the mirror lacks aside, so that a full disk or a
 // changing tree leaves it as it was. The caller installs each item, and closes.
 func stageTree(ctx context.Context, tree snapshot.Snapshot, root *item, dir string, previous []string) (*copier, error) {
+	access, err := durable.AccessOf(dir)
+	if err != nil {
+		return nil, err
+	}
 	mirror, err := os.OpenRoot(dir)
 	if err != nil {
 		return nil, err
 	}
-	c := &copier{tree: tree, mirror: mirror, ours: map[string]bool{}, staged: map[*item]string{}}
+	c := &copier{tree: tree, mirror: mirror, access: access, ours: map[string]bool{}, staged: map[*item]string{}}
 	for _, name := range previous {
 		c.ours[name] = true
 	}
@@ -88,7 +93,7 @@ func (c *copier) close() {
 // installAll writes the ledger, and puts the staged files in their places, durably.
 func (c *copier) installAll(root *item) error {
 	ledger := strings.Join(slices.Collect(maps.Keys(c.ours)), "\x00")
-	if err := durable.WriteFile(filepath.Join(c.mirror.Name(), ledgerName), []byte(ledger), 0o644); err != nil {
+	if err := c.access.WriteFile(filepath.Join(c.mirror.Name(), ledgerName), []byte(ledger)); err != nil {
 		return err
 	}
 	if err := cmp.Or(root.each(c.install), c.sync()); err != nil {
@@ -107,12 +112,24 @@ func (c *copier) sync() error {
 	return os.NewSyscallError("syncfs", unix.Syncfs(int(dir.Fd())))
 }
 
-// servedPerm lets a web server read a file, and keeps special bits out of the mirror.
-func servedPerm(mode snapshot.Mode) fs.FileMode {
-	if mode.Type() == snapshot.TypeDir {
-		return 0o755
+// accessFor returns the mirror's own access. A file stays executable for those who may read it.
+func (c *copier) accessFor(it *item) durable.Access {
+	if it.Mode.Type() == snapshot.TypeDir {
+		return c.access
 	}
-	return fs.FileMode(mode)&0o111 | 0o644
+	access := c.access.ForFiles()
+	access.Mode |= uint32(it.Mode) & (access.Mode >> 2) & 0o111
+	return access
+}
+
+// setAccess gives an item's copy its access.
+func (c *copier) setAccess(it *item) error {
+	f, err := c.mirror.Open(it.path)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	return c.accessFor(it).Apply(f)
 }
 
 func (c *copier) stageAll(ctx context.Context, root *item) error {
@@ -187,7 +204,7 @@ func (c *copier) stage(ctx context.Context, it *item) error {
 	if _, err := io.Copy(f, contextReader{ctx, content}); err != nil {
 		return fmt.Errorf("%q: %w", it.path, err)
 	}
-	if err := f.Chmod(servedPerm(it.Mode)); err != nil {
+	if err := c.accessFor(it).Apply(f); err != nil {
 		return err
 	}
 	return f.Close()
@@ -217,11 +234,13 @@ func (c *copier) install(it *item) error {
 	case kind == snapshot.TypeSymlink:
 		return c.mirror.Symlink(it.target, it.path)
 	case kind == snapshot.TypeDir && !stays:
-		return cmp.Or(c.mirror.Mkdir(it.path, 0o700), c.mirror.Chmod(it.path, servedPerm(it.Mode)))
+		return cmp.Or(c.mirror.Mkdir(it.path, 0o700), c.setAccess(it))
+	case kind == snapshot.TypeDir && !c.access.SameMode(info):
+		_ = c.setAccess(it) // It may be another publisher's.
 	case staged:
 		return cmp.Or(c.mirror.Chtimes(name, time.Time{}, time.Unix(it.Mtime, 0)), c.mirror.Rename(name, it.path))
-	case kind == snapshot.TypeRegular && (info.ModTime().Unix() != it.Mtime || info.Mode() != servedPerm(it.Mode)):
-		return cmp.Or(c.mirror.Chmod(it.path, servedPerm(it.Mode)), c.mirror.Chtimes(it.path, time.Time{}, time.Unix(it.Mtime, 0)))
+	case kind == snapshot.TypeRegular && (info.ModTime().Unix() != it.Mtime || !c.accessFor(it).SameMode(info)):
+		return cmp.Or(c.setAccess(it), c.mirror.Chtimes(it.path, time.Time{}, time.Unix(it.Mtime, 0)))
 	}
 	return nil
 }

@@ -38,10 +38,7 @@ func combine(outPath, oldPath, otherPath string, expected func(section) bool, wr
 	if !old.isImage() {
 		return fmt.Errorf("%s: %w", oldPath, squashfs.ErrNotSquashFS)
 	}
-	if info, err := os.Stat(outPath); err == nil && !info.Mode().IsRegular() {
-		return fmt.Errorf("%s is not a regular file, so it cannot be replaced", outPath)
-	}
-	out, err := durable.Create(outPath, 0o644)
+	out, err := durable.Create(outPath, 0o666)
 	if err != nil {
 		return err
 	}

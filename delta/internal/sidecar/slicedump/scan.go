@@ -14,7 +14,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/internal/base/dirlock"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
@@ -28,7 +28,7 @@ var (
 )
 
 // WriteDump durably writes the dump of the file called name below base. A slice
-// of 0 is chosen by the file's size.
+// of 0 is chosen by the file's size. The caller holds the mirror's lock.
 func WriteDump(base, name string, slice int) error {
 	text, info, err := describeFile(filepath.Join(base, name), slice)
 	if err != nil {
@@ -39,7 +39,7 @@ func WriteDump(base, name string, slice int) error {
 
 func storeDump(base, name string, text []byte, info fs.FileInfo) error {
 	target := filepath.Join(base, DumpName(name))
-	if err := os.MkdirAll(filepath.Dir(target), 0o755); err != nil {
+	if err := cmp.Or(makeDumpDir(base), os.MkdirAll(filepath.Dir(target), 0o700)); err != nil {
 		return err
 	}
 	for dir := filepath.Dir(name); dir != "."; dir = filepath.Dir(dir) {
@@ -47,16 +47,11 @@ func storeDump(base, name string, text []byte, info fs.FileInfo) error {
 			return err
 		}
 	}
-	file, err := durable.Create(target, 0o600)
+	access, err := accessForDump(base, name)
+	if err == nil {
+		err = access.WriteFile(target, text)
+	}
 	if err != nil {
-		return err
-	}
-	defer file.Discard()
-	_, err = file.Write(text)
-	if err := cmp.Or(err, followPermissions(base, name, file.Name())); err != nil {
-		return durable.UnderFinalName(err, target)
-	}
-	if err := file.Commit(); err != nil {
 		return err
 	}
 	// With the file's own time, a change to an older file shows too.
@@ -97,16 +92,15 @@ type Scanner struct {
 	// published has the files of the tree's index. Dumps among them are the
 	// publisher's, and other bytes would break its signature.
 	published map[string]sumfile.Sum
+	// index is the stamp of the file that published was read from.
+	index fileStamp
 }
 
 // NewScanner prepares the tree at base. With a slice size of 0, a new dump gets
 // 1 MiB, and one that is written again keeps the size that it had.
 func NewScanner(base string, slice int) (*Scanner, error) {
-	if _, err := os.Stat(base); err != nil {
-		return nil, err
-	}
 	// The reference client looks for this directory before anything else.
-	return &Scanner{base: base, slice: slice}, os.MkdirAll(filepath.Join(base, dumpDir), 0o755)
+	return &Scanner{base: base, slice: slice}, makeDumpDir(base)
 }
 
 // defaultSlice is the only size that the reference client accepts unasked.
@@ -119,10 +113,8 @@ type ScanResult struct{ Written, Removed []string }
 // that are gone. It goes on after a file that fails, and reports them all.
 func (s *Scanner) Scan(ctx context.Context) (ScanResult, error) {
 	var result ScanResult
-	if index, err := sumfile.Load(s.base); err == nil {
-		s.published = index.Sums
-	}
-	result.Removed = s.removeOrphans()
+	s.readIndex()
+	result.Removed = s.removeOrphans(ctx)
 	seen := map[string]fileStamp{}
 	var failures []error
 	err := walk(s.base, func(name string, entry fs.DirEntry, err error) error {
@@ -135,7 +127,7 @@ func (s *Scanner) Scan(ctx context.Context) (ScanResult, error) {
 		}
 		written := false
 		if err == nil && !entry.IsDir() {
-			written, err = s.refresh(name, seen)
+			written, err = s.refresh(ctx, name, seen)
 			err = cmp.Or(err, followPermissions(s.base, name, filepath.Join(s.base, DumpName(name))))
 		} else if err == nil && name != "." {
 			err = followPermissions(s.base, name, filepath.Join(s.base, dumpDir, name))
@@ -162,7 +154,7 @@ func walk(root string, visit fs.WalkDirFunc) error {
 }
 
 // refresh writes a file's dump unless it is current.
-func (s *Scanner) refresh(name string, seen map[string]fileStamp) (written bool, err error) {
+func (s *Scanner) refresh(ctx context.Context, name string, seen map[string]fileStamp) (written bool, err error) {
 	info, ok := s.servedFile(name)
 	if !ok {
 		return false, nil
@@ -170,23 +162,63 @@ func (s *Scanner) refresh(name string, seen map[string]fileStamp) (written bool,
 	stamp := stampOf(info)
 	if sum, listed := s.published[DumpName(name)]; listed {
 		stamp.listed = sum
-		return s.restore(name, stamp, seen)
+		return s.restore(ctx, name, stamp, seen)
 	}
 	earlier, scanned := s.known[name]
 	slice, current := s.inspectDump(name, info)
 	if !current || scanned && earlier != stamp {
-		if err := WriteDump(s.base, name, slice); err != nil {
+		text, info, err := describeFile(filepath.Join(s.base, name), slice)
+		if err != nil {
 			return false, err
 		}
-		written = true
+		if written, err = s.store(ctx, name, text, info); err != nil {
+			return false, err
+		}
 	}
 	seen[name] = stamp
 	return written, nil
 }
 
+func (s *Scanner) readIndex() {
+	info, err := os.Stat(filepath.Join(s.base, sumfile.Name))
+	if err != nil || stampOf(info) == s.index {
+		return
+	}
+	if index, err := sumfile.Load(s.base); err == nil {
+		s.published, s.index = index.Sums, stampOf(info)
+	}
+}
+
+// locked runs change while no publisher is at work, with the index that the last one left.
+// Files are read outside it, so that a publisher has only a moment to wait.
+func (s *Scanner) locked(ctx context.Context, change func() error) error {
+	lock, err := dirlock.Shared(ctx, s.base)
+	if err != nil {
+		return err
+	}
+	defer lock.Close()
+	s.readIndex()
+	return change()
+}
+
+// store writes a dump, unless its file has changed or the index lists another by now.
+func (s *Scanner) store(ctx context.Context, name string, text []byte, of fs.FileInfo) (written bool, err error) {
+	err = s.locked(ctx, func() error {
+		if sum, listed := s.published[DumpName(name)]; listed && sum != sha512.Sum512(text) {
+			return nil
+		}
+		if now, ok := s.servedFile(name); !ok || stampOf(now) != stampOf(of) {
+			return nil
+		}
+		written = true
+		return storeDump(s.base, name, text, of)
+	})
+	return written && err == nil, err
+}
+
 // restore writes a listed dump that is missing, if the slice size of a publisher or of
 // a scan gives the listed bytes. A file that fails is not read again until its stamp changes.
-func (s *Scanner) restore(name string, stamp fileStamp, seen map[string]fileStamp) (written bool, err error) {
+func (s *Scanner) restore(ctx context.Context, name string, stamp fileStamp, seen map[string]fileStamp) (written bool, err error) {
 	if isFile(filepath.Join(s.base, DumpName(name))) {
 		return false, nil
 	}
@@ -198,8 +230,7 @@ func (s *Scanner) restore(name string, stamp fileStamp, seen map[string]fileStam
 				return false, err
 			}
 			if sha512.Sum512(text) == stamp.listed {
-				err := storeDump(s.base, name, text, info)
-				return err == nil, err
+				return s.store(ctx, name, text, info)
 			}
 		}
 	}
@@ -244,25 +275,34 @@ func (s *Scanner) inspectDump(name string, file fs.FileInfo) (slice int, current
 }
 
 // removeOrphans returns the files whose dumps it has removed.
-func (s *Scanner) removeOrphans() (removed []string) {
+func (s *Scanner) removeOrphans(ctx context.Context) (removed []string) {
 	root := filepath.Join(s.base, dumpDir)
+	isOrphan := func(name string) bool {
+		_, listed := s.published[DumpName(name)]
+		_, served := s.servedFile(name)
+		return !listed && !served
+	}
 	var dirs []string
 	_ = walk(root, func(dumpName string, entry fs.DirEntry, err error) error {
 		name, isDump := strings.CutSuffix(dumpName, dumpSuffix)
-		_, listed := s.published[DumpName(name)]
 		switch {
 		case err != nil || dumpName == ".":
 		case entry.IsDir():
 			dirs = append(dirs, dumpName)
-		case isDump && !listed:
-			if _, ok := s.servedFile(name); !ok && os.Remove(filepath.Join(root, dumpName)) == nil {
-				removed = append(removed, name)
-			}
+		case isDump && isOrphan(name):
+			return s.locked(ctx, func() error {
+				if isOrphan(name) && os.Remove(filepath.Join(root, dumpName)) == nil {
+					removed = append(removed, name)
+				}
+				return nil
+			})
 		}
 		return nil
 	})
 	for _, dir := range slices.Backward(dirs) {
-		_ = os.Remove(filepath.Join(root, dir)) // Only an empty one goes.
+		if entries, _ := os.ReadDir(filepath.Join(root, dir)); len(entries) == 0 {
+			_ = s.locked(ctx, func() error { return os.Remove(filepath.Join(root, dir)) })
+		}
 	}
 	return removed
 }

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/deltafs/deltafs/internal/testenv"
@@ -65,6 +66,7 @@ func TestDumpsFollowPermissions(t *testing.T) {
 			}
 		}
 	}
+	groupOf := func(info os.FileInfo) uint32 { return info.Sys().(*syscall.Stat_t).Gid }
 	if got, want := groupOf(stat(dumpDir+"/dir")), groupOf(stat("dir")); got != want {
 		t.Errorf("the directory of dumps has group %d, want %d", got, want)
 	}

@@ -1,8 +1,11 @@
 package cache
 
 import (
+	"errors"
+	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/deltafs/deltafs/internal/base/durable"
@@ -25,7 +28,8 @@ func imageName(gen Generation) (string, bool) {
 
 // linkImages shows complete SquashFS generations under their SquashDelta names.
 // The links are a courtesy to the kernel's driver and other clients: no generation
-// depends on them, so a failure is not an error and the next Open mends it.
+// depends on them, so a failure is not an error and the next Open mends it. A name
+// that somebody else's file has stays theirs.
 func (c *Cache) linkImages(state State) {
 	named := map[string]Generation{}
 	for _, gen := range state.Generations {
@@ -39,7 +43,8 @@ func (c *Cache) linkImages(state State) {
 			continue
 		}
 		link := filepath.Join(c.dir, gen.Name+currentSuffix)
-		if target, _ := os.Readlink(link); target != name {
+		target, err := os.Readlink(link)
+		if errors.Is(err, fs.ErrNotExist) || target != name && isVersionOf(gen.Name, target) {
 			_ = durable.Symlink(name, link)
 		}
 	}
@@ -50,7 +55,7 @@ func (c *Cache) linkImage(gen Generation, public string) bool {
 	if durable.SameFile(image, public) {
 		return true
 	}
-	if !isSquashFS(image) {
+	if _, err := os.Lstat(public); !isSquashFS(image) || err == nil && !c.madeLink(gen, public) {
 		return false
 	}
 	temp := image + ".link"
@@ -61,10 +66,34 @@ func (c *Cache) linkImage(gen Generation, public string) bool {
 	return os.Rename(temp, public) == nil
 }
 
+// isVersionOf reports whether a link's target is named like an image of a repository, beside the link.
+func isVersionOf(repository, target string) bool {
+	return strings.HasPrefix(target, repository+"-") && strings.HasSuffix(target, imageSuffix) && !strings.Contains(target, "/")
+}
+
+// madeLink reports whether public, which has gen's name, is a link that deltafs made to
+// one of its own images. An adopted image is still the other client's.
+func (c *Cache) madeLink(gen Generation, public string) bool {
+	if target, err := os.Readlink(public); err == nil {
+		return strings.HasPrefix(target, c.generationsDir()+"/")
+	}
+	entries, _ := os.ReadDir(c.generationsDir())
+	return slices.ContainsFunc(entries, func(entry fs.DirEntry) bool {
+		key := Key(entry.Name())
+		return key != KeyOf(gen.Format, gen.Version, AdoptedID) && durable.SameFile(filepath.Join(c.GenerationDir(key), ImageFile), public)
+	})
+}
+
+// RemoveGeneration deletes a generation's files, and leaves the state as it is.
+func (c *Cache) RemoveGeneration(gen Generation) error {
+	c.unlinkImage(gen)
+	return os.RemoveAll(c.GenerationDir(gen.Key))
+}
+
 func (c *Cache) unlinkImage(gen Generation) {
 	name, plain := imageName(gen)
 	public := filepath.Join(c.dir, name)
-	if !plain || !durable.SameFile(filepath.Join(c.GenerationDir(gen.Key), ImageFile), public) {
+	if !plain || !durable.SameFile(filepath.Join(c.GenerationDir(gen.Key), ImageFile), public) || !c.madeLink(gen, public) {
 		return
 	}
 	_ = os.Remove(public)
@@ -73,6 +102,9 @@ func (c *Cache) unlinkImage(gen Generation) {
 		_ = os.Remove(link)
 	}
 }
+
+// AdoptedID stands for the ID in the key of a generation that holds a [Foreign] image.
+const AdoptedID = "adopted"
 
 // Foreign is an image that another SquashDelta client left in the cache.
 type Foreign struct {

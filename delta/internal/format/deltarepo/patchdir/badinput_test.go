@@ -12,11 +12,17 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
+	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/compress/filecodec"
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
 const firstDelta = "r3/deltarepos/r1-r2"
+
+func outputAt(root string) repodata.Output {
+	access, _ := durable.AccessOf(".")
+	return repodata.Output{Root: root, Access: access}
+}
 
 // rewrite copies a repository or delta, passing one file's content through edit.
 func rewrite(t testing.TB, dir string, kind repodata.Type, edit func([]byte) []byte) string {
@@ -24,7 +30,7 @@ func rewrite(t testing.TB, dir string, kind repodata.Type, edit func([]byte) []b
 	repo, out := openRepo(t, dir), t.TempDir()
 	labels := *repo.Repomd
 	labels.Records = nil
-	builder, err := repodata.NewBuilder(out, labels)
+	builder, err := repodata.NewBuilder(outputAt(out), labels)
 	testenv.Check(t, err)
 	defer builder.Discard()
 	for _, record := range repo.Records {
@@ -40,7 +46,7 @@ func rewrite(t testing.TB, dir string, kind repodata.Type, edit func([]byte) []b
 			return err
 		}))
 	}
-	testenv.Check(t, builder.Commit(nil))
+	testenv.Check(t, builder.Commit())
 	return out
 }
 

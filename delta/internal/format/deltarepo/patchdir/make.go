@@ -81,10 +81,9 @@ func listRepo(repo repodata.Repo, idType repodata.HashType) (listing, Version, e
 // are too long for one, and are cut to the length of SHA-384.
 func (m *Maker) DirName() string { return fmt.Sprintf("%.96s-%.96s", m.From.Hash.Hex, m.To.Hash.Hex) }
 
-// Write makes the delta the repodata directory in root, in one step. keep, if not nil,
-// adds to the new directory what is to stay of the old.
-func (m *Maker) Write(root string, keep func(stage string) error) error {
-	builder, err := repodata.NewBuilder(root, m.new.Labels())
+// Write makes the delta the repodata directory of out, in one step.
+func (m *Maker) Write(out repodata.Output) error {
+	builder, err := repodata.NewBuilder(out, m.new.Labels())
 	if err != nil {
 		return err
 	}
@@ -98,7 +97,7 @@ func (m *Maker) Write(root string, keep func(stage string) error) error {
 	if err != nil {
 		return err
 	}
-	return builder.Commit(keep)
+	return builder.Commit()
 }
 
 func (m *Maker) unchanged(t repodata.Type) bool {

@@ -41,7 +41,7 @@ func tryApply(old, out string, deltas ...string) error {
 			return err
 		}
 	}
-	_, err = plan.Write(out, nil)
+	_, err = plan.Write(outputAt(out))
 	return err
 }
 
@@ -57,7 +57,7 @@ func makeDelta(t testing.TB, old, new string, options Options) string {
 	maker, err := Compare(openRepo(t, old), openRepo(t, new), options)
 	testenv.Check(t, err)
 	out := t.TempDir()
-	testenv.Check(t, maker.Write(out, nil))
+	testenv.Check(t, maker.Write(outputAt(out)))
 	return out
 }
 

@@ -103,11 +103,11 @@ func (p *Plan) packagesAfter(d *Delta) ([]repodata.Package, error) {
 	return packages, nil
 }
 
-// Write makes the planned version the repodata directory in root, in one step.
+// Write makes the planned version the repodata directory of out, in one step.
 // It returns the types that it left out: SQLite files, which no delta holds, and
-// zchunk files that the delta holds only as XML. keep is as for [Maker.Write].
-func (p *Plan) Write(root string, keep func(stage string) error) (omitted []repodata.Type, err error) {
-	builder, err := repodata.NewBuilder(root, p.labels)
+// zchunk files that the delta holds only as XML.
+func (p *Plan) Write(out repodata.Output) (omitted []repodata.Type, err error) {
+	builder, err := repodata.NewBuilder(out, p.labels)
 	if err != nil {
 		return nil, err
 	}
@@ -124,5 +124,5 @@ func (p *Plan) Write(root string, keep func(stage string) error) (omitted []repo
 			return nil, err
 		}
 	}
-	return omitted, builder.Commit(keep)
+	return omitted, builder.Commit()
 }

@@ -6,10 +6,8 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"os"
 	"path/filepath"
 
-	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/compress/filecodec"
 )
 
@@ -20,10 +18,10 @@ type Builder struct {
 	stage  *Stage
 }
 
-// NewBuilder starts a new repodata directory for the repository at root. The
-// caller must call Commit or Discard; Discard can be deferred.
-func NewBuilder(root string, labels Repomd) (*Builder, error) {
-	stage, err := NewStage(root)
+// NewBuilder starts a new repodata directory. The caller must call Commit or
+// Discard; Discard can be deferred.
+func NewBuilder(out Output, labels Repomd) (*Builder, error) {
+	stage, err := NewStage(out)
 	return &Builder{Repomd: labels, stage: stage}, err
 }
 
@@ -33,20 +31,14 @@ func (b *Builder) Scratch() string { return b.stage.Dir }
 // Discard removes what is not committed.
 func (b *Builder) Discard() { b.stage.Discard() }
 
-// Commit writes repomd.xml and replaces the repository's repodata directory. keep, if
-// not nil, adds to the new directory just before that.
-func (b *Builder) Commit(keep func(stage string) error) error {
+// Commit writes repomd.xml and replaces the repository's repodata directory.
+func (b *Builder) Commit() error {
 	data, err := b.Repomd.Encode()
 	if err != nil {
 		return err
 	}
-	if err := durable.WriteFile(filepath.Join(b.stage.Dir, filepath.Base(RepomdPath)), data, 0o644); err != nil {
+	if err := b.stage.WriteFile(RepomdPath, data); err != nil {
 		return err
-	}
-	if keep != nil {
-		if err := keep(b.stage.Dir); err != nil {
-			return err
-		}
 	}
 	return b.stage.Commit()
 }
@@ -119,7 +111,7 @@ func describeContent(source File, record *Record) error {
 }
 
 func (b *Builder) create(name string, write func(io.Writer) (Record, error)) error {
-	file, err := durable.Create(filepath.Join(b.stage.Dir, "unnamed"), 0o644)
+	file, err := b.stage.Access.Create(filepath.Join(b.stage.Dir, name))
 	if err != nil {
 		return err
 	}
@@ -131,13 +123,10 @@ func (b *Builder) create(name string, write func(io.Writer) (Record, error)) err
 	if err != nil {
 		return err
 	}
-	if err := file.Sync(); err != nil {
-		return err
-	}
 	name = record.Checksum.Hex + "-" + name
 	record.Location = Location{Href: Dir + "/" + name}
 	b.Repomd.Records = append(b.Repomd.Records, record)
-	return os.Rename(file.Name(), filepath.Join(b.stage.Dir, name))
+	return file.CommitAs(filepath.Join(b.stage.Dir, name))
 }
 
 // meter hashes and counts what is written to it.

@@ -14,23 +14,38 @@ import (
 // StagePattern matches the names of unfinished repodata directories.
 const StagePattern = ".deltafs-repodata-*"
 
+// Output is a repository whose repodata directory is to be written.
+type Output struct {
+	Root string
+	// Access is for that directory and its files, and for Root if that is new.
+	Access durable.Access
+	// Keep, if not nil, adds to the new directory what is to stay of the old.
+	Keep func(stage string) error
+}
+
 // Stage is a directory that is to replace a repository's repodata in one step,
 // so that repomd.xml never disagrees with its files or its signature.
 type Stage struct {
+	Output
 	Dir    string
 	target string
 }
 
-// NewStage creates an empty stage in root, and root too if need be.
-func NewStage(root string) (*Stage, error) {
-	if err := MakeDir(root); err != nil {
+// NewStage creates an empty stage in the output's root, and that too if need be.
+func NewStage(out Output) (*Stage, error) {
+	if err := out.Access.MkdirAll(out.Root); err != nil {
 		return nil, err
 	}
-	dir, err := os.MkdirTemp(root, StagePattern)
+	dir, err := os.MkdirTemp(out.Root, StagePattern)
 	if err != nil {
 		return nil, err
 	}
-	return &Stage{Dir: dir, target: filepath.Join(root, Dir)}, nil
+	return &Stage{Output: out, Dir: dir, target: filepath.Join(out.Root, Dir)}, nil
+}
+
+// WriteFile adds the file that has the given path in a repository.
+func (s *Stage) WriteFile(href string, data []byte) error {
+	return s.Access.WriteFile(filepath.Join(s.Dir, filepath.Base(href)), data)
 }
 
 // Discard removes the stage, or after Commit the directory that it replaced.
@@ -38,7 +53,12 @@ func (s *Stage) Discard() { _ = os.RemoveAll(s.Dir) }
 
 // Commit durably puts the stage in place. Its files must be synced.
 func (s *Stage) Commit() error {
-	if err := errors.Join(os.Chmod(s.Dir, 0o755), durable.Sync(s.Dir)); err != nil {
+	if s.Keep != nil {
+		if err := s.Keep(s.Dir); err != nil {
+			return err
+		}
+	}
+	if err := errors.Join(s.Access.ApplyTo(s.Dir), durable.Sync(s.Dir)); err != nil {
 		return err
 	}
 	if _, err := os.Lstat(s.target); errors.Is(err, fs.ErrNotExist) {
@@ -57,19 +77,4 @@ func (s *Stage) Commit() error {
 	}
 	s.Dir = old
 	return durable.Sync(filepath.Dir(s.target))
-}
-
-// MakeDir durably creates a directory and its parents, for all to read whatever the umask.
-func MakeDir(dir string) error {
-	dir = filepath.Clean(dir)
-	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	if err := MakeDir(filepath.Dir(dir)); err != nil {
-		return err
-	}
-	if err := os.Mkdir(dir, 0o755); err != nil {
-		return err
-	}
-	return errors.Join(os.Chmod(dir, 0o755), durable.Sync(filepath.Dir(dir)))
 }

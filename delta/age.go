@@ -53,7 +53,7 @@ func redate(gen *cache.Generation, state cache.State, head format.Head, release 
 	if !date.IsZero() && !date.After(now) && (gen.Published.IsZero() || compareToNewest(state, head) >= 0) {
 		gen.Published = date
 	}
-	if versionOf(*gen).Date().After(now) {
+	if gen.Date().After(now) {
 		gen.Published = now
 	}
 }

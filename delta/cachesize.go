@@ -31,9 +31,6 @@ type prefetched struct {
 // bound is the part of a Syncer that holds its cache to [Options.CacheSize].
 type bound struct {
 	quota *quota.Quota
-	// held keeps every generation open, since only an open one can be evicted from. It
-	// is guarded by Syncer.updating.
-	held []*Lease
 	// stocked is the generation that is known to have all the kept paths. It is guarded by
 	// Syncer.updating, as prefetchedFile is.
 	stocked cache.Key
@@ -70,7 +67,9 @@ func (s *Syncer) startBound() error {
 		},
 	})
 	s.bound.quota.Add(fileimage.Leftovers(filepath.Dir(s.cache.GenerationDir("any"))))
-	s.bound.held = s.leaseAll()
+	for _, lease := range s.leaseAll() {
+		lease.Close() // It stays open.
+	}
 	ready.Store(true)
 	// A mount that goes on must not fail, and has yet to open the dropped versions that
 	// its open files use.
@@ -114,16 +113,11 @@ func (s *Syncer) stockNext(ctx context.Context, gen *cache.Generation) error {
 	return nil
 }
 
-// settleBound follows every update, failed ones too. It lets go of the generations that
-// were dropped, and has the current one fetch what it lacks of the kept paths.
+// settleBound follows every update, failed ones too. It has the current generation
+// fetch what it lacks of the kept paths.
 func (s *Syncer) settleBound(ctx context.Context) {
 	if s.bound.quota == nil {
 		return
-	}
-	before := s.bound.held
-	s.bound.held = s.leaseAll()
-	for _, lease := range before {
-		lease.Close()
 	}
 	if err := s.stockCurrent(ctx); err != nil && ctx.Err() == nil {
 		s.opts.Log.Warn(fmt.Sprintf("what was prefetched is not all here for the current version: %v", err))
@@ -190,10 +184,10 @@ func (s *Syncer) notePrefetched(ctx context.Context, gen cache.Key, paths []stri
 	if len(paths) == 0 {
 		paths = []string{"."}
 	}
-	if err := s.lock(ctx); err != nil {
-		return err
-	}
-	defer s.unlock()
+	return s.exclusively(ctx, func() error { return s.addKeptPaths(ctx, gen, paths) })
+}
+
+func (s *Syncer) addKeptPaths(ctx context.Context, gen cache.Key, paths []string) error {
 	kept, err := s.keptPaths()
 	if err != nil {
 		return err

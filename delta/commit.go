@@ -12,19 +12,20 @@ import (
 )
 
 // commit makes gen current in one write, and drops the generations beyond Keep.
-// Releases, oldest first, place a new generation among the others. They are nil for one
-// that was kept, which stays complete if it was.
+// Releases, oldest first, place a new generation among the others.
 func (u *update) commit(ctx context.Context, gen cache.Generation, releases []format.Release, also func(*cache.State)) error {
 	if err := u.stockNext(ctx, &gen); err != nil {
 		return err
 	}
 	replaced := u.replacedInPlace(gen)
-	return u.cache.Update(func(state *cache.State) {
+	return u.generations.change(func(state *cache.State) {
 		for _, key := range replaced {
 			state.Drop(key)
 		}
+		gen.Extra = false
 		if known, ok := state.Find(gen.Key); ok {
-			gen.Complete = gen.Complete || known.Complete && releases == nil
+			// A reader may have completed it meanwhile, unless it has just been built again.
+			gen.Complete = gen.Complete || known.Complete && u.record.Route == ""
 			state.Put(gen)
 		} else {
 			state.Generations = slices.Insert(state.Generations, placeAmong(state.Generations, gen, releases), gen)
@@ -35,13 +36,7 @@ func (u *update) commit(ctx context.Context, gen cache.Generation, releases []fo
 		}
 		state.Source = u.origin.label
 		also(state)
-		for i := 0; len(state.Generations) > u.opts.Keep; {
-			if key := state.Generations[i].Key; key == gen.Key {
-				i++
-			} else {
-				state.Drop(key)
-			}
-		}
+		state.Trim(u.opts.Keep)
 	})
 }
 
@@ -73,4 +68,43 @@ func placeAmong(generations []cache.Generation, gen cache.Generation, releases [
 		return i
 	}
 	return len(generations)
+}
+
+// undo is what an update changed: the state before it, and the generation that it made current.
+type undo struct {
+	before  cache.State
+	current cache.Key
+}
+
+// Undo takes back a [Syncer.Pin], [Syncer.Rollback] or [Syncer.Rewind] whose version could
+// not be put to use. The version before must still be leased or kept. It does nothing for
+// the report of a Sync, or once a later update has changed the version.
+func (s *Syncer) Undo(ctx context.Context, report Report) error {
+	if report.undo == nil {
+		return nil
+	}
+	before, current := report.undo.before, report.undo.current
+	return s.exclusively(ctx, func() error {
+		previous, _ := before.Find(before.Current)
+		lease, err := s.lease(previous)
+		if err != nil {
+			return err
+		}
+		defer s.generations.collect()
+		defer lease.Close()
+		defer s.settleBound(ctx)
+		previous.Complete = lease.complete()
+		return s.generations.change(func(state *cache.State) {
+			if state.Current != current {
+				return
+			}
+			listed, references := state.Generations, state.References
+			*state = before
+			state.Generations, state.References = listed, references
+			if gen, known := before.Find(current); !known || gen.Extra {
+				state.Retire(current)
+			}
+			state.Insert(previous)
+		})
+	})
 }

@@ -25,7 +25,7 @@ type offer struct {
 
 // detect reads a mirror's index in whatever format it has. A source that may be a
 // directory or a file is read as both.
-func (s *Syncer) detect(ctx context.Context, mirror *fetch.Client, keyring *pgp.Keyring, state cache.State) (offer, error) {
+func (s *survey) detect(ctx context.Context, mirror *fetch.Client, keyring *pgp.Keyring, state cache.State) (offer, error) {
 	current, cached := state.Find(state.Current)
 	readings := []string{"", s.origin.file}
 	switch {
@@ -42,7 +42,7 @@ func (s *Syncer) detect(ctx context.Context, mirror *fetch.Client, keyring *pgp.
 		}
 		o, err := s.readIndex(ctx, src, Format(current.Format))
 		if err == nil {
-			o.client = s.origin.rebase(s.origin.dir.Prefer(mirror), file)
+			o.client = s.origin.rebase(s.mirrors.Prefer(mirror), file)
 			return o, nil
 		}
 		absent := errors.Is(err, format.ErrAbsent)

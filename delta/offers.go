@@ -32,6 +32,8 @@ var defaultGrace = grace{withNews: 2 * time.Second, without: 5 * time.Second}
 // survey is one reading of the mirrors' indexes.
 type survey struct {
 	*Syncer
+	// mirrors counts the bytes for whoever asked.
+	mirrors *fetch.Client
 	state   cache.State
 	keyring *pgp.Keyring
 	admit   func(offer) error
@@ -52,8 +54,8 @@ type answer struct {
 // eachOffer passes the mirrors' indexes to use, the newest first, until that succeeds.
 // It leaves out those that admit rejects. Admit may be called concurrently, but never
 // during use.
-func (s *Syncer) eachOffer(ctx context.Context, state cache.State, admit, use func(offer) error) (err error) {
-	v := &survey{Syncer: s, state: state, admit: admit}
+func (s *Syncer) eachOffer(ctx context.Context, mirrors *fetch.Client, state cache.State, admit, use func(offer) error) (err error) {
+	v := &survey{Syncer: s, mirrors: mirrors, state: state, admit: admit}
 	if v.keyring, err = s.keys.load(); err != nil {
 		return err
 	}
@@ -99,6 +101,7 @@ func (v *survey) useBest(ctx context.Context, answers []answer, use func(offer) 
 			err = v.admit(a.offer)
 		}
 		if err == nil {
+			v.noteListing(a.offer)
 			err = use(a.offer)
 		}
 		if err == nil {
@@ -140,7 +143,7 @@ func (v *survey) newestFirst(answers []answer) []answer {
 // readAll asks the mirrors at once, and does not wait long for the slow ones. Of many
 // mirrors it asks the first and a sample of the others.
 func (v *survey) readAll(ctx context.Context) []answer {
-	mirrors := v.origin.dir.Mirrors()
+	mirrors := v.mirrors.Mirrors()
 	answers := make([]answer, len(mirrors))
 	for i, mirror := range mirrors {
 		answers[i].mirror = mirror

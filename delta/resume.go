@@ -26,7 +26,7 @@ func (l *Lease) LocalImage() *os.File {
 }
 
 // Resume opens a generation that an earlier process still had open when it ended, even
-// if the cache no longer lists or trusts it. Call it before the first update, which
+// if the cache does not list or trust it. Call it before the first update, which
 // removes such generations. LocalImage, which may be nil, is what [Lease.LocalImage]
 // gave, and stands in for a file that has been replaced since.
 func (s *Syncer) Resume(token string, localImage *os.File) (*Lease, error) {
@@ -38,7 +38,7 @@ func (s *Syncer) Resume(token string, localImage *os.File) (*Lease, error) {
 	if localImage != nil {
 		localPath = fmt.Sprint("/proc/self/fd/", localImage.Fd())
 	}
-	lease, err := s.leaseFrom(gen, localPath)
+	lease, err := s.leaseAs(asOwner, gen, localPath)
 	if err != nil {
 		return nil, fmt.Errorf("reopening version %s in the cache %s: %w", gen.Version, s.cache.Dir(), err)
 	}

@@ -17,14 +17,30 @@ import (
 	"github.com/deltafs/deltafs/snapshot"
 )
 
-// build tries the routes to a release, cheapest first, and returns the result open.
-func (u *update) build(ctx context.Context, o offer, release format.Release, gen cache.Generation) (*Lease, error) {
-	if err := u.makeRoomFor(gen.Key); err != nil {
+// build returns gen open, once it or another update has built it.
+func (u *update) build(ctx context.Context, o offer, release format.Release, gen cache.Generation) (lease *Lease, err error) {
+	built, err := u.generations.reserve(ctx, gen)
+	if err != nil {
+		return nil, err
+	} else if built != nil {
+		return &Lease{syncer: u.Syncer, gen: built, record: gen}, nil
+	}
+	defer func() { u.generations.finish(gen.Key, err != nil && !u.disposable && !format.IsDiskFull(err)) }()
+	if !u.aside { // What earlier attempts at other releases left makes room.
+		u.generations.dropLeftovers(gen.Key)
+		u.generations.collect()
+	}
+	if err := u.generations.prepare(gen.Key); err != nil {
 		return nil, err
 	}
+	return u.tryRoutes(ctx, o, release, gen)
+}
+
+// tryRoutes tries the routes to a release, cheapest first.
+func (u *update) tryRoutes(ctx context.Context, o offer, release format.Release, gen cache.Generation) (*Lease, error) {
 	job := &format.Job{
 		Env: u.env(gen.Key, o.client), Release: release, Dir: u.cache.GenerationDir(gen.Key),
-		Lazy: u.opts.Lazy, Rebuild: format.RebuildPolicy(u.opts.Rebuild),
+		Lazy: u.lazy, Rebuild: format.RebuildPolicy(u.opts.Rebuild),
 	}
 	for _, base := range u.leaseAll() {
 		defer base.Close()
@@ -60,9 +76,10 @@ func (u *update) take(ctx context.Context, route format.Route, job *format.Job, 
 	if err != nil {
 		return nil, err
 	}
-	lease, err := u.lease(gen)
+	lease, err := u.leaseAs(asOwner, gen, "")
 	if err == nil {
 		err = checkTree(ctx, lease, job.Dir)
+		u.byImages += lease.gen.client.Fetched()
 		// With no good version to protect, most of a tree is better than none.
 		if errors.Is(err, iso9660.ErrDamaged) && len(job.Bases) == 0 {
 			u.opts.Log.Warn(fmt.Sprintf("%s: %v; the rest of the image is served", job.Client.URL(gen.File), err))
@@ -83,7 +100,7 @@ func (u *update) take(ctx context.Context, route format.Route, job *format.Job, 
 func checkTree(ctx context.Context, lease *Lease, dir string) error {
 	snap := lease.Snapshot()
 	_, err := os.Stat(filepath.Join(dir, cache.ImageFile))
-	if have, total := lease.Progress(); err != nil || have < total {
+	if err != nil || !lease.complete() {
 		_, err := snap.ReadDir(snap.Root())
 		return err
 	}

@@ -12,49 +12,35 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/dustin/go-humanize"
+	"golang.org/x/sync/semaphore"
 
-	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 )
 
 // Syncer follows one repository. It is safe for concurrent use; updates run one at
 // a time.
 type Syncer struct {
-	opts    Options
-	formats []knownFormat
-	origin  *origin
-	cache   *cache.Cache
-	shared  format.Shared
-	keys    *keys
-	grace   grace
-	bound   bound
-
-	// updating is a lock, which a context can give up on. It is held by whatever
-	// builds, selects or removes generations.
-	updating chan struct{}
-	// unfinished is the generation that an interrupted update left to be resumed.
-	// It is guarded by updating.
-	unfinished cache.Key
-	// tidy is set once an update has succeeded: before, any leftover may be wanted.
-	tidy bool
-
-	// opening orders the opening and closing of images, which can wait for the
-	// network. It is taken before mu, under which nothing waits.
-	opening sync.Mutex
-
-	mu         sync.Mutex
-	open       map[cache.Key]*generation
-	closed     bool
-	background sync.WaitGroup
+	opts        Options
+	formats     []knownFormat
+	origin      *origin
+	cache       *cache.Cache
+	generations *generations
+	keys        *keys
+	grace       grace
+	bound       bound
+	// updating is held by whatever changes the current version or the pin.
+	updating *semaphore.Weighted
+	// listing is what the last index that was read offers.
+	listing atomic.Pointer[listing]
 }
 
 // Open locks the cache and returns its syncer. It uses no network.
 func Open(opts Options) (*Syncer, error) {
-	s := &Syncer{opts: opts, grace: defaultGrace, updating: make(chan struct{}, 1), open: map[cache.Key]*generation{}}
+	s := &Syncer{opts: opts, grace: defaultGrace, updating: semaphore.NewWeighted(1)}
 	err := s.opts.complete()
 	if err != nil {
 		return nil, err
@@ -72,7 +58,11 @@ func Open(opts Options) (*Syncer, error) {
 	if err := s.adopt(); err != nil {
 		s.opts.Log.Warn(fmt.Sprintf("the image in %s is not adopted: %v", s.cache.Dir(), err))
 	}
-	if err := s.startBound(); err != nil {
+	s.generations = &generations{cache: s.cache, log: s.opts.Log, openImage: s.openImage, keepAllOpen: opts.CacheSize > 0}
+	if err = s.generations.start(); err == nil {
+		err = s.startBound()
+	}
+	if err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
 	return s, nil
@@ -81,54 +71,24 @@ func Open(opts Options) (*Syncer, error) {
 // Close waits for a running update, closes all generations and unlocks the cache.
 // No lease may be read from afterwards.
 func (s *Syncer) Close() error {
-	s.updating <- struct{}{}
-	s.mu.Lock()
-	again := s.closed
-	s.closed = true
-	s.mu.Unlock()
-	s.unlock() // Work in the background may be waiting for it.
-	if again {
-		return nil
-	}
-	s.background.Wait()
-	s.updating <- struct{}{}
-	defer s.unlock()
-	s.closeIf(func(*generation) bool { return true })
-	s.collect()
-	var err error
-	if store := s.shared.Store(); store != nil {
-		err = store.Close()
-	}
-	s.origin.dir.Close()
-	return errors.Join(err, s.cache.Close())
+	_ = s.updating.Acquire(context.Background(), 1) // Only a context that ends can fail it.
+	defer s.updating.Release(1)
+	defer s.origin.dir.Close()
+	return s.generations.close()
 }
 
-var errClosed = errors.New("the syncer is closed")
-
-func (s *Syncer) lock(ctx context.Context) error {
-	select {
-	case s.updating <- struct{}{}:
-	case <-ctx.Done():
+// exclusively runs work while no update runs.
+func (s *Syncer) exclusively(ctx context.Context, work func() error) error {
+	if s.updating.Acquire(ctx, 1) != nil {
 		return context.Cause(ctx)
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.closed {
-		s.unlock()
-		return errClosed
+	defer s.updating.Release(1)
+	leave, err := s.generations.enter()
+	if err != nil {
+		return err
 	}
-	return nil
-}
-
-func (s *Syncer) unlock() { <-s.updating }
-
-// later runs work in the background, unless the syncer is closed.
-func (s *Syncer) later(work func()) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if !s.closed {
-		s.background.Go(work)
-	}
+	defer leave()
+	return work()
 }
 
 // Status is what a syncer's cache remembers.

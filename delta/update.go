@@ -3,17 +3,13 @@ package delta
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"slices"
-	"syscall"
-	"time"
 
 	"github.com/dustin/go-humanize"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
-	"github.com/deltafs/deltafs/internal/filesystem/container"
+	"github.com/deltafs/deltafs/fetch"
 )
 
 // Report is the outcome of an update.
@@ -32,6 +28,9 @@ type Report struct {
 	// of the image that did not have to be.
 	Fetched int64 `json:"fetched"`
 	Reused  int64 `json:"reused"`
+
+	// undo is set for the updates that [Syncer.Undo] takes back.
+	undo *undo
 }
 
 // routeKept is the route of a version that was still in the cache.
@@ -54,8 +53,8 @@ func (s *Syncer) sync(ctx context.Context, rewind bool) (Report, error) {
 			}
 			return nil
 		}
-		u.rewind = rewind
-		return s.eachOffer(ctx, u.state(), u.admit, func(o offer) error {
+		u.rewind, u.undoable = rewind, rewind
+		return s.eachOffer(ctx, u.mirrors, u.state(), u.admit, func(o offer) error {
 			return u.moveTo(ctx, o, o.Head().Release, func(state *cache.State) {
 				// Versions without names have only the order in which the mirror served them.
 				if follow(state, o.Head()); o.Head().Unversioned {
@@ -78,16 +77,29 @@ func (s *Syncer) sync(ctx context.Context, rewind bool) (Report, error) {
 	return report, nil
 }
 
-// update is one change of the current generation.
+// update is one attempt to get a version: to make it current, or only to lease it.
 type update struct {
 	*Syncer
-	fetchedBefore int64
-	record        cache.Update
+	// mirrors counts the bytes of this update alone, but for those that images fetch
+	// by themselves, which byImages counts.
+	mirrors  *fetch.Client
+	byImages int64
+	record   cache.Update
 	// failed keeps a release that could not be built from being tried for each mirror.
 	failed      map[cache.Key]error
 	lastFailure error
+	lazy        bool
+	// aside is set when the current version stays, and an update of that may be under way.
+	aside bool
+	// disposable removes what a failure leaves, where it would stay to be resumed.
+	disposable bool
 	// rewind gives up the history of the indexes followed so far.
-	rewind bool
+	rewind   bool
+	undoable bool
+}
+
+func (s *Syncer) newUpdate(mirrors *fetch.Client) *update {
+	return &update{Syncer: s, mirrors: mirrors, failed: map[cache.Key]error{}, lazy: s.opts.Lazy}
 }
 
 // state returns the cache's state as this update sees it.
@@ -99,12 +111,20 @@ func (u *update) state() cache.State {
 	return state
 }
 
-// admit says why an offer's head is not to be followed.
-func (u *update) admit(o offer) error {
-	state, head := u.state(), o.Head()
-	if err := cmp.Or(checkNotBehind(state, o.Index), checkExpiry(head.Stamp)); err != nil {
+// checkFresh refuses an index that is behind or has expired.
+func (u *update) checkFresh(o offer) error {
+	if err := cmp.Or(checkNotBehind(u.state(), o.Index), checkExpiry(o.Head().Stamp)); err != nil {
 		return fmt.Errorf("%s: %w", o.client, err)
 	}
+	return nil
+}
+
+// admit says why an offer's head is not to be followed.
+func (u *update) admit(o offer) error {
+	if err := u.checkFresh(o); err != nil {
+		return err
+	}
+	state, head := u.state(), o.Head()
 	// That one mirror has only what is here must not hide that another's news failed.
 	if current, _ := state.Find(state.Current); current.Version == head.Version && current.ID == head.ID && u.lastFailure != nil {
 		return u.lastFailure
@@ -122,84 +142,58 @@ func (u *update) keyOf(o offer, release format.Release) cache.Key {
 	return cache.KeyOf(string(o.format.name), release.Version, id)
 }
 
-// update runs change with the cache to itself, and reports the difference.
-func (s *Syncer) update(ctx context.Context, change func(*update) error) (Report, error) {
-	if err := s.lock(ctx); err != nil {
-		return Report{}, err
-	}
-	defer s.unlock()
-	var u *update
-	before, fetchedBefore := s.cache.State(), s.origin.dir.Fetched()
-	err := s.bound.quota.Insist(ctx, func() error {
-		u = &update{Syncer: s, fetchedBefore: fetchedBefore, failed: map[cache.Key]error{}}
-		return change(u)
+// update runs change while no other update runs, and reports the difference.
+func (s *Syncer) update(ctx context.Context, change func(*update) error) (report Report, err error) {
+	err = s.exclusively(ctx, func() error {
+		defer s.generations.collect()
+		var u *update
+		before, mirrors := s.cache.State(), s.origin.dir.Metered(nil)
+		err := s.bound.quota.Insist(ctx, func() error {
+			u = s.newUpdate(mirrors)
+			return change(u)
+		})
+		if s.settleBound(ctx); err != nil {
+			return err
+		}
+		s.generations.dropLeftovers("")
+		report = u.report(before, s.cache.State())
+		return nil
 	})
-	if s.settleBound(ctx); err != nil {
-		return Report{}, err
-	}
-	after := s.cache.State()
-	previous, _ := before.Find(before.Current)
-	current, _ := after.Find(after.Current)
-	if !s.tidy || s.unfinished != "" || current.Key != previous.Key {
-		s.tidy, s.unfinished = true, ""
-		s.collect()
-	}
-	return Report{
-		Name: current.Name, Version: current.Version, Previous: previous.Version, Pinned: after.Pinned,
-		Changed: u.record.Route != "", Route: u.record.Route, Mirror: after.Mirror, Fetched: u.fetched(), Reused: u.record.Reused,
-	}, nil
+	return report, err
 }
 
-func (u *update) fetched() int64 { return u.origin.dir.Fetched() - u.fetchedBefore }
+func (u *update) report(before, after cache.State) Report {
+	previous, _ := before.Find(before.Current)
+	current, _ := after.Find(after.Current)
+	report := Report{
+		Name: current.Name, Version: current.Version, Previous: previous.Version, Pinned: after.Pinned,
+		Changed: u.record.Route != "", Route: u.record.Route, Mirror: after.Mirror, Fetched: u.fetched(), Reused: u.record.Reused,
+	}
+	if u.undoable {
+		report.undo = &undo{before: before, current: after.Current}
+	}
+	return report
+}
+
+func (u *update) fetched() int64 { return u.mirrors.Fetched() + u.byImages }
 
 // moveTo makes release current, building it if need be. The commit includes also.
 func (u *update) moveTo(ctx context.Context, o offer, release format.Release, also func(*cache.State)) error {
-	stamp := o.Head().Stamp
-	gen, kept, err := u.findKept(o, release)
+	got, err := u.obtain(ctx, o, release)
 	if err != nil {
 		return err
 	}
-	key, change := u.keyOf(o, release), u.noting(o, also)
-	if stranded := gen.Key; kept && u.isStranded(ctx, gen) {
-		// Its readers must not get the new file's bytes, so another generation takes its place.
-		key = cache.KeyOf(gen.Format, gen.Version, string(stranded))
-		change = u.noting(o, func(state *cache.State) { also(state); state.Drop(stranded) })
-	} else if kept {
-		// The present signer takes over, unless its index says nothing of the content.
-		if stamp.Signer != "" && (gen.IDIsHash() || gen.Key == key) {
-			gen.Signer = stamp.Signer
-		}
-		redate(&gen, u.state(), o.Head(), release)
-		if err := u.completeIfEager(ctx, o.format, &gen); err != nil {
-			return err
-		}
-		return u.commit(ctx, gen, nil, change)
+	defer got.Close()
+	if err = u.completeIfEager(ctx, o.format, got.Lease); err == nil {
+		err = u.commit(ctx, got.record, o.Releases(), u.noting(o, func(state *cache.State) {
+			also(state)
+			state.Replace(got.replaces, got.record.Key)
+		}))
 	}
-	gen = cache.Generation{
-		Key: key, Format: string(o.format.name), Name: release.Name, Version: release.Version, ID: release.ID,
-		Variant: release.Variant, Description: release.Description, File: o.file, Signer: stamp.Signer,
-		Fetched: time.Now(), Epoch: u.state().Epoch,
+	if err != nil && u.record.Route != "" {
+		u.failed[got.record.Key], u.lastFailure = err, err
+		u.generations.setLeftover(got.record.Key, !format.IsDiskFull(err))
 	}
-	redate(&gen, u.state(), o.Head(), release)
-	if err := u.failed[gen.Key]; err != nil {
-		return err
-	}
-	lease, err := u.build(ctx, o, release, gen)
-	if err == nil {
-		have, total := lease.Progress()
-		gen.Complete = have == total
-		err = u.commit(ctx, gen, o.Releases(), change)
-		if err == nil {
-			lease.park()
-		} else {
-			lease.Close()
-		}
-	}
-	if format.IsDiskFull(err) {
-		u.tidy, u.unfinished = true, ""
-		u.collect()
-	}
-	u.failed[gen.Key], u.lastFailure = err, err
 	return err
 }
 
@@ -212,70 +206,4 @@ func (u *update) noting(o offer, change func(*cache.State)) func(*cache.State) {
 		state.Mirror, state.Keyring = o.client.Supplier(), cmp.Or(u.keys.path, state.Keyring)
 		change(state)
 	}
-}
-
-// findKept returns the usable generation that already holds release.
-func (u *update) findKept(o offer, release format.Release) (cache.Generation, bool, error) {
-	epoch, key := u.state().Epoch, u.keyOf(o, release)
-	for _, gen := range slices.Backward(u.cache.State().Generations) {
-		same := gen.Format == string(o.format.name) && gen.Version == release.Version && gen.ID == release.ID
-		// Where the ID is only the version, a rebuilt mirror may give it to other content.
-		same = same && (gen.IDIsHash() || gen.Epoch == epoch)
-		vouched := u.trusts(gen) || gen.Key == key || o.format.IDCoversImage && gen.Complete
-		if !same || !vouched {
-			continue
-		}
-		if sound, err := u.isSound(gen); sound || err != nil {
-			return gen, sound, err
-		}
-	}
-	return cache.Generation{}, false, nil
-}
-
-// isSound reports whether a generation opens. It is an error if fetching it again would not help.
-func (u *update) isSound(gen cache.Generation) (bool, error) {
-	lease, err := u.lease(gen)
-	switch {
-	case errors.Is(err, container.ErrChoice) || isShortage(err):
-		return false, err
-	case err != nil:
-		u.opts.Log.Warn(fmt.Sprintf("version %s in the cache is damaged, and is fetched again: %v", gen.Version, err))
-		return false, nil
-	}
-	lease.Close()
-	return true, nil
-}
-
-// isStranded reports whether the file that a generation reads from has been written again.
-func (u *update) isStranded(ctx context.Context, gen cache.Generation) bool {
-	lease, err := u.lease(gen)
-	if err != nil {
-		return false
-	}
-	defer lease.Close()
-	image, ok := lease.gen.image.(format.Strandable)
-	return ok && image.Stranded(ctx)
-}
-
-// isShortage reports whether the machine lacked descriptors or memory, which says nothing of the cache.
-func isShortage(err error) bool {
-	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) || errors.Is(err, syscall.ENOMEM)
-}
-
-// completeIfEager fills a generation that a lazy mount left behind.
-func (u *update) completeIfEager(ctx context.Context, known knownFormat, gen *cache.Generation) error {
-	if gen.Complete || u.opts.Lazy || known.OnDemand {
-		return nil
-	}
-	lease, err := u.lease(*gen)
-	if err != nil {
-		return err
-	}
-	defer lease.Close()
-	if err := lease.fetch(ctx, nil); err != nil {
-		return err
-	}
-	have, total := lease.Progress()
-	gen.Complete = have == total
-	return nil
 }

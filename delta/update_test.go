@@ -119,7 +119,7 @@ func TestCollectionSparesWhatIsOpen(t *testing.T) {
 			t.Errorf("%d generations are on disk, and %v kept", f.generationDirs(), f.Kept())
 		}
 		lease.Close()
-		if f.background.Wait(); f.generationDirs() != 1 {
+		if f.generations.background.Wait(); f.generationDirs() != 1 {
 			t.Errorf("%d generations are on disk after the last lease", f.generationDirs())
 		}
 		f.reopen()

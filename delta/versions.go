@@ -42,26 +42,62 @@ func versionOf(gen cache.Generation) Version {
 	}
 }
 
+// named returns the first of the items with that name, or else the first with that ID.
+func named[T any](items []T, version string, describe func(T) Version) (item T, found bool) {
+	i := slices.IndexFunc(items, func(item T) bool { return describe(item).Version == version })
+	if i < 0 {
+		i = slices.IndexFunc(items, func(item T) bool { return describe(item).ID == version })
+	}
+	if i < 0 {
+		return item, false
+	}
+	return items[i], true
+}
+
 // Kept lists the versions that the cache can serve, oldest first.
-func (s *Syncer) Kept() []Version {
-	var kept []Version
-	for _, gen := range s.cache.State().Generations {
+func (s *Syncer) Kept() []Version { return s.versionsOf(s.cache.State().Generations) }
+
+func (s *Syncer) versionsOf(generations []cache.Generation) (trusted []Version) {
+	for _, gen := range generations {
 		if s.trusts(gen) {
-			kept = append(kept, versionOf(gen))
+			trusted = append(trusted, versionOf(gen))
 		}
 	}
-	return kept
+	return trusted
 }
+
+func (o offer) versionOf(r format.Release) Version {
+	return Version{
+		Name: r.Name, Version: r.Version, ID: r.ID, Format: o.format.name,
+		Description: r.Description, Signer: o.Head().Stamp.Signer, Published: r.Published,
+	}
+}
+
+// release returns the one that has the given name or ID. Of several with one ID, it is the newest.
+func (o offer) release(version string) (format.Release, error) {
+	releases := slices.Clone(o.Releases())
+	slices.Reverse(releases)
+	release, found := named(releases, version, o.versionOf)
+	if !found {
+		return release, notOffered{version, o.client.String()}
+	}
+	return release, nil
+}
+
+type notOffered struct{ version, mirror string }
+
+func (e notOffered) Error() string {
+	return fmt.Sprintf("version %s is neither kept nor offered by %s", e.version, e.mirror)
+}
+
+func (notOffered) Unwrap() error { return ErrNoVersion }
 
 // Offered lists the versions on the mirror with the newest index, oldest first.
 func (s *Syncer) Offered(ctx context.Context) ([]Version, error) {
 	var offered []Version
-	err := s.eachOffer(ctx, s.cache.State(), func(offer) error { return nil }, func(o offer) error {
+	err := s.eachOffer(ctx, s.origin.dir, s.cache.State(), func(offer) error { return nil }, func(o offer) error {
 		for _, r := range o.Releases() {
-			offered = append(offered, Version{
-				Name: r.Name, Version: r.Version, ID: r.ID, Format: o.format.name,
-				Description: r.Description, Signer: o.Head().Stamp.Signer, Published: r.Published,
-			})
+			offered = append(offered, o.versionOf(r))
 		}
 		return nil
 	})
@@ -69,17 +105,22 @@ func (s *Syncer) Offered(ctx context.Context) ([]Version, error) {
 }
 
 // Pin makes a version current, fetching it if it is not kept, and has Sync leave it
-// so until [Syncer.Unpin]. The empty version means the current one.
+// so until [Syncer.Unpin]. The version is a name or an ID, or empty for the current one.
 func (s *Syncer) Pin(ctx context.Context, version string) (Report, error) {
-	return s.update(ctx, func(u *update) error { return u.pin(ctx, version) })
+	return s.update(ctx, func(u *update) error {
+		u.undoable = true
+		return u.pin(ctx, version)
+	})
 }
 
 // Rollback pins the version before from: the previous one kept, or else the previous
 // one offered. The empty version means the current one.
 func (s *Syncer) Rollback(ctx context.Context, from string) (Report, error) {
 	return s.update(ctx, func(u *update) error {
+		u.undoable = true
 		current := cmp.Or(from, s.Status().Current.Version)
-		version, ok := versionBefore(s.Kept(), current)
+		history := slices.DeleteFunc(s.cache.State().Generations, func(gen cache.Generation) bool { return gen.Extra })
+		version, ok := versionBefore(s.versionsOf(history), current)
 		if !ok {
 			offered, err := s.Offered(ctx)
 			if version, ok = versionBefore(offered, current); !ok {
@@ -91,7 +132,7 @@ func (s *Syncer) Rollback(ctx context.Context, from string) (Report, error) {
 }
 
 func versionBefore(versions []Version, version string) (string, bool) {
-	i := slices.IndexFunc(versions, func(v Version) bool { return v.Version == version })
+	i := slices.IndexFunc(versions, func(v Version) bool { return v.Version == version || v.ID == version })
 	if i <= 0 {
 		return "", false
 	}
@@ -100,10 +141,11 @@ func versionBefore(versions []Version, version string) (string, bool) {
 
 func (u *update) pin(ctx context.Context, version string) error {
 	stay := func(state *cache.State) { state.Pinned = true }
-	if gen, ok := u.find(version); ok {
-		if sound, err := u.isSound(gen); err != nil {
+	if gen, ok := u.find(u.cache.State().ByPreference(), version); ok {
+		if lease, err := u.leaseIfSound(gen); err != nil {
 			return err
-		} else if sound {
+		} else if lease != nil {
+			defer lease.Close()
 			return u.commit(ctx, gen, nil, stay)
 		}
 	}
@@ -116,13 +158,12 @@ func (u *update) pin(ctx context.Context, version string) error {
 		}
 		return nil
 	}
-	return u.eachOffer(ctx, u.state(), unexpired, func(o offer) error {
-		releases := o.Releases()
-		i := slices.IndexFunc(releases, func(r format.Release) bool { return r.Version == version })
-		if i < 0 {
-			return fmt.Errorf("version %s is neither kept nor offered by %s", version, o.client)
+	return u.eachOffer(ctx, u.mirrors, u.state(), unexpired, func(o offer) error {
+		release, err := o.release(version)
+		if err != nil {
+			return err
 		}
-		return u.moveTo(ctx, o, releases[i], func(state *cache.State) {
+		return u.moveTo(ctx, o, release, func(state *cache.State) {
 			// The index counts as seen, or an older one could undo the step after Unpin.
 			if stay(state); checkNotBehind(*state, o.Index) == nil {
 				follow(state, o.Head())
@@ -133,9 +174,7 @@ func (u *update) pin(ctx context.Context, version string) error {
 
 // Unpin lets the next Sync follow the mirror again.
 func (s *Syncer) Unpin(ctx context.Context) error {
-	if err := s.lock(ctx); err != nil {
-		return err
-	}
-	defer s.unlock()
-	return s.cache.Update(func(state *cache.State) { state.Pinned = false })
+	return s.exclusively(ctx, func() error {
+		return s.cache.Update(func(state *cache.State) { state.Pinned = false })
+	})
 }

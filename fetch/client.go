@@ -104,7 +104,6 @@ type shared struct {
 	limiter     *rate.Limiter
 	indexes     indexCache
 	throttles   throttles
-	fetched     atomic.Int64
 	requests    atomic.Int64
 }
 
@@ -123,7 +122,9 @@ func New(locations []string, opts Options) (*Client, error) {
 	if err := opts.Credentials.check(mirrors[0]); err != nil {
 		return nil, err
 	}
+	received := new(tally)
 	for i, m := range mirrors {
+		mirrors[i].received = received
 		mirrors[i].private = opts.Credentials != Credentials{} && m.url != nil && sameOrigin(m.url, mirrors[0].url)
 		if m.isBucket() {
 			location, _ := bucket.Parse(locations[i]) // parseMirror has checked it.
@@ -178,7 +179,7 @@ func (c *Client) AtAny(locations []string) (*Client, error) {
 	if i := slices.IndexFunc(mirrors, func(m mirror) bool { return m.url == nil || m.isBucket() }); i >= 0 {
 		return nil, fmt.Errorf("%s: a mirror may refer only to http and https URLs", Redact(locations[i]))
 	}
-	return &Client{shared: c.shared, mirrors: mirrors, served: c.served}, nil
+	return &Client{shared: c.shared, mirrors: countedIn(c.mirrors[0].received, mirrors), served: c.served}, nil
 }
 
 // IsLocal reports whether every mirror is a local directory.
@@ -215,9 +216,6 @@ func (c *Client) Supplier() string {
 
 // StallTimeout returns how long a server may stay silent.
 func (c *Client) StallTimeout() time.Duration { return c.shared.opts.StallTimeout }
-
-// Fetched counts the bytes of content received so far, from local mirrors too.
-func (c *Client) Fetched() int64 { return c.shared.fetched.Load() }
 
 // Requests counts the requests made so far, retries included.
 func (c *Client) Requests() int64 { return c.shared.requests.Load() }

@@ -34,7 +34,7 @@ func (s *shared) send(ctx context.Context, method string, m mirror, header http.
 		return nil, explainFailure(err, dog)
 	}
 	dog.watch(resp.Body)
-	resp.Body = readCloser{meter{ctx, s, dog}, dog}
+	resp.Body = readCloser{meter{ctx, s, m.received, dog}, dog}
 	if isBusy(resp.StatusCode) {
 		defer dog.Close()
 		return nil, s.busy(resp, slot, dog)

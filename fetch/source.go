@@ -78,7 +78,7 @@ func (s *shared) open(ctx context.Context, m mirror, req request) (*response, er
 		resp.end = min(resp.end, req.end)
 	}
 	section := io.NewSectionReader(file, resp.start, max(resp.end-resp.start, 0))
-	resp.body = readCloser{meter{ctx, s, section}, file}
+	resp.body = readCloser{meter{ctx, s, m.received, section}, file}
 	return resp, nil
 }
 
@@ -91,6 +91,7 @@ type readCloser struct {
 type meter struct {
 	ctx    context.Context
 	shared *shared
+	tally  *tally
 	source io.Reader
 }
 
@@ -103,7 +104,7 @@ func (m meter) Read(p []byte) (int, error) {
 		p = p[:min(len(p), limiter.Burst())]
 	}
 	n, err := m.source.Read(p)
-	m.shared.fetched.Add(int64(n))
+	m.tally.add(int64(n))
 	if limiter != nil && limiter.WaitN(m.ctx, n) != nil {
 		<-m.ctx.Done() // WaitN gives up early when it foresees the deadline.
 	}

@@ -141,7 +141,7 @@ func TestCacheOfANewerReleaseIsRefusedUntouched(t *testing.T) {
 	site := newPlainMirror(t)
 	site.addNumbered("1")
 	cache := t.TempDir()
-	testenv.WriteFile(t, filepath.Join(cache, "deltafs/default/state.json"), []byte(`{"cache_format": 2, "generations": {}}`))
+	testenv.WriteFile(t, filepath.Join(cache, "deltafs/default/state.json"), []byte(`{"cache_format": 99, "generations": {}}`))
 	before := describeTree(t, cache, describeFully, nil)
 	fails(t, "newer deltafs", "sync", site.dir, "--cache", cache)
 	expectSame(t, describeTree(t, cache, describeFully, nil), before)

@@ -80,6 +80,10 @@ type Head struct {
 	// Unversioned marks a Version derived from the content, so that meeting an
 	// earlier one again is an ordinary change.
 	Unversioned bool
+	// Keep and KeepFor are the publisher's promise, where the index has one: the newest
+	// Keep versions stay, and all that were current within KeepFor.
+	Keep    int
+	KeepFor time.Duration
 }
 
 // Index is what one mirror offers.

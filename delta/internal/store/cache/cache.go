@@ -126,7 +126,7 @@ func readState(slot string) (State, error) {
 	path := filepath.Join(slot, stateFile)
 	data, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return State{FormatVersion: FormatVersion}, nil
+		return State{FormatVersion: formatPlain}, nil
 	}
 	if err != nil {
 		return State{}, err
@@ -143,11 +143,11 @@ func parseState(data []byte) (State, error) {
 	// A newer release may give other fields new types, so its version counts
 	// even when the rest does not decode.
 	err := json.Unmarshal(data, &state)
-	if state.FormatVersion > FormatVersion {
+	if state.FormatVersion > formatReferences {
 		return State{}, fmt.Errorf("written by a newer deltafs (cache format %d, this one reads %d); upgrade, or choose another --cache",
-			state.FormatVersion, FormatVersion)
+			state.FormatVersion, formatReferences)
 	}
-	if err == nil && state.FormatVersion < 1 {
+	if err == nil && state.FormatVersion < formatPlain {
 		err = errors.New("no cache format is given")
 	}
 	for _, gen := range state.Generations {
@@ -192,6 +192,9 @@ func (c *Cache) Update(change func(*State)) error {
 	defer c.writing.Unlock()
 	before, after := c.State(), c.State()
 	change(&after)
+	if after.FormatVersion = formatPlain; len(after.References) > 0 {
+		after.FormatVersion = formatReferences
+	}
 	if err := c.syncNewDirs(before, after); err != nil {
 		return err
 	}

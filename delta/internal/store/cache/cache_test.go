@@ -78,7 +78,7 @@ func FuzzState(f *testing.F) {
 	f.Add([]byte(`{"cache_format":9,"generations":7}`))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		state, err := parseState(data)
-		if err == nil && state.FormatVersion != FormatVersion {
+		if err == nil && state.FormatVersion != formatPlain && state.FormatVersion != formatReferences {
 			t.Errorf("accepted format %d", state.FormatVersion)
 		}
 		for _, gen := range state.Generations {

@@ -3,12 +3,17 @@ package cache
 import (
 	"crypto/sha256"
 	"encoding/hex"
+	"maps"
 	"slices"
 	"time"
 )
 
-// FormatVersion is the version of the cache's layout that this release writes.
-const FormatVersion = 1
+// The versions of the cache's layout. A state has the lowest that can hold it, so that a
+// binary which would remove referenced generations refuses only a cache that has some.
+const (
+	formatPlain      = 1
+	formatReferences = 2
+)
 
 // Key names a generation's directory.
 type Key string
@@ -46,6 +51,17 @@ type Generation struct {
 	Complete  bool      `json:"complete"`
 	// Epoch is the state's when the generation was built.
 	Epoch int `json:"epoch,omitempty"`
+	// Extra marks one that stays only for a reference. It is not counted among those
+	// kept, and is no step of a rollback.
+	Extra bool `json:"extra,omitempty"`
+}
+
+// Date returns when g was published, or failing that when it was fetched.
+func (g Generation) Date() time.Time {
+	if g.Published.IsZero() {
+		return g.Fetched
+	}
+	return g.Published
 }
 
 // IDIsHash reports whether the ID names the content, rather than repeating the version.
@@ -91,6 +107,8 @@ type State struct {
 	Generations []Generation `json:"generations"`
 	Current     Key          `json:"current,omitempty"`
 	Pinned      bool         `json:"pinned,omitempty"`
+	// References keep generations, each under a name.
+	References map[string]Key `json:"references,omitempty"`
 	// Newest is the stamp of the latest index followed.
 	Newest   Stamp     `json:"newest,omitzero"`
 	Misdated Misdating `json:"misdated,omitzero"`
@@ -121,6 +139,24 @@ func (s *State) Put(gen Generation) {
 	s.Generations = append(s.Generations, gen)
 }
 
+// Insert is Put, but places a new generation among the others by its date.
+func (s *State) Insert(gen Generation) {
+	later := slices.IndexFunc(s.Generations, func(g Generation) bool { return g.Date().After(gen.Date()) })
+	if _, listed := s.Find(gen.Key); listed || later < 0 {
+		s.Put(gen)
+	} else {
+		s.Generations = slices.Insert(s.Generations, later, gen)
+	}
+}
+
+// ByPreference returns the current generation, and then the others from the newest on.
+func (s State) ByPreference() []Generation {
+	s = s.clone()
+	s.MakeCurrentNewest()
+	slices.Reverse(s.Generations)
+	return s.Generations
+}
+
 // MakeCurrentNewest moves the current generation behind all others.
 func (s *State) MakeCurrentNewest() {
 	if gen, ok := s.Find(s.Current); ok {
@@ -128,9 +164,55 @@ func (s *State) MakeCurrentNewest() {
 	}
 }
 
-// Drop forgets the generation with the given key.
+// Trim retires the oldest generations but the current one, until keep are left.
+func (s *State) Trim(keep int) {
+	for _, gen := range s.ByPreference() {
+		if !gen.Extra {
+			keep--
+		}
+		if gen.Extra || keep < 0 {
+			s.Retire(gen.Key)
+		}
+	}
+}
+
+// Retire drops a generation, unless a reference keeps it.
+func (s *State) Retire(key Key) {
+	gen, listed := s.Find(key)
+	if gen.Extra = true; listed && slices.Contains(slices.Collect(maps.Values(s.References)), key) {
+		s.Put(gen)
+	} else {
+		s.Drop(key)
+	}
+}
+
+// Refer points a name to a listed generation, or with the empty key removes the name.
+func (s *State) Refer(name string, key Key) {
+	before, _ := s.Find(s.References[name])
+	if delete(s.References, name); key != "" {
+		s.References[name] = key
+	}
+	if before.Extra {
+		s.Retire(before.Key)
+	}
+}
+
+// Replace drops a generation, if it is listed, and hands its references to another.
+func (s *State) Replace(old, by Key) {
+	for name, key := range s.References {
+		if key == old {
+			s.References[name] = by
+		}
+	}
+	if _, listed := s.Find(old); listed {
+		s.Drop(old)
+	}
+}
+
+// Drop forgets the generation with the given key, and the references to it.
 func (s *State) Drop(key Key) {
 	s.Generations = slices.DeleteFunc(s.Generations, func(g Generation) bool { return g.Key == key })
+	maps.DeleteFunc(s.References, func(_ string, k Key) bool { return k == key })
 	if s.Current == key {
 		s.Current, s.Pinned = "", false
 	}
@@ -145,5 +227,6 @@ func (s *State) ForgetHistory() {
 func (s State) clone() State {
 	s.Generations = slices.Clone(s.Generations)
 	s.Followed = slices.Clone(s.Followed)
+	s.References = maps.Collect(maps.All(s.References))
 	return s
 }

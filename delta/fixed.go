@@ -1,0 +1,105 @@
+package delta
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/deltafs/deltafs/delta/internal/store/cache"
+)
+
+// ErrTooLarge matches the error of a [Syncer.Fetch] that passed its limit.
+var ErrTooLarge = errors.New("the most that may be fetched for it")
+
+// FetchOptions bounds a [Syncer.Fetch]. The zero value fetches as Sync does.
+type FetchOptions struct {
+	// Lazy leaves the content until it is read, even if the syncer is not lazy.
+	Lazy bool
+	// Limit, if not zero, is the most bytes to fetch. What a failure leaves is then
+	// removed, where it would stay for another try.
+	Limit int64
+}
+
+// Fetch is [Syncer.Lease], but takes a version that the cache lacks from the mirrors, if
+// their current index offers it. It runs beside an update, and changes neither the current
+// version nor the pin. The version stays only while it is leased or retained.
+func (s *Syncer) Fetch(ctx context.Context, version string, opts FetchOptions) (lease *Lease, err error) {
+	if lease, err = s.Lease(version); err == nil || version == "" {
+		return lease, err
+	}
+	leave, err := s.generations.enter()
+	if err != nil {
+		return nil, err
+	}
+	defer leave()
+	defer s.generations.collect()
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	mirrors := s.origin.dir.Metered(func(total int64) {
+		if opts.Limit > 0 && total > opts.Limit {
+			stop(fmt.Errorf("version %s takes more than %s, %w", version, humanize.Bytes(uint64(opts.Limit)), ErrTooLarge))
+		}
+	})
+	err = s.bound.quota.Insist(ctx, func() error {
+		u := s.newUpdate(mirrors)
+		u.aside, u.lazy, u.disposable = true, u.lazy || opts.Lazy, opts.Limit > 0
+		return s.eachOffer(ctx, mirrors, u.state(), u.checkFresh, func(o offer) error {
+			release, err := o.release(version)
+			if err != nil {
+				return err
+			}
+			got, err := u.obtain(ctx, o, release)
+			if err == nil {
+				lease = got.Lease
+			}
+			return err
+		})
+	})
+	if err != nil && ctx.Err() != nil {
+		return nil, context.Cause(ctx)
+	}
+	return lease, err
+}
+
+// Retain keeps the lease's version in the cache under a name, until [Syncer.Forget] or
+// until another is retained under that name. It does not count towards [Options.Keep].
+func (l *Lease) Retain(name string) error {
+	s, gen := l.syncer, l.record
+	gen.Complete, gen.Extra = l.complete(), true
+	defer s.generations.later(s.generations.collect)
+	return s.generations.change(func(state *cache.State) {
+		if listed, ok := state.Find(gen.Key); ok {
+			gen.Extra = listed.Extra
+			if s.trusts(listed) {
+				gen = listed
+			}
+		}
+		state.Insert(gen)
+		state.Refer(name, gen.Key)
+		if state.Source == "" {
+			state.Source, state.Keyring = s.origin.label, s.keys.path
+		}
+	})
+}
+
+// Forget ends what [Lease.Retain] began. A name that retains nothing is no error.
+func (s *Syncer) Forget(name string) error {
+	if _, ok := s.cache.State().References[name]; !ok {
+		return nil
+	}
+	defer s.generations.later(s.generations.collect)
+	return s.generations.change(func(state *cache.State) { state.Refer(name, "") })
+}
+
+// Retained returns the retained versions, by the names that they were retained under.
+func (s *Syncer) Retained() map[string]Version {
+	retained, state := map[string]Version{}, s.cache.State()
+	for name, key := range state.References {
+		if gen, ok := state.Find(key); ok && s.trusts(gen) {
+			retained[name] = versionOf(gen)
+		}
+	}
+	return retained
+}

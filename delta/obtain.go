@@ -1,0 +1,119 @@
+package delta
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/store/cache"
+	"github.com/deltafs/deltafs/internal/filesystem/container"
+)
+
+// obtained is an open generation whose record is as the state should have it.
+type obtained struct {
+	*Lease
+	// replaces, if set, is a generation of the same release that is of no more use.
+	replaces cache.Key
+}
+
+// obtain returns a release's generation: the one that is here, or else a new one. It
+// changes no state.
+func (u *update) obtain(ctx context.Context, o offer, release format.Release) (got obtained, err error) {
+	head, key := o.Head(), u.keyOf(o, release)
+	if got.Lease, err = u.findKept(o, release); err != nil {
+		return got, err
+	}
+	if got.Lease != nil && got.isStranded(ctx) {
+		// Its readers must not get the new file's bytes, so another generation takes its place.
+		got.Close()
+		got.replaces, key = got.record.Key, got.record.Key
+		for taken := true; taken; {
+			key = cache.KeyOf(got.record.Format, got.record.Version, string(key))
+			taken = slices.ContainsFunc(u.generations.all(), func(gen cache.Generation) bool { return gen.Key == key })
+		}
+	} else if got.Lease != nil {
+		// The present signer takes over, unless its index says nothing of the content.
+		if head.Stamp.Signer != "" && (got.record.IDIsHash() || got.record.Key == key) {
+			got.record.Signer = head.Stamp.Signer
+		}
+		redate(&got.record, u.state(), head, release)
+		return got, nil
+	}
+	if err := u.failed[key]; err != nil {
+		return got, err
+	}
+	gen := cache.Generation{
+		Key: key, Format: string(o.format.name), Name: release.Name, Version: release.Version, ID: release.ID,
+		Variant: release.Variant, Description: release.Description, File: o.file, Signer: head.Stamp.Signer,
+		Fetched: time.Now(), Epoch: u.state().Epoch,
+	}
+	redate(&gen, u.state(), head, release)
+	if got.Lease, err = u.build(ctx, o, release, gen); err != nil {
+		u.failed[key], u.lastFailure = err, err
+		return got, err
+	}
+	got.record.Fetched, got.record.Complete = got.gen.Fetched, got.complete()
+	return got, nil
+}
+
+// findKept opens the usable generation that already holds release, if there is one.
+func (u *update) findKept(o offer, release format.Release) (*Lease, error) {
+	state, key := u.state(), u.keyOf(o, release)
+	for _, gen := range u.generations.all() {
+		same := gen.Format == string(o.format.name) && gen.Version == release.Version && gen.ID == release.ID
+		// Where the ID is only the version, a rebuilt mirror may give it to other content.
+		same = same && (gen.IDIsHash() || gen.Epoch == state.Epoch)
+		vouched := u.trusts(gen) || gen.Key == key || o.format.IDCoversImage && gen.Complete
+		if !same || !vouched {
+			continue
+		}
+		lease, err := u.leaseIfSound(gen)
+		if _, listed := state.Find(gen.Key); lease != nil && !listed {
+			lease.record.Complete = lease.complete()
+		}
+		if lease != nil || err != nil {
+			return lease, err
+		}
+	}
+	return nil, nil
+}
+
+// leaseIfSound returns nil for a generation that has to be fetched again. It is an error if
+// that would not help.
+func (u *update) leaseIfSound(gen cache.Generation) (*Lease, error) {
+	lease, err := u.lease(gen)
+	switch {
+	case errors.Is(err, container.ErrChoice) || errors.Is(err, errClosed) || isShortage(err):
+		return nil, err
+	case err != nil && !errors.Is(err, ErrNoVersion):
+		u.opts.Log.Warn(fmt.Sprintf("version %s in the cache is damaged, and is fetched again: %v", gen.Version, err))
+	}
+	return lease, nil
+}
+
+// isStranded reports whether the file that a generation reads from has been written again.
+func (l *Lease) isStranded(ctx context.Context) bool {
+	image, ok := l.gen.image.(format.Strandable)
+	return ok && image.Stranded(ctx)
+}
+
+// isShortage reports whether the machine lacked descriptors or memory, which says nothing of the cache.
+func isShortage(err error) bool {
+	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) || errors.Is(err, syscall.ENOMEM)
+}
+
+// completeIfEager fills a generation that a lazy mount or lease left incomplete.
+func (u *update) completeIfEager(ctx context.Context, known knownFormat, lease *Lease) error {
+	if lease.record.Complete || u.lazy || known.OnDemand {
+		return nil
+	}
+	before := lease.gen.client.Fetched()
+	err := lease.fetch(ctx, nil)
+	u.byImages += lease.gen.client.Fetched() - before
+	lease.record.Complete = lease.complete()
+	return err
+}

@@ -79,6 +79,37 @@ func TestMountPointAloneIsFoundInFstab(t *testing.T) {
 	m.ExpectUpdate("/mnt/tree", "1", "2")
 }
 
+func TestGenericOptionsOfAnFstabLineTakeEffect(t *testing.T) {
+	m := installedMachine(t)
+	m.Write("/etc/fstab", m.URL+" /mnt/tree deltafs no-verify,_netdev,x-systemd.automount,x-systemd.after=/mnt,nosymfollow,rshared\n")
+	for _, mount := range []string{"mount", "deltafs mount"} {
+		m.Exits(0, "nosymfollow shared", "%s /mnt/tree; findmnt -rno VFS-OPTIONS,PROPAGATION /mnt/tree", mount)
+		m.Run("deltafs reload /mnt/tree; deltafs umount /mnt/tree")
+	}
+	units := m.Run("deltafs units /mnt/tree")
+	for _, want := range []string{"no-verify,_netdev,", "After=mnt.mount", "mnt-tree.automount"} {
+		if !strings.Contains(units, want) {
+			t.Errorf("no %q in\n%s", want, units)
+		}
+	}
+	m.Exits(2, "--password-file", "deltafs units http://me:secret@127.0.0.1/tree /mnt/tree --no-verify")
+}
+
+func TestPathsThatAreNotUTF8KeepTheirBytes(t *testing.T) {
+	m := installedMachine(t)
+	said := m.Run(`cd /mnt; odd=$(printf 'caf\351'); mkdir "$odd" "$odd/tree" "$odd/mnt"; cd "$odd"; cp "$(command -v deltafs)" .
+		publish() { ./deltafs publish tree mirror --name a --version $1; }
+		echo 1 >tree/version; publish 1; ./deltafs mount mirror mnt --cache cache; test -d cache
+		./deltafs reload mnt; echo 2 >"tree/$odd"; publish 2; ./deltafs sync mnt; cat "mnt/$odd"
+		./deltafs export mnt "$odd.sqfs"; test -s "$odd.sqfs"
+		./deltafs status --json mnt; ./deltafs diff --json mnt; ./deltafs umount mnt`)
+	for _, want := range []string{`"dir": "/mnt/caf\udce9/mnt"`, `"cache": "/mnt/caf\udce9/cache"`, `"path": "caf\udce9"`} {
+		if !strings.Contains(said, want) {
+			t.Errorf("no %s in\n%s", want, said)
+		}
+	}
+}
+
 func TestSystemdAcceptsTheUnits(t *testing.T) {
 	testenv.Tool(t, "systemd-analyze")
 	m := installedMachine(t)

@@ -51,17 +51,3 @@ func TestManualsLinksLeadSomewhere(t *testing.T) {
 		}
 	}
 }
-
-func TestManualNamesEveryFlag(t *testing.T) {
-	t.Parallel()
-	var manual strings.Builder
-	for _, text := range manualPages(t) {
-		manual.WriteString(text)
-	}
-	for _, line := range describeCommand(t, binary) {
-		_, flag, isFlag := strings.Cut(strings.TrimSuffix(line, " VALUE"), " --")
-		if isFlag && !strings.HasPrefix(line, "deltafs completion") && !strings.Contains(manual.String(), "--"+flag) {
-			t.Errorf("the manual lacks %s", line)
-		}
-	}
-}

@@ -107,6 +107,32 @@ func TestSyncModuleTellsPortageWhetherTheTreeChanged(t *testing.T) {
 	}
 }
 
+func TestPortageLocationChangesOnlyOnASyncUnderItsPresentSettings(t *testing.T) {
+	python, root := testenv.Tool(t, "python3"), testenv.ModuleRoot(t)
+	m := installedMachine(t)
+	call := fmt.Sprintf("%s -B %s/integration/testdata/call_sync_module.py %[2]s/contrib/portage %%s %s", python, root, gentooDir)
+	section := m.gentooSection("deltafs")
+	m.Write("/etc/portage/repos.conf", section)
+	m.Run("deltafs mount %s; deltafs keygen /etc/new.secret /etc/new.asc", gentooDir)
+	m.Publish("2")
+
+	m.Write("/etc/portage/make.conf", "GENTOO_MIRRORS="+mirror.New(t, m.server.Dir).URL)
+	m.Run("deltafs reload --all")
+	m.ExpectVersion(gentooDir, "1")
+	for _, keyring := range []string{"/etc/missing.asc", "/etc/new.asc"} {
+		m.Write("/etc/portage/repos.conf", strings.Replace(section, m.Keyring, keyring, 1))
+		m.Exits(0, "returned (1, False)", call, "sync")
+		m.ExpectVersion(gentooDir, "1")
+	}
+	m.Write("/etc/portage/repos.conf", section+"sync-deltafs-options = noexec\n")
+	m.Exits(0, "warning: allow_other and noexec stay", call, "sync")
+	m.ExpectVersion(gentooDir, "2")
+
+	m.Write("/mnt/commit/metadata/timestamp.commit", "20150c77 1736419688 2025-01-09T10:48:08Z\n")
+	m.Run("deltafs publish /mnt/commit /mnt/commits --name gentoo --version 1; umount %s; deltafs mount /mnt/commits %[1]s", gentooDir)
+	m.Exits(0, "returned (0, '20150c77')", call, "retrieve_head")
+}
+
 // These are the manual's steps: a check that leaves the old tree alone, and then the move.
 func TestCheckedSourceMountsFromFstabWithNoNetwork(t *testing.T) {
 	m := installedMachine(t)

@@ -161,7 +161,7 @@ func TestFailedPublishLeavesTheMirrorValid(t *testing.T) {
 	refused("already published", wordyTree(t, 1), 1)
 	refused("already exists", tree, 8)
 	refused("misread", tree, 3, "--version", "3.xz")
-	refused("give --sign-key", tree, 3, "--sign-key", "")
+	fails(t, "give --sign-key", publishArgs(tree, dir, 3)...)
 	refused("unknown compression", tree, 3, "--compression", "rar")
 	refused("inside the tree", dir, 3)
 	refused("no space", writeTree(t, files{"big": randomWords(rand.New(rand.NewPCG(2, 2)), 2<<20)}), 3)

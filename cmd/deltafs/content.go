@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -32,10 +33,19 @@ func prefetchCommand() *cobra.Command {
 	}
 }
 
-// within returns path relative to the mount on dir.
+// within returns path relative to the mount on dir, with its links and ".." resolved as the
+// kernel does. What is missing, or leads out of the mount, stays as it is spelled.
 func within(dir, path string) string {
-	for _, spelling := range []string{dir, abspath.Canonical(dir)} {
-		if relative, err := filepath.Rel(spelling, path); err == nil && filepath.IsLocal(relative) {
+	root := abspath.Canonical(dir)
+	for _, spelling := range []string{filepath.Clean(dir), root} {
+		if rest, ok := strings.CutPrefix(strings.TrimPrefix(path, "./")+"/", spelling+"/"); ok {
+			path = "./" + rest
+			break
+		}
+	}
+	for _, whole := range []string{root + "/" + path, path} {
+		resolved, _ := filepath.EvalSymlinks(whole)
+		if relative, err := filepath.Rel(root, resolved); err == nil && filepath.IsLocal(relative) {
 			return relative
 		}
 	}

@@ -83,7 +83,7 @@ func (d *display) clearBar() {
 }
 
 var (
-	userAndPassword = regexp.MustCompile(`(\b[a-z0-9]+:/+)[^\s/]*@|(\b[a-z0-9]+:/+)[^\s/:@]+:\S*@|[^\s/:@"]+:[^\s/@]+@`)
+	userAndPassword = regexp.MustCompile(`(\b[a-z0-9]+:/+)[^\s/]*@|(\b[a-z0-9]+:/+)[^\s/:@]+:\d*[^\d\s/]\S*@|[^\s/:@"]+:[^\s/@]+@`)
 	urlQuery        = regexp.MustCompile(`(\b(?:https?|s3):/+[^\s?]*)\?[^\s"]*[^\s":,;]`)
 )
 

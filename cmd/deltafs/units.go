@@ -32,13 +32,16 @@ That is a .mount unit, unless --automount or --service asks for another kind.`,
 	flags.Var(&idle, "idle-timeout", "unmount an automount that is idle for this long; 0 never does")
 	cmd.MarkFlagsMutuallyExclusive("automount", "service")
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
-		if flags.Changed("idle-timeout") && !*automount {
-			return usageError("--idle-timeout needs --automount")
-		}
 		spec, err := given.unitSpec(args)
+		*automount = *automount || !*service && spec.Option("x-systemd.automount") != nil
+		if flags.Changed("idle-timeout") { // It overrides fstab's.
+			spec.Options = slices.DeleteFunc(spec.Options, func(o string) bool { return strings.HasPrefix(o, "x-systemd.idle-timeout=") })
+		}
 		switch {
 		case err != nil:
 			return err
+		case flags.Changed("idle-timeout") && !*automount:
+			return usageError("--idle-timeout needs --automount")
 		case *automount:
 			return emitUnits(*output, spec.Mount(), spec.Automount(time.Duration(idle)))
 		case !*service:
@@ -106,7 +109,7 @@ func emitUnits(dir string, files ...units.File) error {
 			fmt.Printf("# %s\n%s\n", file.Name, file.Text)
 			continue
 		}
-		path := strings.TrimRight(dir, "/") + "/" + file.Name // Join would resolve ".." as text.
+		path := filepath.Join(dir, file.Name)
 		if err := os.WriteFile(path, []byte(file.Text), 0o644); err != nil {
 			return err
 		}

@@ -117,6 +117,11 @@ func (d *daemon) start(ctx context.Context, resumeGC func()) (synced bool, err e
 		d.troubles.set(d.syncer.CheckCurrent())
 		return false, nil
 	}
+	// A mount with no interval changes only when asked, even to a version that suits new settings.
+	if d.keeper.Purpose == keeper.ToReload && d.config.Interval == 0 {
+		d.warnAtStart(d.syncer.CheckCurrent())
+		return false, nil
+	}
 	lease, synced, err := d.firstVersion(ctx)
 	if err != nil {
 		return false, err

@@ -39,7 +39,7 @@ func NewJob(s Settings, log *slog.Logger) (job keeper.Job, err error) {
 		return job, err
 	}
 	job = keeper.Job{Dir: c.Dir, Cache: c.Cache, Name: c.Name, Choice: c.Choice(), Options: engine.MountOptions{
-		Source: fetch.Redact(cmp.Or(c.Label, c.Source)), AllowOther: c.AllowOther, NoExec: c.NoExec,
+		Source: fetch.Redact(cmp.Or(c.Label, c.Source)), AllowOther: c.AllowOther, NoExec: c.NoExec, Generic: c.Generic,
 	}}
 	job.Settings, err = json.Marshal(rawpath.JSON(s))
 	return job, err

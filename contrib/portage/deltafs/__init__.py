@@ -16,7 +16,7 @@ module_spec = {
             "functions": ["sync", "retrieve_head"],
             "func_desc": {
                 "sync": "Mounts the repository if need be, and updates it",
-                "retrieve_head": "Returns the mounted version",
+                "retrieve_head": "Returns the commit of the mounted tree",
             },
             "validate_config": CheckSyncConfig,
             "module_specific_options": ("sync-deltafs-options",),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
 import shutil
@@ -14,6 +15,7 @@ from portage.util import writemsg_level
 # Every build asks for the version, so a stuck daemon must not hold it up.
 _STATUS_TIMEOUT = 10
 _FAILED = (1, False)
+_MAX_LINE = 1024
 # cron's PATH lacks the first two, where make install puts the command.
 _USUAL_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
@@ -39,16 +41,16 @@ class DeltafsSync(SyncBase):
             writemsg_level("!!! deltafs is not installed: emerge sys-fs/deltafs\n", noiselevel=-1)
             return _FAILED
         before = self._status()
-        if before is not None:
-            self._reload()
-        elif self._run("mount").returncode != os.EX_OK:
+        # A reload applies changed settings, as Portage's own modules do at each sync.
+        # If they are refused, the old ones may trust a key that has been replaced.
+        if not self._prepare("mount" if before is None else "reload"):
             return _FAILED
         result = self._run("sync", "--json")
         # A mirror past max-age is an error, and has a report as well.
         report = json.loads(result.stdout) if result.stdout else {}
         if not report.get("version"):
             return result.returncode or 1, _version(self._status()) != _version(before)
-        # A reload with another source has synced already.
+        # A mount with an interval syncs as part of a reload with another source.
         if before is not None and before["version"] != report["version"]:
             report.update(changed=True, previous=before["version"])
             if after := self._status():
@@ -57,8 +59,11 @@ class DeltafsSync(SyncBase):
         return result.returncode, before is None or report["changed"]
 
     def retrieve_head(self, **kwargs) -> tuple[int, str | bool]:
-        """Return (0, the mounted version), without using the network."""
+        """Return (0, the tree's commit, or else its version), without using the network."""
         self._kwargs(kwargs)
+        stamp = os.path.join(self.repo.location, "metadata", "timestamp.commit")
+        with contextlib.suppress(OSError, IndexError), open(stamp, encoding="utf-8", errors="replace") as file:
+            return os.EX_OK, file.readline(_MAX_LINE).split()[0]
         status = self._status() if self.bin_command else None
         return (os.EX_OK, status["version"]) if status else _FAILED
 
@@ -71,12 +76,14 @@ class DeltafsSync(SyncBase):
             return None
         return json.loads(result.stdout)
 
-    def _reload(self) -> None:
-        """Apply changed settings and a new binary, as Portage's own modules do at each sync."""
-        result = self._run("reload", quiet=True)
-        if result.returncode != os.EX_OK:
-            cause = result.stderr.decode(errors="replace").strip()
-            writemsg_level(f"{cause}\n!!! syncing with the settings that the mount has\n", noiselevel=-1)
+    def _prepare(self, command: str) -> bool:
+        """Mount or reload. A reload that goes well shows only its warnings."""
+        result = self._run(command, quiet=command == "reload")
+        succeeded = result.returncode == os.EX_OK
+        for line in (result.stderr or b"").decode(errors="replace").splitlines():
+            if not succeeded or line.startswith("deltafs: warning: "):
+                writemsg_level(f"{line}\n", noiselevel=-1)
+        return succeeded
 
     def _run(self, *args: str, quiet: bool = False) -> subprocess.CompletedProcess[bytes]:
         # spawn_kwargs would drop to the owner of the tree's files, who can neither
@@ -113,7 +120,9 @@ def _describe(report: dict, mounted: bool) -> str:
         )
     if report["pinned"]:
         return f"Unchanged: pinned to {version} until deltafs unpin"
-    return f"Mounted {version}" if mounted else f"Unchanged: {version} is current"
+    if mounted:
+        return f"Mounted {version}"
+    return f"Unchanged: still at {version}" if report.get("error") else f"Unchanged: {version} is current"
 
 
 def _printable(text: str) -> str:

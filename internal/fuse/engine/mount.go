@@ -18,6 +18,8 @@ import (
 type MountOptions struct {
 	Source             string
 	AllowOther, NoExec bool
+	// Generic has options of mount(8). Those that do not concern the kernel are ignored.
+	Generic []string
 }
 
 const subtype = "deltafs"
@@ -52,7 +54,19 @@ func mountDirectly(dir string, opts MountOptions) (*os.File, error) {
 	}
 	data := fmt.Sprintf("fd=%d,rootmode=%o,user_id=0,group_id=%d,max_read=%d,default_permissions,allow_other",
 		fd, unix.S_IFDIR, os.Getegid(), maxRead)
-	if err := unix.Mount(opts.Source, dir, "fuse."+subtype, flags, data); err != nil {
+	generic := parseGeneric(opts.Generic)
+	if generic.noSymfollow {
+		flags |= unix.MS_NOSYMFOLLOW
+	}
+	err = unix.Mount(opts.Source, dir, "fuse."+subtype, flags, data+generic.contexts)
+	for _, propagation := range generic.propagation {
+		if err == nil {
+			if err = unix.Mount("", dir, "", propagation, ""); err != nil {
+				_ = unix.Unmount(dir, unix.MNT_DETACH)
+			}
+		}
+	}
+	if err != nil {
 		_ = unix.Close(fd)
 		return nil, err
 	}
@@ -68,7 +82,11 @@ func mountWithHelper(dir string, opts MountOptions) (*os.File, error) {
 	if opts.NoExec {
 		options += ",noexec"
 	}
-	return fusermount.Mount(dir, options)
+	generic := parseGeneric(opts.Generic) // Only root can change propagation.
+	if generic.noSymfollow {
+		options += ",nosymfollow"
+	}
+	return fusermount.Mount(dir, options+generic.contexts)
 }
 
 const (

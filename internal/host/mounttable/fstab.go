@@ -5,6 +5,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
+	"strconv"
 	"strings"
 
 	"github.com/deltafs/deltafs/internal/base/abspath"
@@ -32,14 +34,24 @@ func FindInFstab(path, dir string) (Entry, error) {
 
 func findEntry(table, dir string) Entry {
 	for line := range strings.Lines(table) {
-		fields := append(strings.Fields(line), "")
+		fields := append(strings.FieldsFunc(line, func(r rune) bool { return r == ' ' || r == '\t' || r == '\n' }), "")
 		if len(fields) < 4 || strings.HasPrefix(fields[0], "#") {
 			continue
 		}
 		ours := fields[2] == "deltafs" || fields[2] == fsType
-		if target := Unescape(fields[1]); ours && filepath.IsAbs(target) && abspath.Canonical(target) == dir {
-			return Entry{Source: Unescape(fields[0]), Options: Unescape(fields[3])}
+		if target := unescape(fields[1]); ours && filepath.IsAbs(target) && abspath.Canonical(target) == dir {
+			return Entry{Source: unescape(fields[0]), Options: unescape(fields[3])}
 		}
 	}
 	return Entry{}
+}
+
+var octalEscape = regexp.MustCompile(`\\[0-3][0-7]{2}`)
+
+// unescape decodes a field, in which any byte may be written like \040.
+func unescape(field string) string {
+	return octalEscape.ReplaceAllStringFunc(field, func(escape string) string {
+		b, _ := strconv.ParseUint(escape[1:], 8, 8)
+		return string([]byte{byte(b)})
+	})
 }

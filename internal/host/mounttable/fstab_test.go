@@ -10,6 +10,7 @@ func TestFindEntry(t *testing.T) {
 		"# x /a\\040b deltafs\nsrc\t/a\\040b/ deltafs ro,lazy 0 0": {"src", "ro,lazy"},
 		"x /a\\040b ext4 ro\nsrc /a\\040b fuse.deltafs":            {"src", ""},
 		"my\\040src /a\\040b deltafs ro\n":                         {"my src", "ro"},
+		"caf\\351\u00a0 /a\\040b deltafs a\\054b":                  {"caf\xe9\u00a0", "a,b"},
 		"src /a\\040b fuse ro\nsrc /a deltafs\nsrc":                {},
 	} {
 		if got := findEntry(table, "/a b"); got != want {

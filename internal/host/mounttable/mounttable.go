@@ -12,6 +12,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/moby/sys/mountinfo"
+
 	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/host/fusermount"
 )
@@ -115,33 +117,23 @@ func uppermost(dir string) (Mount, error) {
 }
 
 func read() ([]Mount, error) {
-	data, err := os.ReadFile("/proc/self/mountinfo")
-	return parse(string(data)), err
-}
-
-func parse(table string) []Mount {
-	var mounts []Mount
-	for line := range strings.Lines(table) {
-		left, right, _ := strings.Cut(strings.TrimSuffix(line, "\n"), " - ")
-		mount, filesystem := strings.Split(left, " "), strings.Split(right, " ")
-		if len(mount) < 5 || len(filesystem) < 3 {
-			continue
+	table, err := mountinfo.GetMounts(nil)
+	mounts := make([]Mount, len(table))
+	for i, line := range table {
+		m := Mount{
+			Dir: line.Mountpoint, Source: line.Source, Device: fmt.Sprintf("%d:%d", line.Major, line.Minor),
+			ID: strconv.Itoa(line.ID), parent: strconv.Itoa(line.Parent), fsType: line.FSType, root: line.Root,
 		}
-		m := Mount{Dir: Unescape(mount[4]), Device: mount[2], fsType: filesystem[0], Source: Unescape(filesystem[1])}
-		m.ID, m.parent, m.root = mount[0], mount[1], Unescape(mount[3])
-		for option := range strings.SplitSeq(filesystem[2], ",") {
+		for option := range strings.SplitSeq(line.VFSOptions, ",") {
 			m.AllowOther = m.AllowOther || option == "allow_other"
 			if owner, ok := strings.CutPrefix(option, "user_id="); ok {
 				m.Owner, _ = strconv.Atoi(owner)
 			}
 		}
-		mounts = append(mounts, m)
+		mounts[i] = m
 	}
-	return mounts
+	return mounts, err
 }
-
-// Unescape decodes a field of the mount table or of fstab.
-var Unescape = strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`, `\043`, "#").Replace
 
 // answerTimeout bounds the wait for statfs, which fails at once on a dead mount.
 const answerTimeout = 2 * time.Second

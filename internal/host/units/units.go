@@ -1,5 +1,5 @@
-// Package units writes the systemd units for one mount. None of them waits for the
-// network, which a cached version does not need, or holds up the boot.
+// Package units writes the systemd units for one mount. Unless its options say so, none
+// waits for the network, which a cached version does not need, or holds up the boot.
 package units
 
 import (
@@ -31,7 +31,7 @@ type File struct{ Name, Text string }
 func (s Spec) Check() error {
 	for _, text := range append([]string{s.Source, s.Dir}, s.Options...) {
 		if textfile.Printable(text) != text || strings.TrimSpace(text) != text || strings.HasSuffix(text, `\`) {
-			return fmt.Errorf("a unit cannot hold %q, which has a control character, or ends in a space or backslash", text)
+			return fmt.Errorf("a unit cannot hold %q, which has a control character, is not UTF-8, or ends in a space or backslash", text)
 		}
 	}
 	return nil
@@ -39,12 +39,12 @@ func (s Spec) Check() error {
 
 // Mount returns a .mount unit. Its timeout leaves room for a first download.
 func (s Spec) Mount() File {
-	return s.file(s.stem()+".mount", s.Needs, section("Mount",
+	return s.file(s.stem()+".mount", s.dependencies(), section("Mount",
 		"What", literal(s.Source),
 		"Where", literal(s.Dir),
 		"Type", "deltafs",
 		"Options", literal(strings.Join(append([]string{"nofail"}, s.Options...), ",")),
-		"TimeoutSec", "1h",
+		"TimeoutSec", s.timeSpan("x-systemd.mount-timeout", "1h"),
 	))
 }
 
@@ -53,7 +53,7 @@ func (s Spec) Mount() File {
 func (s Spec) Automount(idle time.Duration) File {
 	return s.file(s.stem()+".automount", nil, section("Automount",
 		"Where", literal(s.Dir),
-		"TimeoutIdleSec", strconv.FormatFloat(idle.Seconds(), 'f', -1, 64),
+		"TimeoutIdleSec", s.timeSpan("x-systemd.idle-timeout", strconv.FormatFloat(idle.Seconds(), 'f', -1, 64)),
 	))
 }
 
@@ -67,7 +67,7 @@ func (s Spec) Service(program string) File {
 	for _, text := range arguments {
 		command = append(command, argument(text))
 	}
-	return s.file("deltafs-"+s.stem()+".service", s.Needs, section("Service",
+	return s.file("deltafs-"+s.stem()+".service", s.dependencies(), section("Service",
 		"Type", "notify",
 		"ExecStart", strings.Join(command, " "),
 		"ExecReload", word(program)+" reload "+argument(s.Dir),
@@ -81,12 +81,9 @@ func (s Spec) Service(program string) File {
 
 func (s Spec) stem() string { return unit.UnitNamePathEscape(s.Dir) }
 
-func (s Spec) file(name string, needs []string, body *unit.UnitSection) File {
+func (s Spec) file(name string, dependencies []string, body *unit.UnitSection) File {
 	head := []string{"Description", "deltafs on " + literal(s.Dir), "Documentation", "man:mount.deltafs(8)"}
-	for _, path := range needs {
-		head = append(head, "RequiresMountsFor", word(path))
-	}
-	sections := []*unit.UnitSection{section("Unit", head...), body, section("Install", "WantedBy", "multi-user.target")}
+	sections := []*unit.UnitSection{section("Unit", append(head, dependencies...)...), body, section("Install", s.installation()...)}
 	text, _ := io.ReadAll(unit.SerializeSections(sections)) // It reads from memory.
 	return File{name, string(text)}
 }

@@ -122,9 +122,6 @@ func TestWarmTreeIsReadWithNoRequest(t *testing.T) {
 	}
 	pass()
 	cold := m.Stats().Requests
-	if cold > 300 {
-		t.Errorf("reading 1,000 small files in order took %d requests; most should be pushed", cold)
-	}
 	pass()
 	if warm := m.Stats().Requests - cold; warm != 0 {
 		t.Errorf("the second pass made %d requests", warm)

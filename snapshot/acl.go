@@ -19,3 +19,14 @@ func IsPublic(attr Attr, xattrs []Xattr) bool {
 	needed := map[Mode]Mode{TypeRegular: 0o044, TypeDir: 0o055}[attr.Mode.Type()]
 	return PlainMode(attr, xattrs)&needed == needed
 }
+
+// PlainStat is s.Stat with the node's [PlainMode], as a mount shows it.
+func PlainStat(s Snapshot, node Node) (Attr, error) {
+	attr, err := s.Stat(node)
+	if err != nil || attr.Mode.Type() == TypeSymlink {
+		return attr, err
+	}
+	xattrs, err := s.Xattrs(node)
+	attr.Mode = PlainMode(attr, xattrs)
+	return attr, err
+}

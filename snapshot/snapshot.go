@@ -102,6 +102,20 @@ type Fingerprinter interface {
 	Fingerprint(node Node) (Fingerprint, bool)
 }
 
+// Comparer is a snapshot with a faster way than fingerprints to compare itself with some others.
+type Comparer interface {
+	// Matcher returns nil, or a function that reports true only for regular files with the
+	// same attributes and bytes. It is safe for concurrent use, and fetches no content.
+	Matcher(other Snapshot) func(own, others Node) bool
+}
+
+// Spanner is a snapshot in which the nodes below a directory form a run. Below two
+// directories with one fingerprint, each name lies as far into its run as its twin.
+type Spanner interface {
+	// Span returns the run, without its end. Only a hard link may have a node outside it.
+	Span(dir Node) (first, end Node)
+}
+
 // Partial is a snapshot that fetches what it lacks on demand.
 type Partial interface {
 	// Complete reports whether everything is here. It is cheap enough to call

@@ -20,7 +20,7 @@ type guest struct{ control.Peer }
 
 // canRead reports whether g can list the root of tree through one of the mounts that show it.
 func (g guest) canRead(views []mounttable.Mount, tree snapshot.Snapshot) bool {
-	root, err := tree.Stat(tree.Root())
+	root, err := snapshot.PlainStat(tree, tree.Root())
 	return err == nil && g.may(control.Read|control.Search, root) &&
 		slices.ContainsFunc(views, func(m mounttable.Mount) bool { return m.AllowOther && g.reaches(m.Dir) })
 }
@@ -61,7 +61,7 @@ func (g guest) sees(change snapshot.Change, old, next snapshot.Snapshot) bool {
 // stat fails if g cannot list a directory above path.
 func (g guest) stat(tree snapshot.Snapshot, path string) (attr snapshot.Attr, found bool, err error) {
 	node := tree.Root()
-	if attr, err = tree.Stat(node); err != nil || path == "." {
+	if attr, err = snapshot.PlainStat(tree, node); err != nil || path == "." {
 		return attr, true, err
 	}
 	for name := range strings.SplitSeq(path, "/") {
@@ -76,7 +76,7 @@ func (g guest) stat(tree snapshot.Snapshot, path string) (attr snapshot.Attr, fo
 		} else if err != nil {
 			return attr, false, err
 		}
-		if attr, err = tree.Stat(node); err != nil {
+		if attr, err = snapshot.PlainStat(tree, node); err != nil {
 			return attr, false, err
 		}
 	}

@@ -110,7 +110,7 @@ func (d *daemon) serveMount(kept *keeper.Mount, first *delta.Lease) error {
 func (d *daemon) generationOf(lease *delta.Lease) engine.Generation {
 	token := lease.Token()
 	release := d.localImages.use(token, lease)
-	return engine.Generation{Key: token, Identity: identityOf(lease.Version()), Snapshot: lease.Snapshot(), Release: func() {
+	return engine.Generation{Key: token, Identity: identityOf(lease.Version()), Arrived: lease.Version().Fetched, Snapshot: lease.Snapshot(), Release: func() {
 		release()
 		lease.Close()
 	}}

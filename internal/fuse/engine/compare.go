@@ -17,13 +17,6 @@ var digestSeed = maphash.MakeSeed()
 
 func digestOf(content []byte) uint64 { return maphash.Bytes(digestSeed, content) | 1 }
 
-// matchable is a snapshot with a faster way than fingerprints to compare itself with some others.
-type matchable interface {
-	// Matcher returns nil, or a function that reports true only for regular files with the
-	// same attributes and bytes. It is safe for concurrent use, and fetches no content.
-	Matcher(other snapshot.Snapshot) func(own, others snapshot.Node) bool
-}
-
 // judge compares a run of files.
 func (w *surveyor) judge(run []candidate) {
 	if w.buf == nil && len(run) > 0 {
@@ -51,7 +44,7 @@ func (w *surveyor) unchanged(in *inode, node snapshot.Node) bool {
 	if w.match != nil && w.match(node, in.node) {
 		return w.sameXattrs(in.node, node)
 	}
-	attr, err := w.next.Stat(node)
+	attr, err := w.next.stat(node)
 	attr.Sparse = in.attr.Sparse // Which zeros are holes depends on how an image was packed.
 	if err != nil || attr != in.attr {
 		return false
@@ -67,7 +60,7 @@ func (w *surveyor) unchanged(in *inode, node snapshot.Node) bool {
 	case w.old.mayWait() && !w.old.partial.Present(in.node):
 		return false
 	}
-	// Fingerprints have had their turn, and may be dear.
+	// Hide Fingerprinter, so that SameContent does not compute fingerprints again.
 	same, err := snapshot.SameContent(w.old.Snapshot, in.node, struct{ snapshot.Snapshot }{w.next.Snapshot}, node)
 	return same && err == nil
 }

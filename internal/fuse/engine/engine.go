@@ -10,6 +10,7 @@ package engine
 import (
 	"os"
 	"sync"
+	"time"
 
 	"github.com/deltafs/deltafs/snapshot"
 )
@@ -20,6 +21,8 @@ type Generation struct {
 	Key string
 	// Identity, which may be empty, is shared only by generations with the same tree and nodes.
 	Identity string
+	// Arrived, if set, is the earliest ctime of a new mount, since anything may have changed then.
+	Arrived time.Time
 	snapshot.Snapshot
 	// Release, which may be nil, is called when the snapshot is of no more use.
 	Release func()
@@ -90,6 +93,7 @@ func (l *Link) Serve(opts Options) (*FS, error) {
 	}
 	fs.switching.Lock() // Until the predecessor's switch has ended.
 	h := &handler{tree: t, lanes: &fs.lanes, scanner: scanner{startScout: opts.StartScout}, onError: opts.OnError}
+	h.pusher.off = !runningRelease().clearsStoredPages()
 	go fs.run(l, &workers{handler: h, device: device}, unsettled)
 	return fs, nil
 }

@@ -1,6 +1,9 @@
 package engine
 
-import "slices"
+import (
+	"slices"
+	"time"
+)
 
 // draft is what a flip will do. It is written down first, so that one store decides which
 // version a successor serves.
@@ -41,10 +44,12 @@ func (s *survey) flip(d draft) ([]changedDir, error) {
 		in.parent, in.parentID = dir, dir.id
 	}
 
+	t.state.began[s.next.serial%2] = time.Now().UnixNano()
 	t.state.current.Store(s.next.serial)
 
 	t.current.done()
 	t.current, t.versions[s.next.serial] = s.next.use(), s.next
+	t.beginEpoch()
 	t.past.add(d.retired)
 	t.restarts.removed = d.Removed
 	for _, plan := range s.plans {
@@ -68,7 +73,7 @@ func listedDirs(changed []*dirPlan) (dirs []*inode) {
 // takeNotes needs mu.
 func (s *survey) takeNotes(changed []*dirPlan) draft {
 	t := s.tree
-	d := draft{notes: notes{Keys: map[uint32]string{s.next.serial: s.next.Key}}, changed: changed}
+	d := draft{notes: notes{Keys: map[uint32]string{s.next.serial: s.next.Key}, Epochs: t.epochs}, changed: changed}
 	for serial, v := range t.versions {
 		d.Keys[serial] = v.Key
 	}
@@ -126,7 +131,8 @@ func (t *tree) beginSettling(n notes) {
 	t.change.relisted = map[*inode]struct{}{}
 	for _, changed := range n.Changed {
 		dir := t.find(changed.ID)
-		if dir.attr, dir.base = changed.Attr, changed.Base; len(changed.Names) > 0 {
+		dir.attr, dir.base, dir.epoch = changed.Attr, changed.Base, epoch(t.current.serial)
+		if len(changed.Names) > 0 {
 			t.change.relisted[dir] = struct{}{}
 		}
 	}

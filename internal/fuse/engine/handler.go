@@ -4,7 +4,6 @@ import (
 	"errors"
 	"io"
 	"math"
-	"strings"
 	"sync"
 	"time"
 
@@ -99,40 +98,6 @@ func (h *handler) handleForget(r *request) {
 	}
 }
 
-func (h *handler) getAttr(r *request) error {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	in := h.held(r.NodeId)
-	if in == nil {
-		return errStale
-	}
-	out := replyWith[fuse.AttrOut](r)
-	out.SetTimeout(h.fillAttr(in, &out.Attr))
-	return nil
-}
-
-// fillAttr describes in, and returns how long that may be cached. The caller has mu.
-func (t *tree) fillAttr(in *inode, out *fuse.Attr) time.Duration {
-	a := &in.attr
-	mtime := uint64(a.Mtime)
-	*out = fuse.Attr{
-		Ino: in.number, Size: uint64(a.Size), Mode: uint32(a.Mode), Nlink: a.Nlink, Rdev: a.Rdev,
-		Owner: fuse.Owner{Uid: a.UID, Gid: a.GID}, Atime: mtime, Mtime: mtime, Ctime: mtime,
-		Blksize: blockSize,
-	}
-	if a.Mode.Type() == snapshot.TypeRegular {
-		out.Blocks = uint64(max(a.Size-a.Sparse, 0)+511) / 512
-	}
-	if !in.isDir() {
-		return forever // Only a directory's attributes change under one inode.
-	}
-	if mark, settling := t.listingMark(in); settling {
-		out.Mtimensec = mark
-		return 0
-	}
-	return t.change.timeout()
-}
-
 func (h *handler) read(r *request) error {
 	file, ok := h.bind(r.NodeId)
 	if !ok {
@@ -206,49 +171,6 @@ func (b binding) seek(off int64, toHole bool) (int64, error) {
 		return 0, errNoData
 	}
 	return start, nil
-}
-
-func (b binding) xattrs() ([]snapshot.Xattr, error) { return b.Xattrs(b.node) }
-
-func (h *handler) getXattr(r *request) error {
-	xattrs, err := ask(h, r, binding.xattrs)
-	if err != nil {
-		return err
-	}
-	name := r.name(inHeaderSize + 8)
-	for _, xattr := range xattrs {
-		if xattr.Name == name {
-			return replyWithXattr(r, xattr.Value)
-		}
-	}
-	return errNoXattr
-}
-
-func (h *handler) listXattrs(r *request) error {
-	xattrs, err := ask(h, r, binding.xattrs)
-	if err != nil {
-		return err
-	}
-	var names []byte
-	for _, xattr := range xattrs {
-		if !strings.HasPrefix(xattr.Name, "trusted.") || r.byRoot() {
-			names = append(append(names, xattr.Name...), 0)
-		}
-	}
-	return replyWithXattr(r, names)
-}
-
-// replyWithXattr gives only the size to a caller that has offered no room.
-func replyWithXattr(r *request, value []byte) error {
-	switch room := int(native.Uint32(r.in[inHeaderSize:])); {
-	case room == 0:
-		replyWith[fuse.GetXAttrOut](r).Size = uint32(len(value))
-	case room < len(value):
-		return errNoRoom
-	default:
-		copy(r.reserve(len(value)), value)
-	}
-	return nil
 }
 
 // ask puts a question about a request's inode to its snapshot.

@@ -147,7 +147,7 @@ func (t *tree) statChildren(r *request, dir *inode, first, end int) error {
 	attrs, current, err := consult(t, r, dir, func(b binding) ([]snapshot.Attr, error) {
 		attrs := make([]snapshot.Attr, 0, len(children))
 		for i := range children {
-			attr, err := b.Stat(children[i].Node)
+			attr, err := b.stat(children[i].Node)
 			if err != nil {
 				return attrs, err
 			}

@@ -17,6 +17,8 @@ type notes struct {
 	// Keys has the key of each version that may be in use, by serial number.
 	Keys map[uint32]string
 	Past []pastListing
+	// Epochs lacks that of this version.
+	Epochs epochs
 	// Changed is what the switch to this version did.
 	Changed []changedDir
 	// Removed has the names for which lookups restart, from earlier switches too.

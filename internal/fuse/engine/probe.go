@@ -10,31 +10,6 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// release is a version of Linux, as uname gives it.
-type release string
-
-func runningRelease() release {
-	var name unix.Utsname
-	_ = unix.Uname(&name)
-	return release(unix.ByteSliceToString(name.Release[:]))
-}
-
-func (r release) before(major, minor int) bool {
-	var a, b int
-	_, err := fmt.Sscanf(string(r), "%d.%d", &a, &b)
-	return err == nil && (a < major || a == major && b < minor)
-}
-
-func (r release) check() error {
-	if r.before(5, 4) {
-		return fmt.Errorf("this is Linux %s, and switching safely needs Linux 5.4 or later", r)
-	}
-	return nil
-}
-
-// dropsReliably is the guess that holds until a probe has told.
-func (r release) dropsReliably() bool { return r.before(6, 19) }
-
 // probeID is the node id of a file that exists for the probe alone. No record has it.
 const probeID = 1 << 32
 

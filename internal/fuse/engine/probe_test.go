@@ -59,3 +59,14 @@ func TestNoAbsenceIsCachedWhereDropsAreUnreliable(t *testing.T) {
 	k.switchTo(1)
 	k.expect(1)
 }
+
+func TestOnlyMendedKernelsGetPagesUnasked(t *testing.T) {
+	for name, safe := range map[release]bool{
+		"5.10.223-1": false, "5.10.226-1": true, "5.10.0-32-cloud-amd64": false, "5.14.0-503.el9": false,
+		"6.1.106": false, "6.1.107": true, "6.8.12": false, "6.11": true, "7.0.13": true,
+	} {
+		if name.clearsStoredPages() != safe {
+			t.Errorf("%s counts as safe: %v", name, !safe)
+		}
+	}
+}

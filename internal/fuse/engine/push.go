@@ -28,6 +28,8 @@ const (
 // in the directory listed last earns credit for some more directories; when that is
 // spent the next is left alone, and a read there earns twice as much.
 type pusher struct {
+	// off is set on a kernel where pushing is not safe.
+	off bool
 	// busy admits one pusher. A push waits for pages that other reads have locked,
 	// so a read must never wait for busy.
 	busy  sync.Mutex
@@ -65,7 +67,7 @@ func (h *handler) pushAfterRead(file *inode) {
 func (h *handler) pushAfterListing(r *request, dir *inode) {
 	p := &h.pusher
 	h.mu.Lock()
-	wanted := dir.listing.hasPushable()
+	wanted := !p.off && dir.listing.hasPushable()
 	scanning := wanted && p.credit > 0
 	switch {
 	case scanning:

@@ -2,13 +2,6 @@ package engine
 
 import "github.com/deltafs/deltafs/snapshot"
 
-// spanned is a snapshot in which the nodes below a directory form a run. Below two
-// directories with one fingerprint, each name lies as far into its run as its twin.
-type spanned interface {
-	// Span returns the run, without its end. Only a hard link may have a node outside it.
-	Span(dir snapshot.Node) (first, end snapshot.Node)
-}
-
 // shift leads from the nodes below an unchanged directory to those of the next version,
 // which thus need not be read. The zero value leads nowhere.
 type shift struct {
@@ -16,8 +9,8 @@ type shift struct {
 }
 
 func (s *survey) shiftBetween(oldDir, nextDir snapshot.Node) shift {
-	old, okOld := s.old.Snapshot.(spanned)
-	next, okNext := s.next.Snapshot.(spanned)
+	old, okOld := s.old.Snapshot.(snapshot.Spanner)
+	next, okNext := s.next.Snapshot.(snapshot.Spanner)
 	if !okOld || !okNext {
 		return shift{}
 	}

@@ -14,7 +14,8 @@ import (
 )
 
 // stateVersion covers all that passes between two binaries: the layout of this file's
-// types, the notes, the order of the lent files and the relay's messages.
+// types, the notes, the order of the lent files and the relay's messages. A field may take
+// unused room without a new version, if zero is a safe value for it.
 const stateVersion = 1
 
 const stateMagic = "deltafs\n"
@@ -51,6 +52,8 @@ type header struct {
 	lastNumber              atomic.Uint64
 	requests, invalidations atomic.Uint64
 	told                    toldLog
+	// began has the start of the epochs of the current version and the next, which take turns.
+	began [2]int64
 }
 
 // slot holds a request from the moment that the kernel hands it over until it has been
@@ -100,7 +103,9 @@ type record struct {
 	lookups uint32
 	// searched marks a directory of which the kernel may have cached something.
 	searched bool
-	_        [3]byte
+	_        byte
+	// epoch gives the ctime.
+	epoch epoch
 }
 
 // place is where an inode is in one version.

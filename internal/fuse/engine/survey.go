@@ -89,7 +89,7 @@ func startSurvey(t *tree, next *version) (*survey, error) {
 	if printer, ok := next.Snapshot.(snapshot.Fingerprinter); ok {
 		_, s.dirsPrinted = printer.Fingerprint(next.Root())
 	}
-	if image, ok := next.Snapshot.(matchable); ok {
+	if image, ok := next.Snapshot.(snapshot.Comparer); ok {
 		s.match = image.Matcher(s.old.Snapshot)
 	}
 	s.plans = []*dirPlan{s.newPlan(&dirPlan{}, t.root, next.Root(), attr)}
@@ -133,7 +133,7 @@ func (s *survey) nextAttr(name candidate) (snapshot.Attr, error) {
 	if name.plan.identical {
 		return name.old.attr, nil
 	}
-	return s.next.Stat(name.next().Node)
+	return s.next.stat(name.next().Node)
 }
 
 // catchUp surveys what the tree has gained since the last call.

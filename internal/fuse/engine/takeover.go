@@ -51,6 +51,8 @@ func (t *tree) start(opts Options) (unsettled []changedDir, err error) {
 		defer t.versions[serial].done()
 	}
 	t.current = t.versions[current].use()
+	t.epochs = n.Epochs
+	t.beginEpoch()
 	t.adoptInodes()
 	t.past.add(n.Past)
 	maps.Copy(t.restarts.removed, n.Removed)
@@ -76,10 +78,14 @@ func (t *tree) plant(v *version) error {
 	if err != nil {
 		return err
 	}
-	*r = record{id: rootIndex, number: rootNumber, place: place{node: v.Root(), serial: v.serial}, attr: attr}
+	*r = record{id: rootIndex, number: rootNumber, place: place{node: v.Root(), serial: v.serial}, attr: attr, epoch: firstSerial}
 	t.root = &inode{record: r, version: v}
 	t.inodes = []*inode{rootIndex: t.root}
 	t.current, t.versions[v.serial] = v.use(), v
+	if !v.Arrived.IsZero() {
+		t.state.began[v.serial%2] = v.Arrived.UnixNano()
+	}
+	t.beginEpoch()
 	t.hold(t.root)
 	t.state.recordsUsed.Store(rootIndex + 1)
 	t.state.settled.Store(v.serial)

@@ -48,6 +48,12 @@ func (v *version) done() {
 
 func (v *version) released() bool { return v.users.Load() == 0 }
 
+// stat narrows the mode of a node that has an access control list. Enforcing lists would
+// cost a request for each file, also in the trees that have none.
+func (v *version) stat(node snapshot.Node) (snapshot.Attr, error) {
+	return snapshot.PlainStat(v.Snapshot, node)
+}
+
 func (v *version) mayWait() bool { return v.partial != nil && !v.partial.Complete() }
 
 // inode is an object as the kernel knows it. A switch moves an unchanged inode to
@@ -100,6 +106,7 @@ type tree struct {
 	// change is the switch under way, or nil.
 	change   *change
 	past     pastListings
+	epochs   epochs
 	restarts restarts
 	closed   bool
 }
@@ -112,7 +119,7 @@ func newTree(shared *state, book notebook) *tree {
 }
 
 func statRoot(v *version) (snapshot.Attr, error) {
-	attr, err := v.Stat(v.Root())
+	attr, err := v.stat(v.Root())
 	if err == nil && attr.Mode.Type() != snapshot.TypeDir {
 		err = errors.New("it is not a directory")
 	}
@@ -216,7 +223,7 @@ func (t *tree) addChild(dir *inode, position int, attr snapshot.Attr) error {
 	if err != nil {
 		return err
 	}
-	r.number, r.parentID, r.attr = t.numberOf(v, c.Entry), dir.id, attr
+	r.number, r.parentID, r.attr, r.epoch = t.numberOf(v, c.Entry), dir.id, attr, epoch(t.current.serial)
 	r.set(place{c.Node, uint32(position), v.serial})
 	c.inode = &inode{record: r, parent: dir, version: v}
 	if t.inodes[uint32(r.id)] = c.inode; c.inode.isLinked() {

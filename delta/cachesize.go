@@ -17,6 +17,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/delta/internal/store/quota"
 	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/internal/base/rawpath"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -169,7 +170,7 @@ func (s *Syncer) keptPaths() ([]string, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	if err := json.Unmarshal(data, &kept); err != nil {
+	if err := json.Unmarshal(data, rawpath.JSON(&kept)); err != nil {
 		return nil, fmt.Errorf("%s is damaged, so remove it and prefetch again: %w", s.prefetchedPath(), err)
 	}
 	return kept.Paths, nil
@@ -192,7 +193,7 @@ func (s *Syncer) addKeptPaths(ctx context.Context, gen cache.Key, paths []string
 	if err != nil {
 		return err
 	}
-	data, err := json.Marshal(prefetched{slices.Compact(slices.Sorted(slices.Values(append(kept, paths...))))})
+	data, err := json.Marshal(rawpath.JSON(prefetched{slices.Compact(slices.Sorted(slices.Values(append(kept, paths...))))}))
 	if err == nil {
 		err = durable.WriteFile(s.prefetchedPath(), data, 0o600)
 	}

@@ -7,12 +7,13 @@ import (
 	"path/filepath"
 
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
+	"github.com/deltafs/deltafs/internal/base/rawpath"
 )
 
 // Token names the generation to [Syncer.Resume], in this process or a later one. It is
 // the same for all leases of one open generation.
 func (l *Lease) Token() string {
-	token, _ := json.Marshal(l.gen.Generation) // It holds only text and times.
+	token, _ := json.Marshal(rawpath.JSON(l.gen.Generation)) // It holds only text and times.
 	return string(token)
 }
 
@@ -31,7 +32,7 @@ func (l *Lease) LocalImage() *os.File {
 // gave, and stands in for a file that has been replaced since.
 func (s *Syncer) Resume(token string, localImage *os.File) (*Lease, error) {
 	var gen cache.Generation
-	if err := json.Unmarshal([]byte(token), &gen); err != nil || filepath.Base(string(gen.Key)) != string(gen.Key) {
+	if err := json.Unmarshal([]byte(token), rawpath.JSON(&gen)); err != nil || filepath.Base(string(gen.Key)) != string(gen.Key) {
 		return nil, fmt.Errorf("%w: %.100q is not the token of a generation", ErrOptions, token)
 	}
 	localPath := ""

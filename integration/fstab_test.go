@@ -81,9 +81,9 @@ func TestMountPointAloneIsFoundInFstab(t *testing.T) {
 
 func TestGenericOptionsOfAnFstabLineTakeEffect(t *testing.T) {
 	m := installedMachine(t)
-	m.Write("/etc/fstab", m.URL+" /mnt/tree deltafs no-verify,_netdev,x-systemd.automount,x-systemd.after=/mnt,nosymfollow,rshared\n")
+	m.Write("/etc/fstab", m.URL+" /mnt/tree deltafs no-verify,_netdev,x-systemd.automount,x-systemd.after=/mnt,nosymfollow,rshared,X-mount.mkdir\n")
 	for _, mount := range []string{"mount", "deltafs mount"} {
-		m.Exits(0, "nosymfollow shared", "%s /mnt/tree; findmnt -rno VFS-OPTIONS,PROPAGATION /mnt/tree", mount)
+		m.Exits(0, "nosymfollow shared", "rmdir /mnt/tree; %s /mnt/tree; findmnt -rno VFS-OPTIONS,PROPAGATION /mnt/tree", mount)
 		m.Run("deltafs reload /mnt/tree; deltafs umount /mnt/tree")
 	}
 	units := m.Run("deltafs units /mnt/tree")

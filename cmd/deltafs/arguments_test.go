@@ -70,6 +70,7 @@ func TestSecretInPlaceOfAFileIsNotQuoted(t *testing.T) {
 		{"publish", "--sign-key", strings.Repeat("hunter2/", 40)},
 		{"mount", "--keyring", "hunter2\nAAAA"},
 		{"mount", "--keep", "hunter2"},
+		{"mount", "--keyring", "https://me:hunter2@host/key.asc"},
 	} {
 		if _, _, err := parse(line...); err == nil || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%q gives %v", line, err)
@@ -77,21 +78,6 @@ func TestSecretInPlaceOfAFileIsNotQuoted(t *testing.T) {
 	}
 	if _, _, err := parse("mount", "--token-file", "/etc/yet/to/come"); err != nil {
 		t.Error(err)
-	}
-}
-
-func TestMessagesLoseCredentials(t *testing.T) {
-	for text, want := range map[string]string{
-		"https://me:secret@host/a is not a mount":  "https://host/a is not a mount",
-		`unknown command "http://secret@host"`:     `unknown command "http://host"`,
-		"/cwd/https:/me:secret@host?t=secret: no":  "/cwd/https:/host: no",
-		"https://me:sec/ret@host":                  "https://host",
-		"stat /cwd/me:secret@host/a: no such file": "stat /cwd/host/a: no such file",
-		"http://host:80/a_@v.raw, me@host: why?":   "http://host:80/a_@v.raw, me@host: why?",
-	} {
-		if got := withoutSecrets(text); got != want {
-			t.Errorf("%q gives %q", text, got)
-		}
 	}
 }
 

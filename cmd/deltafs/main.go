@@ -133,7 +133,7 @@ func needsSubcommand(cmd *cobra.Command, _ []string) error {
 
 func printError(err error) {
 	lines := strings.FieldsFunc(err.Error(), func(r rune) bool { return r == '\n' || r == '\t' })
-	fmt.Fprintln(os.Stderr, "deltafs:", textfile.Printable(withoutSecrets(strings.Join(lines, " "))))
+	fmt.Fprintln(os.Stderr, "deltafs:", textfile.Printable(textfile.WithoutCredentials(strings.Join(lines, " "))))
 }
 
 func usageError(format string, args ...any) error {

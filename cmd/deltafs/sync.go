@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/daemon/control"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
 	"github.com/deltafs/deltafs/internal/mountspec"
@@ -114,7 +115,7 @@ func printOutcome(report delta.Report, err error, asJSON bool) error {
 	}
 	outcome := syncOutcome{Report: report}
 	if err != nil {
-		outcome.Error = withoutSecrets(err.Error())
+		outcome.Error = textfile.WithoutCredentials(err.Error())
 	}
 	return errors.Join(err, printJSON(outcome))
 }

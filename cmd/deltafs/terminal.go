@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
-	"regexp"
 	"sync"
 	"time"
 
@@ -48,7 +47,7 @@ func (d *display) notice(n control.Notice) {
 	if n.Level == slog.LevelWarn {
 		prefix += "warning: "
 	}
-	fmt.Fprintln(os.Stderr, prefix+withoutSecrets(n.Text))
+	fmt.Fprintln(os.Stderr, prefix+textfile.WithoutCredentials(n.Text))
 }
 
 func (d *display) progress(name string, done, total int64) {
@@ -80,17 +79,6 @@ func (d *display) clearBar() {
 		_ = d.bar.Clear()
 		d.bar = nil
 	}
-}
-
-var (
-	userAndPassword = regexp.MustCompile(`(\b[a-z0-9]+:/+)[^\s/]*@|(\b[a-z0-9]+:/+)[^\s/:@]+:\d*[^\d\s/]\S*@|[^\s/:@"]+:[^\s/@]+@`)
-	urlQuery        = regexp.MustCompile(`(\b(?:https?|s3):/+[^\s?]*)\?[^\s"]*[^\s":,;]`)
-)
-
-// withoutSecrets takes credentials out of a message that quotes a URL, as one does that
-// was given where a path or a number belongs.
-func withoutSecrets(text string) string {
-	return urlQuery.ReplaceAllString(userAndPassword.ReplaceAllString(text, "$1$2"), "$1")
 }
 
 // say prints one line of results, which may hold text from a mirror.

@@ -9,16 +9,20 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"strconv"
+	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/rawpath"
 	"github.com/deltafs/deltafs/internal/daemon/control"
 	"github.com/deltafs/deltafs/internal/daemon/keeper"
 	"github.com/deltafs/deltafs/internal/fuse/engine"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
+	"github.com/deltafs/deltafs/internal/mountspec"
 )
 
 // This file runs in the commands that mount and unmount.
@@ -35,6 +39,9 @@ func NewJob(s Settings, log *slog.Logger) (job keeper.Job, err error) {
 			return job, fmt.Errorf("%s is relative to a working directory that has been removed; give its whole path", path)
 		}
 	}
+	if err := makeMountPoint(c); err != nil {
+		return job, err
+	}
 	if err := clearMountPoint(c.Dir, log); err != nil {
 		return job, err
 	}
@@ -43,6 +50,22 @@ func NewJob(s Settings, log *slog.Logger) (job keeper.Job, err error) {
 	}}
 	job.Settings, err = json.Marshal(rawpath.JSON(s))
 	return job, err
+}
+
+// makeMountPoint does for an fstab line with X-mount.mkdir what mount(8) would.
+func makeMountPoint(c mountspec.Spec) error {
+	for _, option := range c.Generic {
+		if name, value, _ := strings.Cut(option, "="); strings.EqualFold(name, "X-mount.mkdir") {
+			mode, err := strconv.ParseUint(cmp.Or(value, "755"), 8, 9)
+			if err != nil {
+				return fmt.Errorf("%w: %s needs a mode such as 0755", delta.ErrOptions, name)
+			}
+			if _, err := mounttable.Find(c.Dir); err != nil { // A dead mount must not be touched.
+				return os.MkdirAll(c.Dir, os.FileMode(mode))
+			}
+		}
+	}
+	return nil
 }
 
 // clearMountPoint removes a dead mount, and refuses a live one.

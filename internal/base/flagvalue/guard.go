@@ -48,13 +48,17 @@ func MarkSecret(flags *pflag.FlagSet, names ...string) {
 func Guard(flag *pflag.Flag) {
 	Intercept(flag, func(next pflag.Value, text string) error {
 		_, secret := flag.Annotations[secretAnnotation]
+		placeholder, _ := pflag.UnquoteUsage(flag)
+		isURL := strings.Contains(text, "://")
 		switch {
 		case text == "":
 			return errors.New("the value is empty")
 		case IsPrivateKey(text):
 			return ErrPrivateKey
-		case !IsPath(flag) || strings.Contains(text, "://") && !secret:
+		case !IsPath(flag) || isURL && placeholder == "URL":
 			return next.Set(text)
+		case isURL && (placeholder == "FILE" || placeholder == "DIR"):
+			return errors.New("it takes a path, and not a URL")
 		case (secret || len(text) > maxKeyName || strings.Contains(text, "\n")) && !startsInADirectory(text):
 			return errors.New("no file has that name; give a file's name, and not its content")
 		}

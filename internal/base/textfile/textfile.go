@@ -53,3 +53,14 @@ var unsafeCharacters = regexp.MustCompile(`[^A-Za-z0-9._+-]`)
 
 // PlainWord returns text with nothing that a shell or a path gives a meaning to.
 func PlainWord(text string) string { return unsafeCharacters.ReplaceAllString(text, "_") }
+
+var (
+	userAndPassword = regexp.MustCompile(`(\b[a-z0-9]+:/+)[^\s/]*@|(\b[a-z0-9]+:/+)[^\s/:@]+:\d*[^\d\s/]\S*@|[^\s/:@"]+:[^\s/@]+@`)
+	urlQuery        = regexp.MustCompile(`(\b(?:https?|s3):/+[^\s?]*)\?[^\s"]*[^\s":,;]`)
+)
+
+// WithoutCredentials takes credentials out of a message that quotes a URL, as one does that
+// was given where a path or a number belongs.
+func WithoutCredentials(text string) string {
+	return urlQuery.ReplaceAllString(userAndPassword.ReplaceAllString(text, "$1$2"), "$1")
+}

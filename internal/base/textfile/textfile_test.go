@@ -28,3 +28,18 @@ func TestIsHTML(t *testing.T) {
 		t.Error("a web page must be told from XML")
 	}
 }
+
+func TestMessagesLoseCredentials(t *testing.T) {
+	for text, want := range map[string]string{
+		"https://me:secret@host/a is not a mount":  "https://host/a is not a mount",
+		`unknown command "http://secret@host"`:     `unknown command "http://host"`,
+		"/cwd/https:/me:secret@host?t=secret: no":  "/cwd/https:/host: no",
+		"https://me:sec/ret@host":                  "https://host",
+		"stat /cwd/me:secret@host/a: no such file": "stat /cwd/host/a: no such file",
+		"http://host:80/a_@v.raw, me@host: why?":   "http://host:80/a_@v.raw, me@host: why?",
+	} {
+		if got := WithoutCredentials(text); got != want {
+			t.Errorf("%q gives %q", text, got)
+		}
+	}
+}

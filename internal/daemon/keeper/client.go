@@ -49,7 +49,6 @@ func Join() (*Client, error) {
 	}
 	c := &Client{link: l, mounted: make(chan *Mount, 1)}
 	onStopSignal(func() { c.send(message{Kind: kindStop}) })
-	_, _ = json.Marshal(message{}) // Package json studies the types now, while the offer is on its way.
 	offer, err := l.expect(kindOffer)
 	if err != nil {
 		return c, err

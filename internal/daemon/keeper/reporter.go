@@ -82,6 +82,7 @@ func (r *reporter) flush() {
 // systemLog writes to the journal, or else to syslog. It looks for them each time,
 // since a mount from fstab starts before either.
 func systemLog(n control.Notice) {
+	n.Text = textfile.WithoutCredentials(n.Text)
 	priority := syslog.LOG_INFO
 	switch {
 	case n.Level >= slog.LevelError:

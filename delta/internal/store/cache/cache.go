@@ -18,6 +18,7 @@ import (
 
 	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/internal/base/rawpath"
 )
 
 // ImageFile is the name, in a generation's directory, of a file image. A complete
@@ -142,7 +143,7 @@ func parseState(data []byte) (State, error) {
 	var state State
 	// A newer release may give other fields new types, so its version counts
 	// even when the rest does not decode.
-	err := json.Unmarshal(data, &state)
+	err := json.Unmarshal(data, rawpath.JSON(&state))
 	if state.FormatVersion > formatReferences {
 		return State{}, fmt.Errorf("written by a newer deltafs (cache format %d, this one reads %d); upgrade, or choose another --cache",
 			state.FormatVersion, formatReferences)
@@ -198,7 +199,7 @@ func (c *Cache) Update(change func(*State)) error {
 	if err := c.syncNewDirs(before, after); err != nil {
 		return err
 	}
-	data, err := json.MarshalIndent(after, "", "  ")
+	data, err := json.MarshalIndent(rawpath.JSON(after), "", "  ")
 	if err != nil {
 		return err
 	}

@@ -19,6 +19,7 @@ type inode struct {
 	extents      []Extent
 	zisofs       *zisofs
 	target       string
+	xattrs       []snapshot.Xattr
 	// flaw says why the content, the target or the listing cannot be served.
 	flaw error
 	// directory is nil until the node is listed. The reader's lock guards it.
@@ -36,6 +37,9 @@ func (v *volume) inodeOf(r *record) *inode {
 	in := &inode{name: v.nameOf(r), recordOffset: r.offset, serial: rr.serial, Attr: snapshot.Attr{
 		Mode: modeOf(r), Nlink: max(rr.links, 1), UID: rr.uid, GID: rr.gid, Mtime: cmp.Or(rr.mtime, r.mtime),
 	}}
+	if rr.attributes != nil {
+		in.xattrs, in.Mode = accessLists(rr.attributes, in.Mode)
+	}
 	switch in.Mode.Type() {
 	case snapshot.TypeSymlink:
 		in.target, in.flaw = rr.link.result()

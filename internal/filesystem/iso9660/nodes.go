@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"io/fs"
+	"reflect"
 	"slices"
 
 	"github.com/deltafs/deltafs/snapshot"
@@ -43,7 +44,7 @@ func (in *inode) sharedNode() snapshot.Node {
 // isSameFile reports whether two records can be names of one file.
 func (in *inode) isSameFile(other *inode) bool {
 	return in.Attr == other.Attr && in.target == other.target && slices.Equal(in.extents, other.extents) &&
-		(in.zisofs == nil) == (other.zisofs == nil)
+		(in.zisofs == nil) == (other.zisofs == nil) && reflect.DeepEqual(in.xattrs, other.xattrs)
 }
 
 // inode returns a node of the given type, or with 0 of any.

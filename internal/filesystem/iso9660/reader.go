@@ -163,5 +163,11 @@ func (r *Reader) Readlink(link snapshot.Node) (string, error) {
 	return in.target, nil
 }
 
-// Xattrs returns none: Rock Ridge has no extended attributes.
-func (r *Reader) Xattrs(snapshot.Node) ([]snapshot.Xattr, error) { return nil, nil }
+// Xattrs returns a node's access control lists. Other attributes are not shown.
+func (r *Reader) Xattrs(node snapshot.Node) ([]snapshot.Xattr, error) {
+	in, err := r.inode(node, 0)
+	if err != nil {
+		return nil, err
+	}
+	return slices.Clone(in.xattrs), nil
+}

@@ -39,6 +39,8 @@ type rockRidge struct {
 	link   linkTarget
 	zisofs *zisofs
 	sparse bool
+	// attributes joins the AL entries of the AAIP extension.
+	attributes []byte
 
 	// A directory that is too deep for ISO 9660 is stored elsewhere, marked as moved.
 	// A record in its true place has the block that it was moved to.
@@ -50,6 +52,9 @@ type rockRidge struct {
 var minimumBody = map[string]int{"RR": 1, "PX": 32, "PN": 16, "NM": 1, "SL": 1, "TF": 1, "CL": 8, "RE": 0, "SF": 0, "ZF": 12, "Z2": 12}
 
 func (rr *rockRidge) apply(tag string, version byte, body []byte) {
+	if tag == "AL" && len(body) > 0 {
+		rr.attributes = append(rr.attributes, body[1:]...)
+	}
 	if minimum, known := minimumBody[tag]; !known || len(body) < minimum {
 		return
 	}

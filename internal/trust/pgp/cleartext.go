@@ -7,6 +7,7 @@ import (
 	"regexp"
 
 	"github.com/ProtonMail/go-crypto/openpgp/clearsign"
+	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
@@ -27,6 +28,7 @@ type Cleartext struct {
 	Outside []byte
 
 	canonical, signature []byte
+	label                *packet.LiteralData
 }
 
 // ParseCleartext takes a file apart, whatever its encoding and line ends. It
@@ -61,6 +63,7 @@ func ParseCleartext(data []byte) (*Cleartext, error) {
 		Outside:   bytes.Join([][]byte{before, header, trailer}, []byte("\n")),
 		canonical: block.Bytes,
 		signature: signature,
+		label:     cleartextLabel,
 	}, nil
 }
 
@@ -69,5 +72,5 @@ func (c *Cleartext) Signed() bool { return len(c.signature) > 0 }
 
 // Verify checks the signature over c.Text, as [Keyring.VerifyDetached] does.
 func (k *Keyring) Verify(c *Cleartext) (Signature, error) {
-	return k.VerifyDetached(c.canonical, c.signature)
+	return k.verifyAny(document{c.canonical, c.label}, c.signature)
 }

@@ -132,6 +132,8 @@ func parseKeys(data []byte) (openpgp.EntityList, error) {
 	switch {
 	case len(keys) > 0:
 		return keys, nil
+	case m.unsupported:
+		return nil, errors.New("holds a kind of key that is not supported, such as GnuPG's Ed448: use Ed25519, ECDSA or RSA")
 	case damage != nil:
 		return nil, fmt.Errorf("is damaged: %w", damage)
 	}

@@ -2,10 +2,12 @@ package pgp
 
 import (
 	"bytes"
+	"errors"
 	"slices"
 	"time"
 
 	"github.com/ProtonMail/go-crypto/openpgp"
+	pgperrors "github.com/ProtonMail/go-crypto/openpgp/errors"
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 )
 
@@ -31,6 +33,8 @@ type merger struct {
 	closed bool
 	// changed has the keys that have learnt something.
 	changed map[*openpgp.Entity]bool
+	// unsupported is set by a primary key that the library does not know how to read.
+	unsupported bool
 
 	// key, and one of userID and subkey, are what the next signature is about.
 	key    *openpgp.Entity
@@ -70,6 +74,10 @@ func (m *merger) read(raw *packet.OpaquePacket) {
 	switch raw.Tag {
 	case tagPublicKey, tagSecretKey:
 		m.key, m.userID, m.subkey = m.primary(parseKey(raw)), nil, nil
+		if m.key == nil && !m.closed {
+			_, err := raw.Parse()
+			m.unsupported = m.unsupported || errors.As(err, new(pgperrors.UnsupportedError))
+		}
 	case tagPublicSubkey, tagSecretSubkey:
 		m.userID, m.subkey = nil, nil
 		if public, secret := parseKey(raw); public != nil {

@@ -62,6 +62,7 @@ func (c *Cleartext) readText(raw *packet.OpaquePacket) (err error) {
 	if literal == nil || c.canonical != nil {
 		return errors.New("its text is damaged, or there are several")
 	}
+	c.label = literal
 	c.canonical, err = io.ReadAll(literal.Body)
 	return err
 }

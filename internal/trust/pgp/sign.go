@@ -67,7 +67,16 @@ func (s *Signer) ClearSign(ctx context.Context, text []byte, comment string) ([]
 		if err != nil || !parsed.Signed() {
 			return nil, fmt.Errorf("sign with %s: the result is no clearsigned text", key.name)
 		}
-		message, packets = signed[:bytes.LastIndex(signed, []byte(beginSignature))], append(packets, parsed.signature...)
+		if secret, ok := key.entity.SigningKey(time.Now()); ok && !key.viaGPG && secret.PublicKey.Version == 5 {
+			if parsed.signature, err = signCleartext5(secret.PrivateKey, parsed.canonical); err != nil {
+				return nil, fmt.Errorf("sign with %s: %w", key.name, err)
+			}
+		}
+		// Only version 6 leaves out the Hash header, which readers of the others need.
+		if text := signed[:bytes.LastIndex(signed, []byte(beginSignature))]; len(text) > len(message) {
+			message = text
+		}
+		packets = append(packets, parsed.signature...)
 	}
 	signature, err := enarmor(openpgp.SignatureType, comment, packets)
 	return append(message, signature...), err

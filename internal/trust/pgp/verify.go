@@ -47,6 +47,16 @@ type Signature struct {
 // several signatures one good one is enough. Keys must be valid now, not merely
 // when they signed.
 func (k *Keyring) VerifyDetached(data, signature []byte) (Signature, error) {
+	return k.verifyAny(document{data: data}, signature)
+}
+
+// document is what a signature covers. A detached one has no label.
+type document struct {
+	data  []byte
+	label *packet.LiteralData
+}
+
+func (k *Keyring) verifyAny(doc document, signature []byte) (Signature, error) {
 	if len(signature) == 0 {
 		return Signature{}, ErrUnsigned
 	}
@@ -60,7 +70,7 @@ func (k *Keyring) VerifyDetached(data, signature []byte) (Signature, error) {
 	}
 	var failure error
 	for _, candidate := range signatures {
-		good, err := k.verify(data, candidate)
+		good, err := k.verify(doc, candidate)
 		if err == nil {
 			return good, nil
 		}
@@ -87,11 +97,11 @@ func parseSignatures(packets []byte) ([]*packet.Signature, error) {
 	return nil, fmt.Errorf("there are more than %d signatures", maxSignatures)
 }
 
-func (k *Keyring) verify(data []byte, signature *packet.Signature) (Signature, error) {
+func (k *Keyring) verify(doc document, signature *packet.Signature) (Signature, error) {
 	var failure error
 	// Two keys can have one ID.
 	for _, key := range k.keys.KeysById(*signature.IssuerKeyId) {
-		good, err := k.verifyWith(key, data, signature)
+		good, err := k.verifyWith(key, doc, signature)
 		if err == nil {
 			return good, nil
 		}
@@ -104,7 +114,7 @@ func (k *Keyring) foreign(signature *packet.Signature) error {
 	return fmt.Errorf("%w: %016X is no signing key of keyring %s", ErrForeignKey, *signature.IssuerKeyId, k.path)
 }
 
-func (k *Keyring) verifyWith(key openpgp.Key, data []byte, signature *packet.Signature) (Signature, error) {
+func (k *Keyring) verifyWith(key openpgp.Key, doc document, signature *packet.Signature) (Signature, error) {
 	if len(key.Entity.Revocations)+len(key.Revocations) > 0 {
 		return Signature{}, k.explain(pgperrors.ErrKeyRevoked, key, signature)
 	}
@@ -119,8 +129,11 @@ func (k *Keyring) verifyWith(key openpgp.Key, data []byte, signature *packet.Sig
 	if err := signature.Serialize(&encoded); err != nil {
 		return Signature{}, fmt.Errorf("%w: %w", ErrBadSignature, err)
 	}
-	_, _, err = openpgp.VerifyDetachedSignature(openpgp.EntityList{key.Entity}, bytes.NewReader(data), &encoded,
-		&packet.Config{Time: func() time.Time { return now }})
+	config := &packet.Config{Time: func() time.Time { return now }}
+	_, _, err = openpgp.VerifyDetachedSignature(openpgp.EntityList{key.Entity}, bytes.NewReader(doc.data), &encoded, config)
+	if signature.Version == 5 && doc.label != nil && errors.As(err, new(pgperrors.SignatureError)) {
+		err = checkLabelled(key.Entity, doc.data, doc.label, signature, config)
+	}
 	if err != nil {
 		return Signature{}, k.explain(err, key, signature)
 	}

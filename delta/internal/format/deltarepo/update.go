@@ -137,13 +137,11 @@ func (u *update) downloadAndList(ctx context.Context) (*listing, error) {
 }
 
 // download fetches the needed files. It also fetches any other file that the mirror
-// has in another size than stated, since the tree has to show the true one. The SQLite
-// and zchunk copies are excepted, to spare each update a request for each of them: one
-// whose size is stated wrongly cannot be read.
+// has in another size than stated, since the tree has to show the true one.
 func (u *update) download(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(parallelDownloads)
-	records := u.missing(func(t repodata.Type) bool { return u.needed(t) || !t.IsCopy() })
+	records := u.missing(func(repodata.Type) bool { return true })
 	files := map[treeimage.Hash]*treeimage.File{}
 	for _, record := range records {
 		file := u.metadataFile(record)

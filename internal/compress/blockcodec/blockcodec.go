@@ -130,8 +130,10 @@ func (s Settings) Available() error {
 		return liblz4.Load()
 	case s.Kind == Zstd && between(s.Level, 1, 22):
 		return libzstd.Load()
+	case s.Kind == LZMA || !s.Kind.Known():
+		return fmt.Errorf("deltafs cannot compress with %v", s.Kind)
 	}
-	return fmt.Errorf("cannot compress with the settings %+v", s)
+	return fmt.Errorf("the image's level or options for %v are out of range", s.Kind)
 }
 
 // Encode appends to dst the compressed form of src, exactly as mksquashfs makes it.

@@ -95,3 +95,14 @@ func FuzzDecode(f *testing.F) {
 		}
 	})
 }
+
+func TestUnusableSettingsAreNamedInWords(t *testing.T) {
+	for settings, want := range map[Settings]string{
+		{Kind: LZMA}:            "deltafs cannot compress with lzma",
+		{Kind: Zstd, Level: 99}: "the image's level or options for zstd are out of range",
+	} {
+		if err := settings.Available(); err == nil || err.Error() != want {
+			t.Errorf("got %v, want %s", err, want)
+		}
+	}
+}

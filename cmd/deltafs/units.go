@@ -104,19 +104,19 @@ func hasCredentials(location string) bool {
 
 // emitUnits prints files, or writes them into dir. The last is the one to enable.
 func emitUnits(dir string, files ...units.File) error {
-	for _, file := range files {
-		if dir == "" {
+	if dir == "" {
+		for _, file := range files {
 			fmt.Printf("# %s\n%s\n", file.Name, file.Text)
-			continue
 		}
-		path := filepath.Join(dir, file.Name)
-		if err := os.WriteFile(path, []byte(file.Text), 0o644); err != nil {
-			return err
-		}
+		return nil
+	}
+	paths, err := units.Write(dir, files...)
+	if err != nil {
+		return err
+	}
+	for _, path := range paths {
 		say("%s", path)
 	}
-	if dir != "" {
-		terminal.logger().Info(fmt.Sprintf("next: systemctl daemon-reload && systemctl enable --now '%s'", files[len(files)-1].Name))
-	}
+	terminal.logger().Info(fmt.Sprintf("next: systemctl daemon-reload && systemctl enable --now '%s'", files[len(files)-1].Name))
 	return nil
 }

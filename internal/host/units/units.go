@@ -3,14 +3,18 @@
 package units
 
 import (
+	"bytes"
 	"fmt"
 	"io"
+	"os"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/coreos/go-systemd/v22/unit"
 
+	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
 
@@ -26,6 +30,26 @@ type Spec struct {
 
 // File is a unit file.
 type File struct{ Name, Text string }
+
+const manual = "man:mount.deltafs(8)"
+
+// Write saves units in dir, and returns their paths. It writes none if one would replace
+// a unit that deltafs did not write.
+func Write(dir string, files ...File) (paths []string, err error) {
+	for _, file := range files {
+		path := filepath.Join(dir, file.Name)
+		if text, err := os.ReadFile(path); err == nil && !bytes.Contains(text, []byte("Documentation="+manual)) {
+			return nil, fmt.Errorf("%s is a unit that deltafs did not write, or a masked one: move it away first", path)
+		}
+		paths = append(paths, path)
+	}
+	for i, file := range files {
+		if err := durable.WriteFile(paths[i], []byte(file.Text), 0o666); err != nil {
+			return nil, err
+		}
+	}
+	return paths, nil
+}
 
 // Check refuses what a unit file cannot hold.
 func (s Spec) Check() error {
@@ -82,7 +106,7 @@ func (s Spec) Service(program string) File {
 func (s Spec) stem() string { return unit.UnitNamePathEscape(s.Dir) }
 
 func (s Spec) file(name string, dependencies []string, body *unit.UnitSection) File {
-	head := []string{"Description", "deltafs on " + literal(s.Dir), "Documentation", "man:mount.deltafs(8)"}
+	head := []string{"Description", "deltafs on " + literal(s.Dir), "Documentation", manual}
 	sections := []*unit.UnitSection{section("Unit", append(head, dependencies...)...), body, section("Install", s.installation()...)}
 	text, _ := io.ReadAll(unit.SerializeSections(sections)) // It reads from memory.
 	return File{name, string(text)}

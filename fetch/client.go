@@ -19,6 +19,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"net/http"
 	"os"
 	"slices"
 	"sync/atomic"
@@ -26,6 +27,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/deltafs/deltafs/internal/base/lru"
 	"github.com/deltafs/deltafs/internal/bucket"
 )
 
@@ -61,7 +63,7 @@ type Options struct {
 	// the system's, for every host.
 	CAFile      string
 	Credentials Credentials
-	// Getenv supplies the variables that choose proxies and AWS settings. The default is os.Getenv.
+	// Getenv supplies the variables that choose proxies. The default is os.Getenv.
 	Getenv func(name string) string `json:"-"`
 }
 
@@ -102,9 +104,18 @@ type shared struct {
 	opts        Options
 	connections connections
 	limiter     *rate.Limiter
-	indexes     indexCache
+	indexes     *lru.Cache[string, *cachedIndex]
 	throttles   throttles
 	requests    atomic.Int64
+}
+
+func newShared(opts Options) *shared {
+	s := &shared{opts: opts, indexes: lru.New[string](maxCachedIndexes, func(index *cachedIndex) int { return cap(index.data) })}
+	s.connections.pools = map[tlsSetup]*http.Transport{}
+	if opts.LimitRate > 0 {
+		s.limiter = rate.NewLimiter(rate.Limit(opts.LimitRate), int(min(opts.LimitRate/8+1, copyBufferSize)))
+	}
+	return s
 }
 
 // New returns a client for directories given as http, https, s3 or file URLs or as
@@ -122,18 +133,14 @@ func New(locations []string, opts Options) (*Client, error) {
 	if err := opts.Credentials.check(mirrors[0]); err != nil {
 		return nil, err
 	}
-	received := new(tally)
+	c, received := &Client{shared: newShared(opts), mirrors: mirrors, served: new(tracker)}, new(tally)
 	for i, m := range mirrors {
 		mirrors[i].received = received
 		mirrors[i].private = opts.Credentials != Credentials{} && m.url != nil && sameOrigin(m.url, mirrors[0].url)
 		if m.isBucket() {
 			location, _ := bucket.Parse(locations[i]) // parseMirror has checked it.
-			mirrors[i].bucket = &bucketAccess{account: bucket.NewAccount(location, opts.Getenv)}
+			mirrors[i].bucket = c.shared.account(location, mirrors[i].private)
 		}
-	}
-	c := &Client{shared: &shared{opts: opts}, mirrors: mirrors, served: new(tracker)}
-	if opts.LimitRate > 0 {
-		c.shared.limiter = rate.NewLimiter(rate.Limit(opts.LimitRate), int(min(opts.LimitRate/8+1, copyBufferSize)))
 	}
 	return c, nil
 }
@@ -221,14 +228,7 @@ func (c *Client) StallTimeout() time.Duration { return c.shared.opts.StallTimeou
 func (c *Client) Requests() int64 { return c.shared.requests.Load() }
 
 // Close releases idle connections. The client stays usable.
-func (c *Client) Close() {
-	c.shared.connections.closeIdle()
-	for _, m := range c.mirrors {
-		if m.bucket != nil {
-			m.bucket.connections.closeIdle()
-		}
-	}
-}
+func (c *Client) Close() { c.shared.connections.closeIdle() }
 
 func (s *shared) progress(name string, done, total int64) {
 	if s.opts.Progress != nil {

@@ -6,77 +6,56 @@ import (
 	"errors"
 	"io"
 	"net/http"
-	"sync"
 	"time"
 )
 
-const (
-	maxCachedIndex   = 1 << 20
-	maxCachedIndexes = 16
-)
-
-// indexCache keeps the latest copies of small files for conditional requests.
-type indexCache struct {
-	mu    sync.Mutex
-	byURL map[string]cachedIndex
-}
+// These bound the copies of small files that are kept for conditional requests, in bytes.
+const maxCachedIndex, maxCachedIndexes = 1 << 20, 16 << 20
 
 type cachedIndex struct {
+	// redirect is where a redirect led, if one did. The validator means nothing elsewhere.
+	redirect             string
 	condition, validator string
 	data                 []byte
-}
-
-func (c *indexCache) get(m mirror) (cachedIndex, bool) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	index, ok := c.byURL[m.String()]
-	return index, ok
-}
-
-func (c *indexCache) put(m mirror, index cachedIndex) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.byURL == nil || len(c.byURL) >= maxCachedIndexes {
-		c.byURL = map[string]cachedIndex{}
-	}
-	c.byURL[m.String()] = index
-}
-
-func (c *indexCache) forget(m mirror) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	delete(c.byURL, m.String())
 }
 
 // openIndex asks caches on the way to revalidate, and the server to send the
 // file only if it has changed.
 func (s *shared) openIndex(ctx context.Context, m mirror) (*response, error) {
-	header := http.Header{"Accept-Encoding": {"gzip"}, "Cache-Control": {"no-cache"}}
-	cached, isCached := s.indexes.get(m)
-	if isCached = isCached && m.bypass == throughCaches; isCached {
-		header.Set(cached.condition, cached.validator)
+	var cached *cachedIndex
+	if m.bypass == throughCaches {
+		cached, _ = s.indexes.Peek(m.url.String())
 	}
-	answer, err := s.send(ctx, http.MethodGet, m, header)
+	header := http.Header{"Accept-Encoding": {"gzip"}, "Cache-Control": {"no-cache"}}
+	answer, err := s.send(ctx, m, message{method: http.MethodGet, header: header, ifChanged: cached})
 	if err != nil {
 		return nil, err
 	}
-	if isCached && answer.StatusCode == http.StatusNotModified {
+	if cached != nil && answer.StatusCode == http.StatusNotModified && cached.redirect == redirectOf(answer.Request) {
 		size := int64(len(cached.data))
 		return &response{body: readCloser{bytes.NewReader(cached.data), answer.Body}, end: size, size: size}, nil
 	}
-	s.indexes.forget(m)
+	s.forgetIndex(m)
 	resp, err := interpret(answer, m, request{end: unknown})
 	if err == nil && answer.StatusCode == http.StatusOK && resp.validator != "" && isSettled(answer.Header) {
-		index := cachedIndex{condition: "If-Modified-Since", validator: resp.validator}
+		index := &cachedIndex{redirect: redirectOf(answer.Request), condition: "If-Modified-Since", validator: resp.validator}
 		if answer.Header.Get("ETag") != "" {
 			index.condition = "If-None-Match"
 		}
 		resp.body = &recorder{ReadCloser: resp.body, size: resp.size, done: func(data []byte) {
-			index.data = data
-			s.indexes.put(m, index)
+			_, _ = s.indexes.Get(m.url.String(), func() (*cachedIndex, error) {
+				index.data = data
+				return index, nil
+			})
 		}}
 	}
 	return resp, err
+}
+
+func (s *shared) forgetIndex(m mirror) {
+	if m.url != nil {
+		s.indexes.Remove(m.url.String())
+	}
 }
 
 // isSettled reports whether a file is old enough for its validator to be

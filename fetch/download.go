@@ -54,7 +54,7 @@ func (c *Client) GetChecked(ctx context.Context, name string, limit int64, check
 				return data, nil
 			}
 		}
-		s.shared.indexes.forget(s.from.mirror)
+		s.shared.forgetIndex(s.from.mirror)
 		s.reject(err)
 	}
 }
@@ -232,35 +232,27 @@ func (d *download) mismatch() error {
 }
 
 // Size returns the size of a file without transferring it.
-func (c *Client) Size(ctx context.Context, name string) (int64, error) {
+func (c *Client) Size(ctx context.Context, name string) (size int64, err error) {
 	if err := checkName(name); err != nil {
 		return 0, err
 	}
-	for mirrors := c.failover(name, false, false); ; {
-		from, err := mirrors.next(ctx)
-		if err != nil {
-			return 0, err
-		}
-		size, err := c.shared.size(ctx, from.mirror)
-		if err == nil {
-			return size, nil
-		}
-		if ctx.Err() == nil {
-			from.fail(err)
-		}
-	}
+	err = c.failover(name, false, false).try(ctx, func(m mirror) (err error) {
+		size, err = c.shared.size(ctx, m)
+		return err
+	})
+	return size, err
 }
 
 // size asks with HEAD, and for one byte where that is forbidden or says nothing.
 func (s *shared) size(ctx context.Context, m mirror) (int64, error) {
 	if m.url != nil {
-		answer, err := s.send(ctx, http.MethodHead, m, http.Header{"Accept-Encoding": {"identity"}})
+		answer, err := s.send(ctx, m, message{method: http.MethodHead, header: http.Header{"Accept-Encoding": {"identity"}}})
 		if err != nil {
 			return 0, err
 		}
-		_ = answer.Body.Close()
+		_ = answer.Body.Close() // It is empty.
 		if answer.StatusCode == http.StatusNotFound {
-			return 0, ErrNotFound
+			return 0, statusError(answer, m)
 		}
 		if answer.StatusCode == http.StatusOK && answer.ContentLength > 0 &&
 			answer.Header.Get("Content-Encoding") == "" && !isPage(answer, m) {

@@ -7,17 +7,29 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"strings"
 )
+
+// dropFalseEncodings leaves in Content-Encoding only what changes the bytes. Stores repeat
+// whatever an uploader sent there, such as aws-chunked or the name of a character set.
+func dropFalseEncodings(header http.Header) {
+	labels := strings.Split(strings.ToLower(strings.Join(header.Values("Content-Encoding"), ",")), ",")
+	header.Del("Content-Encoding")
+	for _, label := range labels {
+		if label = strings.TrimPrefix(strings.TrimSpace(label), "x-"); slices.Contains([]string{"gzip", "br", "zstd", "deflate", "compress"}, label) {
+			header.Add("Content-Encoding", label)
+		}
+	}
+}
 
 // decode undoes a content encoding, which proxies and object stores apply even
 // when asked not to.
 func (r *response) decode(answer *http.Response, m mirror) error {
-	encoding := strings.ToLower(strings.TrimSpace(answer.Header.Get("Content-Encoding")))
-	switch encoding {
-	case "", "identity":
+	switch encoding := strings.Join(answer.Header.Values("Content-Encoding"), ", "); encoding {
+	case "":
 		return nil
-	case "gzip", "x-gzip":
+	case "gzip":
 	default:
 		return fmt.Errorf("the server applied the content encoding %q, which is not supported", encoding)
 	}

@@ -132,6 +132,21 @@ func (f failover) next(ctx context.Context) (*candidate, error) {
 	return best, nil
 }
 
+// try calls attempt with one mirror after another, until it succeeds or none is left.
+func (f failover) try(ctx context.Context, attempt func(mirror) error) error {
+	for {
+		from, err := f.next(ctx)
+		if err != nil {
+			return err
+		}
+		if err = attempt(from.mirror); err == nil {
+			return nil
+		} else if ctx.Err() == nil {
+			from.fail(err)
+		}
+	}
+}
+
 // forgive gives every mirror a new chance, since a fault in one part of a file
 // says little about the next part. The one in use stays first.
 func (f failover) forgive(current *candidate) {

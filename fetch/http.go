@@ -15,35 +15,47 @@ import (
 	"path"
 	"strconv"
 	"strings"
+
+	"github.com/deltafs/deltafs/internal/bucket"
 )
 
 var errBadRange = errors.New("the server's answer to a range request is unusable")
 
+// message is what a request carries to its URL.
+type message struct {
+	method string
+	header http.Header
+	body   *io.SectionReader
+	// ifChanged, if set, is a copy that need not be sent again.
+	ifChanged *cachedIndex
+}
+
 // send makes one request, when the host has room for it. The response's body is
-// metered and watched for stalls.
-func (s *shared) send(ctx context.Context, method string, m mirror, header http.Header) (*http.Response, error) {
+// metered, and both bodies are watched for stalls.
+func (s *shared) send(ctx context.Context, m mirror, msg message) (*http.Response, error) {
 	slot, err := s.throttles.of(m.url.Host).acquire(ctx)
 	if err != nil {
 		return nil, err
 	}
 	s.requests.Add(1)
 	dog := startWatchdog(ctx, s.opts.StallTimeout, slot.release)
-	resp, err := route{s, m}.do(newRequest(dog.ctx, method, m, header))
+	resp, err := route{s, m, msg.ifChanged}.do(newRequest(dog, m, msg))
 	if err != nil {
 		defer dog.Close()
 		return nil, explainFailure(err, dog)
 	}
 	dog.watch(resp.Body)
-	resp.Body = readCloser{meter{ctx, s, m.received, dog}, dog}
-	if isBusy(resp.StatusCode) {
+	if resp.Body = dog; isBusy(resp.StatusCode) {
 		defer dog.Close()
-		return nil, s.busy(resp, slot, dog)
+		return nil, s.busy(resp, slot)
 	}
+	dropFalseEncodings(resp.Header)
 	var interrupt func()
-	if isResumable(resp) {
+	if msg.method == http.MethodGet && isResumable(resp) {
 		interrupt = dog.interrupt
 	}
 	slot.accepted(interrupt)
+	resp.Body = readCloser{meter{ctx, s, m.received, dog}, dog}
 	if resp.StatusCode >= http.StatusMultipleChoices {
 		// Reading a short explanation to its end keeps the connection usable.
 		explanation, _ := io.ReadAll(io.LimitReader(dog, maxExplanation))
@@ -52,15 +64,24 @@ func (s *shared) send(ctx context.Context, method string, m mirror, header http.
 	return resp, nil
 }
 
-func newRequest(ctx context.Context, method string, m mirror, header http.Header) *http.Request {
+func newRequest(dog *watchdog, m mirror, msg message) *http.Request {
 	target := *m.url
 	target.User = nil
-	m.bypassCaches(&target, header)
-	header.Set("User-Agent", "deltafs")
-	req := (&http.Request{Method: method, URL: &target, Header: header}).WithContext(ctx)
+	m.bypassCaches(&target, msg.header)
+	if msg.header.Get("User-Agent") == "" {
+		msg.header.Set("User-Agent", "deltafs")
+	}
+	req := (&http.Request{Method: msg.method, URL: &target, Header: msg.header}).WithContext(dog.ctx)
 	if user := m.url.User; user != nil {
 		password, _ := user.Password()
 		req.SetBasicAuth(user.Username(), password)
+	}
+	if msg.body != nil && msg.body.Size() > 0 {
+		req.ContentLength = msg.body.Size()
+		req.GetBody = func() (io.ReadCloser, error) {
+			return io.NopCloser(upload{dog, io.NewSectionReader(msg.body, 0, msg.body.Size())}), nil
+		}
+		req.Body, _ = req.GetBody()
 	}
 	return req
 }
@@ -69,6 +90,11 @@ func newRequest(ctx context.Context, method string, m mirror, header http.Header
 func explainFailure(err error, dog *watchdog) error {
 	if wrapper, ok := errors.AsType[*url.Error](err); ok {
 		err = wrapper.Err // The wrapper quotes the query.
+	}
+	if setup, ok := errors.AsType[bucket.SetupError](err); ok && dog.stalled() {
+		return passingError{&causedError{text: setup.Error(), causes: []error{errStalled}}}
+	} else if ok {
+		return setup
 	}
 	if _, unknown := errors.AsType[x509.UnknownAuthorityError](err); unknown {
 		return fmt.Errorf("%w; if the mirror has an authority of its own, give its CA file", err)
@@ -84,22 +110,23 @@ func explainFailure(err error, dog *watchdog) error {
 }
 
 // busy slows the requests to a host that has refused one for now.
-func (s *shared) busy(answer *http.Response, slot *slot, body io.Reader) error {
-	err := fmt.Errorf("the server answered %d %s", answer.StatusCode, http.StatusText(answer.StatusCode))
-	busy := busyError{pause: retryAfter(answer.Header), patience: outagePatience}
+func (s *shared) busy(answer *http.Response, slot *slot) error {
+	stated, _ := readStatus(answer)
+	busy := busyError{passingError: passingError{stated}, pause: retryAfter(answer.Header), patience: outagePatience}
 	if busy.pause > 0 {
-		err = fmt.Errorf("%w, and asks to be tried again in %v", err, busy.pause)
+		busy.error = fmt.Errorf("%w, and asks to be tried again in %v", stated, busy.pause)
 		busy.patience = patienceInStalls * s.opts.StallTimeout
-	} else if answer.StatusCode == http.StatusTooManyRequests {
-		busy.patience = s.opts.StallTimeout
+	} else if answer.StatusCode == http.StatusTooManyRequests || stated.Code != "" { // A store that says why is not down.
+		busy.patience = max(s.opts.StallTimeout, outagePatience)
 	}
-	busy.passingError = passingError{err}
-	if busy.pause > busy.patience {
+	switch method := answer.Request.Method; {
+	case method == http.MethodPut || method == http.MethodDelete:
+		// Stores limit the writes to each key, which says nothing about the others.
+	case busy.pause > busy.patience:
 		busy.load = slot.refused(0) // This call gives up; one that a user starts later may ask again.
-	} else {
+	default:
 		busy.load = slot.refused(busy.pause)
 	}
-	_, _ = io.CopyN(io.Discard, body, maxExplanation)
 	return busy
 }
 
@@ -140,7 +167,7 @@ func (s *shared) get(ctx context.Context, m mirror, req request) (*response, err
 	} else if req.start > 0 {
 		header.Set("Range", fmt.Sprintf("bytes=%d-", req.start))
 	}
-	answer, err := s.send(ctx, http.MethodGet, m, header)
+	answer, err := s.send(ctx, m, message{method: http.MethodGet, header: header})
 	if err != nil {
 		return nil, err
 	}

@@ -27,7 +27,7 @@ type mirror struct {
 	// private means that the mirror is to be given [Options.Credentials].
 	private bool
 	// bucket is set for an s3 URL, once it belongs to a client.
-	bucket *bucketAccess
+	bucket *bucket.Account
 	bypass bypass
 	// detour is the value of the query that takes a request round caches.
 	detour string
@@ -96,6 +96,14 @@ func (m mirror) join(name string) mirror {
 	u := *m.url
 	u.RawPath = path.Join("/", u.EscapedPath(), strings.Join(parts, "/"))
 	u.Path, _ = url.PathUnescape(u.RawPath) // Both halves are validly escaped.
+	m.url = &u
+	return m
+}
+
+// withQuery adds to the location's own query, and leaves that as it was written.
+func (m mirror) withQuery(query url.Values) mirror {
+	u := *m.url
+	u.RawQuery = strings.Trim(u.RawQuery+"&"+query.Encode(), "&")
 	m.url = &u
 	return m
 }

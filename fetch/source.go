@@ -19,6 +19,7 @@ const (
 var (
 	errShort    = badCopy{errors.New("the file is shorter than expected")}
 	errTooLarge = errors.New("the file is larger than the limit")
+	errLocal    = errors.New("it is local, so it takes no request")
 	errWebPage  = fmt.Errorf("%w: the server sent an HTML page in place of the file", ErrNotFound)
 )
 

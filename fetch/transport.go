@@ -21,46 +21,64 @@ const maxRedirects = 10
 
 var errRedirect = errors.New("refused a redirect")
 
-// connections has two pools, so that one which was opened with the client
-// certificate never carries a request that must go without.
+// connections keeps a pool for each way to set up TLS, so that one which was opened with
+// the client certificate never carries a request that must go without.
 type connections struct {
-	mu                 sync.Mutex
-	anonymous, private *http.Transport
+	mu    sync.Mutex
+	pools map[tlsSetup]*http.Transport
 }
 
-// open makes the pools when they are first needed, so that a missing CA file keeps
-// nothing from working that needs no network.
-func (c *connections) open(opts Options) (anonymous, private *http.Transport, err error) {
+type tlsSetup struct {
+	caFile          string
+	withCertificate bool
+}
+
+// pool makes one when it is first needed, so that a missing CA file keeps nothing from
+// working that needs no network. The options' CA file overrides the one given.
+func (s *shared) pool(caFile string, private bool) (http.RoundTripper, error) {
+	setup, c := tlsSetup{cmp.Or(s.opts.CAFile, caFile), private && s.opts.Credentials.CertFile != ""}, &s.connections
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.anonymous == nil {
-		trusted, err := authorities.Load(opts.CAFile)
+	if c.pools[setup] == nil {
+		trusted, err := authorities.Load(setup.caFile)
 		if err != nil {
-			return nil, nil, err
+			return nil, setupError{err}
 		}
-		c.anonymous = newTransport(opts, &tls.Config{RootCAs: trusted})
-		if c.private = c.anonymous; opts.Credentials.CertFile != "" {
-			c.private = newTransport(opts, &tls.Config{RootCAs: trusted, GetClientCertificate: opts.Credentials.certificate})
+		config := &tls.Config{RootCAs: trusted}
+		if setup.withCertificate {
+			config.GetClientCertificate = s.opts.Credentials.certificate
 		}
+		c.pools[setup] = newTransport(s.opts, config)
 	}
-	return c.anonymous, c.private, nil
+	return c.pools[setup], nil
 }
 
 func (c *connections) closeIdle() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.anonymous != nil {
-		c.anonymous.CloseIdleConnections()
-		c.private.CloseIdleConnections()
+	for _, pool := range c.pools {
+		pool.CloseIdleConnections()
 	}
 }
 
-func newTransport(opts Options, config *tls.Config) *http.Transport {
-	variable := func(name string) string { return cmp.Or(opts.Getenv(strings.ToUpper(name)), opts.Getenv(name)) }
+// account gives a bucket the same retries, limits and failover as any other mirror.
+func (s *shared) account(location bucket.Location, private bool) *bucket.Account {
+	return bucket.NewAccount(location, bucket.Options{
+		Transport: func(caFile string) (http.RoundTripper, error) { return s.pool(caFile, private) },
+		Proxy:     s.opts.proxy(), CAFile: s.opts.CAFile, Timeout: s.opts.StallTimeout,
+	})
+}
+
+func (o Options) proxy() func(*http.Request) (*url.URL, error) {
+	variable := func(name string) string { return cmp.Or(o.Getenv(strings.ToUpper(name)), o.Getenv(name)) }
 	proxies := httpproxy.Config{HTTPProxy: variable("http_proxy"), HTTPSProxy: variable("https_proxy"), NoProxy: variable("no_proxy")}
 	proxyFor := proxies.ProxyFunc()
+	return func(req *http.Request) (*url.URL, error) { return proxyFor(req.URL) }
+}
+
+func newTransport(opts Options, config *tls.Config) *http.Transport {
 	return &http.Transport{
-		Proxy:                  func(req *http.Request) (*url.URL, error) { return proxyFor(req.URL) },
+		Proxy:                  opts.proxy(),
 		TLSClientConfig:        config,
 		ForceAttemptHTTP2:      true,
 		HTTP2:                  &http.HTTP2Config{SendPingTimeout: 15 * time.Second},
@@ -76,29 +94,53 @@ func newTransport(opts Options, config *tls.Config) *http.Transport {
 type route struct {
 	shared *shared
 	mirror mirror
+	cached *cachedIndex
 }
 
 func (r route) do(req *http.Request) (*http.Response, error) {
 	return (&http.Client{Transport: r, CheckRedirect: checkRedirect}).Do(req)
 }
 
-// RoundTrip adds credentials hop by hop, so that no redirect inherits them.
+// RoundTrip adds credentials and conditions hop by hop, so that no redirect inherits them.
 func (r route) RoundTrip(req *http.Request) (*http.Response, error) {
-	if req.URL.Scheme == bucket.Scheme { // No redirect leads to one.
-		return r.mirror.bucket.roundTrip(req, r.shared.opts, r.mirror.private)
-	}
-	anonymous, private, err := r.shared.connections.open(r.shared.opts)
-	if err != nil {
-		return nil, setupError{err}
-	}
-	if !r.mirror.private || !sameOrigin(req.URL, r.mirror.url) {
-		return anonymous.RoundTrip(req)
-	}
 	req = req.Clone(req.Context())
-	if err := r.shared.opts.Credentials.authorize(req, r.mirror.url.User); err != nil {
-		return nil, setupError{err}
+	if r.cached != nil && r.cached.redirect == redirectOf(req) {
+		req.Header.Set(r.cached.condition, r.cached.validator)
 	}
-	return private.RoundTrip(req)
+	transport, err := r.transportFor(req)
+	if err != nil {
+		return nil, err
+	}
+	answer, err := transport.RoundTrip(req)
+	if err == nil && answer.StatusCode/100 == 3 {
+		if _, err := url.Parse(answer.Header.Get("Location")); err != nil { // net/http would quote it, with its query.
+			_ = answer.Body.Close()
+			return nil, fmt.Errorf("%w to something that is not a URL", errRedirect)
+		}
+	}
+	return answer, err
+}
+
+// transportFor also authorizes the request.
+func (r route) transportFor(req *http.Request) (http.RoundTripper, error) {
+	if req.URL.Scheme == bucket.Scheme { // No redirect leads to one.
+		return r.mirror.bucket, nil
+	}
+	private := r.mirror.private && sameOrigin(req.URL, r.mirror.url)
+	if private {
+		if err := r.shared.opts.Credentials.authorize(req, r.mirror.url.User); err != nil {
+			return nil, setupError{err}
+		}
+	}
+	return r.shared.pool("", private)
+}
+
+// redirectOf returns the URL of a request that follows a redirect, or else "".
+func redirectOf(req *http.Request) string {
+	if req.Response == nil {
+		return ""
+	}
+	return req.URL.String()
 }
 
 // checkRedirect is stricter than net/http, which passes a URL's password on to other
@@ -108,6 +150,8 @@ func checkRedirect(req *http.Request, via []*http.Request) error {
 	switch {
 	case len(via) > maxRedirects:
 		return fmt.Errorf("%w after %d others", errRedirect, maxRedirects)
+	case req.Method != via[0].Method: // The answer to a GET would pass for that to a write.
+		return fmt.Errorf("%w that turns a %s into a %s", errRedirect, via[0].Method, req.Method)
 	case req.URL.Scheme != "https" && (req.URL.Scheme != "http" || first.Scheme != "http"):
 		return fmt.Errorf("%w from %s to %s", errRedirect, first.Scheme, Redact(req.URL.String()))
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync/atomic"
 	"time"
 )
 
@@ -24,6 +25,7 @@ type watchdog struct {
 	timer    *time.Timer
 	timeout  time.Duration
 	body     io.ReadCloser
+	answered atomic.Bool
 	done     func()
 	waited   time.Duration
 	received int
@@ -40,9 +42,25 @@ func startWatchdog(ctx context.Context, timeout time.Duration, done func()) *wat
 
 // watch turns from the response's header to its body.
 func (w *watchdog) watch(body io.ReadCloser) {
+	w.answered.Store(true)
 	w.timer.Stop()
 	w.body = body
 }
+
+// upload is the body of a request. The server is not silent while it takes that.
+type upload struct {
+	dog  *watchdog
+	body io.Reader
+}
+
+func (u upload) Read(p []byte) (int, error) {
+	if !u.dog.answered.Load() {
+		u.dog.timer.Reset(u.dog.timeout)
+	}
+	return u.body.Read(p)
+}
+
+func (w *watchdog) stalled() bool { return errors.Is(context.Cause(w.ctx), errStalled) }
 
 func (w *watchdog) Read(p []byte) (int, error) {
 	began := time.Now()
@@ -66,7 +84,7 @@ func (w *watchdog) Read(p []byte) (int, error) {
 // explain classifies a network error, and names a stall as the cause if it was.
 func (w *watchdog) explain(err error) error {
 	switch cause := context.Cause(w.ctx); {
-	case errors.Is(cause, errStalled):
+	case w.stalled():
 		err = fmt.Errorf("%w for %v", errStalled, w.timeout)
 	case errors.Is(cause, errInterrupted):
 		err = cause

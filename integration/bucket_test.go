@@ -220,7 +220,7 @@ func TestBucketFailuresNameTheirCause(t *testing.T) {
 		{"AWS_ACCESS_KEY_ID= AWS_SECRET_ACCESS_KEY=", bucket.URL(), "no credentials were found", false},
 		{"AWS_PROFILE=other", bucket.URL(), `has the AWS profile "other"`, false},
 		{"", "s3://no-such-bucket/tree", "the bucket no-such-bucket does not exist", false},
-		{reader, bucket.URL(), "refused to write it (AccessDenied): the credentials in the environment lack the permission", true},
+		{reader, bucket.URL(), "the credentials in the environment lack the permission", true},
 	} {
 		commands := [][]string{publish(test.location), {"sync", test.location, "--cache", t.TempDir(), "--no-verify"}}
 		if test.writeOnly {

@@ -2,103 +2,171 @@ package bucket
 
 import (
 	"cmp"
-	"errors"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
 	"fmt"
-	"os"
+	"io"
+	"maps"
+	"net/http"
+	"net/url"
 	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
 
-	"github.com/minio/minio-go/v7/pkg/credentials"
+	"github.com/aws/aws-sdk-go-v2/aws"
+	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
 )
 
-// Account is the way into one location. Its files are read at each call, so that keys
-// can be replaced under a running mount. It is safe for concurrent use.
+// Options says how to reach the store, and the services that issue credentials.
+type Options struct {
+	// Transport returns the connections to the store, trusting the authorities that
+	// the AWS settings name, if any.
+	Transport func(caFile string) (http.RoundTripper, error)
+	// Proxy, CAFile and Timeout are for getting credentials.
+	Proxy   func(*http.Request) (*url.URL, error)
+	CAFile  string
+	Timeout time.Duration
+}
+
+// Account is the way into one bucket, for readers and publishers alike. It follows
+// changes to AWS's files, so that keys can be replaced under a running mount. It is safe
+// for concurrent use.
 type Account struct {
-	Location
-	getenv func(name string) string
-	// issued keeps the short-lived keys of credential_process or single sign-on.
-	issued *credentials.Credentials
+	location Location
+	opts     Options
+	signer   *v4.Signer
+
+	loading sync.Mutex
+	current atomic.Pointer[settings]
+	// region is the bucket's, once the store has said that it is not the one assumed.
+	region atomic.Pointer[string]
 }
 
 // NewAccount reads nothing yet.
-func NewAccount(location Location, getenv func(name string) string) *Account {
-	a := &Account{Location: location, getenv: func(name string) string { return strings.TrimSpace(getenv(name)) }}
-	a.issued = credentials.NewFileAWSCredentials("", a.profileName())
-	return a
+func NewAccount(location Location, opts Options) *Account {
+	return &Account{location: location, opts: opts, signer: v4.NewSigner(func(o *v4.SignerOptions) { o.DisableURIPathEscaping = true })}
 }
 
-// variable returns the first of the variables that is set. A profile that the location
-// names overrides them, so that one machine can use several stores.
-func (a *Account) variable(names ...string) string {
-	for _, name := range names {
-		if value := a.getenv(name); value != "" && a.Profile == "" {
-			return value
+// SetupError is a failure to read the settings or to get credentials. Nothing was sent
+// to the store.
+type SetupError struct{ error }
+
+func (e SetupError) Unwrap() error { return e.error }
+
+// RoundTrip sends a request for an s3:// URL. One with a body needs GetBody.
+func (a *Account) RoundTrip(req *http.Request) (*http.Response, error) {
+	s, keys, err := a.authenticate(req.Context())
+	if err != nil {
+		return nil, SetupError{err}
+	}
+	transport, err := a.opts.Transport(s.caFile)
+	if err != nil {
+		return nil, SetupError{err}
+	}
+	store := s.store
+	store.region = *cmp.Or(a.region.Load(), &store.region)
+	answer, err := a.send(transport, store, keys, req)
+	if err != nil || answer.StatusCode < http.StatusMultipleChoices {
+		return answer, err
+	}
+	region := answer.Header.Get("X-Amz-Bucket-Region")
+	if !isLabel(region) || region == store.region {
+		return answer, nil
+	}
+	_ = answer.Body.Close()
+	a.region.Store(&region)
+	store.region = region
+	return a.send(transport, store, keys, req)
+}
+
+// authenticate returns no keys for an anonymous account.
+func (a *Account) authenticate(ctx context.Context) (*settings, aws.Credentials, error) {
+	for {
+		s, err := a.settings(ctx)
+		if err != nil || s.credentials == nil {
+			return s, aws.Credentials{}, err
+		}
+		keys, err := s.credentials.Retrieve(ctx)
+		switch {
+		case err == nil:
+			for _, key := range []*string{&keys.AccessKeyID, &keys.SecretAccessKey, &keys.SessionToken} {
+				*key = strings.TrimSpace(*key) // A secret of a CI system often ends in a newline.
+			}
+			return s, keys, nil
+		case ctx.Err() != nil:
+			// The SDK has all callers share one attempt, which may never end.
+			a.current.CompareAndSwap(s, nil)
+			return nil, keys, fmt.Errorf("the credentials %s did not arrive in time", s.origin)
+		case a.current.Load() == s:
+			return nil, keys, fmt.Errorf("get the credentials %s: %w", s.origin, plain(err))
 		}
 	}
-	return ""
 }
 
-// Store returns where the bucket is served.
-func (a *Account) Store() (Store, error) {
-	p, err := a.readProfile()
+func (a *Account) settings(ctx context.Context) (*settings, error) {
+	a.loading.Lock()
+	defer a.loading.Unlock()
+	files, err := readSharedFiles()
+	if s := a.current.Load(); err != nil || s != nil && s.files == files {
+		return s, err
+	}
+	s, err := a.load(ctx, files)
+	if err == nil {
+		a.current.Store(s)
+	}
+	return s, err
+}
+
+func (a *Account) send(transport http.RoundTripper, store store, keys aws.Credentials, req *http.Request) (*http.Response, error) {
+	out := req.Clone(req.Context())
+	out.URL = store.locate(req.URL)
+	out.Host = out.URL.Host
+	if keys.HasKeys() {
+		if err := a.sign(out, store.region, keys); err != nil {
+			return nil, SetupError{err}
+		}
+	}
+	if req.GetBody != nil {
+		out.Body, _ = req.GetBody() // It may be needed again, in another region.
+	}
+	answer, err := transport.RoundTrip(out)
 	if err != nil {
-		return Store{}, err
+		return nil, fmt.Errorf("the store at %s: %w", out.URL.Host, err)
 	}
-	store := Store{
-		Region:     cmp.Or(a.variable("AWS_REGION", "AWS_DEFAULT_REGION"), p.settings["region"]),
-		CAFile:     cmp.Or(a.variable("AWS_CA_BUNDLE"), p.settings["ca_bundle"]),
-		Addressing: p.settings["s3.addressing_style"],
-	}
-	if store.Region != "" && !IsRegion(store.Region) {
-		return store, fmt.Errorf("%q is not the name of a region", store.Region)
-	}
-	if endpoint := cmp.Or(a.variable("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"), p.settings["s3.endpoint_url"], p.settings["endpoint_url"]); endpoint != "" {
-		store.Endpoint, err = parseEndpoint(endpoint)
-	}
-	return store, err
+	return answer, nil
 }
 
-// Credentials returns the keys to sign with. With none, requests are anonymous.
-func (a *Account) Credentials() (credentials.Value, error) {
-	keys, origin, err := a.credentials()
-	if err == nil && (keys.AccessKeyID == "") != (keys.SecretAccessKey == "") {
-		err = fmt.Errorf("there is an access key or a secret key in %s, but not both", origin)
+// sign covers the whole body at once, since not every store takes a signature for each chunk.
+func (a *Account) sign(req *http.Request, region string, keys aws.Credentials) error {
+	hash := sha256.New()
+	if req.GetBody != nil {
+		body, _ := req.GetBody()
+		if _, err := io.Copy(hash, body); err != nil {
+			return err
+		}
 	}
-	if keys.SignerType = credentials.SignatureV4; origin == "" {
-		keys.SignerType = credentials.SignatureAnonymous
+	payload, all := hex.EncodeToString(hash.Sum(nil)), req.Header
+	// The other headers stay out of the signature, since proxies change them.
+	req.Header = http.Header{"X-Amz-Content-Sha256": {payload}}
+	for _, name := range []string{"Content-Md5", "Content-Type"} {
+		if values, ok := all[name]; ok {
+			req.Header[name] = values
+		}
 	}
-	return keys, err
+	err := a.signer.SignHTTP(req.Context(), keys, req, payload, "s3", region, time.Now())
+	maps.Copy(req.Header, all)
+	return err
 }
 
-// credentials also says where the keys were found, which is "" for none.
-func (a *Account) credentials() (keys credentials.Value, origin string, err error) {
-	keys = credentials.Value{
-		AccessKeyID: a.variable("AWS_ACCESS_KEY_ID"), SecretAccessKey: a.variable("AWS_SECRET_ACCESS_KEY"), SessionToken: a.variable("AWS_SESSION_TOKEN"),
+// Renew reports whether the code of a store's error means that the keys have expired,
+// and if so has the next request get new ones.
+func (a *Account) Renew(code string) bool {
+	s := a.current.Load()
+	if code != "ExpiredToken" && code != "TokenRefreshRequired" || s != nil && s.isStatic() {
+		return false
 	}
-	if keys.AccessKeyID+keys.SecretAccessKey != "" {
-		return keys, "the environment", nil
-	}
-	p, err := a.readProfile()
-	if err != nil {
-		return keys, "", err
-	}
-	origin = fmt.Sprintf("the AWS profile %q", a.profileName())
-	keys = credentials.Value{
-		AccessKeyID: p.settings["aws_access_key_id"], SecretAccessKey: p.settings["aws_secret_access_key"], SessionToken: p.settings["aws_session_token"],
-	}
-	switch {
-	case p.settings["role_arn"] != "" || a.variable("AWS_ROLE_ARN") != "" && keys.AccessKeyID == "":
-		return keys, origin, errors.New("deltafs assumes no AWS role itself: give it keys, or a profile whose credential_process does that")
-	case keys.AccessKeyID+keys.SecretAccessKey != "":
-		return keys, origin, nil
-	case p.settings["credential_process"]+p.settings["sso_role_name"] == "":
-		return keys, "", nil
-	}
-	// The library reads the files again, and both it and the process know only the variable.
-	if os.Getenv("HOME") == "" {
-		_ = os.Setenv("HOME", a.home())
-	}
-	if keys, err = a.issued.GetWithContext(nil); err != nil {
-		err = fmt.Errorf("get the credentials of %s: %w", origin, err)
-	}
-	return keys, origin, err
+	a.current.CompareAndSwap(s, nil)
+	return true
 }

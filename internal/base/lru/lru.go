@@ -151,6 +151,15 @@ func (c *Cache[K, V]) Contains(key K) bool {
 	return ok
 }
 
+// Remove drops the value of key, if it is loaded.
+func (c *Cache[K, V]) Remove(key K) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if e, ok := c.entries[key]; ok && e.next != nil {
+		c.drop(e)
+	}
+}
+
 // Clear drops every loaded value.
 func (c *Cache[K, V]) Clear() {
 	c.mu.Lock()
@@ -167,12 +176,15 @@ func (c *Cache[K, V]) Bytes() int64 {
 
 func (c *Cache[K, V]) shrink(target int64) {
 	for c.used > target {
-		oldest := c.ring.prev
-		c.unlink(oldest)
-		delete(c.entries, oldest.key)
-		c.used -= oldest.cost
-		c.release(oldest)
+		c.drop(c.ring.prev)
 	}
+}
+
+func (c *Cache[K, V]) drop(e *entry[K, V]) {
+	c.unlink(e)
+	delete(c.entries, e.key)
+	c.used -= e.cost
+	c.release(e)
 }
 
 func (c *Cache[K, V]) link(e *entry[K, V]) {

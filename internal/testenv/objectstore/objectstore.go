@@ -5,8 +5,8 @@ package objectstore
 import (
 	"bytes"
 	"cmp"
-	"context"
 	"crypto/rand"
+	"encoding/xml"
 	"fmt"
 	"io"
 	"io/fs"
@@ -23,8 +23,6 @@ import (
 
 	"github.com/johannesboyne/gofakes3"
 	"github.com/johannesboyne/gofakes3/backend/s3mem"
-	"github.com/minio/minio-go/v7"
-	"github.com/minio/minio-go/v7/pkg/credentials"
 
 	"github.com/deltafs/deltafs/internal/testenv"
 )
@@ -40,8 +38,8 @@ type Interceptor func(w http.ResponseWriter, r *http.Request, store http.Handler
 
 // server is the process's one store.
 type server struct {
-	// direct reaches the store without interceptors.
-	direct       *minio.Core
+	// direct is the store's URL without interceptors.
+	direct       string
 	interceptors sync.Map
 }
 
@@ -59,7 +57,7 @@ var start = sync.OnceValues(func() (*server, error) {
 		proxy := httputil.NewSingleHostReverseProxy(target)
 		proxy.ErrorLog, store = log.New(io.Discard, "", 0), proxy
 	}
-	s := new(server)
+	s := &server{direct: httptest.NewServer(store).URL}
 	front := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		bucket, _, _ := strings.Cut(r.URL.Path[1:], "/")
 		if intercept, ok := s.interceptors.Load(bucket); ok {
@@ -76,13 +74,9 @@ var start = sync.OnceValues(func() (*server, error) {
 	}
 	for name, value := range map[string]string{
 		"AWS_ENDPOINT_URL": front.URL, "AWS_ACCESS_KEY_ID": AccessKey, "AWS_SECRET_ACCESS_KEY": SecretKey,
-		"AWS_CONFIG_FILE": "/nonexistent", "AWS_SHARED_CREDENTIALS_FILE": "/nonexistent",
+		"AWS_CONFIG_FILE": "/nonexistent", "AWS_SHARED_CREDENTIALS_FILE": "/nonexistent", "AWS_EC2_METADATA_DISABLED": "true",
 	} {
 		err = cmp.Or(err, os.Setenv(name, value))
-	}
-	if err == nil {
-		s.direct, err = minio.NewCore(httptest.NewServer(store).Listener.Addr().String(),
-			&minio.Options{Creds: credentials.NewStaticV4(AccessKey, SecretKey, ""), Region: "us-east-1"})
 	}
 	return s, err
 })
@@ -102,9 +96,11 @@ func NewBucket(t testing.TB) *Bucket {
 	s, err := start()
 	testenv.Check(t, err)
 	b := &Bucket{Name: "b" + strings.ToLower(rand.Text()), server: s}
-	testenv.Check(t, s.direct.MakeBucket(context.Background(), b.Name, minio.MakeBucketOptions{}))
+	_, err = b.do(http.MethodPut, "", nil, nil)
+	testenv.Check(t, err)
 	if IsReal() {
-		testenv.Check(t, s.direct.SetBucketPolicy(context.Background(), b.Name, fmt.Sprintf(readerPolicy, ReaderKey, b.Name)))
+		_, err = b.do(http.MethodPut, "", url.Values{"policy": {""}}, fmt.Appendf(nil, readerPolicy, ReaderKey, b.Name))
+		testenv.Check(t, err)
 	}
 	t.Cleanup(func() { testenv.Check(t, b.Fill(os.DevNull)) })
 	return b
@@ -130,32 +126,55 @@ func (b *Bucket) Intercept(intercept Interceptor) {
 	}
 }
 
+// do makes a request with no code of the product's, so that it can judge that.
+func (b *Bucket) do(method, path string, query url.Values, body []byte) ([]byte, error) {
+	request, err := http.NewRequest(method, b.server.direct+"/"+b.Name+escapePath(path)+"?"+escapeQuery(query), bytes.NewReader(body))
+	if err != nil {
+		return nil, err
+	}
+	sign(request, body)
+	answer, err := http.DefaultClient.Do(request)
+	if err != nil {
+		return nil, err
+	}
+	defer answer.Body.Close()
+	data, err := io.ReadAll(answer.Body)
+	if answer.StatusCode >= http.StatusMultipleChoices {
+		return nil, fmt.Errorf("%s %s: %s: %s", method, path, answer.Status, data)
+	}
+	return data, err
+}
+
 // Names returns the names of the mirror's files, sorted.
 func (b *Bucket) Names() (names []string, err error) {
-	for object := range b.server.direct.ListObjectsIter(context.Background(), b.Name, minio.ListObjectsOptions{Recursive: true}) {
-		if object.Err != nil {
-			return nil, object.Err
+	for query := (url.Values{}); ; {
+		var page struct {
+			Keys        []string `xml:"Contents>Key"`
+			IsTruncated bool
 		}
-		names = append(names, strings.TrimPrefix(object.Key, Prefix+"/"))
+		data, err := b.do(http.MethodGet, "", query, nil)
+		if err = cmp.Or(err, xml.Unmarshal(data, &page)); err != nil {
+			return nil, err
+		}
+		for _, key := range page.Keys {
+			names = append(names, strings.TrimPrefix(key, Prefix+"/"))
+			query.Set("marker", key)
+		}
+		if !page.IsTruncated {
+			return names, nil
+		}
 	}
-	return names, nil
 }
 
 // Put stores one file.
 func (b *Bucket) Put(name string, data []byte) error {
-	_, err := b.server.direct.PutObject(context.Background(), b.Name, Prefix+"/"+name, bytes.NewReader(data), int64(len(data)), "", "",
-		minio.PutObjectOptions{DisableContentSha256: true})
+	_, err := b.do(http.MethodPut, "/"+Prefix+"/"+name, nil, data)
 	return err
 }
 
 // Get returns one file.
 func (b *Bucket) Get(name string) ([]byte, error) {
-	body, _, _, err := b.server.direct.GetObject(context.Background(), b.Name, Prefix+"/"+name, minio.GetObjectOptions{})
-	if err != nil {
-		return nil, err
-	}
-	defer body.Close()
-	return io.ReadAll(body)
+	return b.do(http.MethodGet, "/"+Prefix+"/"+name, nil, nil)
 }
 
 // Fill replaces the mirror with the files below dir, following links. If that is no
@@ -163,7 +182,8 @@ func (b *Bucket) Get(name string) ([]byte, error) {
 func (b *Bucket) Fill(dir string) error {
 	names, err := b.Names()
 	for _, name := range names {
-		err = cmp.Or(err, b.server.direct.RemoveObject(context.Background(), b.Name, Prefix+"/"+name, minio.RemoveObjectOptions{}))
+		_, failure := b.do(http.MethodDelete, "/"+Prefix+"/"+name, nil, nil)
+		err = cmp.Or(err, failure)
 	}
 	return cmp.Or(err, b.upload(os.DirFS(dir), "."))
 }

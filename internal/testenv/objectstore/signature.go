@@ -8,6 +8,7 @@ import (
 	"net/url"
 	"regexp"
 	"strings"
+	"time"
 )
 
 var authorization = regexp.MustCompile(`^AWS4-HMAC-SHA256 Credential=([^/]+)/([^,]+), ?SignedHeaders=([^,]+), ?Signature=(\w+)$`)
@@ -38,10 +39,25 @@ func Refuse(w http.ResponseWriter, status int, code string) {
 	_, _ = fmt.Fprintf(w, "<Error><Code>%s</Code></Error>", code)
 }
 
+func escapePath(path string) string {
+	return strings.NewReplacer("+", "%20", "%2F", "/").Replace(url.QueryEscape(path))
+}
+
+func escapeQuery(query url.Values) string { return strings.ReplaceAll(query.Encode(), "+", "%20") }
+
+// sign makes a request the publisher's.
+func sign(r *http.Request, body []byte) {
+	const headers = "host;x-amz-content-sha256;x-amz-date"
+	now := time.Now().UTC()
+	scope := now.Format("20060102") + "/us-east-1/s3/aws4_request"
+	r.Header.Set("X-Amz-Date", now.Format("20060102T150405Z"))
+	r.Header.Set("X-Amz-Content-Sha256", fmt.Sprintf("%x", sha256.Sum256(body)))
+	r.Header.Set("Authorization", fmt.Sprintf("AWS4-HMAC-SHA256 Credential=%s/%s, SignedHeaders=%s, Signature=%s", AccessKey, scope, headers, signature(r, SecretKey, scope, headers)))
+}
+
 // signature computes version 4 of AWS's signature.
 func signature(r *http.Request, secret, scope, headers string) string {
-	escaped := strings.NewReplacer("+", "%20", "%2F", "/").Replace(url.QueryEscape(r.URL.Path))
-	lines := []string{r.Method, escaped, strings.ReplaceAll(r.URL.Query().Encode(), "+", "%20")}
+	lines := []string{r.Method, escapePath(r.URL.Path), escapeQuery(r.URL.Query())}
 	for name := range strings.SplitSeq(headers, ";") {
 		value := r.Header.Get(name)
 		if name == "host" {

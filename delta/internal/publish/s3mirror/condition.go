@@ -5,13 +5,20 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"net/http"
 
 	"github.com/deltafs/deltafs/delta/internal/publish"
 )
 
-var errChanged = errors.New("the file has changed")
+// changedError means that a file is not the revision that was to be replaced.
+type changedError struct{ now revision }
+
+func (changedError) Error() string { return "the file has changed" }
+
+func isChanged(err error) bool {
+	_, changed := errors.AsType[changedError](err)
+	return changed
+}
 
 // dialect is a way to make a write conditional.
 type dialect int
@@ -24,32 +31,16 @@ const (
 	unsupported
 )
 
-// condition is a header that a write must meet.
-type condition struct{ header, value string }
-
-type conditionKey struct{}
-
-// onlyIf returns a context whose writes replace nothing but the revision with that
+// onlyIf returns the header of a write that replaces nothing but the revision with that
 // ETag, which may be absent.
-func (d dialect) onlyIf(ctx context.Context, etag string) context.Context {
-	c := condition{"If-Match", `"` + etag + `"`}
-	if etag == absent {
-		c = condition{"If-None-Match", "*"}
-	} else if d == unquoted {
-		c.value = etag
+func (d dialect) onlyIf(etag string) http.Header {
+	switch {
+	case etag == absent:
+		return http.Header{"If-None-Match": {"*"}}
+	case d == unquoted:
+		return http.Header{"If-Match": {etag}}
 	}
-	return context.WithValue(ctx, conditionKey{}, c)
-}
-
-// conditionalTransport adds the header, since minio-go has no way to leave out the quotes.
-type conditionalTransport struct{ http.RoundTripper }
-
-func (t conditionalTransport) RoundTrip(req *http.Request) (*http.Response, error) {
-	if c, ok := req.Context().Value(conditionKey{}).(condition); ok && req.Method == http.MethodPut {
-		req = req.Clone(req.Context())
-		req.Header.Set(c.header, c.value)
-	}
-	return t.RoundTripper.RoundTrip(req)
+	return http.Header{"If-Match": {`"` + etag + `"`}}
 }
 
 // swap replaces the revision old, which may be absent, and returns the new ETag.
@@ -58,11 +49,11 @@ func (m *Mirror) swap(ctx context.Context, name, old string, data []byte) (etag 
 		if now, err := m.read(ctx, name); err != nil {
 			return "", err
 		} else if now.etag != old {
-			return "", errChanged
+			return "", changedError{now}
 		}
-		return m.putBytes(ctx, name, data)
+		return m.putBytes(ctx, name, data, http.Header{})
 	}
-	if etag, err = m.putBytes(m.conditions.onlyIf(ctx, old), name, data); !isConflict(err) {
+	if etag, err = m.putBytes(ctx, name, data, m.conditions.onlyIf(old)); !isConflict(err) {
 		return etag, err
 	}
 	now, err := m.read(ctx, name)
@@ -74,11 +65,11 @@ func (m *Mirror) swap(ctx context.Context, name, old string, data []byte) (etag 
 	case now.etag == old:
 		return "", fmt.Errorf("%s: %w", publish.Locate(m, name), errMisjudged)
 	}
-	return "", errChanged
+	return "", changedError{now}
 }
 
 var errMisjudged = errors.New("the store refused a conditional write although the file has not changed")
 
 func isConflict(err error) bool {
-	return statusOf(err) == http.StatusPreconditionFailed || statusOf(err) == http.StatusConflict || errors.Is(err, fs.ErrNotExist)
+	return statusOf(err) == http.StatusPreconditionFailed || statusOf(err) == http.StatusConflict || isMissing(err)
 }

@@ -1,6 +1,7 @@
 package s3mirror
 
 import (
+	"bytes"
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
@@ -25,6 +26,8 @@ var leaseRenewal, leaseLifetime = 2 * time.Second, 15 * time.Second
 type lease struct {
 	mirror *Mirror
 	stop   func()
+	// holder starts each text that this publisher writes.
+	holder string
 
 	mu      sync.Mutex
 	etag    string
@@ -33,12 +36,12 @@ type lease struct {
 
 // Lock implements [publish.Mirror]. It does not create the bucket.
 func (m *Mirror) Lock(ctx context.Context) (io.Closer, error) {
-	l := &lease{mirror: m}
+	l := &lease{mirror: m, holder: fmt.Sprintf(holderFormat, machine(), os.Getpid()) + rand.Text()}
 	err := l.awaitVacancy(ctx)
 	if err == nil {
 		err = l.take(ctx)
 	}
-	if errors.Is(err, errChanged) {
+	if isChanged(err) {
 		return nil, fmt.Errorf("%s: another deltafs is publishing here; try again when it has finished", m)
 	} else if err != nil {
 		return nil, err
@@ -53,7 +56,7 @@ func (m *Mirror) Lock(ctx context.Context) (io.Closer, error) {
 	return l, nil
 }
 
-// awaitVacancy returns errChanged if the lease has a holder who renews it.
+// awaitVacancy returns a changedError if the lease has a holder who renews it.
 func (l *lease) awaitVacancy(ctx context.Context) error {
 	found, err := l.mirror.read(ctx, leaseName)
 	if l.etag = found.etag; err != nil || found.etag == absent || holderIsGone(found.data) {
@@ -70,7 +73,7 @@ func (l *lease) awaitVacancy(ctx context.Context) error {
 		if l.etag = now.etag; err != nil || now.etag == absent {
 			return err
 		} else if now.etag != found.etag {
-			return errChanged
+			return changedError{now}
 		}
 	}
 	return nil
@@ -81,7 +84,10 @@ func (l *lease) take(ctx context.Context) error {
 	m := l.mirror
 	for ; m.conditions != unsupported; m.conditions++ {
 		err := l.probe(ctx)
-		if !errors.Is(err, errMisjudged) && !errors.Is(err, errors.ErrUnsupported) && statusOf(err) != http.StatusNotImplemented {
+		// Stores reject conditions with 501 or, as Alibaba's OSS does, with 400. A 400 that has
+		// another cause meets the plain write too.
+		rejected := statusOf(err) == http.StatusNotImplemented || statusOf(err) == http.StatusBadRequest
+		if !rejected && !errors.Is(err, errMisjudged) && !errors.Is(err, errors.ErrUnsupported) {
 			return err
 		}
 	}
@@ -99,7 +105,7 @@ func (l *lease) probe(ctx context.Context) error {
 		if err := l.write(ctx); err != nil {
 			return err
 		}
-		etag, err := l.mirror.putBytes(l.mirror.conditions.onlyIf(ctx, wrong), leaseName, leaseText())
+		etag, err := l.mirror.putBytes(ctx, leaseName, l.text(), l.mirror.conditions.onlyIf(wrong))
 		if err == nil {
 			l.etag = etag
 			return errors.ErrUnsupported
@@ -112,7 +118,11 @@ func (l *lease) probe(ctx context.Context) error {
 
 func (l *lease) write(ctx context.Context) error {
 	began := time.Now()
-	etag, err := l.mirror.swap(ctx, leaseName, l.etag, leaseText())
+	etag, err := l.mirror.swap(ctx, leaseName, l.etag, l.text())
+	if changed, ok := errors.AsType[changedError](err); ok && bytes.HasPrefix(changed.now.data, []byte(l.holder)) {
+		// An earlier write was stored, and its answer never came.
+		etag, err = l.mirror.swap(ctx, leaseName, changed.now.etag, l.text())
+	}
 	if err == nil {
 		l.etag, l.renewed = etag, began
 	}
@@ -123,9 +133,9 @@ func (l *lease) keep(ctx context.Context) {
 	for {
 		select {
 		case <-time.After(leaseRenewal):
-			// A write that is broken off would leave the ETag unknown. Whoever needs
-			// the lease meets any error again.
-			write, cancel := context.WithTimeout(context.WithoutCancel(ctx), leaseLifetime)
+			// A slow answer must leave time for another try. Whoever needs the lease meets
+			// any error again.
+			write, cancel := context.WithTimeout(context.WithoutCancel(ctx), leaseLifetime/2)
 			_ = l.confirm(write, 0)
 			cancel()
 		case <-ctx.Done():
@@ -142,7 +152,7 @@ func (l *lease) confirm(ctx context.Context, maxAge time.Duration) error {
 		return nil
 	}
 	err := l.write(ctx)
-	if errors.Is(err, errChanged) {
+	if isChanged(err) {
 		return fmt.Errorf("%s: another publisher has taken over, so this one stops; publish again when it has finished", l.mirror)
 	}
 	return err
@@ -150,7 +160,7 @@ func (l *lease) confirm(ctx context.Context, maxAge time.Duration) error {
 
 // Close gives the lease up, even after an interrupt.
 func (l *lease) Close() error {
-	l.mirror.uploads.stop()
+	defer l.mirror.client.Close()
 	l.stop()
 	ctx, cancel := context.WithTimeout(context.Background(), leaseLifetime)
 	defer cancel()
@@ -160,16 +170,16 @@ func (l *lease) Close() error {
 	return l.mirror.remove(ctx, leaseName)
 }
 
-const leaseFormat = "machine %s process %d %s\n"
+const holderFormat = "machine %s process %d "
 
-// leaseText is new each time, and so is its ETag.
-func leaseText() []byte { return fmt.Appendf(nil, leaseFormat, machine(), os.Getpid(), rand.Text()) }
+// text is new each time, and so is its ETag.
+func (l *lease) text() []byte { return []byte(l.holder + "-" + rand.Text() + "\n") }
 
 // holderIsGone spares the wait when the holder was a process of this machine.
 func holderIsGone(text []byte) bool {
-	var where, nonce string
+	var where string
 	var pid int
-	_, err := fmt.Sscanf(string(text), leaseFormat, &where, &pid, &nonce)
+	_, err := fmt.Sscanf(string(text), holderFormat, &where, &pid)
 	return err == nil && where == machine() && pid > 0 && errors.Is(syscall.Kill(pid, 0), syscall.ESRCH)
 }
 

@@ -11,7 +11,6 @@ import (
 	"net/http/httptest"
 	"slices"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -57,7 +56,7 @@ func TestBucketFilesAreWrittenReadListedAndRemoved(t *testing.T) {
 	var log bytes.Buffer
 	b := objectstore.NewBucket(t)
 	m, ctx := locked(t, b, &log), t.Context()
-	large := bytes.Repeat([]byte("0123456789a"), readAhead/4)
+	large := bytes.Repeat([]byte("0123456789a"), 64<<10)
 	for name, data := range map[string][]byte{index: []byte("text"), "empty": {}, objectName(1): large} {
 		if _, err := m.Open(ctx, name); !errors.Is(err, fs.ErrNotExist) {
 			t.Errorf("%s before it is written: %v", name, err)
@@ -80,46 +79,24 @@ func TestBucketFilesAreWrittenReadListedAndRemoved(t *testing.T) {
 	}
 }
 
-func TestBucketObjectsGoUpTogetherAndBeforeTheIndex(t *testing.T) {
+func TestBucketObjectsGetTheirCacheHeadersAndAreCounted(t *testing.T) {
 	b := objectstore.NewBucket(t)
 	m := locked(t, b, io.Discard)
-	var reported, stored atomic.Int64
-	m.uploads.progress = func(done, _ int64) { reported.Store(done) }
-	var together sync.WaitGroup
-	together.Add(parallelUploads)
+	var reported [2]int64
+	m.progress.report = func(done, total int64) { reported = [2]int64{done, total} }
 	b.Intercept(func(w http.ResponseWriter, r *http.Request, store http.Handler) {
-		name, want := b.NameOf(r), cachecontrol.Revalidate
-		if cachecontrol.IsHashNamed(name) {
-			together.Done()
-			together.Wait()
+		want := cachecontrol.Revalidate
+		if b.NameOf(r) == objectName(1) {
 			want = cachecontrol.Forever
-			stored.Add(1)
 		}
-		if got := r.Header.Get("Cache-Control"); r.Method == http.MethodPut && got != want || name == index && reported.Load() != 3*parallelUploads {
-			t.Errorf("%s came with %q, after %d objects", name, got, stored.Load())
+		if got := r.Header.Get("Cache-Control"); r.Method == http.MethodPut && got != want {
+			t.Errorf("%s came with %q", b.NameOf(r), got)
 		}
 		store.ServeHTTP(w, r)
 	})
-	for i := range parallelUploads {
-		testenv.Check(t, publish.WriteFile(t.Context(), m, objectName(i), []byte("abc")))
-	}
-	testenv.Check(t, publish.WriteFile(t.Context(), m, index, []byte("text")))
-}
-
-func TestBucketFailedUploadKeepsTheIndexBack(t *testing.T) {
-	b := objectstore.NewBucket(t)
-	m := locked(t, b, io.Discard)
-	b.Intercept(func(w http.ResponseWriter, r *http.Request, store http.Handler) {
-		if b.NameOf(r) == objectName(1) {
-			objectstore.Refuse(w, http.StatusForbidden, "QuotaExceeded")
-		} else {
-			store.ServeHTTP(w, r)
-		}
-	})
-	testenv.Check(t, publish.WriteFile(t.Context(), m, objectName(1), []byte("abc")))
-	expectError(t, publish.WriteFile(t.Context(), m, index, nil), "QuotaExceeded")
-	if _, err := b.Get(index); err == nil {
-		t.Error("the index was written")
+	testenv.Check(t, errors.Join(publish.WriteFile(t.Context(), m, objectName(1), []byte("abc")), publish.WriteFile(t.Context(), m, index, []byte("text"))))
+	if reported != [2]int64{3, 3} {
+		t.Errorf("the progress is %v", reported)
 	}
 }
 
@@ -138,13 +115,18 @@ var stores = map[string]objectstore.Interceptor{
 			store.ServeHTTP(w, r)
 		}
 	},
-	"rejects": func(w http.ResponseWriter, r *http.Request, store http.Handler) {
+	"rejects":          rejectConditions(http.StatusNotImplemented),
+	"rejects with 400": rejectConditions(http.StatusBadRequest),
+}
+
+func rejectConditions(status int) objectstore.Interceptor {
+	return func(w http.ResponseWriter, r *http.Request, store http.Handler) {
 		if r.Header.Get("If-Match")+r.Header.Get("If-None-Match") == "" {
 			store.ServeHTTP(w, r)
 		} else {
-			objectstore.Refuse(w, http.StatusNotImplemented, "NotImplemented")
+			objectstore.Refuse(w, status, "NotImplemented")
 		}
-	},
+	}
 }
 
 func TestBucketIndexThatChangedMeanwhileIsNotReplaced(t *testing.T) {
@@ -161,7 +143,7 @@ func TestBucketIndexThatChangedMeanwhileIsNotReplaced(t *testing.T) {
 			_, _ = m.Open(t.Context(), index)
 			testenv.Check(t, b.Put(index, []byte("another's")))
 			expectError(t, publish.WriteFile(t.Context(), m, index, []byte("ours")), "another publisher has changed it")
-			if got, err := b.Get(index); string(got) != "another's" || strings.Contains(log.String(), "lacks conditional writes") != (kind == "ignores" || kind == "rejects") {
+			if got, err := b.Get(index); string(got) != "another's" || strings.Contains(log.String(), "lacks conditional writes") != (kind == "ignores" || strings.HasPrefix(kind, "rejects")) {
 				t.Errorf("a store that %s conditions: the index is %q, %v; the log is %q", kind, got, err, &log)
 			}
 		}
@@ -219,10 +201,10 @@ func TestBucketThatFallsSilentIsGivenUp(t *testing.T) {
 	b := objectstore.NewBucket(t)
 	b.Intercept(func(w http.ResponseWriter, r *http.Request, _ http.Handler) {
 		w.Header().Set("Content-Length", "100")
-		w.Header().Set("Last-Modified", time.Now().UTC().Format(http.TimeFormat))
+		w.Header().Set("ETag", `"1"`)
 		_ = http.NewResponseController(w).Flush()
 		<-r.Context().Done()
 	})
 	_, err := open(t, b, io.Discard).Open(t.Context(), index)
-	expectError(t, err, "timeout")
+	expectError(t, err, "stalled")
 }

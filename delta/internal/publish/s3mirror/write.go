@@ -4,18 +4,15 @@ import (
 	"bytes"
 	"context"
 	"crypto/md5"
-	"crypto/sha256"
 	"encoding/base64"
-	"encoding/hex"
-	"errors"
 	"fmt"
 	"io"
+	"net/http"
 	"os"
-	"path"
-
-	"github.com/minio/minio-go/v7"
+	"sync"
 
 	"github.com/deltafs/deltafs/delta/internal/publish"
+	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/cachecontrol"
 )
 
@@ -25,8 +22,6 @@ type draft struct {
 	mirror *Mirror
 	name   string
 	file   *os.File
-	// committed means that the file is no longer the caller's to discard.
-	committed bool
 }
 
 // Create implements [publish.Mirror].
@@ -35,41 +30,42 @@ func (m *Mirror) Create(name string) (publish.Draft, error) {
 	if err != nil {
 		return nil, fmt.Errorf("make room for an upload (TMPDIR says where): %w", err)
 	}
-	d := &draft{mirror: m, name: name, file: file}
-	m.uploads.expect(d)
-	return d, os.Remove(file.Name())
+	return draft{m, name, file}, os.Remove(file.Name())
 }
 
-func (d *draft) Content() *os.File { return d.file }
+func (d draft) Content() *os.File { return d.file }
 
-func (d *draft) Discard() {
-	if !d.committed {
-		d.mirror.uploads.forget(d)
-		_ = d.file.Close()
-	}
-}
+func (d draft) Discard() { _ = d.file.Close() }
 
-// Commit only starts the upload of a file that is named for its hash, so that several
-// go at once. No client knows such a name before another file tells it, and every
-// other call waits for these uploads and fails if one did.
-func (d *draft) Commit(ctx context.Context) error {
-	m := d.mirror
+func (d draft) Commit(ctx context.Context) error {
 	info, err := d.file.Stat()
 	if err != nil {
 		return err
 	}
-	content := io.NewSectionReader(d.file, 0, info.Size())
+	m, content := d.mirror, io.NewSectionReader(d.file, 0, info.Size())
 	if !cachecontrol.IsHashNamed(d.name) {
-		if err := m.uploads.wait(); err != nil {
-			return err
-		}
 		return m.replace(ctx, d.name, content)
 	}
-	d.committed = true
-	return m.uploads.start(ctx, d, info.Size(), func(ctx context.Context) error {
-		_, err := m.put(ctx, d.name, content, minio.PutObjectOptions{CacheControl: cachecontrol.Forever})
-		return err
-	})
+	m.progress.add(0, content.Size())
+	if _, err = m.put(ctx, d.name, content, http.Header{"Cache-Control": {cachecontrol.Forever}}); err == nil {
+		m.progress.add(content.Size(), 0)
+	}
+	return err
+}
+
+// progress counts the bytes of objects that have been uploaded, and that have begun to be.
+type progress struct {
+	report      func(done, total int64)
+	mu          sync.Mutex
+	done, total int64
+}
+
+func (p *progress) add(done, total int64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.done, p.total = p.done+done, p.total+total; p.report != nil {
+		p.report(p.done, p.total)
+	}
 }
 
 // replace writes a file that changes in place, unless it is no longer what Open found.
@@ -87,9 +83,9 @@ func (m *Mirror) replace(ctx context.Context, name string, content *io.SectionRe
 	if known {
 		etag, err = m.swap(ctx, name, etag, data)
 	} else {
-		etag, err = m.putBytes(ctx, name, data)
+		etag, err = m.putBytes(ctx, name, data, http.Header{})
 	}
-	if errors.Is(err, errChanged) {
+	if isChanged(err) {
 		return fmt.Errorf("%s: another publisher has changed it meanwhile, so this version is not published; publish it again", publish.Locate(m, name))
 	} else if err == nil {
 		m.seen[name] = etag
@@ -97,22 +93,26 @@ func (m *Mirror) replace(ctx context.Context, name string, content *io.SectionRe
 	return err
 }
 
-func (m *Mirror) putBytes(ctx context.Context, name string, data []byte) (etag string, err error) {
-	opts := minio.PutObjectOptions{CacheControl: cachecontrol.Revalidate}
-	if ext := path.Ext(name); ext == ".txt" || ext == ".asc" {
-		opts.ContentType = "text/plain; charset=utf-8"
-	}
-	return m.put(ctx, name, io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data))), opts)
+// putBytes writes a file that changes in place. The header may hold a condition.
+func (m *Mirror) putBytes(ctx context.Context, name string, data []byte, header http.Header) (etag string, err error) {
+	header.Set("Cache-Control", cachecontrol.Revalidate)
+	return m.put(ctx, name, io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data))), header)
 }
 
-// put uploads in one request, with both of the hashes that a store may check.
-func (m *Mirror) put(ctx context.Context, name string, content *io.SectionReader, opts minio.PutObjectOptions) (etag string, err error) {
-	weak, strong := md5.New(), sha256.New()
-	if _, err := io.Copy(io.MultiWriter(weak, strong), io.NewSectionReader(content, 0, content.Size())); err != nil {
+// put uploads in one request. A store may check its MD5, and the SHA-256 in its signature.
+func (m *Mirror) put(ctx context.Context, name string, content *io.SectionReader, header http.Header) (etag string, err error) {
+	hash := md5.New()
+	if _, err := io.Copy(hash, content); err != nil {
 		return "", err
 	}
-	opts.DisableContentSha256 = true // It would be a signature for each chunk, which not every store takes.
-	info, err := m.client.PutObject(ctx, m.account.Bucket, m.key(name), content, content.Size(),
-		base64.StdEncoding.EncodeToString(weak.Sum(nil)), hex.EncodeToString(strong.Sum(nil)), opts)
-	return info.ETag, m.explain("write", name, err)
+	header.Set("Content-MD5", base64.StdEncoding.EncodeToString(hash.Sum(nil)))
+	header.Set("Content-Type", cachecontrol.ContentType(name))
+	err = m.client.Do(ctx, fetch.Request{Method: http.MethodPut, Name: name, Header: header, Body: content}, func(answer *http.Response) (err error) {
+		etag, err = etagOf(answer)
+		return err
+	})
+	if err != nil {
+		return "", fmt.Errorf("write %w", err)
+	}
+	return etag, nil
 }

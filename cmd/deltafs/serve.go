@@ -3,9 +3,7 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net"
-	"os"
 
 	"github.com/spf13/cobra"
 
@@ -22,10 +20,8 @@ func serveCommand() *cobra.Command {
 		Args:  cobra.ExactArgs(1),
 		RunE: interruptible(func(ctx context.Context, args []string) error {
 			dir := args[0]
-			if info, err := os.Stat(dir); err != nil {
+			if err := serve.Check(dir); err != nil {
 				return err
-			} else if !info.IsDir() {
-				return fmt.Errorf("%s is not a directory", dir)
 			}
 			listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
 			if err != nil {

@@ -19,7 +19,8 @@ const (
 	windowSize = 1 << 20
 	// These bound the memory of an archive.
 	windowBudget, frameBudget, tableBudget = 8 << 20, 32 << 20, 4 << 20
-	uploadsInFlight                        = 4
+	// Each upload holds a pack in memory. Only a mirror that is far away gains from more.
+	localUploads, remoteUploads = 4, 8
 )
 
 // archive reads objects from a mirror's packs. It is not safe for concurrent use.
@@ -142,7 +143,11 @@ type uploads struct {
 
 func newUploads(ctx context.Context, mirror publish.Mirror) *uploads {
 	u := &uploads{ctx: ctx, mirror: mirror}
-	u.running.SetLimit(uploadsInFlight)
+	if _, local := mirror.(*publish.Directory); local {
+		u.running.SetLimit(localUploads)
+	} else {
+		u.running.SetLimit(remoteUploads)
+	}
 	return u
 }
 

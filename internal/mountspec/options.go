@@ -32,6 +32,9 @@ var (
 		shared rshared private rprivate slave rslave unbindable runbindable`)
 )
 
+// offsetOption is --offset in a list. mount(8) keeps offset= for a loop device.
+const offsetOption = "image-offset"
+
 // Flags returns the flags of a mount, which check their values and add them to o.
 func (o Options) Flags() *pflag.FlagSet {
 	flags := new(Spec).flags()
@@ -63,6 +66,9 @@ func (o Options) Parse(list string, sloppy bool) error {
 			value = strings.TrimSuffix(value[1:], `"`)
 		}
 		flag := flags.Lookup(strings.ReplaceAll(name, "_", "-"))
+		if name == offsetOption {
+			flag = flags.Lookup("offset")
+		}
 		switch {
 		case strings.Count(option, `"`)%2 != 0:
 			return usage("a double quote in the options is not closed")
@@ -108,6 +114,8 @@ func (o Options) List() (options []string, err error) {
 			switch {
 			case strings.Contains(value, `"`):
 				err = usage("a list of options cannot hold the double quote in --%s", flag.Name)
+			case flag.Name == "offset":
+				options = append(options, offsetOption+"="+strings.NewReplacer(" ", "", ",", "").Replace(value))
 			case value == flag.NoOptDefVal:
 				options = append(options, flag.Name)
 			case strings.ContainsAny(value, ", "):

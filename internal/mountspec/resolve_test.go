@@ -100,10 +100,11 @@ func TestOptionsOfMountAreKeptOrIgnored(t *testing.T) {
 }
 
 func TestListReadsBack(t *testing.T) {
-	o := recipeOf(t, "", `lazy,noexec=false,cache=relative,on-switch="a, b",mirror=http://a,mirror=/b,name=true,_netdev`).Flags
+	o := recipeOf(t, "", `lazy,noexec=false,cache=relative,on-switch="a, b",mirror=http://a,mirror=/b,name=true,offset=4096,_netdev`).Flags
 	list, err := o.List()
 	here, _ := os.Getwd()
-	if again := recipeOf(t, "", strings.Join(list, ",")).Flags; err != nil || !reflect.DeepEqual(again, o) || o["cache"][0] != here+"/relative" {
+	if again := recipeOf(t, "", strings.Join(list, ",")).Flags; err != nil || !reflect.DeepEqual(again, o) ||
+		o["cache"][0] != here+"/relative" || !slices.Contains(list, "image-offset=4096") {
 		t.Errorf("%v gives %q, %v", o, list, err)
 	}
 }

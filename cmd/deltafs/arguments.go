@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"fmt"
 	"regexp"
 	"slices"
 	"strings"
@@ -41,7 +42,17 @@ func execute(root *cobra.Command, args []string) (*cobra.Command, error) {
 }
 
 func guardFlags(cmd *cobra.Command) {
-	cmd.Flags().VisitAll(flagvalue.Guard)
+	cmd.Flags().VisitAll(func(flag *pflag.Flag) {
+		flagvalue.Guard(flag)
+		// An unset variable with no quotes makes a value of the next flag, such as --dry-run.
+		flagvalue.Intercept(flag, func(next pflag.Value, text string) error {
+			word, _, _ := strings.Cut(text, "=")
+			if name, ok := strings.CutPrefix(word, "--"); ok && cmd.Flags().Lookup(name) != nil {
+				return fmt.Errorf("the value is missing before %s", word)
+			}
+			return next.Set(text)
+		})
+	})
 	for _, sub := range cmd.Commands() {
 		guardFlags(sub)
 	}

@@ -54,6 +54,14 @@ func TestNoFlagOrOperandTakesNothingOrAPrivateKey(t *testing.T) {
 	}
 }
 
+func TestFlagIsNotTakenForAValue(t *testing.T) {
+	for _, next := range []string{"--lazy", "--keyring=a"} {
+		if _, _, err := parse("mount", "--cache", next); !errors.Is(err, delta.ErrOptions) {
+			t.Errorf("%s gives %v", next, err)
+		}
+	}
+}
+
 func TestCommandKeepsItsOwnArguments(t *testing.T) {
 	for _, line := range [][]string{{"hold", "dir"}, {"profile", "tree", "dir", "file"}} {
 		if _, _, err := parse(append(line, "--", "printf", "", privateKey)...); err != nil {

@@ -51,7 +51,7 @@ func Guard(flag *pflag.Flag) {
 		placeholder, _ := pflag.UnquoteUsage(flag)
 		isURL := strings.Contains(text, "://")
 		switch {
-		case text == "":
+		case strings.TrimSpace(text) == "":
 			return errors.New("the value is empty")
 		case IsPrivateKey(text):
 			return ErrPrivateKey

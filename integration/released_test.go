@@ -4,6 +4,9 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
 	"testing"
 
 	"github.com/deltafs/deltafs/internal/testenv"
@@ -14,10 +17,15 @@ import (
 // Each archive in testdata/released was written by a release, and is never changed.
 // It holds public.asc and, for each format, a directory with:
 //
-//	mirror   versions 1 and 2, signed
+//	mirror   signed versions up to 2
 //	tree     version 2
-//	cache    both versions, complete
+//	cache    versions 1 and 2, complete
 //	lazy     version 2, as a lazy mount left it
+//
+// Those that are named for a commit also hold secret.asc, a key for these tests alone, and:
+//
+//	behind   version 0, complete
+//	bounded  version 2 under a --cache-size, with one path prefetched, if the release had that
 
 func releasedBlobs(version int) (blobs []rpmrepo.Package) {
 	for i := range 4 {
@@ -27,11 +35,28 @@ func releasedBlobs(version int) (blobs []rpmrepo.Package) {
 	return blobs
 }
 
+// releasedTree has a private file where the format holds modes. In deltapack, version 1 adds
+// so much text that its patch is of the first kind, and version 2 so little that it is of the second.
+func releasedTree(t *testing.T, format conformingFormat, version int) string {
+	tree := format.makeTree(t, releasedBlobs(version))
+	if slices.Contains([]string{"squashdelta", "slicesync", "deltapack"}, format.name) {
+		testenv.Check(t, os.Chmod(filepath.Join(tree, "first"), 0o600))
+	}
+	for i := 0; format.name == "deltapack" && version > 0 && i < 300; i++ {
+		text := strings.Repeat(fmt.Sprintf("This is a line of note %d.\n", i), 160)
+		if i%30 == 0 {
+			text += fmt.Sprintln("It is of version", version)
+		}
+		testenv.WriteFile(t, filepath.Join(tree, "notes", fmt.Sprint(i)), []byte(text))
+	}
+	return tree
+}
+
 func TestCachesAndMirrorsOfEarlierReleasesStillWork(t *testing.T) {
 	t.Parallel()
 	testenv.NeedMounts(t)
-	if name := os.Getenv("DELTAFS_WRITE_RELEASED"); name != "" {
-		writeReleased(t, "testdata/released/"+name+".tar.xz")
+	if release := os.Getenv("DELTAFS_RELEASE"); release != "" {
+		writeRelease(t, release)
 	}
 	archives, _ := filepath.Glob("testdata/released/*.tar.xz")
 	if len(archives) == 0 {
@@ -45,67 +70,130 @@ func TestCachesAndMirrorsOfEarlierReleasesStillWork(t *testing.T) {
 			}
 			t.Run(filepath.Base(archive)+"/"+format.name, func(t *testing.T) {
 				t.Parallel()
-				useReleased(t, format, filepath.Join(root, format.name), filepath.Join(root, "public.asc"))
+				useReleased(t, format, root)
 			})
 		}
 	}
 }
 
-func useReleased(t *testing.T, format conformingFormat, dir, oldKey string) {
-	secret, keyring := filepath.Join(dir, "secret"), filepath.Join(dir, "keyring")
-	deltafs(t, "keygen", secret, keyring)
-	testenv.WriteFile(t, keyring, append(testenv.ReadFile(t, keyring), testenv.ReadFile(t, oldKey)...))
-	server := mirror.New(t, filepath.Join(dir, "mirror"))
+var loopbackURL = regexp.MustCompile(`http://127\.0\.0\.1:\d+`)
+
+// mountReleased mounts a cache of an archive, or returns nil if the archive has no such cache.
+func mountReleased(t *testing.T, server *mirror.Server, cache string, flags ...string) *mount {
+	state := filepath.Join(cache, "deltafs/default/state.json")
+	text, err := os.ReadFile(state)
+	if err != nil {
+		return nil
+	}
+	// The mirror cannot have its old port again, and must be the same source.
+	testenv.WriteFile(t, state, loopbackURL.ReplaceAll(text, loopbackURL.Find([]byte(server.URL))))
+	return mountSource(t, server.URL, append(flags, "--cache", cache)...)
+}
+
+func useReleased(t *testing.T, format conformingFormat, root string) {
+	at := func(name string) string { return filepath.Join(root, format.name, name) }
+	keyring, publishFlags := filepath.Join(root, "public.asc"), []string{"--sign-key", filepath.Join(root, "secret.asc")}
+	var next string
+	if _, err := os.Stat(publishFlags[1]); err == nil {
+		next = releasedTree(t, format, 3)
+	} else {
+		deltafs(t, "keygen", at("secret"), at("keyring"))
+		testenv.WriteFile(t, at("keyring"), append(testenv.ReadFile(t, at("keyring")), testenv.ReadFile(t, keyring)...))
+		keyring, publishFlags = at("keyring"), []string{"--sign-key", at("secret")}
+		next = format.makeTree(t, releasedBlobs(3))
+	}
+	server := mirror.New(t, at("mirror"))
 
 	server.Set(mirror.Faults{Offline: true})
-	offline := mountSource(t, server.URL, "--keyring", keyring, "--cache", filepath.Join(dir, "cache"))
-	expectSameContent(t, offline.Dir, filepath.Join(dir, "tree"), format.ignore...)
+	offline := mountReleased(t, server, at("cache"), "--keyring", keyring)
+	expectSameContent(t, offline.Dir, at("tree"), format.ignore...)
 	deltafs(t, "verify", offline.Dir)
 	deltafs(t, "diff", offline.Dir, "1", "2")
+	behind := mountReleased(t, server, at("behind"), "--keyring", keyring)
+	bounded := mountReleased(t, server, at("bounded"), "--keyring", keyring, "--lazy", "--cache-size", "8M")
+	if bounded != nil {
+		expectSameContent(t, bounded.Path(prefetchedOf(format)), filepath.Join(at("tree"), prefetchedOf(format)))
+	}
 
 	server.Set(mirror.Faults{})
-	mounts := []*mount{
-		offline, mountSource(t, server.URL, "--keyring", keyring),
-		mountSource(t, server.URL, "--keyring", keyring, "--cache", filepath.Join(dir, "lazy"), "--lazy"),
+	if behind != nil {
+		behind.ExpectVersion("0")
+		server.Reset()
+		route := behind.Sync().Route
+		if patches := patchKinds(t, server); format.name == "deltapack" && patches != "12" {
+			t.Errorf("route %s read patches of the kinds %q", route, patches)
+		}
 	}
+	mounts := slices.DeleteFunc([]*mount{
+		offline, behind, bounded, mountSource(t, server.URL, "--keyring", keyring), mountReleased(t, server, at("lazy"), "--keyring", keyring, "--lazy"),
+	}, func(m *mount) bool { return m == nil })
 	for _, m := range mounts {
-		expectSameContent(t, m.Dir, filepath.Join(dir, "tree"), format.ignore...)
+		expectSameContent(t, m.Dir, at("tree"), format.ignore...)
 	}
-	next := format.makeTree(t, releasedBlobs(6))
-	deltafs(t, "publish", next, server.Dir, "--format", format.name, "--name", "blobs", "--version", "3", "--sign-key", secret)
+	deltafs(t, append([]string{"publish", next, server.Dir, "--name", "blobs", "--version", "3"}, publishFlags...)...)
 	for _, m := range mounts {
 		m.Sync()
 		expectSameContent(t, m.Dir, next, format.ignore...)
 	}
 }
 
-// writeReleased writes a new archive, as a release that changes what it stores must.
-// DELTAFS_WRITE_FORMAT limits it to one format.
-func writeReleased(t *testing.T, archive string) {
-	root, secret := t.TempDir(), filepath.Join(t.TempDir(), "secret")
-	keyring := filepath.Join(root, "public.asc")
+// patchKinds returns the numbers in the first lines of the deltapack patches that were sent.
+func patchKinds(t *testing.T, server *mirror.Server) string {
+	var kinds []byte
+	for _, name := range server.Names() {
+		if strings.HasSuffix(name, ".patch") {
+			kinds = append(kinds, testenv.ReadFile(t, filepath.Join(server.Dir, name))[len("deltapack patch ")])
+		}
+	}
+	slices.Sort(kinds)
+	return string(kinds)
+}
+
+func prefetchedOf(format conformingFormat) string {
+	if format.name == "deltarepo" {
+		return releasedBlobs(3)[0].Path()
+	}
+	return "blob0/blob03"
+}
+
+// writeRelease writes the archive of a release, which each one that changes what it stores
+// must have. Run the test above alone, with DELTAFS_RELEASE naming a binary that ends in -COMMIT.
+func writeRelease(t *testing.T, release string) {
+	defer func(current, daemon string) { binary, daemonBinary = current, daemon }(binary, daemonBinary)
+	binary, daemonBinary = release, release
+	root := t.TempDir()
+	secret, keyring := filepath.Join(root, "secret.asc"), filepath.Join(root, "public.asc")
 	deltafs(t, "keygen", secret, keyring)
 	for _, format := range conformingFormats() {
-		if only := os.Getenv("DELTAFS_WRITE_FORMAT"); only != "" && only != format.name {
-			continue
+		if strings.Contains(deltafs(t, "publish", "--help").Stdout, format.name) {
+			writeReleased(t, format, filepath.Join(root, format.name), secret, keyring)
 		}
-		at := func(name string) string { return filepath.Join(root, format.name, name) }
-		server := mirror.New(t, at("mirror"))
-		var tree string
-		for version := 1; version <= 2; version++ {
-			tree = format.makeTree(t, releasedBlobs(version))
-			deltafs(t, "publish", tree, at("mirror"), "--format", format.name, "--name", "blobs", "--version", fmt.Sprint(version), "--sign-key", secret)
-			m := mountSource(t, server.URL, "--keyring", keyring, "--cache", at("cache"))
-			m.Sync()
-			deltafs(t, "prefetch", m.Dir)
-			m.Unmount()
-		}
-		testenv.Run(t, "cp", "-a", tree, at("tree"))
-		m := mountSource(t, server.URL, "--keyring", keyring, "--cache", at("lazy"), "--lazy")
-		if m.Status().Complete {
-			t.Fatalf("the lazy %s cache is complete", format.name)
-		}
+	}
+	commit := release[strings.LastIndex(release, "-")+1:]
+	testenv.Run(t, "tar", "-cJf", "testdata/released/"+commit+".tar.xz", "--numeric-owner", "-C", root, ".")
+}
+
+func writeReleased(t *testing.T, format conformingFormat, dir, secret, keyring string) {
+	at := func(name string) string { return filepath.Join(dir, name) }
+	server := mirror.New(t, at("mirror"))
+	var tree string
+	for version, cache := range []string{"behind", "cache", "cache"} {
+		tree = releasedTree(t, format, version)
+		deltafs(t, "publish", tree, at("mirror"), "--format", format.name, "--name", "blobs", "--version", fmt.Sprint(version), "--sign-key", secret)
+		m := mountSource(t, server.URL, "--keyring", keyring, "--cache", at(cache))
+		m.Sync()
+		deltafs(t, "prefetch", m.Dir)
 		m.Unmount()
 	}
-	testenv.Run(t, "tar", "-cJf", archive, "--numeric-owner", "-C", root, ".")
+	testenv.Run(t, "cp", "-a", tree, at("tree"))
+	m := mountSource(t, server.URL, "--keyring", keyring, "--cache", at("lazy"), "--lazy")
+	if m.Status().Complete {
+		t.Fatalf("the lazy %s cache is complete", format.name)
+	}
+	m.Unmount()
+	if strings.Contains(deltafs(t, "mount", "--help").Stdout, "--cache-size") {
+		m := mountSource(t, server.URL, "--keyring", keyring, "--cache", at("bounded"), "--lazy", "--cache-size", "8M")
+		deltafs(t, "prefetch", m.Dir, prefetchedOf(format))
+		m.Unmount()
+	}
 }

@@ -19,29 +19,41 @@ func await[T any](r *request, v *version, work func() (T, error)) (T, error) {
 	if r == nil || !v.mayWait() {
 		return work()
 	}
-	type result struct {
-		value T
-		err   error
-	}
-	finished := make(chan result, 1)
-	v.use()
+	var value T
+	var err error
+	finished := make(chan struct{})
+	v.use().waiting.Add(1)
 	go func() {
-		var got result
-		defer func() {
-			if cause := recover(); cause != nil {
-				got.err = fmt.Errorf("internal error: %v", cause)
-			}
-			v.done()
-			finished <- got
-		}()
-		got.value, got.err = work()
+		defer close(finished)
+		defer v.done()
+		defer v.waiting.Add(-1)
+		value, err = guarded(work)
 	}()
+	if r.waitFor(finished) {
+		return value, err
+	}
+	var none T
+	return none, errKilled
+}
+
+// guarded keeps a panic in work from ending the server.
+func guarded[T any](work func() (T, error)) (value T, err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("internal error: %v", cause)
+		}
+	}()
+	return work()
+}
+
+// waitFor reports false if the caller is being killed before finished is closed.
+func (r *request) waitFor(finished <-chan struct{}) bool {
 	poll := time.NewTicker(killPollInterval)
 	defer poll.Stop()
 	for sinceSignal := time.Duration(0); ; {
 		select {
-		case got := <-finished:
-			return got.value, got.err
+		case <-finished:
+			return true
 		case <-poll.C:
 		}
 		// The kernel reports one signal only; a kill may follow it.
@@ -50,8 +62,7 @@ func await[T any](r *request, v *version, work func() (T, error)) (T, error) {
 		}
 		sinceSignal += killPollInterval
 		if dying, known := r.callerDying(); dying || !known && sinceSignal >= strangerPatience {
-			var none T
-			return none, errKilled
+			return false
 		}
 	}
 }

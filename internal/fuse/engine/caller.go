@@ -1,35 +1,20 @@
 package engine
 
 import (
-	"fmt"
 	"math"
-	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
+
+	"github.com/deltafs/deltafs/internal/fuse/programs"
+	"github.com/deltafs/deltafs/snapshot"
 )
 
-// threadStatus is a thread's status file in /proc.
-type threadStatus string
+func (r *request) callerStatus() programs.Status { return programs.StatusOf(int(r.Pid)) }
 
-// callerStatus is empty for a thread outside this PID namespace, and when /proc belongs
-// to another namespace.
-func (r *request) callerStatus() threadStatus {
-	if self, _ := os.Readlink("/proc/self"); self != strconv.Itoa(os.Getpid()) {
-		return ""
-	}
-	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", r.Pid))
-	return threadStatus(status)
-}
-
-func (s threadStatus) field(name string) string {
-	_, rest, _ := strings.Cut(string(s), "\n"+name+":\t")
-	value, _, _ := strings.Cut(rest, "\n")
-	return value
-}
-
-func (s threadStatus) signals(name string) uint64 {
-	mask := s.field(name)
+func signalSet(s programs.Status, name string) uint64 {
+	mask := s.Field(name)
 	set, _ := strconv.ParseUint(mask[max(len(mask)-16, 0):], 16, 64)
 	return set
 }
@@ -42,8 +27,8 @@ const survivable uint64 = 1<<(syscall.SIGCHLD-1) | 1<<(syscall.SIGCONT-1) | 1<<(
 // callerDying reports whether a pending signal will end the caller, if that can be seen.
 func (r *request) callerDying() (dying, known bool) {
 	s := r.callerStatus()
-	pending := s.signals("SigPnd") | s.signals("ShdPnd")
-	return pending&^(s.signals("SigBlk")|s.signals("SigIgn")|s.signals("SigCgt")|survivable) != 0, s != ""
+	pending := signalSet(s, "SigPnd") | signalSet(s, "ShdPnd")
+	return pending&^(signalSet(s, "SigBlk")|signalSet(s, "SigIgn")|signalSet(s, "SigCgt")|survivable) != 0, s != ""
 }
 
 // byRoot reports whether root sent r. A kernel that can map the mount's owners leaves
@@ -52,5 +37,22 @@ func (r *request) byRoot() bool {
 	if r.Uid != math.MaxUint32 {
 		return r.Uid == 0
 	}
-	return strings.HasSuffix(r.callerStatus().field("Uid"), "\t0") // The last is the one for files.
+	return strings.HasSuffix(r.callerStatus().Field("Uid"), "\t0") // The last is the one for files.
+}
+
+// callerMay reports whether a mode gives the caller the rights in want, which are bits of one class.
+func (r *request) callerMay(want snapshot.Mode, attr snapshot.Attr) bool {
+	s := r.callerStatus()
+	is := func(field string, id uint32) bool {
+		return strings.HasSuffix(s.Field(field), "\t"+strconv.Itoa(int(id)))
+	}
+	switch {
+	case is("Uid", 0):
+		return true
+	case is("Uid", attr.UID):
+		want <<= 6
+	case is("Gid", attr.GID) || slices.Contains(strings.Fields(s.Field("Groups")), strconv.Itoa(int(attr.GID))):
+		want <<= 3
+	}
+	return s != "" && attr.Mode&want == want
 }

@@ -23,7 +23,7 @@ func (w *surveyor) judge(run []candidate) {
 		w.buf = make([]byte, maxDigested)
 	}
 	for _, file := range run {
-		file.same = w.unchanged(file.old, file.next().Node)
+		file.same = w.unchanged(original{file.old.node, file.old.attr, file.old.digest.Load()}, file.next().Node, w.buf)
 		w.conclude(file)
 		w.pace()
 	}
@@ -38,36 +38,62 @@ func (w *surveyor) conclude(file candidate) {
 	}
 }
 
-// unchanged reports whether node is the same as in. What cannot be shown to be the
-// same counts as changed, which costs a new inode and nothing else.
-func (w *surveyor) unchanged(in *inode, node snapshot.Node) bool {
-	if w.match != nil && w.match(node, in.node) {
-		return w.sameXattrs(in.node, node)
+// comparer tells whether a file of one version is the same in another.
+type comparer struct {
+	old, next *version
+	// match is nil if the versions have only fingerprints.
+	match func(next, old snapshot.Node) bool
+	// cheap forbids fetching, and reading large files.
+	cheap bool
+}
+
+// maxCheaplyCompared is the largest file that is read while a request waits for the verdict.
+const maxCheaplyCompared = 1 << 20
+
+func newComparer(old, next *version) comparer {
+	c := comparer{old: old, next: next}
+	if image, ok := next.Snapshot.(snapshot.Comparer); ok {
+		c.match = image.Matcher(old.Snapshot)
 	}
-	attr, err := w.next.stat(node)
-	attr.Sparse = in.attr.Sparse // Which zeros are holes depends on how an image was packed.
-	if err != nil || attr != in.attr {
+	return c
+}
+
+// original is what is known of a file in a comparer's old version. Its digest may be zero.
+type original struct {
+	node   snapshot.Node
+	attr   snapshot.Attr
+	digest uint64
+}
+
+// unchanged reports whether node is the same as old. What cannot be shown to be the same
+// counts as changed, which costs a new inode and nothing else. A digest needs buf.
+func (c comparer) unchanged(old original, node snapshot.Node, buf []byte) bool {
+	if c.match != nil && c.match(node, old.node) {
+		return c.sameXattrs(old.node, node)
+	}
+	attr, err := c.next.stat(node)
+	attr.Sparse = old.attr.Sparse // Which zeros are holes depends on how an image was packed.
+	if err != nil || attr != old.attr {
 		return false
 	}
-	digest := in.digest.Load()
 	switch {
 	case attr.Mode.Type() != snapshot.TypeRegular || attr.Size == 0:
-	case w.match == nil && snapshot.SameFingerprint(w.old.Snapshot, in.node, w.next.Snapshot, node):
-		return w.sameXattrs(in.node, node)
-	case digest != 0:
-		n, _ := w.next.ReadAt(node, w.buf[:attr.Size], 0)
-		return int64(n) == attr.Size && digestOf(w.buf[:n]) == digest && w.sameXattrs(in.node, node)
-	case w.old.mayWait() && !w.old.partial.Present(in.node):
+	case c.match == nil && snapshot.SameFingerprint(c.old.Snapshot, old.node, c.next.Snapshot, node):
+		return c.sameXattrs(old.node, node)
+	case old.digest != 0:
+		n, _ := c.next.ReadAt(node, buf[:attr.Size], 0)
+		return int64(n) == attr.Size && digestOf(buf[:n]) == old.digest && c.sameXattrs(old.node, node)
+	case !c.old.present(old.node), c.cheap && (attr.Size > maxCheaplyCompared || !c.next.present(node)):
 		return false
 	}
 	// Hide Fingerprinter, so that SameContent does not compute fingerprints again.
-	same, err := snapshot.SameContent(w.old.Snapshot, in.node, struct{ snapshot.Snapshot }{w.next.Snapshot}, node)
+	same, err := snapshot.SameContent(c.old.Snapshot, old.node, struct{ snapshot.Snapshot }{c.next.Snapshot}, node)
 	return same && err == nil
 }
 
-func (s *survey) sameXattrs(old, next snapshot.Node) bool {
-	before, errBefore := s.old.Xattrs(old)
-	after, errAfter := s.next.Xattrs(next)
+func (c comparer) sameXattrs(old, next snapshot.Node) bool {
+	before, errBefore := c.old.Xattrs(old)
+	after, errAfter := c.next.Xattrs(next)
 	return errBefore == nil && errAfter == nil && slices.EqualFunc(before, after, func(a, b snapshot.Xattr) bool {
 		return a.Name == b.Name && bytes.Equal(a.Value, b.Value)
 	})

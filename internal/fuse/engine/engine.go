@@ -46,6 +46,8 @@ type Options struct {
 	OnError func(error)
 	// StartScout, which may be nil, is called during a request of a program that walks the tree.
 	StartScout func() (Scout, error)
+	// Programs is nil if every process is to follow each switch.
+	Programs *ProgramOptions
 }
 
 // Link is a server's hold on a connection that it does not serve yet.
@@ -85,7 +87,7 @@ func (l *Link) Serve(opts Options) (*FS, error) {
 		return nil, err
 	}
 	device := int(l.files[deviceFile].Fd())
-	fs := &FS{tree: t, switched: make(chan struct{}, 1), done: make(chan struct{})}
+	fs := &FS{tree: t, switched: make(chan struct{}, 1), claimed: make(chan struct{}, 1), done: make(chan struct{})}
 	for i := range fs.lanes {
 		if fs.lanes[i].device = device; len(l.files) > connFiles {
 			fs.lanes[i].socket = l.files[connFiles+i]
@@ -103,8 +105,9 @@ type FS struct {
 	tree  *tree
 	lanes [laneCount]lane
 	// switching admits one switch or sweep.
-	switching      sync.Mutex
-	switched, done chan struct{}
+	switching sync.Mutex
+	// switched wakes the sweep, and claimed the watch over programs.
+	switched, claimed, done chan struct{}
 	// final is set when the tree is closed. It is guarded by tree.mu.
 	final Stats
 }
@@ -113,10 +116,11 @@ func (fs *FS) run(l *Link, w *workers, unsettled []changedDir) {
 	ended := make(chan struct{})
 	var background sync.WaitGroup
 	background.Go(func() {
-		fs.settle(unsettled)
+		fs.finishSwitch(unsettled)
 		fs.switching.Unlock()
 		fs.sweepUntil(ended)
 	})
+	background.Go(func() { fs.watchProgramsUntil(ended) })
 	w.serve()
 	close(ended)
 	background.Wait()

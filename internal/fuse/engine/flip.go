@@ -56,6 +56,7 @@ func (s *survey) flip(d draft) ([]changedDir, error) {
 		plan.dir.attr.Size, plan.dir.listing = plan.attr.Size, plan.listing
 	}
 	t.advance(s.old)
+	t.keepLeft(s.old, d.Changed)
 	t.beginSettling(d.notes)
 	return d.Changed, nil
 }
@@ -100,7 +101,7 @@ func (t *tree) advance(old *version) {
 		switch {
 		case in == nil || in.version != old:
 		case in.staged.serial != t.current.serial:
-			t.leftBehind = append(t.leftBehind, in)
+			t.leaveBehind(in)
 		default:
 			in.formerNode, in.carried, in.place = in.node, true, in.staged
 			if in.version = t.current; in.lookups > 0 {

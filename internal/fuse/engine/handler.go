@@ -71,6 +71,7 @@ const (
 	// errStale is for a node id or offset that is not ours, and makes a path walk start again.
 	errStale   = refusal(unix.ESTALE)
 	errKilled  = refusal(unix.EINTR)
+	errDenied  = refusal(unix.EACCES)
 	errNoXattr = refusal(unix.ENODATA)
 	errNoRoom  = refusal(unix.ERANGE)
 	errNoData  = refusal(unix.ENXIO)

@@ -61,7 +61,7 @@ func TestRemovedNamesAreForgottenThoughSwitchesKeepComing(t *testing.T) {
 	h := unmountedHandler(t, memtree.New(nil))
 	synctest.Test(t, func(*testing.T) {
 		for serial := range uint32(100) {
-			s := &survey{tree: h.tree, change: &change{}, next: &version{serial: serial}, oldLinks: []*inode{nil}}
+			s := &survey{tree: h.tree, change: &change{}, comparer: comparer{next: &version{serial: serial}}, oldLinks: []*inode{nil}}
 			n := notes{Changed: []changedDir{{ID: uint64(serial), Names: []changedName{{Name: "gone", Removed: true}}}}}
 			s.noteRemovals(&n)
 			h.restarts.removed = n.Removed

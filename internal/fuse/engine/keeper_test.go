@@ -34,6 +34,10 @@ func TestMain(m *testing.M) {
 		}
 		return
 	}
+	if dir := os.Getenv(readerVariable); dir != "" {
+		runReader(dir)
+		return
+	}
 	testenv.EnterMountNamespace()
 	os.Exit(m.Run())
 }
@@ -55,6 +59,7 @@ func changingTree(version int) files {
 		"version": v, "deep/er/version": v, "big": strings.Repeat(v, bigRepeats), "link": memtree.SymlinkTo + "target-" + v,
 		"target-" + v: v, "marks/" + v: "", "going-" + v + "/sub/file": v, "hard/a": v, "hard/b": memtree.HardLinkTo + "hard/a",
 		"stable/file": "stable", "stable/link": memtree.HardLinkTo + "stable/file", "stable/z": "z", "stable/" + v: "",
+		"stable/lib.so": "code", "lib.so." + v: v, "lasting-" + stamp(version/3) + "/sub/file": v, "lasting-" + stamp(version/3) + "/" + v: "",
 	}
 	for i := range min(version, 3) + 1 { // The kernel has no name to drop here, only the listing.
 		tree[fmt.Sprint("growing/", i)] = ""
@@ -65,7 +70,7 @@ func changingTree(version int) files {
 	return tree
 }
 
-// openTree makes the generation of a key: a version's number, or "wide" and a count of files.
+// openTree makes the generation of a key: a version's number, "closed", or "wide" and a count of files.
 func openTree(key string) (Generation, error) {
 	tree := files{}
 	if count, wide := strings.CutPrefix(key, "wide"); wide {
@@ -73,6 +78,8 @@ func openTree(key string) (Generation, error) {
 		for i := range n {
 			tree[fmt.Sprintf("c%03d/p%05d/file-%d.ebuild", i/800, i/5, i)] = "content"
 		}
+	} else if key == "closed" {
+		return Generation{Key: key, Snapshot: closedDirs{memtree.New(files{"deep/er/secret": ""})}}, nil
 	} else if version, err := strconv.Atoi(key); err != nil || key == os.Getenv("LOST") {
 		return Generation{}, errors.New("no such generation")
 	} else {
@@ -85,6 +92,17 @@ func openTree(key string) (Generation, error) {
 	return Generation{Key: key, Snapshot: snap, Release: func() { fmt.Println("released", key) }}, nil
 }
 
+// closedDirs lets only root into the directory deep.
+type closedDirs struct{ snapshot.Snapshot }
+
+func (c closedDirs) Stat(node snapshot.Node) (snapshot.Attr, error) {
+	attr, err := c.Snapshot.Stat(node)
+	if deep, _ := c.Lookup(c.Root(), "deep"); node == deep {
+		attr.Mode &^= 0o077
+	}
+	return attr, err
+}
+
 type fatalReads struct{ snapshot.Snapshot }
 
 func (fatalReads) ReadAt(snapshot.Node, []byte, int64) (int, error) {
@@ -93,7 +111,7 @@ func (fatalReads) ReadAt(snapshot.Node, []byte, int64) (int, error) {
 }
 
 // runServer prints the key that it serves, at first and after each switch. Each line of
-// its input is a key to switch to, or "on" to switch for ever.
+// its input is a key to switch to, "on" to switch for ever, or an order for [obey].
 func runServer() error {
 	var lent []*os.File
 	for i := range connFiles + laneCount {
@@ -106,7 +124,7 @@ func runServer() error {
 	first, _ := openTree(os.Getenv(serverVariable))
 	first.Release = nil
 	began := time.Now()
-	fs, err := link.Serve(Options{First: first, Open: func(key string) (Generation, error) {
+	fs, err := link.Serve(Options{First: first, Programs: programOptions(), Open: func(key string) (Generation, error) {
 		if key == first.Key && strings.HasPrefix(key, "wide") {
 			return first, nil
 		}
@@ -117,6 +135,10 @@ func runServer() error {
 	}
 	fmt.Println("serving", fs.Current(), time.Since(began))
 	for orders := bufio.NewScanner(os.Stdin); orders.Scan(); {
+		if words := strings.Fields(orders.Text()); len(words) > 1 {
+			fmt.Println("done", obey(fs, words))
+			continue
+		}
 		for again := true; again; again = orders.Text() == "on" {
 			key := orders.Text()
 			if current, _ := strconv.Atoi(fs.Current()); key == "on" {
@@ -137,6 +159,8 @@ type keeper struct {
 	*Conn
 	t     testing.TB
 	first string
+	// env is for every server.
+	env []string
 	// tap, if set, is called before each of the next server's batches of invalidations.
 	tap func()
 
@@ -152,7 +176,7 @@ func newKeeper(t testing.TB, first string) *keeper {
 	testenv.NeedMounts(t)
 	conn, err := Connect(t.TempDir(), MountOptions{})
 	testenv.Check(t, err)
-	k := &keeper{Conn: conn, t: t, first: first}
+	k := &keeper{Conn: conn, t: t, first: first, env: programsEnv(t, conn.dir)}
 	// Forcing the unmount aborts every request, so a hung test fails and ends.
 	abort := func() { _ = syscall.Unmount(k.dir, syscall.MNT_FORCE|syscall.MNT_DETACH) }
 	watchdog := time.AfterFunc(10*time.Minute, abort)
@@ -176,7 +200,7 @@ func (k *keeper) spawn(env ...string) {
 	}
 	defer closeAll(lent)
 	k.server = exec.Command("/proc/self/exe")
-	k.server.Env = slices.Concat(os.Environ(), env, []string{serverVariable + "=" + k.first})
+	k.server.Env = slices.Concat(os.Environ(), k.env, env, []string{serverVariable + "=" + k.first})
 	k.server.ExtraFiles, k.server.Stderr = lent, os.Stderr
 	k.orders, err = k.server.StdinPipe()
 	testenv.Check(k.t, err)
@@ -217,9 +241,9 @@ func (k *keeper) await(kind string) string {
 		words := strings.Fields(k.output.Text())
 		if words[0] == "released" {
 			k.released = append(k.released, words[1])
-		} else if words[0] != "serving" {
+		} else if words[0] != "serving" && words[0] != kind {
 			break
-		} else if len(words) > 2 {
+		} else if words[0] == "serving" && len(words) > 2 {
 			k.took, _ = time.ParseDuration(words[2])
 		}
 		if words[0] == kind {

@@ -1,6 +1,8 @@
 package engine
 
 import (
+	"cmp"
+	"errors"
 	"strings"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -18,30 +20,44 @@ func (h *handler) lookup(r *request) error {
 	if name == "." || name == ".." {
 		return h.lookupHandle(r, name, out)
 	}
-	// Whatever releases mu may span a switch, so each round starts afresh.
 	for {
-		dir, err := h.listedDir(r)
-		if err != nil {
+		if err := h.tryLookup(r, name, out); err != errAgain { //nolint:errorlint // It is never wrapped.
 			return err
 		}
-		i, found := dir.listing.find(name)
-		if !found {
-			return h.missing(r, dir, name, out)
-		}
-		c := &dir.listing.children[i]
-		switch {
-		case !c.ready(dir):
-			if err := h.statChildren(r, dir, i, i+1); err != nil {
-				return err
-			}
-		case h.change.holdsBack(c.inode):
-			h.awaitThaw()
-		default:
-			h.followWalk(r.Pid, c.inode)
-			h.fillEntry(r, c.inode, out)
-			return nil
+	}
+}
+
+// errAgain says that mu was released. That may span a switch, so the request starts afresh.
+var errAgain = errors.New("the tree may have changed")
+
+func (t *tree) tryLookup(r *request, name string, out *fuse.EntryOut) error {
+	dir, err := t.comparedDir(r)
+	if err != nil {
+		return err
+	}
+	i, found := dir.listing.find(name)
+	agreed := t.agreeOn(dir, name)
+	if !agreed {
+		if answered, err := t.lookupKept(r, dir, name, out); answered || err != nil {
+			return err
 		}
 	}
+	if !found {
+		return t.missing(r, dir, name, agreed, out)
+	}
+	c := &dir.listing.children[i]
+	switch {
+	case !c.ready(dir):
+		return cmp.Or(t.statChildren(r, dir, i, i+1), errAgain)
+	case t.change.holdsBack(c.inode):
+		t.awaitThaw()
+		return errAgain
+	}
+	t.followWalk(r.Pid, c.inode)
+	if t.fillEntry(r, c.inode, out); !agreed {
+		out.SetEntryTimeout(0)
+	}
+	return nil
 }
 
 // lookupHandle finds the inode of a file handle, or its parent. The caller has mu.
@@ -58,7 +74,7 @@ func (t *tree) lookupHandle(r *request, name string, out *fuse.EntryOut) error {
 }
 
 // missing answers for a name that dir lacks. The caller has mu.
-func (t *tree) missing(r *request, dir *inode, name string, out *fuse.EntryOut) error {
+func (t *tree) missing(r *request, dir *inode, name string, agreed bool, out *fuse.EntryOut) error {
 	if dir.version != t.current && len(t.strayAbsences) < maxStrayAbsences {
 		t.strayAbsences[dentry{dir.id, strings.Clone(name)}] = struct{}{}
 	}
@@ -66,7 +82,7 @@ func (t *tree) missing(r *request, dir *inode, name string, out *fuse.EntryOut) 
 	if answer == restartWalk {
 		return errStale
 	}
-	if t.followWalk(r.Pid, nil); answer == answerUncached || !t.state.reliableDrops.Load() {
+	if t.followWalk(r.Pid, nil); answer == answerUncached || !agreed || !t.state.reliableDrops.Load() {
 		return errMissing
 	}
 	out.SetEntryTimeout(t.change.timeout()) // With node 0, the kernel caches the absence.

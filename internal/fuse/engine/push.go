@@ -138,7 +138,7 @@ func (h *handler) gather(dirs []*inode) (count int, rest []*inode) {
 	p.batch = newBatch(p.batch)
 	p.files, rest = h.claim(p.files[:0], dirs)
 	for _, file := range p.files {
-		if (!file.mayWait() || file.partial.Present(file.node)) && p.add(file) {
+		if file.present(file.node) && p.add(file) {
 			count++
 		}
 		file.done()

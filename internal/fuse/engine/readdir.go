@@ -17,50 +17,102 @@ func (h *handler) readDir(r *request) error {
 	in := view[fuse.ReadIn](r.in)
 	size := int(min(in.Size, maxRead))
 	w := direntWriter{out: r.reserve(size)[:0:size], plus: opcode(r.Opcode) == opReadDirPlus}
-	dir, past, err := h.list(r, in.Offset, &w)
-	switch r.reserve(len(w.out)); {
-	case err != nil || len(w.out) > 0:
-	case past:
+	dir, end, err := h.list(r, in.Offset, &w)
+	if r.reserve(len(w.out)); err != nil || len(w.out) > 0 {
+		return err
+	}
+	if end != endCached {
 		// The kernel may have been filling its cache from this reader's replies, and would
 		// now take that copy for complete.
 		h.lanes[listingLane].invalidate([]invalidation{{kind: dropListing, id: r.NodeId}})
-	default:
+	}
+	if end != endOther {
 		h.endListing(r, dir)
 	}
-	return err
+	return nil
 }
 
-// list reports whether the offset is in a listing that has been replaced.
-func (t *tree) list(r *request, offset uint64, w *direntWriter) (dir *inode, past bool, err error) {
+// ending says what kind of listing a reader has reached the end of.
+type ending int
+
+const (
+	endCached ending = iota
+	// endUncached is for the directory's own listing, while a kept version has another.
+	endUncached
+	// endOther is for a listing that was replaced, or is a kept version's.
+	endOther
+)
+
+// While versions differ over a listing, each pass over it has offsets of its own, so the
+// kernel never joins two passes in its cache.
+const (
+	// keptPass marks a pass over the listing of the caller's kept version.
+	keptPass   = 1 << 40
+	passNumber = keptPass << 1
+	maxPasses  = 1<<22 - 1
+)
+
+func (t *tree) list(r *request, offset uint64, w *direntWriter) (dir *inode, end ending, err error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for {
-		if dir, err = t.listedDir(r); err != nil {
-			return nil, false, err
-		}
-		if offset != 0 && offset <= dir.base {
-			return dir, true, t.listPast(dir, offset, w)
-		}
-		if offset >= dir.end() {
-			return dir, false, nil
-		}
-		l, position := dir.listing, int(max(offset, dir.base)-dir.base)
-		first := max(position-dotEntries, 0)
-		end := min(first+cap(w.out)/minDirentPlus+1, len(l.children))
-		for first < end && l.children[first].ready(dir) {
-			first++
-		}
-		if first < end {
-			// A name that cannot be read is still listed; looking it up gives the error.
-			if err := t.statChildren(r, dir, first, end); errors.Is(err, errKilled) {
-				return nil, false, err
-			}
-		}
-		if dir.listing == l {
-			t.listCurrent(r, dir, position, w)
-			return dir, false, nil
+	for err = errAgain; err == errAgain; { //nolint:errorlint // It is never wrapped.
+		if dir, err = t.comparedDir(r); err == nil {
+			end, err = t.tryList(r, dir, offset, w)
 		}
 	}
+	return dir, end, err
+}
+
+func (t *tree) tryList(r *request, dir *inode, offset uint64, w *direntWriter) (end ending, err error) {
+	w.pass, offset = offset&^(keptPass-1), offset&(keptPass-1)
+	agreed := t.agreeOnListing(dir)
+	if !agreed && w.pass == 0 && offset == 0 {
+		v, err := t.variantFor(r, dir, readAndSearch)
+		if err != nil {
+			return end, err
+		}
+		if w.pass = uint64(t.state.passes.Add(1)%maxPasses+1) * passNumber; v != nil && v.relisted {
+			w.pass |= keptPass
+		}
+	}
+	if !agreed || w.pass != 0 {
+		end = endUncached
+	}
+	switch {
+	case w.pass&keptPass != 0:
+		return endOther, t.listKept(r, dir, offset, w)
+	case offset != 0 && offset <= dir.base:
+		return endOther, t.listPast(dir, offset, w)
+	case offset >= dir.end():
+		return end, nil
+	}
+	position := int(max(offset, dir.base) - dir.base)
+	first := max(position-dotEntries, 0)
+	if err := t.readyChildren(r, dir, first, first+cap(w.out)/minDirentPlus+1); err != nil {
+		return end, err
+	}
+	t.listCurrent(r, dir, position, w)
+	return end, nil
+}
+
+// readyChildren gives inodes to dir's children from first up to end. A name that cannot
+// be read is still listed; looking it up gives the error.
+func (t *tree) readyChildren(r *request, dir *inode, first, end int) error {
+	l, current, kept := dir.listing, t.current, t.keptChanges
+	end = min(end, len(l.children))
+	for first < end && l.children[first].ready(dir) {
+		first++
+	}
+	if first == end {
+		return nil
+	}
+	if err := t.statChildren(r, dir, first, end); errors.Is(err, errKilled) {
+		return err
+	}
+	if dir.listing != l || t.current != current || t.keptChanges != kept {
+		return errAgain
+	}
+	return nil
 }
 
 func (t *tree) listCurrent(r *request, dir *inode, position int, w *direntWriter) {
@@ -73,7 +125,7 @@ func (t *tree) listCurrent(r *request, dir *inode, position int, w *direntWriter
 	for i := max(position-dotEntries, 0); i < len(l.children); i++ {
 		c := &l.children[i]
 		entry := t.describe(dir, c)
-		padded := i == len(l.children)-1 && dir.base != 0 && l.fillsLastPage()
+		padded := i == len(l.children)-1 && (dir.base != 0 || t.state.passes.Load() != 0) && l.fillsLastPage()
 		if padded {
 			entry.Name += namePadding
 		}
@@ -81,7 +133,7 @@ func (t *tree) listCurrent(r *request, dir *inode, position int, w *direntWriter
 		if !ok {
 			return
 		}
-		if out != nil && c.ready(dir) && !padded {
+		if out != nil && c.ready(dir) && !padded && t.agreeOn(dir, c.Name) {
 			t.fillEntry(r, c.inode, out)
 		}
 	}
@@ -131,9 +183,10 @@ func direntSize(name string) int { return int(unsafe.Sizeof(direntHeader{})) + (
 
 // direntWriter fills a reply up to the capacity of out.
 type direntWriter struct {
-	out    []byte
-	plus   bool
-	offset uint64
+	out  []byte
+	plus bool
+	// offset is that of the next entry, and pass is added to it.
+	offset, pass uint64
 }
 
 // add appends an entry if it fits. The result is nil unless the reply has room for inodes.
@@ -150,7 +203,7 @@ func (w *direntWriter) add(e dirent) (out *fuse.EntryOut, ok bool) {
 	w.out = w.out[:end]
 	entry := w.out[start:]
 	clear(entry)
-	header := direntHeader{e.Number, w.offset, uint32(len(e.Name)), uint32(e.Type) >> 12}
+	header := direntHeader{e.Number, w.pass | w.offset, uint32(len(e.Name)), uint32(e.Type) >> 12}
 	copy(entry[prefix+copy(entry[prefix:], bytesOf(&header)):], e.Name)
 	if w.plus {
 		out = view[fuse.EntryOut](entry)

@@ -100,10 +100,7 @@ func (s *scanner) follow(dir *inode) bool {
 // enter holds the reader back, since listing beside the scout would do the work twice.
 func (s *scan) enter(next *stretch) {
 	s.reached.Store(next.number)
-	select {
-	case s.moved <- struct{}{}:
-	default:
-	}
+	wake(s.moved)
 	select {
 	case <-next.ready:
 	case <-time.After(maxHoldUp):

@@ -24,6 +24,7 @@ type request struct {
 	handed []uint64
 	// answered is set by a handler that has sent the reply itself.
 	answered bool
+	caller
 }
 
 func newRequest() *request {
@@ -173,7 +174,7 @@ func (w *workers) answer(r *request) {
 		w.noteSignal(view[fuse.InterruptIn](r.in).Unique)
 		return
 	}
-	r.out, r.handed, r.answered = r.out[:outHeaderSize], r.handed[:0], false
+	r.out, r.handed, r.answered, r.caller = r.out[:outHeaderSize], r.handed[:0], false, caller{}
 	status := w.guard(r)
 	if !status.Ok() {
 		r.out = r.out[:outHeaderSize]

@@ -54,6 +54,9 @@ type header struct {
 	told                    toldLog
 	// began has the start of the epochs of the current version and the next, which take turns.
 	began [2]int64
+	// passes counts the listings that the kernel must not cache, and added the versions
+	// that were kept without ever being current.
+	passes, added atomic.Uint32
 }
 
 // slot holds a request from the moment that the kernel hands it over until it has been

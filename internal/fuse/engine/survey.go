@@ -12,18 +12,16 @@ import (
 // switching goroutine, the only one that changes an inode's version, node or attr.
 // A crew only reads it.
 type survey struct {
-	tree      *tree
-	change    *change
-	old, next *version
+	tree   *tree
+	change *change
+	comparer
 	// returning is set when next is the version that the last switch left.
 	returning bool
 	// rootLost is set when the names that the kernel has of the root are not known.
 	rootLost bool
 	// dirsPrinted is set when next has fingerprints of directories.
 	dirsPrinted bool
-	// match is nil if the versions have only fingerprints.
-	match func(next, old snapshot.Node) bool
-	plans []*dirPlan
+	plans       []*dirPlan
 	// linkTargets has the next node of each hard-linked inode that stays.
 	linkTargets map[*inode]snapshot.Node
 	// relinked has their next parents, since the name that they were found by may go.
@@ -74,7 +72,7 @@ func startSurvey(t *tree, next *version) (*survey, error) {
 	}
 	s := &survey{
 		tree: t, change: &change{phase: surveying, grown: map[*inode]struct{}{t.root: {}}, lastLinks: map[uint32]*inode{}},
-		next: next, linkTargets: map[*inode]snapshot.Node{}, relinked: map[*inode]*inode{},
+		linkTargets: map[*inode]snapshot.Node{}, relinked: map[*inode]*inode{},
 	}
 	t.mu.Lock()
 	s.restoreRoot()
@@ -82,15 +80,14 @@ func startSurvey(t *tree, next *version) (*survey, error) {
 		t.mu.Unlock()
 		return nil, ErrUnmounted
 	}
-	t.change, s.old = s.change, t.current.use()
+	t.change = s.change
+	old := t.current.use()
 	t.root.stage(place{node: next.Root(), serial: next.serial})
 	t.mu.Unlock()
+	s.comparer = newComparer(old, next)
 	s.returning = next.Identity != "" && next.Identity == s.old.former
 	if printer, ok := next.Snapshot.(snapshot.Fingerprinter); ok {
 		_, s.dirsPrinted = printer.Fingerprint(next.Root())
-	}
-	if image, ok := next.Snapshot.(snapshot.Comparer); ok {
-		s.match = image.Matcher(s.old.Snapshot)
 	}
 	s.plans = []*dirPlan{s.newPlan(&dirPlan{}, t.root, next.Root(), attr)}
 	return s, nil

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"maps"
+	"path"
 	"slices"
 	"time"
 )
@@ -47,6 +48,7 @@ func (fs *FS) sweep(suspects map[uint64]uint32) map[uint64]uint32 {
 	}
 	defer fs.switching.Unlock()
 	t := fs.tree
+	fs.invalidate(t.exposedNames())
 	lacking := fs.lanes[switchLane].invalidate(t.leftovers())
 
 	t.mu.Lock()
@@ -76,7 +78,7 @@ func (t *tree) leftovers() (drops []invalidation) {
 		}
 	}
 	for _, in := range slices.Clone(t.leftBehind) {
-		if in.lookups == 0 {
+		if in.lookups == 0 || t.keptAs(in.serial) != nil {
 			continue
 		}
 		if in.inherited {
@@ -101,6 +103,45 @@ func (t *tree) appendHeldNames(drops []invalidation, dir *inode) []invalidation 
 		if c.inode != nil && c.inode.lookups > 0 {
 			drops = append(drops, invalidation{kind: dropName, id: dir.id, name: c.Name})
 		}
+	}
+	return drops
+}
+
+// exposedNames returns what drops the names under which programs were given old inodes,
+// once after a version has ceased to be kept. The names have expired, but hold that version.
+func (t *tree) exposedNames() (drops []invalidation) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if !t.exposed || t.exposedSwept == t.keptChanges {
+		return nil
+	}
+	t.exposed, t.exposedSwept = len(t.kept) > 0, t.keptChanges
+	type origin struct {
+		dir *inode
+		*version
+	}
+	origins := map[origin]struct{}{}
+	for _, in := range t.leftBehind {
+		// A directory may still serve another kept version.
+		if in.lookups > 0 && in.parent != nil && in.parent.version != in.version && t.keptAs(in.serial) == nil && (!in.isDir() || len(t.kept) == 0) {
+			origins[origin{in.parent, in.version}] = struct{}{}
+		}
+	}
+	for o := range origins {
+		if t.restoreListing(o.dir) != nil || o.dir.listing == nil || !o.tryUse() {
+			continue
+		}
+		route := routeTo(o.dir)
+		t.mu.Unlock()
+		dirPath, entries, _ := route.listIn(o.version)
+		t.mu.Lock()
+		for _, entry := range entries {
+			in := o.links[entry.Node]
+			if in != nil && in.version == o.version && in.lookups > 0 && o.dir.heldDir(entry.Name) == nil && !t.programs.MountedOver(path.Join(dirPath, entry.Name)) {
+				drops = append(drops, invalidation{kind: dropName, id: o.dir.id, name: entry.Name})
+			}
+		}
+		o.done()
 	}
 	return drops
 }

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"errors"
+	"sync"
 	"time"
 )
 
@@ -120,15 +121,27 @@ func (fs *FS) Switch(next Generation) error {
 		fs.tree.endChange()
 		return err
 	}
-	fs.settle(changed)
+	fs.finishSwitch(changed)
 	if s.rootLost { // The names that have gone can only be dropped by their inodes.
 		fs.invalidate(fs.tree.leftovers())
 	}
+	wake(fs.switched)
+	return nil
+}
+
+// finishSwitch settles, and meanwhile finds the programs that keep the version before.
+func (fs *FS) finishSwitch(changed []changedDir) {
+	var finding sync.WaitGroup
+	finding.Go(fs.findPrograms)
+	fs.settle(changed)
+	finding.Wait()
+}
+
+func wake(c chan<- struct{}) {
 	select {
-	case fs.switched <- struct{}{}:
+	case c <- struct{}{}:
 	default:
 	}
-	return nil
 }
 
 // prepare surveys and drains.

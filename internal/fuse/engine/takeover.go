@@ -5,19 +5,23 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/deltafs/deltafs/internal/fuse/programs"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
 // versionsInUse returns the current serial number, and then those of the old versions
-// of which the kernel holds something.
-func (s *state) versionsInUse(current uint32) ([]uint32, error) {
+// that are kept, or of which the kernel holds something.
+func (s *state) versionsInUse(current uint32, kept []programs.Version) ([]uint32, error) {
 	old := map[uint32]struct{}{}
+	for _, serial := range kept {
+		old[uint32(serial)] = struct{}{}
+	}
 	for index := range s.recordsUsed.Load() {
 		r, err := s.record(index)
 		if err != nil {
 			return nil, err
 		}
-		if r.serial != 0 && r.serial < current && r.staged.serial != current && r.lookups > 0 {
+		if r.serial != 0 && r.serial != current && r.staged.serial != current && r.lookups > 0 {
 			old[r.serial] = struct{}{}
 		}
 	}
@@ -28,6 +32,7 @@ func (s *state) versionsInUse(current uint32) ([]uint32, error) {
 func (t *tree) start(opts Options) (unsettled []changedDir, err error) {
 	current := t.state.current.Load()
 	if current == 0 {
+		t.trackPrograms(opts.Programs, firstSerial)
 		return nil, t.plant(newVersion(opts.First, firstSerial))
 	}
 	defer opts.First.Discard()
@@ -35,7 +40,9 @@ func (t *tree) start(opts Options) (unsettled []changedDir, err error) {
 	if err != nil {
 		return nil, err
 	}
-	serials, err := t.state.versionsInUse(current)
+	t.trackPrograms(opts.Programs, current)
+	kept := t.recall(opts.Programs, n.Keys)
+	serials, err := t.state.versionsInUse(current, kept)
 	if err != nil {
 		return nil, err
 	}
@@ -51,6 +58,10 @@ func (t *tree) start(opts Options) (unsettled []changedDir, err error) {
 		defer t.versions[serial].done()
 	}
 	t.current = t.versions[current].use()
+	for _, serial := range kept {
+		t.keep(t.versions[uint32(serial)])
+		t.exposed = true
+	}
 	t.epochs = n.Epochs
 	t.beginEpoch()
 	t.adoptInodes()
@@ -114,7 +125,7 @@ func (t *tree) adoptInodes() {
 			v.use()
 		}
 		if v != t.current {
-			t.leftBehind = append(t.leftBehind, in)
+			t.leaveBehind(in)
 		}
 	}
 	t.root = t.inodes[rootIndex]

@@ -8,6 +8,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"github.com/deltafs/deltafs/internal/fuse/programs"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -22,7 +23,10 @@ type version struct {
 	// users counts being current, the inodes here that the kernel holds, and the
 	// requests under way.
 	users atomic.Int64
-	// links finds the inode of a file with several names. It is guarded by tree.mu.
+	// waiting counts the requests that may be waiting for the network.
+	waiting atomic.Int32
+	// links finds the inode of a file with several names, and any inode of an old version.
+	// It is guarded by tree.mu.
 	links map[snapshot.Node]*inode
 }
 
@@ -38,6 +42,15 @@ func newVersion(gen Generation, serial uint32) *version {
 func (v *version) use() *version {
 	v.users.Add(1)
 	return v
+}
+
+// tryUse reports false for a version that has been released.
+func (v *version) tryUse() bool {
+	for {
+		if n := v.users.Load(); n == 0 || v.users.CompareAndSwap(n, n+1) {
+			return n > 0
+		}
+	}
 }
 
 func (v *version) done() {
@@ -56,6 +69,9 @@ func (v *version) stat(node snapshot.Node) (snapshot.Attr, error) {
 
 func (v *version) mayWait() bool { return v.partial != nil && !v.partial.Complete() }
 
+// present reports whether a regular file can be read without the network.
+func (v *version) present(file snapshot.Node) bool { return !v.mayWait() || v.partial.Present(file) }
+
 // inode is an object as the kernel knows it. A switch moves an unchanged inode to
 // the new version; any other stays on its own until the kernel lets it go.
 type inode struct {
@@ -72,6 +88,8 @@ type inode struct {
 	waiters atomic.Int32
 	// loaded marks a file whose start has been read or pushed.
 	loaded bool
+	// library marks a file that is named as a shared library is.
+	library bool
 	// scouted marks a directory that the scout is about to list.
 	scouted bool
 	// inherited marks an inode whose count of lookups a kill may have left too high.
@@ -103,6 +121,7 @@ type tree struct {
 	unlisted map[*inode][]*inode
 	// strayAbsences has names that were missed in removed directories.
 	strayAbsences map[dentry]struct{}
+	keeping
 	// change is the switch under way, or nil.
 	change   *change
 	past     pastListings
@@ -176,8 +195,11 @@ func (t *tree) close() {
 			in.version.done()
 		}
 	}
+	for _, k := range t.kept {
+		k.done()
+	}
 	t.current.done()
-	t.closed = true
+	t.kept, t.closed = nil, true
 }
 
 // binding is where an inode's content was at one moment. It stays readable, across
@@ -206,33 +228,42 @@ func (t *tree) bind(id uint64) (binding, bool) {
 }
 
 // addChild gives the entry at a position of dir its inode. The caller has mu.
-func (t *tree) addChild(dir *inode, position int, attr snapshot.Attr) error {
-	v, c := dir.version, &dir.listing.children[position]
+func (t *tree) addChild(dir *inode, position int, attr snapshot.Attr) (err error) {
+	c := &dir.listing.children[position]
+	t.change.grew(dir)
+	c.inode, err = t.inodeOf(dir, dir.version, c.Entry, position, attr)
+	return err
+}
+
+// inodeOf finds or makes the inode of the entry that v has at a position of dir. The caller has mu.
+func (t *tree) inodeOf(dir *inode, v *version, entry snapshot.Entry, position int, attr snapshot.Attr) (*inode, error) {
 	isDir := attr.Mode.Type() == snapshot.TypeDir
 	for above := dir; isDir && above != nil && above.version == v; above = above.parent {
-		if above.node == c.Node {
-			return fmt.Errorf("%q: directory cycle: it contains itself", c.Name)
+		if above.node == entry.Node {
+			return nil, fmt.Errorf("%q: directory cycle: it contains itself", entry.Name)
 		}
 	}
-	t.change.grew(dir)
-	if in := v.links[c.Node]; in != nil && in.version == v {
-		c.inode = in
-		return nil
+	if in := v.links[entry.Node]; in != nil && in.version == v {
+		return in, nil
 	}
 	r, err := t.allocate()
 	if err != nil {
-		return err
+		return nil, err
 	}
-	r.number, r.parentID, r.attr, r.epoch = t.numberOf(v, c.Entry), dir.id, attr, epoch(t.current.serial)
-	r.set(place{c.Node, uint32(position), v.serial})
-	c.inode = &inode{record: r, parent: dir, version: v}
-	if t.inodes[uint32(r.id)] = c.inode; c.inode.isLinked() {
-		v.links[c.Node] = c.inode
+	r.number, r.parentID, r.attr, r.epoch = t.numberOf(v, entry), dir.id, attr, epoch(t.current.serial)
+	r.set(place{entry.Node, uint32(position), v.serial})
+	in := &inode{record: r, parent: dir, version: v, library: programs.IsLibrary(entry.Name)}
+	if t.inodes[uint32(r.id)] = in; v != t.current {
+		t.leaveBehind(in)
+	} else if in.isLinked() {
+		v.links[entry.Node] = in
 	}
-	if v != t.current {
-		t.leftBehind = append(t.leftBehind, c.inode)
-	}
-	return nil
+	return in, nil
+}
+
+// leaveBehind notes an inode of an old version. The caller has mu.
+func (t *tree) leaveBehind(in *inode) {
+	t.leftBehind, in.version.links[in.node] = append(t.leftBehind, in), in
 }
 
 // allocate returns a blank record with a node id that was never used.

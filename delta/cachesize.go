@@ -59,13 +59,8 @@ func (s *Syncer) startBound() error {
 	// Nothing is evicted until all generations have said what they need.
 	var ready atomic.Bool
 	s.bound.quota = quota.New(quota.Config{
-		Dir: s.slotDir(), Size: s.opts.CacheSize, Versions: s.opts.Keep + 1, Incomplete: s.markIncomplete,
-		Current: func() (string, bool) {
-			state := s.cache.State()
-			current, _ := state.Find(state.Current)
-			lazy := s.opts.Lazy || current.Format != "" && Format(current.Format).OnDemand()
-			return s.cache.GenerationDir(*cmp.Or(s.bound.stocking.Load(), &state.Current)), lazy && ready.Load()
-		},
+		Dir: s.slotDir(), Size: s.opts.CacheSize, Versions: s.versionsOnDisk, Pinned: s.pinnedDirs, Incomplete: s.markIncomplete,
+		Evicts: func() bool { return ready.Load() && s.isLazy() },
 	})
 	s.bound.quota.Add(fileimage.Leftovers(filepath.Dir(s.cache.GenerationDir("any"))))
 	for _, lease := range s.leaseAll() {
@@ -81,6 +76,43 @@ func (s *Syncer) startBound() error {
 		return fmt.Errorf("%w, or remove the cache", err)
 	}
 	return nil
+}
+
+func (s *Syncer) isLazy() bool {
+	if s.opts.Lazy {
+		return true
+	}
+	state := s.cache.State()
+	current, _ := state.Find(state.Current)
+	return current.Format != "" && Format(current.Format).OnDemand()
+}
+
+// versionsOnDisk counts the kept versions and the next. A lazy cache also counts the old ones
+// that are still in use, since its images can stay lazy to make room for those.
+func (s *Syncer) versionsOnDisk() int {
+	others := 0
+	if s.isLazy() {
+		next := *cmp.Or(s.bound.stocking.Load(), new(cache.Key))
+		others = len(slices.DeleteFunc(s.generations.all(), func(gen cache.Generation) bool { return gen.Key == next }))
+	}
+	return max(s.opts.Keep, others) + 1
+}
+
+// pinnedDirs is that of [quota.Config]: the generation that is about to become current, the
+// current one, and then the others that are leased, from the newest on.
+func (s *Syncer) pinnedDirs() (dirs []string, updating bool) {
+	current := s.cache.State().Current
+	first := *cmp.Or(s.bound.stocking.Load(), &current)
+	keys := slices.Compact([]cache.Key{first, current})
+	for _, gen := range s.generations.leased() {
+		if gen.Key != first && gen.Key != current {
+			keys = append(keys, gen.Key)
+		}
+	}
+	for _, key := range keys {
+		dirs = append(dirs, s.cache.GenerationDir(key))
+	}
+	return dirs, first != current
 }
 
 func (s *Syncer) markIncomplete(generationDir string) {
@@ -203,4 +235,17 @@ func (s *Syncer) addKeptPaths(ctx context.Context, gen cache.Key, paths []string
 	// An update has come between.
 	s.bound.stocked = ""
 	return s.stockCurrent(ctx)
+}
+
+// leased returns the generations that somebody uses, from the last fetched on.
+func (g *generations) leased() (leased []cache.Generation) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for _, open := range g.open {
+		if open.users > 0 {
+			leased = append(leased, open.Generation)
+		}
+	}
+	slices.SortFunc(leased, func(a, b cache.Generation) int { return b.Fetched.Compare(a.Fetched) })
+	return leased
 }

@@ -42,7 +42,7 @@ func (s *Syncer) Fetch(ctx context.Context, version string, opts FetchOptions) (
 			stop(fmt.Errorf("version %s takes more than %s, %w", version, humanize.Bytes(uint64(opts.Limit)), ErrTooLarge))
 		}
 	})
-	err = s.bound.quota.Insist(ctx, func() error {
+	err = s.bound.quota.RetryAfterEvicting(ctx, func() error {
 		u := s.newUpdate(mirrors)
 		u.aside, u.lazy, u.disposable = true, u.lazy || opts.Lazy, opts.Limit > 0
 		return s.eachOffer(ctx, mirrors, u.state(), u.checkFresh, func(o offer) error {

@@ -148,7 +148,7 @@ func (s *Syncer) update(ctx context.Context, change func(*update) error) (report
 		defer s.generations.collect()
 		var u *update
 		before, mirrors := s.cache.State(), s.origin.dir.Metered(nil)
-		err := s.bound.quota.Insist(ctx, func() error {
+		err := s.bound.quota.RetryAfterEvicting(ctx, func() error {
 			u = s.newUpdate(mirrors)
 			return change(u)
 		})

@@ -12,8 +12,11 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
+	"github.com/deltafs/deltafs/delta/internal/store/depot"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+	"github.com/deltafs/deltafs/delta/internal/store/packs"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/lru"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
@@ -25,7 +28,8 @@ const (
 
 // fetcher brings objects from the packs of a repository's mirrors into a depot.
 type fetcher struct {
-	depot      *depot
+	depot *depot.Depot
+	*mirrorCache
 	client     *fetch.Client
 	repository string
 	// layout is the one that last served. Repacking moves objects, but keeps their addresses.
@@ -36,8 +40,24 @@ type fetcher struct {
 	whole sync.Mutex
 }
 
-func newFetcher(d *depot, client *fetch.Client, m manifest) *fetcher {
-	f := &fetcher{depot: d, client: client, repository: m.repository}
+// mirrorCache has what all generations of a cache know of the mirror's packs.
+type mirrorCache struct {
+	layouts *lru.Cache[packfile.ID, *packfile.Layout]
+	tables  *lru.Cache[packfile.ID, packfile.Table]
+}
+
+func newMirrorCache(*packs.Store) *mirrorCache {
+	const layoutBudget, tableBudget, packMemory, slotMemory = 32 << 20, 4 << 20, 48, 24
+	return &mirrorCache{
+		layouts: lru.New[packfile.ID](layoutBudget, func(l *packfile.Layout) int {
+			return packMemory * (len(l[object.Leaf].Packs) + len(l[object.Node].Packs))
+		}),
+		tables: lru.New[packfile.ID](tableBudget, func(t packfile.Table) int { return slotMemory * len(t) }),
+	}
+}
+
+func newFetcher(d *depot.Depot, client *fetch.Client, m manifest) *fetcher {
+	f := &fetcher{depot: d, mirrorCache: packs.Singleton(d.Store, newMirrorCache), client: client, repository: m.repository}
 	f.layout.Store(&m.layout)
 	return f
 }
@@ -83,7 +103,7 @@ func (f *fetcher) currentLayout(ctx context.Context, mirror *fetch.Client) (pack
 
 func (f *fetcher) useLayout(ctx context.Context, file packfile.File, use func(*packfile.Layout) error) error {
 	layout, err := shared(ctx, func() (*packfile.Layout, error) {
-		return f.depot.layouts.Get(file.ID, func() (*packfile.Layout, error) {
+		return f.layouts.Get(file.ID, func() (*packfile.Layout, error) {
 			data, err := f.readFile(ctx, file, packfile.LayoutFile)
 			if err != nil {
 				return nil, err
@@ -125,7 +145,7 @@ func (f *fetcher) findPack(layout *packfile.Layout, ref object.Ref) (packfile.Pa
 
 func (f *fetcher) table(ctx context.Context, pack packfile.Pack) (packfile.Table, error) {
 	return shared(ctx, func() (packfile.Table, error) {
-		return f.depot.tables.Get(pack.Table.ID, func() (table packfile.Table, err error) {
+		return f.tables.Get(pack.Table.ID, func() (table packfile.Table, err error) {
 			err = f.client.ReadAt(ctx, pack.Name(f.repository), make([]byte, pack.Table.Size), 0, func(data []byte) (err error) {
 				table, err = pack.DecodeTable(data)
 				return err
@@ -137,7 +157,7 @@ func (f *fetcher) table(ctx context.Context, pack packfile.Pack) (packfile.Table
 
 // fetchAll fetches those of the objects that are missing, in few requests.
 func (f *fetcher) fetchAll(ctx context.Context, refs []object.Ref) error {
-	missing := slices.DeleteFunc(slices.Clone(refs), f.depot.has)
+	missing := slices.DeleteFunc(slices.Clone(refs), f.depot.Has)
 	for _, ref := range missing {
 		if !ref.IsNode() {
 			f.arrived.Add(int64(ref.Size))
@@ -152,7 +172,7 @@ func (f *fetcher) eachPack(ctx context.Context, refs []object.Ref, work func(con
 		return nil
 	}
 	return f.withLayout(ctx, func(layout *packfile.Layout) error {
-		var packs []packfile.Pack
+		var found []packfile.Pack
 		byPack := map[packfile.ID][]object.Ref{}
 		for _, ref := range refs {
 			pack, err := f.findPack(layout, ref)
@@ -160,13 +180,13 @@ func (f *fetcher) eachPack(ctx context.Context, refs []object.Ref, work func(con
 				return err
 			}
 			if byPack[pack.Table.ID] == nil {
-				packs = append(packs, pack)
+				found = append(found, pack)
 			}
 			byPack[pack.Table.ID] = append(byPack[pack.Table.ID], ref)
 		}
 		workers, ctx := errgroup.WithContext(ctx)
 		workers.SetLimit(packsInFlight)
-		for _, pack := range packs {
+		for _, pack := range found {
 			workers.Go(func() error { return work(ctx, pack, byPack[pack.Table.ID]) })
 		}
 		return workers.Wait()
@@ -174,7 +194,7 @@ func (f *fetcher) eachPack(ctx context.Context, refs []object.Ref, work func(con
 }
 
 func (f *fetcher) fetchFromPack(ctx context.Context, pack packfile.Pack, refs []object.Ref) error {
-	if refs = slices.DeleteFunc(refs, f.depot.has); len(refs) == 0 || ctx.Err() != nil {
+	if refs = slices.DeleteFunc(refs, f.depot.Has); len(refs) == 0 || ctx.Err() != nil {
 		return ctx.Err()
 	}
 	if f.client.IgnoresRange() {
@@ -199,12 +219,17 @@ func ordersFor(table packfile.Table, refs []object.Ref) orders {
 	return wanted
 }
 
-// check returns the hashes of a frame's objects, if those ordered are among them.
+var spareFrames = sync.Pool{New: func() any { return new(object.Frame) }}
+
+// check returns the hashes of a frame's objects, if those ordered are among them. The depot's
+// keys are thus computed from the bytes, so whatever a mirror sends is harmless.
 func (o orders) check(position int, stored []byte) ([]object.Hash, error) {
-	hashes, err := hashFrame(stored)
-	if err != nil {
+	f := spareFrames.Get().(*object.Frame)
+	defer spareFrames.Put(f)
+	if err := f.Decompress(stored); err != nil {
 		return nil, err
 	}
+	hashes := f.Hashes()
 	for _, wanted := range o[position] {
 		if !slices.Contains(hashes, wanted) {
 			return nil, fmt.Errorf("it lacks object %s, which is damaged or was pruned", wanted)
@@ -224,7 +249,7 @@ func (f *fetcher) fetchFrames(ctx context.Context, pack packfile.Pack, table pac
 			return err
 		},
 		Store: func(i int, data []byte) error {
-			err := f.depot.putFrame(data, hashes[i])
+			err := f.depot.PutFrame(data, hashes[i])
 			if hashes[i] = nil; err == nil {
 				stored(positions[i])
 			}
@@ -241,7 +266,7 @@ func (f *fetcher) fetchFrames(ctx context.Context, pack packfile.Pack, table pac
 func (f *fetcher) fetchWhole(ctx context.Context, pack packfile.Pack, refs []object.Ref) error {
 	f.whole.Lock()
 	defer f.whole.Unlock()
-	if !slices.ContainsFunc(refs, f.depot.lacks) {
+	if !slices.ContainsFunc(refs, f.depot.Lacks) {
 		return nil
 	}
 	var table packfile.Table
@@ -259,7 +284,7 @@ func (f *fetcher) fetchWhole(ctx context.Context, pack packfile.Pack, refs []obj
 		return err
 	})
 	for i := 0; err == nil && i < len(table); i++ {
-		err = f.depot.putFrame(data[table[i].Offset:][:table[i].Size], hashes[i])
+		err = f.depot.PutFrame(data[table[i].Offset:][:table[i].Size], hashes[i])
 	}
 	return err
 }

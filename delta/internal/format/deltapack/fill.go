@@ -3,9 +3,11 @@ package deltapack
 import (
 	"context"
 	"errors"
+	"slices"
 
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
-	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
+	"github.com/deltafs/deltafs/delta/internal/store/packs"
 )
 
 // leafBatch bounds the leaves that wait in memory to be fetched together.
@@ -15,7 +17,7 @@ const leafBatch = 1 << 18
 func (f *fetcher) source(ctx context.Context) object.Source {
 	return object.SourceFunc(func(ref object.Ref, use func([]byte)) error {
 		err := f.depot.View(ref, use)
-		for try := 0; errors.Is(err, treeimage.ErrMissing) && try < fetchTries; try++ {
+		for try := 0; errors.Is(err, packs.ErrMissing) && try < fetchTries; try++ {
 			if err = f.fetchAll(ctx, []object.Ref{ref}); err == nil {
 				err = f.depot.View(ref, use)
 			}
@@ -54,4 +56,57 @@ func (f *fetcher) fetchAdmitted(ctx context.Context, refs []object.Ref, admit ad
 		return err
 	}
 	return f.fetchAll(ctx, refs)
+}
+
+// admission is asked before objects are fetched in bulk, and may refuse them.
+type admission func(ctx context.Context, refs []object.Ref) error
+
+// pinning returns the admission that spares objects from eviction while a generation is in use.
+func (f *fetcher) pinning(generationDir string) admission {
+	return func(ctx context.Context, refs []object.Ref) error {
+		if !f.depot.Store.Quota().Evicts() || len(refs) == 0 {
+			return nil
+		}
+		missing, err := f.storedSize(ctx, refs)
+		if err != nil {
+			return err
+		}
+		keys := make([]packs.Key, len(refs))
+		for i, ref := range refs {
+			keys[i] = packs.Key(ref.Hash)
+		}
+		return f.depot.Store.Pin(ctx, generationDir, keys, missing)
+	}
+}
+
+// reserve is the admission that refuses what a bounded cache cannot hold.
+func (f *fetcher) reserve(ctx context.Context, refs []object.Ref) error {
+	q := f.depot.Store.Quota()
+	if q == nil {
+		return nil
+	}
+	missing, err := f.storedSize(ctx, refs)
+	if err != nil || missing == 0 {
+		return err
+	}
+	return q.Reserve(ctx, missing)
+}
+
+// storedSize estimates what the missing ones among the objects will add to the store.
+func (f *fetcher) storedSize(ctx context.Context, refs []object.Ref) (size int64, err error) {
+	const bookkeeping = 84 // An object's key in its bundle, and its row in the index.
+	if !slices.ContainsFunc(refs, f.depot.Lacks) {
+		return 0, nil
+	}
+	err = f.withLayout(ctx, func(layout *packfile.Layout) error {
+		seen := map[object.Address]bool{}
+		for _, ref := range refs {
+			if pack, found := layout.Find(ref.Address); found && !seen[ref.Address] && f.depot.Lacks(ref) {
+				seen[ref.Address] = true
+				size += bookkeeping + int64(ref.Size)*pack.Size/max(pack.Plain, 1)
+			}
+		}
+		return nil
+	})
+	return size, err
 }

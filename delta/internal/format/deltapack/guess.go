@@ -2,6 +2,7 @@ package deltapack
 
 import (
 	"slices"
+	"sync"
 	"sync/atomic"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
@@ -22,10 +23,11 @@ const (
 
 // guesser chooses the frames to fetch along with one that a reader has missed. A reader
 // that is scanning gets ever more of what lies ahead. Any other gets the neighbours, but
-// only as many bytes in all as have really been read. Only earn is safe for concurrent use.
+// only as many bytes in all as have really been read. It is safe for concurrent use.
 type guesser struct {
 	limit  int64
 	credit atomic.Int64
+	mu     sync.Mutex
 	asked  map[frameID]struct{}
 	runs   []run // the latest last
 }
@@ -51,26 +53,38 @@ func (g *guesser) earn(bytes int64) {
 	}
 }
 
-// remember keeps a frame from being guessed again, and forget undoes that.
-func (g *guesser) remember(id frameID) {
+// remember keeps frames from being guessed again, and forget undoes that.
+func (g *guesser) remember(frames []frameID) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
 	if len(g.asked) >= maxRemembered {
 		clear(g.asked)
 	}
-	g.asked[id] = struct{}{}
+	for _, id := range frames {
+		g.asked[id] = struct{}{}
+	}
 }
 
-func (g *guesser) forget(id frameID) { delete(g.asked, id) }
+func (g *guesser) forget(frames []frameID) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for _, id := range frames {
+		delete(g.asked, id)
+	}
+}
 
-// around returns the frames to fetch with a missed one, in one stretch with it.
-func (g *guesser) around(kind object.Kind, missed frameID, table packfile.Table) orders {
-	wanted := orders{}
+// around returns the frames to fetch with a missed one, in one stretch with it, and remembers them all.
+func (g *guesser) around(kind object.Kind, missed frameID, table packfile.Table) (guesses []frameID) {
+	defer func() { g.remember(append(guesses, missed)) }()
+	g.mu.Lock()
+	defer g.mu.Unlock()
 	// take adds frames from a position on, and returns the next position and the bytes taken.
 	take := func(position, step int, allowance int64, within func(packfile.Slot) bool) (_ int, taken int64) {
 		for ; position >= 0 && position < len(table) && within(table[position]); position += step {
 			if _, asked := g.asked[frameID{missed.pack, position}]; asked || taken+table[position].Size > allowance {
 				break
 			}
-			wanted[position], taken = nil, taken+table[position].Size
+			guesses, taken = append(guesses, frameID{missed.pack, position}), taken+table[position].Size
 		}
 		return position, taken
 	}
@@ -85,7 +99,7 @@ func (g *guesser) around(kind object.Kind, missed frameID, table packfile.Table)
 
 	r.next, r.atPackEnd, r.bytes = frameID{missed.pack, next}, next == len(table), r.bytes+own.Size+ahead
 	g.runs = append(g.runs[max(len(g.runs)+1-maxRuns, 0):], r)
-	return wanted
+	return guesses
 }
 
 // takeRun removes and returns the run that a miss continues, or a new one.

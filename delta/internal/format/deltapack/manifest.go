@@ -5,17 +5,20 @@ import (
 	"path/filepath"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
+	"github.com/deltafs/deltafs/delta/internal/store/depot"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
-	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
+	"github.com/deltafs/deltafs/delta/internal/store/packs"
 	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/durable"
 )
 
 const (
+	manifestName = "objects"
+	// rootKind names the format's trees to the pack store.
+	rootKind        = "deltapack"
 	manifestMagic   = "deltapack generation 1\n"
 	maxManifestSize = 4096
-	privateFile     = 0o600
 )
 
 // manifest describes a generation, whose objects lie in the store.
@@ -27,18 +30,21 @@ type manifest struct {
 	complete bool
 }
 
-func (m manifest) write(dir string) error {
-	var complete uint64
-	if m.complete {
-		complete = 1
+func (m manifest) encode(complete bool) []byte {
+	var flag uint64
+	if complete {
+		flag = 1
 	}
 	b := object.AppendBytes(packfile.AppendRoot(nil, m.Root), m.repository)
-	b = object.AppendNumbers(m.layout.Append(b), complete)
-	return durable.WriteFile(filepath.Join(dir, treeimage.TenantManifest), object.Seal(manifestMagic, b), privateFile)
+	return object.Seal(manifestMagic, object.AppendNumbers(m.layout.Append(b), flag))
+}
+
+func (m manifest) write(dir string) error {
+	return durable.WriteFile(filepath.Join(dir, manifestName), m.encode(m.complete), 0o600)
 }
 
 func readManifest(dir string) (m manifest, err error) {
-	path := filepath.Join(dir, treeimage.TenantManifest)
+	path := filepath.Join(dir, manifestName)
 	data, err := bounded.ReadFile(path, maxManifestSize)
 	if err != nil {
 		return m, err
@@ -50,4 +56,30 @@ func readManifest(dir string) (m manifest, err error) {
 		return m, fmt.Errorf("%s is damaged", path)
 	}
 	return m, nil
+}
+
+func init() {
+	packs.RegisterRoots(rootKind, func(store *packs.Store) packs.RootSource { return rootSource{depot.Of(store)} })
+}
+
+// rootSource tells the pack store what generations need. A root is the reference to a top object.
+type rootSource struct{ depot *depot.Depot }
+
+func rootOf(top object.Ref) packs.Root { return packs.Root(top.Append(nil)) }
+
+func topsOf(roots []packs.Root) (tops []object.Ref) {
+	for _, root := range roots {
+		d := object.NewDecoder([]byte(root))
+		tops = append(tops, d.Ref())
+	}
+	return tops
+}
+
+func (rootSource) Root(generationDir string) (packs.Root, error) {
+	m, err := readManifest(generationDir)
+	return rootOf(m.Top), err
+}
+
+func (s rootSource) Walk(roots, except []packs.Root, visit func(packs.Key)) error {
+	return s.depot.WalkKeys(topsOf(roots), topsOf(except), visit)
 }

@@ -34,7 +34,7 @@ type profile struct {
 
 // load reads the profiles. They are only hints, so a failure leaves the mount without them.
 func (s *starter) load() {
-	r := tree.Open(s.img.demand.source(s.img.demand.ctx), s.img.manifest.Root)
+	r := tree.Open(s.img.demand.source(s.img.Context()), s.img.manifest.Root)
 	held, err := r.Profiles()
 	for i := 0; err == nil && i < len(held); i++ {
 		p := &profile{byHash: map[object.Hash]object.Ref{}}
@@ -70,7 +70,7 @@ func (s *starter) notice(ref object.Ref) object.Ref {
 		}
 		if twin == p.copies[0] || !ref.IsNode() && p.misses.Add(1) >= missesToStart {
 			p.start.Do(func() {
-				s.img.demand.expect(p.copies, s.img.env.Quota.MaxObject())
+				s.img.demand.expect(s.img.Context(), p.copies, s.img.env.Quota.MaxObject())
 				p.started.Store(true)
 			})
 		}

@@ -9,6 +9,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch"
+	"github.com/deltafs/deltafs/delta/internal/store/depot"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
 )
@@ -32,7 +33,7 @@ func (x *index) Routes(_ context.Context, job *format.Job) ([]format.Route, erro
 	if goal < 0 {
 		return nil, fmt.Errorf("%s does not offer version %s", job.Client, job.Release.Version)
 	}
-	d, err := openDepot(job.Env)
+	d, err := depot.Open(job.Env)
 	if err != nil {
 		return nil, err
 	}
@@ -94,7 +95,7 @@ func (u *update) chainTo(versions []packfile.Version) (chain []step) {
 
 func (u *update) build(ctx context.Context, chain []step) (reused int64, err error) {
 	before := u.client.Fetched()
-	if err := u.depot.noteTop(u.manifest.Top, len(u.job.Bases) == 0); err != nil {
+	if err := u.depot.Store.NoteRoot(rootKind, rootOf(u.manifest.Top)); err != nil {
 		return 0, err
 	}
 	for _, step := range chain {
@@ -116,31 +117,31 @@ func (u *update) build(ctx context.Context, chain []step) (reused int64, err err
 	if u.manifest.complete && len(u.bases) > 0 {
 		reused = max(u.manifest.Totals.Bytes-u.arrived.Load()-patched, 0)
 	}
-	if err := u.depot.store.Flush(); err != nil {
+	if err := u.depot.Store.Flush(); err != nil {
 		return 0, err
 	}
 	return reused, u.manifest.write(u.job.Dir)
 }
 
-func (u *update) known() object.Known { return object.Known{Source: partial{u.depot}, Roots: u.whole} }
+func (u *update) known() object.Known { return object.Known{Source: u.depot.Partial(), Roots: u.whole} }
 
 func (u *update) applyPatch(ctx context.Context, s step) error {
-	if err := u.depot.noteTop(s.Top, false); err != nil {
+	if err := u.depot.Store.NoteRoot(rootKind, rootOf(s.Top)); err != nil {
 		return err
 	}
 	data, err := u.readFile(ctx, s.Patch, packfile.PatchFile)
 	if err != nil {
 		return err
 	}
-	in := &intake{depot: u.depot}
-	if err := patch.Apply(ctx, data, u.source(ctx), s.from, s.Top, in.add); err != nil {
+	in := u.depot.NewIntake()
+	if err := patch.Apply(ctx, data, u.source(ctx), s.from, s.Top, in.Add); err != nil {
 		return fmt.Errorf("%s: %w", u.client.URL(s.Patch.ID.Name(u.repository, packfile.PatchFile)), err)
 	}
-	return in.flush()
+	return in.Flush()
 }
 
 func (u *update) fetchAndCheck(ctx context.Context) error {
-	changed, err := u.fill(ctx, []object.Ref{u.manifest.Top}, u.known(), u.reserving(u.job.Env))
+	changed, err := u.fill(ctx, []object.Ref{u.manifest.Top}, u.known(), u.reserve)
 	if err != nil {
 		return err
 	}
@@ -158,16 +159,10 @@ func (u *update) fetchOutline(ctx context.Context) error {
 			return err
 		}
 	}
-	// The root's highest page is not evicted while the generation is current, so that it mounts with no network.
-	outline := &tracing{Source: u.source(ctx)}
-	snap := tree.Open(outline, u.manifest.Root)
-	if err := snap.CheckRoot(); err != nil {
+	if err := tree.Open(u.source(ctx), u.manifest.Root).CheckRoot(); err != nil {
 		return err
 	}
-	if err := u.fetchAdmitted(ctx, outline.read, u.keeping(u.job.Env, u.job.Dir)); err != nil {
-		return err
-	}
-	if len(u.whole) > 0 && u.depot.holds(ctx, top, u.known()) {
+	if len(u.whole) > 0 && u.depot.Holds(ctx, top, u.known()) {
 		return u.fetchAndCheck(ctx)
 	}
 	return nil

@@ -41,14 +41,14 @@ func (Format) Open(env *format.Env, gen cache.Generation) (format.Image, error) 
 	return img, nil
 }
 
-func (img *image) supply(ctx context.Context, wanted []file) error {
+func (img *image) supply(ctx context.Context, store *treeimage.Store, wanted []file) error {
 	img.mu.Lock()
 	if img.supplier == nil {
 		img.supplier = &supplier{applier: applier{client: img.env.Client, store: img.store}, log: img.env.Log, goal: img.version, first: savedChain(img.dir)}
 	}
 	s := img.supplier
 	img.mu.Unlock()
-	return s.supply(ctx, wanted)
+	return s.supplyTo(ctx, store, wanted)
 }
 
 // savedChain reads what [update.saveChain] left. Without it, recovery does the work.
@@ -73,15 +73,15 @@ func savedChain(dir string) []*metadata {
 	return packages
 }
 
-func (img *image) fetch(ctx context.Context, _ *treeimage.Store, f treeimage.File) error {
+func (img *image) fetch(ctx context.Context, store *treeimage.Store, f treeimage.File) error {
 	if img.env.Client.IgnoresRange() { // Each file would cost a whole package.
 		img.bulk.Lock()
 		defer img.bulk.Unlock()
-		if err := img.supplyBelow(ctx, []string{"."}); isFatal(err) {
+		if err := img.supplyBelow(ctx, store, []string{"."}); isFatal(err) {
 			return err
 		}
 	}
-	return img.supply(ctx, []file{fileOf(f)})
+	return img.supply(ctx, store, []file{fileOf(f)})
 }
 
 // Prefetch implements [format.Image]. The tree image deals with what is still
@@ -91,16 +91,16 @@ func (img *image) Prefetch(ctx context.Context, paths []string) error {
 	if len(below) == 0 {
 		below = []string{"."}
 	}
-	if err := img.Keep(ctx, below); err != nil {
+	if err := img.Pin(ctx, below); err != nil {
 		return err
 	}
-	if err := img.supplyBelow(ctx, below); isFatal(err) {
+	if err := img.supplyBelow(ctx, img.store, below); isFatal(err) {
 		return err
 	}
 	return img.Image.Prefetch(ctx, paths)
 }
 
-func (img *image) supplyBelow(ctx context.Context, paths []string) error {
+func (img *image) supplyBelow(ctx context.Context, store *treeimage.Store, paths []string) error {
 	var missing []file
 	for _, start := range paths {
 		node, err := snapshot.Resolve(img, start)
@@ -122,7 +122,7 @@ func (img *image) supplyBelow(ctx context.Context, paths []string) error {
 	if len(missing) == 0 {
 		return nil
 	}
-	return img.supply(ctx, missing)
+	return img.supply(ctx, store, missing)
 }
 
 // Trim implements [format.Trimmer].

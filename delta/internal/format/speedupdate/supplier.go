@@ -47,12 +47,13 @@ type supplier struct {
 }
 
 // Fetch implements [treeimage.Fetcher].
-func (s *supplier) Fetch(ctx context.Context, _ *treeimage.Store, f treeimage.File) error {
-	return s.supply(ctx, []file{fileOf(f)})
+func (s *supplier) Fetch(ctx context.Context, store *treeimage.Store, f treeimage.File) error {
+	return s.supplyTo(ctx, store, []file{fileOf(f)})
 }
 
 // attempt is the state of one call of supply.
 type attempt struct {
+	applier
 	missing []file
 	// faulty are the packages that have failed, and cause is the first of their errors.
 	faulty []edge
@@ -75,7 +76,11 @@ func (a *attempt) detour() int64 {
 }
 
 func (s *supplier) supply(ctx context.Context, wanted []file) error {
-	a := &attempt{missing: slices.Clone(wanted)}
+	return s.supplyTo(ctx, s.store, wanted)
+}
+
+func (s *supplier) supplyTo(ctx context.Context, store *treeimage.Store, wanted []file) error {
+	a := &attempt{applier: applier{s.client, store, s.spoolDir}, missing: slices.Clone(wanted)}
 	if err := s.run(ctx, a, s.first, math.MaxInt64); err != nil {
 		return err
 	}
@@ -109,8 +114,8 @@ func (s *supplier) explainMissing(f file) error {
 
 // run makes what a chain can make of the missing files.
 func (s *supplier) run(ctx context.Context, a *attempt, packages []*metadata, room int64) error {
-	for i, recipes := range newPlan(packages, s.store, a.missing, room).recipes {
-		failures, err := s.apply(ctx, packages[i].edge, recipes)
+	for i, recipes := range newPlan(packages, a.store, a.missing, room).recipes {
+		failures, err := a.apply(ctx, packages[i].edge, recipes)
 		if err != nil {
 			return err
 		}
@@ -120,7 +125,7 @@ func (s *supplier) run(ctx context.Context, a *attempt, packages []*metadata, ro
 			}
 		}
 	}
-	a.missing = slices.DeleteFunc(a.missing, func(f file) bool { return s.store.Has(f.stored()) })
+	a.missing = slices.DeleteFunc(a.missing, func(f file) bool { return a.store.Has(f.stored()) })
 	return nil
 }
 

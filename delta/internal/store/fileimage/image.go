@@ -32,7 +32,8 @@ type Image struct {
 	record record
 	file   *sparse.File // nil for a local image.
 	local  *localFile   // nil for any other.
-	keeper *keeper      // nil unless content can be evicted.
+	// root is what opening the image reads, if content can be evicted. It stays, so that the image opens offline.
+	root   []sparse.Range
 	closer io.Closer
 	tree   snapshot.Snapshot // As the image's reader gives it.
 	view   snapshot.Snapshot
@@ -190,16 +191,17 @@ func (i *Image) seal(ctx context.Context) error {
 	case i.record.Kind == kindRanged && i.file.Stored() == 0:
 		return fmt.Errorf("%q %w", i.record.File, errDiscarded)
 	}
-	if i.keeper != nil {
-		if i.env.Quota.CheckImage(i.record.Size) != nil {
-			return errStaysLazy
-		}
-		i.keeper.change(func() { i.keeper.whole = true })
-		defer i.keeper.change(func() { i.keeper.whole = i.sealed.Load() })
+	q := i.env.Quota
+	if q.CheckImage(i.record.Size) != nil {
+		return errStaysLazy
 	}
-	err := i.dir.complete(ctx, i.record, i.file)
-	i.sealed.Store(err == nil)
-	return err
+	q.Pause(func() { q.Remove(i) }) // Nothing is evicted from an ordinary generation.
+	if err := i.dir.complete(ctx, i.record, i.file); err != nil {
+		q.Add(i)
+		return err
+	}
+	i.sealed.Store(true)
+	return nil
 }
 
 // Path returns the image's file. Bytes read from there are unchecked, and those
@@ -239,8 +241,8 @@ func (i *Image) Prefetch(ctx context.Context, paths []string) error {
 	if !whole {
 		ranges, err = i.rangesToPrefetch(ctx, paths)
 	}
-	if err == nil && i.keeper != nil && !i.sealed.Load() {
-		err = i.keeper.keep(ctx, ranges)
+	if err == nil && !i.sealed.Load() {
+		err = i.pin(ctx, ranges)
 	}
 	if err != nil || len(ranges) == 0 || i.file == nil {
 		return err
@@ -256,7 +258,7 @@ func (i *Image) Prefetch(ctx context.Context, paths []string) error {
 
 // rangesToPrefetch includes the metadata if that could be evicted.
 func (i *Image) rangesToPrefetch(ctx context.Context, paths []string) (content []sparse.Range, err error) {
-	if i.keeper == nil {
+	if i.root == nil {
 		return rangesBelow(ctx, i.tree, paths)
 	}
 	metadata, err := i.recordReads(func(tree snapshot.Snapshot) (err error) {
@@ -315,8 +317,8 @@ func (i *Image) Trim() {
 // Close implements format.Image.
 func (i *Image) Close() error {
 	i.stop()
-	i.env.Quota.Remove(i.keeper)
 	err := i.closer.Close()
 	i.watcher.Wait()
+	i.env.Quota.Remove(i)
 	return err
 }

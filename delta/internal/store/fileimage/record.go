@@ -33,7 +33,6 @@ const (
 	runsFile    = "runs"
 	slicesFile  = "slices"
 	presentFile = "present"
-	keptFile    = "kept"
 
 	// maxSize bounds an image.
 	maxSize = 1 << 42
@@ -137,5 +136,5 @@ func (d directory) seal(spec Spec, digest *digest) error {
 	if err := d.writeRecord(record{Spec: complete, Kind: kindComplete, ChunkSize: chunkSize}); err != nil {
 		return err
 	}
-	return d.remove(slicesFile, presentFile, keptFile)
+	return d.remove(slicesFile, presentFile)
 }

@@ -32,6 +32,7 @@ type view struct {
 var _ interface {
 	snapshot.Partial
 	snapshot.Fingerprinter
+	snapshot.Comparer
 	snapshot.HoleFinder
 } = (*view)(nil)
 

@@ -17,6 +17,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
+
+	"golang.org/x/sync/semaphore"
 )
 
 // Min is the smallest size that a cache can be given.
@@ -34,8 +36,9 @@ const (
 
 // Holder has content that can be fetched again.
 type Holder interface {
-	// Victims lists that content. Neither it nor an eviction may call Write.
-	Victims() []Victim
+	// Victims lists that content, but for what is pinned. Neither it nor an eviction may
+	// call Write. No pin is added between the listing and the evictions.
+	Victims(pins Pins) []Victim
 }
 
 // Victim is content that is evicted as a whole.
@@ -50,11 +53,13 @@ type Victim struct {
 type Config struct {
 	Dir  string
 	Size int64
-	// Versions is how many versions can be on disk at once, during an update.
-	Versions int
-	// Current returns the directory of the generation that is served, and whether
-	// anything may be evicted.
-	Current func() (generationDir string, lazy bool)
+	// Evicts reports whether anything may be evicted.
+	Evicts func() bool
+	// Versions returns how many versions can be on disk at once, during an update.
+	Versions func() int
+	// Pinned returns the directories of the generations in use, the most important first.
+	// With updating, that one is about to take over from the second.
+	Pinned func() (generationDirs []string, updating bool)
 	// Incomplete hears that a generation which was complete has lost content.
 	Incomplete func(generationDir string)
 }
@@ -68,8 +73,8 @@ type Quota struct {
 	credit atomic.Int64
 	// writing counts the bytes that were let in, and that a measurement may not see yet.
 	writing atomic.Int64
-	// evicting is a lock that a context can give up on.
-	evicting chan struct{}
+	// evicting is a lock.
+	evicting *semaphore.Weighted
 
 	mu      sync.Mutex
 	holders map[Holder]struct{}
@@ -80,7 +85,7 @@ func New(config Config) *Quota {
 	if config.Size == 0 {
 		return nil
 	}
-	q := &Quota{config: config, evicting: make(chan struct{}, 1), holders: map[Holder]struct{}{}}
+	q := &Quota{config: config, evicting: semaphore.NewWeighted(1), holders: map[Holder]struct{}{}}
 	q.size.Store(config.Size)
 	return q
 }
@@ -104,20 +109,15 @@ func (q *Quota) Remove(h Holder) {
 }
 
 // Evicts reports whether content can be evicted.
-func (q *Quota) Evicts() bool {
-	if q == nil {
-		return false
-	}
-	_, lazy := q.config.Current()
-	return lazy
-}
+func (q *Quota) Evicts() bool { return q != nil && q.config.Evicts() }
 
-// Current returns the directory of the one generation whose prefetched content stays.
-func (q *Quota) Current() (generationDir string) {
+// Pause runs work while nothing is being evicted.
+func (q *Quota) Pause(work func()) {
 	if q != nil {
-		generationDir, _ = q.config.Current()
+		_ = q.evicting.Acquire(context.Background(), 1) // Only its context could fail it.
+		defer q.evicting.Release(1)
 	}
-	return generationDir
+	work()
 }
 
 // Incomplete reports that a generation which was complete has lost content.
@@ -143,7 +143,7 @@ func (q *Quota) share(parts int64) int64 {
 	return q.size.Load() / parts
 }
 
-// Write makes room for some bytes and calls write, as [Quota.Insist] does.
+// Write makes room for some bytes and calls write, as [Quota.RetryAfterEvicting] does.
 func (q *Quota) Write(ctx context.Context, bytes int64, write func() error) error {
 	if q == nil {
 		return write()
@@ -153,16 +153,16 @@ func (q *Quota) Write(ctx context.Context, bytes int64, write func() error) erro
 		return err
 	}
 	defer q.writing.Add(-bytes)
-	return q.Insist(ctx, write)
+	return q.RetryAfterEvicting(ctx, write)
 }
 
-// Insist calls work. While that finds the disk full it evicts, more each time, and calls
-// it again.
-func (q *Quota) Insist(ctx context.Context, work func() error) error {
+// RetryAfterEvicting calls work. While that finds the disk full it evicts, more each time,
+// and calls it again.
+func (q *Quota) RetryAfterEvicting(ctx context.Context, work func() error) error {
 	var freed int64
 	for {
 		err := work()
-		if q == nil || !errors.Is(err, syscall.ENOSPC) && !errors.Is(err, syscall.EDQUOT) {
+		if _, hopeless := errors.AsType[sizeError](err); q == nil || hopeless || !errors.Is(err, syscall.ENOSPC) && !errors.Is(err, syscall.EDQUOT) {
 			return err
 		}
 		relieved := q.exclusively(ctx, func() error {
@@ -195,12 +195,10 @@ func (q *Quota) enter(ctx context.Context, bytes int64) error {
 }
 
 func (q *Quota) exclusively(ctx context.Context, work func() error) error {
-	select {
-	case q.evicting <- struct{}{}:
-	case <-ctx.Done():
-		return ctx.Err()
+	if err := q.evicting.Acquire(ctx, 1); err != nil {
+		return err
 	}
-	defer func() { <-q.evicting }()
+	defer q.evicting.Release(1)
 	return work()
 }
 
@@ -212,11 +210,12 @@ func (q *Quota) admit(bytes int64) error {
 	coming := bytes + q.writing.Load()
 	used := q.measure()
 	size := q.size.Load()
-	// Failed evictions and partly covered blocks free less than was promised.
-	for used+coming > size && q.evict(used+coming-size+size/evictShare) > 0 {
+	// Failed evictions and partly covered blocks free less than was promised, and what has
+	// gone may leave more to evict, such as its rows in an index.
+	for fruitless := 0; used+coming > size && fruitless < 2 && q.evict(used+coming-size+size/evictShare) > 0; {
 		before := used
 		if used = q.measure(); used >= before {
-			break
+			fruitless++
 		}
 	}
 	// If it is only the disk that lacks room, the write will tell.
@@ -229,7 +228,7 @@ func (q *Quota) admit(bytes int64) error {
 
 // evict frees about that many bytes, the least recently used first.
 func (q *Quota) evict(bytes int64) (freed int64) {
-	victims := q.victims()
+	victims := q.victimsFor(bytes)
 	slices.SortStableFunc(victims, func(a, b Victim) int { return cmp.Compare(a.LastUse, b.LastUse) })
 	for _, victim := range victims {
 		if freed >= bytes {
@@ -242,7 +241,7 @@ func (q *Quota) evict(bytes int64) (freed int64) {
 	return freed
 }
 
-func (q *Quota) victims() (all []Victim) {
+func (q *Quota) victims(pins Pins) (all []Victim) {
 	if !q.Evicts() {
 		return nil
 	}
@@ -250,7 +249,7 @@ func (q *Quota) victims() (all []Victim) {
 	holders := slices.Collect(maps.Keys(q.holders))
 	q.mu.Unlock()
 	for _, h := range holders {
-		all = append(all, h.Victims()...)
+		all = append(all, h.Victims(pins)...)
 	}
 	return all
 }

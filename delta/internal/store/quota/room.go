@@ -16,7 +16,7 @@ func (q *Quota) Reserve(ctx context.Context, bytes int64) error {
 		return nil
 	}
 	return q.exclusively(ctx, func() error {
-		if needed := q.fixed() + bytes; needed > q.config.Size {
+		if needed := q.fixed(q.firstPins()) + bytes; needed > q.config.Size {
 			return q.tooSmall("what cannot be evicted takes", needed)
 		}
 		q.credit.Store(-1)
@@ -24,20 +24,20 @@ func (q *Quota) Reserve(ctx context.Context, bytes int64) error {
 	})
 }
 
-// CheckKept fails unless readers have room enough once that many more bytes are
-// kept. The caller has already withdrawn from eviction what it wants to keep, and
-// no eviction that began before that outlasts the call.
-func (q *Quota) CheckKept(ctx context.Context, missing int64) error {
+// CheckRoom fails unless readers have room enough beside that many more bytes.
+func (q *Quota) CheckRoom(ctx context.Context, bytes int64) error {
 	if q == nil {
 		return nil
 	}
-	return q.exclusively(ctx, func() error {
-		if kept := q.fixed() + missing; kept > q.config.Size-q.config.Size/readersShare {
-			err := q.tooSmall(fmt.Sprintf("keeping %s, with room left for reading, takes", bytesText(kept)), kept+kept/(readersShare-1))
-			return fmt.Errorf("%w, or prefetch less", err)
-		}
-		return nil
-	})
+	return q.exclusively(ctx, func() error { return q.checkRoom(q.firstPins(), bytes) })
+}
+
+func (q *Quota) checkRoom(pins Pins, bytes int64) error {
+	if kept := q.fixed(pins) + bytes; kept > q.config.Size-q.config.Size/readersShare {
+		err := q.tooSmall(fmt.Sprintf("keeping %s, with room left for reading, takes", bytesText(kept)), kept+kept/(readersShare-1))
+		return fmt.Errorf("%w, or prefetch less", err)
+	}
+	return nil
 }
 
 // CheckImage fails unless an image can be stored whole, and still be updated.
@@ -45,12 +45,13 @@ func (q *Quota) CheckImage(size int64) error {
 	if q == nil {
 		return nil
 	}
+	versions := q.config.Versions()
 	// Each image comes with its hashes and its records.
-	needed := int64(q.config.Versions) * (size + size/256 + 8*blockSize)
+	needed := int64(versions) * (size + size/256 + 8*blockSize)
 	if needed <= q.config.Size {
 		return nil
 	}
-	err := q.tooSmall(fmt.Sprintf("an image of %s that is stored whole, %d times over for updates, takes", bytesText(size), q.config.Versions), needed)
+	err := q.tooSmall(fmt.Sprintf("an image of %s that is stored whole, %d times over for updates, takes", bytesText(size), versions), needed)
 	if q.Evicts() {
 		return errors.New(err.Error()) // This is no full disk, since a lazy route can still succeed.
 	}
@@ -58,13 +59,7 @@ func (q *Quota) CheckImage(size int64) error {
 }
 
 // fixed returns the bytes that cannot be evicted.
-func (q *Quota) fixed() int64 {
-	used := q.measure()
-	for _, victim := range q.victims() {
-		used -= victim.Bytes
-	}
-	return max(used, 0)
-}
+func (q *Quota) fixed(pins Pins) int64 { return max(q.measure()-bytesOf(q.victims(pins)), 0) }
 
 // sizeError is a full disk to the syncer: no other route or mirror can help.
 type sizeError string

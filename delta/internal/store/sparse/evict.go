@@ -27,13 +27,11 @@ const (
 type eviction struct {
 	extentChunks int
 	lastUse      []atomic.Int64 // For each extent; nil without a quota.
-	kept         atomic.Pointer[[]span]
 	// punching is held to make holes, and shared by whatever reads or writes chunks.
 	punching sync.RWMutex
 }
 
 func (f *File) initEviction() {
-	f.Keep()
 	if f.config.Quota == nil || f.presence == nil {
 		return
 	}
@@ -45,9 +43,6 @@ func (f *File) initEviction() {
 		}
 	}
 }
-
-// Keep names the ranges that are no victims, in place of those given before.
-func (f *File) Keep(ranges ...Range) { f.kept.Store(new(f.merge(ranges))) }
 
 // Missing returns how many bytes of some ranges are not here.
 func (f *File) Missing(ranges ...Range) (bytes int64) {
@@ -72,43 +67,42 @@ func (f *File) touch(s span) {
 }
 
 // Victims implements [quota.Holder]. Whoever opens a file offers it to the quota.
-func (f *File) Victims() (victims []quota.Victim) {
+func (f *File) Victims(quota.Pins) []quota.Victim { return f.VictimsOutside() }
+
+// VictimsOutside lists what is here of the file, but for some ranges.
+func (f *File) VictimsOutside(spared ...Range) (victims []quota.Victim) {
+	kept := f.merge(spared)
+	evictable := func(chunk int) bool {
+		i, _ := slices.BinarySearchFunc(kept, chunk, func(s span, chunk int) int { return s.end - 1 - chunk })
+		return f.HasChunk(chunk) && (i == len(kept) || !kept[i].holds(chunk))
+	}
 	for i := range f.lastUse {
 		extent := span{i * f.extentChunks, min((i+1)*f.extentChunks, len(f.chunks))}
 		victim := quota.Victim{LastUse: f.lastUse[i].Load()}
 		for chunk := extent.start; chunk < extent.end; chunk++ {
-			if f.evictable(chunk) {
+			if evictable(chunk) {
 				victim.Bytes += f.length(span{chunk, chunk + 1})
 			}
 		}
 		if victim.Bytes > 0 {
-			victim.Evict = func() error { return f.evict(extent) }
+			victim.Evict = func() error { return f.evict(extent, evictable) }
 			victims = append(victims, victim)
 		}
 	}
 	return victims
 }
 
-func (f *File) evictable(chunk int) bool {
-	if !f.HasChunk(chunk) {
-		return false
-	}
-	kept := *f.kept.Load()
-	i, _ := slices.BinarySearchFunc(kept, chunk, func(s span, chunk int) int { return s.end - 1 - chunk })
-	return i == len(kept) || !kept[i].holds(chunk)
-}
-
-func (f *File) evict(extent span) error {
+func (f *File) evict(extent span, evictable func(chunk int) bool) error {
 	f.punching.Lock()
 	defer f.punching.Unlock()
 	if f.closed.Err() != nil {
 		return fs.ErrClosed
 	}
 	for chunk := extent.start; chunk < extent.end; chunk++ {
-		if !f.evictable(chunk) {
+		if !evictable(chunk) {
 			continue
 		}
-		run := f.runFrom(chunk, extent.end, f.evictable)
+		run := f.runFrom(chunk, extent.end, evictable)
 		// The map goes first, so that a kill leaves no hole that looks like damage.
 		if err := f.presence.clear(run); err != nil {
 			return err
@@ -152,7 +146,7 @@ func (f *File) punch(run span) error {
 	return err
 }
 
-// Unopened returns all of a lazy file as one victim, unless it is open or empty.
+// Unopened returns all of a lazy file as one victim, unless it is open. Evicting removes it.
 func Unopened(path, mapPath string) (victim quota.Victim, ok bool) {
 	alone := func(work func(presence *os.File) error) error {
 		presence, err := os.OpenFile(mapPath, os.O_RDWR, 0)
@@ -166,14 +160,16 @@ func Unopened(path, mapPath string) (victim quota.Victim, ok bool) {
 		return work(presence)
 	}
 	victim.Evict = func() error {
-		return alone(func(presence *os.File) error { return errors.Join(presence.Truncate(0), os.Truncate(path, 0)) })
+		return alone(func(presence *os.File) error {
+			return errors.Join(presence.Truncate(0), os.Remove(path), os.Remove(mapPath))
+		})
 	}
 	err := alone(func(*os.File) error {
 		info, err := os.Stat(path)
 		if err == nil {
-			victim.LastUse, victim.Bytes = info.ModTime().UnixNano(), quota.Usage(path)
+			victim.LastUse, victim.Bytes = info.ModTime().UnixNano(), quota.Usage(path)+quota.Usage(mapPath)
 		}
 		return err
 	})
-	return victim, err == nil && victim.Bytes > 0
+	return victim, err == nil
 }

@@ -9,11 +9,21 @@ import (
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
-func openBounded(t *testing.T, config Config) *File {
-	config.Quota = quota.New(quota.Config{Dir: filepath.Dir(config.Path), Size: quota.Min, Current: func() (string, bool) { return "", true }})
+// sparing is a file with some ranges that stay.
+type sparing struct {
+	*File
+	ranges []Range
+}
+
+func (s *sparing) Victims(quota.Pins) []quota.Victim { return s.VictimsOutside(s.ranges...) }
+
+func openBounded(t *testing.T, config Config, kept ...Range) *File {
+	config.Quota = quota.New(quota.Config{
+		Dir: filepath.Dir(config.Path), Size: quota.Min, Evicts: func() bool { return true }, Pinned: func() ([]string, bool) { return nil, false },
+	})
 	config.OnTrouble = func(err error) { t.Error(err) }
 	f := open(t, config)
-	config.Quota.Add(f)
+	config.Quota.Add(&sparing{f, kept})
 	return f
 }
 
@@ -21,9 +31,8 @@ func TestEvictionSparesWhatIsKeptOrWasReadLately(t *testing.T) {
 	data := noise(1, 4*quota.Min)
 	origin := &fakeOrigin{data: data}
 	config := lazyConfig(t, data, origin)
-	f := openBounded(t, config)
 	const kept, favourite, block = 5 * chunkSize, 100 * chunkSize, 8 * chunkSize
-	f.Keep(Range{kept, 1})
+	f := openBounded(t, config, Range{kept, 1})
 	expect(t, f, data, favourite, 1)
 	for off := 0; off < len(data); off += block {
 		expect(t, f, data, off, block)
@@ -48,8 +57,7 @@ func TestEvictionFreesBlocksThatChunksShare(t *testing.T) {
 	data := noise(1, 4*quota.Min)
 	config := lazyConfig(t, data, &fakeOrigin{data: data})
 	config.ChunkSize, config.Hashes = 1001, nil
-	f := openBounded(t, config)
-	f.Keep(Range{50_000, 1})
+	f := openBounded(t, config, Range{50_000, 1})
 	expect(t, f, data, 0, len(data))
 	expect(t, f, data, 50_000, 1)
 	if used := quota.Usage(config.Path); used > f.Stored()+16*diskBlock {

@@ -117,15 +117,16 @@ func (f *File) openComplete() (err error) {
 }
 
 func (f *File) openPartial() (err error) {
-	if f.data, err = os.OpenFile(f.config.Path, os.O_RDWR|os.O_CREATE, 0o600); err != nil {
+	var saved []uint32
+	if f.presence, saved, err = openPresenceMap(f.config, len(f.chunks)); err != nil {
 		return err
 	}
-	var saved []uint32
-	if f.presence, saved, err = openPresenceMap(f.config, len(f.chunks)); err == nil {
+	if f.data, err = os.OpenFile(f.config.Path, os.O_RDWR|os.O_CREATE, 0o600); err == nil {
 		err = f.setSize()
 	}
 	if err != nil {
-		return errors.Join(err, f.data.Close(), f.presence.close())
+		_ = f.data.Close()
+		return errors.Join(err, f.presence.close())
 	}
 	for chunk, sum := range saved {
 		if sum == 0 {

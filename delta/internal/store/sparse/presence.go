@@ -25,12 +25,10 @@ type presenceMap struct{ file *os.File }
 // openPresenceMap returns the saved checksums. It starts afresh if the map is
 // cut short or belongs to other content.
 func openPresenceMap(config Config, chunks int) (*presenceMap, []uint32, error) {
-	file, err := os.OpenFile(config.MapPath, os.O_RDWR|os.O_CREATE, 0o600)
+	file, err := lockShared(config.MapPath)
 	if err != nil {
 		return nil, nil, err
 	}
-	// This keeps Unopened away. Where locks fail, its own does too.
-	_ = unix.Flock(int(file.Fd()), unix.LOCK_SH)
 	binding := sha256.Sum256(fmt.Appendf(nil, "%d %d %s", config.Size, config.ChunkSize, config.Identity))
 	header := append([]byte(presenceMagic), binding[:]...)
 	content := make([]byte, presenceHeader+chunks*presenceEntry)
@@ -51,6 +49,21 @@ func openPresenceMap(config Config, chunks int) (*presenceMap, []uint32, error) 
 		sums[chunk] = binary.LittleEndian.Uint32(content[presenceHeader+chunk*presenceEntry:])
 	}
 	return &presenceMap{file}, sums, nil
+}
+
+// lockShared opens or creates a map, and keeps [Unopened] from it. Where locks fail, its own does too.
+func lockShared(path string) (*os.File, error) {
+	for {
+		file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
+		if err != nil {
+			return nil, err
+		}
+		var stat unix.Stat_t
+		if fd := int(file.Fd()); unix.Flock(fd, unix.LOCK_SH) != nil || unix.Fstat(fd, &stat) != nil || stat.Nlink > 0 {
+			return file, nil
+		}
+		_ = file.Close() // It was evicted while this waited.
+	}
 }
 
 func (m *presenceMap) record(chunk int, sum uint32) error {

@@ -9,7 +9,10 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/store/demand"
 	"github.com/deltafs/deltafs/fetch"
 )
 
@@ -45,16 +48,15 @@ type fetcher struct {
 	running sync.WaitGroup
 	// probe admits one request at a time until ranges are known to work, since each
 	// might bring the whole file.
-	probe  chan struct{}
-	ranged atomic.Bool
+	probe   *semaphore.Weighted
+	ranged  atomic.Bool
+	readers demand.Readers
 	// asked counts the bytes that readers have wanted and that had to be fetched, and
 	// requested those that were requested for readers, guesses included.
 	asked, requested atomic.Int64
 
 	mu        sync.Mutex
 	transfers []*transfer
-	waiting   int           // The readers that wait for any transfer.
-	idle      chan struct{} // Closed when waiting falls to zero.
 	burst     burst
 	link      link
 	failure   error // Of the latest request that no mirror answered.
@@ -64,7 +66,7 @@ type fetcher struct {
 
 func (f *fetcher) init() {
 	f.closed, f.cancel = context.WithCancel(context.Background())
-	f.probe = make(chan struct{}, 1)
+	f.probe = semaphore.NewWeighted(1)
 }
 
 func (f *fetcher) stop() {
@@ -94,15 +96,8 @@ func (f *File) demand(read span) error {
 // wait returns once chunks are present, and has other transfers give way until
 // then. The caller holds the lock.
 func (f *File) wait(read span) error {
-	if f.waiting++; f.waiting == 1 {
-		f.idle = make(chan struct{})
-	}
-	defer func() {
-		if f.waiting--; f.waiting == 0 {
-			close(f.idle)
-		}
-		f.burst.last = time.Now()
-	}()
+	defer f.readers.Enter()()
+	defer func() { f.burst.last = time.Now() }()
 	for {
 		if read.start = f.firstMissing(read); read.start == read.end {
 			return nil

@@ -49,15 +49,13 @@ func (f *File) run(ctx context.Context, t *transfer, wanted span) error {
 // open makes the request, and returns the chunks that its body holds.
 func (f *File) open(ctx context.Context, t *transfer, wanted span) (Body, span, error) {
 	if !f.ranged.Load() {
-		select {
-		case f.probe <- struct{}{}:
-		case <-ctx.Done():
-			return nil, span{}, ctx.Err()
+		if err := f.probe.Acquire(ctx, 1); err != nil {
+			return nil, span{}, err
 		}
 		if f.ranged.Load() {
-			<-f.probe
+			f.probe.Release(1)
 		} else {
-			defer func() { <-f.probe }()
+			defer f.probe.Release(1)
 		}
 	}
 	if err := f.reconsider(t); err != nil {
@@ -117,8 +115,8 @@ func (f *File) advance(ctx context.Context, t *transfer, next int) time.Duration
 	if t.waiters > 0 {
 		t.step()
 	}
-	yield := t.filling && t.waiters == 0 && f.waiting > 0 && next < t.end
-	moved, idle := t.moved, f.idle
+	moved, served := t.moved, f.readers.Waiting()
+	yield := t.filling && t.waiters == 0 && served != nil && next < t.end
 	f.mu.Unlock()
 	if !yield {
 		return 0
@@ -126,7 +124,7 @@ func (f *File) advance(ctx context.Context, t *transfer, next int) time.Duration
 	began := time.Now()
 	select {
 	case <-moved:
-	case <-idle:
+	case <-served:
 	case <-ctx.Done():
 	case <-time.After(maxYield):
 	}

@@ -125,14 +125,14 @@ func (img *Image) readBlockwise(file File, buf []byte, off int64) error {
 	}
 	if !p.Has(off, int64(len(buf))) {
 		// What the search does not find, or cannot store, is fetched.
-		p.searched.Do(func() { _ = p.search(img.ctx, img.alikeFiles(file, p.blockInfo)) })
+		p.searched.Do(func() { _ = p.search(img.Context(), img.alikeFiles(file, p.blockInfo)) })
 	}
 	if n, err := p.ReadAt(buf, off); n < len(buf) {
 		return err
 	}
 	// Packing a larger file would hold the reader up, and is left to the timer.
 	if p.Complete() && file.Size < resumeSize && !img.store.isLarge(file.Content) {
-		if err := img.fetch(img.ctx, file); err != nil {
+		if err := img.fetch(img.Context(), file); err != nil {
 			img.env.Report(err)
 		}
 	}
@@ -167,11 +167,14 @@ func (img *Image) fetchBlockwise(ctx context.Context, file File) error {
 
 // packFilledParts moves the files that readers have fetched in full into packs.
 func (img *Image) packFilledParts() {
-	img.store.partsMu.Lock()
-	parts := slices.DeleteFunc(slices.Clone(img.store.parts), func(p *part) bool { return p.owner != img || !p.Complete() || img.store.isLarge(p.file.Content) })
-	img.store.partsMu.Unlock()
+	img.store.parts.mu.Lock()
+	parts := slices.DeleteFunc(slices.Clone(img.store.parts.list), func(p *part) bool { return p.owner != img || !p.Complete() })
+	img.store.parts.mu.Unlock()
 	for _, p := range parts {
-		if err := img.fetch(img.ctx, p.file); err != nil {
+		if img.store.isLarge(p.file.Content) {
+			continue
+		}
+		if err := img.fetch(img.Context(), p.file); err != nil {
 			img.env.Report(err)
 		}
 	}

@@ -12,6 +12,7 @@ import (
 	"io"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/store/packs"
 )
 
 // Algorithm is a kind of content hash. Its values are stored on disk.
@@ -105,10 +106,8 @@ func ContentOf(algorithm Algorithm, data []byte) Content {
 	return c
 }
 
-// key is what the store files an object under, whatever its algorithm.
-type key [sha256.Size]byte
-
-func (c Content) key() key {
+// key is what the store files content under, whatever its algorithm.
+func (c Content) key() packs.Key {
 	var buf [1 + 8 + sha512.Size]byte
 	buf[0] = byte(c.Hash.algorithm)
 	binary.LittleEndian.PutUint64(buf[1:], uint64(c.Size))

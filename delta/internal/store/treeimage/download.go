@@ -22,11 +22,11 @@ func (s *Store) Download(ctx context.Context, client *fetch.Client, name string,
 	if c.Size >= resumeSize && c.Hash.algorithm != None && s.quota == nil { // Resuming takes twice the room.
 		return s.downloadResumable(ctx, client, name, c)
 	}
-	if d := s.diversionOf(c); d != nil {
-		d.origin = sparse.Remote{Client: client, Name: name}
+	if s.stream.takes(c) {
+		s.stream.origin = sparse.Remote{Client: client, Name: name}
 	}
 	return client.UntilGood(ctx, func(from *fetch.Client) error {
-		err := s.stream(ctx, from, name, c)
+		err := s.downloadFrom(ctx, from, name, c)
 		if errors.Is(err, format.ErrMismatch) {
 			return fetch.BadCopy(err)
 		}
@@ -34,7 +34,7 @@ func (s *Store) Download(ctx context.Context, client *fetch.Client, name string,
 	})
 }
 
-func (s *Store) stream(ctx context.Context, client *fetch.Client, name string, c Content) error {
+func (s *Store) downloadFrom(ctx context.Context, client *fetch.Client, name string, c Content) error {
 	body, err := client.Open(ctx, name, 0, -1)
 	if err != nil {
 		return err
@@ -60,7 +60,7 @@ func (o *opening) Write(p []byte) (int, error) {
 }
 
 func (s *Store) downloadResumable(ctx context.Context, client *fetch.Client, name string, c Content) error {
-	f, err := os.OpenFile(s.partPath(c.key(), downloadSuffix), os.O_RDWR|os.O_CREATE, filePerm)
+	f, err := os.OpenFile(s.packs.PartPath(c.key(), downloadSuffix), os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
 		return err
 	}

@@ -22,38 +22,41 @@ func (b *Builder) Build(ctx context.Context, job *format.Job, fetcher Fetcher) (
 	}
 	defer func() {
 		if err != nil {
-			store.markDue.Store(true)
+			store.packs.ExpectGarbage()
+			store.stopSparing(job.Dir)
 		}
 	}()
-	root, err := b.writeTree(store)
+	root, err := b.writeTree(store, job.Dir)
 	if err != nil {
 		return 0, err
 	}
-	img := newImage(job.Env, store, job.Dir, manifest{totals: b.totals, root: root}, fetcher)
+	img := newImage(job.Env, store, job.Dir, manifest{totals: b.totals, root: root}, fetcher, Bases(job))
 	defer img.Close()
-	img.bases = Bases(job)
 	if !job.Lazy {
-		if err := img.reserve(ctx); err != nil {
-			return 0, err
+		if job.Quota != nil {
+			have, _ := img.Count()
+			if err := job.Quota.Reserve(ctx, b.totals.Bytes-have); err != nil {
+				return 0, err
+			}
 		}
 		missing, err := img.fetchBelow(ctx, []string{""})
 		if err != nil {
 			return 0, err
 		}
-		return b.totals.Bytes - missing + img.reusedBlocks.Load(), img.save(true)
+		return b.totals.Bytes - missing + img.reusedBlocks.Load(), img.Save(true)
 	}
 	// The old versions may be gone by the time a reader comes.
 	if len(img.bases) > 0 {
 		reuse := store.missingOnly(func(file File) error { return img.reuseBlocks(ctx, file) })
-		if err := store.walk(ctx, "", &root, &img.bases[0].manifest.root, reuse); err != nil {
+		if err := store.walk(ctx, "", &root, reuse, img.bases[0].manifest.root); err != nil {
 			return 0, err
 		}
 	}
-	missing, err := img.missingBytes()
-	if err != nil {
-		return 0, err
+	reused, all := img.Count()
+	if !all {
+		reused, _ = img.Progress() // That counts the parts too.
 	}
-	return b.totals.Bytes - missing, img.save(missing == 0)
+	return reused, img.Save(all)
 }
 
 // draftObject is a metadata object that is yet to be stored.
@@ -72,7 +75,7 @@ func (b *Builder) addObject(data []byte) metadata {
 }
 
 // writeTree stores the metadata objects that are new, and returns the root.
-func (b *Builder) writeTree(store *Store) (record, error) {
+func (b *Builder) writeTree(store *Store, dir string) (record, error) {
 	if err := b.addHardLinks(); err != nil {
 		return record{}, err
 	}
@@ -84,6 +87,7 @@ func (b *Builder) writeTree(store *Store) (record, error) {
 	if err := b.encode(store, root, old); err != nil {
 		return record{}, err
 	}
+	store.spareUntilOpened(dir, b.objects)
 	// One pass for each copy keeps the two apart on the disk.
 	for nth := range len(metadata{}.copies()) {
 		for _, object := range b.objects {

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/deltafs/deltafs/delta/internal/store/packs"
 	"github.com/deltafs/deltafs/delta/internal/store/quota"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
@@ -29,7 +30,8 @@ func newBoundedRig(t *testing.T) *boundedRig {
 
 func (r *boundedRig) bound() {
 	r.env.Quota = quota.New(quota.Config{
-		Dir: r.env.Cache.StoreDir(), Size: quota.Min, Current: func() (string, bool) { return r.current, true },
+		Dir: r.env.Cache.StoreDir(), Size: quota.Min, Evicts: func() bool { return true },
+		Pinned:     func() ([]string, bool) { return []string{r.current}, false },
 		Incomplete: func(dir string) { r.incomplete = append(r.incomplete, dir) },
 	})
 }
@@ -67,8 +69,8 @@ func TestEvictionSparesDirectoriesAndWhatIsPrefetchedOrWasReadLately(t *testing.
 			img.Trim()
 		}
 	}
-	if asked := r.server.Bytes("dir0/0"); asked != int64(len(files["dir0/0"])) || quota.Usage(r.store().dir) > quota.Min*11/10 {
-		t.Errorf("%d bytes of the favourite were fetched, and %d are used", asked, quota.Usage(r.store().dir))
+	if asked := r.server.Bytes("dir0/0"); asked != int64(len(files["dir0/0"])) || quota.Usage(r.store().packs.Dir()) > quota.Min*11/10 {
+		t.Errorf("%d bytes of the favourite were fetched, and %d are used", asked, quota.Usage(r.store().packs.Dir()))
 	}
 	r.server.Set(mirror.Faults{Offline: true})
 	r.expect(img, tree{"dir1/1": files["dir1/1"], "dir1/37": files["dir1/37"]})
@@ -82,7 +84,9 @@ func TestOldVersionGivesWayAndIsNoLongerComplete(t *testing.T) {
 		r := newBoundedRig(t)
 		old := r.mount(tree{"old": noise(99, 1000)})
 		testenv.Check(t, old.Prefetch(t.Context(), nil))
-		old.complete.Store(!readerMissed)
+		if readerMissed {
+			testenv.Check(t, old.Miss(func() error { return nil }))
+		}
 		files := smallFiles(0)
 		r.expect(r.mount(files), files)
 		saved, err := readManifest(old.dir)
@@ -95,14 +99,15 @@ func TestOldVersionGivesWayAndIsNoLongerComplete(t *testing.T) {
 // A part is closed under that lock, and waits there for its transfers, which may be evicting.
 func TestEvictionDoesNotWaitForTheLockOfParts(t *testing.T) {
 	store := newBoundedRig(t).store()
-	path := store.partPath(key{1}, blocksSuffix)
+	path := store.packs.PartPath(packs.Key{1}, blocksSuffix)
 	testenv.WriteFile(t, path, noise(1, 5000))
-	store.partsMu.Lock()
-	defer store.partsMu.Unlock()
-	for _, victim := range store.closedParts() {
+	testenv.WriteFile(t, store.packs.PartPath(packs.Key{1}, mapSuffix), nil)
+	store.parts.mu.Lock()
+	defer store.parts.mu.Unlock()
+	for _, victim := range (closedParts{store.packs}).Victims(nil) {
 		testenv.Check(t, victim.Evict())
 	}
-	if store.hasPart(key{1}) {
+	if len(store.packs.Parts()) > 0 {
 		t.Error("the part is still there")
 	}
 }
@@ -138,7 +143,7 @@ func TestFileLargerThanTheCacheWithOneHashIsNeverServedWrong(t *testing.T) {
 		expectMismatch("before its hashes are learnt")
 		r.server.Reset()
 		r.expect(img, tree{"large": good})
-		if sent, used := r.server.Bytes(), quota.Usage(r.store().dir); sent > 2*int64(len(good)) || used > quota.Min*11/10 {
+		if sent, used := r.server.Bytes(), quota.Usage(r.store().packs.Dir()); sent > 2*int64(len(good)) || used > quota.Min*11/10 {
 			t.Errorf("by range: %v; %d bytes were sent, and %d are used", byRange, sent, used)
 		}
 		expectMismatch("after its start was evicted")

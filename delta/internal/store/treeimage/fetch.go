@@ -1,29 +1,28 @@
 package treeimage
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/store/demand"
+	"github.com/deltafs/deltafs/delta/internal/store/packs"
 )
 
 const (
 	// parallelFetches is how many files a prefetch or an eager update asks for at once.
 	parallelFetches = 8
-	// settleDelay is the quiet time after which a lazy image looks whether it is complete.
-	settleDelay = time.Second
 	// maxEvictions bounds how often one read fetches what is evicted before its turn.
 	maxEvictions = 16
 )
 
 // Fetcher supplies content that the store lacks.
 type Fetcher interface {
-	// Fetch puts the file's content into the store, and may read and put other
-	// content on the way. It is called for several files at once, and must fail
+	// Fetch puts the file's content into the store that it is given, and may read and
+	// put other content on the way. It is called for several files at once, and must fail
 	// within a bounded time when no mirror answers. An error that matches format.ErrMismatch,
 	// fetch.ErrCorrupt or fetch.ErrNotFound means that the mirror has moved on, and
 	// starts a sync.
@@ -40,18 +39,14 @@ func (f FetchFunc) Fetch(ctx context.Context, store *Store, file File) error {
 
 // readMissing serves a read that the store failed with cause.
 func (img *Image) readMissing(file File, p []byte, off int64, cause error) error {
-	if errors.Is(cause, errRotten) {
+	if errors.Is(cause, packs.ErrDamaged) {
 		img.env.Log.Warn("fetching a damaged file again", "path", file.Path)
 	}
-	img.complete.Store(false)
-	img.waiting.Add(1)
-	defer img.waiting.Add(-1)
-	if err := img.fetchAndRead(file, p, off); err != nil {
-		img.env.Report(err)
+	defer img.readers.Enter()()
+	if err := img.Miss(func() error { return img.fetchAndRead(file, p, off) }); err != nil {
 		// The cause is flattened, or a file that the mirror lacks would look like a missing name.
 		return errors.New(err.Error())
 	}
-	img.settleSoon()
 	return nil
 }
 
@@ -63,9 +58,9 @@ func (img *Image) fetchAndRead(file File, p []byte, off int64) error {
 		return nil
 	}
 	for tries := 1; ; tries++ {
-		err := img.fetch(img.ctx, file)
+		err := img.fetch(img.Context(), file)
 		if err == nil {
-			err = img.store.read(file.key(), file.Size, p, off)
+			err = img.store.packs.Read(file.key(), file.Size, p, off)
 		}
 		if !errors.Is(err, ErrMissing) || !img.store.quota.Evicts() || tries == maxEvictions {
 			return err
@@ -75,48 +70,12 @@ func (img *Image) fetchAndRead(file File, p []byte, off int64) error {
 
 // fetch brings a file into the store. Callers that want the same content share one fetch.
 func (img *Image) fetch(ctx context.Context, file File) error {
-	k := file.key()
-	for !img.store.Has(file.Content) {
-		img.mu.Lock()
-		f, shared := img.flights[k]
-		if !shared {
-			f = &flight{done: make(chan struct{})}
-			img.flights[k] = f
-		}
-		img.mu.Unlock()
-		if !shared {
-			f.err = img.fetchAlone(ctx, file)
-			f.abandoned = ctx.Err() != nil
-			img.mu.Lock()
-			delete(img.flights, k)
-			img.mu.Unlock()
-			close(f.done)
-			return f.err
-		}
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-f.done:
-			if !f.abandoned {
-				return f.err
-			}
-		}
-	}
-	return nil
-}
-
-// flight is a fetch under way.
-type flight struct {
-	done chan struct{}
-	err  error
-	// abandoned means that the caller gave up, so that err says nothing to others.
-	abandoned bool
+	request := func(ctx context.Context, _ []packs.Key, _ func(packs.Key)) error { return img.fetchAlone(ctx, file) }
+	here := func() bool { return img.store.Has(file.Content) }
+	return img.fetches.Get(ctx, file.key(), here, func() (demand.Request[packs.Key], []packs.Key) { return request, nil })
 }
 
 func (img *Image) fetchAlone(ctx context.Context, file File) error {
-	if img.store.Has(file.Content) {
-		return nil
-	}
 	err := img.reuseBlocks(ctx, file)
 	switch {
 	case err != nil:
@@ -134,27 +93,15 @@ func (img *Image) fetchAlone(ctx context.Context, file File) error {
 	return nil
 }
 
-// Prefetch implements [format.Image].
-func (img *Image) Prefetch(ctx context.Context, paths []string) error {
+func (img *Image) pinAndFetch(ctx context.Context, paths []string) error {
 	if len(paths) == 0 {
 		paths = []string{""}
 	}
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	defer context.AfterFunc(img.ctx, cancel)()
-	if err := img.Keep(ctx, paths); err != nil {
-		return err
+	err := img.Pin(ctx, paths)
+	if err == nil {
+		_, err = img.fetchBelow(ctx, paths)
 	}
-	if _, err := img.fetchBelow(ctx, paths); err != nil {
-		if format.IsStale(err) {
-			img.env.Report(err)
-		}
-		return err
-	}
-	if err := img.store.flush(); err != nil {
-		return err
-	}
-	return img.noteIfComplete()
+	return err
 }
 
 // fetchBelow fetches what is missing at or below the paths, and returns its size.
@@ -192,37 +139,19 @@ func (img *Image) fetchBelow(ctx context.Context, paths []string) (missing int64
 	})
 }
 
-// fetchAll fetches in parallel the files that list starts, until one fails.
+// fetchAll fetches in parallel the files that list starts, until one fails. It gives way to readers.
 func (img *Image) fetchAll(ctx context.Context, list func(start func(File) error) error) error {
 	group, ctx := errgroup.WithContext(ctx)
-	files := make(chan File, parallelFetches)
-	for range parallelFetches {
-		group.Go(func() error {
-			for file := range files {
-				img.yieldToReaders(ctx)
-				if err := img.fetch(ctx, file); err != nil {
-					return err
-				}
-			}
-			return nil
-		})
-	}
-	group.Go(func() error {
-		defer close(files)
-		return list(func(file File) error {
+	group.SetLimit(parallelFetches)
+	err := list(func(file File) error {
+		if served := img.readers.Waiting(); served != nil {
 			select {
-			case files <- file:
-				return nil
+			case <-served:
 			case <-ctx.Done():
-				return ctx.Err()
 			}
-		})
+		}
+		group.Go(func() error { return img.fetch(ctx, file) })
+		return ctx.Err()
 	})
-	return group.Wait()
-}
-
-func (img *Image) yieldToReaders(ctx context.Context) {
-	for img.waiting.Load() > 0 && ctx.Err() == nil {
-		time.Sleep(5 * time.Millisecond)
-	}
+	return cmp.Or(group.Wait(), err)
 }

@@ -58,7 +58,8 @@ func newRig(t testing.TB) *rig {
 		},
 	}
 	t.Cleanup(func() {
-		r.kill()
+		r.closeImages()
+		_ = r.store().Close()
 		client.Close()
 		_ = c.Close()
 	})
@@ -68,7 +69,6 @@ func newRig(t testing.TB) *rig {
 // kill forgets all that is in memory, as the death of the process would.
 func (r *rig) kill() {
 	r.closeImages()
-	r.store().release()
 	r.env.Shared = &format.Shared{}
 }
 
@@ -148,12 +148,12 @@ func (r *rig) expect(img *Image, files tree) {
 
 // usage returns the size and the number of the store's files.
 func (r *rig) usage() (size int64, files int) {
-	testenv.Check(r.t, filepath.WalkDir(r.store().dir, func(path string, entry fs.DirEntry, err error) error {
+	testenv.Check(r.t, filepath.WalkDir(r.store().packs.Dir(), func(path string, entry fs.DirEntry, err error) error {
 		if err != nil || entry.IsDir() {
 			return err
 		}
 		info, err := entry.Info()
-		if err == nil && info.Mode().Perm() != filePerm {
+		if err == nil && info.Mode().Perm() != 0o600 {
 			r.t.Errorf("%s has mode %v", path, info.Mode())
 		}
 		size, files = size+info.Size(), files+1
@@ -165,7 +165,7 @@ func (r *rig) usage() (size int64, files int) {
 // damage flips a bit in the first stored copy of some bytes.
 func (r *rig) damage(needle []byte) {
 	for _, pattern := range []string{"0*", "parts/*"} {
-		paths, _ := filepath.Glob(filepath.Join(r.store().dir, pattern))
+		paths, _ := filepath.Glob(filepath.Join(r.store().packs.Dir(), pattern))
 		for _, path := range paths {
 			if at := bytes.Index(testenv.ReadFile(r.t, path), needle); at >= 0 {
 				f, err := os.OpenFile(path, os.O_WRONLY, 0)

@@ -18,7 +18,7 @@ func (b *Builder) Graft(ctx context.Context, base *Image, dirs map[string]bool) 
 	}
 	kept, found := base.manifest.totals, 0
 	kept.Nodes-- // The builder counts the root.
-	err := base.store.walk(ctx, "", &base.manifest.root, &record{}, func(parent string, r *record) (bool, error) {
+	err := base.store.walk(ctx, "", &base.manifest.root, func(parent string, r *record) (bool, error) {
 		name := path.Join(parent, string(r.name))
 		if name != "" {
 			kept.Nodes--

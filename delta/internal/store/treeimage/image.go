@@ -1,7 +1,7 @@
 // Package treeimage keeps the generations of formats that publish single files.
 //
 // A generation is one small manifest that names a root directory. Directories and
-// content lie in the cache's [Store] under their hashes, so generations share all
+// content lie in the cache's pack store under their hashes, so generations share all
 // that did not change. docs/internals/tree-images.md describes the files.
 //
 // A format's route lists the tree to a [Builder], and its Open calls [Open]. Both
@@ -18,11 +18,13 @@ import (
 	"path"
 	"sort"
 	"strings"
-	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/store/demand"
+	"github.com/deltafs/deltafs/delta/internal/store/generation"
+	"github.com/deltafs/deltafs/delta/internal/store/packs"
+	"github.com/deltafs/deltafs/internal/base/lru"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -31,49 +33,34 @@ const directoryBudget = 32 << 20
 
 // Image is an open generation, and its own snapshot.
 type Image struct {
+	*generation.Generation
 	env      *format.Env
 	store    *Store
 	dir      string
 	manifest manifest
 	fetcher  Fetcher
+	fetches  *demand.Scheduler[packs.Key]
+	readers  demand.Readers
 	// bases lend blocks to an image that is being built.
 	bases        []*Image
 	reusedBlocks atomic.Int64
-	// ctx ends when the image is closed.
-	ctx    context.Context
-	cancel context.CancelFunc
 
 	// dirs caches directories by their number in a walk of the tree, the root's being 0.
-	dirs      []atomic.Pointer[directory]
-	dirsBytes atomic.Int64
-
-	complete atomic.Bool
-	// savedComplete is what the manifest says. A reader's miss clears only complete.
-	savedComplete atomic.Bool
-	// waiting counts the readers that wait for the network.
-	waiting atomic.Int32
-
-	mu      sync.Mutex
-	flights map[key]*flight
-	settle  *time.Timer
-	// settling is held by the timer's work, for Close to wait on.
-	settling sync.Mutex
-
-	// counting guards the last count of missing bytes, and the manifest's file.
-	counting  sync.Mutex
-	counted   bool
-	countedAt uint64
-	missing   int64
-	divisible map[key]int64 // the sizes of missing files that can be here in part
+	dirs *lru.Cache[uint32, *directory]
+	// recent is the one last asked for by number, since a listing is followed by a stat of each entry.
+	recent atomic.Pointer[directory]
+	// divisible has the sizes of the files that can be here in part, and were missing at the last count.
+	divisible atomic.Pointer[map[packs.Key]int64]
+	// metadata lists all of the tree's, once an eviction has asked.
+	metadata []metadata
 }
 
-var (
-	_ format.Image           = (*Image)(nil)
-	_ format.Trimmer         = (*Image)(nil)
-	_ format.Store           = (*Store)(nil)
-	_ snapshot.Partial       = (*Image)(nil)
-	_ snapshot.Fingerprinter = (*Image)(nil)
-)
+var _ interface {
+	format.Image
+	format.Trimmer
+	snapshot.Partial
+	snapshot.Fingerprinter
+} = (*Image)(nil)
 
 // Open opens the generation that [Builder.Build] left in dir.
 func Open(env *format.Env, dir string, fetcher Fetcher) (*Image, error) {
@@ -85,24 +72,24 @@ func Open(env *format.Env, dir string, fetcher Fetcher) (*Image, error) {
 	if err != nil {
 		return nil, err
 	}
-	img := newImage(env, store, dir, m, fetcher)
+	img := newImage(env, store, dir, m, fetcher, nil)
+	store.stopSparing(dir)
 	if _, err := img.directory(0); err != nil {
 		return nil, errors.Join(err, img.Close())
 	}
 	return img, nil
 }
 
-func newImage(env *format.Env, store *Store, dir string, m manifest, fetcher Fetcher) *Image {
+func newImage(env *format.Env, store *Store, dir string, m manifest, fetcher Fetcher, bases []*Image) *Image {
 	img := &Image{
-		env: env, store: store, dir: dir, manifest: m, fetcher: fetcher,
-		dirs: make([]atomic.Pointer[directory], 1+m.root.allBelow), flights: map[key]*flight{},
+		env: env, store: store, dir: dir, manifest: m, fetcher: fetcher, bases: bases,
+		fetches: demand.NewScheduler[packs.Key](), dirs: lru.New[uint32](directoryBudget, (*directory).memory),
 	}
-	img.ctx, img.cancel = context.WithCancel(context.Background())
-	img.complete.Store(m.complete)
-	img.savedComplete.Store(m.complete)
-	store.mu.Lock()
-	defer store.mu.Unlock()
-	store.images[img] = struct{}{}
+	img.Generation = generation.Open(generation.Config{
+		Env: env, Store: store.packs, Dir: dir, Bytes: m.totals.Bytes, Complete: m.complete,
+		ManifestName: manifestName, Manifest: m.encode, Count: img.count, HasAll: img.hasAll,
+		Fetch: img.pinAndFetch, Check: img.check, Spare: img.spare, Settle: img.packFilledParts,
+	})
 	return img
 }
 
@@ -119,24 +106,16 @@ func Bases(job *format.Job) []*Image {
 
 // Close implements [format.Image].
 func (img *Image) Close() error {
-	img.cancel()
-	img.settling.Lock()
-	defer img.settling.Unlock()
-	img.store.partsMu.Lock()
-	img.store.closeIdleParts(func(p *part) bool { return p.owner == img })
-	img.store.partsMu.Unlock()
-	img.store.mu.Lock()
-	defer img.store.mu.Unlock()
-	delete(img.store.images, img)
-	return nil
+	err := img.Generation.Close()
+	img.fetches.Close()
+	img.store.closePartsOf(img)
+	return err
 }
 
 // Trim implements [format.Trimmer].
 func (img *Image) Trim() {
-	img.dirsBytes.Store(0)
-	for i := range img.dirs {
-		img.dirs[i].Store(nil)
-	}
+	img.recent.Store(nil)
+	img.dirs.Clear()
 }
 
 // A node is the number of its directory and its position there, counted from 1.
@@ -152,16 +131,26 @@ type directory struct {
 	path   string
 }
 
+// memory understates a huge directory, which would else be decoded again for each of its names.
+func (d *directory) memory() int {
+	const overhead = 128
+	return min(overhead+len(d.path)+len(d.data)+8*cap(d.offsets), directoryBudget/2)
+}
+
 // childNumber returns the number of the directory at a position.
 func (d *directory) childNumber(position int) uint32 { return d.number + 1 + d.dirsBefore[position] }
 
 // directory returns a directory by number, descending from the root if it is not cached.
 func (img *Image) directory(number uint32) (*directory, error) {
-	if int(number) >= len(img.dirs) {
-		return nil, fs.ErrInvalid
-	}
-	if d := img.dirs[number].Load(); d != nil {
+	if d := img.recent.Load(); d != nil && d.number == number {
 		return d, nil
+	}
+	if d, cached := img.dirs.Peek(number); cached {
+		img.recent.Store(d)
+		return d, nil
+	}
+	if number > img.manifest.root.allBelow {
+		return nil, fs.ErrInvalid
 	}
 	d, err := img.load(0, "", &img.manifest.root)
 	for err == nil && d.number != number {
@@ -177,23 +166,13 @@ func (img *Image) directory(number uint32) (*directory, error) {
 
 // load returns the directory that r describes.
 func (img *Image) load(number uint32, parent string, r *record) (*directory, error) {
-	if int(number) >= len(img.dirs) || r.mode.Type() != snapshot.TypeDir {
+	if r.mode.Type() != snapshot.TypeDir {
 		return nil, fs.ErrInvalid
 	}
-	if d := img.dirs[number].Load(); d != nil {
-		return d, nil
-	}
-	l, err := img.store.readListing(r.listing)
-	if err != nil {
-		return nil, err
-	}
-	d := &directory{listing: l, number: number, path: path.Join(parent, string(r.name))}
-	const overhead = 128
-	if img.dirsBytes.Add(int64(overhead+len(d.path)+len(l.data)+8*cap(l.offsets))) > directoryBudget {
-		img.Trim()
-	}
-	img.dirs[number].Store(d)
-	return d, nil
+	return img.dirs.Get(number, func() (*directory, error) {
+		l, err := img.store.readListing(r.listing)
+		return &directory{listing: l, number: number, path: path.Join(parent, string(r.name))}, err
+	})
 }
 
 // entry returns a node's record, and the path of its directory.
@@ -300,7 +279,7 @@ func (img *Image) ReadAt(file snapshot.Node, p []byte, off int64) (int, error) {
 		return 0, fs.ErrInvalid
 	}
 	n := int(min(int64(len(p)), max(r.content.Size-off, 0)))
-	if err := img.store.read(r.content.key(), r.content.Size, p[:n], off); err != nil {
+	if err := img.store.packs.Read(r.content.key(), r.content.Size, p[:n], off); err != nil {
 		if err := img.readMissing(r.file(parent), p[:n], off, err); err != nil {
 			return 0, err
 		}
@@ -335,8 +314,36 @@ func (img *Image) Fingerprint(node snapshot.Node) (snapshot.Fingerprint, bool) {
 	return snapshot.Fingerprint{}, false
 }
 
-// Complete implements [snapshot.Partial].
-func (img *Image) Complete() bool { return img.complete.Load() }
+// Progress implements [format.Image]. It estimates from disk usage what is here of files in parts.
+func (img *Image) Progress() (have, total int64) {
+	have, total = img.Generation.Progress()
+	if divisible := img.divisible.Load(); have < total && divisible != nil {
+		for k, part := range img.store.packs.Parts() {
+			have += min(part.Usage(), (*divisible)[k])
+		}
+		have = min(have, total-1)
+	}
+	return have, total
+}
+
+func (img *Image) count(ctx context.Context) (bytes int64, all bool) {
+	var missing int64
+	divisible := map[packs.Key]int64{}
+	err := img.walkMissing(ctx, "", func(file File) error {
+		if missing += file.Size; file.blocks.size > 0 || file.Size >= resumeSize || img.store.isLarge(file.Content) {
+			divisible[file.key()] = file.Size
+		}
+		return nil
+	})
+	if img.divisible.Store(&divisible); err != nil {
+		return 0, false
+	}
+	return img.manifest.totals.Bytes - missing, missing == 0
+}
+
+func (img *Image) hasAll(ctx context.Context) bool {
+	return img.walkMissing(ctx, "", func(File) error { return ErrMissing }) == nil
+}
 
 // Present implements [snapshot.Partial].
 func (img *Image) Present(file snapshot.Node) bool {

@@ -17,10 +17,11 @@ import (
 	"github.com/deltafs/deltafs/snapshot"
 )
 
-func TestReadsAtEveryChunkBoundary(t *testing.T) {
+func TestReadsAtAndPastTheEnd(t *testing.T) {
+	const chunkSize = 16 << 10
 	r := newRig(t)
 	files := tree{}
-	for i, size := range []int{0, 1, chunkSize - 1, chunkSize, chunkSize + 1, batchChunks * chunkSize, 2*batchChunks*chunkSize + 7, resumeSize} {
+	for i, size := range []int{0, 1, chunkSize + 1, resumeSize} {
 		files[fmt.Sprint("d/", size)] = noise(byte(i), size)
 	}
 	img := r.build(r.publish(files), false)
@@ -276,4 +277,17 @@ func FuzzCacheFiles(f *testing.F) {
 			_, _ = l.find(string(r.name))
 		}
 	})
+}
+
+func TestDirectoriesBeyondTheBudgetDoNotEmptyTheCache(t *testing.T) {
+	r := newRig(t)
+	b, locator := NewBuilder(), make([]byte, 1<<20)
+	for i := range directoryBudget>>20 + 2 {
+		testenv.Check(t, b.Add(Entry{Path: fmt.Sprint(i, "/file"), Mode: snapshot.TypeRegular, Locator: locator}))
+	}
+	img := r.build(b, true)
+	testenv.Check(t, snapshot.Walk(img, img.Root(), func(string, snapshot.Node, snapshot.Attr) error { return nil }))
+	if held := img.dirs.Bytes(); held < directoryBudget*7/8 || held > directoryBudget {
+		t.Errorf("%d bytes are cached", held)
+	}
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"io"
-	"sync"
 	"sync/atomic"
 
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
@@ -17,128 +16,78 @@ import (
 
 const (
 	learntBlockSize = 64 << 10
-	// maxLearnt bounds the files whose hashes are remembered.
-	maxLearnt = 256
+	// learntBudget bounds the memory of the hashes that are remembered.
+	learntBudget = 32 << 20
 )
 
-// tap takes the place of storing, in [Store.Write].
-type tap func(fill func(io.Writer) error) error
-
-// largeFiles is the part of a Store that serves such files.
-type largeFiles struct {
-	taps sync.Map // From key to *diversion.
-
-	mu     sync.Mutex
-	learnt map[learntKey]*lesson
-}
-
-type learntKey struct {
-	key  key
+// fileID has the path too, since the mirrors supply the blocks under that.
+type fileID struct {
+	Content
 	path string
-}
-
-// lesson is what has been learnt of a file. Its lock is held while it is learnt.
-type lesson struct {
-	sync.Mutex
-	info *blockInfo
-}
-
-// diversion is a fetch whose content is not stored.
-type diversion struct {
-	tap tap
-	// origin is set if the content is a plain file of the mirrors.
-	origin sparse.Origin
-	ended  chan struct{}
 }
 
 func (s *Store) isLarge(c Content) bool { return c.Size > s.quota.MaxObject() && s.quota.Evicts() }
 
-func (s *Store) diversionOf(c Content) *diversion {
-	if s.quota != nil {
-		if d, ok := s.large.taps.Load(c.key()); ok {
-			return d.(*diversion)
-		}
-	}
-	return nil
+// stream is one fetch whose content goes to a consumer, and not into the store.
+type stream struct {
+	content Content
+	// consume calls fill, which fails unless it has written the content. It may be called again after a failure.
+	consume func(fill func(io.Writer) error) error
+	done    atomic.Bool
+	// origin is set if the content is a plain file of the mirrors.
+	origin sparse.Origin
 }
 
-// divert sends the writes of some content to a tap, after any earlier diversion, until
-// end is called, which may be more than once.
-func (s *Store) divert(c Content, d *diversion) (end func()) {
-	d.ended = make(chan struct{})
-	for {
-		earlier, taken := s.large.taps.LoadOrStore(c.key(), d)
-		if !taken {
-			return sync.OnceFunc(func() {
-				s.large.taps.Delete(c.key())
-				close(d.ended)
-			})
-		}
-		<-earlier.(*diversion).ended
+// takes is false for a nil stream.
+func (st *stream) takes(c Content) bool { return st != nil && st.content == c }
+
+func (st *stream) write(fill func(io.Writer) error) error {
+	err := st.consume(fill)
+	st.done.Store(err == nil)
+	return err
+}
+
+// fetchInto fetches a file for consume, and returns its origin if that serves ranges of it.
+func (img *Image) fetchInto(ctx context.Context, file File, consume func(fill func(io.Writer) error) error) (sparse.Origin, error) {
+	st := &stream{content: file.Content, consume: consume}
+	err := img.fetcher.Fetch(ctx, &Store{img.store.sharedStore, st}, file)
+	if err == nil && !st.done.Load() { // A prefetch has stored it meanwhile, or the fetcher is at fault.
+		err = st.write(copyFrom(img.store.Open(file.Content)))
 	}
+	return st.origin, err
 }
 
 // blocksOf returns the hashes of a file's blocks, published or learnt.
-func (img *Image) blocksOf(file File) (info *blockInfo, err error) {
+func (img *Image) blocksOf(file File) (*blockInfo, error) {
 	if file.blocks.size > 0 {
 		return img.store.readBlocks(file)
 	}
-	l := img.store.large.lessonOn(file)
-	l.Lock()
-	defer l.Unlock()
-	if l.info == nil {
-		l.info, err = img.learn(file)
-	}
-	return l.info, err
-}
-
-func (f *largeFiles) lessonOn(file File) *lesson {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	k := learntKey{file.key(), file.Path}
-	if f.learnt[k] == nil {
-		if f.learnt == nil || len(f.learnt) >= maxLearnt {
-			f.learnt = map[learntKey]*lesson{}
+	return img.store.learnt.Get(fileID{file.Content, file.Path}, func() (*blockInfo, error) {
+		var table *rolling.Table
+		origin, err := img.fetchInto(img.Context(), file, func(fill func(io.Writer) error) (err error) {
+			table, err = hashBlocks(fill)
+			return err
+		})
+		if err != nil {
+			return nil, err
 		}
-		f.learnt[k] = &lesson{}
-	}
-	return f.learnt[k]
-}
-
-func (img *Image) learn(file File) (*blockInfo, error) {
-	ctx, cancel := context.WithCancel(img.ctx)
-	defer cancel()
-	var learnt atomic.Pointer[rolling.Table]
-	d := &diversion{tap: func(fill func(io.Writer) error) error {
-		table, err := hashBlocks(file.Content, fill)
-		if err == nil {
-			learnt.Store(table)
-			cancel() // The fetcher would go on, since the store still lacks the file.
+		info := &blockInfo{table: *table, origin: origin}
+		if origin == nil {
+			info.replays = &replays{}
 		}
-		return err
-	}}
-	defer img.store.divert(file.Content, d)()
-	err := img.fetcher.Fetch(ctx, img.store, file)
-	table := learnt.Load()
-	if table == nil {
-		return nil, cmp.Or(err, ErrMissing)
-	}
-	info := &blockInfo{table: *table, origin: d.origin}
-	if d.origin == nil {
-		info.replays = &replays{}
-	}
-	return info, nil
+		return info, nil
+	})
 }
 
-// hashBlocks returns the table of what fill writes, if that is c.
-func hashBlocks(c Content, fill func(io.Writer) error) (*rolling.Table, error) {
+// hashBlocks returns the table of what fill writes.
+func hashBlocks(fill func(io.Writer) error) (*rolling.Table, error) {
 	r, w := io.Pipe()
-	checked := make(chan error, 1)
+	filled := make(chan error, 1)
 	go func() {
-		checked <- c.check(w, fill)
+		filled <- fill(w)
 		_ = w.Close()
 	}()
 	table, err := rolling.Compute(rolling.AdlerMD5, learntBlockSize, r)
 	_ = r.Close()
-	return table, cmp.Or(<-checked, err)
+	return table, cmp.Or(<-filled, err)
 }

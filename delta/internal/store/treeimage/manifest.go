@@ -8,7 +8,6 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -24,15 +23,17 @@ type manifest struct {
 	root     record
 }
 
-func (m *manifest) write(dir string) error {
+func (m manifest) encode(complete bool) []byte {
 	b := append([]byte(manifestMagic), 0)
-	if m.complete {
+	if complete {
 		b[len(b)-1] = 1
 	}
 	b = binary.AppendUvarint(b, uint64(m.totals.Nodes))
 	b = m.root.append(binary.AppendUvarint(b, uint64(m.totals.Bytes)))
-	return durable.WriteFile(filepath.Join(dir, manifestName), le.AppendUint32(b, crc32.Checksum(b, castagnoli)), filePerm)
+	return binary.LittleEndian.AppendUint32(b, checksum(b))
 }
+
+func checksum(data []byte) uint32 { return crc32.Checksum(data, crc32.MakeTable(crc32.Castagnoli)) }
 
 func readManifest(dir string) (manifest, error) {
 	path := filepath.Join(dir, manifestName)
@@ -48,9 +49,9 @@ func readManifest(dir string) (manifest, error) {
 }
 
 func parseManifest(data []byte) (m manifest, ok bool) {
-	end := len(data) - crcSize
+	end := len(data) - crc32.Size
 	if end < len(manifestMagic) || !bytes.HasPrefix(data, []byte(manifestMagic)) ||
-		crc32.Checksum(data[:end], castagnoli) != le.Uint32(data[end:]) {
+		checksum(data[:end]) != binary.LittleEndian.Uint32(data[end:]) {
 		return m, false
 	}
 	d := decoder{rest: data[len(manifestMagic):end]}

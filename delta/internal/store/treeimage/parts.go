@@ -4,19 +4,17 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"os"
-	"path/filepath"
 	"slices"
-	"strings"
 	"sync"
-	"syscall"
 
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
+	"github.com/deltafs/deltafs/delta/internal/store/packs"
+	"github.com/deltafs/deltafs/delta/internal/store/quota"
 	"github.com/deltafs/deltafs/delta/internal/store/sparse"
 )
 
 // Content that has arrived in part lies in files of its own, named by its key.
 const (
-	partsDir       = "parts"
 	downloadSuffix = ".download"
 	blocksSuffix   = ".blocks"
 	mapSuffix      = ".map"
@@ -77,17 +75,20 @@ type part struct {
 	owner *Image
 	// searched is done once the file's alike files were searched for a reader.
 	searched sync.Once
-	// users and finished are guarded by the store's partsMu.
+	// users and finished are guarded by openParts.mu.
 	users    int
 	finished bool
 }
 
-func (s *Store) partPath(k key, suffix string) string {
-	return filepath.Join(s.dir, partsDir, hex.EncodeToString(k[:])+suffix)
+// openParts has the parts that are open, in order of last use. An eviction must not wait for
+// its lock, whose holder may be waiting for a transfer that evicts.
+type openParts struct {
+	mu   sync.Mutex
+	list []*part
 }
 
-func (s *Store) hasPart(k key) bool {
-	_, err := os.Stat(s.partPath(k, blocksSuffix))
+func (s *Store) hasPart(k packs.Key) bool {
+	_, err := os.Stat(s.packs.PartPath(k, blocksSuffix))
 	return err == nil
 }
 
@@ -97,8 +98,8 @@ func (img *Image) openPart(file File) (p *part, err error) {
 	s := img.store
 	var info *blockInfo
 	open := func() (err error) {
-		s.partsMu.Lock()
-		defer s.partsMu.Unlock()
+		s.parts.mu.Lock()
+		defer s.parts.mu.Unlock()
 		p, err = img.findOrOpenPart(file, info)
 		return err
 	}
@@ -109,20 +110,20 @@ func (img *Image) openPart(file File) (p *part, err error) {
 		return nil, err
 	}
 	// A new part has a map, for which a full disk must make room too.
-	err = s.quota.Write(img.ctx, 0, open)
+	err = s.quota.Write(img.Context(), 0, open)
 	return p, err
 }
 
-// findOrOpenPart returns nil if it needs info. s.parts is in order of last use.
+// findOrOpenPart returns nil if it needs info.
 func (img *Image) findOrOpenPart(file File, info *blockInfo) (*part, error) {
 	s := img.store
-	if i := slices.IndexFunc(s.parts, func(p *part) bool { return p.file.Content == file.Content }); i >= 0 {
-		p := s.parts[i]
-		s.parts = slices.Delete(s.parts, i, i+1)
+	if i := slices.IndexFunc(s.parts.list, func(p *part) bool { return p.file.Content == file.Content }); i >= 0 {
+		p := s.parts.list[i]
+		s.parts.list = slices.Delete(s.parts.list, i, i+1)
 		// Another image may know the content by a path that the mirror no longer has.
 		if p.users > 0 || p.owner == img {
 			p.users++
-			s.parts = append(s.parts, p)
+			s.parts.list = append(s.parts.list, p)
 			return p, nil
 		}
 		s.closePart(p)
@@ -134,10 +135,8 @@ func (img *Image) findOrOpenPart(file File, info *blockInfo) (*part, error) {
 	if file.blocks.size > 0 {
 		origin = sparse.Remote{Client: img.env.Client, Name: file.Path}
 	}
-	s.partFilesMu.Lock()
-	defer s.partFilesMu.Unlock()
 	f, err := sparse.Open(sparse.Config{
-		Path: s.partPath(k, blocksSuffix), MapPath: s.partPath(k, mapSuffix),
+		Path: s.packs.PartPath(k, blocksSuffix), MapPath: s.packs.PartPath(k, mapSuffix),
 		Size: file.Size, ChunkSize: info.table.BlockSize, Hashes: &info.table,
 		Identity: hex.EncodeToString(file.blocks.key[:]), Origin: origin, Quota: s.quota,
 	})
@@ -145,35 +144,40 @@ func (img *Image) findOrOpenPart(file File, info *blockInfo) (*part, error) {
 		return nil, err
 	}
 	p := &part{File: f, blockInfo: info, file: file, owner: img, users: 1}
-	s.openParts.Store(k, p)
 	s.quota.Add(f)
-	s.parts = append(s.parts, p)
+	s.parts.list = append(s.parts.list, p)
 	return p, nil
 }
 
 // releasePart ends one use. With finished, the part's files go after the last.
 func (s *Store) releasePart(p *part, finished bool) {
-	s.partsMu.Lock()
-	defer s.partsMu.Unlock()
+	s.parts.mu.Lock()
+	defer s.parts.mu.Unlock()
 	p.users--
 	p.finished = p.finished || finished
-	excess := len(s.parts) - maxIdleParts
+	excess := len(s.parts.list) - maxIdleParts
 	s.closeIdleParts(func(p *part) bool {
 		excess--
 		return excess >= 0 || p.finished
 	})
 }
 
-// closeIdleParts needs partsMu.
+func (s *Store) closePartsOf(img *Image) {
+	s.parts.mu.Lock()
+	defer s.parts.mu.Unlock()
+	s.closeIdleParts(func(p *part) bool { return p.owner == img })
+}
+
+// closeIdleParts needs the lock.
 func (s *Store) closeIdleParts(unwanted func(*part) bool) {
-	s.parts = slices.DeleteFunc(s.parts, func(p *part) bool {
+	s.parts.list = slices.DeleteFunc(s.parts.list, func(p *part) bool {
 		if p.users > 0 || !unwanted(p) {
 			return false
 		}
 		s.closePart(p)
 		if k := p.file.key(); p.finished {
-			_ = os.Remove(s.partPath(k, blocksSuffix))
-			_ = os.Remove(s.partPath(k, mapSuffix))
+			_ = os.Remove(s.packs.PartPath(k, blocksSuffix))
+			_ = os.Remove(s.packs.PartPath(k, mapSuffix))
 		}
 		return true
 	})
@@ -182,44 +186,22 @@ func (s *Store) closeIdleParts(unwanted func(*part) bool) {
 func (s *Store) closePart(p *part) {
 	s.quota.Remove(p.File)
 	_ = p.Close() // At worst, some blocks are fetched again.
-	s.openParts.Delete(p.file.key())
 }
 
-// eachPartFile visits the files of all partial content.
-func (s *Store) eachPartFile(visit func(k key, path string)) {
-	dir := filepath.Join(s.dir, partsDir)
-	entries, _ := os.ReadDir(dir)
-	for _, entry := range entries {
-		name, _, _ := strings.Cut(entry.Name(), ".")
-		if k, err := hex.DecodeString(name); err == nil && len(k) == len(key{}) {
-			visit(key(k), filepath.Join(dir, entry.Name()))
+// closedParts offers the partial files that are not open for eviction, each as one victim.
+type closedParts struct{ store *packs.Store }
+
+// Victims implements [quota.Holder].
+func (c closedParts) Victims(quota.Pins) (victims []quota.Victim) {
+	for k := range c.store.Parts() {
+		if victim, ok := sparse.Unopened(c.store.PartPath(k, blocksSuffix), c.store.PartPath(k, mapSuffix)); ok {
+			victims = append(victims, victim)
+		}
+		// Only a cache without a bound resumes these.
+		path := c.store.PartPath(k, downloadSuffix)
+		if bytes := quota.Usage(path); bytes > 0 {
+			victims = append(victims, quota.Victim{Bytes: bytes, Evict: func() error { return os.Remove(path) }})
 		}
 	}
-}
-
-// partialBytes estimates from disk usage how much is here of some missing content,
-// given by key with its size.
-func (s *Store) partialBytes(sizes map[key]int64) (total int64) {
-	s.eachPartFile(func(k key, path string) {
-		var stat syscall.Stat_t
-		if size, ok := sizes[k]; ok && !strings.HasSuffix(path, mapSuffix) && syscall.Stat(path, &stat) == nil {
-			total += min(stat.Blocks*512, size-1)
-		}
-	})
-	return total
-}
-
-// removeParts deletes the partial content that is not wanted.
-func (s *Store) removeParts(wanted map[key]struct{}) {
-	s.partsMu.Lock()
-	defer s.partsMu.Unlock()
-	s.closeIdleParts(func(p *part) bool {
-		_, keep := wanted[p.file.key()]
-		return !keep
-	})
-	s.eachPartFile(func(k key, path string) {
-		if _, keep := wanted[k]; !keep && !slices.ContainsFunc(s.parts, func(p *part) bool { return p.file.key() == k }) {
-			_ = os.Remove(path)
-		}
-	})
+	return victims
 }

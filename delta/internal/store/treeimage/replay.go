@@ -1,7 +1,6 @@
 package treeimage
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -27,7 +26,7 @@ type replays struct {
 	open []*replay // In order of last use.
 }
 
-// replay is a fetch under way. Its bytes are unchecked.
+// replay is a fetch under way. Its bytes are checked block by block.
 type replay struct {
 	content io.Reader
 	next    int // The block that content gives next.
@@ -113,21 +112,17 @@ func (r *replay) advance(p *part, block int) ([]byte, error) {
 }
 
 func (img *Image) startReplay(file File) *replay {
-	ctx, cancel := context.WithCancel(img.ctx)
+	ctx, cancel := context.WithCancel(img.Context())
 	content, w := io.Pipe()
 	context.AfterFunc(ctx, func() { content.CloseWithError(ctx.Err()) })
-	var end func()
-	d := &diversion{tap: func(fill func(io.Writer) error) error {
-		end()
-		err := fill(w)
-		w.CloseWithError(cmp.Or(err, io.ErrUnexpectedEOF))
-		<-ctx.Done() // The fetcher would go on, since the store still lacks the file.
-		return ctx.Err()
-	}}
-	end = img.store.divert(file.Content, d)
 	go func() {
-		defer end()
-		w.CloseWithError(cmp.Or(img.fetcher.Fetch(ctx, img.store, file), ErrMissing))
+		// The reader has had what was written, so the first attempt is the only one.
+		_, err := img.fetchInto(ctx, file, func(fill func(io.Writer) error) error {
+			err := fill(w)
+			w.CloseWithError(err)
+			return err
+		})
+		w.CloseWithError(err)
 	}()
 	return &replay{content: content, ctx: ctx, stop: cancel, idle: time.AfterFunc(replayIdle, cancel)}
 }

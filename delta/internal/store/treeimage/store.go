@@ -2,197 +2,131 @@ package treeimage
 
 import (
 	"errors"
-	"fmt"
 	"io"
 	"io/fs"
 	"sync"
 	"sync/atomic"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/store/packs"
+	"github.com/deltafs/deltafs/delta/internal/store/quota"
+	"github.com/deltafs/deltafs/internal/base/lru"
 )
 
 // ErrMissing reports content that is not in the store, or was found damaged.
-var ErrMissing = errors.New("not in the cache")
+var ErrMissing = packs.ErrMissing
 
-// Store holds content by hash for all generations of a cache. It is safe for
-// concurrent use. What was put survives a kill, and a power cut once an image is built.
+// Store holds content by hash in a cache's pack store. It is safe for concurrent use.
+// What was put survives a kill, and a power cut once an image is built.
 type Store struct {
-	dir string
-	// maintenance serialises whatever replaces indexes or removes packs. Its holder
-	// may read indexes without mu.
-	maintenance sync.Mutex
-	// changes counts objects added and lost.
-	changes atomic.Uint64
+	*sharedStore
+	// stream is set in the store that a [Fetcher] is given for a file too large to store.
+	stream *stream
+}
+
+// sharedStore is what all tree images of a cache have in common.
+type sharedStore struct {
+	packs *packs.Store
+	quota *quota.Quota
+	parts openParts
+	// learnt has the block hashes of large files that were published without any.
+	learnt *lru.Cache[fileID, *blockInfo]
+	// unopened has, by directory, the function that stops sparing the metadata of an image
+	// which has been built and is yet to be opened.
+	unopened sync.Map
 	// lostMetadata has the next tree written whole, which replaces what was lost.
 	lostMetadata atomic.Bool
-
-	// Finding garbage means walking every tree, so it waits until there may be enough.
-	// suspect bounds the bytes that have become garbage since the last walk, roots
-	// are the trees at the last collection, and markDue overrides both.
-	suspect atomic.Int64
-	roots   []record
-	markDue atomic.Bool
-	// marked is set once this process has looked for garbage.
-	marked bool
-
-	mu         sync.RWMutex
-	nextID     uint32
-	packs      map[uint32]*pack
-	idle       []*pack          // unsealed, and held by no writer
-	unwritable []*pack          // unsealed, but full or from an earlier process
-	recent     map[key]location // in no index yet
-	indexes    []*index         // newest first
-	rotten     map[location]struct{}
-	images     map[*Image]struct{}
-	tenant     Tenant
-
-	partsMu sync.Mutex
-	parts   []*part
-	// partFilesMu keeps eviction from the files of a part that is being opened. Eviction may
-	// not wait for partsMu, whose holder may be waiting for a transfer that evicts.
-	partFilesMu sync.Mutex
-
-	eviction
 }
 
 // OpenStore returns the store of env's cache, which the syncer closes.
 func OpenStore(env *format.Env) (*Store, error) {
-	return format.OpenStore(env, func(dir string) (*Store, error) {
-		s, err := openStore(dir)
-		if err == nil {
-			s.bound(env.Quota)
-		}
-		return s, err
+	store, err := packs.Open(env)
+	if err != nil {
+		return nil, err
+	}
+	return storeIn(store), nil
+}
+
+func storeIn(store *packs.Store) *Store {
+	return packs.Singleton(store, func(store *packs.Store) *Store {
+		s := &Store{sharedStore: &sharedStore{
+			packs: store, quota: store.Quota(),
+			learnt: lru.New[fileID](learntBudget, func(info *blockInfo) int { return min(len(info.table.Sums), learntBudget/2) }),
+		}}
+		s.quota.Add(closedParts{store})
+		return s
 	})
 }
 
+// Close closes the pack store, for a caller that has no syncer.
+func (s *Store) Close() error { return s.packs.Close() }
+
 // Has reports whether c is here, as far as is known without reading it.
-func (s *Store) Has(c Content) bool { return c.Size == 0 || s.has(c.key()) }
-
-func (s *Store) has(k key) bool {
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	_, ok := s.locate(k)
-	return ok
-}
-
-// locate and usable need the lock.
-func (s *Store) locate(k key) (location, bool) {
-	if at, ok := s.recent[k]; ok && s.usable(at) {
-		return at, true
-	}
-	for _, x := range s.indexes {
-		if at, ok := x.rows().find(k); ok && s.usable(at) {
-			return at, true
-		}
-	}
-	return location{}, false
-}
-
-func (s *Store) usable(at location) bool {
-	_, rotten := s.rotten[at.bundle()]
-	return !rotten && s.packs[at.pack] != nil
+func (s *Store) Has(c Content) bool {
+	return c.Size == 0 || s.packs.Has(c.key()) || s.stream.takes(c) && s.stream.done.Load()
 }
 
 // Open returns a reader of c that never fetches. Its reads fail with ErrMissing
 // when c is absent or damaged; damaged content is absent from then on.
-func (s *Store) Open(c Content) *io.SectionReader {
-	return io.NewSectionReader(objectReader{s, c.key(), c.Size}, 0, c.Size)
-}
+func (s *Store) Open(c Content) *io.SectionReader { return s.packs.Reader(c.key(), c.Size) }
 
-type objectReader struct {
-	store *Store
-	key   key
-	size  int64
-}
+var copyBuffers = sync.Pool{New: func() any { return new([256 << 10]byte) }}
 
-func (r objectReader) ReadAt(p []byte, off int64) (int, error) {
-	if err := r.store.read(r.key, r.size, p, off); err != nil {
-		return 0, err
+// copyFrom returns a function that copies r to its argument.
+func copyFrom(r io.Reader) func(io.Writer) error {
+	return func(w io.Writer) error {
+		buf := copyBuffers.Get().(*[256 << 10]byte)
+		defer copyBuffers.Put(buf)
+		_, err := io.CopyBuffer(w, r, buf[:])
+		return err
 	}
-	return len(p), nil
-}
-
-var errLostToRot = fmt.Errorf("%w: %w", ErrMissing, errRotten)
-
-// read fills p, which lies within the object.
-func (s *Store) read(k key, size int64, p []byte, off int64) error {
-	if len(p) == 0 {
-		return nil
-	}
-	s.mu.RLock()
-	at, found := s.locate(k)
-	good := found && at.size == size && s.packs[at.pack].read(k, at, p, off) == nil
-	s.mu.RUnlock()
-	switch {
-	case good:
-		s.touch(at.pack)
-		return nil
-	case !found:
-		return ErrMissing
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.rotten[at] = struct{}{}
-	s.changes.Add(1)
-	return errLostToRot
 }
 
 // Put stores what r holds as c. See [Store.Write].
-func (s *Store) Put(c Content, r io.Reader) error {
-	return s.Write(c, func(w io.Writer) error {
-		buf := batches.Get().(*batch)
-		defer batches.Put(buf)
-		_, err := io.CopyBuffer(w, r, buf[:])
-		return err
-	})
-}
+func (s *Store) Put(c Content, r io.Reader) error { return s.Write(c, copyFrom(r)) }
 
 // Write stores what fill writes as c. Nothing is kept or readable unless fill
 // succeeds and the bytes have c's size and hash; else the error matches
 // format.ErrMismatch, from the first byte too many on. fill may use the store.
 func (s *Store) Write(c Content, fill func(io.Writer) error) error {
-	if d := s.diversionOf(c); d != nil {
-		return d.tap(fill)
+	checked := func(w io.Writer) error { return c.check(w, fill) }
+	if s.stream.takes(c) {
+		return s.stream.write(checked)
 	}
-	done, err := s.admit(c.Size)
-	if err != nil {
-		return err
-	}
-	defer done()
-	w := s.newRecord(c.key(), c.Size)
-	defer w.close()
-	if err := c.check(w, fill); err != nil || s.Has(c) {
-		return err
-	}
-	return w.commit()
+	return s.packs.Write(c.key(), c.Size, checked)
 }
 
 // metadata names an object that no mirror could supply again: a directory or a
-// file's block checksums. Such objects are stored twice.
+// file's block checksums. Such objects are stored twice, and never evicted.
 type metadata struct {
-	key  key
+	key  packs.Key
 	size int64
 }
 
-func (m metadata) copies() [2]key {
+func (m metadata) copies() [2]packs.Key {
 	twin := m.key
 	twin[0] ^= 0x80
-	return [2]key{m.key, twin}
+	return [2]packs.Key{m.key, twin}
+}
+
+// visitCopies does nothing for the zero value.
+func (m metadata) visitCopies(visit func(packs.Key)) {
+	if m.size > 0 {
+		for _, k := range m.copies() {
+			visit(k)
+		}
+	}
 }
 
 // putCopy stores one of the copies of a metadata object, unless it is here.
-func (s *Store) putCopy(k key, data []byte) error {
-	s.spareMetadata(k)
-	if len(data) == 0 || s.has(k) {
+func (s *Store) putCopy(k packs.Key, data []byte) error {
+	if s.packs.Has(k) {
 		return nil
 	}
-	w := s.newRecord(k, int64(len(data)))
-	defer w.close()
-	if _, err := w.Write(data); err != nil {
+	return s.packs.Write(k, int64(len(data)), func(w io.Writer) error {
+		_, err := w.Write(data)
 		return err
-	}
-	return w.commit()
+	})
 }
 
 // readMetadata reads whichever copy is good.
@@ -200,13 +134,13 @@ func (s *Store) readMetadata(m metadata) ([]byte, error) {
 	data := make([]byte, m.size)
 	read := func() bool {
 		copies := m.copies()
-		return s.read(copies[0], m.size, data, 0) == nil || s.read(copies[1], m.size, data, 0) == nil
+		return s.packs.Read(copies[0], m.size, data, 0) == nil || s.packs.Read(copies[1], m.size, data, 0) == nil
 	}
-	if read() || s.healIndexes() == nil && read() {
+	if read() || s.packs.Heal() == nil && read() {
 		return data, nil
 	}
 	s.lostMetadata.Store(true)
-	return nil, &fs.PathError{Op: "read", Path: s.dir, Err: errTreeLost}
+	return nil, &fs.PathError{Op: "read", Path: s.packs.Dir(), Err: errTreeLost}
 }
 
 var errTreeLost = errors.New("part of the file list is damaged beyond repair; the next version replaces it, or remove the cache")

@@ -18,7 +18,7 @@ import (
 
 func TestWrongContentIsNotKept(t *testing.T) {
 	r := newRig(t)
-	data := noise(1, 2*batchChunks*chunkSize)
+	data := noise(1, 1<<19)
 	for algorithm := MD5; algorithm <= SHA512; algorithm++ {
 		c := ContentOf(algorithm, data)
 		for _, bad := range [][]byte{noise(2, len(data)), data[1:], append(slices.Clone(data), 0)} {
@@ -33,24 +33,6 @@ func TestWrongContentIsNotKept(t *testing.T) {
 	}
 	if size, _ := r.usage(); size != 0 {
 		t.Errorf("%d bytes remain", size)
-	}
-}
-
-func TestKillKeepsWholeObjectsOnly(t *testing.T) {
-	r := newRig(t)
-	objects := [][]byte{noise(1, 100), noise(2, 40_000), noise(3, 100), noise(4, 40_000)}
-	for _, data := range objects {
-		testenv.Check(t, r.store().Put(ContentOf(MD5, data), bytes.NewReader(data)))
-	}
-	// A power cut loses a block in the middle, and the end.
-	r.damage(objects[1][20_000:][:16])
-	size, _ := r.usage()
-	testenv.Check(t, os.Truncate(r.store().path(0, openSuffix), size-1))
-	r.kill()
-	for i, data := range objects {
-		if has := r.store().Has(ContentOf(MD5, data)); has != (i%2 == 0) {
-			t.Errorf("object %d: present %v", i, has)
-		}
 	}
 }
 
@@ -116,7 +98,8 @@ func TestDamagedIndexIsRebuiltFromThePacks(t *testing.T) {
 	r := newRig(t)
 	files := tree{"dir/a": noise(1, 1000)}
 	img := r.build(r.publish(files), false)
-	path := r.store().indexes[0].path
+	paths, _ := filepath.Glob(filepath.Join(r.store().packs.Dir(), "*.index"))
+	path := paths[0]
 	r.kill()
 	testenv.WriteFile(t, path, make([]byte, len(testenv.ReadFile(t, path))))
 	r.server.Reset()
@@ -143,12 +126,12 @@ func TestDiskStaysFlatUnderReaders(t *testing.T) {
 		dir := r.build(r.publish(files), false).dir
 		r.closeImages()
 		reader.Go(func() { r.expect(first, original) })
-		testenv.Check(t, r.store().Collect([]string{dir, t.TempDir()}))
+		testenv.Check(t, r.store().packs.Collect([]string{dir, first.dir, t.TempDir()}))
 		r.expect(r.reopen(dir), files)
 		if n := len(r.server.Requests()); n != 1 {
 			t.Fatalf("round %d: %d requests", round, n)
 		}
-		if size, count := r.usage(); size > 25*20_000*3/2 || count > maxSmallPacks+8 {
+		if size, count := r.usage(); size > 25*20_000*3/2 || count > 24 {
 			t.Fatalf("round %d: %d bytes in %d files", round, size, count)
 		}
 	}
@@ -187,59 +170,35 @@ func BenchmarkOpenAndReadOneOf125000(b *testing.B) {
 	dir := r.build(listMany(b, r.store(), 125_000, 1), false).dir
 	b.ReportAllocs()
 	for b.Loop() {
-		r.kill()
+		r.closeImages()
+		testenv.Check(b, r.store().Close())
+		r.env.Shared = &format.Shared{}
 		img := r.reopen(dir)
 		_, err := img.ReadAt(r.node(img, "category-1/package-150/file-751.ebuild"), make([]byte, 10), 0)
 		testenv.Check(b, err)
 	}
 }
 
-func TestSmallUpdatesOfALargeTreeStayFlatWithFewWalks(t *testing.T) {
+func TestDroppedContentAndItsPartsAreCollectedAtOnce(t *testing.T) {
 	r := newRig(t)
-	files := tree{"steady": noise(255, 2<<20)}
-	walks := 0
-	for round := range 40 {
-		files["edited"], files[fmt.Sprint("added/", round)] = noise(byte(round), 10_000), []byte{byte(round)}
-		dir := r.build(r.publish(files), false).dir
+	r.blocks = true
+	files := tree{"kept": noise(1, 10_000), "whole": noise(2, 200_000), "in part": noise(3, 2<<20)}
+	img := r.build(r.publish(files), true)
+	r.expect(img, tree{"kept": files["kept"], "whole": files["whole"]})
+	_, err := img.ReadAt(r.node(img, "in part"), make([]byte, 200_000), 0)
+	testenv.Check(t, errors.Join(err, r.store().packs.Collect([]string{img.dir})))
+	for _, dropped := range []string{"in part", "whole"} {
+		before, _ := r.usage()
+		delete(files, dropped)
+		dir := r.build(r.publish(files), true).dir
 		r.closeImages()
-		testenv.Check(t, r.store().Collect([]string{dir}))
-		if r.store().suspect.Load() == 0 {
-			walks++
+		testenv.Check(t, r.store().packs.Collect([]string{dir}))
+		if after, _ := r.usage(); before-after < 200_000 {
+			t.Errorf("without %q, %d of %d bytes remain", dropped, after, before)
 		}
-		r.reopen(dir)
-		if size, count := r.usage(); size > 2<<20*5/4 || count > maxSmallPacks+8 {
-			t.Fatalf("round %d: %d bytes in %d files", round, size, count)
-		}
+		r.expect(r.reopen(dir), tree{"kept": files["kept"]})
 	}
-	r.server.Reset()
-	r.expect(r.open[0], files)
-	if walks == 0 || walks > 12 || len(r.server.Requests()) > 0 {
-		t.Errorf("%d walks, and %d files lost", walks, len(r.server.Requests()))
-	}
-	// Dropping a large file frees its space at once, though nothing was written.
-	dir := r.build(r.publish(tree{"edited": files["edited"]}), false).dir
-	r.closeImages()
-	testenv.Check(t, r.store().Collect([]string{dir}))
-	if size, _ := r.usage(); size > 50_000 {
-		t.Errorf("%d bytes remain", size)
-	}
-}
-
-func TestIndexFindsKeysHoweverTheyAreSpread(t *testing.T) {
-	for _, sharedBytes := range []int{0, 1, 8} {
-		objects := map[key]location{}
-		for i := range 3000 {
-			k := Content{Size: int64(i)}.key()
-			clear(k[:sharedBytes*(i%2)])
-			objects[k] = location{offset: int64(i)}
-		}
-		rows := newTable(objects)
-		for k, want := range objects {
-			got, found := rows.find(k)
-			k[len(k)-1]++
-			if _, extra := rows.find(k); !found || got != want || extra {
-				t.Fatalf("key %x: got %v, want %v", k, got, want)
-			}
-		}
+	if n := len(r.server.Requests()); n != 0 {
+		t.Errorf("%d requests", n)
 	}
 }

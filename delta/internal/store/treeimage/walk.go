@@ -42,11 +42,13 @@ func (img *Image) File(path string) (File, bool) {
 type visitor func(parent string, r *record) (enter bool, err error)
 
 // walk visits r and all below it, parents first, until visit fails or ctx ends. It
-// leaves out the further names of hard links, and whatever is the same in except,
-// a tree that may be zero. No cache is filled.
-func (s *Store) walk(ctx context.Context, parent string, r, except *record, visit visitor) error {
-	if r.mode.Type() == except.mode.Type() && r.listing == except.listing && r.content == except.content && r.blocks == except.blocks {
-		return nil
+// leaves out the further names of hard links, and whatever is the same in one of
+// the trees in except. No cache is filled.
+func (s *Store) walk(ctx context.Context, parent string, r *record, visit visitor, except ...record) error {
+	for i := range except {
+		if e := &except[i]; r.mode.Type() == e.mode.Type() && r.listing == e.listing && r.content == e.content && r.blocks == e.blocks {
+			return nil
+		}
 	}
 	enter, err := visit(parent, r)
 	if err != nil || !enter || r.mode.Type() != snapshot.TypeDir {
@@ -59,15 +61,20 @@ func (s *Store) walk(ctx context.Context, parent string, r, except *record, visi
 	if err != nil {
 		return err
 	}
-	known, _ := s.readListing(except.listing) // without it, nothing is left out
+	known, twins := make([]listing, len(except)), make([]record, len(except))
+	for i := range except {
+		known[i], _ = s.readListing(except[i].listing) // without it, nothing is left out
+	}
 	dir := path.Join(parent, string(r.name))
-	var child, twin record
+	var child record
 	for i := range l.offsets {
 		if child = l.record(i); child.mode.Type() == snapshot.TypeRegular && len(child.target) > 0 {
 			continue
 		}
-		twin = known.named(child.name)
-		if err := s.walk(ctx, dir, &child, &twin, visit); err != nil {
+		for j := range known {
+			twins[j] = known[j].named(child.name)
+		}
+		if err := s.walk(ctx, dir, &child, visit, twins...); err != nil {
 			return err
 		}
 	}
@@ -83,16 +90,12 @@ func (img *Image) walkMissing(ctx context.Context, start string, visit func(File
 	if node != img.Root() {
 		return img.walkEveryName(ctx, node, img.store.missingOnly(visit))
 	}
-	r, parent, err := img.entry(node)
-	if err != nil {
-		return err
-	}
 	// What a complete base shares with this image is here.
-	var present record
+	var present []record
 	if i := slices.IndexFunc(img.bases, (*Image).Complete); i >= 0 {
-		present = img.bases[i].manifest.root
+		present = append(present, img.bases[i].manifest.root)
 	}
-	return img.store.walk(ctx, parent, &r, &present, img.store.missingOnly(visit))
+	return img.store.walk(ctx, "", &img.manifest.root, img.store.missingOnly(visit), present...)
 }
 
 // walkEveryName suits a part of the tree, where a hard link's first name may lie outside.

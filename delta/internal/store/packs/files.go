@@ -1,4 +1,4 @@
-package treeimage
+package packs
 
 import (
 	"errors"
@@ -10,6 +10,9 @@ import (
 	"strconv"
 	"strings"
 
+	"golang.org/x/sync/semaphore"
+
+	"github.com/deltafs/deltafs/delta/internal/store/quota"
 	"github.com/deltafs/deltafs/internal/base/durable"
 )
 
@@ -31,9 +34,9 @@ func (s *Store) path(id uint32, suffix string) string {
 	return filepath.Join(s.dir, fmt.Sprintf("%08x%s", id, suffix))
 }
 
-// openStore opens or creates a store, and recovers what a killed process wrote.
+// open opens or creates a store, and recovers what a killed process wrote.
 // It needs no free space.
-func openStore(dir string) (*Store, error) {
+func open(dir string, q *quota.Quota) (*Store, error) {
 	if err := os.MkdirAll(filepath.Join(dir, partsDir), dirPerm); err != nil {
 		return nil, err
 	}
@@ -43,8 +46,8 @@ func openStore(dir string) (*Store, error) {
 		return nil, err
 	}
 	s := &Store{
-		dir: dir, packs: map[uint32]*pack{}, recent: map[key]location{},
-		rotten: map[location]struct{}{}, images: map[*Image]struct{}{},
+		dir: dir, quota: q, writing: semaphore.NewWeighted(q.MaxObject()), maxWriting: q.MaxObject(), sources: map[string]RootSource{},
+		packs: map[uint32]*pack{}, recent: map[Key]location{}, damaged: map[location]struct{}{}, users: map[*User]struct{}{},
 	}
 	for _, entry := range entries {
 		if err := s.load(entry.Name()); err != nil {
@@ -52,6 +55,11 @@ func openStore(dir string) (*Store, error) {
 			return nil, err
 		}
 	}
+	s.account.path, s.account.newStore = filepath.Join(dir, accountFile), len(s.packs) == 0
+	for kind, source := range registered {
+		s.sources[kind] = source(s)
+	}
+	q.Add(s)
 	return s, nil
 }
 
@@ -83,7 +91,11 @@ func (s *Store) load(name string) error {
 			return err
 		}
 		if p.size = info.Size(); !p.sealed {
-			p.scanObjects(func(k key, at location) { s.recent[k] = at })
+			p.scanObjects(p.size, func(k Key, at location) {
+				if s.recent[k] = at; at.members == 0 {
+					s.ExpectGarbage() // A killed process has not saved its account.
+				}
+			})
 			s.unwritable = append(s.unwritable, p)
 		}
 	}
@@ -116,7 +128,7 @@ func (s *Store) returnPack(p *pack) {
 }
 
 // addRecord takes back a pack to which an object was appended.
-func (s *Store) addRecord(p *pack, k key, size int64, members []key) error {
+func (s *Store) addRecord(p *pack, k Key, size int64, members []Key) error {
 	s.mu.Lock()
 	at := location{pack: p.id, offset: p.size, size: size}
 	for i, member := range members {
@@ -124,10 +136,9 @@ func (s *Store) addRecord(p *pack, k key, size int64, members []key) error {
 	}
 	if members == nil {
 		s.recent[k] = at
-		s.suspect.Add(recordSize(size))
 	}
 	s.changes.Add(1)
-	p.size += recordSize(size)
+	p.size += RecordSize(size)
 	full := p.size >= s.fullPack()
 	if full {
 		s.unwritable = append(s.unwritable, p)
@@ -143,8 +154,8 @@ func (s *Store) addRecord(p *pack, k key, size int64, members []key) error {
 	return s.checkpoint()
 }
 
-// flush makes all that was put durable, and seals the packs that no writer holds.
-func (s *Store) flush() error {
+// Flush makes all that was put durable, and seals the packs that no writer holds.
+func (s *Store) Flush() error {
 	s.maintenance.Lock()
 	defer s.maintenance.Unlock()
 	s.mu.Lock()
@@ -166,11 +177,12 @@ func (s *Store) checkpoint() error {
 				return err
 			}
 		}
-		// Merging only indexes of like size keeps them few, and a small update cheap.
+		// Merging only indexes of like size keeps them few, and a small update cheap. A merge
+		// needs room for its result, of which a bounded cache has little.
 		rows, merged := newTable(objects), 0
 		for size := len(rows); merged < len(s.indexes); merged++ {
 			x := s.indexes[merged]
-			if len(x.rows()) > 2*size || !x.intact() {
+			if len(x.rows()) > 2*size || int64(size+len(x.rows())) > s.quota.MaxObject()/2 || !x.intact() {
 				break
 			}
 			size += len(x.rows())
@@ -185,7 +197,7 @@ func (s *Store) checkpoint() error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	maps.DeleteFunc(s.recent, func(k key, at location) bool { return objects[k] == at })
+	maps.DeleteFunc(s.recent, func(k Key, at location) bool { return objects[k] == at })
 	for _, p := range finished {
 		if err := os.Rename(s.path(p.id, openSuffix), s.path(p.id, packSuffix)); err != nil {
 			return err
@@ -201,42 +213,69 @@ func (s *Store) replaceIndexes(count int, tables []table) error {
 	id := s.nextID
 	s.nextID++
 	s.mu.Unlock()
-	x, err := writeIndex(s.path(id, indexSuffix), tables, func(at location) bool {
-		s.mu.RLock()
-		defer s.mu.RUnlock()
-		return s.usable(at)
-	})
+	x, err := s.writeIndex(s.path(id, indexSuffix), tables)
 	if err != nil {
 		return err
 	}
-	s.mu.Lock()
-	old := s.indexes[:count]
-	s.indexes = append([]*index{x}, s.indexes[count:]...)
-	s.mu.Unlock()
-	for _, x := range old {
-		x.close()
-		err = errors.Join(err, os.Remove(x.path))
+	for _, old := range s.spliceIndexes(0, count, x) {
+		err = errors.Join(err, os.Remove(old.path))
 	}
 	return err
 }
 
-// healIndexes rebuilds the indexes from the packs if one is damaged or all are gone.
-func (s *Store) healIndexes() error {
+// spliceIndexes closes and returns some indexes, having put others in their place.
+func (s *Store) spliceIndexes(from, to int, others ...*index) []*index {
+	s.mu.Lock()
+	old := s.indexes[from:to]
+	s.indexes = slices.Concat(s.indexes[:from], others, s.indexes[to:])
+	s.mu.Unlock()
+	for _, x := range old {
+		x.close()
+	}
+	return old
+}
+
+// purge writes an index again without its unusable rows, or with all, removes it.
+func (s *Store) purge(x *index, all bool) error {
 	s.maintenance.Lock()
 	defer s.maintenance.Unlock()
-	var packs []pack
+	i := slices.Index(s.indexes, x)
+	switch {
+	case i < 0: // It has been merged.
+		return nil
+	case !x.intact():
+		return s.heal()
+	case all:
+		s.spliceIndexes(i, i+1)
+		return os.Remove(x.path)
+	}
+	purged, err := s.writeIndex(x.path, []table{x.rows()})
+	if err == nil {
+		s.spliceIndexes(i, i+1, purged)
+	}
+	return err
+}
+
+// Heal rebuilds the indexes from the packs if one is damaged or all are gone.
+func (s *Store) Heal() error {
+	s.maintenance.Lock()
+	defer s.maintenance.Unlock()
+	return s.heal()
+}
+
+func (s *Store) heal() error {
+	sizes, lost := map[*pack]int64{}, false
 	s.mu.RLock()
 	for _, p := range s.packs {
-		packs = append(packs, *p)
+		sizes[p], lost = p.size, lost || len(s.indexes) == 0 && p.sealed && p.size > 0
 	}
 	s.mu.RUnlock()
-	lost := len(s.indexes) == 0 && slices.ContainsFunc(packs, func(p pack) bool { return p.sealed && p.size > 0 })
 	if !lost && !slices.ContainsFunc(s.indexes, func(x *index) bool { return !x.intact() }) {
 		return nil
 	}
-	objects := map[key]location{}
-	for _, p := range packs {
-		p.scanObjects(func(k key, at location) { objects[k] = at })
+	objects := map[Key]location{}
+	for p, size := range sizes {
+		p.scanObjects(size, func(k Key, at location) { objects[k] = at })
 	}
 	defer s.changes.Add(1)
 	return s.replaceIndexes(len(s.indexes), []table{newTable(objects)})
@@ -245,7 +284,10 @@ func (s *Store) healIndexes() error {
 // Close makes all that was put durable. Every image must be closed first.
 func (s *Store) Close() error {
 	defer s.release()
-	return s.flush()
+	if s.account.unsaved.Load() > 0 {
+		_ = s.account.update(func(*ledger) {}) // It is only an estimate.
+	}
+	return s.Flush()
 }
 
 func (s *Store) release() {

@@ -1,6 +1,7 @@
-package treeimage
+package packs
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"maps"
@@ -8,16 +9,45 @@ import (
 	"slices"
 )
 
+const (
+	// A pack is rewritten when more than one part in wasteShare of it is garbage.
+	wasteShare = 4
+	// Packs below smallPack are merged when there are more than maxSmallPacks.
+	smallPack     = 4 << 20
+	maxSmallPacks = 16
+)
+
+// object is a record, or a member of one, that is needed.
+type object struct {
+	key Key
+	at  location
+}
+
+// byPack lists objects by the id of their pack.
+type byPack map[uint32][]object
+
+// distinct puts the objects of one pack in its order, without repeats.
+func distinct(objects []object) []object {
+	slices.SortFunc(objects, func(a, b object) int {
+		return cmp.Or(cmp.Compare(a.at.offset, b.at.offset), cmp.Compare(a.at.member, b.at.member))
+	})
+	return slices.Compact(objects)
+}
+
+func sizeOf(objects []object) (bytes int64) {
+	for _, o := range objects {
+		bytes += o.at.share()
+	}
+	return bytes
+}
+
 // compact removes the packs that are not worth keeping, having moved what is live
 // in them. Empty ones go first, so that a full disk gains room for the rest.
-func (s *Store) compact(packs []*pack, live marks) error {
+func (s *Store) compact(packs []*pack, live byPack) error {
 	var empty, wasteful, sound []*pack
 	for _, p := range packs {
-		var used int64
-		for _, o := range live.byPack[p.id] {
-			used += o.at.share()
-		}
-		switch {
+		live[p.id] = distinct(live[p.id])
+		switch used := sizeOf(live[p.id]); {
 		case used == 0:
 			empty = append(empty, p)
 		case (p.size-used)*wasteShare > p.size:
@@ -29,11 +59,11 @@ func (s *Store) compact(packs []*pack, live marks) error {
 	if err := s.removePacks(empty); err != nil {
 		return err
 	}
-	return s.rewrite(append(wasteful, s.crowd(sound)...), live.byPack)
+	return s.rewrite(append(wasteful, s.smallPacksToMerge(sound)...), live)
 }
 
 // rewrite moves the given objects out of packs, and removes those a few at a time.
-func (s *Store) rewrite(packs []*pack, objects map[uint32][]object) error {
+func (s *Store) rewrite(packs []*pack, objects byPack) error {
 	var moved []*pack
 	var size int64
 	for i, p := range packs {
@@ -42,7 +72,7 @@ func (s *Store) rewrite(packs []*pack, objects map[uint32][]object) error {
 		}
 		moved, size = append(moved, p), size+p.size
 		if size >= s.fullPack() || i == len(packs)-1 {
-			if err := s.flush(); err != nil {
+			if err := s.Flush(); err != nil {
 				return err
 			}
 			if err := s.removePacks(moved); err != nil {
@@ -58,8 +88,7 @@ func (s *Store) rewrite(packs []*pack, objects map[uint32][]object) error {
 func (s *Store) move(objects []object) error {
 	buf := make([]byte, batchChunks*chunkSize)
 	var bundle []byte
-	slices.SortFunc(objects, inPackOrder)
-	for objects = slices.Compact(objects); len(objects) > 0; {
+	for objects = distinct(objects); len(objects) > 0; {
 		count := 1
 		for count < len(objects) && objects[count].at.offset == objects[0].at.offset {
 			count++
@@ -80,16 +109,16 @@ func (s *Store) move(objects []object) error {
 
 func (s *Store) moveObject(o object, buf []byte) error {
 	w := s.newRecord(o.key, o.at.size)
-	w.quota = nil
+	w.moving = true
 	defer w.close()
-	if _, err := io.CopyBuffer(w, io.NewSectionReader(objectReader{s, o.key, o.at.size}, 0, o.at.size), buf); err != nil {
+	if _, err := io.CopyBuffer(w, s.Reader(o.key, o.at.size), buf); err != nil {
 		return err
 	}
 	return w.commit()
 }
 
 // removePacks deletes packs that take no writes. Their rows stay in the indexes,
-// unusable, until those are next merged.
+// unusable, until those are merged or purged.
 func (s *Store) removePacks(packs []*pack) (err error) {
 	s.maintenance.Lock()
 	defer s.maintenance.Unlock()
@@ -101,8 +130,8 @@ func (s *Store) removePacks(packs []*pack) (err error) {
 		}
 		delete(s.packs, p.id)
 		s.unwritable = slices.DeleteFunc(s.unwritable, func(other *pack) bool { return other == p })
-		maps.DeleteFunc(s.recent, func(_ key, at location) bool { return at.pack == p.id })
-		maps.DeleteFunc(s.rotten, func(at location, _ struct{}) bool { return at.pack == p.id })
+		maps.DeleteFunc(s.recent, func(_ Key, at location) bool { return at.pack == p.id })
+		maps.DeleteFunc(s.damaged, func(at location, _ struct{}) bool { return at.pack == p.id })
 		s.mu.Unlock()
 		suffix := openSuffix
 		if p.sealed {
@@ -113,8 +142,8 @@ func (s *Store) removePacks(packs []*pack) (err error) {
 	return err
 }
 
-// crowd returns the small packs, if there are too many.
-func (s *Store) crowd(packs []*pack) []*pack {
+// smallPacksToMerge returns the small packs, if there are too many.
+func (s *Store) smallPacksToMerge(packs []*pack) []*pack {
 	if small := slices.DeleteFunc(slices.Clone(packs), func(p *pack) bool { return p.size >= min(smallPack, s.fullPack()/4) }); len(small) > maxSmallPacks {
 		return small
 	}
@@ -123,10 +152,10 @@ func (s *Store) crowd(packs []*pack) []*pack {
 
 // mergeSmall merges small packs with all that they hold, needed or not.
 func (s *Store) mergeSmall(packs []*pack) error {
-	if packs = s.crowd(packs); packs == nil {
+	if packs = s.smallPacksToMerge(packs); packs == nil {
 		return nil
 	}
-	held := map[uint32][]object{}
+	held := byPack{}
 	for _, p := range packs {
 		held[p.id] = nil
 	}
@@ -139,13 +168,12 @@ func (s *Store) mergeSmall(packs []*pack) error {
 		for ; len(row) > 0; row = row[rowSize:] {
 			at := row.location()
 			if objects, small := held[at.pack]; small {
-				if newest, _ := s.locate(key(row)); newest == at {
-					held[at.pack] = append(objects, object{key(row), at})
+				if newest, _ := s.locate(Key(row)); newest == at {
+					held[at.pack] = append(objects, object{Key(row), at})
 				}
 			}
 		}
 	}
 	s.mu.RUnlock()
-	defer s.suspect.Store(s.suspect.Load()) // moving makes no garbage
 	return s.rewrite(packs, held)
 }

@@ -1,4 +1,4 @@
-package treeimage
+package packs
 
 import (
 	"bufio"
@@ -10,6 +10,7 @@ import (
 	"os"
 	"slices"
 	"sort"
+	"sync"
 	"syscall"
 
 	"github.com/deltafs/deltafs/internal/base/durable"
@@ -17,14 +18,14 @@ import (
 
 // An index file is a table of key, pack, offset and size in order of key, then a
 // checksum. It is mapped and not read, so that opening a store costs nothing.
-const rowSize = len(key{}) + 4 + 8 + 8
+const rowSize = len(Key{}) + 4 + 8 + 8
 
 // table is a sorted run of rows.
 type table []byte
 
-func newTable(objects map[key]location) table {
+func newTable(objects map[Key]location) table {
 	t := make(table, 0, len(objects)*rowSize)
-	for _, k := range slices.SortedFunc(maps.Keys(objects), func(a, b key) int { return bytes.Compare(a[:], b[:]) }) {
+	for _, k := range slices.SortedFunc(maps.Keys(objects), func(a, b Key) int { return bytes.Compare(a[:], b[:]) }) {
 		at := objects[k]
 		t = le.AppendUint32(append(t, k[:]...), at.pack)
 		t = le.AppendUint64(le.AppendUint64(t, uint64(at.offset)), at.packedSize())
@@ -33,21 +34,21 @@ func newTable(objects map[key]location) table {
 }
 
 // key and location describe the first row.
-func (t table) key() []byte { return t[:len(key{})] }
+func (t table) key() []byte { return t[:len(Key{})] }
 
 func (t table) location() location {
-	row := t[len(key{}):rowSize]
+	row := t[len(Key{}):rowSize]
 	return location{pack: le.Uint32(row), offset: int64(le.Uint64(row[4:]))}.withPackedSize(le.Uint64(row[12:]))
 }
 
 func (t table) prefix(row int) uint64 { return binary.BigEndian.Uint64(t[row*rowSize:]) }
 
-func (t table) find(k key) (location, bool) {
+func (t table) find(k Key) (location, bool) {
 	prefix := binary.BigEndian.Uint64(k[:])
 	low, high := t.bracket(prefix)
 	row := low + sort.Search(high-low, func(i int) bool { return t.prefix(low+i) >= prefix })
 	for ; row < len(t)/rowSize && t.prefix(row) == prefix; row++ {
-		if found := t[row*rowSize:]; key(found) == k {
+		if found := t[row*rowSize:]; Key(found) == k {
 			return found.location(), true
 		}
 	}
@@ -81,6 +82,8 @@ func (t table) bracket(prefix uint64) (low, high int) {
 type index struct {
 	path   string
 	mapped []byte
+	// bytesByPack returns the room that the rows of each pack take.
+	bytesByPack func() map[uint32]int64
 }
 
 // openIndex maps a file. One of an impossible size is left empty, and not intact.
@@ -95,6 +98,13 @@ func openIndex(path string) (*index, error) {
 		return nil, err
 	}
 	x := &index{path: path}
+	x.bytesByPack = sync.OnceValue(func() map[uint32]int64 {
+		bytes := map[uint32]int64{}
+		for row := x.rows(); len(row) > 0; row = row[rowSize:] {
+			bytes[row.location().pack] += int64(rowSize)
+		}
+		return bytes
+	})
 	if info.Size()%int64(rowSize) == crcSize {
 		x.mapped, err = syscall.Mmap(int(f.Fd()), 0, int(info.Size()), syscall.PROT_READ, syscall.MAP_SHARED)
 		if err != nil {
@@ -118,7 +128,12 @@ func (x *index) close() {
 
 // writeIndex merges tables, newest first, into a file. Each key keeps its newest
 // usable row.
-func writeIndex(path string, tables []table, usable func(location) bool) (*index, error) {
+func (s *Store) writeIndex(path string, tables []table) (*index, error) {
+	usable := func(at location) bool {
+		s.mu.RLock()
+		defer s.mu.RUnlock()
+		return s.usable(at)
+	}
 	f, err := durable.Create(path, filePerm)
 	if err != nil {
 		return nil, err

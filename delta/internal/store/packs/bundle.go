@@ -1,19 +1,14 @@
-package treeimage
+package packs
 
 import (
 	"errors"
 	"fmt"
 	"slices"
-
-	"github.com/deltafs/deltafs/delta/internal/store/quota"
 )
 
 // A bundle is one record that holds several objects, its members, in a form that only
-// the store's [Tenant] can read: compressed together, for example. The record holds
+// its writer can read: compressed together, for example. The record holds
 // that payload and then the members' keys, and each member has a row in the index.
-
-// Key names a member of a bundle. It must be a hash.
-type Key = key
 
 // The limits of a bundle.
 const (
@@ -21,64 +16,26 @@ const (
 	maxBundleSize    = 1<<bundleSizeBits - 1
 
 	bundleSizeBits, memberBits = 28, 16
-	keySize                    = len(key{})
 )
 
 // bundleKey marks the records that are bundles. No hash has this value.
-var bundleKey = key([]byte("a bundle of objects, keys at end"))
-
-// Tenant is a format whose generations consist of bundled objects.
-type Tenant interface {
-	// Dropped estimates the bytes that have become garbage since the last [Tenant.Mark],
-	// now that only these generations are left.
-	Dropped(generationDirs []string) int64
-	// Mark calls keep for each object that the generations need.
-	Mark(generationDirs []string, keep func(Key)) error
-	// Thin returns a payload that has only the members at the given rising positions.
-	Thin(payload []byte, positions []int) ([]byte, error)
-}
-
-// TenantManifest is the file that a tenant must keep in each generation's directory.
-// It keeps the store from collecting while the tenant is not there to be asked.
-const TenantManifest = "objects"
-
-// Lodge returns the store's tenant, which create makes the first time. It is given the
-// store's directory, and may keep files there whose names are not hex numbers.
-func (s *Store) Lodge(create func(dir string) Tenant) Tenant {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.tenant == nil {
-		s.tenant = create(s.dir)
-	}
-	return s.tenant
-}
+var bundleKey = Key([]byte("a bundle of objects, keys at end"))
 
 // Bundle is the place of a bundle. The members of one bundle have equal values.
 type Bundle struct{ at location }
 
 // FindMember returns the bundle that holds an object, and its position there.
 func (s *Store) FindMember(k Key) (b Bundle, position int, found bool) {
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	at, found := s.locate(k)
+	at, found := s.find(k)
 	return Bundle{at.bundle()}, int(at.member), found && at.members > 0
 }
 
-// Changes returns a number that grows whenever an object is added, or one that may be wanted is lost.
-func (s *Store) Changes() uint64 { return s.changes.Load() }
-
-// Flush makes all that was put durable.
-func (s *Store) Flush() error { return s.flush() }
-
-// Heal rebuilds the indexes if one is damaged or all are gone.
-func (s *Store) Heal() error { return s.healIndexes() }
-
 // PutBundle stores a payload that holds the objects with the given keys.
 func (s *Store) PutBundle(payload []byte, keys []Key) error {
-	return s.putBundle(payload, keys, s.quota)
+	return s.putBundle(payload, keys, false)
 }
 
-func (s *Store) putBundle(payload []byte, keys []Key, q *quota.Quota) error {
+func (s *Store) putBundle(payload []byte, keys []Key, moving bool) error {
 	size := len(payload) + len(keys)*keySize + 2
 	if len(keys) == 0 || len(keys) > MaxBundleMembers || size > maxBundleSize {
 		return fmt.Errorf("cannot store %d objects in %d bytes as one bundle", len(keys), size)
@@ -89,7 +46,7 @@ func (s *Store) putBundle(payload []byte, keys []Key, q *quota.Quota) error {
 	}
 	w := s.newRecord(bundleKey, int64(size))
 	defer w.close()
-	w.members, w.quota = keys, q
+	w.members, w.moving = keys, moving
 	if _, err := w.Write(payload); err != nil {
 		return err
 	}
@@ -106,7 +63,7 @@ type BundleContent struct {
 }
 
 // Key returns the key of the member at a position.
-func (c BundleContent) Key(position int) Key { return key(c.keys[position*keySize:]) }
+func (c BundleContent) Key(position int) Key { return Key(c.keys[position*keySize:]) }
 
 // Len counts the members.
 func (c BundleContent) Len() int { return len(c.keys) / keySize }
@@ -115,31 +72,28 @@ func (c BundleContent) Len() int { return len(c.keys) / keySize }
 // ErrMissing when the bundle is gone or damaged; its members are absent from then on.
 func (s *Store) ReadBundle(b Bundle, buf *[]byte) (BundleContent, error) {
 	s.mu.RLock()
-	p := s.packs[b.at.pack]
 	content, err := BundleContent{}, ErrMissing
-	if p != nil {
-		s.touch(p.id)
+	if p := s.use(b.at.pack); p != nil {
 		content, err = p.readBundle(b.at, buf)
 	}
 	s.mu.RUnlock()
-	if errors.Is(err, errRotten) {
-		s.Condemn(b)
-		return content, errLostToRot
+	if errors.Is(err, ErrDamaged) {
+		s.DiscardBundle(b)
 	}
 	return content, err
 }
 
-// Condemn marks a bundle as damaged, which makes its members absent.
-func (s *Store) Condemn(b Bundle) {
+// DiscardBundle takes a bundle for damaged. Its members are missing from then on.
+func (s *Store) DiscardBundle(b Bundle) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.rotten[b.at] = struct{}{}
+	s.damaged[b.at] = struct{}{}
 	s.changes.Add(1)
 }
 
 func (p *pack) readBundle(at location, buf *[]byte) (BundleContent, error) {
 	if at.size < 2 || at.size > maxBundleSize {
-		return BundleContent{}, errRotten
+		return BundleContent{}, ErrDamaged
 	}
 	data := slices.Grow((*buf)[:0], int(at.size))[:at.size]
 	*buf = data
@@ -149,15 +103,15 @@ func (p *pack) readBundle(at location, buf *[]byte) (BundleContent, error) {
 	end := len(data) - 2
 	start := end - int(le.Uint16(data[end:]))*keySize
 	if start < 0 {
-		return BundleContent{}, errRotten
+		return BundleContent{}, ErrDamaged
 	}
 	return BundleContent{Payload: data[:start], keys: data[start:end]}, nil
 }
 
 // scanObjects is [pack.scan], but reports the members of a bundle in its place.
-func (p *pack) scanObjects(found func(key, location)) {
+func (p *pack) scanObjects(size int64, found func(Key, location)) {
 	var buf []byte
-	p.scan(func(k key, at location) {
+	p.scan(size, func(k Key, at location) {
 		if k != bundleKey {
 			found(k, at)
 		} else if content, err := p.readBundle(at, &buf); err == nil {
@@ -177,7 +131,7 @@ func (at location) ofMember(position, members int) location {
 }
 
 // share is the space that an object takes in its pack: for a member, an equal part of the bundle's.
-func (at location) share() int64 { return recordSize(at.size) / int64(max(at.members, 1)) }
+func (at location) share() int64 { return RecordSize(at.size) / int64(max(at.members, 1)) }
 
 // packedSize is the last field of an index row. A plain size never reaches the top bits.
 func (at location) packedSize() uint64 {
@@ -204,25 +158,22 @@ func (s *Store) moveMembers(members []object, buf *[]byte) error {
 			positions = append(positions, i)
 		}
 	}
-	s.mu.RLock()
-	tenant := s.tenant
-	s.mu.RUnlock()
 	if len(positions) == 0 {
 		return nil
 	}
-	var keys []key
-	if tenant == nil || len(positions) == content.Len() {
+	var keys []Key
+	if s.Thin == nil || len(positions) == content.Len() {
 		for i := range content.Len() {
 			keys = append(keys, content.Key(i))
 		}
-		return s.putBundle(content.Payload, keys, nil)
+		return s.putBundle(content.Payload, keys, true)
 	}
 	for _, i := range positions {
 		keys = append(keys, content.Key(i))
 	}
-	payload, err := tenant.Thin(content.Payload, positions)
+	payload, err := s.Thin(content.Payload, positions)
 	if err != nil {
 		return fmt.Errorf("%w: %w", ErrMissing, err)
 	}
-	return s.putBundle(payload, keys, nil)
+	return s.putBundle(payload, keys, true)
 }

@@ -1,23 +1,21 @@
-package treeimage
+package packs
 
 import (
 	"bufio"
 	"context"
 	"encoding/binary"
-	"errors"
 	"hash/crc32"
 	"io"
 	"os"
 	"sync"
-
-	"github.com/deltafs/deltafs/delta/internal/store/quota"
+	"sync/atomic"
 )
 
 // A pack is a run of records: a header of key, size and checksum, then the
 // object in chunks that each end with a checksum.
 const (
 	crcSize     = 4
-	headerSize  = len(key{}) + 8 + crcSize
+	headerSize  = len(Key{}) + 8 + crcSize
 	chunkSize   = 16 << 10
 	storedChunk = chunkSize + crcSize
 	// batchChunks is how many chunks one system call moves.
@@ -27,8 +25,6 @@ const (
 var (
 	castagnoli = crc32.MakeTable(crc32.Castagnoli)
 	le         = binary.LittleEndian
-
-	errRotten = errors.New("its copy in the cache is damaged")
 )
 
 type batch [headerSize + batchChunks*storedChunk]byte
@@ -43,6 +39,8 @@ type pack struct {
 	// unsealed pack changes its size.
 	size   int64
 	sealed bool
+	// lastRead is in nanoseconds since 1970. Only a bounded store sets it.
+	lastRead atomic.Int64
 }
 
 // location is where a record starts, and the size of its object.
@@ -54,19 +52,19 @@ type location struct {
 	size            int64
 }
 
-// recordSize is the space that an object of the given size takes in a pack.
-func recordSize(size int64) int64 {
+// RecordSize is the space that an object of the given size takes in a pack.
+func RecordSize(size int64) int64 {
 	return int64(headerSize) + size + (size+chunkSize-1)/chunkSize*crcSize
 }
 
 // chunkSum depends on the key and the position, so that an intact chunk read
 // from the wrong place fails too.
-func chunkSum(k key, index int64, data []byte) uint32 {
+func chunkSum(k Key, index int64, data []byte) uint32 {
 	return crc32.Update(le.Uint32(k[:])+uint32(index), castagnoli, data)
 }
 
 // read fills p, which lies within the object, from checked chunks.
-func (p *pack) read(k key, at location, dst []byte, off int64) error {
+func (p *pack) read(k Key, at location, dst []byte, off int64) error {
 	buf := batches.Get().(*batch)
 	defer batches.Put(buf)
 	for len(dst) > 0 {
@@ -74,12 +72,12 @@ func (p *pack) read(k key, at location, dst []byte, off int64) error {
 		count := min((off+int64(len(dst))-1)/chunkSize-first+1, batchChunks)
 		stored := buf[:min(count*chunkSize, at.size-first*chunkSize)+count*crcSize]
 		if _, err := p.file.ReadAt(stored, at.offset+int64(headerSize)+first*storedChunk); err != nil {
-			return errRotten
+			return ErrDamaged
 		}
 		for index := first; len(stored) > 0; index++ {
 			end := min(len(stored), storedChunk) - crcSize
 			if chunkSum(k, index, stored[:end]) != le.Uint32(stored[end:]) {
-				return errRotten
+				return ErrDamaged
 			}
 			n := copy(dst, stored[off-index*chunkSize:end])
 			dst, off, stored = dst[n:], off+int64(n), stored[end+crcSize:]
@@ -88,9 +86,9 @@ func (p *pack) read(k key, at location, dst []byte, off int64) error {
 	return nil
 }
 
-// scan reports each whole, intact record, up to the first damaged header.
-func (p *pack) scan(found func(key, location)) {
-	r := bufio.NewReaderSize(io.NewSectionReader(p.file, 0, p.size), len(batch{}))
+// scan reports each whole, intact record within size bytes, up to the first damaged header.
+func (p *pack) scan(size int64, found func(Key, location)) {
+	r := bufio.NewReaderSize(io.NewSectionReader(p.file, 0, size), len(batch{}))
 	buf := make([]byte, storedChunk)
 	for offset := int64(0); ; {
 		header := buf[:headerSize]
@@ -98,7 +96,7 @@ func (p *pack) scan(found func(key, location)) {
 			crc32.Checksum(header[:headerSize-crcSize], castagnoli) != le.Uint32(header[headerSize-crcSize:]) {
 			return
 		}
-		k, size := key(header), int64(le.Uint64(header[len(key{}):]))
+		k, size := Key(header), int64(le.Uint64(header[len(Key{}):]))
 		if size <= 0 {
 			return
 		}
@@ -113,7 +111,7 @@ func (p *pack) scan(found func(key, location)) {
 		if intact {
 			found(k, location{pack: p.id, offset: offset, size: size})
 		}
-		offset += recordSize(size)
+		offset += RecordSize(size)
 	}
 }
 
@@ -122,9 +120,9 @@ func (p *pack) scan(found func(key, location)) {
 // by commit alone: a scan never finds an object that was not checked.
 type recordWriter struct {
 	store   *Store
-	quota   *quota.Quota // nil when an object is only moved, which may be part of an eviction
-	key     key
-	members []key // of a bundle
+	moving  bool // whether the object is only moved, which may be part of an eviction
+	key     Key
+	members []Key // of a bundle
 	size    int64
 	buf     *batch
 	used    int   // bytes of buf
@@ -133,8 +131,8 @@ type recordWriter struct {
 	flushed int64 // bytes of the record in pack
 }
 
-func (s *Store) newRecord(k key, size int64) *recordWriter {
-	w := &recordWriter{store: s, quota: s.quota, key: k, size: size, buf: batches.Get().(*batch), used: headerSize}
+func (s *Store) newRecord(k Key, size int64) *recordWriter {
+	w := &recordWriter{store: s, key: k, size: size, buf: batches.Get().(*batch), used: headerSize}
 	header := le.AppendUint64(append(w.buf[:0], k[:]...), uint64(size))
 	le.PutUint32(w.buf[len(header):], crc32.Checksum(header, castagnoli))
 	return w
@@ -162,7 +160,11 @@ func (w *recordWriter) Write(p []byte) (int, error) {
 }
 
 func (w *recordWriter) flush() error {
-	return w.quota.Write(context.Background(), int64(w.used), func() (err error) {
+	q := w.store.quota
+	if w.moving {
+		q = nil
+	}
+	return q.Write(context.Background(), int64(w.used+len(w.members)*rowSize), func() (err error) {
 		if w.pack == nil {
 			if w.pack, err = w.store.takePack(); err != nil {
 				return err
@@ -182,6 +184,9 @@ func (w *recordWriter) commit() error {
 	}
 	p := w.pack
 	w.pack = nil
+	if w.members == nil && !w.moving {
+		w.store.account.unsaved.Add(RecordSize(w.size))
+	}
 	return w.store.addRecord(p, w.key, w.size, w.members)
 }
 
@@ -189,7 +194,7 @@ func (w *recordWriter) commit() error {
 func (w *recordWriter) close() {
 	batches.Put(w.buf)
 	if w.pack != nil {
-		w.store.markDue.Store(true)           // the disk may be full
+		w.store.ExpectGarbage()
 		_ = w.pack.file.Truncate(w.pack.size) // else the next record overwrites the remains
 		w.store.returnPack(w.pack)
 	}

@@ -1,0 +1,121 @@
+package packs
+
+import (
+	"errors"
+	"io/fs"
+	"maps"
+	"os"
+	"slices"
+)
+
+// Garbage is looked for when it may be one part in suspectShare of the store, since that
+// means walking every tree.
+const suspectShare = 16
+
+// Root names a tree, in a form that only its [RootSource] reads.
+type Root string
+
+// RootSource knows one kind of generation.
+type RootSource interface {
+	// Root returns that of the generation in a directory. For another kind of generation,
+	// the error matches fs.ErrNotExist.
+	Root(generationDir string) (Root, error)
+	// Walk visits each object that some trees need, without fetching. It should leave out
+	// most of what the trees in except need too, at a cost that follows the difference.
+	Walk(roots, except []Root, visit func(Key)) error
+}
+
+var registered = map[string]func(*Store) RootSource{}
+
+// RegisterRoots has source called for each store that is opened. Call it from init, so
+// that a collection knows every kind of generation, whether or not one is open.
+func RegisterRoots(kind string, source func(*Store) RootSource) { registered[kind] = source }
+
+// roots has trees by their kind.
+type roots map[string][]Root
+
+// Collect implements [format.Store].
+func (s *Store) Collect(generationDirs []string) error {
+	kept := roots{}
+	for kind, source := range s.sources {
+		for _, dir := range generationDirs {
+			if root, err := source.Root(dir); err == nil {
+				kept[kind] = append(kept[kind], root)
+			} else if !errors.Is(err, fs.ErrNotExist) {
+				return err
+			}
+		}
+	}
+	if err := s.Heal(); err != nil {
+		return err
+	}
+	// A full disk fails this, and still needs its garbage removed.
+	if s.Flush() != nil {
+		s.ExpectGarbage()
+	}
+	// Packs that take writes may gain what is fetched after the mark has passed it.
+	s.mu.RLock()
+	finished := slices.DeleteFunc(slices.Collect(maps.Values(s.packs)), func(p *pack) bool {
+		return !p.sealed && !slices.Contains(s.unwritable, p)
+	})
+	var size int64
+	for _, p := range finished {
+		size += p.size
+	}
+	s.mu.RUnlock()
+	var err error
+	// A full disk may fail the saving, too.
+	_ = s.account.update(func(a *ledger) {
+		a.Garbage, a.Roots = a.Garbage+s.dropped(a.Roots, kept), kept
+		if a.Garbage == 0 || a.Garbage < size/suspectShare {
+			err = s.mergeSmall(finished)
+		} else if err = s.sweep(finished, kept); err == nil {
+			a.Garbage = 0
+		}
+	})
+	return err
+}
+
+// dropped estimates the bytes that only the trees which have gone were using.
+func (s *Store) dropped(before, kept roots) (bytes int64) {
+	for kind, source := range s.sources {
+		gone := slices.DeleteFunc(slices.Clone(before[kind]), func(root Root) bool { return slices.Contains(kept[kind], root) })
+		if len(gone) == 0 {
+			continue
+		}
+		parts := s.Parts()
+		err := source.Walk(gone, kept[kind], func(k Key) {
+			if at, found := s.find(k); found {
+				bytes += at.share()
+			}
+			bytes += parts[k].Usage()
+		})
+		if err != nil {
+			return unknownGarbage
+		}
+	}
+	return bytes
+}
+
+// sweep removes from some packs, and from the parts, what the trees do not need.
+func (s *Store) sweep(packs []*pack, kept roots) error {
+	live, unwanted := byPack{}, s.Parts()
+	for kind, trees := range kept {
+		err := s.sources[kind].Walk(trees, nil, func(k Key) {
+			if at, found := s.find(k); found {
+				live[at.pack] = append(live[at.pack], object{k, at})
+			} else {
+				delete(unwanted, k)
+			}
+		})
+		if err != nil {
+			return err
+		}
+	}
+	for _, part := range unwanted {
+		for _, path := range part {
+			_ = os.Remove(path)
+		}
+	}
+	return s.compact(packs, live)
+}

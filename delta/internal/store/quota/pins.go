@@ -1,0 +1,82 @@
+package quota
+
+import (
+	"bytes"
+	"context"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/deltafs/deltafs/internal/base/durable"
+)
+
+// pinsFile, in a generation's directory, says what was prefetched for it.
+const pinsFile = "kept"
+
+// Pins has, by directory, what each generation whose pins are in force has saved with
+// [Quota.Pin]. Only its holder knows the encoding.
+type Pins map[string][]byte
+
+func readPins(generationDirs []string) Pins {
+	pins := Pins{}
+	for _, dir := range generationDirs {
+		pins[dir], _ = os.ReadFile(filepath.Join(dir, pinsFile))
+	}
+	return pins
+}
+
+// Pin spares content from eviction while a generation is in use. Call it before fetching.
+// add returns the generation's saved pins with the new ones, and the bytes that are yet to
+// come. It fails if readers would have too little room, and does nothing if nothing is evicted.
+func (q *Quota) Pin(ctx context.Context, generationDir string, add func(saved []byte) (pins []byte, missing int64)) error {
+	if !q.Evicts() {
+		return nil
+	}
+	pin := func() error {
+		// The pins of less important generations can give way.
+		dirs, _ := q.config.Pinned()
+		if rank := slices.Index(dirs, generationDir); rank >= 0 {
+			dirs = dirs[:rank]
+		}
+		pins := readPins(append(dirs, generationDir))
+		before := pins[generationDir]
+		after, missing := add(slices.Clip(before))
+		pins[generationDir] = after
+		if err := q.checkRoom(pins, missing); err != nil || bytes.Equal(before, after) {
+			return err
+		}
+		return durable.WriteFile(filepath.Join(generationDir, pinsFile), after, 0o600)
+	}
+	return q.RetryAfterEvicting(ctx, func() error { return q.exclusively(ctx, pin) })
+}
+
+// firstPins returns those that never give way.
+func (q *Quota) firstPins() Pins {
+	dirs, _ := q.config.Pinned()
+	return readPins(dirs[:min(len(dirs), 1)])
+}
+
+// victimsFor lists what may go to free some bytes. The pins of the least important
+// generations give way while they leave readers less than their share. Those of the current
+// one, during an update, do so only if nothing else frees enough.
+func (q *Quota) victimsFor(bytes int64) []Victim {
+	dirs, updating := q.config.Pinned()
+	for ; ; dirs = dirs[:len(dirs)-1] {
+		victims := q.victims(readPins(dirs))
+		if len(dirs) <= 1 {
+			return victims
+		}
+		free := bytesOf(victims)
+		roomy := free+q.size.Load()-q.measure() >= q.size.Load()/readersShare
+		if free >= bytes && (roomy || updating && len(dirs) == 2) {
+			return victims
+		}
+	}
+}
+
+func bytesOf(victims []Victim) (bytes int64) {
+	for _, victim := range victims {
+		bytes += victim.Bytes
+	}
+	return bytes
+}

@@ -105,12 +105,14 @@ type shared struct {
 	connections connections
 	limiter     *rate.Limiter
 	indexes     *lru.Cache[string, *cachedIndex]
+	samples     *lru.Cache[string, string]
 	throttles   throttles
 	requests    atomic.Int64
 }
 
 func newShared(opts Options) *shared {
 	s := &shared{opts: opts, indexes: lru.New[string](maxCachedIndexes, func(index *cachedIndex) int { return cap(index.data) })}
+	s.samples = lru.New[string](maxSamples, func(hash string) int { return len(hash) })
 	s.connections.pools = map[tlsSetup]*http.Transport{}
 	if opts.LimitRate > 0 {
 		s.limiter = rate.NewLimiter(rate.Limit(opts.LimitRate), int(min(opts.LimitRate/8+1, copyBufferSize)))

@@ -180,6 +180,8 @@ func interpret(answer *http.Response, m mirror, req request) (*response, error) 
 		body:      answer.Body,
 		end:       answer.ContentLength,
 		size:      answer.ContentLength,
+		source:    m.redirectedTo(answer.Request),
+		redirect:  redirectOf(answer.Request),
 		validator: cmp.Or(answer.Header.Get("ETag"), answer.Header.Get("Last-Modified")),
 	}
 	var err error

@@ -28,7 +28,9 @@ type mirror struct {
 	private bool
 	// bucket is set for an s3 URL, once it belongs to a client.
 	bucket *bucket.Account
-	bypass bypass
+	// hasPeers means that other mirrors have the same files.
+	hasPeers bool
+	bypass   bypass
 	// detour is the value of the query that takes a request round caches.
 	detour string
 }
@@ -43,6 +45,7 @@ func parseMirrors(locations []string) ([]mirror, error) {
 		if mirrors[i], err = parseMirror(location); err != nil {
 			return nil, err
 		}
+		mirrors[i].hasPeers = len(locations) > 1
 	}
 	return mirrors, nil
 }
@@ -127,7 +130,7 @@ func checkName(name string) error {
 func Redact(location string) string {
 	scheme := schemePattern.FindString(location)
 	if scheme == "" {
-		return textfile.Printable(location)
+		return location
 	}
 	if u, err := url.Parse(location); err == nil {
 		return (&url.URL{Scheme: u.Scheme, Host: u.Host, Path: u.Path, RawPath: u.RawPath}).String()

@@ -3,19 +3,19 @@ package fetch
 import (
 	"context"
 	"fmt"
-	"io"
 )
 
 // Part is an open range of a file.
 type Part struct {
-	io.ReadCloser
 	// Whole means that the server ignored Range, and that the reader gives the
 	// file from its first byte to its last.
 	Whole bool
 	// Size is that of the file, or -1 if the server does not say.
 	Size int64
-	// Validator changes when this mirror's file does. It may be empty.
-	Validator string
+
+	stream *stream
+	// copy is the answer that Validator and Matches speak of.
+	copy *response
 }
 
 // OpenPart is like Open, for callers that keep parts of a file: it hands over all
@@ -39,30 +39,30 @@ func (c *Client) OpenPart(ctx context.Context, name string, part Range, size int
 	if whole {
 		s.want = request{end: unknown}
 	}
-	return &Part{ReadCloser: oneCopy{s}, Whole: whole, Size: s.resp.size, Validator: s.resp.validator}, nil
+	return &Part{Whole: whole, Size: s.resp.size, stream: s, copy: s.resp}, nil
 }
 
-// oneCopy is a stream that does not mix copies.
-type oneCopy struct{ *stream }
-
-func (o oneCopy) Read(p []byte) (int, error) {
-	n, err := o.stream.Read(p)
-	if o.mixed {
+func (p *Part) Read(data []byte) (int, error) {
+	n, err := p.stream.Read(data)
+	if p.stream.mixed {
 		return 0, badCopyf("the file changed during the transfer")
 	}
 	return n, err
 }
 
+// Close leaves Validator and Matches usable.
+func (p *Part) Close() error { return p.stream.Close() }
+
 // ReadChecked fills data with the next bytes of a part that [Client.OpenPart]
 // returned. Bytes that check rejects are asked for again, from other mirrors too.
-// While check runs, Validator is that of the copy that they came from.
+// While check runs, Validator and Matches speak of the copy that they came from.
 func (p *Part) ReadChecked(data []byte, check func(data []byte) error) error {
-	s := p.ReadCloser.(oneCopy).stream
+	s := p.stream
 	err := s.readChecked(data, s.want.start, func(data []byte) error {
 		if s.mixed {
 			return errChanging
 		}
-		p.Validator = s.origin.validator
+		p.copy = s.origin
 		return check(data)
 	})
 	if err == nil {

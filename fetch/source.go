@@ -38,7 +38,10 @@ type response struct {
 	body       io.ReadCloser
 	start, end int64
 	size       int64
-	// validator changes when the file does. It may be empty.
+	// source is the file that answered, and redirect its URL if a redirect led there.
+	source   mirror
+	redirect string
+	// validator changes when that file does. It may be empty.
 	validator string
 	// rangeIgnored means that the body is the whole file, though less was asked for.
 	rangeIgnored bool
@@ -50,11 +53,11 @@ type response struct {
 
 // identity tells copies of a file apart, as far as their server does.
 type identity struct {
-	validator string
-	size      int64
+	redirect, validator string
+	size                int64
 }
 
-func (r *response) identity() identity { return identity{r.validator, r.size} }
+func (r *response) identity() identity { return identity{r.redirect, r.validator, r.size} }
 
 // open makes one try at one mirror.
 func (s *shared) open(ctx context.Context, m mirror, req request) (*response, error) {
@@ -74,7 +77,7 @@ func (s *shared) open(ctx context.Context, m mirror, req request) (*response, er
 		_ = file.Close()
 		return nil, fmt.Errorf("%w: it is not a regular file", ErrNotFound)
 	}
-	resp := &response{start: req.start, end: info.Size(), size: info.Size(), validator: info.ModTime().String()}
+	resp := &response{start: req.start, end: info.Size(), size: info.Size(), source: m, validator: info.ModTime().String()}
 	if req.end != unknown {
 		resp.end = min(resp.end, req.end)
 	}

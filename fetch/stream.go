@@ -1,6 +1,7 @@
 package fetch
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -42,10 +43,13 @@ type stream struct {
 }
 
 func (c *Client) newStream(ctx context.Context, name string, want request) (*stream, error) {
-	return &stream{
-		ctx: ctx, shared: c.shared, mirrors: c.failover(name, want.ranged(), !want.index), served: c.served,
-		want: want, size: unknown, limit: math.MaxInt64,
-	}, checkName(name)
+	s := c.shared.newStream(ctx, c.failover(name, want.ranged(), !want.index), want)
+	s.served = c.served
+	return s, checkName(name)
+}
+
+func (s *shared) newStream(ctx context.Context, mirrors failover, want request) *stream {
+	return &stream{ctx: ctx, shared: s, mirrors: mirrors, want: want, size: unknown, limit: math.MaxInt64}
 }
 
 // Open streams length bytes of a file from off, or all the rest if length is
@@ -79,7 +83,7 @@ func (s *stream) connect() error {
 			return err
 		}
 		s.from, s.progress = from, 0
-		if s.resp, err = s.shared.open(s.ctx, from.mirror, s.want); err == nil {
+		if s.resp, err = s.open(); err == nil {
 			s.at, from.retryAt, from.busySince = s.resp.start, time.Time{}, time.Time{}
 			err = s.vet()
 		}
@@ -88,6 +92,18 @@ func (s *stream) connect() error {
 		}
 	}
 	return nil
+}
+
+// open resumes where a redirect led, since the next may lead to a copy whose ETag cannot
+// be compared.
+func (s *stream) open() (*response, error) {
+	if s.origin != nil && s.origin.redirect != "" && s.originFrom == s.from && s.from.strikes == 0 {
+		if resp, err := s.shared.open(s.ctx, s.origin.source, s.want); err == nil {
+			resp.redirect = cmp.Or(resp.redirect, s.origin.redirect)
+			return resp, nil
+		}
+	}
+	return s.shared.open(s.ctx, s.from.mirror, s.want)
 }
 
 // vet refuses a response that cannot be the file, before it is transferred.

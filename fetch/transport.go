@@ -143,6 +143,20 @@ func redirectOf(req *http.Request) string {
 	return req.URL.String()
 }
 
+// redirectedTo returns the file that a request for m ended at, with only the credentials
+// that a redirect there keeps.
+func (m mirror) redirectedTo(last *http.Request) mirror {
+	if redirectOf(last) == "" {
+		return m
+	}
+	target := *last.URL
+	if m.private = m.private && sameOrigin(&target, m.url); !m.isBucket() && strings.EqualFold(target.Host, m.url.Host) {
+		target.User = m.url.User
+	}
+	m.url, m.bucket, m.bypass = &target, nil, min(m.bypass, reload)
+	return m
+}
+
 // checkRedirect is stricter than net/http, which passes a URL's password on to other
 // ports and to subdomains, and the query to anyone as the referrer.
 func checkRedirect(req *http.Request, via []*http.Request) error {

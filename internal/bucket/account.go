@@ -160,11 +160,11 @@ func (a *Account) sign(req *http.Request, region string, keys aws.Credentials) e
 	return err
 }
 
-// Renew reports whether the code of a store's error means that the keys have expired,
-// and if so has the next request get new ones.
+// Renew reports whether the code of a store's error means that keys that were issued have
+// expired or been replaced, and if so has the next request get new ones.
 func (a *Account) Renew(code string) bool {
 	s := a.current.Load()
-	if code != "ExpiredToken" && code != "TokenRefreshRequired" || s != nil && s.isStatic() {
+	if code != "InvalidAccessKeyId" && code != "SignatureDoesNotMatch" && !strings.Contains(code, "Token") || s != nil && s.isStatic() {
 		return false
 	}
 	a.current.CompareAndSwap(s, nil)

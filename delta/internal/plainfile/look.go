@@ -24,13 +24,13 @@ var errOutOfSight = errors.New("that part of the file is not looked at")
 // glance reads a few pages of a file on a mirror. They are unchecked, so they may
 // refuse an image, but never vouch for one.
 type glance struct {
-	ctx       context.Context
-	client    *fetch.Client
-	name      string
-	size      int64
-	validator string
-	pages     map[int64][]byte
-	noRanges  bool
+	ctx      context.Context
+	client   *fetch.Client
+	name     string
+	size     int64
+	last     *fetch.Part
+	pages    map[int64][]byte
+	noRanges bool
 }
 
 // look names an image that cannot be mounted, before it is downloaded. It passes one
@@ -48,6 +48,14 @@ func look(ctx context.Context, client *fetch.Client, name string, choice contain
 		return g, err
 	}
 	return g, ctx.Err()
+}
+
+// validator identifies the copy that was looked at, if one was.
+func (g *glance) validator() (validator string) {
+	if g.last != nil {
+		validator, _ = g.last.Validator()
+	}
+	return validator
 }
 
 func (g *glance) ReadAt(p []byte, off int64) (n int, err error) {
@@ -80,7 +88,7 @@ func (g *glance) page(number int64) ([]byte, error) {
 		return nil, err
 	}
 	defer part.Close()
-	g.size, g.validator, g.noRanges = part.Size, part.Validator, part.Whole
+	g.size, g.last, g.noRanges = part.Size, part, part.Whole
 	first, length := number, wanted.Length
 	if part.Whole {
 		first, length = 0, wholePages*pageSize

@@ -34,7 +34,7 @@ func Routes(ctx context.Context, job *format.Job, t Target) ([]format.Route, err
 	inParts := t.Target
 	if job.Lazy && t.FixedName && !t.Signed {
 		// Without it, a reader would get parts of the next image under the same name.
-		inParts.Validator = seen.validator
+		inParts.Validator = seen.validator()
 	}
 	routes := slicedump.Routes(job, inParts)
 	if t.SHA512 == nil && t.SHA256 == nil && t.HasDump() && len(routes) > 0 {

@@ -147,7 +147,8 @@ func (x *index) identify(ctx context.Context, src *format.Source) error {
 	if src.Mirror.IsLocal() {
 		err = x.identifyLocal(src.Mirror.URL(t.File))
 	} else {
-		err = x.probe(ctx, src.Mirror.Fresh())
+		current, _ := src.State.Find(src.State.Current)
+		err = x.probe(ctx, src.Mirror.Fresh(), current.ID)
 	}
 	if errors.Is(err, format.ErrAbsent) {
 		return x.identifyBySidecar(ctx, src)
@@ -174,8 +175,9 @@ func (x *index) identifyLocal(path string) error {
 	return nil
 }
 
-// probe identifies an image that has no hashes.
-func (x *index) probe(ctx context.Context, mirror *fetch.Client) error {
+// probe identifies an image that has no hashes. Where it may come from several places, its
+// ID ends in the validator of the first, by which it is known again at another.
+func (x *index) probe(ctx context.Context, mirror *fetch.Client, currentID string) error {
 	part, err := mirror.OpenPart(ctx, x.target.File, fetch.Range{Length: probeSize}, 0)
 	if errors.Is(err, fetch.ErrNotFound) || errors.Is(err, fetch.ErrCorrupt) {
 		return format.ErrAbsent
@@ -187,8 +189,14 @@ func (x *index) probe(ctx context.Context, mirror *fetch.Client) error {
 	if _, err := io.ReadFull(part, start); err != nil {
 		return fmt.Errorf("%s: %w", mirror.URL(x.target.File), err)
 	}
-	x.target.Size, x.target.Validator = max(part.Size, 0), part.Validator
-	x.head.ID = fmt.Sprintf("%x", sha256.Sum256(fmt.Appendf(start, "%d %s", part.Size, part.Validator)))
+	_, validator, sampled := strings.Cut(currentID, ".")
+	if !sampled || !part.Matches(validator) {
+		validator, sampled = part.Validator()
+	}
+	x.target.Size, x.target.Validator = max(part.Size, 0), validator
+	if x.head.ID = fmt.Sprintf("%x", sha256.Sum256(fmt.Appendf(start, "%d %s", part.Size, validator))); sampled {
+		x.head.ID += "." + validator
+	}
 	return nil
 }
 

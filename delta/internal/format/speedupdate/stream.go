@@ -96,12 +96,12 @@ func (s *dataStream) seek(offset int64) error {
 	if offset < s.position || offset >= s.end || offset-s.position > maxGap && s.end != wholeFile {
 		s.close()
 		run := s.runs[sort.Search(len(s.runs), func(i int) bool { return s.runs[i].Off > offset })-1]
-		body, err := s.open(fetch.Range{Off: offset, Length: run.Off + run.Length - offset})
+		body, whole, err := s.open(fetch.Range{Off: offset, Length: run.Off + run.Length - offset})
 		if err != nil {
 			return err
 		}
 		s.body, s.start, s.end = body, offset, run.Off+run.Length
-		if body.Whole {
+		if whole {
 			s.start, s.end = 0, wholeFile
 		}
 		s.position = s.start
@@ -115,12 +115,13 @@ func (s *dataStream) seek(offset int64) error {
 }
 
 // open does not ask a server that spoils ranges for a long one, which would be sent in vain.
-func (s *dataStream) open(part fetch.Range) (*fetch.Part, error) {
-	if part.Length <= s.size/2 || !s.client.IgnoresRange() {
-		return s.client.OpenPart(s.ctx, s.name, part, 0)
+func (s *dataStream) open(wanted fetch.Range) (body io.ReadCloser, whole bool, err error) {
+	if wanted.Length > s.size/2 && s.client.IgnoresRange() {
+		body, err = s.client.Open(s.ctx, s.name, 0, -1)
+		return body, true, err
 	}
-	body, err := s.client.Open(s.ctx, s.name, 0, -1)
-	return &fetch.Part{ReadCloser: body, Whole: true}, err
+	part, err := s.client.OpenPart(s.ctx, s.name, wanted, 0)
+	return part, err == nil && part.Whole, err
 }
 
 func (s *dataStream) close() {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/lru"
 )
 
 const (
@@ -41,9 +42,8 @@ type supplier struct {
 
 	mu       sync.Mutex
 	packages []edge // as the mirror listed them last
-	// loaded keeps the metadata of recoveries, whose footprints add up to footprint.
-	loaded    map[edge]*metadata
-	footprint int64
+	// loaded keeps the metadata of recoveries.
+	loaded *lru.Cache[edge, *metadata]
 }
 
 // Fetch implements [treeimage.Fetcher].
@@ -187,19 +187,10 @@ func (s *supplier) metadataOf(ctx context.Context, e edge) (*metadata, error) {
 	if i := slices.IndexFunc(s.first, func(m *metadata) bool { return m.edge == e }); i >= 0 {
 		return s.first[i], nil
 	}
-	if m := s.loaded[e]; m != nil {
-		return m, nil
+	if s.loaded == nil {
+		s.loaded = lru.New[edge](maxChainMemory, func(m *metadata) int { return int(m.footprint) })
 	}
-	m, err := fetchMetadata(ctx, s.client, e, nil)
-	if err != nil {
-		return nil, err
-	}
-	if s.loaded == nil || len(s.loaded) == maxChainLength || s.footprint+m.footprint > maxChainMemory {
-		s.loaded, s.footprint = map[edge]*metadata{}, 0
-	}
-	s.loaded[e] = m
-	s.footprint += m.footprint
-	return m, nil
+	return s.loaded.Get(e, func() (*metadata, error) { return fetchMetadata(ctx, s.client, e, nil) })
 }
 
 // fetchMetadata parses a metadata file as it arrives, unauthenticated.

@@ -1,7 +1,6 @@
 package draft
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -140,7 +139,7 @@ func (u *Update) pastStaleCache(ctx context.Context) (fresh *fetch.Client) {
 	if errors.Is(u.failure, fetch.ErrUnavailable) {
 		return nil
 	}
-	var first string
+	var first, validator string
 	_ = u.Builder.Client.UntilGood(ctx, func(from *fetch.Client) error {
 		part, err := from.OpenPart(ctx, u.draft.name, fetch.Range{Length: min(sampleSize, u.draft.size)}, 0)
 		if err != nil {
@@ -151,8 +150,12 @@ func (u *Update) pastStaleCache(ctx context.Context) (fresh *fetch.Client) {
 		if err != nil {
 			return err
 		}
-		sample := fmt.Sprintf("%d %s %x", part.Size, part.Validator, start)
-		if first = cmp.Or(first, sample); sample == first {
+		sample := fmt.Sprintf("%d %x", part.Size, start)
+		if first == "" {
+			first = sample
+			validator, _ = part.Validator()
+		}
+		if sample == first && part.Matches(validator) {
 			return fetch.BadCopy(u.failure)
 		}
 		fresh = from

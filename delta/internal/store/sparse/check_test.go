@@ -40,7 +40,8 @@ func TestRangesWithoutHashesComeFromOneCopyOnly(t *testing.T) {
 	first, err := client.OpenPart(t.Context(), "image", fetch.Range{Length: 1}, 0)
 	testenv.Check(t, err)
 	testenv.Check(t, first.Close())
-	config := lazyConfig(t, data, Remote{Client: client, Name: "image", Validator: first.Validator})
+	validator, _ := first.Validator()
+	config := lazyConfig(t, data, Remote{Client: client, Name: "image", Validator: validator})
 	config.Hashes = nil
 	f := open(t, config)
 	expect(t, f, data, 0, 1)

@@ -61,7 +61,7 @@ var errReplaced = errors.New("the file has been replaced")
 
 func (b remoteBody) ReadChecked(data []byte, check func([]byte) error) error {
 	return b.Part.ReadChecked(data, func(data []byte) error {
-		if b.wanted != "" && b.Validator != b.wanted {
+		if b.wanted != "" && !b.Matches(b.wanted) {
 			return errReplaced
 		}
 		return check(data)

@@ -39,6 +39,9 @@ func (d *Decoder) Require(ok bool) {
 	}
 }
 
+// Failed reports whether a field was cut short or over its limit.
+func (d *Decoder) Failed() bool { return d.bad }
+
 // End returns an error, which names the structure, unless all of it was read and was good.
 func (d *Decoder) End(structure string) error {
 	if d.bad || d.Len() > 0 {

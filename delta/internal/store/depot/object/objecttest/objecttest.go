@@ -4,18 +4,20 @@ package objecttest
 import (
 	"bytes"
 	"io/fs"
+	"sync"
 
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 )
 
-// Store is a source and a sink. It is not safe for concurrent use.
+// Store is a source and a sink. Only views may be concurrent.
 type Store struct {
 	// Data has the objects, and Viewed counts the bytes that were read.
 	Data   map[object.Hash][]byte
 	Viewed int
 
-	refs   [object.Kinds]map[object.Hash]object.Ref
-	issued uint64
+	refs    [object.Kinds]map[object.Hash]object.Ref
+	issued  uint64
+	viewing sync.Mutex
 }
 
 // New returns an empty store.
@@ -40,7 +42,9 @@ func (s *Store) View(ref object.Ref, use func([]byte)) error {
 	if !held || len(data) != int(ref.Size) {
 		return fs.ErrNotExist
 	}
+	s.viewing.Lock()
 	s.Viewed += len(data)
+	s.viewing.Unlock()
 	use(data)
 	return nil
 }

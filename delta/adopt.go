@@ -36,7 +36,7 @@ func (s *Syncer) adopt() error {
 		}
 		return s.cache.Update(func(state *cache.State) {
 			state.Put(gen)
-			state.Current, state.Source = gen.Key, s.origin.label
+			state.Current, state.Source, state.Addresses = gen.Key, s.origin.label, s.identity.addresses
 		})
 	}
 	return nil

@@ -1,6 +1,7 @@
 package delta
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
@@ -15,14 +16,18 @@ type Cached struct {
 	Name    string `json:"name"`
 	Version string `json:"version"`
 	Pinned  bool   `json:"pinned"`
-	// Bytes is what it takes on disk.
-	Bytes int64 `json:"bytes"`
+	// Retained has the versions that [Lease.Retain] keeps, by the names that it was given.
+	Retained map[string]string `json:"retained,omitempty"`
+	// MountPoints are those that [Syncer.NoteMountPoints] was given.
+	MountPoints []string `json:"mount_points,omitempty"`
+	// Keyring is the file whose keys last accepted an index.
+	Keyring string `json:"keyring,omitempty"`
 	// LastSync is when it was last updated, or found to be current.
 	LastSync time.Time `json:"last_sync,omitzero"`
-	// InUse means that a [Syncer] of some process has it open.
-	InUse bool `json:"in_use"`
 	// Error says why its state cannot be read, if so.
 	Error string `json:"error,omitempty"`
+
+	repository cache.Repository
 }
 
 // ListCache describes the repositories in a cache directory, without opening it.
@@ -33,7 +38,11 @@ func ListCache(dir string) ([]Cached, error) {
 		current, _ := r.State.Find(r.State.Current)
 		c := Cached{
 			Cache: dir, Source: r.State.Source, Name: current.Name, Version: current.Version, Pinned: r.State.Pinned,
-			Bytes: quota.Usage(r.Dir), LastSync: r.Changed, InUse: r.InUse,
+			Retained: map[string]string{}, MountPoints: r.State.MountPoints, Keyring: r.State.Keyring, LastSync: r.Changed, repository: r,
+		}
+		for name, key := range r.State.References {
+			gen, _ := r.State.Find(key)
+			c.Name, c.Retained[name] = cmp.Or(c.Name, gen.Name), gen.Version
 		}
 		if r.Unreadable != nil {
 			c.Error = r.Unreadable.Error()
@@ -41,6 +50,17 @@ func ListCache(dir string) ([]Cached, error) {
 		list = append(list, c)
 	}
 	return list, err
+}
+
+// Bytes measures what the repository takes on disk.
+func (c Cached) Bytes() int64 { return quota.Usage(c.repository.Dir) }
+
+// InUse reports whether a [Syncer] of some process has the repository open.
+func (c Cached) InUse() bool { return c.repository.InUse() }
+
+// Provenance says whether the source that opts describes has filled the repository.
+func (c Cached) Provenance(opts Options) Provenance {
+	return identify(opts).provenance(c.repository.State)
 }
 
 // RemoveCache deletes what deltafs keeps in a cache directory, unless any of it is in use.

@@ -34,7 +34,6 @@ func (u *update) commit(ctx context.Context, gen cache.Generation, releases []fo
 			u.record.Route, u.record.Fetched = cmp.Or(u.record.Route, routeKept), u.fetched()
 			state.Current, state.LastUpdate = gen.Key, u.record
 		}
-		state.Source = u.origin.label
 		also(state)
 		state.Trim(u.opts.Keep)
 	})
@@ -98,9 +97,9 @@ func (s *Syncer) Undo(ctx context.Context, report Report) error {
 			if state.Current != current {
 				return
 			}
-			listed, references := state.Generations, state.References
+			after := *state
 			*state = before
-			state.Generations, state.References = listed, references
+			state.Generations, state.References, state.MountPoints = after.Generations, after.References, after.MountPoints
 			if gen, known := before.Find(current); !known || gen.Extra {
 				state.Retire(current)
 			}

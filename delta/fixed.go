@@ -24,10 +24,20 @@ type FetchOptions struct {
 
 // Fetch is [Syncer.Lease], but takes a version that the cache lacks from the mirrors, if
 // their current index offers it. It runs beside an update, and changes neither the current
-// version nor the pin. The version stays only while it is leased or retained.
+// version nor the pin, except that another source's cache is synced first. The version
+// stays only while it is leased or retained.
 func (s *Syncer) Fetch(ctx context.Context, version string, opts FetchOptions) (lease *Lease, err error) {
 	if lease, err = s.Lease(version); err == nil || version == "" {
 		return lease, err
+	}
+	if state := s.cache.State(); s.checkSource(state) != nil && state.Current != "" {
+		if opts.Limit > 0 {
+			return nil, s.CheckCurrent()
+		}
+		if _, err := s.Sync(ctx); err != nil && !errors.Is(err, ErrTooOld) {
+			return nil, err
+		}
+		return s.Fetch(ctx, version, opts)
 	}
 	leave, err := s.generations.enter()
 	if err != nil {
@@ -45,15 +55,8 @@ func (s *Syncer) Fetch(ctx context.Context, version string, opts FetchOptions) (
 	err = s.bound.quota.RetryAfterEvicting(ctx, func() error {
 		u := s.newUpdate(mirrors)
 		u.aside, u.lazy, u.disposable = true, u.lazy || opts.Lazy, opts.Limit > 0
-		return s.eachOffer(ctx, mirrors, u.state(), u.checkFresh, func(o offer) error {
-			release, err := o.release(version)
-			if err != nil {
-				return err
-			}
-			got, err := u.obtain(ctx, o, release)
-			if err == nil {
-				lease = got.Lease
-			}
+		return s.eachOffer(ctx, mirrors, u.state(), u.checkFresh, func(o offer) (err error) {
+			lease, err = u.fetchAside(ctx, o, version)
 			return err
 		})
 	})
@@ -63,13 +66,56 @@ func (s *Syncer) Fetch(ctx context.Context, version string, opts FetchOptions) (
 	return lease, err
 }
 
+// fetchAside leases a version that an offer has. A cache of another source has no current
+// version by then, but may retain some that this source does not offer any more.
+func (u *update) fetchAside(ctx context.Context, o offer, version string) (*Lease, error) {
+	release, err := o.release(version)
+	if state := u.cache.State(); err != nil {
+		if _, held := named(state.Generations, version, versionOf); !u.foreign || !held || !u.isRelated(state, o) {
+			return nil, err
+		}
+		if err := u.takeOver(ctx, o); err != nil {
+			return nil, err
+		}
+		return u.Lease(version)
+	}
+	got, err := u.obtain(ctx, o, release)
+	if err != nil {
+		return nil, err
+	}
+	if err = u.complete(ctx, got.Lease, false); err == nil && u.foreign {
+		err = u.takeOver(ctx, o)
+	}
+	if err != nil {
+		got.Close()
+		return nil, err
+	}
+	return got.Lease, nil
+}
+
+// takeOver makes the cache this source's, unless an update has done so meanwhile.
+func (u *update) takeOver(ctx context.Context, o offer) error {
+	return u.exclusively(ctx, func() error {
+		if u.checkSource(u.cache.State()) == nil {
+			return nil
+		}
+		return u.generations.change(u.noting(o, func(*cache.State) {}))
+	})
+}
+
 // Retain keeps the lease's version in the cache under a name, until [Syncer.Forget] or
 // until another is retained under that name. It does not count towards [Options.Keep].
 func (l *Lease) Retain(name string) error {
 	s, gen := l.syncer, l.record
 	gen.Complete, gen.Extra = l.complete(), true
+	if state := s.cache.State(); state.References[name] == gen.Key && s.Retained()[name].ID == gen.ID {
+		return nil
+	}
 	defer s.generations.later(s.generations.collect)
 	return s.generations.change(func(state *cache.State) {
+		if len(state.Generations) == 0 {
+			s.noteSource(state)
+		}
 		if listed, ok := state.Find(gen.Key); ok {
 			gen.Extra = listed.Extra
 			if s.trusts(listed) {
@@ -78,9 +124,6 @@ func (l *Lease) Retain(name string) error {
 		}
 		state.Insert(gen)
 		state.Refer(name, gen.Key)
-		if state.Source == "" {
-			state.Source, state.Keyring = s.origin.label, s.keys.path
-		}
 	})
 }
 

@@ -94,7 +94,7 @@ func TestMisdatedMirrorRanksBelowOneSignedSince(t *testing.T) {
 		return fixedIndex{head: format.Head{Release: format.Release{Version: version}, Stamp: cache.Stamp{Signer: "K", Time: when}}}
 	}
 	misdated, sound := signed("a", now.Add(8*time.Hour)), signed("b", now.Add(-time.Hour))
-	state := cache.State{Newest: misdated.head.Stamp, Followed: []string{"a"}, Checked: now.Add(-2 * time.Hour)}
+	state := cache.State{History: cache.History{Newest: misdated.head.Stamp, Followed: []string{"a"}}, Checked: now.Add(-2 * time.Hour)}
 	if !isNewer(state, sound, misdated) || isNewer(state, misdated, sound) {
 		t.Error("the misdated index comes first")
 	}

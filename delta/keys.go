@@ -37,7 +37,8 @@ const (
 	maxLookups      = 8
 )
 
-// ErrUntrusted matches the error for a cached version that the keyring does not vouch for.
+// ErrUntrusted matches the error for a cached version that the keyring does not vouch
+// for, or that came from another source.
 var ErrUntrusted = errors.New("not trusted")
 
 // keys is a syncer's keyring, with what refreshes have added. With no path, it trusts anything.

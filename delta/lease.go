@@ -31,16 +31,22 @@ type Lease struct {
 // empty version means the current one. One that only another lease keeps counts too.
 func (s *Syncer) Lease(version string) (*Lease, error) {
 	for {
-		gen, ok := s.find(s.generations.all(), version)
+		gen, ok := s.findCached(version)
 		if !ok {
 			break
 		}
 		lease, err := s.lease(gen)
+		if err == nil {
+			if err := lease.checkVerifiable(); err != nil {
+				lease.Close()
+				return nil, err
+			}
+		}
 		if !errors.Is(err, ErrNoVersion) {
 			return lease, err
 		}
 		// An update may have dropped it just now.
-		if again, _ := s.find(s.generations.all(), version); again.Key == gen.Key {
+		if again, _ := s.findCached(version); again.Key == gen.Key {
 			break
 		}
 	}
@@ -48,6 +54,16 @@ func (s *Syncer) Lease(version string) (*Lease, error) {
 		return nil, fmt.Errorf("%s is %w", s.origin.label, ErrNoVersion)
 	}
 	return nil, fmt.Errorf("version %s is %w", version, ErrNoVersion)
+}
+
+// findCached is find among all that can be leased. What is only open from before a change
+// of the source, or a rewind, has lost its name.
+func (s *Syncer) findCached(version string) (cache.Generation, bool) {
+	state := s.cache.State()
+	return s.find(slices.DeleteFunc(s.generations.all(), func(gen cache.Generation) bool {
+		_, listed := state.Find(gen.Key)
+		return !listed && gen.Epoch != state.Epoch && (gen.ID != version || !gen.IDIsHash())
+	}), version)
 }
 
 // find returns the first trusted one among the generations that is the given version.

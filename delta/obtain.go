@@ -67,7 +67,7 @@ func (u *update) findKept(o offer, release format.Release) (*Lease, error) {
 		same := gen.Format == string(o.format.name) && gen.Version == release.Version && gen.ID == release.ID
 		// Where the ID is only the version, a rebuilt mirror may give it to other content.
 		same = same && (gen.IDIsHash() || gen.Epoch == state.Epoch)
-		vouched := u.trusts(gen) || gen.Key == key || o.format.IDCoversImage && gen.Complete
+		vouched := u.keys.vouchFor(gen) == nil || gen.Key == key || o.format.IDCoversImage && gen.Complete
 		if !same || !vouched {
 			continue
 		}
@@ -106,14 +106,25 @@ func isShortage(err error) bool {
 	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) || errors.Is(err, syscall.ENOMEM)
 }
 
-// completeIfEager fills a generation that a lazy mount or lease left incomplete.
-func (u *update) completeIfEager(ctx context.Context, known knownFormat, lease *Lease) error {
-	if lease.record.Complete || u.lazy || known.OnDemand {
+// complete fetches the rest of a generation, if that is wanted or its parts cannot be checked.
+func (u *update) complete(ctx context.Context, lease *Lease, wanted bool) error {
+	if (lease.record.Complete || !wanted) && lease.checkVerifiable() == nil {
 		return nil
 	}
 	before := lease.gen.client.Fetched()
 	err := lease.fetch(ctx, nil)
 	u.byImages += lease.gen.client.Fetched() - before
 	lease.record.Complete = lease.complete()
+	if refusal := lease.checkVerifiable(); refusal != nil {
+		return errors.Join(err, refusal)
+	}
 	return err
+}
+
+// checkVerifiable refuses a generation that would serve bytes before their hash can be checked.
+func (l *Lease) checkVerifiable() error {
+	if image, ok := l.gen.image.(format.Unverifiable); ok && image.Unverified() && !l.syncer.opts.AcceptUnchecked {
+		return fmt.Errorf("version %s is incomplete, and its only hash covers the whole, so without --accept unchecked it is %w", l.gen.Version, ErrNoVersion)
+	}
+	return nil
 }

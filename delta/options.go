@@ -20,6 +20,9 @@ type Options struct {
 	// one image. Mirrors are alternatives to it.
 	Source  string
 	Mirrors []string
+	// Alias, if set, is the name that Source and Mirrors were looked up by. The cache then
+	// stays this source's when they change.
+	Alias string
 	// Cache is the directory for the generations.
 	Cache string
 	// Keyring is the file of OpenPGP keys of which one must have signed the index.
@@ -41,6 +44,9 @@ type Options struct {
 	Partition string
 	// Lazy commits a generation before its content is here, where the format allows.
 	Lazy bool
+	// AcceptUnchecked lets Lazy read an image whose only hash covers the whole, and so
+	// cannot vouch for a part. Without it, such an image is downloaded first.
+	AcceptUnchecked bool
 	// Keep is how many generations stay in the cache. The default is 2.
 	Keep int
 	// CacheSize, if not zero, bounds the bytes that the cache takes on disk. A lazy

@@ -40,7 +40,7 @@ func (u *update) build(ctx context.Context, o offer, release format.Release, gen
 func (u *update) tryRoutes(ctx context.Context, o offer, release format.Release, gen cache.Generation) (*Lease, error) {
 	job := &format.Job{
 		Env: u.env(gen.Key, o.client), Release: release, Dir: u.cache.GenerationDir(gen.Key),
-		Lazy: u.lazy, Rebuild: format.RebuildPolicy(u.opts.Rebuild),
+		Lazy: u.lazy, AcceptUnchecked: u.opts.AcceptUnchecked, Rebuild: format.RebuildPolicy(u.opts.Rebuild),
 	}
 	for _, base := range u.leaseAll() {
 		defer base.Close()

@@ -27,6 +27,7 @@ type Syncer struct {
 	opts        Options
 	formats     []knownFormat
 	origin      *origin
+	identity    identity
 	cache       *cache.Cache
 	generations *generations
 	keys        *keys
@@ -40,7 +41,7 @@ type Syncer struct {
 
 // Open locks the cache and returns its syncer. It uses no network.
 func Open(opts Options) (*Syncer, error) {
-	s := &Syncer{opts: opts, grace: defaultGrace, updating: semaphore.NewWeighted(1)}
+	s := &Syncer{opts: opts, identity: identify(opts), grace: defaultGrace, updating: semaphore.NewWeighted(1)}
 	err := s.opts.complete()
 	if err != nil {
 		return nil, err
@@ -94,7 +95,8 @@ func (s *Syncer) exclusively(ctx context.Context, work func() error) error {
 // Status is what a syncer's cache remembers.
 type Status struct {
 	// Source, which has no credentials, is where the last update came from.
-	Source string
+	Source     string
+	Provenance Provenance
 	// Mirror is the one among the source and its mirrors that served the last index.
 	Mirror string
 	// Current is the zero value when no generation can be served.
@@ -113,7 +115,7 @@ type Status struct {
 func (s *Syncer) Status() Status {
 	state := s.cache.State()
 	status := Status{
-		Source: state.Source, Pinned: state.Pinned, Checked: state.Checked,
+		Source: state.Source, Provenance: s.identity.provenance(state), Pinned: state.Pinned, Checked: state.Checked,
 		Mirror: state.Mirror, Expires: state.Newest.Expires,
 		Route: state.LastUpdate.Route, Fetched: state.LastUpdate.Fetched, Reused: state.LastUpdate.Reused,
 	}
@@ -124,7 +126,11 @@ func (s *Syncer) Status() Status {
 }
 
 // trusts reports whether gen may be served.
-func (s *Syncer) trusts(gen cache.Generation) bool { return s.keys.vouchFor(gen) == nil }
+func (s *Syncer) trusts(gen cache.Generation) bool { return s.checkTrusted(gen) == nil }
+
+func (s *Syncer) checkTrusted(gen cache.Generation) error {
+	return cmp.Or(s.checkSource(s.cache.State()), s.keys.vouchFor(gen))
+}
 
 // CheckCurrent reports, without the network, what a user should know of the cache's
 // current version: that it may not be served, which matches [ErrUntrusted], that its
@@ -135,7 +141,7 @@ func (s *Syncer) CheckCurrent() error {
 	if !ok {
 		return nil
 	}
-	if err := s.keys.vouchFor(gen); err != nil {
+	if err := s.checkTrusted(gen); err != nil {
 		return fmt.Errorf("the cached version %s is %w: %w", gen.Version, ErrUntrusted, err)
 	}
 	if state.Pinned {

@@ -1,7 +1,6 @@
 package delta
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 
@@ -48,6 +47,9 @@ func (s *Syncer) sync(ctx context.Context, rewind bool) (Report, error) {
 	report, err := s.update(ctx, func(u *update) error {
 		if state := s.cache.State(); state.Pinned {
 			pinned, _ := state.Find(state.Current)
+			if u.foreign {
+				return u.carryPin(ctx, pinned)
+			}
 			if err := u.pin(ctx, pinned.Version); err != nil {
 				return fmt.Errorf("the cache %s is pinned to a version that it cannot serve: %w", s.cache.Dir(), err)
 			}
@@ -96,24 +98,40 @@ type update struct {
 	// rewind gives up the history of the indexes followed so far.
 	rewind   bool
 	undoable bool
+	// foreign is set when another source has filled the cache.
+	foreign bool
 }
 
 func (s *Syncer) newUpdate(mirrors *fetch.Client) *update {
-	return &update{Syncer: s, mirrors: mirrors, failed: map[cache.Key]error{}, lazy: s.opts.Lazy}
+	foreign := s.checkSource(s.cache.State()) != nil
+	return &update{Syncer: s, mirrors: mirrors, failed: map[cache.Key]error{}, lazy: s.opts.Lazy, foreign: foreign}
 }
 
 // state returns the cache's state as this update sees it.
-func (u *update) state() cache.State {
+func (u *update) state() cache.State { return u.stateFor(nil) }
+
+// stateFor is state for an index with the given head.
+func (u *update) stateFor(head *format.Head) cache.State {
 	state := u.cache.State()
-	if u.rewind {
+	if u.rewind || u.foreign && u.isOtherRepository(state, head) {
 		state.ForgetHistory()
+	} else if u.foreign {
+		state.Epoch++ // Its versions' names say nothing of this source's content.
 	}
 	return state
 }
 
 // checkFresh refuses an index that is behind or has expired.
 func (u *update) checkFresh(o offer) error {
-	if err := cmp.Or(checkNotBehind(u.state(), o.Index), checkExpiry(o.Head().Stamp)); err != nil {
+	head := o.Head()
+	if err := checkNotBehind(u.stateFor(&head), o.Index); err != nil {
+		return fmt.Errorf("%s: %w", o.client, err)
+	}
+	return checkUnexpired(o)
+}
+
+func checkUnexpired(o offer) error {
+	if err := checkExpiry(o.Head().Stamp); err != nil {
 		return fmt.Errorf("%s: %w", o.client, err)
 	}
 	return nil
@@ -184,7 +202,7 @@ func (u *update) moveTo(ctx context.Context, o offer, release format.Release, al
 		return err
 	}
 	defer got.Close()
-	if err = u.completeIfEager(ctx, o.format, got.Lease); err == nil {
+	if err = u.complete(ctx, got.Lease, !u.lazy && !o.format.OnDemand); err == nil {
 		err = u.commit(ctx, got.record, o.Releases(), u.noting(o, func(state *cache.State) {
 			also(state)
 			state.Replace(got.replaces, got.record.Key)
@@ -199,11 +217,15 @@ func (u *update) moveTo(ctx context.Context, o offer, release format.Release, al
 
 // noting adds to a change of the state where the offer came from.
 func (u *update) noting(o offer, change func(*cache.State)) func(*cache.State) {
+	head := o.Head()
+	before := u.stateFor(&head)
 	return func(state *cache.State) {
-		if u.rewind {
-			state.ForgetHistory()
+		state.History = before.History
+		if u.foreign {
+			u.dropUnoffered(state, before, o)
 		}
-		state.Mirror, state.Keyring = o.client.Supplier(), cmp.Or(u.keys.path, state.Keyring)
+		u.noteSource(state)
+		state.Mirror = o.client.Supplier()
 		change(state)
 	}
 }

@@ -251,7 +251,7 @@ func TestLazyImageThatIsUploadedAgainStaysReadable(t *testing.T) {
 	m, noise := newFixedName(t), make([]byte, 6<<20)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
 	m.images.publishWith("1", string(noise), func(*PublishOptions) {})
-	f := m.follower(withKeyring(""), func(o *Options) { o.Lazy = true })
+	f := m.follower(withKeyring(""), lazily, func(o *Options) { o.AcceptUnchecked = true })
 	for i, second := range []int64{0, 0, 1, 1, 2} {
 		m.upload("1", time.Unix(1e9+second, 0))
 		report, err := f.Sync(t.Context())

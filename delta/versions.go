@@ -146,19 +146,16 @@ func (u *update) pin(ctx context.Context, version string) error {
 			return err
 		} else if lease != nil {
 			defer lease.Close()
-			return u.commit(ctx, gen, nil, stay)
+			if err := u.complete(ctx, lease, false); err != nil {
+				return err
+			}
+			return u.commit(ctx, lease.record, nil, stay)
 		}
 	}
 	if version == "" {
 		return fmt.Errorf("%s is %w", u.origin.label, ErrNoVersion)
 	}
-	unexpired := func(o offer) error {
-		if err := checkExpiry(o.Head().Stamp); err != nil {
-			return fmt.Errorf("%s: %w", o.client, err)
-		}
-		return nil
-	}
-	return u.eachOffer(ctx, u.mirrors, u.state(), unexpired, func(o offer) error {
+	return u.eachOffer(ctx, u.mirrors, u.state(), checkUnexpired, func(o offer) error {
 		release, err := o.release(version)
 		if err != nil {
 			return err

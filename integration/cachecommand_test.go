@@ -15,7 +15,11 @@ func TestCacheCommandListsAndRemovesOnlyWhatIsUnused(t *testing.T) {
 	t.Parallel()
 	server := imageMirror(t, writeTree(t, blobs(1)))
 	m := mountSource(t, server.URL, "--no-verify")
-	listed := decode[[]delta.Cached](t, deltafs(t, "cache", m.Cache, "--json").Stdout)
+	listed := decode[[]struct {
+		delta.Cached
+		Bytes int64
+		InUse bool `json:"in_use"`
+	}](t, deltafs(t, "cache", m.Cache, "--json").Stdout)
 	if len(listed) != 1 || listed[0].Source != server.URL || listed[0].Version != "1" || !listed[0].InUse || listed[0].Bytes/blobSize != 6 {
 		t.Errorf("%+v", listed)
 	}

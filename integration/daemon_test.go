@@ -246,21 +246,16 @@ func TestStatusAnswersWhileAnOldGenerationWaitsForTheMirror(t *testing.T) {
 	}
 }
 
-func TestAnotherSourcesCacheMountsWithAWarning(t *testing.T) {
+func TestAnotherSourcesCacheMountsOnlyAfterASync(t *testing.T) {
 	site := newPlainMirror(t)
 	site.addNumbered("1")
 	m := mountSource(t, site.dir)
 	m.Unmount()
 	m.Source = t.TempDir()
-	if said := m.Start().Stderr; !strings.Contains(said, "holds no mirror") || m.Read("version") != "1" {
-		t.Errorf("mounting from an empty source said %q", said)
-	}
-	m.Unmount()
-	server := mirror.New(t, site.dir)
-	server.Set(mirror.Faults{Offline: true})
-	m.Source, m.Flags = server.URL, []string{"--no-verify"}
-	if warning := m.Start().Stderr; !strings.Contains(warning, "came from "+site.dir) || m.Read("version") != "1" {
-		t.Errorf("mounting said %q", warning)
+	fails(t, "came from another source, "+site.dir, m.Args()...)
+	m.Source, m.Flags = mirror.New(t, site.dir).URL, []string{"--no-verify"}
+	if m.Start(); m.Read("version") != "1" {
+		t.Error("the cache is not served after a sync with its new source")
 	}
 }
 

@@ -306,7 +306,7 @@ func TestLazyMountOfAListedImage(t *testing.T) {
 	if notes := signed.Start().Stderr; !strings.Contains(notes, "downloaded first") || !signed.Status().Complete {
 		t.Errorf("a signed mount reads on demand: %s", notes)
 	}
-	unsigned := mountSource(t, m.URL+"/app.AppImage", "--no-verify", "--lazy")
+	unsigned := mountSource(t, m.URL+"/app.AppImage", "--no-verify", "-o", "lazy,accept=unchecked")
 	if unsigned.Status().Complete {
 		t.Error("all was fetched")
 	}

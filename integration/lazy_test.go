@@ -318,7 +318,7 @@ func TestLazyMountWithoutBlockHashes(t *testing.T) {
 	sums := strings.ReplaceAll(testenv.Run(t, "sha512sum", image), server.Dir+"/", "")
 	testenv.WriteFile(t, server.Dir+"/sha512sum.txt", key.ClearSign([]byte(sums)))
 
-	ranged := mountSource(t, server.URL, "--lazy", "--no-verify")
+	ranged := mountSource(t, server.URL, "--lazy", "--keyring", key.Keyring, "--accept", "unchecked")
 	ranged.expectBlobs(tree, "f")
 	if sent := server.Bytes("*.sqfs"); sent > lengthOf(t, image)/2 {
 		t.Errorf("one file cost %d bytes", sent)

@@ -133,13 +133,7 @@ func TestCacheMountsOnlyUnderItsSigner(t *testing.T) {
 	m := mountSource(t, site.URL, "--keyring", keyring)
 	m.Unmount()
 
-	m.Source = other.URL
-	if said := m.Start().Stderr; !strings.Contains(said, "holds no mirror") || m.Read("version") != "1" {
-		t.Errorf("with an empty mirror, mounting said %q", said)
-	}
-	m.Unmount()
-
-	m.Source, m.Flags = site.URL, []string{"--keyring", otherKeyring}
+	m.Flags = []string{"--keyring", otherKeyring}
 	fails(t, "is not in keyring "+otherKeyring, m.Args()...)
 	signedSite{site.Server, t, other.secret}.publish("2")
 	m.Start()

@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"text/tabwriter"
@@ -20,6 +20,14 @@ import (
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/mountspec"
 )
+
+// listedCache is a line of deltafs cache.
+type listedCache struct {
+	delta.Cached
+	// Bytes is what it takes on disk.
+	Bytes int64 `json:"bytes"`
+	InUse bool  `json:"in_use"`
+}
 
 func cacheCommand() *cobra.Command {
 	var asJSON bool
@@ -54,7 +62,7 @@ func cacheRemoveCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if i := slices.IndexFunc(caches, func(c delta.Cached) bool { return c.InUse }); i >= 0 {
+			if i := slices.IndexFunc(caches, func(c listedCache) bool { return c.InUse }); i >= 0 {
 				return fmt.Errorf("the cache %s is in use; unmount it first, or wait for its sync to end", caches[i].Cache)
 			}
 			return removeCaches(caches, false)
@@ -68,19 +76,23 @@ func cachePruneCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "prune",
 		Short: "Remove the caches in the default place that are not in use",
-		Long:  "Remove the caches in the default place, except those that are in use, pinned or unreadable.",
+		Long:  "Remove the caches in the default place, except those that are in use, pinned or unreadable,\nthose that keep a version for a mount, and those that fstab, repos.conf or a systemd unit names.",
 		Args:  cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) error {
 			caches, err := listCaches(nil) // Those that it finds elsewhere are mounted.
 			if err != nil {
 				return err
 			}
+			isDeclared, err := mountspec.ThisHost(slog.New(slog.DiscardHandler)).Declared()
+			if err != nil {
+				return fmt.Errorf("no cache is removed, since it is not known which ones mounts need: %w", err)
+			}
 			spared := map[string]bool{}
 			for _, c := range caches {
 				recent := unusedFor > 0 && time.Since(c.LastSync) < unusedFor
-				spared[c.Cache] = spared[c.Cache] || c.InUse || c.Pinned || c.Error != "" || recent
+				spared[c.Cache] = spared[c.Cache] || c.InUse || c.Pinned || len(c.Retained) > 0 || c.Error != "" || recent || isDeclared(c.Cached)
 			}
-			return removeCaches(slices.DeleteFunc(caches, func(c delta.Cached) bool { return spared[c.Cache] }), dryRun)
+			return removeCaches(slices.DeleteFunc(caches, func(c listedCache) bool { return spared[c.Cache] }), dryRun)
 		},
 	}
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "only say what would be removed")
@@ -89,24 +101,23 @@ func cachePruneCommand() *cobra.Command {
 }
 
 // listCaches describes the given directories or, with none, all that it can find.
-func listCaches(dirs []string) ([]delta.Cached, error) {
+func listCaches(dirs []string) ([]listedCache, error) {
 	mounted := mountedCaches()
 	given := len(dirs) > 0
 	if !given {
-		example, err := mountspec.DefaultCache("")
+		defaults, err := mountspec.DefaultCaches()
 		if err != nil {
 			return nil, err
 		}
-		entries, _ := os.ReadDir(filepath.Dir(example))
-		for _, entry := range entries {
-			dirs = append(dirs, filepath.Join(filepath.Dir(example), entry.Name()))
+		for _, c := range defaults {
+			dirs = append(dirs, c.Cache)
 		}
 		dirs = append(dirs, mounted...)
 	}
 	for i, dir := range dirs {
 		dirs[i] = abspath.Canonical(dir)
 	}
-	caches := []delta.Cached{}
+	caches := []listedCache{}
 	for _, dir := range slices.Compact(slices.Sorted(slices.Values(dirs))) {
 		repositories, err := delta.ListCache(dir)
 		if err != nil && given {
@@ -114,8 +125,7 @@ func listCaches(dirs []string) ([]delta.Cached, error) {
 		}
 		for _, c := range repositories {
 			// No process holds a mount's cache while its server is being replaced.
-			c.InUse = c.InUse || slices.Contains(mounted, dir)
-			caches = append(caches, c)
+			caches = append(caches, listedCache{c, c.Bytes(), c.InUse() || slices.Contains(mounted, dir)})
 		}
 	}
 	return caches, nil
@@ -131,7 +141,7 @@ func mountedCaches() (dirs []string) {
 	return dirs
 }
 
-func printCaches(caches []delta.Cached) error {
+func printCaches(caches []listedCache) error {
 	if len(caches) == 0 {
 		say("there are no caches")
 		return nil
@@ -146,6 +156,9 @@ func printCaches(caches []delta.Cached) error {
 		if c.Pinned {
 			version += ", pinned"
 		}
+		for _, dir := range slices.Sorted(maps.Keys(c.Retained)) {
+			version += fmt.Sprintf(", %s for %s", c.Retained[dir], dir)
+		}
 		_, _ = fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\n",
 			textfile.Printable(c.Cache), size(c.Bytes), use, textfile.Printable(version), textfile.Printable(cmp.Or(c.Error, c.Source)))
 	}
@@ -153,7 +166,7 @@ func printCaches(caches []delta.Cached) error {
 }
 
 // removeCaches goes on past a cache that it cannot remove.
-func removeCaches(caches []delta.Cached, dryRun bool) (failures error) {
+func removeCaches(caches []listedCache, dryRun bool) (failures error) {
 	if len(caches) == 0 {
 		say("no cache is unused")
 	}

@@ -6,24 +6,28 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"slices"
 	"strings"
 
 	"github.com/deltafs/deltafs/delta"
-	"github.com/deltafs/deltafs/internal/mountspec"
+	"github.com/deltafs/deltafs/fetch"
 )
 
 // firstVersion returns the version to mount, and whether it has just synced. A cached one
-// needs no network. If it came from another source, a sync is tried first.
+// needs no network, unless another source may have filled the cache.
 func (d *daemon) firstVersion(ctx context.Context) (lease *delta.Lease, synced bool, err error) {
-	status, source := d.syncer.Status(), mountspec.CanonicalSource(d.config.Source)
-	info, err := os.Stat(source)
-	localImage := err == nil && !info.IsDir()
-	filledCache := func(location string) bool {
-		return mountspec.CanonicalSource(location) == mountspec.CanonicalSource(status.Source)
+	if lease, synced, err = d.leaseCurrent(ctx); err == nil {
+		if err := d.syncer.NoteMountPoints(d.config.Dir); err != nil {
+			d.log.Warn(err.Error())
+		}
 	}
-	sameSource := filledCache(source) || slices.ContainsFunc(d.config.Mirrors, filledCache)
-	if sameSource && !localImage {
+	return lease, synced, err
+}
+
+func (d *daemon) leaseCurrent(ctx context.Context) (lease *delta.Lease, synced bool, err error) {
+	status, source := d.syncer.Status(), strings.TrimPrefix(fetch.Redact(d.config.Source), "file://")
+	info, err := os.Stat(strings.TrimPrefix(d.config.Source, "file://"))
+	localImage := err == nil && !info.IsDir()
+	if status.Provenance == delta.OwnSource && !localImage {
 		if lease, err := d.syncer.Lease(""); err == nil {
 			// Age is no error until a mirror has been asked.
 			if err := d.syncer.CheckCurrent(); errors.Is(err, delta.ErrTooOld) {
@@ -40,6 +44,9 @@ func (d *daemon) firstVersion(ctx context.Context) (lease *delta.Lease, synced b
 		d.log.Info(fmt.Sprintf("nothing is cached yet, so the mount waits for a first download from %s; if it is cut short, mounting again resumes it", source))
 	}
 	_, syncErr := d.syncer.Sync(ctx)
+	if errors.Is(syncErr, delta.ErrBehind) && status.Provenance == delta.OtherSource {
+		syncErr = fmt.Errorf("%w; choose another --cache, or run deltafs cache remove %s", syncErr, d.config.Cache)
+	}
 	failed := syncErr != nil && !errors.Is(syncErr, delta.ErrTooOld)
 	if failed && (localImage || ctx.Err() != nil || errors.Is(syncErr, delta.ErrOptions)) {
 		return nil, false, syncErr
@@ -48,12 +55,12 @@ func (d *daemon) firstVersion(ctx context.Context) (lease *delta.Lease, synced b
 		if distrust := d.syncer.CheckCurrent(); failed && errors.Is(distrust, delta.ErrUntrusted) {
 			return nil, false, fmt.Errorf("%w, and no other could be fetched: %w", distrust, syncErr)
 		}
+		if failed && status.Current.Version != "" && errors.Is(err, delta.ErrNoVersion) {
+			return nil, false, fmt.Errorf("%w, and the sync failed: %w", err, syncErr)
+		}
 		return nil, false, cmp.Or(syncErr, err)
 	}
 	d.warnAtStart(syncErr)
-	if status.Source != "" && !sameSource && (status.Pinned || failed) {
-		d.log.Warn(fmt.Sprintf("mounting the cached %s, which came from %s", label(lease.Version()), status.Source))
-	}
 	return lease, !failed, nil
 }
 

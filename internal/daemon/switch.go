@@ -44,7 +44,13 @@ func (d *daemon) update(ctx context.Context, change func(context.Context) (delta
 		return report, err
 	}
 	followed := make(chan error, 1)
-	d.work.Go(func() { followed <- d.follow(d.life) })
+	d.work.Go(func() {
+		err := d.follow(d.life)
+		if err != nil && d.life.Err() == nil { // A command that fails leaves no pin behind.
+			err = errors.Join(err, d.syncer.Undo(d.life, report))
+		}
+		followed <- err
+	})
 	select {
 	case <-ctx.Done():
 		return delta.Report{}, context.Cause(ctx)

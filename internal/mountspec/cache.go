@@ -21,19 +21,83 @@ import (
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
 
-// chooseCache gives s the default cache, unless it has one.
-func (s *Spec) chooseCache() (err error) {
-	separator := "/"
-	if s.Cache == "" {
-		if s.Cache, err = DefaultCache(s.Source, s.choices()...); err != nil {
-			return err
+// chooseCache gives s a default cache, unless it has one. InFstab says that its source is there.
+func (s *Spec) chooseCache(inFstab bool) error {
+	if s.Cache != "" {
+		if suffix := cacheSuffix(s.Source, s.Cache); suffix != "" {
+			s.Cache += "/" + suffix
 		}
-		separator = "-" // Default caches lie side by side, where they are listed and pruned.
+		return nil
 	}
-	if suffix := cacheSuffix(s.Source, s.Cache); suffix != "" {
-		s.Cache += separator + suffix
+	named, err := DefaultCache(s.Source, s.choices()...)
+	if err != nil {
+		return err
 	}
+	if suffix := cacheSuffix(s.Source, named); suffix != "" {
+		named += "-" + suffix // Default caches lie side by side, where they are listed and pruned.
+	}
+	s.Cache = s.chooseAmong(cachesIn(filepath.Dir(named)), named, inFstab)
 	return nil
+}
+
+// chooseAmong returns the default cache that remembers most of this mount, or else one that is
+// named for its URL. The syncer sees to it that another source's is synced before it is served.
+func (s *Spec) chooseAmong(caches []delta.Cached, named string, inFstab bool) string {
+	caches = slices.DeleteFunc(caches, func(c delta.Cached) bool { return s.Name != "" && c.Name != "" && c.Name != s.Name })
+	slices.SortStableFunc(caches, func(a, b delta.Cached) int { return b.LastSync.Compare(a.LastSync) })
+	const another = "-source-"
+	isNamed := func(c delta.Cached) bool { return c.Cache == named || strings.HasPrefix(c.Cache, named+another) }
+	isOwn := func(c delta.Cached) bool { return c.Source != "" && c.Provenance(s.Options) != delta.OtherSource }
+	wasHere := func(c delta.Cached) bool { return slices.Contains(mountPointsOf(c), s.Dir) }
+	isElsewhere := func(c delta.Cached) bool {
+		return slices.ContainsFunc(mountPointsOf(c), func(dir string) bool { return dir != s.Dir && isPresent(dir) })
+	}
+	for _, fits := range []func(delta.Cached) bool{
+		// A pin belongs to its mount point, whatever the source is called.
+		func(c delta.Cached) bool { return wasHere(c) && c.Pinned && (inFstab || c.Keyring == s.Keyring) },
+		func(c delta.Cached) bool { return isOwn(c) && (wasHere(c) || isNamed(c)) && c.Keyring == s.Keyring },
+		func(c delta.Cached) bool { return isOwn(c) && isNamed(c) },
+		// The token has changed, or the address in fstab.
+		func(c delta.Cached) bool {
+			return wasHere(c) && !isElsewhere(c) && (isNamed(c) || inFstab && c.Keyring == s.Keyring)
+		},
+	} {
+		if i := slices.IndexFunc(caches, fits); i >= 0 {
+			return caches[i].Cache
+		}
+	}
+	if slices.ContainsFunc(caches, func(c delta.Cached) bool { return c.Cache == named && (c.Pinned || isElsewhere(c)) }) {
+		return fmt.Sprintf("%s%s%.6x", named, another, sha256.Sum256([]byte(s.Source+"\x00"+s.Dir)))
+	}
+	return named
+}
+
+func mountPointsOf(c delta.Cached) []string {
+	return slices.AppendSeq(slices.Clone(c.MountPoints), maps.Keys(c.Retained))
+}
+
+// isPresent reads the parent, since a mount point itself may hang or start an automount.
+func isPresent(dir string) bool {
+	entries, _ := os.ReadDir(filepath.Dir(dir))
+	return slices.ContainsFunc(entries, func(entry os.DirEntry) bool { return entry.Name() == filepath.Base(dir) })
+}
+
+// DefaultCaches describes the caches in this user's default place.
+func DefaultCaches() ([]delta.Cached, error) {
+	example, err := DefaultCache("")
+	if err != nil {
+		return nil, err
+	}
+	return cachesIn(filepath.Dir(example)), nil
+}
+
+func cachesIn(place string) (caches []delta.Cached) {
+	entries, _ := os.ReadDir(place)
+	for _, entry := range entries {
+		repositories, _ := delta.ListCache(filepath.Join(place, entry.Name()))
+		caches = append(caches, repositories...)
+	}
+	return caches
 }
 
 // choices returns the settings that take different trees from one source.
@@ -71,19 +135,18 @@ func DefaultCache(source string, choices ...string) (string, error) {
 			root = filepath.Join(account.HomeDir, ".cache")
 		}
 	}
-	source = CanonicalSource(source)
+	source = canonicalSource(source)
 	sum := sha256.Sum256([]byte(strings.Join(append([]string{source}, choices...), "\x00")))
 	return filepath.Join(root, "deltafs", fmt.Sprintf("%.40s-%x", textfile.PlainWord(path.Base(source)), sum[:6])), nil
 }
 
-// CanonicalSource is the same for all spellings of a source, and has no credentials.
-func CanonicalSource(source string) string {
+// canonicalSource is the same for all spellings of a source, and has no credentials.
+func canonicalSource(source string) string {
 	return strings.TrimRight(strings.TrimPrefix(fetch.Redact(source), "file://"), "/")
 }
 
-// A source's query may be a token, whose change must keep the cache, or may choose one of
-// the repositories behind a mirror list. The cache is needed before any server is asked,
-// so the URL alone must tell which.
+// The query of a mirror list chooses one of the repositories behind it, and each of those
+// has a cache of its own, even below a cache that was given.
 
 var (
 	listName        = regexp.MustCompile(`(?i)mirror.?list|metalink`)

@@ -1,6 +1,7 @@
 package mountspec
 
 import (
+	"errors"
 	"strings"
 	"time"
 
@@ -24,6 +25,12 @@ func (s *Spec) AddSourceFlags(flags *pflag.FlagSet) {
 	flags.Var((*flagvalue.Size)(&s.Offset), "offset", "mount the SquashFS that starts `BYTES` into the image")
 	flags.StringVar(&s.Partition, "partition", "", "mount the SquashFS in the partition with this number or GPT `NAME`")
 	flags.BoolVar(&s.Lazy, "lazy", false, "fetch content when it is read")
+	flags.Func("accept", "with the `KIND` unchecked, let --lazy read an image whose only hash covers the whole", func(kind string) error {
+		if s.AcceptUnchecked = kind == "unchecked"; !s.AcceptUnchecked {
+			return errors.New("the only kind is unchecked")
+		}
+		return nil
+	})
 	flags.Var(flagvalue.NewCount(&s.Keep, 2), "keep", "keep `N` versions in the cache")
 	flags.Var((*flagvalue.Size)(&s.CacheSize), "cache-size", "keep the cache below `SIZE`, such as 500M, by evicting what a lazy mount read least recently")
 	flags.Var((*flagvalue.Duration)(&s.MaxAge), "max-age", "report an error when the newest version is older than this, such as 3d")

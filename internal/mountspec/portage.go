@@ -86,7 +86,7 @@ func (h Host) usePortage(s *Spec, p portageSays) (err error) {
 		if err != nil {
 			return err
 		}
-		s.Source, s.Mirrors = locations[0], append(s.Mirrors, locations[1:]...)
+		s.Alias, s.Source, s.Mirrors = s.Source, locations[0], append(s.Mirrors, locations[1:]...)
 	}
 	h.announce(*s, p.repo)
 	if s.Cache == "" {

@@ -43,13 +43,15 @@ func absoluteSource(source string) string {
 type Host struct {
 	Fstab   string
 	Portage portage.System
+	// UnitDirs hold systemd's units.
+	UnitDirs []string
 	// Log hears what was chosen.
 	Log *slog.Logger
 }
 
 // ThisHost returns the machine that this process runs on.
 func ThisHost(log *slog.Logger) Host {
-	return Host{Fstab: mounttable.FstabPath, Portage: portage.Host(), Log: log}
+	return Host{Fstab: mounttable.FstabPath, Portage: portage.Host(), UnitDirs: unitDirs(), Log: log}
 }
 
 // Resolve reads the settings of a mount afresh. The recipe overrides fstab, which
@@ -71,7 +73,8 @@ func (h Host) Resolve(r Recipe) (Spec, error) {
 	if err := h.usePortage(&s, p); err != nil {
 		return s, err
 	}
-	if s, err = s.Resolved(); err != nil {
+	line, _ := h.fstabLine(r.Dir)
+	if s, err = s.resolved(line.Source != "" && canonicalSource(line.Source) == canonicalSource(r.Source)); err != nil {
 		return s, err
 	}
 	for _, location := range slices.Concat(paths, s.Mirrors, []string{s.Source, s.Cache}) {

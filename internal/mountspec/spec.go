@@ -48,9 +48,11 @@ func (s Spec) SyncerOptions() delta.Options {
 }
 
 // Resolved returns s with a cache, and with absolute paths for its source.
-func (s Spec) Resolved() (Spec, error) {
+func (s Spec) Resolved() (Spec, error) { return s.resolved(false) }
+
+func (s Spec) resolved(inFstab bool) (Spec, error) {
 	s.Source, s.Cache, s.Mirrors = absolute(s.Source), absolute(s.Cache), absolutes(s.Mirrors)
-	err := s.chooseCache()
+	err := s.chooseCache(inFstab)
 	return s, err
 }
 

@@ -140,8 +140,10 @@ type Job struct {
 	// stay open until the job ends.
 	Bases []Base
 	// Lazy asks for a generation that can be opened before its content is here.
-	Lazy    bool
-	Rebuild RebuildPolicy
+	Lazy bool
+	// AcceptUnchecked allows that for an image whose only hash covers the whole.
+	AcceptUnchecked bool
+	Rebuild         RebuildPolicy
 }
 
 // Base is an open generation that a route may take bytes from.
@@ -182,6 +184,12 @@ type Trimmer interface {
 type Strandable interface {
 	// Stranded asks the mirror, and reports whether the file has been written again.
 	Stranded(ctx context.Context) bool
+}
+
+// Unverifiable is an image that may serve parts before its hash can be checked.
+type Unverifiable interface {
+	// Unverified reports whether it has such a hash, and is not complete yet.
+	Unverified() bool
 }
 
 // Matcher is a format that chooses among files by [Source.Match].

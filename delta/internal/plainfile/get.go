@@ -116,7 +116,7 @@ func build(ctx context.Context, src *format.Source, builder *fileimage.Builder) 
 }
 
 func (t *Target) buildWithoutDump(ctx context.Context, update *draft.Update) (int64, error) {
-	if oldSize := sizeOf(update.Builder.Olds); oldSize > 0 && t.hasHash() {
+	if oldSize := sizeOf(update.Builder.Olds); oldSize > 0 && t.HasHash() {
 		reused, err := t.zsync(ctx, update, oldSize, draft.Method{})
 		if err == nil || ctx.Err() != nil || format.IsDiskFull(err) {
 			return reused, err

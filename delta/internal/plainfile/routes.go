@@ -26,7 +26,7 @@ func Routes(ctx context.Context, job *format.Job, t Target) ([]format.Route, err
 	if err != nil {
 		return nil, err
 	}
-	if !job.Lazy {
+	if !job.Lazy || !job.AcceptUnchecked {
 		if err := t.holdToSidecar(ctx, job.Client, job.Log, seen.size); err != nil {
 			return nil, err
 		}
@@ -42,7 +42,7 @@ func Routes(ctx context.Context, job *format.Job, t Target) ([]format.Route, err
 		return routes[:1], nil
 	}
 	builder := fileimage.For(job, t.Spec)
-	if !t.hasHash() {
+	if !t.HasHash() {
 		return append(routes, format.Route{Name: "download", Cost: lastResort, Build: builder.Download}), nil
 	}
 	routes = append(copyRoutes(job, builder, seen.size), routes...)

@@ -66,8 +66,6 @@ func (t *Target) HoldTo(list *sumlist.List) {
 	}
 }
 
-func (t *Target) hasHash() bool { return t.SHA512 != nil || t.SHA256 != nil || t.SHA1 != nil }
-
 // FindSidecar looks once, and returns nil if there is none. A damaged one is only
 // worth a warning.
 func (t *Target) FindSidecar(ctx context.Context, client *fetch.Client, log *slog.Logger) (*zsync.Sidecar, error) {
@@ -114,7 +112,7 @@ func (t *Target) fits(size int64, log *slog.Logger) bool {
 
 // holdToSidecar gives a target without a hash that of its sidecar, if it has one.
 func (t *Target) holdToSidecar(ctx context.Context, client *fetch.Client, log *slog.Logger, size int64) error {
-	if t.hasHash() {
+	if t.HasHash() {
 		return nil
 	}
 	_, err := t.FindSidecar(ctx, client, log)

@@ -18,32 +18,45 @@ const FstabPath = "/etc/fstab"
 
 // Entry is a line of fstab with a deltafs type.
 type Entry struct {
-	Source  string
-	Options string
+	Source, Dir, Options string
+}
+
+// ReadFstab returns the entries in the file at path, which need not exist.
+func ReadFstab(path string) ([]Entry, error) {
+	data, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	return parseFstab(string(textfile.Decode(data))), err
 }
 
 // FindInFstab returns the first entry in the file at path that mounts a deltafs on dir,
 // or else the zero Entry.
 func FindInFstab(path, dir string) (Entry, error) {
-	data, err := os.ReadFile(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return Entry{}, nil
-	}
-	return findEntry(string(textfile.Decode(data)), abspath.Canonical(dir)), err
+	entries, err := ReadFstab(path)
+	return findEntry(entries, abspath.Canonical(dir)), err
 }
 
-func findEntry(table, dir string) Entry {
+func findEntry(entries []Entry, dir string) Entry {
+	for _, entry := range entries {
+		if abspath.Canonical(entry.Dir) == dir {
+			return entry
+		}
+	}
+	return Entry{}
+}
+
+func parseFstab(table string) (entries []Entry) {
 	for line := range strings.Lines(table) {
 		fields := append(strings.FieldsFunc(line, func(r rune) bool { return r == ' ' || r == '\t' || r == '\n' }), "")
 		if len(fields) < 4 || strings.HasPrefix(fields[0], "#") {
 			continue
 		}
-		ours := fields[2] == "deltafs" || fields[2] == fsType
-		if target := unescape(fields[1]); ours && filepath.IsAbs(target) && abspath.Canonical(target) == dir {
-			return Entry{Source: unescape(fields[0]), Options: unescape(fields[3])}
+		if dir := unescape(fields[1]); (fields[2] == "deltafs" || fields[2] == fsType) && filepath.IsAbs(dir) {
+			entries = append(entries, Entry{Source: unescape(fields[0]), Dir: dir, Options: unescape(fields[3])})
 		}
 	}
-	return Entry{}
+	return entries
 }
 
 var octalEscape = regexp.MustCompile(`\\[0-3][0-7]{2}`)

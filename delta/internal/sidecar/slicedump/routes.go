@@ -121,13 +121,16 @@ func (t Target) Build(ctx context.Context, builder *fileimage.Builder) (reused i
 }
 
 func (t *Target) stageLazy(ctx context.Context, job *format.Job) (reused int64, err error) {
-	if skipped := t.dumpKnown && t.dump == nil; t.signed() && (skipped || !t.Lists(DumpName(t.File))) {
-		job.Log.Warn(fmt.Sprintf("%s is downloaded first: the signed index lists no block hashes for it, so a part could not be verified; --no-verify would read it on demand, unchecked",
+	vouched := !t.signed() || t.Lists(DumpName(t.File))
+	if vouched || job.AcceptUnchecked {
+		if err := t.FindDump(ctx, job.Client); err != nil {
+			return 0, err
+		}
+	}
+	if (!vouched || t.dump == nil) && t.HasHash() && !job.AcceptUnchecked {
+		job.Log.Warn(fmt.Sprintf("%s is downloaded first: its hash covers only the whole, so a part could not be verified; --accept unchecked would read it on demand",
 			job.Client.URL(t.File)))
 		return 0, format.ErrDeclined
-	}
-	if err := t.FindDump(ctx, job.Client); err != nil {
-		return 0, err
 	}
 	if t.dump != nil {
 		reused, err = fileimage.For(job, t.Spec).StageLazy(ctx, &t.dump.Table)

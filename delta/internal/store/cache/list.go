@@ -21,7 +21,15 @@ type Repository struct {
 	Unreadable error
 	// Changed is when a process last wrote the state, as every sync does.
 	Changed time.Time
-	InUse   bool
+}
+
+// InUse reports whether a process has the repository open.
+func (r Repository) InUse() bool {
+	lock, err := tryLock(r.Dir, unix.LOCK_SH)
+	if err == nil {
+		_ = lock.Close()
+	}
+	return errors.Is(err, ErrLocked)
 }
 
 // List describes the repositories in a cache directory, and changes nothing.
@@ -33,11 +41,6 @@ func List(dir string) ([]Repository, error) {
 		r.State, r.Unreadable = readState(slot)
 		if info, err := os.Stat(slot); err == nil {
 			r.Changed = info.ModTime()
-		}
-		if lock, err := tryLock(slot, unix.LOCK_SH); err == nil {
-			_ = lock.Close()
-		} else {
-			r.InUse = errors.Is(err, ErrLocked)
 		}
 		repositories = append(repositories, r)
 	}

@@ -94,12 +94,34 @@ type Update struct {
 	Reused  int64  `json:"reused"`
 }
 
+// Address is a source or a mirror, as hashes, since a URL may hold secrets.
+type Address struct {
+	Exact string `json:"exact"`
+	// Place leaves out what only grants access.
+	Place string `json:"place"`
+}
+
+// History is what a cache remembers of the indexes that it has followed.
+type History struct {
+	// Newest is the stamp of the latest one.
+	Newest   Stamp     `json:"newest,omitzero"`
+	Misdated Misdating `json:"misdated,omitzero"`
+	// Epoch counts the times that the mirror's history was given up, or the source changed.
+	Epoch int `json:"epoch,omitempty"`
+	// Followed lists the versions that they have named as current, oldest first.
+	Followed []string `json:"followed,omitempty"`
+}
+
 // State is everything that a cache remembers. Writing it is the commit.
 type State struct {
 	FormatVersion int `json:"cache_format"`
 	// Source has no credentials.
 	Source string `json:"source"`
-	// Mirror, which has none either, is the one that served the last index.
+	// Addresses are those of the source and its mirrors. A state may lack them.
+	Addresses []Address `json:"addresses,omitempty"`
+	// MountPoints are where the current generation was last mounted.
+	MountPoints []string `json:"mount_points,omitempty"`
+	// Mirror, which has no credentials, is the one that served the last index.
 	Mirror string `json:"mirror,omitempty"`
 	// Keyring is the file whose keys last accepted an index.
 	Keyring string `json:"keyring,omitempty"`
@@ -109,13 +131,7 @@ type State struct {
 	Pinned      bool         `json:"pinned,omitempty"`
 	// References keep generations, each under a name.
 	References map[string]Key `json:"references,omitempty"`
-	// Newest is the stamp of the latest index followed.
-	Newest   Stamp     `json:"newest,omitzero"`
-	Misdated Misdating `json:"misdated,omitzero"`
-	// Epoch counts the times that the mirror's history was given up.
-	Epoch int `json:"epoch,omitempty"`
-	// Followed lists the versions that indexes have named as current, oldest first.
-	Followed   []string  `json:"followed,omitempty"`
+	History
 	Checked    time.Time `json:"checked,omitzero"`
 	LastUpdate Update    `json:"last_update,omitzero"`
 }
@@ -219,10 +235,7 @@ func (s *State) Drop(key Key) {
 }
 
 // ForgetHistory forgets which indexes were followed, so that any other is new.
-func (s *State) ForgetHistory() {
-	s.Newest, s.Misdated, s.Followed = Stamp{}, Misdating{}, nil
-	s.Epoch++
-}
+func (s *State) ForgetHistory() { s.History = History{Epoch: s.Epoch + 1} }
 
 func (s State) clone() State {
 	s.Generations = slices.Clone(s.Generations)

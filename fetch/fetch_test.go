@@ -72,12 +72,12 @@ func download(t *testing.T, c *fetch.Client, partial []byte) error {
 func scattered() (batch fetch.Batch, got, want []byte) {
 	got, want = make([]byte, size), make([]byte, size)
 	for off := int64(size - 10_000); off > 0; off -= 20_000 {
-		batch.Ranges = append(batch.Ranges, fetch.Range{Off: off + 3000, Length: 3000}, fetch.Range{Off: off, Length: 3000})
+		batch.Ranges = append(batch.Ranges, fetch.Range{Offset: off + 3000, Length: 3000}, fetch.Range{Offset: off, Length: 3000})
 		copy(want[off:], content[off:off+6000])
 	}
-	batch.Check = func(i int, data []byte) error { return same(data, content[batch.Ranges[i].Off:][:3000]) }
+	batch.Check = func(i int, data []byte) error { return same(data, content[batch.Ranges[i].Offset:][:3000]) }
 	batch.Store = func(i int, data []byte) error {
-		copy(got[batch.Ranges[i].Off:], data)
+		copy(got[batch.Ranges[i].Offset:], data)
 		return nil
 	}
 	return batch, got, want

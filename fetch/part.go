@@ -22,10 +22,10 @@ type Part struct {
 // of an answer that holds the whole file, and it fails rather than resume from a
 // copy that may differ. A size other than zero passes over files of another size.
 func (c *Client) OpenPart(ctx context.Context, name string, part Range, size int64) (*Part, error) {
-	if part.check() != nil || part.Length == 0 {
-		return nil, fmt.Errorf("%s: cannot fetch %d bytes at offset %d", c.URL(name), part.Length, part.Off)
+	if checkRange(part) != nil || part.Length == 0 {
+		return nil, fmt.Errorf("%s: cannot fetch %d bytes at offset %d", c.URL(name), part.Length, part.Offset)
 	}
-	s, err := c.newStream(ctx, name, request{start: part.Off, end: part.end()})
+	s, err := c.newStream(ctx, name, request{start: part.Offset, end: part.End()})
 	if err != nil {
 		return nil, err
 	}

@@ -10,6 +10,8 @@ import (
 	"sync/atomic"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/deltafs/deltafs/internal/base/byterange"
 )
 
 const (
@@ -19,13 +21,11 @@ const (
 )
 
 // Range is a part of a file.
-type Range struct{ Off, Length int64 }
+type Range = byterange.Range
 
-func (r Range) end() int64 { return r.Off + r.Length }
-
-func (r Range) check() error {
-	if r.Off < 0 || r.Length < 0 || r.end() < 0 {
-		return fmt.Errorf("%d bytes at offset %d are no valid range", r.Length, r.Off)
+func checkRange(r Range) error {
+	if r.Offset < 0 || r.Length < 0 || r.End() < 0 {
+		return fmt.Errorf("%d bytes at offset %d are no valid range", r.Length, r.Offset)
 	}
 	return nil
 }
@@ -56,7 +56,7 @@ type Batch struct {
 // rejects is passed over. From a server that ignores Range each call transfers
 // all that comes before off: see [Batch.Whole] and [Client.IgnoresRange].
 func (c *Client) ReadAt(ctx context.Context, name string, p []byte, off int64, check func(data []byte) error) error {
-	if err := (Range{off, int64(len(p))}).check(); err != nil {
+	if err := checkRange(Range{Offset: off, Length: int64(len(p))}); err != nil {
 		return fmt.Errorf("%s: %w", c.URL(name), err)
 	}
 	s, err := c.newStream(ctx, name, request{start: off, end: off + int64(len(p))})
@@ -89,8 +89,8 @@ func (s *stream) readChecked(p []byte, off int64, check func([]byte) error) erro
 func (c *Client) ReadRanges(ctx context.Context, name string, batch Batch) error {
 	run := &batchRun{Batch: batch, client: c, name: name}
 	for _, r := range batch.Ranges {
-		if r.check() != nil || r.Length > maxRange {
-			return fmt.Errorf("%s: cannot fetch %d bytes at offset %d as one range", c.URL(name), r.Length, r.Off)
+		if checkRange(r) != nil || r.Length > maxRange {
+			return fmt.Errorf("%s: cannot fetch %d bytes at offset %d as one range", c.URL(name), r.Length, r.Offset)
 		}
 		run.total += r.Length
 	}
@@ -135,14 +135,14 @@ func (b *batchRun) merge() {
 	for i := range order {
 		order[i] = i
 	}
-	slices.SortFunc(order, func(i, j int) int { return cmp.Compare(b.Ranges[i].Off, b.Ranges[j].Off) })
+	slices.SortFunc(order, func(i, j int) int { return cmp.Compare(b.Ranges[i].Offset, b.Ranges[j].Offset) })
 	for _, i := range order {
 		r := b.Ranges[i]
-		if n := len(b.spans); n == 0 || r.Off < b.spans[n-1].end || r.Off-b.spans[n-1].end > b.Gap {
-			b.spans = append(b.spans, span{request: request{start: r.Off}})
+		if n := len(b.spans); n == 0 || r.Offset < b.spans[n-1].end || r.Offset-b.spans[n-1].end > b.Gap {
+			b.spans = append(b.spans, span{request: request{start: r.Offset}})
 		}
 		last := &b.spans[len(b.spans)-1]
-		last.end, last.members = r.end(), append(last.members, i)
+		last.end, last.members = r.End(), append(last.members, i)
 	}
 }
 
@@ -194,7 +194,7 @@ func (b *batchRun) deliver(s *stream, i int, data []byte) error {
 	if b.Check != nil {
 		check = func(data []byte) error { return b.Check(i, data) }
 	}
-	if err := s.readChecked(data, b.Ranges[i].Off, check); err != nil {
+	if err := s.readChecked(data, b.Ranges[i].Offset, check); err != nil {
 		return err
 	}
 	s.mirrors.forgive(s.from)

@@ -60,7 +60,7 @@ func (c *Client) Open(ctx context.Context, name string, off, length int64) (io.R
 	if length < 0 {
 		want.end = unknown
 	}
-	if err := (Range{off, max(length, 0)}).check(); err != nil {
+	if err := checkRange(Range{Offset: off, Length: max(length, 0)}); err != nil {
 		return nil, fmt.Errorf("%s: %w", c.URL(name), err)
 	}
 	s, err := c.newStream(ctx, name, want)

@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/filesystem/container"
 )
 
@@ -79,9 +80,9 @@ func (g *glance) page(number int64) ([]byte, error) {
 	if g.noRanges || len(g.pages) >= maxPages {
 		return nil, errOutOfSight
 	}
-	wanted := fetch.Range{Off: number * pageSize, Length: pageSize}
+	wanted := byterange.Range{Offset: number * pageSize, Length: pageSize}
 	if g.size != unknownSize {
-		wanted.Length = min(pageSize, g.size-wanted.Off)
+		wanted.Length = min(pageSize, g.size-wanted.Offset)
 	}
 	part, err := g.client.OpenPart(g.ctx, g.name, wanted, max(g.size, 0))
 	if err != nil {

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
@@ -104,8 +105,8 @@ func TestGuideLeavesOnlyTheRestToSearch(t *testing.T) {
 	source := slices.Concat(first, same, second)
 	target := slices.Concat(first[:1000], same, first[1000:], second, make([]byte, 5000), []byte("new"))
 	guide := Guide{
-		Known:  []Known{{Extent{1000, encodeWindow}, half}, {Extent{encodeWindow + 2*half, 5000}, Literal}},
-		Search: []Extent{{0, half}, {half + encodeWindow, half}},
+		Known:  []Known{{byterange.Range{Offset: 1000, Length: encodeWindow}, half}, {byterange.Range{Offset: encodeWindow + 2*half, Length: 5000}, Literal}},
+		Search: []byterange.Range{{Offset: 0, Length: half}, {Offset: half + encodeWindow, Length: half}},
 		Starts: []int64{10, int64(len(target) - 3)},
 	}
 	unread := slices.Concat(first, make([]byte, encodeWindow), second)
@@ -121,7 +122,7 @@ func TestGuideLeavesOnlyTheRestToSearch(t *testing.T) {
 }
 
 func TestKnownCopiesKeepToTheSegment(t *testing.T) {
-	e := encoder{known: []Known{{Extent{0, 10}, 95}, {Extent{10, 10}, 100}, {Extent{30, 10}, 195}}}
+	e := encoder{known: []Known{{byterange.Range{Offset: 0, Length: 10}, 95}, {byterange.Range{Offset: 10, Length: 10}, 100}, {byterange.Range{Offset: 30, Length: 10}, 195}}}
 	copies, open := e.takeKnown(0, 50, 100, 200)
 	if !slices.Equal(copies, []match{{10, 20, 90}}) || !slices.Equal(open, excerpt{{20, 0, 10}, {40, 10, 10}}) {
 		t.Errorf("copies %v, and searches %v", copies, open)

@@ -6,20 +6,16 @@ import (
 	"io"
 	"slices"
 	"sort"
+
+	"github.com/deltafs/deltafs/internal/base/byterange"
 )
-
-// Extent is a part of a file.
-type Extent struct{ Offset, Size int64 }
-
-// End returns the offset that follows the extent.
-func (e Extent) End() int64 { return e.Offset + e.Size }
 
 // Literal is the origin of bytes that are not worth looking for, such as zeros.
 const Literal = -1
 
 // Known is a part of the target that needs no search.
 type Known struct {
-	Extent
+	byterange.Range
 	// From is the offset of the same bytes in the source, or Literal.
 	From int64
 }
@@ -28,7 +24,7 @@ type Known struct {
 type Guide struct {
 	Known []Known
 	// Search has the parts of the source in which the rest of the target is looked for.
-	Search []Extent
+	Search []byterange.Range
 	// Starts are offsets of the target at which a window begins, so that a reader can skip
 	// there cheaply. Those within the first window are passed over.
 	Starts []int64
@@ -40,8 +36,8 @@ func EncodeGuided(ctx context.Context, out io.Writer, source *io.SectionReader, 
 	e := encoder{dialect: options.Dialect, sourceSize: int(source.Size()), known: guide.Known, starts: guide.Starts}
 	var parts []io.Reader
 	for _, part := range guide.Search {
-		e.searched.add(int(part.Offset), int(part.Size))
-		parts = append(parts, io.NewSectionReader(source, part.Offset, part.Size))
+		e.searched.add(int(part.Offset), int(part.Length))
+		parts = append(parts, io.NewSectionReader(source, part.Offset, part.Length))
 	}
 	loaded, release, err := loadSource(io.MultiReader(parts...), options.TempDir)
 	if err != nil {
@@ -126,13 +122,13 @@ func (e *encoder) takeKnown(position, size, low, high int) (copies []match, open
 	for ; len(e.known) > 0 && int(e.known[0].Offset) < position+size; e.known = e.known[1:] {
 		known := e.known[0]
 		offset := int(known.Offset) - position
-		m := match{max(offset, 0), min(offset+int(known.Size), size), int(known.From) - offset}
+		m := match{max(offset, 0), min(offset+int(known.Length), size), int(known.From) - offset}
 		open.add(done, m.start-done)
 		done = m.end
 		if known.From != Literal && low <= m.start+m.diagonal && m.end+m.diagonal <= high {
 			copies = append(copies, m)
 		}
-		if offset+int(known.Size) > size {
+		if offset+int(known.Length) > size {
 			break
 		}
 	}

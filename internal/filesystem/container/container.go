@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/filesystem/iso9660"
 	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/snapshot"
@@ -41,11 +42,11 @@ func badChoice(format string, args ...any) error { return choiceError{fmt.Errorf
 
 // Location is where a filesystem lies in a file.
 type Location struct {
-	// Extent is the room that the filesystem has. It may use less.
-	squashfs.Extent
+	// Range is the room that the filesystem has. It may use less.
+	byterange.Range
 	Kind Kind
 	// Gaps are the parts of a partitioned file that hold neither a table nor a partition.
-	Gaps []squashfs.Extent
+	Gaps []byterange.Range
 }
 
 // file is an image. It keeps the first error of its source, so that a failed read
@@ -97,7 +98,7 @@ func (f *file) find(choice Choice) (Location, error) {
 	}
 	switch kind := f.kindAt(0); kind {
 	case SquashFS, ISO9660:
-		return Location{Extent: squashfs.Extent{Length: f.size}, Kind: kind}, nil
+		return Location{Range: byterange.Range{Length: f.size}, Kind: kind}, nil
 	case program:
 		return f.behindProgram()
 	case unknown:
@@ -108,7 +109,7 @@ func (f *file) find(choice Choice) (Location, error) {
 }
 
 func (f *file) squashFSFrom(offset int64) Location {
-	return Location{Extent: squashfs.Extent{Offset: offset, Length: f.size - offset}, Kind: SquashFS}
+	return Location{Range: byterange.Range{Offset: offset, Length: f.size - offset}, Kind: SquashFS}
 }
 
 func (f *file) atOffset(offset int64) (Location, error) {
@@ -174,7 +175,7 @@ type embedded struct {
 }
 
 // Extents counts from the start of the file.
-func (e embedded) Extents(file snapshot.Node) ([]squashfs.Extent, error) {
+func (e embedded) Extents(file snapshot.Node) ([]byterange.Range, error) {
 	extents, err := e.Reader.Extents(file)
 	for i := range extents {
 		extents[i].Offset += e.offset

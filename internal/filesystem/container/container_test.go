@@ -12,6 +12,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/diskimage"
@@ -63,7 +64,7 @@ func TestSquashFSIsFoundInsideOtherFiles(t *testing.T) {
 				t.Errorf("read %q, %v", word, err)
 			}
 			extents, err := tree.(interface {
-				Extents(snapshot.Node) ([]squashfs.Extent, error)
+				Extents(snapshot.Node) ([]byterange.Range, error)
 			}).Extents(node)
 			if err != nil || string(c.file[extents[0].Offset:][:extents[0].Length]) != "one" {
 				t.Errorf("the file is said to lie at %v, %v", extents, err)
@@ -136,7 +137,7 @@ func FuzzFind(f *testing.F) {
 	f.Fuzz(func(t *testing.T, file []byte, partition string) {
 		size := int64(len(file))
 		location, err := Find(bytes.NewReader(file), size, Choice{Partition: partition})
-		for _, extent := range append(location.Gaps, location.Extent) {
+		for _, extent := range append(location.Gaps, location.Range) {
 			if err == nil && (extent.Offset < 0 || extent.Length < 0 || extent.Length > size-extent.Offset) {
 				t.Errorf("%+v lies outside %d bytes", location, size)
 			}

@@ -14,7 +14,7 @@ import (
 	"github.com/diskfs/go-diskfs/partition/gpt"
 	"github.com/diskfs/go-diskfs/partition/mbr"
 
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 )
 
 const (
@@ -32,7 +32,7 @@ const (
 )
 
 type partition struct {
-	squashfs.Extent
+	byterange.Range
 	number int
 	name   string
 	kind   Kind
@@ -90,16 +90,12 @@ func (f *file) inChosenPartition(choice string) (Location, error) {
 }
 
 func (f *file) locationOf(chosen partition, all []partition) Location {
-	location := Location{Extent: chosen.Extent, Kind: SquashFS}
-	slices.SortFunc(all, func(a, b partition) int { return cmp.Compare(a.Offset, b.Offset) })
-	at := int64(tableRoom)
-	for _, p := range append(all, partition{Extent: squashfs.Extent{Offset: f.size - tableRoom}}) {
-		if p.Offset > at {
-			location.Gaps = append(location.Gaps, squashfs.Extent{Offset: at, Length: p.Offset - at})
-		}
-		at = max(at, p.Offset+p.Length)
+	var used []byterange.Range
+	for _, p := range all {
+		used = append(used, p.Range)
 	}
-	return location
+	gaps := byterange.Merge(used, 0).Gaps(byterange.Range{Offset: tableRoom, Length: f.size - 2*tableRoom})
+	return Location{Range: chosen.Range, Kind: SquashFS, Gaps: gaps}
 }
 
 // partitions returns those of a GPT, or else the primary ones of an MBR.
@@ -131,7 +127,7 @@ func (f *file) readGPT(sector int64) (all []partition, err error) {
 		return nil, fmt.Errorf("its GPT is damaged: %w", err)
 	}
 	for _, p := range table.Partitions {
-		all = append(all, partition{Extent: f.sectors(p.Start, p.End-p.Start+1, sector), number: p.Index, name: p.Name})
+		all = append(all, partition{Range: f.sectors(p.Start, p.End-p.Start+1, sector), number: p.Index, name: p.Name})
 	}
 	return all, nil
 }
@@ -150,17 +146,17 @@ func (f *file) readMBR() (all []partition) {
 	}
 	for _, p := range table.Partitions {
 		if p.Type != mbr.Empty && p.Size > 0 {
-			all = append(all, partition{Extent: f.sectors(uint64(p.Start), uint64(p.Size), smallSector), number: p.Index})
+			all = append(all, partition{Range: f.sectors(uint64(p.Start), uint64(p.Size), smallSector), number: p.Index})
 		}
 	}
 	return all
 }
 
 // sectors returns as much of a run of sectors as lies in the file.
-func (f *file) sectors(start, count uint64, sector int64) squashfs.Extent {
+func (f *file) sectors(start, count uint64, sector int64) byterange.Range {
 	total := uint64(f.size/sector) + 1
 	offset := min(int64(min(start, total))*sector, f.size)
-	return squashfs.Extent{Offset: offset, Length: min(int64(min(count, total))*sector, f.size-offset)}
+	return byterange.Range{Offset: offset, Length: min(int64(min(count, total))*sector, f.size-offset)}
 }
 
 // disk is a file as go-diskfs wants it.

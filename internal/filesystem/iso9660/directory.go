@@ -5,6 +5,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+
+	"github.com/deltafs/deltafs/internal/base/byterange"
 )
 
 var errOverlap = damaged("its directories overlap, and together are larger than it")
@@ -25,7 +27,7 @@ type lister struct {
 	listing
 }
 
-func (v *volume) list(dir Extent) (listing, error) {
+func (v *volume) list(dir byterange.Range) (listing, error) {
 	l := lister{volume: v}
 	if err := l.count(dir.Length); err != nil {
 		return listing{}, err

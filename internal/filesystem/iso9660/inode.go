@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -16,7 +17,7 @@ type inode struct {
 	name         string // The first that it was seen under.
 	recordOffset int64
 	serial       uint32
-	extents      []Extent
+	extents      []byterange.Range
 	zisofs       *zisofs
 	target       string
 	xattrs       []snapshot.Xattr
@@ -62,7 +63,7 @@ func (v *volume) inodeOf(r *record) *inode {
 }
 
 // place gives in its content, and the size of that.
-func (v *volume) place(in *inode, extents []Extent) {
+func (v *volume) place(in *inode, extents []byterange.Range) {
 	in.extents = extents
 	for _, extent := range extents {
 		in.Size += extent.Length

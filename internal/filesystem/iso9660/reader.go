@@ -19,8 +19,8 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/base/lru"
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -30,9 +30,6 @@ const (
 	// maxNodes bounds memory, since a listed directory is kept.
 	maxNodes = 4 << 20
 )
-
-// Extent is a range of an image.
-type Extent = squashfs.Extent
 
 // Reader is an open image. It is safe for concurrent use and needs no closing.
 type Reader struct {
@@ -146,7 +143,7 @@ func (r *Reader) ReadAt(file snapshot.Node, p []byte, off int64) (int, error) {
 }
 
 // Extents returns the ranges that a read of a regular file needs.
-func (r *Reader) Extents(file snapshot.Node) ([]Extent, error) {
+func (r *Reader) Extents(file snapshot.Node) ([]byterange.Range, error) {
 	in, err := r.inode(file, snapshot.TypeRegular)
 	if err != nil || in.flaw != nil {
 		return nil, err

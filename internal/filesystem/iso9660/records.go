@@ -3,6 +3,8 @@ package iso9660
 import (
 	"errors"
 	"time"
+
+	"github.com/deltafs/deltafs/internal/base/byterange"
 )
 
 const (
@@ -31,7 +33,7 @@ type record struct {
 	offset     int64 // Of the record itself, in the image.
 	identifier []byte
 	flags      byte
-	extents    []Extent
+	extents    []byterange.Range
 	mtime      int64
 	systemUse  []byte
 	rockRidge  rockRidge
@@ -45,9 +47,9 @@ func (r *record) isDot() bool { return len(r.identifier) == 1 && r.identifier[0]
 func (r *record) isDir() bool { return r.flags&flagDirectory != 0 || r.rockRidge.movedTo != 0 }
 
 // extentOf returns the content of a record, without the extended attributes before it.
-func (v *volume) extentOf(record []byte) Extent {
+func (v *volume) extentOf(record []byte) byterange.Range {
 	block := int64(le.Uint32(record[recordLocation:])) + int64(record[recordAttrBlocks])
-	return Extent{Offset: block * v.blockSize, Length: int64(le.Uint32(record[recordSize:]))}
+	return byterange.Range{Offset: block * v.blockSize, Length: int64(le.Uint32(record[recordSize:]))}
 }
 
 // parseRecord reads the record at the start of data, which lies at offset.
@@ -63,7 +65,7 @@ func (v *volume) parseRecord(data []byte, offset int64) (*record, error) {
 	}
 	// The location of an empty file means nothing, and may be anything.
 	if extent := v.extentOf(data); extent.Length > 0 {
-		r.extents = []Extent{extent}
+		r.extents = []byterange.Range{extent}
 	}
 	if data[recordInterleave] != 0 && data[recordInterleave+1] != 0 {
 		r.flaw = errInterleaved
@@ -76,7 +78,7 @@ func (v *volume) parseRecord(data []byte, offset int64) (*record, error) {
 
 // dotRecord returns the record by which the directory at an offset describes itself.
 func (v *volume) dotRecord(offset int64) (*record, error) {
-	data, err := v.read(Extent{Offset: offset, Length: v.blockSize})
+	data, err := v.read(byterange.Range{Offset: offset, Length: v.blockSize})
 	if err != nil {
 		return nil, err
 	}

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"errors"
 	"slices"
+
+	"github.com/deltafs/deltafs/internal/base/byterange"
 )
 
 const (
@@ -47,7 +49,7 @@ func (v *volume) readSystemUse(r *record) error {
 	if !hasXA {
 		area = area[min(v.systemUseSkip, len(area)):]
 	}
-	var seen []Extent
+	var seen []byterange.Range
 	for {
 		next := v.applyEntries(&r.rockRidge, area)
 		if next.Length == 0 || slices.Contains(seen, next) {
@@ -77,7 +79,7 @@ func (v *volume) readSystemUse(r *record) error {
 
 // applyEntries reads one area up to its end, its terminator or bytes that are no
 // entry. It returns the area that continues it, which is empty if there is none.
-func (v *volume) applyEntries(rr *rockRidge, area []byte) (next Extent) {
+func (v *volume) applyEntries(rr *rockRidge, area []byte) (next byterange.Range) {
 	for len(area) >= entryHeaderSize {
 		tag, length := string(area[:2]), int(area[2])
 		if tag == "SL" {
@@ -88,7 +90,7 @@ func (v *volume) applyEntries(rr *rockRidge, area []byte) (next Extent) {
 		}
 		if body := area[entryHeaderSize:length]; tag == "CE" && len(body) >= 24 {
 			block, offset := int64(le.Uint32(body)), int64(le.Uint32(body[8:]))
-			next = Extent{Offset: block*v.blockSize + offset, Length: int64(le.Uint32(body[16:]))}
+			next = byterange.Range{Offset: block*v.blockSize + offset, Length: int64(le.Uint32(body[16:]))}
 		} else {
 			rr.apply(tag, area[3], body)
 		}

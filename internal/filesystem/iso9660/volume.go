@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+
+	"github.com/deltafs/deltafs/internal/base/byterange"
 )
 
 const (
@@ -43,7 +45,7 @@ func damaged(format string, args ...any) error {
 // Detect reports whether source starts like an ISO 9660 image.
 func Detect(source io.ReaderAt, size int64) (bool, error) {
 	v := volume{source: source, size: size}
-	mark, err := v.read(Extent{Offset: firstDescriptor*sectorSize + 1, Length: int64(len(magic))})
+	mark, err := v.read(byterange.Range{Offset: firstDescriptor*sectorSize + 1, Length: int64(len(magic))})
 	if errors.Is(err, ErrDamaged) {
 		return false, nil
 	}
@@ -65,9 +67,9 @@ type volume struct {
 	systemUseSkip   int
 }
 
-func (v *volume) holds(extent Extent) bool { return extent.Offset+extent.Length <= v.size }
+func (v *volume) holds(extent byterange.Range) bool { return extent.Offset+extent.Length <= v.size }
 
-func (v *volume) read(extent Extent) ([]byte, error) {
+func (v *volume) read(extent byterange.Range) ([]byte, error) {
 	if !v.holds(extent) {
 		return nil, errBeyondEnd
 	}
@@ -90,7 +92,7 @@ func (v *volume) readFull(p []byte, off int64) error {
 }
 
 // readExtents reads from the concatenation of extents, under the contract of io.ReaderAt.
-func (v *volume) readExtents(extents []Extent, p []byte, off int64) (n int, err error) {
+func (v *volume) readExtents(extents []byterange.Range, p []byte, off int64) (n int, err error) {
 	for _, extent := range extents {
 		if off < extent.Length && n < len(p) {
 			part := p[n:][:min(int64(len(p)-n), extent.Length-off)]
@@ -150,7 +152,7 @@ func (v *volume) useHierarchy(descriptor []byte) (err error) {
 // readDescriptors needs only the primary descriptor, so the list may end badly after it.
 func (v *volume) readDescriptors() (primary, joliet []byte, err error) {
 	for i := range int64(maxDescriptors) {
-		descriptor, err := v.read(Extent{Offset: (firstDescriptor + i) * sectorSize, Length: sectorSize})
+		descriptor, err := v.read(byterange.Range{Offset: (firstDescriptor + i) * sectorSize, Length: sectorSize})
 		if err != nil && !errors.Is(err, ErrDamaged) {
 			return nil, nil, err
 		}

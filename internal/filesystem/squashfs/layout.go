@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -69,17 +70,14 @@ func (r *Reader) Layout(file snapshot.Node) (Layout, error) {
 	return layout, err
 }
 
-// Extent is a range of an image.
-type Extent struct{ Offset, Length int64 }
-
 // Extents returns the ranges that hold a regular file's content: at most its run of
 // blocks and its fragment. It reads only metadata.
-func (r *Reader) Extents(file snapshot.Node) ([]Extent, error) {
+func (r *Reader) Extents(file snapshot.Node) ([]byterange.Range, error) {
 	in, err := r.inodeOfType(file, snapshot.TypeRegular)
 	if err != nil {
 		return nil, err
 	}
-	var extents []Extent
+	var extents []byterange.Range
 	if in.blocks > 0 {
 		list, err := r.blocksFrom(file, &in, in.blocks-1)
 		if err != nil {
@@ -88,14 +86,14 @@ func (r *Reader) Extents(file snapshot.Node) ([]Extent, error) {
 		if end := list.next().end(); list.err != nil {
 			return nil, list.err
 		} else if end > in.start {
-			extents = append(extents, Extent{in.start, end - in.start})
+			extents = append(extents, byterange.Range{Offset: in.start, Length: end - in.start})
 		}
 	}
 	if in.fragment == noFragment {
 		return extents, nil
 	}
 	fragment, err := r.fragment(in.fragment)
-	return append(extents, Extent{fragment.offset, int64(fragment.length())}), err
+	return append(extents, byterange.Range{Offset: fragment.offset, Length: int64(fragment.length())}), err
 }
 
 // Content returns what a block holds, through the caches. The result must not be changed.

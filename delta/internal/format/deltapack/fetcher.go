@@ -16,6 +16,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/packs"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/base/lru"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
@@ -257,7 +258,7 @@ func (f *fetcher) fetchFrames(ctx context.Context, pack packfile.Pack, table pac
 		},
 	}
 	for _, position := range positions {
-		batch.Ranges = append(batch.Ranges, fetch.Range{Off: table[position].Offset, Length: table[position].Size})
+		batch.Ranges = append(batch.Ranges, byterange.Range{Offset: table[position].Offset, Length: table[position].Size})
 	}
 	return f.client.ReadRanges(ctx, pack.Name(f.repository), batch)
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
@@ -126,7 +127,7 @@ func (x *index) peekByDump(ctx context.Context, src *format.Source) []byte {
 	var start []byte
 	_, length := dump.Span(0)
 	err = src.Mirror.ReadRanges(ctx, x.file, fetch.Batch{
-		Ranges: []fetch.Range{{Length: int64(length)}}, Size: dump.Length,
+		Ranges: []byterange.Range{{Length: int64(length)}}, Size: dump.Length,
 		Store: func(_ int, data []byte) error {
 			start = bytes.Clone(data)
 			return nil

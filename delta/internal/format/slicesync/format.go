@@ -23,6 +23,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/delta/internal/sumlist"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
@@ -178,7 +179,7 @@ func (x *index) identifyLocal(path string) error {
 // probe identifies an image that has no hashes. Where it may come from several places, its
 // ID ends in the validator of the first, by which it is known again at another.
 func (x *index) probe(ctx context.Context, mirror *fetch.Client, currentID string) error {
-	part, err := mirror.OpenPart(ctx, x.target.File, fetch.Range{Length: probeSize}, 0)
+	part, err := mirror.OpenPart(ctx, x.target.File, byterange.Range{Length: probeSize}, 0)
 	if errors.Is(err, fetch.ErrNotFound) || errors.Is(err, fetch.ErrCorrupt) {
 		return format.ErrAbsent
 	} else if err != nil {

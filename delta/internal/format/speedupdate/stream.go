@@ -1,17 +1,16 @@
 package speedupdate
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"os"
 	"path/filepath"
-	"slices"
 	"sort"
 
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 )
 
 const (
@@ -31,7 +30,7 @@ type dataStream struct {
 	name   string
 	size   int64
 	// runs are the ranges to request.
-	runs []fetch.Range
+	runs []byterange.Range
 
 	body                 io.ReadCloser
 	start, position, end int64
@@ -40,28 +39,17 @@ type dataStream struct {
 }
 
 func newDataStream(ctx context.Context, client *fetch.Client, e edge, recipes []*recipe) *dataStream {
-	var wanted []payload
+	var wanted []byterange.Range
 	for _, r := range recipes {
-		wanted = append(wanted, r.payloads()...)
-	}
-	slices.SortFunc(wanted, func(a, b payload) int { return cmp.Compare(a.offset, b.offset) })
-	runs := join(wanted, 0)
-	if len(runs) > fewRequests {
-		runs = join(wanted, maxGap)
-	}
-	return &dataStream{ctx: ctx, client: client, name: e.name(), size: int64(e.Size), runs: runs}
-}
-
-// join returns ranges that cover the sorted payloads, and gaps up to the given size.
-func join(payloads []payload, gap int64) (runs []fetch.Range) {
-	for _, p := range payloads {
-		if n := len(runs) - 1; n >= 0 && p.offset <= runs[n].Off+runs[n].Length+gap {
-			runs[n].Length = max(runs[n].Length, p.end()-runs[n].Off)
-		} else {
-			runs = append(runs, fetch.Range{Off: p.offset, Length: p.size})
+		for _, p := range r.payloads() {
+			wanted = append(wanted, byterange.Range{Offset: p.offset, Length: p.size})
 		}
 	}
-	return runs
+	runs := byterange.Merge(wanted, 0)
+	if len(runs) > fewRequests {
+		runs = byterange.Merge(runs, maxGap)
+	}
+	return &dataStream{ctx: ctx, client: client, name: e.name(), size: int64(e.Size), runs: runs}
 }
 
 // ReadAt reads within a wanted payload. It is not safe for concurrent use.
@@ -95,12 +83,12 @@ func (s *dataStream) seek(offset int64) error {
 	const wholeFile = maxNumber
 	if offset < s.position || offset >= s.end || offset-s.position > maxGap && s.end != wholeFile {
 		s.close()
-		run := s.runs[sort.Search(len(s.runs), func(i int) bool { return s.runs[i].Off > offset })-1]
-		body, whole, err := s.open(fetch.Range{Off: offset, Length: run.Off + run.Length - offset})
+		run := s.runs[sort.Search(len(s.runs), func(i int) bool { return s.runs[i].Offset > offset })-1]
+		body, whole, err := s.open(byterange.Range{Offset: offset, Length: run.End() - offset})
 		if err != nil {
 			return err
 		}
-		s.body, s.start, s.end = body, offset, run.Off+run.Length
+		s.body, s.start, s.end = body, offset, run.End()
 		if whole {
 			s.start, s.end = 0, wholeFile
 		}
@@ -115,7 +103,7 @@ func (s *dataStream) seek(offset int64) error {
 }
 
 // open does not ask a server that spoils ranges for a long one, which would be sent in vain.
-func (s *dataStream) open(wanted fetch.Range) (body io.ReadCloser, whole bool, err error) {
+func (s *dataStream) open(wanted byterange.Range) (body io.ReadCloser, whole bool, err error) {
 	if wanted.Length > s.size/2 && s.client.IgnoresRange() {
 		body, err = s.client.Open(s.ctx, s.name, 0, -1)
 		return body, true, err

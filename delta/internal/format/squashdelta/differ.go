@@ -12,6 +12,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/squashdelta/patchfile"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/snapshot"
@@ -80,7 +81,7 @@ func readThrough(ctx context.Context, image *os.File, result patchfile.Result) e
 	if err != nil {
 		return err
 	}
-	fresh := map[patchfile.Range]bool{}
+	fresh := map[byterange.Range]bool{}
 	for _, block := range result.Recompressed {
 		fresh[block] = true
 	}
@@ -92,7 +93,7 @@ func readThrough(ctx context.Context, image *os.File, result patchfile.Result) e
 	group.Go(func() error {
 		blocks, err := reader.Blocks()
 		for i := 0; err == nil && i < len(blocks); i++ {
-			if b := blocks[i]; !fresh[patchfile.Range{Offset: b.Offset, Length: int64(b.Length)}] {
+			if b := blocks[i]; !fresh[byterange.Range{Offset: b.Offset, Length: int64(b.Length)}] {
 				_, err = reader.Content(b)
 			}
 			err = cmp.Or(err, ctx.Err())

@@ -15,6 +15,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format/squashdelta/patchfile"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
@@ -160,11 +161,8 @@ func (p *patcher) finish(ctx context.Context, out *os.File, version string, resu
 }
 
 // fetchBlocks reports whether the server sent the whole image in their place.
-func (p *patcher) fetchBlocks(ctx context.Context, out *os.File, image file, size int64, blocks []patchfile.Range) (whole bool, err error) {
-	batch := fetch.Batch{Size: size, Gap: blockGap}
-	for _, block := range blocks {
-		batch.Ranges = append(batch.Ranges, fetch.Range{Off: block.Offset, Length: block.Length})
-	}
+func (p *patcher) fetchBlocks(ctx context.Context, out *os.File, image file, size int64, blocks []byterange.Range) (whole bool, err error) {
+	batch := fetch.Batch{Ranges: blocks, Size: size, Gap: blockGap}
 	batch.Store = func(i int, data []byte) error {
 		_, err := out.WriteAt(data, blocks[i].Offset)
 		return err

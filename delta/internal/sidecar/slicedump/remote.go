@@ -12,6 +12,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 )
 
 // FetchDump returns the dump of a file, with the client's directory as the base
@@ -73,7 +74,7 @@ func Update(ctx context.Context, client *fetch.Client, name string, dump *Dump, 
 	for slice := range dump.Blocks() {
 		if off, length := dump.Span(slice); finder.Wants(slice) {
 			missing = append(missing, slice)
-			batch.Ranges = append(batch.Ranges, fetch.Range{Off: off, Length: int64(length)})
+			batch.Ranges = append(batch.Ranges, byterange.Range{Offset: off, Length: int64(length)})
 		}
 	}
 	batch.Check = func(i int, data []byte) error {
@@ -83,7 +84,7 @@ func Update(ctx context.Context, client *fetch.Client, name string, dump *Dump, 
 		return nil
 	}
 	batch.Store = func(i int, data []byte) error {
-		copy(file[batch.Ranges[i].Off:], data)
+		copy(file[batch.Ranges[i].Offset:], data)
 		return nil
 	}
 	if err := client.ReadRanges(ctx, name, batch); err != nil {

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 )
 
 const (
@@ -21,7 +21,7 @@ const (
 
 // Doubt is a guessed block that may be wrong.
 type Doubt struct {
-	fetch.Range
+	byterange.Range
 	// Head and Tail count the bytes at its ends that are likely to change with any
 	// other, as a checksum does.
 	Head, Tail int64
@@ -35,26 +35,26 @@ func (d *Draft) Doubt(doubts ...Doubt) {
 	d.doubts = append(d.doubts, doubts...)
 }
 
-func (d *Draft) certain() spans { return spansOf(slices.Clone(d.fetched)) }
+func (d *Draft) certain() byterange.Set { return byterange.Merge(slices.Clone(d.fetched), 0) }
 
 // unsure returns all that this attempt has not fetched.
-func (d *Draft) unsure() []fetch.Range { return d.certain().gaps(d.whole()) }
+func (d *Draft) unsure() []byterange.Range { return d.certain().Gaps(d.whole()) }
 
 // correctByEdges fetches the edges of the doubted blocks, and then the rest of each
 // whose edges were wrong. It reports whether there was any.
 func (d *Draft) correctByEdges(ctx context.Context) (corrected bool, err error) {
 	certain := d.certain()
-	var edges, wrong, blocks []fetch.Range
+	var edges, wrong, blocks []byterange.Range
 	for _, doubt := range d.doubts {
 		if doubt.Length >= minEdgedLength {
-			edges = append(edges, certain.gaps(fetch.Range{Off: doubt.Off, Length: doubt.Head})...)
-			edges = append(edges, certain.gaps(fetch.Range{Off: end(doubt.Range) - doubt.Tail, Length: doubt.Tail})...)
+			edges = append(edges, certain.Gaps(byterange.Range{Offset: doubt.Offset, Length: doubt.Head})...)
+			edges = append(edges, certain.Gaps(byterange.Range{Offset: doubt.End() - doubt.Tail, Length: doubt.Tail})...)
 		}
 	}
 	var mu sync.Mutex
-	err = d.fetchSeeing(ctx, edges, func(edge fetch.Range, data []byte) {
+	err = d.fetchSeeing(ctx, edges, func(edge byterange.Range, data []byte) {
 		guess := make([]byte, len(data))
-		if _, err := d.ReadAt(guess, edge.Off); err != nil || !bytes.Equal(guess, data) {
+		if _, err := d.ReadAt(guess, edge.Offset); err != nil || !bytes.Equal(guess, data) {
 			mu.Lock()
 			defer mu.Unlock()
 			wrong = append(wrong, edge)
@@ -63,10 +63,10 @@ func (d *Draft) correctByEdges(ctx context.Context) (corrected bool, err error) 
 	if err != nil || len(wrong) == 0 {
 		return false, err
 	}
-	certain, wrongBytes := d.certain(), spansOf(wrong)
+	certain, wrongBytes := d.certain(), byterange.Merge(wrong, 0)
 	for _, doubt := range d.doubts {
-		if lengthOf(wrongBytes.gaps(doubt.Range)) < doubt.Length {
-			blocks = append(blocks, certain.gaps(doubt.Range)...)
+		if byterange.Total(wrongBytes.Gaps(doubt.Range)) < doubt.Length {
+			blocks = append(blocks, certain.Gaps(doubt.Range)...)
 		}
 	}
 	return true, d.fetch(ctx, blocks)
@@ -75,17 +75,17 @@ func (d *Draft) correctByEdges(ctx context.Context) (corrected bool, err error) 
 // correctSome replaces at least that many guessed bytes with the mirror's, if there
 // are so many. The doubted ones go first.
 func (d *Draft) correctSome(ctx context.Context, length int64) error {
-	var doubted, chosen []fetch.Range
+	var doubted, chosen []byterange.Range
 	certain := d.certain()
 	for _, doubt := range d.doubts {
-		doubted = append(doubted, certain.gaps(doubt.Range)...)
+		doubted = append(doubted, certain.Gaps(doubt.Range)...)
 	}
-	others := spansOf(slices.Concat(certain, doubted)).gaps(d.whole())
-	for _, piece := range piecesOf(slices.Concat(doubted, others)) {
+	others := byterange.Merge(slices.Concat(certain, doubted), 0).Gaps(d.whole())
+	for _, piece := range byterange.Split(slices.Concat(doubted, others), pieceSize) {
 		if length <= 0 {
 			break
 		}
 		chosen, length = append(chosen, piece), length-piece.Length
 	}
-	return d.fetch(ctx, spansOf(chosen))
+	return d.fetch(ctx, byterange.Merge(chosen, 0))
 }

@@ -14,12 +14,15 @@ import (
 	"sync"
 
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 )
 
 const (
 	draftFile   = "rebuild"
 	journalFile = "rebuild-journal"
 	recordSize  = 16
+	// pieceSize bounds a range in memory, and what an interruption loses of a request.
+	pieceSize = 64 << 10
 )
 
 // Draft is the new file while it is put together. It is safe for concurrent use.
@@ -35,8 +38,8 @@ type Draft struct {
 	file, journal *os.File
 
 	mu        sync.Mutex
-	fetched   []fetch.Range
-	guessed   []fetch.Range
+	fetched   []byterange.Range
+	guessed   []byterange.Range
 	doubts    []Doubt
 	received  int64
 	sentWhole bool // The server ignored Range.
@@ -66,8 +69,8 @@ func (d *Draft) resume() error {
 	records, err := io.ReadAll(d.journal)
 	whole := len(records) / recordSize * recordSize
 	for record := range slices.Chunk(records[:whole], recordSize) {
-		r := fetch.Range{Off: int64(binary.BigEndian.Uint64(record)), Length: int64(binary.BigEndian.Uint64(record[8:]))}
-		if r.Off >= 0 && r.Length > 0 && r.Length <= d.size-r.Off {
+		r := byterange.Range{Offset: int64(binary.BigEndian.Uint64(record)), Length: int64(binary.BigEndian.Uint64(record[8:]))}
+		if r.Offset >= 0 && r.Length > 0 && r.Length <= d.size-r.Offset {
 			d.guessed = append(d.guessed, r)
 		}
 	}
@@ -92,14 +95,14 @@ func (d *Draft) Received() int64 {
 }
 
 // Lacking counts the bytes that are neither fetched nor guessed.
-func (d *Draft) Lacking() int64 { return lengthOf(d.here().gaps(d.whole())) }
+func (d *Draft) Lacking() int64 { return byterange.Total(d.here().Gaps(d.whole())) }
 
-func (d *Draft) whole() fetch.Range { return fetch.Range{Length: d.size} }
+func (d *Draft) whole() byterange.Range { return byterange.Range{Length: d.size} }
 
-func (d *Draft) here(also ...fetch.Range) spans {
+func (d *Draft) here(also ...byterange.Range) byterange.Set {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return spansOf(slices.Concat(d.fetched, d.guessed, also))
+	return byterange.Merge(slices.Concat(d.fetched, d.guessed, also), 0)
 }
 
 // ReadAt reads the draft as it is, with zeros for what it lacks.
@@ -107,26 +110,26 @@ func (d *Draft) ReadAt(p []byte, off int64) (int, error) { return d.file.ReadAt(
 
 // Fetch fetches what the draft lacks of one range. If the server sends the whole
 // file instead, that is kept, and the error declines.
-func (d *Draft) Fetch(ctx context.Context, r fetch.Range) error {
-	r.Length = min(r.Length, d.size-r.Off)
-	if err := d.fetch(ctx, d.here().gaps(r)); err != nil || !d.sentWhole {
+func (d *Draft) Fetch(ctx context.Context, r byterange.Range) error {
+	r.Length = min(r.Length, d.size-r.Offset)
+	if err := d.fetch(ctx, d.here().Gaps(r)); err != nil || !d.sentWhole {
 		return err
 	}
 	return errNoRanges
 }
 
 // FetchExcept fetches all that the draft lacks outside the given ranges.
-func (d *Draft) FetchExcept(ctx context.Context, except []fetch.Range) error {
-	return d.fetch(ctx, d.here(except...).gaps(d.whole()))
+func (d *Draft) FetchExcept(ctx context.Context, except []byterange.Range) error {
+	return d.fetch(ctx, d.here(except...).Gaps(d.whole()))
 }
 
-func (d *Draft) fetch(ctx context.Context, ranges []fetch.Range) error {
-	return d.fetchSeeing(ctx, ranges, func(fetch.Range, []byte) {})
+func (d *Draft) fetch(ctx context.Context, ranges []byterange.Range) error {
+	return d.fetchSeeing(ctx, ranges, func(byterange.Range, []byte) {})
 }
 
 // fetchSeeing shows each piece to see before it is stored.
-func (d *Draft) fetchSeeing(ctx context.Context, ranges []fetch.Range, see func(fetch.Range, []byte)) error {
-	pieces := piecesOf(ranges)
+func (d *Draft) fetchSeeing(ctx context.Context, ranges []byterange.Range, see func(byterange.Range, []byte)) error {
+	pieces := byterange.Split(ranges, pieceSize)
 	if len(pieces) == 0 {
 		return nil
 	}
@@ -134,7 +137,7 @@ func (d *Draft) fetchSeeing(ctx context.Context, ranges []fetch.Range, see func(
 		Ranges: pieces, Size: d.size, Whole: d.storeWhole,
 		Store: func(i int, data []byte) error {
 			see(pieces[i], data)
-			return d.store(data, pieces[i].Off)
+			return d.store(data, pieces[i].Offset)
 		},
 	})
 }
@@ -146,7 +149,7 @@ func (d *Draft) store(p []byte, off int64) error {
 	if _, err := d.file.WriteAt(p, off); err != nil {
 		return err
 	}
-	d.fetched = extend(d.fetched, fetch.Range{Off: off, Length: int64(len(p))})
+	d.fetched = byterange.Append(d.fetched, byterange.Range{Offset: off, Length: int64(len(p))}, 0)
 	d.received += int64(len(p))
 	_, err := d.journal.Write(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, uint64(off)), uint64(len(p))))
 	return err
@@ -173,14 +176,14 @@ func (d *Draft) storeWhole(body io.Reader) error {
 // the guesser was made, and is safe for concurrent use.
 type Guesser struct {
 	draft *Draft
-	held  spans
+	held  byterange.Set
 }
 
 // Guesser starts a round of guesses. What is fetched during it must lie elsewhere.
 func (d *Draft) Guesser() *Guesser { return &Guesser{d, d.here()} }
 
 // Lacks reports whether a guess at r would add anything.
-func (g *Guesser) Lacks(r fetch.Range) bool { return len(g.held.gaps(r)) > 0 }
+func (g *Guesser) Lacks(r byterange.Range) bool { return len(g.held.Gaps(r)) > 0 }
 
 // Guess puts p at off.
 func (g *Guesser) Guess(p []byte, off int64) error {
@@ -190,11 +193,11 @@ func (g *Guesser) Guess(p []byte, off int64) error {
 	if d.sentWhole {
 		return nil
 	}
-	for _, gap := range g.held.gaps(fetch.Range{Off: off, Length: min(int64(len(p)), d.size-off)}) {
-		if _, err := d.file.WriteAt(p[gap.Off-off:][:gap.Length], gap.Off); err != nil {
+	for _, gap := range g.held.Gaps(byterange.Range{Offset: off, Length: min(int64(len(p)), d.size-off)}) {
+		if _, err := d.file.WriteAt(p[gap.Offset-off:][:gap.Length], gap.Offset); err != nil {
 			return err
 		}
-		d.guessed = extend(d.guessed, gap)
+		d.guessed = byterange.Append(d.guessed, gap, 0)
 	}
 	return nil
 }

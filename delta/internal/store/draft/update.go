@@ -13,6 +13,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 )
 
 const (
@@ -141,7 +142,7 @@ func (u *Update) pastStaleCache(ctx context.Context) (fresh *fetch.Client) {
 	}
 	var first, validator string
 	_ = u.Builder.Client.UntilGood(ctx, func(from *fetch.Client) error {
-		part, err := from.OpenPart(ctx, u.draft.name, fetch.Range{Length: min(sampleSize, u.draft.size)}, 0)
+		part, err := from.OpenPart(ctx, u.draft.name, byterange.Range{Length: min(sampleSize, u.draft.size)}, 0)
 		if err != nil {
 			return err
 		}
@@ -196,7 +197,7 @@ func (u *Update) stage(ctx context.Context, mistake string) error {
 	if !errors.Is(err, format.ErrMismatch) {
 		return err
 	}
-	guessed := lengthOf(d.unsure())
+	guessed := byterange.Total(d.unsure())
 	if guessed > 0 && mistake != "" {
 		u.Log.Info(mistake)
 	}

@@ -11,12 +11,13 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/store/quota"
 	"github.com/deltafs/deltafs/delta/internal/store/sparse"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/filesystem/container"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
 // everything is a range that covers any image.
-var everything = sparse.Range{Length: maxSize}
+var everything = byterange.Range{Length: maxSize}
 
 // startEviction offers a lazy image's content to the quota, if there is one.
 func (i *Image) startEviction() (err error) {
@@ -41,17 +42,17 @@ func (i *Image) Victims(pins quota.Pins) []quota.Victim {
 // pinnedRange is an element of the JSON list that holds an image's pins.
 type pinnedRange struct{ Offset, Length int64 }
 
-func decodePins(data []byte) (ranges []sparse.Range) {
+func decodePins(data []byte) (ranges []byterange.Range) {
 	var pins []pinnedRange
 	_ = json.Unmarshal(data, &pins) // The next update or prefetch pins again what is lost.
 	for _, pin := range pins {
-		ranges = append(ranges, sparse.Range{Offset: pin.Offset, Length: pin.Length})
+		ranges = append(ranges, byterange.Range{Offset: pin.Offset, Length: pin.Length})
 	}
 	return ranges
 }
 
 // pin spares ranges from eviction, unless that would leave readers too little room.
-func (i *Image) pin(ctx context.Context, ranges []sparse.Range) error {
+func (i *Image) pin(ctx context.Context, ranges []byterange.Range) error {
 	return i.env.Quota.Pin(ctx, string(i.dir), func(saved []byte) ([]byte, int64) {
 		var pins []pinnedRange
 		all := i.file.Merge(append(decodePins(saved), ranges...))
@@ -64,7 +65,7 @@ func (i *Image) pin(ctx context.Context, ranges []sparse.Range) error {
 }
 
 // recordReads opens the image afresh for use, and returns the ranges that were read.
-func (i *Image) recordReads(use func(snapshot.Snapshot) error) ([]sparse.Range, error) {
+func (i *Image) recordReads(use func(snapshot.Snapshot) error) ([]byterange.Range, error) {
 	source := &recorder{source: i.file}
 	tree, err := container.Open(source, i.record.Size, i.env.Choice)
 	if err == nil {
@@ -78,12 +79,12 @@ func (i *Image) recordReads(use func(snapshot.Snapshot) error) ([]sparse.Range, 
 type recorder struct {
 	source io.ReaderAt
 	mu     sync.Mutex
-	ranges []sparse.Range
+	ranges []byterange.Range
 }
 
 func (r *recorder) ReadAt(p []byte, off int64) (int, error) {
 	r.mu.Lock()
-	r.ranges = append(r.ranges, sparse.Range{Offset: off, Length: int64(len(p))})
+	r.ranges = append(r.ranges, byterange.Range{Offset: off, Length: int64(len(p))})
 	r.mu.Unlock()
 	return r.source.ReadAt(p, off)
 }

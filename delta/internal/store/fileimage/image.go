@@ -17,6 +17,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/delta/internal/store/sparse"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/filesystem/container"
@@ -33,7 +34,7 @@ type Image struct {
 	file   *sparse.File // nil for a local image.
 	local  *localFile   // nil for any other.
 	// root is what opening the image reads, if content can be evicted. It stays, so that the image opens offline.
-	root   []sparse.Range
+	root   []byterange.Range
 	closer io.Closer
 	tree   snapshot.Snapshot // As the image's reader gives it.
 	view   snapshot.Snapshot
@@ -237,7 +238,7 @@ func (i *Image) Progress() (have, total int64) {
 // Prefetch implements format.Image.
 func (i *Image) Prefetch(ctx context.Context, paths []string) error {
 	whole := len(paths) == 0 || slices.ContainsFunc(paths, func(name string) bool { return path.Clean("/"+name) == "/" })
-	ranges, err := []sparse.Range{everything}, error(nil)
+	ranges, err := []byterange.Range{everything}, error(nil)
 	if !whole {
 		ranges, err = i.rangesToPrefetch(ctx, paths)
 	}
@@ -257,7 +258,7 @@ func (i *Image) Prefetch(ctx context.Context, paths []string) error {
 }
 
 // rangesToPrefetch includes the metadata if that could be evicted.
-func (i *Image) rangesToPrefetch(ctx context.Context, paths []string) (content []sparse.Range, err error) {
+func (i *Image) rangesToPrefetch(ctx context.Context, paths []string) (content []byterange.Range, err error) {
 	if i.root == nil {
 		return rangesBelow(ctx, i.tree, paths)
 	}
@@ -278,7 +279,7 @@ func (i *Image) Verify(ctx context.Context, repair bool) (result format.Verifica
 		result.Checked = i.record.Size
 	}
 	damaged, err := i.file.Check(ctx)
-	result.Damaged = bytesIn(damaged)
+	result.Damaged = byterange.Total(damaged)
 	if err != nil || !repair || len(damaged) == 0 {
 		return result, err
 	}
@@ -287,13 +288,6 @@ func (i *Image) Verify(ctx context.Context, repair bool) (result format.Verifica
 	}
 	result.Repaired = result.Damaged
 	return result, durable.Sync(i.Path())
-}
-
-func bytesIn(ranges []sparse.Range) (total int64) {
-	for _, r := range ranges {
-		total += r.Length
-	}
-	return total
 }
 
 // Stranded implements format.Strandable.

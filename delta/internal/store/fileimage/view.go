@@ -7,13 +7,14 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/sparse"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
 // locator is a tree that knows where its image keeps a regular file.
 type locator interface {
-	Extents(file snapshot.Node) ([]squashfs.Extent, error)
+	Extents(file snapshot.Node) ([]byterange.Range, error)
 }
 
 // Fingerprints keep away from what is not here.
@@ -43,7 +44,7 @@ func (v *view) Present(file snapshot.Node) bool {
 		return true
 	}
 	ranges, err := rangesOf(v.Snapshot, file)
-	return err == nil && !slices.ContainsFunc(ranges, func(r sparse.Range) bool { return !v.file.Has(r.Offset, r.Length) })
+	return err == nil && !slices.ContainsFunc(ranges, func(r byterange.Range) bool { return !v.file.Has(r.Offset, r.Length) })
 }
 
 func (v *view) Fingerprint(node snapshot.Node) (snapshot.Fingerprint, bool) {
@@ -60,24 +61,19 @@ func (v *view) NextData(file snapshot.Node, off int64) (start, end int64, err er
 	return off, math.MaxInt64, nil
 }
 
-func rangesOf(tree snapshot.Snapshot, file snapshot.Node) ([]sparse.Range, error) {
+func rangesOf(tree snapshot.Snapshot, file snapshot.Node) ([]byterange.Range, error) {
 	located, ok := tree.(locator)
 	if !ok {
-		return []sparse.Range{everything}, nil
+		return []byterange.Range{everything}, nil
 	}
-	extents, err := located.Extents(file)
-	ranges := make([]sparse.Range, len(extents))
-	for i, extent := range extents {
-		ranges[i] = sparse.Range(extent)
-	}
-	return ranges, err
+	return located.Extents(file)
 }
 
 // rangesBelow reads all metadata at and below some paths, and returns where the
 // content of their files lies.
-func rangesBelow(ctx context.Context, tree snapshot.Snapshot, paths []string) (all []sparse.Range, err error) {
+func rangesBelow(ctx context.Context, tree snapshot.Snapshot, paths []string) (all []byterange.Range, err error) {
 	visit := func(_ string, node snapshot.Node, attr snapshot.Attr) (err error) {
-		var ranges []sparse.Range
+		var ranges []byterange.Range
 		switch attr.Mode.Type() {
 		case snapshot.TypeRegular:
 			ranges, err = rangesOf(tree, node)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 )
@@ -17,7 +18,7 @@ func TestCheckComparesHashesAndNotOnlyChecksums(t *testing.T) {
 	data := noise(1, 3*chunkSize)
 	f := open(t, lazyConfig(t, data, &fakeOrigin{data: data}))
 	testenv.Check(t, f.Store(1, noise(2, chunkSize)))
-	if damaged, err := f.Check(t.Context()); !slices.Equal(damaged, []Range{{chunkSize, chunkSize}}) || err != nil {
+	if damaged, err := f.Check(t.Context()); !slices.Equal(damaged, []byterange.Range{{Offset: chunkSize, Length: chunkSize}}) || err != nil {
 		t.Errorf("damaged: %v, %v", damaged, err)
 	}
 	expect(t, f, data, 0, len(data))
@@ -37,7 +38,7 @@ func TestRangesWithoutHashesComeFromOneCopyOnly(t *testing.T) {
 	client, err := fetch.New([]string{server.URL}, fetch.Options{})
 	testenv.Check(t, err)
 	defer client.Close()
-	first, err := client.OpenPart(t.Context(), "image", fetch.Range{Length: 1}, 0)
+	first, err := client.OpenPart(t.Context(), "image", byterange.Range{Length: 1}, 0)
 	testenv.Check(t, err)
 	testenv.Check(t, first.Close())
 	validator, _ := first.Validator()

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/delta/internal/store/quota"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 )
 
 const (
@@ -45,7 +46,7 @@ func (f *File) initEviction() {
 }
 
 // Missing returns how many bytes of some ranges are not here.
-func (f *File) Missing(ranges ...Range) (bytes int64) {
+func (f *File) Missing(ranges ...byterange.Range) (bytes int64) {
 	for _, s := range f.merge(ranges) {
 		for chunk := s.start; chunk < s.end; chunk++ {
 			if !f.HasChunk(chunk) {
@@ -70,7 +71,7 @@ func (f *File) touch(s span) {
 func (f *File) Victims(quota.Pins) []quota.Victim { return f.VictimsOutside() }
 
 // VictimsOutside lists what is here of the file, but for some ranges.
-func (f *File) VictimsOutside(spared ...Range) (victims []quota.Victim) {
+func (f *File) VictimsOutside(spared ...byterange.Range) (victims []quota.Victim) {
 	kept := f.merge(spared)
 	evictable := func(chunk int) bool {
 		i, _ := slices.BinarySearchFunc(kept, chunk, func(s span, chunk int) int { return s.end - 1 - chunk })
@@ -132,10 +133,10 @@ func reduce(count *atomic.Int64, by int64) { count.Add(-min(by, count.Load())) }
 // punch frees a run's space, with that of the blocks which it shares with missing chunks.
 func (f *File) punch(run span) error {
 	from, to := f.offset(run.start), f.offset(run.end)
-	if before := from % diskBlock; f.Missing(Range{from - before, before}) >= f.length(f.spanOf(from-before, before)) {
+	if before := from % diskBlock; f.Missing(byterange.Range{Offset: from - before, Length: before}) >= f.length(f.spanOf(from-before, before)) {
 		from -= before
 	}
-	if after := -to & (diskBlock - 1); f.Missing(Range{to, after}) >= f.length(f.spanOf(to, after)) {
+	if after := -to & (diskBlock - 1); f.Missing(byterange.Range{Offset: to, Length: after}) >= f.length(f.spanOf(to, after)) {
 		to += after
 	}
 	err := unix.Fallocate(int(f.data.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, from, to-from)

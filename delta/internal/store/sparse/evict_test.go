@@ -6,18 +6,19 @@ import (
 	"testing"
 
 	"github.com/deltafs/deltafs/delta/internal/store/quota"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
 // sparing is a file with some ranges that stay.
 type sparing struct {
 	*File
-	ranges []Range
+	ranges []byterange.Range
 }
 
 func (s *sparing) Victims(quota.Pins) []quota.Victim { return s.VictimsOutside(s.ranges...) }
 
-func openBounded(t *testing.T, config Config, kept ...Range) *File {
+func openBounded(t *testing.T, config Config, kept ...byterange.Range) *File {
 	config.Quota = quota.New(quota.Config{
 		Dir: filepath.Dir(config.Path), Size: quota.Min, Evicts: func() bool { return true }, Pinned: func() ([]string, bool) { return nil, false },
 	})
@@ -32,7 +33,7 @@ func TestEvictionSparesWhatIsKeptOrWasReadLately(t *testing.T) {
 	origin := &fakeOrigin{data: data}
 	config := lazyConfig(t, data, origin)
 	const kept, favourite, block = 5 * chunkSize, 100 * chunkSize, 8 * chunkSize
-	f := openBounded(t, config, Range{kept, 1})
+	f := openBounded(t, config, byterange.Range{Offset: kept, Length: 1})
 	expect(t, f, data, favourite, 1)
 	for off := 0; off < len(data); off += block {
 		expect(t, f, data, off, block)
@@ -57,7 +58,7 @@ func TestEvictionFreesBlocksThatChunksShare(t *testing.T) {
 	data := noise(1, 4*quota.Min)
 	config := lazyConfig(t, data, &fakeOrigin{data: data})
 	config.ChunkSize, config.Hashes = 1001, nil
-	f := openBounded(t, config, Range{50_000, 1})
+	f := openBounded(t, config, byterange.Range{Offset: 50_000, Length: 1})
 	expect(t, f, data, 0, len(data))
 	expect(t, f, data, 50_000, 1)
 	if used := quota.Usage(config.Path); used > f.Stored()+16*diskBlock {

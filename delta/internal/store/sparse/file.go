@@ -18,6 +18,7 @@ import (
 	"sync/atomic"
 
 	"github.com/deltafs/deltafs/delta/internal/store/quota"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 )
 
 const (
@@ -233,7 +234,7 @@ func (f *File) readBatch(wanted span, buffer []byte) ([]byte, error) {
 
 // Check compares every present chunk with its hash, and returns those found damaged,
 // now or before, that have not been fetched again.
-func (f *File) Check(ctx context.Context) ([]Range, error) {
+func (f *File) Check(ctx context.Context) ([]byterange.Range, error) {
 	buffer := f.buffers.Get().(*[]byte)
 	defer f.buffers.Put(buffer)
 	for start := 0; start < len(f.chunks); {
@@ -246,10 +247,10 @@ func (f *File) Check(ctx context.Context) ([]Range, error) {
 		}
 		start = max(end, start+1)
 	}
-	var damaged []Range
+	var damaged []byterange.Range
 	for chunk := range f.chunks {
 		if f.state(chunk)&lost != 0 {
-			damaged = append(damaged, Range{f.offset(chunk), f.length(span{chunk, chunk + 1})})
+			damaged = append(damaged, f.rangeOf(span{chunk, chunk + 1}))
 		}
 	}
 	return damaged, nil

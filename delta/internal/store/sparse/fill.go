@@ -2,19 +2,17 @@ package sparse
 
 import (
 	"context"
-	"slices"
 
 	"golang.org/x/sync/errgroup"
-)
 
-// Range is a part of a file, in bytes.
-type Range struct{ Offset, Length int64 }
+	"github.com/deltafs/deltafs/internal/base/byterange"
+)
 
 // Fill fetches whatever is missing of some ranges, or with none, of the whole
 // file. It gives way to readers.
-func (f *File) Fill(ctx context.Context, ranges ...Range) error {
+func (f *File) Fill(ctx context.Context, ranges ...byterange.Range) error {
 	if len(ranges) == 0 {
-		ranges = []Range{{0, f.config.Size}}
+		ranges = []byterange.Range{{Offset: 0, Length: f.config.Size}}
 	}
 	group, groupCtx := errgroup.WithContext(ctx)
 	group.SetLimit(fillRequests)
@@ -35,29 +33,24 @@ func (f *File) Fill(ctx context.Context, ranges ...Range) error {
 }
 
 // Merge returns the fewest ranges that cover the same chunks as the given ones.
-func (f *File) Merge(ranges []Range) (merged []Range) {
-	for _, s := range f.merge(ranges) {
-		merged = append(merged, Range{f.offset(s.start), f.length(s)})
+func (f *File) Merge(ranges []byterange.Range) []byterange.Range {
+	whole := make([]byterange.Range, len(ranges))
+	for i, r := range ranges {
+		whole[i] = f.rangeOf(f.spanOf(r.Offset, r.Length))
 	}
-	return merged
+	return byterange.Merge(whole, 0)
+}
+
+func (f *File) rangeOf(s span) byterange.Range {
+	return byterange.Range{Offset: f.offset(s.start), Length: f.length(s)}
 }
 
 // merge returns the chunks of some ranges in order, with neighbours joined.
-func (f *File) merge(ranges []Range) []span {
-	spans := make([]span, len(ranges))
-	for i, r := range ranges {
-		spans[i] = f.spanOf(r.Offset, r.Length)
+func (f *File) merge(ranges []byterange.Range) (spans []span) {
+	for _, r := range f.Merge(ranges) {
+		spans = append(spans, f.spanOf(r.Offset, r.Length))
 	}
-	slices.SortFunc(spans, func(a, b span) int { return a.start - b.start })
-	merged := spans[:0]
-	for _, s := range spans {
-		if last := len(merged) - 1; last >= 0 && s.start <= merged[last].end {
-			merged[last].end = max(merged[last].end, s.end)
-		} else {
-			merged = append(merged, s)
-		}
-	}
-	return merged
+	return spans
 }
 
 func (f *File) fillRun(ctx context.Context, run span) error {

@@ -6,6 +6,7 @@ import (
 	"io"
 
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 )
 
 // Origin supplies a file's bytes. Choosing a mirror, trying again and giving up on a
@@ -35,7 +36,7 @@ type Remote struct {
 
 // OpenRange implements [Origin].
 func (r Remote) OpenRange(ctx context.Context, off, length int64) (Body, bool, error) {
-	part, err := r.Client.OpenPart(ctx, r.Name, fetch.Range{Off: off, Length: length}, r.Size)
+	part, err := r.Client.OpenPart(ctx, r.Name, byterange.Range{Offset: off, Length: length}, r.Size)
 	if err != nil {
 		return nil, false, err
 	}

@@ -18,6 +18,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
@@ -259,7 +260,7 @@ func TestCancelledFillLeavesItsReadersUnharmed(t *testing.T) {
 func TestFillMergesNeighbours(t *testing.T) {
 	simulate(t, 1<<20, func(t *testing.T, data content, origin *fakeOrigin) {
 		f := open(t, lazyConfig(t, data, origin))
-		testenv.Check(t, f.Fill(t.Context(), Range{chunkSize, 5}, Range{9 * chunkSize, 1}, Range{0, 10}, Range{2 << 20, 1}))
+		testenv.Check(t, f.Fill(t.Context(), byterange.Range{Offset: chunkSize, Length: 5}, byterange.Range{Offset: 9 * chunkSize, Length: 1}, byterange.Range{Offset: 0, Length: 10}, byterange.Range{Offset: 2 << 20, Length: 1}))
 		if origin.requests.Load() != 2 || origin.sent.Load() != 3*chunkSize || !f.Has(0, 2*chunkSize) || f.Has(0, 2*chunkSize+1) {
 			t.Errorf("%d requests, %d bytes", origin.requests.Load(), origin.sent.Load())
 		}
@@ -283,7 +284,7 @@ func TestRotIsFetchedAgain(t *testing.T) {
 
 	overwrite(t, config.Path, 7*chunkSize, []byte("offline"))
 	origin.down.Store(true)
-	if damaged, err := f.Check(t.Context()); !slices.Equal(damaged, []Range{{7 * chunkSize, chunkSize}}) || err != nil || f.Complete() {
+	if damaged, err := f.Check(t.Context()); !slices.Equal(damaged, []byterange.Range{{Offset: 7 * chunkSize, Length: chunkSize}}) || err != nil || f.Complete() {
 		t.Errorf("damaged: %v, %v", damaged, err)
 	}
 	if _, err := f.ReadAt(make([]byte, 1), 7*chunkSize); err == nil {

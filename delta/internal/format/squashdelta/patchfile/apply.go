@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/compress/vcdiff"
 )
 
@@ -19,11 +20,6 @@ const (
 	// likelyTrailerSize is enough for the list of nearly every image.
 	likelyTrailerSize = 256 << 10
 )
-
-// Range is a part of the new image.
-type Range struct {
-	Offset, Length int64
-}
 
 // Output receives the new image, by concurrent writes. An *os.File is one.
 type Output interface {
@@ -36,12 +32,12 @@ type Result struct {
 	Size int64
 	// Missing are the blocks left as zeros, because they did not compress to their
 	// stated length or because of Unavailable.
-	Missing []Range
+	Missing []byterange.Range
 	// Unavailable is set if blocks are missing because their library is.
 	Unavailable error
 	// Recompressed are the other listed blocks. They have the right length, but a
 	// library unlike the publisher's can have given them other bytes.
-	Recompressed []Range
+	Recompressed []byterange.Range
 }
 
 // Incomplete explains the missing blocks to a user who cannot fetch them. It

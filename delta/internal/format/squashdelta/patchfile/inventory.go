@@ -9,6 +9,7 @@ import (
 	"io"
 	"slices"
 
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
 	"github.com/deltafs/deltafs/internal/compress/vcdiff"
 	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
@@ -31,11 +32,11 @@ type hashedBlock struct {
 }
 
 // extent includes the header of a metadata block, so that a table has no gaps.
-func (b hashedBlock) extent() vcdiff.Extent {
+func (b hashedBlock) extent() byterange.Range {
 	if b.Kind > squashfs.FragmentBlock {
-		return vcdiff.Extent{Offset: b.Offset - 2, Size: int64(b.Length) + 2}
+		return byterange.Range{Offset: b.Offset - 2, Length: int64(b.Length) + 2}
 	}
-	return vcdiff.Extent{Offset: b.Offset, Size: int64(b.Length)}
+	return byterange.Range{Offset: b.Offset, Length: int64(b.Length)}
 }
 
 func survey(ctx context.Context, image *io.SectionReader, seed maphash.Seed) (inventory, error) {
@@ -63,10 +64,10 @@ func survey(ctx context.Context, image *io.SectionReader, seed maphash.Seed) (in
 	for _, found := range blocks {
 		b := hashedBlock{Block: found}
 		extent := b.extent()
-		if extent.Offset < end || extent.Size == 0 {
+		if extent.Offset < end || extent.Length == 0 {
 			continue // Only a damaged image has such a block. It stays as it is.
 		}
-		if err := errors.Join(ctx.Err(), readAt(image, sized(&stored, uint32(extent.Size)), extent.Offset)); err != nil {
+		if err := errors.Join(ctx.Err(), readAt(image, sized(&stored, uint32(extent.Length)), extent.Offset)); err != nil {
 			return inventory{}, err
 		}
 		b.hash, end = maphash.Bytes(seed, stored), extent.End()
@@ -125,7 +126,7 @@ func (v inventory) without(ctx context.Context, other inventory) (blockList, err
 func (v inventory) known(old inventory, list blockList) (parts []vcdiff.Known) {
 	twin := -1
 	for _, b := range v.blocks {
-		part := vcdiff.Known{Extent: b.extent(), From: vcdiff.Literal}
+		part := vcdiff.Known{Range: b.extent(), From: vcdiff.Literal}
 		if old.has(b) {
 			// Of several twins, the one after the last continues its copy.
 			if twin++; twin == len(old.blocks) || old.blocks[twin].hash != b.hash {
@@ -136,8 +137,8 @@ func (v inventory) known(old inventory, list blockList) (parts []vcdiff.Known) {
 			continue
 		}
 		if last := len(parts) - 1; last >= 0 && part.From != vcdiff.Literal && parts[last].From != vcdiff.Literal &&
-			parts[last].End() == part.Offset && parts[last].From+parts[last].Size == part.From {
-			parts[last].Size += part.Size
+			parts[last].End() == part.Offset && parts[last].From+parts[last].Length == part.From {
+			parts[last].Length += part.Length
 		} else {
 			parts = append(parts, part)
 		}
@@ -147,16 +148,16 @@ func (v inventory) known(old inventory, list blockList) (parts []vcdiff.Known) {
 
 // unique returns the parts of the expanded old image that are neither twins nor the zeros
 // of listed blocks.
-func (v inventory) unique(next inventory, list blockList, expandedSize int64) (parts []vcdiff.Extent) {
+func (v inventory) unique(next inventory, list blockList, expandedSize int64) (parts []byterange.Range) {
 	var start int64
 	for _, b := range v.blocks {
 		if !next.has(b) && !list.startsAt(b.Offset) {
 			continue
 		}
 		if offset := b.extent().Offset; offset > start {
-			parts = append(parts, vcdiff.Extent{Offset: start, Size: offset - start})
+			parts = append(parts, byterange.Range{Offset: start, Length: offset - start})
 		}
 		start = b.End()
 	}
-	return append(parts, vcdiff.Extent{Offset: start, Size: expandedSize - start})
+	return append(parts, byterange.Range{Offset: start, Length: expandedSize - start})
 }

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/internal/testenv"
 )
@@ -125,7 +126,7 @@ func TestOldBlocksAreReusedWithoutTheirLibrary(t *testing.T) {
 	}
 	zeros := bytes.NewReader(make([]byte, maxBlockSize))
 	result, err = c.run(t.Context(), zeros, d.old.blocks[:1])
-	if err != nil || !slices.Equal(result.Missing, []Range{d.old.blocks[0].span()}) || !errors.Is(result.Incomplete(), c.unavailable) {
+	if err != nil || !slices.Equal(result.Missing, []byterange.Range{d.old.blocks[0].span()}) || !errors.Is(result.Incomplete(), c.unavailable) {
 		t.Errorf("other content gave %+v, %v", result, err)
 	}
 }

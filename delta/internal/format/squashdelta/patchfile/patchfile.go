@@ -16,6 +16,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/compress/vcdiff"
 )
 
@@ -50,7 +51,9 @@ func (b block) end() int64 { return int64(b.offset) + int64(b.size) }
 
 func (b block) sizes() [2]uint32 { return [2]uint32{b.size, b.expandedSize} }
 
-func (b block) span() Range { return Range{Offset: int64(b.offset), Length: int64(b.size)} }
+func (b block) span() byterange.Range {
+	return byterange.Range{Offset: int64(b.offset), Length: int64(b.size)}
+}
 
 // blockList says how an image is expanded. Its blocks ascend and do not overlap.
 type blockList struct {

@@ -15,7 +15,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/deltafs/deltafs/delta/internal/store/draft"
-	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
 	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 )
@@ -41,12 +41,12 @@ type buffers struct {
 	compressing   time.Duration
 }
 
-func (m *maker) extentOf(r *recipe) fetch.Range {
-	return fetch.Range{Off: m.offset + r.block.Offset, Length: int64(r.block.Length)}
+func (m *maker) extentOf(r *recipe) byterange.Range {
+	return byterange.Range{Offset: m.offset + r.block.Offset, Length: int64(r.block.Length)}
 }
 
-func (m *maker) extentsOf(recipes []*recipe) []fetch.Range {
-	extents := make([]fetch.Range, len(recipes))
+func (m *maker) extentsOf(recipes []*recipe) []byterange.Range {
+	extents := make([]byterange.Range, len(recipes))
 	for i, r := range recipes {
 		extents[i] = m.extentOf(r)
 	}
@@ -156,7 +156,7 @@ func (m *maker) make(ctx context.Context, r *recipe, b *buffers) error {
 		return nil
 	}
 	r.sum = sha256.Sum256(stored)
-	return m.guesser.Guess(stored, m.extentOf(r).Off)
+	return m.guesser.Guess(stored, m.extentOf(r).Offset)
 }
 
 func (m *maker) produce(r *recipe, b *buffers) (stored []byte, err error) {

@@ -5,6 +5,7 @@ import (
 	"io"
 	"slices"
 
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/filesystem/container"
 	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 )
@@ -44,7 +45,7 @@ func (u *update) guessPadding(old, header squashfs.Header) error {
 
 // paddingOf returns the parts of a file that lie between partitions, or in the
 // filesystem's own and after its end.
-func paddingOf(place container.Location, header squashfs.Header) []squashfs.Extent {
-	slack := squashfs.Extent{Offset: place.Offset + header.BytesUsed, Length: place.Length - header.BytesUsed}
-	return slices.DeleteFunc(append(slices.Clone(place.Gaps), slack), func(room squashfs.Extent) bool { return room.Length < minPadding })
+func paddingOf(place container.Location, header squashfs.Header) []byterange.Range {
+	slack := byterange.Range{Offset: place.Offset + header.BytesUsed, Length: place.Length - header.BytesUsed}
+	return slices.DeleteFunc(append(slices.Clone(place.Gaps), slack), func(room byterange.Range) bool { return room.Length < minPadding })
 }

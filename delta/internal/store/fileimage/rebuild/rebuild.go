@@ -17,7 +17,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/draft"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
-	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/filesystem/container"
 	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 )
@@ -181,7 +181,7 @@ func (o *onDemand) ReadAt(p []byte, off int64) (int, error) {
 	const sector = 512
 	start := off / sector * sector
 	length := (off - start + int64(len(p)) + sector - 1) / sector * sector
-	if o.failure = o.draft.Fetch(o.ctx, fetch.Range{Off: start, Length: length}); o.failure != nil {
+	if o.failure = o.draft.Fetch(o.ctx, byterange.Range{Offset: start, Length: length}); o.failure != nil {
 		return 0, o.failure
 	}
 	return o.draft.ReadAt(p, off)
@@ -194,6 +194,6 @@ func (u *update) fetchTables(ctx context.Context, header squashfs.Header) (speed
 		end = u.place.Length
 	}
 	start, before := time.Now(), u.draft.Received()
-	err := u.draft.Fetch(ctx, fetch.Range{Off: u.place.Offset + header.TablesStart, Length: end - header.TablesStart})
+	err := u.draft.Fetch(ctx, byterange.Range{Offset: u.place.Offset + header.TablesStart, Length: end - header.TablesStart})
 	return speed{u.draft.Received() - before, time.Since(start)}, err
 }

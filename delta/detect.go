@@ -38,7 +38,7 @@ func (s *survey) detect(ctx context.Context, mirror *fetch.Client, keyring *pgp.
 	for i, file := range readings {
 		src := &format.Source{
 			Mirror: s.origin.rebase(mirror, file), File: file, Name: s.opts.Name, Match: s.opts.Match,
-			Chosen: s.opts.Format != "", Keyring: keyring, NoVerify: s.opts.NoVerify, State: state, Log: s.opts.Log,
+			Chosen: s.opts.Format != "", Keyring: keyring, NoVerify: s.opts.NoVerify, State: state, Cache: s.cache, Log: s.opts.Log,
 		}
 		o, err := s.readIndex(ctx, src, Format(current.Format))
 		if err == nil {
@@ -73,7 +73,7 @@ func (s *Syncer) readIndex(ctx context.Context, src *format.Source, inUse Format
 		switch {
 		case known.name == inUse:
 			return 0
-		case known.FirstForFiles && src.File != "":
+		case known.FirstForFiles && src.File != "", known.FirstFor != nil && known.FirstFor(src.Mirror.String()):
 			return 1
 		}
 		return 2

@@ -9,6 +9,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo"
 	"github.com/deltafs/deltafs/delta/internal/format/dsync"
+	"github.com/deltafs/deltafs/delta/internal/format/git"
 	"github.com/deltafs/deltafs/delta/internal/format/slicesync"
 	"github.com/deltafs/deltafs/delta/internal/format/speedupdate"
 	"github.com/deltafs/deltafs/delta/internal/format/squashdelta"
@@ -27,6 +28,8 @@ const (
 	Deltapack   Format = "deltapack"
 	// Checksums is a mirror of images with a list such as SHA256SUMS. It cannot be published.
 	Checksums Format = "checksums"
+	// Git is a branch or tag of a git repository. It cannot be published either.
+	Git Format = "git"
 )
 
 // Formats returns every format, in the order of detection.
@@ -55,6 +58,7 @@ type formatOptions struct {
 	against  string
 	repo     RepoOptions
 	profiles []string
+	ref      string
 }
 
 // all returns the formats in the order of detection. A new one needs a line here.
@@ -67,6 +71,7 @@ func (o formatOptions) all() (known []knownFormat) {
 		speedupdate.Format{},
 		deltarepo.Format{Options: deltarepo.Options(o.repo)},
 		checksums.Format{},
+		git.Format{Ref: o.ref},
 	} {
 		known = append(known, knownFormat{Format(f.Describe().Name), f, f.Describe()})
 	}

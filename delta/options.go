@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/format/git"
 	"github.com/deltafs/deltafs/fetch"
 )
 
@@ -38,6 +39,8 @@ type Options struct {
 	// Match chooses an image in a directory with a checksum list: a file name in which
 	// @v stands for the version. The greatest version is followed.
 	Match string
+	// Ref is the branch, tag or commit of a git repository to follow. The default is its HEAD.
+	Ref string
 	// Offset, in bytes, or Partition, a number or a GPT name, says where a SquashFS lies
 	// inside an image. They are needed only when that is not evident.
 	Offset    int64
@@ -116,7 +119,16 @@ func (o *Options) complete() error {
 
 // formats returns those that the source may have.
 func (o *Options) formats() ([]knownFormat, error) {
-	formats, err := formatsNamed(o.Format)
+	name := o.Format
+	if o.Ref != "" {
+		if name = cmp.Or(name, Git); name != Git {
+			return nil, fmt.Errorf("%w: --ref does not apply to the %s format", ErrOptions, name)
+		}
+		if err := git.CheckRef(o.Ref); err != nil {
+			return nil, fmt.Errorf("%w: %w", ErrOptions, err)
+		}
+	}
+	formats, err := formatOptions{ref: o.Ref}.named(name)
 	if err != nil || o.Match == "" {
 		return formats, err
 	}
@@ -128,7 +140,7 @@ func (o *Options) formats() ([]knownFormat, error) {
 			return []knownFormat{known}, nil
 		}
 	}
-	return nil, fmt.Errorf("%w: --match does not apply to the %s format", ErrOptions, o.Format)
+	return nil, fmt.Errorf("%w: --match does not apply to the %s format", ErrOptions, name)
 }
 
 func orDiscard(log *slog.Logger) *slog.Logger {

@@ -44,7 +44,7 @@ const detourParameter = "deltafs-retry"
 
 // harder returns m with the next kind of bypass, or false if there is none.
 func (m mirror) harder() (mirror, bool) {
-	if m.url == nil || m.bypass == detour || m.isBucket() && m.bypass == reload {
+	if m.url == nil || m.endpoint != nil || m.bypass == detour || m.isBucket() && m.bypass == reload {
 		return m, false
 	}
 	if m.bypass++; m.bypass == detour {

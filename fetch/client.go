@@ -185,7 +185,7 @@ func (c *Client) AtAny(locations []string) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	if i := slices.IndexFunc(mirrors, func(m mirror) bool { return m.url == nil || m.isBucket() }); i >= 0 {
+	if i := slices.IndexFunc(mirrors, func(m mirror) bool { return m.url == nil || m.isBucket() || m.endpoint != nil }); i >= 0 {
 		return nil, fmt.Errorf("%s: a mirror may refer only to http and https URLs", Redact(locations[i]))
 	}
 	return &Client{shared: c.shared, mirrors: countedIn(c.mirrors[0].received, mirrors), served: c.served}, nil

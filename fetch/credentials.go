@@ -43,6 +43,8 @@ func (c Credentials) check(origin mirror) error {
 		return fmt.Errorf("the client key %s needs its certificate", c.KeyFile)
 	case origin.url == nil:
 		return fmt.Errorf("%s is local, so it takes no credentials", origin)
+	case origin.endpoint != nil:
+		return fmt.Errorf("%s takes no credentials from deltafs, which are for http and https", origin)
 	case origin.isBucket() && c.PasswordFile+c.TokenFile != "":
 		return fmt.Errorf("%s takes AWS credentials, not a password or token", origin)
 	case c.CertFile != "" && origin.url.Scheme == "http":

@@ -33,6 +33,9 @@ type message struct {
 // send makes one request, when the host has room for it. The response's body is
 // metered, and both bodies are watched for stalls.
 func (s *shared) send(ctx context.Context, m mirror, msg message) (*http.Response, error) {
+	if m.endpoint != nil {
+		return nil, errNoFiles
+	}
 	slot, err := s.throttles.of(m.url.Host).acquire(ctx)
 	if err != nil {
 		return nil, err

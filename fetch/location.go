@@ -30,6 +30,8 @@ type mirror struct {
 	bucket *bucket.Account
 	// hasPeers means that other mirrors have the same files.
 	hasPeers bool
+	// endpoint is set for an ssh or git URL.
+	endpoint *Endpoint
 	bypass   bypass
 	// detour is the value of the query that takes a request round caches.
 	detour string
@@ -55,6 +57,9 @@ func parseMirror(location string) (mirror, error) {
 	if location == "" {
 		return m, errors.New("a mirror's location is empty")
 	}
+	if u := scpURL(location); u != nil {
+		return m.withEndpoint(u)
+	}
 	if !schemePattern.MatchString(location) {
 		var err error
 		m.path, err = abspath.Of(location)
@@ -73,8 +78,10 @@ func parseMirror(location string) (mirror, error) {
 			return m, fmt.Errorf("%s: %w", Redact(location), err)
 		}
 		m.url = u
+	case isEndpoint(u):
+		return m.withEndpoint(u)
 	case u.Scheme != "http" && u.Scheme != "https":
-		return m, fmt.Errorf("%s: only http, https, s3 and file URLs are supported", Redact(location))
+		return m, fmt.Errorf("%s: only http, https, s3, ssh, git and file URLs are supported", Redact(location))
 	case u.Hostname() == "":
 		return m, fmt.Errorf("%s names no host", Redact(location))
 	default:

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/base/flagvalue"
 )
@@ -76,7 +77,7 @@ func guardOperands(cmd *cobra.Command, operands []string) error {
 			return flagvalue.ErrPrivateKey
 		case operand == "":
 			return errors.New("an operand is empty")
-		case name != "PATH" && !strings.Contains(operand, "://"): // A PATH lies within a tree.
+		case name != "PATH" && fetch.IsPath(operand): // A PATH lies within a tree.
 			operands[i] = abspath.WithoutDetours(operand)
 		}
 	}

@@ -77,7 +77,7 @@ func (d *daemon) status(m *mount) control.Status {
 	have, total := lease.Progress()
 	status := control.Status{
 		Dir: m.where(), Source: fetch.Redact(d.config.Source), Cache: d.config.Cache, PID: os.Getpid(),
-		Format: version.Format, Name: version.Name, Version: version.Version, Signer: version.Signer, Date: version.Date(),
+		Format: version.Format, Name: version.Name, Version: version.Version, ID: version.ID, Signer: version.Signer, Date: version.Date(),
 		Complete: have == total, BytesPresent: have, BytesTotal: total,
 		Pinned: cached.Pinned, Holds: d.gate.holdCount(), LastSync: cached.Checked, Mirror: cached.Mirror, Expires: cached.Expires,
 		Route: cached.Route, BytesFetched: cached.Fetched, BytesReused: cached.Reused,

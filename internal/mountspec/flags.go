@@ -22,6 +22,7 @@ func (s *Spec) AddSourceFlags(flags *pflag.FlagSet) {
 	AddFormatFlag(flags, &s.Format)
 	flags.StringVar(&s.Name, "name", "", "choose the repository `NAME` when an index has several")
 	flags.StringVar(&s.Match, "match", "", "follow the newest image named like `PATTERN` in a checksum list, with @v for the version")
+	flags.StringVar(&s.Ref, "ref", "", "follow the branch or tag `NAME` of a git repository (default: its HEAD)")
 	flags.Var((*flagvalue.Size)(&s.Offset), "offset", "mount the SquashFS that starts `BYTES` into the image")
 	flags.StringVar(&s.Partition, "partition", "", "mount the SquashFS in the partition with this number or GPT `NAME`")
 	flags.BoolVar(&s.Lazy, "lazy", false, "fetch content when it is read")

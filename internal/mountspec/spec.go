@@ -10,10 +10,10 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
-	"strings"
 	"time"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/abspath"
 )
 
@@ -83,7 +83,7 @@ func (s Spec) Choice() string { return fmt.Sprintf("%d %s", s.Offset, s.Partitio
 
 // absolute makes a path fit for a process with another working directory.
 func absolute(location string) string {
-	if location == "" || strings.Contains(location, "://") {
+	if location == "" || !fetch.IsPath(location) {
 		return location
 	}
 	if abs, err := abspath.Of(location); err == nil {

@@ -46,6 +46,8 @@ type Descriptor struct {
 	IDCoversImage bool
 	// FirstForFiles marks a format that is asked before those that take any file for an image.
 	FirstForFiles bool
+	// FirstFor, if set, reports whether a location suggests the format, which is then asked first.
+	FirstFor func(location string) bool
 	// OptionsGiven describes the format's own options for a message, if any is set.
 	OptionsGiven string
 }

@@ -36,6 +36,8 @@ type Source struct {
 	NoVerify bool
 	// State is what the cache holds and has followed.
 	State cache.State
+	// Cache is only for reading the files of State's generations.
+	Cache *cache.Cache
 	Log   *slog.Logger
 
 	sumsRead bool

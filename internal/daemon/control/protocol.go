@@ -137,6 +137,7 @@ type Status struct {
 	Format  delta.Format `json:"format"`
 	Name    string       `json:"name"`
 	Version string       `json:"version"`
+	ID      string       `json:"id"`
 	Signer  string       `json:"signer"`
 	// Date is when the version was published or, if that is unknown, fetched.
 	Date         time.Time `json:"date,omitzero"`

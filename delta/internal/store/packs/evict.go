@@ -24,7 +24,8 @@ const evictedFile = "deltapack.evicts"
 type User struct {
 	// Dir is the generation's.
 	Dir string
-	// Spare visits what must stay beside its pins. With pinned, those are in force.
+	// Spare visits what must stay beside its pins. With pinned, those are in force. It is
+	// nil for a user that could not fetch an object again, and so allows no eviction at all.
 	Spare func(pinned bool, visit func(Key))
 	// Evicted, if set, hears that objects have gone.
 	Evicted func()
@@ -110,6 +111,9 @@ func (s *Store) locateAll(keys keySet) byPack {
 func (s *Store) Victims(pins quota.Pins) (victims []quota.Victim) {
 	spared := keySet{}
 	for _, u := range s.attached() {
+		if u.Spare == nil {
+			return nil
+		}
 		saved, pinned := pins[u.Dir]
 		spared.addPins(saved)
 		u.Spare(pinned, spared.add)

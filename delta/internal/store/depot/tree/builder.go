@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"io"
 	"path"
 	"slices"
 
@@ -190,7 +191,7 @@ var errTooLarge = errors.New("its name, size, link target or extended attributes
 
 func (s *scan) read(ctx context.Context, node snapshot.Node, attr snapshot.Attr) (content Content, err error) {
 	if attr.Mode.Type() == snapshot.TypeRegular && attr.Size > 0 {
-		if content, err = s.putFile(ctx, s.snap, node, attr.Size); err != nil {
+		if content, err = s.PutFile(ctx, io.NewSectionReader(fileReader{s.snap, node}, 0, attr.Size)); err != nil {
 			return content, err
 		}
 	}

@@ -38,9 +38,9 @@ type fileReader struct {
 
 func (f fileReader) ReadAt(p []byte, off int64) (int, error) { return f.snap.ReadAt(f.file, p, off) }
 
-// putFile stores a regular file that is not empty.
-func (b *Builder) putFile(ctx context.Context, snap snapshot.Snapshot, file snapshot.Node, size int64) (content Content, err error) {
-	c, in := &b.cutter, io.NewSectionReader(fileReader{snap, file}, 0, size)
+// PutFile stores the bytes of a regular file that is not empty.
+func (b *Builder) PutFile(ctx context.Context, in *io.SectionReader) (content Content, err error) {
+	c, size := &b.cutter, in.Size()
 	if c.chunker == nil {
 		c.chunker, c.chunk = chunker.New(nil, polynomial), make([]byte, maxChunk)
 	}

@@ -1,0 +1,310 @@
+package git
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/deltafs/deltafs/delta/internal/format/git/gitobject"
+	"github.com/deltafs/deltafs/delta/internal/format/git/pack"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+// The limits of a commit's tree.
+const (
+	maxEntries    = 5_000_000
+	maxDepth      = 1024
+	maxLinkTarget = 4095
+)
+
+// errTree marks a commit that cannot be served, whichever mirror sends it.
+var errTree = errors.New("cannot be mounted")
+
+var (
+	errTooManyEntries = gitobject.Invalid("the tree has more than %d entries", maxEntries)
+	errTooDeep        = gitobject.Invalid("the tree is more than %d directories deep", maxDepth)
+)
+
+// importer turns a commit's tree into the one that a mount reads. It visits only the
+// directories that differ from those of the version before. With whole it visits all, and
+// takes only times from that version.
+type importer struct {
+	*writer
+	// now is the time of all that has changed.
+	now int64
+	// imported keeps a tree that is named many times from costing more than once.
+	imported map[importKey]imported
+	// pending counts the entries of the directories on the present path.
+	pending int
+
+	submodules, lfsPointers pathList
+}
+
+// previous is what a path was in the version before. The zero value is nothing.
+type previous struct {
+	git   gitobject.Entry
+	entry tree.Entry
+}
+
+type importKey struct {
+	id, previousID gitobject.ID
+	previousPage   object.Hash
+}
+
+// imported is the result for one directory.
+type imported struct {
+	ref          object.Ref
+	slots, links uint32
+	// height counts the levels of directories below that were visited.
+	height int
+	// growth is by how much the totals below it exceed those of the previous directory.
+	growth snapshot.Totals
+}
+
+// importTree stores the commit's tree, and leaves its manifest in u.
+func (u *update) importTree(ctx context.Context, unpacked *pack.Unpacker) error {
+	im := &importer{
+		writer: newWriter(ctx, u.objects, unpacked, u.whole), now: max(u.tip.commit.Time.Unix(), 0),
+		imported: map[importKey]imported{},
+	}
+	m := &manifest{tip: u.tip}
+	var before previous
+	if len(u.bases) > 0 {
+		top, err := tree.ReadPage(u.objects, u.bases[0].Top)
+		if err == nil {
+			before = previous{rootOf(u.bases[0].tip), top.Entries[0]}
+		}
+		if err == nil && !u.whole {
+			m.Totals = u.bases[0].Totals
+		}
+	}
+	root, _, err := im.entry("", rootOf(u.tip), before, 0, &m.Totals)
+	if err == nil && m.Totals.Nodes > maxEntries {
+		err = errTooManyEntries
+	}
+	if errors.Is(err, gitobject.ErrInvalid) {
+		return fmt.Errorf("commit %s %w: %w", u.tip.version(), errTree, err)
+	} else if err != nil {
+		return err
+	}
+	if m.Top, _, err = im.builder.PutDirectory([]tree.Entry{root}); err != nil {
+		return err
+	}
+	if err := im.flush(); err != nil {
+		return err
+	}
+	u.manifest, u.reused = m, max(m.Totals.Bytes-im.arrived, 0)
+	if len(u.bases) == 0 || u.whole {
+		u.reused = 0
+	}
+	if im.submodules.count > 0 {
+		u.env.Log.Warn("submodules are not fetched, and show as empty directories: " + im.submodules.String())
+	}
+	if im.lfsPointers.count > 0 {
+		u.env.Log.Warn("files in Git LFS are not fetched, and show their pointers: " + im.lfsPointers.String())
+	}
+	return nil
+}
+
+func rootOf(t *tip) gitobject.Entry {
+	return gitobject.Entry{Name: tree.RootName, Mode: gitobject.Directory, ID: t.commit.Tree}
+}
+
+// entry imports one name of the directory at parent, and adds to totals what that changes.
+func (im *importer) entry(parent string, e gitobject.Entry, before previous, depth int, totals *snapshot.Totals) (_ tree.Entry, height int, err error) {
+	made := tree.Entry{Name: e.Name, Attr: snapshot.Attr{Nlink: 1, Mtime: im.now}}
+	if e == before.git && !im.whole {
+		return before.entry, 0, nil
+	} else if e == before.git {
+		made.Mtime = before.entry.Mtime
+	}
+	own := func() string {
+		if depth == 0 {
+			return "."
+		}
+		return path.Join(parent, e.Name)
+	}
+	if e.Mode != gitobject.Directory || before.git.Mode != gitobject.Directory {
+		if err := im.subtract(before, totals); err != nil {
+			return made, 0, err
+		}
+		before = previous{}
+	}
+	if before.git.Mode == 0 || im.whole {
+		totals.Nodes++
+	}
+	switch e.Mode {
+	case gitobject.Directory:
+		dir, err := im.directory(own(), e.ID, before, depth)
+		made.Mode, made.Ref, made.Slots, made.Nlink = snapshot.TypeDir|0o755, dir.ref, dir.slots, dir.links
+		totals.Nodes, totals.Bytes = totals.Nodes+dir.growth.Nodes, totals.Bytes+dir.growth.Bytes
+		return made, dir.height + 1, err
+	case gitobject.Submodule:
+		made.Mode, made.Nlink = snapshot.TypeDir|0o755, 2
+		im.submodules.add(own())
+	case gitobject.Symlink:
+		made.Mode = snapshot.TypeSymlink | 0o777
+		made.Target, err = im.linkTarget(e.ID)
+	default:
+		var blob stored
+		var isLFSPointer bool
+		if blob, isLFSPointer, err = im.putFile(e.ID); isLFSPointer {
+			im.lfsPointers.add(own())
+		}
+		made.Mode, made.Ref, made.Size, made.Sparse = snapshot.Mode(e.Mode), blob.Ref, blob.size, blob.Sparse
+		totals.Bytes += blob.size
+	}
+	if err != nil {
+		return made, 0, fmt.Errorf("%.200q: %w", own(), err)
+	}
+	return made, 0, nil
+}
+
+func (im *importer) linkTarget(id gitobject.ID) (string, error) {
+	target, err := im.putAndRead(id, gitobject.BlobType, maxLinkTarget)
+	if err == nil && (len(target) == 0 || slices.Contains(target, 0)) {
+		err = gitobject.Invalid("the link's target is empty, or holds a NUL")
+	}
+	return string(target), err
+}
+
+func (im *importer) directory(own string, id gitobject.ID, before previous, depth int) (dir imported, err error) {
+	key := importKey{id, before.git.ID, before.entry.Ref.Hash}
+	dir, known := im.imported[key]
+	if depth+dir.height > maxDepth {
+		return dir, errTooDeep
+	} else if known {
+		return dir, nil
+	}
+	data, err := im.putAndRead(id, gitobject.TreeType, gitobject.MaxTreeSize)
+	var entries []gitobject.Entry
+	if err == nil {
+		entries, err = gitobject.ParseTree(id.Algorithm, data)
+	}
+	if err != nil {
+		return dir, fmt.Errorf("%.200q: %w", own, err)
+	}
+	if im.pending += len(entries); im.pending > maxEntries {
+		return dir, errTooManyEntries
+	}
+	old, err := im.listPrevious(before)
+	if err != nil && !im.whole {
+		return dir, err
+	}
+	if dir, err = im.merge(own, entries, old, depth); err != nil {
+		return dir, err
+	}
+	im.pending -= len(entries)
+	im.imported[key] = dir
+	return dir, im.ctx.Err()
+}
+
+// merge imports a directory's entries beside those that it had. Both are in order of name.
+func (im *importer) merge(own string, entries []gitobject.Entry, old []previous, depth int) (dir imported, err error) {
+	made, slots := make([]tree.Entry, len(entries)), 0
+	dir.links = 2
+	for i, e := range entries {
+		var before previous
+		for ; len(old) > 0 && old[0].git.Name <= e.Name && err == nil; old = old[1:] {
+			if old[0].git.Name == e.Name {
+				before = old[0]
+			} else {
+				err = im.subtract(old[0], &dir.growth)
+			}
+		}
+		var height int
+		if err == nil {
+			made[i], height, err = im.entry(own, e, before, depth+1, &dir.growth)
+		}
+		// Slots count a directory's pages too, of which it has at most one for each entry.
+		if slots += 1 + int(made[i].Slots); err == nil && slots > 2*maxEntries {
+			err = errTooManyEntries
+		}
+		if err != nil {
+			return dir, err
+		}
+		if dir.height = max(dir.height, height); made[i].Mode.Type() == snapshot.TypeDir {
+			dir.links++
+		}
+	}
+	for _, gone := range old {
+		if err := im.subtract(gone, &dir.growth); err != nil {
+			return dir, err
+		}
+	}
+	dir.ref, dir.slots, err = im.builder.PutDirectory(made)
+	return dir, err
+}
+
+// listPrevious returns the entries of a directory of the version before.
+func (im *importer) listPrevious(dir previous) ([]previous, error) {
+	if dir.git.Mode != gitobject.Directory {
+		return nil, nil
+	}
+	entries, err := tree.ReadDirectory(im.objects, dir.entry.Ref)
+	if err != nil {
+		return nil, lost(err)
+	}
+	// When a damaged version is repaired, its trees may be in the pack alone.
+	data, err := im.readAny(dir.git.ID, gitobject.TreeType, gitobject.MaxTreeSize)
+	if err != nil {
+		return nil, err
+	}
+	gitEntries, err := gitobject.ParseTree(dir.git.ID.Algorithm, data)
+	if err != nil || len(gitEntries) != len(entries) {
+		return nil, lost(errors.New("a directory does not match its tree"))
+	}
+	list := make([]previous, len(entries))
+	for i := range list {
+		list[i] = previous{gitEntries[i], entries[i]}
+	}
+	return list, nil
+}
+
+// subtract takes from totals all that has gone with a path.
+func (im *importer) subtract(gone previous, totals *snapshot.Totals) error {
+	if gone.git.Mode == 0 || im.whole {
+		return nil
+	}
+	for pending := []tree.Entry{gone.entry}; len(pending) > 0; {
+		e := pending[len(pending)-1]
+		pending = pending[:len(pending)-1]
+		switch totals.Nodes--; e.Mode.Type() {
+		case snapshot.TypeRegular:
+			totals.Bytes -= e.Size
+		case snapshot.TypeDir:
+			entries, err := tree.ReadDirectory(im.objects, e.Ref)
+			if err != nil {
+				return lost(err)
+			}
+			pending = append(pending, entries...)
+		}
+	}
+	return nil
+}
+
+// pathList keeps the first of some paths, for a warning.
+type pathList struct {
+	first []string
+	count int
+}
+
+func (l *pathList) add(path string) {
+	const shown = 10
+	if l.count++; l.count <= shown {
+		l.first = append(l.first, fmt.Sprintf("%.200q", path))
+	}
+}
+
+func (l *pathList) String() string {
+	text := strings.Join(l.first, ", ")
+	if more := l.count - len(l.first); more > 0 {
+		text += fmt.Sprintf(" and %d more", more)
+	}
+	return text
+}

@@ -1,0 +1,122 @@
+package remote
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/deltafs/deltafs/fetch"
+)
+
+// exitGrace is how long a program gets to end by itself, once its input is closed.
+const exitGrace = time.Second
+
+// dialCommand runs git-upload-pack, here or through ssh.
+func dialCommand(ctx context.Context, mirror *fetch.Client) (transport, error) {
+	cmd, err := commandFor(mirror)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", mirror, err)
+	}
+	cmd.Env = append(cmd.Environ(), "GIT_PROTOCOL="+version2)
+	p, err := startProcess(cmd)
+	if err != nil {
+		return nil, fmt.Errorf("%s needs the program %s: %w", mirror, cmd.Args[0], err)
+	}
+	return newStream(p.input, mirror.Watch(ctx, p)), nil
+}
+
+func commandFor(mirror *fetch.Client) (*exec.Cmd, error) {
+	if target, ok := mirror.Endpoint(); ok {
+		return sshCommand(target), nil
+	}
+	dir := mirror.String()
+	exists := func(name string) bool {
+		_, err := os.Stat(filepath.Join(dir, name))
+		return err == nil
+	}
+	if bare := exists("HEAD") && exists("objects") && exists("refs"); !bare && !exists(".git") {
+		return nil, ErrNoRepository
+	}
+	// upload-pack takes no command from the repository's settings, so its owner need not be trusted.
+	cmd := exec.Command("git", "-c", "safe.directory=*", "upload-pack", dir)
+	// In one of git's hooks, such variables would point at another repository.
+	cmd.Env = slices.DeleteFunc(os.Environ(), func(variable string) bool {
+		return strings.HasPrefix(variable, "GIT_") && !strings.HasPrefix(variable, "GIT_EXEC_PATH=")
+	})
+	cmd.Env = append(cmd.Env, "GIT_NO_LAZY_FETCH=1")
+	return cmd, nil
+}
+
+// sshCommand chooses the program as git does.
+func sshCommand(target fetch.Endpoint) *exec.Cmd {
+	args := []string{"-o", "SendEnv=GIT_PROTOCOL"}
+	if target.Port != "" {
+		args = append(args, "-p", target.Port)
+	}
+	quote := strings.NewReplacer("'", `'\''`, "!", `'\!'`)
+	args = append(args, strings.TrimPrefix(target.User+"@"+target.Host, "@"), fmt.Sprintf("%s '%s'", service, quote.Replace(target.Path)))
+	if line := os.Getenv("GIT_SSH_COMMAND"); line != "" {
+		return exec.Command("sh", append([]string{"-c", line + ` "$@"`, line}, args...)...)
+	}
+	return exec.Command(cmp.Or(os.Getenv("GIT_SSH"), "ssh"), args...)
+}
+
+// process is a running program, whose output ends in an error if the program fails.
+type process struct {
+	input  io.WriteCloser
+	output io.ReadCloser
+	// stop ends the program, and returns its failure.
+	stop func() error
+}
+
+func startProcess(cmd *exec.Cmd) (*process, error) {
+	var said lastWords
+	cmd.Stderr, cmd.WaitDelay = &said, exitGrace
+	input, inputErr := cmd.StdinPipe()
+	output, outputErr := cmd.StdoutPipe()
+	if err := errors.Join(inputErr, outputErr); err != nil {
+		return nil, err
+	}
+	if err := cmd.Start(); err != nil {
+		return nil, err
+	}
+	return &process{input, output, sync.OnceValue(func() error {
+		_, _ = input.Close(), output.Close()
+		defer time.AfterFunc(exitGrace, func() { _ = cmd.Process.Kill() }).Stop()
+		if err := cmd.Wait(); err != nil {
+			return fmt.Errorf("%s failed: %s", filepath.Base(cmd.Path), cmp.Or(oneLine(said), err.Error()))
+		}
+		return nil
+	})}, nil
+}
+
+func (p *process) Read(b []byte) (int, error) {
+	n, err := p.output.Read(b)
+	if errors.Is(err, io.EOF) {
+		err = cmp.Or(p.stop(), err)
+	}
+	return n, err
+}
+
+func (p *process) Close() error {
+	_ = p.stop() // A program that is cut off complains.
+	return nil
+}
+
+// lastWords keeps the end of what is written to it.
+type lastWords []byte
+
+func (w *lastWords) Write(p []byte) (int, error) {
+	*w = append(*w, p...)
+	*w = (*w)[max(len(*w)-maxMessage, 0):]
+	return len(p), nil
+}

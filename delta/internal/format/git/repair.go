@@ -1,0 +1,106 @@
+package git
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+	"github.com/deltafs/deltafs/delta/internal/store/packs"
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+// repairPause keeps the readers of a damaged version from each starting a download that fails.
+const repairPause = 30 * time.Second
+
+// View implements [object.Source]. If the object is lost, it repairs the version first.
+func (img *image) View(ref object.Ref, use func([]byte)) error {
+	top, err := img.manifest.Load().Top, img.view(ref, use)
+	if !errors.Is(err, packs.ErrMissing) {
+		return err
+	}
+	img.repairing.Lock()
+	defer img.repairing.Unlock()
+	// The object may be here, behind a damaged index. If healing fails, it is fetched.
+	_ = img.objects.Store.Heal()
+	if err = img.view(ref, use); !errors.Is(err, packs.ErrMissing) {
+		return err
+	}
+	if ref.IsNode() && img.Complete() && img.manifest.Load().Top != top {
+		return err // Another reader's repair has replaced the directory.
+	}
+	if img.repairErr == nil || time.Since(img.repairedAt) > repairPause {
+		img.repair(img.ctx)
+	}
+	if img.repairErr != nil {
+		// The repository may have dropped the commit, and then only a newer one helps.
+		img.env.Trouble(img.repairErr, true)
+		return img.repairErr
+	}
+	return img.view(ref, use)
+}
+
+func (img *image) view(ref object.Ref, use func([]byte)) error {
+	if ref == img.firstTop {
+		ref = img.manifest.Load().Top
+	}
+	if img.objects.ViewNearby(ref, use) {
+		return nil
+	}
+	return img.objects.View(ref, use)
+}
+
+// repair downloads the commit again, since a server need not send single objects. No server
+// has the times, so those below a lost directory become the commit's. All nodes keep their
+// numbers, which depend only on names.
+func (img *image) repair(ctx context.Context) {
+	damaged := img.manifest.Load()
+	img.damaged.Store(true)
+	u := &update{env: img.env, dir: img.dir, objects: img.objects, tip: damaged.tip, bases: []*manifest{damaged}, whole: true}
+	if _, img.repairErr = u.build(ctx); img.repairErr == nil {
+		img.manifest.Store(u.manifest)
+		img.Reader.Trim()
+		img.damaged.Store(false)
+	} else {
+		img.repairErr = fmt.Errorf("version %s in the cache is damaged, and cannot be downloaded again: %w", damaged.tip.version(), img.repairErr)
+	}
+	img.repairedAt = time.Now()
+}
+
+// retried starts a call again from the top if a repair has replaced a directory on its way.
+func retried[T any](call func() (T, error)) (T, error) {
+	result, err := call()
+	if errors.Is(err, packs.ErrMissing) {
+		return call()
+	}
+	return result, err
+}
+
+// Stat implements [snapshot.Snapshot].
+func (img *image) Stat(node snapshot.Node) (snapshot.Attr, error) {
+	return retried(func() (snapshot.Attr, error) { return img.Reader.Stat(node) })
+}
+
+// Lookup implements [snapshot.Snapshot].
+func (img *image) Lookup(dir snapshot.Node, name string) (snapshot.Node, error) {
+	return retried(func() (snapshot.Node, error) { return img.Reader.Lookup(dir, name) })
+}
+
+// ReadDir implements [snapshot.Snapshot].
+func (img *image) ReadDir(dir snapshot.Node) ([]snapshot.Entry, error) {
+	return retried(func() ([]snapshot.Entry, error) { return img.Reader.ReadDir(dir) })
+}
+
+// ReadAt implements [snapshot.Snapshot].
+func (img *image) ReadAt(file snapshot.Node, p []byte, off int64) (int, error) {
+	return retried(func() (int, error) { return img.Reader.ReadAt(file, p, off) })
+}
+
+// Readlink implements [snapshot.Snapshot].
+func (img *image) Readlink(link snapshot.Node) (string, error) {
+	return retried(func() (string, error) { return img.Reader.Readlink(link) })
+}
+
+// Xattrs implements [snapshot.Snapshot]. git has none.
+func (img *image) Xattrs(snapshot.Node) ([]snapshot.Xattr, error) { return nil, nil }

@@ -1,0 +1,168 @@
+package git
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/format/git/gitobject"
+	"github.com/deltafs/deltafs/delta/internal/format/git/pack"
+	"github.com/deltafs/deltafs/delta/internal/format/git/remote"
+	"github.com/deltafs/deltafs/delta/internal/store/packs"
+	"github.com/deltafs/deltafs/delta/internal/store/quota"
+	"github.com/deltafs/deltafs/fetch"
+)
+
+const (
+	// spoolName is the file, in a generation's directory, that a pack is unpacked into.
+	spoolName = "unpacked"
+	// maxTries is how often one mirror may break off. git cannot resume, so each try starts anew.
+	maxTries = 3
+)
+
+// update brings one commit into the store.
+type update struct {
+	env     *format.Env
+	dir     string
+	objects objects
+	tip     *tip
+	// bases are the generations here. Files keep the times that they have in the first.
+	bases []*manifest
+	begun *heldTransfer
+	// whole asks for every object, and takes none in the store for granted.
+	whole bool
+
+	// The results.
+	manifest *manifest
+	reused   int64
+}
+
+// build is a [format.Route]'s Build.
+func (u *update) build(ctx context.Context) (reused int64, err error) {
+	defer u.objects.Store.Attach(&packs.User{Dir: u.dir})()
+	err = u.fetch(ctx)
+	if errors.Is(err, pack.ErrMissing) && len(u.bases) > 0 && !u.whole {
+		u.env.Log.Warn(fmt.Sprintf("%v, so the whole commit is downloaded", err))
+		u.whole = true
+		err = u.fetch(ctx)
+	}
+	if err != nil {
+		return 0, err
+	}
+	return u.reused, u.manifest.write(u.dir)
+}
+
+// fetch continues the transfer that has begun, and failing that asks each mirror.
+func (u *update) fetch(ctx context.Context) (failure error) {
+	// done reports whether no further try can help.
+	done := func(err error) bool {
+		return err == nil || ctx.Err() != nil || format.IsDiskFull(err) || errors.Is(err, errTree) ||
+			errors.Is(err, pack.ErrMissing) && len(u.bases) > 0 && !u.whole
+	}
+	mirrors := u.env.Client.Mirrors()
+	if t := u.begun.take(); t != nil {
+		stop := context.AfterFunc(ctx, t.cancel)
+		err := u.receive(ctx, t)
+		if stop(); err != nil {
+			failure = fmt.Errorf("%s: %w", u.env.Client, err)
+		}
+		if done(err) {
+			return failure
+		}
+	}
+	for _, mirror := range mirrors {
+		for range maxTries {
+			err := u.fetchFrom(ctx, mirror)
+			if done(err) {
+				return err
+			}
+			if failure = cmp.Or(failure, err); !errors.Is(err, remote.ErrBroken) {
+				break
+			}
+		}
+	}
+	return failure
+}
+
+func (u *update) fetchFrom(ctx context.Context, mirror *fetch.Client) error {
+	t, _, err := dial(ctx, mirror, "")
+	if err != nil {
+		return err
+	}
+	var haves []gitobject.ID
+	if !u.whole {
+		haves = commitsOf(u.baseTips())
+	}
+	if t.pack, err = t.Fetch(u.tip.id, haves); err == nil {
+		err = u.receive(ctx, t)
+	} else {
+		t.close()
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", mirror, err)
+	}
+	return nil
+}
+
+func (u *update) baseTips() (tips []*tip) {
+	for _, base := range u.bases {
+		tips = append(tips, base.tip)
+	}
+	return tips
+}
+
+// receive unpacks a transfer's pack, closes the transfer, and stores the commit's tree.
+// Nothing enters the store unless the pack is whole.
+func (u *update) receive(ctx context.Context, t *transfer) error {
+	defer t.close()
+	file, err := os.OpenFile(filepath.Join(u.dir, spoolName), os.O_RDWR|os.O_CREATE|os.O_TRUNC, privateFile)
+	if err != nil {
+		return err
+	}
+	defer os.Remove(file.Name())
+	defer file.Close()
+	unpacked, err := pack.NewUnpacker(ctx, t.pack, u.tip.id.Algorithm, u.writeBase, boundedFile{ctx, u.env.Quota, file})
+	if err == nil {
+		err = unpacked.Finish()
+	}
+	if err != nil {
+		return err
+	}
+	if err := u.importTree(ctx, unpacked); err != nil {
+		u.objects.Store.ExpectGarbage()
+		return err
+	}
+	return u.objects.Store.NoteRoot(formatName, u.manifest.root().encode())
+}
+
+// writeBase is a [pack.Bases].
+func (u *update) writeBase(id gitobject.ID, w io.Writer) (gitobject.Type, error) {
+	o, err := u.objects.find(id)
+	if err != nil {
+		return basesIn(u.baseTips())(id, w)
+	}
+	return o.kind, u.objects.copy(w, o)
+}
+
+// boundedFile counts against the size of the cache.
+type boundedFile struct {
+	ctx   context.Context
+	quota *quota.Quota
+	file  *os.File
+}
+
+func (f boundedFile) Write(p []byte) (n int, err error) {
+	err = f.quota.Write(f.ctx, int64(len(p)), func() error {
+		written, err := f.file.Write(p[n:])
+		n += written
+		return err
+	})
+	return n, err
+}
+
+func (f boundedFile) ReadAt(p []byte, off int64) (int, error) { return f.file.ReadAt(p, off) }

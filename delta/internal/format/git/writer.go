@@ -1,0 +1,160 @@
+package git
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"slices"
+
+	"github.com/deltafs/deltafs/delta/internal/format/git/gitobject"
+	"github.com/deltafs/deltafs/delta/internal/format/git/pack"
+	"github.com/deltafs/deltafs/delta/internal/store/depot"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
+)
+
+// A pointer of Git LFS is shorter than maxLFSPointer, and starts with lfsPrefix.
+const (
+	maxLFSPointer = 1024
+	lfsPrefix     = "version https://git-lfs.github.com/spec/v1\n"
+)
+
+// writer moves the objects that a tree needs from a pack to the store.
+type writer struct {
+	objects
+	ctx      context.Context
+	unpacked *pack.Unpacker
+	builder  tree.Builder
+	// whole takes nothing in the store for granted: an object counts as there only if it can be read.
+	whole bool
+	// git's trees are compressed apart from the files, since no reader of a mount wants them.
+	files, trees *depot.Intake
+	// large has the objects that were cut into chunks, or found to have all of theirs.
+	large map[gitobject.ID]stored
+	// arrived counts the bytes of the files that came from the pack.
+	arrived int64
+	buf     []byte
+}
+
+func newWriter(ctx context.Context, s objects, unpacked *pack.Unpacker, whole bool) *writer {
+	if whole {
+		s.DropFrames() // What is in memory says nothing of what is on the disk.
+	}
+	w := &writer{
+		objects: s, ctx: ctx, unpacked: unpacked, whole: whole,
+		files: s.NewIntake(), trees: s.NewIntake(), large: map[gitobject.ID]stored{},
+	}
+	w.builder.Sink = w
+	return w
+}
+
+// Put implements [object.Sink], for the pages of directories and the parts of large objects.
+func (w *writer) Put(kind object.Kind, data []byte) (object.Ref, error) {
+	ref := refOf(kind, object.Sum(data), len(data))
+	return ref, w.add(w.files, ref, data)
+}
+
+func (w *writer) add(in *depot.Intake, ref object.Ref, data []byte) error {
+	if w.Has(ref) && (!w.whole || w.View(ref, func([]byte) {}) == nil) {
+		return nil
+	}
+	return in.AddAs(ref.Address.Kind(), ref.Hash, data)
+}
+
+// flush makes all that was put durable.
+func (w *writer) flush() error {
+	if err := errors.Join(w.files.Flush(), w.trees.Flush()); err != nil {
+		return err
+	}
+	return w.Store.Flush()
+}
+
+// putFile makes sure that the store has a blob. It knows a pointer of Git LFS only if that is new.
+func (w *writer) putFile(id gitobject.ID) (_ stored, isLFSPointer bool, err error) {
+	w.buf = w.buf[:0]
+	o, err := w.put(id, gitobject.BlobType)
+	return o, len(w.buf) < maxLFSPointer && bytes.HasPrefix(w.buf, []byte(lfsPrefix)), err
+}
+
+// put makes sure that the store has an object. A small one from the pack is left in w.buf.
+func (w *writer) put(id gitobject.ID, want gitobject.Type) (o stored, err error) {
+	o, known := w.large[id]
+	kind, content, inPack := w.unpacked.Open(id)
+	switch {
+	case known:
+	case inPack && kind == want:
+		o, err = w.putContent(id, kind, content)
+	case inPack:
+		o.kind = kind
+	default:
+		if o, err = w.find(id); err == nil && !w.isWhole(w.ctx, o) {
+			err = missing(id)
+		}
+	}
+	if err == nil && o.kind != want {
+		return o, wrongType(id, o.kind, want)
+	}
+	if err == nil && o.size > maxWhole {
+		w.large[id] = o
+	}
+	return o, err
+}
+
+func (w *writer) putContent(id gitobject.ID, kind gitobject.Type, content *io.SectionReader) (o stored, err error) {
+	o.kind, o.size = kind, content.Size()
+	in := w.trees
+	if kind == gitobject.BlobType {
+		in, w.arrived = w.files, w.arrived+o.size
+	}
+	switch {
+	case o.size == 0:
+		return o, nil
+	case o.size <= maxWhole:
+		w.buf, o.Ref = slices.Grow(w.buf[:0], int(o.size))[:o.size], refOf(object.Leaf, keyOf(id, kind), int(o.size))
+		if _, err := content.ReadAt(w.buf, 0); err != nil {
+			return o, err
+		}
+		return o, w.add(in, o.Ref, w.buf)
+	}
+	if o.Content, err = w.builder.PutFile(w.ctx, content); err != nil {
+		return o, err
+	}
+	pointer := o.encodePointer()
+	return o, w.add(w.trees, refOf(object.Leaf, keyOf(id, pointerKind), len(pointer)), pointer)
+}
+
+// putAndRead is put for an object whose content is needed, and may have at most limit bytes.
+func (w *writer) putAndRead(id gitobject.ID, want gitobject.Type, limit int64) ([]byte, error) {
+	data, err := w.readAny(id, want, limit)
+	if _, _, inPack := w.unpacked.Open(id); inPack && err == nil {
+		_, err = w.putContent(id, want, io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data))))
+	}
+	return data, err
+}
+
+// readAny reads an object from the pack, or else from the store.
+func (w *writer) readAny(id gitobject.ID, want gitobject.Type, limit int64) (data []byte, err error) {
+	kind, content, inPack := w.unpacked.Open(id)
+	o := stored{kind: kind, size: content.Size()}
+	if !inPack {
+		o, err = w.find(id)
+	}
+	switch {
+	case err != nil:
+		return nil, err
+	case o.kind != want:
+		return nil, wrongType(id, o.kind, want)
+	case o.size > limit:
+		return nil, gitobject.Invalid("the %s %s has more than %d bytes", want, id, limit)
+	case !inPack:
+		return w.read(o)
+	}
+	data = make([]byte, o.size)
+	_, err = io.ReadFull(content, data)
+	return data, err
+}
+
+func wrongType(id gitobject.ID, kind, want gitobject.Type) error {
+	return gitobject.Invalid("object %s is a %s, where a %s belongs", id, kind, want)
+}

@@ -1,0 +1,157 @@
+package fetch
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"net/url"
+	"path"
+	"regexp"
+	"slices"
+	"strings"
+)
+
+// A git server computes its answers, so they cannot be resumed or asked for in parts. This
+// file has what it takes to hold them to the same limits as files.
+
+var (
+	errNoFiles = fmt.Errorf("%w: it serves only git", ErrNotFound)
+
+	endpointSchemes = []string{"ssh", "git+ssh", "ssh+git", "git"}
+	// scpPattern matches ssh's short form. A path can have a colon too, so this wants a user or ".git".
+	scpPattern = regexp.MustCompile(`^(?:([^/:@]+)@([^/:@]+):(.+)|([^/:@]+):(.+\.git/?))$`)
+)
+
+// Endpoint is a git repository that is reached by ssh, or by git's own protocol.
+type Endpoint struct {
+	// Scheme is "ssh" or "git". User and Port may be empty.
+	Scheme, User, Host, Port string
+	// Path is as the server is to be given it.
+	Path string
+}
+
+// IsPath reports whether a location is a local path, and no URL.
+func IsPath(location string) bool {
+	return !strings.Contains(location, "://") && !scpPattern.MatchString(location)
+}
+
+// IsGitURL reports whether a location looks like that of a git repository.
+func IsGitURL(location string) bool {
+	m, err := parseMirror(location)
+	return m.endpoint != nil || err == nil && strings.HasSuffix(strings.TrimRight(m.String(), "/"), ".git")
+}
+
+// scpURL returns the URL that stands for a location such as git@host:repo.git, or nil. Its
+// path is left as it was written, which for git makes a difference.
+func scpURL(location string) *url.URL {
+	parts := scpPattern.FindStringSubmatch(location)
+	if parts == nil || strings.Contains(location, "://") {
+		return nil
+	}
+	return &url.URL{Scheme: "ssh", User: url.User(parts[1]), Host: parts[2] + parts[4], Path: parts[3] + parts[5]}
+}
+
+func isEndpoint(u *url.URL) bool { return slices.Contains(endpointSchemes, u.Scheme) }
+
+func (m mirror) withEndpoint(u *url.URL) (mirror, error) {
+	e := &Endpoint{Scheme: "ssh", User: u.User.Username(), Host: u.Hostname(), Port: u.Port(), Path: u.Path}
+	if u.Scheme == "git" {
+		e.Scheme = u.Scheme
+	}
+	if strings.HasPrefix(e.Path, "/~") {
+		e.Path = e.Path[1:]
+	}
+	m.endpoint, m.url = e, &url.URL{Scheme: e.Scheme, Host: u.Host, Path: path.Join("/", u.Path)}
+	// ssh and git would take a leading dash for an option.
+	for _, part := range []string{cmp.Or(e.User, "user"), e.Host, e.Path} {
+		if part == "" || part[0] == '-' || strings.ContainsAny(part, "\x00\n") {
+			return m, fmt.Errorf("%s needs a host and a path, and none of its parts may start with a dash", m)
+		}
+	}
+	return m, nil
+}
+
+// Endpoint returns the first mirror, unless that is local or on the web.
+func (c *Client) Endpoint() (Endpoint, bool) {
+	if e := c.mirrors[0].endpoint; e != nil {
+		return *e, true
+	}
+	return Endpoint{}, false
+}
+
+// Answer is what a server says. Reading it counts as fetching, and obeys the rate limit
+// and the stall timeout.
+type Answer struct {
+	// ContentType and From are set by [Client.Ask]. From is the directory where redirects have led.
+	ContentType string
+	From        *Client
+
+	body     io.Reader
+	dog      *watchdog
+	progress func(done int64)
+	done     int64
+}
+
+// Ask is [Client.Send] for a client with one mirror, whose server must be asked again
+// wherever it redirects to.
+func (c *Client) Ask(ctx context.Context, req Request) (*Answer, error) {
+	m := c.mirrors[0]
+	if m.isBucket() {
+		return nil, fmt.Errorf("%s: %w", c.URL(req.Name), ErrNotFound)
+	}
+	resp, err := c.Send(ctx, req)
+	if err != nil {
+		return nil, err
+	}
+	decoded := response{body: resp.Body}
+	if err := decoded.decode(resp, m); err != nil {
+		_ = resp.Body.Close()
+		return nil, fmt.Errorf("%s: %w", c.URL(req.Name), err)
+	}
+	a := c.newAnswer(decoded.body, resp.Body.(readCloser).Closer.(*watchdog))
+	a.ContentType, a.From = resp.Header.Get("Content-Type"), c.only(m.movedTo(resp.Request.URL, req.Name))
+	return a, nil
+}
+
+// movedTo returns the directory in which a file has turned out to lie. Credentials stay with their origin.
+func (m mirror) movedTo(file *url.URL, name string) mirror {
+	dir, found := strings.CutSuffix(file.Path, "/"+name)
+	stays := sameOrigin(file, m.url)
+	if !found || stays && dir == strings.TrimSuffix(m.url.Path, "/") {
+		return m
+	}
+	moved := &url.URL{Scheme: file.Scheme, Host: file.Host, Path: dir}
+	if m.private = m.private && stays; stays {
+		moved.User, moved.RawQuery = m.url.User, m.url.RawQuery
+	}
+	m.url = moved
+	return m
+}
+
+// Watch returns the answer that comes through a pipe or a socket. That is closed when the
+// answer is, when it stalls, and when ctx ends.
+func (c *Client) Watch(ctx context.Context, pipe io.ReadCloser) *Answer {
+	dog := startWatchdog(ctx, c.shared.opts.StallTimeout, func() {})
+	dog.watch(pipe)
+	context.AfterFunc(dog.ctx, func() { _ = pipe.Close() })
+	return c.newAnswer(meter{ctx, c.shared, c.mirrors[0].received, dog}, dog)
+}
+
+func (c *Client) newAnswer(body io.Reader, dog *watchdog) *Answer {
+	name := path.Base(c.String())
+	return &Answer{body: body, dog: dog, progress: func(done int64) { c.shared.progress(name, done, unknown) }}
+}
+
+func (a *Answer) Read(p []byte) (int, error) {
+	n, err := a.body.Read(p)
+	a.done += int64(n)
+	a.progress(a.done)
+	return n, err
+}
+
+// Alive restarts the wait for a stall, for a server that has said that it is still working.
+func (a *Answer) Alive() { a.dog.waited, a.dog.received = 0, 0 }
+
+// Close ends the answer.
+func (a *Answer) Close() error { return a.dog.Close() }

@@ -51,9 +51,9 @@ func TestStockGentooMountsByItsLocationAlone(t *testing.T) {
 func TestReposConfOfAnotherRootWithOptions(t *testing.T) {
 	m := installedMachine(t)
 	conf := "/mnt/root/etc/portage/repos.conf"
-	m.Write(conf, "[local]\nlocation = /mnt/tree\nsync-type = git\nsync-uri = "+m.URL+"\n")
+	m.Write(conf, "[local]\nlocation = /mnt/tree\nsync-type = svn\nsync-uri = "+m.URL+"\n")
 	mount := "PORTAGE_CONFIGROOT=/mnt/root deltafs mount /mnt/tree"
-	m.Exits(1, `sync-type "git"`, "%s", mount)
+	m.Exits(1, `sync-type "svn"`, "%s", mount)
 	m.Write(conf, "[local]\nlocation = /mnt/tree\nsync-type = deltafs\nsync-uri = /a%20b\n")
 	m.Exits(1, conf+", line 4", "%s", mount)
 	m.Write("/mnt/root/etc/portage/make.conf", "GENTOO_MIRRORS="+m.server.URL)

@@ -19,6 +19,7 @@ type portageSays struct {
 	repo portage.Repo
 	// source is set if the recipe asks for it.
 	source  string
+	git     bool
 	options Options
 }
 
@@ -41,7 +42,17 @@ func (h Host) askPortage(r Recipe) (portageSays, error) {
 	if err != nil {
 		return p, err
 	}
-	for name, value := range map[string]string{"name": origin.Name, "keyring": absolute(origin.Keyring), "key-refresh": string(keyRefreshOf(repo))} {
+	defaults := map[string]string{"name": origin.Name, "keyring": absolute(origin.Keyring), "key-refresh": string(keyRefreshOf(repo)), "ref": origin.Branch}
+	if p.git = origin.Git; p.git {
+		defaults["format"] = string(delta.Git)
+	}
+	if origin.Unverified {
+		defaults["no-verify"] = "true"
+	}
+	if origin.MaxAgeDays > 0 {
+		defaults["max-age"] = fmt.Sprint(origin.MaxAgeDays, "d")
+	}
+	for name, value := range defaults {
 		if value != "" {
 			p.options[name] = []string{value}
 		}
@@ -71,6 +82,9 @@ func keyRefreshOf(repo portage.Repo) delta.KeyRefresh {
 func (h Host) usePortage(s *Spec, p portageSays) (err error) {
 	if p.source == "" && !portage.IsMirrorURI(s.Source) {
 		return nil
+	}
+	if p.git && s.Keyring == "" && !s.NoVerify {
+		return usage("[%s] in repos.conf asks for signed commits, so give it the keys in sync-openpgp-key-path", p.repo.Name)
 	}
 	// mount -a knows what is mounted by finding fstab's source in the mount table.
 	s.Label, s.Source = s.Source, cmp.Or(p.source, s.Source)
@@ -110,6 +124,9 @@ func (h Host) announce(s Spec, repo portage.Repo) {
 		return
 	}
 	h.Log.Info(fmt.Sprintf("%s, for [%s] in repos.conf", text, repo.Name))
+	if s.NoVerify && s.Format == delta.Git && repo.KeyPath != "" && repo.GitVerify == "" {
+		h.Log.Warn(fmt.Sprintf("as in Portage, no signature is checked until [%s] has sync-git-verify-commit-signature = true", repo.Name))
+	}
 	switch {
 	case repo.SyncType != portage.SyncDeltafs && repo.SyncType != "":
 		h.Log.Warn(fmt.Sprintf("emerge --sync cannot update this mount until [%s] has sync-type = deltafs in place of %s", repo.Name, repo.SyncType))

@@ -61,10 +61,12 @@ class DeltafsSync(SyncBase):
     def retrieve_head(self, **kwargs) -> tuple[int, str | bool]:
         """Return (0, the tree's commit, or else its version), without using the network."""
         self._kwargs(kwargs)
+        status = self._status() if self.bin_command else None
+        if status and status["format"] == "git":
+            return os.EX_OK, status["id"]
         stamp = os.path.join(self.repo.location, "metadata", "timestamp.commit")
         with contextlib.suppress(OSError, IndexError), open(stamp, encoding="utf-8", errors="replace") as file:
             return os.EX_OK, file.readline(_MAX_LINE).split()[0]
-        status = self._status() if self.bin_command else None
         return (os.EX_OK, status["version"]) if status else _FAILED
 
     def _status(self) -> dict | None:

@@ -89,19 +89,16 @@ func TestDirectoryCycleIsRefused(t *testing.T) {
 }
 
 func TestOrigin(t *testing.T) {
-	official := Origin{"mirror://gentoo/snapshots/squashfs", "/usr/share/openpgp-keys/gentoo-release.asc", "gentoo"}
+	official := Origin{URI: "mirror://gentoo/snapshots/squashfs", Keyring: "/usr/share/openpgp-keys/gentoo-release.asc", Name: "gentoo"}
 	for _, c := range []struct {
 		name, syncType, uri string
 		want                Origin
 	}{
 		{"gentoo", "rsync", "rsync://rsync.gentoo.org/gentoo-portage", official},
 		{"gentoo", "deltafs", "rsync://rsync.gentoo.org/gentoo-portage", official},
-		{"gentoo", "git", "https://github.com/gentoo-mirror/gentoo.git", official},
-		{"gentoo", "git", "https://anongit.gentoo.org/git/repo/sync/gentoo.git", official},
 		{"gentoo", "", "", official},
 		{"gentoo", "squashdelta", "mirror://gentoo/../x", Origin{URI: "mirror://gentoo/../x", Keyring: official.Keyring}},
 		{"gentoo", "deltafs", "https://example.org/own", Origin{URI: "https://example.org/own"}},
-		{"gentoo", "git", "https://github.com/fork/gentoo.git", Origin{}},
 		{"guru", "rsync", "rsync://example.org/guru", Origin{}},
 		{"guru", "deltafs", "", Origin{}},
 		{"guru", "deltafs", "relative", Origin{}},

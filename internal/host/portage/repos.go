@@ -5,16 +5,16 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/deltafs/deltafs/internal/base/abspath"
 )
 
-// Values of sync-type. Portage dropped the second in 2015.
+// Values of sync-type. Portage dropped the last in 2015.
 const (
 	SyncDeltafs     = "deltafs"
+	SyncGit         = "git"
 	SyncSquashDelta = "squashdelta"
 )
 
@@ -37,6 +37,9 @@ type Repo struct {
 	Options string
 	// KeyRefresh is sync-openpgp-key-refresh, and MaxAge sync-rsync-verify-max-age.
 	KeyRefresh, MaxAge string
+	// These are sync-git-verify-commit-signature, sync-git-verify-max-age-days and
+	// sync-git-clone-extra-opts.
+	GitVerify, GitMaxAge, GitCloneOptions string
 }
 
 // Repos returns the configured repositories.
@@ -68,6 +71,8 @@ func (c *ini) repos() (repos []Repo, err error) {
 			Name: name, Location: get("location"), SyncType: get("sync-type"), SyncURI: get("sync-uri"),
 			KeyPath: get("sync-openpgp-key-path"), Options: get("sync-deltafs-options"),
 			KeyRefresh: get("sync-openpgp-key-refresh"), MaxAge: get("sync-rsync-verify-max-age"),
+			GitVerify: get("sync-git-verify-commit-signature"), GitMaxAge: get("sync-git-verify-max-age-days"),
+			GitCloneOptions: get("sync-git-clone-extra-opts"),
 		})
 		if err != nil {
 			return nil, err
@@ -104,41 +109,4 @@ func (s System) repoAtPortdir(repos []Repo, dir string) (Repo, error) {
 	}
 	repos[i].Location = portdir
 	return repos[i], nil
-}
-
-// Origin is where deltafs gets a repository.
-type Origin struct {
-	// URI may be a mirror:// one.
-	URI string
-	// Keyring and Name may be empty.
-	Keyring string
-	Name    string
-}
-
-// Origin returns the repository's sync-uri or, in place of an rsync or git copy of
-// Gentoo's tree, Gentoo's snapshots.
-func (r Repo) Origin() (Origin, error) {
-	switch {
-	case r.isGentooTree():
-		return Origin{URI: gentooSnapshots, Keyring: cmp.Or(r.KeyPath, releaseKeyring), Name: gentooName}, nil
-	case r.SyncType != SyncDeltafs && r.SyncType != SyncSquashDelta:
-		return Origin{}, fmt.Errorf("[%s] in repos.conf has sync-type %q; set it to deltafs and sync-uri to a mirror, or give a SOURCE", r.Name, r.SyncType)
-	case r.SyncURI == "" || strings.ContainsAny(r.SyncURI, "\n"):
-		return Origin{}, fmt.Errorf("[%s] in repos.conf needs a sync-uri of one line", r.Name)
-	case !strings.Contains(r.SyncURI, "://") && !filepath.IsAbs(r.SyncURI):
-		return Origin{}, fmt.Errorf("the sync-uri of [%s] in repos.conf is neither a URL nor an absolute path", r.Name)
-	case strings.HasPrefix(r.SyncURI, mirrorScheme+gentooName+"/"):
-		return Origin{URI: r.SyncURI, Keyring: cmp.Or(r.KeyPath, releaseKeyring)}, nil
-	}
-	return Origin{URI: r.SyncURI, Keyring: r.KeyPath}, nil
-}
-
-// gentooGit matches the official git repositories. Any other may be a fork.
-var gentooGit = regexp.MustCompile(`^[a-z+]*(://)?(git@)?(` +
-	`(anongit|git)\.gentoo\.org[:/](git/)?repo/(sync/)?gentoo|` +
-	`(github\.com|codeberg\.org)[:/]gentoo(-mirror)?/gentoo)(\.git)?/?$`)
-
-func (r Repo) isGentooTree() bool {
-	return r.Name == gentooName && (r.SyncURI == "" || r.SyncType == "rsync" || r.SyncType == "webrsync" ||
-		strings.HasPrefix(r.SyncURI, "rsync://") || gentooGit.MatchString(r.SyncURI))
 }

@@ -1,72 +1,148 @@
 package delta
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
+	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/internal/compress/filecodec"
 	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
+	"github.com/deltafs/deltafs/internal/filesystem/unpack"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
-// ExportOptions describes the file that [Lease.Export] writes.
+// ExportKind is a form in which a version can be written.
+type ExportKind string
+
+// The values of [ExportKind].
+const (
+	ExportSquashFS  ExportKind = "squashfs"
+	ExportTar       ExportKind = "tar"
+	ExportDirectory ExportKind = "directory"
+)
+
+// ExportOptions describes what [Lease.Export] writes.
 type ExportOptions struct {
 	Path string
-	// Compression is lz4, lzo, zstd, gzip or xz. If it is empty, a SquashFS generation is
-	// copied as published, and any other gets lz4.
+	// Kind is chosen by Path when it is empty: a tar archive for .tar, with or without .gz,
+	// .xz, .bz2 or .zst; SquashFS for .sqfs and its like; and otherwise a directory.
+	Kind ExportKind
+	// Compression is for SquashFS: lz4, lzo, zstd, gzip or xz. If it is empty, a SquashFS
+	// generation is copied as published, and any other gets lz4.
 	Compression string
-	// Perm, if not zero, is the mode of a new file, in place of what the umask leaves.
+	// Perm is what the umask leaves to a new output. If it is zero, this process's counts.
 	Perm fs.FileMode
 }
 
-// Export fetches whatever the generation lacks, and replaces a file with it as a SquashFS
-// image. If the tree has private files, only its owner can read the image, unless it
-// replaces one that was shared with some users and not with all.
-func (l *Lease) Export(ctx context.Context, opts ExportOptions) (err error) {
-	log := l.syncer.opts.Log
-	options := squashfs.Options{Warn: func(message string) { log.Warn(message) }}
-	if opts.Compression != "" {
-		if options.Compression, err = squashfs.ParseCompression(opts.Compression); err != nil {
-			return fmt.Errorf("%w: %w", ErrOptions, err)
-		}
+var squashFSSuffixes = []string{".sqfs", ".squashfs", ".sqsh", ".sfs", ".snap", ".img", ".raw"}
+
+// tarCompression reports whether a name is that of a tar archive, and how that is compressed.
+func tarCompression(path string) (kind filecodec.Kind, isTar bool) {
+	if path = strings.ToLower(path); strings.HasSuffix(path, ".tgz") {
+		return filecodec.Gzip, true
 	}
-	target, err := durable.OutputAt(opts.Path, 0o666)
+	kind = filecodec.KindOfSuffix(filepath.Ext(path))
+	return kind, strings.HasSuffix(path, ".tar"+kind.Suffix())
+}
+
+// Resolved checks o, and fills in what depends on this process, so that another can export.
+func (o ExportOptions) Resolved() (ExportOptions, error) {
+	_, err := o.resolve()
+	return o, err
+}
+
+func (o *ExportOptions) resolve() (out durable.Output, err error) {
+	switch _, isTar := tarCompression(o.Path); {
+	case o.Kind != "":
+	case isTar:
+		o.Kind = ExportTar
+	case slices.Contains(squashFSSuffixes, strings.ToLower(filepath.Ext(o.Path))), o.Compression != "" && !strings.HasSuffix(o.Path, "/"):
+		o.Kind = ExportSquashFS
+	default:
+		o.Kind = ExportDirectory
+	}
+	if o.Compression != "" && o.Kind != ExportSquashFS {
+		return out, fmt.Errorf("%w: --compression is for SquashFS; a tar archive is compressed as its name says, such as .tar.zst", ErrOptions)
+	} else if _, err := squashfs.ParseCompression(o.Compression); err != nil && o.Compression != "" {
+		return out, fmt.Errorf("%w: %w", ErrOptions, err)
+	}
+	mode := fs.FileMode(0o666)
+	if o.Path = abspath.Canonical(o.Path); o.Kind == ExportDirectory {
+		mode = fs.ModeDir | 0o777
+	}
+	if out, err = durable.OutputAt(o.Path, mode); err != nil {
+		return out, err
+	}
+	if entries, err := os.ReadDir(out.Path); out.Exists && mode.IsDir() && (err != nil || len(entries) > 0) {
+		return out, cmp.Or(err, fmt.Errorf("%s is not empty, so it is not replaced: name a new directory", o.Path))
+	}
+	if !out.Exists {
+		o.Perm = cmp.Or(o.Perm, fs.FileMode(out.Access.Mode).Perm())
+		out.Access.Mode = out.Access.Mode&^0o777 | uint32(o.Perm.Perm())
+	}
+	return out, nil
+}
+
+// Export fetches whatever the generation lacks, and writes it out. The output appears whole
+// or not at all, and lets nobody read a file that the tree denies them.
+func (l *Lease) Export(ctx context.Context, opts ExportOptions) error {
+	out, err := opts.resolve()
 	if err != nil {
 		return err
 	}
 	if err := l.fetch(ctx, nil); err != nil {
 		return err
 	}
-	mode := &target.Access.Mode
-	if !target.Exists && opts.Perm != 0 {
-		*mode = *mode&^0o777 | uint32(opts.Perm.Perm())
+	warn := func(message string) { l.syncer.opts.Log.Warn(message) }
+	if opts.Kind == ExportDirectory {
+		err = exportDirectory(ctx, l.Snapshot(), out, warn)
+	} else {
+		err = l.exportFile(ctx, opts, out, warn)
 	}
-	if *mode&0o004 != 0 || !target.Exists && *mode&0o040 != 0 {
+	if err != nil {
+		return fmt.Errorf("writing %s: %w", opts.Path, err)
+	}
+	return nil
+}
+
+// exportFile leaves an archive or image of private files to its owner, unless it replaces
+// one that was shared with some users and not with all.
+func (l *Lease) exportFile(ctx context.Context, opts ExportOptions, out durable.Output, warn func(string)) error {
+	if mode := out.Access.Mode; mode&0o004 != 0 || !out.Exists && mode&0o040 != 0 {
 		if path, err := firstPrivate(ctx, l.Snapshot()); err != nil {
 			return err
 		} else if path != "" {
-			*mode &^= 0o077
-			log.Warn(fmt.Sprintf("only its owner can read %s, since not everybody may read %q in it", opts.Path, path))
+			out.Access.Mode &^= 0o077
+			warn(fmt.Sprintf("only its owner can read %s, since not everybody may read %q in it", opts.Path, path))
 		}
 	}
-	out, err := target.Create()
+	file, err := out.Create()
 	if err != nil {
 		return err
 	}
-	defer out.Discard()
-	if image, ok := l.gen.image.(*fileimage.Image); ok && opts.Compression == "" && squashfs.HasMagic(image) {
-		_, err = io.Copy(out, io.NewSectionReader(image, 0, image.Size()))
+	defer file.Discard()
+	if image, ok := l.gen.image.(*fileimage.Image); opts.Kind == ExportTar {
+		err = exportTar(ctx, l.Snapshot(), file, opts.Path, warn)
+	} else if ok && opts.Compression == "" && squashfs.HasMagic(image) {
+		_, err = io.Copy(file, io.NewSectionReader(image, 0, image.Size()))
 	} else {
-		_, err = squashfs.Write(ctx, out, l.Snapshot(), options)
+		kind, _ := squashfs.ParseCompression(opts.Compression)
+		_, err = squashfs.Write(ctx, file, l.Snapshot(), squashfs.Options{Compression: kind, Warn: warn})
 	}
-	if err != nil {
-		return durable.UnderFinalName(fmt.Errorf("writing %s: %w", opts.Path, err), opts.Path)
+	if err := cmp.Or(err, ctx.Err()); err != nil {
+		return durable.UnderFinalName(err, opts.Path)
 	}
-	return out.Commit()
+	return file.Commit()
 }
 
 // firstPrivate returns a path that not everybody may read, or "".
@@ -82,4 +158,46 @@ func firstPrivate(ctx context.Context, tree snapshot.Snapshot) (found string, er
 		return found, nil
 	}
 	return "", err
+}
+
+func exportTar(ctx context.Context, tree snapshot.Snapshot, out io.Writer, name string, warn func(string)) error {
+	kind, _ := tarCompression(name)
+	compressed, err := filecodec.NewWriter(out, kind)
+	if err != nil {
+		return err
+	}
+	return cmp.Or(unpack.Tar(ctx, tree, compressed, warn), compressed.Close())
+}
+
+func exportDirectory(ctx context.Context, tree snapshot.Snapshot, out durable.Output, warn func(string)) (err error) {
+	work, err := out.LockWorkDir()
+	if err != nil {
+		return err
+	}
+	defer work.Close()
+	defer func() { err = cmp.Or(err, work.Clear()) }()
+	made := filepath.Join(work.Name(), "tree")
+	if err := work.Clear(); err != nil {
+		return err
+	}
+	if err := unpack.Directory(ctx, tree, made, warn); err != nil {
+		return err
+	}
+	top, err := durable.AccessOf(made)
+	if err != nil {
+		return err
+	}
+	if !out.Exists || top.Plain()&0o055 != 0o055 {
+		// The top is the tree's, but closed to those whom the umask or the old directory shuts out.
+		for _, class := range []uint32{0o070, 0o007} {
+			if out.Access.Plain()&class&0o055 == 0 {
+				top.Mode &^= class
+			}
+		}
+		out.Access = top
+	}
+	if err := cmp.Or(work.Sync(), ctx.Err()); err != nil {
+		return err
+	}
+	return out.Take(made)
 }

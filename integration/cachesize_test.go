@@ -298,7 +298,7 @@ func TestExportLeavesLaterVersionsLazy(t *testing.T) {
 	server := mirror.New(t, t.TempDir())
 	publishDeltapack(t, writeTree(t, files{"small": "1"}), server.Dir, 1)
 	m := mountSource(t, server.URL, "--lazy", "--no-verify", "--cache-size", "50M")
-	deltafs(t, "export", m.Dir, filepath.Join(t.TempDir(), "image"))
+	deltafs(t, "export", m.Dir, filepath.Join(t.TempDir(), "image.sqfs"))
 	publishDeltapack(t, writeTree(t, blobs(1)), server.Dir, 2)
 	if report := m.Sync(); report.Fetched > blobSize {
 		t.Errorf("%+v", report)

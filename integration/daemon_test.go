@@ -167,7 +167,7 @@ func TestCommandsKeepNamesThatAreNotUTF8(t *testing.T) {
 	const name = "caf\xe9"
 	site := newPlainMirror(t)
 	site.addNumbered("1")
-	m, out := mountSource(t, site.dir), filepath.Join(t.TempDir(), name)
+	m, out := mountSource(t, site.dir), filepath.Join(t.TempDir(), name+".sqfs")
 	site.addImage("2", mksquashfs(t, writeTree(t, files{name: "text"})))
 	m.Sync()
 	if diff := deltafs(t, "diff", m.Dir).Stdout; !strings.Contains(diff, ` caf\xe9`) {

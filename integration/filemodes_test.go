@@ -56,12 +56,12 @@ func TestOutputsFollowTheUmaskOrWhatTheyReplace(t *testing.T) {
 	t.Parallel()
 	site := newPlainMirror(t)
 	site.addNumbered("1", "2")
-	dir := t.TempDir()
+	m, dir := mountSource(t, site.dir), t.TempDir()
 	old, next, patch := filepath.Join(site.dir, "repo-1.sqfs"), filepath.Join(site.dir, "repo-2.sqfs"), filepath.Join(dir, "patch")
 	deltafs(t, "delta", "make", old, next, patch)
-	for i, args := range [][]string{{"get", old}, {"delta", "make", old, next}, {"delta", "apply", old, patch}} {
+	for i, args := range [][]string{{"get", old}, {"delta", "make", old, next}, {"delta", "apply", old, patch}, {"export", m.Dir}} {
 		for mask, want := range map[string]string{"077": "600 0:0", "002": "664 0:0"} {
-			out := filepath.Join(dir, fmt.Sprint(i, mask))
+			out := filepath.Join(dir, fmt.Sprint(i, mask, ".sqfs"))
 			if underUmask(t, mask, append(args, out)...); accessOf(t, out) != want {
 				t.Errorf("%s under umask %s writes %s", args, mask, accessOf(t, out))
 			}

@@ -147,7 +147,7 @@ func TestExportCopiesAnImageOrRecompressesIt(t *testing.T) {
 	}
 	expectSameTree(t, testenv.LoopMount(t, out), m.Dir)
 	fails(t, "read-only", "export", m.Dir, m.Path("out.sqfs"))
-	fails(t, "not a regular file", "export", m.Dir, t.TempDir())
+	fails(t, "not a regular file", "export", m.Dir, t.TempDir(), "--compression", "zstd")
 }
 
 func TestPinSurvivesDamageToItsGeneration(t *testing.T) {

@@ -109,24 +109,3 @@ func (r verifyReport) print() {
 		say("the mount is incomplete: %s of %s is here, and \"deltafs prefetch\" fetches the rest", size(r.BytesPresent), size(r.BytesTotal))
 	}
 }
-
-func exportCommand() *cobra.Command {
-	var compression string
-	cmd := &cobra.Command{
-		Use:   "export DIR FILE.sqfs",
-		Short: "Write the mounted version, of any format, as a SquashFS image",
-		Args:  cobra.ExactArgs(2),
-		RunE: func(_ *cobra.Command, args []string) error {
-			request := control.Request{Op: control.OpExport, Output: abspath.Canonical(args[1]), Compression: compression}
-			result, err := call(args[0], request)
-			for _, v := range result.Versions {
-				if err == nil {
-					say("wrote %s %s to %s", v.Name, v.Version.Version, args[1])
-				}
-			}
-			return err
-		},
-	}
-	cmd.Flags().StringVar(&compression, "compression", "", "the `CODEC`: lz4, lzo, zstd, gzip or xz (default: an image as published, else lz4)")
-	return cmd
-}

@@ -1,10 +1,14 @@
 package main
 
 import (
+	"context"
+	"fmt"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/daemon/control"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
 	"github.com/deltafs/deltafs/snapshot"
@@ -13,33 +17,48 @@ import (
 func versionsCommand() *cobra.Command {
 	var asJSON bool
 	cmd := &cobra.Command{
-		Use:   "versions DIR",
+		Use:   "versions DIR | SOURCE",
 		Short: "List the versions kept and offered, oldest first",
 		Args:  cobra.ExactArgs(1),
-		RunE: func(_ *cobra.Command, args []string) error {
-			result, err := call(args[0], control.Request{Op: control.OpVersions})
-			if err != nil {
-				return err
+	}
+	from := newMountOrSource(cmd)
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		var result control.Result
+		err := from.open(args[0], func(m mounttable.Mount) (err error) {
+			result, err = control.Call(m, control.Request{Op: control.OpVersions}, terminal.show)
+			return err
+		}, func(ctx context.Context, syncer *delta.Syncer) error {
+			offered, err := syncer.Offered(ctx)
+			for _, v := range offered {
+				result.Versions = append(result.Versions, control.Version{Version: v, Offered: true})
 			}
-			if asJSON {
-				return printJSON(result.Versions)
-			}
-			printVersions(result.Versions)
-			return nil
-		},
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		if asJSON {
+			return printJSON(result.Versions)
+		}
+		printVersions(result.Versions)
+		return nil
 	}
 	addJSONFlag(cmd, &asJSON)
 	return cmd
 }
 
+// printVersions shows where each version of a mount is, or the date of a source's.
 func printVersions(versions []control.Version) {
-	width := 0
+	width, ofMount := 0, false
 	for _, v := range versions {
-		width = max(width, len(v.Version.Version))
+		width, ofMount = max(width, len(v.Version.Version)), ofMount || v.Kept
 	}
 	for _, v := range versions {
 		columns := []string{word(v.Mounted, "mounted"), word(v.Kept, "kept"), word(v.Offered, "offered"), v.Description}
-		say("%-*s  %s", width, v.Version.Version, strings.TrimRight(strings.Join(columns, "  "), " "))
+		if !ofMount {
+			columns = []string{word(!v.Published.IsZero(), v.Published.Local().Format(time.DateTime)), v.Description}
+		}
+		say("%s", strings.TrimRight(fmt.Sprintf("%-*s  %s", width, v.Version.Version, strings.Join(columns, "  ")), " "))
 	}
 }
 
@@ -54,30 +73,36 @@ func word(shown bool, text string) string {
 func diffCommand() *cobra.Command {
 	var asJSON bool
 	cmd := &cobra.Command{
-		Use:   "diff DIR [OLD [NEW]]",
-		Short: "List the paths added, changed and removed between two kept versions",
-		Long: `List the paths added, changed and removed between two kept versions.
-NEW is the mounted version by default, and OLD the one before it. A new time alone is no change.`,
+		Use:   "diff DIR [OLD [NEW]] | SOURCE [OLD [NEW]]",
+		Short: "List the paths added, changed and removed between two versions",
+		Long: `List the paths added, changed and removed between two versions that a mount keeps, or that a source offers.
+NEW is the mounted or the newest version by default, and OLD the one before it. A new time alone is no change.`,
 		Args: cobra.RangeArgs(1, 3),
-		RunE: func(_ *cobra.Command, args []string) error {
-			m, err := mounttable.Reach(args[0])
-			if err != nil {
-				return err
+	}
+	from := newMountOrSource(cmd)
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		changes := []snapshot.Change{}
+		show := func(change snapshot.Change) {
+			if asJSON {
+				changes = append(changes, change)
+			} else {
+				say("%-7s %s", change.Kind, change.Path)
 			}
-			changes := []snapshot.Change{}
-			request := control.Request{Op: control.OpDiff, OldVersion: operand(args, 1), Version: operand(args, 2)}
-			_, err = control.Call(m, request, func(reply control.Reply) {
-				if change := reply.Change; change != nil && asJSON {
-					changes = append(changes, *change)
-				} else if change != nil {
-					say("%-7s %s", change.Kind, change.Path)
+		}
+		err := from.open(args[0], func(m mounttable.Mount) error {
+			_, err := control.Call(m, control.Request{Op: control.OpDiff, OldVersion: operand(args, 1), Version: operand(args, 2)}, func(reply control.Reply) {
+				if reply.Change != nil {
+					show(*reply.Change)
 				}
 			})
-			if err == nil && asJSON {
-				return printJSON(changes)
-			}
 			return err
-		},
+		}, func(ctx context.Context, syncer *delta.Syncer) error {
+			return syncer.Diff(ctx, operand(args, 1), operand(args, 2), show)
+		})
+		if err == nil && asJSON {
+			return printJSON(changes)
+		}
+		return err
 	}
 	addJSONFlag(cmd, &asJSON)
 	return cmd

@@ -59,10 +59,16 @@ func (d *daemon) performOnMounted(ctx context.Context, c *call) (result control.
 		result.Verification, err = lease.Verify(ctx, request.Repair)
 		result.Status = d.status(c.mount)
 	case control.OpExport:
-		if strings.HasPrefix(request.Output+"/", c.mount.where()+"/") {
-			return result, fmt.Errorf("%s lies on the mount, which is read-only", request.Output)
+		if strings.HasPrefix(request.Export.Path+"/", c.mount.where()+"/") {
+			return result, fmt.Errorf("%s lies on the mount, which is read-only", request.Export.Path)
 		}
-		err = lease.Export(ctx, delta.ExportOptions{Path: request.Output, Compression: request.Compression})
+		if request.Version != "" {
+			if lease, err = d.syncer.Fetch(ctx, request.Version, delta.FetchOptions{}); err != nil {
+				return result, err
+			}
+			defer lease.Close()
+		}
+		err = lease.Export(ctx, request.Export)
 		result.Versions = []control.Version{{Version: lease.Version()}}
 	default:
 		err = fmt.Errorf("the daemon of %s is too old for %q; run deltafs reload on it", d.config.Dir, request.Op)

@@ -83,8 +83,27 @@ func (o Output) Create() (*File, error) { return o.Access.Create(o.Path) }
 
 // Take durably makes a finished file or directory of the same filesystem the output.
 func (o Output) Take(finished string) error {
-	if err := o.Access.ApplyTo(finished); err != nil {
+	if o.Access.IsDir() {
+		_ = os.Chmod(finished, 0o700) // It may be closed to its own owner.
+	}
+	f, err := os.OpenFile(finished, os.O_RDONLY|unix.O_NOFOLLOW, 0)
+	if err != nil {
 		return err
 	}
-	return Rename(finished, o.Path)
+	defer f.Close()
+	movable := o.Access
+	if movable.IsDir() {
+		movable.Mode |= 0o200 // Moving it rewrites its "..".
+	}
+	if err := movable.Apply(f); err != nil {
+		return err
+	}
+	// Unlike os.Rename, this replaces an empty directory.
+	switch err := unix.Rename(finished, o.Path); {
+	case errors.Is(err, unix.EBUSY):
+		return fmt.Errorf("%s is a mount point, which cannot be replaced in one step: name something below it", o.Path)
+	case err != nil:
+		return pathError("rename", o.Path, err)
+	}
+	return cmp.Or(o.Access.Apply(f), Sync(dirOf(o.Path)))
 }

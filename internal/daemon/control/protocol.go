@@ -30,7 +30,7 @@ const (
 	OpUnpin    Op = "unpin"
 	OpPrefetch Op = "prefetch"
 	OpVerify   Op = "verify"
-	OpExport   Op = "export"
+	OpExport   Op = "export as"
 	// OpHold lasts, after its result, until the client hangs up.
 	OpHold Op = "hold"
 	// OpRewind is a sync that may go back to an older index.
@@ -50,14 +50,13 @@ var ErrRestricted = errors.New("permission denied: only root and the user who mo
 // Request is a command to a daemon.
 type Request struct {
 	Op Op `json:"op"`
-	// Version is the one to pin, or the new side of a diff.
+	// Version is the one to pin or export, or the new side of a diff.
 	Version    string   `json:"version,omitempty"`
 	OldVersion string   `json:"old_version,omitempty"`
 	Paths      []string `json:"paths,omitempty"`
 	Repair     bool     `json:"repair,omitempty"`
-	// Output is the absolute path of an export.
-	Output      string `json:"output,omitempty"`
-	Compression string `json:"compression,omitempty"`
+	// Export has an absolute path.
+	Export delta.ExportOptions `json:"export,omitzero"`
 	// Program, if set, is the absolute path of the binary for a reload.
 	Program string `json:"program,omitempty"`
 	// Dir, Name and Choice are the mount point, the repository and the part of an image

@@ -1,0 +1,104 @@
+package integration
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/deltafs/deltafs/internal/daemon/control"
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
+)
+
+// withoutFUSE runs deltafs to success where /dev has nothing, and checks that it leaves no cache.
+func withoutFUSE(t *testing.T, args ...string) outcome {
+	t.Helper()
+	temp := t.TempDir()
+	result := succeed(t, "unshare", append([]string{"-m", "sh", "-ec", `mount -t tmpfs none /dev; TMPDIR=$0 exec "$@"`, temp, binary}, args...))
+	expectEntries(t, temp)
+	return result
+}
+
+func expectEntries(t *testing.T, dir string, want ...string) {
+	t.Helper()
+	entries, err := os.ReadDir(dir)
+	testenv.Check(t, err)
+	var names []string
+	for _, entry := range entries {
+		names = append(names, entry.Name())
+	}
+	expectStrings(t, "the names in "+dir, names, want...)
+}
+
+func TestEverySourceIsListedComparedAndExportedWithNoMount(t *testing.T) {
+	t.Parallel()
+	testenv.NeedMounts(t)
+	secret, keyring := filepath.Join(t.TempDir(), "secret"), filepath.Join(t.TempDir(), "keyring")
+	deltafs(t, "keygen", secret, keyring)
+	for _, format := range conformingFormats() {
+		server, out := mirror.New(t, t.TempDir()), t.TempDir()
+		var trees [2]string
+		for i := range trees {
+			trees[i] = format.makeTree(t, releasedBlobs(i))
+			deltafs(t, "publish", trees[i], server.Dir, "--format", format.name, "--name", "blobs", "--version", fmt.Sprint(i), "--sign-key", secret)
+		}
+		run := func(args ...string) string { return withoutFUSE(t, append(args, "--keyring", keyring)...).Stdout }
+		run("export", server.URL, out+"/new")
+		expectSameContent(t, out+"/new", trees[1], format.ignore...)
+
+		versions := decode[[]control.Version](t, run("versions", server.URL, "--json"))
+		if last := versions[len(versions)-1]; last.Version.Version != "1" || last.Signer == "" {
+			t.Errorf("%s offers %+v", format.name, versions)
+		}
+		if len(versions) == 1 {
+			fails(t, "no version before 1", "diff", server.URL, "--keyring", keyring)
+			continue
+		}
+		server.Reset()
+		if got, want := run("diff", server.URL), "removed blob0/blob00\nadded   blob0/blob04\nchanged first\n"; got != want {
+			t.Errorf("%s: diff prints:\n%s", format.name, got)
+		} else if format.name == "deltapack" && server.Bytes() > 80<<10 {
+			t.Errorf("diff has fetched %d bytes, half of a version", server.Bytes())
+		}
+		run("export", server.URL, out+"/old.tar.zst", "--version", versions[0].ID)
+		old := t.TempDir()
+		testenv.Run(t, "bsdtar", "-xf", out+"/old.tar.zst", "-C", old)
+		expectSameContent(t, old, trees[0])
+	}
+}
+
+func TestExportedDirectoryAppearsWholeOrNotAtAll(t *testing.T) {
+	t.Parallel()
+	site, tree := newPlainMirror(t), writeTree(t, files{"dir/large": incompressible(1, 2<<20), "small": "text"})
+	site.addImage("1", mksquashfs(t, tree))
+	site.addNumbered("2")
+	m, small := mountSource(t, site.dir), testenv.Tmpfs(t, 1<<20)
+	fails(t, "no space", "export", m.Dir, small+"/out", "--version", "1")
+	expectEntries(t, small)
+	fails(t, "mount point", "export", m.Dir, small)
+
+	parent := t.TempDir()
+	out := parent + "/out"
+	deltafs(t, "export", m.Dir, out, "--version", "1")
+	expectSameTree(t, out, tree)
+	m.ExpectVersion("2")
+	fails(t, "not empty", "export", m.Dir, out)
+	fails(t, "not a directory", "export", m.Dir, out+"/small")
+	expectSameTree(t, out, tree)
+
+	underUmask(t, "027", "export", m.Dir, parent+"/masked")
+	testenv.Check(t, os.Mkdir(parent+"/empty", 0o710))
+	testenv.Check(t, os.Chown(parent+"/empty", 12, 34))
+	deltafs(t, "export", m.Dir, parent+"/empty/")
+	if got := accessOf(t, parent+"/masked") + ", " + accessOf(t, parent+"/empty"); got != "750 0:0, 710 12:34" {
+		t.Errorf("the directories have %s", got)
+	}
+	expectSameContent(t, parent+"/empty", m.Dir)
+	expectEntries(t, parent, "empty", "masked", "out")
+
+	if said := fails(t, "is not a deltafs mount", "versions", parent).Stderr; !strings.Contains(said, "holds no mirror") {
+		t.Error(said)
+	}
+}

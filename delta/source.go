@@ -118,6 +118,11 @@ func (id identity) shares(state cache.State, part func(cache.Address) string) bo
 	return leads(id.addresses, state.Addresses) || leads(state.Addresses, id.addresses)
 }
 
+// SameSource reports whether other names o's source or one of its mirrors, or the other way round.
+func (o Options) SameSource(other Options) bool {
+	return identify(o).shares(cache.State{Addresses: identify(other).addresses}, func(a cache.Address) string { return a.Exact })
+}
+
 func (id identity) sharesLabel(state cache.State) bool {
 	return slices.Contains(id.labels, labelOf(state.Source))
 }

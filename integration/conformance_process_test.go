@@ -171,15 +171,15 @@ func startAsFromFstab(c *trial) {
 	c.catchUp(m, 2)
 }
 
-func lockTheCache(c *trial) {
+func shareTheCache(c *trial) {
 	m := c.fill(c.client())
 	c.offer(2)
 	second := c.client()
 	second.Cache = m.Cache
-	fails(c, "in use by another", second.Args()...)
+	fails(c, "in use by another", append([]string{"sync", second.Source, "--cache", m.Cache}, second.Flags...)...)
+	second.Start()
 	c.catchUp(m, 2)
 	m.Unmount()
-	second.Start()
 	c.expect(second, 2)
 }
 

@@ -47,7 +47,7 @@ func TestConformance(t *testing.T) {
 		"publisher crashes at a step": crashThePublisher,
 	}
 	// These spend seconds waiting, so the short form gives them to one format in each mode.
-	waits := map[string]func(*trial){"slow link": keepToASlowLink, "shared cache": lockTheCache}
+	waits := map[string]func(*trial){"slow link": keepToASlowLink, "shared cache": shareTheCache}
 	for i, format := range conformingFormats() {
 		t.Run(format.name, func(t *testing.T) {
 			t.Parallel()

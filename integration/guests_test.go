@@ -58,7 +58,7 @@ func TestOtherUsersLearnOnlyWhatTheyCanRead(t *testing.T) {
 	self, err := os.Executable()
 	testenv.Check(t, err)
 	m.Run("touch /mnt/client; mount --bind %s /mnt/client", self)
-	for _, op := range []control.Op{control.OpSync, control.OpHold, control.OpReload, control.OpYield, control.OpExport} {
+	for _, op := range []control.Op{control.OpSync, control.OpJoin, control.OpReload, control.OpYield, control.OpExport} {
 		m.Exits(1, "permission denied", "%s=ask-daemon %s /mnt/client /mnt/tree %s", roleVariable, asUser, op)
 	}
 	m.Exits(1, "cannot read the mount", "chmod 700 /mnt; %s deltafs versions /mnt/tree", asUser)

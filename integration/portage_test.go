@@ -25,7 +25,7 @@ func TestStockGentooMountsByItsLocationAlone(t *testing.T) {
 	m := installedMachine(t)
 	m.Write("/usr/share/portage/config/repos.conf", m.gentooSection("rsync"))
 	said := m.Run("touch %s/old; deltafs mount %[1]s", gentooDir)
-	for _, want := range []string{m.URL, m.Keyring, "[gentoo]", "hides", "sync-type = deltafs", "deltafs hold"} {
+	for _, want := range []string{m.URL, m.Keyring, "[gentoo]", "hides", "sync-type = deltafs"} {
 		if !strings.Contains(said, want) {
 			t.Errorf("no word of %q in\n%s", want, said)
 		}

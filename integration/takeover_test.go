@@ -2,7 +2,6 @@ package integration
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -167,36 +166,30 @@ func TestReplacedLocalImageOutlastsTakeovers(t *testing.T) {
 }
 
 // startHold returns once a command holds m, with a function that ends it.
-func startHold(t *testing.T, m *mount) (release func()) {
-	build := command(t, binary, "hold", m.Dir, "--", "sh", "-c", "echo; cat")
-	input, inErr := build.StdinPipe()
-	output, outErr := build.StdoutPipe()
-	testenv.Check(t, errors.Join(inErr, outErr, build.Start()))
-	_, err := output.Read(make([]byte, 1))
-	testenv.Check(t, err)
-	return func() { testenv.Check(t, errors.Join(input.Close(), build.Wait())) }
+// interruptSync kills a sync whose switch to a version has begun. That switch needs the
+// keeper, which is suspended until resume is called.
+func interruptSync(t *testing.T, m *mount, version string) (resume func()) {
+	m.Read("version")
+	keeper := m.Status().KeeperPID
+	testenv.Check(t, syscall.Kill(keeper, syscall.SIGSTOP))
+	resume = func() { _ = syscall.Kill(keeper, syscall.SIGCONT) }
+	t.Cleanup(resume)
+	syncing := command(t, binary, "sync", m.Dir)
+	testenv.Check(t, syncing.Start())
+	eventually(t, "the update to be ready", func() bool { return m.Status().Waiting == version })
+	testenv.Check(t, syncing.Process.Kill())
+	_ = syncing.Wait()
+	return resume
 }
 
-func TestHoldsPinsAndHooksOutlastTheirServer(t *testing.T) {
+func TestPinsAndHooksOutlastTheirServer(t *testing.T) {
 	site := newPlainMirror(t)
 	site.addNumbered("1")
 	log := filepath.Join(t.TempDir(), "log")
-	m := mountSource(t, site.dir, "--interval", "50ms", "--on-switch", "echo $DELTAFS_OLD_VERSION $DELTAFS_VERSION >>"+log)
-	first, second := startHold(t, m), startHold(t, m)
-	site.addNumbered("2")
-	eventually(t, "the update to be ready", func() bool { return m.Status().Waiting == "2" })
+	m := mountSource(t, site.dir, "--on-switch", "echo $DELTAFS_OLD_VERSION $DELTAFS_VERSION >>"+log)
 	m.KillServer()
 	deltafs(t, "reload", m.Dir)
-	if s := m.Status(); s.Holds != 2 || s.Waiting != "2" {
-		t.Fatalf("after a kill and a reload: %+v", s)
-	}
-	first()
-	eventually(t, "one hold to end", func() bool { return m.Status().Holds == 1 })
-	if m.KillServer(); m.Read("version") != "1" {
-		t.Fatal("the mount switched under a hold")
-	}
-	second()
-	eventually(t, "the switch", func() bool { return m.Read("version") == "2" })
+	site.addNumbered("2")
 	m.Sync()
 	deltafs(t, "rollback", m.Dir)
 	m.KillServer()
@@ -214,15 +207,10 @@ func TestSuccessorFinishesASwitchAndItsHook(t *testing.T) {
 	dir := t.TempDir()
 	// The hook outlives its server, and prints afterwards.
 	m := mountSource(t, site.dir, "--on-switch", binary+` reload "$DELTAFS_DIR" && echo $DELTAFS_VERSION >>`+dir+`/done`)
-	release := startHold(t, m)
 	site.addNumbered("2")
-	syncing := command(t, binary, "sync", m.Dir)
-	testenv.Check(t, syncing.Start())
-	eventually(t, "the update to be ready", func() bool { return m.Status().Waiting == "2" })
-	testenv.Check(t, syncing.Process.Kill())
-	_ = syncing.Wait()
-	m.KillServer()
-	release()
+	resume := interruptSync(t, m, "2")
+	testenv.Check(t, syscall.Kill(m.Status().PID, syscall.SIGKILL))
+	resume()
 	eventually(t, "the hook", func() bool {
 		done, _ := os.ReadFile(filepath.Join(dir, "done"))
 		return string(done) == "2\n"
@@ -290,17 +278,15 @@ func TestKilledKeeperIsReplaced(t *testing.T) {
 	site := newPlainMirror(t)
 	addBulky(site, "1")
 	m := mountSource(t, site.dir)
-	check, release, keeper := openUnread(t, m.Dir, "1"), startHold(t, m), m.Status().KeeperPID
+	check, held, keeper := openUnread(t, m.Dir, "1"), startShell(t, binary, "hold", m.Dir, "--", "sh"), m.Status().KeeperPID
 	testenv.Check(t, syscall.Kill(keeper, syscall.SIGKILL))
 	eventually(t, "another keeper", func() bool { return m.Status().KeeperPID != keeper })
-	if m.KillServer(); m.Status().Holds != 1 {
-		t.Error("the hold was lost")
-	}
-	release()
+	m.KillServer()
 	addBulky(site, "2")
 	if m.Sync(); m.Read("version") != "2" {
 		t.Error("the mount does not follow")
 	}
+	held.expect("cat "+m.Path("version"), "1")
 	check()
 }
 

@@ -50,24 +50,6 @@ func TestRollbackStaysAcrossRestartsUntilUnpin(t *testing.T) {
 	m.ExpectVersion("3")
 }
 
-func TestHoldKeepsASwitchFromARunningBuild(t *testing.T) {
-	site := newPlainMirror(t)
-	site.addNumbered("1")
-	m := mountSource(t, site.dir, "--interval", "50ms")
-	build := command(t, binary, "hold", m.Dir, "--", "sh", "-c", `read _; test -e "$0/only-1" && exit 7`, m.Dir)
-	proceed, err := build.StdinPipe()
-	testenv.Check(t, errors.Join(err, build.Start()))
-	eventually(t, "the hold", func() bool { return m.Status().Holds == 1 })
-	site.addNumbered("2")
-	eventually(t, "the update to be ready", func() bool { return m.Status().Waiting == "2" })
-	fails(t, "under deltafs hold", "hold", m.Dir, "--", binary, "sync", m.Dir)
-	testenv.Check(t, proceed.Close())
-	if err := build.Wait(); build.ProcessState.ExitCode() != 7 {
-		t.Errorf("the held command lost its file, or its exit code: %v", err)
-	}
-	eventually(t, "the switch", func() bool { return m.Read("version") == "2" })
-}
-
 func TestOnSwitchRunsOverTheNewVersion(t *testing.T) {
 	site := newPlainMirror(t)
 	site.addNumbered("1")
@@ -184,26 +166,13 @@ func TestReplayAfterAForwardPinIsRefused(t *testing.T) {
 	m.ExpectVersion("2")
 }
 
-func TestInterruptedSyncStillSwitchesAfterAHold(t *testing.T) {
+func TestInterruptedSyncStillSwitches(t *testing.T) {
 	site := newPlainMirror(t)
 	site.addNumbered("1")
 	done := filepath.Join(t.TempDir(), "done")
 	m := mountSource(t, site.dir, "--on-switch", "touch "+done)
-	build := command(t, "nohup", binary, "hold", m.Dir, "--", "sh", "-c", "read _; kill -HUP $PPID $$; echo survived")
-	var out strings.Builder
-	build.Stdout = &out
-	proceed, err := build.StdinPipe()
-	testenv.Check(t, errors.Join(err, build.Start()))
-	eventually(t, "the hold", func() bool { return m.Status().Holds == 1 })
 	site.addNumbered("2")
-	sync := command(t, binary, "sync", m.Dir)
-	testenv.Check(t, sync.Start())
-	eventually(t, "the update to be ready", func() bool { return m.Status().Waiting == "2" })
-	testenv.Check(t, sync.Process.Kill())
-	_ = sync.Wait()
-	if err := errors.Join(proceed.Close(), build.Wait()); err != nil || out.String() != "survived\n" {
-		t.Errorf("under nohup the held command ended with %v, %q", err, &out)
-	}
+	interruptSync(t, m, "2")()
 	eventually(t, "the switch and its hook", func() bool {
 		_, err := os.Stat(done)
 		return err == nil && m.Read("version") == "2"

@@ -2,57 +2,58 @@ package main
 
 import (
 	"errors"
-	"fmt"
 	"os"
 	"os/exec"
 	"os/signal"
-	"slices"
-	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/internal/daemon/control"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
-// heldVariable lists the devices of the mounts that a process's ancestors hold.
-const heldVariable = "DELTAFS_HELD"
-
 func holdCommand() *cobra.Command {
-	return &cobra.Command{
+	cmd := &cobra.Command{
 		Use:   "hold DIR -- COMMAND [ARG...]",
-		Short: "Run a command, with no switch until it ends",
-		Long: `Run a command, with no switch of the mount on DIR until it ends, and exit as it does.
-Updates are still fetched meanwhile, and take effect afterwards.`,
+		Short: "Run a command that sees one version until it ends",
+		Long: `Run a command, and exit as it does. It and its children see one version of the mount on
+DIR, while the mount moves on for everybody else. Any user who can read the mount may do this.`,
+		Example: `  deltafs hold /opt/tools -- make
+  deltafs hold /opt/tools --version 1.4 -- make`,
 		Args: cobra.MinimumNArgs(2),
-		RunE: func(_ *cobra.Command, args []string) error {
-			m, err := mounttable.Reach(args[0])
-			if err != nil {
-				return err
-			}
-			hold, err := control.Hold(m)
-			if err != nil {
-				return err
-			}
-			defer hold.Close()
-			return runHeld(m, args[1:])
-		},
 	}
-}
-
-func runHeld(m mounttable.Mount, command []string) error {
-	// An open directory keeps an automount unit from unmounting, which would end the hold.
-	if dir, err := os.Open(m.Dir); err == nil {
-		defer dir.Close()
+	version := cmd.Flags().String("version", "", "show the command the version with this `NAME` or id (default: the one that it would see now)")
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		m, err := mounttable.Reach(args[0])
+		if err != nil {
+			return err
+		}
+		// An open directory keeps an automount unit from unmounting, which would end the hold.
+		if dir, err := os.Open(m.Dir); err == nil {
+			defer dir.Close()
+		}
+		if _, err := call(args[0], control.Request{Op: control.OpHold, Version: *version}); err != nil {
+			return err
+		}
+		// The daemon knows the command's descendants by their parents, so orphans come here.
+		if err := unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0); err != nil {
+			return os.NewSyscallError("prctl", err)
+		}
+		err = runChild(args[1:])
+		if _, alone := unix.Wait4(-1, nil, unix.WNOHANG, nil); alone == nil {
+			_, _ = control.Call(m, control.Request{Op: control.OpStatus}, nil) // It then takes note of those that are left.
+		}
+		return err
 	}
-	return runChild(command, append(os.Environ(), heldVariable+"="+strings.TrimSpace(os.Getenv(heldVariable)+" "+m.Device)))
+	return cmd
 }
 
 // runChild runs a command in the foreground. Its failure is an exitStatus.
-func runChild(command, environment []string) error {
+func runChild(command []string) error {
 	child := exec.Command(command[0], command[1:]...)
-	child.Stdin, child.Stdout, child.Stderr, child.Env = os.Stdin, os.Stdout, os.Stderr, environment
+	child.Stdin, child.Stdout, child.Stderr = os.Stdin, os.Stdout, os.Stderr
 	signals := make(chan os.Signal, 1)
 	for _, s := range []os.Signal{syscall.SIGINT, syscall.SIGQUIT, syscall.SIGTERM, syscall.SIGHUP} {
 		if !signal.Ignored(s) { // As under nohup, where the child must ignore it too.
@@ -70,22 +71,18 @@ func runChild(command, environment []string) error {
 			}
 		}
 	}()
-	err := child.Wait()
-	exit, failed := errors.AsType[*exec.ExitError](err)
-	if !failed {
-		return err
+	for {
+		var status unix.WaitStatus
+		switch pid, err := unix.Wait4(-1, &status, 0, nil); {
+		case err != nil && !errors.Is(err, unix.EINTR):
+			return os.NewSyscallError("wait4", err)
+		case pid != child.Process.Pid: // An orphan has ended.
+		case status.Signaled():
+			return exitStatus(128 + int(status.Signal()))
+		case status.ExitStatus() != 0:
+			return exitStatus(status.ExitStatus())
+		default:
+			return nil
+		}
 	}
-	if status, ok := exit.Sys().(syscall.WaitStatus); ok && status.Signaled() {
-		return exitStatus(128 + int(status.Signal()))
-	}
-	return exitStatus(exit.ExitCode())
-}
-
-// refuseInsideHold keeps a held command from waiting for its own end.
-func refuseInsideHold(dir string) error {
-	m, err := mounttable.Find(dir)
-	if err == nil && slices.Contains(strings.Fields(os.Getenv(heldVariable)), m.Device) {
-		return fmt.Errorf("%s cannot switch while this command runs under deltafs hold; run it outside", dir)
-	}
-	return nil
 }

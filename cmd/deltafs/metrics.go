@@ -5,6 +5,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/daemon/control"
 )
@@ -20,7 +21,9 @@ func samplesOf(s control.Status) []sample {
 		{"error", "Whether a sync or a read has failed since the last good sync.", truth(s.LastError != "")},
 		{"complete", "Whether all of the mounted version is here.", truth(s.Complete)},
 		{"pinned", "Whether the version is pinned.", truth(s.Pinned)},
-		{"holds", "Commands that hold off a switch.", int64(s.Holds)},
+		{"holds", "Commands that run under deltafs hold.", int64(s.Holds)},
+		{"old_versions", "Other versions that programs or open files still use.", int64(len(s.OldVersions))},
+		{"version_withdrawn", "Whether the mirror has dropped the mounted version before all of it was here.", truth(s.Availability == delta.Withdrawn)},
 		{"present_bytes", "Bytes of the mounted version that are here.", s.BytesPresent},
 		{"size_bytes", "Bytes of the mounted version in all.", s.BytesTotal},
 		{"cache_bytes", "Disk space that the cache takes.", s.CacheBytes},

@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"fmt"
-	"os"
 
 	"github.com/spf13/cobra"
 
@@ -55,7 +54,7 @@ func recordProfile(tree, dir string, command []string) (startup.Profile, error) 
 		return nil, err
 	}
 	// A shell stands between, since this process must not execute a file of its own mount.
-	err = runChild(append([]string{"/bin/sh", "-c", `exec "$@"`, "sh"}, command...), os.Environ())
+	err = runChild(append([]string{"/bin/sh", "-c", `exec "$@"`, "sh"}, command...))
 	// Joined with the command's exit status, a failed unmount would not be printed.
 	if err := cmp.Or(mounted.Unmount(), err); err != nil {
 		return nil, err

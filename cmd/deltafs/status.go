@@ -11,6 +11,7 @@ import (
 	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/cobra"
 
+	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/daemon/control"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
@@ -87,20 +88,24 @@ func statusRows(s control.Status) [][2]string {
 	if s.Route != "" {
 		update = describeUpdate(s.Route, s.BytesFetched, s.BytesReused)
 	}
-	return slices.DeleteFunc([][2]string{
-		{"version", describeVersion(s)},
+	rows := [][2]string{{"version", describeVersion(s)}, {"warning", describeAvailability(s.Version, s.Availability)}}
+	for _, old := range s.OldVersions {
+		rows = append(rows, [2]string{"also in use", describeOld(old)}, [2]string{"warning", describeAvailability(old.Version, old.Availability)})
+	}
+	return slices.DeleteFunc(append(rows, [][2]string{
 		{"source", fmt.Sprintf("%s (%s)", s.Source, s.Format)},
 		{"mirror", otherMirror(s)},
 		{"signer", cmp.Or(s.Signer, "none checked")},
 		{"expires", relative(s.Expires, "")},
 		{"content", describeContent(s)},
 		{"cache", describeCache(s)},
+		{"shared with", strings.Join(s.SharedWith, ", ")},
 		{"last update", update},
 		{"last sync", relative(s.LastSync, "never")},
 		{"next sync", describeNextSync(s)},
 		{"last error", cmp.Or(s.LastError, "none")},
 		{"process", describeProcess(s)},
-	}, func(row [2]string) bool { return row[1] == "" })
+	}...), func(row [2]string) bool { return row[1] == "" })
 }
 
 func describeVersion(s control.Status) string {
@@ -109,13 +114,35 @@ func describeVersion(s control.Status) string {
 	if s.Pinned {
 		text += ", pinned"
 	}
-	if s.Holds > 0 {
-		text += ", held"
+	if s.Fixed {
+		text += ", fixed"
 	}
 	if s.Waiting != "" {
 		text += "; " + s.Waiting + " is ready"
 	}
 	return text
+}
+
+func describeOld(old control.OldVersion) string {
+	var users []string
+	for _, p := range old.Programs {
+		users = append(users, fmt.Sprintf("%s (%d)", p.Name, p.PID))
+	}
+	if old.OtherPrograms > 0 {
+		users = append(users, english.Plural(old.OtherPrograms, "program", "")+" of other users")
+	}
+	return old.Version + ", by " + cmp.Or(strings.Join(users, ", "), "open files")
+}
+
+// describeAvailability is empty when all is well.
+func describeAvailability(version string, availability delta.Availability) string {
+	switch availability {
+	case delta.Leaving:
+		return fmt.Sprintf("%s is about to leave the mirror; files that are not open or fetched by then will fail", version)
+	case delta.Withdrawn:
+		return fmt.Sprintf("%s has left the mirror; files that were not fetched may fail", version)
+	}
+	return ""
 }
 
 // otherMirror is empty when the source itself served.
@@ -148,6 +175,8 @@ func describeNextSync(s control.Status) string {
 	switch {
 	case s.Stopped:
 		return "never: the mount is stopped, and only serves its remaining users"
+	case s.Fixed:
+		return "never: the mount stays on its version"
 	case s.Syncing:
 		return "running now"
 	}

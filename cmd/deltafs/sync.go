@@ -93,10 +93,6 @@ func syncCache(ctx context.Context, config mountspec.Spec, allowOlder bool) (del
 }
 
 func updateMount(dir string, request control.Request, asJSON bool) error {
-	staysPut := request.Op == control.OpPin && request.Version == ""
-	if err := refuseInsideHold(dir); err != nil && !staysPut {
-		return printOutcome(delta.Report{}, err, asJSON)
-	}
 	result, err := call(dir, request)
 	return printOutcome(result.Report, err, asJSON)
 }

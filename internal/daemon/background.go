@@ -32,14 +32,15 @@ func syncDelay(interval time.Duration, failures int) time.Duration {
 	return delay - delay/10 + rand.N(delay/5+1)
 }
 
-// schedule syncs when that is due, and when a reader finds the mirror has moved on.
+// schedule syncs when that is due, and when a reader finds the mirror has moved on. It
+// ends with the last view that follows.
 func (d *daemon) schedule(ctx context.Context, synced bool) {
 	interval := d.config.Interval
 	delay := syncDelay(interval, 0)
 	if !synced {
 		delay = remainder(delay, d.syncer.Status().Checked)
 	}
-	for failures := 0; d.waitForSync(ctx, delay); {
+	for failures := 0; d.waitForSync(ctx, delay) && len(d.followers()) > 0; {
 		failures++
 		if _, err := d.sync(ctx); err == nil || errors.Is(err, delta.ErrTooOld) {
 			failures = 0
@@ -113,7 +114,7 @@ func (d *daemon) prefetch(ctx context.Context) {
 }
 
 func (d *daemon) fill(ctx context.Context) {
-	lease := d.leaseMounted()
+	lease := d.leaseOf(nil)
 	defer lease.Close()
 	if !d.config.Prefetch && !leftLazy(lease) {
 		return
@@ -146,7 +147,7 @@ func (d *daemon) trimWhenIdle(ctx context.Context) {
 	for sleep(ctx, idleAfter) {
 		now := activity{d.kernelRequests(), d.syncer.Status().Checked}
 		if now == last && now != trimmed {
-			lease := d.leaseMounted()
+			lease := d.leaseOf(nil)
 			lease.Trim()
 			lease.Close()
 			debug.FreeOSMemory()

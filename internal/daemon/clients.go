@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"context"
-	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -10,7 +9,6 @@ import (
 	"net"
 	"os"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/deltafs/deltafs/internal/base/rawpath"
@@ -21,12 +19,13 @@ import (
 type call struct {
 	control.Request
 	*control.Responder
-	mount *mount
+	view *view
+	peer control.Peer
 	// guest is nil for root and the owner.
 	guest *guest
 }
 
-func (d *daemon) accept(m *mount, listener *net.UnixListener) {
+func (d *daemon) accept(v *view, listener *net.UnixListener) {
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	for {
@@ -37,20 +36,20 @@ func (d *daemon) accept(m *mount, listener *net.UnixListener) {
 		case err != nil:
 			time.Sleep(time.Second) // It has run out of descriptors.
 		default:
-			d.work.Go(func() { d.answer(ctx, m, conn) })
+			d.work.Go(func() { d.answer(ctx, v, conn) })
 		}
 	}
 }
 
 // answer serves one connection, until ctx ends at the latest.
-func (d *daemon) answer(ctx context.Context, m *mount, conn *net.UnixConn) {
+func (d *daemon) answer(ctx context.Context, v *view, conn *net.UnixConn) {
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	c := &call{Responder: control.NewResponder(conn), mount: m}
 	peer, err := control.PeerOf(conn)
 	if err != nil {
 		return
 	}
+	c := &call{Responder: control.NewResponder(conn), view: v, peer: peer}
 	if !peer.Controls(os.Geteuid()) {
 		c.guest = &guest{peer}
 		d.answerGuest(ctx, c, conn)
@@ -60,15 +59,13 @@ func (d *daemon) answer(ctx context.Context, m *mount, conn *net.UnixConn) {
 		return
 	}
 	switch c.Op {
-	case control.OpReload, control.OpYield:
-		if err = d.mayRefer(c.Request); err == nil {
+	case control.OpReload, control.OpYield, control.OpJoin:
+		if err = d.mayRefer(c); err == nil {
 			err = d.keeper.Refer(c.Request, conn)
 		}
 		if err != nil {
 			c.Finish(control.Result{}, err)
 		}
-	case control.OpHold:
-		d.hold(ctx, c, conn)
 	default:
 		c.Finish(d.performUntilStopped(untilHangUp(ctx, conn), c))
 	}
@@ -90,7 +87,7 @@ func (d *daemon) errStopped() error {
 
 // performUntilStopped is perform, but a stop ends whatever changes something.
 func (d *daemon) performUntilStopped(ctx context.Context, c *call) (control.Result, error) {
-	if c.Op.OnlyReads() {
+	if c.Op.ChangesNothing() {
 		return d.perform(ctx, c)
 	}
 	if d.life.Err() != nil {
@@ -106,49 +103,18 @@ func (d *daemon) performUntilStopped(ctx context.Context, c *call) (control.Resu
 	return result, err
 }
 
-// mayRefer checks a request that the keeper carries out.
-func (d *daemon) mayRefer(r control.Request) error {
-	if r.Op == control.OpReload {
+// mayRefer checks a request that the keeper carries out. A new mount of the repository joins
+// those that are in place, or else has the others yielded to it.
+func (d *daemon) mayRefer(c *call) error {
+	if c.Op == control.OpReload {
 		return nil
 	}
 	// A repository has one place in the cache, whether or not it is named.
-	same := r.Name == d.config.Name || r.Name == d.mountedVersion().Name || r.Name == "" && r.Dir == d.config.Dir
-	if !same || r.Choice != d.config.Choice() || slices.ContainsFunc(d.allMounts(), (*mount).onItsMountPoint) {
+	same := c.Name == d.config.Name || c.Name == d.versionOf(nil).Name || c.Name == "" && c.Dir == d.config.Dir
+	joining := c.Op == control.OpJoin
+	if !same || c.Choice != d.config.Choice() || joining != slices.ContainsFunc(d.allViews(), (*view).inPlace) ||
+		joining && (d.life.Err() != nil || !c.peer.SharesPIDs()) {
 		return fmt.Errorf("the mount on %s needs its cache", d.config.Dir)
 	}
 	return nil
-}
-
-const holdPrefix = "hold "
-
-// hold keeps switches off until the client hangs up. The keeper has the connection
-// before the client hears of success, so no successor can miss the hold.
-func (d *daemon) hold(ctx context.Context, c *call, conn *net.UnixConn) {
-	ctx = untilHangUp(ctx, conn)
-	release, err := d.gate.hold(ctx)
-	if err != nil {
-		return
-	}
-	defer release()
-	name := holdPrefix + rand.Text()
-	err = d.keeper.Keep(name, conn)
-	if c.Finish(control.Result{}, err); err == nil {
-		<-ctx.Done()
-		d.keeper.Drop(name)
-	}
-}
-
-// inheritHolds goes on with the holds that earlier servers granted.
-func (d *daemon) inheritHolds() {
-	for name, conn := range d.inherited.Kept {
-		if !strings.HasPrefix(name, holdPrefix) {
-			continue
-		}
-		release, _ := d.gate.hold(context.Background()) // Nothing switches yet.
-		go func() {
-			_, _ = io.Copy(io.Discard, conn.File)
-			d.keeper.Drop(name)
-			release()
-		}()
-	}
 }

@@ -17,49 +17,64 @@ import (
 )
 
 func (d *daemon) perform(ctx context.Context, c *call) (result control.Result, err error) {
-	request := c.Request
-	switch request.Op {
+	switch c.Op {
 	case control.OpStatus:
-		return control.Result{Status: d.status(c.mount)}, nil
+		return control.Result{Status: d.status(c)}, nil
 	case control.OpDiff:
 		return result, d.diff(ctx, c)
 	case control.OpVersions:
 		return control.Result{Versions: d.versions(ctx, c)}, nil
 	}
-	defer d.events.watch(c.SendEvent)()
-	switch request.Op {
-	case control.OpSync:
-		result.Report, err = d.sync(ctx)
-	case control.OpRewind:
-		result.Report, err = d.syncBy(ctx, d.syncer.Rewind)
-	case control.OpRollback:
-		from := d.mountedVersion().Version
-		result.Report, err = d.update(ctx, func(ctx context.Context) (delta.Report, error) { return d.syncer.Rollback(ctx, from) })
-	case control.OpPin:
-		version := cmp.Or(request.Version, d.mountedVersion().Version)
-		result.Report, err = d.update(ctx, func(ctx context.Context) (delta.Report, error) { return d.syncer.Pin(ctx, version) })
-	case control.OpUnpin:
-		if err = d.syncer.Unpin(ctx); err == nil && d.config.Interval > 0 {
-			signal(d.stale)
-		}
-	default:
-		return d.performOnMounted(ctx, c)
+	if c.guest == nil { // The log may name any file.
+		defer d.events.watch(c.SendEvent)()
 	}
-	return result, err
+	switch c.Op {
+	case control.OpHold:
+		return result, d.hold(ctx, c)
+	case control.OpSync, control.OpRewind, control.OpRollback, control.OpPin, control.OpUnpin:
+		if c.view.Fixed() {
+			return result, fmt.Errorf("%s was mounted with --version, and stays on %s; mount it again for another", c.view.Dir, d.versionOf(c.view).Version)
+		}
+		result.Report, err = d.move(ctx, c)
+		for _, v := range d.followers() {
+			v.fs.MoveOn(c.peer.PID)
+		}
+		return result, err
+	}
+	return d.performOnMounted(ctx, c)
+}
+
+// move carries out a request that may change the current version.
+func (d *daemon) move(ctx context.Context, c *call) (report delta.Report, err error) {
+	mounted := d.versionOf(c.view).Version
+	switch c.Op {
+	case control.OpSync:
+		return d.sync(ctx)
+	case control.OpRewind:
+		return d.syncBy(ctx, d.syncer.Rewind)
+	case control.OpRollback:
+		return d.update(ctx, func(ctx context.Context) (delta.Report, error) { return d.syncer.Rollback(ctx, mounted) })
+	case control.OpPin:
+		return d.update(ctx, func(ctx context.Context) (delta.Report, error) { return d.syncer.Pin(ctx, cmp.Or(c.Version, mounted)) })
+	}
+	if err = d.syncer.Unpin(ctx); err == nil && d.config.Interval > 0 {
+		signal(d.stale)
+	}
+	return report, err
 }
 
 func (d *daemon) performOnMounted(ctx context.Context, c *call) (result control.Result, err error) {
-	request, lease := c.Request, d.leaseMounted()
+	request, lease := c.Request, d.leaseOf(c.view)
 	defer lease.Close()
 	switch request.Op {
 	case control.OpPrefetch:
 		err = lease.Prefetch(ctx, request.Paths...)
-		result.Status = d.status(c.mount)
+		result.Status = d.status(c)
 	case control.OpVerify:
 		result.Verification, err = lease.Verify(ctx, request.Repair)
-		result.Status = d.status(c.mount)
+		result.Status = d.status(c)
 	case control.OpExport:
-		if strings.HasPrefix(request.Export.Path+"/", c.mount.where()+"/") {
+		if strings.HasPrefix(request.Export.Path+"/", c.view.where()+"/") {
 			return result, fmt.Errorf("%s lies on the mount, which is read-only", request.Export.Path)
 		}
 		if request.Version != "" {
@@ -76,31 +91,43 @@ func (d *daemon) performOnMounted(ctx context.Context, c *call) (result control.
 	return result, err
 }
 
-func (d *daemon) status(m *mount) control.Status {
-	lease := d.leaseMounted()
+func (d *daemon) status(c *call) control.Status {
+	lease := d.leaseOf(c.view)
 	defer lease.Close()
-	version, cached, stats := lease.Version(), d.syncer.Status(), m.fs.Stats()
+	version, cached, stats := lease.Version(), d.syncer.Status(), c.view.fs.Stats()
 	have, total := lease.Progress()
 	status := control.Status{
-		Dir: m.where(), Source: fetch.Redact(d.config.Source), Cache: d.config.Cache, PID: os.Getpid(),
+		Dir: c.view.where(), Source: fetch.Redact(d.config.Source), Cache: d.config.Cache, PID: os.Getpid(),
 		Format: version.Format, Name: version.Name, Version: version.Version, ID: version.ID, Signer: version.Signer, Date: version.Date(),
 		Complete: have == total, BytesPresent: have, BytesTotal: total,
-		Pinned: cached.Pinned, Holds: d.gate.holdCount(), LastSync: cached.Checked, Mirror: cached.Mirror, Expires: cached.Expires,
+		Pinned: cached.Pinned, LastSync: cached.Checked, Mirror: cached.Mirror, Expires: cached.Expires,
 		Route: cached.Route, BytesFetched: cached.Fetched, BytesReused: cached.Reused,
 		KernelRequests: stats.Requests, KernelInvalidations: stats.Invalidations,
 		KeeperPID: d.inherited.KeeperPID, Restarts: d.inherited.Restarts, LastRestart: d.inherited.LastFailure,
 		Reloads: d.inherited.Reloads, Stopped: d.life.Err() != nil,
 	}
-	if !sameContent(version, cached.Current) {
+	status.Fixed, status.Availability = c.view.Fixed(), lease.Availability()
+	if status.Fixed {
+		status.Pinned = false
+	} else if !sameContent(version, cached.Current) {
 		status.Waiting = cached.Current.Version
 	}
+	for _, other := range d.allViews() {
+		if other != c.view && other.inPlace() {
+			status.SharedWith = append(status.SharedWith, other.Dir)
+		}
+	}
+	d.describeUses(c, &status)
 	status.CacheBytes, status.CacheSize = d.syncer.CacheUse()
 	status.LastError = d.troubles.last()
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	status.Syncing, status.NextSync, status.Switches = d.syncs > 0, d.nextSync, d.memo.Switches
-	if status.Stopped {
+	if status.Stopped || status.Fixed {
 		status.NextSync = time.Time{}
+	}
+	if status.Fixed {
+		status.Switches = 0
 	}
 	return status
 }
@@ -118,7 +145,7 @@ func (d *daemon) versions(ctx context.Context, c *call) []control.Version {
 	for _, v := range offered {
 		rows = append(rows, control.Version{Version: v, Offered: true})
 	}
-	mounted, next := d.mountedVersion(), 0
+	mounted, next := d.versionOf(c.view), 0
 	for _, v := range d.syncer.Kept() {
 		row := control.Version{Version: v, Kept: true, Mounted: sameContent(v, mounted)}
 		if i := slices.IndexFunc(rows, func(r control.Version) bool { return !r.Kept && r.Version.Version == v.Version }); i >= 0 {
@@ -134,7 +161,7 @@ func (d *daemon) versions(ctx context.Context, c *call) []control.Version {
 var errNothingBefore = errors.New("name the two to compare")
 
 func (d *daemon) diff(ctx context.Context, c *call) error {
-	newVersion := cmp.Or(c.Version, d.mountedVersion().Version)
+	newVersion := cmp.Or(c.Version, d.versionOf(c.view).Version)
 	oldVersion := c.OldVersion
 	if oldVersion == "" {
 		kept := d.syncer.Kept()

@@ -1,6 +1,6 @@
-// Package daemon is the process that serves a mount. It joins a syncer to a filesystem:
-// it syncs on a schedule and on command, and switches to what the syncer commits. It
-// runs under a keeper, and may be replaced by another at any instant.
+// Package daemon is the process that serves the mounts of one repository. It joins a syncer
+// to a filesystem for each: it syncs on a schedule and on command, and switches to what
+// the syncer commits. It runs under a keeper, and may be replaced by another at any instant.
 package daemon
 
 import (
@@ -25,6 +25,7 @@ const shedAfter = time.Second
 // closeTimeout bounds the wait for work to end, once nothing is mounted.
 const closeTimeout = 3 * time.Second
 
+// daemon is a repository, and its views.
 type daemon struct {
 	config mountspec.Spec
 	keeper *keeper.Client
@@ -33,20 +34,23 @@ type daemon struct {
 	log       *slog.Logger
 	events    *events
 	syncer    *delta.Syncer
-	// stale asks the scheduler for a sync, and switched tells the prefetcher of a new version.
-	stale, switched chan struct{}
-	gate            gate
-	troubles        troubles
-	guests          guestList
-	localImages     localImages
+	// stale asks the scheduler for a sync, switched tells the prefetcher of a new version,
+	// and indexRead has the versions in use checked against the mirror's.
+	stale, switched, indexRead chan struct{}
+	// switching admits one switch of all views.
+	switching    sync.Mutex
+	guestFetches fetchLog
+	troubles     troubles
+	guests       guestList
+	localImages  localImages
 	// life ends when the mounts are stopped, or have all ended.
 	life context.Context
 	// serving counts the mounts, and work all else that uses the syncer.
 	serving, work sync.WaitGroup
 
 	mu sync.Mutex
-	// mounts are oldest first. The last one stays, even when it has ended.
-	mounts   []*mount
+	// views are oldest first. The last one stays, even when it has ended.
+	views    []*view
 	memo     memo
 	syncs    int
 	nextSync time.Time
@@ -67,9 +71,9 @@ func Serve() error {
 
 func serve(k *keeper.Client) error {
 	resumeGC := tuneRuntime()
-	d := &daemon{keeper: k, events: newEvents(k.Report), stale: make(chan struct{}, 1), switched: make(chan struct{}, 1)}
+	d := &daemon{keeper: k, events: newEvents(k.Report), stale: make(chan struct{}, 1), switched: make(chan struct{}, 1), indexRead: make(chan struct{}, 1)}
 	d.log, d.localImages.keeper = NewLogger(d.events.notice), k
-	settings, err := settingsFor(k, d.log)
+	settings, wanted, err := settingsFor(k, d.log)
 	if err != nil {
 		return err
 	}
@@ -84,7 +88,7 @@ func serve(k *keeper.Client) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	d.config, d.inherited, d.life = settings.Config, state, ctx
-	synced, err := d.start(ctx, resumeGC)
+	synced, err := d.start(ctx, wanted, resumeGC)
 	if err != nil {
 		if len(state.Mounts) == 0 && d.syncer != nil {
 			_ = d.syncer.Close()
@@ -102,7 +106,7 @@ func serve(k *keeper.Client) error {
 
 // start serves the mounts that there are, and makes the one that is wanted. It reports
 // whether it has just synced.
-func (d *daemon) start(ctx context.Context, resumeGC func()) (synced bool, err error) {
+func (d *daemon) start(ctx context.Context, wanted mountspec.Spec, resumeGC func()) (synced bool, err error) {
 	opts := d.config.SyncerOptions()
 	opts.Log, opts.OnTrouble, opts.Fetch.Progress = d.log, d.trouble, d.events.progress
 	opts.Resuming = len(d.inherited.Mounts) > 0
@@ -118,11 +122,16 @@ func (d *daemon) start(ctx context.Context, resumeGC func()) (synced bool, err e
 		return false, nil
 	}
 	// A mount with no interval changes only when asked, even to a version that suits new settings.
-	if d.keeper.Purpose == keeper.ToReload && d.config.Interval == 0 {
+	if d.keeper.Purpose == keeper.ToReload && (d.config.Interval == 0 || len(d.followers()) == 0) {
 		d.warnAtStart(d.syncer.CheckCurrent())
 		return false, nil
 	}
-	lease, synced, err := d.firstVersion(ctx)
+	var lease *delta.Lease
+	if d.keeper.Purpose != keeper.ToReload && wanted.Version != "" {
+		lease, err = d.fixedVersion(ctx, wanted)
+	} else {
+		lease, synced, err = d.firstVersion(ctx, wanted.Dir)
+	}
 	if err != nil {
 		return false, err
 	}
@@ -130,7 +139,7 @@ func (d *daemon) start(ctx context.Context, resumeGC func()) (synced bool, err e
 		lease.Close()
 		return synced, nil
 	}
-	return synced, d.addMount(ctx, lease)
+	return synced, d.addView(ctx, wanted.View(), lease)
 }
 
 func (d *daemon) startBackground(ctx context.Context, synced bool) {
@@ -140,9 +149,12 @@ func (d *daemon) startBackground(ctx context.Context, synced bool) {
 	if !sleep(ctx, d.inherited.Rest) {
 		return
 	}
-	d.work.Go(func() { d.catchUp(ctx) })
-	d.work.Go(func() { d.schedule(ctx, synced) })
+	if len(d.followers()) > 0 {
+		d.work.Go(func() { d.catchUp(ctx) })
+		d.work.Go(func() { d.schedule(ctx, synced) })
+	}
 	d.work.Go(func() { d.trimWhenIdle(ctx) })
+	d.work.Go(func() { d.watchRetention(ctx) })
 	if d.config.Prefetch || !d.config.Lazy {
 		d.work.Go(func() { d.prefetch(ctx) })
 	}

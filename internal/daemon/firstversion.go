@@ -10,13 +10,20 @@ import (
 
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/mountspec"
 )
 
-// firstVersion returns the version to mount, and whether it has just synced. A cached one
+// firstVersion returns the version to mount on dir, and whether it has just synced. A cached one
 // needs no network, unless another source may have filled the cache.
-func (d *daemon) firstVersion(ctx context.Context) (lease *delta.Lease, synced bool, err error) {
+func (d *daemon) firstVersion(ctx context.Context, dir string) (lease *delta.Lease, synced bool, err error) {
 	if lease, synced, err = d.leaseCurrent(ctx); err == nil {
-		if err := d.syncer.NoteMountPoints(d.config.Dir); err != nil {
+		dirs := []string{d.config.Dir, dir}
+		for _, v := range d.followers() {
+			if v.inPlace() {
+				dirs = append(dirs, v.Dir)
+			}
+		}
+		if err := d.syncer.NoteMountPoints(dirs...); err != nil {
 			d.log.Warn(err.Error())
 		}
 	}
@@ -62,6 +69,22 @@ func (d *daemon) leaseCurrent(ctx context.Context) (lease *delta.Lease, synced b
 	}
 	d.warnAtStart(syncErr)
 	return lease, !failed, nil
+}
+
+// fixedVersion returns the version that a fixed mount names. That stays the one which it
+// had before a reboot, even if a mirror has given the name to another.
+func (d *daemon) fixedVersion(ctx context.Context, wanted mountspec.Spec) (*delta.Lease, error) {
+	version, lazy := wanted.Version, wanted.SyncerOptions().Lazy
+	if before, ok := d.syncer.Retained()[wanted.Dir]; ok && before.Version == version {
+		version = before.ID
+	}
+	lease, err := d.syncer.Fetch(ctx, version, delta.FetchOptions{Lazy: lazy})
+	if err == nil && !lazy && leftLazy(lease) {
+		if err := lease.Prefetch(ctx); err != nil {
+			d.log.Warn(fmt.Sprintf("not all of version %s is here, so the rest is fetched when it is read: %v", lease.Version().Version, err))
+		}
+	}
+	return lease, err
 }
 
 func (d *daemon) warnAtStart(err error) {

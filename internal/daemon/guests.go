@@ -8,12 +8,14 @@ import (
 	"io"
 	"io/fs"
 	"net"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/base/rawpath"
 	"github.com/deltafs/deltafs/internal/daemon/control"
+	"github.com/deltafs/deltafs/internal/fuse/programs"
 )
 
 // The limits on guests, who must not be able to tie up a daemon.
@@ -26,6 +28,9 @@ const (
 
 // errWithheld stands for an error whose text may name files that a guest cannot see.
 var errWithheld = errors.New("something failed; only root and the user who mounted it are shown what")
+
+// publicErrors name no file.
+var publicErrors = []error{delta.ErrNoVersion, delta.ErrTooLarge, errNothingBefore, errGuestFetches, programs.ErrTooMany, programs.ErrUnseen}
 
 // guestList counts the calls under way, by user.
 type guestList struct {
@@ -69,11 +74,11 @@ func (d *daemon) answerGuest(ctx context.Context, c *call, conn net.Conn) {
 }
 
 func (d *daemon) performForGuest(ctx context.Context, c *call) (control.Result, error) {
-	if !c.Op.OnlyReads() {
+	if !c.Op.ChangesNothing() {
 		return control.Result{}, control.ErrRestricted
 	}
-	lease := d.leaseMounted()
-	allowed := c.guest.canRead(c.mount.entry.Views(), lease.Snapshot())
+	lease := d.leaseOf(c.view)
+	allowed := c.guest.canRead(c.view.entry.Places(), lease.Snapshot())
 	if lease.Close(); !allowed {
 		return control.Result{}, fmt.Errorf("%w: this user cannot read the mount", fs.ErrPermission)
 	}
@@ -83,7 +88,7 @@ func (d *daemon) performForGuest(ctx context.Context, c *call) (control.Result, 
 			*text = errWithheld.Error()
 		}
 	}
-	if err != nil && !errors.Is(err, delta.ErrNoVersion) && !errors.Is(err, errNothingBefore) {
+	if err != nil && !slices.ContainsFunc(publicErrors, func(public error) bool { return errors.Is(err, public) }) {
 		err = errWithheld
 	}
 	return result, err

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"time"
 
@@ -28,24 +29,32 @@ const (
 // The hook's failure does not undo the switch, and the hook may cause another.
 func (d *daemon) announce(ctx context.Context) {
 	d.mu.Lock()
-	before, after := d.memo.Announced, d.mounts[len(d.mounts)-1].lease.Version()
+	before, after := d.memo.Announced, d.shown(nil).Version()
 	if sameContent(before, after) || ctx.Err() != nil {
 		d.mu.Unlock()
 		return
 	}
-	wait := startHook(ctx, d.config, before, after)
-	d.remember(memo{Announced: after, Switches: d.memo.Switches + 1})
+	waits := map[string]func() error{}
+	for _, v := range slices.Backward(d.views) { // Those that it has replaced on a mount point are older.
+		if !v.Fixed() && waits[v.Dir] == nil && (len(waits) == 0 || v.inPlace()) {
+			waits[v.Dir] = startHook(ctx, v.View, before, after)
+		}
+	}
+	d.memo.Announced, d.memo.Switches = after, d.memo.Switches+1
+	d.remember()
 	d.mu.Unlock()
 	signal(d.switched)
-	d.events.record(slog.LevelInfo, fmt.Sprintf("switched %s from %s to %s", d.config.Dir, before.Version, after.Version))
-	if err := wait(); err != nil {
-		d.log.Warn(fmt.Sprintf("the --on-switch command failed %v", err))
+	for dir, wait := range waits {
+		d.events.record(slog.LevelInfo, fmt.Sprintf("switched %s from %s to %s", dir, before.Version, after.Version))
+		if err := wait(); err != nil {
+			d.log.Warn(fmt.Sprintf("the --on-switch command failed %v", err))
+		}
 	}
 }
 
 // startHook starts the --on-switch command, if there is one. Its output goes to a file
 // in memory, since a pipe would kill it once this process had ended.
-func startHook(ctx context.Context, c mountspec.Spec, before, after delta.Version) (wait func() error) {
+func startHook(ctx context.Context, c mountspec.View, before, after delta.Version) (wait func() error) {
 	if c.OnSwitch == "" {
 		return func() error { return nil }
 	}

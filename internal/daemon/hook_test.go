@@ -19,7 +19,7 @@ func TestEndingAHookEndsWhatItStarted(t *testing.T) {
 	testenv.Check(t, syscall.Mkfifo(fifo, 0o600))
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
-	wait := startHook(ctx, mountspec.Spec{Dir: fifo, OnSwitch: `(sleep 90; true) >"$DELTAFS_DIR"; true`}, delta.Version{}, delta.Version{})
+	wait := startHook(ctx, mountspec.View{Dir: fifo, OnSwitch: `(sleep 90; true) >"$DELTAFS_DIR"; true`}, delta.Version{}, delta.Version{})
 	held, err := os.Open(fifo)
 	testenv.Check(t, err)
 	defer held.Close()

@@ -102,13 +102,13 @@ func clearMountPoint(dir string, log *slog.Logger) error {
 const exitWait = 3 * time.Second
 
 // Unmount removes a mount, live or dead, and gives its daemon a moment to end, so
-// that the cache is free on return. A bind mount elsewhere keeps the daemon going.
+// that the cache is free on return. A bind mount or another view keeps the daemon going.
 func Unmount(m mounttable.Mount) error {
 	if m.Dead() {
 		return m.Abort()
 	}
 	process := -1
-	if result, err := control.Call(m, control.Request{Op: control.OpStatus}, nil); err == nil && len(m.Binds()) == 0 {
+	if result, err := control.Call(m, control.Request{Op: control.OpStatus}, nil); err == nil && len(m.Binds())+len(result.Status.SharedWith) == 0 {
 		if process, err = unix.PidfdOpen(result.Status.KeeperPID, 0); err == nil {
 			defer unix.Close(process)
 		}

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/deltafs/deltafs/internal/base/rawpath"
 	"github.com/deltafs/deltafs/internal/daemon/keeper"
@@ -19,20 +20,47 @@ type Settings struct {
 	Config mountspec.Spec
 }
 
-// settingsFor returns the settings that a new server is to use.
-func settingsFor(k *keeper.Client, log *slog.Logger) (s Settings, err error) {
-	if err := json.Unmarshal(k.Settings, rawpath.JSON(&s)); err != nil {
+func decodeSettings(data json.RawMessage) (s Settings, err error) {
+	if err := json.Unmarshal(data, rawpath.JSON(&s)); err != nil {
 		return s, fmt.Errorf("the settings of the mount: %w", err)
 	}
-	if k.Purpose != keeper.ToReload {
-		return s, nil
+	return s, nil
+}
+
+// settingsFor returns the settings of the repository that a new server is to use, and those
+// of the mount that it may have to add.
+func settingsFor(k *keeper.Client, log *slog.Logger) (s Settings, wanted mountspec.Spec, err error) {
+	if s, err = decodeSettings(k.Offered.Settings); err != nil {
+		return s, wanted, err
 	}
-	fresh, err := mountspec.ThisHost(log).Resolve(s.Recipe)
+	switch k.Purpose {
+	case keeper.ToJoin:
+		return s.joinedBy(k.Joining, k.Offered)
+	case keeper.ToReload:
+		fresh, err := mountspec.ThisHost(log).Resolve(s.Recipe)
+		if err != nil {
+			return s, wanted, err
+		}
+		s.Config = fresh.KeepingMountOf(s.Config, log)
+		return s, s.Config, checkFiles(s.Config)
+	}
+	return s, s.Config, nil
+}
+
+// joinedBy is settingsFor when a further mount joins those of state. The first one that
+// follows the mirror decides how the repository is synced.
+func (s Settings) joinedBy(job *keeper.Job, state keeper.State) (Settings, mountspec.Spec, error) {
+	joining, err := decodeSettings(job.Settings)
 	if err != nil {
-		return s, err
+		return s, joining.Config, err
 	}
-	s.Config = fresh.KeepingMountOf(s.Config, log)
-	return s, checkFiles(s.Config)
+	known := memoOf(state)
+	followed := slices.ContainsFunc(state.Mounts, func(m *keeper.Mount) bool { return !known.viewOf(m, s.Config).Fixed() && m.Entry.InPlace() })
+	follows := !joining.Config.View().Fixed()
+	if err = s.Config.Admit(joining.Config, followed && follows); follows && !followed {
+		s = joining
+	}
+	return s, joining.Config, err
 }
 
 // checkFiles finds the mistakes that a mount with a cached version would show only at its next sync.

@@ -38,7 +38,7 @@ func (d *daemon) syncBy(ctx context.Context, sync func(context.Context) (delta.R
 func (d *daemon) update(ctx context.Context, change func(context.Context) (delta.Report, error)) (delta.Report, error) {
 	d.countSync(1)
 	defer d.countSync(-1)
-	before := d.mountedVersion()
+	before := d.versionOf(nil)
 	report, err := change(ctx)
 	if err != nil && !errors.Is(err, delta.ErrTooOld) {
 		return report, err
@@ -49,6 +49,7 @@ func (d *daemon) update(ctx context.Context, change func(context.Context) (delta
 		if err != nil && d.life.Err() == nil { // A command that fails leaves no pin behind.
 			err = errors.Join(err, d.syncer.Undo(d.life, report))
 		}
+		signal(d.indexRead)
 		followed <- err
 	})
 	select {
@@ -59,8 +60,8 @@ func (d *daemon) update(ctx context.Context, change func(context.Context) (delta
 			return delta.Report{}, switchErr
 		}
 	}
-	// The cache may have been ahead of the mount, when a switch was held back.
-	report.Previous, report.Changed = before.Version, !sameContent(before, d.mountedVersion())
+	// The cache may have been ahead of the mount, after a switch that failed.
+	report.Previous, report.Changed = before.Version, !sameContent(before, d.versionOf(nil))
 	if report.Changed && report.Route == "" {
 		report.Route = d.syncer.Status().Route
 	}
@@ -94,21 +95,14 @@ func (d *daemon) catchUp(ctx context.Context) {
 	}
 }
 
-// follow switches the mounts to the cache's current version, once nothing holds them.
+// follow switches the views to the cache's current version.
 func (d *daemon) follow(ctx context.Context) error {
-	current := d.syncer.Status().Current
-	if len(d.behind(current)) == 0 {
-		return nil
+	if len(d.behind(d.syncer.Status().Current)) == 0 || ctx.Err() != nil {
+		return context.Cause(ctx)
 	}
-	if d.gate.holdCount() > 0 {
-		d.log.Info(fmt.Sprintf("%s is ready, and waits for a hold on %s to end", label(current), d.config.Dir))
-	}
-	leave, err := d.gate.enterSwitch(ctx)
-	if err != nil {
-		return err
-	}
-	err = d.switchToCurrent()
-	leave()
+	d.switching.Lock()
+	err := d.switchToCurrent()
+	d.switching.Unlock()
 	d.announce(ctx)
 	return err
 }
@@ -119,23 +113,23 @@ func (d *daemon) switchToCurrent() error {
 		return err
 	}
 	defer lease.Close()
-	for _, m := range d.behind(lease.Version()) {
-		err = errors.Join(err, d.switchMount(m, lease))
+	for _, v := range d.behind(lease.Version()) {
+		err = errors.Join(err, d.switchView(v, lease))
 	}
 	return err
 }
 
-func (d *daemon) switchMount(m *mount, next *delta.Lease) error {
-	inner := m.entry.Inner()
-	err := m.fs.Switch(d.generationOf(next.Clone()))
-	d.reportDetached(m, inner)
+func (d *daemon) switchView(v *view, next *delta.Lease) error {
+	inner := v.entry.Inner()
+	err := v.fs.Switch(d.generationOf(next.Clone()))
+	d.reportDetached(v, inner)
 	if err != nil && !errors.Is(err, engine.ErrUnmounted) {
-		return fmt.Errorf("switching %s to %s: %w", m.entry.Dir, label(next.Version()), err)
+		return fmt.Errorf("switching %s to %s: %w", v.entry.Dir, label(next.Version()), err)
 	}
 	d.mu.Lock()
-	old := m.lease
+	old := v.lease
 	if old != nil { // Or else the mount has ended meanwhile.
-		m.lease = next.Clone()
+		v.lease = next.Clone()
 	}
 	d.mu.Unlock()
 	if old != nil {
@@ -147,11 +141,11 @@ func (d *daemon) switchMount(m *mount, next *delta.Lease) error {
 
 // reportDetached names the mounts within the tree that a switch has cost. The kernel
 // detaches one whose name is invalidated, and offers no way to keep it.
-func (d *daemon) reportDetached(m *mount, before []mounttable.Mount) {
+func (d *daemon) reportDetached(v *view, before []mounttable.Mount) {
 	if len(before) == 0 {
 		return
 	}
-	after := m.entry.Inner()
+	after := v.entry.Inner()
 	for _, inner := range before {
 		if !slices.ContainsFunc(after, func(left mounttable.Mount) bool { return left.ID == inner.ID }) {
 			d.log.Warn(fmt.Sprintf("the switch detached the mount on %s, since that path changed; mount it again", inner.Dir))

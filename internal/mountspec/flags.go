@@ -59,6 +59,8 @@ func (s *Spec) flags() *pflag.FlagSet {
 	flags.Var((*flagvalue.Duration)(&s.Interval), "interval", "time between background syncs; 0 syncs only when asked")
 	flags.BoolVar(&s.Prefetch, "prefetch", false, "mount lazily, then fetch the rest in the background")
 	flags.StringVar(&s.OnSwitch, "on-switch", "", "run the shell `COMMAND` after each switch")
+	flags.StringVar(&s.Version, "version", "", "stay for good on the version with this `NAME` or id")
+	flags.StringSliceVar(&s.HoldPrograms, "hold-programs", nil, "the programs with these `NAMES` keep their version too, like those that run from the tree; none lets all move on")
 	flags.BoolVar(&s.AllowOther, "allow-other", false, "let other users in (always so when root mounts)")
 	flags.BoolVar(&s.NoExec, "noexec", false, "forbid running programs from the mount")
 	return flags

@@ -134,6 +134,6 @@ func (h Host) announce(s Spec, repo portage.Repo) {
 		h.Log.Info("the tree changes only on emerge --sync or deltafs sync")
 	}
 	if s.Interval > 0 {
-		h.Log.Info(fmt.Sprintf("the tree is updated every %s, so run builds as: deltafs hold %s -- emerge ...", (*flagvalue.Duration)(&s.Interval), s.Dir))
+		h.Log.Info(fmt.Sprintf("the tree is updated every %s", (*flagvalue.Duration)(&s.Interval)))
 	}
 }

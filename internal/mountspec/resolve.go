@@ -70,6 +70,9 @@ func (h Host) Resolve(r Recipe) (Spec, error) {
 		return s, err
 	}
 	s.Source, s.Dir = r.Source, r.Dir
+	if err := s.completeHoldPrograms(p.repo.Name != ""); err != nil {
+		return s, err
+	}
 	if err := h.usePortage(&s, p); err != nil {
 		return s, err
 	}

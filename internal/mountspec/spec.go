@@ -32,9 +32,13 @@ type Spec struct {
 	// Interval is the time between background syncs; zero means none.
 	Interval time.Duration
 	// OnSwitch is a shell command to run after each switch.
-	OnSwitch   string
-	AllowOther bool
-	NoExec     bool
+	OnSwitch string
+	// Version, if set, is the name or id of the version that the mount stays on.
+	Version string
+	// HoldPrograms names the programs that keep their version, or is [HoldNone].
+	HoldPrograms []string
+	AllowOther   bool
+	NoExec       bool
 	// Generic has the options of mount(8) that concern the kernel or the init system.
 	Generic []string
 }
@@ -72,7 +76,8 @@ func (s Spec) KeepingMountOf(old Spec, log *slog.Logger) Spec {
 	stays(s.AllowOther != old.AllowOther || s.NoExec != old.NoExec, "allow_other and noexec stay as they are")
 	stays(s.Choice() != old.Choice(), "the offset and the partition stay as they are")
 	stays(s.Name != old.Name, "the repository's name stays as it is")
-	s.Name, s.Offset, s.Partition = old.Name, old.Offset, old.Partition
+	stays(s.Version != old.Version, "--version stays as it is")
+	s.Name, s.Offset, s.Partition, s.Version = old.Name, old.Offset, old.Partition, old.Version
 	s.Dir, s.Cache, s.AllowOther, s.NoExec, s.Generic = old.Dir, old.Cache, old.AllowOther, old.NoExec, old.Generic
 	return s
 }

@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"os"
 	"time"
@@ -25,7 +24,7 @@ const (
 // send connects to a mount's daemon and sends it a request.
 func send(m mounttable.Mount, request Request) (net.Conn, error) {
 	stranger := !Peer{UID: uint32(os.Geteuid())}.Controls(m.Owner)
-	if stranger && !request.Op.OnlyReads() {
+	if stranger && !request.Op.ChangesNothing() {
 		return nil, fmt.Errorf("%s: %w", m.Dir, ErrRestricted)
 	}
 	for deadline, last := time.Now().Add(listenWait), false; !last; time.Sleep(20 * time.Millisecond) {
@@ -43,28 +42,13 @@ func send(m mounttable.Mount, request Request) (net.Conn, error) {
 	return nil, fmt.Errorf("the daemon of %s is gone; mount it again", m.Dir)
 }
 
-// Call sends a request to a mount's daemon and waits for the result.
+// Call sends a request to a mount's daemon and waits for the result. If the serving process
+// ends before it answers, its successor is asked, where that does no harm.
 func Call(m mounttable.Mount, request Request, watch func(Reply)) (Result, error) {
-	conn, result, err := exchange(m, request, watch)
-	if err == nil {
-		_ = conn.Close()
-	}
-	return result, err
-}
-
-// Hold keeps a mount from switching until its result is closed.
-func Hold(m mounttable.Mount) (io.Closer, error) {
-	conn, _, err := exchange(m, Request{Op: OpHold}, nil)
-	return conn, err
-}
-
-// exchange leaves the connection open on success. If the serving process ends before
-// it answers, its successor is asked, where that does no harm.
-func exchange(m mounttable.Mount, request Request, watch func(Reply)) (net.Conn, Result, error) {
 	for try := 1; ; try++ {
 		conn, err := send(m, request)
 		if err != nil {
-			return nil, Result{}, err
+			return Result{}, err
 		}
 		if request.Op == OpStatus {
 			_ = conn.SetDeadline(time.Now().Add(statusTimeout))
@@ -76,9 +60,6 @@ func exchange(m mounttable.Mount, request Request, watch func(Reply)) (net.Conn,
 				watch(reply)
 			}
 		})
-		if err == nil {
-			return conn, result, nil
-		}
 		_ = conn.Close()
 		if errors.Is(err, errEnded) && repeatable && try < maxTries {
 			continue
@@ -86,6 +67,6 @@ func exchange(m mounttable.Mount, request Request, watch func(Reply)) (net.Conn,
 		if errors.Is(err, errEnded) || errors.Is(err, errSilent) {
 			err = fmt.Errorf("%s: %w", m.Dir, err)
 		}
-		return nil, result, err
+		return result, err
 	}
 }

@@ -2,7 +2,9 @@ package control
 
 import (
 	"cmp"
+	"fmt"
 	"net"
+	"os"
 	"slices"
 	"unsafe"
 
@@ -13,6 +15,8 @@ import (
 type Peer struct {
 	UID    uint32
 	Groups []uint32
+	// PID is zero for a process outside this PID namespace.
+	PID int
 }
 
 // PeerOf returns who made conn, or listened for it.
@@ -24,7 +28,7 @@ func PeerOf(conn *net.UnixConn) (peer Peer, err error) {
 	controlErr := raw.Control(func(fd uintptr) {
 		var user *unix.Ucred
 		if user, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
-			peer.UID = user.Uid
+			peer.UID, peer.PID = user.Uid, int(user.Pid)
 			peer.Groups, err = peerGroups(fd)
 			peer.Groups = append(peer.Groups, user.Gid)
 		}
@@ -50,6 +54,13 @@ func peerGroups(fd uintptr) ([]uint32, error) {
 
 // Controls reports whether p may command a daemon of the given owner.
 func (p Peer) Controls(owner int) bool { return p.UID == 0 || int(p.UID) == owner }
+
+// SharesPIDs reports whether p is in this PID namespace, so that both number processes alike.
+func (p Peer) SharesPIDs() bool {
+	own, _ := os.Readlink("/proc/self/ns/pid")
+	theirs, err := os.Readlink(fmt.Sprintf("/proc/%d/ns/pid", p.PID))
+	return err == nil && own == theirs
+}
 
 // Access is a set of the permission bits of one class of users.
 type Access uint32

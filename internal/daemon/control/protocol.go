@@ -31,18 +31,23 @@ const (
 	OpPrefetch Op = "prefetch"
 	OpVerify   Op = "verify"
 	OpExport   Op = "export as"
-	// OpHold lasts, after its result, until the client hangs up.
-	OpHold Op = "hold"
+	// OpHold makes the client's process and its later children keep a version.
+	OpHold Op = "hold version"
 	// OpRewind is a sync that may go back to an older index.
 	OpRewind Op = "rewind"
 	OpReload Op = "reload"
 	// OpYield asks for the mounts of a daemon that has left its mount point. Its
 	// keeper sends them in place of a result.
 	OpYield Op = "yield"
+	// OpJoin asks a daemon to serve one more mount. Its keeper goes on from there.
+	OpJoin Op = "join"
 )
 
-// OnlyReads reports whether any user who can read the mount may ask for op.
-func (op Op) OnlyReads() bool { return op == OpStatus || op == OpVersions || op == OpDiff }
+// ChangesNothing reports whether op leaves the mount as it is for others, so that any user
+// who can read the mount may ask for it.
+func (op Op) ChangesNothing() bool {
+	return op == OpStatus || op == OpVersions || op == OpDiff || op == OpHold
+}
 
 // ErrRestricted is the answer to other users who ask for more.
 var ErrRestricted = errors.New("permission denied: only root and the user who mounted it may command its daemon")
@@ -50,7 +55,7 @@ var ErrRestricted = errors.New("permission denied: only root and the user who mo
 // Request is a command to a daemon.
 type Request struct {
 	Op Op `json:"op"`
-	// Version is the one to pin or export, or the new side of a diff.
+	// Version is the one to pin, hold or export, or the new side of a diff.
 	Version    string   `json:"version,omitempty"`
 	OldVersion string   `json:"old_version,omitempty"`
 	Paths      []string `json:"paths,omitempty"`
@@ -60,7 +65,7 @@ type Request struct {
 	// Program, if set, is the absolute path of the binary for a reload.
 	Program string `json:"program,omitempty"`
 	// Dir, Name and Choice are the mount point, the repository and the part of an image
-	// of the mount that asks for a yield.
+	// of the mount that asks for a yield, or to join.
 	Dir    string `json:"dir,omitempty"`
 	Name   string `json:"name,omitempty"`
 	Choice string `json:"choice,omitempty"`
@@ -172,6 +177,31 @@ type Status struct {
 	Reloads     int    `json:"reloads"`
 	// Stopped is set for a mount that only serves its remaining users.
 	Stopped bool `json:"stopped,omitempty"`
+	// Availability is that of the mounted version. Fixed says that it stays.
+	Availability delta.Availability `json:"availability"`
+	Fixed        bool               `json:"fixed"`
+	// SharedWith has the other mount points that use the same cache and daemon.
+	SharedWith  []string     `json:"shared_with,omitempty"`
+	OldVersions []OldVersion `json:"old_versions,omitempty"`
+}
+
+// OldVersion is a version that is in use without being mounted. One with no programs
+// has only open files.
+type OldVersion struct {
+	Version      string             `json:"version"`
+	ID           string             `json:"id"`
+	Availability delta.Availability `json:"availability"`
+	Programs     []Program          `json:"programs"`
+	// OtherPrograms counts those of other users, which an ordinary user is not shown.
+	OtherPrograms int `json:"other_programs,omitempty"`
+}
+
+// Program is a process that keeps a version, and stands for its descendants too.
+type Program struct {
+	PID    int    `json:"pid"`
+	UID    uint32 `json:"uid"`
+	Name   string `json:"name"`
+	Reason string `json:"reason"`
 }
 
 // remoteError is an error of the daemon's.

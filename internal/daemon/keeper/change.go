@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/internal/daemon/control"
+	"github.com/deltafs/deltafs/internal/fuse/engine"
 )
 
 // change is a mounting or a reload. It lasts until its server is ready.
@@ -15,6 +16,8 @@ type change struct {
 	// job is nil for a reload. Made is its mount, once there is one.
 	job  *Job
 	made *Mount
+	// joiner is the command that makes the mount, if the keeper does not.
+	joiner *joiner
 	// previous is restored if it fails.
 	previous Setup
 	// cause is set when the keeper has ended the server.
@@ -30,7 +33,7 @@ func (k *keeper) begin(job *Job, watch func(control.Reply), finish func(error)) 
 	setup := k.state.Setup
 	setup.Settings = job.Settings
 	// The server is this very binary, and its settings are resolved, so its answer is not awaited.
-	s, err := k.offer(setup, ToMount)
+	s, err := k.offer(setup, ToMount, nil)
 	if err != nil {
 		k.failChange(err)
 		return
@@ -45,11 +48,22 @@ func (k *keeper) mount() {
 	if c == nil || c.job == nil || k.state.Stopped {
 		return // A server that is told to stop waits for no mount.
 	}
-	if c.made, c.cause = k.attach(c.job); c.cause != nil {
+	if c.joiner != nil {
+		_ = c.joiner.send(message{Kind: kindMount}) // If it has gone, its messages end.
+		return
+	}
+	m, conn, err := attach(c.job)
+	k.serveMade(m, conn, err)
+}
+
+// serveMade goes on with the mount of the change under way, or fails the change.
+func (k *keeper) serveMade(m *Mount, conn *engine.Conn, err error) {
+	if k.change.cause = err; err != nil {
 		k.server.kill()
 		return
 	}
-	k.sendMounts(kindMounted, []*Mount{c.made})
+	k.change.made, k.connections[m.Entry.Device], k.state.Mounts = m, conn, append(k.state.Mounts, m)
+	k.sendMounts(kindMounted, []*Mount{m})
 }
 
 // reload has another binary take over, and answers client.
@@ -74,7 +88,7 @@ func (k *keeper) reload(client *link, path string) {
 	var s *server
 	var err error
 	if setup.Program, err = openProgram(setup.Installed); err == nil {
-		if s, setup.Settings, err = k.prepare(setup, ToReload); err != nil {
+		if s, setup.Settings, err = k.prepare(setup, ToReload, nil); err != nil {
 			_ = setup.Program.Close()
 		}
 	}
@@ -94,6 +108,8 @@ func (k *keeper) reload(client *link, path string) {
 func (k *keeper) finishChange() {
 	switch c := k.change; {
 	case c == nil:
+	case c.joiner != nil:
+		k.endChange(c.previous, nil)
 	case c.made != nil:
 		k.probed = k.connections[c.made.Entry.Device].StartProbe()
 	default:
@@ -122,7 +138,7 @@ func (k *keeper) failChange(err error) {
 	}
 	if c.job == nil {
 		k.state.Reloads--
-	} else {
+	} else if c.joiner == nil {
 		k.failure = err
 		if k.state.Foreground { // The command must return, so adopted mounts move to the background.
 			k.leave = time.After(0)

@@ -25,8 +25,11 @@ import (
 // ends this process, which the new keeper then replaces.
 type Client struct {
 	Purpose Purpose
-	// Settings are those of the command that mounts, or of the previous server.
-	Settings json.RawMessage
+	// Offered is the state before the takeover, with no open file. Its settings are those of
+	// the command that mounts, or of the previous server.
+	Offered State
+	// Joining is the mount that is to be added for [ToJoin].
+	Joining *Job
 
 	link    *link
 	mounted chan *Mount
@@ -54,7 +57,7 @@ func Join() (*Client, error) {
 		return c, err
 	}
 	defer closeAll(offer.files())
-	c.Purpose, c.Settings = offer.Purpose, offer.State.Settings
+	c.Purpose, c.Offered, c.Joining = offer.Purpose, *offer.State, offer.Job
 	for _, m := range offer.State.Mounts {
 		link, err := m.Inherit()
 		if err != nil {
@@ -125,7 +128,7 @@ func (c *Client) listen() {
 // replaceKeeper does not return. The new keeper sees this process end by its link.
 func (c *Client) replaceKeeper() {
 	for i, m := range c.state.Mounts {
-		c.state.Mounts[i] = &Mount{Entry: m.Entry, Connection: m.Connection, Listeners: m.Listeners}
+		c.state.Mounts[i] = &Mount{Entry: m.Entry, Joined: m.Joined, Connection: m.Connection, Listeners: m.Listeners}
 	}
 	var successor *link
 	if len(c.state.Mounts) > 0 {
@@ -207,12 +210,10 @@ func (c *Client) Ended(m *Mount) {
 	c.send(message{Kind: kindEnded, Name: m.Entry.Device})
 }
 
-// Refer has the keeper answer a request for a reload or a yield.
+// Refer has the keeper answer a request for a reload, a yield or a join.
 func (c *Client) Refer(request control.Request, client syscall.Conn) error {
-	m := message{Kind: kindReload, Name: request.Program}
-	if request.Op == control.OpYield {
-		m.Kind = kindYield
-	}
+	kinds := map[control.Op]kind{control.OpReload: kindReload, control.OpYield: kindYield, control.OpJoin: kindJoin}
+	m := message{Kind: kinds[request.Op], Name: request.Program}
 	var err error
 	if m.File, err = duplicate(client); err != nil {
 		return err

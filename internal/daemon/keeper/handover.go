@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"io"
 	"log/slog"
+	"net"
 	"slices"
 	"time"
 
@@ -19,16 +20,21 @@ import (
 // yieldTimeout bounds the wait for another keeper's mounts.
 const yieldTimeout = 20 * time.Second
 
+// request asks a daemon of j's cache for op, and returns the link on which its keeper answers.
+func (j *Job) request(conn *net.UnixConn, op control.Op) *link {
+	_ = conn.SetDeadline(time.Now().Add(yieldTimeout))
+	_ = json.NewEncoder(conn).Encode(rawpath.JSON(control.Request{Op: op, Dir: j.Dir, Name: j.Name, Choice: j.Choice}))
+	return &link{conn: conn}
+}
+
 // adopt takes over the mounts that still use job's cache, but are no longer in its way.
 // If there are none, or they are not given up, the cache's lock decides.
 func (k *keeper) adopt(job *Job) {
 	for conn := range control.OfCache(job.Cache).Dial {
-		other := &link{conn: conn}
-		_ = conn.SetDeadline(time.Now().Add(yieldTimeout))
-		_ = json.NewEncoder(conn).Encode(rawpath.JSON(control.Request{Op: control.OpYield, Dir: job.Dir, Name: job.Name, Choice: job.Choice}))
+		other := job.request(conn, control.OpYield)
 		m, err := other.expect(kindInherit)
 		if other.close(); err == nil {
-			k.state.Setup, k.state.Mounts, k.state.Kept = m.State.Setup, m.State.Mounts, m.State.Kept
+			k.state.Setup, k.state.Mounts, k.state.Kept, k.state.Memo = m.State.Setup, m.State.Mounts, m.State.Kept, m.State.Memo
 			k.reconnect()
 			k.dropGoneMounts()
 			return

@@ -74,6 +74,8 @@ func (k *keeper) run() error {
 			} else {
 				k.serverEnded()
 			}
+		case m, alive := <-k.change.joinerMessages():
+			k.hearJoiner(m, alive)
 		case <-k.probed:
 			k.endChange(k.change.previous, nil)
 		case <-k.stop:
@@ -116,7 +118,7 @@ func (k *keeper) record(m message) {
 		k.state.Memo = m.Data
 	case kindEnded:
 		k.dropMounts(func(mount *Mount) bool { return mount.Entry.Device == m.Name })
-	case kindReload, kindYield:
+	case kindReload, kindYield, kindJoin:
 		k.waiting = append(k.waiting, m)
 	case kindStop:
 		k.askToStop()
@@ -127,9 +129,13 @@ func (k *keeper) serveWaiting() {
 	for len(k.waiting) > 0 && k.change == nil && k.server != nil && k.server.ready {
 		m := k.waiting[0]
 		k.waiting = k.waiting[1:]
-		if client, err := linkOf(m.File.File); err == nil && m.Kind == kindReload {
+		switch client, err := linkOf(m.File.File); {
+		case err != nil:
+		case m.Kind == kindReload:
 			k.reload(client, m.Name)
-		} else if err == nil {
+		case m.Kind == kindJoin:
+			k.admit(client)
+		default:
 			k.yield(client)
 		}
 	}
@@ -166,7 +172,7 @@ func (k *keeper) serverEnded() {
 // resume starts a server with the present setup, or else ends the mounts.
 func (k *keeper) resume() {
 	for k.dropGoneMounts(); len(k.state.Mounts) > 0; k.dropGoneMounts() {
-		s, _, err := k.prepare(k.state.Setup, ToResume)
+		s, _, err := k.prepare(k.state.Setup, ToResume, nil)
 		if err == nil {
 			k.install(s)
 			return
@@ -202,8 +208,8 @@ func (k *keeper) mayRestart(s *server, cause error) bool {
 
 // prepare starts a server, and returns it with its settings once it could take over.
 // A server that comes with an error has ended.
-func (k *keeper) prepare(setup Setup, purpose Purpose) (*server, []byte, error) {
-	s, err := k.offer(setup, purpose)
+func (k *keeper) prepare(setup Setup, purpose Purpose, joining *Job) (*server, []byte, error) {
+	s, err := k.offer(setup, purpose, joining)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -212,7 +218,7 @@ func (k *keeper) prepare(setup Setup, purpose Purpose) (*server, []byte, error) 
 }
 
 // offer starts a server, and shows it the state.
-func (k *keeper) offer(setup Setup, purpose Purpose) (*server, error) {
+func (k *keeper) offer(setup Setup, purpose Purpose, joining *Job) (*server, error) {
 	state, done, err := k.lend(k.state.Mounts)
 	if err != nil {
 		return nil, err
@@ -223,7 +229,7 @@ func (k *keeper) offer(setup Setup, purpose Purpose) (*server, error) {
 		return nil, err
 	}
 	state.Setup = setup
-	_ = s.link.send(message{Kind: kindOffer, Purpose: purpose, State: state}) // If this fails, how it ended says more.
+	_ = s.link.send(message{Kind: kindOffer, Purpose: purpose, State: state, Job: joining}) // If this fails, how it ended says more.
 	return s, nil
 }
 
@@ -244,8 +250,14 @@ func (k *keeper) sendMounts(kind kind, mounts []*Mount) {
 	}
 }
 
-// stopMounts detaches the mounts, which go on serving those who still use them.
+// stopMounts detaches the mounts, which go on serving those who still use them. In the
+// foreground it leaves alone those that have joined, since other commands made them.
 func (k *keeper) stopMounts() {
+	if k.state.Foreground && k.hasJoined() {
+		k.detachMounts()
+		k.leave = time.After(0)
+		return
+	}
 	k.state.Stopped = true
 	if k.change != nil {
 		k.change.previous.Stopped = true

@@ -15,10 +15,10 @@ import (
 )
 
 // attach mounts, and opens the control sockets.
-func (k *keeper) attach(job *Job) (*Mount, error) {
+func attach(job *Job) (*Mount, *engine.Conn, error) {
 	conn, err := engine.Connect(job.Dir, job.Options)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	m := &Mount{Connection: wrap(conn.Files())}
 	if m.Entry, err = mounttable.Find(job.Dir); err == nil {
@@ -26,13 +26,12 @@ func (k *keeper) attach(job *Job) (*Mount, error) {
 	}
 	if err != nil {
 		conn.Close()
-		return nil, errors.Join(err, conn.Unmount())
+		return nil, nil, errors.Join(err, conn.Unmount())
 	}
 	// Without these, mounting again must only wait until this mount's users have gone.
 	forCache, _ := listen(control.OfCache(job.Cache))
 	m.Listeners = append(m.Listeners, forCache...)
-	k.connections[m.Entry.Device], k.state.Mounts = conn, append(k.state.Mounts, m)
-	return m, nil
+	return m, conn, nil
 }
 
 func listen(address control.Address) (files []*File, err error) {
@@ -78,13 +77,21 @@ func (k *keeper) lend(mounts []*Mount) (state *State, done func(), err error) {
 	return state, done, nil
 }
 
-// detachMounts takes the mounts out of the mount table, wherever they are now.
+// detachMounts takes the mounts out of the mount table, wherever they are now. Those that
+// have joined stay, unless all are stopped.
 func (k *keeper) detachMounts() {
 	for _, m := range k.state.Mounts {
+		if m.Joined && !k.state.Stopped {
+			continue
+		}
 		if err := m.Entry.DetachWhereItIs(); err != nil {
 			k.reporter.log(slog.LevelWarn, err.Error())
 		}
 	}
+}
+
+func (k *keeper) hasJoined() bool {
+	return slices.ContainsFunc(k.state.Mounts, func(m *Mount) bool { return m.Joined && m.Entry.InPlace() })
 }
 
 func (k *keeper) gone(m *Mount) bool { return k.connections[m.Entry.Device].Gone() }

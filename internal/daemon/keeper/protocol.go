@@ -29,6 +29,8 @@ type Purpose string
 const (
 	// ToMount adds a mount to those that there are, which is usually none.
 	ToMount Purpose = "mount"
+	// ToJoin adds a mount that another command makes, beside those that are in place.
+	ToJoin Purpose = "join"
 	// ToReload takes over with settings that are read afresh.
 	ToReload Purpose = "reload"
 	// ToResume takes over with the settings as they were.
@@ -39,7 +41,7 @@ const (
 type Job struct {
 	// Dir and Cache are absolute.
 	Dir, Cache string
-	// Name and Choice go into the request for a yield.
+	// Name and Choice go into the request for a yield, or to join.
 	Name, Choice string
 	Options      engine.MountOptions
 	// Settings mean something only to servers.
@@ -58,7 +60,7 @@ type State struct {
 	Reloads     int
 	// Rest is how long the next server should only serve, since its own work may be what ends servers.
 	Rest time.Duration
-	// Mounts are oldest first. All but the last have left their mount points.
+	// Mounts are oldest first.
 	Mounts []*Mount
 	// Kept and Memo are what servers leave for their successors.
 	Kept map[string]*File
@@ -79,6 +81,8 @@ type Setup struct {
 // Mount is one connection to the kernel.
 type Mount struct {
 	Entry mounttable.Mount
+	// Joined is set if another command made it than the one which started the keeper.
+	Joined bool `json:",omitempty"`
 	// Connection is for another keeper, and Lent for the server that gets it.
 	Connection, Lent []*File
 	Listeners        []*File
@@ -95,7 +99,7 @@ type kind string
 
 // What a keeper sends.
 const (
-	kindOffer   kind = "offer"   // State, Purpose: get ready, and touch nothing yet.
+	kindOffer   kind = "offer"   // State, Purpose, and a Job that joins: get ready, and touch nothing yet.
 	kindTake    kind = "take"    // State: the previous server has ended.
 	kindMounted kind = "mounted" // State, with the new mount alone.
 	kindInherit kind = "inherit" // State, and perhaps Job: be the keeper.
@@ -115,6 +119,11 @@ const (
 	kindReload   kind = "reload" // File: a client. Name: a program, if not the installed one.
 	kindYield    kind = "yield"  // File: a client, which is another keeper.
 )
+
+// kindJoin brings a keeper a server's client, as File. The keeper then sends it to that
+// client, which returns it with a Job. Events follow, and a kindMount that the client
+// answers with kindMounted.
+const kindJoin kind = "join"
 
 // kindStop asks a keeper to stop, and tells a server that it has.
 const kindStop kind = "stop"
@@ -188,8 +197,11 @@ func closeAll(files []*File) {
 }
 
 func (s *State) dir() string {
-	if len(s.Mounts) == 0 {
-		return ""
+	dir := ""
+	for _, m := range s.Mounts {
+		if dir == "" || !m.Joined {
+			dir = m.Entry.Dir
+		}
 	}
-	return s.Mounts[len(s.Mounts)-1].Entry.Dir
+	return dir
 }

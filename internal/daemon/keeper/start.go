@@ -2,6 +2,7 @@ package keeper
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"sync/atomic"
 	"syscall"
@@ -28,9 +29,22 @@ func newState() (state State, err error) {
 	return state, err
 }
 
-// Run makes this process the keeper of a new mount. It returns when that is unmounted,
-// or when a signal or the end of ctx has detached it.
+// Run makes this process the keeper of a new mount, unless the repository has one. It returns
+// when that is unmounted, or when a signal or the end of ctx has detached it.
 func Run(ctx context.Context, job Job, observer Observer) error {
+	stopWaiting := keepServiceManagerWaiting()
+	finish := func(err error) {
+		if stopWaiting(); err == nil {
+			observer.Ready()
+			_, _ = systemd.SdNotify(false, systemd.SdNotifyReady+"\nSTATUS=mounted")
+		}
+	}
+	if joined, err := joinDaemon(ctx, &job, observer.Starting); !errors.Is(err, errNoDaemon) {
+		if finish(err); err != nil {
+			return err
+		}
+		return stayWith(ctx, joined)
+	}
 	state, err := newState()
 	if err != nil {
 		return err
@@ -38,13 +52,7 @@ func Run(ctx context.Context, job Job, observer Observer) error {
 	state.Foreground = true
 	k := newKeeper(state, observer.Log)
 	defer context.AfterFunc(ctx, k.askToStop)()
-	stopWaiting := keepServiceManagerWaiting()
-	k.begin(&job, observer.Starting, func(err error) {
-		if stopWaiting(); err == nil {
-			observer.Ready()
-			_, _ = systemd.SdNotify(false, systemd.SdNotifyReady+"\nSTATUS=mounted")
-		}
-	})
+	k.begin(&job, observer.Starting, finish)
 	return k.run()
 }
 
@@ -64,10 +72,13 @@ func keepServiceManagerWaiting() (stop func()) {
 	return stop
 }
 
-// Spawn starts a keeper in the background, and returns once its mount is readable. If
-// ctx or the command ends first, so does the keeper. The job, which may hold
+// Spawn starts a keeper in the background, unless the repository has one, and returns once
+// the mount is readable. If ctx or the command ends first, so does the keeper. The job, which may hold
 // credentials, goes through a socket and not the command line.
 func Spawn(ctx context.Context, job Job, watch func(control.Reply)) error {
+	if _, err := joinDaemon(ctx, &job, watch); !errors.Is(err, errNoDaemon) {
+		return err
+	}
 	state, err := newState()
 	if err != nil {
 		return err
@@ -130,7 +141,7 @@ func (k *keeper) succeed(predecessor *link) {
 	predecessor.close()
 	k.reconnect()
 	if k.state.Foreground {
-		k.state.Foreground, k.state.Stopped = false, true
+		k.state.Foreground, k.state.Stopped = false, !k.hasJoined()
 		k.detachMounts()
 	}
 	k.resume()

@@ -138,7 +138,12 @@ func (fs *FS) MoveOn(pid int) {
 }
 
 // Poll takes note of the processes that have started since the last look.
-func (fs *FS) Poll() { fs.tree.programs.Poll() }
+func (fs *FS) Poll() {
+	if !fs.tree.programs.Idle() {
+		fs.tree.programs.Poll()
+		fs.retireUnused()
+	}
+}
 
 // Use says who uses a version.
 type Use struct {

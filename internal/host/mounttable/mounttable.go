@@ -6,11 +6,14 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path"
 	"slices"
 	"strconv"
 	"strings"
 	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/moby/sys/mountinfo"
 
@@ -80,8 +83,21 @@ func (m Mount) Now() (Mount, bool) {
 	return table[i], true
 }
 
-// Views returns the mounts that show all of m's filesystem: m itself and its bind mounts.
-func (m Mount) Views() []Mount {
+// InPlace reports whether m is still where it was mounted.
+func (m Mount) InPlace() bool {
+	now, ok := m.Now()
+	return ok && now.Dir == m.Dir
+}
+
+// DeviceNumber returns the st_dev of m's files.
+func (m Mount) DeviceNumber() uint64 {
+	var major, minor uint32
+	_, _ = fmt.Sscanf(m.Device, "%d:%d", &major, &minor)
+	return unix.Mkdev(major, minor)
+}
+
+// Places returns the mounts that show all of m's filesystem: m itself and its bind mounts.
+func (m Mount) Places() []Mount {
 	table, _ := read()
 	return slices.DeleteFunc(table, func(other Mount) bool { return other.Device != m.Device || other.root != "/" })
 }
@@ -100,6 +116,19 @@ func (m Mount) Inner() []Mount {
 			return outer.Device == m.Device && outer.ID == inner.parent && outer.Dir != inner.Dir
 		})
 	})
+}
+
+// InnerPaths returns where those of [Mount.Inner] sit, as paths from the filesystem's root.
+func (m Mount) InnerPaths() (paths []string) {
+	table, _ := read()
+	for _, outer := range table {
+		for i := 0; outer.Device == m.Device && i < len(table); i++ {
+			if inner := table[i]; outer.ID == inner.parent && outer.Dir != inner.Dir {
+				paths = append(paths, path.Join(".", outer.root, strings.TrimPrefix(inner.Dir, outer.Dir)))
+			}
+		}
+	}
+	return paths
 }
 
 func uppermost(dir string) (Mount, error) {

@@ -1,0 +1,208 @@
+package integration
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/daemon/control"
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
+)
+
+// shell is a running shell that takes one command after another.
+type shell struct {
+	*exec.Cmd
+	t      testing.TB
+	input  io.WriteCloser
+	output *bufio.Reader
+}
+
+// startShell returns once the shell that a command line runs has answered.
+func startShell(t testing.TB, program string, args ...string) *shell {
+	t.Helper()
+	return startShellAs(t, command(t, program, args...))
+}
+
+func startShellAs(t testing.TB, cmd *exec.Cmd) *shell {
+	t.Helper()
+	input, inErr := cmd.StdinPipe()
+	output, outErr := cmd.StdoutPipe()
+	cmd.Stderr = os.Stderr
+	testenv.Check(t, errors.Join(inErr, outErr, cmd.Start()))
+	s := &shell{cmd, t, input, bufio.NewReader(output)}
+	t.Cleanup(s.end)
+	s.expect("echo ready", "ready")
+	return s
+}
+
+// run returns both outputs of a command, as one line.
+func (s *shell) run(line string) string {
+	_, _ = fmt.Fprintf(s.input, "echo $({ %s; } 2>&1 </dev/null)\n", line)
+	answer, _ := s.output.ReadString('\n')
+	return strings.TrimSpace(answer)
+}
+
+func (s *shell) expect(line, want string) {
+	s.t.Helper()
+	if got := s.run(line); got != want {
+		s.t.Fatalf("%s printed %q, want %q", line, got, want)
+	}
+}
+
+func (s *shell) end() {
+	_ = s.input.Close()
+	_ = s.Wait()
+}
+
+// publishTool publishes a tree with a shell, a script that runs the host's, and names that tell its version.
+func publishTool(t *testing.T, dir string, version int, flags ...string) {
+	t.Helper()
+	tree := writeTree(t, files{
+		"version": fmt.Sprint(version), fmt.Sprint("lib/only-", version): "",
+		"bin/sh": string(testenv.ReadFile(t, "/bin/sh")), "bin/script": "#!/bin/sh\nwhile read -r line; do eval \"$line\"; done\n",
+	})
+	testenv.Check(t, errors.Join(os.Chmod(tree, 0o755), os.Chmod(tree+"/bin/sh", 0o755), os.Chmod(tree+"/bin/script", 0o755)))
+	publishDeltapack(t, tree, dir, version, flags...)
+}
+
+func (s *shell) expectVersion(dir string, version int) {
+	s.t.Helper()
+	s.expect(fmt.Sprintf("cat %s/version; echo; ls %[1]s/lib", dir), fmt.Sprintf("%d only-%[1]d", version))
+}
+
+func TestProgramsKeepTheirVersionWhileTheMountMovesOn(t *testing.T) {
+	t.Parallel()
+	site, listed := t.TempDir(), filepath.Join(t.TempDir(), "builder")
+	testenv.Check(t, os.Symlink("/bin/sh", listed))
+	publishTool(t, site, 1)
+	m := mountSource(t, site, "--hold-programs", "other,builder", "--keep", "1")
+	shells, bystander := []*shell{startShell(t, m.Path("bin/sh"))}, startShell(t, "sh")
+	for version, next := range [][]string{{m.Path("bin/script")}, {listed}, {binary, "hold", m.Dir, "--", "sh"}, nil} {
+		publishTool(t, site, version+2)
+		if m.Sync(); next != nil {
+			shells = append(shells, startShell(t, next[0], next[1:]...))
+		}
+	}
+	for _, disturb := range []func(){func() {}, m.KillServer, func() { deltafs(t, "reload", m.Dir) }} {
+		disturb()
+		for i, s := range shells {
+			s.expectVersion(m.Dir, i+1)
+		}
+		bystander.expectVersion(m.Dir, 5)
+	}
+	var got []string
+	for _, old := range m.Status().OldVersions {
+		for _, p := range old.Programs {
+			got = append(got, fmt.Sprint(old.Version, " ", p.Name, " ", p.Reason))
+		}
+	}
+	if want := "1 sh runs-from-tree, 2 script runs-from-tree, 3 builder hold-programs, 4 deltafs hold"; strings.Join(got, ", ") != want {
+		t.Errorf("status names %q", got)
+	}
+	if text, want := deltafs(t, "status", m.Dir).Stdout, fmt.Sprintf("1, by sh (%d)", shells[0].Process.Pid); !strings.Contains(text, want) {
+		t.Errorf("no %q in\n%s", want, text)
+	}
+
+	shells[2].run(binary + " sync " + m.Dir)
+	shells[2].expectVersion(m.Dir, 5)
+	shells[3].run(binary + " sync " + m.Dir)
+	shells[3].expectVersion(m.Dir, 4)
+	for _, s := range shells {
+		s.end()
+	}
+	eventually(t, "the old versions to go", func() bool {
+		return len(m.Status().OldVersions) == 0 && try(t, "diff", m.Dir, "1").Code == 1
+	})
+}
+
+func TestHoldProgramsNoneLetsEveryProgramMoveOn(t *testing.T) {
+	t.Parallel()
+	site := t.TempDir()
+	publishTool(t, site, 1)
+	m := mountSource(t, site, "--hold-programs", "none")
+	server, held := startShell(t, m.Path("bin/sh")), startShell(t, binary, "hold", m.Dir, "--", "sh")
+	publishTool(t, site, 2)
+	m.Sync()
+	server.expectVersion(m.Dir, 2)
+	held.expectVersion(m.Dir, 1)
+}
+
+func TestHoldTakesAnyVersionAndExitsAsItsCommand(t *testing.T) {
+	t.Parallel()
+	site := t.TempDir()
+	publishTool(t, site, 1)
+	publishTool(t, site, 2)
+	m := mountSource(t, site)
+	m.Read("version")
+	first := decode[[]control.Version](t, deltafs(t, "versions", m.Dir, "--json").Stdout)[0]
+	for _, name := range []string{"1", first.ID} {
+		startShell(t, binary, "hold", m.Dir, "--version", name, "--", "sh").expectVersion(m.Dir, 1)
+	}
+	if m.Read("version") != "2" || m.Status().Holds != 2 {
+		t.Errorf("beside two holds: %+v", m.Status())
+	}
+	fails(t, "version 9", "hold", m.Dir, "--version", "9", "--", "true")
+	if got := finish(t, command(t, "nohup", binary, "hold", m.Dir, "--", "sh", "-c", "kill -HUP $PPID $$; exit 7")); got.Code != 7 {
+		t.Errorf("under nohup: %+v", got)
+	}
+
+	pipe := filepath.Join(t.TempDir(), "pipe")
+	testenv.Run(t, "mkfifo", pipe)
+	deltafs(t, "hold", m.Dir, "--version", "1", "--", "sh", "-c", `setsid -f sh -c 'exec >"$0"; cat "$1"' "$0" "$1" >/dev/null 2>&1`, pipe, m.Path("version"))
+	if got := string(testenv.ReadFile(t, pipe)); got != "1" {
+		t.Errorf("a daemon that the command left sees version %s", got)
+	}
+}
+
+func TestUsersHoldChoosesNothingForOthers(t *testing.T) {
+	m := installedMachine(t)
+	m.Run("deltafs mount %s /mnt/tree --no-verify; cp /bin/cat /mnt/rootcat; chmod 4755 /mnt/rootcat", m.URL)
+	user := startShellAs(t, m.Command("exec %s deltafs hold /mnt/tree -- sh", asUser))
+	m.ExpectUpdate("/mnt/tree", "1", "2")
+	user.expect("cat /mnt/tree/version", "1")
+	user.expect("/mnt/rootcat /mnt/tree/version", "2")
+	m.Exits(0, "1 program of other users", "setpriv --reuid 5 --regid 5 --clear-groups deltafs status /mnt/tree")
+}
+
+func TestProgramInAContainerKeepsItsVersion(t *testing.T) {
+	t.Parallel()
+	site, inside := t.TempDir(), t.TempDir()
+	publishTool(t, site, 1)
+	m := mountSource(t, site)
+	container := startShell(t, "unshare", "--pid", "--fork", "--mount", "--mount-proc", "sh", "-c", `mount --bind "$0" "$1"; exec "$1/bin/sh"`, m.Dir, inside)
+	publishTool(t, site, 2)
+	m.Sync()
+	container.expectVersion(inside, 1)
+}
+
+func TestLazyProgramGetsItsOpenFilesBeforeTheyLeaveTheMirror(t *testing.T) {
+	t.Parallel()
+	server := mirror.New(t, t.TempDir())
+	publish := func(version int) {
+		publishDeltapack(t, writeTree(t, files{"open": incompressible(byte(version), 3<<20), "closed": incompressible(byte(100+version), 3<<20)}),
+			server.Dir, version, "--keep", "2")
+	}
+	publish(1)
+	m := mountSource(t, server.URL, "--no-verify", "--lazy")
+	job := startShell(t, binary, "hold", m.Dir, "--", "sh", "-c", `exec sh 3<"$0/open"`, m.Dir)
+	publish(2)
+	server.Reset()
+	m.Sync()
+	if s := m.Status(); len(s.OldVersions) != 1 || s.OldVersions[0].Availability != delta.Leaving || !strings.Contains(deltafs(t, "status", m.Dir).Stdout, "about to leave the mirror") {
+		t.Fatalf("got %+v", s)
+	}
+	eventually(t, "the open file to be fetched", func() bool { return server.Bytes("*.pack") > 3<<20 })
+	testenv.Check(t, os.RemoveAll(server.Dir))
+	job.expect("cat <&3 | wc -c", "3145728")
+	if fetched := server.Bytes("*.pack"); fetched > 5<<20 {
+		t.Errorf("%d bytes were fetched, for one open file", fetched)
+	}
+}

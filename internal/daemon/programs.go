@@ -1,0 +1,103 @@
+package daemon
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/daemon/control"
+	"github.com/deltafs/deltafs/internal/fuse/engine"
+	"github.com/deltafs/deltafs/internal/fuse/programs"
+	"github.com/deltafs/deltafs/internal/mountspec"
+)
+
+func (d *daemon) programOptions(v *view, inherited json.RawMessage) *engine.ProgramOptions {
+	return &engine.ProgramOptions{
+		Rules: programs.Rules{None: slices.Contains(v.HoldPrograms, mountspec.HoldNone), Names: v.HoldPrograms},
+		Mount: programs.Mount{Device: v.entry.DeviceNumber(), Dir: v.entry.Dir, InnerMounts: v.entry.InnerPaths},
+		Memo:  inherited,
+		Remember: func(latest json.RawMessage) {
+			d.mu.Lock()
+			defer d.mu.Unlock()
+			if !v.ended {
+				d.memo.Views[v.entry.Device] = viewMemo{v.View, latest}
+				d.remember()
+			}
+		},
+	}
+}
+
+// hold makes the client, and the children that it starts from now on, keep a version.
+func (d *daemon) hold(ctx context.Context, c *call) error {
+	if c.Version == "" {
+		return c.view.fs.Hold(c.peer.PID)
+	}
+	lease, err := d.syncer.Lease(c.Version)
+	if err != nil {
+		var limit delta.FetchOptions
+		if c.guest != nil {
+			if limit.Limit = maxGuestFetch; !d.guestFetches.allow() {
+				return fmt.Errorf("version %s is not in the cache, and %w", c.Version, errGuestFetches)
+			}
+		}
+		if lease, err = d.syncer.Fetch(ctx, c.Version, limit); err != nil {
+			return err
+		}
+	}
+	return c.view.fs.HoldGeneration(c.peer.PID, d.generationOf(lease))
+}
+
+// The limits on what guests together can have fetched for their holds.
+const (
+	maxGuestFetch          = 100 << 20
+	maxGuestFetchesPerHour = 10
+)
+
+var errGuestFetches = fmt.Errorf("other users than root and the mount's owner may have only %d versions fetched in an hour", maxGuestFetchesPerHour)
+
+// fetchLog has the times of guests' fetches in the last hour.
+type fetchLog struct {
+	mu    sync.Mutex
+	times []time.Time
+}
+
+func (l *fetchLog) allow() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.times = slices.DeleteFunc(l.times, func(at time.Time) bool { return time.Since(at) > time.Hour })
+	if len(l.times) == maxGuestFetchesPerHour {
+		return false
+	}
+	l.times = append(l.times, time.Now())
+	return true
+}
+
+// describeUses adds to a status who keeps which version. A guest is shown only their own programs.
+func (d *daemon) describeUses(c *call, status *control.Status) {
+	c.view.fs.Poll()
+	for _, use := range c.view.fs.Uses() {
+		old := control.OldVersion{Programs: []control.Program{}}
+		for _, p := range use.Programs {
+			if p.Reason == programs.Held {
+				status.Holds++
+			}
+			if c.guest == nil || p.UID == c.guest.UID {
+				old.Programs = append(old.Programs, control.Program{PID: p.PID, UID: p.UID, Name: p.Name, Reason: string(p.Reason)})
+			} else {
+				old.OtherPrograms++
+			}
+		}
+		if use.Current {
+			continue
+		}
+		if lease, err := d.resume(use.Key); err == nil {
+			old.Version, old.ID, old.Availability = lease.Version().Version, lease.Version().ID, lease.Availability()
+			lease.Close()
+		}
+		status.OldVersions = append(status.OldVersions, old)
+	}
+}

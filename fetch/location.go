@@ -3,7 +3,6 @@ package fetch
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"net/url"
 	"path"
 	"path/filepath"
@@ -11,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/deltafs/deltafs/internal/base/abspath"
+	"github.com/deltafs/deltafs/internal/base/rawpath"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/bucket"
 )
@@ -126,13 +126,13 @@ func (m mirror) String() string {
 }
 
 func checkName(name string) error {
-	if !fs.ValidPath(strings.ToValidUTF8(name, "_")) || name == "." || strings.ContainsRune(name, 0) {
+	if !rawpath.Valid(name) || name == "." || strings.ContainsRune(name, 0) {
 		return fmt.Errorf("%q is not the name of a file inside the mirror", name)
 	}
 	return nil
 }
 
-// Redact returns a location fit for logs. A URL loses its user, password and
+// Redact returns a location with no secret. A URL loses its user, password and
 // query, even when it is malformed.
 func Redact(location string) string {
 	scheme := schemePattern.FindString(location)

@@ -102,8 +102,9 @@ func TestPathsThatAreNotUTF8KeepTheirBytes(t *testing.T) {
 		echo 1 >tree/version; publish 1; ./deltafs mount mirror mnt --cache cache; test -d cache
 		./deltafs reload mnt; echo 2 >"tree/$odd"; publish 2; ./deltafs sync mnt; cat "mnt/$odd"
 		./deltafs export mnt "$odd.sqfs"; test -s "$odd.sqfs"
-		./deltafs status --json mnt; ./deltafs diff --json mnt; ./deltafs umount mnt`)
-	for _, want := range []string{`"dir": "/mnt/caf\udce9/mnt"`, `"cache": "/mnt/caf\udce9/cache"`, `"path": "caf\udce9"`} {
+		./deltafs status --json mnt; ./deltafs diff --json mnt; ./deltafs umount mnt
+		./deltafs mount "$odd.sqfs" mnt; cat "mnt/$odd"; ./deltafs status --json mnt; ./deltafs umount mnt`)
+	for _, want := range []string{`"dir": "/mnt/caf\udce9/mnt"`, `"cache": "/mnt/caf\udce9/cache"`, `"path": "caf\udce9"`, `/caf\udce9.sqfs"`} {
 		if !strings.Contains(said, want) {
 			t.Errorf("no %s in\n%s", want, said)
 		}

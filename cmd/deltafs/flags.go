@@ -6,10 +6,6 @@ import (
 )
 
 // Short names for what many commands declare their flags with.
-type (
-	duration = flagvalue.Duration
-	byteSize = flagvalue.Size
-	rate     = flagvalue.Rate
-)
+type duration = flagvalue.Duration
 
 var newCount, addFormatFlag = flagvalue.NewCount, mountspec.AddFormatFlag

@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/base/flagvalue"
 	"github.com/deltafs/deltafs/internal/mountspec"
 )
 
@@ -41,7 +42,7 @@ func getCommand() *cobra.Command {
 	flags.StringArrayVar(&opts.Alike, "alike", nil, "take parts from the file `OLD` too; repeatable")
 	flags.StringVar(&opts.Keyring, "keyring", "", "demand a checksum list beside the file, signed by an OpenPGP key in `FILE`")
 	flags.BoolVar(&opts.NoVerify, "no-verify", false, "check no signature; hashes are still checked")
-	flags.Var((*rate)(&opts.Fetch.LimitRate), "limit-rate", "fetch at most this many bytes a second, such as 500k or 2M")
+	flags.Var((*flagvalue.Rate)(&opts.Fetch.LimitRate), "limit-rate", "fetch at most this many bytes a second, such as 500k or 2M")
 	mountspec.AddAccessFlags(flags, &opts.Fetch)
 	cmd.MarkFlagsMutuallyExclusive("keyring", "no-verify")
 	return cmd

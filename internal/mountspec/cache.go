@@ -135,7 +135,7 @@ func DefaultCache(source string, choices ...string) (string, error) {
 			root = filepath.Join(account.HomeDir, ".cache")
 		}
 	}
-	source = canonicalSource(source)
+	source = textfile.Printable(canonicalSource(source)) // The names of existing caches depend on the escapes.
 	sum := sha256.Sum256([]byte(strings.Join(append([]string{source}, choices...), "\x00")))
 	return filepath.Join(root, "deltafs", fmt.Sprintf("%.40s-%x", textfile.PlainWord(path.Base(source)), sum[:6])), nil
 }

@@ -25,6 +25,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/internal/base/rawpath"
 )
 
 const (
@@ -82,14 +83,14 @@ func (d directory) readRecord() (rec record, err error) {
 	if err != nil {
 		return rec, err
 	}
-	if err := json.Unmarshal(data, &rec); err != nil {
+	if err := json.Unmarshal(data, rawpath.JSON(&rec)); err != nil {
 		return rec, fmt.Errorf("%s is damaged: %w", d.path(recordFile), err)
 	}
 	return rec, nil
 }
 
 func (d directory) writeRecord(rec record) error {
-	data, err := json.Marshal(rec)
+	data, err := json.Marshal(rawpath.JSON(rec))
 	if err != nil {
 		return err
 	}

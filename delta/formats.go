@@ -5,12 +5,11 @@ import (
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/delta/internal/format/checksums"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo"
 	"github.com/deltafs/deltafs/delta/internal/format/dsync"
 	"github.com/deltafs/deltafs/delta/internal/format/git"
-	"github.com/deltafs/deltafs/delta/internal/format/slicesync"
+	"github.com/deltafs/deltafs/delta/internal/format/singleimage"
 	"github.com/deltafs/deltafs/delta/internal/format/speedupdate"
 	"github.com/deltafs/deltafs/delta/internal/format/squashdelta"
 )
@@ -66,11 +65,11 @@ func (o formatOptions) all() (known []knownFormat) {
 	for _, f := range []format.Format{
 		squashdelta.Format{},
 		deltapack.Format{Profiles: o.profiles},
-		slicesync.Format{},
+		singleimage.Slicesync{},
 		dsync.Format{List: o.list.forFormat(), Against: o.against},
 		speedupdate.Format{},
 		deltarepo.Format{Options: deltarepo.Options(o.repo)},
-		checksums.Format{},
+		singleimage.Checksums{},
 		git.Format{Ref: o.ref},
 	} {
 		known = append(known, knownFormat{Format(f.Describe().Name), f, f.Describe()})

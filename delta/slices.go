@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
-	"github.com/deltafs/deltafs/delta/internal/plainfile"
+	"github.com/deltafs/deltafs/delta/internal/format/singleimage"
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/fetch"
@@ -52,19 +52,13 @@ func Get(ctx context.Context, opts GetOptions) (GetReport, error) {
 		return GetReport{}, err
 	}
 	defer src.Mirror.Close()
-	if plainfile.Named(opts.Path) == opts.Path { // Or else the sidecar itself is wanted.
-		src.File = plainfile.Named(src.File)
-	}
-	if info, err := os.Stat(opts.Path); opts.Path == "" || err == nil && info.IsDir() {
-		opts.Path = filepath.Join(opts.Path, src.File)
-	}
 	for _, alike := range opts.Alike {
 		if _, err := os.Stat(alike); err != nil {
 			return GetReport{}, err
 		}
 	}
-	transfer, err := plainfile.Get(ctx, src, opts.Path, opts.Alike)
-	return GetReport{Path: opts.Path, Size: transfer.Size, Fetched: src.Mirror.Fetched(), Reused: transfer.Reused}, err
+	transfer, err := singleimage.Get(ctx, src, opts.Path, opts.Alike)
+	return GetReport{Path: transfer.Path, Size: transfer.Size, Fetched: src.Mirror.Fetched(), Reused: transfer.Reused}, err
 }
 
 func (o GetOptions) source() (*format.Source, error) {

@@ -1,7 +1,6 @@
 package slicedump
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -44,7 +43,7 @@ func Routes(job *format.Job, target Target) (routes []format.Route) {
 		routes = append(routes, format.Route{Name: "lazy", Cost: lazyCost, Build: build})
 	}
 	if oldSize > 0 && (!target.dumpKnown || target.dump != nil) {
-		build := func(ctx context.Context) (int64, error) { return target.assemble(ctx, job) }
+		build := func(ctx context.Context) (int64, error) { return target.Assemble(ctx, fileimage.For(job, target.Spec)) }
 		routes = append(routes, format.Route{Name: "slicesync", Cost: oldSize / 2, Build: build})
 	}
 	return routes
@@ -82,42 +81,18 @@ func (t *Target) FindDump(ctx context.Context, client *fetch.Client) (err error)
 	return err
 }
 
-func (t *Target) assemble(ctx context.Context, job *format.Job) (int64, error) {
-	if err := t.FindDump(ctx, job.Client); err != nil {
+// Assemble makes a builder's file from the slices of its old ones. It declines if the
+// file has no dump.
+func (t *Target) Assemble(ctx context.Context, builder *fileimage.Builder) (int64, error) {
+	if err := t.FindDump(ctx, builder.Client); err != nil {
 		return 0, err
 	}
 	if t.dump == nil {
-		return 0, fmt.Errorf("%w: %s has no dump", format.ErrDeclined, job.Client.URL(t.File))
+		return 0, fmt.Errorf("%w: %s has no dump", format.ErrDeclined, builder.Client.URL(t.File))
 	}
-	reused, err := fileimage.For(job, t.Spec).Assemble(ctx, &t.dump.Table)
+	builder.Spec = t.Spec
+	reused, err := builder.Assemble(ctx, &t.dump.Table)
 	return reused, explainMismatch(err)
-}
-
-// maxDumps bounds how often Build starts again because the file is being replaced.
-const maxDumps = 3
-
-// Build makes a builder's file from the slices of its old ones. It declines if the
-// file has no dump.
-func (t Target) Build(ctx context.Context, builder *fileimage.Builder) (reused int64, err error) {
-	var failed []byte
-	for range maxDumps {
-		target := t
-		if err := target.FindDump(ctx, builder.Client); err != nil {
-			return 0, err
-		}
-		if builder.Spec = target.Spec; target.dump == nil {
-			return 0, format.ErrDeclined
-		}
-		if bytes.Equal(failed, target.SHA1) {
-			break
-		}
-		// A file is replaced before its dump, so a mismatch calls for a fresh one.
-		if reused, err = builder.Assemble(ctx, &target.dump.Table); !IsMismatch(err) {
-			return reused, err
-		}
-		failed = target.SHA1
-	}
-	return 0, explainMismatch(err)
 }
 
 func (t *Target) stageLazy(ctx context.Context, job *format.Job) (reused int64, err error) {

@@ -1,4 +1,4 @@
-package slicesync
+package singleimage
 
 import (
 	"context"
@@ -7,7 +7,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/deltafs/deltafs/delta/internal/plainfile"
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
@@ -22,14 +21,14 @@ const (
 var imageSuffixes = []string{squashSuffix, isoSuffix}
 
 // Traits implements publish.Publisher.
-func (Format) Traits() publish.Traits { return publish.Traits{Shared: true} }
+func (Slicesync) Traits() publish.Traits { return publish.Traits{Shared: true} }
 
 // Survey implements publish.Publisher.
-func (Format) Survey(ctx context.Context, job *publish.Job) (found []publish.Repository, err error) {
+func (Slicesync) Survey(ctx context.Context, job *publish.Job) (found []publish.Repository, err error) {
 	for _, image := range slices.Sorted(maps.Keys(job.Index.Sums)) {
 		if job.Index.ReplacesInPlace(image) {
 			text, _ := publish.ReadFile(ctx, job.Mirror, image+sumfile.VersionSuffix, maxVersionSize)
-			repository := publish.Repository{Name: plainfile.NameOf(image)}
+			repository := publish.Repository{Name: nameOf(image)}
 			if job.Index.Check(image+sumfile.VersionSuffix, text) == nil {
 				repository.Versions = strings.Fields(string(text))
 			}
@@ -41,7 +40,7 @@ func (Format) Survey(ctx context.Context, job *publish.Job) (found []publish.Rep
 
 // Write replaces NAME.sqfs in place, or NAME.iso when the source is such an image,
 // with its dump and its version.
-func (Format) Write(ctx context.Context, job *publish.Job) (none publish.Edition, err error) {
+func (Slicesync) Write(ctx context.Context, job *publish.Job) (none publish.Edition, err error) {
 	name, write := job.Name+squashSuffix, job.WriteSquashFS
 	if fileimage.IsISO(job.Source) && job.Compression == "" {
 		name, write = job.Name+isoSuffix, job.CopyImage

@@ -1,4 +1,4 @@
-package checksums
+package singleimage
 
 import (
 	"cmp"
@@ -9,8 +9,6 @@ import (
 
 	"github.com/deltafs/deltafs/internal/testenv"
 )
-
-// Whole updates are tested on the built binary, in package integration.
 
 func TestVersionOrder(t *testing.T) {
 	ascending := strings.Fields(`~1 a 0 1~~ 1~rc1 1~rc2 1~rc10 1 1-a 1-1 1-1.1 1^post1 1.B 1.a 1.ab 1.0 1.2 1.9 1.10 1a 2 010 11

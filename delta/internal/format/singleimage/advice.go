@@ -1,4 +1,4 @@
-package checksums
+package singleimage
 
 import (
 	"fmt"
@@ -6,7 +6,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/deltafs/deltafs/delta/internal/sumlist"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
 
@@ -19,7 +18,7 @@ var (
 )
 
 // imagesIn returns the files of a list that are named like images, in order of version.
-func imagesIn(list *sumlist.List) (images []string) {
+func imagesIn(list *sumList) (images []string) {
 	for _, kind := range []*regexp.Regexp{mountable, unmountable} {
 		for name := range list.Sums {
 			if kind.MatchString(name) {

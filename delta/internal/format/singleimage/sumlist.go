@@ -1,7 +1,4 @@
-// Package sumlist reads the checksum lists that distributions put beside their images,
-// such as SHA256SUMS, and checks their signatures. docs/formats/checksum-lists.md
-// describes them.
-package sumlist
+package singleimage
 
 import (
 	"bytes"
@@ -19,30 +16,30 @@ import (
 )
 
 const (
-	// maxSize and maxEntries are far above any list of images.
-	maxSize       = 16 << 20
+	// maxListSize and maxEntries are far above any list of images.
+	maxListSize   = 16 << 20
 	maxEntries    = 100_000
 	maxLineLength = 8 << 10
 
 	expiryPrefix = "BEST-BEFORE-"
 )
 
-// Sum is a SHA-256 or a SHA-512, which its length tells.
-type Sum []byte
+// checksum is a SHA-256 or a SHA-512, which its length tells.
+type checksum []byte
 
-// List is the content of a checksum list.
-type List struct {
+// sumList is a list that distributions put beside their images, such as SHA256SUMS.
+type sumList struct {
 	// URL names the list in messages.
 	URL string
 	// Sums has the files by their slash-separated names, none of which leaves the directory.
-	Sums map[string]Sum
+	Sums map[string]checksum
 	// Stamp has the signature, if one was checked, and the expiry, if there is one.
 	Stamp cache.Stamp
 }
 
-// ReadFile reads a local list, and checks no signature.
-func ReadFile(path string) (*List, error) {
-	data, err := bounded.ReadFile(path, maxSize)
+// readListFile reads a local list, and checks no signature.
+func readListFile(path string) (*sumList, error) {
+	data, err := bounded.ReadFile(path, maxListSize)
 	if err != nil {
 		return nil, err
 	}
@@ -50,7 +47,7 @@ func ReadFile(path string) (*List, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-	list, err := parse(text.Text)
+	list, err := parseList(text.Text)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
@@ -60,10 +57,10 @@ func ReadFile(path string) (*List, error) {
 // damagedLine starts like a checksum that is longer than MD5's and SHA-1's.
 var damagedLine = regexp.MustCompile(`^\\?([[:xdigit:]]{41}|(?i:SHA(2?-)?(256|512)) ?\()`)
 
-// parse reads the decoded text of a list. It passes over comments and over other kinds
+// parseList reads the decoded text of a list. It passes over comments and over other kinds
 // of checksum, but not over a damaged line, which may be that of the newest version.
-func parse(text []byte) (*List, error) {
-	list := &List{Sums: map[string]Sum{}}
+func parseList(text []byte) (*sumList, error) {
+	list := &sumList{Sums: map[string]checksum{}}
 	number := 0
 	for line := range bytes.Lines(text) {
 		number++
@@ -77,7 +74,7 @@ func parse(text []byte) (*List, error) {
 	return list, nil
 }
 
-func (l *List) addLine(raw []byte) error {
+func (l *sumList) addLine(raw []byte) error {
 	if len(raw) > maxLineLength {
 		return fmt.Errorf("is longer than the limit of %d bytes", maxLineLength)
 	}
@@ -101,7 +98,7 @@ func (l *List) addLine(raw []byte) error {
 }
 
 // addExpiry keeps the earliest. A date has passed when its day has ended in UTC.
-func (l *List) addExpiry(name string) error {
+func (l *sumList) addExpiry(name string) error {
 	day, err := time.Parse(time.DateOnly, strings.TrimPrefix(name, expiryPrefix))
 	if err != nil {
 		return fmt.Errorf("has the expiry %.40q, whose date is not of the form YYYY-MM-DD", name)
@@ -113,4 +110,4 @@ func (l *List) addExpiry(name string) error {
 }
 
 // IsSHA256 reports whether s is a SHA-256, and not a SHA-512.
-func (s Sum) IsSHA256() bool { return len(s) == sha256.Size }
+func (s checksum) IsSHA256() bool { return len(s) == sha256.Size }

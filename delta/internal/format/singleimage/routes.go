@@ -1,4 +1,4 @@
-package plainfile
+package singleimage
 
 import (
 	"context"
@@ -20,8 +20,8 @@ import (
 // the order given.
 const lastResort = math.MaxInt64
 
-// Routes returns all routes to an image, or says why it cannot be mounted.
-func Routes(ctx context.Context, job *format.Job, t Target) ([]format.Route, error) {
+// routes returns all routes to an image, or says why it cannot be mounted.
+func (t target) routes(ctx context.Context, job *format.Job) ([]format.Route, error) {
 	job, seen, err := t.survey(ctx, job)
 	if err != nil {
 		return nil, err
@@ -32,7 +32,7 @@ func Routes(ctx context.Context, job *format.Job, t Target) ([]format.Route, err
 		}
 	}
 	inParts := t.Target
-	if job.Lazy && t.FixedName && !t.Signed {
+	if job.Lazy && t.fixedName && !t.Signed {
 		// Without it, a reader would get parts of the next image under the same name.
 		inParts.Validator = seen.validator()
 	}
@@ -51,8 +51,8 @@ func Routes(ctx context.Context, job *format.Job, t Target) ([]format.Route, err
 
 // survey finds the image and looks at its first bytes. The job that it returns reads
 // the place where the image lies.
-func (t *Target) survey(ctx context.Context, job *format.Job) (*format.Job, *glance, error) {
-	if t.Published || t.HasDump() && len(job.Bases) > 0 { // Its dump will keep the update small.
+func (t *target) survey(ctx context.Context, job *format.Job) (*format.Job, *glance, error) {
+	if t.published || t.HasDump() && len(job.Bases) > 0 { // Its dump will keep the update small.
 		return job, &glance{size: unknownSize}, nil
 	}
 	seen, err := look(ctx, job.Client, t.File, job.Choice)
@@ -77,9 +77,9 @@ func (t *Target) survey(ctx context.Context, job *format.Job) (*format.Job, *gla
 }
 
 // guessingRoutes returns zsync, rebuild and download, which share what they fetch.
-func (t *Target) guessingRoutes(job *format.Job, builder *fileimage.Builder) (routes []format.Route) {
+func (t *target) guessingRoutes(job *format.Job, builder *fileimage.Builder) (routes []format.Route) {
 	update := &draft.Update{Builder: builder, Scratch: job.ScratchDir, Log: job.Log}
-	if oldSize := sizeOf(builder.Olds); oldSize > 0 && !t.Published {
+	if oldSize := sizeOf(builder.Olds); oldSize > 0 && !t.published {
 		second, _ := rebuild.Method(job)
 		build := func(ctx context.Context) (int64, error) { return t.zsync(ctx, update, oldSize, second) }
 		routes = append(routes, format.Route{Name: "zsync", Cost: lastResort, Build: build})

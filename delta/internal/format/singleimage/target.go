@@ -1,7 +1,4 @@
-// Package plainfile updates one file from a mirror that has no deltas for it. It joins
-// all that such a mirror may offer: a checksum list, a slicesync dump, a zsync sidecar,
-// and the tables of a SquashFS. The formats that follow one image use it, and so does get.
-package plainfile
+package singleimage
 
 import (
 	"context"
@@ -15,18 +12,17 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/delta/internal/sidecar/zsync"
 	"github.com/deltafs/deltafs/delta/internal/store/draft"
-	"github.com/deltafs/deltafs/delta/internal/sumlist"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
 
-// Target is a file on a mirror, and what is known of it so far.
-type Target struct {
+// target is a file on a mirror, and what is known of it so far.
+type target struct {
 	slicedump.Target
-	// Published marks an image of deltafs's own, which can be mounted and has no zsync sidecar.
-	Published bool
-	// FixedName marks a file that the next version replaces.
-	FixedName bool
+	// published marks an image of deltafs's own, which can be mounted and has no zsync sidecar.
+	published bool
+	// fixedName marks a file that the next version replaces.
+	fixedName bool
 
 	// sidecar is final once sidecarKnown is set, and then nil if there is none.
 	sidecar      *zsync.Sidecar
@@ -36,9 +32,9 @@ type Target struct {
 	heldToSidecar bool
 }
 
-// Named returns the file that a source's last element stands for: itself, or the one
+// describedBy returns the file that a source's last element stands for: itself, or the one
 // whose zsync sidecar it is.
-func Named(name string) string {
+func describedBy(name string) string {
 	if file, ok := strings.CutSuffix(name, zsync.Suffix); ok && file != "" {
 		return file
 	}
@@ -48,16 +44,29 @@ func Named(name string) string {
 // unknownSize is what package fetch gives when a server does not say.
 const unknownSize = -1
 
-// VersionDigits of a hash stand in for the version of a file that has none.
-const VersionDigits = 12
+// versionDigits of a hash stand in for the version of a file that has none.
+const versionDigits = 12
 
-// NameOf returns what the repository that is one image is called.
-func NameOf(image string) string {
+// nameOf returns what the repository that is one image is called.
+func nameOf(image string) string {
 	return textfile.Printable(strings.TrimSuffix(image, path.Ext(image)))
 }
 
-// HoldTo gives the target the hash that a list has for it.
-func (t *Target) HoldTo(list *sumlist.List) {
+// targetIn returns a file of the source, with its hash if sha512sum.txt has that.
+func targetIn(ctx context.Context, src *format.Source, file string) (t target) {
+	t.File = file
+	if t.Sums, _ = src.Sums(ctx); t.Lists(file) {
+		sum := t.Sums.Sums[file]
+		t.SHA512 = sum[:]
+	}
+	return t
+}
+
+// isInSums reports whether sha512sum.txt lists the file or its dump.
+func (t *target) isInSums() bool { return t.SHA512 != nil || t.Lists(slicedump.DumpName(t.File)) }
+
+// holdTo gives the target the hash that a list has for it.
+func (t *target) holdTo(list *sumList) {
 	t.Signed = list.Stamp.Signer != ""
 	if sum := list.Sums[t.File]; sum.IsSHA256() {
 		t.SHA256 = sum
@@ -66,10 +75,10 @@ func (t *Target) HoldTo(list *sumlist.List) {
 	}
 }
 
-// FindSidecar looks once, and returns nil if there is none. A damaged one is only
+// findSidecar looks once, and returns nil if there is none. A damaged one is only
 // worth a warning.
-func (t *Target) FindSidecar(ctx context.Context, client *fetch.Client, log *slog.Logger) (*zsync.Sidecar, error) {
-	if t.sidecarKnown || t.Published {
+func (t *target) findSidecar(ctx context.Context, client *fetch.Client, log *slog.Logger) (*zsync.Sidecar, error) {
+	if t.sidecarKnown || t.published {
 		return t.sidecar, nil
 	}
 	sidecar, err := zsync.Fetch(ctx, client, t.File)
@@ -84,8 +93,8 @@ func (t *Target) FindSidecar(ctx context.Context, client *fetch.Client, log *slo
 
 // relocate follows the sidecar of a file that the mirror lacks, and returns the
 // client for its new name. Without a sidecar the result is the error missing.
-func (t *Target) relocate(ctx context.Context, client *fetch.Client, log *slog.Logger, missing error) (*fetch.Client, error) {
-	sidecar, err := t.FindSidecar(ctx, client, log)
+func (t *target) relocate(ctx context.Context, client *fetch.Client, log *slog.Logger, missing error) (*fetch.Client, error) {
+	sidecar, err := t.findSidecar(ctx, client, log)
 	if err != nil {
 		return nil, err
 	} else if sidecar == nil {
@@ -95,13 +104,13 @@ func (t *Target) relocate(ctx context.Context, client *fetch.Client, log *slog.L
 	if err := t.holdToSidecar(ctx, client, log, unknownSize); err != nil {
 		return nil, err
 	}
-	t.FixedName = true
+	t.fixedName = true
 	client, t.File, err = sidecar.Locate(client, t.File)
 	return client, err
 }
 
 // fits drops, with a warning, a sidecar that is for a file of another size.
-func (t *Target) fits(size int64, log *slog.Logger) bool {
+func (t *target) fits(size int64, log *slog.Logger) bool {
 	if t.sidecar != nil && size != unknownSize && t.sidecar.Length != size {
 		log.Warn(fmt.Sprintf("%s is out of date or wrong, so it is not used: it describes %d bytes, and the file has %d",
 			t.sidecarURL, t.sidecar.Length, size))
@@ -111,11 +120,11 @@ func (t *Target) fits(size int64, log *slog.Logger) bool {
 }
 
 // holdToSidecar gives a target without a hash that of its sidecar, if it has one.
-func (t *Target) holdToSidecar(ctx context.Context, client *fetch.Client, log *slog.Logger, size int64) error {
+func (t *target) holdToSidecar(ctx context.Context, client *fetch.Client, log *slog.Logger, size int64) error {
 	if t.HasHash() {
 		return nil
 	}
-	_, err := t.FindSidecar(ctx, client, log)
+	_, err := t.findSidecar(ctx, client, log)
 	if err == nil && t.fits(size, log) {
 		t.SHA1, t.SHA256, t.heldToSidecar = t.sidecar.SHA1, t.sidecar.SHA256, true
 	}
@@ -123,7 +132,7 @@ func (t *Target) holdToSidecar(ctx context.Context, client *fetch.Client, log *s
 }
 
 // explain names the sidecar when a file has failed against its hash.
-func (t *Target) explain(err error) error {
+func (t *target) explain(err error) error {
 	if t.heldToSidecar && slicedump.IsMismatch(err) {
 		return fmt.Errorf("%w (the hash is that of %s, which may be out of date)", err, t.sidecarURL)
 	}
@@ -135,12 +144,12 @@ const secondGuessDivisor = 20
 
 // zsync stages the file with its sidecar's help. Where that leaves much to fetch, the
 // guesses of second follow, if it has any.
-func (t *Target) zsync(ctx context.Context, update *draft.Update, oldSize int64, second draft.Method) (int64, error) {
+func (t *target) zsync(ctx context.Context, update *draft.Update, oldSize int64, second draft.Method) (int64, error) {
 	if err := update.Ready(false); err != nil {
 		return 0, err
 	}
 	builder := update.Builder
-	sidecar, err := t.FindSidecar(ctx, builder.Client, update.Log)
+	sidecar, err := t.findSidecar(ctx, builder.Client, update.Log)
 	if err != nil {
 		return 0, err
 	} else if sidecar == nil {

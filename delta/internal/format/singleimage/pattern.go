@@ -1,4 +1,4 @@
-package checksums
+package singleimage
 
 import (
 	"cmp"
@@ -7,7 +7,6 @@ import (
 	"regexp"
 	"strings"
 
-	"github.com/deltafs/deltafs/delta/internal/plainfile"
 	"github.com/deltafs/deltafs/internal/base/sumline"
 )
 
@@ -82,5 +81,5 @@ var beforeVersion = regexp.MustCompile(`[-_.]v?$`)
 // name is what the repository is called: the file's name without version and extension.
 func (p pattern) name() string {
 	file := beforeVersion.ReplaceAllString(p.prefix, "") + p.suffix
-	return cmp.Or(strings.TrimLeft(plainfile.NameOf(path.Base(file)), "-_."), "image")
+	return cmp.Or(strings.TrimLeft(nameOf(path.Base(file)), "-_."), "image")
 }

@@ -1,4 +1,4 @@
-package sumlist
+package singleimage
 
 import (
 	"cmp"
@@ -11,25 +11,26 @@ import (
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
+	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
 const maxSignatureSize = 256 << 10
 
-// Names are those under which a list is looked for, in order.
-var Names = []string{"SHA256SUMS", "SHA512SUMS", "SHA256SUMS.asc", "SHA512SUMS.asc"}
+// listNames are those under which a list is looked for, in order.
+var listNames = []string{"SHA256SUMS", "SHA512SUMS", "SHA256SUMS.asc", "SHA512SUMS.asc"}
 
 var signatureSuffixes = []string{".gpg", ".sign", ".asc", ".sig"}
 
-// ErrNone means that the mirror has no list, or none that names what is wanted.
-var ErrNone = errors.New("no checksum list")
+// errNoList means that the mirror has no list, or none that names what is wanted.
+var errNoList = errors.New("no checksum list")
 
-// Fetch returns the first list of the given names that is wanted and, under a keyring,
+// fetchList returns the first list of the given names that is wanted and, under a keyring,
 // has a good signature.
-func Fetch(ctx context.Context, src *format.Source, names []string, wanted func(*List) bool) (*List, error) {
+func fetchList(ctx context.Context, src *format.Source, names []string, wanted func(*sumList) bool) (*sumList, error) {
 	inUse, others := byHashInUse(src, names)
-	list, err := firstOf(ctx, src, inUse, wanted)
-	if errors.Is(err, ErrNone) {
-		return firstOf(ctx, src, others, wanted)
+	list, err := firstList(ctx, src, inUse, wanted)
+	if errors.Is(err, errNoList) {
+		return firstList(ctx, src, others, wanted)
 	}
 	return list, err
 }
@@ -37,9 +38,8 @@ func Fetch(ctx context.Context, src *format.Source, names []string, wanted func(
 // byHashInUse sets apart the lists with the hash of the current version. A mirror's lists
 // are signed at different moments, so moving between them would look like a replay.
 func byHashInUse(src *format.Source, names []string) (inUse, others []string) {
-	current, _ := src.State.Find(src.State.Current)
 	for _, name := range names {
-		if bits := 4 * len(current.ID); strings.HasPrefix(name, fmt.Sprint("SHA", bits)) {
+		if bits := 4 * len(current(src).ID); strings.HasPrefix(name, fmt.Sprint("SHA", bits)) {
 			inUse = append(inUse, name)
 		} else {
 			others = append(others, name)
@@ -48,23 +48,41 @@ func byHashInUse(src *format.Source, names []string) (inUse, others []string) {
 	return inUse, others
 }
 
-func firstOf(ctx context.Context, src *format.Source, names []string, wanted func(*List) bool) (*List, error) {
+func firstList(ctx context.Context, src *format.Source, names []string, wanted func(*sumList) bool) (*sumList, error) {
 	var failure error
 	for _, name := range names {
-		list, err := fetchOne(ctx, src, name, wanted)
+		list, err := fetchNamedList(ctx, src, name, wanted)
 		switch {
 		case err == nil || errors.Is(err, fetch.ErrUnavailable) || ctx.Err() != nil:
 			return list, cmp.Or(err, ctx.Err())
-		case !errors.Is(err, ErrNone):
+		case !errors.Is(err, errNoList):
 			failure = cmp.Or(failure, err)
 		}
 	}
-	return nil, cmp.Or(failure, ErrNone)
+	return nil, cmp.Or(failure, errNoList)
 }
 
-// Naming returns the list that names the source's file.
-func Naming(ctx context.Context, src *format.Source, file string) (*List, error) {
-	return Fetch(ctx, src, Names, func(l *List) bool { return l.Sums[file] != nil })
+// listNaming returns the list that names a file.
+func listNaming(ctx context.Context, src *format.Source, file string) (*sumList, error) {
+	return fetchList(ctx, src, listNames, func(l *sumList) bool { return l.Sums[file] != nil })
+}
+
+// listBesideSums is listNaming for a file that sha512sum.txt does not vouch for. It returns
+// nil if there is no such list, which a keyring does not allow.
+func listBesideSums(ctx context.Context, src *format.Source, file string) (*sumList, error) {
+	_, sumsErr := src.Sums(ctx)
+	if errors.Is(sumsErr, fetch.ErrUnavailable) {
+		return nil, fmt.Errorf("no signed index vouches for %s: %w", src.Mirror.URL(file), sumsErr)
+	}
+	switch list, err := listNaming(ctx, src, file); {
+	case !errors.Is(err, errNoList):
+		return list, err
+	case src.Keyring == nil:
+		return nil, nil
+	case sumsErr == nil:
+		return nil, fmt.Errorf("%s does not list %q, and no %s or %s does", src.Mirror.URL(sumfile.Name), file, listNames[0], listNames[1])
+	}
+	return nil, fmt.Errorf("no signed index vouches for %s: no %s or %s beside it lists it, and %w", src.Mirror.URL(file), listNames[0], listNames[1], sumsErr)
 }
 
 // getOptional returns nil for a file that the mirror lacks or withholds.
@@ -79,10 +97,10 @@ func getOptional(ctx context.Context, mirror *fetch.Client, name string, limit i
 	return append([]byte{}, data...), nil
 }
 
-func fetchOne(ctx context.Context, src *format.Source, name string, wanted func(*List) bool) (*List, error) {
-	data, err := getOptional(ctx, src.Mirror, name, maxSize)
+func fetchNamedList(ctx context.Context, src *format.Source, name string, wanted func(*sumList) bool) (*sumList, error) {
+	data, err := getOptional(ctx, src.Mirror, name, maxListSize)
 	if data == nil {
-		return nil, cmp.Or(err, ErrNone)
+		return nil, cmp.Or(err, errNoList)
 	}
 	url := src.Mirror.URL(name)
 	text, err := pgp.ParseCleartext(data)
@@ -90,14 +108,14 @@ func fetchOne(ctx context.Context, src *format.Source, name string, wanted func(
 		return nil, fmt.Errorf("%s: %w", url, err)
 	}
 	if strings.HasSuffix(name, ".asc") && !text.Signed() {
-		return nil, ErrNone // It is another list's detached signature.
+		return nil, errNoList // It is another list's detached signature.
 	}
-	list, err := parse(text.Text)
+	list, err := parseList(text.Text)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", url, err)
 	}
 	if list.URL = url; !wanted(list) {
-		return nil, ErrNone
+		return nil, errNoList
 	}
 	if src.Keyring == nil {
 		return list, nil

@@ -1,4 +1,4 @@
-package sumlist
+package singleimage
 
 import (
 	"bytes"
@@ -20,12 +20,12 @@ var (
 	cleanList  = fmt.Sprintf("%x  a.iso\n%x  sub/b c.raw\n", sumA, sumB)
 )
 
-func sameSums(a, b map[string]Sum) bool {
-	return maps.EqualFunc(a, b, func(x, y Sum) bool { return bytes.Equal(x, y) })
+func sameSums(a, b map[string]checksum) bool {
+	return maps.EqualFunc(a, b, func(x, y checksum) bool { return bytes.Equal(x, y) })
 }
 
 func TestListsAsPeopleSaveThem(t *testing.T) {
-	want := map[string]Sum{"a.iso": sumA[:], "sub/b c.raw": sumB[:]}
+	want := map[string]checksum{"a.iso": sumA[:], "sub/b c.raw": sumB[:]}
 	for name, text := range map[string]string{
 		"clean":         cleanList,
 		"CRLF":          strings.ReplaceAll(cleanList, "\n", "\r\n"),
@@ -41,7 +41,7 @@ func TestListsAsPeopleSaveThem(t *testing.T) {
 		"weaker hashes": fmt.Sprintf("%.20x  a.iso\nMD5 (a.iso) = %.16x\nSHA3-256 (a.iso) = %x\n", sumB, sumB, sumB) + cleanList,
 		"names outside": fmt.Sprintf("%x  ../a.iso\n%x  /a.iso\n", sumB, sumB) + cleanList,
 	} {
-		if list, err := parse(textfile.Decode([]byte(text))); err != nil || !sameSums(list.Sums, want) {
+		if list, err := parseList(textfile.Decode([]byte(text))); err != nil || !sameSums(list.Sums, want) {
 			t.Errorf("%s: %v, %v", name, list, err)
 		}
 	}
@@ -51,7 +51,7 @@ func TestStrongerOfTwoHashesIsKept(t *testing.T) {
 	strong := sha512.Sum512([]byte("a"))
 	line := fmt.Sprintf("%x  a.iso\n", strong)
 	for _, text := range []string{cleanList + line, line + cleanList} {
-		if list, err := parse([]byte(text)); err != nil || !bytes.Equal(list.Sums["a.iso"], strong[:]) {
+		if list, err := parseList([]byte(text)); err != nil || !bytes.Equal(list.Sums["a.iso"], strong[:]) {
 			t.Errorf("%v, %v", list, err)
 		}
 	}
@@ -60,7 +60,7 @@ func TestStrongerOfTwoHashesIsKept(t *testing.T) {
 func expiry(date string) string { return fmt.Sprintf("%x  BEST-BEFORE-%s\n", sha256.Sum256(nil), date) }
 
 func TestEarliestExpiryCounts(t *testing.T) {
-	list, err := parse([]byte(expiry("2031-01-01") + expiry("2030-02-28") + expiry("2032-01-01") + cleanList))
+	list, err := parseList([]byte(expiry("2031-01-01") + expiry("2030-02-28") + expiry("2032-01-01") + cleanList))
 	testenv.Check(t, err)
 	if !list.Stamp.Expires.Equal(time.Date(2030, 3, 1, 0, 0, 0, 0, time.UTC)) || len(list.Sums) != 2 {
 		t.Errorf("%+v", list)
@@ -82,7 +82,7 @@ func TestBadListsAreRefusedByCause(t *testing.T) {
 		"longer than the limit":     cleanList + strings.Repeat("#", maxLineLength+1),
 		"the limit of 100000 files": many.String(),
 	} {
-		if _, err := parse([]byte(text)); err == nil || !strings.Contains(err.Error(), cause) {
+		if _, err := parseList([]byte(text)); err == nil || !strings.Contains(err.Error(), cause) {
 			t.Errorf("got %v, want %q", err, cause)
 		}
 	}
@@ -92,7 +92,7 @@ func FuzzParse(f *testing.F) {
 	f.Add([]byte(cleanList + expiry("2030-01-01")))
 	f.Add(fmt.Appendf(nil, "\\SHA256 (a\\nb) = %x\n", sumA))
 	f.Fuzz(func(t *testing.T, text []byte) {
-		list, err := parse(text)
+		list, err := parseList(text)
 		if err != nil {
 			return
 		}

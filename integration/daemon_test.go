@@ -280,7 +280,7 @@ func TestReplacedLocalImageLeavesNoVersionBehind(t *testing.T) {
 
 func TestMountThatIsNotLazyCompletesALazyCache(t *testing.T) {
 	server := noiseMirror(t, 2<<20)
-	m := mountSource(t, server.URL, "--no-verify", "--lazy")
+	m := mountSource(t, server.URL, "--no-verify", "--lazy", "--accept", "unchecked")
 	if m.Status().Complete {
 		t.Fatal("the lazy mount fetched everything")
 	}

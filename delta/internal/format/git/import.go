@@ -1,6 +1,7 @@
 package git
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -49,6 +50,19 @@ type importer struct {
 type previous struct {
 	git   gitobject.Entry
 	entry tree.Entry
+}
+
+// listing is a directory of the version before, in both its forms.
+type listing struct {
+	git     []gitobject.Entry
+	entries []tree.Entry
+}
+
+// pop removes the first name.
+func (l *listing) pop() previous {
+	first := previous{l.git[0], l.entries[0]}
+	l.git, l.entries = l.git[1:], l.entries[1:]
+	return first
 }
 
 type importKey struct {
@@ -205,17 +219,16 @@ func (im *importer) directory(own string, id gitobject.ID, before previous, dept
 }
 
 // merge imports a directory's entries beside those that it had. Both are in order of name.
-func (im *importer) merge(own string, entries []gitobject.Entry, old []previous, depth int) (dir imported, err error) {
+func (im *importer) merge(own string, entries []gitobject.Entry, old listing, depth int) (dir imported, err error) {
 	made, slots := make([]tree.Entry, len(entries)), 0
 	dir.links = 2
 	for i, e := range entries {
 		var before previous
-		for ; len(old) > 0 && old[0].git.Name <= e.Name && err == nil; old = old[1:] {
-			if old[0].git.Name == e.Name {
-				before = old[0]
-			} else {
-				err = im.subtract(old[0], &dir.growth)
-			}
+		for len(old.git) > 0 && old.git[0].Name < e.Name && err == nil {
+			err = im.subtract(old.pop(), &dir.growth)
+		}
+		if len(old.git) > 0 && old.git[0].Name == e.Name {
+			before = old.pop()
 		}
 		var height int
 		if err == nil {
@@ -232,8 +245,8 @@ func (im *importer) merge(own string, entries []gitobject.Entry, old []previous,
 			dir.links++
 		}
 	}
-	for _, gone := range old {
-		if err := im.subtract(gone, &dir.growth); err != nil {
+	for len(old.git) > 0 {
+		if err := im.subtract(old.pop(), &dir.growth); err != nil {
 			return dir, err
 		}
 	}
@@ -242,32 +255,27 @@ func (im *importer) merge(own string, entries []gitobject.Entry, old []previous,
 }
 
 // listPrevious returns the entries of a directory of the version before.
-func (im *importer) listPrevious(dir previous) ([]previous, error) {
+func (im *importer) listPrevious(dir previous) (listing, error) {
 	if dir.git.Mode != gitobject.Directory {
-		return nil, nil
-	}
-	entries, err := tree.ReadDirectory(im.objects, dir.entry.Ref)
-	if err != nil {
-		return nil, lost(err)
+		return listing{}, nil
 	}
 	// When a damaged version is repaired, its trees may be in the pack alone.
 	data, err := im.readAny(dir.git.ID, gitobject.TreeType, gitobject.MaxTreeSize)
 	if err != nil {
-		return nil, err
+		return listing{}, err
 	}
-	gitEntries, err := gitobject.ParseTree(dir.git.ID.Algorithm, data)
-	if err != nil || len(gitEntries) != len(entries) {
-		return nil, lost(errors.New("a directory does not match its tree"))
+	var l listing
+	if l.git, err = gitobject.ParseTree(dir.git.ID.Algorithm, data); err == nil {
+		l.entries, err = tree.AppendDirectory(make([]tree.Entry, 0, len(l.git)), im.objects, dir.entry.Ref)
 	}
-	list := make([]previous, len(entries))
-	for i := range list {
-		list[i] = previous{gitEntries[i], entries[i]}
+	if err != nil || len(l.git) != len(l.entries) {
+		return listing{}, lost(cmp.Or(err, errors.New("a directory does not match its tree")))
 	}
-	return list, nil
+	return l, nil
 }
 
 // subtract takes from totals all that has gone with a path.
-func (im *importer) subtract(gone previous, totals *snapshot.Totals) error {
+func (im *importer) subtract(gone previous, totals *snapshot.Totals) (err error) {
 	if gone.git.Mode == 0 || im.whole {
 		return nil
 	}
@@ -278,11 +286,9 @@ func (im *importer) subtract(gone previous, totals *snapshot.Totals) error {
 		case snapshot.TypeRegular:
 			totals.Bytes -= e.Size
 		case snapshot.TypeDir:
-			entries, err := tree.ReadDirectory(im.objects, e.Ref)
-			if err != nil {
+			if pending, err = tree.AppendDirectory(pending, im.objects, e.Ref); err != nil {
 				return lost(err)
 			}
-			pending = append(pending, entries...)
 		}
 	}
 	return nil

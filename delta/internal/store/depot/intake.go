@@ -23,6 +23,7 @@ func (d *Depot) PutFrame(stored []byte, hashes []object.Hash) error {
 type Intake struct {
 	depot  *Depot
 	frames [object.Kinds]object.HashedFrame
+	stored []byte
 }
 
 // NewIntake returns an empty one.
@@ -49,14 +50,15 @@ func (in *Intake) AddAs(kind object.Kind, key object.Hash, data []byte) error {
 // Flush makes the objects readable.
 func (in *Intake) Flush() error { return errors.Join(in.flush(object.Leaf), in.flush(object.Node)) }
 
-func (in *Intake) flush(kind object.Kind) error {
-	f := in.frames[kind]
-	if in.frames[kind] = (object.HashedFrame{}); f.Len() == 0 {
+func (in *Intake) flush(kind object.Kind) (err error) {
+	f := &in.frames[kind]
+	if f.Len() == 0 {
 		return nil
 	}
-	stored, err := f.Compress(localLevel)
-	if err != nil {
-		return err
+	if in.stored, err = f.AppendCompressed(in.stored[:0], localLevel); err == nil {
+		err = in.depot.PutFrame(in.stored, f.Sums)
 	}
-	return in.depot.PutFrame(stored, f.Sums)
+	f.Reset()
+	f.Sums = f.Sums[:0]
+	return err
 }

@@ -3,6 +3,7 @@ package pack
 import (
 	"errors"
 	"io"
+	"slices"
 )
 
 // SpoolMemory is how many bytes of objects are held before any is written to the [File].
@@ -27,6 +28,7 @@ type spool struct {
 func (s *spool) size() int64 { return s.flushed + int64(len(s.buf)) }
 
 func (s *spool) Write(p []byte) (int, error) {
+	const smallSpool = 128 << 10
 	if len(s.buf)+len(p) > SpoolMemory {
 		if s.file == nil {
 			return 0, ErrNoRoom
@@ -35,6 +37,9 @@ func (s *spool) Write(p []byte) (int, error) {
 			return 0, err
 		}
 		s.flushed, s.buf = s.size(), s.buf[:0]
+	}
+	if len(s.buf)+len(p) > smallSpool {
+		s.buf = slices.Grow(s.buf, SpoolMemory-len(s.buf)) // Once, in place of many copies.
 	}
 	s.buf = append(s.buf, p...)
 	return len(p), nil

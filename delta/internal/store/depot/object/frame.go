@@ -3,6 +3,7 @@ package object
 import (
 	"encoding/binary"
 	"slices"
+	"sync"
 
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
 )
@@ -65,14 +66,24 @@ func (f *Frame) Add(data []byte) {
 	f.ends = append(f.ends, int32(len(f.data)))
 }
 
+// Reset empties the frame, and keeps its memory.
+func (f *Frame) Reset() { f.data, f.start, f.ends = f.data[:0], 0, f.ends[:0] }
+
+var sparePlain = sync.Pool{New: func() any { return new([]byte) }}
+
 // Compress returns the frame as it is stored, at a zstd level.
-func (f *Frame) Compress(level int) ([]byte, error) {
-	plain := binary.AppendUvarint(make([]byte, 0, f.Size()+3*f.Len()+2), uint64(f.Len()))
+func (f *Frame) Compress(level int) ([]byte, error) { return f.AppendCompressed(nil, level) }
+
+// AppendCompressed is Compress, onto b.
+func (f *Frame) AppendCompressed(b []byte, level int) ([]byte, error) {
+	spare := sparePlain.Get().(*[]byte)
+	defer sparePlain.Put(spare)
+	plain := binary.AppendUvarint((*spare)[:0], uint64(f.Len()))
 	for i := range f.ends {
 		plain = binary.AppendUvarint(plain, uint64(len(f.Object(i))))
 	}
-	plain = append(plain, f.data[f.start:]...)
-	return Compress(nil, plain, level)
+	*spare = append(plain, f.data[f.start:]...)
+	return Compress(b, *spare, level)
 }
 
 // Decompress makes f the content of a stored frame, reusing its memory.

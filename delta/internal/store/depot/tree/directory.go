@@ -12,22 +12,18 @@ func (b *Builder) PutDirectory(entries []Entry) (ref object.Ref, slots uint32, e
 	return own.Ref, own.Slots, err
 }
 
-// ReadDirectory returns the entries of the directory whose entry has that Ref.
-func ReadDirectory(src object.Source, ref object.Ref) ([]Entry, error) {
+// AppendDirectory appends the entries of the directory whose entry has that Ref.
+func AppendDirectory(entries []Entry, src object.Source, ref object.Ref) ([]Entry, error) {
 	if ref.IsZero() {
-		return nil, nil
+		return entries, nil
 	}
-	page, err := ReadPage(src, ref)
-	if err != nil || page.Height == 0 {
-		return page.Entries, err
-	}
-	var entries []Entry
-	for _, item := range page.Entries {
-		below, err := ReadDirectory(src, item.Ref)
-		if err != nil {
-			return nil, err
+	page, err := readPacked(src, ref)
+	for i := 0; err == nil && i < len(page.items); i++ {
+		if item := page.entry(i); page.height == 0 {
+			entries = append(entries, item)
+		} else {
+			entries, err = AppendDirectory(entries, src, item.Ref)
 		}
-		entries = append(entries, below...)
 	}
-	return entries, nil
+	return entries, err
 }

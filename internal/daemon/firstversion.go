@@ -47,8 +47,12 @@ func (d *daemon) leaseCurrent(ctx context.Context) (lease *delta.Lease, synced b
 	}
 	if err := d.syncer.CheckCurrent(); errors.Is(err, delta.ErrUntrusted) {
 		d.log.Info(fmt.Sprintf("%v, so the mount waits for a sync", err))
-	} else if status.Current.Version == "" && strings.Contains(source, "://") {
-		d.log.Info(fmt.Sprintf("nothing is cached yet, so the mount waits for a first download from %s; if it is cut short, mounting again resumes it", source))
+	} else if status.Current.Version == "" && !fetch.IsPath(source) {
+		resumes := "; if it is cut short, mounting again resumes it"
+		if fetch.IsGitURL(source) {
+			resumes = ""
+		}
+		d.log.Info(fmt.Sprintf("nothing is cached yet, so the mount waits for a first download from %s%s", source, resumes))
 	}
 	_, syncErr := d.syncer.Sync(ctx)
 	if errors.Is(syncErr, delta.ErrBehind) && status.Provenance == delta.OtherSource {

@@ -105,6 +105,9 @@ func (s *Spec) choices() (choices []string) {
 	if s.Match != "" {
 		choices = append(choices, "match="+s.Match)
 	}
+	if s.Ref != "" {
+		choices = append(choices, "ref="+s.Ref)
+	}
 	if s.Offset != 0 {
 		choices = append(choices, fmt.Sprint("offset=", s.Offset))
 	}

@@ -14,7 +14,7 @@ import (
 // lists its hash; until then it is a base for deltas.
 func (s *Syncer) adopt() error {
 	foreign, found := s.cache.Foreign(s.opts.Name)
-	if !found || s.origin.isFile || len(s.cache.State().Generations) > 0 {
+	if !found || s.origin.IsFile || len(s.cache.State().Generations) > 0 {
 		return nil
 	}
 	for _, known := range s.formats {
@@ -36,7 +36,7 @@ func (s *Syncer) adopt() error {
 		}
 		return s.cache.Update(func(state *cache.State) {
 			state.Put(gen)
-			state.Current, state.Source, state.Addresses = gen.Key, s.origin.label, s.identity.addresses
+			state.Current, state.Source, state.Addresses = gen.Key, s.origin.Label, s.identity.addresses
 		})
 	}
 	return nil

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/index"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 )
 
@@ -18,7 +19,7 @@ var ErrTooOld = errors.New("the mirror may have stopped updating")
 func (s *Syncer) checkAge(current Version) error {
 	if age := time.Since(current.Date()); s.opts.MaxAge > 0 && age > s.opts.MaxAge {
 		return fmt.Errorf("version %s of %s is %s old, which is over --max-age %s: %w",
-			current.Version, s.origin.label, age.Round(time.Second), s.opts.MaxAge, ErrTooOld)
+			current.Version, s.origin.Label, age.Round(time.Second), s.opts.MaxAge, ErrTooOld)
 	}
 	return nil
 }
@@ -32,17 +33,6 @@ func (s *Syncer) looksOld(current Version) bool {
 	return limit > 0 && time.Since(current.Date()) > limit || s.checkAge(current) != nil
 }
 
-var errIndexExpired = errors.New("its index has expired")
-
-// checkExpiry refuses an index past the time that its publisher gave it.
-func checkExpiry(stamp cache.Stamp) error {
-	if stamp.Expires.IsZero() || time.Now().Before(stamp.Expires) {
-		return nil
-	}
-	return fmt.Errorf("%w, at %s: the mirror has stopped updating, or this machine's clock is wrong",
-		errIndexExpired, stamp.Expires.UTC().Format(time.RFC3339))
-}
-
 // redate gives a generation the date that the newest index has for its release, so that
 // a wrong date lasts only until the next index. No date lies in the future.
 func redate(gen *cache.Generation, state cache.State, head format.Head, release format.Release) {
@@ -50,7 +40,7 @@ func redate(gen *cache.Generation, state cache.State, head format.Head, release 
 	if date.IsZero() && release.ID == head.ID {
 		date = head.Stamp.Time
 	}
-	if !date.IsZero() && !date.After(now) && (gen.Published.IsZero() || compareToNewest(state, head) >= 0) {
+	if !date.IsZero() && !date.After(now) && (gen.Published.IsZero() || index.CompareToNewest(state, head) >= 0) {
 		gen.Published = date
 	}
 	if gen.Date().After(now) {

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/deltafs/deltafs/delta/internal/index"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/gnupg"
@@ -21,9 +22,9 @@ func (s *site) resign(key *gnupg.Key, when time.Time, more string, args ...strin
 		return
 	}
 	path := filepath.Join(s.dir, sumfile.Name)
-	index, err := pgp.ParseCleartext(testenv.ReadFile(s.t, path))
+	signed, err := pgp.ParseCleartext(testenv.ReadFile(s.t, path))
 	testenv.Check(s.t, err)
-	testenv.WriteFile(s.t, path, key.At(when).ClearSign(append([]byte(more), index.Text...), args...))
+	testenv.WriteFile(s.t, path, key.At(when).ClearSign(append([]byte(more), signed.Text...), args...))
 }
 
 func newGnuPGSite(t *testing.T, format Format) (*site, *gnupg.Key) {
@@ -71,7 +72,7 @@ func TestExpiredIndexIsNotFollowed(t *testing.T) {
 			t.Error("a version of an expired index was pinned")
 		}
 		testenv.Check(t, f.cache.Update(func(state *cache.State) { state.Newest.Expires = time.Now() }))
-		if f.serves("1"); !errors.Is(f.CheckCurrent(), errIndexExpired) {
+		if f.serves("1"); !errors.Is(f.CheckCurrent(), index.ErrExpired) {
 			t.Errorf("the cached version draws %v", f.CheckCurrent())
 		}
 	})

@@ -30,15 +30,10 @@ const maxNotice = 24 * time.Hour
 
 // listing is what an index offers.
 type listing struct {
-	head     format.Head
+	headID   string
 	releases []format.Release
-}
-
-// noteListing remembers an index, unless it is an old one.
-func (v *survey) noteListing(o offer) {
-	if checkNotBehind(v.state, o.Index) == nil {
-		v.listing.Store(&listing{o.Head(), o.Releases()})
-	}
+	keep     int
+	keepFor  time.Duration
 }
 
 // Availability goes by the last index that Sync, Fetch or Offered has read, and uses no
@@ -62,9 +57,9 @@ func (l *listing) availability(id string, now time.Time) Availability {
 	switch {
 	case newer < 0:
 		return Withdrawn
-	case newer == 0 || id == l.head.ID:
+	case newer == 0 || id == l.headID:
 		return Available
-	case l.head.Keep == 0 && l.head.KeepFor == 0:
+	case l.keep == 0 && l.keepFor == 0:
 		// With no promise, the oldest versions are the ones to go.
 		if newer < len(newestFirst)/2 {
 			return Available
@@ -73,7 +68,7 @@ func (l *listing) availability(id string, now time.Time) Availability {
 	}
 	// Any number of publications can come between two syncs, so a count is good for half.
 	replaced := newestFirst[newer-1].Published
-	if 2*newer < l.head.Keep || now.Before(replaced.Add(l.head.KeepFor-min(l.head.KeepFor/2, maxNotice))) {
+	if 2*newer < l.keep || now.Before(replaced.Add(l.keepFor-min(l.keepFor/2, maxNotice))) {
 		return Available
 	}
 	return Leaving

@@ -42,7 +42,7 @@ func (u *update) commit(ctx context.Context, gen cache.Generation, releases []fo
 // replacedInPlace returns the generations that only refer to a local image, which is
 // now the current one.
 func (u *update) replacedInPlace(current cache.Generation) (keys []cache.Key) {
-	if !u.origin.isFile || !u.origin.dir.IsLocal() {
+	if !u.origin.IsFile || !u.origin.Client.IsLocal() {
 		return nil
 	}
 	for _, gen := range u.cache.State().Generations {

@@ -22,7 +22,7 @@ func (s *Syncer) Diff(ctx context.Context, old, next string, visit func(snapshot
 	if old == "" {
 		var found bool
 		if old, found = versionBefore(offered, next); !found {
-			return fmt.Errorf("%s offers no version before %s", s.origin.label, next)
+			return fmt.Errorf("%s offers no version before %s", s.origin.Label, next)
 		}
 	}
 	var sides []snapshot.Snapshot

@@ -7,6 +7,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
+	"github.com/deltafs/deltafs/delta/internal/index"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 )
 
@@ -47,7 +48,7 @@ func (s *Syncer) Fetch(ctx context.Context, version string, opts FetchOptions) (
 	defer s.generations.collect()
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
-	mirrors := s.origin.dir.Metered(func(total int64) {
+	mirrors := s.origin.Client.Metered(func(total int64) {
 		if opts.Limit > 0 && total > opts.Limit {
 			stop(fmt.Errorf("version %s takes more than %s, %w", version, humanize.Bytes(uint64(opts.Limit)), ErrTooLarge))
 		}
@@ -55,7 +56,7 @@ func (s *Syncer) Fetch(ctx context.Context, version string, opts FetchOptions) (
 	err = s.bound.quota.RetryAfterEvicting(ctx, func() error {
 		u := s.newUpdate(mirrors)
 		u.aside, u.lazy, u.disposable = true, u.lazy || opts.Lazy, opts.Limit > 0
-		return s.eachOffer(ctx, mirrors, u.state(), u.checkFresh, func(o offer) (err error) {
+		return s.eachOffer(ctx, mirrors, u.state(), u.checkFresh, func(o index.Offer) (err error) {
 			lease, err = u.fetchAside(ctx, o, version)
 			return err
 		})
@@ -68,8 +69,8 @@ func (s *Syncer) Fetch(ctx context.Context, version string, opts FetchOptions) (
 
 // fetchAside leases a version that an offer has. A cache of another source has no current
 // version by then, but may retain some that this source does not offer any more.
-func (u *update) fetchAside(ctx context.Context, o offer, version string) (*Lease, error) {
-	release, err := o.release(version)
+func (u *update) fetchAside(ctx context.Context, o index.Offer, version string) (*Lease, error) {
+	release, err := releaseOf(o, version)
 	if state := u.cache.State(); err != nil {
 		if _, held := named(state.Generations, version, versionOf); !u.foreign || !held || !u.isRelated(state, o) {
 			return nil, err
@@ -94,7 +95,7 @@ func (u *update) fetchAside(ctx context.Context, o offer, version string) (*Leas
 }
 
 // takeOver makes the cache this source's, unless an update has done so meanwhile.
-func (u *update) takeOver(ctx context.Context, o offer) error {
+func (u *update) takeOver(ctx context.Context, o index.Offer) error {
 	return u.exclusively(ctx, func() error {
 		if u.checkSource(u.cache.State()) == nil {
 			return nil

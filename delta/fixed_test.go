@@ -257,7 +257,7 @@ func TestVersionIsLeavingWhenThePromiseRunsOut(t *testing.T) {
 		keepFor      time.Duration
 		stays, first string
 	}{{7, 14 * day, "13", "14"}, {30, 2 * day, "14", "15"}, {7, 0, "3", "4"}, {0, 0, "9", "10"}, {1, time.Hour, "1", "2"}} {
-		l := listing{format.Head{Release: daily[20], Keep: test.keep, KeepFor: test.keepFor}, daily}
+		l := listing{"0", daily, test.keep, test.keepFor}
 		got := [...]Availability{l.availability("0", now), l.availability(test.stays, now), l.availability(test.first, now), l.availability("21", now)}
 		if got != [...]Availability{Available, Available, Leaving, Withdrawn} {
 			t.Errorf("%+v gave %v", test, got)

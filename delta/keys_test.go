@@ -156,11 +156,17 @@ func TestRefreshGetsPastACacheWithAnOldKeyFile(t *testing.T) {
 type careless struct{ format.Format }
 
 func (careless) ReadIndex(context.Context, *format.Source) (format.Index, error) {
-	return fixedIndex{}, nil
+	return unsigned{}, nil
 }
+
+func (careless) Describe() format.Descriptor { return format.Descriptor{} }
+
+type unsigned struct{ format.Index }
+
+func (unsigned) Head() format.Head { return format.Head{} }
 
 func TestIndexWithoutASignerIsRefusedWhateverItsFormatSays(t *testing.T) {
 	f := newSite(t, SquashDelta).follower()
-	f.formats = []knownFormat{{Format: careless{}}}
+	f.chooser.Formats = []format.Format{careless{}}
 	f.refuses("no signature vouches")
 }

@@ -51,7 +51,7 @@ func (s *Syncer) Lease(version string) (*Lease, error) {
 		}
 	}
 	if version == "" {
-		return nil, fmt.Errorf("%s is %w", s.origin.label, ErrNoVersion)
+		return nil, fmt.Errorf("%s is %w", s.origin.Label, ErrNoVersion)
 	}
 	return nil, fmt.Errorf("version %s is %w", version, ErrNoVersion)
 }
@@ -100,7 +100,7 @@ func (s *Syncer) openImage(gen cache.Generation, localPath string) (*generation,
 	if err != nil || len(known) != 1 {
 		return nil, fmt.Errorf("version %s in the cache has the unknown format %q", gen.Version, gen.Format)
 	}
-	env := s.env(gen.Key, s.origin.rebase(s.origin.dir, gen.File).Metered(nil))
+	env := s.env(gen.Key, s.origin.Rebase(s.origin.Client, gen.File).Metered(nil))
 	env.LocalPath = localPath
 	image, err := known[0].Open(env, gen)
 	return &generation{Generation: gen, image: image, client: env.Client}, err
@@ -180,22 +180,13 @@ func (l *Lease) fetch(ctx context.Context, paths []string) error {
 }
 
 // Verification is the result of checking a stored image, in bytes.
-type Verification struct {
-	Checked  int64 `json:"checked"`
-	Damaged  int64 `json:"damaged"`
-	Repaired int64 `json:"repaired"`
-}
+type Verification = format.Verification
 
 // Verify checks every stored byte, and with repair fetches the bad ones again.
 // Damage is a result, not an error.
 func (l *Lease) Verify(ctx context.Context, repair bool) (Verification, error) {
-	result, err := l.gen.image.Verify(ctx, repair)
-	return Verification(result), err
+	return l.gen.image.Verify(ctx, repair)
 }
 
 // Trim frees the memory that caches decompressed content. Reading fills it again.
-func (l *Lease) Trim() {
-	if trimmer, ok := l.gen.image.(format.Trimmer); ok {
-		trimmer.Trim()
-	}
-}
+func (l *Lease) Trim() { l.gen.image.Trim() }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/index"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/internal/filesystem/container"
 )
@@ -22,7 +23,7 @@ type obtained struct {
 
 // obtain returns a release's generation: the one that is here, or else a new one. It
 // changes no state.
-func (u *update) obtain(ctx context.Context, o offer, release format.Release) (got obtained, err error) {
+func (u *update) obtain(ctx context.Context, o index.Offer, release format.Release) (got obtained, err error) {
 	head, key := o.Head(), u.keyOf(o, release)
 	if got.Lease, err = u.findKept(o, release); err != nil {
 		return got, err
@@ -47,8 +48,8 @@ func (u *update) obtain(ctx context.Context, o offer, release format.Release) (g
 		return got, err
 	}
 	gen := cache.Generation{
-		Key: key, Format: string(o.format.name), Name: release.Name, Version: release.Version, ID: release.ID,
-		Variant: release.Variant, Description: release.Description, File: o.file, Signer: head.Stamp.Signer,
+		Key: key, Format: o.Format.Name, Name: release.Name, Version: release.Version, ID: release.ID,
+		Variant: release.Variant, Description: release.Description, File: o.File, Signer: head.Stamp.Signer,
 		Fetched: time.Now(), Epoch: u.state().Epoch,
 	}
 	redate(&gen, u.state(), head, release)
@@ -61,13 +62,13 @@ func (u *update) obtain(ctx context.Context, o offer, release format.Release) (g
 }
 
 // findKept opens the usable generation that already holds release, if there is one.
-func (u *update) findKept(o offer, release format.Release) (*Lease, error) {
+func (u *update) findKept(o index.Offer, release format.Release) (*Lease, error) {
 	state, key := u.state(), u.keyOf(o, release)
 	for _, gen := range u.generations.all() {
-		same := gen.Format == string(o.format.name) && gen.Version == release.Version && gen.ID == release.ID
+		same := gen.Format == o.Format.Name && gen.Version == release.Version && gen.ID == release.ID
 		// Where the ID is only the version, a rebuilt mirror may give it to other content.
 		same = same && (gen.IDIsHash() || gen.Epoch == state.Epoch)
-		vouched := u.keys.vouchFor(gen) == nil || gen.Key == key || o.format.IDCoversImage && gen.Complete
+		vouched := u.keys.VouchFor(gen.Signer) == nil || gen.Key == key || o.Format.IDCoversImage && gen.Complete
 		if !same || !vouched {
 			continue
 		}
@@ -97,7 +98,7 @@ func (u *update) leaseIfSound(gen cache.Generation) (*Lease, error) {
 
 // isStranded reports whether the file that a generation reads from has been written again.
 func (l *Lease) isStranded(ctx context.Context) bool {
-	image, ok := l.gen.image.(format.Strandable)
+	image, ok := l.gen.image.(format.FileImage)
 	return ok && image.Stranded(ctx)
 }
 
@@ -123,7 +124,7 @@ func (u *update) complete(ctx context.Context, lease *Lease, wanted bool) error 
 
 // checkVerifiable refuses a generation that would serve bytes before their hash can be checked.
 func (l *Lease) checkVerifiable() error {
-	if image, ok := l.gen.image.(format.Unverifiable); ok && image.Unverified() && !l.syncer.opts.AcceptUnchecked {
+	if image, ok := l.gen.image.(format.FileImage); ok && image.Unverified() && !l.syncer.opts.AcceptUnchecked {
 		return fmt.Errorf("version %s is incomplete, and its only hash covers the whole, so without --accept unchecked it is %w", l.gen.Version, ErrNoVersion)
 	}
 	return nil

@@ -15,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/deltafs/deltafs/delta/internal/index"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
@@ -54,7 +55,7 @@ func TestSilentMirrorDoesNotHoldUpAnUpdate(t *testing.T) {
 	silent := good.fork()
 	silent.server.Set(mirror.Faults{Latency: time.Hour})
 	f := good.follower(withSources(silent.server.URL, good.server.URL), func(o *Options) { o.Fetch.StallTimeout = time.Hour })
-	f.grace = grace{}
+	f.chooser.Grace = index.Grace{}
 	f.syncTo("1")
 	f.syncTo("1")
 }
@@ -148,17 +149,17 @@ func TestBadIndexIsAskedForAgainPastCaches(t *testing.T) {
 		s := newSite(t, format, "1")
 		old := s.fork()
 		s.publish("2")
-		index := sumfile.Name
+		indexFile := sumfile.Name
 		if format == DeltaRepo {
-			index = "repodata/repomd.xml"
+			indexFile = "repodata/repomd.xml"
 		}
-		whole := testenv.ReadFile(t, filepath.Join(s.dir, index))
-		for name, held := range map[string][]byte{"half uploaded": whole[:len(whole)/2], "missing": nil, "old": testenv.ReadFile(t, filepath.Join(old.dir, index))} {
+		whole := testenv.ReadFile(t, filepath.Join(s.dir, indexFile))
+		for name, held := range map[string][]byte{"half uploaded": whole[:len(whole)/2], "missing": nil, "old": testenv.ReadFile(t, filepath.Join(old.dir, indexFile))} {
 			cache, f := mirror.NewCache(t, s.dir, false), s.follower()
 			if name == "old" { // Only a client that has seen the new one can tell.
 				f.syncTo("2")
 			}
-			cache.Hold(index, held)
+			cache.Hold(indexFile, held)
 			f.reopen(withSources(cache.URL))
 			f.syncTo("2")
 		}

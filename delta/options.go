@@ -9,6 +9,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/git"
+	"github.com/deltafs/deltafs/delta/internal/index"
 	"github.com/deltafs/deltafs/fetch"
 )
 
@@ -77,13 +78,26 @@ type Options struct {
 }
 
 // Rebuild is a value of [Options.Rebuild].
-type Rebuild string
+type Rebuild = format.RebuildPolicy
 
 // The values of [Rebuild]. The default, RebuildAuto, decides by cost.
 const (
-	RebuildAuto   Rebuild = "auto"
-	RebuildAlways Rebuild = "always"
-	RebuildNever  Rebuild = "never"
+	RebuildAuto   = format.RebuildAuto
+	RebuildAlways = format.RebuildAlways
+	RebuildNever  = format.RebuildNever
+)
+
+// KeyRefresh is a value of [Options.KeyRefresh]. A refresh takes the expiries, subkeys and
+// revocations that the keyring's keys have signed, and keeps them in the cache.
+type KeyRefresh = index.Refresh
+
+// The values of [KeyRefresh].
+const (
+	// RefreshFromMirror, the default, reads the key file that [Publish] keeps on a mirror.
+	RefreshFromMirror = index.RefreshFromMirror
+	// RefreshByWKD also asks the Web Key Directories of the keys' mail addresses.
+	RefreshByWKD = index.RefreshByWKD
+	RefreshOff   = index.RefreshOff
 )
 
 const defaultKeep = 2
@@ -141,6 +155,25 @@ func (o *Options) formats() ([]knownFormat, error) {
 		}
 	}
 	return nil, fmt.Errorf("%w: --match does not apply to the %s format", ErrOptions, name)
+}
+
+func (o *Options) origin() (*index.Origin, error) {
+	origin, err := index.NewOrigin(append([]string{o.Source}, o.Mirrors...), indexFiles(), o.Match != "", o.Fetch)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrOptions, err)
+	}
+	if o.Keyring == "" {
+		err = checkUnsigned(origin.Client, o.Source, o.NoVerify)
+	}
+	return origin, err
+}
+
+// checkUnsigned refuses to do without a keyring unless the source is local or that is asked for.
+func checkUnsigned(client *fetch.Client, source string, noVerify bool) error {
+	if client.IsLocal() || noVerify {
+		return nil
+	}
+	return fmt.Errorf("%w: %s is remote, so give --keyring to check its signature, or --no-verify", ErrOptions, fetch.Redact(source))
 }
 
 func orDiscard(log *slog.Logger) *slog.Logger {

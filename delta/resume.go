@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/internal/base/rawpath"
 )
@@ -20,7 +21,7 @@ func (l *Lease) Token() string {
 // LocalImage returns the open file of an image that is read in place, and nil for any
 // other generation. It is closed with the lease.
 func (l *Lease) LocalImage() *os.File {
-	if image, ok := l.gen.image.(interface{ LocalFile() *os.File }); ok {
+	if image, ok := l.gen.image.(format.FileImage); ok {
 		return image.LocalFile()
 	}
 	return nil

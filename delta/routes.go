@@ -8,17 +8,16 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"syscall"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/index"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
-	"github.com/deltafs/deltafs/internal/filesystem/container"
 	"github.com/deltafs/deltafs/internal/filesystem/iso9660"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
 // build returns gen open, once it or another update has built it.
-func (u *update) build(ctx context.Context, o offer, release format.Release, gen cache.Generation) (lease *Lease, err error) {
+func (u *update) build(ctx context.Context, o index.Offer, release format.Release, gen cache.Generation) (lease *Lease, err error) {
 	built, err := u.generations.reserve(ctx, gen)
 	if err != nil {
 		return nil, err
@@ -37,10 +36,10 @@ func (u *update) build(ctx context.Context, o offer, release format.Release, gen
 }
 
 // tryRoutes tries the routes to a release, cheapest first.
-func (u *update) tryRoutes(ctx context.Context, o offer, release format.Release, gen cache.Generation) (*Lease, error) {
+func (u *update) tryRoutes(ctx context.Context, o index.Offer, release format.Release, gen cache.Generation) (*Lease, error) {
 	job := &format.Job{
-		Env: u.env(gen.Key, o.client), Release: release, Dir: u.cache.GenerationDir(gen.Key),
-		Lazy: u.lazy, AcceptUnchecked: u.opts.AcceptUnchecked, Rebuild: format.RebuildPolicy(u.opts.Rebuild),
+		Env: u.env(gen.Key, o.Client), Release: release, Dir: u.cache.GenerationDir(gen.Key),
+		Lazy: u.lazy, AcceptUnchecked: u.opts.AcceptUnchecked, Rebuild: u.opts.Rebuild,
 	}
 	for _, base := range u.leaseAll() {
 		defer base.Close()
@@ -51,11 +50,11 @@ func (u *update) tryRoutes(ctx context.Context, o offer, release format.Release,
 		return nil, err
 	}
 	slices.SortStableFunc(routes, func(a, b format.Route) int { return cmp.Compare(a.Cost, b.Cost) })
-	failure := fmt.Errorf("%s offers no way to version %s", o.client, release.Version)
+	failure := fmt.Errorf("%s offers no way to version %s", o.Client, release.Version)
 	for i, route := range routes {
 		lease, err := u.take(ctx, route, job, gen)
 		switch {
-		case err == nil || isFinal(ctx, err):
+		case err == nil || format.IsFinal(ctx, err):
 			return lease, err
 		case errors.Is(err, format.ErrDeclined):
 			u.opts.Log.Debug(fmt.Sprintf("route %s: %v", route.Name, err))
@@ -105,9 +104,4 @@ func checkTree(ctx context.Context, lease *Lease, dir string) error {
 		return err
 	}
 	return snapshot.Walk(snap, snap.Root(), func(string, snapshot.Node, snapshot.Attr) error { return ctx.Err() })
-}
-
-// isFinal reports whether no other route or mirror can help.
-func isFinal(ctx context.Context, err error) bool {
-	return ctx.Err() != nil || format.IsDiskFull(err) || errors.Is(err, syscall.EROFS) || errors.Is(err, container.ErrChoice)
 }

@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/deltafs/deltafs/delta/internal/index"
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/internal/compress/filecodec"
 	"github.com/deltafs/deltafs/internal/testenv"
@@ -145,7 +146,7 @@ func (f *follower) reopen(changes ...func(*Options)) {
 	}
 	syncer, err := Open(f.opts)
 	testenv.Check(f.t, err)
-	syncer.grace = grace{time.Hour, time.Hour} // No mirror is left out because the machine is busy.
+	syncer.chooser.Grace = index.Grace{WithNews: time.Hour, Without: time.Hour} // No mirror is left out because the machine is busy.
 	f.Syncer = syncer
 }
 

@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/index"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/abspath"
@@ -64,7 +65,7 @@ func parametersOf(query string) url.Values {
 
 // labelOf is the same for all spellings of a location.
 func labelOf(location string) string {
-	location = withoutIndexName(location)
+	location = index.Directory(location, indexFiles())
 	u, err := url.Parse(strings.TrimSpace(location))
 	switch {
 	case err == nil && u.Scheme == "file":
@@ -147,8 +148,8 @@ func (s *Syncer) checkSource(state cache.State) error {
 
 // noteSource records in state that it is this source's.
 func (s *Syncer) noteSource(state *cache.State) {
-	state.Source, state.Addresses = s.origin.label, s.identity.addresses
-	state.Keyring = cmp.Or(s.keys.path, state.Keyring)
+	state.Source, state.Addresses = s.origin.Label, s.identity.addresses
+	state.Keyring = cmp.Or(s.keys.Path(), state.Keyring)
 }
 
 // isOtherRepository reports whether the indexes that another source's cache has followed
@@ -156,29 +157,24 @@ func (s *Syncer) noteSource(state *cache.State) {
 func (u *update) isOtherRepository(state cache.State, head *format.Head) bool {
 	current, ok := state.Find(state.Current)
 	renamed := ok && head != nil && head.Name != current.Name
-	foreignKey := state.Newest.Signer != "" && u.keys.vouchFor(cache.Generation{Signer: state.Newest.Signer}) != nil
+	foreignKey := state.Newest.Signer != "" && u.keys.VouchFor(state.Newest.Signer) != nil
 	return !u.identity.sharesLabel(state) && (renamed || foreignKey)
 }
 
 // isRelated reports whether an offer is of the repository that another source put in the cache.
-func (u *update) isRelated(state cache.State, o offer) bool {
-	return u.identity.onlyTokenDiffers(state) || slices.ContainsFunc(state.Generations, o.offers)
-}
-
-// offers reports whether the index lists a generation's very content.
-func (o offer) offers(gen cache.Generation) bool {
-	return gen.IDIsHash() && slices.ContainsFunc(o.Releases(), func(r format.Release) bool { return r.Version == gen.Version && r.ID == gen.ID })
+func (u *update) isRelated(state cache.State, o index.Offer) bool {
+	return u.identity.onlyTokenDiffers(state) || slices.ContainsFunc(state.Generations, o.Has)
 }
 
 // dropUnoffered removes from another source's state what is not known to be this one's
 // too, so that neither a rollback nor a version's name leads to the other's tree.
-func (u *update) dropUnoffered(state *cache.State, before cache.State, o offer) {
+func (u *update) dropUnoffered(state *cache.State, before cache.State, o index.Offer) {
 	if u.identity.onlyTokenDiffers(before) {
 		return
 	}
 	related, retained := u.isRelated(before, o), slices.Collect(maps.Values(before.References))
 	for _, gen := range before.Generations {
-		if gen.Key != state.Current && !o.offers(gen) && (!related || !slices.Contains(retained, gen.Key)) {
+		if gen.Key != state.Current && !o.Has(gen) && (!related || !slices.Contains(retained, gen.Key)) {
 			state.Drop(gen.Key)
 		}
 	}
@@ -187,16 +183,16 @@ func (u *update) dropUnoffered(state *cache.State, before cache.State, o offer) 
 // carryPin takes a pinned cache over for another source, which must have the same repository.
 func (u *update) carryPin(ctx context.Context, pinned cache.Generation) error {
 	before := u.cache.State()
-	return u.eachOffer(ctx, u.mirrors, u.state(), checkUnexpired, func(o offer) error {
-		release, err := o.release(pinned.Version)
+	return u.eachOffer(ctx, u.mirrors, u.state(), checkUnexpired, func(o index.Offer) error {
+		release, err := releaseOf(o, pinned.Version)
 		switch {
 		case err == nil && release.ID == pinned.ID:
 			return u.moveTo(ctx, o, release, func(state *cache.State) { state.Pinned = true })
-		case err != nil && u.isRelated(before, o) && u.keys.vouchFor(pinned) == nil:
+		case err != nil && u.isRelated(before, o) && u.keys.VouchFor(pinned.Signer) == nil:
 			return u.commit(ctx, pinned, nil, u.noting(o, func(*cache.State) {}))
 		}
 		return fmt.Errorf("the cache %s is pinned to version %s from %s, which %s does not offer; mount that source and unpin it, "+
-			"name it with --mirror if the two are one, or choose another --cache", u.cache.Dir(), pinned.Version, before.Source, o.client)
+			"name it with --mirror if the two are one, or choose another --cache", u.cache.Dir(), pinned.Version, before.Source, o.Client)
 	})
 }
 

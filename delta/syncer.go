@@ -18,7 +18,10 @@ import (
 	"github.com/dustin/go-humanize"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/index"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
+	"github.com/deltafs/deltafs/fetch"
 )
 
 // Syncer follows one repository. It is safe for concurrent use; updates run one at
@@ -26,12 +29,12 @@ import (
 type Syncer struct {
 	opts        Options
 	formats     []knownFormat
-	origin      *origin
+	origin      *index.Origin
 	identity    identity
+	keys        *index.Keys
+	chooser     *index.Chooser
 	cache       *cache.Cache
 	generations *generations
-	keys        *keys
-	grace       grace
 	bound       bound
 	// updating is held by whatever changes the current version or the pin.
 	updating *semaphore.Weighted
@@ -41,7 +44,7 @@ type Syncer struct {
 
 // Open locks the cache and returns its syncer. It uses no network.
 func Open(opts Options) (*Syncer, error) {
-	s := &Syncer{opts: opts, identity: identify(opts), grace: defaultGrace, updating: semaphore.NewWeighted(1)}
+	s := &Syncer{opts: opts, identity: identify(opts), updating: semaphore.NewWeighted(1)}
 	err := s.opts.complete()
 	if err != nil {
 		return nil, err
@@ -49,13 +52,19 @@ func Open(opts Options) (*Syncer, error) {
 	if s.formats, err = s.opts.formats(); err != nil {
 		return nil, err
 	}
-	if s.origin, err = newOrigin(s.opts); err != nil {
+	if s.origin, err = s.opts.origin(); err != nil {
 		return nil, err
 	}
 	if s.cache, err = cache.Open(opts.Cache, opts.Name); err != nil {
 		return nil, err
 	}
-	s.keys = newKeys(s.opts, s.cache)
+	s.keys = index.OpenKeys(opts.Keyring, s.opts.KeyRefresh, s.cache)
+	s.chooser = &index.Chooser{Origin: s.origin, Keys: s.keys, Grace: index.DefaultGrace, Source: format.Source{
+		Name: opts.Name, Match: opts.Match, Chosen: opts.Format != "", NoVerify: opts.NoVerify, Cache: s.cache, Log: s.opts.Log,
+	}}
+	for _, known := range s.formats {
+		s.chooser.Formats = append(s.chooser.Formats, known.Format)
+	}
 	if err := s.adopt(); err != nil {
 		s.opts.Log.Warn(fmt.Sprintf("the image in %s is not adopted: %v", s.cache.Dir(), err))
 	}
@@ -74,7 +83,7 @@ func Open(opts Options) (*Syncer, error) {
 func (s *Syncer) Close() error {
 	_ = s.updating.Acquire(context.Background(), 1) // Only a context that ends can fail it.
 	defer s.updating.Release(1)
-	defer s.origin.dir.Close()
+	defer s.origin.Client.Close()
 	return s.generations.close()
 }
 
@@ -90,6 +99,17 @@ func (s *Syncer) exclusively(ctx context.Context, work func() error) error {
 	}
 	defer leave()
 	return work()
+}
+
+// eachOffer passes the indexes that admit accepts to use, the newest first, until that succeeds.
+func (s *Syncer) eachOffer(ctx context.Context, mirrors *fetch.Client, state cache.State, admit, use func(index.Offer) error) error {
+	request := index.Request{Client: mirrors, State: state, Admit: admit, Overdue: s.CheckCurrent() != nil}
+	return s.chooser.Choose(ctx, request, func(o index.Offer) error {
+		if index.CheckNotBehind(state, o.Index) == nil {
+			s.listing.Store(&listing{o.Head().ID, o.Releases(), o.Keep, o.KeepFor})
+		}
+		return use(o)
+	})
 }
 
 // Status is what a syncer's cache remembers.
@@ -125,11 +145,15 @@ func (s *Syncer) Status() Status {
 	return status
 }
 
+// ErrUntrusted matches the error for a cached version that the keyring does not vouch
+// for, or that came from another source.
+var ErrUntrusted = errors.New("not trusted")
+
 // trusts reports whether gen may be served.
 func (s *Syncer) trusts(gen cache.Generation) bool { return s.checkTrusted(gen) == nil }
 
 func (s *Syncer) checkTrusted(gen cache.Generation) error {
-	return cmp.Or(s.checkSource(s.cache.State()), s.keys.vouchFor(gen))
+	return cmp.Or(s.checkSource(s.cache.State()), s.keys.VouchFor(gen.Signer))
 }
 
 // CheckCurrent reports, without the network, what a user should know of the cache's
@@ -148,7 +172,7 @@ func (s *Syncer) CheckCurrent() error {
 		return nil
 	}
 	current := versionOf(gen)
-	if err := cmp.Or(s.keys.checkUsable(gen.Signer), checkExpiry(state.Newest)); err != nil {
+	if err := cmp.Or(s.keys.CheckUsable(gen.Signer), index.CheckExpiry(state.Newest)); err != nil {
 		return fmt.Errorf("the cached version %s may be out of date: %w", gen.Version, err)
 	}
 	if s.looksOld(current) {

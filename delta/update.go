@@ -7,6 +7,7 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/index"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
 )
@@ -32,6 +33,10 @@ type Report struct {
 	undo *undo
 }
 
+// ErrBehind matches the error of a sync that met only indexes older than one followed
+// before. [Syncer.Rewind] follows them.
+var ErrBehind = format.ErrBehind
+
 // routeKept is the route of a version that was still in the cache.
 const routeKept = "kept"
 
@@ -56,10 +61,10 @@ func (s *Syncer) sync(ctx context.Context, rewind bool) (Report, error) {
 			return nil
 		}
 		u.rewind, u.undoable = rewind, rewind
-		return s.eachOffer(ctx, u.mirrors, u.state(), u.admit, func(o offer) error {
+		return s.eachOffer(ctx, u.mirrors, u.state(), u.admit, func(o index.Offer) error {
 			return u.moveTo(ctx, o, o.Head().Release, func(state *cache.State) {
 				// Versions without names have only the order in which the mirror served them.
-				if follow(state, o.Head()); o.Head().Unversioned {
+				if index.Follow(state, o.Head()); o.Head().Unversioned {
 					state.MakeCurrentNewest()
 				}
 			})
@@ -74,7 +79,7 @@ func (s *Syncer) sync(ctx context.Context, rewind bool) (Report, error) {
 	}
 	if s.looksOld(current) {
 		s.opts.Log.Warn(fmt.Sprintf("version %s of %s was published %s: %v, so try another",
-			current.Version, s.origin.label, humanize.Time(current.Date()), ErrTooOld))
+			current.Version, s.origin.Label, humanize.Time(current.Date()), ErrTooOld))
 	}
 	return report, nil
 }
@@ -122,23 +127,23 @@ func (u *update) stateFor(head *format.Head) cache.State {
 }
 
 // checkFresh refuses an index that is behind or has expired.
-func (u *update) checkFresh(o offer) error {
+func (u *update) checkFresh(o index.Offer) error {
 	head := o.Head()
-	if err := checkNotBehind(u.stateFor(&head), o.Index); err != nil {
-		return fmt.Errorf("%s: %w", o.client, err)
+	if err := index.CheckNotBehind(u.stateFor(&head), o.Index); err != nil {
+		return fmt.Errorf("%s: %w", o.Client, err)
 	}
 	return checkUnexpired(o)
 }
 
-func checkUnexpired(o offer) error {
-	if err := checkExpiry(o.Head().Stamp); err != nil {
-		return fmt.Errorf("%s: %w", o.client, err)
+func checkUnexpired(o index.Offer) error {
+	if err := index.CheckExpiry(o.Head().Stamp); err != nil {
+		return fmt.Errorf("%s: %w", o.Client, err)
 	}
 	return nil
 }
 
 // admit says why an offer's head is not to be followed.
-func (u *update) admit(o offer) error {
+func (u *update) admit(o index.Offer) error {
 	if err := u.checkFresh(o); err != nil {
 		return err
 	}
@@ -152,12 +157,12 @@ func (u *update) admit(o offer) error {
 
 // keyOf names the generation for a release. What was built without a signature, or
 // under another, is never taken for what this one vouches for.
-func (u *update) keyOf(o offer, release format.Release) cache.Key {
+func (u *update) keyOf(o index.Offer, release format.Release) cache.Key {
 	id := release.ID + "\x00" + o.Head().Stamp.Signer
 	if epoch := u.state().Epoch; epoch > 0 {
 		id += fmt.Sprint("\x00", epoch)
 	}
-	return cache.KeyOf(string(o.format.name), release.Version, id)
+	return cache.KeyOf(o.Format.Name, release.Version, id)
 }
 
 // update runs change while no other update runs, and reports the difference.
@@ -165,7 +170,7 @@ func (s *Syncer) update(ctx context.Context, change func(*update) error) (report
 	err = s.exclusively(ctx, func() error {
 		defer s.generations.collect()
 		var u *update
-		before, mirrors := s.cache.State(), s.origin.dir.Metered(nil)
+		before, mirrors := s.cache.State(), s.origin.Client.Metered(nil)
 		err := s.bound.quota.RetryAfterEvicting(ctx, func() error {
 			u = s.newUpdate(mirrors)
 			return change(u)
@@ -196,13 +201,13 @@ func (u *update) report(before, after cache.State) Report {
 func (u *update) fetched() int64 { return u.mirrors.Fetched() + u.byImages }
 
 // moveTo makes release current, building it if need be. The commit includes also.
-func (u *update) moveTo(ctx context.Context, o offer, release format.Release, also func(*cache.State)) error {
+func (u *update) moveTo(ctx context.Context, o index.Offer, release format.Release, also func(*cache.State)) error {
 	got, err := u.obtain(ctx, o, release)
 	if err != nil {
 		return err
 	}
 	defer got.Close()
-	if err = u.complete(ctx, got.Lease, !u.lazy && !o.format.OnDemand); err == nil {
+	if err = u.complete(ctx, got.Lease, !u.lazy && !o.Format.OnDemand); err == nil {
 		err = u.commit(ctx, got.record, o.Releases(), u.noting(o, func(state *cache.State) {
 			also(state)
 			state.Replace(got.replaces, got.record.Key)
@@ -216,7 +221,7 @@ func (u *update) moveTo(ctx context.Context, o offer, release format.Release, al
 }
 
 // noting adds to a change of the state where the offer came from.
-func (u *update) noting(o offer, change func(*cache.State)) func(*cache.State) {
+func (u *update) noting(o index.Offer, change func(*cache.State)) func(*cache.State) {
 	head := o.Head()
 	before := u.stateFor(&head)
 	return func(state *cache.State) {
@@ -225,7 +230,7 @@ func (u *update) noting(o offer, change func(*cache.State)) func(*cache.State) {
 			u.dropUnoffered(state, before, o)
 		}
 		u.noteSource(state)
-		state.Mirror = o.client.Supplier()
+		state.Mirror = o.Client.Supplier()
 		change(state)
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/index"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 )
 
@@ -66,20 +67,20 @@ func (s *Syncer) versionsOf(generations []cache.Generation) (trusted []Version) 
 	return trusted
 }
 
-func (o offer) versionOf(r format.Release) Version {
+func offeredVersion(o index.Offer, r format.Release) Version {
 	return Version{
-		Name: r.Name, Version: r.Version, ID: r.ID, Format: o.format.name,
+		Name: r.Name, Version: r.Version, ID: r.ID, Format: Format(o.Format.Name),
 		Description: r.Description, Signer: o.Head().Stamp.Signer, Published: r.Published,
 	}
 }
 
-// release returns the one that has the given name or ID. Of several with one ID, it is the newest.
-func (o offer) release(version string) (format.Release, error) {
+// releaseOf returns the release that has the given name or ID. Of several with one ID, it is the newest.
+func releaseOf(o index.Offer, version string) (format.Release, error) {
 	releases := slices.Clone(o.Releases())
 	slices.Reverse(releases)
-	release, found := named(releases, version, o.versionOf)
+	release, found := named(releases, version, func(r format.Release) Version { return offeredVersion(o, r) })
 	if !found {
-		return release, notOffered{version, o.client.String()}
+		return release, notOffered{version, o.Client.String()}
 	}
 	return release, nil
 }
@@ -95,9 +96,9 @@ func (notOffered) Unwrap() error { return ErrNoVersion }
 // Offered lists the versions on the mirror with the newest index, oldest first.
 func (s *Syncer) Offered(ctx context.Context) ([]Version, error) {
 	var offered []Version
-	err := s.eachOffer(ctx, s.origin.dir, s.cache.State(), func(offer) error { return nil }, func(o offer) error {
+	err := s.eachOffer(ctx, s.origin.Client, s.cache.State(), func(index.Offer) error { return nil }, func(o index.Offer) error {
 		for _, r := range o.Releases() {
-			offered = append(offered, o.versionOf(r))
+			offered = append(offered, offeredVersion(o, r))
 		}
 		return nil
 	})
@@ -153,17 +154,17 @@ func (u *update) pin(ctx context.Context, version string) error {
 		}
 	}
 	if version == "" {
-		return fmt.Errorf("%s is %w", u.origin.label, ErrNoVersion)
+		return fmt.Errorf("%s is %w", u.origin.Label, ErrNoVersion)
 	}
-	return u.eachOffer(ctx, u.mirrors, u.state(), checkUnexpired, func(o offer) error {
-		release, err := o.release(version)
+	return u.eachOffer(ctx, u.mirrors, u.state(), checkUnexpired, func(o index.Offer) error {
+		release, err := releaseOf(o, version)
 		if err != nil {
 			return err
 		}
 		return u.moveTo(ctx, o, release, func(state *cache.State) {
 			// The index counts as seen, or an older one could undo the step after Unpin.
-			if stay(state); checkNotBehind(*state, o.Index) == nil {
-				follow(state, o.Head())
+			if stay(state); index.CheckNotBehind(*state, o.Index) == nil {
+				index.Follow(state, o.Head())
 			}
 		})
 	})

@@ -13,10 +13,12 @@ package format
 import (
 	"context"
 	"errors"
+	"os"
 	"syscall"
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
+	"github.com/deltafs/deltafs/internal/filesystem/container"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -27,7 +29,8 @@ var ErrAbsent = errors.New("not of this format")
 // Format is the client side of one format. Implementations hold only their options.
 type Format interface {
 	Describe() Descriptor
-	// ReadIndex reads and authenticates the index of one mirror.
+	// ReadIndex reads and authenticates the index of one mirror. For a source that only
+	// names other mirrors, the error is a [*MirrorList].
 	ReadIndex(ctx context.Context, src *Source) (Index, error)
 	// Open opens a generation that a route built, at once and with no network.
 	Open(env *Env, gen cache.Generation) (Image, error)
@@ -82,10 +85,9 @@ type Head struct {
 	// Unversioned marks a Version derived from the content, so that meeting an
 	// earlier one again is an ordinary change.
 	Unversioned bool
-	// Keep and KeepFor are the publisher's promise, where the index has one: the newest
-	// Keep versions stay, and all that were current within KeepFor.
-	Keep    int
-	KeepFor time.Duration
+	// Latest marks an index that a list of mirrors calls the current one, so that no other
+	// mirror can have a better.
+	Latest bool
 }
 
 // Index is what one mirror offers.
@@ -118,6 +120,11 @@ var ErrDeclined = errors.New("route declined")
 // IsDiskFull reports whether err is a lack of space or quota.
 func IsDiskFull(err error) bool {
 	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)
+}
+
+// IsFinal reports whether no other route or mirror can help.
+func IsFinal(ctx context.Context, err error) bool {
+	return ctx.Err() != nil || IsDiskFull(err) || errors.Is(err, syscall.EROFS) || errors.Is(err, container.ErrChoice)
 }
 
 // RebuildPolicy says when to rebuild an image from a mirror that has no deltas.
@@ -168,30 +175,28 @@ type Image interface {
 	// Verify checks every stored byte, and with repair fetches the bad ones again.
 	// Damage that it finds is a result, not an error.
 	Verify(ctx context.Context, repair bool) (Verification, error)
+	// Trim drops the caches in memory, which reading fills again.
+	Trim()
 	// Close ends background work. No read is under way or follows.
 	Close() error
 }
 
 // Verification is the result of checking an image, in bytes.
 type Verification struct {
-	Checked, Damaged, Repaired int64
+	Checked  int64 `json:"checked"`
+	Damaged  int64 `json:"damaged"`
+	Repaired int64 `json:"repaired"`
 }
 
-// Trimmer is an image with caches that can be dropped while it is idle.
-type Trimmer interface {
-	Trim()
-}
-
-// Strandable is a lazy image that is tied to one upload of its file.
-type Strandable interface {
-	// Stranded asks the mirror, and reports whether the file has been written again.
+// FileImage is an image that is one file, on a mirror or here.
+type FileImage interface {
+	Image
+	// Stranded reports whether the file that it reads from has been written again.
 	Stranded(ctx context.Context) bool
-}
-
-// Unverifiable is an image that may serve parts before its hash can be checked.
-type Unverifiable interface {
-	// Unverified reports whether it has such a hash, and is not complete yet.
+	// Unverified reports whether it serves parts before its only hash can be checked.
 	Unverified() bool
+	// LocalFile returns the open file of an image that is read in place, or nil.
+	LocalFile() *os.File
 }
 
 // Matcher is a format that chooses among files by [Source.Match].

@@ -46,6 +46,16 @@ type Source struct {
 	sumsLost bool
 }
 
+// MirrorList redirects the syncer from a source to the mirrors that it names. The syncer
+// chooses among those as among any.
+type MirrorList struct {
+	Mirrors *fetch.Client
+	// ReadIndex reads one of them. It is safe for concurrent use.
+	ReadIndex func(ctx context.Context, mirror *fetch.Client) (Index, error)
+}
+
+func (l *MirrorList) Error() string { return "the source is a list of mirrors" }
+
 // Sums returns the mirror's sha512sum.txt, authenticated when there is a keyring.
 // It is fetched once. When the mirror has none the error matches fetch.ErrNotFound.
 func (s *Source) Sums(ctx context.Context) (*sumfile.Index, error) {
@@ -60,6 +70,14 @@ func (s *Source) Sums(ctx context.Context) (*sumfile.Index, error) {
 		s.sumsErr = fmt.Errorf("%s: %w", s.Mirror.URL(sumfile.Name), err)
 	}
 	return s.sums, s.sumsErr
+}
+
+// Note returns what the publisher has noted in sha512sum.txt, if that has been read.
+func (s *Source) Note(repository, key string) string {
+	if s.sums == nil {
+		return ""
+	}
+	return s.sums.Note(repository, key)
 }
 
 // LacksSums reports whether sha512sum.txt was asked for, and did not come.

@@ -33,7 +33,6 @@ type image struct {
 
 var _ interface {
 	format.Image
-	format.Trimmer
 	snapshot.Partial
 	snapshot.Spanner
 } = (*image)(nil)
@@ -101,7 +100,7 @@ func (img *image) Present(file snapshot.Node) bool {
 	return img.depot.Holds(img.Context(), e.Ref, object.Known{})
 }
 
-// Trim implements [format.Trimmer].
+// Trim implements [format.Image].
 func (img *image) Trim() {
 	img.Reader.Trim()
 	img.depot.DropFrames()

@@ -7,8 +7,8 @@
 // states, and is downloaded otherwise. RPMs, and the SQLite and zchunk copies of
 // the metadata, are fetched when they are first read.
 //
-// A source that is a file is a mirror list or a metalink. The format then reads the
-// listed mirrors by itself, and each generation remembers them.
+// A source that is a file is a mirror list or a metalink. The syncer then chooses among
+// the listed mirrors, and each generation remembers them.
 package deltarepo
 
 import (

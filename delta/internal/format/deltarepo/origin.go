@@ -42,11 +42,11 @@ type origin struct {
 
 // ReadIndex implements [format.Format].
 func (Format) ReadIndex(ctx context.Context, src *format.Source) (format.Index, error) {
-	var o *origin
-	var err error
 	if src.File != "" {
-		o, err = readListed(ctx, src)
-	} else if o, err = readOrigin(ctx, src, src.Mirror); errors.Is(err, errNoRepomd) {
+		return nil, expand(ctx, src)
+	}
+	o, err := readOrigin(ctx, src, src.Mirror)
+	if errors.Is(err, errNoRepomd) {
 		err = fmt.Errorf("%w: %w", format.ErrAbsent, err)
 	}
 	if err != nil {
@@ -148,11 +148,6 @@ func (o *origin) Releases() []format.Release { return []format.Release{o.head.Re
 
 // Routes implements [format.Index].
 func (o *origin) Routes(ctx context.Context, job *format.Job) ([]format.Route, error) {
-	if o.list != nil {
-		env, throughList := *job.Env, *job
-		env.Client, throughList.Env = o.list.client, &env
-		job = &throughList
-	}
 	u, err := newUpdate(ctx, job, o)
 	if err != nil {
 		return nil, err

@@ -36,7 +36,7 @@ type image struct {
 
 var (
 	_ format.Image     = (*image)(nil)
-	_ format.Trimmer   = (*image)(nil)
+	_ format.Image     = (*image)(nil)
 	_ snapshot.Partial = (*image)(nil)
 	_ snapshot.Spanner = (*image)(nil)
 )
@@ -83,7 +83,7 @@ func (img *image) Prefetch(_ context.Context, paths []string) error {
 	return nil
 }
 
-// Trim implements [format.Trimmer].
+// Trim implements [format.Image].
 func (img *image) Trim() {
 	img.Reader.Trim()
 	img.objects.DropFrames()

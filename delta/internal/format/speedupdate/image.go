@@ -125,7 +125,7 @@ func (img *image) supplyBelow(ctx context.Context, store *treeimage.Store, paths
 	return img.supply(ctx, store, missing)
 }
 
-// Trim implements [format.Trimmer].
+// Trim implements [format.Image].
 func (img *image) Trim() {
 	img.mu.Lock()
 	img.supplier = nil

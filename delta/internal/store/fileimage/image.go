@@ -46,11 +46,7 @@ type Image struct {
 	watcher sync.WaitGroup
 }
 
-var _ interface {
-	format.Image
-	format.Strandable
-	format.Trimmer
-} = (*Image)(nil)
+var _ format.FileImage = (*Image)(nil)
 
 // Open opens a generation that a Builder, Adopt or Link has made. The result is an *Image.
 func Open(env *format.Env, gen cache.Generation) (format.Image, error) {
@@ -290,7 +286,7 @@ func (i *Image) Verify(ctx context.Context, repair bool) (result format.Verifica
 	return result, durable.Sync(i.Path())
 }
 
-// Stranded implements format.Strandable.
+// Stranded implements format.FileImage.
 func (i *Image) Stranded(ctx context.Context) bool {
 	if i.local != nil {
 		return i.local.isOverwritten()
@@ -301,7 +297,7 @@ func (i *Image) Stranded(ctx context.Context) bool {
 	return originOf(i.env.Client.Fresh(), i.record.Spec).Replaced(ctx)
 }
 
-// Trim implements format.Trimmer.
+// Trim implements format.Image.
 func (i *Image) Trim() {
 	if cached, ok := i.tree.(interface{ DropCaches() }); ok {
 		cached.DropCaches()

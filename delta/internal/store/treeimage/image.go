@@ -57,7 +57,6 @@ type Image struct {
 
 var _ interface {
 	format.Image
-	format.Trimmer
 	snapshot.Partial
 	snapshot.Fingerprinter
 } = (*Image)(nil)
@@ -112,7 +111,7 @@ func (img *Image) Close() error {
 	return err
 }
 
-// Trim implements [format.Trimmer].
+// Trim implements [format.Image].
 func (img *Image) Trim() {
 	img.recent.Store(nil)
 	img.dirs.Clear()

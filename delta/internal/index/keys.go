@@ -1,4 +1,4 @@
-package delta
+package index
 
 import (
 	"cmp"
@@ -16,18 +16,16 @@ import (
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 )
 
-// KeyRefresh is a value of [Options.KeyRefresh]. A refresh never adds a primary key to
+// Refresh says where to look for news of the keys. A refresh never adds a primary key to
 // the keyring, and never changes its file: it takes the expiries, subkeys and
 // revocations that those keys have signed, and keeps them in the cache.
-type KeyRefresh string
+type Refresh string
 
-// The values of [KeyRefresh].
+// The values of [Refresh].
 const (
-	// RefreshFromMirror, the default, reads the key file that [Publish] keeps on a mirror.
-	RefreshFromMirror KeyRefresh = "mirror"
-	// RefreshByWKD also asks the Web Key Directories of the keys' mail addresses.
-	RefreshByWKD KeyRefresh = "wkd"
-	RefreshOff   KeyRefresh = "off"
+	RefreshFromMirror Refresh = "mirror"
+	RefreshByWKD      Refresh = "wkd"
+	RefreshOff        Refresh = "off"
 )
 
 const (
@@ -37,13 +35,10 @@ const (
 	maxLookups      = 8
 )
 
-// ErrUntrusted matches the error for a cached version that the keyring does not vouch
-// for, or that came from another source.
-var ErrUntrusted = errors.New("not trusted")
-
-// keys is a syncer's keyring, with what refreshes have added. With no path, it trusts anything.
-type keys struct {
-	path string
+// Keys is a source's keyring, with what refreshes have added. With no path, it trusts anything.
+type Keys struct {
+	path    string
+	refresh Refresh
 	// dir holds the refreshed keys.
 	dir string
 	// familiar is set when the cache was filled under the same file, as far as it records.
@@ -57,19 +52,23 @@ type keys struct {
 	refreshed time.Time
 }
 
-func newKeys(opts Options, c *cache.Cache) *keys {
-	k := &keys{path: opts.Keyring, dir: c.KeysDir(), refreshed: time.Now()}
+// OpenKeys reads the keyring at path. If that fails, [Chooser.Choose] says why.
+func OpenKeys(path string, refresh Refresh, c *cache.Cache) *Keys {
+	k := &Keys{path: path, refresh: refresh, dir: c.KeysDir(), refreshed: time.Now()}
 	if abs, err := abspath.Of(k.path); k.path != "" && err == nil {
 		k.path = abs
 	}
 	k.file.Path = k.path
 	k.familiar = cmp.Or(c.State().Keyring, k.path) == k.path
-	_, _ = k.load() // An update reports the error.
+	_, _ = k.load()
 	return k
 }
 
+// Path returns that of the keyring, which is absolute or empty.
+func (k *Keys) Path() string { return k.path }
+
 // load reads the keyring anew, since keys are extended and revoked in place.
-func (k *keys) load() (*pgp.Keyring, error) {
+func (k *Keys) load() (*pgp.Keyring, error) {
 	if k.path == "" {
 		return nil, nil
 	}
@@ -82,7 +81,7 @@ func (k *keys) load() (*pgp.Keyring, error) {
 	return keyring, err
 }
 
-func (k *keys) read() (*pgp.Keyring, error) {
+func (k *Keys) read() (*pgp.Keyring, error) {
 	keyring, err := k.file.Load()
 	if err != nil {
 		return nil, err
@@ -90,26 +89,26 @@ func (k *keys) read() (*pgp.Keyring, error) {
 	return keyring, keyring.Recall(k.dir)
 }
 
-// vouchFor says why a generation may not be served. While the cache's own keyring is
+// VouchFor says why what a key has signed may not be served. While the cache's own keyring is
 // unreadable, as it may be at boot, what that has accepted stands.
-func (k *keys) vouchFor(gen cache.Generation) error {
+func (k *Keys) VouchFor(signer string) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	switch {
 	case k.path == "":
 		return nil
-	case gen.Signer == "":
+	case signer == "":
 		return errors.New("it was fetched without checking a signature")
 	case k.keyring != nil:
-		return k.keyring.Trusts(gen.Signer)
+		return k.keyring.Trusts(signer)
 	case k.familiar:
 		return nil
 	}
 	return k.err
 }
 
-// checkUsable says why no further index by this signer would be accepted.
-func (k *keys) checkUsable(signer string) error {
+// CheckUsable says why no further index by this signer would be accepted.
+func (k *Keys) CheckUsable(signer string) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if k.err != nil || k.keyring == nil {
@@ -119,7 +118,7 @@ func (k *keys) checkUsable(signer string) error {
 }
 
 // merge takes in key files, and returns the fingerprints of the keys that they changed.
-func (k *keys) merge(files [][]byte) (changed []string, err error) {
+func (k *Keys) merge(files [][]byte) (changed []string, err error) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.refreshed = time.Now()
@@ -138,7 +137,7 @@ func (k *keys) merge(files [][]byte) (changed []string, err error) {
 	return slices.Compact(changed), err
 }
 
-func (k *keys) overdue() bool {
+func (k *Keys) overdue() bool {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	return time.Since(k.refreshed) > refreshInterval
@@ -147,10 +146,10 @@ func (k *keys) overdue() bool {
 // refreshKeys looks for news of the keys when it could matter: before a new index is
 // believed, when a key fails, and daily. It reports whether there was any.
 func (v *survey) refreshKeys(ctx context.Context, answers []answer) (bool, error) {
-	if v.keyring == nil || v.opts.KeyRefresh == RefreshOff {
+	if v.keyring == nil || v.Keys.refresh == RefreshOff {
 		return false, nil
 	}
-	due, signer := v.keys.overdue(), v.state.Newest.Signer
+	due, signer := v.Keys.overdue(), v.State.Newest.Signer
 	var sources []keySource
 	for _, a := range answers {
 		keyFailed := errors.Is(a.err, pgp.ErrExpired) || errors.Is(a.err, pgp.ErrForeignKey) || errors.Is(a.err, pgp.ErrRevoked)
@@ -160,27 +159,31 @@ func (v *survey) refreshKeys(ctx context.Context, answers []answer) (bool, error
 		due = due || keyFailed || v.isNews(a.offer)
 		// An index without a serial is not of Publish's making, so a key file is unlikely.
 		if keyFailed || a.offer.Head().Stamp.Serial != 0 {
-			sources = append(sources, mirrorKeys(v.origin.rebase(a.mirror, a.offer.file), keyFailed))
+			mirror := a.mirror
+			if a.via == nil {
+				mirror = v.Origin.Rebase(mirror, a.offer.File)
+			}
+			sources = append(sources, mirrorKeys(mirror, keyFailed))
 		}
 	}
 	if !due {
 		return false, nil
 	}
-	if addresses := v.keyring.Addresses(signer); v.opts.KeyRefresh == RefreshByWKD {
+	if addresses := v.keyring.Addresses(signer); v.Keys.refresh == RefreshByWKD {
 		for _, address := range addresses[:min(len(addresses), maxLookups)] {
 			sources = append(sources, directoryKeys(address))
 		}
 	}
 	files, failure := fetchKeys(ctx, sources)
-	changed, err := v.keys.merge(files)
+	changed, err := v.Keys.merge(files)
 	if err != nil {
 		return false, err
 	}
 	for _, key := range changed {
-		v.opts.Log.Info(fmt.Sprintf("key %s was refreshed", key))
+		v.Source.Log.Info(fmt.Sprintf("key %s was refreshed", key))
 	}
 	if failure != nil {
-		v.opts.Log.Warn(failure.Error())
+		v.Source.Log.Warn(failure.Error())
 	}
 	return len(changed) > 0, nil
 }
@@ -201,16 +204,16 @@ func fetchKeys(ctx context.Context, sources []keySource) ([][]byte, error) {
 	return slices.Concat(files...), cmp.Or(failures...)
 }
 
-// mirrorKeys reads a mirror's key file, which most mirrors lack. With insist it also asks
+// mirrorKeys reads a mirror's key file, which most mirrors lack. With pastCaches it also asks
 // past the caches, where an outdated copy could hide the news.
-func mirrorKeys(mirror *fetch.Client, insist bool) keySource {
+func mirrorKeys(mirror *fetch.Client, pastCaches bool) keySource {
 	return func(ctx context.Context) (files [][]byte, _ error) {
 		_ = mirror.UntilGood(ctx, func(from *fetch.Client) error {
 			data, err := from.Get(ctx, pgp.KeyFileName, pgp.MaxUpdateSize)
 			if err != nil {
 				return nil
 			}
-			if files = append(files, data); insist {
+			if files = append(files, data); pastCaches {
 				return errRejected
 			}
 			return nil

@@ -1,4 +1,4 @@
-package delta
+package index
 
 import (
 	"testing"
@@ -46,9 +46,9 @@ func TestOnlyThePublisherGoesBack(t *testing.T) {
 	} {
 		var state cache.State
 		for _, head := range c.past {
-			follow(&state, head)
+			Follow(&state, head)
 		}
-		if err := checkNotBehind(state, c.offered); (err == nil) != c.follow {
+		if err := CheckNotBehind(state, c.offered); (err == nil) != c.follow {
 			t.Errorf("%s: got %v", name, err)
 		}
 	}
@@ -80,9 +80,9 @@ func TestOrderRecoversFromAWrongDate(t *testing.T) {
 	} {
 		var state cache.State
 		for _, head := range c.past {
-			follow(&state, head)
+			Follow(&state, head)
 		}
-		if err := checkNotBehind(state, fixedIndex{head: c.offered}); (err == nil) != c.follow {
+		if err := CheckNotBehind(state, fixedIndex{head: c.offered}); (err == nil) != c.follow {
 			t.Errorf("%s: got %v", name, err)
 		}
 	}

@@ -1,7 +1,8 @@
-package delta
+package index
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 	"strconv"
@@ -20,17 +21,25 @@ const (
 	maxMisdating = 24 * time.Hour
 )
 
-// ErrBehind matches the error of a sync that met only indexes older than one followed
-// before. [Syncer.Rewind] follows them.
-var ErrBehind = format.ErrBehind
+// ErrExpired matches the error of [CheckExpiry].
+var ErrExpired = errors.New("its index has expired")
 
-// checkNotBehind refuses an index that would move the cache to an earlier version.
-func checkNotBehind(state cache.State, index format.Index) error {
+// CheckExpiry refuses an index past the time that its publisher gave it.
+func CheckExpiry(stamp cache.Stamp) error {
+	if stamp.Expires.IsZero() || time.Now().Before(stamp.Expires) {
+		return nil
+	}
+	return fmt.Errorf("%w, at %s: the mirror has stopped updating, or this machine's clock is wrong",
+		ErrExpired, stamp.Expires.UTC().Format(time.RFC3339))
+}
+
+// CheckNotBehind refuses an index that would move the cache to an earlier version.
+func CheckNotBehind(state cache.State, index format.Index) error {
 	head := index.Head()
 	if len(state.Followed) == 0 {
 		return nil
 	}
-	latest, order := state.Followed[len(state.Followed)-1], compareToNewest(state, head)
+	latest, order := state.Followed[len(state.Followed)-1], CompareToNewest(state, head)
 	if head.Version == latest && !head.Unversioned && order < 0 {
 		// A mirror that lags by a fresh signature alone is harmless, if it offers what is here.
 		if slices.ContainsFunc(state.Generations, func(g cache.Generation) bool { return g.ID == head.ID }) {
@@ -39,10 +48,10 @@ func checkNotBehind(state cache.State, index format.Index) error {
 	}
 	if order < 0 {
 		return fmt.Errorf("its index, for version %s, is older than the one of %s that brought %s: %w",
-			head.Version, state.Newest.Time.UTC().Format(time.DateTime), latest, ErrBehind)
+			head.Version, state.Newest.Time.UTC().Format(time.DateTime), latest, format.ErrBehind)
 	}
 	if named, ok := index.(format.Orderer); ok && head.Stamp.Signer != "" && !head.Unversioned && named.CompareVersions(head.Version, latest) < 0 {
-		return fmt.Errorf("its greatest version, %s, is older than %s: %w", head.Version, latest, ErrBehind)
+		return fmt.Errorf("its greatest version, %s, is older than %s: %w", head.Version, latest, format.ErrBehind)
 	}
 	if !wasLeft(state, head.Version) {
 		return nil
@@ -56,9 +65,9 @@ func checkNotBehind(state cache.State, index format.Index) error {
 		return nil
 	}
 	if head.Hinted && head.Stamp.Signer != "" {
-		return fmt.Errorf("an unsigned comment in its index names version %s, which is older than %s: the comment was edited, %w", head.Version, latest, ErrBehind)
+		return fmt.Errorf("an unsigned comment in its index names version %s, which is older than %s: the comment was edited, %w", head.Version, latest, format.ErrBehind)
 	}
-	return fmt.Errorf("its index names version %s, which is older than %s: %w", head.Version, latest, ErrBehind)
+	return fmt.Errorf("its index names version %s, which is older than %s: %w", head.Version, latest, format.ErrBehind)
 }
 
 // wasLeft reports whether the cache followed a version, and then another.
@@ -71,10 +80,10 @@ func lists(index format.Index, version string) bool {
 	return slices.ContainsFunc(index.Releases(), func(r format.Release) bool { return r.Version == version })
 }
 
-// compareToNewest is negative for an index from before the newest that was followed,
+// CompareToNewest is negative for an index from before the newest that was followed,
 // positive for one from after it, and zero when nothing proves either. Dates decide,
 // unless one of them is known to come from a clock that ran ahead.
-func compareToNewest(state cache.State, head format.Head) int {
+func CompareToNewest(state cache.State, head format.Head) int {
 	offered, newest := head.Stamp, state.Newest
 	// An unsigned stamp proves nothing against a signed one.
 	if (offered.Signer == "") != (newest.Signer == "") || offered.Time.IsZero() || newest.Time.IsZero() {
@@ -101,8 +110,8 @@ func compareToNewest(state cache.State, head format.Head) int {
 	return byDate
 }
 
-// misdating returns the latest index that was followed before its date. A cache of an
-// earlier release has no record of it, but shows it by the time of its last check.
+// misdating returns the latest index that was followed before its date. The newest
+// one is such an index if the last check lies before its date.
 func misdating(state cache.State) cache.Misdating {
 	if date := state.Newest.Time; date.After(state.Misdated.Dated) && date.After(state.Checked.Add(clockSlack)) {
 		return cache.Misdating{Seen: state.Checked, Dated: date}
@@ -113,12 +122,15 @@ func misdating(state cache.State) cache.Misdating {
 // isNewer reports whether one mirror's index is known to come after another's.
 func isNewer(state cache.State, index, other format.Index) bool {
 	head, otherHead := index.Head(), other.Head()
+	if head.Latest != otherHead.Latest {
+		return head.Latest
+	}
 	var followed cache.State
-	follow(&followed, otherHead)
+	Follow(&followed, otherHead)
 	if wrong := misdating(state); !wrong.Dated.Before(followed.Misdated.Dated) {
 		followed.Misdated = wrong // The cache knows since when that date has been about.
 	}
-	order := compareToNewest(followed, head)
+	order := CompareToNewest(followed, head)
 	if order == 0 && head.Stamp.Counted && otherHead.Stamp.Counted {
 		order = cmp.Compare(head.Stamp.Serial, otherHead.Stamp.Serial)
 	}
@@ -134,10 +146,10 @@ func isNewer(state cache.State, index, other format.Index) bool {
 	return err == nil && otherErr == nil && !head.Unversioned && number > otherNumber
 }
 
-// follow remembers head as the latest that was followed.
-func follow(state *cache.State, head format.Head) {
+// Follow remembers head as the latest that was followed.
+func Follow(state *cache.State, head format.Head) {
 	// What an unsigned index says never displaces the signed evidence.
-	if compareToNewest(*state, head) >= 0 && (head.Stamp.Signer != "" || state.Newest.Signer == "") {
+	if CompareToNewest(*state, head) >= 0 && (head.Stamp.Signer != "" || state.Newest.Signer == "") {
 		if head.Stamp.Signer != "" && state.Newest.Signer == "" {
 			state.Followed, state.Misdated = nil, cache.Misdating{}
 		} else {

@@ -1,6 +1,7 @@
 package treeimage
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -149,4 +150,20 @@ func TestFileLargerThanTheCacheWithOneHashIsNeverServedWrong(t *testing.T) {
 		expectMismatch("after its start was evicted")
 		r.expect(img, tree{"large": good})
 	}
+}
+
+func TestReaderOutlivesTheFetchOfAnotherVersionThatItShares(t *testing.T) {
+	r, files := newBoundedRig(t), tree{"large": noise(1, 2*quota.Min)}
+	old, img := r.mount(files), r.mount(files)
+	img.fetcher = FetchFunc(r.streamOnly)
+	fetches := 0
+	old.fetcher = FetchFunc(func(_ context.Context, store *Store, file File) error {
+		if fetches++; fetches == 1 { // The hashes are learnt.
+			return store.Put(file.Content, bytes.NewReader(files["large"]))
+		}
+		return store.Put(file.Content, bytes.NewReader(files["large"][:quota.Min]))
+	})
+	_, err := old.ReadAt(r.node(old, "large"), make([]byte, 1), 0)
+	testenv.Check(t, err)
+	r.expect(img, files)
 }

@@ -71,16 +71,23 @@ func (rs *replays) fetch(img *Image, p *part, block int) ([]byte, error) {
 		rs.open[0].stop()
 		rs.open = rs.open[1:]
 	}
-	if nearest == nil {
-		nearest = img.startReplay(p.file)
+	if nearest != nil {
+		// It may be that of another version, which has been closed or has left the mirror since.
+		if data, err := rs.resume(nearest, p, block); err == nil {
+			return data, nil
+		}
 	}
-	nearest.idle.Stop()
-	data, err := nearest.advance(p, block)
-	if err != nil || nearest.next == p.table.Blocks() {
-		nearest.stop()
+	return rs.resume(img.startReplay(p.file), p, block)
+}
+
+func (rs *replays) resume(r *replay, p *part, block int) ([]byte, error) {
+	r.idle.Stop()
+	data, err := r.advance(p, block)
+	if err != nil || r.next == p.table.Blocks() {
+		r.stop()
 	} else {
-		nearest.idle.Reset(replayIdle)
-		rs.open = append(rs.open, nearest)
+		r.idle.Reset(replayIdle)
+		rs.open = append(rs.open, r)
 	}
 	return data, err
 }

@@ -1,7 +1,6 @@
 package fileimage
 
 import (
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -80,16 +79,6 @@ func (i *Image) openTree(source io.ReaderAt, closer io.Closer) (err error) {
 		return fmt.Errorf("%s: %w", textfile.Printable(i.record.File), err)
 	}
 	return nil
-}
-
-func (i *Image) openLocal() (err error) {
-	if i.local, err = openLocalFile(cmp.Or(i.env.LocalPath, i.record.File), &i.record, i.env.Trouble); err != nil {
-		return err
-	}
-	i.sealed.Store(true)
-	err = i.openTree(i.local, i.local)
-	i.view = i.tree
-	return err
 }
 
 func (i *Image) openStored() error {

@@ -1,6 +1,7 @@
 package fileimage
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"fmt"
 	"io"
@@ -13,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
+	"github.com/deltafs/deltafs/snapshot"
 )
 
 // Link makes dir a generation that reads a local image where it lies, unchecked.
@@ -62,10 +64,12 @@ func openLocalFile(path string, rec *record, trouble func(error, bool)) (*localF
 	l := &localFile{File: file, fd: int(file.Fd()), name: rec.File, trouble: trouble}
 	l.writes, _ = unix.InotifyInit1(unix.IN_NONBLOCK | unix.IN_CLOEXEC)
 	_, _ = unix.InotifyAddWatch(l.writes, fmt.Sprint("/proc/self/fd/", l.fd), unix.IN_MODIFY)
-	err = unix.Fstat(l.fd, &l.opened)
-	if info, statErr := file.Stat(); err != nil || statErr != nil || LocalID(rec.File, info) != rec.Validator {
-		err = fmt.Errorf("%s has changed, and a local image is not copied into the cache", rec.File)
-	} else {
+	info, err := file.Stat()
+	if err == nil {
+		l.overwritten.Store(LocalID(rec.File, info) != rec.Validator)
+		err = unix.Fstat(l.fd, &l.opened)
+	}
+	if err == nil {
 		rec.Size, err = file.Seek(0, io.SeekEnd) // Unlike Stat, this gives the size of a block device too.
 	}
 	if err != nil {
@@ -75,13 +79,36 @@ func openLocalFile(path string, rec *record, trouble func(error, bool)) (*localF
 	return l, nil
 }
 
+func (i *Image) openLocal() (err error) {
+	if i.local, err = openLocalFile(cmp.Or(i.env.LocalPath, i.record.File), &i.record, i.env.Trouble); err != nil {
+		return err
+	}
+	i.sealed.Store(true)
+	switch {
+	case !i.local.overwritten.Load():
+		err = i.openTree(i.local, i.local)
+	case i.env.LocalPath != "": // A mount has to go on until a sync has switched it.
+		i.ReaderAt, i.closer, i.tree = i.local, i.local, overwrittenTree{i.local}
+	default:
+		_ = i.local.Close()
+		err = fmt.Errorf("%s has changed, and a local image is not copied into the cache", i.record.File)
+	}
+	i.view = i.tree
+	return err
+}
+
+// failure also asks for a sync.
+func (l *localFile) failure() error {
+	err := fmt.Errorf("%s was overwritten while it was in use; to update an image, rename the new one over it", l.name)
+	l.trouble(err, true)
+	return err
+}
+
 // ReadAt looks after it has read, since a write sets the file's times before its bytes.
 func (l *localFile) ReadAt(p []byte, off int64) (int, error) {
 	n, err := l.File.ReadAt(p, off)
 	if l.isOverwritten() {
-		err := fmt.Errorf("%s was overwritten while it was in use; to update an image, rename the new one over it", l.name)
-		l.trouble(err, true)
-		return 0, err
+		return 0, l.failure()
 	}
 	return n, err
 }
@@ -90,7 +117,7 @@ func (l *localFile) isOverwritten() bool {
 	var now unix.Stat_t
 	// The times of a device's node say nothing of its content.
 	if l.opened.Mode&unix.S_IFMT != unix.S_IFREG || unix.Fstat(l.fd, &now) != nil {
-		return false
+		return l.overwritten.Load()
 	}
 	if now.Size != l.opened.Size || now.Mtim != l.opened.Mtim {
 		l.overwritten.Store(true)
@@ -108,4 +135,26 @@ func (l *localFile) isOverwritten() bool {
 func (l *localFile) Close() error {
 	_ = unix.Close(l.writes)
 	return l.File.Close()
+}
+
+// overwrittenTree stands in for the tree that a local image had.
+type overwrittenTree struct{ file *localFile }
+
+func (overwrittenTree) Root() snapshot.Node     { return 0 }
+func (overwrittenTree) Totals() snapshot.Totals { return snapshot.Totals{} }
+func (t overwrittenTree) Stat(snapshot.Node) (snapshot.Attr, error) {
+	return snapshot.Attr{}, t.file.failure()
+}
+func (t overwrittenTree) Lookup(snapshot.Node, string) (snapshot.Node, error) {
+	return 0, t.file.failure()
+}
+func (t overwrittenTree) ReadDir(snapshot.Node) ([]snapshot.Entry, error) {
+	return nil, t.file.failure()
+}
+func (t overwrittenTree) ReadAt(snapshot.Node, []byte, int64) (int, error) {
+	return 0, t.file.failure()
+}
+func (t overwrittenTree) Readlink(snapshot.Node) (string, error) { return "", t.file.failure() }
+func (t overwrittenTree) Xattrs(snapshot.Node) ([]snapshot.Xattr, error) {
+	return nil, t.file.failure()
 }

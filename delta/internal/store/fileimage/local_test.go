@@ -52,3 +52,17 @@ func TestLocalImageFailsOnceItIsWrittenTo(t *testing.T) {
 		})
 	}
 }
+
+func TestOverwrittenImageOpensOnlyForAMountThatGoesOn(t *testing.T) {
+	f := newFixture(t)
+	path := filepath.Join(f.server.Dir, f.Spec.File)
+	testenv.Check(t, Link(f.Dir, path, "what it was before"))
+	if _, err := Open(f.env, f.gen); err == nil {
+		t.Error("it opens for a new mount")
+	}
+	f.env.LocalPath = path
+	image := f.open(t)
+	if _, err := image.Snapshot().ReadDir(0); err == nil || !image.Stranded(t.Context()) {
+		t.Errorf("listing gives %v", err)
+	}
+}

@@ -93,6 +93,13 @@ func readAll(b *testing.B) workload {
 	}}
 }
 
+// readAsStranger reads as a user who owns no file, for whom the kernel checks most.
+func readAsStranger(b *testing.B) workload {
+	return workload{"read of all by another user", func(dir string) {
+		testenv.Run(b, "bash", "-o", "pipefail", "-c", `cd "$0"; `+asUser+` tar -b 256 -cf - . | cat >/dev/null`, dir)
+	}}
+}
+
 func readRandom(b *testing.B, names []string) workload {
 	const readers, count = 4, 3000
 	return workload{"3,000 random files", func(dir string) {
@@ -153,7 +160,7 @@ func BenchmarkPeers(b *testing.B) {
 	b.Run("tree", func(b *testing.B) {
 		eachCodec(b, func(b *testing.B, codec string) {
 			image := c.image(b, day1, codec)
-			compare(b, "The "+codec+" image", drivers(b, image, image), statAll(b), readAll(b), readRandom(b, names))
+			compare(b, "The "+codec+" image", drivers(b, image, image), statAll(b), readAll(b), readAsStranger(b), readRandom(b, names))
 		})
 	})
 	b.Run("treeimage", func(b *testing.B) {

@@ -86,6 +86,9 @@ func (o *ExportOptions) resolve() (out durable.Output, err error) {
 	if entries, err := os.ReadDir(out.Path); out.Exists && mode.IsDir() && (err != nil || len(entries) > 0) {
 		return out, cmp.Or(err, fmt.Errorf("%s is not empty, so it is not replaced: name a new directory", o.Path))
 	}
+	if durable.SameFile(out.Path, ".") {
+		return out, fmt.Errorf("%s is the working directory, which cannot be replaced while it is in use: name a new directory", o.Path)
+	}
 	if !out.Exists {
 		o.Perm = cmp.Or(o.Perm, fs.FileMode(out.Access.Mode).Perm())
 		out.Access.Mode = out.Access.Mode&^0o777 | uint32(o.Perm.Perm())

@@ -6,16 +6,20 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/deltafs/deltafs/internal/daemon/control"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 )
 
-// withoutFUSE runs deltafs to success where /dev has nothing, and checks that it leaves no cache.
+// withoutFUSE runs deltafs to success where /dev has nothing, and checks that it leaves no cache,
+// not even a killed command's.
 func withoutFUSE(t *testing.T, args ...string) outcome {
 	t.Helper()
-	temp := t.TempDir()
+	temp, longAgo := t.TempDir(), time.Now().Add(-time.Hour)
+	testenv.WriteFile(t, temp+"/deltafs-cache-killed/deltafs/default/generations/key/image", nil)
+	testenv.Check(t, os.Chtimes(temp+"/deltafs-cache-killed", longAgo, longAgo))
 	result := succeed(t, "unshare", append([]string{"-m", "sh", "-ec", `mount -t tmpfs none /dev; TMPDIR=$0 exec "$@"`, temp, binary}, args...))
 	expectEntries(t, temp)
 	return result

@@ -4,8 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
-	"strings"
+	"path/filepath"
+	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -34,7 +37,7 @@ func newMountOrSource(cmd *cobra.Command) *mountOrSource {
 
 // open calls one of the two. A flag that describes a source makes the operand one.
 func (o *mountOrSource) open(operand string, ofMount func(mounttable.Mount) error, ofSource func(context.Context, *delta.Syncer) error) error {
-	described := strings.Contains(operand, "://")
+	described := !fetch.IsPath(operand)
 	o.flags.VisitAll(func(flag *pflag.Flag) { described = described || flag.Changed })
 	var notMounted error
 	if !described {
@@ -52,9 +55,24 @@ func (o *mountOrSource) open(operand string, ofMount func(mounttable.Mount) erro
 	return err
 }
 
+const temporaryCaches = "deltafs-cache-*"
+
+// removeAbandonedCaches removes the temporary caches of this user's commands that were killed.
+func removeAbandonedCaches() {
+	dirs, _ := fs.Glob(os.DirFS(os.TempDir()), temporaryCaches)
+	for _, name := range dirs {
+		dir := filepath.Join(os.TempDir(), name)
+		// One that is in use is locked, except just after it was made.
+		if info, err := os.Lstat(dir); err == nil && info.IsDir() && int(info.Sys().(*syscall.Stat_t).Uid) == os.Geteuid() && time.Since(info.ModTime()) > time.Minute {
+			_ = delta.RemoveCache(dir)
+		}
+	}
+}
+
 func (o *mountOrSource) useSyncer(ctx context.Context, use func(context.Context, *delta.Syncer) error) (err error) {
 	if o.spec.Cache == "" {
-		if o.spec.Cache, err = os.MkdirTemp("", "deltafs-cache-"); err != nil {
+		removeAbandonedCaches()
+		if o.spec.Cache, err = os.MkdirTemp("", temporaryCaches); err != nil {
 			return err
 		}
 		defer os.RemoveAll(o.spec.Cache)

@@ -54,13 +54,13 @@ func TestSignatureFromTheFutureLocksNothingOut(t *testing.T) {
 func TestExpiredIndexIsNotFollowed(t *testing.T) {
 	forEachFormat(t, func(t *testing.T, format Format) {
 		s, key := newGnuPGSite(t, format)
-		s.publishWith("1", "1", func(o *PublishOptions) { o.ValidFor = time.Hour })
+		s.publishWith("1", "1", func(o *PublishOptions) { o.ValidFor = new(time.Hour) })
 		f := s.follower()
 		f.syncTo("1")
 		if left := time.Until(f.Status().Expires); left <= 0 || left > time.Hour || f.CheckCurrent() != nil {
 			t.Errorf("the index lasts for %v: %v", left, f.CheckCurrent())
 		}
-		s.publish("2")
+		s.publishWith("2", "2", func(o *PublishOptions) { o.ValidFor = new(time.Duration) })
 		if past := time.Now().AddDate(0, 0, -2); format == DeltaRepo {
 			s.resign(key, past, "", "--default-sig-expire=1d")
 		} else {

@@ -66,9 +66,9 @@ func (o formatOptions) all() (known []knownFormat) {
 		squashdelta.Format{},
 		deltapack.Format{Profiles: o.profiles},
 		singleimage.Slicesync{},
-		dsync.Format{List: o.list.forFormat(), Against: o.against},
+		dsync.Format{List: o.list, Against: o.against},
 		speedupdate.Format{},
-		deltarepo.Format{Options: deltarepo.Options(o.repo)},
+		deltarepo.Format{Options: o.repo},
 		singleimage.Checksums{},
 		git.Format{Ref: o.ref},
 	} {

@@ -75,7 +75,7 @@ func TestCacheOutlivesAKeyRotation(t *testing.T) {
 	f := s.follower(withKeyring(both))
 	f.syncTo("1")
 	s.secret = secret
-	s.publish("1")
+	s.publishWith("1", "1", func(o *PublishOptions) { o.Accept = []Risk{RiskForeignIndex} })
 	f.syncTo("1")
 	f.reopen(withKeyring(keyring))
 	f.serves("1")

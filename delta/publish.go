@@ -1,15 +1,14 @@
 package delta
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
-	"slices"
 	"strings"
 	"time"
 
+	"github.com/deltafs/deltafs/delta/internal/format/dsync"
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/publish/s3mirror"
 	"github.com/deltafs/deltafs/fetch"
@@ -17,7 +16,8 @@ import (
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 )
 
-// PublishOptions describes a version to add to a mirror.
+// PublishOptions describes a version to add to a mirror. The mirror remembers the options from
+// Compression to Repo under its signature, and each stays as it has it while it is zero or nil.
 type PublishOptions struct {
 	// Source is the path of a directory or an image; Mirror is that of a directory,
 	// which is created if need be, or s3://BUCKET/PREFIX for a format that needs none.
@@ -27,61 +27,89 @@ type PublishOptions struct {
 	Description   string
 	// Format is the mirror's own by default, and Deltapack for a new mirror.
 	Format Format
-	// Compression is the format's default when empty.
-	Compression string
-	// List is for [Dsync] alone.
-	List ListOptions
 	// Profiles are the files of start-up profiles, for [Deltapack] alone. Each replaces
 	// the last version's profile of the same file name, and the others are carried over.
 	Profiles []string
-	// SignKey is the file of a secret key, or whatever names one to gpg. With none
-	// the mirror is unsigned.
-	SignKey string
-	// MoreSignKeys sign too, so that a client needs only one of the keys.
-	MoreSignKeys []string
-	// ValidFor, if not zero, is how long clients may follow the new index. Publishing
+	// SignKeys are files of secret keys, or whatever names a key to gpg. All sign, and a
+	// client needs only one of them. With none the mirror is unsigned.
+	SignKeys []string
+	// LatestTime, if set, takes the place of any later time in the tree.
+	LatestTime time.Time
+	// Accept has the risks that are no reason for a [RefusedError].
+	Accept []Risk
+	// DryRun changes nothing, and says what would happen.
+	DryRun bool
+
+	// Compression is the format's default at first.
+	Compression string
+	// Rules choose what is published, and replace all earlier ones.
+	Rules []Rule
+	// ValidFor, unless it is 0, is how long clients may follow the new index. Publishing
 	// the same version again renews it.
-	ValidFor time.Duration
-	// Keep is how many versions stay on the mirror, the new one included. The default is 7.
+	ValidFor *time.Duration
+	// Keep is how many versions stay on the mirror, the new one included; at first 7.
 	Keep int
-	Repo RepoOptions
+	// KeepFor also keeps each version that was current within that time. It is 14 days
+	// for a [Deltapack] mirror that was never given this or Keep.
+	KeepFor *time.Duration
+	List    ListOptions
+	Repo    RepoOptions
+
 	// Log takes notices and warnings. By default they are dropped.
 	Log *slog.Logger
-	// Progress, if set, follows uploads to object storage, in bytes. The total may grow.
-	Progress func(done, total int64)
+	// Progress, if set, follows the long steps, in bytes. A total may grow.
+	Progress func(step string, done, total int64)
 }
 
-const defaultPublishKeep = 7
+type (
+	// Rule is a Pattern, as on a line of .gitignore, of paths to Exclude. One that does not
+	// exclude is for [Dsync] alone, and has all rules read as dsync-flist reads them.
+	Rule = publish.Rule
+	// ListOptions shape the list of a [Dsync] mirror.
+	ListOptions = dsync.Options
+	// Aggregate says that a File of a [Dsync] mirror holds copies of those that match a Pattern.
+	Aggregate = dsync.Aggregate
+	// Publication says what [Publish] did, or in a dry run would do.
+	Publication = publish.Report
+	// PublishedFile is one of the main files that [Publish] added.
+	PublishedFile = publish.Entry
+	// Risk is a reason to refuse a publication.
+	Risk = publish.Risk
+	// RefusedError lists the risks that a publication ran into. The mirror is as it was.
+	RefusedError = publish.RefusedError
+)
 
-// PublishedFile is one of the main files that [Publish] added.
-type PublishedFile struct {
-	Name string
-	Size int64
-}
+// The risks that [PublishOptions] may accept. docs/publishing.md explains them.
+const (
+	RiskPrivate      = publish.Private
+	RiskShrink       = publish.Shrink
+	RiskLossy        = publish.Lossy
+	RiskNewName      = publish.NewName
+	RiskForeignIndex = publish.ForeignIndex
+)
 
 // Publish adds a version, and its deltas, to a mirror. Whatever happens, the mirror
-// stays valid for its clients.
-func Publish(ctx context.Context, opts PublishOptions) ([]PublishedFile, error) {
-	if err := opts.Repo.check(&opts.Format); err != nil {
-		return nil, err
+// stays valid for its clients. With a [RefusedError] the result is valid too.
+func Publish(ctx context.Context, opts PublishOptions) (Publication, error) {
+	if err := checkRepoOptions(opts.Repo, &opts.Format); err != nil {
+		return Publication{}, err
 	}
 	publishers, err := opts.publishers()
 	if err != nil {
-		return nil, err
+		return Publication{}, err
+	}
+	if opts.Progress == nil {
+		opts.Progress = func(string, int64, int64) {}
 	}
 	request, err := opts.request(ctx)
 	if err != nil {
-		return nil, err
+		return Publication{}, err
 	}
-	added, err := publish.Run(ctx, request, publishers, string(opts.Format))
+	result, err := publish.Run(ctx, request, publishers, string(opts.Format))
 	if _, wrong := errors.AsType[publish.UsageError](err); wrong {
-		return nil, fmt.Errorf("%w: %w", ErrOptions, err)
+		err = fmt.Errorf("%w: %w", ErrOptions, err)
 	}
-	files := make([]PublishedFile, len(added))
-	for i, file := range added {
-		files[i] = PublishedFile(file)
-	}
-	return files, err
+	return result, err
 }
 
 // publishers returns the formats that publish, and refuses a Format that is none of them.
@@ -99,21 +127,15 @@ func (o PublishOptions) publishers() (publishers []publish.Publisher, err error)
 
 func (o PublishOptions) request(ctx context.Context) (request publish.Request, err error) {
 	request = publish.Request{
-		Source:      o.Source,
-		Name:        o.Name,
-		Version:     o.Version,
-		Description: o.Description,
-		Compression: o.Compression,
-		ValidFor:    o.ValidFor,
-		Keep:        cmp.Or(o.Keep, defaultPublishKeep),
-		Log:         orDiscard(o.Log),
+		Source: o.Source, Name: o.Name, Version: o.Version, Description: o.Description,
+		Settings:   publish.Settings{Compression: o.Compression, Rules: o.Rules, ValidFor: o.ValidFor, Keep: o.Keep, KeepFor: o.KeepFor},
+		LatestTime: o.LatestTime, Accept: o.Accept, DryRun: o.DryRun, Log: orDiscard(o.Log), Progress: o.Progress,
 	}
 	if request.Mirror, err = o.mirror(); err != nil {
 		return request, err
 	}
-	keys := slices.DeleteFunc(append([]string{o.SignKey}, o.MoreSignKeys...), func(key string) bool { return key == "" })
-	if len(keys) > 0 {
-		request.Signer, err = pgp.LoadSigner(ctx, keys...)
+	if len(o.SignKeys) > 0 {
+		request.Signer, err = pgp.LoadSigner(ctx, o.SignKeys...)
 	}
 	return request, err
 }
@@ -125,7 +147,7 @@ func (o PublishOptions) mirror() (publish.Mirror, error) {
 		}
 		return publish.NewDirectory(o.Mirror), nil
 	}
-	mirror, err := s3mirror.New(o.Mirror, orDiscard(o.Log), o.Progress)
+	mirror, err := s3mirror.New(o.Mirror, orDiscard(o.Log), func(done, total int64) { o.Progress("uploading", done, total) })
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", fetch.Redact(o.Mirror), err)
 	}

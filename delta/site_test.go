@@ -78,7 +78,10 @@ func (s *site) publishWith(version, content string, change func(*PublishOptions)
 		when := time.Unix(1e9+int64(number), 0)
 		testenv.Check(s.t, errors.Join(os.Chtimes(filepath.Join(tree, "content"), when, when), os.Chtimes(tree, when, when)))
 	}
-	opts := PublishOptions{Source: tree, Mirror: s.dir, Name: "repo", Version: version, Format: s.format, SignKey: s.secret}
+	opts := PublishOptions{Source: tree, Mirror: s.dir, Name: "repo", Version: version, Format: s.format}
+	if s.secret != "" {
+		opts.SignKeys = []string{s.secret}
+	}
 	change(&opts)
 	_, err := Publish(s.t.Context(), opts)
 	testenv.Check(s.t, err)

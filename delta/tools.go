@@ -27,7 +27,7 @@ func (f Files) operands() format.DeltaFiles {
 
 // Make writes the delta from Old to New.
 func Make(ctx context.Context, files Files) error {
-	if err := files.Repo.check(&files.Format); err != nil {
+	if err := checkRepoOptions(files.Repo, &files.Format); err != nil {
 		return err
 	}
 	return firstThatFits(formatOptions{repo: files.Repo}, files.Format, []string{files.Old, files.New},

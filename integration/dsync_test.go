@@ -113,7 +113,7 @@ func TestDsyncKeepsOwnersLinksAndDevicesOnRequest(t *testing.T) {
 	tree := dsynclist.EveryKind(t)
 	testenv.WriteFile(t, tree+"/keep.tmp", []byte("kept"))
 	testenv.WriteFile(t, tree+"/drop.tmp", nil)
-	server := dsyncMirror(t, tree, "--owners", "--hard-links", "--store-rules", "--include", "keep.tmp", "--exclude", "*.tmp")
+	server := dsyncMirror(t, tree, "--accept", "private", "--owners", "--hard-links", "--store-rules", "--include", "keep.tmp", "--exclude", "*.tmp")
 	deltafs(t, "inspect", server.Dir+"/dsync.list", "--check", tree)
 	testenv.Check(t, os.Remove(tree+"/drop.tmp"))
 	expectListedTree(t, mountSource(t, server.URL, "--no-verify").Dir, tree)

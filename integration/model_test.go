@@ -155,7 +155,7 @@ func (m *model) publishArgs() []string {
 	m.note("publish %d: %s", m.latest(), strings.Join(changes, ", "))
 	return []string{
 		"publish", m.tree.root, m.server.Dir, "--format", m.format, "--name", "model", "--version", fmt.Sprint(m.latest()),
-		"--keep", fmt.Sprint(m.keep()), "--sign-key", m.secret,
+		"--keep", fmt.Sprint(m.keep()), "--sign-key", m.secret, "--accept", "private,shrink,lossy",
 	}
 }
 

@@ -149,7 +149,7 @@ func TestImageFormatsShareAMirrorUnderDifferentNames(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
 	publishTree(t, wordyTree(t, 1), dir, 1)
-	publishTree(t, wordyTree(t, 1), dir, 1, "--name", "fixed", "--format", "slicesync")
+	publishTree(t, wordyTree(t, 1), dir, 1, "--name", "fixed", "--format", "slicesync", "--accept", "new-name")
 	publishTree(t, wordyTree(t, 2), dir, 2, "--name", "fixed")
 	publishTree(t, wordyTree(t, 3), dir, 3)
 	testenv.ReadFile(t, filepath.Join(dir, "repo-1-3.sqdelta"))

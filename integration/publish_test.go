@@ -60,7 +60,7 @@ func TestRandomTreesRoundTripThroughPublishAndSync(t *testing.T) {
 			for version := 1; version <= 3; version++ {
 				editRandomly(random, tree, 30/version/version)
 				source := writeTree(t, tree)
-				publishTree(t, source, dir, version, "--compression", compression)
+				publishTree(t, source, dir, version, "--compression", compression, "--accept", "shrink")
 				if m == nil {
 					m = mountSource(t, serveMirror(t, dir), "--no-verify")
 				} else if report := m.Sync(); (report.Route == "delta") != strings.HasPrefix(compression, "lz") {
@@ -92,7 +92,7 @@ func TestPublisherPrunesButSparesClientsInMidUpdate(t *testing.T) {
 	testenv.WriteFile(t, filepath.Join(dir, "README"), []byte("not the publisher's"))
 	publish(7, "--name", "repo-extra")
 	for version := 1; version <= 4; version++ {
-		publish(version, "--keep", "2")
+		publish(version, "--keep", "2", "--accept", "new-name")
 		if version == 3 {
 			fillCache(t, dir, cache, "--keyring", key.Keyring, "--name", "repo")
 		}
@@ -153,7 +153,7 @@ func TestFailedPublishLeavesTheMirrorValid(t *testing.T) {
 	}
 	refused := func(cause, tree string, version int, flags ...string) {
 		t.Helper()
-		fails(t, cause, publishArgs(tree, dir, version, append([]string{"--sign-key", secret}, flags...)...)...)
+		fails(t, cause, publishArgs(tree, dir, version, append([]string{"--sign-key", secret, "--accept", "shrink"}, flags...)...)...)
 		unchanged()
 	}
 	tree := wordyTree(t, 3)
@@ -168,7 +168,7 @@ func TestFailedPublishLeavesTheMirrorValid(t *testing.T) {
 
 	// Without these capabilities root, too, is held to the permissions.
 	testenv.Check(t, os.Chmod(filepath.Join(tree, "version"), 0))
-	confined := append([]string{"--bounding-set=-dac_override,-dac_read_search", binary}, publishArgs(tree, dir, 3, "--sign-key", secret)...)
+	confined := append([]string{"--bounding-set=-dac_override,-dac_read_search", binary}, publishArgs(tree, dir, 3, "--sign-key", secret, "--accept", "private")...)
 	if result := finish(t, command(t, testenv.Tool(t, "setpriv"), confined...)); result.Code != 1 || !strings.Contains(result.Stderr, `version": permission denied`) {
 		t.Errorf("an unreadable file: %+v", result)
 	}

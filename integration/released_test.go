@@ -12,6 +12,7 @@ import (
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 	"github.com/deltafs/deltafs/internal/testenv/rpmrepo"
+	"github.com/deltafs/deltafs/internal/trust/pgp"
 )
 
 // Each archive in testdata/released was written by a release, and is never changed.
@@ -90,10 +91,29 @@ func mountReleased(t *testing.T, server *mirror.Server, cache string, flags ...s
 	return mountSource(t, server.URL, append(flags, "--cache", cache)...)
 }
 
+// signAnew makes a mirror's index that of another key, for an archive that lacks the secret one.
+func signAnew(t *testing.T, dir, secret string) {
+	signer, err := pgp.LoadSigner(t.Context(), secret)
+	testenv.Check(t, err)
+	path, signed := filepath.Join(dir, repomdPath+".asc"), []byte(nil)
+	if repomd, absent := os.ReadFile(filepath.Join(dir, repomdPath)); absent == nil {
+		signed, err = signer.DetachSign(t.Context(), repomd)
+	} else {
+		path = filepath.Join(dir, "sha512sum.txt")
+		var index *pgp.Cleartext
+		if index, err = pgp.ParseCleartext(testenv.ReadFile(t, path)); err == nil {
+			signed, err = signer.ClearSign(t.Context(), index.Text, "")
+		}
+	}
+	testenv.Check(t, err)
+	testenv.WriteFile(t, path, signed)
+}
+
 func useReleased(t *testing.T, format conformingFormat, root string) {
 	at := func(name string) string { return filepath.Join(root, format.name, name) }
 	keyring, publishFlags := filepath.Join(root, "public.asc"), []string{"--sign-key", filepath.Join(root, "secret.asc")}
 	var next string
+	var lostKey bool
 	if _, err := os.Stat(publishFlags[1]); err == nil {
 		next = releasedTree(t, format, 3)
 	} else {
@@ -101,6 +121,7 @@ func useReleased(t *testing.T, format conformingFormat, root string) {
 		testenv.WriteFile(t, at("keyring"), append(testenv.ReadFile(t, at("keyring")), testenv.ReadFile(t, keyring)...))
 		keyring, publishFlags = at("keyring"), []string{"--sign-key", at("secret")}
 		next = format.makeTree(t, releasedBlobs(3))
+		lostKey = true
 	}
 	server := mirror.New(t, at("mirror"))
 
@@ -129,6 +150,9 @@ func useReleased(t *testing.T, format conformingFormat, root string) {
 	}, func(m *mount) bool { return m == nil })
 	for _, m := range mounts {
 		expectSameContent(t, m.Dir, at("tree"), format.ignore...)
+	}
+	if lostKey {
+		signAnew(t, server.Dir, at("secret"))
 	}
 	deltafs(t, append([]string{"publish", next, server.Dir, "--name", "blobs", "--version", "3"}, publishFlags...)...)
 	for _, m := range mounts {

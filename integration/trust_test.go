@@ -112,11 +112,11 @@ func TestKeyExpiresUnderAMountAndIsExtended(t *testing.T) {
 			testenv.Check(t, durable.WriteFile(key.Keyring, key.GPG(nil, "--export"), 0o644))
 			awaitError("has expired")
 
-			signedSite{site.Server, t, foreign.SecretFile()}.publish("2")
+			signedSite{site.Server, t, foreign.SecretFile()}.publish("2", "--accept", "foreign-index")
 			offer(foreign.GPG(nil, "--export"))
 			fails(t, "unknown key", "sync", m.Dir)
 
-			site.publish("3")
+			site.publish("3", "--accept", "foreign-index")
 			awaitError("has expired")
 			key.GPG(nil, "--quick-set-expire", key.Fingerprint, "1y")
 			offer(key.GPG(nil, "--export"))
@@ -135,7 +135,7 @@ func TestCacheMountsOnlyUnderItsSigner(t *testing.T) {
 
 	m.Flags = []string{"--keyring", otherKeyring}
 	fails(t, "is not in keyring "+otherKeyring, m.Args()...)
-	signedSite{site.Server, t, other.secret}.publish("2")
+	signedSite{site.Server, t, other.secret}.publish("2", "--accept", "foreign-index")
 	m.Start()
 	m.ExpectVersion("2")
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/pflag"
@@ -10,24 +11,25 @@ import (
 )
 
 func addListFlags(flags *pflag.FlagSet, list *delta.ListOptions) {
-	// Both flags feed one list, since the order of the rules decides.
-	addRule := func(exclude bool) func(string) error {
-		return func(pattern string) error {
-			list.Rules = append(list.Rules, delta.Rule{Pattern: pattern, Exclude: exclude})
-			return nil
+	flags.Func("aggregate", "dsync: with `FILE=PATTERN`, note that FILE holds copies of the matching files; repeatable, or none", func(value string) error {
+		switch file, pattern, ok := strings.Cut(value, "="); {
+		case ok:
+			list.Aggregates = append(list.Aggregates, delta.Aggregate{File: file, Pattern: pattern})
+		case value == "none":
+			list.Aggregates = []delta.Aggregate{}
+		default:
+			return errors.New("want FILE=PATTERN, or none")
 		}
-	}
-	flags.Func("include", "dsync: publish what matches `PATTERN`, whatever later rules say (repeatable)", addRule(false))
-	flags.Func("exclude", "dsync: leave out what matches `PATTERN`; a directory's ends in a slash (repeatable)", addRule(true))
-	flags.Func("aggregate", "dsync: with `FILE=PATTERN`, note that FILE holds copies of the matching files (repeatable)", func(value string) error {
-		file, pattern, ok := strings.Cut(value, "=")
-		if !ok {
-			return errors.New("want FILE=PATTERN")
-		}
-		list.Aggregates = append(list.Aggregates, delta.Aggregate{File: file, Pattern: pattern})
 		return nil
 	})
-	flags.BoolVar(&list.Owners, "owners", false, "dsync: record users and groups")
-	flags.BoolVar(&list.HardLinks, "hard-links", false, "dsync: record hard links")
-	flags.BoolVar(&list.StoreRules, "store-rules", false, "dsync: record the include and exclude rules")
+	addSwitch := func(value **bool, name, usage string) {
+		flags.BoolFunc(name, usage, func(text string) error {
+			on, err := strconv.ParseBool(text)
+			*value = &on
+			return err
+		})
+	}
+	addSwitch(&list.Owners, "owners", "dsync: record users and groups")
+	addSwitch(&list.HardLinks, "hard-links", "dsync: record hard links")
+	addSwitch(&list.StoreRules, "store-rules", "dsync: record the patterns, and read them as dsync-flist does")
 }

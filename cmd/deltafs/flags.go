@@ -8,4 +8,4 @@ import (
 // Short names for what many commands declare their flags with.
 type duration = flagvalue.Duration
 
-var newCount, addFormatFlag = flagvalue.NewCount, mountspec.AddFormatFlag
+var addFormatFlag = mountspec.AddFormatFlag

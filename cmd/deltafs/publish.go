@@ -3,31 +3,42 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
+	"os"
+	"strconv"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/base/flagvalue"
 )
 
 func publishCommand() *cobra.Command {
 	var opts delta.PublishOptions
+	var asJSON bool
 	cmd := &cobra.Command{
 		Use:   "publish TREE|IMAGE MIRROR --name NAME --version VERSION",
 		Short: "Add a version and its deltas to a mirror: a directory, or s3://BUCKET/PREFIX",
 		Args:  cobra.ExactArgs(2),
-		RunE: interruptible(func(ctx context.Context, args []string) error {
-			opts.Source, opts.Mirror, opts.Log = args[0], args[1], terminal.logger()
-			opts.Progress = func(done, total int64) { terminal.progress("uploading", done, total) }
-			files, err := delta.Publish(ctx, opts)
-			if err != nil {
+		RunE: interruptible(func(ctx context.Context, args []string) (err error) {
+			opts.Source, opts.Mirror, opts.Log, opts.Progress = args[0], args[1], terminal.logger(), terminal.progress
+			if opts.LatestTime, err = sourceDateEpoch(); err != nil {
 				return err
 			}
-			say("published %s in %s", cmp.Or(strings.TrimSpace(opts.Name+" "+opts.Version), opts.Source), opts.Mirror)
-			for _, file := range files {
-				say("  %8s  %s", size(file.Size), file.Name)
+			result, err := delta.Publish(ctx, opts)
+			switch _, refused := errors.AsType[delta.RefusedError](err); {
+			case err != nil && !refused:
+			case asJSON:
+				err = cmp.Or(printJSON(result), err)
+			case opts.DryRun:
+				showDryRun(opts, result)
+			case !refused:
+				showPublished(opts, result)
 			}
-			return nil
+			return err
 		}),
 	}
 	flags := cmd.Flags()
@@ -36,17 +47,81 @@ func publishCommand() *cobra.Command {
 	flags.StringVar(&opts.Description, "description", "", "`TEXT` about the version, where the format has room for it")
 	addFormatFlag(flags, &opts.Format)
 	flags.StringVar(&opts.Compression, "compression", "", "the `CODEC`; for images lz4 (default), lzo, zstd, gzip or xz")
-	flags.Func("sign-key", "sign with `KEY`: a secret key's file, or a key that gpg knows; repeat it to sign with several", func(key string) error {
-		opts.MoreSignKeys = append(opts.MoreSignKeys, key)
-		if key == "" { // It means no key, and overrides those before it.
-			opts.MoreSignKeys = nil
-		}
-		return nil
-	})
-	flags.Var((*duration)(&opts.ValidFor), "valid-for", "have clients refuse the index after this long, such as 7d")
-	flags.Var(newCount(&opts.Keep, 7), "keep", "keep `N` versions on the mirror")
+	flags.StringArrayVar(&opts.SignKeys, "sign-key", nil, "sign with `KEY`: a secret key's file, or a key that gpg knows; repeat it to sign with several")
+	addDurationFlag(flags, &opts.ValidFor, "valid-for", "have clients refuse the index after this `DURATION`, such as 7d; 0 for never")
+	flags.Var(flagvalue.NewCount(&opts.Keep, 0), "keep", "keep `N` versions on the mirror (at first 7)")
+	addDurationFlag(flags, &opts.KeepFor, "keep-for", "also keep each version that was current within `DURATION` (14d for deltapack without --keep)")
+	addRuleFlag(flags, &opts.Rules, true, "exclude", "leave out what matches `PATTERN`, as in .gitignore; repeatable")
+	addRuleFlag(flags, &opts.Rules, false, "include", "dsync: publish what matches `PATTERN`, and read all patterns as dsync-flist does; repeatable")
+	addAcceptFlag(flags, &opts.Accept, "publish in spite of a refusal",
+		delta.RiskPrivate, delta.RiskShrink, delta.RiskLossy, delta.RiskNewName, delta.RiskForeignIndex)
+	flags.BoolVar(&opts.DryRun, "dry-run", false, "only say what would be added, removed and refused")
+	flags.BoolVar(&asJSON, "json", false, "print the result as JSON")
 	flags.StringArrayVar(&opts.Profiles, "profile", nil, "add the start-up profile in `FILE`, for deltapack; repeatable")
 	addRepoFlags(flags, &opts.Repo)
 	addListFlags(flags, &opts.List)
 	return cmd
+}
+
+// addDurationFlag leaves *value nil unless the flag is given.
+func addDurationFlag(flags *pflag.FlagSet, value **time.Duration, name, usage string) {
+	flags.Func(name, usage, func(text string) error {
+		*value = new(time.Duration)
+		return (*flagvalue.Duration)(*value).Set(text)
+	})
+}
+
+// addRuleFlag lets several flags feed one list, since the order of the rules decides.
+func addRuleFlag(flags *pflag.FlagSet, rules *[]delta.Rule, exclude bool, name, usage string) {
+	flags.Func(name, usage, func(pattern string) error {
+		*rules = append(*rules, delta.Rule{Pattern: pattern, Exclude: exclude})
+		return nil
+	})
+}
+
+// sourceDateEpoch reads the variable of reproducible builds. It returns the zero time if that is not set.
+func sourceDateEpoch() (time.Time, error) {
+	text := strings.TrimSpace(os.Getenv("SOURCE_DATE_EPOCH"))
+	if text == "" {
+		return time.Time{}, nil
+	}
+	seconds, err := strconv.ParseUint(text, 10, 48)
+	if err != nil {
+		return time.Time{}, usageError("SOURCE_DATE_EPOCH must be a number of seconds since 1970, not %.40q", text)
+	}
+	return time.Unix(int64(seconds), 0), nil
+}
+
+func versionTitle(opts delta.PublishOptions) string {
+	return cmp.Or(strings.TrimSpace(opts.Name+" "+opts.Version), opts.Source)
+}
+
+func showPublished(opts delta.PublishOptions, result delta.Publication) {
+	say("published %s in %s", versionTitle(opts), opts.Mirror)
+	for _, file := range result.Files {
+		say("  %8s  %s", size(file.Size), file.Name)
+	}
+}
+
+func showDryRun(opts delta.PublishOptions, result delta.Publication) {
+	for _, path := range result.Added {
+		say("added    %s", path)
+	}
+	for _, path := range result.Removed {
+		say("removed  %s", path)
+	}
+	for _, refusal := range result.Refused {
+		for _, path := range refusal.Paths {
+			say("refused  %s (%s)", path, refusal.Kind)
+		}
+	}
+	verb := "publish"
+	if len(result.Refused) > 0 {
+		verb = "refuse"
+	}
+	say("would %s %s in %s, as %s: %d entries of %s, with %d added (%s) and %d removed", verb, versionTitle(opts), opts.Mirror,
+		result.Format, result.Entries, size(result.Bytes), len(result.Added), size(result.AddedBytes), len(result.Removed))
+	if len(result.Expired) > 0 {
+		say("these versions would leave the mirror: %s", strings.Join(result.Expired, " "))
+	}
 }

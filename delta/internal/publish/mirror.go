@@ -29,8 +29,8 @@ type Mirror interface {
 
 // Entry is a file of a mirror.
 type Entry struct {
-	Name string
-	Size int64
+	Name string `json:"name"`
+	Size int64  `json:"size"`
 }
 
 // File is an open file of a mirror.

@@ -1,22 +1,28 @@
 // Package publish adds a version to a mirror. One publication is the same for every format:
 //
-//	lock → find the mirror's format and history → check the request → format writes files → sign → commit → prune
+//	lock → find the mirror's format and history → check the request → check the tree →
+//	format writes files → sign → commit → prune
 //
 // A format is a [Publisher], and only writes its files. Whatever happens, the mirror
-// stays valid for its clients.
+// stays valid for its clients, and a refusal leaves it untouched.
 package publish
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
+	"os"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
+	"github.com/deltafs/deltafs/snapshot"
 )
 
 // maxHistory bounds the versions that a mirror remembers: a year of daily ones.
@@ -31,83 +37,161 @@ type Request struct {
 	// format is SelfNamed.
 	Name, Version string
 	Description   string
-	// Compression is empty for the format's default.
-	Compression string
+	Settings
+	// LatestTime, if set, takes the place of any later time in the tree.
+	LatestTime time.Time
 	// Signer is nil for an unsigned mirror.
 	Signer *pgp.Signer
-	// ValidFor, if not zero, is how long clients may follow the new index.
-	ValidFor time.Duration
-	// Keep is the number of versions to keep, the new one included; at least 1.
-	Keep int
-	Log  *slog.Logger
+	Accept []Risk
+	// DryRun only fills in the report.
+	DryRun bool
+	Log    *slog.Logger
+	// Progress follows the long steps, in bytes.
+	Progress func(step string, done, total int64)
+}
+
+// Report says what a publication did, or in a dry run would do.
+type Report struct {
+	Name    string `json:"name"`
+	Version string `json:"version"`
+	Format  string `json:"format"`
+	DryRun  bool   `json:"dry_run"`
+	// Entries counts the paths of the version, and Bytes the content of its files.
+	Entries int64 `json:"entries"`
+	Bytes   int64 `json:"bytes"`
+	// Files are the main ones that the mirror has gained.
+	Files []Entry `json:"files,omitempty"`
+	// Added and Removed compare the paths with those of the current version, in a dry run.
+	Added      []string `json:"added,omitempty"`
+	AddedBytes int64    `json:"added_bytes,omitempty"`
+	Removed    []string `json:"removed,omitempty"`
+	// Expired are the versions that leave the mirror.
+	Expired []string  `json:"expired,omitempty"`
+	Refused []Refusal `json:"refused,omitempty"`
 }
 
 // Run publishes in the format called wanted. If that is empty it keeps to the
-// mirror's own, and gives a new mirror the default format.
-func Run(ctx context.Context, request Request, formats []Publisher, wanted string) ([]Entry, error) {
+// mirror's own, and gives a new mirror the default format. With a [RefusedError] the
+// report is valid too.
+func Run(ctx context.Context, request Request, formats []Publisher, wanted string) (Report, error) {
 	if err := request.checkBeforeLocking(formats, wanted); err != nil {
-		return nil, err
+		return Report{}, err
 	}
-	lock, err := request.Mirror.Lock(ctx)
-	if err != nil {
-		return nil, err
-	}
-	defer lock.Close()
-	run := func(work func(*Job, context.Context) error) ([]Entry, error) {
-		job, err := newJob(ctx, request, formats, wanted)
-		if err != nil {
-			return nil, err
+	lock := &mirrorLock{Request: request, isNew: request.isNewDirectory()}
+	defer lock.release()
+	if !request.DryRun && !lock.isNew {
+		if err := lock.acquire(ctx); err != nil {
+			return Report{}, err
 		}
+	}
+	run := func(work func(*Job, context.Context) error) (Report, error) {
+		job := &Job{Request: request, formats: formats, lock: lock, stage: &stage{ctx: ctx}}
 		defer job.end()
-		if err := work(job, ctx); err != nil {
-			return nil, err
+		err := job.begin(ctx, wanted)
+		if err == nil {
+			err = work(job, ctx)
 		}
-		return job.added, nil
+		return job.report, err
 	}
-	added, err := run((*Job).addVersion)
-	if format.IsDiskFull(err) {
+	report, err := run((*Job).addVersion)
+	if format.IsDiskFull(err) && !request.DryRun {
 		if _, failure := run((*Job).makeRoom); failure == nil {
 			return run((*Job).addVersion)
 		}
 	}
-	return added, err
+	return report, err
 }
 
-// Job is one publication, with the mirror locked and the request checked.
+// mirrorLock lets a new directory be made, and locked, only once there is something to publish.
+type mirrorLock struct {
+	Request
+	isNew bool
+	held  io.Closer
+}
+
+func (l *mirrorLock) acquire(ctx context.Context) error {
+	if l.held != nil {
+		return nil
+	}
+	held, err := l.Mirror.Lock(ctx)
+	if err != nil {
+		return err
+	}
+	if l.held = held; l.isNew {
+		if entries, _ := os.ReadDir(l.Directory()); len(entries) > 0 {
+			return fmt.Errorf("%s: another deltafs has published here meanwhile; try again", l.Mirror)
+		}
+	}
+	return nil
+}
+
+func (l *mirrorLock) release() {
+	if l.held == nil {
+		return
+	}
+	if l.isNew {
+		_ = syscall.Rmdir(l.Directory()) // It is empty only after a failure.
+	}
+	_ = l.held.Close()
+}
+
+// Job is one publication. Its Request has the mirror's settings wherever it gave none.
 type Job struct {
 	Request
 	// Index is the mirror's sha512sum.txt, which is empty if there is none. The format
 	// keeps its Current line, and the stage its sums.
 	Index *sumfile.Index
+	// IndexText is that file as it was checked, or the format's [OwnIndex].
+	IndexText []byte
 	// History has the repository's versions, oldest first, ending with Version.
 	History []string
 	// Again is set when Version is the current one already. Publishing it again restores
 	// whatever is missing of it, and signs a fresh index.
 	Again bool
+	// Kept is how many versions stay, by count or by age, the new one included.
+	Kept int
 	*stage
 
+	formats   []Publisher
 	publisher Publisher
-	// signature is the signed text that is on the mirror, if any.
+	lock      *mirrorLock
+	// signature is the signed text that is on the mirror, or the detached signature, if any.
 	signature []byte
-	cleanups  []func()
+	// hasVersion is set if the mirror has the repository already.
+	hasVersion bool
+	// notes become those of the index, if the version is published.
+	notes    sumfile.Notes
+	ignored  ignoreList
+	source   source
+	report   Report
+	cleanups []func()
 }
 
-func newJob(ctx context.Context, request Request, formats []Publisher, wanted string) (*Job, error) {
-	j := &Job{Request: request}
+// begin finds the mirror's format, history and settings.
+func (j *Job) begin(ctx context.Context, wanted string) error {
 	if err := j.readIndex(ctx); err != nil {
-		return nil, err
+		return err
 	}
-	own, err := j.choose(j.survey(ctx, formats), wanted)
+	all := j.survey(ctx, j.formats)
+	own, err := j.choose(all, wanted)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	j.publisher = own.Publisher
-	if err := j.check(formats, own); err != nil {
-		return nil, err
+	j.publisher, j.report = own.Publisher, Report{Name: j.Name, Version: j.Version, Format: own.name(), DryRun: j.DryRun}
+	if err := j.check(ctx, own); err != nil {
+		return err
 	}
-	j.stage = &stage{}
+	j.checkName(all)
 	j.ledger, err = openLedger(ctx, j)
-	return j, err
+	return err
+}
+
+// Report has a file shown to the user among the publication's results.
+func (j *Job) Report(file Entry) { j.report.Files = append(j.report.Files, file) }
+
+// Includes reports whether the rules let in a path whose directory they let in.
+func (j *Job) Includes(path string, kind snapshot.Mode) bool {
+	return !j.ignored.excludes(path, kind == snapshot.TypeDir)
 }
 
 // Defer has cleanup run when the publication ends, whether it succeeds or not.
@@ -132,36 +216,62 @@ func (j *Job) Previous() string {
 func (j *Job) Latest(n int) []string { return j.History[max(len(j.History)-n, 0):] }
 
 // Remembered returns the versions that the mirror must go on knowing, so that none is reused.
-func (j *Job) Remembered() []string { return j.Latest(max(maxHistory, j.Keep)) }
+func (j *Job) Remembered() []string { return j.Latest(max(maxHistory, j.Kept)) }
 
-func (j *Job) addVersion(ctx context.Context) error {
-	if !j.Again {
-		j.endGrace()
-	}
-	j.sweep(ctx)
-	edition, err := j.publisher.Write(ctx, j)
-	if errors.Is(err, ErrOtherContent) {
-		return j.errReused("with other content")
-	} else if err != nil {
+func (j *Job) addVersion(ctx context.Context) (err error) {
+	if j.ignored, err = parseRules(j.Rules); err != nil {
 		return err
 	}
-	if edition.Index == nil {
-		j.record()
+	plan, err := j.publisher.Plan(ctx, j)
+	if err != nil || j.refusal() != nil && !j.DryRun {
+		return cmp.Or(j.refusal(), err)
 	}
+	if plan.Selects == nil {
+		plan.Selects = j.Includes
+	}
+	var edition Edition
+	policy := newPolicy(ctx, j, plan)
+	err = j.withSource(ctx, plan, policy.keep, func() error {
+		if err := policy.admit(ctx); err != nil || j.DryRun {
+			return err
+		}
+		edition, err = j.write(ctx, plan)
+		return err
+	})
+	if errors.Is(err, ErrOtherContent) {
+		return j.errReused("with other content")
+	} else if err != nil || j.DryRun {
+		return err
+	}
+	j.record()
 	return j.commit(ctx, edition)
 }
 
-// record enters the new version and its expiry in sha512sum.txt.
+// write is the first step that changes the mirror.
+func (j *Job) write(ctx context.Context, plan Plan) (Edition, error) {
+	if err := j.lock.acquire(ctx); err != nil {
+		return Edition{}, err
+	}
+	if !j.Again {
+		j.endGrace()
+	}
+	if !j.InPlace() { // There it would change the tree.
+		j.sweep(ctx)
+	}
+	return plan.Write(ctx)
+}
+
+// record enters the new version, its expiry and the notes in the index.
 func (j *Job) record() {
 	if !j.publisher.Traits().Shared {
 		clear(j.Index.History)
 	}
-	j.Index.History[j.Name] = j.Remembered()
-	if j.ValidFor > 0 {
-		j.Index.Expires = time.Now().Add(j.ValidFor)
-	} else if !j.Index.Expires.IsZero() {
+	j.Index.History[j.Name], j.Index.Notes = j.Remembered(), j.notes
+	if j.ValidFor == nil && !j.Index.Expires.IsZero() {
 		j.Log.Warn(fmt.Sprintf("the index of %s had an expiry, and the new one has none: give --valid-for to keep one", j.Mirror))
-		j.Index.Expires = time.Time{}
+	}
+	if j.Index.Expires = (time.Time{}); j.validFor() > 0 {
+		j.Index.Expires = time.Now().Add(j.validFor())
 	}
 }
 
@@ -169,7 +279,7 @@ var errNoRoom = errors.New("nothing can be removed")
 
 // makeRoom removes the versions that the publication would drop anyway.
 func (j *Job) makeRoom(ctx context.Context) error {
-	if shrinker, ok := j.publisher.(Shrinker); !ok || !shrinker.Shrink(j) {
+	if shrinker, ok := j.publisher.(Shrinker); !ok || j.refusal() != nil || !shrinker.Shrink(j) {
 		return errNoRoom
 	}
 	j.Log.Warn(fmt.Sprintf("%s has no space left, so the versions beyond --keep are removed first", j.Mirror))

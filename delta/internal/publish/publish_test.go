@@ -30,7 +30,14 @@ func (toy) Survey(_ context.Context, job *Job) (found []Repository, _ error) {
 	return found, nil
 }
 
-func (toy) Write(ctx context.Context, job *Job) (Edition, error) {
+func (f toy) Plan(_ context.Context, job *Job) (Plan, error) {
+	return Plan{
+		Current: func(context.Context) (Listing, error) { return nil, nil },
+		Write:   func(ctx context.Context) (Edition, error) { return f.write(ctx, job) },
+	}, nil
+}
+
+func (toy) write(ctx context.Context, job *Job) (Edition, error) {
 	files, err := job.Mirror.List(ctx, "data")
 	if err != nil {
 		return Edition{}, err
@@ -84,7 +91,7 @@ func (d dyingDraft) Commit(ctx context.Context) error {
 }
 
 func publishToy(t *testing.T, mirror Mirror, version string) error {
-	request := Request{Source: t.TempDir(), Mirror: mirror, Name: "a", Version: version, Keep: 1, Log: slog.New(slog.DiscardHandler)}
+	request := Request{Source: t.TempDir(), Mirror: mirror, Name: "a", Version: version, Log: slog.New(slog.DiscardHandler)}
 	_, err := Run(t.Context(), request, []Publisher{toy{}}, "")
 	return err
 }

@@ -3,8 +3,10 @@ package publish
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/snapshot"
 )
 
 // Publisher is a format that writes the files of a version.
@@ -14,10 +16,42 @@ type Publisher interface {
 	// Survey returns the mirror's repositories of this format, if any, and writes
 	// nothing. Of the job, only Request and Index are set.
 	Survey(ctx context.Context, job *Job) ([]Repository, error)
+	// Plan checks the request against the format, and writes nothing.
+	Plan(ctx context.Context, job *Job) (Plan, error)
+}
+
+// Plan is how a format publishes one version. Only Current and Write must be set.
+type Plan struct {
+	// Selects, in place of [Job.Includes], says whether a path of the source belongs to the version.
+	Selects func(path string, kind snapshot.Mode) bool
+	// Unfit says what keeps the format from holding a path at all, if anything does.
+	Unfit func(path string, kind snapshot.Mode) Feature
+	// Drops has what the format leaves out of every path, with the flag that records it, if any.
+	Drops map[Feature]string
+	// Counts says whether a path counts towards the size of a version. All do by default.
+	Counts func(path string) bool
+	// Checksummed marks a source that has the hashes of its files, so that it does not
+	// matter what else happens in its directory.
+	Checksummed bool
+	// Current lists the version that the mirror has.
+	Current func(ctx context.Context) (Listing, error)
+	// Check may refuse [Job.Tree], and writes nothing. A dry run ends after it.
+	Check func(ctx context.Context) error
 	// Write stages the version's files, and retires those that are no longer needed.
 	// Clients must see no change yet.
-	Write(ctx context.Context, job *Job) (Edition, error)
+	Write func(ctx context.Context) (Edition, error)
 }
+
+// Feature is something of a tree that a format may be unable to hold, in words for a message.
+type Feature string
+
+// The features that [Plan.Drops] may name. Access control lists go with Xattrs.
+const (
+	Modes     Feature = "modes"
+	Owners    Feature = "the owners that setuid and setgid bits need"
+	HardLinks Feature = "hard links"
+	Xattrs    Feature = "extended attributes"
+)
 
 // ErrOtherContent is what Write returns when [Job.Again] is set and the source is
 // not what was published.
@@ -36,6 +70,24 @@ type Traits struct {
 	InPlace bool
 	// SelfNamed marks a source that brings its own version, and needs no name.
 	SelfNamed bool
+	// IncludeRules marks a format that knows the meaning of a [Rule] that does not exclude.
+	IncludeRules bool
+	// Dated marks a format that records when each version was published.
+	Dated bool
+	// KeepFor is the default of [Settings.KeepFor].
+	KeepFor time.Duration
+	// OwnIndex is set for a format whose signed document is not sha512sum.txt.
+	OwnIndex OwnIndex
+}
+
+// OwnIndex names files of a mirror.
+type OwnIndex struct {
+	// Name is the document, and Signature its detached signature.
+	Name, Signature string
+	// Notes is a signed file for what the mirror remembers.
+	Notes string
+	// History is a path that a repository has only where deltafs has published it.
+	History string
 }
 
 // Repository is one line of versions on a mirror.
@@ -44,6 +96,9 @@ type Repository struct {
 	Name string
 	// Versions are oldest first. Where a named repository has a History line, that counts instead.
 	Versions []string
+	// Published has a time for each version whose files are kept, oldest first. They are
+	// zero unless the format is Dated. A format that replaces its files has none.
+	Published []time.Time
 }
 
 // Edition is what a format adds to the commit, beyond its staged files. Most add nothing.
@@ -51,7 +106,7 @@ type Edition struct {
 	// Install puts in place what the format has set aside by itself. It runs once the
 	// index is signed, before the staged files get their names.
 	Install func() error
-	// Index stands in for sha512sum.txt in a format with a signed document of its own.
+	// Index is the new text of the format's [OwnIndex].
 	Index *DetachedIndex
 	// Prune runs after the commit. Its failure is only a warning.
 	Prune func() error
@@ -59,9 +114,7 @@ type Edition struct {
 
 // DetachedIndex is a document whose signature lies beside it.
 type DetachedIndex struct {
-	// Name and SignatureName are those of the two files in the mirror.
-	Name, SignatureName string
-	Text                []byte
+	Text []byte
 	// Signature is one that Text has already, if any. It serves when there is no key.
 	Signature []byte
 	// Commit makes Text current in one step, with a signature that may be nil.

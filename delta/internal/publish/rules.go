@@ -2,10 +2,14 @@ package publish
 
 import (
 	"cmp"
+	"context"
+	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"slices"
 	"strings"
+	"time"
 	"unicode"
 	"unicode/utf8"
 
@@ -23,22 +27,27 @@ func usage(format string, args ...any) error { return UsageError{fmt.Errorf(form
 // checkBeforeLocking refuses what it can without creating the mirror.
 func (r Request) checkBeforeLocking(formats []Publisher, wanted string) error {
 	switch {
-	case r.Keep < 1:
+	case r.Keep < 0:
 		return usage("--keep must be at least 1")
-	case r.ValidFor < 0:
-		return usage("--valid-for cannot be negative")
+	case r.ValidFor != nil && *r.ValidFor < 0, r.KeepFor != nil && *r.KeepFor < 0:
+		return usage("--valid-for and --keep-for cannot be negative")
 	}
 	if err := cmp.Or(checkNamePart("--name", r.Name), checkNamePart("--version", r.Version)); err != nil {
 		return err
 	}
 	// A mirror that is not there has no format of its own.
-	if _, err := os.Stat(r.Directory()); wanted != "" || r.Directory() != "" && err != nil {
+	if wanted != "" || r.isNewDirectory() {
 		if err := r.suits(formats[formatIndex(formats, wanted)], formats); err != nil {
 			return err
 		}
 	}
 	_, err := os.Stat(r.Source)
 	return err
+}
+
+func (r Request) isNewDirectory() bool {
+	_, err := os.Stat(r.Directory())
+	return r.Directory() != "" && errors.Is(err, fs.ErrNotExist)
 }
 
 // formatIndex finds the format of that name, or for "" the default one.
@@ -72,6 +81,8 @@ func (r Request) suits(chosen Publisher, formats []Publisher) error {
 		}
 	}
 	switch {
+	case !traits.IncludeRules && slices.ContainsFunc(r.Rules, func(rule Rule) bool { return !rule.Exclude }):
+		return usage("--include is not for the %s format, which takes --exclude '!PATTERN'", name)
 	case r.Name == "" && !traits.SelfNamed:
 		return usage("--name is needed")
 	case r.Version == "" && !traits.SelfNamed:
@@ -82,16 +93,20 @@ func (r Request) suits(chosen Publisher, formats []Publisher) error {
 	return nil
 }
 
-// check holds the request to the mirror's history, and sets History and Again.
-func (j *Job) check(formats []Publisher, own holding) error {
-	if err := cmp.Or(j.suits(own, formats), j.checkRoom(own)); err != nil {
+// check holds the request to the mirror's history, and sets History, Again and the settings.
+func (j *Job) check(ctx context.Context, own holding) error {
+	if err := cmp.Or(j.suits(own, j.formats), j.checkRoom(own)); err != nil {
 		return err
 	}
-	if j.signature != nil && j.Signer == nil && !own.Traits().SelfNamed {
-		return j.errUnsigning(sumfile.Name)
+	if err := j.authenticate(ctx, own); err != nil {
+		return err
 	}
+	var published []time.Time
 	j.History = j.Index.History[j.Name]
 	for _, repository := range own.repositories {
+		if repository.Name == "" || repository.Name == j.Name {
+			j.hasVersion, published = true, repository.Published
+		}
 		if repository.Name == "" || repository.Name == j.Name && len(j.History) == 0 {
 			j.History = repository.Versions
 		}
@@ -105,7 +120,23 @@ func (j *Job) check(formats []Publisher, own holding) error {
 	default:
 		return j.errReused("before " + j.History[len(j.History)-1])
 	}
+	j.settle(published)
 	return nil
+}
+
+// checkName catches a mistyped name, which would add a repository that no client follows.
+func (j *Job) checkName(all []holding) {
+	var names []string
+	for _, h := range all {
+		for _, repository := range h.repositories {
+			if h.Traits().Shared {
+				names = append(names, repository.Name)
+			}
+		}
+	}
+	if j.publisher.Traits().Shared && len(names) > 0 && !slices.Contains(names, j.Name) {
+		j.refuse(NewName, nil, fmt.Sprintf("%s holds %s, but no repository %q", j.Mirror, someOf(names), j.Name), "correct --name")
+	}
 }
 
 // checkRoom keeps a format that needs a whole mirror from sharing one.

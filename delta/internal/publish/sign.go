@@ -3,9 +3,7 @@ package publish
 import (
 	"bytes"
 	"context"
-	"errors"
 	"fmt"
-	"io/fs"
 	"strings"
 
 	"github.com/deltafs/deltafs/internal/trust/pgp"
@@ -34,20 +32,24 @@ func (j *Job) sign(ctx context.Context, own *DetachedIndex) (commit func(context
 	return index.draft.Commit, nil
 }
 
-func (j *Job) signDetached(ctx context.Context, own *DetachedIndex) ([]byte, error) {
-	published, err := ReadFile(ctx, j.Mirror, own.SignatureName, maxSignatureSize)
-	switch {
-	case err != nil && !errors.Is(err, fs.ErrNotExist):
-		return nil, err
+// signDetached also stages the notes, for which such an index has no room.
+func (j *Job) signDetached(ctx context.Context, own *DetachedIndex) (signature []byte, err error) {
+	names, notes := j.publisher.Traits().OwnIndex, j.Index.Notes.Text()
+	switch signature = own.Signature; {
 	case j.Signer != nil:
-		j.warnOfLostSigners(published)
-		return j.Signer.WithLifetime(j.ValidFor).DetachSign(ctx, own.Text)
-	case j.ValidFor > 0:
-		return nil, usage("%s has no room for an expiry, so its signature carries it: --valid-for needs --sign-key", own.Name)
-	case own.Signature == nil && len(published) > 0:
-		return nil, j.errUnsigning(own.Name)
+		j.warnOfLostSigners(j.signature)
+		if signature, err = j.Signer.WithLifetime(j.validFor()).DetachSign(ctx, own.Text); err == nil {
+			notes, err = j.Signer.ClearSign(ctx, notes, "")
+		}
+	case j.validFor() > 0:
+		err = usage("%s has no room for an expiry, so its signature carries it: --valid-for needs --sign-key", names.Name)
+	case signature == nil && len(j.signature) > 0:
+		err = j.errUnsigning(names.Name)
 	}
-	return own.Signature, nil
+	if err == nil {
+		_, err = j.AddText(names.Notes, Trailing, notes)
+	}
+	return signature, err
 }
 
 func (j *Job) warnOfLostSigners(published []byte) {

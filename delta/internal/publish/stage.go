@@ -9,6 +9,7 @@ import (
 	"os"
 	"slices"
 
+	"github.com/deltafs/deltafs/internal/base/cachecontrol"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
@@ -34,8 +35,10 @@ func (p Placement) listed() bool { return p == Listed || p == ListedTrailing }
 // not safe for concurrent use.
 type stage struct {
 	*ledger
+	ctx   context.Context
 	files []*Staged
-	added []Entry
+	// adopted has the files that may be replaced, although no index lists them.
+	adopted []string
 }
 
 // Staged is a file that waits for the commit.
@@ -63,6 +66,9 @@ func (s *stage) Add(name string, placement Placement, write func(out *os.File) e
 	if err = write(draft.Content()); err == nil {
 		err = file.measure()
 	}
+	if err == nil {
+		err = s.checkVacant(file)
+	}
 	if err != nil {
 		draft.Discard()
 		return nil, durable.UnderFinalName(err, Locate(s.mirror, name))
@@ -79,9 +85,6 @@ func (s *stage) AddText(name string, placement Placement, text []byte) (*Staged,
 	})
 }
 
-// Report has a file shown to the user among the publication's results.
-func (s *stage) Report(file Entry) { s.added = append(s.added, file) }
-
 // measure syncs too, so that a disk that reports its lack of space late still does
 // so before anything is in place.
 func (f *Staged) measure() (err error) {
@@ -92,12 +95,16 @@ func (f *Staged) measure() (err error) {
 	return errors.Join(err, f.File().Sync())
 }
 
-// CheckVacant refuses to replace a file that somebody else has put in the mirror.
-func (s *stage) CheckVacant(ctx context.Context, file *Staged) error {
-	if s.lists(file.Name) || s.owns(file.Name) {
+// Adopt lets files that the index does not list be replaced, as part of a repository that is taken over.
+func (s *stage) Adopt(names ...string) { s.adopted = append(s.adopted, names...) }
+
+// checkVacant refuses to replace a file that somebody else has put in the mirror.
+func (s *stage) checkVacant(file *Staged) error {
+	ours := s.lists(file.Name) || s.owns(file.Name) || slices.Contains(s.adopted, file.Name) || cachecontrol.IsHashNamed(file.Name)
+	if ours || !file.placement.listed() {
 		return nil
 	}
-	existing, err := s.mirror.Open(ctx, file.Name)
+	existing, err := s.mirror.Open(s.ctx, file.Name)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	} else if err != nil {
@@ -106,7 +113,7 @@ func (s *stage) CheckVacant(ctx context.Context, file *Staged) error {
 	defer existing.Close()
 	sum, err := sumfile.SumReader(io.NewSectionReader(existing, 0, existing.Size()))
 	if err == nil && sum != file.Sum {
-		return fmt.Errorf("%s already exists, with other content: move it away or choose another version", Locate(s.mirror, file.Name))
+		return fmt.Errorf("%s already exists, with other content, and no index lists it: move it away", Locate(s.mirror, file.Name))
 	}
 	return err
 }

@@ -3,13 +3,8 @@ package publish
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"io/fs"
 	"slices"
-
-	"github.com/deltafs/deltafs/internal/base/durable"
-	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
 // holding is what a mirror has of one format.
@@ -24,24 +19,6 @@ func (h holding) name() string { return h.Describe().Name }
 
 func (h holding) has(repository string) bool {
 	return slices.ContainsFunc(h.repositories, func(r Repository) bool { return r.Name == repository })
-}
-
-// readIndex checks no signature: the publisher's own mirror is trusted.
-func (j *Job) readIndex(ctx context.Context) error {
-	text, err := ReadFile(ctx, j.Mirror, sumfile.Name, sumfile.MaxSize)
-	if errors.Is(err, fs.ErrNotExist) {
-		j.Index = sumfile.New()
-		return nil
-	} else if err != nil {
-		return err
-	}
-	if j.Index, err = sumfile.Parse(text, nil); err != nil {
-		return fmt.Errorf("%s: %w", Locate(j.Mirror, sumfile.Name), err)
-	}
-	if j.Index.Signed {
-		j.signature = text
-	}
-	return nil
 }
 
 // survey asks each format in the order in which clients do.
@@ -64,8 +41,7 @@ func (j *Job) choose(all []holding, wanted string) (holding, error) {
 		return j.mirrorsOwn(all, present)
 	}
 	chosen := all[formatIndex(all, wanted)]
-	inPlace := chosen.Traits().InPlace && durable.SameFile(j.Source, j.Directory())
-	if len(chosen.repositories) > 0 || inPlace {
+	if len(chosen.repositories) > 0 || j.inPlace(chosen) {
 		return chosen, chosen.unreadable
 	}
 	for _, other := range present {
@@ -84,9 +60,9 @@ func (j *Job) mirrorsOwn(all, present []holding) (holding, error) {
 		return holding{}, fmt.Errorf("%s holds %q in both the %s and the %s format: choose the one that its clients follow with --format",
 			j.Mirror, j.Name, named[0].name(), named[1].name())
 	case len(named) == 1:
-		return named[0], nil
+		return named[0], named[0].unreadable
 	case len(present) > 0:
-		return present[0], nil
+		return present[0], present[0].unreadable
 	}
 	var unreadable error
 	for _, h := range all {

@@ -19,7 +19,7 @@ import (
 // Kind is a compressed file format.
 type Kind string
 
-// The kinds that detect returns.
+// The kinds that Detect returns.
 const (
 	Plain Kind = "plain"
 	Gzip  Kind = "gzip"
@@ -29,7 +29,7 @@ const (
 )
 
 const (
-	// magicSize is how many leading bytes detect needs.
+	// magicSize is how many leading bytes Detect needs.
 	magicSize = 6
 	// MaxWindow bounds the memory that a file's header can claim. It admits
 	// xz -9 and zstd --long.
@@ -51,8 +51,8 @@ var signatures = []struct {
 	{Zstd, "\x28\xb5\x2f\xfd", ".zst"},
 }
 
-// detect returns the kind of a file that starts with head.
-func detect(head []byte) Kind {
+// Detect returns the kind of a file that starts with head.
+func Detect(head []byte) Kind {
 	for _, signature := range signatures {
 		if bytes.HasPrefix(head, []byte(signature.magic)) {
 			return signature.kind
@@ -98,7 +98,7 @@ func NewReader(r io.Reader, limit int64) (*Reader, error) {
 	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, err
 	}
-	reader := &Reader{kind: detect(head), release: func() {}, limit: limit, left: limit}
+	reader := &Reader{kind: Detect(head), release: func() {}, limit: limit, left: limit}
 	if err := reader.start(buffered); err != nil {
 		return nil, fmt.Errorf("reading %s data: %w", reader.kind, err)
 	}

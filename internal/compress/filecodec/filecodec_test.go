@@ -76,7 +76,7 @@ func TestDefaultsReproduceCreaterepo(t *testing.T) {
 			want := testenv.ReadFile(t, path)
 			content, err := Decompress(want, 1<<20)
 			testenv.Check(t, err)
-			if got, err := Compress(content, detect(want)); err != nil || !bytes.Equal(got, want) {
+			if got, err := Compress(content, Detect(want)); err != nil || !bytes.Equal(got, want) {
 				t.Errorf("%s is not reproduced: %v", path, err)
 			}
 		}

@@ -186,7 +186,7 @@ func TestPublishingReportsRewrittenPacksToo(t *testing.T) {
 			written += int64(len(testenv.ReadFile(t, pack)))
 		}
 	}
-	if written < fileCount/2*fileSize || !slices.Contains(added, delta.PublishedFile{Name: "repo.deltapack/*.pack", Size: written}) {
+	if written < fileCount/2*fileSize || !slices.Contains(added.Files, delta.PublishedFile{Name: "repo.deltapack/*.pack", Size: written}) {
 		t.Errorf("%d bytes of packs were written, and the report is %v", written, added)
 	}
 }

@@ -8,13 +8,18 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/patchdir"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
+	"github.com/deltafs/deltafs/delta/internal/publish"
 )
 
-// Options shape a repository's deltas. delta.RepoOptions documents the fields.
+// Options shape the deltas of an RPM repository. A mirror remembers them.
 type Options struct {
+	// Dialect is "deltametadata", the default, or "removed". IDType is the hash of
+	// the repositories' ids, "sha256" by default.
 	Dialect, IDType string
-	Skip, Only      []string
-	NameByID        bool
+	// Skip lists the types of metadata to ship whole, and Only those not to.
+	Skip, Only []string
+	// NameByID has a delta that is made by hand written into a new directory, named by its id.
+	NameByID bool
 }
 
 // extraTypes are shipped whole whatever the options say. Naming one is no mistake.
@@ -41,6 +46,17 @@ func (o Options) given() string {
 		return ""
 	}
 	return "the options for RPM repositories"
+}
+
+// settle fills in what the mirror remembers. Each of Skip and Only replaces both.
+func (o Options) settle(job *publish.Job) Options {
+	if o.Skip != nil || o.Only != nil {
+		o.Skip, o.Only = append([]string{}, o.Skip...), append([]string{}, o.Only...)
+	}
+	return Options{
+		Dialect: job.RememberText("--dialect", o.Dialect), IDType: job.RememberText("--id-type", o.IDType),
+		Skip: job.Remember("--skip", o.Skip), Only: job.Remember("--do-only", o.Only),
+	}
 }
 
 func (o Options) forDeltas() (patchdir.Options, error) {

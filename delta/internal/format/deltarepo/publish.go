@@ -6,11 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
 	"path"
 	"path/filepath"
 	"reflect"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/patchdir"
@@ -18,6 +20,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/snapshot"
 )
 
 // publisher adds one version to a mirror. Clients see none of it until the new
@@ -34,7 +37,11 @@ type publisher struct {
 }
 
 // Traits implements [publish.Publisher].
-func (Format) Traits() publish.Traits { return publish.Traits{SelfNamed: true} }
+func (Format) Traits() publish.Traits {
+	return publish.Traits{SelfNamed: true, OwnIndex: publish.OwnIndex{
+		Name: repodata.RepomdPath, Signature: repodata.SignaturePath, Notes: patchdir.Dir + "/notes", History: historyDir,
+	}}
+}
 
 // revisionsFile remembers the published revisions, one on each line, beyond the kept ones.
 const revisionsFile = patchdir.Dir + "/revisions"
@@ -57,19 +64,36 @@ func (Format) Survey(ctx context.Context, job *publish.Job) ([]publish.Repositor
 			break
 		}
 	}
-	return []publish.Repository{{Versions: append(revisions, live.Revision)}}, nil
+	kept, _ := fs.Glob(os.DirFS(job.Directory()), historyDir+"/[0-9]*")
+	return []publish.Repository{{Versions: append(revisions, live.Revision), Published: make([]time.Time, max(len(kept), 1))}}, nil
 }
 
-// Write implements [publish.Publisher]. The source is a repository as createrepo_c
+// Plan implements [publish.Publisher]. The source is a repository as createrepo_c
 // leaves it, and the version becomes its revision.
-func (f Format) Write(ctx context.Context, job *publish.Job) (edition publish.Edition, err error) {
+func (f Format) Plan(_ context.Context, job *publish.Job) (plan publish.Plan, err error) {
 	p := &publisher{Job: job}
-	if p.options, err = f.Options.forDeltas(); err != nil {
-		return edition, err
+	if p.options, err = f.Options.settle(job).forDeltas(); err != nil {
+		return plan, err
 	}
 	if err := p.readTree(); err != nil {
-		return edition, err
+		return plan, err
 	}
+	listed := pathsOf(p.tree, p.packages)
+	return publish.Plan{
+		Selects: func(name string, _ snapshot.Mode) bool {
+			_, selected := listed[name]
+			return selected
+		},
+		Counts: func(name string) bool { return path.Ext(name) == ".rpm" }, Drops: map[publish.Feature]string{publish.Modes: ""},
+		Checksummed: true, Current: p.listCurrent, Write: p.write,
+		Check: func(ctx context.Context) error {
+			p.checkLinked(listed)
+			return p.checkVacant(ctx)
+		},
+	}, p.checkNotExcluded(listed)
+}
+
+func (p *publisher) write(ctx context.Context) (edition publish.Edition, err error) {
 	if p.history, err = openHistory(p.Directory(), p.Log); err != nil {
 		return edition, err
 	}
@@ -77,10 +101,10 @@ func (f Format) Write(ctx context.Context, job *publish.Job) (edition publish.Ed
 		return edition, err
 	}
 	edition.Index = &publish.DetachedIndex{
-		Name: repodata.RepomdPath, SignatureName: repodata.SignaturePath, Text: p.text, Signature: p.knownSignature(),
+		Text: p.text, Signature: p.knownSignature(),
 		Commit: func(signature []byte) error { return p.commit(ctx, signature) },
 	}
-	edition.Prune = func() error { return p.history.prune(p.Keep) }
+	edition.Prune = func() error { return p.history.prune(p.Kept) }
 	return edition, nil
 }
 
@@ -137,9 +161,8 @@ func (p *publisher) readTree() (err error) {
 func (p *publisher) chooseRepomd() (err error) {
 	live := p.history.live
 	if live != nil && live.Revision == p.revision() && sameRecords(live.Repomd, p.tree.Repomd) {
-		p.repomd = live.Repomd
-		p.text, err = repodata.Directory(live.root).ReadRepomd(repodata.RepomdPath)
-		return err
+		p.repomd, p.text = live.Repomd, p.IndexText
+		return nil
 	}
 	if p.Again {
 		return publish.ErrOtherContent
@@ -206,7 +229,7 @@ func (p *publisher) writeDeltas(previous *version) error {
 			p.Log.Warn(fmt.Sprintf("version %s gets no delta: %v", p.repomd.Revision, err))
 		}
 	}
-	links, err := p.history.writeIndexes(p.Keep)
+	links, err := p.history.writeIndexes(p.Kept)
 	for _, link := range links {
 		if link.Location.Href == newest.deltaDir() {
 			p.Report(publish.Entry{Name: link.Location.Href, Size: link.Cost(nil)})
@@ -228,7 +251,7 @@ func (p *publisher) exchange(signature []byte, replacements replacements) error 
 			return err
 		}
 	}
-	for _, kept := range slices.Backward(p.history.kept(p.Keep)) {
+	for _, kept := range slices.Backward(p.history.kept(p.Kept)) {
 		if err := linkAll(filepath.Join(kept.root, repodata.Dir), stage.Dir, anyName); err != nil {
 			return err
 		}

@@ -59,7 +59,7 @@ func (r *listRig) after(list []byte) ([]byte, *format.Job) {
 }
 
 func joinSections(t testing.TB, sections [][]record) []byte {
-	w := newWriter(newHeader(0, false))
+	w := newWriter(newHeader(0, false, false))
 	for _, rec := range append(slices.Concat(sections...), record{tag: tagTrailer}) {
 		testenv.Check(t, w.write(&rec))
 	}

@@ -6,7 +6,6 @@ import (
 	"crypto/md5"
 	"fmt"
 	"io"
-	"io/fs"
 	"maps"
 	"os"
 	"path"
@@ -146,8 +145,6 @@ func (c *copier) stageAll(ctx context.Context, root *item) error {
 			absent[it.path], c.ours[it.path] = true, true
 		case isDir && !info.IsDir():
 			absent[it.path] = true
-		case info.IsDir() && !isDir:
-			return c.checkOurs(it.path)
 		}
 		return nil
 	})
@@ -159,16 +156,6 @@ func (c *copier) stageAll(ctx context.Context, root *item) error {
 			return nil
 		}
 		return c.stage(ctx, it)
-	})
-}
-
-// checkOurs refuses to replace a directory that holds anything never published.
-func (c *copier) checkOurs(dir string) error {
-	return fs.WalkDir(c.mirror.FS(), dir, func(name string, entry fs.DirEntry, err error) error {
-		if err == nil && !entry.IsDir() && !c.ours[name] {
-			err = fmt.Errorf("%q is no longer a directory, but the mirror holds %q, which no list names: move that away", dir, name)
-		}
-		return err
 	})
 }
 
@@ -210,7 +197,21 @@ func (c *copier) stage(ctx context.Context, it *item) error {
 	return f.Close()
 }
 
-// install puts one item in its place. Devices and pipes are only listed.
+// staysInside reports whether a link cannot lead a web server out of the mirror. A ".."
+// after a name could, since that name may be a link too.
+func staysInside(link, target string) bool {
+	up, named := strings.Count(link, "/"), false
+	for part := range strings.SplitSeq(target, "/") {
+		if part != ".." {
+			named = named || part != "." && part != ""
+		} else if up--; named || up < 0 {
+			return false
+		}
+	}
+	return !path.IsAbs(target)
+}
+
+// install puts one item in its place. Devices, pipes and links that may lead outside are only listed.
 func (c *copier) install(it *item) error {
 	if it.path == "" {
 		return nil
@@ -218,7 +219,8 @@ func (c *copier) install(it *item) error {
 	kind := it.Mode.Type()
 	info, err := c.mirror.Lstat(it.path)
 	exists := err == nil
-	if exists && kind == snapshot.TypeSymlink {
+	copiesLink := kind == snapshot.TypeSymlink && staysInside(it.path, it.target)
+	if exists && copiesLink {
 		if target, _ := c.mirror.Readlink(it.path); target == it.target {
 			return nil
 		}
@@ -231,7 +233,7 @@ func (c *copier) install(it *item) error {
 	}
 	name, staged := c.staged[it]
 	switch {
-	case kind == snapshot.TypeSymlink:
+	case copiesLink:
 		return c.mirror.Symlink(it.target, it.path)
 	case kind == snapshot.TypeDir && !stays:
 		return cmp.Or(c.mirror.Mkdir(it.path, 0o700), c.setAccess(it))

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 	"github.com/deltafs/deltafs/snapshot"
@@ -84,7 +85,7 @@ func (l *lister) visit(rec *record) error {
 	case rec.tag == tagDirEnd:
 		l.inDir = false
 	case rec.tag == tagFilter:
-		if l.rules = append(l.rules, Rule{Pattern: rec.name, Exclude: rec.exclude}); len(l.rules) > maxRules {
+		if l.rules = append(l.rules, publish.Rule{Pattern: rec.name, Exclude: rec.exclude}); len(l.rules) > maxRules {
 			return fmt.Errorf("more than %d filter rules", maxRules)
 		}
 	case rec.tag.isEntry():

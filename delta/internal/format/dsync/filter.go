@@ -10,7 +10,7 @@ import (
 )
 
 // filter chooses paths as dsync-flist does: the first rule that matches decides.
-type filter []Rule
+type filter []publish.Rule
 
 func (f filter) check() error {
 	for _, r := range f {

@@ -6,7 +6,6 @@ import (
 	"crypto/md5"
 	"fmt"
 	"io"
-	"io/fs"
 	"path"
 
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
@@ -45,13 +44,8 @@ func (it *item) each(visit func(*item) error) error {
 	return nil
 }
 
-// keepFunc reports whether a path belongs in a list.
-type keepFunc = func(path string, kind snapshot.Mode) bool
-
-func keepAll(string, snapshot.Mode) bool { return true }
-
 // scan lists a tree, without its content.
-func scan(tree snapshot.Snapshot, keep keepFunc) (*item, error) {
+func scan(tree snapshot.Snapshot) (*item, error) {
 	dirs := map[string]*item{}
 	count := 0
 	err := snapshot.Walk(tree, tree.Root(), func(name string, node snapshot.Node, attr snapshot.Attr) (err error) {
@@ -59,9 +53,6 @@ func scan(tree snapshot.Snapshot, keep keepFunc) (*item, error) {
 		if name == "." {
 			it.path, dirs[name] = "", it
 			return nil
-		}
-		if !keep(name, attr.Mode.Type()) {
-			return fs.SkipDir
 		}
 		if err := treeimage.CheckPath(name); err != nil {
 			return err
@@ -115,27 +106,25 @@ func (r contextReader) Read(p []byte) (int, error) {
 // generator writes the list of a hashed tree.
 type generator struct {
 	*writer
-	options       Options
+	options       listShape
 	users, groups ownerMap
 	serials       map[snapshot.Node]uint64
 	aggregates    map[string][]string
 }
 
-func generate(root *item, epoch int64, options Options) ([]byte, error) {
-	aggregates, err := findAggregates(root, options.Aggregates)
+func generate(root *item, epoch int64, options listShape) ([]byte, error) {
+	aggregates, err := findAggregates(root, options.aggregates)
 	if err != nil {
 		return nil, err
 	}
 	g := generator{
-		writer: newWriter(newHeader(epoch, options.Owners)), options: options, aggregates: aggregates,
+		writer: newWriter(newHeader(epoch, options.owners, !snapshot.IsPublic(root.Attr, nil))), options: options, aggregates: aggregates,
 		users: ownerMap{tagUserMap, map[uint32]uint64{}}, groups: ownerMap{tagGroupMap, map[uint32]uint64{}},
 		serials: map[snapshot.Node]uint64{},
 	}
 	var records []record
-	for _, r := range options.Rules {
-		if options.StoreRules {
-			records = append(records, record{tag: tagFilter, name: r.Pattern, exclude: r.Exclude})
-		}
+	for _, r := range options.stored {
+		records = append(records, record{tag: tagFilter, name: r.Pattern, exclude: r.Exclude})
 	}
 	if err := cmp.Or(g.writeAll(records...), root.each(g.writeBlock), g.write(&record{tag: tagTrailer})); err != nil {
 		return nil, err
@@ -146,8 +135,9 @@ func generate(root *item, epoch int64, options Options) ([]byte, error) {
 	return g.data, nil
 }
 
-// newHeader gives the flags of "dsync-flist --md5 --perm", and of "--owner" too.
-func newHeader(epoch int64, withOwners bool) header {
+// newHeader gives the flags of "dsync-flist --md5 --perm", and of "--owner" too. Only the
+// record that starts a directory can say that the root is private.
+func newHeader(epoch int64, withOwners, privateRoot bool) header {
 	h := header{minor: 1, epoch: epoch, flags: make([]flags, tagChecksumsEnd)}
 	h.flags[tagFile], h.flags[tagHardLink], h.flags[tagDirEntry] = hasMode|hasMD5, hasMode|hasMD5, hasMode
 	if withOwners {
@@ -155,6 +145,9 @@ func newHeader(epoch int64, withOwners bool) header {
 			h.flags[t] |= hasOwner
 		}
 		h.flags[tagUserMap], h.flags[tagGroupMap] = hasRealID, hasRealID
+	}
+	if privateRoot {
+		h.flags[tagDirStart] = h.flags[tagDirEntry]
 	}
 	return h
 }
@@ -201,7 +194,8 @@ func (g *generator) writeBlock(dir *item) error {
 	if dir.Mode.Type() != snapshot.TypeDir {
 		return nil
 	}
-	start := record{tag: tagDirStart, mtime: dir.Mtime}
+	start := g.recordOf(dir)
+	start.tag, start.name = tagDirStart, ""
 	if dir.path != "" {
 		start.name = dir.path + "/"
 	}
@@ -216,11 +210,16 @@ func (g *generator) writeBlock(dir *item) error {
 	return nil
 }
 
-func (g *generator) writeItem(it *item) error {
+func (g *generator) recordOf(it *item) record {
 	rec := record{name: path.Base(it.path), mtime: it.Mtime, mode: uint16(it.Mode.Perm())}
-	if g.options.Owners {
+	if g.options.owners && (it.path != "" || g.has(tagDirStart, hasOwner)) {
 		rec.user, rec.group = g.users.listID(g.writer, it.UID), g.groups.listID(g.writer, it.GID)
 	}
+	return rec
+}
+
+func (g *generator) writeItem(it *item) error {
+	rec := g.recordOf(it)
 	switch it.Mode.Type() {
 	case snapshot.TypeRegular:
 		return g.writeFile(it, rec)
@@ -236,7 +235,7 @@ func (g *generator) writeItem(it *item) error {
 
 func (g *generator) writeFile(it *item, rec record) error {
 	rec.tag, rec.size, rec.md5 = tagFile, it.Size, it.md5
-	if g.options.HardLinks && it.Nlink > 1 {
+	if g.options.hardLinks && it.Nlink > 1 {
 		if g.serials[it.node] == 0 {
 			g.serials[it.node] = uint64(len(g.serials) + 1)
 		}

@@ -96,7 +96,7 @@ func checkDirectory(ctx context.Context, out io.Writer, r *reader, listFile, dir
 	if err != nil {
 		return err
 	}
-	root, err := scan(tree, keepAll)
+	root, err := scan(tree)
 	if err != nil {
 		return err
 	}

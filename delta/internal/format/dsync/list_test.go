@@ -102,7 +102,7 @@ func TestLinkTargetsShareTheirStartAndTheirName(t *testing.T) {
 
 func TestOwnersAreFoundByNameThenByNumber(t *testing.T) {
 	for realIDs, stranger := range map[flags]uint32{hasRealID: 1234, 0: nobody} {
-		h := newHeader(0, true)
+		h := newHeader(0, true, false)
 		h.flags[tagUserMap] = realIDs
 		w := newWriter(h)
 		for _, rec := range []record{
@@ -145,7 +145,7 @@ func TestDumpPrintsEachRecord(t *testing.T) {
 }
 
 func listOf(records ...record) []byte {
-	w := newWriter(newHeader(0, false))
+	w := newWriter(newHeader(0, false, false))
 	for _, rec := range append(records, record{tag: tagTrailer}) {
 		_ = w.write(&rec)
 	}

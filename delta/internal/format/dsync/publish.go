@@ -1,6 +1,7 @@
 package dsync
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha512"
 	"errors"
@@ -16,6 +17,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
+	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
 	"github.com/deltafs/deltafs/snapshot"
 )
@@ -27,15 +29,17 @@ const epochLife = 10 * 365 * 24 * time.Hour
 // publisher adds one version to a mirror.
 type publisher struct {
 	*publish.Job
-	List    Options
-	inPlace bool
-	epoch   int64
+	shape listShape
+	epoch int64
+	// current is the mirror's list, or nil, and trusted is set if the index vouches for it.
+	current publish.Listing
+	trusted bool
 	// previous holds the paths of the mirror's list and ledger, the only ones that may be removed.
 	previous []string
 }
 
 // Traits implements [publish.Publisher].
-func (Format) Traits() publish.Traits { return publish.Traits{InPlace: true} }
+func (Format) Traits() publish.Traits { return publish.Traits{InPlace: true, IncludeRules: true} }
 
 // Survey implements [publish.Publisher].
 func (Format) Survey(_ context.Context, job *publish.Job) ([]publish.Repository, error) {
@@ -49,45 +53,32 @@ func (Format) Survey(_ context.Context, job *publish.Job) ([]publish.Repository,
 	return nil, nil
 }
 
-// Write implements [publish.Publisher]. A dsync mirror holds one version.
-func (f Format) Write(ctx context.Context, job *publish.Job) (edition publish.Edition, err error) {
-	p := &publisher{Job: job, List: f.List, epoch: min(time.Now().Unix(), 1<<31-1)}
+// Plan implements [publish.Publisher]. A dsync mirror holds one version.
+func (f Format) Plan(_ context.Context, job *publish.Job) (plan publish.Plan, err error) {
+	p := &publisher{Job: job, shape: f.List.settle(job), epoch: min(time.Now().Unix(), 1<<31-1)}
 	if p.Compression != "" {
-		return edition, errors.New("a dsync mirror holds plain files, so --compression does not apply")
+		return plan, errors.New("a dsync mirror holds plain files, so --compression does not apply")
 	}
-	if err := errors.Join(filter(p.List.Rules).check(), p.locate()); err != nil {
-		return edition, err
+	if !p.InPlace() && (dirtree.Contains(p.Directory(), p.Source) || dirtree.Contains(p.Source, p.Directory())) {
+		return plan, fmt.Errorf("%s and %s lie one within the other: give the same directory twice, or two apart", p.Source, p.Mirror)
+	}
+	plan = publish.Plan{
+		Selects: p.selects, Unfit: unfit, Current: p.listCurrent, Check: p.checkVacant, Write: p.write,
+		Drops: map[publish.Feature]string{publish.Xattrs: ""},
+	}
+	if !p.shape.owners {
+		plan.Drops[publish.Owners] = "--owners"
+	}
+	if !p.shape.hardLinks {
+		plan.Drops[publish.HardLinks] = "--hard-links"
 	}
 	p.readList()
-	if err := p.readLedger(); err != nil {
-		return edition, err
-	}
-	if info, err := os.Stat(p.Source); err == nil && info.IsDir() {
-		tree, err := dirtree.OpenFiltered(p.Source, p.keep)
-		if err != nil {
-			return edition, err
-		}
-		return p.write(ctx, tree, keepAll, tree.Verify)
-	}
-	err = p.WithSource(func(tree snapshot.Snapshot) (err error) {
-		edition, err = p.write(ctx, tree, p.keep, func() error { return nil })
-		return err
-	})
-	return edition, err
-}
-
-// locate tells whether the source is the mirror, and refuses one within the other.
-func (p *publisher) locate() error {
-	inside, around := dirtree.Contains(p.Directory(), p.Source), dirtree.Contains(p.Source, p.Directory())
-	if p.inPlace = inside && around; inside != around {
-		return fmt.Errorf("%s and %s lie one within the other: give the same directory twice, or two apart", p.Source, p.Mirror)
-	}
-	return nil
+	return plan, cmp.Or(p.shape.ownRules(p.Rules).check(), p.readLedger())
 }
 
 // readList takes over the mirror's list. One that cannot be read is replaced, and what it named stays.
 func (p *publisher) readList() {
-	list, _ := os.ReadFile(filepath.Join(p.Directory(), listName))
+	list, _ := bounded.ReadFile(filepath.Join(p.Directory(), listName), maxListSize)
 	r, err := newReader(list)
 	if err != nil {
 		return
@@ -95,10 +86,20 @@ func (p *publisher) readList() {
 	if time.Since(time.Unix(r.epoch, 0)).Abs() < epochLife && r.epoch < 1<<31 {
 		p.epoch = r.epoch
 	}
+	p.Adopt(listName)
+	p.current, p.trusted = publish.Listing{}, len(p.Index.Sums) == 0 || p.Index.Check(listName, list) == nil
 	_, _ = listEntries(r, func(e treeimage.Entry) error {
+		p.current.Add(cmp.Or(e.Path, "."), e.Mode)
 		p.previous = append(p.previous, e.Path)
 		return nil
 	})
+}
+
+func (p *publisher) listCurrent(context.Context) (publish.Listing, error) {
+	if !p.trusted {
+		return nil, fmt.Errorf("%s is damaged, or out of step with its index", listName)
+	}
+	return p.current, nil
 }
 
 // readLedger takes over the paths that a killed run may have left in the mirror.
@@ -115,36 +116,42 @@ func (p *publisher) readLedger() error {
 	return err
 }
 
-func (p *publisher) keep(name string, kind snapshot.Mode) bool {
-	rules, isDir := filter(p.List.Rules), kind == snapshot.TypeDir
+func (p *publisher) selects(name string, kind snapshot.Mode) bool {
+	rules, isDir := p.shape.ownRules(p.Rules), kind == snapshot.TypeDir
 	switch {
+	case p.InPlace() && reserved(name):
+		return false
+	case rules == nil:
+		return p.Includes(name, kind)
 	case !rules.includes(name, isDir):
 		return false
-	case reserved(name):
-		if !p.inPlace {
-			p.Log.Warn(fmt.Sprintf("%q is left out: the mirror needs that name", name))
-		}
-		return false
-	case kind == snapshot.TypeSocket:
-		p.Log.Warn(fmt.Sprintf("%q is left out: a dsync list holds no sockets", name))
-		return false
-	case isDir && slices.Contains(rules, Rule{Pattern: path.Base(name), Exclude: true}):
+	case isDir && slices.Contains(rules, publish.Rule{Pattern: path.Base(name), Exclude: true}):
 		p.Log.Warn(fmt.Sprintf("the directory %q is published: only a pattern that ends in a slash, such as %q, excludes it", name, name+"/"))
 	}
 	return true
 }
 
-// write sets the changed files and the list aside. verify confirms that the tree has
-// not changed since it was opened.
-func (p *publisher) write(ctx context.Context, tree snapshot.Snapshot, keep keepFunc, verify func() error) (edition publish.Edition, err error) {
-	root, list, err := p.describe(ctx, tree, keep)
+func unfit(name string, kind snapshot.Mode) publish.Feature {
+	switch {
+	case reserved(name):
+		return "names that the mirror itself needs"
+	case kind == snapshot.TypeSocket:
+		return "sockets"
+	}
+	return ""
+}
+
+// write sets the changed files and the list aside.
+func (p *publisher) write(ctx context.Context) (edition publish.Edition, err error) {
+	tree := p.Tree()
+	root, list, err := p.describe(ctx, tree)
 	if err != nil {
 		return edition, fmt.Errorf("%s: %w", p.Source, err)
 	}
 	if p.Again && sha512.Sum512(list) != p.Index.Sums[listName] {
 		return edition, publish.ErrOtherContent
 	}
-	if !p.inPlace {
+	if !p.InPlace() {
 		files, err := stageTree(ctx, tree, root, p.Directory(), p.previous)
 		if err != nil {
 			return edition, err
@@ -152,11 +159,11 @@ func (p *publisher) write(ctx context.Context, tree snapshot.Snapshot, keep keep
 		p.Defer(files.close)
 		edition.Install = func() error { return files.installAll(root) }
 	}
-	if err := verify(); err != nil {
+	if err := p.VerifyTree(); err != nil { // In place, the list is about to change it.
 		return edition, err
 	}
 	edition.Prune = func() error {
-		if !p.inPlace {
+		if !p.InPlace() {
 			tidyMirror(p.Directory(), root, p.previous)
 		}
 		return errors.Join(slicedump.WriteDump(p.Directory(), listName, 0), p.Mirror.Remove(ctx, ledgerName))
@@ -168,11 +175,11 @@ func (p *publisher) write(ctx context.Context, tree snapshot.Snapshot, keep keep
 }
 
 // describe reads the whole tree, and returns it with its list.
-func (p *publisher) describe(ctx context.Context, tree snapshot.Snapshot, keep keepFunc) (root *item, list []byte, err error) {
-	if root, err = scan(tree, keep); err != nil {
+func (p *publisher) describe(ctx context.Context, tree snapshot.Snapshot) (root *item, list []byte, err error) {
+	if root, err = scan(tree); err != nil {
 		return nil, nil, err
 	}
-	if p.inPlace {
+	if p.InPlace() {
 		// Publishing changes the root's own time.
 		root.Mtime = p.epoch
 		for _, child := range root.children {
@@ -188,6 +195,6 @@ func (p *publisher) describe(ctx context.Context, tree snapshot.Snapshot, keep k
 	if err != nil {
 		return nil, nil, err
 	}
-	list, err = generate(root, p.epoch, p.List)
+	list, err = generate(root, p.epoch, p.shape)
 	return root, list, err
 }

@@ -20,12 +20,14 @@ import (
 	"github.com/deltafs/deltafs/internal/testenv/dsynclist"
 )
 
-func publishTree(t *testing.T, source, mirror, version string, options Options) (map[string]treeimage.Entry, error) {
-	return publishWith(t, source, mirror, version, Format{List: options})
+func publishTree(t *testing.T, source, mirror, version string, options Options, rules ...publish.Rule) (map[string]treeimage.Entry, error) {
+	return publishWith(t, source, mirror, version, Format{List: options}, rules...)
 }
 
-func publishWith(t *testing.T, source, mirror, version string, format publish.Publisher) (map[string]treeimage.Entry, error) {
-	request := publish.Request{Source: source, Mirror: publish.NewDirectory(mirror), Name: "repo", Version: version, Keep: 2, Log: slog.New(slog.DiscardHandler)}
+func publishWith(t *testing.T, source, mirror, version string, format publish.Publisher, rules ...publish.Rule) (map[string]treeimage.Entry, error) {
+	request := publish.Request{Source: source, Mirror: publish.NewDirectory(mirror), Name: "repo", Version: version, Log: slog.New(slog.DiscardHandler)}
+	// The trees have lists of their own, and private files.
+	request.Rules, request.Accept = rules, []publish.Risk{publish.Lossy, publish.Private}
 	_, err := publish.Run(t.Context(), request, []publish.Publisher{format}, "")
 	if err != nil {
 		return nil, err
@@ -48,8 +50,8 @@ func TestPublishedListEqualsTheSpecifiedOne(t *testing.T) {
 	if got[""] = want[""]; !reflect.DeepEqual(got, want) { // The root's mode is not in every list.
 		t.Errorf("got %+v, want %+v", got, want)
 	}
-	rules := []Rule{{Pattern: "log.bin"}, {Pattern: "*.bin", Exclude: true}, {Pattern: "to-dir/", Exclude: true}}
-	got, err = publishTree(t, tree, t.TempDir(), "1", Options{Rules: rules})
+	rules := []publish.Rule{{Pattern: "log.bin"}, {Pattern: "*.bin", Exclude: true}, {Pattern: "to-dir/", Exclude: true}}
+	got, err = publishTree(t, tree, t.TempDir(), "1", Options{}, rules...)
 	for _, path := range []string{"big.bin", "new/moved.bin", "to-dir", "to-dir/inner"} {
 		delete(want, path)
 	}
@@ -130,9 +132,14 @@ type killed struct {
 	beforeList error
 }
 
-func (k killed) Write(ctx context.Context, job *publish.Job) (publish.Edition, error) {
-	edition, err := k.Format.Write(ctx, job)
-	return publish.Edition{Install: func() error { return cmp.Or(edition.Install(), k.beforeList) }}, err
+func (k killed) Plan(ctx context.Context, job *publish.Job) (publish.Plan, error) {
+	plan, err := k.Format.Plan(ctx, job)
+	write := plan.Write
+	plan.Write = func(ctx context.Context) (publish.Edition, error) {
+		edition, err := write(ctx)
+		return publish.Edition{Install: func() error { return cmp.Or(edition.Install(), k.beforeList) }}, err
+	}
+	return plan, err
 }
 
 func TestNextRunRemovesWhatKilledRunsLeft(t *testing.T) {
@@ -155,11 +162,11 @@ func TestNextRunRemovesWhatKilledRunsLeft(t *testing.T) {
 					t.Fatal(err)
 				}
 			}
-			source, options, want := last, Options{}, []string{"D robots.txt\n"}
+			source, rules, want := last, []publish.Rule(nil), []string{"D robots.txt\n"}
 			if inPlace {
-				source, options.Rules, want = mirror, []Rule{{Pattern: "dir/old", Exclude: true}}, []string{"D dir/old\n"}
+				source, rules, want = mirror, []publish.Rule{{Pattern: "dir/old", Exclude: true}}, []string{"D dir/old\n"}
 			}
-			_, err = publishTree(t, source, mirror, "3", options)
+			_, err = publishTree(t, source, mirror, "3", Options{}, rules...)
 			testenv.Check(t, err)
 			if got, _ := differences(t, mirror, mirror); !slices.Equal(got, want) {
 				t.Errorf("stopped by %v, in place %t: %q", stop, inPlace, got)
@@ -175,11 +182,11 @@ func TestPublishingInPlaceWithEveryKindOfRecord(t *testing.T) {
 	tree := dsynclist.EveryKind(t)
 	testenv.WriteFile(t, filepath.Join(tree, "cd.iso"), make([]byte, 3*blockSize))
 	options := Options{
-		Owners: true, HardLinks: true, StoreRules: true, Rules: []Rule{{Pattern: "*.tmp", Exclude: true}},
+		Owners: new(true), HardLinks: new(true), StoreRules: new(true),
 		Aggregates: []Aggregate{{File: "cd.iso", Pattern: "pool/part*"}},
 	}
 	for range 2 {
-		e, err := publishTree(t, tree, tree, "1", options)
+		e, err := publishTree(t, tree, tree, "1", options, publish.Rule{Pattern: "*.tmp", Exclude: true})
 		testenv.Check(t, err)
 		if first := e["first"]; first.UID != 1234 || first.Link == 0 || first.Link != e["pool/second"].Link ||
 			e["null"].Rdev != 259 || len(e["cd.iso"].Alike) != 2 || slices.ContainsFunc(slices.Collect(maps.Keys(e)), reserved) {
@@ -198,12 +205,9 @@ func TestPublishRefusalsLeaveTheMirrorEmpty(t *testing.T) {
 	if _, err := publishTree(t, tree, filepath.Join(tree, "sub"), "1", Options{}); err == nil {
 		t.Error("published into the source")
 	}
-	for want, options := range map[string]Options{
-		`"[" is not a valid pattern`: {Rules: []Rule{{Pattern: "["}}},
-		`no file "cd"`:               {Aggregates: []Aggregate{{File: "cd", Pattern: "*"}}},
-	} {
+	for want, pattern := range map[string]string{`"[" is not a valid pattern`: "[", `no file "cd"`: "*"} {
 		mirror := t.TempDir()
-		_, err := publishTree(t, tree, mirror, "1", options)
+		_, err := publishTree(t, tree, mirror, "1", Options{Aggregates: []Aggregate{{File: "cd", Pattern: "*"}}}, publish.Rule{Pattern: pattern})
 		if left, _ := os.ReadDir(mirror); err == nil || !strings.Contains(err.Error(), want) || len(left) > 0 {
 			t.Errorf("got %v and %d files, want %s", err, len(left), want)
 		}

@@ -146,13 +146,13 @@ func unpack(t *testing.T, archive string) string {
 func TestPublishedListsEqualTheReferenceTools(t *testing.T) {
 	needRoot(t)
 	tree := unpack(t, "tree.tar.gz")
-	for vector, rules := range map[string][]Rule{
+	for vector, rules := range map[string]filter{
 		"flags/tree-md5-perm-rsync.list": nil,
 		"options/exclude.list":           {{Pattern: "hello.txt"}, {Pattern: "*.txt", Exclude: true}, {Pattern: "*.o", Exclude: true}, {Pattern: "blocks/", Exclude: true}},
 	} {
 		want, err := entriesOf(testenv.ReadFile(t, testenv.Vectors(t, "dsync", vector)))
 		testenv.Check(t, err)
-		got, err := publishTree(t, tree, t.TempDir(), "1", Options{Rules: rules})
+		got, err := publishTree(t, tree, t.TempDir(), "1", Options{StoreRules: new(len(rules) > 0)}, rules...)
 		testenv.Check(t, err)
 		// The reference's devices have no type, and are not read.
 		maps.DeleteFunc(got, func(_ string, e treeimage.Entry) bool {

@@ -2,8 +2,11 @@ package singleimage
 
 import (
 	"context"
+	"fmt"
+	"io"
 	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -11,6 +14,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
+	"github.com/deltafs/deltafs/snapshot"
 )
 
 const (
@@ -38,14 +42,39 @@ func (Slicesync) Survey(ctx context.Context, job *publish.Job) (found []publish.
 	return found, nil
 }
 
-// Write replaces NAME.sqfs in place, or NAME.iso when the source is such an image,
-// with its dump and its version.
-func (Slicesync) Write(ctx context.Context, job *publish.Job) (none publish.Edition, err error) {
-	name, write := job.Name+squashSuffix, job.WriteSquashFS
-	if fileimage.IsISO(job.Source) && job.Compression == "" {
-		name, write = job.Name+isoSuffix, job.CopyImage
+// Plan implements publish.Publisher.
+func (Slicesync) Plan(_ context.Context, job *publish.Job) (publish.Plan, error) {
+	return publish.Plan{
+		Current: func(ctx context.Context) (publish.Listing, error) { return listPublished(ctx, job) },
+		Write:   func(ctx context.Context) (publish.Edition, error) { return writeImage(ctx, job) },
+	}, job.CheckCompression()
+}
+
+func listPublished(ctx context.Context, job *publish.Job) (listing publish.Listing, err error) {
+	name := job.Name + squashSuffix
+	if !job.Index.ReplacesInPlace(name) {
+		name = job.Name + isoSuffix
 	}
-	image, err := job.Add(name, publish.Listed, func(out *os.File) error { return write(ctx, out) })
+	err = fileimage.WithImage(filepath.Join(job.Directory(), name), func(image io.Reader, tree snapshot.Snapshot) error {
+		sum, err := sumfile.SumReader(image)
+		if err == nil && sum != job.Index.Sums[name] {
+			return fmt.Errorf("%s is out of step with %s", name, sumfile.Name)
+		} else if err == nil {
+			listing, err = publish.ListTree(ctx, tree)
+		}
+		return err
+	})
+	return listing, err
+}
+
+// writeImage replaces NAME.sqfs in place, or NAME.iso when the source is such an image,
+// with its dump and its version.
+func writeImage(ctx context.Context, job *publish.Job) (none publish.Edition, err error) {
+	name, fill := job.Name+squashSuffix, func(out *os.File) error { return job.WriteSquashFS(ctx, out, nil) }
+	if job.IsWholeISO() && job.Compression == "" {
+		name, fill = job.Name+isoSuffix, func(out *os.File) error { return job.CopyImage(ctx, out) }
+	}
+	image, err := job.Add(name, publish.Listed, fill)
 	if err != nil {
 		return none, err
 	}

@@ -15,6 +15,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
 // previous is the repository's current version, as a publisher sees it.
@@ -39,7 +40,14 @@ func loadPrevious(ctx context.Context, repo *repository) (*previous, error) {
 	}
 	old := &previous{repo: repo, client: client, files: map[string]file{}, dirs: map[string]bool{}}
 	t := &tree{dirs: map[string]bool{}}
-	old.chain, err = c.load(func(e edge) (*metadata, error) { return fetchMetadata(ctx, client, e, t) }, repo.path)
+	old.chain, err = c.load(func(e edge) (*metadata, error) {
+		if listed, isListed := repo.sums.Sums[e.metadataName()]; isListed {
+			if sum, err := sumfile.SumFile(repo.path(e.metadataName())); err == nil && sum != listed {
+				return nil, fmt.Errorf("%s does not match %s", repo.path(e.metadataName()), sumfile.Name)
+			}
+		}
+		return fetchMetadata(ctx, client, e, t)
+	}, repo.path)
 	if err != nil {
 		return nil, err
 	}

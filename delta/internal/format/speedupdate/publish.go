@@ -6,8 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
+	"path"
 	"regexp"
+	"slices"
+	"sync"
+	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
@@ -32,58 +37,98 @@ func (Format) Survey(_ context.Context, job *publish.Job) ([]publish.Repository,
 	} else if err != nil {
 		return nil, err
 	}
-	return []publish.Repository{{Versions: repo.revisions()}}, nil
+	return []publish.Repository{{Versions: repo.revisions(), Published: make([]time.Time, repo.offered())}}, nil
 }
 
 type publication struct {
 	*publish.Job
-	repo    *repository
-	scratch string
+	repo     *repository
+	scratch  string
+	source   *source
+	previous func() (*previous, error)
 }
 
-// Write adds a standalone package of the new version and a patch package from the
-// current one, in the 2018 layout.
-func (Format) Write(ctx context.Context, job *publish.Job) (none publish.Edition, err error) {
+// Plan implements [publish.Publisher].
+func (Format) Plan(ctx context.Context, job *publish.Job) (plan publish.Plan, err error) {
 	if job.Compression != "" && compression(job.Compression) != compressionBrotli {
-		return none, fmt.Errorf("speedupdate is published with brotli, not with %q", job.Compression)
+		return plan, fmt.Errorf("speedupdate is published with brotli, not with %q", job.Compression)
 	}
 	if !portableRevision.MatchString(job.Version) {
-		return none, fmt.Errorf("the speedupdate version %q can hold only letters, digits, dots, dashes and underscores", job.Version)
+		return plan, fmt.Errorf("the speedupdate version %q can hold only letters, digits, dots, dashes and underscores", job.Version)
 	}
 	repo, err := readRepository(job.Directory(), job.Index)
 	if errors.Is(err, errNoRepository) {
 		err = checkUnused(ctx, job)
+	} else if err == nil {
+		job.Adopt(currentFile, versionsFile, packagesFile)
 	}
 	if err != nil {
-		return none, err
+		return plan, err
+	}
+	if name := repo.unvouched(); name != "" {
+		job.Unvouched(repo.path(name))
 	}
 	repo.versions = repo.changelog()
 	p := &publication{Job: job, repo: repo, scratch: repo.path(scratchName)}
+	p.previous = sync.OnceValues(func() (*previous, error) { return loadPrevious(ctx, repo) })
+	return publish.Plan{
+		Unfit: unfit, Drops: map[publish.Feature]string{publish.Modes: "", publish.HardLinks: "", publish.Xattrs: ""},
+		Current: p.listCurrent, Check: p.listSource, Write: p.write,
+	}, nil
+}
+
+// listCurrent leaves out the copies of what the tree has links to.
+func (p *publication) listCurrent(context.Context) (publish.Listing, error) {
+	old, err := p.previous()
+	if err != nil {
+		return nil, err
+	}
+	listing := publish.Listing{}
+	for _, name := range slices.Sorted(slices.Values(slices.AppendSeq(slices.Collect(maps.Keys(old.dirs)), maps.Keys(old.files)))) {
+		if _, inListed := listing[path.Dir(name)]; path.Dir(name) == "." || inListed && !isLink(p.Tree(), path.Dir(name)) {
+			listing[name] = false
+		}
+	}
+	return listing, nil
+}
+
+func isLink(tree snapshot.Snapshot, name string) bool {
+	node, err := snapshot.Resolve(tree, name)
+	if err != nil {
+		return false
+	}
+	attr, _ := tree.Stat(node)
+	return attr.Mode.Type() == snapshot.TypeSymlink
+}
+
+func (p *publication) listSource(ctx context.Context) error {
+	p.source = &source{snap: p.Tree()}
+	return p.source.list(ctx, "", trail{p.Tree().Root()})
+}
+
+// write adds a standalone package of the new version and a patch package from the
+// current one, in the 2018 layout.
+func (p *publication) write(ctx context.Context) (none publish.Edition, err error) {
 	if err := cmp.Or(os.RemoveAll(p.scratch), os.Mkdir(p.scratch, 0o700), p.sumForeignPackages()); err != nil {
 		return none, err
 	}
 	defer os.RemoveAll(p.scratch)
-	p.dropStrays(ctx)
-	err = p.WithSource(func(snap snapshot.Snapshot) error {
-		src, err := scanSource(ctx, snap)
-		if err != nil {
-			return err
-		}
-		if src.links > 0 {
-			p.Log.Info("speedupdate has no symbolic links, so they are published as copies of their targets", "links", src.links)
-		}
-		return p.addVersion(ctx, src)
-	})
-	if err != nil {
+	if p.source.links > 0 {
+		p.Log.Info("speedupdate has no symbolic links, so they are published as copies of their targets", "links", p.source.links)
+	}
+	if err := p.source.hashFiles(ctx); err != nil {
 		return none, err
 	}
-	for _, e := range repo.prune(p.Keep) {
+	if err := p.addVersion(ctx, p.source); err != nil {
+		return none, err
+	}
+	for _, e := range p.repo.prune(p.Kept) {
 		p.Retire(e.name(), e.metadataName())
 	}
 	return none, p.stageCatalog()
 }
 
-// checkUnused refuses a repository that lacks only its `current`, since its packages would pass for strays.
+// checkUnused refuses a repository that lacks only its `current`, since its list of packages would be lost.
 func checkUnused(ctx context.Context, job *publish.Job) error {
 	files, err := job.Mirror.List(ctx, ".")
 	hasList, hasPackage := false, false
@@ -103,7 +148,7 @@ func (p *publication) addVersion(ctx context.Context, src *source) error {
 	var old *previous
 	if repo.current.Revision != "" {
 		var err error
-		if old, err = loadPrevious(ctx, repo); err != nil {
+		if old, err = p.previous(); err != nil {
 			p.Log.Warn("no patch package is made, because the current version cannot be read", "cause", err)
 		}
 	}
@@ -174,15 +219,4 @@ func (p *publication) sumForeignPackages() error {
 		}
 	}
 	return nil
-}
-
-// dropStrays removes, with a new version, the packages and index copies that the catalog does not need.
-func (p *publication) dropStrays(ctx context.Context) {
-	if p.Again {
-		return
-	}
-	files, _ := p.Mirror.List(ctx, ".")
-	for _, file := range files {
-		p.Drop(p.repo.straysAt(file.Name)...)
-	}
 }

@@ -209,7 +209,7 @@ func TestSignatureVouchesForIndexAndMetadata(t *testing.T) {
 	c.expect(demo(t, "s2"))
 
 	options := publishOptions(demo(t, "v1"), server.Dir, "s3")
-	options.SignKey = key.SecretFile()
+	options.SignKeys = []string{key.SecretFile()}
 	publish(t, options)
 	c.sync()
 	c.expect(options.Source)
@@ -244,6 +244,7 @@ func TestRepositoryWithoutAChangelogKeepsItsVersions(t *testing.T) {
 	dir := serveDemo(t, "layout-2021").Dir
 	testenv.Check(t, os.Remove(filepath.Join(dir, "versions")))
 	options := publishOptions(demo(t, "s1"), dir, "v5")
+	options.Accept = []delta.Risk{delta.RiskShrink}
 	for _, options.Keep = range []int{5, 1} {
 		_, err := delta.Publish(t.Context(), publishOptions(options.Source, dir, "v2"))
 		expectError(t, err, "already has version v2")

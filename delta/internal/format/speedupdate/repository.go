@@ -4,10 +4,9 @@ import (
 	"crypto/sha512"
 	"errors"
 	"io/fs"
+	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
-	"strings"
 
 	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
@@ -111,20 +110,29 @@ func (r *repository) prune(keep int) (delisted []edge) {
 	return delisted
 }
 
-var copyPattern = regexp.MustCompile(`^(current|versions|packages)\.[0-9a-f]{16}$`)
+// offered counts the versions that a package leads to.
+func (r *repository) offered() int {
+	targets := map[string]bool{}
+	for _, e := range r.packages {
+		targets[e.To] = true
+	}
+	return len(targets)
+}
 
-// straysAt returns the files of the package or index copy that name belongs to, if the
-// catalog does not need them.
-func (r *repository) straysAt(name string) []string {
-	if match := copyPattern.FindStringSubmatch(name); match != nil {
-		if sum := r.sums.Sums[match[1]]; name != copyName(match[1], sum[:]) {
-			return []string{name}
+// unvouched names a file that the next index would list, and that this one does not vouch for.
+func (r *repository) unvouched() string {
+	for _, name := range []string{currentFile, versionsFile, packagesFile} {
+		if data, _ := r.readIndexFile(name); data != nil && r.sums.Check(name, data) != nil {
+			return name
 		}
 	}
-	data, isMetadata := strings.CutSuffix(name, metadataSuffix)
-	listed := func(e edge) bool { return e.name() == data || e.name() == name }
-	if isMetadata && isPackageName(name) && !slices.ContainsFunc(r.packages, listed) {
-		return []string{data, name}
+	// The metadata has the hashes of the data.
+	for _, e := range r.packages {
+		if _, listed := r.sums.Sums[e.metadataName()]; !listed {
+			if _, err := os.Stat(r.path(e.metadataName())); err == nil {
+				return e.metadataName()
+			}
+		}
 	}
-	return nil
+	return ""
 }

@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 	"github.com/deltafs/deltafs/snapshot"
 )
@@ -38,15 +39,6 @@ type sourceEntry struct {
 	node  snapshot.Node
 }
 
-// scanSource lists and hashes a tree.
-func scanSource(ctx context.Context, snap snapshot.Snapshot) (*source, error) {
-	s := &source{snap: snap}
-	if err := s.list(ctx, "", trail{snap.Root()}); err != nil {
-		return nil, err
-	}
-	return s, s.hashFiles(ctx)
-}
-
 // trail is the nodes from the root to a node, through no link.
 type trail []snapshot.Node
 
@@ -65,9 +57,6 @@ func (s *source) list(ctx context.Context, prefix string, dir trail) error {
 			return err
 		}
 		at, attr, err := s.follow(append(slices.Clip(dir), name.Node), &budget)
-		if err == nil {
-			err = checkPublishable(path, attr.Mode.Type())
-		}
 		if err != nil {
 			return fmt.Errorf("%q %w", path, err)
 		}
@@ -123,16 +112,16 @@ func (s *source) follow(at trail, budget *int) (trail, snapshot.Attr, error) {
 	return s.follow(at, budget)
 }
 
-func checkPublishable(path string, kind snapshot.Mode) error {
+func unfit(path string, kind snapshot.Mode) publish.Feature {
 	switch {
-	case kind != snapshot.TypeRegular && kind != snapshot.TypeDir:
-		return errors.New("is a special file, and speedupdate has only files and directories; use another format")
+	case kind != snapshot.TypeRegular && kind != snapshot.TypeDir && kind != snapshot.TypeSymlink:
+		return "devices, pipes and sockets"
 	case !utf8.ValidString(path) || strings.Contains(path, `\`):
-		return errors.New("has a backslash or is not UTF-8, so speedupdate cannot name it")
+		return "names that have a backslash or are not UTF-8"
 	case path == clientState:
-		return errors.New("is where speedupdate clients keep their state; rename it")
+		return "the name under which its clients keep their state"
 	}
-	return nil
+	return ""
 }
 
 func (s *source) hashFiles(ctx context.Context) error {

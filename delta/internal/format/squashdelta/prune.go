@@ -7,11 +7,11 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 )
 
-// prune takes out of the index the versions beyond Keep, and the deltas that lead
+// prune takes out of the index the versions that are not kept, and the deltas that lead
 // to neither the new version nor the previous one.
 func (p *publisher) prune() {
 	for _, version := range p.History[:len(p.History)-1] {
-		switch kept := slices.Contains(p.Latest(p.Keep), version); {
+		switch kept := slices.Contains(p.Latest(p.Kept), version); {
 		case !kept && version == p.Previous():
 			p.Retire(p.listed(p.repo.filesOf(version, p.History))...)
 		case !kept:
@@ -29,7 +29,7 @@ func (Format) Shrink(job *publish.Job) bool {
 		return false
 	}
 	before := len(p.Index.Sums)
-	for _, version := range p.History[:max(len(p.History)-max(p.Keep, 2), 0)] {
+	for _, version := range p.History[:max(len(p.History)-max(p.Kept, 2), 0)] {
 		p.Drop(p.listed(p.repo.filesOf(version, p.History))...)
 	}
 	p.Index.Current = p.catalog.currentTokens("")

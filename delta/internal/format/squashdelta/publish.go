@@ -1,6 +1,7 @@
 package squashdelta
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/squashdelta/patchfile"
@@ -54,23 +56,37 @@ func (Format) Survey(_ context.Context, job *publish.Job) (found []publish.Repos
 	if err != nil {
 		return nil, err
 	}
-	for _, name := range append(p.catalog.names(), job.Name) {
+	for _, name := range slices.Compact(slices.Sorted(slices.Values(append(p.catalog.names(), job.Name)))) {
 		if repo := p.catalog.repository(name); len(repo.images) > 0 {
-			found = append(found, publish.Repository{Name: name, Versions: repo.adoptedHistory()})
+			found = append(found, publish.Repository{Name: name, Versions: repo.adoptedHistory(), Published: make([]time.Time, len(repo.images))})
 		}
 	}
 	return found, nil
 }
 
-// Write implements publish.Publisher.
-func (Format) Write(ctx context.Context, job *publish.Job) (none publish.Edition, err error) {
+// Plan implements publish.Publisher.
+func (Format) Plan(_ context.Context, job *publish.Job) (publish.Plan, error) {
 	p, err := newPublisher(job)
 	if err != nil {
-		return none, err
+		return publish.Plan{}, err
 	}
-	if err := p.checkVersion(); err != nil {
-		return none, err
+	for _, name := range p.catalog.names() {
+		if _, hinted, _ := p.catalog.repository(name).currentVersion(); hinted && name != p.Name {
+			p.Unvouched(fmt.Sprintf("the line of %s that says which version of %q is current", publish.Locate(p.Mirror, sumfile.Name), name))
+		}
 	}
+	return publish.Plan{Current: p.listCurrent, Write: p.write}, cmp.Or(p.checkVersion(), p.CheckCompression())
+}
+
+func (p *publisher) listCurrent(ctx context.Context) (publish.Listing, error) {
+	image := p.latestImage()
+	if image == nil {
+		return nil, errors.New("its image is missing or damaged")
+	}
+	return publish.ListTree(ctx, image)
+}
+
+func (p *publisher) write(ctx context.Context) (none publish.Edition, err error) {
 	image, err := p.stageImage(ctx)
 	if err != nil {
 		return none, err
@@ -83,7 +99,7 @@ func (Format) Write(ctx context.Context, job *publish.Job) (none publish.Edition
 	p.Index.Current = append(p.catalog.currentTokens(p.Name), p.Name+"-"+p.Version)
 	slices.Sort(p.Index.Current)
 	p.prune()
-	return none, slicedump.Stage(job, image)
+	return none, slicedump.Stage(p.Job, image)
 }
 
 // adoptedHistory orders the versions of a mirror that another tool has written.
@@ -109,8 +125,8 @@ func (p *publisher) checkVersion() error {
 	return nil
 }
 
-// deltaSources returns the kept versions, newest first. The previous one is among
-// them even if it is not kept, since most clients have it.
+// deltaSources returns the versions within Keep, newest first, but none that stays only for
+// its age. The previous one is among them even if it is not kept, since most clients have it.
 func (p *publisher) deltaSources() []string {
 	sources := slices.Clone(p.Latest(max(p.Keep, 2)))
 	slices.Reverse(sources)
@@ -149,7 +165,7 @@ func (p *publisher) latestImage() *squashfs.Reader {
 
 func (p *publisher) stageImage(ctx context.Context) (*publish.Staged, error) {
 	image, err := p.Add(imageName(p.Name, p.Version), publish.Listed, func(out *os.File) error {
-		return p.WriteSquashFSAfter(ctx, out, p.latestImage())
+		return p.WriteSquashFS(ctx, out, p.latestImage())
 	})
 	if err != nil {
 		return nil, err
@@ -158,7 +174,7 @@ func (p *publisher) stageImage(ctx context.Context) (*publish.Staged, error) {
 		return nil, publish.ErrOtherContent
 	}
 	p.Report(image.Entry)
-	return image, p.CheckVacant(ctx, image)
+	return image, nil
 }
 
 // stageDelta goes on without a delta that cannot be made, since clients have other
@@ -209,8 +225,8 @@ func makeUsefulDelta(ctx context.Context, out *os.File, oldPath string, image *p
 	return err
 }
 
-// currentTokens returns the Current tokens of all repositories but one. The
-// publisher's own disk is trusted, so a hint there becomes signed text.
+// currentTokens returns the Current tokens of all repositories but one. A hint
+// becomes signed text.
 func (c *catalog) currentTokens(except string) (tokens []string) {
 	for _, name := range c.names() {
 		if version, _, err := c.repository(name).currentVersion(); err == nil && name != except && version != aliasVersion {

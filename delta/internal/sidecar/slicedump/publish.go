@@ -8,6 +8,7 @@ func Stage(job *publish.Job, image *publish.Staged) error {
 	if err != nil {
 		return err
 	}
+	job.Adopt(DumpName(image.Name)) // Whoever made one, it describes the file of this name.
 	file, err := job.AddText(DumpName(image.Name), publish.Listed, dump.Encode())
 	if err == nil {
 		job.Report(file.Entry)

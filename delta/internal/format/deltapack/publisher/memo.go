@@ -4,37 +4,26 @@ import (
 	"encoding/binary"
 	"math"
 	"math/bits"
-	"os"
-	"path/filepath"
-	"time"
 
+	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
-	"github.com/deltafs/deltafs/internal/base/abspath"
-	"github.com/deltafs/deltafs/internal/base/bounded"
-	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
 const (
-	memoMagic   = "deltapack publisher's cache 1\n"
-	memoDir     = "deltafs-publish"
-	maxMemoSize = 4 << 30
-	// memoLife is how long the cache of a tree stays once that is no longer published.
-	memoLife = 60 * 24 * time.Hour
-	// A file that changed within clockTick of the scan could change again and keep its times.
-	clockTick = 2 * time.Second
+	memoCache = "deltapack"
+	memoMagic = "deltapack publisher's cache 2\n"
 )
 
 // memo is a local file that says what the files of a directory held when it was last
 // published. An entry counts only while the file's stamp is the same and the mirror has
-// its objects, so losing the file costs only time.
+// its objects.
 type memo struct {
-	path    string
-	held    stock
-	started time.Time
-	tree    *dirtree.Tree
+	job    *publish.Job
+	held   stock
+	digest *digester
 	// old and next are the entries of the last publication and of this one. rest has, for
 	// a file, how many bytes of old are left at its entry.
 	old, next []byte
@@ -53,15 +42,8 @@ func decodeEntry(d *object.Decoder) (stamp dirtree.Stamp, content []byte) {
 	return stamp, d.Bytes(d.Len())
 }
 
-func loadMemo(source string, held stock) *memo {
-	m := &memo{held: held, started: time.Now()}
-	dir, errDir := os.UserCacheDir()
-	source, errSource := abspath.Of(source)
-	if errDir != nil || errSource != nil {
-		return m
-	}
-	m.path = filepath.Join(dir, memoDir, object.Sum([]byte(source)).String())
-	data, _ := bounded.ReadFile(m.path, maxMemoSize)
+func loadMemo(job *publish.Job, held stock, digest *digester) *memo {
+	m, data := &memo{job: job, held: held, digest: digest}, job.ReadCache(memoCache)
 	body := object.Unseal(memoMagic, data)
 	const usualEntrySize = 60
 	m.old = body.Take(body.Len())
@@ -75,29 +57,29 @@ func loadMemo(source string, held stock) *memo {
 	return m
 }
 
-// of returns the memo for a snapshot, or nil if that is not a directory on disk.
-func (m *memo) of(snap snapshot.Snapshot) tree.Memo {
-	if m.tree, _ = snap.(*dirtree.Tree); m.tree == nil || m.path == "" {
-		return nil
-	}
-	return m
-}
-
 // Recall implements [tree.Memo].
 func (m *memo) Recall(node snapshot.Node) (content tree.Content, known bool) {
-	stamp, lasting := m.tree.Stamp(node)
-	entry, found := m.entryAt(m.following, stamp)
-	if !found {
-		entry, found = m.entryAt(m.rest[idOf(stamp)], stamp)
+	stamp, lasting := m.job.Stamp(node)
+	if !lasting {
+		return content, false
 	}
-	d, known := object.NewDecoder(entry), lasting && found
+	entry, known := m.entryAt(m.following, stamp)
+	if !known {
+		entry, known = m.entryAt(m.rest[idOf(stamp)], stamp)
+	}
+	d := object.NewDecoder(entry)
+	takeHash := func() (hash object.Hash) {
+		copy(hash[:], d.Take(len(hash)))
+		return hash
+	}
 	content.Sparse = d.Int(tree.MaxFileSize)
 	for _, ref := range []*object.Ref{&content.Ref, &content.Xattrs} {
 		if kind := object.Kind(d.Number(uint64(object.Kinds))); kind < object.Kinds && known {
-			var hash object.Hash
-			copy(hash[:], d.Take(len(hash)))
-			*ref, known = m.held.find(kind, hash)
+			*ref, known = m.held.find(kind, takeHash())
 		}
+	}
+	if known && content.Ref.IsNode() {
+		m.digest.files[content.Ref.Hash] = takeHash()
 	}
 	return content, known && d.End("entry") == nil
 }
@@ -115,8 +97,9 @@ func (m *memo) entryAt(rest int, stamp dirtree.Stamp) (entry []byte, found bool)
 
 // Remember implements [tree.Memo].
 func (m *memo) Remember(node snapshot.Node, content tree.Content) {
-	stamp, lasting := m.tree.Stamp(node)
-	if !lasting || stamp.Ctime > m.started.Add(-clockTick).UnixNano() {
+	digest := m.digest.endFile(content.Ref)
+	stamp, lasting := m.job.Stamp(node)
+	if !lasting {
 		return
 	}
 	m.next = object.AppendNumbers(m.next, stamp.Device, stamp.Inode)
@@ -129,23 +112,14 @@ func (m *memo) Remember(node snapshot.Node, content tree.Content) {
 			entry = append(append(entry, byte(ref.Address.Kind())), ref.Hash[:]...)
 		}
 	}
+	if content.Ref.IsNode() {
+		entry = append(entry, digest[:]...)
+	}
 	m.next = object.AppendBytes(m.next, entry)
 }
 
-// save replaces the file, and removes those of trees that have long been left alone.
-func (m *memo) save() error {
-	if len(m.next) == 0 {
-		return nil
+func (m *memo) save() {
+	if len(m.next) > 0 {
+		m.job.WriteCache(memoCache, object.Seal(memoMagic, m.next))
 	}
-	dir := filepath.Dir(m.path)
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return err
-	}
-	others, _ := os.ReadDir(dir)
-	for _, other := range others {
-		if info, err := other.Info(); err == nil && m.started.Sub(info.ModTime()) > memoLife {
-			_ = os.Remove(filepath.Join(dir, other.Name()))
-		}
-	}
-	return durable.WriteFile(m.path, object.Seal(memoMagic, m.next), 0o600)
 }

@@ -35,31 +35,55 @@ type publication struct {
 	// latest is the version that was current at the start, whether or not it is still whole.
 	latest  packfile.Version
 	uploads *uploads
+	// lostPacks are those of the layout that are not there, or have another size.
+	lostPacks map[packfile.ID]bool
 	// packed sums the sizes of the packs that this run has written.
 	packed int64
 }
 
-// Write adds the job's version, with the start-up profiles in the given files, and retires
-// the files that no kept version needs.
-func Write(ctx context.Context, job *publish.Job, profileFiles []string) error {
-	if job.Compression != "" && job.Compression != "zstd" {
-		return errors.New("the deltapack format always uses zstd: leave out --compression")
+// Survey returns the mirror's repositories. The index's history gives their versions.
+func Survey(ctx context.Context, job *publish.Job) (found []publish.Repository, failure error) {
+	for repository, name := range packfile.Catalogs(job.Index.Sums) {
+		entry := publish.Repository{Name: repository}
+		if catalog, err := readFile(ctx, job.Mirror, name, packfile.MaxCatalogSize, packfile.DecodeCatalog); err == nil {
+			for _, v := range catalog.Versions {
+				entry.Published = append(entry.Published, time.Unix(v.Published, 0))
+			}
+		} else if !isDamage(err) {
+			failure = err
+		}
+		found = append(found, entry)
 	}
-	if len(job.Description) > packfile.MaxDescription {
-		return fmt.Errorf("the description is longer than the %d bytes that deltapack holds", packfile.MaxDescription)
-	}
-	given, err := readProfiles(profileFiles)
-	if err != nil {
-		return err
-	}
-	p := &publication{Job: job, ctx: ctx, profiles: given, archive: newArchive(ctx, job.Mirror, job.Name), uploads: newUploads(ctx, job.Mirror)}
-	err = p.write()
-	if err = cmp.Or(err, p.uploads.wait()); format.IsDiskFull(err) {
-		p.uploads.undo(p.present)
-	}
-	return err
+	return found, failure
 }
 
+// Plan is that of the job's version, with the start-up profiles in the given files.
+func Plan(ctx context.Context, job *publish.Job, profileFiles []string) (plan publish.Plan, err error) {
+	if job.Compression != "" && job.Compression != "zstd" {
+		return plan, errors.New("the deltapack format always uses zstd: leave out --compression")
+	}
+	if len(job.Description) > packfile.MaxDescription {
+		return plan, fmt.Errorf("the description is longer than the %d bytes that deltapack holds", packfile.MaxDescription)
+	}
+	p := &publication{Job: job, ctx: ctx, archive: newArchive(ctx, job.Mirror, job.Name), uploads: newUploads(ctx, job.Mirror)}
+	p.profiles, err = readProfiles(profileFiles)
+	plan.Current = func(ctx context.Context) (publish.Listing, error) {
+		if err := p.readCatalog(); err != nil {
+			return nil, err
+		}
+		return publish.ListTree(ctx, tree.Open(p.archive, p.latest.Root))
+	}
+	plan.Write = func(context.Context) (publish.Edition, error) {
+		err := p.write()
+		if err = cmp.Or(err, p.uploads.wait()); format.IsDiskFull(err) {
+			p.uploads.undo(p.present)
+		}
+		return publish.Edition{}, err
+	}
+	return plan, err
+}
+
+// write adds the version, and retires the files that no kept version needs.
 func (p *publication) write() error {
 	held, err := p.takeStock()
 	if err != nil {
@@ -77,15 +101,19 @@ func (p *publication) write() error {
 		}
 	}
 	p.archive.windows.Clear() // Scanning the tree needs the memory more.
-	again := p.Again && head.Name == p.Version
-	version, err := p.addTree(held, again)
+	whole := p.Again && head.Name == p.Version
+	if p.Again && !whole {
+		if err := p.compareWithLost(); err != nil {
+			return err
+		}
+	}
+	version, err := p.addTree(held, whole)
 	switch {
 	case err != nil:
 		return err
-	// A version that is written afresh has other addresses, so only its totals can be compared.
-	case again && version.Top != head.Top, p.Again && p.latest.Name == p.Version && version.Totals != p.latest.Totals:
+	case whole && version.Top != head.Top:
 		return publish.ErrOtherContent
-	case again:
+	case whole:
 		return p.restorePatch()
 	}
 	if !head.Top.IsZero() && head.Top != version.Top {
@@ -93,12 +121,39 @@ func (p *publication) write() error {
 			return err
 		}
 	}
-	kept := append(p.catalog.Versions, version)
-	p.catalog.Versions = kept[max(len(kept)-min(p.Keep, packfile.MaxVersions), 0):]
-	if err := p.repack(); err != nil {
-		return err
+	all := append(p.catalog.Versions, version)
+	dropped := max(len(all)-min(p.Kept, packfile.MaxVersions), 0)
+	if p.catalog.Versions = all[dropped:]; p.repackIsDue(dropped) {
+		if err := p.repack(); err != nil {
+			return err
+		}
 	}
 	return p.finish()
+}
+
+// store gives the tree's objects to a sink, and returns its root and its digest.
+func (p *publication) store(to object.Sink, held stock) (root tree.Entry, totals snapshot.Totals, digest string, err error) {
+	digester := newDigester(to)
+	memo, builder := loadMemo(p.Job, held, digester), &tree.Builder{Sink: digester}
+	if root, totals, err = builder.Directory(p.ctx, tree.RootName, p.Tree(), memo); err == nil {
+		if err = p.VerifyTree(); err == nil {
+			memo.save()
+		}
+	}
+	return root, totals, digester.of(root), err
+}
+
+// compareWithLost refuses to write the current version afresh from another tree.
+func (p *publication) compareWithLost() error {
+	published := p.RememberText(digestNote, "")
+	if published == "" {
+		return fmt.Errorf("version %s in %s is damaged, so nothing shows that the tree is still the same: choose a new version", p.Version, p.Mirror)
+	}
+	_, _, digest, err := p.store(discard{}, stock{})
+	if err == nil && digest != published {
+		return publish.ErrOtherContent
+	}
+	return err
 }
 
 // addTree puts the objects that the mirror lacks into new packs. With frozen, there must be none.
@@ -106,19 +161,15 @@ func (p *publication) addTree(held stocks, frozen bool) (packfile.Version, error
 	version := packfile.Version{Name: p.Version, Description: p.Description, Published: time.Now().Unix()}
 	out := p.newPacker(frozen)
 	defer out.close()
-	memo, builder := loadMemo(p.Source, held.tree), &tree.Builder{Sink: sink{out, held.tree}}
-	var root tree.Entry
-	err := p.WithSource(func(snap snapshot.Snapshot) (err error) {
-		root, version.Totals, err = builder.Directory(p.ctx, tree.RootName, snap, memo.of(snap))
-		return err
-	})
+	root, totals, digest, err := p.store(sink{out, held.tree}, held.tree)
 	if err == nil && len(p.profiles) > 0 {
 		err = out.flush() // Profiles are copied from the packs.
 	}
 	if err != nil {
 		return version, err
 	}
-	builder.Sink = sink{out, held.rest}
+	p.RememberText(digestNote, digest)
+	builder := &tree.Builder{Sink: sink{out, held.rest}}
 	drafts, err := p.drafts(root, builder.Sink)
 	if err != nil {
 		return version, err
@@ -126,11 +177,8 @@ func (p *publication) addTree(held stocks, frozen bool) (packfile.Version, error
 	if version.Top, err = builder.Top(root, drafts); err != nil {
 		return version, err
 	}
-	if err := memo.save(); err != nil {
-		p.Log.Warn(fmt.Sprintf("the next version will have to read every file again: %v", err))
-	}
 	err = out.flush()
-	version.Added = p.packed
+	version.Totals, version.Added = totals, p.packed
 	return version, err
 }
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"sort"
+	"strconv"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
@@ -33,10 +34,32 @@ func (h *holding) livePlain() (size int64) {
 	return size
 }
 
+// overdueNote counts the versions that have come or gone since the mirror was repacked.
+const overdueNote = "since-repack"
+
+// repackIsDue spreads the cost of repacking, which reads the directories of every kept
+// version, so that each publication pays for those of a few.
+func (p *publication) repackIsDue(dropped int) bool {
+	overdue, _ := strconv.Atoi(p.RememberText(overdueNote, ""))
+	if overdue += max(dropped, 1); overdue*recentVersions >= len(p.catalog.Versions) || len(p.lostPacks) > 0 {
+		overdue = 0
+	}
+	p.RememberText(overdueNote, strconv.Itoa(overdue))
+	return overdue == 0
+}
+
 // repack removes the packs that no kept version needs, and rewrites those that are
 // wasteful or small. Objects keep their addresses and their order, so no directory changes.
 func (p *publication) repack() error {
 	live, err := p.liveObjects()
+	if isDamage(err) { // Only the recent versions have been read so far.
+		if err := p.dropDamaged(); err != nil {
+			return err
+		}
+		if len(p.catalog.Versions) > 0 && p.catalog.Head().Name == p.Version {
+			live, err = p.liveObjects()
+		}
+	}
 	for kind := object.Leaf; err == nil && kind < object.Kinds; kind++ {
 		var packs []packfile.Pack
 		if packs, err = p.rewriteShelf(kind, choose(holdings(&p.archive.layout[kind], live[kind]))); err == nil {
@@ -52,12 +75,14 @@ func (p *publication) liveObjects() (live [object.Kinds][]object.Ref, err error)
 	for _, v := range p.catalog.Versions {
 		tops = append(tops, v.Top)
 	}
-	all, err := object.Gather(p.ctx, p.archive, tops...)
-	kindFirst := func(a object.Address) uint64 { return uint64(a.Kind())<<63 | a.Ordinal() }
-	slices.SortFunc(all, func(a, b object.Ref) int { return cmp.Compare(kindFirst(a.Address), kindFirst(b.Address)) })
-	all = slices.Compact(all)
-	leaves := sort.Search(len(all), func(i int) bool { return all[i].IsNode() })
-	return [...][]object.Ref{object.Leaf: all[:leaves], object.Node: all[leaves:]}, err
+	err = p.newWalker().walk(tops, func(ref object.Ref) error {
+		live[ref.Address.Kind()] = append(live[ref.Address.Kind()], ref)
+		return p.checkPresent(ref)
+	})
+	for _, refs := range live {
+		slices.SortFunc(refs, byAddress)
+	}
+	return live, err
 }
 
 // holdings returns the packs that have any of the live objects.

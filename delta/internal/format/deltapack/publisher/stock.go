@@ -1,6 +1,7 @@
 package publisher
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -12,6 +13,10 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
 )
+
+// recentVersions is how many versions a publication searches for the objects that it
+// needs, so that it takes no longer for a mirror that keeps more.
+const recentVersions = 8
 
 // stock has the objects that the mirror holds, by kind and hash.
 type stock [object.Kinds]map[object.Hash]placed
@@ -35,7 +40,12 @@ func newStock(versions []packfile.Version) stock {
 	return stock{object.Leaf: make(map[object.Hash]placed, leaves), object.Node: {}}
 }
 
-func (s stock) add(ref object.Ref) { s[ref.Address.Kind()][ref.Hash] = placed{ref.Address, ref.Size} }
+// add keeps the first address of an object that has several.
+func (s stock) add(ref object.Ref) {
+	if _, held := s[ref.Address.Kind()][ref.Hash]; !held {
+		s[ref.Address.Kind()][ref.Hash] = placed{ref.Address, ref.Size}
+	}
+}
 
 func (s stock) find(kind object.Kind, hash object.Hash) (object.Ref, bool) {
 	at, found := s[kind][hash]
@@ -54,7 +64,7 @@ func (p *publication) takeStock() (stocks, error) {
 	if err != nil {
 		return stocks{}, err
 	}
-	p.present = map[string]int64{}
+	p.present, p.lostPacks = map[string]int64{}, map[packfile.ID]bool{}
 	for _, file := range files {
 		if _, _, _, own := packfile.ParseName(file.Name); own {
 			p.present[file.Name] = file.Size
@@ -67,18 +77,54 @@ func (p *publication) takeStock() (stocks, error) {
 	} else if err != nil {
 		return stocks{}, err
 	}
-	held, err := p.survey(p.catalog.Versions)
-	if !isDamage(err) {
-		return held, err
-	}
-	p.catalog.Versions = slices.DeleteFunc(p.catalog.Versions, func(v packfile.Version) bool {
-		_, err := p.survey([]packfile.Version{v})
-		if isDamage(err) {
-			p.Log.Warn(fmt.Sprintf("version %s is no longer offered: %v", v.Name, err))
+	for i, v := range p.catalog.Versions {
+		if p.present[v.Patch.ID.Name(p.Name, packfile.PatchFile)] != v.Patch.Size {
+			p.catalog.Versions[i].Patch = packfile.File{}
 		}
-		return isDamage(err)
-	})
-	return p.survey(p.catalog.Versions)
+	}
+	for _, shelf := range p.archive.layout {
+		for _, pack := range shelf.Packs {
+			if p.present[pack.Name(p.Name)] != pack.Size {
+				p.lostPacks[pack.Table.ID] = true
+			}
+		}
+	}
+	if len(p.lostPacks) == 0 {
+		if held, err := p.recentStock(); !isDamage(err) {
+			return held, err
+		}
+	}
+	if err := p.dropDamaged(); err != nil {
+		return stocks{}, err
+	}
+	return p.recentStock()
+}
+
+// dropDamaged takes the versions that are not whole out of the catalog.
+func (p *publication) dropDamaged() error {
+	var whole []packfile.Version
+	w := p.newWalker()
+	for _, v := range p.catalog.Versions {
+		before := maps.Clone(w.seen)
+		switch err := w.walk([]object.Ref{v.Top}, p.checkPresent); {
+		case isDamage(err):
+			p.Log.Warn(fmt.Sprintf("version %s is no longer offered: %v", v.Name, err))
+			w.seen = before
+		case err != nil:
+			return err
+		default:
+			whole = append(whole, v)
+		}
+	}
+	p.catalog.Versions = whole
+	return nil
+}
+
+func (p *publication) checkPresent(ref object.Ref) error {
+	if pack, found := p.archive.layout.Find(ref.Address); !found || p.lostPacks[pack.Table.ID] {
+		return damaged(p.Mirror, pack.Name(p.Name))
+	}
+	return nil
 }
 
 func (p *publication) readCatalog() error {
@@ -87,35 +133,30 @@ func (p *publication) readCatalog() error {
 		return nil
 	}
 	p.offered = []string{name}
-	catalog, err := readFile(p, name, packfile.MaxCatalogSize, packfile.DecodeCatalog)
+	catalog, err := readFile(p.ctx, p.Mirror, name, packfile.MaxCatalogSize, packfile.DecodeCatalog)
 	if err != nil {
 		return err
 	}
-	layout, err := readFile(p, catalog.Layout.ID.Name(p.Name, packfile.LayoutFile), packfile.MaxLayoutSize, packfile.DecodeLayout)
+	layout, err := readFile(p.ctx, p.Mirror, catalog.Layout.ID.Name(p.Name, packfile.LayoutFile), packfile.MaxLayoutSize, packfile.DecodeLayout)
 	if err != nil {
 		return err
 	}
 	p.catalog, p.archive.layout, p.latest = *catalog, *layout, catalog.Head()
 	p.offered = append(p.offered, p.files()...)
-	for i, v := range p.catalog.Versions {
-		if p.present[v.Patch.ID.Name(p.Name, packfile.PatchFile)] != v.Patch.Size {
-			p.catalog.Versions[i].Patch = packfile.File{}
-		}
-	}
 	return nil
 }
 
-func readFile[T any](p *publication, name string, limit int64, decode func([]byte) (T, error)) (none T, err error) {
-	data, err := publish.ReadFile(p.ctx, p.Mirror, name, limit)
+func readFile[T any](ctx context.Context, mirror publish.Mirror, name string, limit int64, decode func([]byte) (T, error)) (none T, err error) {
+	data, err := publish.ReadFile(ctx, mirror, name, limit)
 	if err != nil {
 		return none, err
 	}
 	if _, id, _, _ := packfile.ParseName(name); id.Check(data) != nil {
-		return none, damaged(p.Mirror, name)
+		return none, damaged(mirror, name)
 	}
 	decoded, err := decode(data)
 	if err != nil {
-		return none, fmt.Errorf("%s: %w", publish.Locate(p.Mirror, name), err)
+		return none, fmt.Errorf("%s: %w", publish.Locate(mirror, name), err)
 	}
 	return decoded, nil
 }
@@ -124,47 +165,30 @@ func damaged(mirror publish.Mirror, name string) error {
 	return object.Invalid("%s is missing or damaged", publish.Locate(mirror, name))
 }
 
-// eachObject calls visit, at least once, with every object at and below the roots.
-func (p *publication) eachObject(roots []object.Ref, visit func(object.Ref) error) error {
-	return object.Walk(p.ctx, p.archive, roots, object.Known{}, func(level []object.Ref) (err error) {
-		for i := 0; err == nil && i < len(level); i++ {
-			err = visit(level[i])
-		}
-		return err
-	})
-}
-
-// survey returns the objects of the versions, having seen that their packs are there.
-func (p *publication) survey(versions []packfile.Version) (stocks, error) {
-	held, lost := stocks{newStock(versions), newStock(nil)}, map[packfile.ID]bool{}
-	for _, shelf := range p.archive.layout {
-		for _, pack := range shelf.Packs {
-			lost[pack.Table.ID] = p.present[pack.Name(p.Name)] != pack.Size
-		}
-	}
+// recentStock returns the objects of the latest versions. The newest comes first, so that
+// the same tree gives its objects again.
+func (p *publication) recentStock() (stocks, error) {
+	versions := p.catalog.Versions[max(len(p.catalog.Versions)-recentVersions, 0):]
+	held, trees, rest := stocks{newStock(versions), newStock(nil)}, p.newWalker(), p.newWalker()
 	addTo := func(s stock) func(object.Ref) error {
 		return func(ref object.Ref) error {
-			if pack, found := p.archive.layout.Find(ref.Address); !found || lost[pack.Table.ID] {
-				return damaged(p.Mirror, pack.Name(p.Name))
-			}
 			s.add(ref)
-			return nil
+			return p.checkPresent(ref)
 		}
 	}
-	var trees, rest []object.Ref
-	for _, v := range versions {
+	for _, v := range slices.Backward(versions) {
 		top, err := tree.ReadPage(p.archive, v.Top)
 		if err != nil {
 			return held, err
 		}
 		held.rest.add(v.Top)
-		trees = top.Entries[0].AppendRefs(trees)
-		for _, part := range top.Entries[1:] {
-			rest = part.AppendRefs(rest)
+		err = trees.walk(top.Entries[0].AppendRefs(nil), addTo(held.tree))
+		for i := 1; err == nil && i < len(top.Entries); i++ {
+			err = rest.walk(top.Entries[i].AppendRefs(nil), addTo(held.rest))
+		}
+		if err != nil {
+			return held, err
 		}
 	}
-	if err := p.eachObject(trees, addTo(held.tree)); err != nil {
-		return held, err
-	}
-	return held, p.eachObject(rest, addTo(held.rest))
+	return held, nil
 }

@@ -1,0 +1,57 @@
+package publisher
+
+import (
+	"cmp"
+	"context"
+	"slices"
+
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+)
+
+// walker visits each address once, however many versions and walks lead to it. It takes
+// memory only for the nodes of one level, and reads those in the order of the packs.
+type walker struct {
+	ctx    context.Context
+	source object.Source
+	// seen has a bit for each address.
+	seen map[object.Address]uint64
+}
+
+func (p *publication) newWalker() *walker {
+	return &walker{p.ctx, p.archive, map[object.Address]uint64{}}
+}
+
+// walk calls visit with the objects at and below the roots, each node before it is read.
+func (w *walker) walk(roots []object.Ref, visit func(object.Ref) error) error {
+	var next []object.Ref
+	meet := func(refs []object.Ref) error {
+		for _, ref := range refs {
+			word, bit := ref.Address/64, uint64(1)<<(ref.Address%64)
+			if w.seen[word]&bit != 0 {
+				continue
+			}
+			if w.seen[word] |= bit; ref.IsNode() {
+				next = append(next, ref)
+			}
+			if err := visit(ref); err != nil {
+				return err
+			}
+		}
+		return w.ctx.Err()
+	}
+	err := meet(roots)
+	for err == nil && len(next) > 0 {
+		level := next
+		next = nil
+		slices.SortFunc(level, byAddress)
+		for i := 0; err == nil && i < len(level); i++ {
+			var node object.Links
+			if node, err = object.ReadNode(w.source, level[i]); err == nil {
+				err = meet(node.Refs)
+			}
+		}
+	}
+	return err
+}
+
+func byAddress(a, b object.Ref) int { return cmp.Compare(a.Address, b.Address) }

@@ -1,0 +1,221 @@
+package publish
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/binary"
+	"errors"
+	"io"
+	"runtime"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/klauspost/compress/zlib"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/deltafs/deltafs/internal/compress/filecodec"
+	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
+	"github.com/deltafs/deltafs/internal/trust/pgp"
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+const (
+	inspectedCache = "inspected"
+	searchWindow   = 1 << 20
+	// Larger compressed files are not unpacked, since a tree of them would take long.
+	maxPackedKey = 16 << 10
+	minKeySize   = 32
+)
+
+// finding is what stat does not tell of a node. Most nodes have none.
+type finding struct {
+	// denied has the bits of the mode that an access control list takes from somebody.
+	denied snapshot.Mode
+	// hasXattrs counts only attributes that belong to the file, and not to this machine.
+	hasXattrs, hasKey bool
+}
+
+// inspector reads the extended attributes of a tree, and searches its files for the signing
+// keys. A local cache of marks, one for each stamp, spares it the files that have not changed.
+type inspector struct {
+	*Job
+	finder *pgp.SecretFinder
+	// salt makes a mark count only for the keys that were sought.
+	salt []byte
+
+	mu       sync.Mutex
+	findings map[snapshot.Node]finding
+	marks    []uint64
+}
+
+// remarkable is set in the mark of a node that holds no key, but has another finding.
+const remarkable = 1
+
+// task is a node to inspect. Its mark is 0 if it cannot be cached.
+type task struct {
+	node   snapshot.Node
+	mark   uint64
+	search bool
+}
+
+// inspect returns what it has found even with an error.
+func (j *Job) inspect(ctx context.Context) (_ map[snapshot.Node]finding, err error) {
+	in := &inspector{Job: j, findings: map[snapshot.Node]finding{}}
+	if j.Signer != nil {
+		if in.finder, err = j.Signer.SecretFinder(); err != nil {
+			return nil, err
+		}
+		salt := sha256.Sum256(slices.Concat(j.Signer.Fingerprints()...))
+		in.salt = salt[:14] // With a stamp, that fills one block of the hash.
+	}
+	cached := j.ReadCache(inspectedCache)
+	old := make([]uint64, len(cached)/8)
+	_, _ = binary.Decode(cached, binary.LittleEndian, old)
+	tasks, err := in.list(ctx, old)
+	if err = cmp.Or(err, in.runAll(ctx, tasks)); err != nil {
+		return in.findings, err
+	}
+	if slices.Sort(in.marks); !slices.Equal(in.marks, old) {
+		data, _ := binary.Append(nil, binary.LittleEndian, in.marks)
+		j.WriteCache(inspectedCache, data)
+	}
+	return in.findings, nil
+}
+
+func (in *inspector) markOf(stamp dirtree.Stamp) uint64 {
+	text := append(make([]byte, 0, sha256.BlockSize), in.salt...)
+	for _, number := range []uint64{stamp.Device, stamp.Inode, uint64(stamp.Size), uint64(stamp.Mtime), uint64(stamp.Ctime)} {
+		text = binary.LittleEndian.AppendUint64(text, number)
+	}
+	sum := sha256.Sum256(text)
+	return binary.LittleEndian.Uint64(sum[:]) &^ remarkable
+}
+
+// list returns the nodes that the old marks do not settle. It flushes the filesystems
+// whose files are to be read and remembered, here or by the format.
+func (in *inspector) list(ctx context.Context, old []uint64) (tasks []task, err error) {
+	linked, flushed := map[snapshot.Node]bool{}, map[uint64]bool{}
+	err = snapshot.Walk(in.Tree(), in.Tree().Root(), func(_ string, node snapshot.Node, attr snapshot.Attr) error {
+		isFile := attr.Mode.Type() == snapshot.TypeRegular
+		if isFile && attr.Nlink > 1 {
+			if linked[node] {
+				return nil
+			}
+			linked[node] = true
+		}
+		t := task{node: node, search: isFile && in.finder != nil && attr.Size >= minKeySize}
+		if stamp, lasting := in.Stamp(node); lasting {
+			t.mark = in.markOf(stamp)
+			switch i, plain := slices.BinarySearch(old, t.mark); {
+			case plain:
+				in.marks = append(in.marks, t.mark)
+				return nil
+			case i < len(old) && old[i] == t.mark|remarkable:
+				t.search = false
+			case isFile && !flushed[stamp.Device]:
+				flushed[stamp.Device] = true
+				if err := in.source.dir.Flush(node); err != nil {
+					return err
+				}
+			}
+		}
+		tasks = append(tasks, t)
+		return ctx.Err()
+	})
+	return tasks, err
+}
+
+// runAll gives each worker runs of neighbours, which in an image share their blocks.
+func (in *inspector) runAll(ctx context.Context, tasks []task) error {
+	const run = 64
+	group, ctx := errgroup.WithContext(ctx)
+	var taken atomic.Int64
+	for range min(runtime.GOMAXPROCS(0), len(tasks)/run+1) {
+		group.Go(func() error {
+			window := make([]byte, searchWindow)
+			for start := int(taken.Add(run)) - run; start < len(tasks); start = int(taken.Add(run)) - run {
+				for _, t := range tasks[start:min(start+run, len(tasks))] {
+					if err := cmp.Or(in.run(ctx, t, window), ctx.Err()); err != nil {
+						return err
+					}
+				}
+			}
+			return nil
+		})
+	}
+	return group.Wait()
+}
+
+func (in *inspector) run(ctx context.Context, t task, window []byte) error {
+	attr, errAttr := in.Tree().Stat(t.node)
+	xattrs, err := in.Tree().Xattrs(t.node)
+	if err = cmp.Or(errAttr, err); err != nil {
+		return err
+	}
+	found := finding{denied: attr.Mode &^ snapshot.PlainMode(attr, xattrs), hasXattrs: slices.ContainsFunc(xattrs, belongsToFile)}
+	if t.search {
+		if found.hasKey, err = in.search(ctx, t.node, attr.Size, window); err != nil {
+			return err
+		}
+	}
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	if found != (finding{}) {
+		in.findings[t.node] = found
+		t.mark |= remarkable
+	}
+	if t.mark > remarkable && !found.hasKey {
+		in.marks = append(in.marks, t.mark)
+	}
+	return nil
+}
+
+func belongsToFile(xattr snapshot.Xattr) bool {
+	namespace, _, _ := strings.Cut(xattr.Name, ".")
+	return (namespace == "user" || namespace == "trusted" || namespace == "security") && xattr.Name != "security.selinux"
+}
+
+// search reports whether a file holds a signing key.
+func (in *inspector) search(ctx context.Context, file snapshot.Node, size int64, window []byte) (bool, error) {
+	for off := int64(0); off < size; off += searchWindow - pgp.SecretOverlap {
+		var err error
+		if size > searchWindow {
+			if off, _, err = in.source.view.NextData(file, off); errors.Is(err, io.EOF) {
+				break
+			} else if err != nil {
+				return false, err
+			}
+		}
+		data := window[:min(searchWindow, size-off)]
+		if n, err := in.Tree().ReadAt(file, data, off); n < len(data) {
+			return false, err
+		}
+		found := in.finder.In(data) || size <= maxPackedKey && in.finder.In(unpack(data))
+		if found || off+searchWindow >= size || ctx.Err() != nil {
+			return found, ctx.Err()
+		}
+	}
+	return false, nil
+}
+
+// unpack returns the start of a compressed file's content, or of one of git's loose objects.
+func unpack(data []byte) []byte {
+	var content io.ReadCloser
+	var err error
+	switch {
+	case filecodec.Detect(data) != filecodec.Plain:
+		content, err = filecodec.NewReader(bytes.NewReader(data), searchWindow)
+	case data[0] == 0x78 && binary.BigEndian.Uint16(data)%31 == 0:
+		content, err = zlib.NewReader(bytes.NewReader(data))
+	}
+	if content == nil || err != nil {
+		return nil
+	}
+	defer content.Close()
+	plain, _ := io.ReadAll(io.LimitReader(content, searchWindow))
+	return plain
+}

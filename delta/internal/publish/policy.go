@@ -1,0 +1,254 @@
+package publish
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"path"
+	"slices"
+	"strconv"
+	"sync"
+	"syscall"
+
+	"github.com/deltafs/deltafs/snapshot"
+)
+
+// minShrinkable is the fewest entries that a version must have for the next to be too small.
+const minShrinkable = 10
+
+// policy decides what of a tree may be published, for every format.
+type policy struct {
+	*Job
+	plan Plan
+	// current is the mirror's version, or nil. Most runs need not read it.
+	current func() Listing
+
+	// listing has the tree's private paths, and in a dry run all.
+	listing        Listing
+	keys, narrowed []string
+	// private has the paths that are private and were not, but for those below another.
+	private []string
+	exposed map[string]bool
+	lost    map[Feature][]string
+}
+
+func newPolicy(ctx context.Context, job *Job, plan Plan) *policy {
+	p := &policy{Job: job, plan: plan, listing: Listing{}, exposed: map[string]bool{}, lost: map[Feature][]string{}}
+	p.current = sync.OnceValue(func() Listing {
+		if !job.hasVersion {
+			return nil
+		}
+		listing, err := plan.Current(ctx)
+		if err != nil {
+			job.Log.Warn(fmt.Sprintf("the mirror's current version cannot be compared with the new one: %v", err))
+			return nil
+		}
+		return listing
+	})
+	return p
+}
+
+// keep says whether a path of the source belongs to the version.
+func (p *policy) keep(name string, kind snapshot.Mode) bool {
+	if !p.plan.Selects(name, kind) {
+		return false
+	}
+	if p.plan.Unfit == nil {
+		return true
+	}
+	feature := p.plan.Unfit(name, kind)
+	if feature != "" {
+		p.lost[feature] = append(p.lost[feature], name)
+	}
+	return feature == ""
+}
+
+// admit makes the view what is to be published, fills in the report, and returns any refusal.
+func (p *policy) admit(ctx context.Context) error {
+	findings, failure := p.inspect(ctx)
+	view := p.source.view
+	if !p.LatestTime.IsZero() {
+		view.latest = p.LatestTime.Unix()
+	}
+	err := snapshot.Walk(view, view.Root(), func(name string, node snapshot.Node, attr snapshot.Attr) error {
+		original, err := view.Snapshot.Stat(node)
+		p.source.clamped = p.source.clamped || original.Mtime != attr.Mtime
+		attr.Mode = original.Mode // Another name of the file may have had it narrowed.
+		p.judge(name, node, attr, findings[node])
+		return cmp.Or(err, ctx.Err())
+	})
+	if err != nil {
+		return err
+	}
+	p.refuseFindings()
+	p.refuseShrinking()
+	if p.DryRun {
+		p.compare()
+	}
+	// A file that could not be read is likely to be among the refused, which says more.
+	if err := cmp.Or(p.refusal(), failure); err != nil {
+		return err
+	}
+	if p.Again && p.dryRunBase() != nil && len(p.report.Added)+len(p.report.Removed) > 0 {
+		return ErrOtherContent
+	}
+	if p.plan.Check == nil {
+		return nil
+	}
+	err = p.plan.Check(ctx)
+	return cmp.Or(err, p.refusal())
+}
+
+func (p *policy) counts(name string) bool {
+	return name != "." && (p.plan.Counts == nil || p.plan.Counts(name))
+}
+
+func (p *policy) judge(name string, node snapshot.Node, attr snapshot.Attr, found finding) {
+	var size int64
+	if attr.Mode.Type() == snapshot.TypeRegular {
+		size = attr.Size
+	}
+	if p.report.Bytes += size; p.counts(name) {
+		p.report.Entries++
+	}
+	if found.hasKey {
+		p.keys = append(p.keys, name)
+	}
+	plain := attr.Mode &^ found.denied
+	if !isPublic(plain) || p.DryRun || len(p.listing) > 0 && p.listing[path.Dir(name)] {
+		p.listing.Add(name, plain)
+		p.judgeAccess(name)
+	}
+	if _, had := p.dryRunBase()[name]; p.DryRun && !had && name != "." {
+		p.report.Added, p.report.AddedBytes = append(p.report.Added, name), p.report.AddedBytes+size
+	}
+	if len(p.plan.Drops) > 0 {
+		p.judgeLosses(name, node, attr, found)
+	}
+}
+
+func (p *policy) dryRunBase() Listing {
+	if !p.DryRun {
+		return nil
+	}
+	return p.current()
+}
+
+func (p *policy) judgeAccess(name string) {
+	if !p.listing[name] || slices.Contains(p.Accept, Private) || p.current()[name] {
+		return
+	}
+	if name == "." || !p.exposed[path.Dir(name)] {
+		p.private = append(p.private, name)
+	}
+	p.exposed[name] = true
+}
+
+// judgeLosses notes what the format drops of a node, and narrows the mode so that nobody gains by it.
+func (p *policy) judgeLosses(name string, node snapshot.Node, attr snapshot.Attr, found finding) {
+	drops := func(feature Feature) bool {
+		_, dropped := p.plan.Drops[feature]
+		return dropped
+	}
+	lose := func(feature Feature, has bool) {
+		if has && drops(feature) {
+			p.lost[feature] = append(p.lost[feature], name)
+		}
+	}
+	kind, mode := attr.Mode.Type(), attr.Mode
+	lose(HardLinks, kind == snapshot.TypeRegular && attr.Nlink > 1)
+	lose(Xattrs, found.hasXattrs)
+	if drops(Xattrs) {
+		mode &^= found.denied
+	}
+	setID := func(mode snapshot.Mode) bool {
+		return kind == snapshot.TypeRegular && mode&(syscall.S_ISUID|syscall.S_ISGID) != 0
+	}
+	if drops(Modes) {
+		lose(Modes, !isPublic(attr.Mode&^found.denied) || setID(mode))
+		return
+	}
+	if drops(Owners) && kind != snapshot.TypeSymlink {
+		owned := mode
+		mode = forRoot(mode, attr.UID, attr.GID)
+		lose(Owners, setID(owned&^mode))
+	}
+	if mode != attr.Mode {
+		p.source.view.modes[node] = mode
+		if (attr.Mode&^mode)&0o555 != 0 {
+			p.narrowed = append(p.narrowed, name)
+		}
+	}
+}
+
+// forRoot returns the mode with which a node gives nobody more when it belongs to root.
+func forRoot(mode snapshot.Mode, uid, gid uint32) snapshot.Mode {
+	allowed := snapshot.Mode(0o7) // What the group and the others may keep.
+	if uid != 0 {
+		mode &^= syscall.S_ISUID
+		allowed &= mode >> 6
+	}
+	if gid != 0 {
+		allowed &= mode >> 3 & mode
+		if mode.Type() != snapshot.TypeDir {
+			mode &^= syscall.S_ISGID
+		}
+	}
+	if kind := mode.Type(); kind == snapshot.TypeRegular || kind == snapshot.TypeDir {
+		allowed |= 0o2 // Nobody can write to these in a mount.
+	}
+	return mode&^0o77 | mode&(allowed*0o11)
+}
+
+// RefusePrivate is for [Plan.Check], in a format that also publishes files outside the tree.
+func (j *Job) RefusePrivate(paths []string) {
+	j.refuse(Private, paths, "not everybody may read "+someOf(paths)+", but all who can reach the mirror could",
+		"leave such paths out with --exclude, open them with chmod")
+}
+
+func (p *policy) refuseFindings() {
+	if len(p.keys) > 0 {
+		p.refuse(SigningKey, p.keys, "the secret signing key is in "+someOf(p.keys), "move it out of the tree, or leave it out with --exclude")
+	}
+	if len(p.private) > 0 {
+		p.RefusePrivate(p.private)
+	}
+	for _, feature := range slices.Sorted(maps.Keys(p.lost)) {
+		remedy := "leave such paths out with --exclude, choose another format"
+		if flag := p.plan.Drops[feature]; flag != "" {
+			remedy = "record them with " + flag
+		}
+		p.refuse(Lossy, p.lost[feature], fmt.Sprintf("the %s format would lose %s, at %s", p.report.Format, feature, someOf(p.lost[feature])), remedy)
+	}
+	if len(p.narrowed) > 0 && p.refusal() == nil {
+		p.Log.Warn(fmt.Sprintf("fewer users may use %s on the clients, since the mirror lacks their owners or access control lists", someOf(p.narrowed)))
+	}
+}
+
+func (p *policy) refuseShrinking() {
+	before, err := strconv.ParseInt(p.RememberText(entriesNote, ""), 10, 64)
+	if err != nil {
+		for name := range p.current() {
+			if p.counts(name) {
+				before++
+			}
+		}
+	}
+	now := p.report.Entries
+	if p.hasVersion && !p.Again && before >= minShrinkable && 2*now < before {
+		p.refuse(Shrink, nil, fmt.Sprintf("%s has %d entries, where the current version has %d", p.Source, now, before),
+			"check that it is the right tree and is mounted")
+	}
+	p.RememberText(entriesNote, strconv.FormatInt(now, 10))
+}
+
+// compare completes the report of a dry run.
+func (p *policy) compare() {
+	for name := range p.current() {
+		if _, stays := p.listing[name]; !stays && name != "." {
+			p.report.Removed = append(p.report.Removed, name)
+		}
+	}
+	slices.Sort(p.report.Removed)
+}

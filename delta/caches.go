@@ -22,6 +22,8 @@ type Cached struct {
 	MountPoints []string `json:"mount_points,omitempty"`
 	// Keyring is the file whose keys last accepted an index.
 	Keyring string `json:"keyring,omitempty"`
+	// Selector is that of the [Options] of the last sync.
+	Selector string `json:"-"`
 	// LastSync is when it was last updated, or found to be current.
 	LastSync time.Time `json:"last_sync,omitzero"`
 	// Error says why its state cannot be read, if so.
@@ -38,7 +40,8 @@ func ListCache(dir string) ([]Cached, error) {
 		current, _ := r.State.Find(r.State.Current)
 		c := Cached{
 			Cache: dir, Source: r.State.Source, Name: current.Name, Version: current.Version, Pinned: r.State.Pinned,
-			Retained: map[string]string{}, MountPoints: r.State.MountPoints, Keyring: r.State.Keyring, LastSync: r.Changed, repository: r,
+			Retained: map[string]string{}, MountPoints: r.State.MountPoints, Keyring: r.State.Keyring, Selector: r.State.Selector,
+			LastSync: r.Changed, repository: r,
 		}
 		for name, key := range r.State.References {
 			gen, _ := r.State.Find(key)

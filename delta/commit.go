@@ -3,6 +3,7 @@ package delta
 import (
 	"cmp"
 	"context"
+	"errors"
 	"os"
 	"path/filepath"
 	"slices"
@@ -87,7 +88,7 @@ func (s *Syncer) Undo(ctx context.Context, report Report) error {
 		previous, _ := before.Find(before.Current)
 		lease, err := s.lease(previous)
 		if err != nil {
-			return err
+			return errors.Join(err, s.cache.Update(func(state *cache.State) { state.Pinned = before.Pinned }))
 		}
 		defer s.generations.collect()
 		defer lease.Close()

@@ -61,10 +61,13 @@ func (s *Syncer) Fetch(ctx context.Context, version string, opts FetchOptions) (
 			return err
 		})
 	})
-	if err != nil && ctx.Err() != nil {
+	switch {
+	case err == nil || errors.Is(err, ErrNoVersion):
+		return lease, err
+	case ctx.Err() != nil:
 		return nil, context.Cause(ctx)
 	}
-	return lease, err
+	return nil, fmt.Errorf("version %s is not in the cache, and cannot be fetched: %w", version, err)
 }
 
 // fetchAside leases a version that an offer has. A cache of another source has no current
@@ -118,9 +121,8 @@ func (l *Lease) Retain(name string) error {
 			s.noteSource(state)
 		}
 		if listed, ok := state.Find(gen.Key); ok {
-			gen.Extra = listed.Extra
-			if s.trusts(listed) {
-				gen = listed
+			if gen.Extra = listed.Extra; s.trusts(listed) {
+				gen.Signer, gen.Published = listed.Signer, listed.Published
 			}
 		}
 		state.Insert(gen)

@@ -65,8 +65,9 @@ func (g *generations) start() error {
 
 // all returns the generations that can be acquired: the current one, the other listed
 // ones from the newest on, and then those that are only open.
-func (g *generations) all() []cache.Generation {
-	state := g.cache.State()
+func (g *generations) all() []cache.Generation { return g.allIn(g.cache.State()) }
+
+func (g *generations) allIn(state cache.State) []cache.Generation {
 	all := state.ByPreference()
 	g.mu.Lock()
 	defer g.mu.Unlock()

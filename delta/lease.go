@@ -60,17 +60,17 @@ func (s *Syncer) Lease(version string) (*Lease, error) {
 // of the source, or a rewind, has lost its name.
 func (s *Syncer) findCached(version string) (cache.Generation, bool) {
 	state := s.cache.State()
-	return s.find(slices.DeleteFunc(s.generations.all(), func(gen cache.Generation) bool {
+	return s.find(state, slices.DeleteFunc(s.generations.allIn(state), func(gen cache.Generation) bool {
 		_, listed := state.Find(gen.Key)
 		return !listed && gen.Epoch != state.Epoch && (gen.ID != version || !gen.IDIsHash())
 	}), version)
 }
 
 // find returns the first trusted one among the generations that is the given version.
-func (s *Syncer) find(among []cache.Generation, version string) (cache.Generation, bool) {
+func (s *Syncer) find(state cache.State, among []cache.Generation, version string) (cache.Generation, bool) {
 	among = slices.DeleteFunc(among, func(gen cache.Generation) bool { return !s.trusts(gen) })
 	if version == "" {
-		return cache.State{Generations: among}.Find(s.cache.State().Current)
+		return cache.State{Generations: among}.Find(state.Current)
 	}
 	return named(among, version, versionOf)
 }

@@ -35,7 +35,9 @@ var tokenName = regexp.MustCompile(`(?i)token|sig|key|auth|secret|pass|expir|pol
 
 func identify(opts Options) identity {
 	secrets := opts.Fetch.Credentials
-	id := identity{plain: opts.Match == "" && secrets == fetch.Credentials{}}
+	// An offset or a partition is applied to what is cached, so it makes no other source.
+	selector := Options{Match: opts.Match, Ref: opts.Ref}.Selector()
+	id := identity{plain: selector == "" && secrets == fetch.Credentials{}}
 	for _, location := range slices.Concat([]string{opts.Alias, opts.Source}, opts.Mirrors) {
 		if location == "" {
 			continue
@@ -44,13 +46,24 @@ func identify(opts Options) identity {
 		if u, err := url.Parse(strings.TrimSpace(location)); err == nil && strings.Contains(label, "://") {
 			user, query = u.User.Username(), parametersOf(u.RawQuery)
 		}
-		exact := hashOf(label, user, opts.Match, query.Encode(), secrets.CertFile, secrets.PasswordFile, secrets.TokenFile)
+		exact := hashOf(label, user, selector, query.Encode(), secrets.CertFile, secrets.PasswordFile, secrets.TokenFile)
 		id.plain = id.plain && user == "" && len(query) == 0
 		maps.DeleteFunc(query, func(name string, _ []string) bool { return tokenName.MatchString(name) })
-		id.addresses = append(id.addresses, cache.Address{Exact: exact, Place: hashOf(label, user, opts.Match, query.Encode())})
+		id.addresses = append(id.addresses, cache.Address{Exact: exact, Place: hashOf(label, user, selector, query.Encode())})
 		id.labels = append(id.labels, label)
 	}
 	return id
+}
+
+// Selector sums up the options that take different trees from one URL. It is empty if none is set.
+func (o Options) Selector() string {
+	var choices []string
+	for _, option := range [][2]string{{"match", o.Match}, {"ref", o.Ref}, {"offset", fmt.Sprint(o.Offset)}, {"partition", o.Partition}} {
+		if option[1] != "" && option != [2]string{"offset", "0"} {
+			choices = append(choices, option[0]+"="+option[1])
+		}
+	}
+	return strings.Join(choices, "\x00")
 }
 
 // parametersOf splits a query. Unlike url.ParseQuery, it drops nothing that is malformed.
@@ -141,14 +154,14 @@ func (s *Syncer) checkSource(state cache.State) error {
 	case s.identity.provenance(state) != OtherSource:
 		return nil
 	case s.identity.sharesLabel(state):
-		return fmt.Errorf("%w, %s with another user, query, credentials or --match", errOtherSource, state.Source)
+		return fmt.Errorf("%w, %s with another user, query, credentials, --match or --ref", errOtherSource, state.Source)
 	}
 	return fmt.Errorf("%w, %s", errOtherSource, state.Source)
 }
 
 // noteSource records in state that it is this source's.
 func (s *Syncer) noteSource(state *cache.State) {
-	state.Source, state.Addresses = s.origin.Label, s.identity.addresses
+	state.Source, state.Addresses, state.Selector = s.origin.Label, s.identity.addresses, s.opts.Selector()
 	state.Keyring = cmp.Or(s.keys.Path(), state.Keyring)
 }
 
@@ -158,7 +171,8 @@ func (u *update) isOtherRepository(state cache.State, head *format.Head) bool {
 	current, ok := state.Find(state.Current)
 	renamed := ok && head != nil && head.Name != current.Name
 	foreignKey := state.Newest.Signer != "" && u.keys.VouchFor(state.Newest.Signer) != nil
-	return !u.identity.sharesLabel(state) && (renamed || foreignKey)
+	chosenAnew := len(state.Addresses) > 0 && state.Selector != u.opts.Selector()
+	return chosenAnew || !u.identity.sharesLabel(state) && (renamed || foreignKey)
 }
 
 // isRelated reports whether an offer is of the repository that another source put in the cache.

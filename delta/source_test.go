@@ -35,6 +35,8 @@ func TestWhatTellsSourcesApart(t *testing.T) {
 		{at(a + "?token=1"), at(a + "?token=2"), OtherSource},
 		{at("https://u:p@a.test/t"), at("https://v:p@a.test/t"), OtherSource},
 		{at(a), Options{Source: a, Match: "x_@v"}, OtherSource},
+		{at(a), Options{Source: a, Ref: "v1"}, OtherSource},
+		{at(a), Options{Source: a, Partition: "2"}, OwnSource},
 		{at(a), Options{Source: a, Fetch: fetch.Options{Credentials: fetch.Credentials{TokenFile: "/t"}}}, OtherSource},
 	} {
 		state := cache.State{Source: fetch.Redact(test.filled.Source), Addresses: identify(test.filled).addresses, Generations: make([]cache.Generation, 1)}

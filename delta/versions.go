@@ -142,7 +142,8 @@ func versionBefore(versions []Version, version string) (string, bool) {
 
 func (u *update) pin(ctx context.Context, version string) error {
 	stay := func(state *cache.State) { state.Pinned = true }
-	if gen, ok := u.find(u.cache.State().ByPreference(), version); ok {
+	state := u.cache.State()
+	if gen, ok := u.find(state, state.ByPreference(), version); ok {
 		if lease, err := u.leaseIfSound(gen); err != nil {
 			return err
 		} else if lease != nil {

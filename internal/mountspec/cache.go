@@ -18,37 +18,47 @@ import (
 
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/base/textfile"
+	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
-// chooseCache gives s a default cache, unless it has one. InFstab says that its source is there.
-func (s *Spec) chooseCache(inFstab bool) error {
+// chooseCache gives s a default cache, unless it has one.
+func (s *Spec) chooseCache(fstab []mounttable.Entry) error {
 	if s.Cache != "" {
 		if suffix := cacheSuffix(s.Source, s.Cache); suffix != "" {
 			s.Cache += "/" + suffix
 		}
 		return nil
 	}
-	named, err := DefaultCache(s.Source, s.choices()...)
+	named, err := defaultCache(s.Source, s.Selector())
 	if err != nil {
 		return err
 	}
 	if suffix := cacheSuffix(s.Source, named); suffix != "" {
 		named += "-" + suffix // Default caches lie side by side, where they are listed and pruned.
 	}
-	s.Cache = s.chooseAmong(cachesIn(filepath.Dir(named)), named, inFstab)
+	s.Cache = s.chooseAmong(cachesIn(filepath.Dir(named)), named, fstab)
 	return nil
 }
 
 // chooseAmong returns the default cache that remembers most of this mount, or else one that is
 // named for its URL. The syncer sees to it that another source's is synced before it is served.
-func (s *Spec) chooseAmong(caches []delta.Cached, named string, inFstab bool) string {
+func (s *Spec) chooseAmong(caches []delta.Cached, named string, fstab []mounttable.Entry) string {
 	caches = slices.DeleteFunc(caches, func(c delta.Cached) bool { return s.Name != "" && c.Name != "" && c.Name != s.Name })
 	slices.SortStableFunc(caches, func(a, b delta.Cached) int { return b.LastSync.Compare(a.LastSync) })
+	hasLine := func(source, dir string) bool {
+		return slices.ContainsFunc(fstab, func(e mounttable.Entry) bool {
+			return canonicalSource(e.Source) == canonicalSource(source) && (dir == "" || abspath.Canonical(e.Dir) == dir)
+		})
+	}
+	inFstab := s.Dir != "" && hasLine(s.Source, s.Dir)
 	const another = "-source-"
 	isNamed := func(c delta.Cached) bool { return c.Cache == named || strings.HasPrefix(c.Cache, named+another) }
 	isOwn := func(c delta.Cached) bool { return c.Source != "" && c.Provenance(s.Options) != delta.OtherSource }
-	wasHere := func(c delta.Cached) bool { return slices.Contains(mountPointsOf(c), s.Dir) }
+	wasHere := func(c delta.Cached) bool {
+		return slices.Contains(mountPointsOf(c), s.Dir) && (c.Pinned || c.Selector == s.Selector())
+	}
 	isElsewhere := func(c delta.Cached) bool {
 		return slices.ContainsFunc(mountPointsOf(c), func(dir string) bool { return dir != s.Dir && isPresent(dir) })
 	}
@@ -60,6 +70,10 @@ func (s *Spec) chooseAmong(caches []delta.Cached, named string, inFstab bool) st
 		// The token has changed, or the address in fstab.
 		func(c delta.Cached) bool {
 			return wasHere(c) && !isElsewhere(c) && (isNamed(c) || inFstab && c.Keyring == s.Keyring)
+		},
+		// A pinned cache that records no mount point may be this line's, if it has lost its own.
+		func(c delta.Cached) bool {
+			return inFstab && c.Pinned && len(c.MountPoints) == 0 && c.Keyring == s.Keyring && !hasLine(c.Source, "") && !c.InUse()
 		},
 	} {
 		if i := slices.IndexFunc(caches, fits); i >= 0 {
@@ -84,7 +98,7 @@ func isPresent(dir string) bool {
 
 // DefaultCaches describes the caches in this user's default place.
 func DefaultCaches() ([]delta.Cached, error) {
-	example, err := DefaultCache("")
+	example, err := defaultCache("", "")
 	if err != nil {
 		return nil, err
 	}
@@ -100,23 +114,6 @@ func cachesIn(place string) (caches []delta.Cached) {
 	return caches
 }
 
-// choices returns the settings that take different trees from one source.
-func (s *Spec) choices() (choices []string) {
-	if s.Match != "" {
-		choices = append(choices, "match="+s.Match)
-	}
-	if s.Ref != "" {
-		choices = append(choices, "ref="+s.Ref)
-	}
-	if s.Offset != 0 {
-		choices = append(choices, fmt.Sprint("offset=", s.Offset))
-	}
-	if s.Partition != "" {
-		choices = append(choices, "partition="+s.Partition)
-	}
-	return choices
-}
-
 const systemCaches = "/var/cache"
 
 // ownsSystemCaches is false for the root of a user namespace, who is someone else to the disk.
@@ -124,9 +121,9 @@ func ownsSystemCaches() bool {
 	return os.Geteuid() == 0 && !errors.Is(unix.Access(systemCaches, unix.W_OK), unix.EACCES)
 }
 
-// DefaultCache returns this user's cache directory for a source, and for what is
+// defaultCache returns this user's cache directory for a source, and for what is
 // chosen from it.
-func DefaultCache(source string, choices ...string) (string, error) {
+func defaultCache(source, selector string) (string, error) {
 	root := systemCaches
 	if !ownsSystemCaches() {
 		var err error
@@ -139,7 +136,7 @@ func DefaultCache(source string, choices ...string) (string, error) {
 		}
 	}
 	source = textfile.Printable(canonicalSource(source)) // The names of existing caches depend on the escapes.
-	sum := sha256.Sum256([]byte(strings.Join(append([]string{source}, choices...), "\x00")))
+	sum := sha256.Sum256([]byte(strings.TrimSuffix(source+"\x00"+selector, "\x00")))
 	return filepath.Join(root, "deltafs", fmt.Sprintf("%.40s-%x", textfile.PlainWord(path.Base(source)), sum[:6])), nil
 }
 

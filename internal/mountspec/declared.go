@@ -52,7 +52,7 @@ func (h Host) Declared() (func(delta.Cached) bool, error) {
 	for _, repo := range repos {
 		recipe := NewRecipe(FromReposConf, repo.Location, Options{})
 		text += "\n" + repo.Options
-		if cache, err := DefaultCache(recipe.Dir); err == nil {
+		if cache, err := defaultCache(recipe.Dir, ""); err == nil {
 			caches = append(caches, abspath.Canonical(cache))
 		}
 	}

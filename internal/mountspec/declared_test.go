@@ -5,9 +5,11 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/host/mounttable"
 	"github.com/deltafs/deltafs/internal/host/portage"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
@@ -31,12 +33,16 @@ func newPlace(t *testing.T) place {
 func (p place) mount(source, dir string, inFstab, pin bool) string {
 	p.t.Helper()
 	s := Spec{Options: delta.Options{Source: p.url + "/" + source, NoVerify: true}, Dir: dir}
-	s.Cache = s.chooseAmong(cachesIn(p.dir), filepath.Join(p.dir, filepath.Base(canonicalSource(s.Source))), inFstab)
+	var fstab []mounttable.Entry
+	if inFstab {
+		fstab = append(fstab, mounttable.Entry{Source: s.Source, Dir: dir})
+	}
+	s.Cache = s.chooseAmong(cachesIn(p.dir), filepath.Join(p.dir, filepath.Base(canonicalSource(s.Source))), fstab)
 	syncer, err := delta.Open(s.Options)
 	testenv.Check(p.t, err)
 	defer syncer.Close()
 	_, err = syncer.Sync(p.t.Context())
-	testenv.Check(p.t, errors.Join(err, syncer.NoteMountPoints(dir)))
+	testenv.Check(p.t, errors.Join(err, syncer.NoteMountPoints(strings.Fields(dir)...)))
 	if pin {
 		_, err = syncer.Pin(p.t.Context(), "")
 		testenv.Check(p.t, err)
@@ -50,6 +56,15 @@ func TestDefaultCacheFollowsAPinOrAnFstabLineToANewAddress(t *testing.T) {
 		before, after := p.mount("m", dir, test.inFstab, test.pinned), p.mount("moved", dir, test.inFstab, false)
 		if again := p.mount("moved", dir, test.inFstab, false); (before == after) != test.same || again != after {
 			t.Errorf("%+v: the caches are %s, %s and %s", test, before, after, again)
+		}
+	}
+}
+
+func TestPinThatRecordsNoMountPointFollowsOnlyFstab(t *testing.T) {
+	for _, inFstab := range []bool{false, true} {
+		p := newPlace(t)
+		if before, after := p.mount("m", "", false, true), p.mount("moved", t.TempDir(), inFstab, false); (before == after) != inFstab {
+			t.Errorf("in fstab %v: the caches are %s and %s", inFstab, before, after)
 		}
 	}
 }
@@ -80,7 +95,7 @@ func TestDeclaredCaches(t *testing.T) {
 	h := Host{Fstab: root + "/fstab", Portage: portage.System{Shipped: root, Getenv: getenv}, UnitDirs: []string{root + "/units"}, Log: slog.New(slog.DiscardHandler)}
 	isDeclared, err := h.Declared()
 	testenv.Check(t, err)
-	ofRepo, err := DefaultCache("/var/db/x")
+	ofRepo, err := defaultCache("/var/db/x", "")
 	testenv.Check(t, err)
 	for want, caches := range map[bool][]delta.Cached{
 		true: {

@@ -105,7 +105,7 @@ func (h Host) usePortage(s *Spec, p portageSays) (err error) {
 	h.announce(*s, p.repo)
 	if s.Cache == "" {
 		// Named for the mount point, the cache outlasts a change of mirrors.
-		s.Cache, err = DefaultCache(s.Dir)
+		s.Cache, err = defaultCache(s.Dir, "")
 	}
 	return err
 }

@@ -76,8 +76,8 @@ func (h Host) Resolve(r Recipe) (Spec, error) {
 	if err := h.usePortage(&s, p); err != nil {
 		return s, err
 	}
-	line, _ := h.fstabLine(r.Dir)
-	if s, err = s.resolved(line.Source != "" && canonicalSource(line.Source) == canonicalSource(r.Source)); err != nil {
+	fstab, _ := mounttable.ReadFstab(h.Fstab)
+	if s, err = s.resolved(fstab); err != nil {
 		return s, err
 	}
 	for _, location := range slices.Concat(paths, s.Mirrors, []string{s.Source, s.Cache}) {

@@ -15,6 +15,7 @@ import (
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/abspath"
+	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
 // Spec describes a mount. It passes as JSON from one server to the next, which may be a
@@ -52,11 +53,11 @@ func (s Spec) SyncerOptions() delta.Options {
 }
 
 // Resolved returns s with a cache, and with absolute paths for its source.
-func (s Spec) Resolved() (Spec, error) { return s.resolved(false) }
+func (s Spec) Resolved() (Spec, error) { return s.resolved(nil) }
 
-func (s Spec) resolved(inFstab bool) (Spec, error) {
+func (s Spec) resolved(fstab []mounttable.Entry) (Spec, error) {
 	s.Source, s.Cache, s.Mirrors = absolute(s.Source), absolute(s.Cache), absolutes(s.Mirrors)
-	err := s.chooseCache(inFstab)
+	err := s.chooseCache(fstab)
 	return s, err
 }
 

@@ -50,7 +50,7 @@ func (v View) Fixed() bool { return v.Version != "" }
 func (s Spec) Admit(other Spec, bothFollow bool) error {
 	var differs string
 	switch {
-	case !s.SameSource(other.Options) || !slices.Equal(s.choices(), other.choices()):
+	case !s.SameSource(other.Options) || s.Selector() != other.Selector():
 		differs = "another source, " + fetch.Redact(s.Source)
 	case s.NoVerify != other.NoVerify || s.Keyring != other.Keyring && abspath.Canonical(s.Keyring) != abspath.Canonical(other.Keyring):
 		differs = "other settings for --keyring or --no-verify"

@@ -119,6 +119,8 @@ type State struct {
 	Source string `json:"source"`
 	// Addresses are those of the source and its mirrors. A state may lack them.
 	Addresses []Address `json:"addresses,omitempty"`
+	// Selector says what was chosen from the source.
+	Selector string `json:"selector,omitempty"`
 	// MountPoints are where the current generation was last mounted.
 	MountPoints []string `json:"mount_points,omitempty"`
 	// Mirror, which has no credentials, is the one that served the last index.

@@ -17,13 +17,13 @@ func (s *Syncer) adopt() error {
 	if !found || s.origin.IsFile || len(s.cache.State().Generations) > 0 {
 		return nil
 	}
-	for _, known := range s.formats {
-		adopter, ok := known.Format.(format.Adopter)
+	for _, known := range s.chooser.Formats {
+		adopter, ok := known.(format.Adopter)
 		if !ok {
 			continue
 		}
 		gen := cache.Generation{
-			Key: cache.KeyOf(string(known.name), foreign.Version, cache.AdoptedID), Format: string(known.name),
+			Key: cache.KeyOf(known.Describe().Name, foreign.Version, cache.AdoptedID), Format: known.Describe().Name,
 			Name: foreign.Name, Version: foreign.Version, Fetched: time.Now(), Complete: true,
 		}
 		dir := s.cache.GenerationDir(gen.Key)

@@ -304,3 +304,15 @@ func TestFetchedLeavesOutOtherReaders(t *testing.T) {
 		t.Errorf("the update is said to have fetched %d bytes", report.Fetched)
 	}
 }
+
+func TestPublishersPromiseDecidesWhatIsLeaving(t *testing.T) {
+	for keepFor, want := range map[time.Duration]Availability{time.Hour: Available, time.Nanosecond: Leaving} {
+		s := newSite(t, Deltapack)
+		for i, version := range []string{"1", "2"} {
+			s.publishWith(version, noise(byte(i), 1<<20), func(o *PublishOptions) { o.Keep, o.KeepFor = 2, &keepFor })
+		}
+		if got := s.follower(lazily).fetch("1").Availability(); got != want {
+			t.Errorf("a version that is kept for %v is %s", keepFor, got)
+		}
+	}
+}

@@ -34,21 +34,15 @@ const (
 // Formats returns every format, in the order of detection.
 func Formats() (names []Format) {
 	for _, known := range (formatOptions{}).all() {
-		names = append(names, known.name)
+		names = append(names, Format(known.Describe().Name))
 	}
 	return names
 }
 
 // OnDemand reports whether the format fetches content when it is read, lazy or not.
 func (f Format) OnDemand() bool {
-	known, _ := formatsNamed(f)
-	return len(known) == 1 && known[0].OnDemand
-}
-
-type knownFormat struct {
-	name Format
-	format.Format
-	format.Descriptor
+	known, err := formatOptions{}.named(f)
+	return err == nil && f != "" && known[0].Describe().OnDemand
 }
 
 // formatOptions are the options that only one format takes.
@@ -61,8 +55,8 @@ type formatOptions struct {
 }
 
 // all returns the formats in the order of detection. A new one needs a line here.
-func (o formatOptions) all() (known []knownFormat) {
-	for _, f := range []format.Format{
+func (o formatOptions) all() []format.Format {
+	return []format.Format{
 		squashdelta.Format{},
 		deltapack.Format{Profiles: o.profiles},
 		singleimage.Slicesync{},
@@ -71,34 +65,28 @@ func (o formatOptions) all() (known []knownFormat) {
 		deltarepo.Format{Options: o.repo},
 		singleimage.Checksums{},
 		git.Format{Ref: o.ref},
-	} {
-		known = append(known, knownFormat{Format(f.Describe().Name), f, f.Describe()})
 	}
-	return known
 }
 
 // named returns the format of that name, or all of them for the empty name.
-func (o formatOptions) named(name Format) ([]knownFormat, error) {
+func (o formatOptions) named(name Format) ([]format.Format, error) {
 	all := o.all()
 	if name == "" {
 		return all, nil
 	}
 	var names []string
 	for i, known := range all {
-		if known.name == name {
+		if names = append(names, known.Describe().Name); names[i] == string(name) {
 			return all[i : i+1], nil
 		}
-		names = append(names, known.Name)
 	}
 	return nil, fmt.Errorf("%w: unknown format %q; choose one of %s", ErrOptions, name, strings.Join(names, ", "))
 }
 
-func formatsNamed(name Format) ([]knownFormat, error) { return formatOptions{}.named(name) }
-
 // indexFiles returns the files that people give in place of a mirror's directory.
 func indexFiles() (names []string) {
 	for _, known := range (formatOptions{}).all() {
-		names = append(names, known.IndexFiles...)
+		names = append(names, known.Describe().IndexFiles...)
 	}
 	return names
 }

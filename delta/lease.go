@@ -96,7 +96,7 @@ func (s *Syncer) leaseAll() (leases []*Lease) {
 }
 
 func (s *Syncer) openImage(gen cache.Generation, localPath string) (*generation, error) {
-	known, err := formatsNamed(Format(gen.Format))
+	known, err := formatOptions{}.named(Format(gen.Format))
 	if err != nil || len(known) != 1 {
 		return nil, fmt.Errorf("version %s in the cache has the unknown format %q", gen.Version, gen.Format)
 	}

@@ -171,9 +171,9 @@ func TestEverySpellingOfASource(t *testing.T) {
 		s := newSite(t, format, "1")
 		parent := mirror.New(t, filepath.Dir(s.dir))
 		parent.Set(mirror.Faults{ForbidMissing: true})
-		known, err := formatsNamed(format)
+		known, err := formatOptions{}.named(format)
 		testenv.Check(t, err)
-		for _, end := range []string{"", "/", "/" + append(known[0].IndexFiles, sumfile.Name)[0]} {
+		for _, end := range []string{"", "/", "/" + append(known[0].Describe().IndexFiles, sumfile.Name)[0]} {
 			for _, query := range []string{"", "?token=a/b#c"} {
 				s.follower(withSources(parent.URL + "/" + filepath.Base(s.dir) + end + query)).syncTo("1")
 			}

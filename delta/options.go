@@ -132,7 +132,7 @@ func (o *Options) complete() error {
 }
 
 // formats returns those that the source may have.
-func (o *Options) formats() ([]knownFormat, error) {
+func (o *Options) formats() ([]format.Format, error) {
 	name := o.Format
 	if o.Ref != "" {
 		if name = cmp.Or(name, Git); name != Git {
@@ -147,11 +147,11 @@ func (o *Options) formats() ([]knownFormat, error) {
 		return formats, err
 	}
 	for _, known := range formats {
-		if matcher, ok := known.Format.(format.Matcher); ok {
+		if matcher, ok := known.(format.Matcher); ok {
 			if err := matcher.CheckMatch(o.Match); err != nil {
 				return nil, fmt.Errorf("%w: %w", ErrOptions, err)
 			}
-			return []knownFormat{known}, nil
+			return []format.Format{known}, nil
 		}
 	}
 	return nil, fmt.Errorf("%w: --match does not apply to the %s format", ErrOptions, name)

@@ -115,13 +115,13 @@ func Publish(ctx context.Context, opts PublishOptions) (Publication, error) {
 // publishers returns the formats that publish, and refuses a Format that is none of them.
 func (o PublishOptions) publishers() (publishers []publish.Publisher, err error) {
 	for _, known := range (formatOptions{list: o.List, repo: o.Repo, profiles: o.Profiles}).all() {
-		if publisher, ok := known.Format.(publish.Publisher); ok {
+		if publisher, ok := known.(publish.Publisher); ok {
 			publishers = append(publishers, publisher)
-		} else if known.name == o.Format {
+		} else if Format(known.Describe().Name) == o.Format {
 			return nil, fmt.Errorf("%w: the %s format cannot be published", ErrOptions, o.Format)
 		}
 	}
-	_, err = formatsNamed(o.Format)
+	_, err = formatOptions{}.named(o.Format)
 	return publishers, err
 }
 

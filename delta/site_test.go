@@ -52,10 +52,10 @@ func newSite(t *testing.T, format Format, versions ...string) *site {
 // forEachFormat runs a test for every format that can be published.
 func forEachFormat(t *testing.T, test func(*testing.T, Format)) {
 	for _, known := range (formatOptions{}).all() {
-		if _, ok := known.Format.(publish.Publisher); ok {
-			t.Run(known.Name, func(t *testing.T) {
+		if _, ok := known.(publish.Publisher); ok {
+			t.Run(known.Describe().Name, func(t *testing.T) {
 				t.Parallel()
-				test(t, known.name)
+				test(t, Format(known.Describe().Name))
 			})
 		}
 	}

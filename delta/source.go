@@ -141,9 +141,10 @@ func (id identity) sharesLabel(state cache.State) bool {
 	return slices.Contains(id.labels, labelOf(state.Source))
 }
 
-// onlyTokenDiffers reports whether the state's source is this one with other credentials.
+// onlyTokenDiffers reports whether the state's source is this one with other credentials, as
+// far as the state can tell.
 func (id identity) onlyTokenDiffers(state cache.State) bool {
-	return id.shares(state, func(a cache.Address) string { return a.Place })
+	return id.shares(state, func(a cache.Address) string { return a.Place }) || len(state.Addresses) == 0 && id.sharesLabel(state)
 }
 
 var errOtherSource = errors.New("it came from another source")
@@ -183,12 +184,14 @@ func (u *update) isRelated(state cache.State, o index.Offer) bool {
 // dropUnoffered removes from another source's state what is not known to be this one's
 // too, so that neither a rollback nor a version's name leads to the other's tree.
 func (u *update) dropUnoffered(state *cache.State, before cache.State, o index.Offer) {
-	if u.identity.onlyTokenDiffers(before) {
-		return
-	}
+	current, _ := state.Find(state.Current)
 	related, retained := u.isRelated(before, o), slices.Collect(maps.Values(before.References))
 	for _, gen := range before.Generations {
-		if gen.Key != state.Current && !o.Has(gen) && (!related || !slices.Contains(retained, gen.Key)) {
+		switch {
+		case gen.Key == current.Key:
+		case gen.Version == current.Version && gen.ID == current.ID && related:
+			state.Replace(gen.Key, current.Key) // It was built again, since its ID is no hash.
+		case !u.identity.onlyTokenDiffers(before) && !o.Has(gen) && (!related || !slices.Contains(retained, gen.Key)):
 			state.Drop(gen.Key)
 		}
 	}

@@ -152,3 +152,31 @@ func TestRetainedVersionOutlastsANewTokenButNotAnotherSource(t *testing.T) {
 		t.Errorf("%v is retained", f.Retained())
 	}
 }
+
+func TestNewTokenCostsNoKeptVersion(t *testing.T) {
+	forEachFormat(t, func(t *testing.T, format Format) {
+		s := newSite(t, format, "1")
+		f := s.follower()
+		f.syncTo("1")
+		s.publish("2")
+		f.syncTo("2")
+		testenv.Check(t, f.cache.Update(func(state *cache.State) { state.Addresses = nil }))
+		for _, query := range []string{"?token=a", "?token=b"} {
+			f.reopen(withSources(s.server.URL + query))
+			if f.syncTo("2"); len(f.Kept()) != 2 || f.Kept()[0].Version != "1" {
+				t.Errorf("with %s, %v are kept", query, f.Kept())
+			}
+		}
+	})
+}
+
+func TestStateWithoutAddressesDoesNotLendItsContentToAQuery(t *testing.T) {
+	s := newSite(t, Speedupdate, "1") // Its index has no hash of a version.
+	f, other := s.follower(), s.twin()
+	f.syncTo("1")
+	testenv.Check(t, f.cache.Update(func(state *cache.State) { state.Addresses = nil }))
+	other.publishWith("1", "7", func(*PublishOptions) {})
+	s.become(other)
+	f.reopen(withSources(s.server.URL + "?channel=other"))
+	f.syncTo("7")
+}

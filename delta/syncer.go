@@ -28,7 +28,6 @@ import (
 // a time.
 type Syncer struct {
 	opts        Options
-	formats     []knownFormat
 	origin      *index.Origin
 	identity    identity
 	keys        *index.Keys
@@ -45,11 +44,11 @@ type Syncer struct {
 // Open locks the cache and returns its syncer. It uses no network.
 func Open(opts Options) (*Syncer, error) {
 	s := &Syncer{opts: opts, identity: identify(opts), updating: semaphore.NewWeighted(1)}
-	err := s.opts.complete()
-	if err != nil {
+	if err := s.opts.complete(); err != nil {
 		return nil, err
 	}
-	if s.formats, err = s.opts.formats(); err != nil {
+	formats, err := s.opts.formats()
+	if err != nil {
 		return nil, err
 	}
 	if s.origin, err = s.opts.origin(); err != nil {
@@ -59,12 +58,9 @@ func Open(opts Options) (*Syncer, error) {
 		return nil, err
 	}
 	s.keys = index.OpenKeys(opts.Keyring, s.opts.KeyRefresh, s.cache)
-	s.chooser = &index.Chooser{Origin: s.origin, Keys: s.keys, Grace: index.DefaultGrace, Source: format.Source{
+	s.chooser = &index.Chooser{Origin: s.origin, Keys: s.keys, Formats: formats, Grace: index.DefaultGrace, Source: format.Source{
 		Name: opts.Name, Match: opts.Match, Chosen: opts.Format != "", NoVerify: opts.NoVerify, Cache: s.cache, Log: s.opts.Log,
 	}}
-	for _, known := range s.formats {
-		s.chooser.Formats = append(s.chooser.Formats, known.Format)
-	}
 	if err := s.adopt(); err != nil {
 		s.opts.Log.Warn(fmt.Sprintf("the image in %s is not adopted: %v", s.cache.Dir(), err))
 	}
@@ -114,8 +110,6 @@ func (s *Syncer) eachOffer(ctx context.Context, mirrors *fetch.Client, state cac
 
 // Status is what a syncer's cache remembers.
 type Status struct {
-	// Source, which has no credentials, is where the last update came from.
-	Source     string
 	Provenance Provenance
 	// Mirror is the one among the source and its mirrors that served the last index.
 	Mirror string
@@ -135,7 +129,7 @@ type Status struct {
 func (s *Syncer) Status() Status {
 	state := s.cache.State()
 	status := Status{
-		Source: state.Source, Provenance: s.identity.provenance(state), Pinned: state.Pinned, Checked: state.Checked,
+		Provenance: s.identity.provenance(state), Pinned: state.Pinned, Checked: state.Checked,
 		Mirror: state.Mirror, Expires: state.Newest.Expires,
 		Route: state.LastUpdate.Route, Fetched: state.LastUpdate.Fetched, Reused: state.LastUpdate.Reused,
 	}

@@ -74,7 +74,7 @@ func firstThatFits[Tool any](options formatOptions, name Format, inputs []string
 		}
 	}
 	for _, known := range candidates {
-		if tool, ok := known.Format.(Tool); ok {
+		if tool, ok := known.(Tool); ok {
 			if err := run(tool); !errors.Is(err, format.ErrAbsent) {
 				return err
 			}

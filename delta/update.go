@@ -61,6 +61,7 @@ func (s *Syncer) sync(ctx context.Context, rewind bool) (Report, error) {
 			return nil
 		}
 		u.rewind, u.undoable = rewind, rewind
+		u.foreign = s.identity.provenance(s.cache.State()) != OwnSource
 		return s.eachOffer(ctx, u.mirrors, u.state(), u.admit, func(o index.Offer) error {
 			return u.moveTo(ctx, o, o.Head().Release, func(state *cache.State) {
 				// Versions without names have only the order in which the mirror served them.
@@ -103,7 +104,7 @@ type update struct {
 	// rewind gives up the history of the indexes followed so far.
 	rewind   bool
 	undoable bool
-	// foreign is set when another source has filled the cache.
+	// foreign is set when another source has filled the cache, or may have.
 	foreign bool
 }
 

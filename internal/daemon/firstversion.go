@@ -55,8 +55,8 @@ func (d *daemon) leaseCurrent(ctx context.Context) (lease *delta.Lease, synced b
 		d.log.Info(fmt.Sprintf("nothing is cached yet, so the mount waits for a first download from %s%s", source, resumes))
 	}
 	_, syncErr := d.syncer.Sync(ctx)
-	if errors.Is(syncErr, delta.ErrBehind) && status.Provenance == delta.OtherSource {
-		syncErr = fmt.Errorf("%w; choose another --cache, or run deltafs cache remove %s", syncErr, d.config.Cache)
+	if errors.Is(syncErr, delta.ErrBehind) && status.Provenance != delta.OwnSource {
+		return nil, false, fmt.Errorf("%w, or another source filled the cache; choose another --cache, or run deltafs cache remove %s", syncErr, d.config.Cache)
 	}
 	failed := syncErr != nil && !errors.Is(syncErr, delta.ErrTooOld)
 	if failed && (localImage || ctx.Err() != nil || errors.Is(syncErr, delta.ErrOptions)) {

@@ -1,0 +1,69 @@
+package programs
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/deltafs/deltafs/internal/testenv"
+)
+
+func TestScriptIsFoundHoweverItWasStarted(t *testing.T) {
+	for _, c := range []struct{ name, line, want string }{
+		{"emerge", "/usr/bin/python3.12 -b /usr/lib/python-exec/python3.12/emerge -p x", "/usr/lib/python-exec/python3.12/emerge"},
+		{"python", "python /src/bin/emerge", "/src/bin/emerge"},
+		{"a-very-long-nam", "/usr/bin/awk -f /t/a-very-long-name.awk", "/t/a-very-long-name.awk"},
+		{"sh", "sh -c /t/tool", ""},
+		{"python3", "python3 -m http.server /t/dir", ""},
+		{"tail", "tail -f /t/log", ""},
+		{"cat", "cat /t/cat", ""},
+		{"vim", "vim notes /t/vim", ""},
+		{"bash", "-bash", ""},
+	} {
+		if got := (process{Name: c.name}).script(strings.Fields(c.line)); got != c.want {
+			t.Errorf("%s: the script is %q, want %q", c.line, got, c.want)
+		}
+	}
+}
+
+func TestOrphanIsToldFromItsNeighbours(t *testing.T) {
+	old := claim{Version: 3, Reason: RunsFromTree, Root: 20}
+	keepers := []entry{{process: process{PID: 20, Start: 100, Group: 10, Session: 5, Layout: [2]uint64{7, 7}}, Claim: old}}
+	starter, init := process{PID: 10, Group: 10, Session: 5, Layout: [2]uint64{8, 8}}, process{PID: 1, Group: 1, Session: 1}
+	for name, c := range map[string]struct {
+		p, parent process
+		keeps     bool
+	}{
+		"left in the group":        {process{PID: 30, Start: 101, Group: 10, Session: 5}, init, true},
+		"a fork in a new session":  {process{PID: 30, Start: 101, Group: 30, Session: 30, Layout: [2]uint64{7, 7}}, init, true},
+		"a sibling":                {process{PID: 30, Start: 101, Group: 10, Session: 5}, starter, false},
+		"older than the program":   {process{PID: 15, Start: 99, Group: 10, Session: 5}, init, false},
+		"an orphan of another job": {process{PID: 30, Start: 101, Group: 29, Session: 5}, init, false},
+	} {
+		if got := orphansClaim(c.p, c.parent, keepers) == old; got != c.keeps {
+			t.Errorf("%s keeps the version: %v", name, got)
+		}
+	}
+}
+
+func TestProcessWithAnOddNameIsRead(t *testing.T) {
+	const name = "a) 1 (b"
+	program := filepath.Join(t.TempDir(), name)
+	testenv.Check(t, os.Symlink("/bin/sh", program))
+	cmd := &exec.Cmd{Path: program, Args: []string{"sh", "-c", "read -r _; true"}}
+	input, err := cmd.StdinPipe()
+	testenv.Check(t, err)
+	before := now()
+	testenv.Check(t, cmd.Start())
+	p, ok := readProcess(cmd.Process.Pid)
+	if !ok || p.Parent != os.Getpid() || p.startedBy(before) || !p.startedBy(now()) {
+		t.Errorf("got %+v, %v", p, ok)
+	}
+	testenv.Check(t, input.Close())
+	testenv.Check(t, cmd.Wait())
+	if _, alive := p.again(); alive {
+		t.Error("it has not ended")
+	}
+}

@@ -120,7 +120,7 @@ func TestSystemdAcceptsTheUnits(t *testing.T) {
 			deltafs units %s/a%%20b 'odd dir-50%%' --output /run/made $kind --no-verify --cache 'my cache' --on-switch 'echo $A, b'
 			deltafs units %s --output /run/made $kind
 		done`, testenv.ModuleRoot(t), m.URL, gentooDir)
-	for _, units := range []string{"/run/made/*", "/run/shipped/*mount /run/shipped/deltafs@mnt-tree.service"} {
+	for _, units := range []string{"/run/made/*", "/run/shipped/*mount /run/shipped/deltafs@mnt-tree.service /run/shipped/deltafs-replicate@a.service"} {
 		if complaints := m.Run("systemd-analyze verify --man=no %s", units); strings.Contains(complaints, "/run/") {
 			t.Error(complaints)
 		}

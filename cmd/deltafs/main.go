@@ -89,6 +89,7 @@ func newRoot() *cobra.Command {
 		exportCommand(),
 		cacheCommand(),
 		publishCommand(),
+		replicateCommand(),
 		profileCommand(),
 		serveCommand(),
 		keygenCommand(),

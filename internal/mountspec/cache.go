@@ -96,6 +96,9 @@ func isPresent(dir string) bool {
 	return slices.ContainsFunc(entries, func(entry os.DirEntry) bool { return entry.Name() == filepath.Base(dir) })
 }
 
+// ReplicaCache returns the default cache for keeping a replica. It is apart from any mount's.
+func ReplicaCache(mirror string) (string, error) { return defaultCache(absolute(mirror), "replica") }
+
 // DefaultCaches describes the caches in this user's default place.
 func DefaultCaches() ([]delta.Cached, error) {
 	example, err := defaultCache("", "")

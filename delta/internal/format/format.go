@@ -7,12 +7,13 @@
 // syncer commits, switches and collects. A format never writes the cache's state.
 //
 // A format may also be an [Inspector], a [Differ], a [Matcher], an [Adopter] and a
-// publish.Publisher.
+// publish.Publisher. Its index may be [Replicable].
 package format
 
 import (
 	"context"
 	"errors"
+	"io"
 	"os"
 	"syscall"
 	"time"
@@ -191,6 +192,8 @@ type Verification struct {
 // FileImage is an image that is one file, on a mirror or here.
 type FileImage interface {
 	Image
+	io.ReaderAt
+	Size() int64
 	// Stranded reports whether the file that it reads from has been written again.
 	Stranded(ctx context.Context) bool
 	// Unverified reports whether it serves parts before its only hash can be checked.

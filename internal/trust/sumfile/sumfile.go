@@ -32,7 +32,7 @@ const (
 // Sum is the SHA-512 of a file.
 type Sum = [sha512.Size]byte
 
-// Index is the content of a sha512sum.txt. Apart from Hints, all of it comes from
+// Index is the content of a sha512sum.txt. Apart from Hints and Raw, all of it comes from
 // the text that the signature, if there is one, covers.
 type Index struct {
 	// Sums has the files by their slash-separated names, none of which leaves the directory.
@@ -54,6 +54,8 @@ type Index struct {
 	Signed bool
 	// Signature is the zero value unless a keyring has checked it.
 	Signature pgp.Signature
+	// Raw is the file as it was read.
+	Raw []byte
 
 	wordsRead int
 }
@@ -84,7 +86,7 @@ func Parse(data []byte, keyring *pgp.Keyring) (*Index, error) {
 		return nil, err
 	}
 	index := New()
-	index.Signed = text.Signed()
+	index.Signed, index.Raw = text.Signed(), data
 	if keyring != nil {
 		if index.Signature, err = keyring.Verify(text); err != nil {
 			return nil, err

@@ -59,7 +59,7 @@ func (Format) Open(env *format.Env, gen cache.Generation) (format.Image, error) 
 type index struct {
 	repository string
 	catalog    *packfile.Catalog
-	stamp      cache.Stamp
+	sums       *sumfile.Index
 }
 
 // ReadIndex implements [format.Format].
@@ -81,7 +81,7 @@ func (Format) ReadIndex(ctx context.Context, src *format.Source) (format.Index, 
 	if err != nil {
 		return nil, err
 	}
-	return &index{repository, catalog, format.StampOf(sums)}, nil
+	return &index{repository, catalog, sums}, nil
 }
 
 func chooseRepository(sums *sumfile.Index, src *format.Source) (string, error) {
@@ -126,7 +126,7 @@ func (x *index) release(v packfile.Version) format.Release {
 
 // Head implements [format.Index].
 func (x *index) Head() format.Head {
-	return format.Head{Release: x.release(x.catalog.Head()), Stamp: x.stamp}
+	return format.Head{Release: x.release(x.catalog.Head()), Stamp: format.StampOf(x.sums)}
 }
 
 // Releases implements [format.Index].

@@ -32,6 +32,7 @@ type index struct {
 	// sum is the list's SHA-512 if summed, from sha512sum.txt, and else its SHA-1.
 	sum    []byte
 	summed bool
+	sums   *sumfile.Index
 	list   []byte
 	dump   *slicedump.Dump
 }
@@ -52,7 +53,7 @@ func (Format) ReadIndex(ctx context.Context, src *format.Source) (format.Index, 
 	}
 	if err == nil {
 		if sum, listed := sums.Sums[x.file]; listed {
-			x.sum, x.summed, x.head.Stamp = sum[:], true, format.StampOf(sums)
+			x.sum, x.summed, x.sums, x.head.Stamp = sum[:], true, sums, format.StampOf(sums)
 			x.head.Name, x.head.Version = publishedVersion(sums)
 		}
 		// The first release could publish an image over a dsync mirror, whose list then lags.

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/sumline"
@@ -35,6 +36,8 @@ type sumList struct {
 	Sums map[string]checksum
 	// Stamp has the signature, if one was checked, and the expiry, if there is one.
 	Stamp cache.Stamp
+	// files are a mirror's list as it was read, and then the detached signature that held.
+	files []format.File
 }
 
 // readListFile reads a local list, and checks no signature.

@@ -117,12 +117,13 @@ func fetchNamedList(ctx context.Context, src *format.Source, name string, wanted
 	if list.URL = url; !wanted(list) {
 		return nil, errNoList
 	}
+	list.files = []format.File{format.FileOf(name, format.IndexPart, data)}
 	if src.Keyring == nil {
 		return list, nil
 	}
 	var signature pgp.Signature
 	if !text.Signed() {
-		signature, err = verifyDetached(ctx, src, name, data)
+		signature, err = list.verifyDetached(ctx, src, name, data)
 	} else if signature, err = src.Keyring.Verify(text); err != nil {
 		err = fmt.Errorf("%s: %w", url, err)
 	}
@@ -137,7 +138,7 @@ func fetchNamedList(ctx context.Context, src *format.Source, name string, wanted
 }
 
 // verifyDetached tries each signature file, since they may be by different keys.
-func verifyDetached(ctx context.Context, src *format.Source, name string, list []byte) (pgp.Signature, error) {
+func (l *sumList) verifyDetached(ctx context.Context, src *format.Source, name string, list []byte) (pgp.Signature, error) {
 	var failure error
 	for _, suffix := range signatureSuffixes {
 		data, err := getOptional(ctx, src.Mirror, name+suffix, maxSignatureSize)
@@ -148,6 +149,7 @@ func verifyDetached(ctx context.Context, src *format.Source, name string, list [
 		}
 		signature, err := src.Keyring.VerifyDetached(list, data)
 		if err == nil {
+			l.files = append(l.files, format.FileOf(name+suffix, format.IndexPart, data))
 			return signature, nil
 		}
 		if errors.Is(err, pgp.ErrBadSignature) {

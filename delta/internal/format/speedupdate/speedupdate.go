@@ -49,6 +49,8 @@ type index struct {
 	// sums are those of sha512sum.txt, if there is one. With signed, metadata must be listed.
 	sums   map[string]sumfile.Sum
 	signed bool
+	// texts are the index files that were read and believed.
+	texts map[string][]byte
 	// local are the versions in the cache.
 	local []string
 }
@@ -58,7 +60,7 @@ func (Format) ReadIndex(ctx context.Context, src *format.Source) (format.Index, 
 	if src.File != "" {
 		return nil, format.ErrAbsent
 	}
-	x := &index{signed: src.Keyring != nil}
+	x := &index{signed: src.Keyring != nil, texts: map[string][]byte{}}
 	var err error
 	read := func(name string) ([]byte, error) {
 		if name == versionsFile {
@@ -88,7 +90,7 @@ func (x *index) read(ctx context.Context, src *format.Source, name string) ([]by
 		return nil, err
 	}
 	if sums, err := src.Sums(ctx); err == nil { // Vouch reports the error, where it matters.
-		x.sums = sums.Sums
+		x.sums, x.texts[sumfile.Name] = sums.Sums, sums.Raw
 	}
 	sum, listed := x.sums[name]
 	if listed && sha512.Sum512(data) != sum {
@@ -101,7 +103,9 @@ func (x *index) read(ctx context.Context, src *format.Source, name string) ([]by
 	if err != nil || foreign && !x.listsPackages() {
 		return nil, nil
 	}
-	x.stamp, err = src.Vouch(ctx, name, data)
+	if x.stamp, err = src.Vouch(ctx, name, data); err == nil {
+		x.texts[name] = data
+	}
 	return append([]byte{}, data...), err
 }
 

@@ -59,10 +59,32 @@ func (Format) ReadIndex(ctx context.Context, src *format.Source) (format.Index, 
 		return nil, err
 	}
 	x, err := newIndex(src, sums, named)
-	if err != nil && !errors.Is(err, format.ErrAbsent) {
+	if errors.Is(err, format.ErrAbsent) {
+		return nil, err
+	} else if err != nil {
 		return nil, fmt.Errorf("%s: %w", src.Mirror.URL(sumfile.Name), err)
 	}
-	return x, err
+	x.avoidMissingTwin(ctx, src.Mirror)
+	return x, nil
+}
+
+// avoidMissingTwin lets a new cache take another twin from a mirror that lacks the best, as
+// a replica may.
+func (x *index) avoidMissingTwin(ctx context.Context, mirror *fetch.Client) {
+	version := x.head.Version
+	if len(x.variants) > 0 || len(x.images[version]) < 2 {
+		return
+	}
+	if _, err := mirror.Size(ctx, x.twin(version).name); !errors.Is(err, fetch.ErrNotFound) {
+		return
+	}
+	for _, image := range x.images[version] {
+		if _, err := mirror.Size(ctx, image.name); err == nil {
+			x.variants = []string{image.variant}
+			x.head.Release = x.release(version)
+			return
+		}
+	}
 }
 
 // index is one repository on one mirror.
@@ -74,7 +96,7 @@ type index struct {
 	variants []string
 }
 
-func newIndex(src *format.Source, sums *sumfile.Index, named file) (format.Index, error) {
+func newIndex(src *format.Source, sums *sumfile.Index, named file) (*index, error) {
 	c, err := newCatalog(sums)
 	if err != nil {
 		return nil, err

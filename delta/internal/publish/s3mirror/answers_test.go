@@ -79,7 +79,7 @@ func TestBucketLeaseSurvivesARenewalWhoseAnswerNeverComes(t *testing.T) {
 		})
 		expectError(t, m.lease.confirm(ctx, 0), "canceled")
 		b.Intercept(stores[kind])
-		testenv.Check(t, publish.WriteFile(t.Context(), m, index, []byte("text")))
+		testenv.Check(t, m.lease.confirm(t.Context(), 0))
 	}
 }
 

@@ -112,7 +112,9 @@ func (m *Mirror) Remove(ctx context.Context, name string) error {
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	delete(m.seen, name)
+	if _, known := m.seen[name]; known {
+		m.seen[name] = absent
+	}
 	return nil
 }
 

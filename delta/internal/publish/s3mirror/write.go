@@ -2,6 +2,7 @@ package s3mirror
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/md5"
 	"encoding/base64"
@@ -70,27 +71,29 @@ func (p *progress) add(done, total int64) {
 
 // replace writes a file that changes in place, unless it is no longer what Open found.
 func (m *Mirror) replace(ctx context.Context, name string, content *io.SectionReader) error {
-	if err := m.lease.confirm(ctx, 0); err != nil {
+	m.mu.Lock()
+	etag, known := m.seen[name]
+	m.mu.Unlock()
+	if !known { // It may be large, or one of thousands.
+		err := m.lease.confirm(ctx, leaseRenewal)
+		if err == nil {
+			_, err = m.put(ctx, name, content, http.Header{"Cache-Control": {cachecontrol.Revalidate}})
+		}
 		return err
 	}
 	data, err := io.ReadAll(content)
-	if err != nil {
+	if err = cmp.Or(err, m.lease.confirm(ctx, 0)); err != nil {
+		return err
+	}
+	if etag, err = m.swap(ctx, name, etag, data); isChanged(err) {
+		return fmt.Errorf("%s: another publisher has changed it meanwhile, so this version is not published; publish it again", publish.Locate(m, name))
+	} else if err != nil {
 		return err
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	etag, known := m.seen[name]
-	if known {
-		etag, err = m.swap(ctx, name, etag, data)
-	} else {
-		etag, err = m.putBytes(ctx, name, data, http.Header{})
-	}
-	if isChanged(err) {
-		return fmt.Errorf("%s: another publisher has changed it meanwhile, so this version is not published; publish it again", publish.Locate(m, name))
-	} else if err == nil {
-		m.seen[name] = etag
-	}
-	return err
+	m.seen[name] = etag
+	return nil
 }
 
 // putBytes writes a file that changes in place. The header may hold a condition.

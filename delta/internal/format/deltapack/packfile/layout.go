@@ -1,6 +1,7 @@
 package packfile
 
 import (
+	"bytes"
 	"sort"
 
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
@@ -136,4 +137,17 @@ func (p Pack) DecodeTable(data []byte) (Table, error) {
 	d.Take(len(object.Hash{}))
 	d.Require(len(t) > 0 && t[0].First == p.First && previous.Offset+previous.Size == p.Size)
 	return t, d.End("pack's table")
+}
+
+// Check returns an error unless data is the whole pack.
+func (p Pack) Check(data []byte) error {
+	if int64(len(data)) != p.Size {
+		return object.Invalid("it has %d bytes, not %d", len(data), p.Size)
+	}
+	table, frames := data[:p.Table.Size], object.Sum(data[p.Table.Size:])
+	_, err := p.DecodeTable(table)
+	if err == nil && !bytes.HasSuffix(table, frames[:]) {
+		return object.Invalid("its frames do not match its table")
+	}
+	return err
 }

@@ -1,0 +1,35 @@
+package dsync
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
+	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
+)
+
+var _ format.Replicable = (*index)(nil)
+
+// Files implements [format.Replicable]. Links and empty directories are in the list alone.
+func (x *index) Files(ctx context.Context, job *format.CopyJob) ([]format.File, error) {
+	files, dir, err := treeimage.MirrorFiles(ctx, job, x.head.Release, true)
+	if err != nil {
+		return nil, err
+	}
+	list, err := os.ReadFile(filepath.Join(dir, listName))
+	if err = cmp.Or(err, x.check(list)); err != nil {
+		return nil, fmt.Errorf("the list in %s: %w", dir, err)
+	}
+	files = append(files, format.FileOf(x.file, format.IndexPart, list))
+	if !x.summed {
+		return files, nil
+	}
+	if sum, listed := x.sums.Sums[slicedump.DumpName(x.file)]; listed {
+		files = append(files, format.ListedFile(slicedump.DumpName(x.file), sum))
+	}
+	return append(files, format.SumsFile(x.sums)), nil
+}

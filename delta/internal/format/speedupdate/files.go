@@ -1,0 +1,83 @@
+package speedupdate
+
+import (
+	"context"
+	"crypto/sha1"
+	"crypto/sha512"
+	"fmt"
+	"io"
+
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/trust/sumfile"
+)
+
+var _ format.Replicable = (*index)(nil)
+
+// Files implements [format.Replicable]. A copy has every package.
+func (x *index) Files(_ context.Context, job *format.CopyJob) (files []format.File, err error) {
+	for _, e := range x.packages {
+		metadata := format.File{Name: e.metadataName(), Expect: fetch.Expect{MaxSize: format.MaxFileSize}}
+		if sum, listed := x.sums[metadata.Name]; listed {
+			metadata = format.ListedFile(metadata.Name, sum)
+		} else if x.signed {
+			return nil, fmt.Errorf("%s does not list %q", job.Client.URL(sumfile.Name), metadata.Name)
+		} else {
+			metadata.Check = func(_ context.Context, content *io.SectionReader) error {
+				_, err := parseMetadata(content, e, nil)
+				return err
+			}
+		}
+		data := format.File{Name: e.name(), Check: func(ctx context.Context, content *io.SectionReader) error {
+			return x.checkPayloads(ctx, job.Client, e, content)
+		}}
+		if sum, listed := x.sums[data.Name]; listed {
+			data = format.ListedFile(data.Name, sum)
+		}
+		data.Size, data.MaxSize = int64(e.Size), int64(e.Size)
+		files = append(files, metadata, data)
+	}
+	// As on the publisher's mirror, clients find the listed content by its hash meanwhile.
+	if text := x.texts[sumfile.Name]; text != nil {
+		files = append(files, format.FileOf(sumfile.Name, format.IndexPart, text))
+	}
+	for _, name := range []string{versionsFile, packagesFile, currentFile} {
+		if text := x.texts[name]; text != nil {
+			if sum, listed := x.sums[name]; listed {
+				files = append(files, format.FileOf(copyName(name, sum[:]), format.Needed, text))
+			}
+			files = append(files, format.FileOf(name, format.IndexPart, text))
+		}
+	}
+	return files, nil
+}
+
+// checkPayloads holds a data file that no index lists to the hashes in its metadata.
+func (x *index) checkPayloads(ctx context.Context, client *fetch.Client, e edge, data *io.SectionReader) error {
+	body, err := client.Open(ctx, e.metadataName(), 0, -1)
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	hash := sha512.New()
+	m, err := parseMetadata(io.TeeReader(body, hash), e, nil)
+	if err != nil {
+		return err
+	}
+	if sum, listed := x.sums[e.metadataName()]; listed {
+		if _, err := io.Copy(hash, body); err != nil || sumfile.Sum(hash.Sum(nil)) != sum {
+			return fmt.Errorf("its metadata does not match its checksum in %s", sumfile.Name)
+		}
+	}
+	for _, r := range m.recipes {
+		for _, p := range r.payloads() {
+			hash := sha1.New()
+			if _, err := io.Copy(hash, io.NewSectionReader(data, p.offset, p.size)); err != nil {
+				return err
+			} else if digest(hash.Sum(nil)) != p.sum {
+				return fmt.Errorf("its data for %q has the wrong hash", r.path)
+			}
+		}
+	}
+	return nil
+}

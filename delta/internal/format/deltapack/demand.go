@@ -15,7 +15,7 @@ import (
 // demander fetches single objects for readers. Those that wait for one frame share a request.
 type demander struct {
 	*fetcher
-	frames  *demand.Scheduler[frameID]
+	frames  demand.Scheduler[frameID]
 	guesser *guesser
 }
 
@@ -25,7 +25,7 @@ type frameID struct {
 }
 
 func newDemander(f *fetcher, guessLimit int64) *demander {
-	return &demander{f, demand.NewScheduler[frameID](), newGuesser(guessLimit)}
+	return &demander{fetcher: f, guesser: newGuesser(guessLimit)}
 }
 
 // get returns once the object has been stored.
@@ -80,8 +80,8 @@ func (d *demander) expect(ctx context.Context, refs []object.Ref, budget int64) 
 	if d.client.IgnoresRange() {
 		return
 	}
-	_ = d.eachPack(ctx, missing, func(ctx context.Context, pack packfile.Pack, refs []object.Ref) error {
-		table, err := d.table(ctx, pack)
+	_ = d.eachPack(ctx, missing, func(listing context.Context, pack packfile.Pack, refs []object.Ref) error {
+		table, err := d.table(listing, pack)
 		if err != nil {
 			return err
 		}
@@ -91,7 +91,7 @@ func (d *demander) expect(ctx context.Context, refs []object.Ref, budget int64) 
 			frames = append(frames, frameID{pack.Table.ID, position})
 		}
 		d.guesser.remember(frames)
-		d.frames.Guess(d.request(pack, table, needed), frames)
+		d.frames.Guess(ctx, d.request(pack, table, needed), frames)
 		return nil
 	})
 }

@@ -4,6 +4,7 @@
 package demand
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -13,35 +14,29 @@ import (
 // any goroutine, to let its readers go on before the rest are here.
 type Request[K comparable] func(ctx context.Context, units []K, arrived func(K)) error
 
-// Scheduler has at most one request under way for each unit. It is safe for concurrent use.
+// Scheduler has at most one request under way for each unit. The zero value is ready for concurrent use.
 type Scheduler[K comparable] struct {
-	closed   context.Context
-	cancel   context.CancelFunc
 	requests sync.WaitGroup
 
 	mu      sync.Mutex
 	flights map[K]*flight
+	closed  bool
 }
 
 // flight is a unit on its way. Its fields are set before done is closed.
 type flight struct {
-	done chan struct{}
-	err  error
+	// request is the first flight of the same request.
+	request *flight
+	done    chan struct{}
+	err     error
 	// final is false if another request might do better: the unit was only a guess, or its caller gave up.
 	final bool
 }
 
-// NewScheduler returns one that must be closed.
-func NewScheduler[K comparable]() *Scheduler[K] {
-	s := &Scheduler[K]{flights: map[K]*flight{}}
-	s.closed, s.cancel = context.WithCancel(context.Background())
-	return s
-}
-
-// Close ends all requests, and waits for them.
+// Close waits for the requests, whose contexts should have ended, and allows no more.
 func (s *Scheduler[K]) Close() {
 	s.mu.Lock()
-	s.cancel()
+	s.closed = true
 	s.mu.Unlock()
 	s.requests.Wait()
 }
@@ -52,18 +47,27 @@ func (s *Scheduler[K]) Close() {
 func (s *Scheduler[K]) Get(ctx context.Context, unit K, here func() bool, plan func() (Request[K], []K)) error {
 	for {
 		s.mu.Lock()
-		if err := s.closed.Err(); err != nil || here() {
+		if s.closed || ctx.Err() != nil {
 			s.mu.Unlock()
-			return err
+			return cmp.Or(ctx.Err(), context.Canceled)
+		} else if here() {
+			s.mu.Unlock()
+			return nil
 		}
 		f, shared := s.flights[unit]
-		if !shared {
+		if shared {
+			s.mu.Unlock()
+		} else {
 			request, guesses := plan()
-			s.start(ctx, request, append([]K{unit}, guesses...))
+			run := s.claim(ctx, request, append([]K{unit}, guesses...))
 			f = s.flights[unit]
 			f.final = true
+			if s.mu.Unlock(); len(guesses) > 0 {
+				go run()
+			} else {
+				run() // A new goroutine would cost a third of what a small local file does.
+			}
 		}
-		s.mu.Unlock()
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
@@ -76,32 +80,34 @@ func (s *Scheduler[K]) Get(ctx context.Context, unit K, here func() bool, plan f
 }
 
 // Guess starts a request for those units that are not on their way, and does not wait for it.
-func (s *Scheduler[K]) Guess(request Request[K], units []K) {
+func (s *Scheduler[K]) Guess(ctx context.Context, request Request[K], units []K) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.closed.Err() == nil {
-		s.start(s.closed, request, units)
+	if !s.closed {
+		go s.claim(ctx, request, units)()
 	}
 }
 
-// start needs the lock.
-func (s *Scheduler[K]) start(ctx context.Context, request Request[K], units []K) {
+// claim returns the work, which must be run, of a request for the units that are not on their
+// way. It needs the lock.
+func (s *Scheduler[K]) claim(ctx context.Context, request Request[K], units []K) (run func()) {
 	units = slices.DeleteFunc(units, func(unit K) bool { return s.flights[unit] != nil })
-	own := make(map[K]*flight, len(units))
-	for _, unit := range units {
-		own[unit] = &flight{done: make(chan struct{})}
-		s.flights[unit] = own[unit]
+	if s.flights == nil {
+		s.flights = map[K]*flight{}
 	}
-	s.requests.Go(func() {
-		ctx, cancel := context.WithCancel(ctx)
-		defer cancel()
-		defer context.AfterFunc(s.closed, cancel)()
+	own := make([]flight, len(units))
+	for i, unit := range units {
+		own[i] = flight{done: make(chan struct{}), request: &own[0]}
+		s.flights[unit] = &own[i]
+	}
+	s.requests.Add(1)
+	return func() {
+		defer s.requests.Done()
 		land := func(unit K, err error) {
 			s.mu.Lock()
 			defer s.mu.Unlock()
-			if f := own[unit]; f != nil {
+			if f := s.flights[unit]; f != nil && f.request == &own[0] {
 				f.err, f.final = err, f.final && ctx.Err() == nil
-				delete(own, unit)
 				delete(s.flights, unit)
 				close(f.done)
 			}
@@ -110,7 +116,7 @@ func (s *Scheduler[K]) start(ctx context.Context, request Request[K], units []K)
 		for _, unit := range units {
 			land(unit, err)
 		}
-	})
+	}
 }
 
 // Readers counts those that wait for the network. The zero value is ready for concurrent use.

@@ -12,7 +12,7 @@ import (
 
 // origin takes a second for each request, and fails those that hold its bad unit.
 type origin struct {
-	*Scheduler[int]
+	Scheduler[int]
 	bad int
 
 	mu       sync.Mutex
@@ -58,7 +58,7 @@ func (o *origin) get(ctx context.Context, unit int, guesses ...int) <-chan error
 
 func simulate(t *testing.T, want [][]int, test func(*testing.T, *origin)) {
 	synctest.Test(t, func(t *testing.T) {
-		o := &origin{Scheduler: NewScheduler[int](), bad: 9, here: map[int]bool{}}
+		o := &origin{bad: 9, here: map[int]bool{}}
 		test(t, o)
 		if o.Close(); !slices.EqualFunc(o.requests, want, slices.Equal) {
 			t.Errorf("the requests were %v, want %v", o.requests, want)

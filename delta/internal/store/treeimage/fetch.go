@@ -1,7 +1,6 @@
 package treeimage
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -142,16 +141,34 @@ func (img *Image) fetchBelow(ctx context.Context, paths []string) (missing int64
 // fetchAll fetches in parallel the files that list starts, until one fails. It gives way to readers.
 func (img *Image) fetchAll(ctx context.Context, list func(start func(File) error) error) error {
 	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(parallelFetches)
-	err := list(func(file File) error {
-		if served := img.readers.Waiting(); served != nil {
-			select {
-			case <-served:
-			case <-ctx.Done():
+	// Workers keep their stacks, which a goroutine for each file would have to grow anew.
+	files := make(chan File, parallelFetches)
+	for range parallelFetches {
+		group.Go(func() error {
+			for file := range files {
+				if served := img.readers.Waiting(); served != nil {
+					select {
+					case <-served:
+					case <-ctx.Done():
+					}
+				}
+				if err := img.fetch(ctx, file); err != nil {
+					return err
+				}
 			}
-		}
-		group.Go(func() error { return img.fetch(ctx, file) })
-		return ctx.Err()
+			return nil
+		})
+	}
+	group.Go(func() error {
+		defer close(files)
+		return list(func(file File) error {
+			select {
+			case files <- file:
+				return nil
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+		})
 	})
-	return cmp.Or(group.Wait(), err)
+	return group.Wait()
 }

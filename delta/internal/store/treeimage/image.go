@@ -39,7 +39,7 @@ type Image struct {
 	dir      string
 	manifest manifest
 	fetcher  Fetcher
-	fetches  *demand.Scheduler[packs.Key]
+	fetches  demand.Scheduler[packs.Key]
 	readers  demand.Readers
 	// bases lend blocks to an image that is being built.
 	bases        []*Image
@@ -82,7 +82,7 @@ func Open(env *format.Env, dir string, fetcher Fetcher) (*Image, error) {
 func newImage(env *format.Env, store *Store, dir string, m manifest, fetcher Fetcher, bases []*Image) *Image {
 	img := &Image{
 		env: env, store: store, dir: dir, manifest: m, fetcher: fetcher, bases: bases,
-		fetches: demand.NewScheduler[packs.Key](), dirs: lru.New[uint32](directoryBudget, (*directory).memory),
+		dirs: lru.New[uint32](directoryBudget, (*directory).memory),
 	}
 	img.Generation = generation.Open(generation.Config{
 		Env: env, Store: store.packs, Dir: dir, Bytes: m.totals.Bytes, Complete: m.complete,

@@ -245,7 +245,7 @@ func (c *Cache) Sweep(spare func(Key) bool) error {
 	state := c.State()
 	for _, entry := range entries {
 		key := Key(entry.Name())
-		if _, listed := state.Find(key); !listed && !spare(key) {
+		if _, listed := state.Find(key); key.valid() && !listed && !spare(key) {
 			err = errors.Join(err, os.RemoveAll(c.GenerationDir(key)))
 		}
 	}

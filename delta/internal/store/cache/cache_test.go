@@ -60,9 +60,11 @@ func TestSweepSparesWhatIsListedOrWanted(t *testing.T) {
 		s.Drop(dropped.Key)
 		s.Drop(wanted.Key)
 	}))
+	testenv.WriteFile(t, c.GenerationDir("notes"), nil)
 	testenv.Check(t, c.Sweep(func(key Key) bool { return key == wanted.Key }))
 	for path, want := range map[string]bool{
 		c.GenerationDir(dropped.Key): false, c.GenerationDir(wanted.Key): true, c.GenerationDir(listed.Key): true,
+		c.GenerationDir("notes"):           true,
 		filepath.Join(c.Dir(), "r-1.sqfs"): false, filepath.Join(c.Dir(), "r-current.sqfs"): true,
 	} {
 		if _, err := os.Stat(path); (err == nil) != want {

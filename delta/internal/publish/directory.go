@@ -10,6 +10,7 @@ import (
 	"os"
 	"path"
 	"path/filepath"
+	"strings"
 	"sync"
 	"time"
 
@@ -149,8 +150,15 @@ func (d *Directory) Create(name string) (Draft, error) {
 
 // Remove implements [Mirror].
 func (d *Directory) Remove(_ context.Context, name string) error {
-	if err := os.Remove(filepath.Join(d.root, name)); !errors.Is(err, fs.ErrNotExist) {
-		return err
+	path, remove := filepath.Join(d.root, name), unix.Unlink
+	if strings.HasSuffix(name, "/") {
+		durable.RemoveLeftovers(path)
+		remove = unix.Rmdir
 	}
-	return nil
+	switch err := remove(path); err { //nolint:errorlint // These calls wrap nothing.
+	case nil, unix.ENOENT, unix.ENOTDIR, unix.EISDIR, unix.ENOTEMPTY:
+		return nil
+	default:
+		return &fs.PathError{Op: "remove", Path: path, Err: err}
+	}
 }

@@ -2,12 +2,13 @@ package publish
 
 import (
 	"context"
-	"errors"
-	"io/fs"
 	"log/slog"
 	"maps"
+	"os"
+	"path"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/deltafs/deltafs/internal/base/durable"
@@ -17,9 +18,9 @@ import (
 
 const (
 	ledgerPrefix  = ".deltafs-unlisted-"
-	maxLedgerSize = 64 << 20
-	// graceMark follows the name of a file that stays until the next version.
-	graceMark = "\tretired"
+	maxLedgerSize = 1 << 30
+	// The marks follow a name, and give its [fate].
+	nextVersionMark, commitMark = "\tretired", "\tpending"
 )
 
 // IsReserved reports whether a name at the top of a mirror is the pipeline's own.
@@ -27,38 +28,66 @@ func IsReserved(name string) bool {
 	return name == sumfile.Name || name == pgp.KeyFileName || strings.HasPrefix(name, ledgerPrefix) || durable.IsTemp(name)
 }
 
-// ledger is a file in the mirror. It names what the publisher may remove or replace
-// while the index does not list it: files about to be listed, and files that were. So
-// a killed run leaves nothing for ever, and nobody else's file is touched.
+// ledger is a file in the mirror. It names what the publisher may remove or replace while
+// the index does not list it: files that are about to appear, and files that have left. So a
+// killed run leaves nothing for ever, and nobody else's file is touched.
+//
+// A name that ends in a slash is a directory, which is removed if it is empty.
 type ledger struct {
 	mirror Mirror
 	name   string
 	index  *sumfile.Index
 	log    *slog.Logger
-	// owned says of each file whether it is in its time of grace.
-	owned map[string]bool
-	// pending are unlisted files, which the old index may lead to in some other way.
-	// They are owned only once that is gone.
-	pending map[string]bool
+	// reaches reports whether a name may be removed without following a link that a tree has brought.
+	reaches func(name string) bool
+	owned   map[string]fate
+	// leaving has the unlisted files that this run has given up, and needed the owned ones that it has not.
+	leaving map[string]fate
+	needed  map[string]bool
 	saved   string
 }
 
+// fate says what an owned file waits for. The zero value is removed at once.
+type fate struct {
+	// commit is for a file that the index on the mirror may lead to without listing it.
+	commit bool
+	// nextVersion is for one that a client in the middle of an update may need.
+	nextVersion bool
+}
+
 func openLedger(ctx context.Context, job *Job) (*ledger, error) {
-	l := &ledger{mirror: job.Mirror, name: ledgerPrefix, index: job.Index, log: job.Log, owned: map[string]bool{}, pending: map[string]bool{}}
+	l := &ledger{
+		mirror: job.Mirror, name: ledgerPrefix, index: job.Index, log: job.Log, reaches: func(string) bool { return true },
+		owned: map[string]fate{}, leaving: map[string]fate{}, needed: map[string]bool{},
+	}
 	if job.publisher.Traits().Shared {
 		l.name += job.Name
 	}
-	data, err := ReadFile(ctx, l.mirror, l.name, maxLedgerSize)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, err
+	if job.publisher.Traits().CopiesLinks {
+		l.reaches = func(name string) bool { return isPlainDir(job.Directory(), path.Dir(path.Clean(name))) }
 	}
+	data, err := job.readOptional(ctx, l.name, maxLedgerSize)
 	l.saved = string(data)
-	for line := range strings.SplitSeq(l.saved, "\n") {
-		if name, grace := strings.CutSuffix(line, graceMark); filepath.IsLocal(name) {
-			l.owned[name] = grace
+	for name := range strings.SplitSeq(l.saved, "\n") {
+		var f fate
+		name, f.commit = strings.CutSuffix(name, commitMark)
+		name, f.nextVersion = strings.CutSuffix(name, nextVersionMark)
+		if unquoted, err := strconv.Unquote(name); err == nil && name[0] == '"' {
+			name = unquoted
+		}
+		if filepath.IsLocal(name) {
+			l.owned[name] = f
 		}
 	}
-	return l, nil
+	return l, err
+}
+
+func isPlainDir(root, dir string) bool {
+	if dir == "." {
+		return true
+	}
+	info, err := os.Lstat(filepath.Join(root, dir))
+	return err == nil && info.IsDir() && isPlainDir(root, path.Dir(dir))
 }
 
 // Drop takes the format's own files out of the index, and removes them after the commit.
@@ -68,24 +97,39 @@ func (l *ledger) Drop(names ...string) { l.release(names, false) }
 // that read the old index a moment ago still needs them.
 func (l *ledger) Retire(names ...string) { l.release(names, true) }
 
-func (l *ledger) release(names []string, grace bool) {
+func (l *ledger) release(names []string, nextVersion bool) {
 	for _, name := range names {
 		if l.lists(name) {
 			delete(l.index.Sums, name)
-			l.owned[name] = grace
+			l.owned[name] = fate{nextVersion: nextVersion}
 		} else {
-			l.pending[name] = grace
+			l.leaving[name] = fate{commit: true, nextVersion: nextVersion}
 		}
 	}
 }
 
-// Spare takes back a Drop or Retire, of this run or an earlier one, for unlisted files
-// that the new version needs.
-func (l *ledger) Spare(names ...string) {
+// Need names unlisted files that the new index leads to. A format that has any names them
+// all in each run, after any Drop or Retire of theirs.
+func (l *ledger) Need(names ...string) {
 	for _, name := range names {
-		delete(l.owned, name)
-		delete(l.pending, name)
+		if delete(l.leaving, name); l.Owns(name) {
+			l.Claim(name)
+		}
 	}
+}
+
+// Claim is Need for files that the commit is about to create.
+func (l *ledger) Claim(names ...string) {
+	for _, name := range names {
+		delete(l.leaving, name)
+		l.owned[name], l.needed[name] = fate{commit: true}, true
+	}
+}
+
+// Owns reports whether the ledger has a name.
+func (l *ledger) Owns(name string) bool {
+	_, owned := l.owned[name]
+	return owned
 }
 
 func (l *ledger) lists(name string) bool {
@@ -93,38 +137,49 @@ func (l *ledger) lists(name string) bool {
 	return listed
 }
 
-func (l *ledger) owns(name string) bool {
-	_, owned := l.owned[name]
-	return owned
-}
-
 // enter lists a file that is about to be put in place.
 func (l *ledger) enter(name string, sum sumfile.Sum) {
-	if !l.lists(name) {
-		l.owned[name] = false
+	if delete(l.leaving, name); !l.lists(name) {
+		l.owned[name] = fate{}
 	}
 	l.index.Sums[name] = sum
 }
 
-// endGrace lets the next sweep remove the files that earlier runs retired.
-func (l *ledger) endGrace() {
-	for name := range l.owned {
-		l.owned[name] = false
+// beginVersion lets the next sweep remove the files that earlier runs retired.
+func (l *ledger) beginVersion() {
+	for name, f := range l.owned {
+		l.owned[name] = fate{commit: f.commit}
 	}
+}
+
+// prepare precedes the commit.
+func (l *ledger) prepare(ctx context.Context) error {
+	maps.Copy(l.owned, l.leaving)
+	clear(l.leaving)
+	return l.save(ctx)
 }
 
 // prune follows the commit.
 func (l *ledger) prune(ctx context.Context) {
-	maps.Copy(l.owned, l.pending)
+	late := len(l.leaving) > 0 // The format gave these up while it committed.
+	maps.Copy(l.owned, l.leaving)
+	for name, f := range l.owned {
+		if l.owned[name] = (fate{nextVersion: f.nextVersion}); l.needed[name] {
+			delete(l.owned, name)
+		}
+	}
+	if late {
+		_ = l.save(ctx) // The sweep tries again.
+	}
 	l.sweep(ctx)
 }
 
 // sweep needs the index to be the one on the mirror. What it cannot do now, the next run does.
 func (l *ledger) sweep(ctx context.Context) {
-	for name, grace := range l.owned {
-		if l.lists(name) {
+	for _, name := range slices.Backward(slices.Sorted(maps.Keys(l.owned))) { // A directory's content comes first.
+		if l.lists(name) || !l.reaches(name) {
 			delete(l.owned, name)
-		} else if grace {
+		} else if l.owned[name] != (fate{}) {
 			continue
 		} else if err := l.mirror.Remove(ctx, name); err == nil {
 			delete(l.owned, name)
@@ -140,9 +195,16 @@ func (l *ledger) sweep(ctx context.Context) {
 func (l *ledger) save(ctx context.Context) (err error) {
 	var text strings.Builder
 	for _, name := range slices.Sorted(maps.Keys(l.owned)) {
-		text.WriteString(name)
-		if l.owned[name] {
-			text.WriteString(graceMark)
+		if strings.ContainsAny(name, "\"\t\n") {
+			text.WriteString(strconv.Quote(name))
+		} else {
+			text.WriteString(name)
+		}
+		if l.owned[name].nextVersion {
+			text.WriteString(nextVersionMark)
+		}
+		if l.owned[name].commit {
+			text.WriteString(commitMark)
 		}
 		text.WriteByte('\n')
 	}

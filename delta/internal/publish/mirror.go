@@ -23,7 +23,8 @@ type Mirror interface {
 	List(ctx context.Context, dir string) ([]Entry, error)
 	// Create starts a file that is to take, or replace, name.
 	Create(name string) (Draft, error)
-	// Remove does nothing if the file is not there.
+	// Remove does nothing if the file is not there. A name that ends in a slash is a
+	// directory, which stays unless it is empty.
 	Remove(ctx context.Context, name string) error
 }
 

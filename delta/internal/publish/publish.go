@@ -253,9 +253,11 @@ func (j *Job) write(ctx context.Context, plan Plan) (Edition, error) {
 		return Edition{}, err
 	}
 	if !j.Again {
-		j.endGrace()
+		j.beginVersion()
 	}
-	if !j.InPlace() { // There it would change the tree.
+	if j.InPlace() {
+		clear(j.owned) // All is the tree's now.
+	} else {
 		j.sweep(ctx)
 	}
 	return plan.Write(ctx)
@@ -300,7 +302,7 @@ func (j *Job) commit(ctx context.Context, edition Edition) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	if err := j.save(ctx); err != nil {
+	if err := j.prepare(ctx); err != nil {
 		return err
 	}
 	if j.Directory() != "" {
@@ -322,10 +324,5 @@ func (j *Job) commit(ctx context.Context, edition Edition) error {
 		return err
 	}
 	j.prune(ctx)
-	if edition.Prune != nil {
-		if err := edition.Prune(); err != nil {
-			j.Log.Warn(fmt.Sprintf("removing old versions: %v", err))
-		}
-	}
 	return nil
 }

@@ -68,6 +68,8 @@ type Traits struct {
 	AnyStore bool
 	// InPlace lets the source be the mirror itself.
 	InPlace bool
+	// CopiesLinks marks a mirror that has the tree's symbolic links.
+	CopiesLinks bool
 	// SelfNamed marks a source that brings its own version, and needs no name.
 	SelfNamed bool
 	// IncludeRules marks a format that knows the meaning of a [Rule] that does not exclude.
@@ -108,8 +110,6 @@ type Edition struct {
 	Install func() error
 	// Index is the new text of the format's [OwnIndex].
 	Index *DetachedIndex
-	// Prune runs after the commit. Its failure is only a warning.
-	Prune func() error
 }
 
 // DetachedIndex is a document whose signature lies beside it.

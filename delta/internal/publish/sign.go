@@ -68,6 +68,7 @@ func (j *Job) stageKeys(ctx context.Context) error {
 	if j.Signer == nil {
 		return nil
 	}
+	j.Need(pgp.KeyFileName)
 	published, _ := ReadFile(ctx, j.Mirror, pgp.KeyFileName, maxSignatureSize)
 	keys, err := j.Signer.KeyFile(published)
 	if err == nil && !bytes.Equal(published, keys) {

@@ -100,7 +100,7 @@ func (s *stage) Adopt(names ...string) { s.adopted = append(s.adopted, names...)
 
 // checkVacant refuses to replace a file that somebody else has put in the mirror.
 func (s *stage) checkVacant(file *Staged) error {
-	ours := s.lists(file.Name) || s.owns(file.Name) || slices.Contains(s.adopted, file.Name) || cachecontrol.IsHashNamed(file.Name)
+	ours := s.lists(file.Name) || s.Owns(file.Name) || slices.Contains(s.adopted, file.Name) || cachecontrol.IsHashNamed(file.Name)
 	if ours || !file.placement.listed() {
 		return nil
 	}
@@ -118,12 +118,13 @@ func (s *stage) checkVacant(file *Staged) error {
 	return err
 }
 
-// enterSums lists the staged files in the index.
+// enterSums lists the staged files in the index, or else in the ledger.
 func (s *stage) enterSums() {
 	for _, file := range s.files {
-		s.Spare(file.Name)
 		if file.placement.listed() {
 			s.enter(file.Name, file.Sum)
+		} else if file.placement == Unlisted {
+			s.Claim(file.Name)
 		}
 	}
 }

@@ -1,6 +1,7 @@
 package deltarepo
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io/fs"
@@ -108,4 +109,56 @@ func (p *publisher) checkVacant(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// packagePaths returns the RPMs of those versions that can be read.
+func packagePaths(versions []*version) (paths map[string]bool, failure error) {
+	paths = map[string]bool{}
+	for _, v := range versions {
+		packages, err := v.packages()
+		failure = cmp.Or(failure, err)
+		for _, pkg := range packages {
+			if name, err := mirrorPath(pkg); err == nil {
+				paths[name] = true
+			}
+		}
+	}
+	return paths, failure
+}
+
+// dropExpired gives up the versions that are not kept, their deltas, and the RPMs that only they list.
+func (p *publisher) dropExpired() error {
+	h := p.history
+	kept := h.kept(p.Kept)
+	expired := slices.Concat(h.abandoned, h.versions[:len(h.versions)-len(kept)])
+	if len(expired) == 0 {
+		return nil
+	}
+	_, dirs, errDeltas := h.deltaDirs(p.Kept)
+	used, err := packagePaths(kept)
+	if err = cmp.Or(err, errDeltas); err != nil {
+		return err
+	}
+	listed, _ := packagePaths(expired) // A damaged version's RPMs stay.
+	for name := range listed {
+		if !used[name] {
+			p.Drop(name)
+		}
+		for dir := path.Dir(name); dir != "."; dir = path.Dir(dir) {
+			p.Drop(dir + "/")
+		}
+	}
+	for _, v := range expired {
+		dirs = append(dirs, path.Join(historyDir, filepath.Base(v.root)))
+	}
+	for _, dir := range dirs {
+		err = cmp.Or(err, fs.WalkDir(os.DirFS(p.Directory()), dir, func(name string, entry fs.DirEntry, err error) error {
+			if err == nil && entry.IsDir() {
+				name += "/"
+			}
+			p.Drop(name)
+			return err
+		}))
+	}
+	return err
 }

@@ -104,7 +104,6 @@ func (p *publisher) write(ctx context.Context) (edition publish.Edition, err err
 		Text: p.text, Signature: p.knownSignature(),
 		Commit: func(signature []byte) error { return p.commit(ctx, signature) },
 	}
-	edition.Prune = func() error { return p.history.prune(p.Kept) }
 	return edition, nil
 }
 
@@ -127,7 +126,13 @@ func (p *publisher) commit(ctx context.Context, signature []byte) error {
 		return err
 	}
 	p.Report(publish.Entry{Name: repodata.RepomdPath, Size: int64(len(p.text))})
-	return p.exchange(signature, replacements)
+	if err := p.exchange(signature, replacements); err != nil {
+		return err
+	}
+	if err := p.dropExpired(); err != nil {
+		p.Log.Warn(fmt.Sprintf("removing old versions: %v", err))
+	}
+	return nil
 }
 
 func (p *publisher) readTree() (err error) {

@@ -6,12 +6,9 @@ import (
 	"crypto/md5"
 	"fmt"
 	"io"
-	"maps"
 	"os"
 	"path"
-	"path/filepath"
 	"runtime"
-	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -26,10 +23,6 @@ import (
 
 // stageDir holds new files until all are written. Its name marks it as temporary.
 const stageDir = ".deltafs-tmp-stage"
-
-// ledgerName holds the publisher's paths, with NULs between them, while the mirror may have
-// some that its list lacks. The name is reserved, and is that of no repository's ledger.
-const ledgerName = ".deltafs-unlisted-.dsync"
 
 // eachFile visits the regular files of a tree in parallel.
 func eachFile(ctx context.Context, root *item, visit func(context.Context, *item) error) error {
@@ -52,8 +45,8 @@ type copier struct {
 	tree   snapshot.Snapshot
 	mirror *os.Root
 	access durable.Access
-	// ours holds the paths of the previous list and ledger, and those that are about to appear.
-	ours map[string]bool
+	// absent has the items that the mirror lacks, or has as something else.
+	absent map[string]bool
 
 	mu     sync.Mutex
 	staged map[*item]string
@@ -61,7 +54,7 @@ type copier struct {
 
 // stageTree writes the files that the mirror lacks aside, so that a full disk or a
 // changing tree leaves it as it was. The caller installs each item, and closes.
-func stageTree(ctx context.Context, tree snapshot.Snapshot, root *item, dir string, previous []string) (*copier, error) {
+func stageTree(ctx context.Context, tree snapshot.Snapshot, root *item, dir string) (*copier, error) {
 	access, err := durable.AccessOf(dir)
 	if err != nil {
 		return nil, err
@@ -70,10 +63,7 @@ func stageTree(ctx context.Context, tree snapshot.Snapshot, root *item, dir stri
 	if err != nil {
 		return nil, err
 	}
-	c := &copier{tree: tree, mirror: mirror, access: access, ours: map[string]bool{}, staged: map[*item]string{}}
-	for _, name := range previous {
-		c.ours[name] = true
-	}
+	c := &copier{tree: tree, mirror: mirror, access: access, absent: map[string]bool{}, staged: map[*item]string{}}
 	if err = cmp.Or(mirror.RemoveAll(stageDir), mirror.Mkdir(stageDir, 0o700)); err == nil {
 		err = cmp.Or(c.stageAll(ctx, root), c.sync())
 	}
@@ -89,12 +79,8 @@ func (c *copier) close() {
 	_ = c.mirror.Close()
 }
 
-// installAll writes the ledger, and puts the staged files in their places, durably.
+// installAll puts the staged files in their places, durably.
 func (c *copier) installAll(root *item) error {
-	ledger := strings.Join(slices.Collect(maps.Keys(c.ours)), "\x00")
-	if err := c.access.WriteFile(filepath.Join(c.mirror.Name(), ledgerName), []byte(ledger)); err != nil {
-		return err
-	}
 	if err := cmp.Or(root.each(c.install), c.sync()); err != nil {
 		return fmt.Errorf("copying to %s: %w", c.mirror.Name(), err)
 	}
@@ -133,17 +119,13 @@ func (c *copier) setAccess(it *item) error {
 
 func (c *copier) stageAll(ctx context.Context, root *item) error {
 	// Below what is no directory in the mirror, such as a link, nothing counts as there.
-	absent := map[string]bool{}
+	absent := c.absent
 	err := root.each(func(it *item) error {
 		if it == root {
 			return nil
 		}
 		info, err := c.mirror.Lstat(it.path)
-		isDir := it.Mode.Type() == snapshot.TypeDir
-		switch {
-		case err != nil || absent[path.Dir(it.path)]:
-			absent[it.path], c.ours[it.path] = true, true
-		case isDir && !info.IsDir():
+		if err != nil || absent[path.Dir(it.path)] || info.IsDir() != (it.Mode.Type() == snapshot.TypeDir) {
 			absent[it.path] = true
 		}
 		return nil
@@ -247,36 +229,12 @@ func (c *copier) install(it *item) error {
 	return nil
 }
 
-// tidyMirror removes what only the previous list or the ledger named, and dates the directories.
-// Whatever fails to go is harmless, since no list names it.
-func tidyMirror(dir string, root *item, previous []string) {
-	mirror, err := os.OpenRoot(dir)
-	if err != nil {
-		return
-	}
-	defer mirror.Close()
-	kinds := map[string]snapshot.Mode{}
-	_ = root.each(func(it *item) error {
-		kinds[it.path] = it.Mode.Type()
-		return nil
-	})
-	slices.Sort(previous)
-	for _, name := range slices.Backward(previous) {
-		if first, _, _ := strings.Cut(name, "/"); kinds[name] == 0 && !reserved(first) && isPlainDir(mirror, path.Dir(name)) {
-			_ = mirror.Remove(name)
-		}
-	}
+// dateDirectories comes last, since adding and removing names dates them anew.
+func (c *copier) dateDirectories(root *item) {
 	_ = root.each(func(it *item) error {
 		if it != root && it.Mode.Type() == snapshot.TypeDir {
-			_ = mirror.Chtimes(it.path, time.Time{}, time.Unix(it.Mtime, 0))
+			_ = c.mirror.Chtimes(it.path, time.Time{}, time.Unix(it.Mtime, 0))
 		}
 		return nil
 	})
-}
-
-// isPlainDir reports whether dir is a directory with no link on the way. What lay below
-// a directory that is now a link would be removed through it.
-func isPlainDir(mirror *os.Root, dir string) bool {
-	info, err := mirror.Lstat(dir)
-	return err == nil && info.IsDir() && (dir == "." || isPlainDir(mirror, path.Dir(dir)))
 }

@@ -6,7 +6,6 @@ import (
 	"crypto/sha512"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"path"
 	"path/filepath"
@@ -34,12 +33,14 @@ type publisher struct {
 	// current is the mirror's list, or nil, and trusted is set if the index vouches for it.
 	current publish.Listing
 	trusted bool
-	// previous holds the paths of the mirror's list and ledger, the only ones that may be removed.
+	// previous has the paths of that list, as the ledger names them.
 	previous []string
 }
 
 // Traits implements [publish.Publisher].
-func (Format) Traits() publish.Traits { return publish.Traits{InPlace: true, IncludeRules: true} }
+func (Format) Traits() publish.Traits {
+	return publish.Traits{InPlace: true, CopiesLinks: true, IncludeRules: true}
+}
 
 // Survey implements [publish.Publisher].
 func (Format) Survey(_ context.Context, job *publish.Job) ([]publish.Repository, error) {
@@ -73,7 +74,7 @@ func (f Format) Plan(_ context.Context, job *publish.Job) (plan publish.Plan, er
 		plan.Drops[publish.HardLinks] = "--hard-links"
 	}
 	p.readList()
-	return plan, cmp.Or(p.shape.ownRules(p.Rules).check(), p.readLedger())
+	return plan, p.shape.ownRules(p.Rules).check()
 }
 
 // readList takes over the mirror's list. One that cannot be read is replaced, and what it named stays.
@@ -90,9 +91,18 @@ func (p *publisher) readList() {
 	p.current, p.trusted = publish.Listing{}, len(p.Index.Sums) == 0 || p.Index.Check(listName, list) == nil
 	_, _ = listEntries(r, func(e treeimage.Entry) error {
 		p.current.Add(cmp.Or(e.Path, "."), e.Mode)
-		p.previous = append(p.previous, e.Path)
+		if first, _, _ := strings.Cut(e.Path, "/"); first != "" && !reserved(first) {
+			p.previous = append(p.previous, ledgerName(e.Path, e.Mode))
+		}
 		return nil
 	})
+}
+
+func ledgerName(path string, mode snapshot.Mode) string {
+	if mode.Type() == snapshot.TypeDir {
+		return path + "/"
+	}
+	return path
 }
 
 func (p *publisher) listCurrent(context.Context) (publish.Listing, error) {
@@ -100,20 +110,6 @@ func (p *publisher) listCurrent(context.Context) (publish.Listing, error) {
 		return nil, fmt.Errorf("%s is damaged, or out of step with its index", listName)
 	}
 	return p.current, nil
-}
-
-// readLedger takes over the paths that a killed run may have left in the mirror.
-func (p *publisher) readLedger() error {
-	text, err := os.ReadFile(filepath.Join(p.Directory(), ledgerName))
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	}
-	for name := range strings.SplitSeq(string(text), "\x00") {
-		if treeimage.CheckPath(name) == nil {
-			p.previous = append(p.previous, name)
-		}
-	}
-	return err
 }
 
 func (p *publisher) selects(name string, kind snapshot.Mode) bool {
@@ -151,27 +147,43 @@ func (p *publisher) write(ctx context.Context) (edition publish.Edition, err err
 	if p.Again && sha512.Sum512(list) != p.Index.Sums[listName] {
 		return edition, publish.ErrOtherContent
 	}
-	if !p.InPlace() {
-		files, err := stageTree(ctx, tree, root, p.Directory(), p.previous)
-		if err != nil {
-			return edition, err
-		}
-		p.Defer(files.close)
-		edition.Install = func() error { return files.installAll(root) }
+	if p.InPlace() {
+		err = p.VerifyTree() // The list is about to change it.
+	} else {
+		edition.Install, err = p.stageFiles(ctx, root)
 	}
-	if err := p.VerifyTree(); err != nil { // In place, the list is about to change it.
+	if err != nil {
 		return edition, err
 	}
-	edition.Prune = func() error {
-		if !p.InPlace() {
-			tidyMirror(p.Directory(), root, p.previous)
-		}
-		return errors.Join(slicedump.WriteDump(p.Directory(), listName, 0), p.Mirror.Remove(ctx, ledgerName))
-	}
 	p.Index.Current = []string{p.Name + "-" + p.Version}
-	p.Report(publish.Entry{Name: listName, Size: int64(len(list))})
-	_, err = p.AddText(listName, publish.Listed, list)
-	return edition, err
+	staged, err := p.AddText(listName, publish.Listed, list)
+	if err != nil {
+		return edition, err
+	}
+	p.Report(staged.Entry)
+	return edition, slicedump.StageUnlisted(p.Job, staged)
+}
+
+// stageFiles returns the step that puts them in place.
+func (p *publisher) stageFiles(ctx context.Context, root *item) (install func() error, err error) {
+	files, err := stageTree(ctx, p.Tree(), root, p.Directory())
+	if err != nil {
+		return nil, err
+	}
+	p.Defer(files.close)
+	p.Drop(p.previous...)
+	_ = root.each(func(it *item) error {
+		if name := ledgerName(it.path, it.Mode); files.absent[it.path] {
+			p.Claim(name)
+		} else {
+			p.Need(name)
+		}
+		return nil
+	})
+	return func() error {
+		p.Defer(func() { files.dateDirectories(root) })
+		return files.installAll(root)
+	}, nil
 }
 
 // describe reads the whole tree, and returns it with its list.

@@ -17,11 +17,11 @@ func (p *publisher) checkVacant(ctx context.Context) error {
 	if p.InPlace() {
 		return nil
 	}
-	ours := map[string]bool{}
+	listed := map[string]bool{}
 	for _, name := range p.previous {
-		ours[name] = true
+		listed[name] = true
 	}
-	tree := p.Tree()
+	tree, isOurs := p.Tree(), func(name string) bool { return listed[name] || p.Owns(name) }
 	return snapshot.Walk(tree, tree.Root(), func(name string, node snapshot.Node, attr snapshot.Attr) error {
 		path, kind := filepath.Join(p.Directory(), name), attr.Mode.Type()
 		info, err := os.Lstat(path)
@@ -32,11 +32,11 @@ func (p *publisher) checkVacant(ctx context.Context) error {
 			return fs.SkipDir
 		case info.IsDir() && kind == snapshot.TypeDir:
 			return ctx.Err()
-		case !info.IsDir() && (ours[name] || holdsSame(path, info, tree, node, kind)):
+		case !info.IsDir() && (isOurs(name) || holdsSame(path, info, tree, node, kind)):
 			return fs.SkipDir
 		}
 		err = filepath.WalkDir(path, func(below string, entry fs.DirEntry, err error) error {
-			if err == nil && !entry.IsDir() && !ours[name+below[len(path):]] {
+			if err == nil && !entry.IsDir() && !isOurs(name+below[len(path):]) {
 				err = fmt.Errorf("%s is in the way of %q, and no list of the mirror names it: move it away, or publish to another directory", below, name)
 			}
 			return err

@@ -262,5 +262,5 @@ func (p *publication) giveUpAllBut(needed []string) {
 			p.Retire(file)
 		}
 	}
-	p.Spare(needed...)
+	p.Need(needed...)
 }

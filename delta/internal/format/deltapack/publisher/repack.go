@@ -75,7 +75,7 @@ func (p *publication) liveObjects() (live [object.Kinds][]object.Ref, err error)
 	for _, v := range p.catalog.Versions {
 		tops = append(tops, v.Top)
 	}
-	err = p.newWalker().walk(tops, func(ref object.Ref) error {
+	err = p.newWalker(p.inOnePass()).walk(tops, func(ref object.Ref) error {
 		live[ref.Address.Kind()] = append(live[ref.Address.Kind()], ref)
 		return p.checkPresent(ref)
 	})
@@ -152,10 +152,11 @@ func (p *publication) rewriteRun(kind object.Kind, run []holding) (packs []packf
 		return p.writePack(pack, data)
 	})
 	defer w.Abandon()
+	source := p.inOnePass()
 	for _, h := range run {
 		for _, ref := range h.live {
 			var failure error
-			err := p.archive.View(ref, func(data []byte) { failure = w.Add(ref.Address.Ordinal(), data) })
+			err := source.View(ref, func(data []byte) { failure = w.Add(ref.Address.Ordinal(), data) })
 			if err = cmp.Or(err, failure, p.ctx.Err()); err != nil {
 				return nil, err
 			}

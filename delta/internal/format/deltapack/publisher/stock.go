@@ -103,7 +103,7 @@ func (p *publication) takeStock() (stocks, error) {
 // dropDamaged takes the versions that are not whole out of the catalog.
 func (p *publication) dropDamaged() error {
 	var whole []packfile.Version
-	w := p.newWalker()
+	w := p.newWalker(p.archive)
 	for _, v := range p.catalog.Versions {
 		before := maps.Clone(w.seen)
 		switch err := w.walk([]object.Ref{v.Top}, p.checkPresent); {
@@ -169,7 +169,7 @@ func damaged(mirror publish.Mirror, name string) error {
 // the same tree gives its objects again.
 func (p *publication) recentStock() (stocks, error) {
 	versions := p.catalog.Versions[max(len(p.catalog.Versions)-recentVersions, 0):]
-	held, trees, rest := stocks{newStock(versions), newStock(nil)}, p.newWalker(), p.newWalker()
+	held, trees, rest := stocks{newStock(versions), newStock(nil)}, p.newWalker(p.archive), p.newWalker(p.archive)
 	addTo := func(s stock) func(object.Ref) error {
 		return func(ref object.Ref) error {
 			s.add(ref)

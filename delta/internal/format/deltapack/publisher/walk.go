@@ -17,8 +17,8 @@ type walker struct {
 	seen map[object.Address]uint64
 }
 
-func (p *publication) newWalker() *walker {
-	return &walker{p.ctx, p.archive, map[object.Address]uint64{}}
+func (p *publication) newWalker(source object.Source) *walker {
+	return &walker{p.ctx, source, map[object.Address]uint64{}}
 }
 
 // walk calls visit with the objects at and below the roots, each node before it is read.
@@ -52,6 +52,19 @@ func (w *walker) walk(roots []object.Ref, visit func(object.Ref) error) error {
 		}
 	}
 	return err
+}
+
+// inOnePass is the archive for objects that are read once and in order, and so need not fill its cache.
+func (p *publication) inOnePass() object.Source {
+	const cached = 2 << 20
+	var read int32
+	return object.SourceFunc(func(ref object.Ref, use func([]byte)) error {
+		if read += ref.Size; read > cached {
+			p.archive.frames.Clear()
+			read = 0
+		}
+		return p.archive.View(ref, use)
+	})
 }
 
 func byAddress(a, b object.Ref) int { return cmp.Compare(a.Address, b.Address) }

@@ -10,8 +10,9 @@ import (
 )
 
 const (
-	// A pack is rewritten when more than one part in wasteShare of it is garbage.
-	wasteShare = 4
+	// A pack is rewritten when more than one part in wasteShare of it is garbage. Members of a
+	// bundle count alike, and those that change are the larger ones, so the true share is higher.
+	wasteShare = 12
 	// Packs below smallPack are merged when there are more than maxSmallPacks.
 	smallPack     = 4 << 20
 	maxSmallPacks = 16

@@ -24,7 +24,8 @@ type Repo struct {
 	// Key, if set, signs commits and tags.
 	Key *gnupg.Key
 
-	t testing.TB
+	t   testing.TB
+	env []string
 }
 
 // New returns an empty repository. The arguments go to git init.
@@ -51,7 +52,7 @@ func (r *Repo) Pipe(input []byte, args ...string) string {
 	r.t.Helper()
 	cmd := exec.Command(testenv.Tool(r.t, "git"), append([]string{"-c", "gc.auto=0", "-c", "core.fsync=none"}, args...)...)
 	var stderr bytes.Buffer
-	cmd.Dir, cmd.Env, cmd.Stdin, cmd.Stderr = r.Dir, Env(), bytes.NewReader(input), &stderr
+	cmd.Dir, cmd.Env, cmd.Stdin, cmd.Stderr = r.Dir, append(Env(), r.env...), bytes.NewReader(input), &stderr
 	for _, role := range []string{"AUTHOR", "COMMITTER"} {
 		cmd.Env = append(cmd.Env, "GIT_"+role+"_NAME=Test", "GIT_"+role+"_EMAIL=test@example.invalid", fmt.Sprintf("GIT_%s_DATE=%d +0000", role, r.Clock.Unix()))
 	}
@@ -111,8 +112,8 @@ func (r *Repo) Tag(name, commit string) {
 func (r *Repo) Checkout(commit string) string {
 	r.t.Helper()
 	dir := r.t.TempDir()
-	r.Git("--work-tree", dir, "read-tree", "--reset", commit)
-	r.Git("--work-tree", dir, "checkout-index", "--all")
-	r.Git("read-tree", "--reset", "HEAD")
+	apart := *r
+	apart.env = []string{"GIT_INDEX_FILE=" + filepath.Join(r.t.TempDir(), "index")}
+	apart.Git("--work-tree", dir, "read-tree", "--reset", "-u", commit)
 	return dir
 }

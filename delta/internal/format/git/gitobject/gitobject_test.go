@@ -64,6 +64,16 @@ func TestSignatureIsCutFromItsPayload(t *testing.T) {
 	}
 }
 
+// No collision is known that starts with an object's header, so this leaves the header out.
+func TestCollisionAttackIsDetected(t *testing.T) {
+	module := strings.TrimSpace(testenv.Run(t, "go", "list", "-m", "-f", "{{.Dir}}", "github.com/pjbgf/sha1cd"))
+	h := SHA1.NewHasher()
+	_, _ = h.Write(testenv.ReadFile(t, module+"/test/testdata/files/sha-mbles-1.bin"))
+	if id, err := h.ID(); !errors.Is(err, ErrInvalid) {
+		t.Errorf("got %v, %v", id, err)
+	}
+}
+
 func FuzzParse(f *testing.F) {
 	f.Add(treeOf("100644 a", "40000 b"))
 	f.Add([]byte(signed))

@@ -27,9 +27,13 @@ func dialCommand(ctx context.Context, mirror *fetch.Client) (transport, error) {
 		return nil, fmt.Errorf("%s: %w", mirror, err)
 	}
 	cmd.Env = append(cmd.Environ(), "GIT_PROTOCOL="+version2)
-	p, err := startProcess(cmd)
+	name := "ssh"
+	if mirror.IsLocal() {
+		name = "git"
+	}
+	p, err := startProcess(name, cmd)
 	if err != nil {
-		return nil, fmt.Errorf("%s needs the program %s: %w", mirror, cmd.Args[0], err)
+		return nil, fmt.Errorf("%s needs the program %s: %w", mirror, name, err)
 	}
 	return newStream(p.input, mirror.Watch(ctx, p)), nil
 }
@@ -78,7 +82,15 @@ type process struct {
 	stop func() error
 }
 
-func startProcess(cmd *exec.Cmd) (*process, error) {
+// programError is the failure of ssh or git, in its own words.
+type programError struct{ name, said string }
+
+func (e *programError) Error() string { return e.name + " failed: " + e.said }
+
+// Unwrap allows another try, since the connection may have broken.
+func (e *programError) Unwrap() error { return ErrBroken }
+
+func startProcess(name string, cmd *exec.Cmd) (*process, error) {
 	var said lastWords
 	cmd.Stderr, cmd.WaitDelay = &said, exitGrace
 	input, inputErr := cmd.StdinPipe()
@@ -93,7 +105,7 @@ func startProcess(cmd *exec.Cmd) (*process, error) {
 		_, _ = input.Close(), output.Close()
 		defer time.AfterFunc(exitGrace, func() { _ = cmd.Process.Kill() }).Stop()
 		if err := cmd.Wait(); err != nil {
-			return fmt.Errorf("%s failed: %s", filepath.Base(cmd.Path), cmp.Or(oneLine(said), err.Error()))
+			return &programError{name, cmp.Or(oneLine(said), err.Error())}
 		}
 		return nil
 	})}, nil

@@ -75,7 +75,9 @@ func (p packets) eachLine(visit func(line string)) error {
 }
 
 func broken(err error) error {
-	if errors.Is(err, io.EOF) {
+	if failed, ok := errors.AsType[*programError](err); ok {
+		return failed
+	} else if errors.Is(err, io.EOF) {
 		return ErrBroken
 	}
 	return fmt.Errorf("%w: %w", ErrBroken, err)

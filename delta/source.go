@@ -87,7 +87,7 @@ func labelOf(location string) string {
 		host := strings.TrimSuffix(strings.ToLower(u.Host), map[string]string{"http": ":80", "https": ":443"}[u.Scheme])
 		return u.Scheme + "://" + host + strings.TrimRight(u.EscapedPath(), "/")
 	}
-	if path, err := abspath.Of(location); err == nil {
+	if path, err := abspath.Of(location); err == nil && fetch.IsPath(location) {
 		location = path
 	}
 	return fetch.Redact(strings.TrimRight(location, "/"))

@@ -67,10 +67,20 @@ func TestGitOverSSHByItsShortForm(t *testing.T) {
 	commit := repo.Commit(files{"file": "1"})
 	m := newMount(t, "me@host.invalid:"+filepath.Base(repo.Dir), "--no-verify")
 	ssh := gitrepo.SSH(t, filepath.Dir(repo.Dir), 2)
-	succeed(t, "env", append([]string{"GIT_SSH_COMMAND=" + ssh, m.Program}, m.Args()...))
+	succeed(t, "env", append([]string{"-u", "PATH", "GIT_SSH_COMMAND=" + ssh, m.Program}, m.Args()...))
 	m.ExpectVersion(commit[:12])
 	commit = repo.Commit(files{"file": "2"})
 	m.Sync()
+	m.ExpectVersion(commit[:12])
+}
+
+func TestLocalGitRepositoryOfAnotherUserMountsWithNoPath(t *testing.T) {
+	t.Parallel()
+	repo := gitrepo.New(t)
+	commit := repo.Commit(files{"file": "1"})
+	m := newMount(t, repo.Dir)
+	testenv.Run(t, "chown", "-R", "nobody", repo.Dir)
+	succeed(t, "env", append([]string{"-u", "PATH", "GIT_DIR=/nonexistent", m.Program}, m.Args()...))
 	m.ExpectVersion(commit[:12])
 }
 

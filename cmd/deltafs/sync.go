@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/daemon/control"
 	"github.com/deltafs/deltafs/internal/host/mounttable"
@@ -47,7 +48,7 @@ source apply only then.`,
 				return printOutcome(report, err, asJSON)
 			})(cmd, args)
 		}
-		misplaced := strings.Contains(args[0], "://")
+		misplaced := !fetch.IsPath(args[0])
 		cmd.Flags().Visit(func(flag *pflag.Flag) { misplaced = misplaced || flag.Name != "json" && flag.Name != allowOlderFlag })
 		if misplaced {
 			err := usageError("a mount syncs with the options it was mounted with; to fill a cache from a source, give --cache")

@@ -104,6 +104,24 @@ func TestRefs(t *testing.T) {
 	})
 }
 
+func TestAnotherRefHasAHistoryOfItsOwn(t *testing.T) {
+	t.Parallel()
+	repo, first := newRepo(t)
+	repo.Git("tag", "old")
+	c := follow(t, delta.Options{Source: repo.Dir})
+	c.syncTo(repo.Commit(map[string]string{"new": "2"}))
+	c.opts.Ref = "old"
+	c.reopen()
+	if lease, err := c.Lease(""); err == nil {
+		lease.Close()
+		t.Error("the other branch is served")
+	}
+	if report := c.syncTo(first); report.Fetched > 2000 {
+		t.Errorf("got %+v", report)
+	}
+	c.expectCheckout(repo)
+}
+
 func TestWrongRefIsWrongUsage(t *testing.T) {
 	t.Parallel()
 	for _, opts := range []delta.Options{{Ref: "a\nwant x"}, {Ref: "main~1"}, {Ref: "main", Format: delta.Deltapack}, {Ref: "main", Match: "a-@v"}} {

@@ -33,7 +33,7 @@ func dialCommand(ctx context.Context, mirror *fetch.Client) (transport, error) {
 	}
 	p, err := startProcess(name, cmd)
 	if err != nil {
-		return nil, fmt.Errorf("%s needs the program %s: %w", mirror, name, err)
+		return nil, fmt.Errorf("%s: %w", mirror, err)
 	}
 	return newStream(p.input, mirror.Watch(ctx, p)), nil
 }
@@ -51,7 +51,7 @@ func commandFor(mirror *fetch.Client) (*exec.Cmd, error) {
 		return nil, ErrNoRepository
 	}
 	// upload-pack takes no command from the repository's settings, so its owner need not be trusted.
-	cmd := exec.Command("git", "-c", "safe.directory=*", "upload-pack", dir)
+	cmd := shellCommand("exec git", "-c", "safe.directory=*", "upload-pack", dir)
 	// In one of git's hooks, such variables would point at another repository.
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(variable string) bool {
 		return strings.HasPrefix(variable, "GIT_") && !strings.HasPrefix(variable, "GIT_EXEC_PATH=")
@@ -68,10 +68,13 @@ func sshCommand(target fetch.Endpoint) *exec.Cmd {
 	}
 	quote := strings.NewReplacer("'", `'\''`, "!", `'\!'`)
 	args = append(args, strings.TrimPrefix(target.User+"@"+target.Host, "@"), fmt.Sprintf("%s '%s'", service, quote.Replace(target.Path)))
-	if line := os.Getenv("GIT_SSH_COMMAND"); line != "" {
-		return exec.Command("sh", append([]string{"-c", line + ` "$@"`, line}, args...)...)
-	}
-	return exec.Command(cmp.Or(os.Getenv("GIT_SSH"), "ssh"), args...)
+	return shellCommand(cmp.Or(os.Getenv("GIT_SSH_COMMAND"), `exec "${GIT_SSH:-ssh}"`), args...)
+}
+
+// shellCommand adds arguments to a line of shell. The shell also finds programs when there is
+// no PATH, as under mount(8).
+func shellCommand(line string, args ...string) *exec.Cmd {
+	return exec.Command("/bin/sh", append([]string{"-c", line + ` "$@"`, "sh"}, args...)...)
 }
 
 // process is a running program, whose output ends in an error if the program fails.

@@ -5,6 +5,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
+
+	"github.com/deltafs/deltafs/internal/compress/match"
 )
 
 const (
@@ -15,6 +17,10 @@ const (
 	// minRun is the shortest run of one byte that gets an instruction of its own.
 	minRun = 32
 )
+
+// Going back to the diagonal of the last copy is cheap, because the same address again
+// compresses to nearly nothing.
+var costs = match.Costs{Literal: 4, Resume: 12, Return: 44, Jump: 52}
 
 // Dialect is what a written delta may use.
 type Dialect uint8
@@ -56,7 +62,8 @@ func (e *encoder) encode(ctx context.Context, out io.Writer, searched []byte, ta
 	if _, err := io.WriteString(out, header); err != nil {
 		return err
 	}
-	e.matcher = matcher{source: searched, index: newSourceIndex(searched), tracks: []track{{}}}
+	e.matcher = match.New(searched, costs)
+	defer e.matcher.Close()
 	var window []byte
 	for position := 0; ; position += len(window) {
 		var err error
@@ -103,7 +110,7 @@ type encoder struct {
 	starts     []int64
 	rest       []byte // what is not known of a window
 
-	matcher  matcher
+	matcher  *match.Matcher
 	sections [sectionCount][]byte
 	lzma     [sectionCount]lzmaWriter
 }
@@ -143,16 +150,16 @@ func (e *encoder) writeWindow(out io.Writer, target []byte, position int) error 
 
 // fillSections gives every address as a distance, although other modes are
 // shorter: along one diagonal the distance is constant, and compresses better.
-func (e *encoder) fillSections(target []byte, matches []match, sourceEnd int) {
+func (e *encoder) fillSections(target []byte, matches []match.Copy, sourceEnd int) {
 	for i := range e.sections {
 		e.sections[i] = e.sections[i][:0]
 	}
 	position := 0
 	for _, m := range matches {
-		e.addLiterals(target[position:m.start])
-		e.addInstruction(opCopy, modeHere, m.end-m.start)
-		e.sections[addressSection] = appendVarint(e.sections[addressSection], int64(sourceEnd-m.diagonal))
-		position = m.end
+		e.addLiterals(target[position:m.At])
+		e.addInstruction(opCopy, modeHere, m.Length)
+		e.sections[addressSection] = appendVarint(e.sections[addressSection], int64(sourceEnd-m.Diagonal()))
+		position = m.End()
 	}
 	e.addLiterals(target[position:])
 }
@@ -174,7 +181,7 @@ func (e *encoder) addLiterals(literals []byte) {
 // findRun returns the place of the first long run of one byte, or the end of b.
 func findRun(b []byte) (start, size int) {
 	for ; start+minRun <= len(b); start += size {
-		if size = 1 + commonPrefix(b[start:], b[start+1:]); size >= minRun {
+		if size = 1 + match.CommonPrefix(b[start:], b[start+1:]); size >= minRun {
 			return start, size
 		}
 	}

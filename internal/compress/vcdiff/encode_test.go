@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/deltafs/deltafs/internal/base/byterange"
+	"github.com/deltafs/deltafs/internal/compress/match"
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
@@ -124,7 +125,7 @@ func TestGuideLeavesOnlyTheRestToSearch(t *testing.T) {
 func TestKnownCopiesKeepToTheSegment(t *testing.T) {
 	e := encoder{known: []Known{{byterange.Range{Offset: 0, Length: 10}, 95}, {byterange.Range{Offset: 10, Length: 10}, 100}, {byterange.Range{Offset: 30, Length: 10}, 195}}}
 	copies, open := e.takeKnown(0, 50, 100, 200)
-	if !slices.Equal(copies, []match{{10, 20, 90}}) || !slices.Equal(open, excerpt{{20, 0, 10}, {40, 10, 10}}) {
+	if !slices.Equal(copies, []match.Copy{{At: 10, From: 100, Length: 10}}) || !slices.Equal(open, excerpt{{20, 0, 10}, {40, 10, 10}}) {
 		t.Errorf("copies %v, and searches %v", copies, open)
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"sort"
 
 	"github.com/deltafs/deltafs/internal/base/byterange"
+	"github.com/deltafs/deltafs/internal/compress/match"
 )
 
 // Literal is the origin of bytes that are not worth looking for, such as zeros.
@@ -91,7 +92,7 @@ func (x excerpt) before(offset int) int {
 }
 
 // findCopies returns the copies from source[low:high] for the window at position, in order.
-func (e *encoder) findCopies(window []byte, position, low, high int) []match {
+func (e *encoder) findCopies(window []byte, position, low, high int) []match.Copy {
 	copies, open := e.takeKnown(position, len(window), low, high)
 	rest := window
 	if open.size() < len(window) {
@@ -101,31 +102,30 @@ func (e *encoder) findCopies(window []byte, position, low, high int) []match {
 		}
 		e.rest = rest
 	}
-	e.matcher.low, e.matcher.high = e.searched.before(low), e.searched.before(high)
-	for _, m := range e.matcher.matchWindow(rest) {
+	for _, m := range e.matcher.Next(rest, e.searched.before(low), e.searched.before(high)) {
 		// A match breaks wherever either excerpt leaves something out.
-		for m.start < m.end {
-			to, toRun := open.locate(m.start)
-			from, fromRun := e.searched.locate(m.start + m.diagonal)
-			size := min(m.end-m.start, toRun, fromRun)
-			copies = append(copies, match{to, to + size, from - to})
-			m.start += size
+		for done := 0; done < m.Length; {
+			to, toRun := open.locate(m.At + done)
+			from, fromRun := e.searched.locate(m.From + done)
+			size := min(m.Length-done, toRun, fromRun)
+			copies, done = append(copies, match.Copy{At: to, From: from, Length: size}), done+size
 		}
 	}
-	slices.SortFunc(copies, func(a, b match) int { return cmp.Compare(a.start, b.start) })
+	slices.SortFunc(copies, func(a, b match.Copy) int { return cmp.Compare(a.At, b.At) })
 	return copies
 }
 
 // takeKnown returns the known copies of the next window, and the parts left to search for.
-func (e *encoder) takeKnown(position, size, low, high int) (copies []match, open excerpt) {
+func (e *encoder) takeKnown(position, size, low, high int) (copies []match.Copy, open excerpt) {
 	done := 0
 	for ; len(e.known) > 0 && int(e.known[0].Offset) < position+size; e.known = e.known[1:] {
 		known := e.known[0]
 		offset := int(known.Offset) - position
-		m := match{max(offset, 0), min(offset+int(known.Length), size), int(known.From) - offset}
-		open.add(done, m.start-done)
-		done = m.end
-		if known.From != Literal && low <= m.start+m.diagonal && m.end+m.diagonal <= high {
+		start := max(offset, 0)
+		m := match.Copy{At: start, From: int(known.From) + start - offset, Length: min(offset+int(known.Length), size) - start}
+		open.add(done, m.At-done)
+		done = m.End()
+		if known.From != Literal && low <= m.From && m.From+m.Length <= high {
 			copies = append(copies, m)
 		}
 		if offset+int(known.Length) > size {

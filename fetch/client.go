@@ -232,6 +232,9 @@ func (c *Client) Requests() int64 { return c.shared.requests.Load() }
 // Close releases idle connections. The client stays usable.
 func (c *Client) Close() { c.shared.connections.closeIdle() }
 
+// ReportProgress has Options.Progress follow some other work on what was fetched.
+func (c *Client) ReportProgress(name string, done, total int64) { c.shared.progress(name, done, total) }
+
 func (s *shared) progress(name string, done, total int64) {
 	if s.opts.Progress != nil {
 		s.opts.Progress(name, done, total)

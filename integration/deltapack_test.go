@@ -45,13 +45,13 @@ func TestDeltapackHoldsAllThatSquashFSDoes(t *testing.T) {
 	}
 }
 
-func TestDeltapackFetchesTheGzipFilesThatAClientCannotRemake(t *testing.T) {
+func TestDeltapackFetchesTheCompressedFilesThatAClientCannotRemake(t *testing.T) {
 	t.Parallel()
 	testenv.NeedMounts(t)
 	server, text := mirror.New(t, t.TempDir()), fmt.Sprintf("%x", incompressible(1, 50_000))
 	publish := func(version int) string {
 		tree := writeTree(t, files{"Manifest": fmt.Sprint(version, text), "plain": fmt.Sprint(text, version)})
-		testenv.Run(t, "python3", "-m", "gzip", "--best", tree+"/Manifest")
+		testenv.Run(t, "xz", "-1", tree+"/Manifest")
 		publishDeltapack(t, tree, server.Dir, version)
 		return tree
 	}

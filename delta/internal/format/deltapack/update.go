@@ -8,14 +8,10 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch"
 	"github.com/deltafs/deltafs/delta/internal/store/depot"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
 )
-
-// maxLazyPatches bounds what a lazy client that has all of a version fetches to stay complete.
-const maxLazyPatches = 4 << 20
 
 // update is the building of one generation.
 type update struct {
@@ -46,54 +42,27 @@ func (x *index) Routes(_ context.Context, job *format.Job) ([]format.Route, erro
 			}
 		}
 	}
-	objects := format.Route{Name: "objects", Build: func(ctx context.Context) (int64, error) { return u.build(ctx, nil) }}
-	if len(u.bases) == 0 {
-		objects.Name = "download"
-	}
-	chain := u.chainTo(x.catalog.Versions[:goal+1])
-	if len(chain) == 0 {
-		return []format.Route{objects}, nil
-	}
-	patches := format.Route{Name: "delta", Build: func(ctx context.Context) (int64, error) { return u.build(ctx, chain) }}
+	versions := x.catalog.Versions[:goal+1]
+	chain := u.chainTo(versions)
+	objects := format.Route{Name: "objects", Build: func(ctx context.Context) (int64, error) { return u.build(ctx, nil, nil) }}
+	patches := format.Route{Name: "delta", Build: func(ctx context.Context) (int64, error) { return u.build(ctx, chain, nil) }}
 	for _, step := range chain {
 		patches.Cost += step.Patch.Size
 		objects.Cost = min(objects.Cost+step.Added, max(u.manifest.Totals.Bytes, step.Added))
 	}
-	if job.Lazy && patches.Cost > min(maxLazyPatches, job.Quota.MaxGuess()) {
-		return []format.Route{objects}, nil
+	switch {
+	case len(u.bases) == 0:
+		objects.Name = "download"
+	case len(chain) > 0 && patches.Cost <= u.maxPatches():
+		return []format.Route{patches, objects}, nil
+	default:
+		objects.Build = func(ctx context.Context) (int64, error) { return u.build(ctx, nil, versions) }
 	}
-	return []format.Route{patches, objects}, nil
+	return []format.Route{objects}, nil
 }
 
-// step is a version that its patch makes from the one before.
-type step struct {
-	packfile.Version
-	from object.Ref
-}
-
-// chainTo returns the patches that lead to the last of the versions from one that is
-// here whole, or nil.
-func (u *update) chainTo(versions []packfile.Version) (chain []step) {
-	for i, v := range slices.Backward(versions) {
-		if i > 0 && v.Top == versions[i-1].Top {
-			continue
-		}
-		if v.Patch.Size == 0 || slices.Contains(u.whole, v.Top) {
-			break
-		}
-		isOrigin := func(top object.Ref) bool { return packfile.OriginOf(top) == v.From }
-		if base := slices.IndexFunc(u.whole, isOrigin); base >= 0 {
-			return append([]step{{v, u.whole[base]}}, chain...)
-		}
-		if i == 0 || !isOrigin(versions[i-1].Top) {
-			break
-		}
-		chain = append([]step{{v, versions[i-1].Top}}, chain...)
-	}
-	return nil
-}
-
-func (u *update) build(ctx context.Context, chain []step) (reused int64, err error) {
+// build applies a chain of patches, or what it can of those of some versions, and fetches the rest.
+func (u *update) build(ctx context.Context, chain []step, versions []packfile.Version) (reused int64, err error) {
 	before := u.client.Fetched()
 	if err := u.depot.Store.NoteRoot(rootKind, rootOf(u.manifest.Top)); err != nil {
 		return 0, err
@@ -102,6 +71,9 @@ func (u *update) build(ctx context.Context, chain []step) (reused int64, err err
 		if err := u.applyPatch(ctx, step); err != nil {
 			return 0, err
 		}
+	}
+	if err := u.takeFromPatches(ctx, versions); err != nil {
+		return 0, err
 	}
 	patched := u.client.Fetched() - before
 	if u.job.Lazy {
@@ -124,21 +96,6 @@ func (u *update) build(ctx context.Context, chain []step) (reused int64, err err
 }
 
 func (u *update) known() object.Known { return object.Known{Source: u.depot.Partial(), Roots: u.whole} }
-
-func (u *update) applyPatch(ctx context.Context, s step) error {
-	if err := u.depot.Store.NoteRoot(rootKind, rootOf(s.Top)); err != nil {
-		return err
-	}
-	data, err := u.readFile(ctx, s.Patch, packfile.PatchFile)
-	if err != nil {
-		return err
-	}
-	in := u.depot.NewIntake()
-	if err := patch.Apply(ctx, data, u.source(ctx), s.from, s.Top, in.Add); err != nil {
-		return fmt.Errorf("%s: %w", u.client.URL(s.Patch.ID.Name(u.repository, packfile.PatchFile)), err)
-	}
-	return in.Flush()
-}
 
 func (u *update) fetchAndCheck(ctx context.Context) error {
 	changed, err := u.fill(ctx, []object.Ref{u.manifest.Top}, u.known(), u.reserve)

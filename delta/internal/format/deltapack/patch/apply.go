@@ -2,7 +2,11 @@
 //
 // A patch builds each new object by editing old ones. It names objects by address, and
 // sends nodes without the hashes in them, which whoever applies it computes. It never has
-// to be complete: it may only declare a leaf, which is then fetched from the packs.
+// to be complete: it may only declare a leaf, and a client may pass over the leaves that it
+// cannot make. Those are then fetched from the packs.
+//
+// Leaves are made by windows, which lie in segments that can be read by themselves. Nodes
+// are made by records. docs/formats/deltapack-patches.md specifies both.
 package patch
 
 import (
@@ -30,9 +34,10 @@ const (
 	recordEnd = iota
 	recordOpen
 	recordDeclare
-	recordLeaves
+	recordLeaves // Only patches 1 and 2 have this and the next.
 	recordGzip
 	recordNode
+	recordWindows
 )
 
 // cursors hold the last ordinal that was named, by kind of object. Each is sent as a difference.
@@ -41,35 +46,60 @@ type cursors struct {
 	source, made [object.Kinds]uint64
 }
 
-// Store takes an object that a patch has made. It does not keep data.
-type Store func(kind object.Kind, data []byte) error
+// Sink takes the objects that a patch makes, from one goroutine.
+type Sink interface {
+	// AddAs is given an object's hash and bytes, which it does not keep.
+	AddAs(kind object.Kind, hash object.Hash, data []byte) error
+	// Flush makes the objects readable.
+	Flush() error
+}
+
+// Client is whoever applies a patch. Its functions are called from several goroutines.
+type Client struct {
+	// Old gives the old objects. It may fetch one that Has denies.
+	Old     object.Source
+	Has     func(object.Ref) bool
+	NewSink func() Sink
+	// Bytes is the size of the new version's files. A patch may not make much more than that.
+	Bytes int64
+	// Skipped, if set, is told why some leaves are left to be fetched.
+	Skipped func(error)
+	// Progress, if set, counts the bytes of the patch.
+	Progress Progress
+}
 
 type applier struct {
-	old               object.Source
-	store             Store
+	*run
+	sink              Sink
+	segments          []*segment
 	control, literals object.Decoder
 	cursors
+	// known has a reference of size 0 for an object that could not be made.
 	known          map[object.Address]object.Ref
 	source, target []byte
 }
 
-// Apply gives store the objects that a patch makes from the version whose top is from.
-// It fails unless they lead to the top to.
-func Apply(ctx context.Context, file []byte, old object.Source, from, to object.Ref, store Store) error {
-	s, err := readScript(file)
+// Apply gives a client the objects that a patch makes from the version whose top is from.
+// It fails if they lead to another top than to.
+func Apply(ctx context.Context, file []byte, c Client, from, to object.Ref) error {
+	segments, s, err := readFile(file)
 	if err != nil {
 		return err
 	}
-	return s.apply(ctx, old, from, to, store)
-}
-
-func (s script) apply(ctx context.Context, old object.Source, from, to object.Ref, store Store) error {
+	read := func(p []byte, off int64) error {
+		copy(p, file[off:])
+		return nil
+	}
 	a := &applier{
-		old: old, store: store, known: map[object.Address]object.Ref{from.Address: from},
+		run: newRun(ctx, c, read), sink: c.NewSink(), segments: segments,
+		known:   map[object.Address]object.Ref{from.Address: from},
 		control: object.NewDecoder(s.control), literals: object.NewDecoder(s.literals),
 	}
-	records := [...]func() error{recordOpen: a.open, recordDeclare: a.declare, recordLeaves: a.makeLeaves, recordGzip: a.makeGzip, recordNode: a.makeNode}
-	for record := a.control.Number(recordNode); record != recordEnd; record = a.control.Number(recordNode) {
+	records := [...]func() error{
+		recordOpen: a.open, recordDeclare: a.declare, recordLeaves: a.makeLeaves, recordGzip: a.makeGzip,
+		recordNode: a.makeNode, recordWindows: a.makeWindows,
+	}
+	for record := a.control.Number(recordWindows); record != recordEnd; record = a.control.Number(recordWindows) {
 		if err := records[record](); err != nil {
 			return err
 		}
@@ -82,10 +112,29 @@ func (s script) apply(ctx context.Context, old object.Source, from, to object.Re
 			return err
 		}
 	}
-	if a.known[to.Address] != to {
+	if top, known := a.known[to.Address]; !known || top != to && top.Size > 0 {
 		return object.Invalid("the patch does not lead to the version that the catalog names")
 	}
-	return nil
+	return a.sink.Flush()
+}
+
+func (a *applier) makeWindows() error {
+	segments := a.segments
+	a.segments = nil
+	made, err := a.run.segments(segments, a.known)
+	for _, s := range segments {
+		for _, w := range s.windows {
+			for _, target := range w.targets {
+				if _, known := a.known[target]; !known {
+					a.known[target] = object.Ref{Address: target}
+				}
+			}
+		}
+	}
+	for _, ref := range made {
+		a.known[ref.Address] = ref
+	}
+	return err
 }
 
 func (a *applier) address(kind object.Kind, cursor *uint64) object.Address {
@@ -106,7 +155,7 @@ func (a *applier) readNode(address object.Address) (object.Links, error) {
 	if err != nil {
 		return object.Links{}, err
 	}
-	return object.ReadNode(a.old, ref)
+	return object.ReadNode(a.Old, ref)
 }
 
 func (a *applier) open() error {
@@ -129,7 +178,7 @@ func (a *applier) readSources(kind object.Kind) error {
 	for range a.control.Count(maxParts) {
 		ref, err := a.lookUp(a.address(kind, &a.cursors.source[kind]))
 		if err == nil {
-			a.source, err = appendSource(a.source, a.old, ref)
+			a.source, err = appendSource(a.source, a.Old, ref)
 		}
 		if err != nil {
 			return err
@@ -137,6 +186,9 @@ func (a *applier) readSources(kind object.Kind) error {
 		if len(a.source) > maxText {
 			return object.Invalid("a record of the patch reads more than %d bytes", maxText)
 		}
+	}
+	if !a.spend(0, len(a.source)) {
+		return errExcessive
 	}
 	return nil
 }
@@ -159,9 +211,12 @@ func (a *applier) made(kind object.Kind, data []byte) error {
 	if len(data) == 0 || len(data) > object.MaxSize {
 		return object.Invalid("the patch makes an object of %d bytes", len(data))
 	}
-	address := a.address(kind, &a.cursors.made[kind])
-	a.known[address] = object.Ref{Hash: object.Sum(data), Address: address, Size: int32(len(data))}
-	return a.store(kind, data)
+	if !a.spend(len(data), 0) {
+		return errExcessive
+	}
+	ref := object.Ref{Hash: object.Sum(data), Address: a.address(kind, &a.cursors.made[kind]), Size: int32(len(data))}
+	a.known[ref.Address] = ref
+	return a.sink.AddAs(kind, ref.Hash, data)
 }
 
 func (a *applier) makeLeaves() error {
@@ -192,12 +247,15 @@ func (a *applier) makeGzip() error {
 	text := a.edit(plain)
 	headerSize, level := a.control.Int(int64(len(text))), a.control.Int(gzipLimit)
 	file, _ := regzip(text[:headerSize], text[headerSize:], int(level))
+	if !a.spend(len(file), len(plain)+len(text)) {
+		return errExcessive
+	}
 	for range a.control.Count(maxParts) {
 		ref := a.control.Ref()
 		chunk := file[:min(int(ref.Size), len(file))]
 		a.known[ref.Address], file = ref, file[len(chunk):]
 		if len(chunk) > 0 && object.Sum(chunk) == ref.Hash {
-			if err := a.store(object.Leaf, chunk); err != nil {
+			if err := a.sink.AddAs(object.Leaf, ref.Hash, chunk); err != nil {
 				return err
 			}
 		}
@@ -213,10 +271,17 @@ func (a *applier) makeNode() error {
 	if err != nil {
 		return fmt.Errorf("in the patch: %w", err)
 	}
+	whole := true
 	for i := range n.Refs {
 		if n.Refs[i], err = a.lookUp(n.Refs[i].Address); err != nil {
 			return err
 		}
+		whole = whole && n.Refs[i].Size > 0
+	}
+	if !whole {
+		address := a.address(object.Node, &a.cursors.made[object.Node])
+		a.known[address] = object.Ref{Address: address}
+		return nil
 	}
 	return a.made(object.Node, n.Append(a.target[:0]))
 }

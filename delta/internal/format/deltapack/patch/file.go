@@ -3,50 +3,186 @@ package patch
 import (
 	"bytes"
 	"encoding/binary"
-	"errors"
-	"io"
-	"math/bits"
-
-	"github.com/andybalholm/brotli"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch/window"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+	"github.com/deltafs/deltafs/internal/base/offheap"
 )
 
-// A patch's file has its streams in zstd, or with this first line in Brotli. That knows
-// common words, and so takes a tenth less for a little text. It is too slow for much.
+// The first lines of the later versions.
 const (
 	brotliMagic = "deltapack patch 2\n"
-	brotliLimit = 1 << 20
+	magic       = "deltapack patch 3\n"
 )
 
-func (s script) file() ([]byte, error) {
-	text, digits := splitDigits(s.literals)
-	if len(text)+2*len(digits) > maxStream {
-		return nil, ErrTooLarge
+const (
+	// maxWindowLeaves bounds the sources of a window, and its targets.
+	maxWindowLeaves = 4096
+	// maxNamed bounds those of all windows together.
+	maxNamed = 1 << 21
+	// Brotli is tried on any stream of up to smallStream bytes.
+	smallStream = 16 << 10
+)
+
+// segment is some windows whose streams are compressed together.
+type segment struct {
+	windows []leaves
+	// offset and size are its place in the file. The publisher has its bytes in stored.
+	offset, size int
+	stored       []byte
+	// made sums the sizes of its targets, for the publisher.
+	made int
+}
+
+// leaves are those that a window reads and makes.
+type leaves struct{ sources, targets []object.Address }
+
+func writeFile(segments []*segment, records script) ([]byte, error) {
+	index := object.AppendNumbers(nil, uint64(len(segments)))
+	var c cursors
+	for _, s := range segments {
+		index = object.AppendNumbers(index, uint64(len(s.stored)), uint64(len(s.windows)))
+		for _, w := range s.windows {
+			index = appendAddresses(appendAddresses(index, w.sources, &c.source[object.Leaf]), w.targets, &c.made[object.Leaf])
+		}
 	}
-	file, compress := []byte(packfile.PatchFile.Magic()), compressZstd
-	if len(s.control)+len(text)+len(digits) <= brotliLimit {
-		file, compress = []byte(brotliMagic), compressBrotli
+	file, err := appendStreams([]byte(magic), brotliLimit, index)
+	if err != nil {
+		return nil, err
 	}
-	for _, stream := range [][]byte{s.control, text, digits} {
-		compressed, err := compress(stream)
+	for _, s := range segments {
+		file = append(file, s.stored...)
+	}
+	return appendStreams(file, brotliLimit, records.control, records.literals)
+}
+
+func appendAddresses(b []byte, addresses []object.Address, cursor *uint64) []byte {
+	b = object.AppendNumbers(b, uint64(len(addresses)))
+	for _, address := range addresses {
+		b = appendAddress(b, address, cursor)
+	}
+	return b
+}
+
+func appendStreams(b []byte, brotliUpTo int, streams ...[]byte) ([]byte, error) {
+	for _, plain := range streams {
+		stored, err := compressStream(plain, brotliUpTo)
 		if err != nil {
 			return nil, err
 		}
-		file = object.AppendBytes(file, compressed)
+		b = object.AppendBytes(b, stored)
 	}
-	if len(file) > packfile.MaxPatchSize {
-		return nil, ErrTooLarge
-	}
-	return file, nil
+	return b, nil
 }
 
-func readScript(file []byte) (s script, err error) {
+// readStreams reads all of data. The streams have at most maxStream bytes together.
+func readStreams(data []byte, memory *offheap.Arena, streams ...*[]byte) (err error) {
+	d, room := object.NewDecoder(data), maxStream
+	for _, stream := range streams {
+		if *stream, err = decompressStream(d.Bytes(len(data)), room, memory); err != nil {
+			return err
+		}
+		room -= len(*stream)
+	}
+	return d.End("patch")
+}
+
+// writeSegment returns the streams as a segment has them.
+func writeSegment(streams *window.Streams, brotliForText int) ([]byte, error) {
+	stored, err := appendStreams(nil, smallStream, streams[:window.Text]...)
+	if err != nil {
+		return nil, err
+	}
+	text, digits := splitDigits(streams[window.Text])
+	return appendStreams(stored, brotliForText, text, digits)
+}
+
+func readSegment(stored []byte, memory *offheap.Arena) (*window.Decoders, error) {
+	var streams window.Streams
+	var places []*[]byte
+	for i := range streams {
+		places = append(places, &streams[i])
+	}
+	var digits []byte
+	err := readStreams(stored, memory, append(places, &digits)...)
+	if err == nil {
+		streams[window.Text], err = joinDigits(streams[window.Text], digits)
+	}
+	in := new(window.Decoders)
+	for i, stream := range streams {
+		in[i] = object.NewDecoder(stream)
+	}
+	return in, err
+}
+
+// indexEnd returns where the index ends in a file that starts with head, or 0 if it has none.
+func indexEnd(head []byte) int {
+	rest, found := bytes.CutPrefix(head, []byte(magic))
+	size, header := binary.Uvarint(rest)
+	if !found || header <= 0 || size > packfile.MaxPatchSize {
+		return 0
+	}
+	return len(magic) + header + int(size)
+}
+
+// readIndex reads the start of a file of the given size, and returns where its segments end.
+func readIndex(head []byte, fileSize int) (segments []*segment, end int, err error) {
+	var memory offheap.Arena
+	defer memory.Free()
+	var index []byte
+	if end = indexEnd(head); end == 0 || end > len(head) {
+		return nil, 0, object.Invalid("the patch is cut short")
+	}
+	if err := readStreams(head[len(magic):end], &memory, &index); err != nil {
+		return nil, 0, err
+	}
+	d, named := object.NewDecoder(index), 0
+	var c cursors
+	addresses := func(cursor *uint64) []object.Address {
+		list := make([]object.Address, d.Count(min(maxWindowLeaves, maxNamed-named)))
+		for i := range list {
+			*cursor += uint64(d.Signed())
+			list[i] = object.AddressOf(object.Leaf, *cursor)
+		}
+		named += len(list)
+		return list
+	}
+	windows := 0
+	for range d.Count(maxKnown) {
+		s := &segment{offset: end, size: int(d.Int(int64(fileSize - end)))}
+		s.windows = make([]leaves, d.Count(maxKnown-windows))
+		for i := range s.windows {
+			s.windows[i] = leaves{addresses(&c.source[object.Leaf]), addresses(&c.made[object.Leaf])}
+			d.Require(len(s.windows[i].targets) > 0)
+		}
+		segments, end, windows = append(segments, s), end+s.size, windows+len(s.windows)
+	}
+	return segments, end, d.End("patch's index")
+}
+
+// readFile reads a patch of any version.
+func readFile(file []byte) (segments []*segment, s script, err error) {
+	if !bytes.HasPrefix(file, []byte(magic)) {
+		s, err = readEarlierFile(file)
+		return nil, s, err
+	}
+	segments, end, err := readIndex(file, len(file))
+	if err != nil {
+		return nil, s, err
+	}
+	var memory offheap.Arena
+	defer memory.Free()
+	err = readStreams(file[end:], &memory, &s.control, &s.literals)
+	return segments, script{bytes.Clone(s.control), bytes.Clone(s.literals)}, err
+}
+
+// readEarlierFile reads a patch of version 1 or 2, which has only records.
+func readEarlierFile(file []byte) (s script, err error) {
 	rest, isBrotli := bytes.CutPrefix(file, []byte(brotliMagic))
 	d, decompress := object.NewDecoder(rest), decompressBrotli
 	if !isBrotli {
-		decompress = decompressZstd
+		decompress = func(stored []byte) ([]byte, error) { return object.Decompress(nil, stored, maxStream) }
 		if d, err = packfile.PatchFile.Open(file); err != nil {
 			return s, err
 		}
@@ -62,43 +198,4 @@ func readScript(file []byte) (s script, err error) {
 	}
 	s.literals, err = joinDigits(text, digits)
 	return s, err
-}
-
-func compressZstd(plain []byte) ([]byte, error) {
-	// The best level is too slow, and takes too much memory, for a large stream.
-	const best, quick, bestLimit = 19, 9, 4 << 20
-	if len(plain) > bestLimit {
-		return object.Compress(nil, plain, quick)
-	}
-	return object.Compress(nil, plain, best)
-}
-
-func decompressZstd(stored []byte) ([]byte, error) { return object.Decompress(nil, stored, maxStream) }
-
-// compressBrotli returns the length of plain, and then plain as one Brotli stream.
-func compressBrotli(plain []byte) ([]byte, error) {
-	const leastWindowBits = 16
-	out := bytes.NewBuffer(binary.AppendUvarint(nil, uint64(len(plain))))
-	if len(plain) == 0 {
-		return out.Bytes(), nil
-	}
-	w := brotli.NewWriterOptions(out, brotli.WriterOptions{Quality: brotli.BestCompression, LGWin: max(bits.Len(uint(len(plain))), leastWindowBits)})
-	_, err := w.Write(plain)
-	err = errors.Join(err, w.Close())
-	return out.Bytes(), err
-}
-
-func decompressBrotli(stored []byte) ([]byte, error) {
-	size, header := binary.Uvarint(stored)
-	if header <= 0 || size > brotliLimit {
-		return nil, object.Invalid("compressed data claims more than %d bytes", brotliLimit)
-	}
-	if size == 0 && len(stored) == header {
-		return nil, nil
-	}
-	plain, err := io.ReadAll(io.LimitReader(brotli.NewReader(bytes.NewReader(stored[header:])), int64(size)+1))
-	if err != nil || len(plain) != int(size) {
-		return nil, object.Invalid("compressed data is damaged")
-	}
-	return plain, nil
 }

@@ -3,24 +3,35 @@ package patch
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"os/exec"
 	"strings"
 	"testing"
 
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+	"github.com/deltafs/deltafs/internal/base/offheap"
+	"github.com/deltafs/deltafs/internal/compress/native"
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
-func TestOnlySmallPatchesAreInBrotli(t *testing.T) {
-	for size, version := range map[int]string{0: "2", 1000: "2", brotliLimit: "1"} {
-		written := script{[]byte("control"), bytes.Repeat([]byte("?"), size)}
-		file, err := written.file()
-		if testenv.Check(t, err); !bytes.HasPrefix(file, []byte("deltapack patch "+version+"\n")) {
-			t.Errorf("%d bytes of text give a file that starts with %.18q", size, file)
-		}
-		read, err := readScript(file)
-		if err != nil || !bytes.Equal(read.control, written.control) || !bytes.Equal(read.literals, written.literals) {
-			t.Errorf("%d bytes of text read back as %d, %v", size, len(read.literals), err)
+func TestStreamsReadBackWithAndWithoutLibraries(t *testing.T) {
+	text := bytes.Repeat([]byte(noise(1, 300)+"text"), 300)
+	for _, plain := range [][]byte{nil, []byte("short"), text[:2000], text, []byte(noise(2, 50_000))} {
+		for _, writer := range []string{"", "1"} {
+			t.Setenv(native.DisableVariable, writer)
+			stored, err := compressStream(plain, smallStream)
+			if testenv.Check(t, err); len(stored) > len(plain)+1 || len(plain) == len(text) && len(stored) > 1000 {
+				t.Errorf("%d bytes are stored in %d", len(plain), len(stored))
+			}
+			for _, reader := range []string{"", "1"} {
+				t.Setenv(native.DisableVariable, reader)
+				if read, err := decompressStream(stored, len(plain), new(offheap.Arena)); err != nil || !bytes.Equal(read, plain) {
+					t.Errorf("%d bytes read back as %d, %v", len(plain), len(read), err)
+				}
+				if _, err := decompressStream(stored, max(len(plain)-1, 0), new(offheap.Arena)); len(plain) > 0 && !errors.Is(err, object.ErrInvalid) {
+					t.Errorf("%d bytes pass a lower limit: %v", len(plain), err)
+				}
+			}
 		}
 	}
 }
@@ -53,20 +64,22 @@ func TestBadPatchFilesAreRefusedByName(t *testing.T) {
 		return append(file, 1, 0, 1, 0)
 	}
 	stream := good[1:]
-	_, err = readScript(withControl(size, stream))
+	_, _, err = readFile(withControl(size, stream))
 	testenv.Check(t, err)
 	for name, c := range map[string]struct {
 		file  []byte
 		cause string
 	}{
-		"longer than stated":  {withControl(size-1, stream), "damaged"},
-		"shorter than stated": {withControl(size+1, stream), "damaged"},
-		"cut short":           {withControl(size, stream[:len(stream)-1]), "damaged"},
-		"bytes left over":     {withControl(size, append(stream, 0)), "damaged"},
-		"over the limit":      {withControl(brotliLimit+1, stream), "claims more than"},
-		"later version":       {[]byte("deltapack patch 3\n"), "upgrade deltafs"},
+		"longer than stated":   {withControl(size-1, stream), "damaged"},
+		"shorter than stated":  {withControl(size+1, stream), "damaged"},
+		"cut short":            {withControl(size, stream[:len(stream)-1]), "damaged"},
+		"bytes left over":      {withControl(size, append(stream, 0)), "damaged"},
+		"over the limit":       {withControl(brotliLimit+1, stream), "claims more than"},
+		"later version":        {[]byte("deltapack patch 4\n"), "upgrade deltafs"},
+		"no index":             {[]byte(magic), "cut short"},
+		"segment past the end": {[]byte(magic + "\x04\x00\x01\x7f\x00"), "index is malformed"},
 	} {
-		if _, err := readScript(c.file); err == nil || !strings.Contains(err.Error(), c.cause) {
+		if _, _, err := readFile(c.file); err == nil || !strings.Contains(err.Error(), c.cause) {
 			t.Errorf("%s: the error is %v", name, err)
 		}
 	}

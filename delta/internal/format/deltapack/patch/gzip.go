@@ -10,9 +10,6 @@ import (
 	"github.com/deltafs/deltafs/internal/compress/filecodec"
 )
 
-// gzipLevels are those that programs use, in the order of trying.
-var gzipLevels = []int{9, 6, 1}
-
 // gunzip returns the header and the content of a file that is exactly one gzip member.
 func gunzip(file []byte) (header, plain []byte, ok bool) {
 	in := bytes.NewReader(file)
@@ -39,14 +36,4 @@ func regzip(header, plain []byte, level int) ([]byte, error) {
 		return nil, err
 	}
 	return append(bytes.Clone(header), out.Bytes()[zlibHeaderSize:]...), nil
-}
-
-// findLevel returns the level at which zlib gives the file's very bytes, or 0.
-func findLevel(file, header, plain []byte) int {
-	for _, level := range gzipLevels {
-		if again, err := regzip(header, plain, level); err == nil && bytes.Equal(again, file) {
-			return level
-		}
-	}
-	return 0
 }

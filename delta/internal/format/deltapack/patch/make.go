@@ -8,29 +8,41 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
 )
 
 // ErrTooLarge reports two versions that differ by more than a patch may hold.
 var ErrTooLarge = errors.New("the versions differ too much for a patch")
 
-// maker collects the records of a patch. Its methods in pair.go choose what each new
+// maker collects a patch. Its methods in pair.go, bases.go and jobs.go choose what each new
 // object is made from; those here see to it that everything named is known by then.
 type maker struct {
-	ctx context.Context
-	src object.Source
+	ctx      context.Context
+	src      object.Source
+	progress Progress
 	// parents has, for each object of the old version, a node that refers to it.
 	parents map[object.Address]*object.Ref
 	// known are the objects that the patch can name, and opened the old nodes that it reads for that.
 	known  map[object.Address]struct{}
 	opened map[object.Address]struct{}
 
+	oldRoot object.Ref
+	// removed are the files that only the old version has, and holders its changed
+	// directories, by the names in them.
+	removed []tree.Entry
+	holders map[string][]object.Ref
+	// seen are the new objects that have been paired, and shared the old leaves in new files.
+	seen, shared map[object.Address]bool
+	files        map[object.Address]*file
+	changes      []*change
+	// pages are the new ones, each after those below it.
+	pages []plannedNode
+
 	cursors
-	matcher matcher
-	// leaves has the records of leaves, which are written as they are found.
-	leaves script
-	search search
-	nodes  []plannedNode
+	body  script
+	nodes []plannedNode
 }
 
 type plannedNode struct {
@@ -38,11 +50,21 @@ type plannedNode struct {
 	sources []object.Ref
 }
 
-// Make returns the patch between the versions with the given tops, which must differ.
-func Make(ctx context.Context, src object.Source, from, to object.Ref) ([]byte, error) {
+// Progress is told, from any goroutine but one at a time, how many bytes are done.
+type Progress func(done, total int64)
+
+// Make returns the patch between the versions with the given tops, which must differ. It
+// reads src from several goroutines. progress may be nil, and counts the bytes of files.
+func Make(ctx context.Context, src object.Source, from, to object.Ref, progress Progress) ([]byte, error) {
+	return makeWithin(ctx, src, from, to, progress, packfile.MaxPatchSize)
+}
+
+func makeWithin(ctx context.Context, src object.Source, from, to object.Ref, progress Progress, limit int) ([]byte, error) {
 	m := &maker{
-		ctx: ctx, src: src, parents: map[object.Address]*object.Ref{},
+		ctx: ctx, src: src, progress: progress, parents: map[object.Address]*object.Ref{},
 		known: map[object.Address]struct{}{from.Address: {}}, opened: map[object.Address]struct{}{},
+		holders: map[string][]object.Ref{}, files: map[object.Address]*file{},
+		seen: map[object.Address]bool{}, shared: map[object.Address]bool{},
 	}
 	if err := m.findParents(from); err != nil {
 		return nil, err
@@ -50,27 +72,72 @@ func Make(ctx context.Context, src object.Source, from, to object.Ref) ([]byte, 
 	if err := m.pairVersions(from, to); err != nil {
 		return nil, err
 	}
-	if err := m.writePostponed(from); err != nil {
+	if len(m.seen) > maxKnown {
+		return nil, ErrTooLarge
+	}
+	if err := m.chooseBases(); err != nil {
 		return nil, err
+	}
+	jobs := m.planJobs()
+	if err := m.lend(from, jobs); err != nil {
+		return nil, err
+	}
+	// The rest is room for the records, which declare each leaf that finds no room here.
+	const declaration, page = 48, 1 << 10
+	rest := page * len(m.pages)
+	for _, j := range jobs {
+		rest += declaration * len(j.target.leaves)
+	}
+	segments, err := m.encode(jobs, limit-min(rest, limit/2))
+	if err != nil {
+		return nil, err
+	}
+	records, err := m.writeRecords(segments)
+	if err != nil {
+		return nil, err
+	}
+	file, err := writeFile(segments, records)
+	if err == nil && len(file) > limit {
+		return nil, ErrTooLarge
+	}
+	return file, err
+}
+
+// writeRecords returns the records that go with the segments.
+func (m *maker) writeRecords(segments []*segment) (script, error) {
+	for _, s := range segments {
+		for _, w := range s.windows {
+			for _, source := range w.sources {
+				if err := m.reach(source); err != nil {
+					return script{}, err
+				}
+			}
+			for _, target := range w.targets {
+				if !m.isOld(object.Ref{Address: target}) {
+					m.known[target] = struct{}{}
+				}
+			}
+		}
+	}
+	m.body.control = []byte{recordWindows}
+	for _, page := range m.pages {
+		if err := m.planNode(page.ref, page.sources); err != nil {
+			return script{}, err
+		}
 	}
 	// A node is stored after all that it refers to, so addresses give a workable order.
 	slices.SortFunc(m.nodes, func(a, b plannedNode) int { return cmp.Compare(a.ref.Address, b.ref.Address) })
-	body := m.leaves
 	for _, n := range m.nodes {
-		var err error
-		if body, err = m.writeNode(body, n); err != nil {
-			return nil, err
+		if err := m.writeNode(n); err != nil {
+			return script{}, err
 		}
 	}
 	var opening []byte
 	for _, address := range slices.Backward(slices.Sorted(maps.Keys(m.opened))) {
 		opening = appendAddress(append(opening, recordOpen), address, &m.cursors.opened)
 	}
-	body.control = append(append(opening, body.control...), recordEnd)
-	if err := m.checkLimits(body); err != nil {
-		return nil, err
-	}
-	return body.file()
+	m.body.control = append(append(opening, m.body.control...), recordEnd)
+	return m.body, m.checkLimits()
 }
 
 func (m *maker) findParents(node object.Ref) error {
@@ -85,8 +152,8 @@ func (m *maker) findParents(node object.Ref) error {
 	return err
 }
 
-func (m *maker) checkLimits(s script) error {
-	if len(s.control) > maxStream || len(s.literals) > maxStream || len(m.known) > maxKnown {
+func (m *maker) checkLimits() error {
+	if len(m.body.control) > maxStream || len(m.body.literals) > maxStream || len(m.known) > maxKnown {
 		return ErrTooLarge
 	}
 	return m.ctx.Err()
@@ -112,18 +179,18 @@ func (m *maker) isKnown(ref object.Ref) bool {
 func (m *maker) settled(ref object.Ref) bool { return ref.IsZero() || m.isOld(ref) || m.isKnown(ref) }
 
 // reach opens the old nodes on the way to an old object.
-func (m *maker) reach(ref object.Ref) error {
-	if m.isKnown(ref) {
+func (m *maker) reach(address object.Address) error {
+	if _, known := m.known[address]; known {
 		return nil
 	}
-	return m.open(*m.parents[ref.Address])
+	return m.open(*m.parents[address])
 }
 
 func (m *maker) open(node object.Ref) error {
 	if _, opened := m.opened[node.Address]; opened {
 		return nil
 	}
-	if err := m.reach(node); err != nil {
+	if err := m.reach(node.Address); err != nil {
 		return err
 	}
 	n, err := object.ReadNode(m.src, node)
@@ -148,7 +215,7 @@ func (m *maker) planNode(ref object.Ref, sources []object.Ref) error {
 	for i := 0; err == nil && i < len(n.Refs); i++ {
 		switch child := n.Refs[i]; {
 		case m.settled(child):
-			err = m.reach(child)
+			err = m.reach(child.Address)
 		case child.IsNode():
 			err = m.planList(child)
 		default:
@@ -156,7 +223,7 @@ func (m *maker) planNode(ref object.Ref, sources []object.Ref) error {
 		}
 	}
 	m.known[ref.Address], m.nodes = struct{}{}, append(m.nodes, plannedNode{ref, sources})
-	return cmp.Or(err, m.checkLimits(m.leaves))
+	return cmp.Or(err, m.checkLimits())
 }
 
 // planList has a node, usually a list of chunks, made from the old ones that hold its first and last old item.
@@ -173,102 +240,18 @@ func (m *maker) planList(ref object.Ref) error {
 }
 
 func (m *maker) declare(ref object.Ref) {
-	m.leaves.control = ref.Append(append(m.leaves.control, recordDeclare))
+	m.body.control = ref.Append(append(m.body.control, recordDeclare))
 	m.known[ref.Address] = struct{}{}
 }
 
-// join returns the objects one after another, as the source or the target of a record.
-func (m *maker) join(refs []object.Ref) (text []byte, err error) {
-	for i := 0; err == nil && i < len(refs); i++ {
-		text, err = appendSource(text, m.src, refs[i])
+func (m *maker) writeNode(n plannedNode) error {
+	source, errSource := appendLeaves(nil, m.src, n.sources)
+	target, errTarget := appendSource(nil, m.src, n.ref)
+	m.body.control = object.AppendNumbers(m.body.control, recordNode, uint64(len(n.sources)))
+	for _, ref := range n.sources {
+		m.body.control = appendAddress(m.body.control, ref.Address, &m.source[object.Node])
 	}
-	return text, err
-}
-
-// begin starts a record that has the given sources and edits.
-func (m *maker) begin(s script, record byte, sources []object.Ref, edits script) (script, error) {
-	s.control = object.AppendNumbers(append(s.control, record), uint64(len(sources)))
-	for _, source := range sources {
-		if err := m.reach(source); err != nil {
-			return s, err
-		}
-		s.control = appendAddress(s.control, source.Address, &m.source[source.Address.Kind()])
-	}
-	s = script{append(s.control, edits.control...), append(s.literals, edits.literals...)}
-	return s, m.checkLimits(s)
-}
-
-func (m *maker) diff(sources, targets []object.Ref) (edits script, size int, err error) {
-	source, errSource := m.join(sources)
-	target, errTarget := m.join(targets)
-	if err := errors.Join(errSource, errTarget); err != nil {
-		return edits, 0, err
-	}
-	return m.matcher.edits(script{}, source, target), len(target), nil
-}
-
-func (m *maker) writeNode(s script, n plannedNode) (script, error) {
-	edits, _, err := m.diff(n.sources, []object.Ref{n.ref})
-	if err == nil {
-		s, err = m.begin(s, recordNode, n.sources, edits)
-	}
-	s.control = appendAddress(s.control, n.ref.Address, &m.made[object.Node])
-	return s, err
-}
-
-// writeLeaves has leaves made from old ones. With onlyIfAlike it does nothing, and
-// reports so, when over half of their bytes would have to be sent.
-func (m *maker) writeLeaves(sources, targets []object.Ref, onlyIfAlike bool) (written bool, err error) {
-	edits, size, err := m.diff(sources, targets)
-	if err != nil || onlyIfAlike && len(edits.literals) > size/2 {
-		return false, err
-	}
-	return true, m.recordLeaves(sources, targets, edits)
-}
-
-func (m *maker) recordLeaves(sources, targets []object.Ref, edits script) error {
-	if len(edits.literals) == sizeOf(targets) {
-		sources = nil
-	}
-	s, err := m.begin(m.leaves, recordLeaves, sources, edits)
-	s.control = object.AppendNumbers(s.control, uint64(len(targets)-1))
-	for i, ref := range targets {
-		if i < len(targets)-1 {
-			s.control = object.AppendNumbers(s.control, uint64(ref.Size))
-		}
-		s.control, m.known[ref.Address] = appendAddress(s.control, ref.Address, &m.made[object.Leaf]), struct{}{}
-	}
-	m.leaves = s
-	return err
-}
-
-// writeGzip has the chunks of a gzip file made from those of another, if zlib reproduces it.
-func (m *maker) writeGzip(sources, targets []object.Ref) (written bool, err error) {
-	oldFile, errOld := m.join(sources)
-	file, errNew := m.join(targets)
-	if err := errors.Join(errOld, errNew); err != nil {
-		return false, err
-	}
-	_, oldPlain, okOld := gunzip(oldFile)
-	header, plain, okNew := gunzip(file)
-	if !okOld || !okNew {
-		return false, nil
-	}
-	edits := m.matcher.edits(script{}, oldPlain, slices.Concat(header, plain))
-	if len(edits.literals) > len(header)+len(plain)/2 && len(targets) > 1 {
-		return false, nil
-	}
-	level := findLevel(file, header, plain)
-	if level == 0 {
-		return false, nil
-	}
-	s, err := m.begin(m.leaves, recordGzip, sources, edits)
-	s.control = object.AppendNumbers(s.control, uint64(len(header)), uint64(level), uint64(len(targets)))
-	for _, ref := range targets {
-		if s.control = ref.Append(s.control); !m.isOld(ref) {
-			m.known[ref.Address] = struct{}{}
-		}
-	}
-	m.leaves = s
-	return true, err
+	m.body = appendEdits(m.body, source, target)
+	m.body.control = appendAddress(m.body.control, n.ref.Address, &m.made[object.Node])
+	return cmp.Or(errSource, errTarget, m.checkLimits())
 }

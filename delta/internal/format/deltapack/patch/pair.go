@@ -1,9 +1,7 @@
 package patch
 
 import (
-	"bytes"
 	"errors"
-	"slices"
 	"sort"
 
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
@@ -12,14 +10,12 @@ import (
 )
 
 const (
-	// groupSize is how much of a large file one record makes.
-	groupSize = 1 << 20
-	// A large file is given up after maxMisses groups in a row that are unlike the old one.
-	maxMisses = 4
 	// maxSourcePages bounds the old pages that one page is made from.
 	maxSourcePages = 3
 	// neighbours is how far to each side of a new name a similar one is looked for.
 	neighbours = 8
+	// A name that is in more than commonName directories does not tell which one has moved.
+	commonName = 8
 )
 
 type loadedPage struct {
@@ -48,15 +44,17 @@ func (m *maker) pairVersions(from, to object.Ref) error {
 	if err := errors.Join(errOld, errNext); err != nil {
 		return err
 	}
-	if err := m.pairEntries(old.Entries[:1], &next.Entries[0]); err != nil {
+	if err := m.findRemoved(old.Entries[0], next.Entries[0]); err != nil {
 		return err
 	}
-	return m.planNode(to, []object.Ref{from})
+	err := m.pairEntries(old.Entries[:1], &next.Entries[0])
+	m.pages = append(m.pages, plannedNode{to, []object.Ref{from}})
+	return err
 }
 
 // pairDirectories plans a directory and all that is new below it. old may be zero.
 func (m *maker) pairDirectories(old, next object.Ref) error {
-	pages, err := m.loadPages(next, m.settled, nil)
+	pages, err := m.loadPages(next, m.paired, nil)
 	if err != nil || len(pages) == 0 {
 		return err
 	}
@@ -81,14 +79,12 @@ func (m *maker) pairDirectories(old, next object.Ref) error {
 		for i := 0; err == nil && p.Height == 0 && i < len(p.Entries); i++ {
 			err = m.pairEntries(oldEntries, &p.Entries[i])
 		}
-		if err == nil {
-			err = m.planNode(p.ref, overlapping(byHeight[p.Height], p))
-		}
 		if err != nil {
 			return err
 		}
+		m.pages, m.seen[p.ref.Address] = append(m.pages, plannedNode{p.ref, overlapping(byHeight[p.Height], p)}), true
 	}
-	return nil
+	return m.ctx.Err()
 }
 
 // overlapping returns the old pages whose names p covers, or else the nearest one.
@@ -103,20 +99,135 @@ func overlapping(old []loadedPage, p loadedPage) (refs []object.Ref) {
 	return refs
 }
 
-func (m *maker) pairEntries(old []tree.Entry, e *tree.Entry) error {
-	if !m.settled(e.Xattrs) {
-		if _, err := m.writeLeaves(nil, []object.Ref{e.Xattrs}, false); err != nil {
+// paired reports whether an object is old, or has been given its counterpart.
+func (m *maker) paired(ref object.Ref) bool {
+	return ref.IsZero() || m.isOld(ref) || m.seen[ref.Address]
+}
+
+func (m *maker) pairEntries(old []tree.Entry, e *tree.Entry) (err error) {
+	if !m.paired(e.Xattrs) {
+		err = m.pairFiles(tree.Entry{}, tree.Entry{Attr: snapshot.Attr{Size: int64(e.Xattrs.Size)}, Ref: e.Xattrs})
+	}
+	if err != nil || m.paired(e.Ref) {
+		return err
+	}
+	base := mostSimilar(old, e)
+	if e.Mode.Type() != snapshot.TypeDir {
+		return m.pairFiles(base, *e)
+	}
+	if base.Name != e.Name {
+		if base.Ref, err = m.movedFrom(e.Ref, base.Ref); err != nil {
 			return err
 		}
 	}
-	if m.settled(e.Ref) {
+	return m.pairDirectories(base.Ref, e.Ref)
+}
+
+// pairFiles notes a changed file, and the old one that its name suggests, which may be zero.
+func (m *maker) pairFiles(old, e tree.Entry) error {
+	m.seen[e.Ref.Address] = true
+	f, err := m.fileOf(e)
+	if err != nil {
+		return err
+	}
+	fresh := false
+	for _, leaf := range f.leaves {
+		if m.isOld(leaf.Ref) {
+			m.shared[leaf.Ref.Address] = true
+		} else {
+			fresh = true
+		}
+	}
+	if !fresh {
 		return nil
 	}
-	base := mostSimilar(old, e)
-	if e.Mode.Type() == snapshot.TypeDir {
-		return m.pairDirectories(base.Ref, e.Ref)
+	c := &change{file: f}
+	if m.changes = append(m.changes, c); !old.Ref.IsZero() {
+		f, err = m.fileOf(old)
+		c.bases = []*file{f}
 	}
-	return m.pairFiles(&base, e)
+	return err
+}
+
+func (m *maker) fileOf(e tree.Entry) (f *file, err error) {
+	if f = m.files[e.Ref.Address]; f == nil {
+		f = &file{entry: e}
+		f.leaves, err = tree.Chunks(m.src, &e)
+		m.files[e.Ref.Address] = f
+	}
+	return f, err
+}
+
+// eachEntry calls visit with the entries at and below a directory, and with the directory
+// that holds each. It leaves out the pages for which skip is true.
+func (m *maker) eachEntry(dir object.Ref, skip func(object.Ref) bool, visit func(dir object.Ref, e *tree.Entry)) error {
+	entered := map[object.Address]bool{}
+	for queue := []object.Ref{dir}; len(queue) > 0; queue = queue[1:] {
+		pages, err := m.loadPages(queue[0], func(ref object.Ref) bool {
+			again := entered[ref.Address]
+			entered[ref.Address] = true
+			return again || skip(ref)
+		}, nil)
+		if err = errors.Join(err, m.ctx.Err()); err != nil {
+			return err
+		}
+		for _, p := range pages {
+			for i := 0; p.Height == 0 && i < len(p.Entries); i++ {
+				if visit(queue[0], &p.Entries[i]); p.Entries[i].Mode.Type() == snapshot.TypeDir {
+					queue = append(queue, p.Entries[i].Ref)
+				}
+			}
+		}
+	}
+	return nil
+}
+
+// findRemoved lists the files and directories that the new version has changed, moved or dropped.
+func (m *maker) findRemoved(old, next tree.Entry) error {
+	staying := map[object.Address]bool{}
+	stays := func(ref object.Ref) bool {
+		if m.isOld(ref) {
+			staying[ref.Address] = true
+		}
+		return m.isOld(ref)
+	}
+	if err := m.eachEntry(next.Ref, stays, func(_ object.Ref, e *tree.Entry) { stays(e.Ref) }); err != nil {
+		return err
+	}
+	m.oldRoot = old.Ref
+	return m.eachEntry(old.Ref, func(ref object.Ref) bool { return staying[ref.Address] }, func(dir object.Ref, e *tree.Entry) {
+		if len(m.holders[e.Name]) <= commonName {
+			m.holders[e.Name] = append(m.holders[e.Name], dir)
+		}
+		if e.Mode.Type() == snapshot.TypeRegular && e.Size >= minSought && !staying[e.Ref.Address] {
+			m.removed = append(m.removed, *e)
+		}
+	})
+}
+
+// movedFrom returns the old directory, wherever it was, that had most of a new one's names.
+// If there is none, it returns the fallback.
+func (m *maker) movedFrom(dir, fallback object.Ref) (best object.Ref, err error) {
+	pages, err := m.loadPages(dir, m.paired, nil)
+	votes, names := map[object.Ref]int{}, 0
+	for _, p := range pages {
+		for i := 0; p.Height == 0 && i < len(p.Entries); i++ {
+			holders := m.holders[p.Entries[i].Name]
+			if len(holders) > commonName {
+				continue
+			}
+			names++
+			for _, holder := range holders {
+				if votes[holder]++; votes[holder] > votes[best] {
+					best = holder
+				}
+			}
+		}
+	}
+	if votes[best] <= votes[fallback] || 2*votes[best] < names {
+		return fallback, err
+	}
+	return best, err
 }
 
 // mostSimilar returns the old entry of the same name or else, among those near it, the
@@ -150,112 +261,4 @@ func likeness(a, b string) int {
 		end++
 	}
 	return startWeight*start + end
-}
-
-func (m *maker) chunks(file *tree.Entry) (refs []object.Ref, err error) {
-	extents, err := tree.Chunks(m.src, file)
-	for _, e := range extents {
-		refs = append(refs, e.Ref)
-	}
-	return refs, err
-}
-
-// pairFiles writes the records of a file's chunks. Its lists, and the chunks that are
-// better fetched from the packs, are left to planNode.
-func (m *maker) pairFiles(old, e *tree.Entry) error {
-	sources, err := m.chunks(old)
-	if err != nil {
-		return err
-	}
-	targets, err := m.chunks(e)
-	if err != nil || len(targets) == 0 {
-		return err
-	}
-	if max(old.Size, e.Size) <= maxText && max(len(sources), len(targets)) <= maxParts && len(sources) > 0 && m.startsAsGzip(targets[0]) {
-		if written, err := m.writeGzip(sources, targets); written || err != nil {
-			return err
-		}
-	}
-	if !e.Ref.IsNode() || max(old.Size, e.Size) <= groupSize {
-		start, fresh := sources[:takeBytes(sources, groupSize)], slices.DeleteFunc(slices.Clone(targets), m.settled)
-		if len(fresh) == 0 {
-			return nil
-		}
-		if m.search.hasRoom(fresh) {
-			return m.postpone(start, fresh)
-		}
-		if !e.Ref.IsNode() {
-			_, err := m.writeLeaves(start, fresh, false)
-			return err
-		}
-	}
-	return m.pairChunks(sources, targets)
-}
-
-func (m *maker) startsAsGzip(chunk object.Ref) (gzip bool) {
-	return m.src.View(chunk, func(data []byte) { gzip = bytes.HasPrefix(data, []byte{0x1f, 0x8b}) }) == nil && gzip
-}
-
-// takeBytes returns how many chunks it takes to reach a size.
-func takeBytes(chunks []object.Ref, size int) (count int) {
-	for ; count < min(len(chunks), maxParts/2) && size > 0; count++ {
-		size -= int(chunks[count].Size)
-	}
-	return count
-}
-
-// pairChunks makes each run of new chunks from the old ones that lay between the same neighbours.
-func (m *maker) pairChunks(old, next []object.Ref) error {
-	positions := make(map[object.Address]int, len(old))
-	for i, ref := range slices.Backward(old) {
-		positions[ref.Address] = i
-	}
-	for start := 0; len(next) > 0; {
-		if position, stays := positions[next[0].Address]; stays || m.settled(next[0]) {
-			if next = next[1:]; stays {
-				start = position + 1
-			}
-			continue
-		}
-		count, end := slices.IndexFunc(next, m.settled), len(old)
-		if count < 0 {
-			count = len(next)
-		} else if position, stays := positions[next[count].Address]; stays && position >= start {
-			end = position
-		}
-		// An insertion may have taken bytes from the chunk on either side.
-		if err := m.pairRuns(old[max(start-1, 0):min(end+1, len(old))], next[:count]); err != nil {
-			return err
-		}
-		next = next[count:]
-	}
-	return nil
-}
-
-// pairRuns goes through both runs in step, a group at a time.
-func (m *maker) pairRuns(old, next []object.Ref) error {
-	for misses, done := 0, 0; len(next) > 0 && len(old) > 0 && misses < maxMisses; done += groupSize {
-		count := takeBytes(next, groupSize)
-		sources := old[:takeBytes(old, 3*groupSize)]
-		written, err := m.writeLeaves(sources, next[:count], true)
-		if err != nil {
-			return err
-		}
-		if misses++; written {
-			misses = 0
-		}
-		// The old side stays a group behind, so that content may have moved either way.
-		if done > 0 {
-			old = old[takeBytes(old, sizeOf(next[:count])-int(old[0].Size)/2):]
-		}
-		next = next[count:]
-	}
-	return nil
-}
-
-func sizeOf(chunks []object.Ref) (size int) {
-	for _, ref := range chunks {
-		size += int(ref.Size)
-	}
-	return size
 }

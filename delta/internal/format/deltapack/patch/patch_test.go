@@ -2,14 +2,12 @@ package patch
 
 import (
 	"bytes"
-	"compress/gzip"
-	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
-	"os/exec"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
@@ -39,44 +37,69 @@ func build(t testing.TB, store *objecttest.Store, content files) object.Ref {
 
 // update is a patch, and a client that has only the old version.
 type update struct {
-	file     []byte
-	from, to object.Ref
-	client   *objecttest.Store
+	file           []byte
+	from, to       object.Ref
+	mirror, client *objecttest.Store
 }
 
 func prepare(t testing.TB, old, next files) (u update) {
 	mirror := objecttest.New()
 	u.from, u.client = build(t, mirror, old), objecttest.New()
 	u.client.Data = maps.Clone(mirror.Data)
-	u.to = build(t, mirror, next)
+	u.to, u.mirror = build(t, mirror, next), mirror
 	var err error
-	u.file, err = Make(t.Context(), mirror, u.from, u.to)
+	u.file, err = Make(t.Context(), mirror, u.from, u.to, nil)
 	testenv.Check(t, err)
 	return u
 }
 
-func (u update) apply(t testing.TB) error {
-	made := map[object.Hash][]byte{}
-	defer func() { maps.Copy(u.client.Data, made) }()
-	return Apply(t.Context(), u.file, u.client, u.from, u.to, func(_ object.Kind, data []byte) error {
-		made[object.Sum(data)] = bytes.Clone(data)
-		return nil
-	})
+// receiver is a client that keeps what it is given apart from what it had.
+type receiver struct {
+	sync.Mutex
+	made    map[object.Hash][]byte
+	skipped []error
 }
 
-// cost returns the size of the patch, and that of the leaves which it leaves to be fetched.
+func (r *receiver) AddAs(_ object.Kind, hash object.Hash, data []byte) error {
+	r.Lock()
+	defer r.Unlock()
+	r.made[hash] = bytes.Clone(data)
+	return nil
+}
+
+func (*receiver) Flush() error { return nil }
+
+func newReceiver(old *objecttest.Store) (*receiver, Client) {
+	r := &receiver{made: map[object.Hash][]byte{}}
+	return r, Client{
+		Old: old, Has: func(ref object.Ref) bool { return old.Data[ref.Hash] != nil }, NewSink: func() Sink { return r },
+		Skipped: func(err error) { r.skipped = append(r.skipped, err) },
+	}
+}
+
+func (u update) apply(t testing.TB) error {
+	r, c := newReceiver(u.client)
+	defer maps.Copy(u.client.Data, r.made)
+	return Apply(t.Context(), u.file, c, u.from, u.to)
+}
+
+// left returns the size of the objects that the client is yet to fetch.
+func (u update) left(t testing.TB) (size int) {
+	all, err := object.Gather(t.Context(), u.mirror, u.to)
+	testenv.Check(t, err)
+	for _, ref := range all {
+		if u.client.Data[ref.Hash] == nil {
+			size += int(ref.Size)
+		}
+	}
+	return size
+}
+
+// cost returns the size of the patch, and that of the objects which it leaves to be fetched.
 func cost(t *testing.T, old, next files) (patch, left int) {
 	u := prepare(t, old, next)
 	testenv.Check(t, u.apply(t))
-	testenv.Check(t, object.Walk(t.Context(), u.client, []object.Ref{u.to}, object.Known{}, func(level []object.Ref) error {
-		for _, ref := range level {
-			if u.client.Data[ref.Hash] == nil {
-				left += int(ref.Size)
-			}
-		}
-		return nil
-	}))
-	return len(u.file), left
+	return len(u.file), u.left(t)
 }
 
 func TestPatchesCostWhatChanged(t *testing.T) {
@@ -140,7 +163,7 @@ func TestTheSearchReadsInProportionToTheChange(t *testing.T) {
 	for added, limit := range map[int]int{100: 100_000, minSought: minSought*searchFactor + 100_000} {
 		mirror := objecttest.New()
 		from, to := build(t, mirror, old), build(t, mirror, files{"large": old["large"], "f": noise(2, added)})
-		_, err := Make(t.Context(), mirror, from, to)
+		_, err := Make(t.Context(), mirror, from, to, nil)
 		if testenv.Check(t, err); mirror.Viewed > limit {
 			t.Errorf("for %d new bytes, %d were read", added, mirror.Viewed)
 		}
@@ -151,7 +174,7 @@ func TestTheSearchPassesOverALostLeaf(t *testing.T) {
 	mirror, kept, lost := objecttest.New(), noise(1, 5000), noise(2, 5000)
 	from, to := build(t, mirror, files{"a": kept, "b": lost}), build(t, mirror, files{"a": kept, "new/c": kept[1:]})
 	delete(mirror.Data, object.Sum([]byte(lost)))
-	if file, err := Make(t.Context(), mirror, from, to); err != nil || len(file) > 300 {
+	if file, err := Make(t.Context(), mirror, from, to, nil); err != nil || len(file) > 300 {
 		t.Errorf("the patch has %d bytes, and the error is %v", len(file), err)
 	}
 }
@@ -171,33 +194,6 @@ func TestLargeNewContentIsLeftInThePacks(t *testing.T) {
 	const size = 3 << 20
 	if patch, left := cost(t, files{"f": noise(1, size)}, files{"f": noise(2, size), "g": noise(3, size)}); patch > 5000 || left != 2*size {
 		t.Errorf("the patch has %d bytes, and leaves %d", patch, left)
-	}
-}
-
-func TestGzipFilesAreComparedByTheirText(t *testing.T) {
-	if err := (filecodec.Recipe{Kind: filecodec.Gzip}).Available(); err != nil {
-		testenv.Missing(t, err.Error())
-	}
-	text := fmt.Sprintf("%x", noise(1, 300_000))
-	edited := "edit" + text
-	byPython := func(text string) string {
-		const script = "import gzip, sys; gzip.GzipFile('name', 'w', 9, sys.stdout.buffer).write(sys.stdin.buffer.read())"
-		cmd := exec.Command(testenv.Tool(t, "python3"), "-c", script)
-		cmd.Stdin = strings.NewReader(text)
-		out, err := cmd.Output()
-		testenv.Check(t, err)
-		return string(out)
-	}
-	if patch, left := cost(t, files{"f.gz": byPython(text)}, files{"f.gz": byPython(edited)}); patch > 800 || left > 0 {
-		t.Errorf("the patch has %d bytes, and leaves %d", patch, left)
-	}
-	// zlib cannot reproduce Go's output, which must arrive all the same.
-	var byGo bytes.Buffer
-	w := gzip.NewWriter(&byGo)
-	_, err := w.Write([]byte(edited))
-	testenv.Check(t, errors.Join(err, w.Close()))
-	if patch, left := cost(t, files{"f.gz": byPython(text)}, files{"f.gz": byGo.String()}); patch+left < byGo.Len()/2 {
-		t.Errorf("the patch has %d bytes, and leaves only %d", patch, left)
 	}
 }
 
@@ -240,20 +236,47 @@ func TestReleasedPatchesStillApply(t *testing.T) {
 	}
 }
 
+func TestAReleasedGzipRecordStillApplies(t *testing.T) {
+	if err := (filecodec.Recipe{Kind: filecodec.Gzip}).Available(); err != nil {
+		testenv.Missing(t, err.Error())
+	}
+	zipped := func(text string) files {
+		file, err := filecodec.Compress([]byte(text), filecodec.Gzip)
+		testenv.Check(t, err)
+		return files{"f.gz": string(file)}
+	}
+	text := fmt.Sprintf("%x", noise(1, 5000))
+	u := prepare(t, zipped(text), zipped("edit"+text))
+	u.file = testenv.ReadFile(t, "testdata/released-gzip.patch")
+	if testenv.Check(t, u.apply(t)); u.left(t) > 0 {
+		t.Errorf("the patch leaves %d bytes", u.left(t))
+	}
+}
+
+// FuzzApply changes whole files, and the plain records. The package window has the rest.
 func FuzzApply(f *testing.F) {
 	u := prepare(f, files{"a/f": noise(1, 500), "b": "b"}, files{"a/g": noise(1, 600), "b": "bb"})
-	seed, err := readScript(u.file)
+	segments, seed, err := readFile(u.file)
+	testenv.Check(f, err)
+	for _, s := range segments {
+		s.stored = u.file[s.offset:][:s.size]
+	}
+	earlier, err := readEarlierFile(testenv.ReadFile(f, "testdata/released-gzip.patch"))
 	testenv.Check(f, err)
 	f.Add(seed.control, seed.literals)
+	f.Add(earlier.control, earlier.literals)
 	f.Add(testenv.ReadFile(f, "testdata/released.patch"), []byte{})
 	f.Add(u.file, []byte("\x01\x02 "+strings.Repeat("0f", 300)+"a"))
+	head := u.file[:segments[0].offset+segments[0].size]
 	f.Fuzz(func(t *testing.T, control, literals []byte) {
 		if again, err := joinDigits(splitDigits(literals)); err != nil || !bytes.Equal(again, literals) {
 			t.Errorf("the literals read back as %q, %v", again, err)
 		}
 		_, _ = joinDigits(literals, control)
-		discard := func(object.Kind, []byte) error { return nil }
-		_ = script{control, literals}.apply(t.Context(), u.client, u.from, u.to, discard)
-		_ = Apply(t.Context(), control, u.client, u.from, u.to, discard)
+		_, c := newReceiver(u.client)
+		file := object.AppendBytes(bytes.Clone(head), append([]byte{asIs}, control...))
+		_ = Apply(t.Context(), object.AppendBytes(file, append([]byte{asIs}, literals...)), c, u.from, u.to)
+		_ = Apply(t.Context(), control, c, u.from, u.to)
+		_, _ = u.applyPartly(t, control)
 	})
 }

@@ -9,7 +9,9 @@ import (
 	"slices"
 	"sort"
 
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch/window"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+	"github.com/deltafs/deltafs/internal/compress/match"
 )
 
 // What is new to one file is often in others: a licence, the usual lines of a build script,
@@ -25,23 +27,25 @@ const (
 	maxSpans             = 1 << 20
 	// minGain is what a further source must save to pay for being named.
 	minGain = 32
+	// copyCost is what naming a copy costs, in bytes of text.
+	copyCost   = 16
+	hashFactor = 0x9e3779b97f4a7c15
 	// maxLent and maxLentBytes bound the sources that one file gains.
 	maxLent, maxLentBytes = 128, 8 << 20
 )
 
-// search has the files whose records wait for it.
+// search has the files that may gain by it.
 type search struct {
 	files []soughtFile
-	// text has the literals of their edits, one file after another.
+	// text has what their own sources lack, one file after another.
 	text []byte
 }
 
 type soughtFile struct {
-	sources, targets []object.Ref
-	// control is that of the edits, and own the place of their literals in the text.
-	control []byte
-	own     span
-	offers  []offer
+	job *job
+	// own is the place of its bytes in the text.
+	own    span
+	offers []offer
 }
 
 // span is a part of the sought text.
@@ -53,55 +57,71 @@ type offer struct {
 	spans []span
 }
 
-func (s *search) hasRoom(leaves []object.Ref) bool { return len(s.text)+sizeOf(leaves) <= maxSought }
-
-// postpone leaves the record of some leaves until after the search.
-func (m *maker) postpone(sources, targets []object.Ref) error {
-	s := &m.search
-	edits, _, err := m.diff(sources, targets)
-	own := span{int32(len(s.text)), int32(len(s.text) + len(edits.literals))}
-	s.files, s.text = append(s.files, soughtFile{sources, targets, edits.control, own, nil}), append(s.text, edits.literals...)
-	for _, ref := range targets {
-		m.known[ref.Address] = struct{}{}
+// lend searches the version with the given top, and adds sources to the jobs of small files.
+func (m *maker) lend(top object.Ref, jobs []*job) error {
+	s, compared := new(search), 0
+	for _, j := range jobs {
+		// What a program or an archive gains is hardly ever in other files.
+		size := sizeOf(j.target.leaves)
+		if j.file.entry.Size > smallFile || len(s.text)+size > maxSought || j.matched && !j.file.isText || j.target.compressed {
+			continue
+		}
+		if compared += size + sizeOf(j.source.leaves); compared > maxSearched/4 {
+			break
+		}
+		if err := s.add(m.src, j); err != nil && !isLost(err) {
+			return err
+		}
+	}
+	if len(s.text) < minSought {
+		return nil
+	}
+	budget := min(len(s.text)*searchFactor, maxSearched)
+	err := m.gatherOffers(s, top, budget)
+	for i := range s.files {
+		f := &s.files[i]
+		lent := f.choose(min(budget, maxLentBytes))
+		f.job.source.leaves, budget = append(f.job.source.leaves, lent...), budget-sizeOf(lent)
 	}
 	return err
 }
 
-// writePostponed searches the version with the given top, and writes the records that waited.
-func (m *maker) writePostponed(top object.Ref) (err error) {
-	s, budget := &m.search, int(min(int64(len(m.search.text))*searchFactor, maxSearched))
-	if len(s.text) >= minSought {
-		err = m.gatherOffers(top, budget)
+func (s *search) add(src object.Source, j *job) error {
+	source, errSource := appendLeaves(nil, src, j.source.leaves)
+	target, errTarget := appendLeaves(nil, src, j.target.leaves)
+	if err := errors.Join(errSource, errTarget); err != nil {
+		return err
 	}
-	for i := 0; err == nil && i < len(s.files); i++ {
-		f := &s.files[i]
-		if lent := f.choose(min(budget, maxLentBytes)); len(lent) > 0 {
-			budget -= sizeOf(lent)
-			_, err = m.writeLeaves(slices.Concat(f.sources, lent), f.targets, false)
-		} else {
-			err = m.recordLeaves(f.sources, f.targets, script{f.control, s.text[f.own.start:f.own.end]})
-		}
+	start, done := len(s.text), 0
+	for _, c := range match.Find(source, target, window.TextCosts) {
+		s.text, done = append(s.text, target[done:c.At]...), c.End()
 	}
-	return err
+	s.text = append(s.text, target[done:]...)
+	s.files = append(s.files, soughtFile{job: j, own: span{int32(start), int32(len(s.text))}})
+	return nil
+}
+
+// isLost reports whether the mirror has lost a leaf. An old one is then only one that cannot help.
+func isLost(err error) bool {
+	return errors.Is(err, object.ErrInvalid) || errors.Is(err, fs.ErrNotExist)
 }
 
 // gatherOffers reads a version's leaves up to a budget. The newest come first: they are
 // the likeliest to resemble new ones, and lie together in the packs.
-func (m *maker) gatherOffers(top object.Ref, budget int) error {
+func (m *maker) gatherOffers(s *search, top object.Ref, budget int) error {
 	leaves, err := object.Gather(m.ctx, m.src, top)
 	if err != nil {
 		return err
 	}
 	leaves = slices.DeleteFunc(leaves, object.Ref.IsNode)
 	slices.SortFunc(leaves, func(a, b object.Ref) int { return cmp.Compare(b.Address, a.Address) })
-	probes, spans := newProbeTable(m.search.text), 0
+	probes, spans := newProbeTable(s.text), 0
 	for _, leaf := range slices.Compact(leaves) {
 		if budget -= int(leaf.Size); budget < 0 || spans > maxSpans {
 			break
 		}
-		err := m.src.View(leaf, func(data []byte) { spans += m.search.examine(probes, leaf, data) })
-		// A leaf that the mirror has lost is only one that cannot help.
-		if err != nil && !errors.Is(err, object.ErrInvalid) && !errors.Is(err, fs.ErrNotExist) {
+		err := m.src.View(leaf, func(data []byte) { spans += s.examine(probes, leaf, data) })
+		if err != nil && !isLost(err) {
 			return err
 		}
 		if err := m.ctx.Err(); err != nil {
@@ -139,13 +159,18 @@ func (s *search) examine(probes probeTable, leaf object.Ref, data []byte) (count
 			continue
 		}
 		f := &s.files[sort.Search(len(s.files), func(i int) bool { return int(s.files[i].own.end) > from })]
-		found := extend(s.text[f.own.start:f.own.end], data, done, at, from-int(f.own.start))
+		own := s.text[f.own.start:f.own.end]
+		from -= int(f.own.start)
+		for at > done && from > 0 && own[from-1] == data[at-1] {
+			at, from = at-1, from-1
+		}
+		length := match.CommonPrefix(own[from:], data[at:])
 		if len(f.offers) == 0 || f.offers[len(f.offers)-1].leaf != leaf {
 			f.offers = append(f.offers, offer{leaf: leaf})
 		}
 		o := &f.offers[len(f.offers)-1]
-		o.spans, count = append(o.spans, span{int32(found.from), int32(found.from + found.length)}), count+1
-		done = found.at + found.length
+		o.spans, count = append(o.spans, span{int32(from), int32(from + length)}), count+1
+		done = at + length
 		at = done - probeStep
 	}
 	return count
@@ -182,7 +207,7 @@ func (o offer) gain(covered []bool) (gain int) {
 				fresh++
 			}
 		}
-		gain += max(fresh-farCopy, 0)
+		gain += max(fresh-copyCost, 0)
 	}
 	return gain
 }

@@ -23,7 +23,7 @@ const (
 	localUploads, remoteUploads = 4, 8
 )
 
-// archive reads objects from a mirror's packs. It is not safe for concurrent use.
+// archive reads objects from a mirror's packs. Views may be concurrent, while the layout stays as it is.
 type archive struct {
 	ctx        context.Context
 	mirror     publish.Mirror
@@ -33,6 +33,8 @@ type archive struct {
 	tables  *lru.Cache[packfile.ID, packfile.Table]
 	windows *lru.Cache[packPart, []byte]
 	frames  *lru.Cache[packPart, *object.HashedFrame]
+	// spool is nil for a mirror that is a directory.
+	spool *spool
 }
 
 // packPart is a window or a frame of a pack, by number.
@@ -43,8 +45,12 @@ type packPart struct {
 
 func newArchive(ctx context.Context, mirror publish.Mirror, repository string) *archive {
 	const slotMemory = 24
+	var kept *spool
+	if _, local := mirror.(*publish.Directory); !local {
+		kept = new(spool)
+	}
 	return &archive{
-		ctx: ctx, mirror: mirror, repository: repository,
+		ctx: ctx, mirror: mirror, repository: repository, spool: kept,
 		tables:  lru.New[packfile.ID](tableBudget, func(t packfile.Table) int { return slotMemory * len(t) }),
 		windows: lru.New[packPart](windowBudget, func(window []byte) int { return len(window) }),
 		frames:  lru.New[packPart](frameBudget, (*object.HashedFrame).Memory),
@@ -116,6 +122,10 @@ func (a *archive) read(pack packfile.Pack, off, size int64) (data []byte, err er
 }
 
 func (a *archive) readWindow(pack packfile.Pack, off int64) ([]byte, error) {
+	window, part := make([]byte, min(windowSize, pack.Size-off)), packPart{pack.Table.ID, off / windowSize}
+	if a.spool.get(part, window) {
+		return window, nil
+	}
 	file, err := a.mirror.Open(a.ctx, pack.Name(a.repository))
 	if err != nil {
 		return nil, err
@@ -124,9 +134,18 @@ func (a *archive) readWindow(pack packfile.Pack, off int64) ([]byte, error) {
 	if file.Size() != pack.Size {
 		return nil, damaged(a.mirror, pack.Name(a.repository))
 	}
-	window := make([]byte, min(windowSize, pack.Size-off))
-	_, err = io.ReadFull(io.NewSectionReader(file, off, int64(len(window))), window)
-	return window, err
+	if _, err := io.ReadFull(io.NewSectionReader(file, off, int64(len(window))), window); err != nil {
+		return nil, err
+	}
+	a.spool.put(part, window)
+	return window, nil
+}
+
+// keep spares the download of a pack that is being uploaded.
+func (a *archive) keep(pack packfile.Pack, data []byte) {
+	for off := 0; off < len(data); off += windowSize {
+		a.spool.put(packPart{pack.Table.ID, int64(off / windowSize)}, data[off:min(off+windowSize, len(data))])
+	}
 }
 
 // uploads puts files on a mirror, a few at a time. No client reads them before the

@@ -28,7 +28,9 @@ func (p *publication) newPacker(frozen bool) *packer {
 }
 
 func (p *publication) writePack(pack packfile.Pack, data []byte) error {
-	p.packed += pack.Size
+	if p.packed += pack.Size; !p.latest.Top.IsZero() {
+		p.archive.keep(pack, data) // The patch reads it.
+	}
 	return p.uploads.start(pack.Name(p.Name), data)
 }
 

@@ -66,6 +66,7 @@ func Plan(ctx context.Context, job *publish.Job, profileFiles []string) (plan pu
 		return plan, fmt.Errorf("the description is longer than the %d bytes that deltapack holds", packfile.MaxDescription)
 	}
 	p := &publication{Job: job, ctx: ctx, archive: newArchive(ctx, job.Mirror, job.Name), uploads: newUploads(ctx, job.Mirror)}
+	job.Defer(p.archive.spool.close)
 	p.profiles, err = readProfiles(profileFiles)
 	plan.Current = func(ctx context.Context) (publish.Listing, error) {
 		if err := p.readCatalog(); err != nil {
@@ -186,7 +187,7 @@ func (p *publication) addTree(held stocks, frozen bool) (packfile.Version, error
 func (p *publication) addPatch(from object.Ref, version *packfile.Version) error {
 	// A patch that saves under a tenth would mostly double what the mirror holds.
 	const worthwhile = 0.9
-	file, err := patch.Make(p.ctx, p.archive, from, version.Top)
+	file, err := patch.Make(p.ctx, p.archive, from, version.Top, func(done, total int64) { p.Progress("making the patch", done, total) })
 	switch {
 	case errors.Is(err, patch.ErrTooLarge):
 		return nil

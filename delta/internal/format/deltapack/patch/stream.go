@@ -1,0 +1,88 @@
+package patch
+
+import (
+	"encoding/binary"
+	"errors"
+
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+	"github.com/deltafs/deltafs/internal/base/offheap"
+	"github.com/deltafs/deltafs/internal/compress/blockcodec"
+	"github.com/deltafs/deltafs/internal/compress/lzma2"
+)
+
+// The ways in which a stream is stored, by its first byte.
+const (
+	asIs = iota
+	inZstd
+	inBrotli
+	inLZMA2
+)
+
+const streamDictionary = 4 << 20
+
+// compressStream returns the shortest form that it finds. Brotli is tried up to a size.
+func compressStream(plain []byte, brotliUpTo int) ([]byte, error) {
+	const shortest, quickZstd, bestZstd, preset, textProperties = 24, 1, 19, 6, 3
+	if len(plain) == 0 {
+		return nil, nil
+	}
+	best := append([]byte{asIs}, plain...)
+	if len(plain) < shortest {
+		return best, nil
+	}
+	consider := func(method byte, stored []byte) {
+		if 1+len(stored) < len(best) {
+			best = append([]byte{method}, stored...)
+		}
+	}
+	stored, err := object.Compress(nil, plain, quickZstd)
+	if consider(inZstd, stored); err != nil || len(stored) > len(plain)-len(plain)/64 && len(plain) > 4096 {
+		return best, err
+	}
+	if len(plain) <= min(brotliUpTo, brotliLimit) {
+		if stored, err = compressBrotli(plain); err != nil {
+			return nil, err
+		}
+		if consider(inBrotli, stored); len(plain) < 4096 {
+			return best, nil
+		}
+	}
+	settings := lzma2.Settings{Preset: preset, Dictionary: uint32(min(max(len(plain), lzma2.MinDictionary), streamDictionary)), Properties: textProperties}
+	if stored, err = settings.Encode(plain); errors.Is(err, blockcodec.ErrUnavailable) {
+		stored, err = object.Compress(nil, plain, bestZstd)
+		consider(inZstd, stored)
+	} else {
+		consider(inLZMA2, append(binary.AppendUvarint(nil, uint64(len(plain))), stored...))
+	}
+	return best, err
+}
+
+// decompressStream undoes compressStream. The result may point into stored.
+func decompressStream(stored []byte, limit int, memory *offheap.Arena) ([]byte, error) {
+	if len(stored) == 0 {
+		return nil, nil
+	}
+	method, stored := stored[0], stored[1:]
+	size, header := binary.Uvarint(stored)
+	if method == asIs {
+		size, header = uint64(len(stored)), 1
+	}
+	if header <= 0 || size > uint64(limit) {
+		return nil, object.Invalid("compressed data claims more than %d bytes", limit)
+	}
+	switch method {
+	case asIs:
+		return stored, nil
+	case inZstd:
+		return object.Decompress(memory.Bytes(int(size)), stored, limit)
+	case inBrotli:
+		return decompressBrotli(stored)
+	case inLZMA2:
+		plain := memory.Bytes(int(size))
+		settings := lzma2.Settings{Dictionary: uint32(min(max(size, lzma2.MinDictionary), streamDictionary))}
+		if n, err := settings.Decode(plain, stored[header:]); err == nil && n == len(plain) {
+			return plain, nil
+		}
+	}
+	return nil, object.Invalid("compressed data is damaged")
+}

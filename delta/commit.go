@@ -12,10 +12,11 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 )
 
-// commit makes gen current in one write, and drops the generations beyond Keep.
+// commit makes a leased generation current in one write, and drops the generations beyond Keep.
 // Releases, oldest first, place a new generation among the others.
-func (u *update) commit(ctx context.Context, gen cache.Generation, releases []format.Release, also func(*cache.State)) error {
-	if err := u.stockNext(ctx, &gen); err != nil {
+func (u *update) commit(ctx context.Context, lease *Lease, releases []format.Release, also func(*cache.State)) error {
+	gen := lease.record
+	if err := u.counting(lease, func() error { return u.stockNext(ctx, &gen) }); err != nil {
 		return err
 	}
 	replaced := u.replacedInPlace(gen)

@@ -45,6 +45,7 @@ func (f *follower) fetch(version string) *Lease {
 
 func (f *follower) holdsDirs(want int) {
 	f.t.Helper()
+	f.generations.all() // Its lock orders the wait after work that images have started.
 	if f.generations.background.Wait(); f.generationDirs() != want {
 		f.t.Fatalf("%d generations are on disk, want %d", f.generationDirs(), want)
 	}
@@ -314,5 +315,16 @@ func TestPublishersPromiseDecidesWhatIsLeaving(t *testing.T) {
 		if got := s.follower(lazily).fetch("1").Availability(); got != want {
 			t.Errorf("a version that is kept for %v is %s", keepFor, got)
 		}
+	}
+}
+
+func TestFetchedIncludesTheKeptPaths(t *testing.T) {
+	s := newSite(t, Deltapack, "1")
+	f := s.follower(lazily, func(o *Options) { o.CacheSize = 16 << 20 })
+	f.syncTo("1")
+	testenv.Check(t, f.fetch("").Prefetch(t.Context(), "content"))
+	s.publishWith("2", noise(1, 2<<20), func(*PublishOptions) {})
+	if report, err := f.Sync(t.Context()); err != nil || report.Fetched < 2<<20 {
+		t.Errorf("%+v, %v", report, err)
 	}
 }

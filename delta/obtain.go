@@ -112,9 +112,7 @@ func (u *update) complete(ctx context.Context, lease *Lease, wanted bool) error 
 	if (lease.record.Complete || !wanted) && lease.checkVerifiable() == nil {
 		return nil
 	}
-	before := lease.gen.client.Fetched()
-	err := lease.fetch(ctx, nil)
-	u.byImages += lease.gen.client.Fetched() - before
+	err := u.counting(lease, func() error { return lease.fetch(ctx, nil) })
 	lease.record.Complete = lease.complete()
 	if refusal := lease.checkVerifiable(); refusal != nil {
 		return errors.Join(err, refusal)

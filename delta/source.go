@@ -206,7 +206,12 @@ func (u *update) carryPin(ctx context.Context, pinned cache.Generation) error {
 		case err == nil && release.ID == pinned.ID:
 			return u.moveTo(ctx, o, release, func(state *cache.State) { state.Pinned = true })
 		case err != nil && u.isRelated(before, o) && u.keys.VouchFor(pinned.Signer) == nil:
-			return u.commit(ctx, pinned, nil, u.noting(o, func(*cache.State) {}))
+			lease, err := u.lease(pinned)
+			if err != nil {
+				return err
+			}
+			defer lease.Close()
+			return u.commit(ctx, lease, nil, u.noting(o, func(*cache.State) {}))
 		}
 		return fmt.Errorf("the cache %s is pinned to version %s from %s, which %s does not offer; mount that source and unpin it, "+
 			"name it with --mirror if the two are one, or choose another --cache", u.cache.Dir(), pinned.Version, before.Source, o.Client)

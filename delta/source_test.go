@@ -180,3 +180,17 @@ func TestStateWithoutAddressesDoesNotLendItsContentToAQuery(t *testing.T) {
 	f.reopen(withSources(s.server.URL + "?channel=other"))
 	f.syncTo("7")
 }
+
+func TestPinOnAWithdrawnVersionMovesWithItsRepository(t *testing.T) {
+	s := newSite(t, Dsync, "1")
+	f := s.follower()
+	f.syncTo("1")
+	s.publish("2")
+	f.syncTo("2")
+	_, err := f.Rollback(t.Context(), "")
+	testenv.Check(t, err)
+	f.reopen(withSources(s.fork().server.URL))
+	if !f.syncTo("1").Pinned {
+		t.Error("the pin is lost")
+	}
+}

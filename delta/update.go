@@ -50,26 +50,11 @@ func (s *Syncer) Rewind(ctx context.Context) (Report, error) { return s.sync(ctx
 
 func (s *Syncer) sync(ctx context.Context, rewind bool) (Report, error) {
 	report, err := s.update(ctx, func(u *update) error {
-		if state := s.cache.State(); state.Pinned {
-			pinned, _ := state.Find(state.Current)
-			if u.foreign {
-				return u.carryPin(ctx, pinned)
-			}
-			if err := u.pin(ctx, pinned.Version); err != nil {
-				return fmt.Errorf("the cache %s is pinned to a version that it cannot serve: %w", s.cache.Dir(), err)
-			}
-			return nil
+		if s.cache.State().Pinned {
+			return u.keepPin(ctx)
 		}
 		u.rewind, u.undoable = rewind, rewind
-		u.foreign = s.identity.provenance(s.cache.State()) != OwnSource
-		return s.eachOffer(ctx, u.mirrors, u.state(), u.admit, func(o index.Offer) error {
-			return u.moveTo(ctx, o, o.Head().Release, func(state *cache.State) {
-				// Versions without names have only the order in which the mirror served them.
-				if index.Follow(state, o.Head()); o.Head().Unversioned {
-					state.MakeCurrentNewest()
-				}
-			})
-		})
+		return u.followHead(ctx)
 	})
 	if err != nil || report.Pinned {
 		return report, err
@@ -83,6 +68,32 @@ func (s *Syncer) sync(ctx context.Context, rewind bool) (Report, error) {
 			current.Version, s.origin.Label, humanize.Time(current.Date()), ErrTooOld))
 	}
 	return report, nil
+}
+
+// followHead makes the newest index's current version the cache's.
+func (u *update) followHead(ctx context.Context) error {
+	u.foreign = u.identity.provenance(u.cache.State()) != OwnSource
+	return u.eachOffer(ctx, u.mirrors, u.state(), u.admit, func(o index.Offer) error {
+		return u.moveTo(ctx, o, o.Head().Release, func(state *cache.State) {
+			// Versions without names have only the order in which the mirror served them.
+			if index.Follow(state, o.Head()); o.Head().Unversioned {
+				state.MakeCurrentNewest()
+			}
+		})
+	})
+}
+
+// keepPin sees to it that the pinned version can be served.
+func (u *update) keepPin(ctx context.Context) error {
+	state := u.cache.State()
+	pinned, _ := state.Find(state.Current)
+	if u.foreign {
+		return u.carryPin(ctx, pinned)
+	}
+	if err := u.pin(ctx, pinned.Version); err != nil {
+		return fmt.Errorf("the cache %s is pinned to a version that it cannot serve: %w", u.cache.Dir(), err)
+	}
+	return nil
 }
 
 // update is one attempt to get a version: to make it current, or only to lease it.
@@ -201,6 +212,13 @@ func (u *update) report(before, after cache.State) Report {
 
 func (u *update) fetched() int64 { return u.mirrors.Fetched() + u.byImages }
 
+// counting adds to the update's bytes what an image fetches during work.
+func (u *update) counting(lease *Lease, work func() error) error {
+	before := lease.gen.client.Fetched()
+	defer func() { u.byImages += lease.gen.client.Fetched() - before }()
+	return work()
+}
+
 // moveTo makes release current, building it if need be. The commit includes also.
 func (u *update) moveTo(ctx context.Context, o index.Offer, release format.Release, also func(*cache.State)) error {
 	got, err := u.obtain(ctx, o, release)
@@ -209,7 +227,7 @@ func (u *update) moveTo(ctx context.Context, o index.Offer, release format.Relea
 	}
 	defer got.Close()
 	if err = u.complete(ctx, got.Lease, !u.lazy && !o.Format.OnDemand); err == nil {
-		err = u.commit(ctx, got.record, o.Releases(), u.noting(o, func(state *cache.State) {
+		err = u.commit(ctx, got.Lease, o.Releases(), u.noting(o, func(state *cache.State) {
 			also(state)
 			state.Replace(got.replaces, got.record.Key)
 		}))

@@ -151,7 +151,7 @@ func (u *update) pin(ctx context.Context, version string) error {
 			if err := u.complete(ctx, lease, false); err != nil {
 				return err
 			}
-			return u.commit(ctx, lease.record, nil, stay)
+			return u.commit(ctx, lease, nil, stay)
 		}
 	}
 	if version == "" {

@@ -97,7 +97,7 @@ func (c *copier) edition(ctx context.Context, state cache.State, all bool) (repl
 	files, err := replicable.Files(ctx, job)
 	if err == nil && head.Stamp.Serial != 0 { // Only then do clients look for news of the keys, which they check.
 		var keys []byte
-		if keys, err = job.Client.Get(ctx, pgp.KeyFileName, pgp.MaxUpdateSize); err == nil {
+		if keys, err = job.Client.Get(ctx, pgp.KeyFileName, pgp.MaxUpdateSize, nil); err == nil {
 			files = append(files, format.FileOf(pgp.KeyFileName, format.Needed, keys))
 		} else if errors.Is(err, fetch.ErrNotFound) {
 			err = nil

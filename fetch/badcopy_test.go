@@ -39,7 +39,7 @@ func TestCachedBadCopyIsPassed(t *testing.T) {
 				cache := mirror.NewCache(t, dir, obliges)
 				cache.Hold(name, held)
 				// An index that is not there is no bad copy.
-				absent := call == "GetChecked" && !obliges && (kind == "missing" || kind == "page")
+				absent := call == "Get" && !obliges && (kind == "missing" || kind == "page")
 				if err := run(t, newClient(t, cache.URL)); (err != nil) != absent {
 					t.Errorf("%s, %s copy, cache obliges %v: %v", call, kind, obliges, err)
 				}
@@ -100,7 +100,7 @@ func TestFreshReplacesOurOwnCopy(t *testing.T) {
 		path := filepath.Join(server.Dir, "index")
 		testenv.WriteFile(t, path, []byte(step.written))
 		testenv.Check(t, os.Chtimes(path, time.Time{}, time.Unix(1000, 0)))
-		if got, err := step.client.Get(t.Context(), "index", 3); string(got) != step.want {
+		if got, err := step.client.Get(t.Context(), "index", 3, nil); string(got) != step.want {
 			t.Fatalf("got %q, %v; want %q", got, err, step.want)
 		}
 	}

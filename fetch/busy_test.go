@@ -65,7 +65,7 @@ func TestRetryAfterIsObeyed(t *testing.T) {
 				}
 			}))
 			defer server.Close()
-			_, err := newClient(t, server.URL).Get(t.Context(), "index", 1)
+			_, err := newClient(t, server.URL).Get(t.Context(), "index", 1, nil)
 			testenv.Check(t, err)
 		})
 	}

@@ -174,13 +174,10 @@ func (c *Client) Sub(dir string) *Client {
 	return sub
 }
 
-// At returns a client for a directory that a mirror's metadata names by an
-// absolute http or https URL. It refuses anything else, and carries none of this
-// client's credentials.
-func (c *Client) At(location string) (*Client, error) { return c.AtAny([]string{location}) }
-
-// AtAny is At for equivalent directories, in order of preference.
-func (c *Client) AtAny(locations []string) (*Client, error) {
+// At returns a client for equivalent directories that a mirror's metadata names by
+// absolute http or https URLs, in order of preference. It refuses anything else, and
+// carries none of this client's credentials.
+func (c *Client) At(locations ...string) (*Client, error) {
 	mirrors, err := parseMirrors(locations)
 	if err != nil {
 		return nil, err
@@ -222,12 +219,6 @@ func (c *Client) Supplier() string {
 	}
 	return c.String()
 }
-
-// StallTimeout returns how long a server may stay silent.
-func (c *Client) StallTimeout() time.Duration { return c.shared.opts.StallTimeout }
-
-// Requests counts the requests made so far, retries included.
-func (c *Client) Requests() int64 { return c.shared.requests.Load() }
 
 // Close releases idle connections. The client stays usable.
 func (c *Client) Close() { c.shared.connections.closeIdle() }

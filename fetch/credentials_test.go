@@ -46,7 +46,7 @@ func shown(t *testing.T, location string, opts fetch.Options) (string, error) {
 		return "", err
 	}
 	defer client.Close()
-	data, err := client.Get(t.Context(), "file", 1000)
+	data, err := client.Get(t.Context(), "file", 1000, nil)
 	return string(data), err
 }
 
@@ -62,7 +62,7 @@ func TestSecretsGoToTheirOriginOnly(t *testing.T) {
 	named, err := client.At(home)
 	testenv.Check(t, err)
 	expect := func(what string, c *fetch.Client, name, want string) {
-		if got, err := c.Get(t.Context(), name, 1000); string(got) != want {
+		if got, err := c.Get(t.Context(), name, 1000, nil); string(got) != want {
 			t.Errorf("%s saw %q, want %q: %v", what, got, want, err)
 		}
 	}

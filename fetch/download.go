@@ -21,13 +21,9 @@ const maxRestarts = 2
 var errChanging = errors.New("the file keeps changing during the transfer")
 
 // Get returns a file of at most limit bytes that may change in place, such as
-// an index. It asks caches to revalidate, and repeats are conditional requests.
-func (c *Client) Get(ctx context.Context, name string, limit int64) ([]byte, error) {
-	return c.GetChecked(ctx, name, limit, nil)
-}
-
-// GetChecked is Get, but passes over each copy for which check returns an error.
-func (c *Client) GetChecked(ctx context.Context, name string, limit int64, check func(data []byte) error) ([]byte, error) {
+// an index. It asks caches to revalidate, and repeats are conditional requests. If
+// check is not nil, each copy that it rejects is passed over.
+func (c *Client) Get(ctx context.Context, name string, limit int64, check func(data []byte) error) ([]byte, error) {
 	s, err := c.newStream(ctx, name, request{end: unknown, index: true})
 	if err != nil {
 		return nil, err

@@ -26,6 +26,6 @@ func Example() {
 	if err := client.ReadAt(context.Background(), "motd", word, 7, nil); err != nil {
 		log.Fatal(err)
 	}
-	fmt.Printf("%s: %d bytes in %d requests\n", word, client.Fetched(), client.Requests())
-	// Output: mirror: 6 bytes in 2 requests
+	fmt.Printf("%s: %d bytes\n", word, client.Fetched())
+	// Output: mirror: 6 bytes
 }

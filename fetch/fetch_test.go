@@ -85,8 +85,8 @@ func scattered() (batch fetch.Batch, got, want []byte) {
 
 // calls has each way to read, with its bytes checked.
 var calls = map[string]func(*testing.T, *fetch.Client) error{
-	"GetChecked": func(t *testing.T, c *fetch.Client) error {
-		_, err := c.GetChecked(t.Context(), name, size, func(data []byte) error { return same(data, content) })
+	"Get": func(t *testing.T, c *fetch.Client) error {
+		_, err := c.Get(t.Context(), name, size, func(data []byte) error { return same(data, content) })
 		return err
 	},
 	"Download": func(t *testing.T, c *fetch.Client) error { return download(t, c, nil) },
@@ -286,7 +286,7 @@ func TestGetRevalidates(t *testing.T) {
 		testenv.WriteFile(t, path, []byte(text))
 		testenv.Check(t, os.Chtimes(path, time.Time{}, time.Unix(int64(1000+i), 0)))
 		for range 2 {
-			got, err := client.Get(t.Context(), "index", 3)
+			got, err := client.Get(t.Context(), "index", 3, nil)
 			testenv.Check(t, errors.Join(err, same(got, []byte(text))))
 		}
 	}
@@ -306,10 +306,10 @@ func TestContentEncodingCannotHideSizeOrAlterGzipFiles(t *testing.T) {
 	testenv.WriteFile(t, filepath.Join(server.Dir, "labelled.gz"), content) // The server's encoding is the file.
 	client := newClient(t, server.URL)
 	for _, name := range []string{"a.gz", "labelled.gz"} {
-		got, err := client.Get(t.Context(), name, 2*size)
+		got, err := client.Get(t.Context(), name, 2*size, nil)
 		testenv.Check(t, errors.Join(err, same(got, packed.Bytes())))
 	}
-	if _, err := client.Get(t.Context(), name, size-1); err == nil || !strings.Contains(err.Error(), "limit") {
+	if _, err := client.Get(t.Context(), name, size-1, nil); err == nil || !strings.Contains(err.Error(), "limit") {
 		t.Errorf("past the limit: %v", err)
 	}
 }
@@ -340,7 +340,7 @@ func TestNamesStayInsideTheMirror(t *testing.T) {
 	testenv.Check(t, syscall.Mkfifo(filepath.Join(dir, "sub", "pipe"), 0o600))
 	client := newClient(t, filepath.Join(dir, "sub"))
 	for _, name := range []string{"../" + name, filepath.Join(dir, name), "", ".", "a\x00", "pipe"} {
-		if _, err := client.Get(t.Context(), name, size); err == nil {
+		if _, err := client.Get(t.Context(), name, size, nil); err == nil {
 			t.Errorf("read %q", name)
 		}
 	}
@@ -370,7 +370,7 @@ func TestRateLimitAndCancellation(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), 500*time.Millisecond)
 	defer cancel()
 	began := time.Now()
-	_, err = client.Get(ctx, name, size)
+	_, err = client.Get(ctx, name, size, nil)
 	if allowed := 1000 * (time.Since(began).Seconds() + 0.5); !errors.Is(err, context.DeadlineExceeded) || float64(client.Fetched()) > allowed {
 		t.Errorf("%v after %d bytes", err, client.Fetched())
 	}

@@ -79,13 +79,13 @@ func TestETagIsComparedOnlyWithinOnePlace(t *testing.T) {
 		now.Store(&copyAt{"/a", "1", content})
 		client := redirector(t, 0, func() copyAt { return *now.Load() })
 		validator, _ := openPart(t, client).Validator()
-		_, err := client.Get(t.Context(), "file", size)
+		_, err := client.Get(t.Context(), "file", size, nil)
 		testenv.Check(t, err)
 		now.Store(&test.later)
 		if got := openPart(t, client).Matches(validator); got != test.same {
 			t.Errorf("%s: the copies match: %t", situation, got)
 		}
-		if got, err := client.Get(t.Context(), "file", size); !bytes.Equal(got, test.later.data) {
+		if got, err := client.Get(t.Context(), "file", size, nil); !bytes.Equal(got, test.later.data) {
 			t.Errorf("%s: a conditional request gave the earlier copy: %v", situation, err)
 		}
 	}
@@ -109,7 +109,7 @@ func TestTransferResumesWhereTheRedirectLed(t *testing.T) {
 		n := turn.Add(1)
 		return copyAt{fmt.Sprint("/", n), fmt.Sprint(n), content}
 	})
-	got, err := client.Get(t.Context(), "file", size)
+	got, err := client.Get(t.Context(), "file", size, nil)
 	if !bytes.Equal(got, content) || client.Fetched() != size {
 		t.Errorf("%v after %d bytes", err, client.Fetched())
 	}
@@ -128,7 +128,7 @@ func TestServerCannotPutCredentialsIntoAnError(t *testing.T) {
 		},
 	} {
 		server := httptest.NewServer(answer)
-		_, err := newClient(t, strings.Replace(server.URL, "//", "//u:hunter2@", 1)+"?token=hunter3").Get(t.Context(), "file", 1)
+		_, err := newClient(t, strings.Replace(server.URL, "//", "//u:hunter2@", 1)+"?token=hunter3").Get(t.Context(), "file", 1, nil)
 		if server.Close(); err == nil || strings.Contains(err.Error(), "hunter") || strings.Contains(err.Error(), "dTpodW50") {
 			t.Errorf("got %v", err)
 		}

@@ -44,7 +44,7 @@ func TestBucketsRegionIsLearntOnce(t *testing.T) {
 		_, _ = io.WriteString(w, r.URL.EscapedPath()+" "+r.Header.Get("X-Amz-Security-Token"))
 	})
 	for range 2 {
-		if got, err := client.Get(t.Context(), "a+b c", 100); string(got) != "/tree/prefix/a%2Bb%20c token" || refusals != 1 {
+		if got, err := client.Get(t.Context(), "a+b c", 100, nil); string(got) != "/tree/prefix/a%2Bb%20c token" || refusals != 1 {
 			t.Errorf("got %q, %v, after %d refusals", got, err, refusals)
 		}
 	}
@@ -54,7 +54,7 @@ func TestBucketsKeysGoNowhereElse(t *testing.T) {
 	plain := serve(t, mirror.Faults{})
 	for _, target := range []string{plain.URL + "/file", "s3://other/file"} {
 		client := bucketClient(t, 0, func(w http.ResponseWriter, r *http.Request) { http.Redirect(w, r, target, http.StatusFound) })
-		if _, err := client.Get(t.Context(), "file", 100); err == nil || !strings.Contains(err.Error(), "refused a redirect") || len(plain.Requests()) > 0 {
+		if _, err := client.Get(t.Context(), "file", 100, nil); err == nil || !strings.Contains(err.Error(), "refused a redirect") || len(plain.Requests()) > 0 {
 			t.Errorf("a redirect to %s: %v", target, err)
 		}
 		if _, err := client.At("s3://other/prefix"); err == nil {
@@ -78,7 +78,7 @@ func TestCredentialProcessThatHangsIsRunAgain(t *testing.T) {
 	client := bucketClient(t, time.Second, func(http.ResponseWriter, *http.Request) {})
 	// The child outlives the shell, and keeps its output open.
 	dir := useProcess(t, `mkfifo pipe && cat pipe; echo '{"Version": 1, "AccessKeyId": "P", "SecretAccessKey": "p"}'`)
-	_, err := client.Get(t.Context(), "file", 100)
+	_, err := client.Get(t.Context(), "file", 100, nil)
 	testenv.Check(t, err)
 	testenv.Check(t, os.WriteFile(filepath.Join(dir, "pipe"), nil, 0))
 }
@@ -89,11 +89,11 @@ func TestKeysThatTheStoreCallsExpiredAreRenewed(t *testing.T) {
 			objectstore.Refuse(w, http.StatusBadRequest, "ExpiredToken")
 		}
 	})
-	if _, err := client.Get(t.Context(), "file", 100); !errors.Is(err, fetch.ErrRefused) || client.Requests() != 1 {
+	if _, err := client.Get(t.Context(), "file", 100, nil); !errors.Is(err, fetch.ErrRefused) || client.Requests() != 1 {
 		t.Errorf("fixed keys: %v after %d requests", err, client.Requests())
 	}
 	useProcess(t, `printf x >>runs; printf '{"Version": 1, "AccessKeyId": "%s", "SecretAccessKey": "p"}' $(cat runs)`)
-	_, err := client.Get(t.Context(), "file", 100)
+	_, err := client.Get(t.Context(), "file", 100, nil)
 	testenv.Check(t, err)
 }
 

@@ -57,7 +57,7 @@ func TestManualsCachesSaveTrafficAndOpenNothing(t *testing.T) {
 				if got[0] != data[slice] || origin.Bytes() > slice {
 					t.Errorf("two reads of a byte of %s cost the origin %d", name, origin.Bytes())
 				}
-				if whole, err := as("u:right@").Get(t.Context(), name, 5*slice); !bytes.Equal(whole, data) {
+				if whole, err := as("u:right@").Get(t.Context(), name, 5*slice, nil); !bytes.Equal(whole, data) {
 					t.Errorf("all of %s: %d bytes, %v", name, len(whole), err)
 				}
 				for _, user := range []string{"", "u:wrong@"} {

@@ -63,7 +63,7 @@ func (s *Source) Sums(ctx context.Context) (*sumfile.Index, error) {
 		return s.sums, s.sumsErr
 	}
 	s.sumsRead = true
-	data, err := s.Mirror.Get(ctx, sumfile.Name, sumfile.MaxSize)
+	data, err := s.Mirror.Get(ctx, sumfile.Name, sumfile.MaxSize, nil)
 	if err != nil {
 		s.sumsErr, s.sumsLost = err, true
 	} else if s.sums, err = sumfile.Parse(data, s.Keyring); err != nil {
@@ -109,7 +109,7 @@ func (s *Source) Vouch(ctx context.Context, name string, data []byte) (cache.Sta
 // is asked for again, since a cache, or a server that is out of step, may have answered.
 func GetListed(ctx context.Context, mirror *fetch.Client, name string, limit int64, check func([]byte) error) (data []byte, err error) {
 	_ = mirror.UntilGood(ctx, func(from *fetch.Client) error {
-		again, againErr := from.GetChecked(ctx, name, limit, check)
+		again, againErr := from.Get(ctx, name, limit, check)
 		if againErr == nil || err == nil { // Keep a success, or else the first error.
 			data, err = again, againErr
 		}

@@ -209,7 +209,7 @@ func fetchKeys(ctx context.Context, sources []keySource) ([][]byte, error) {
 func mirrorKeys(mirror *fetch.Client, pastCaches bool) keySource {
 	return func(ctx context.Context) (files [][]byte, _ error) {
 		_ = mirror.UntilGood(ctx, func(from *fetch.Client) error {
-			data, err := from.Get(ctx, pgp.KeyFileName, pgp.MaxUpdateSize)
+			data, err := from.Get(ctx, pgp.KeyFileName, pgp.MaxUpdateSize, nil)
 			if err != nil {
 				return nil
 			}
@@ -231,7 +231,7 @@ func directoryKeys(address pgp.Address) keySource {
 			return nil, err
 		}
 		defer client.Close()
-		data, err := client.Get(ctx, name, pgp.MaxUpdateSize)
+		data, err := client.Get(ctx, name, pgp.MaxUpdateSize, nil)
 		if err != nil && !errors.Is(err, fetch.ErrNotFound) {
 			return nil, fmt.Errorf("the key of %s is not refreshed: %w", textfile.Printable(address.String()), err)
 		}

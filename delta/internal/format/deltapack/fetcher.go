@@ -87,7 +87,7 @@ func (f *fetcher) withLayout(ctx context.Context, use func(*packfile.Layout) err
 }
 
 func (f *fetcher) currentLayout(ctx context.Context, mirror *fetch.Client) (packfile.File, error) {
-	text, err := mirror.Get(ctx, sumfile.Name, sumfile.MaxSize)
+	text, err := mirror.Get(ctx, sumfile.Name, sumfile.MaxSize, nil)
 	if err != nil {
 		return packfile.File{}, err
 	}

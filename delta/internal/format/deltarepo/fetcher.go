@@ -88,7 +88,7 @@ func newListedFetcher(env *format.Env, dir, name string) (*listedFetcher, error)
 		return nil, err
 	}
 	urls := strings.FieldsFunc(string(data), func(r rune) bool { return r == '\n' })
-	if client, err := env.Client.AtAny(urls); err == nil && len(urls) > 0 {
+	if client, err := env.Client.At(urls...); err == nil && len(urls) > 0 {
 		f.mirrors = &listed{client, urls}
 	}
 	return f, nil
@@ -126,7 +126,7 @@ func (f *listedFetcher) relist(ctx context.Context) (*listed, error) {
 	if err != nil || f.mirrors != nil && slices.Equal(list.Mirrors, f.mirrors.urls) {
 		return f.mirrors, err
 	}
-	client, err := f.env.Client.AtAny(list.Mirrors)
+	client, err := f.env.Client.At(list.Mirrors...)
 	if err != nil {
 		return f.mirrors, err
 	}

@@ -95,7 +95,7 @@ func (f *follower) plan(ctx context.Context, old base, wanted map[repodata.Type]
 
 // readIndex returns an empty index for one that the mirrors lack.
 func (f *follower) readIndex(ctx context.Context, path string) (index patchdir.Index, err error) {
-	_, err = f.job.Client.GetChecked(ctx, path, patchdir.MaxIndexSize, func(data []byte) (err error) {
+	_, err = f.job.Client.Get(ctx, path, patchdir.MaxIndexSize, func(data []byte) (err error) {
 		index, err = patchdir.ParseIndex(data)
 		return err
 	})
@@ -131,7 +131,7 @@ func (f *follower) open(ctx context.Context, link patchdir.Link) (delta *patchdi
 		check = link.Repomd.Check
 	}
 	for _, path := range patchdir.RepomdPaths() {
-		text, getErr := source.client.GetChecked(ctx, path, repodata.MaxRepomdSize, check)
+		text, getErr := source.client.Get(ctx, path, repodata.MaxRepomdSize, check)
 		if err = cmp.Or(err, getErr); errors.Is(getErr, fetch.ErrNotFound) {
 			continue
 		}

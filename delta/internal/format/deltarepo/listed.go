@@ -19,7 +19,7 @@ var imageExtensions = strings.Fields(".sqfs .squashfs .sqsh .sfs .iso .img .raw 
 
 // readList fetches a mirror list or a metalink.
 func readList(ctx context.Context, client *fetch.Client, name string) (*mirrorlist.List, error) {
-	data, err := client.Get(ctx, name, mirrorlist.MaxSize)
+	data, err := client.Get(ctx, name, mirrorlist.MaxSize, nil)
 	if err != nil {
 		return nil, err
 	}
@@ -46,7 +46,7 @@ func expand(ctx context.Context, src *format.Source) error {
 	if src.Keyring == nil && !src.NoVerify && !list.HasHashes() {
 		return fmt.Errorf("%s is a mirror list whose mirrors are remote, so give --keyring to check their signature, or --no-verify", name)
 	}
-	mirrors, err := src.Mirror.AtAny(list.Mirrors)
+	mirrors, err := src.Mirror.At(list.Mirrors...)
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}

@@ -58,7 +58,7 @@ func (Format) ReadIndex(ctx context.Context, src *format.Source) (format.Index, 
 var errNoRepomd = errors.New("no RPM repository is there")
 
 func readOrigin(ctx context.Context, src *format.Source, mirror *fetch.Client) (*origin, error) {
-	text, err := mirror.Get(ctx, repodata.RepomdPath, repodata.MaxRepomdSize)
+	text, err := mirror.Get(ctx, repodata.RepomdPath, repodata.MaxRepomdSize, nil)
 	if errors.Is(err, fetch.ErrNotFound) {
 		return nil, fmt.Errorf("%w: %w", errNoRepomd, err)
 	}
@@ -92,7 +92,7 @@ func (o *origin) parse() (err error) {
 
 // readSignature fetches repomd.xml.asc, and checks it if there is a keyring.
 func (o *origin) readSignature(ctx context.Context, mirror *fetch.Client, keyring *pgp.Keyring) (signed pgp.Signature, err error) {
-	o.signature, err = mirror.Get(ctx, repodata.SignaturePath, maxSignatureSize)
+	o.signature, err = mirror.Get(ctx, repodata.SignaturePath, maxSignatureSize, nil)
 	missing := errors.Is(err, fetch.ErrNotFound)
 	switch {
 	case err != nil && !missing:
@@ -108,7 +108,7 @@ func (o *origin) readSignature(ctx context.Context, mirror *fetch.Client, keyrin
 	}
 	if errors.Is(err, pgp.ErrBadSignature) {
 		// Servers behind one name may answer in turn, which asking for both files again would not mend.
-		if again, againErr := mirror.Get(ctx, repodata.SignaturePath, maxSignatureSize); againErr == nil {
+		if again, againErr := mirror.Get(ctx, repodata.SignaturePath, maxSignatureSize, nil); againErr == nil {
 			o.signature = again
 			signed, err = keyring.VerifyDetached(o.text, again)
 		}

@@ -92,7 +92,7 @@ func publishedVersion(sums *sumfile.Index) (name, version string) {
 func (x *index) readUnsigned(ctx context.Context, src *format.Source) error {
 	start := x.peekByDump(ctx, src)
 	if start == nil {
-		list, err := src.Mirror.Get(ctx, x.file, maxListSize)
+		list, err := src.Mirror.Get(ctx, x.file, maxListSize, nil)
 		if errors.Is(err, fetch.ErrNotFound) && !x.summed {
 			return format.ErrAbsent
 		}
@@ -176,7 +176,7 @@ func (x *index) fetchList(ctx context.Context, job *format.Job) ([]byte, error) 
 		return list, nil
 	}
 	job.Log.Debug(fmt.Sprintf("fetching the whole list: %v", err))
-	return job.Client.GetChecked(ctx, x.file, maxListSize, x.check)
+	return job.Client.Get(ctx, x.file, maxListSize, x.check)
 }
 
 // updateList makes the list from an older one by slicesync.

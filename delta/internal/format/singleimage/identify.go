@@ -119,7 +119,7 @@ func (x *fileIndex) readVersion(ctx context.Context, src *format.Source) error {
 		x.head.Version, x.head.Unversioned = x.head.ID[:versionDigits], true
 		return nil
 	}
-	text, err := src.Mirror.GetChecked(ctx, name, maxVersionSize, func(text []byte) error { return x.target.Sums.Check(name, text) })
+	text, err := src.Mirror.Get(ctx, name, maxVersionSize, func(text []byte) error { return x.target.Sums.Check(name, text) })
 	if err != nil {
 		return err
 	}

@@ -87,7 +87,7 @@ func listBesideSums(ctx context.Context, src *format.Source, file string) (*sumL
 
 // getOptional returns nil for a file that the mirror lacks or withholds.
 func getOptional(ctx context.Context, mirror *fetch.Client, name string, limit int64) ([]byte, error) {
-	data, err := mirror.Get(ctx, name, limit)
+	data, err := mirror.Get(ctx, name, limit, nil)
 	if errors.Is(err, fetch.ErrUnavailable) || errors.Is(err, fetch.ErrCorrupt) || ctx.Err() != nil {
 		return nil, cmp.Or(err, ctx.Err())
 	}

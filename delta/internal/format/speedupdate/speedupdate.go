@@ -85,7 +85,7 @@ func (Format) ReadIndex(ctx context.Context, src *format.Source) (format.Index, 
 
 // read returns an authenticated index file, or nil if there is none.
 func (x *index) read(ctx context.Context, src *format.Source, name string) ([]byte, error) {
-	data, err := src.Mirror.Get(ctx, name, maxIndexSize)
+	data, err := src.Mirror.Get(ctx, name, maxIndexSize, nil)
 	if err != nil && !errors.Is(err, fetch.ErrNotFound) {
 		return nil, err
 	}

@@ -159,7 +159,7 @@ func (s *supplier) chooseChain(faulty []edge) chain {
 }
 
 func (s *supplier) listPackages(ctx context.Context) error {
-	_, err := s.client.GetChecked(ctx, packagesFile, maxIndexSize, func(data []byte) error {
+	_, err := s.client.Get(ctx, packagesFile, maxIndexSize, func(data []byte) error {
 		file, err := parseIndexFile(data)
 		if err == nil {
 			s.packages = file.Packages

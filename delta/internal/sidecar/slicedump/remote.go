@@ -23,7 +23,7 @@ func FetchDump(ctx context.Context, client *fetch.Client, name string) (*Dump, e
 
 // fetchDump passes over the copies whose text check rejects.
 func fetchDump(ctx context.Context, client *fetch.Client, name string, check func(text []byte) error) (dump *Dump, err error) {
-	_, err = client.GetChecked(ctx, DumpName(name), MaxDumpSize, func(text []byte) (err error) {
+	_, err = client.Get(ctx, DumpName(name), MaxDumpSize, func(text []byte) (err error) {
 		if check != nil {
 			if err := check(text); err != nil {
 				return err

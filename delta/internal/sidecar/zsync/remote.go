@@ -16,7 +16,7 @@ import (
 // Fetch returns the sidecar of a file, or nil if the mirror lacks or withholds it.
 // A damaged one gives an error that matches fetch.ErrCorrupt.
 func Fetch(ctx context.Context, client *fetch.Client, file string) (sidecar *Sidecar, err error) {
-	_, err = client.GetChecked(ctx, file+Suffix, maxSize, func(data []byte) (err error) {
+	_, err = client.Get(ctx, file+Suffix, maxSize, func(data []byte) (err error) {
 		if sidecar = nil; !textfile.IsHTML(data) {
 			sidecar, err = Parse(data)
 		}

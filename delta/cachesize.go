@@ -184,12 +184,17 @@ func (s *Syncer) stock(ctx context.Context, lease *Lease) error {
 		return errors.Is(err, fs.ErrNotExist) && !format.IsStale(err)
 	})
 	if len(paths) > 0 {
-		err = lease.gen.image.Prefetch(ctx, paths)
+		err = lease.pinAndFetch(ctx, paths)
 	}
 	if err == nil {
 		s.bound.stocked = lease.gen.Key
 	}
 	return err
+}
+
+func (l *Lease) pinAndFetch(ctx context.Context, paths []string) error {
+	s := l.syncer
+	return s.bound.quota.UnpinOnFailure(s.cache.GenerationDir(l.gen.Key), func() error { return l.gen.image.Prefetch(ctx, paths) })
 }
 
 func (s *Syncer) prefetchedPath() string { return filepath.Join(s.slotDir(), prefetchedFile) }

@@ -234,3 +234,22 @@ func TestRootOfTheCurrentVersionIsNeverEvicted(t *testing.T) {
 		}
 	})
 }
+
+func TestFailedPrefetchKeepsNothing(t *testing.T) {
+	forEachBoundedFormat(t, func(b *boundedSite) {
+		b.moveOn(1, 11)
+		lease := b.current()
+		defer lease.Close()
+		var others []string
+		for i := range 11 {
+			others = append(others, fmt.Sprint("other/", i))
+		}
+		intact := b.fork()
+		b.damage(blob(others[10], 0)[blobSize/2:][:32])
+		if lease.Prefetch(t.Context(), others...) == nil {
+			b.t.Fatal("a damaged file was prefetched")
+		}
+		b.become(intact)
+		testenv.Check(b.t, lease.Prefetch(t.Context(), b.kept)) // Both would not fit.
+	})
+}

@@ -170,7 +170,7 @@ func (l *Lease) Prefetch(ctx context.Context, paths ...string) error {
 
 // fetch is Prefetch for this generation alone: later ones do not inherit the paths.
 func (l *Lease) fetch(ctx context.Context, paths []string) error {
-	if err := l.gen.image.Prefetch(ctx, paths); err != nil {
+	if err := l.pinAndFetch(ctx, paths); err != nil {
 		return err
 	}
 	if l.complete() {

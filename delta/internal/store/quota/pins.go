@@ -50,6 +50,27 @@ func (q *Quota) Pin(ctx context.Context, generationDir string, add func(saved []
 	return q.RetryAfterEvicting(ctx, func() error { return q.exclusively(ctx, pin) })
 }
 
+// UnpinOnFailure runs a prefetch, and takes back the pins that it added if it fails. They stay
+// if another prefetch has run beside it, since they may be that one's too.
+func (q *Quota) UnpinOnFailure(generationDir string, prefetch func() error) error {
+	if !q.Evicts() {
+		return prefetch()
+	}
+	turn := q.begun.Add(1)
+	defer q.ended.Add(1)
+	alone := q.ended.Load() == turn-1
+	before := readPins([]string{generationDir})[generationDir]
+	err := prefetch()
+	if err != nil && alone {
+		q.Pause(func() {
+			if q.begun.Load() == turn {
+				_ = durable.WriteFile(filepath.Join(generationDir, pinsFile), before, 0o600) // Else they go with the generation.
+			}
+		})
+	}
+	return err
+}
+
 // firstPins returns those that never give way.
 func (q *Quota) firstPins() Pins {
 	dirs, _ := q.config.Pinned()

@@ -73,6 +73,8 @@ type Quota struct {
 	credit atomic.Int64
 	// writing counts the bytes that were let in, and that a measurement may not see yet.
 	writing atomic.Int64
+	// begun and ended count prefetches.
+	begun, ended atomic.Int64
 	// evicting is a lock.
 	evicting *semaphore.Weighted
 

@@ -26,6 +26,8 @@ type Version struct {
 	// Published is zero when the mirror does not say, and Fetched when it is not here.
 	Published time.Time `json:"published,omitzero"`
 	Fetched   time.Time `json:"fetched,omitzero"`
+	// Size is that of an offered version's files together, if the index says.
+	Size int64 `json:"size,omitempty"`
 }
 
 // Date returns when v was published, or failing that when it was fetched.
@@ -70,7 +72,7 @@ func (s *Syncer) versionsOf(generations []cache.Generation) (trusted []Version) 
 func offeredVersion(o index.Offer, r format.Release) Version {
 	return Version{
 		Name: r.Name, Version: r.Version, ID: r.ID, Format: Format(o.Format.Name),
-		Description: r.Description, Signer: o.Head().Stamp.Signer, Published: r.Published,
+		Description: r.Description, Signer: o.Head().Stamp.Signer, Published: r.Published, Size: r.Size,
 	}
 }
 

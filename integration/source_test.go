@@ -53,7 +53,7 @@ func TestEverySourceIsListedComparedAndExportedWithNoMount(t *testing.T) {
 		expectSameContent(t, out+"/new", trees[1], format.ignore...)
 
 		versions := decode[[]control.Version](t, run("versions", server.URL, "--json"))
-		if last := versions[len(versions)-1]; last.Version.Version != "1" || last.Signer == "" {
+		if last := versions[len(versions)-1]; last.Version.Version != "1" || last.Signer == "" || format.name == "deltapack" && last.Size != 160<<10+6 {
 			t.Errorf("%s offers %+v", format.name, versions)
 		}
 		if len(versions) == 1 {

@@ -47,7 +47,7 @@ func versionsCommand() *cobra.Command {
 	return cmd
 }
 
-// printVersions shows where each version of a mount is, or the date of a source's.
+// printVersions shows where each version of a mount is, or the date and size of a source's.
 func printVersions(versions []control.Version) {
 	width, ofMount := 0, false
 	for _, v := range versions {
@@ -56,7 +56,7 @@ func printVersions(versions []control.Version) {
 	for _, v := range versions {
 		columns := []string{word(v.Mounted, "mounted"), word(v.Kept, "kept"), word(v.Offered, "offered"), v.Description}
 		if !ofMount {
-			columns = []string{word(!v.Published.IsZero(), v.Published.Local().Format(time.DateTime)), v.Description}
+			columns = []string{word(!v.Published.IsZero(), v.Published.Local().Format(time.DateTime)), word(v.Size > 0, fmt.Sprintf("%7s", size(v.Size))), v.Description}
 		}
 		say("%s", strings.TrimRight(fmt.Sprintf("%-*s  %s", width, v.Version.Version, strings.Join(columns, "  ")), " "))
 	}

@@ -70,6 +70,8 @@ type Release struct {
 	Description string
 	// Published is zero when unknown; the signature's time then stands in.
 	Published time.Time
+	// Size is that of its files together, or zero when the index does not say.
+	Size int64
 }
 
 // Head is the release that an index calls current, and the grounds for believing it.

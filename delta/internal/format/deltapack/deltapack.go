@@ -120,7 +120,7 @@ func fetchCatalog(ctx context.Context, mirror *fetch.Client, sums *sumfile.Index
 func (x *index) release(v packfile.Version) format.Release {
 	return format.Release{
 		Name: x.repository, Version: v.Name, ID: v.Top.Hash.String(),
-		Description: textfile.Printable(v.Description), Published: time.Unix(v.Published, 0),
+		Description: textfile.Printable(v.Description), Published: time.Unix(v.Published, 0), Size: v.Totals.Bytes,
 	}
 }
 

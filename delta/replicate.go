@@ -69,10 +69,11 @@ func (s *Syncer) Replicate(ctx context.Context, opts ReplicateOptions) (report R
 			if err == nil {
 				report.Report, err = target.Update(ctx, edition)
 			}
-			if err == nil {
-				report.Name, report.Version, report.Fetched = edition.Name, edition.Version, u.fetched()
+			if err != nil {
+				return err
 			}
-			return err
+			report.Name, report.Version, report.Fetched = edition.Name, edition.Version, u.fetched()
+			return u.generations.change(u.noting(o, func(*cache.State) {})) // The list of caches shows the source.
 		})
 	})
 	return report, err

@@ -40,8 +40,12 @@ func Walk(s Snapshot, start Node, visit func(path string, node Node, attr Attr) 
 		if err != nil {
 			return err
 		}
+		prefix := name + "/"
+		if depth == 0 {
+			prefix = ""
+		}
 		for _, entry := range entries {
-			if err := walk(path.Join(name, entry.Name), entry.Node, depth+1); err != nil {
+			if err := walk(prefix+entry.Name, entry.Node, depth+1); err != nil {
 				return err
 			}
 		}

@@ -1,6 +1,7 @@
 package publish
 
 import (
+	"archive/zip"
 	"bytes"
 	"cmp"
 	"context"
@@ -27,7 +28,7 @@ const (
 	inspectedCache = "inspected"
 	searchWindow   = 1 << 20
 	// Larger compressed files are not unpacked, since a tree of them would take long.
-	maxPackedKey = 16 << 10
+	maxPackedKey = 64 << 10
 	minKeySize   = 32
 )
 
@@ -43,7 +44,8 @@ type finding struct {
 // keys. A local cache of marks, one for each stamp, spares it the files that have not changed.
 type inspector struct {
 	*Job
-	finder *pgp.SecretFinder
+	// finder is nil with no key.
+	finder func() (*pgp.SecretFinder, error)
 	// salt makes a mark count only for the keys that were sought.
 	salt []byte
 
@@ -63,12 +65,10 @@ type task struct {
 }
 
 // inspect returns what it has found even with an error.
-func (j *Job) inspect(ctx context.Context) (_ map[snapshot.Node]finding, err error) {
+func (j *Job) inspect(ctx context.Context) (map[snapshot.Node]finding, error) {
 	in := &inspector{Job: j, findings: map[snapshot.Node]finding{}}
 	if j.Signer != nil {
-		if in.finder, err = j.Signer.SecretFinder(); err != nil {
-			return nil, err
-		}
+		in.finder = sync.OnceValues(j.Signer.SecretFinder)
 		salt := sha256.Sum256(slices.Concat(j.Signer.Fingerprints()...))
 		in.salt = salt[:14] // With a stamp, that fills one block of the hash.
 	}
@@ -181,8 +181,11 @@ func belongsToFile(xattr snapshot.Xattr) bool {
 
 // search reports whether a file holds a signing key.
 func (in *inspector) search(ctx context.Context, file snapshot.Node, size int64, window []byte) (bool, error) {
+	finder, err := in.finder()
+	if err != nil {
+		return false, err
+	}
 	for off := int64(0); off < size; off += searchWindow - pgp.SecretOverlap {
-		var err error
 		if size > searchWindow {
 			if off, _, err = in.source.view.NextData(file, off); errors.Is(err, io.EOF) {
 				break
@@ -194,7 +197,7 @@ func (in *inspector) search(ctx context.Context, file snapshot.Node, size int64,
 		if n, err := in.Tree().ReadAt(file, data, off); n < len(data) {
 			return false, err
 		}
-		found := in.finder.In(data) || size <= maxPackedKey && in.finder.In(unpack(data))
+		found := finder.In(data) || size <= maxPackedKey && finder.In(unpack(data))
 		if found || off+searchWindow >= size || ctx.Err() != nil {
 			return found, ctx.Err()
 		}
@@ -202,13 +205,15 @@ func (in *inspector) search(ctx context.Context, file snapshot.Node, size int64,
 	return false, nil
 }
 
-// unpack returns the start of a compressed file's content, or of one of git's loose objects.
+// unpack returns the start of what a compressed file, a zip archive or one of git's loose objects holds.
 func unpack(data []byte) []byte {
 	var content io.ReadCloser
 	var err error
 	switch {
 	case filecodec.Detect(data) != filecodec.Plain:
 		content, err = filecodec.NewReader(bytes.NewReader(data), searchWindow)
+	case bytes.HasPrefix(data, []byte("PK\x03\x04")):
+		return unzip(data)
 	case data[0] == 0x78 && binary.BigEndian.Uint16(data)%31 == 0:
 		content, err = zlib.NewReader(bytes.NewReader(data))
 	}
@@ -218,4 +223,16 @@ func unpack(data []byte) []byte {
 	defer content.Close()
 	plain, _ := io.ReadAll(io.LimitReader(content, searchWindow))
 	return plain
+}
+
+func unzip(data []byte) []byte {
+	var plain bytes.Buffer
+	archive, _ := zip.NewReader(bytes.NewReader(data), int64(len(data)))
+	for i := 0; archive != nil && i < len(archive.File); i++ {
+		if content, err := archive.File[i].Open(); err == nil {
+			_, _ = io.CopyN(&plain, content, int64(searchWindow-plain.Len()))
+			_ = content.Close()
+		}
+	}
+	return plain.Bytes()
 }

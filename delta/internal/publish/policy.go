@@ -3,6 +3,7 @@ package publish
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"fmt"
 	"maps"
 	"path"
@@ -14,8 +15,12 @@ import (
 	"github.com/deltafs/deltafs/snapshot"
 )
 
-// minShrinkable is the fewest entries that a version must have for the next to be too small.
-const minShrinkable = 10
+const (
+	// minShrinkable is the fewest entries that a version must have for the next to be too small.
+	minShrinkable = 10
+	// maxNotedPaths keeps the index small. Further private paths need consent each time.
+	maxNotedPaths = 1000
+)
 
 // policy decides what of a tree may be published, for every format.
 type policy struct {
@@ -83,6 +88,9 @@ func (p *policy) admit(ctx context.Context) error {
 	}
 	p.refuseFindings()
 	p.refuseShrinking()
+	if p.drops(Modes) {
+		p.notePrivate()
+	}
 	if p.DryRun {
 		p.compare()
 	}
@@ -136,7 +144,7 @@ func (p *policy) dryRunBase() Listing {
 }
 
 func (p *policy) judgeAccess(name string) {
-	if !p.listing[name] || slices.Contains(p.Accept, Private) || p.current()[name] {
+	if !p.listing[name] || slices.Contains(p.Accept, Private) || p.wasPrivate(name) {
 		return
 	}
 	if name == "." || !p.exposed[path.Dir(name)] {
@@ -145,31 +153,53 @@ func (p *policy) judgeAccess(name string) {
 	p.exposed[name] = true
 }
 
+func (p *policy) wasPrivate(name string) bool {
+	if p.drops(Modes) {
+		return slices.Contains(p.Remember(privateNote, nil), pathDigest(name))
+	}
+	return p.current()[name]
+}
+
+// notePrivate has the index remember what a format without modes cannot show.
+func (p *policy) notePrivate() {
+	digests := []string{}
+	for name, private := range p.listing {
+		if private {
+			digests = append(digests, pathDigest(name))
+		}
+	}
+	slices.Sort(digests)
+	p.Remember(privateNote, digests[:min(len(digests), maxNotedPaths)])
+}
+
+func pathDigest(name string) string { return fmt.Sprintf("%.12x", sha256.Sum256([]byte(name))) }
+
+func (p *policy) drops(feature Feature) bool {
+	_, dropped := p.plan.Drops[feature]
+	return dropped
+}
+
 // judgeLosses notes what the format drops of a node, and narrows the mode so that nobody gains by it.
 func (p *policy) judgeLosses(name string, node snapshot.Node, attr snapshot.Attr, found finding) {
-	drops := func(feature Feature) bool {
-		_, dropped := p.plan.Drops[feature]
-		return dropped
-	}
 	lose := func(feature Feature, has bool) {
-		if has && drops(feature) {
+		if has && p.drops(feature) {
 			p.lost[feature] = append(p.lost[feature], name)
 		}
 	}
 	kind, mode := attr.Mode.Type(), attr.Mode
 	lose(HardLinks, kind == snapshot.TypeRegular && attr.Nlink > 1)
 	lose(Xattrs, found.hasXattrs)
-	if drops(Xattrs) {
+	if p.drops(Xattrs) {
 		mode &^= found.denied
 	}
 	setID := func(mode snapshot.Mode) bool {
 		return kind == snapshot.TypeRegular && mode&(syscall.S_ISUID|syscall.S_ISGID) != 0
 	}
-	if drops(Modes) {
+	if p.drops(Modes) {
 		lose(Modes, !isPublic(attr.Mode&^found.denied) || setID(mode))
 		return
 	}
-	if drops(Owners) && kind != snapshot.TypeSymlink {
+	if p.drops(Owners) && kind != snapshot.TypeSymlink {
 		owned := mode
 		mode = forRoot(mode, attr.UID, attr.GID)
 		lose(Owners, setID(owned&^mode))

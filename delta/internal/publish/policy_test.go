@@ -1,13 +1,16 @@
 package publish_test
 
 import (
+	"archive/zip"
 	"bytes"
 	"compress/zlib"
 	"encoding/base64"
+	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -42,11 +45,17 @@ func TestSigningKeyIsNeverPublished(t *testing.T) {
 		s.write("keys/copy", string(key))
 		s.write("keys/env", "KEY="+base64.StdEncoding.EncodeToString(key))
 		s.write("keys/git", object.String())
+		var archive bytes.Buffer
+		zipper := zip.NewWriter(&archive)
+		member, _ := zipper.Create("key")
+		_, _ = member.Write(append(key, make([]byte, 1000)...))
+		testenv.Check(s, zipper.Close())
+		s.write("keys/zip", archive.String())
 		s.write("keys/gz", string(gzipped))
 		s.write("keys/tar", strings.Repeat("x", 1<<20-200)+string(key)+strings.Repeat("x", 1<<20))
 		testenv.Check(s, os.Link(s.secret, s.path("keys/link")))
 		s.write("public.asc", string(testenv.ReadFile(s, s.public)))
-		const want = "signing-key keys/copy keys/env keys/git keys/gz keys/link keys/tar"
+		const want = "signing-key keys/copy keys/env keys/git keys/gz keys/link keys/tar keys/zip"
 		s.refuses(want, acceptAll)
 		s.refuses(want, acceptAll, source(s.image()))
 		s.publish(exclude("keys"))
@@ -90,6 +99,11 @@ func TestFormatsWithoutModesRefusePrivateFilesAsLossyToo(t *testing.T) {
 	s.chmod("version", 0o600)
 	s.refuses("private version; lossy version")
 	s.refuses("lossy version", accept(delta.RiskPrivate))
+	s.publish(acceptAll)
+	s.publish(accept(delta.RiskLossy))
+	s.write("new", "text")
+	s.chmod("new", 0o600)
+	s.refuses("private new", accept(delta.RiskLossy))
 
 	s = newSite(t, delta.DeltaRepo)
 	s.tree = rpmrepo.Demo(t, "r1")
@@ -207,6 +221,18 @@ func TestOnlyAnIndexThatAGivenKeySignedIsBuiltOn(t *testing.T) {
 		s.publish(func(o *delta.PublishOptions) { o.SignKeys = []string{stranger} })
 		s.edit()
 		s.publish(accept(delta.RiskForeignIndex))
+	})
+}
+
+func TestAMirrorThatLostItsIndexIsNotTakenForANewOne(t *testing.T) {
+	eachFormat(t, allFormats, func(s *site) {
+		s.publish()
+		s.edit()
+		s.version = 0
+		testenv.Check(s, errors.Join(os.RemoveAll(s.mirror+"/sha512sum.txt"), os.RemoveAll(s.mirror+"/repodata")))
+		if err := s.fails(""); !regexp.MustCompile("foreign-index|move it away").MatchString(err.Error()) {
+			s.Error(err)
+		}
 	})
 }
 

@@ -216,7 +216,12 @@ func (j *Job) Previous() string {
 func (j *Job) Latest(n int) []string { return j.History[max(len(j.History)-n, 0):] }
 
 // Remembered returns the versions that the mirror must go on knowing, so that none is reused.
-func (j *Job) Remembered() []string { return j.Latest(max(maxHistory, j.Kept)) }
+func (j *Job) Remembered() []string {
+	if j.publisher.Traits().Dated {
+		return j.Latest(maxHistory) // It names the kept ones itself, which may be thousands.
+	}
+	return j.Latest(max(maxHistory, j.Kept))
+}
 
 func (j *Job) addVersion(ctx context.Context) (err error) {
 	if j.ignored, err = parseRules(j.Rules); err != nil {

@@ -74,7 +74,7 @@ type Traits struct {
 	SelfNamed bool
 	// IncludeRules marks a format that knows the meaning of a [Rule] that does not exclude.
 	IncludeRules bool
-	// Dated marks a format that records when each version was published.
+	// Dated marks a format that records the name and the time of each version that it keeps.
 	Dated bool
 	// KeepFor is the default of [Settings.KeepFor].
 	KeepFor time.Duration

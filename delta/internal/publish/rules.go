@@ -107,7 +107,7 @@ func (j *Job) check(ctx context.Context, own holding) error {
 		if repository.Name == "" || repository.Name == j.Name {
 			j.hasVersion, published = true, repository.Published
 		}
-		if repository.Name == "" || repository.Name == j.Name && len(j.History) == 0 {
+		if repository.Name == "" || repository.Name == j.Name && (len(j.History) == 0 || own.Traits().Dated && len(repository.Versions) > len(j.History)) {
 			j.History = repository.Versions
 		}
 	}

@@ -18,6 +18,7 @@ const (
 	keepNote      = "keep"
 	keepForNote   = "keep-for"
 	entriesNote   = "entries"
+	privateNote   = "private"
 	publishedNote = "published"
 )
 

@@ -62,7 +62,9 @@ func (j *Job) authenticateOwn(ctx context.Context, own OwnIndex) error {
 	if signed, err := pgp.ParseCleartext(notes); err == nil {
 		j.Index.Notes = sumfile.ParseNotes(signed.Text)
 	}
-	if text != nil && j.Signer != nil && !j.Signer.HasSignedDetached(text, signature) {
+	if text == nil && notes != nil {
+		j.IndexIsLost(own.Name)
+	} else if text != nil && j.Signer != nil && !j.Signer.HasSignedDetached(text, signature) {
 		j.Unvouched(Locate(j.Mirror, own.Name))
 	} else if notes != nil && !j.hasSigned(notes) {
 		j.Unvouched(Locate(j.Mirror, own.Notes))
@@ -73,6 +75,12 @@ func (j *Job) authenticateOwn(ctx context.Context, own OwnIndex) error {
 func (j *Job) hasSigned(text []byte) bool {
 	signed, err := pgp.ParseCleartext(text)
 	return err == nil && j.Signer != nil && j.Signer.HasSigned(signed)
+}
+
+// IndexIsLost refuses to start afresh in a mirror that has published versions, unless the
+// request accepts that. Nothing would keep those from being changed or removed.
+func (j *Job) IndexIsLost(name string) {
+	j.refuse(ForeignIndex, nil, fmt.Sprintf("%s has published versions, but %s is missing or does not list them", j.Mirror, name), "restore that file")
 }
 
 // Unvouched refuses to sign for something on the mirror that no given key has signed, unless

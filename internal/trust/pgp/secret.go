@@ -3,6 +3,7 @@ package pgp
 import (
 	"bytes"
 	"encoding/base64"
+	"encoding/hex"
 	"fmt"
 	"io"
 	"regexp"
@@ -89,9 +90,11 @@ func (f *SecretFinder) In(data []byte) bool {
 	if !f.publics.in(data) {
 		return false
 	}
-	decoded, _ := base64.StdEncoding.AppendDecode(nil, textfile.Decode(data))
+	unbroken := bytes.Join(bytes.Fields(textfile.Decode(data)), nil)
+	fromBase64, _ := base64.StdEncoding.AppendDecode(nil, unbroken)
+	fromHex, _ := hex.AppendDecode(nil, unbroken)
 	unescaped := bytes.ReplaceAll(bytes.ReplaceAll(data, []byte(`\r`), nil), []byte(`\n`), []byte("\n"))
-	return agentKey.Match(data) || slices.ContainsFunc([][]byte{data, decoded, unescaped}, func(text []byte) bool {
+	return agentKey.Match(data) || slices.ContainsFunc([][]byte{data, fromBase64, fromHex, unescaped}, func(text []byte) bool {
 		blocks, _ := dearmor(text)
 		return f.hasSecretPacket(text) || slices.ContainsFunc(blocks, f.hasSecretPacket)
 	})

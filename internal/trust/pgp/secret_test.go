@@ -37,6 +37,7 @@ func asPeopleKeepIt(armored, binary []byte) map[string][]byte {
 		"quoted in JSON":    quoted,
 		"armored in base64": bytes.Join(wrapped, []byte("\n")),
 		"binary in base64":  base64.StdEncoding.AppendEncode(nil, binary),
+		"binary in hex":     fmt.Appendf(nil, "% x", binary),
 		"UTF-16":            []byte("\xff\xfe" + strings.Join(strings.Split(string(armored), ""), "\x00") + "\x00"),
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"maps"
 	"path"
+	"slices"
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
@@ -17,6 +18,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
+	"github.com/deltafs/deltafs/internal/trust/sumfile"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -41,13 +43,13 @@ type publication struct {
 	packed int64
 }
 
-// Survey returns the mirror's repositories. The index's history gives their versions.
+// Survey returns the mirror's repositories.
 func Survey(ctx context.Context, job *publish.Job) (found []publish.Repository, failure error) {
 	for repository, name := range packfile.Catalogs(job.Index.Sums) {
 		entry := publish.Repository{Name: repository}
 		if catalog, err := readFile(ctx, job.Mirror, name, packfile.MaxCatalogSize, packfile.DecodeCatalog); err == nil {
 			for _, v := range catalog.Versions {
-				entry.Published = append(entry.Published, time.Unix(v.Published, 0))
+				entry.Versions, entry.Published = append(entry.Versions, v.Name), append(entry.Published, time.Unix(v.Published, 0))
 			}
 		} else if !isDamage(err) {
 			failure = err
@@ -67,7 +69,9 @@ func Plan(ctx context.Context, job *publish.Job, profileFiles []string) (plan pu
 	}
 	p := &publication{Job: job, ctx: ctx, archive: newArchive(ctx, job.Mirror, job.Name), uploads: newUploads(ctx, job.Mirror)}
 	job.Defer(p.archive.spool.close)
-	p.profiles, err = readProfiles(profileFiles)
+	if p.profiles, err = readProfiles(profileFiles); err != nil {
+		return plan, err
+	}
 	plan.Current = func(ctx context.Context) (publish.Listing, error) {
 		if err := p.readCatalog(); err != nil {
 			return nil, err
@@ -81,7 +85,22 @@ func Plan(ctx context.Context, job *publish.Job, profileFiles []string) (plan pu
 		}
 		return publish.Edition{}, err
 	}
-	return plan, err
+	return plan, p.checkListed()
+}
+
+// checkListed looks for a catalog that was once current, in a repository that the index lacks.
+func (p *publication) checkListed() error {
+	if _, listed := packfile.Catalogs(p.Index.Sums)[p.Name]; listed {
+		return nil
+	}
+	files, err := p.Mirror.List(p.ctx, p.Name+packfile.DirSuffix)
+	if slices.ContainsFunc(files, func(file publish.Entry) bool {
+		_, _, kind, own := packfile.ParseName(file.Name)
+		return own && kind == packfile.CatalogFile && !p.Owns(file.Name)
+	}) {
+		p.IndexIsLost(sumfile.Name)
+	}
+	return err
 }
 
 // write adds the version, and retires the files that no kept version needs.

@@ -23,9 +23,12 @@ const (
 	nextVersionMark, commitMark = "\tretired", "\tpending"
 )
 
+// ReplicaMark is the file at the top of a mirror that replicate keeps.
+const ReplicaMark = ".deltafs-replica"
+
 // IsReserved reports whether a name at the top of a mirror is the pipeline's own.
 func IsReserved(name string) bool {
-	return name == sumfile.Name || name == pgp.KeyFileName || strings.HasPrefix(name, ledgerPrefix) || durable.IsTemp(name)
+	return name == sumfile.Name || name == pgp.KeyFileName || name == ReplicaMark || strings.HasPrefix(name, ledgerPrefix) || durable.IsTemp(name)
 }
 
 // ledger is a file in the mirror. It names what the publisher may remove or replace while

@@ -54,7 +54,7 @@ func (j *Job) ReadCache(kind string) []byte {
 // have long been left alone.
 func (j *Job) WriteCache(kind string, data []byte) {
 	path := j.cachePath(kind)
-	if path == "" || j.DryRun {
+	if path == "" || j.DryRun || j.cacheFailed {
 		return
 	}
 	dir := filepath.Dir(path)
@@ -68,7 +68,7 @@ func (j *Job) WriteCache(kind string, data []byte) {
 	if err == nil {
 		err = durable.WriteFile(path, data, 0o600)
 	}
-	if err != nil {
+	if j.cacheFailed = err != nil; j.cacheFailed {
 		j.Log.Warn(fmt.Sprintf("the next version will have to read every file again: %v", err))
 	}
 }

@@ -236,6 +236,23 @@ func TestAMirrorThatLostItsIndexIsNotTakenForANewOne(t *testing.T) {
 	})
 }
 
+func TestTheKeyIsFoundBeyondAHugeHoleWhichIsNotRead(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, delta.Deltapack)
+	f, err := os.Create(s.path("sparse"))
+	testenv.Check(t, err)
+	_, err = f.WriteAt(testenv.ReadFile(t, s.secret), 1<<40)
+	testenv.Check(t, errors.Join(err, f.Truncate(1<<41), f.Close()))
+	s.refuses("signing-key sparse")
+}
+
+func TestAReplicaTakesNoPublication(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, delta.Deltapack)
+	testenv.WriteFile(t, s.mirror+"/.deltafs-replica", []byte("{}"))
+	s.fails("a copy that replicate keeps", acceptAll)
+}
+
 func TestAMirrorIsNoTree(t *testing.T) {
 	eachFormat(t, allFormats, func(s *site) {
 		s.publish()

@@ -160,15 +160,20 @@ type Job struct {
 	// hasVersion is set if the mirror has the repository already.
 	hasVersion bool
 	// notes become those of the index, if the version is published.
-	notes    sumfile.Notes
-	ignored  ignoreList
-	source   source
-	report   Report
-	cleanups []func()
+	notes       sumfile.Notes
+	ignored     ignoreList
+	source      source
+	report      Report
+	cacheFailed bool
+	cleanups    []func()
 }
 
 // begin finds the mirror's format, history and settings.
 func (j *Job) begin(ctx context.Context, wanted string) error {
+	if file, err := j.Mirror.Open(ctx, ReplicaMark); err == nil {
+		_ = file.Close()
+		return fmt.Errorf("%s is a copy that replicate keeps, and its next run would undo this: publish to the source, or remove %s", j.Mirror, ReplicaMark)
+	}
 	if err := j.readIndex(ctx); err != nil {
 		return err
 	}

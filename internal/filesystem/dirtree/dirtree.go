@@ -33,7 +33,10 @@ type Tree struct {
 	atRest bool
 }
 
-var _ snapshot.Snapshot = (*Tree)(nil)
+var (
+	_ snapshot.Snapshot   = (*Tree)(nil)
+	_ snapshot.HoleFinder = (*Tree)(nil)
+)
 
 type node struct {
 	// dir is shared with the node's siblings. It ends with a slash, or is empty for the root.
@@ -94,6 +97,31 @@ func (t *Tree) ReadAt(file snapshot.Node, p []byte, off int64) (int, error) {
 		return len(wanted), io.EOF
 	}
 	return len(p), nil
+}
+
+// NextData implements [snapshot.HoleFinder]. A filesystem that cannot tell has no holes.
+func (t *Tree) NextData(file snapshot.Node, off int64) (start, end int64, err error) {
+	n := t.nodes[file]
+	if start, end = off, n.attr.Size; n.attr.Sparse > 0 {
+		n.wasRead.Store(true)
+		fd, err := open(n.path(), 0)
+		if err != nil {
+			return 0, 0, n.failure(err)
+		}
+		defer unix.Close(fd)
+		if start, err = unix.Seek(fd, off, unix.SEEK_DATA); err == nil {
+			end, err = unix.Seek(fd, start, unix.SEEK_HOLE)
+		}
+		if errors.Is(err, unix.ENXIO) {
+			return 0, 0, io.EOF
+		} else if err != nil {
+			return 0, 0, n.failure(err)
+		}
+	}
+	if start >= n.attr.Size {
+		return 0, 0, io.EOF
+	}
+	return start, min(end, n.attr.Size), nil
 }
 
 func (n *node) read(p []byte, off int64) error {

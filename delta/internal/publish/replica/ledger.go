@@ -15,7 +15,7 @@ import (
 
 const (
 	// LedgerName is the file at the top of a replica that says what it is.
-	LedgerName    = ".deltafs-replica"
+	LedgerName    = publish.ReplicaMark
 	ledgerFormat  = 1
 	maxLedgerSize = 1 << 30
 )

@@ -42,7 +42,7 @@ fuzz:
 
 BENCH ?= Peers
 bench:
-	scripts/test-deps squashfuse
+	scripts/test-deps bsdiff squashfuse
 	$(GO) test -timeout 3h -run '^$$' -bench '$(BENCH)' -benchtime 1x ./integration
 
 # These settings are those of the build, whose results are thus used again.

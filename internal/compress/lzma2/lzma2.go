@@ -59,10 +59,12 @@ type filter struct {
 
 func (s Settings) chain() ([]filter, error) {
 	const lzma2Filter, lastFilter, extreme, maxPreset = 0x21, ^uint64(0), 1 << 31, 9
+	const firstBranches, lastBranches = 4, 11
 	if err := liblzma.Load(); err != nil {
 		return nil, err
 	}
-	if s.Preset > maxPreset || s.Dictionary < MinDictionary || s.Dictionary > MaxDictionary {
+	if s.Preset > maxPreset || s.Dictionary < MinDictionary || s.Dictionary > MaxDictionary ||
+		s.Branches != 0 && (s.Branches < firstBranches || s.Branches > lastBranches) {
 		return nil, fmt.Errorf("cannot use LZMA2 with the settings %+v", s)
 	}
 	o, preset := new(options), uintptr(s.Preset)

@@ -14,7 +14,7 @@ const (
 	// A slot has the number of a sample in its low bits, and more of the hash in the rest.
 	sampleBits = 24
 	sampleMask = 1<<sampleBits - 1
-	// maxSamples holds the index to [MaxMemory].
+	// maxSamples holds the index to 64 MiB.
 	maxSamples = 1 << 23
 	// A source of up to denseSource bytes is sampled at every position.
 	denseSource = 512 << 10
@@ -24,8 +24,19 @@ const (
 	odd1, odd2 = 0x9e3779b97f4a7c15, 0xc2b2ae3d27d4eb4f
 )
 
-// MaxMemory bounds what a matcher takes beside its source and target.
-const MaxMemory = 2 * 4 * maxSamples
+// Memory returns what the index of a source of that size takes.
+func Memory(size int) int {
+	_, slotBits := dimensions(size)
+	return 2 * 4 << slotBits
+}
+
+func dimensions(size int) (stride, slotBits int) {
+	if stride = 1; size > denseSource {
+		// An odd stride meets every field of a table of records.
+		stride = max(3, min(2*size/maxSamples+1, fineStride), size/maxSamples+1) | 1
+	}
+	return stride, bits.Len(uint(min(size/stride+ways, maxSamples-1)))
+}
 
 // index finds strings in a source. The larger the source, the wider apart are the
 // positions that it knows.
@@ -36,14 +47,8 @@ type index struct {
 }
 
 func newIndex(source []byte, memory *offheap.Arena) index {
-	x := index{stride: 1}
-	if len(source) > denseSource {
-		// An odd stride meets every field of a table of records.
-		x.stride = max(3, min(2*len(source)/maxSamples+1, fineStride), len(source)/maxSamples+1) | 1
-	}
-	slotBits := bits.Len(uint(len(source)/x.stride + ways))
-	slotBits = min(slotBits, bits.Len(maxSamples-1))
-	x.short, x.long, x.shift = memory.Words(1<<slotBits), memory.Words(1<<slotBits), uint8(64-slotBits)
+	stride, slotBits := dimensions(len(source))
+	x := index{memory.Words(1 << slotBits), memory.Words(1 << slotBits), uint8(64 - slotBits), stride}
 	var previous uint64
 	for at, sample := 0, uint32(1); at+shortSeed <= len(source); at, sample = at+x.stride, sample+1 {
 		hash := shortHash(source[at:])

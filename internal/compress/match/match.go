@@ -8,6 +8,7 @@ package match
 
 import (
 	"encoding/binary"
+	"math"
 	"math/bits"
 	"slices"
 
@@ -31,6 +32,8 @@ type Costs struct {
 	Resume, Return int32
 	// Any other copy costs Jump, and JumpBit for each bit of its distance from the last diagonal.
 	Jump, JumpBit int32
+	// Copies on a diagonal with up to MaxGap bytes between them become one, which is not exact.
+	MaxGap int
 }
 
 const (
@@ -98,7 +101,7 @@ func New(source []byte, costs Costs) *Matcher {
 // Close frees the index.
 func (m *Matcher) Close() { m.memory.Free() }
 
-// Find returns the exact copies that make a target most cheaply, in order.
+// Find returns the copies that make a target most cheaply, in order.
 func Find(source, target []byte, costs Costs) []Copy {
 	m := New(source, costs)
 	defer m.Close()
@@ -216,9 +219,15 @@ func (m *Matcher) collect(l leg, end int) {
 			continue
 		}
 		c := Copy{at, at + l.diagonal + m.low, CommonPrefix(m.target[at:end], m.source[at+l.diagonal:])}
-		if last := len(m.copies) - 1; last >= 0 && m.copies[last].End() == at && m.copies[last].Diagonal() == c.Diagonal() {
-			m.copies[last].Length += c.Length
-		} else if c.Length > int(m.costs.Resume/m.costs.Literal) {
+		gap, last := math.MaxInt, len(m.copies)-1
+		if last >= 0 && m.copies[last].Diagonal() == c.Diagonal() {
+			gap = at - m.copies[last].End()
+		}
+		switch {
+		case gap > 0 && c.Length <= int(m.costs.Resume/m.costs.Literal):
+		case gap <= m.costs.MaxGap:
+			m.copies[last].Length += gap + c.Length
+		default:
 			m.copies = append(m.copies, c)
 		}
 		at += c.Length

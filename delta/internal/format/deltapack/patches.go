@@ -53,6 +53,13 @@ func (u *update) chainTo(versions []packfile.Version) (chain []step) {
 	return nil
 }
 
+// sinceCurrent returns the versions up to the goal that come after the current one. If that is
+// not on offer, they all do.
+func (u *update) sinceCurrent(versions []packfile.Version, goal int) []packfile.Version {
+	current := slices.IndexFunc(versions, func(v packfile.Version) bool { return v.Top == u.bases[0].manifest.Top })
+	return versions[min(current, goal)+1 : goal+1]
+}
+
 func (u *update) patchName(v packfile.Version) string {
 	return v.Patch.ID.Name(u.repository, packfile.PatchFile)
 }
@@ -89,14 +96,7 @@ func (u *update) takeFromPatches(ctx context.Context, versions []packfile.Versio
 	if len(versions) == 0 {
 		return nil
 	}
-	current := u.bases[0]
-	for i, v := range slices.Backward(versions) {
-		if v.Top == current.manifest.Top {
-			versions = versions[i+1:]
-			break
-		}
-	}
-	have, _ := current.Progress()
+	have, _ := u.bases[0].Progress()
 	partial := patch.Partial{Fetch: u.maxPatches(), Make: u.job.Quota.MaxGuess()}
 	for _, v := range versions[max(len(versions)-maxPartial, 0):] {
 		if gain := min(have, v.Added); gain >= leastGain && v.Patch.Size > 0 && !u.client.IgnoresRange() {
@@ -113,6 +113,9 @@ func (u *update) takeFromPatches(ctx context.Context, versions []packfile.Versio
 	}
 	if err := partial.Apply(ctx, u.depot.Partial(), tops); err != nil {
 		u.job.Log.Debug(fmt.Sprintf("the patches are of no use: %v", err))
+	}
+	if partial.Fetch < u.maxPatches() {
+		u.depot.Store.ExpectGarbage() // No version may need what was made on the way.
 	}
 	return ctx.Err()
 }

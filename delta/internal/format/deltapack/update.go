@@ -42,8 +42,7 @@ func (x *index) Routes(_ context.Context, job *format.Job) ([]format.Route, erro
 			}
 		}
 	}
-	versions := x.catalog.Versions[:goal+1]
-	chain := u.chainTo(versions)
+	chain := u.chainTo(x.catalog.Versions[:goal+1])
 	objects := format.Route{Name: "objects", Build: func(ctx context.Context) (int64, error) { return u.build(ctx, nil, nil) }}
 	patches := format.Route{Name: "delta", Build: func(ctx context.Context) (int64, error) { return u.build(ctx, chain, nil) }}
 	for _, step := range chain {
@@ -56,6 +55,7 @@ func (x *index) Routes(_ context.Context, job *format.Job) ([]format.Route, erro
 	case len(chain) > 0 && patches.Cost <= u.maxPatches():
 		return []format.Route{patches, objects}, nil
 	default:
+		versions := u.sinceCurrent(x.catalog.Versions, goal)
 		objects.Build = func(ctx context.Context) (int64, error) { return u.build(ctx, nil, versions) }
 	}
 	return []format.Route{objects}, nil

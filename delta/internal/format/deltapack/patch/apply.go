@@ -160,6 +160,9 @@ func (a *applier) readNode(address object.Address) (object.Links, error) {
 
 func (a *applier) open() error {
 	n, err := a.readNode(a.address(object.Node, &a.opened))
+	if !a.spend(0, int64(len(n.Body)+len(n.Refs)*len(object.Hash{}))) {
+		return errExcessive
+	}
 	for _, ref := range n.Refs {
 		a.known[ref.Address] = ref
 	}
@@ -187,7 +190,7 @@ func (a *applier) readSources(kind object.Kind) error {
 			return object.Invalid("a record of the patch reads more than %d bytes", maxText)
 		}
 	}
-	if !a.spend(0, len(a.source)) {
+	if !a.spend(0, int64(len(a.source))) {
 		return errExcessive
 	}
 	return nil
@@ -211,7 +214,7 @@ func (a *applier) made(kind object.Kind, data []byte) error {
 	if len(data) == 0 || len(data) > object.MaxSize {
 		return object.Invalid("the patch makes an object of %d bytes", len(data))
 	}
-	if !a.spend(len(data), 0) {
+	if !a.spend(int64(len(data)), 0) {
 		return errExcessive
 	}
 	ref := object.Ref{Hash: object.Sum(data), Address: a.address(kind, &a.cursors.made[kind]), Size: int32(len(data))}
@@ -247,7 +250,7 @@ func (a *applier) makeGzip() error {
 	text := a.edit(plain)
 	headerSize, level := a.control.Int(int64(len(text))), a.control.Int(gzipLimit)
 	file, _ := regzip(text[:headerSize], text[headerSize:], int(level))
-	if !a.spend(len(file), len(plain)+len(text)) {
+	if !a.spend(int64(len(file)), int64(len(plain)+len(text))) {
 		return errExcessive
 	}
 	for range a.control.Count(maxParts) {
@@ -277,6 +280,9 @@ func (a *applier) makeNode() error {
 			return err
 		}
 		whole = whole && n.Refs[i].Size > 0
+	}
+	if !a.spend(0, int64(len(a.target))) {
+		return errExcessive
 	}
 	if !whole {
 		address := a.address(object.Node, &a.cursors.made[object.Node])

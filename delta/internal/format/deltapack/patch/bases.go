@@ -19,11 +19,11 @@ const (
 	matchedShare = 4
 	maxBases     = 3
 	// For each byte of files that are not, orphanFactor bytes of other old files are surveyed.
-	orphanFactor, maxCandidates = 16, 64
+	orphanFactor, maxCandidates = 8, 64
 	// For an orphan of largeOrphan bytes, files that stay are candidates too.
 	largeOrphan = 128 << 10
 	// maxSurveyors bounds the memory of surveys.
-	maxSurveyors = 6
+	maxSurveyors = 4
 )
 
 // change is a new file, and the old ones that it is made from.
@@ -112,20 +112,19 @@ func without(anchors, others []uint32) (rest []uint32) {
 // candidates returns the old files that are worth reading for the orphans' sake: those of the
 // same name, and then those of the nearest size.
 func (m *maker) candidates(orphans []*change) (files []*file, err error) {
-	pools, budget := [][]tree.Entry{m.removed}, int64(0)
+	var large []tree.Entry
+	var budget int64
 	for _, c := range orphans {
 		for _, a := range c.atoms {
 			budget += orphanFactor * int64(a.size)
 		}
 	}
 	if slices.ContainsFunc(orphans, func(c *change) bool { return c.entry.Size >= largeOrphan }) {
-		var large []tree.Entry
 		err = m.eachEntry(m.oldRoot, object.Ref.IsZero, func(_ object.Ref, e *tree.Entry) {
 			if e.Mode.Type() == snapshot.TypeRegular && e.Size >= largeOrphan/2 {
 				large = append(large, *e)
 			}
 		})
-		pools = append(pools, large)
 	}
 	take := func(e tree.Entry) {
 		if m.files[e.Ref.Address] == nil && e.Size-e.Sparse <= budget && err == nil {
@@ -135,7 +134,7 @@ func (m *maker) candidates(orphans []*change) (files []*file, err error) {
 		}
 	}
 	named := map[string][]tree.Entry{}
-	for _, pool := range pools {
+	for _, pool := range [...][]tree.Entry{m.removed, large} {
 		slices.SortStableFunc(pool, func(a, b tree.Entry) int { return cmp.Compare(a.Size, b.Size) })
 		for _, e := range pool {
 			named[e.Name] = append(named[e.Name], e)
@@ -143,7 +142,10 @@ func (m *maker) candidates(orphans []*change) (files []*file, err error) {
 	}
 	for rank := range maxCandidates {
 		for _, c := range orphans {
-			for _, pool := range append([][]tree.Entry{named[c.entry.Name]}, pools...) {
+			for _, pool := range [...][]tree.Entry{named[c.entry.Name], m.removed, large} {
+				if rank >= 2*len(pool) {
+					continue
+				}
 				// The ranks go to each side of the orphan's size in turn.
 				const maxRatio = 8
 				size := c.entry.Size

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch/window"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/internal/base/offheap"
@@ -19,7 +20,7 @@ const (
 	// Larger ones compress better, but a client takes all of one or none.
 	segmentSize, segmentTargets = 2 << 20, 64 << 20
 	// makerMemory bounds what the windows and segments that are in the works hold together.
-	makerMemory, segmentMemory = 340 << 20, 12*streamDictionary + 16<<20
+	makerMemory, segmentMemory = 240 << 20, 12*streamDictionary + 16<<20
 	// A window of more than wholeLeaf bytes is left in the packs if it copies under a
 	// leastCopied-th of them. The mirror would otherwise hold it twice, for little gain.
 	wholeLeaf, leastCopied = 128 << 10, 16
@@ -36,6 +37,8 @@ type encoder struct {
 	// done are the finished ones. They have room for so many more bytes.
 	done []*segment
 	room int
+	// plain sums the streams of all windows so far.
+	plain int64
 }
 
 // encode returns segments that have at most room bytes together.
@@ -91,7 +94,7 @@ func (e *encoder) within(memory int, work func() error) error {
 
 // memory estimates what encoding takes.
 func (j *job) memory() int {
-	size := 2*j.source.size + 3*j.target.size + min(16*j.source.size, match.MaxMemory)
+	size := 2*j.source.size + 2*j.target.size + match.Memory(j.source.size)
 	if j.target.compressed {
 		size += min(16*j.target.size, 100<<20) // A library may have to compress it again.
 	}
@@ -127,9 +130,12 @@ func (j *job) encode(src object.Source) (*window.Encoded, error) {
 
 // add puts a window in the open segment.
 func (e *encoder) add(j *job, encoded *window.Encoded) error {
-	if encoded == nil {
+	// Compressing is slow. Once the patch is likely to be full, only what saves much gets a place.
+	const muchSaved = 16
+	if encoded == nil || e.plain > 2*packfile.MaxPatchSize && encoded.Streams.Size() > sizeOf(j.target.leaves)/muchSaved {
 		return nil
 	}
+	e.plain += int64(encoded.Streams.Size())
 	// Text at most doubles as its digits are split off.
 	if e.streams.Size() >= segmentSize || e.open.made >= segmentTargets || e.streams.Size()+encoded.Streams.Size() > maxStream/2-smallFile {
 		if err := e.closeSegment(smallStream); err != nil {
@@ -167,7 +173,7 @@ func (e *encoder) closeSegment(brotliForText int) error {
 	}, func() error {
 		// Where there is no room for all, those go that make the least for their size.
 		for e.done, e.room = append(e.done, s), e.room-len(s.stored); e.room < 0; {
-			worst := slices.MinFunc(e.done, func(a, b *segment) int { return cmp.Compare(a.made*len(b.stored), b.made*len(a.stored)) })
+			worst := slices.MinFunc(e.done, func(a, b *segment) int { return cmp.Compare(a.made/len(a.stored), b.made/len(b.stored)) })
 			e.done, e.room = slices.DeleteFunc(e.done, func(s *segment) bool { return s == worst }), e.room+len(worst.stored)
 		}
 		return nil

@@ -12,7 +12,7 @@ import (
 // The usual bounds of a window's target and source, and those that avoid cutting through a
 // compressed part. They count the content of such parts.
 const (
-	targetSize, sourceSize               = 16 << 20, 32 << 20
+	targetSize, sourceSize               = 10 << 20, 18 << 20
 	archiveTargetSize, archiveSourceSize = 56 << 20, 72 << 20
 )
 

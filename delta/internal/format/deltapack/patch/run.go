@@ -18,7 +18,7 @@ const (
 	// Windows that are made at once hold at most clientMemory together. One alone may need more.
 	clientMemory = 80 << 20
 	// maxAppliers bounds the segments that are open at once.
-	maxAppliers = 8
+	maxAppliers = 4
 	// A patch may make spareBytes more than the version's files have, for directories and
 	// attributes, and go through workFactor times as much to do so.
 	spareBytes, workFactor = 256 << 20, 32
@@ -51,10 +51,10 @@ func newRun(ctx context.Context, c Client, read ReadFunc) *run {
 }
 
 // spend reports whether the patch may make and read so many more bytes.
-func (r *run) spend(output, work int) bool {
+func (r *run) spend(output, work int64) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.output, r.work = r.output+int64(output), r.work+int64(work)
+	r.output, r.work = r.output+output, r.work+work
 	return max(r.output, r.work/workFactor)-spareBytes <= r.Bytes
 }
 
@@ -94,8 +94,16 @@ func (r *run) segment(ctx context.Context, s *segment, known map[object.Address]
 	if err != nil {
 		return nil, err
 	}
+	for i := range in {
+		if !r.spend(0, int64(in[i].Len())) {
+			return nil, errExcessive
+		}
+	}
 	sink := r.NewSink()
 	for _, named := range s.windows {
+		if err := ctx.Err(); err != nil {
+			return nil, err
+		}
 		sizes, last := make([]int, len(named.targets)), len(named.targets)-1
 		for i := range last {
 			sizes[i] = int(in[window.Fields].Int(object.MaxSize))
@@ -141,8 +149,8 @@ func (r *run) window(ctx context.Context, w *window.Window, named leaves, sizes 
 	switch {
 	case size > window.MaxSize:
 		return nil, object.Invalid("a window of the patch reads more than %d bytes", window.MaxSize)
-	case !r.spend(w.Size(), work):
-		return nil, r.skip(ctx, errExcessive)
+	case !r.spend(int64(w.Size()), work):
+		return nil, errExcessive
 	case 2*absent > w.Size():
 		return nil, r.skip(ctx, errLacking)
 	}

@@ -95,7 +95,6 @@ func (c content) ReadAt(p []byte, off int64) (int, error) {
 
 // survey reads those leaves of a file that the other version does not share, and some around them.
 func (f *file) survey(src object.Source, shared func(object.Ref) bool) error {
-	f.surveyed = true
 	head := make([]byte, min(f.entry.Size, 4096))
 	if _, err := (content{src, f}).ReadAt(head, 0); err != nil {
 		return err
@@ -120,6 +119,7 @@ func (f *file) survey(src object.Source, shared func(object.Ref) bool) error {
 	}
 	s := surveyor{file: f, src: src, share: anchorShare(own)}
 	defer s.memory.Free()
+	defer s.batchMemory.Free()
 	s.room = sync.OnceValue(func() []byte { return s.memory.Bytes(expand.MaxPlain) })
 	for first := 0; first < len(wanted); first++ {
 		last := first
@@ -139,11 +139,11 @@ func (f *file) survey(src object.Source, shared func(object.Ref) bool) error {
 
 type surveyor struct {
 	*file
-	src    object.Source
-	share  uint32
-	memory offheap.Arena
-	room   func() []byte
-	batch  []byte
+	src                 object.Source
+	share               uint32
+	memory, batchMemory offheap.Arena
+	room                func() []byte
+	batch               []byte
 }
 
 // run adds the atoms of some consecutive leaves.
@@ -156,7 +156,8 @@ func (s *surveyor) run(first, last int) error {
 		}
 		total := ends[len(ends)-1]
 		if total > cap(s.batch) {
-			s.batch = s.memory.Bytes(total + total/8)
+			s.batchMemory.Free()
+			s.batch = s.batchMemory.Bytes(total + total/8)
 		}
 		data, err := appendLeaves(s.batch[:0], s.src, s.refs(first, first+len(ends)-2))
 		if err != nil {

@@ -80,12 +80,30 @@ type piece struct {
 	old, next uint32
 }
 
+// within returns the copies from the first of the target's mappings to the last.
+func (p *Prediction) within(copies []match.Copy) []match.Copy {
+	if len(p.target) == 0 {
+		return nil
+	}
+	first, last := p.target[0], p.target[len(p.target)-1]
+	copies = copies[sort.Search(len(copies), func(i int) bool { return copies[i].End() > first.Offset }):]
+	return copies[:sort.Search(len(copies), func(i int) bool { return copies[i].At >= last.Offset+int(last.Size) })]
+}
+
+// Work estimates what [Prediction.Apply] takes, as the bytes that could be copied in that time.
+func (p *Prediction) Work(copies []match.Copy) (work int64) {
+	for _, c := range p.within(copies) {
+		work += int64(c.Length + len(p.Regions) + minTelling)
+	}
+	return work
+}
+
 // pieces calls visit in the order of the copies.
 func (p *Prediction) pieces(copies []match.Copy, visit func(piece)) {
 	after := func(mappings []Mapping, offset int) []Mapping {
 		return mappings[sort.Search(len(mappings), func(i int) bool { return mappings[i].Offset+int(mappings[i].Size) > offset }):]
 	}
-	for _, c := range copies {
+	for _, c := range p.within(copies) {
 		for c.Length > 0 {
 			old, next := after(p.Mappings, c.From), after(p.target, c.At)
 			if len(old) == 0 || len(next) == 0 {
@@ -242,6 +260,7 @@ func appendShift(b []byte, shift uint32) []byte { return binary.AppendVarint(b, 
 func Read(fields, steps *object.Decoder) *Prediction {
 	// No byte is scanned more often than this.
 	const maxOverlap = 4
+	const maxOffset = 1 << 30
 	word := func() uint32 { return uint32(fields.Number(math.MaxUint32)) }
 	p := new(Prediction)
 	p.All = Range{word(), word()}
@@ -249,7 +268,9 @@ func Read(fields, steps *object.Decoder) *Prediction {
 	for _, mappings := range []*[]Mapping{&p.Mappings, &p.target} {
 		var last Mapping
 		for range fields.Count(maxMappings) {
-			m := Mapping{last.Offset + int(last.Size) + int(word()), Range{Size: word()}}
+			m := Mapping{Offset: last.Offset + int(last.Size)}
+			m.Offset += int(fields.Int(int64(maxOffset - m.Offset)))
+			m.Size = uint32(fields.Int(int64(maxOffset - m.Offset)))
 			m.Start = uint32(m.Offset) + last.toAddress() + uint32(fields.Signed())
 			*mappings, last = append(*mappings, m), m
 		}

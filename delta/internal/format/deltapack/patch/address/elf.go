@@ -45,6 +45,9 @@ func ReadELF(file io.ReaderAt) *Program {
 			p.addRegion(Region{Kind: kind, Range: Range{at, uint32(s.Size)}})
 		}
 	}
+	if len(p.Mappings) == 0 {
+		return nil
+	}
 	return p
 }
 

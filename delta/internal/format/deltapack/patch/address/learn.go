@@ -12,10 +12,13 @@ const voteGain, stepCost = 2, 3
 // Pair returns a prediction, with nothing learnt yet, for the one of the new programs that
 // copies most from the old one, or nil if none copies enough.
 func Pair(old *Program, next []*Program, copies []match.Copy) (best *Prediction) {
-	most := 1 << 10
+	most, first, last := 1<<10, old.Mappings[0], old.Mappings[len(old.Mappings)-1]
 	for _, candidate := range next {
 		p, copied := &Prediction{Program: *old, target: candidate.Mappings}, 0
-		if p.pieces(copies, func(c piece) { copied += c.Length }); copied <= most {
+		for _, c := range p.within(copies) {
+			copied += max(min(c.From+c.Length, last.Offset+int(last.Size))-max(c.From, first.Offset), 0)
+		}
+		if copied <= most {
 			continue
 		}
 		best, most, p.Regions = p, copied, slices.Clone(p.Regions)

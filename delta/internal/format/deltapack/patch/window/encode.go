@@ -17,11 +17,11 @@ import (
 var (
 	// TextCosts suit exact copies, and binaryCosts those that corrections join.
 	TextCosts   = match.Costs{Literal: 4, Resume: 20, Return: 26, Jump: 30, JumpBit: 2}
-	binaryCosts = match.Costs{Literal: 5, Resume: 7, Return: 28, Jump: 30, JumpBit: 1}
+	binaryCosts = match.Costs{Literal: 5, Resume: 7, Return: 28, Jump: 30, JumpBit: 1, MaxGap: 8}
 )
 
-// Up to maxGap differing bytes are corrected. A copy of less than minCopy is not worth its fields.
-const maxGap, minCopy = 8, 8
+// An approximate copy of less than minCopy bytes is not worth its fields.
+const minCopy = 8
 
 // Side is a source or a target.
 type Side struct {
@@ -182,7 +182,7 @@ func (s *Side) keepNeeded(pieces []int, copies []match.Copy) (needed []bool) {
 // align returns approximate copies. If they show that addresses have moved, it looks again,
 // in the source as it would be with those addresses.
 func align(source, target Side) []match.Copy {
-	copies := join(match.Find(source.Data, target.Data, binaryCosts))
+	copies := approximate(source.Data, target.Data)
 	pairs := pairPrograms(source, target, copies)
 	if len(pairs) == 0 {
 		return copies
@@ -193,20 +193,11 @@ func align(source, target Side) []match.Copy {
 	for _, p := range pairs {
 		p.Foresee(foreseen, target.Data, source.Data, copies)
 	}
-	return join(match.Find(foreseen, target.Data, binaryCosts))
+	return approximate(foreseen, target.Data)
 }
 
-// join makes one of the copies that follow closely on a diagonal.
-func join(exact []match.Copy) []match.Copy {
-	joined := exact[:0]
-	for _, c := range exact {
-		if last := len(joined) - 1; last >= 0 && joined[last].Diagonal() == c.Diagonal() && c.At-joined[last].End() <= maxGap {
-			joined[last].Length = c.End() - joined[last].At
-		} else {
-			joined = append(joined, c)
-		}
-	}
-	return slices.Clone(slices.DeleteFunc(joined, func(c match.Copy) bool { return c.Length < minCopy }))
+func approximate(source, target []byte) []match.Copy {
+	return slices.DeleteFunc(match.Find(source, target, binaryCosts), func(c match.Copy) bool { return c.Length < minCopy })
 }
 
 func pairPrograms(source, target Side, copies []match.Copy) (pairs []*address.Prediction) {

@@ -176,7 +176,7 @@ func (w *Window) Size() int {
 
 // Cost returns the most memory that [Window.Make] holds at once with a source of that size,
 // the source included, and the bytes that it goes through in all.
-func (w *Window) Cost(source int) (memory, work int) {
+func (w *Window) Cost(source int) (memory int, work int64) {
 	sizes := []int{source}
 	library := 0
 	for _, l := range w.layers {
@@ -186,9 +186,12 @@ func (w *Window) Cost(source int) (memory, work int) {
 	for _, l := range slices.Backward(w.layers) {
 		sizes = append(sizes, l.TargetSize)
 	}
-	work = source + len(w.predictions)*(w.size+len(w.copies))/16
+	work = int64(source)
+	for _, p := range w.predictions {
+		work += p.Work(w.copies)
+	}
 	for i := 1; i < len(sizes); i++ {
-		memory, work = max(memory, sizes[i-1]+sizes[i]), work+sizes[i]
+		memory, work = max(memory, sizes[i-1]+sizes[i]), work+int64(sizes[i])
 	}
 	return memory + library, work
 }

@@ -48,7 +48,7 @@ var packagePairs = []packagePair{
 		cd "$SCRATCH"; CGO_ENABLED=0 go build -trimpath -o "$out" ./cmd/deltafs`},
 	{"moved", `mkdir -p $(either usr opt/database); cd $(either usr opt/database); debian postgresql-15`},
 	{"rust", `conda linux-64 ripgrep $(either 14.1.0 14.1.1)`},
-	{"arm64", `conda linux-aarch64 python $(either 3.13.12 3.13.13) '*_cp313'`},
+	{"arm64", `conda linux-aarch64 python $(either 3.12.12 3.12.13)`},
 	{"wheel", `out=$PWD; mkdir "$SCRATCH/tree"; cd "$SCRATCH/tree"; version=$(either 2.4.2 2.4.3); conda linux-64 numpy $version 'py312*'
 		cd lib/python3.12/site-packages; python3 -m zipfile -c "$out/numpy-$version.whl" numpy*`},
 }

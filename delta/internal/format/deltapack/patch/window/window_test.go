@@ -41,7 +41,7 @@ func decode(streams Streams, source []byte, maxMemory int) ([]byte, error) {
 func sideOf(data []byte, predicted bool) Side {
 	s := Side{Data: bytes.Clone(data), Compressed: true}
 	if p := address.ReadELF(bytes.NewReader(data)); p != nil && predicted {
-		s.Programs = append(s.Programs, p)
+		s.Programs = movePrograms([]*address.Program{p}, []address.Move{{Size: len(data)}})
 	}
 	return s
 }

@@ -67,7 +67,7 @@ func publishTool(t *testing.T, dir string, version int, flags ...string) {
 	t.Helper()
 	tree := writeTree(t, files{
 		"version": fmt.Sprint(version), fmt.Sprint("lib/only-", version): "",
-		"bin/sh": string(testenv.ReadFile(t, "/bin/sh")), "bin/script": "#!/bin/sh\nwhile read -r line; do eval \"$line\"; done\n",
+		"bin/sh": string(testenv.ReadFile(t, "/bin/sh")), "bin/script": "#!/bin/sh -e\ncd /\nwhile read -r line; do eval \"$line\"; done\n",
 	})
 	testenv.Check(t, errors.Join(os.Chmod(tree, 0o755), os.Chmod(tree+"/bin/sh", 0o755), os.Chmod(tree+"/bin/script", 0o755)))
 	publishDeltapack(t, tree, dir, version, flags...)
@@ -85,7 +85,7 @@ func TestProgramsKeepTheirVersionWhileTheMountMovesOn(t *testing.T) {
 	publishTool(t, site, 1)
 	m := mountSource(t, site, "--hold-programs", "other,builder", "--keep", "1")
 	shells, bystander := []*shell{startShell(t, m.Path("bin/sh"))}, startShell(t, "sh")
-	for version, next := range [][]string{{m.Path("bin/script")}, {listed}, {binary, "hold", m.Dir, "--", "sh"}, nil} {
+	for version, next := range [][]string{{"sh", "-c", `cd "$0"; exec bin/script`, m.Dir}, {listed}, {binary, "hold", m.Dir, "--", "sh"}, nil} {
 		publishTool(t, site, version+2)
 		if m.Sync(); next != nil {
 			shells = append(shells, startShell(t, next[0], next[1:]...))
@@ -181,6 +181,17 @@ func TestProgramInAContainerKeepsItsVersion(t *testing.T) {
 	publishTool(t, site, 2)
 	m.Sync()
 	container.expectVersion(inside, 1)
+}
+
+func TestHoldDetachesNoMountOfAContainer(t *testing.T) {
+	t.Parallel()
+	site := t.TempDir()
+	publishTool(t, site, 1)
+	publishDeltapack(t, writeTree(t, files{"version": "2", "added/volume/file": "covered"}), site, 2)
+	m := mountSource(t, site)
+	container := startShell(t, "unshare", "--mount", "sh", "-c", `mount -t tmpfs tmpfs "$0/added/volume"; exec sh`, m.Dir)
+	startShell(t, binary, "hold", m.Dir, "--version", "1", "--", "sh").expect("ls "+m.Dir+"; test -d "+m.Path("added"), "bin lib version")
+	container.expect("ls "+m.Path("added/volume"), "")
 }
 
 func TestLazyProgramGetsItsOpenFilesBeforeTheyLeaveTheMirror(t *testing.T) {

@@ -72,6 +72,7 @@ func Serve() error {
 func serve(k *keeper.Client) error {
 	resumeGC := tuneRuntime()
 	d := &daemon{keeper: k, events: newEvents(k.Report), stale: make(chan struct{}, 1), switched: make(chan struct{}, 1), indexRead: make(chan struct{}, 1)}
+	d.guestFetches.times = map[uint32][]time.Time{}
 	d.log, d.localImages.keeper = NewLogger(d.events.notice), k
 	settings, wanted, err := settingsFor(k, d.log)
 	if err != nil {

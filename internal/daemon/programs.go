@@ -33,47 +33,53 @@ func (d *daemon) programOptions(v *view, inherited json.RawMessage) *engine.Prog
 
 // hold makes the client, and the children that it starts from now on, keep a version.
 func (d *daemon) hold(ctx context.Context, c *call) error {
+	holder := programs.Holder{PID: c.peer.PID, UID: c.peer.UID}
 	if c.Version == "" {
-		return c.view.fs.Hold(c.peer.PID)
+		return c.view.fs.Hold(holder)
 	}
 	lease, err := d.syncer.Lease(c.Version)
-	if err != nil {
-		var limit delta.FetchOptions
-		if c.guest != nil {
-			if limit.Limit = maxGuestFetch; !d.guestFetches.allow() {
-				return fmt.Errorf("version %s is not in the cache, and %w", c.Version, errGuestFetches)
-			}
-		}
-		if lease, err = d.syncer.Fetch(ctx, c.Version, limit); err != nil {
-			return err
-		}
+	if err != nil && c.guest != nil {
+		lease, err = d.fetchForGuest(ctx, c)
+	} else if err != nil {
+		lease, err = d.syncer.Fetch(ctx, c.Version, delta.FetchOptions{})
 	}
-	return c.view.fs.HoldGeneration(c.peer.PID, d.generationOf(lease))
+	if err != nil {
+		return err
+	}
+	return c.view.fs.HoldGeneration(holder, d.generationOf(lease))
 }
 
-// The limits on what guests together can have fetched for their holds.
+// The limits on what a guest can have fetched for holds.
 const (
 	maxGuestFetch          = 100 << 20
 	maxGuestFetchesPerHour = 10
 )
 
-var errGuestFetches = fmt.Errorf("other users than root and the mount's owner may have only %d versions fetched in an hour", maxGuestFetchesPerHour)
+var errGuestFetches = fmt.Errorf("an ordinary user may ask for only %d such versions in an hour", maxGuestFetchesPerHour)
 
-// fetchLog has the times of guests' fetches in the last hour.
-type fetchLog struct {
-	mu    sync.Mutex
-	times []time.Time
+func (d *daemon) fetchForGuest(ctx context.Context, c *call) (*delta.Lease, error) {
+	if !d.guestFetches.allow(c.guest.UID) {
+		return nil, fmt.Errorf("version %s is not in the cache, and %w", c.Version, errGuestFetches)
+	}
+	return d.syncer.Fetch(ctx, c.Version, delta.FetchOptions{Limit: maxGuestFetch})
 }
 
-func (l *fetchLog) allow() bool {
+// fetchLog has the times of each guest's fetches in the last hour.
+type fetchLog struct {
+	mu    sync.Mutex
+	times map[uint32][]time.Time
+}
+
+func (l *fetchLog) allow(uid uint32) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.times = slices.DeleteFunc(l.times, func(at time.Time) bool { return time.Since(at) > time.Hour })
-	if len(l.times) == maxGuestFetchesPerHour {
-		return false
+	recent := slices.DeleteFunc(l.times[uid], func(at time.Time) bool { return time.Since(at) > time.Hour })
+	allowed := len(recent) < maxGuestFetchesPerHour
+	if allowed {
+		recent = append(recent, time.Now())
 	}
-	l.times = append(l.times, time.Now())
-	return true
+	l.times[uid] = recent
+	return allowed
 }
 
 // describeUses adds to a status who keeps which version. A guest is shown only their own programs.

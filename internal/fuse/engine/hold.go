@@ -16,17 +16,20 @@ import (
 const firstAddedSerial = 1 << 31
 
 // Hold makes a process and its later children keep the version that it sees.
-func (fs *FS) Hold(pid int) error {
+func (fs *FS) Hold(h programs.Holder) error {
 	defer wake(fs.claimed)
-	return fs.tree.programs.Hold(pid, programs.Current)
+	return fs.tree.programs.Hold(h, programs.Current)
 }
 
 // HoldGeneration is [FS.Hold] for any generation. It releases gen, even if it fails.
-func (fs *FS) HoldGeneration(pid int, gen Generation) error {
+func (fs *FS) HoldGeneration(h programs.Holder, gen Generation) error {
 	defer wake(fs.claimed)
 	t, v := fs.tree, newVersion(gen, 0)
 	defer v.done()
-	if err := t.holdServed(pid, gen.Identity); !errors.Is(err, programs.ErrRetired) {
+	if err := t.holdServed(h, gen.Identity); !errors.Is(err, programs.ErrRetired) {
+		return err
+	}
+	if err := t.programs.MayAdd(h); err != nil {
 		return err
 	}
 	if _, err := statRoot(v); err != nil {
@@ -34,7 +37,7 @@ func (fs *FS) HoldGeneration(pid int, gen Generation) error {
 	}
 	fs.switching.Lock()
 	defer fs.switching.Unlock()
-	if err := t.holdServed(pid, gen.Identity); !errors.Is(err, programs.ErrRetired) {
+	if err := t.holdServed(h, gen.Identity); !errors.Is(err, programs.ErrRetired) {
 		return err
 	}
 	t.mu.Lock()
@@ -48,11 +51,13 @@ func (fs *FS) HoldGeneration(pid int, gen Generation) error {
 	k.draining = true
 	t.mu.Unlock()
 
-	t.programs.Poll() // For the mounts within the tree.
-	drops, err := t.differingNames(k)
+	drops, err := fs.differingNames(k)
+	for err == errAgain { //nolint:errorlint // It is never wrapped.
+		drops, err = fs.differingNames(k)
+	}
 	if err == nil {
 		fs.invalidate(drops)
-		err = t.programs.HoldAdded(pid, programs.Version(v.serial))
+		err = t.programs.HoldAdded(h, programs.Version(v.serial))
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -61,7 +66,7 @@ func (fs *FS) HoldGeneration(pid int, gen Generation) error {
 }
 
 // holdServed gives [programs.ErrRetired] unless a generation is the current one, or kept.
-func (t *tree) holdServed(pid int, identity string) error {
+func (t *tree) holdServed(h programs.Holder, identity string) error {
 	t.mu.Lock()
 	var served *version
 	for _, k := range t.kept {
@@ -76,14 +81,17 @@ func (t *tree) holdServed(pid int, identity string) error {
 	if served == nil || identity == "" {
 		return programs.ErrRetired
 	}
-	return t.programs.Hold(pid, programs.Version(served.serial))
+	return t.programs.Hold(h, programs.Version(served.serial))
 }
 
 // differingNames returns what the kernel must drop before any caller is shown k. The caller
-// has FS.switching.
-func (t *tree) differingNames(k *keptVersion) (drops []invalidation, err error) {
+// has switching, which is released during each comparison, so that no switch waits for those.
+func (fs *FS) differingNames(k *keptVersion) (drops []invalidation, err error) {
+	t := fs.tree
+	t.programs.ReadMounts()
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	current := t.current
 	for _, dir := range slices.Clone(t.inodes) {
 		if t.closed {
 			return nil, ErrUnmounted
@@ -99,8 +107,13 @@ func (t *tree) differingNames(k *keptVersion) (drops []invalidation, err error) 
 		v := t.variant(k, dir)
 		if finished := v.finished; finished != nil {
 			t.mu.Unlock()
+			fs.switching.Unlock()
 			<-finished
+			fs.switching.Lock()
 			t.mu.Lock()
+		}
+		if t.closed || t.current != current {
+			return nil, errAgain
 		}
 		if v.err != nil {
 			return nil, v.err

@@ -198,6 +198,20 @@ func (t *tree) ReplacedIn(numbers []uint64) (oldest programs.Version) {
 	return programs.Current
 }
 
+// Has implements [programs.Tree].
+func (t *tree) Has(serial programs.Version, path string) bool {
+	t.mu.Lock()
+	k := t.keptAs(uint32(serial))
+	if k == nil || !k.tryUse() {
+		t.mu.Unlock()
+		return false
+	}
+	t.mu.Unlock()
+	defer k.done()
+	_, err := snapshot.Resolve(k.Snapshot, path)
+	return err == nil
+}
+
 // memo is what a server remembers of programs. Its field names are the format.
 type memo struct {
 	programs.Saved

@@ -19,8 +19,9 @@ type caller struct {
 	judgedUnder *version
 	// retried is set once it has had a failed comparison repeated.
 	retried bool
-	// workingDirs is nil until it was needed.
-	workingDirs []uint64
+	// lookedAround is set once it has looked for mounts, and if need be for workingDirs.
+	lookedAround bool
+	workingDirs  []uint64
 }
 
 // The rights that a lookup and a listing need of their directory.
@@ -99,34 +100,38 @@ func (t *tree) lookupKept(r *request, dir *inode, name string, out *fuse.EntryOu
 // answer has the kernel drop the name, which detaches the mounts there, and takes its
 // path from a working directory. The caller has mu.
 func (t *tree) occupied(c *caller, dir *inode, v *variant, name string) (bool, error) {
-	if t.programs.MountedOver(path.Join(v.path, name)) {
-		return true, nil
-	}
-	added := dir.heldDir(name)
-	if added == nil || v.changed[name] != nil {
+	own := dir.heldChild(name)
+	if own == nil {
 		return false, nil
 	}
-	if c.workingDirs == nil {
+	added := own.isDir() && v.changed[name] == nil
+	if !c.lookedAround && (added || !t.programs.KnowsMounts()) {
 		t.mu.Unlock()
 		defer t.mu.Lock()
-		c.workingDirs = append([]uint64{}, t.programs.WorkingDirs(strings.Clone(name))...)
+		if t.programs.ReadMounts(); added {
+			c.workingDirs = t.programs.WorkingDirs(strings.Clone(name))
+		}
+		c.lookedAround = true
 		return false, errAgain
+	}
+	if t.programs.MountedOver(path.Join(v.path, name)) {
+		return true, nil
 	}
 	return len(c.workingDirs) > 0 && slices.ContainsFunc(t.inodes, func(in *inode) bool {
 		if in == nil || !slices.Contains(c.workingDirs, in.number) {
 			return false
 		}
-		for in != nil && in != added {
+		for in != nil && in != own {
 			in = in.parent
 		}
 		return in != nil
 	}), nil
 }
 
-// heldDir returns the directory that a name leads to, if the kernel has that.
-func (in *inode) heldDir(name string) *inode {
+// heldChild returns the inode that a name leads to, if the kernel has that.
+func (in *inode) heldChild(name string) *inode {
 	if i, found := in.listing.find(name); found {
-		if c := in.listing.children[i].inode; c != nil && c.isDir() && c.lookups > 0 {
+		if c := in.listing.children[i].inode; c != nil && c.lookups > 0 {
 			return c
 		}
 	}

@@ -42,7 +42,7 @@ func programOptions() *ProgramOptions {
 	if _, err := fmt.Sscan(os.Getenv(programsVariable), &opts.Device, &opts.Dir, &memo); err != nil {
 		return nil
 	}
-	opts.InnerMounts = func() []string { return strings.Fields(os.Getenv("INNER_MOUNTS")) }
+	opts.InnerMounts = func(int) []string { return strings.Fields(os.Getenv("INNER_MOUNTS")) }
 	opts.Memo, _ = os.ReadFile(memo)
 	opts.Remember = func(data json.RawMessage) {
 		_ = os.WriteFile(memo+".new", data, 0o600)
@@ -54,7 +54,10 @@ func programOptions() *ProgramOptions {
 // obey carries out "hold PID [KEY]", "move PID" or "programs KEY", and returns one word.
 func obey(fs *FS, words []string) string {
 	var err error
-	switch pid, _ := strconv.Atoi(words[1]); {
+	pid, _ := strconv.Atoi(words[1])
+	var owner unix.Stat_t
+	_ = unix.Stat("/proc/"+words[1], &owner)
+	switch holder := (programs.Holder{PID: pid, UID: owner.Uid}); {
 	case words[0] == "programs":
 		found := "none"
 		for _, use := range fs.Uses() {
@@ -68,11 +71,11 @@ func obey(fs *FS, words []string) string {
 	case words[0] == "move":
 		fs.MoveOn(pid)
 	case len(words) == 2:
-		err = fs.Hold(pid)
+		err = fs.Hold(holder)
 	default:
 		gen, _ := openTree(words[2])
 		gen.Identity = gen.Key
-		err = fs.HoldGeneration(pid, gen)
+		err = fs.HoldGeneration(holder, gen)
 	}
 	if err != nil {
 		return strings.ReplaceAll(err.Error(), " ", "-")

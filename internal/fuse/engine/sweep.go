@@ -122,8 +122,7 @@ func (t *tree) exposedNames() (drops []invalidation) {
 	}
 	origins := map[origin]struct{}{}
 	for _, in := range t.leftBehind {
-		// A directory may still serve another kept version.
-		if in.lookups > 0 && in.parent != nil && in.parent.version != in.version && t.keptAs(in.serial) == nil && (!in.isDir() || len(t.kept) == 0) {
+		if in.lookups > 0 && in.parent != nil && in.parent.version != in.version && t.keptAs(in.serial) == nil {
 			origins[origin{in.parent, in.version}] = struct{}{}
 		}
 	}
@@ -134,16 +133,35 @@ func (t *tree) exposedNames() (drops []invalidation) {
 		route := routeTo(o.dir)
 		t.mu.Unlock()
 		dirPath, entries, _ := route.listIn(o.version)
+		if !t.programs.KnowsMounts() {
+			t.programs.ReadMounts()
+		}
 		t.mu.Lock()
 		for _, entry := range entries {
-			in := o.links[entry.Node]
-			if in != nil && in.version == o.version && in.lookups > 0 && o.dir.heldDir(entry.Name) == nil && !t.programs.MountedOver(path.Join(dirPath, entry.Name)) {
+			in, own := o.links[entry.Node], o.dir.heldChild(entry.Name)
+			switch {
+			case in == nil || in.version != o.version || in.lookups == 0:
+			case own != nil && own.isDir() || t.programs.MountedOver(path.Join(dirPath, entry.Name)):
+			case in.isDir() && t.keptVersionHas(o.dir, entry.Name):
+			default:
 				drops = append(drops, invalidation{kind: dropName, id: o.dir.id, name: entry.Name})
 			}
 		}
 		o.done()
 	}
 	return drops
+}
+
+// keptVersionHas reports whether a name that dir's own version lacks may still serve a
+// program. If that is not known yet, the next sweep asks again.
+func (t *tree) keptVersionHas(dir *inode, name string) bool {
+	return slices.ContainsFunc(t.kept, func(k *keptVersion) bool {
+		v := t.variant(k, dir)
+		if v.finished != nil {
+			t.exposedSwept--
+		}
+		return !v.known() || v.changed[name] != nil
+	})
 }
 
 // freeReleased forgets the versions that are of no more use. The caller has mu.

@@ -3,7 +3,6 @@ package programs
 import (
 	"errors"
 	"fmt"
-	"os"
 )
 
 // maxHeldVersions is how many versions one user may hold at once, unless it is root or
@@ -19,17 +18,30 @@ var (
 	ErrUnseen = errors.New("the mount's daemon cannot see this process; run the command in the daemon's PID namespace, or mount with --version")
 )
 
+// Holder is a process that asks for a hold, and the user that it asked as.
+type Holder struct {
+	PID int
+	UID uint32
+}
+
 // Hold makes a process and its later children keep v, which is the current version or a
 // kept one. With [Current], they keep the version that the process sees.
-func (t *Table) Hold(pid int, v Version) error { return t.hold(pid, v, false) }
+func (t *Table) Hold(h Holder, v Version) error { return t.hold(h, v, false) }
 
 // HoldAdded is [Table.Hold] for a version that the filesystem has just begun to keep.
-func (t *Table) HoldAdded(pid int, v Version) error { return t.hold(pid, v, true) }
+func (t *Table) HoldAdded(h Holder, v Version) error { return t.hold(h, v, true) }
 
-func (t *Table) hold(pid int, v Version, added bool) error {
-	p, seen := processOf(pid)
-	u, alive := userOf(pid)
-	if !seen || !alive {
+// MayAdd gives [ErrTooMany] if [Table.HoldAdded] would.
+func (t *Table) MayAdd(h Holder) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.checkLimit(user{UID: h.UID}, Current)
+}
+
+func (t *Table) hold(h Holder, v Version, added bool) error {
+	p, seen := processOf(h.PID)
+	u, alive := userOf(h.PID)
+	if !seen || !alive || u.UID != h.UID { // It may have started a setuid program since.
 		return ErrUnseen
 	}
 	if v == Current {
@@ -44,8 +56,8 @@ func (t *Table) hold(pid int, v Version, added bool) error {
 	if !added && !t.claimable(v) {
 		return ErrRetired
 	}
-	if !t.mayHold(u.UID, v) {
-		return ErrTooMany
+	if err := t.checkLimit(u, v); err != nil {
+		return err
 	}
 	if added {
 		t.kept[v] = true
@@ -54,14 +66,17 @@ func (t *Table) hold(pid int, v Version, added bool) error {
 	return nil
 }
 
-func (t *Table) mayHold(uid uint32, v Version) bool {
+func (t *Table) checkLimit(u user, v Version) error {
 	held := map[Version]bool{v: true}
 	for _, e := range t.entries {
-		if e.Claim.Reason == Held && e.Claim.User.UID == uid {
+		if e.Claim.Reason == Held && e.Claim.User.UID == u.UID {
 			held[e.Claim.Version] = true
 		}
 	}
-	return len(held) <= maxHeldVersions || uid == 0 || int(uid) == os.Geteuid()
+	if len(held) > maxHeldVersions && !u.isPrivileged() {
+		return ErrTooMany
+	}
+	return nil
 }
 
 // MoveOn lets the nearest program above a process that keeps its version for its name alone
@@ -69,7 +84,7 @@ func (t *Table) mayHold(uid uint32, v Version) bool {
 func (t *Table) MoveOn(pid int) {
 	var program process
 	for p, ok := processOf(pid); ok; p, ok = p.parent() {
-		if _, named, _ := t.identify(p); named {
+		if p.command().listedIn(t.rules.Names) != "" {
 			program = p // It may be a worker, which a process of the same name has forked.
 		} else if program.PID != 0 {
 			break

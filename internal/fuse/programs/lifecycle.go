@@ -21,7 +21,7 @@ func (t *Table) Save() Saved {
 		s.Examined = t.leaving
 	}
 	for _, e := range t.entries {
-		if e.Claim.Version != Current || t.leaving != Current && e.Seen == t.current {
+		if e.Claim.Version != Current || e.Seen == t.current && len(t.kept) > 0 {
 			s.Entries = append(s.Entries, e)
 		}
 	}
@@ -105,13 +105,14 @@ func (t *Table) examine(skip map[int]bool) {
 	var ended []entry
 	for _, e := range t.keepers() {
 		p, alive := e.again()
+		if !alive {
+			ended = append(ended, e)
+			continue
+		}
 		t.mu.Lock()
-		if e, ok := t.entries[e.PID]; ok && alive && e.Start == p.Start {
+		if e := t.entries[p.PID]; e.Start == p.Start {
 			e.process = p
-			t.entries[e.PID] = e
-		} else if ok && !alive {
-			e.ended, ended = true, append(ended, e)
-			t.entries[e.PID] = e
+			t.entries[p.PID] = e
 		}
 		t.mu.Unlock()
 	}
@@ -124,8 +125,6 @@ func (t *Table) examine(skip map[int]bool) {
 			t.decide(p, false)
 		}
 	}
-	inner := t.mount.InnerMounts()
-
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, e := range ended {
@@ -136,5 +135,5 @@ func (t *Table) examine(skip map[int]bool) {
 	}
 	maps.DeleteFunc(t.entries, func(pid int, e entry) bool { return e.Claim.Version == Current && !examined[pid] })
 	clear(t.threads)
-	t.examined, t.innerMounts = examined, inner
+	t.examined = examined
 }

@@ -73,6 +73,9 @@ func (p process) parent() (process, bool) {
 // user is an effective user and group.
 type user struct{ UID, GID uint32 }
 
+// isPrivileged reports whether u is root, or runs the server.
+func (u user) isPrivileged() bool { return u.UID == 0 || int(u.UID) == os.Geteuid() }
+
 func userOf(pid int) (user, bool) {
 	var st unix.Stat_t
 	err := unix.Stat(procPath(pid, ""), &st)
@@ -141,10 +144,6 @@ func (p process) readMemory(file string) string {
 		data, _ := os.ReadFile(procPath(p.PID, file))
 		return string(data)
 	})
-}
-
-func (p process) arguments() []string {
-	return strings.Split(strings.TrimSuffix(p.readMemory("cmdline"), "\x00"), "\x00")
 }
 
 // mapped returns the inode numbers of the files on a device that p has mapped, and

@@ -1,10 +1,7 @@
 package programs
 
 import (
-	"os"
 	"path"
-	"regexp"
-	"slices"
 	"strings"
 )
 
@@ -22,8 +19,8 @@ type Mount struct {
 	Device uint64
 	// Dir is where it was mounted.
 	Dir string
-	// InnerMounts returns the paths, within the tree, on which something is mounted.
-	InnerMounts func() []string
+	// InnerMounts returns the paths within the tree on which a process sees other mounts.
+	InnerMounts func(pid int) []string
 }
 
 // Tree answers what only the filesystem knows. It is called with no lock held.
@@ -31,55 +28,13 @@ type Tree interface {
 	// ReplacedIn returns the oldest kept version that has one of the files, if a switch has
 	// replaced that, and otherwise [Current].
 	ReplacedIn(numbers []uint64) Version
+	// Has reports whether a kept version has a path.
+	Has(v Version, path string) bool
 }
 
 // IsLibrary reports whether a file is named as a shared library is.
 func IsLibrary(name string) bool {
 	return strings.HasSuffix(name, ".so") || strings.Contains(path.Base(name), ".so.")
-}
-
-// maxCommLength is where the kernel cuts the name of a process.
-const maxCommLength = 15
-
-var interpreter = regexp.MustCompile(`^((python|pypy|perl|ruby|node|php|lua|tclsh)[0-9.]*|(ba|da|a|k|z)?sh)$`)
-
-// script returns the argument that names the script which p runs, if it runs one.
-func (p process) script(arguments []string) string {
-	for _, argument := range arguments[1:] {
-		name := path.Base(argument)
-		switch {
-		case argument == "-c" || argument == "-m" || argument == "-e":
-			return ""
-		case strings.HasPrefix(argument, "-"):
-			continue
-		case interpreter.MatchString(path.Base(arguments[0])):
-			return argument
-		case p.Name == name[:min(len(name), maxCommLength)] && name != path.Base(arguments[0]):
-			return argument // The kernel names a process after the file that has the #! line.
-		}
-		break
-	}
-	return ""
-}
-
-// identify returns what p is called, whether the rules name it, and whether it is a
-// script in the tree.
-func (t *Table) identify(p process) (name string, named, inTree bool) {
-	arguments := p.arguments()
-	script, names := p.script(arguments), []string{p.Name, path.Base(arguments[0])}
-	if script != "" {
-		names = slices.Insert(names, 0, path.Base(script))
-		if !path.IsAbs(script) {
-			cwd, _ := os.Readlink(procPath(p.PID, "cwd"))
-			script = path.Join(cwd, script)
-		}
-	}
-	if i := slices.IndexFunc(names, func(name string) bool { return slices.Contains(t.rules.Names, name) }); i >= 0 {
-		name, named = names[i], true
-	} else {
-		name = names[0]
-	}
-	return name, named, strings.HasPrefix(path.Clean(script), t.mount.Dir+"/")
 }
 
 // ownClaim decides for a process that has inherited no version.
@@ -96,33 +51,42 @@ func (t *Table) ownClaim(p process, s situation) claim {
 	if c.Version != Current || s.leaving == Current || !p.startedBy(s.switched) {
 		return c
 	}
-	switch _, named, inTree := t.identify(p); {
-	case len(code) > 0 || inTree:
+	switch command := p.command(); {
+	case len(code) > 0 || t.inTree(command, s.leaving):
 		c.Version = s.leaving
-	case named:
+	case command.listedIn(t.rules.Names) != "":
 		c.Version, c.Reason = s.leaving, Named
 	}
 	return c
 }
 
-// orphansClaim finds the program that started p, where the parent does not tell: p is a
-// fork of that program, or was left in its process group. Parent is zero if it is unknown.
-func orphansClaim(p, parent process, keepers []entry) (found claim) {
+// orphansClaim finds the program that started p, where the parent does not tell: p is a fork
+// of that program, or was left in its process group. Parent is zero if it is unknown. A group
+// that another living process leads says nothing while the program runs, since that may have started p.
+func orphansClaim(p, parent process, keepers []entry, alive func(pid int) bool) (found claim) {
 	forked := p.Layout != parent.Layout && p.Layout[0] > 1
 	adopted := parent.Group != p.Group && (parent.Session != p.Session || parent.PID == 1)
 	var latest uint64
 	for _, e := range keepers {
-		if e.Start > p.Start || e.PID == p.PID {
+		if e.PID == p.PID || !e.startedBy(instant{p.Start, p.PID}) {
 			continue
 		}
 		if forked && e.Layout == p.Layout {
 			return e.Claim
 		}
-		// The process that holds adopts its own orphans.
-		adopts := e.Claim.Reason == Held && slices.ContainsFunc(keepers, func(root entry) bool { return root.PID == e.Claim.Root && !root.ended })
-		if adopted && (e.Group == p.Group || e.PID == p.Session) && !adopts && e.Start >= latest {
+		if !adopted || e.Group != p.Group && e.PID != p.Session || e.Start < latest {
+			continue
+		}
+		leads := e.PID == p.Group || e.PID == p.Session
+		adopts := e.Claim.Reason == Held && alive(e.Claim.Root) // The process that holds adopts its own orphans.
+		if !adopts && (leads || !alive(p.Group) || !alive(e.PID)) {
 			found, latest = e.Claim, e.Start
 		}
 	}
 	return found
+}
+
+func isAlive(pid int) bool {
+	_, ok := readProcess(pid)
+	return ok
 }

@@ -51,8 +51,7 @@ type entry struct {
 	Claim claim
 	// Seen is the version that was current when a process was found to follow. It never
 	// goes back behind that, and the next switch decides anew.
-	Seen  Version
-	ended bool
+	Seen Version
 }
 
 // situation is what a decision depends on. One that a switch overtakes is made again.
@@ -87,8 +86,10 @@ type Table struct {
 	entries map[int]entry
 	threads map[int]thread
 	// examined has the processes that the last poll or scan saw.
-	examined    map[int]bool
+	examined map[int]bool
+	// innerMounts has the paths in the tree that were mounted over at mountsRead.
 	innerMounts []string
+	mountsRead  time.Time
 	unsaved     bool
 }
 
@@ -168,7 +169,7 @@ func (t *Table) inheritedClaim(p process) claim {
 	} else if c := t.decide(parent, true); c.Version != Current {
 		return c
 	}
-	return orphansClaim(p, parent, t.keepers())
+	return orphansClaim(p, parent, t.keepers(), isAlive)
 }
 
 // record reports false if the decision must be made again, since another came first.

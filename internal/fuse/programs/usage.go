@@ -5,6 +5,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"time"
 )
 
 // Program is a process that keeps a version, with those of its descendants that keep it too.
@@ -29,7 +30,8 @@ func (t *Table) Programs() (programs []Program) {
 			continue
 		}
 		u, _ := userOf(p.PID)
-		name, _, _ := t.identify(p)
+		command := p.command()
+		name := cmp.Or(command.listedIn(t.rules.Names), command.name())
 		programs = append(programs, Program{p.PID, u.UID, name, e.Claim.Reason, e.Claim.Version})
 	}
 	slices.SortFunc(programs, func(a, b Program) int { return cmp.Compare(a.PID, b.PID) })
@@ -71,7 +73,34 @@ func (t *Table) WorkingDirs(name string) []uint64 {
 	})
 }
 
-// MountedOver reports whether the last poll found a mount on a path of the tree, or below it.
+// mountsFresh is how long a reading of the mount tables is used.
+const mountsFresh = 500 * time.Millisecond
+
+// KnowsMounts reports whether [Table.MountedOver] needs no [Table.ReadMounts] first.
+func (t *Table) KnowsMounts() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return time.Since(t.mountsRead) < mountsFresh
+}
+
+// ReadMounts looks into the mount namespaces of root and of the server's user. Other users
+// could cover any name in a namespace of their own, and so choose what old programs see.
+func (t *Table) ReadMounts() {
+	var inner []string
+	namespaces := map[string]bool{"": true}
+	for _, pid := range append([]int{os.Getpid()}, allPIDs()...) {
+		if namespace, _ := os.Readlink(procPath(pid, "ns/mnt")); !namespaces[namespace] {
+			if u, _ := userOf(pid); u.isPrivileged() {
+				namespaces[namespace], inner = true, append(inner, t.mount.InnerMounts(pid)...)
+			}
+		}
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.innerMounts, t.mountsRead = inner, time.Now()
+}
+
+// MountedOver reports whether there is a mount on a path of the tree, or below it.
 func (t *Table) MountedOver(path string) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -13,9 +13,8 @@ import (
 	"syscall"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/moby/sys/mountinfo"
+	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/host/fusermount"
@@ -118,13 +117,22 @@ func (m Mount) Inner() []Mount {
 	})
 }
 
-// InnerPaths returns where those of [Mount.Inner] sit, as paths from the filesystem's root.
-func (m Mount) InnerPaths() (paths []string) {
-	table, _ := read()
+// InnerPaths returns where mounts sit within m's filesystem, as paths from its root, in the
+// mount namespace of a process.
+func (m Mount) InnerPaths(pid int) (paths []string) {
+	file, err := os.Open(fmt.Sprintf("/proc/%d/mountinfo", pid))
+	if err != nil {
+		return nil
+	}
+	defer file.Close()
+	table, _ := mountinfo.GetMountsFromReader(file, nil)
 	for _, outer := range table {
-		for i := 0; outer.Device == m.Device && i < len(table); i++ {
-			if inner := table[i]; outer.ID == inner.parent && outer.Dir != inner.Dir {
-				paths = append(paths, path.Join(".", outer.root, strings.TrimPrefix(inner.Dir, outer.Dir)))
+		if fmt.Sprintf("%d:%d", outer.Major, outer.Minor) != m.Device {
+			continue
+		}
+		for _, inner := range table {
+			if outer.ID == inner.Parent && outer.Mountpoint != inner.Mountpoint {
+				paths = append(paths, path.Join(".", outer.Root, strings.TrimPrefix(inner.Mountpoint, outer.Mountpoint)))
 			}
 		}
 	}

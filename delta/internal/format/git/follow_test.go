@@ -168,13 +168,12 @@ func TestWhatIsNotServedIsNamed(t *testing.T) {
 
 func TestCacheKeepsNoHistory(t *testing.T) {
 	t.Parallel()
-	repo, commit := newRepo(t)
+	repo, _ := newRepo(t)
 	c := follow(t, delta.Options{Source: repo.Dir})
 	testenv.Check(t, os.Symlink("target", filepath.Join(repo.Dir, "link")))
 	repo.Commit(map[string]string{"large": noise(1, 300_000)})
 	for day := range byte(12) {
-		commit = repo.Commit(map[string]string{"small": noise(day, 100_000), "news": noise(day+100, 200_000)})
-		c.syncTo(commit)
+		c.syncTo(repo.Commit(map[string]string{"small": noise(day, 100_000), "news": noise(day+100, 200_000)}))
 	}
 	if used, _ := c.CacheUse(); used > 1_300_000 {
 		t.Errorf("the cache takes %d bytes for two versions of 620,000 that share half", used)

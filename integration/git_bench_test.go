@@ -82,14 +82,14 @@ func BenchmarkGitUpdate(b *testing.B) {
 		m := newMount(b, site.URL, "--no-verify")
 		var pid int
 		first := run(old, func() time.Duration {
-			command := childrenTime(func() { m.Start() })
+			command := measure(b, m.Program, m.Args()...).processor
 			status := m.Status()
 			pid = status.PID
 			return command + processorTime(b, status.KeeperPID) + processorTime(b, pid)
 		})
 		update := run(next, func() time.Duration {
 			before := processorTime(b, pid)
-			return childrenTime(func() { m.Sync() }) + processorTime(b, pid) - before
+			return measure(b, binary, "sync", m.Dir).processor + processorTime(b, pid) - before
 		})
 		report("first", first.bytes/1e6, gitFirst.bytes/1e6, "MB")
 		report("update", update.bytes/1e6, gitUpdate.bytes/1e6, "MB")

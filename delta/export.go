@@ -16,9 +16,9 @@ import (
 	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/compress/filecodec"
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
-	"github.com/deltafs/deltafs/internal/filesystem/unpack"
 	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/squashfs"
+	"github.com/deltafs/deltafs/snapshot/unpack"
 )
 
 // ExportKind is a form in which a version can be written.

@@ -10,8 +10,8 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/filesystem/container"
 	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/container"
 )
 
 // ErrNoVersion matches the error for a version that the cache cannot serve.

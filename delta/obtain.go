@@ -11,7 +11,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/index"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
-	"github.com/deltafs/deltafs/internal/filesystem/container"
+	"github.com/deltafs/deltafs/snapshot/container"
 )
 
 // obtained is an open generation whose record is as the state should have it.

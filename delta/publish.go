@@ -12,7 +12,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/publish/s3mirror"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/bucket"
+	"github.com/deltafs/deltafs/fetch/bucket"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 )
 

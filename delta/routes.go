@@ -12,8 +12,8 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/index"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
-	"github.com/deltafs/deltafs/internal/filesystem/iso9660"
 	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/iso9660"
 )
 
 // build returns gen open, once it or another update has built it.

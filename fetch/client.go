@@ -27,8 +27,8 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/deltafs/deltafs/fetch/bucket"
 	"github.com/deltafs/deltafs/internal/base/lru"
-	"github.com/deltafs/deltafs/internal/bucket"
 )
 
 var (

@@ -16,7 +16,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/deltafs/deltafs/internal/bucket"
+	"github.com/deltafs/deltafs/fetch/bucket"
 )
 
 var errBadRange = errors.New("the server's answer to a range request is unusable")

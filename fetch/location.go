@@ -9,10 +9,10 @@ import (
 	"regexp"
 	"strings"
 
+	"github.com/deltafs/deltafs/fetch/bucket"
 	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/base/rawpath"
 	"github.com/deltafs/deltafs/internal/base/textfile"
-	"github.com/deltafs/deltafs/internal/bucket"
 )
 
 var schemePattern = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9+.-]*://`)

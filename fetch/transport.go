@@ -13,8 +13,8 @@ import (
 
 	"golang.org/x/net/http/httpproxy"
 
+	"github.com/deltafs/deltafs/fetch/bucket"
 	"github.com/deltafs/deltafs/internal/base/authorities"
-	"github.com/deltafs/deltafs/internal/bucket"
 )
 
 const maxRedirects = 10

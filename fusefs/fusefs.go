@@ -20,7 +20,7 @@ import (
 	"fmt"
 	"sync"
 
-	"github.com/deltafs/deltafs/internal/fuse/engine"
+	"github.com/deltafs/deltafs/fusefs/engine"
 	"github.com/deltafs/deltafs/snapshot"
 )
 

@@ -11,8 +11,8 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/deltafs/deltafs/delta/serve"
 	"github.com/deltafs/deltafs/internal/base/cachecontrol"
-	"github.com/deltafs/deltafs/internal/serve"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/gentree"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/deltafs/deltafs/internal/daemon/control"
-	"github.com/deltafs/deltafs/internal/host/mounttable"
+	"github.com/deltafs/deltafs/daemon/control"
+	"github.com/deltafs/deltafs/daemon/host/mounttable"
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 

@@ -12,9 +12,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/deltafs/deltafs/delta/serve"
 	"github.com/deltafs/deltafs/internal/base/cachecontrol"
 	"github.com/deltafs/deltafs/internal/base/durable"
-	"github.com/deltafs/deltafs/internal/serve"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/certs"
 	"github.com/deltafs/deltafs/internal/testenv/gnupg"

@@ -149,7 +149,7 @@ func tableRows(text string) (rows []tableRow) {
 func TestManualsJSONFieldsExist(t *testing.T) {
 	t.Parallel()
 	var fields []string
-	for _, dir := range []string{"cmd/deltafs", "delta", "snapshot", "internal/daemon/control"} {
+	for _, dir := range []string{"cmd/deltafs", "delta", "snapshot", "daemon/control"} {
 		fields = append(fields, jsonFields(t, filepath.Join(testenv.ModuleRoot(t), dir))...)
 	}
 	_, section, _ := strings.Cut(manualPages(t)["docs/commands.md"], "\n## JSON\n")

@@ -15,9 +15,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/deltafs/deltafs/daemon/control"
+	"github.com/deltafs/deltafs/daemon/host/mounttable"
 	"github.com/deltafs/deltafs/delta"
-	"github.com/deltafs/deltafs/internal/daemon/control"
-	"github.com/deltafs/deltafs/internal/host/mounttable"
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 

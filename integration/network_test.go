@@ -15,7 +15,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/deltafs/deltafs/internal/serve"
+	"github.com/deltafs/deltafs/delta/serve"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 )

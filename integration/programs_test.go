@@ -11,8 +11,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/deltafs/deltafs/daemon/control"
 	"github.com/deltafs/deltafs/delta"
-	"github.com/deltafs/deltafs/internal/daemon/control"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 )

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/deltafs/deltafs/internal/daemon/control"
+	"github.com/deltafs/deltafs/daemon/control"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 )

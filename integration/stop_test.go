@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/deltafs/deltafs/internal/host/mounttable"
+	"github.com/deltafs/deltafs/daemon/host/mounttable"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 )

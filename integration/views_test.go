@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/deltafs/deltafs/internal/host/mounttable"
+	"github.com/deltafs/deltafs/daemon/host/mounttable"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 )

@@ -12,8 +12,8 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/deltafs/deltafs/delta/serve"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/serve"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 )

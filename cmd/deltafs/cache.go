@@ -15,10 +15,10 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
+	"github.com/deltafs/deltafs/daemon/mountspec"
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/base/textfile"
-	"github.com/deltafs/deltafs/internal/mountspec"
 )
 
 // listedCache is a line of deltafs cache.

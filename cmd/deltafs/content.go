@@ -8,9 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/deltafs/deltafs/daemon/control"
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/base/abspath"
-	"github.com/deltafs/deltafs/internal/daemon/control"
 )
 
 func prefetchCommand() *cobra.Command {

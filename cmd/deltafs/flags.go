@@ -1,8 +1,8 @@
 package main
 
 import (
+	"github.com/deltafs/deltafs/daemon/mountspec"
 	"github.com/deltafs/deltafs/internal/base/flagvalue"
-	"github.com/deltafs/deltafs/internal/mountspec"
 )
 
 // Short names for what many commands declare their flags with.

@@ -12,11 +12,11 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/deltafs/deltafs/daemon"
+	"github.com/deltafs/deltafs/daemon/host/mounttable"
+	"github.com/deltafs/deltafs/daemon/mountspec"
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/daemon"
-	"github.com/deltafs/deltafs/internal/host/mounttable"
-	"github.com/deltafs/deltafs/internal/mountspec"
 )
 
 // The exit codes of mount(8).

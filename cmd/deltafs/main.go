@@ -15,10 +15,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/deltafs/deltafs/daemon/keeper"
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/fusefs/scout"
 	"github.com/deltafs/deltafs/internal/base/textfile"
-	"github.com/deltafs/deltafs/internal/daemon/keeper"
-	"github.com/deltafs/deltafs/internal/fuse/scout"
 )
 
 // version is set by the Makefile.

@@ -5,9 +5,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/deltafs/deltafs/daemon/control"
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/base/textfile"
-	"github.com/deltafs/deltafs/internal/daemon/control"
 )
 
 type sample struct {

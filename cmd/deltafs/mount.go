@@ -6,11 +6,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/deltafs/deltafs/internal/daemon"
-	"github.com/deltafs/deltafs/internal/daemon/control"
-	"github.com/deltafs/deltafs/internal/daemon/keeper"
-	"github.com/deltafs/deltafs/internal/host/mounttable"
-	"github.com/deltafs/deltafs/internal/mountspec"
+	"github.com/deltafs/deltafs/daemon"
+	"github.com/deltafs/deltafs/daemon/control"
+	"github.com/deltafs/deltafs/daemon/host/mounttable"
+	"github.com/deltafs/deltafs/daemon/keeper"
+	"github.com/deltafs/deltafs/daemon/mountspec"
 )
 
 func mountCommand() *cobra.Command {

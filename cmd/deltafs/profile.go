@@ -6,11 +6,11 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/deltafs/deltafs/delta/startup"
 	"github.com/deltafs/deltafs/fusefs"
 	"github.com/deltafs/deltafs/internal/base/abspath"
 	"github.com/deltafs/deltafs/internal/base/durable"
-	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
-	"github.com/deltafs/deltafs/internal/startup"
+	"github.com/deltafs/deltafs/snapshot/dirtree"
 )
 
 func profileCommand() *cobra.Command {

@@ -11,10 +11,10 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/deltafs/deltafs/daemon/mountspec"
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/base/flagvalue"
 	"github.com/deltafs/deltafs/internal/base/textfile"
-	"github.com/deltafs/deltafs/internal/mountspec"
 )
 
 func replicateCommand() *cobra.Command {

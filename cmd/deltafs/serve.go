@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/deltafs/deltafs/internal/serve"
+	"github.com/deltafs/deltafs/delta/serve"
 )
 
 func serveCommand() *cobra.Command {

@@ -11,9 +11,9 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/deltafs/deltafs/daemon/mountspec"
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/base/flagvalue"
-	"github.com/deltafs/deltafs/internal/mountspec"
 )
 
 // rescanPause separates the scans that keep a directory's dumps current.

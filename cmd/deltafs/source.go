@@ -13,10 +13,10 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/deltafs/deltafs/daemon/host/mounttable"
+	"github.com/deltafs/deltafs/daemon/mountspec"
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/host/mounttable"
-	"github.com/deltafs/deltafs/internal/mountspec"
 )
 
 // mountOrSource is an operand that names a mount, or a source to read with no mount.

@@ -11,9 +11,9 @@ import (
 	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/cobra"
 
+	"github.com/deltafs/deltafs/daemon/control"
+	"github.com/deltafs/deltafs/daemon/host/mounttable"
 	"github.com/deltafs/deltafs/delta"
-	"github.com/deltafs/deltafs/internal/daemon/control"
-	"github.com/deltafs/deltafs/internal/host/mounttable"
 )
 
 func statusCommand() *cobra.Command {

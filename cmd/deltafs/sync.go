@@ -9,12 +9,12 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/deltafs/deltafs/daemon/control"
+	"github.com/deltafs/deltafs/daemon/host/mounttable"
+	"github.com/deltafs/deltafs/daemon/mountspec"
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/textfile"
-	"github.com/deltafs/deltafs/internal/daemon/control"
-	"github.com/deltafs/deltafs/internal/host/mounttable"
-	"github.com/deltafs/deltafs/internal/mountspec"
 )
 
 // call sends a request to the daemon of dir, and shows what it says meanwhile.

@@ -12,10 +12,10 @@ import (
 	"github.com/schollz/progressbar/v3"
 	"golang.org/x/term"
 
+	"github.com/deltafs/deltafs/daemon"
+	"github.com/deltafs/deltafs/daemon/control"
 	"github.com/deltafs/deltafs/internal/base/rawpath"
 	"github.com/deltafs/deltafs/internal/base/textfile"
-	"github.com/deltafs/deltafs/internal/daemon"
-	"github.com/deltafs/deltafs/internal/daemon/control"
 )
 
 // terminal shows notices on standard error, and a progress bar if that is a terminal.

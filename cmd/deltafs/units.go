@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/deltafs/deltafs/internal/host/units"
+	"github.com/deltafs/deltafs/daemon/host/units"
 )
 
 func unitsCommand() *cobra.Command {

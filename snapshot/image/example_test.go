@@ -8,10 +8,10 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/dirtree"
 	"github.com/deltafs/deltafs/snapshot/image"
+	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
 func ExampleOpen() {

@@ -4,8 +4,8 @@ package image
 import (
 	"io"
 
-	"github.com/deltafs/deltafs/internal/filesystem/container"
 	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/container"
 )
 
 // Open reads a SquashFS or ISO 9660 image of the given size. A SquashFS may also lie

@@ -19,8 +19,8 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
-	"github.com/deltafs/deltafs/internal/filesystem/container"
 	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/container"
 )
 
 // ErrAbsent reports that a mirror or a file is not of the format asked. Any other

@@ -5,9 +5,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/dirtree"
 )
 
 func TestPatternsMeanWhatTheyMeanToGit(t *testing.T) {

@@ -19,9 +19,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/deltafs/deltafs/internal/compress/filecodec"
-	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/dirtree"
 )
 
 const (

@@ -12,11 +12,11 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/internal/base/durable"
-	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
-	"github.com/deltafs/deltafs/internal/filesystem/iso9660"
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/dirtree"
+	"github.com/deltafs/deltafs/snapshot/iso9660"
+	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
 // source is the directory or the image that a job publishes.

@@ -16,10 +16,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/delta"
-	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/dirtree"
 )
 
 func noise(seed, size int) []byte {

@@ -16,8 +16,8 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 	"github.com/deltafs/deltafs/internal/base/textfile"
-	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
 	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/dirtree"
 )
 
 // Inspect implements [format.Inspector]. It takes a list, or a directory that has one.

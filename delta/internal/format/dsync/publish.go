@@ -17,8 +17,8 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 	"github.com/deltafs/deltafs/internal/base/bounded"
-	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
 	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/dirtree"
 )
 
 // epochLife is how long successive lists share an epoch. Times count from it, so a

@@ -19,8 +19,8 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/sidecar/zsync"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/internal/base/textfile"
-	"github.com/deltafs/deltafs/internal/filesystem/container"
 	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/container"
 )
 
 // Inspect describes a dump or an ISO 9660 image.

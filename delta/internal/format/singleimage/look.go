@@ -9,7 +9,7 @@ import (
 
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/byterange"
-	"github.com/deltafs/deltafs/internal/filesystem/container"
+	"github.com/deltafs/deltafs/snapshot/container"
 )
 
 const (

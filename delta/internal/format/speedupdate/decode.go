@@ -11,9 +11,9 @@ import (
 	"github.com/andybalholm/brotli"
 	"github.com/ulikunitz/xz/lzma"
 
+	"github.com/deltafs/deltafs/delta/internal/compress/vcdiff"
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/internal/compress/filecodec"
-	"github.com/deltafs/deltafs/internal/compress/vcdiff"
 )
 
 type compression string

@@ -10,8 +10,8 @@ import (
 
 	"github.com/andybalholm/brotli"
 
+	"github.com/deltafs/deltafs/delta/internal/compress/vcdiff"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
-	"github.com/deltafs/deltafs/internal/compress/vcdiff"
 	"github.com/deltafs/deltafs/snapshot"
 )
 

@@ -14,8 +14,8 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format/squashdelta/patchfile"
 	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/base/durable"
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
 var _ format.Differ = Format{}

@@ -16,8 +16,8 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format/squashdelta/patchfile"
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
+	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
 var _ interface {

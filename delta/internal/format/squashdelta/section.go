@@ -6,7 +6,7 @@ import (
 	"syscall"
 
 	"github.com/deltafs/deltafs/delta/internal/format/squashdelta/patchfile"
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
+	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
 // section is an open file of known size.

@@ -21,7 +21,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/bucket"
+	"github.com/deltafs/deltafs/fetch/bucket"
 )
 
 // maxListing bounds one page of a listing, which has at most 1,000 keys.

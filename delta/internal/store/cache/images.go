@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/deltafs/deltafs/internal/base/durable"
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
+	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
 const (

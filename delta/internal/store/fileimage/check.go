@@ -7,10 +7,10 @@ import (
 	"io"
 	"os"
 
-	"github.com/deltafs/deltafs/internal/filesystem/iso9660"
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/snapshot"
 	"github.com/deltafs/deltafs/snapshot/image"
+	"github.com/deltafs/deltafs/snapshot/iso9660"
+	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
 // IsISO reports whether path names an ISO 9660 image.

@@ -12,8 +12,8 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/quota"
 	"github.com/deltafs/deltafs/delta/internal/store/sparse"
 	"github.com/deltafs/deltafs/internal/base/byterange"
-	"github.com/deltafs/deltafs/internal/filesystem/container"
 	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/container"
 )
 
 // everything is a range that covers any image.

@@ -15,10 +15,10 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/memtree"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
+	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
 // fixture is an image on a mirror, and an empty generation for it.

@@ -19,8 +19,8 @@ import (
 	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/base/textfile"
-	"github.com/deltafs/deltafs/internal/filesystem/container"
 	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/container"
 )
 
 // Image is an open generation. It is also an io.ReaderAt over the image's bytes,

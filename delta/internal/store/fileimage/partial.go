@@ -15,7 +15,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/sparse"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/durable"
-	"github.com/deltafs/deltafs/internal/filesystem/container"
+	"github.com/deltafs/deltafs/snapshot/container"
 )
 
 const (

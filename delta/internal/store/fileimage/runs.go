@@ -7,9 +7,9 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/deltafs/deltafs/internal/filesystem/container"
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/container"
+	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
 // The file of runs holds the names of the image and of its base, then each squashfs.Run in

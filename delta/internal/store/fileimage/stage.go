@@ -12,7 +12,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/delta/internal/store/quota"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/filesystem/container"
+	"github.com/deltafs/deltafs/snapshot/container"
 )
 
 const downloadFile = "download"

@@ -3,8 +3,8 @@ package patch
 import (
 	"encoding/binary"
 
+	"github.com/deltafs/deltafs/delta/internal/compress/match"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
-	"github.com/deltafs/deltafs/internal/compress/match"
 )
 
 // script is the records of a patch, or a part of them.

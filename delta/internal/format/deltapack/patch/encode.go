@@ -7,12 +7,12 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/deltafs/deltafs/delta/internal/compress/match"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch/window"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/internal/base/offheap"
 	"github.com/deltafs/deltafs/internal/base/pipeline"
-	"github.com/deltafs/deltafs/internal/compress/match"
 )
 
 const (

@@ -9,9 +9,9 @@ import (
 	"slices"
 	"sort"
 
+	"github.com/deltafs/deltafs/delta/internal/compress/match"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch/window"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
-	"github.com/deltafs/deltafs/internal/compress/match"
 )
 
 // What is new to one file is often in others: a licence, the usual lines of a build script,

@@ -4,10 +4,10 @@ import (
 	"encoding/binary"
 	"errors"
 
+	"github.com/deltafs/deltafs/delta/internal/compress/lzma2"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/internal/base/offheap"
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
-	"github.com/deltafs/deltafs/internal/compress/lzma2"
 )
 
 // The ways in which a stream is stored, by its first byte.

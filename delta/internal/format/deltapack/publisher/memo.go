@@ -8,8 +8,8 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
-	"github.com/deltafs/deltafs/internal/filesystem/dirtree"
 	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/dirtree"
 )
 
 const (

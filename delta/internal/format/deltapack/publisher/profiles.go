@@ -11,8 +11,8 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
+	"github.com/deltafs/deltafs/delta/startup"
 	"github.com/deltafs/deltafs/internal/base/bounded"
-	"github.com/deltafs/deltafs/internal/startup"
 	"github.com/deltafs/deltafs/snapshot"
 )
 

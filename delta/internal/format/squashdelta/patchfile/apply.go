@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/deltafs/deltafs/delta/internal/compress/vcdiff"
 	"github.com/deltafs/deltafs/internal/base/byterange"
-	"github.com/deltafs/deltafs/internal/compress/vcdiff"
 )
 
 const (

@@ -9,10 +9,10 @@ import (
 	"io"
 	"slices"
 
+	"github.com/deltafs/deltafs/delta/internal/compress/vcdiff"
 	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
-	"github.com/deltafs/deltafs/internal/compress/vcdiff"
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
+	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
 // inventory is all blocks of an image. A block's twin is one with the same stored bytes

@@ -11,8 +11,8 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/deltafs/deltafs/delta/internal/compress/vcdiff"
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
-	"github.com/deltafs/deltafs/internal/compress/vcdiff"
 )
 
 // ErrNotExpandable marks an image for which no useful delta can be made, because

@@ -13,8 +13,8 @@ import (
 	"testing"
 
 	"github.com/deltafs/deltafs/internal/base/byterange"
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
 func makeVector(t testing.TB, old, next []byte) vector {

@@ -16,8 +16,8 @@ import (
 	"math"
 	"slices"
 
+	"github.com/deltafs/deltafs/delta/internal/compress/vcdiff"
 	"github.com/deltafs/deltafs/internal/base/byterange"
-	"github.com/deltafs/deltafs/internal/compress/vcdiff"
 )
 
 const (

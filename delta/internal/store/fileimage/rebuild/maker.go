@@ -17,7 +17,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/draft"
 	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
+	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
 const (

@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"github.com/deltafs/deltafs/internal/base/byterange"
-	"github.com/deltafs/deltafs/internal/filesystem/container"
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
+	"github.com/deltafs/deltafs/snapshot/container"
+	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
 // minPadding is the least unused room that is worth a guess.

@@ -9,8 +9,8 @@ import (
 	"path"
 	"slices"
 
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
 // recipe says how to make one block of the new image from the old one.

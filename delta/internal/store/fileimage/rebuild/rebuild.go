@@ -18,8 +18,8 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/draft"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/internal/base/byterange"
-	"github.com/deltafs/deltafs/internal/filesystem/container"
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
+	"github.com/deltafs/deltafs/snapshot/container"
+	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
 // Routes returns the last resorts for an image: rebuilding it, where that may help,

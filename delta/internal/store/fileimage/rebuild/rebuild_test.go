@@ -9,9 +9,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/gentree"
+	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
 // Whole updates are tested on the built binary, in integration/rebuild_test.go.

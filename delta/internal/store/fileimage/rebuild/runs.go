@@ -10,8 +10,8 @@ import (
 	"sync"
 
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
-	"github.com/deltafs/deltafs/internal/filesystem/container"
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
+	"github.com/deltafs/deltafs/snapshot/container"
+	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
 // checksPerCompression bounds the fetched blocks that are decompressed, for each one that was

@@ -12,9 +12,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/deltafs/deltafs/internal/filesystem/squashfs"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
 func TestRunsHoldWhatStayedAndNothingElse(t *testing.T) {

@@ -13,8 +13,8 @@ import (
 	"slices"
 	"sort"
 
+	"github.com/deltafs/deltafs/delta/internal/compress/match"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
-	"github.com/deltafs/deltafs/internal/compress/match"
 )
 
 const (

@@ -3,7 +3,7 @@ package address
 import (
 	"slices"
 
-	"github.com/deltafs/deltafs/internal/compress/match"
+	"github.com/deltafs/deltafs/delta/internal/compress/match"
 )
 
 // A step costs about as much as stepCost/voteGain wrong guesses.

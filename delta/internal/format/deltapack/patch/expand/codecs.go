@@ -8,11 +8,11 @@ import (
 
 	"github.com/klauspost/compress/zstd"
 
+	"github.com/deltafs/deltafs/delta/internal/compress/lzma2"
+	"github.com/deltafs/deltafs/delta/internal/compress/match"
+	"github.com/deltafs/deltafs/delta/internal/compress/redeflate"
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
 	"github.com/deltafs/deltafs/internal/compress/filecodec"
-	"github.com/deltafs/deltafs/internal/compress/lzma2"
-	"github.com/deltafs/deltafs/internal/compress/match"
-	"github.com/deltafs/deltafs/internal/compress/redeflate"
 )
 
 // Codec is a kind of compressed stream.

@@ -6,9 +6,9 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/deltafs/deltafs/delta/internal/compress/redeflate"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/internal/base/offheap"
-	"github.com/deltafs/deltafs/internal/compress/redeflate"
 )
 
 const (

@@ -7,11 +7,11 @@ import (
 	"slices"
 	"sort"
 
+	"github.com/deltafs/deltafs/delta/internal/compress/match"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch/address"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch/expand"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/internal/base/offheap"
-	"github.com/deltafs/deltafs/internal/compress/match"
 )
 
 var (

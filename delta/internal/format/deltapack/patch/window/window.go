@@ -11,11 +11,11 @@ import (
 	"hash/crc32"
 	"slices"
 
+	"github.com/deltafs/deltafs/delta/internal/compress/match"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch/address"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch/expand"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/internal/base/offheap"
-	"github.com/deltafs/deltafs/internal/compress/match"
 )
 
 // The streams, in the order of a patch.

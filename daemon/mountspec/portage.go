@@ -1,0 +1,139 @@
+package mountspec
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/deltafs/deltafs/daemon/host/portage"
+	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/flagvalue"
+)
+
+// portageSays is what repos.conf has for a mount point.
+type portageSays struct {
+	repo portage.Repo
+	// source is set if the recipe asks for it.
+	source  string
+	git     bool
+	options Options
+}
+
+func (h Host) askPortage(r Recipe) (portageSays, error) {
+	repo, err := h.Portage.RepoAt(r.Dir)
+	p := portageSays{repo: repo, options: Options{}}
+	// These defaults hold for a repository's location, whatever the source.
+	if repo.SyncType == portage.SyncDeltafs {
+		p.options["interval"] = []string{"0"}
+	}
+	switch {
+	case r.Source != FromReposConf:
+		return p, nil
+	case errors.Is(err, portage.ErrNoRepo):
+		return p, usage("neither %s nor %s gives a source for %s, so name one before it", h.Fstab, h.Portage.ReposConf(), r.Dir)
+	case err != nil:
+		return p, err
+	}
+	origin, err := repo.Origin()
+	if err != nil {
+		return p, err
+	}
+	defaults := map[string]string{"name": origin.Name, "keyring": absolute(origin.Keyring), "key-refresh": string(keyRefreshOf(repo)), "ref": origin.Branch}
+	if p.git = origin.Git; p.git {
+		defaults["format"] = string(delta.Git)
+	}
+	if origin.Unverified {
+		defaults["no-verify"] = "true"
+	}
+	if origin.MaxAgeDays > 0 {
+		defaults["max-age"] = fmt.Sprint(origin.MaxAgeDays, "d")
+	}
+	for name, value := range defaults {
+		if value != "" {
+			p.options[name] = []string{value}
+		}
+	}
+	own := Options{}
+	if err := own.Parse(repo.Options, false); err != nil {
+		return p, fmt.Errorf("%w, in the sync-deltafs-options of [%s]", err, repo.Name)
+	}
+	p.source, p.options = origin.URI, own.over(p.options)
+	return p, nil
+}
+
+// keyRefreshOf follows sync-openpgp-key-refresh, except that no key server is asked.
+// As in Portage, a value that is not valid means true.
+func keyRefreshOf(repo portage.Repo) delta.KeyRefresh {
+	switch strings.ToLower(repo.KeyRefresh) {
+	case "false", "no", "false-nowarn":
+		return delta.RefreshOff
+	case "keyserver":
+		return delta.RefreshFromMirror
+	}
+	return delta.RefreshByWKD
+}
+
+// usePortage replaces a source that only Portage's configuration explains, and takes over
+// Portage's proxies and authorities for it.
+func (h Host) usePortage(s *Spec, p portageSays) (err error) {
+	if p.source == "" && !portage.IsMirrorURI(s.Source) {
+		return nil
+	}
+	if p.git && s.Keyring == "" && !s.NoVerify {
+		return usage("[%s] in repos.conf asks for signed commits, so give it the keys in sync-openpgp-key-path", p.repo.Name)
+	}
+	// mount -a knows what is mounted by finding fstab's source in the mount table.
+	s.Label, s.Source = s.Source, cmp.Or(p.source, s.Source)
+	if days, err := strconv.ParseUint(p.repo.MaxAge, 10, 16); err == nil && p.source != "" {
+		const never = -1
+		s.WarnAge = cmp.Or(time.Duration(days)*24*time.Hour, never)
+	}
+	// A broken make.conf matters only where it holds the mirrors.
+	s.Env, _ = h.Portage.Environment()
+	s.Fetch.CAFile = cmp.Or(s.Fetch.CAFile, absolute(s.Env["SSL_CERT_FILE"]))
+	if portage.IsMirrorURI(s.Source) {
+		locations, err := h.Portage.Expand(s.Source)
+		if err != nil {
+			return err
+		}
+		s.Alias, s.Source, s.Mirrors = s.Source, locations[0], append(s.Mirrors, locations[1:]...)
+	}
+	h.announce(*s, p.repo)
+	if s.Cache == "" {
+		// Named for the mount point, the cache outlasts a change of mirrors.
+		s.Cache, err = defaultCache(s.Dir, "")
+	}
+	return err
+}
+
+// announce says what was chosen.
+func (h Host) announce(s Spec, repo portage.Repo) {
+	text := "using " + fetch.Redact(s.Source)
+	if len(s.Mirrors) > 0 {
+		text += fmt.Sprintf(" (first of %d mirrors)", len(s.Mirrors)+1)
+	}
+	if s.Keyring != "" {
+		text += " and the keys in " + s.Keyring
+	}
+	if s.Label != FromReposConf {
+		h.Log.Info(text)
+		return
+	}
+	h.Log.Info(fmt.Sprintf("%s, for [%s] in repos.conf", text, repo.Name))
+	if s.NoVerify && s.Format == delta.Git && repo.KeyPath != "" && repo.GitVerify == "" {
+		h.Log.Warn(fmt.Sprintf("as in Portage, no signature is checked until [%s] has sync-git-verify-commit-signature = true", repo.Name))
+	}
+	switch {
+	case repo.SyncType != portage.SyncDeltafs && repo.SyncType != "":
+		h.Log.Warn(fmt.Sprintf("emerge --sync cannot update this mount until [%s] has sync-type = deltafs in place of %s", repo.Name, repo.SyncType))
+	case s.Interval == 0 && repo.SyncType != "":
+		h.Log.Info("the tree changes only on emerge --sync or deltafs sync")
+	}
+	if s.Interval > 0 {
+		h.Log.Info(fmt.Sprintf("the tree is updated every %s", (*flagvalue.Duration)(&s.Interval)))
+	}
+}

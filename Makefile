@@ -34,7 +34,7 @@ test-s3:
 	GO=$(GO) scripts/test-s3
 
 soak:
-	DELTAFS_TEST_LONG=1 $(GO) test -timeout 1h -count 1 -v -run Soak ./integration
+	DELTAFS_TEST_LONG=1 $(GO) test -timeout 1h -count 1 -v -run Soak ./integration/...
 
 FUZZTIME ?= 3m
 fuzz:
@@ -43,7 +43,7 @@ fuzz:
 BENCH ?= Peers
 bench:
 	scripts/test-deps bsdiff squashfuse
-	$(GO) test -timeout 3h -run '^$$' -bench '$(BENCH)' -benchtime 1x ./integration
+	$(GO) test -timeout 3h -run '^$$' -bench '$(BENCH)' -benchtime 1x ./integration/bench
 
 # These settings are those of the build, whose results are thus used again.
 lint linter: export CGO_ENABLED = 0

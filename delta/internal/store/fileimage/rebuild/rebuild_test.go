@@ -14,7 +14,7 @@ import (
 	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
-// Whole updates are tested on the built binary, in integration/rebuild_test.go.
+// Whole updates are tested on the built binary, in integration/formats/rebuild_test.go.
 
 // twoDays returns images whose tables are not compressed.
 func twoDays(t testing.TB, files int) (old, next []byte) {

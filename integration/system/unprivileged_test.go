@@ -1,0 +1,35 @@
+package system
+
+import (
+	"fmt"
+	"testing"
+
+	. "github.com/deltafs/deltafs/integration/harness"
+)
+
+func TestUnprivilegedUserMountsSyncsAndUnmounts(t *testing.T) {
+	m := MachineWithUser(t)
+	m.Run("%s deltafs mount %s /mnt/home/tree --keyring %s", AsUser, m.URL, m.Keyring)
+	m.Publish("2")
+	m.Exits(0, "1 -> 2", "%s deltafs sync /mnt/home/tree", AsUser)
+	m.Exits(0, "2", "%s cat /mnt/home/tree/version", AsUser)
+	m.Exits(0, "/mnt/home/.cache/deltafs/", "%s deltafs status", AsUser)
+	m.Exits(0, "user_id=4321", "findmnt /mnt/home/tree")
+	m.Run("%s deltafs umount /mnt/home/tree", AsUser)
+	m.Exits(1, "", "findmnt /mnt/home/tree")
+	m.Exits(1, "a directory of their own", "%s deltafs mount %s /mnt/tree --no-verify", AsUser, m.URL)
+}
+
+func TestUnprivilegedUserMountsAnFstabLine(t *testing.T) {
+	m := MachineWithUser(t)
+	m.Write("/etc/fstab", fmt.Sprintf("%s /mnt/home/tree deltafs user,noauto,keyring=%s 0 0\n", m.URL, m.Keyring))
+	m.Exits(0, "1", "%s sh -ec 'mount /mnt/home/tree 2>/dev/null; cat /mnt/home/tree/version; umount /mnt/home/tree'", AsUser)
+	m.Exits(1, "", "findmnt /mnt/home/tree")
+}
+
+func TestUnprivilegedUserReadsRootsMount(t *testing.T) {
+	m := MachineWithUser(t)
+	m.Run("mount -t deltafs %s /mnt/tree -o keyring=%s", m.URL, m.Keyring)
+	m.Exits(0, "gentoo", "%s cat /mnt/tree/profiles/repo_name", AsUser)
+	m.Exits(1, "permission denied", "%s deltafs sync /mnt/tree", AsUser)
+}

@@ -66,12 +66,27 @@ type Xattr struct {
 	Value []byte
 }
 
-// Totals is what statfs reports of a snapshot.
+// XattrUse says whether a snapshot has extended attributes.
+type XattrUse uint8
+
+const (
+	// XattrsPossible promises nothing.
+	XattrsPossible XattrUse = iota
+	// XattrsAbsent means that no node has any, though those of a later version may.
+	XattrsAbsent
+	// XattrsUnsupported means that the snapshot's format cannot hold any.
+	XattrsUnsupported
+)
+
+// Totals is what is known of a snapshot as a whole. It may be incomplete until the root
+// has been read, since asking for it never waits.
 type Totals struct {
 	// Nodes counts the files, directories and other objects.
 	Nodes int64
 	// Bytes is the size of the image.
 	Bytes int64
+	// Xattrs lets a mount spare programs from asking each file.
+	Xattrs XattrUse
 }
 
 // Snapshot is an immutable tree. Its methods are safe for concurrent use. Those

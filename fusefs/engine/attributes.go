@@ -1,7 +1,7 @@
 package engine
 
 import (
-	"slices"
+	"errors"
 	"strings"
 	"time"
 
@@ -69,20 +69,38 @@ func (t *tree) fillAttr(in *inode, out *fuse.Attr) time.Duration {
 	return t.change.timeout()
 }
 
-// xattrs leaves out access control lists, which the mount does not enforce.
-func (b binding) xattrs() ([]snapshot.Xattr, error) {
-	xattrs, err := b.Xattrs(b.node)
-	return slices.DeleteFunc(slices.Clone(xattrs), func(x snapshot.Xattr) bool {
-		return x.Name == acl.AccessName || x.Name == acl.DefaultName
-	}), err
+// isACL tells the attributes that are left out, since the mount does not enforce them.
+func isACL(name string) bool { return name == acl.AccessName || name == acl.DefaultName }
+
+func (h *handler) xattrs(r *request) ([]snapshot.Xattr, error) {
+	if h.state.noXattrs {
+		return nil, errNeverAsk
+	}
+	return ask(h, r, func(b binding) ([]snapshot.Xattr, error) {
+		if b.Totals().Xattrs != snapshot.XattrsPossible {
+			return nil, errUnsupported
+		}
+		return b.Xattrs(b.node)
+	})
+}
+
+// admit refuses a version whose root cannot be read, or whose attributes would not show.
+func (t *tree) admit(v *version) (root snapshot.Attr, err error) {
+	if root, err = statRoot(v); err == nil && t.state.noXattrs && v.Totals().Xattrs == snapshot.XattrsPossible {
+		err = errors.New("the version may have extended attributes, which a mount that began in a format without them cannot show; unmount it and mount it again")
+	}
+	return root, err
 }
 
 func (h *handler) getXattr(r *request) error {
-	xattrs, err := ask(h, r, binding.xattrs)
+	name := r.name(inHeaderSize + 8)
+	if isACL(name) && !h.state.noXattrs {
+		return errUnsupported
+	}
+	xattrs, err := h.xattrs(r)
 	if err != nil {
 		return err
 	}
-	name := r.name(inHeaderSize + 8)
 	for _, xattr := range xattrs {
 		if xattr.Name == name {
 			return replyWithXattr(r, xattr.Value)
@@ -92,13 +110,13 @@ func (h *handler) getXattr(r *request) error {
 }
 
 func (h *handler) listXattrs(r *request) error {
-	xattrs, err := ask(h, r, binding.xattrs)
+	xattrs, err := h.xattrs(r)
 	if err != nil {
 		return err
 	}
 	var names []byte
 	for _, xattr := range xattrs {
-		if !strings.HasPrefix(xattr.Name, "trusted.") || r.byRoot() {
+		if !isACL(xattr.Name) && (!strings.HasPrefix(xattr.Name, "trusted.") || r.byRoot()) {
 			names = append(append(names, xattr.Name...), 0)
 		}
 	}

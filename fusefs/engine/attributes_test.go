@@ -44,7 +44,7 @@ func TestAccessControlListNarrowsTheModeAndIsNotShown(t *testing.T) {
 	if n, err := unix.Listxattr(file, names); err != nil || string(names[:n]) != "user.note\x00" {
 		t.Errorf("the attributes are %q, %v", names[:max(n, 0)], err)
 	}
-	if _, err := unix.Getxattr(file, acl.AccessName, nil); !errors.Is(err, unix.ENODATA) && !errors.Is(err, unix.EOPNOTSUPP) {
+	if _, err := unix.Getxattr(file, acl.AccessName, nil); !errors.Is(err, unix.EOPNOTSUPP) {
 		t.Errorf("asking for the list: %v", err)
 	}
 }

@@ -75,6 +75,10 @@ const (
 	errNoXattr = refusal(unix.ENODATA)
 	errNoRoom  = refusal(unix.ERANGE)
 	errNoData  = refusal(unix.ENXIO)
+	// After errUnsupported, programs such as ls ask no further file. After errNeverAsk, the
+	// kernel itself gives them that answer.
+	errUnsupported = refusal(unix.EOPNOTSUPP)
+	errNeverAsk    = refusal(unix.ENOSYS)
 )
 
 // status is the one place where errors become errno values.

@@ -32,7 +32,7 @@ func (fs *FS) HoldGeneration(h programs.Holder, gen Generation) error {
 	if err := t.programs.MayAdd(h); err != nil {
 		return err
 	}
-	if _, err := statRoot(v); err != nil {
+	if _, err := t.admit(v); err != nil {
 		return err
 	}
 	fs.switching.Lock()

@@ -57,6 +57,8 @@ type header struct {
 	// passes counts the listings that the kernel must not cache, and added the versions
 	// that were kept without ever being current.
 	passes, added atomic.Uint32
+	// noXattrs is set if the kernel is told to ask for no extended attributes, which is for good.
+	noXattrs bool
 }
 
 // slot holds a request from the moment that the kernel hands it over until it has been

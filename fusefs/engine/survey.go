@@ -66,7 +66,7 @@ func (s *survey) keep(c candidate) {
 }
 
 func startSurvey(t *tree, next *version) (*survey, error) {
-	attr, err := statRoot(next)
+	attr, err := t.admit(next)
 	if err != nil {
 		return nil, err
 	}

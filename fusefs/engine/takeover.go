@@ -96,6 +96,7 @@ func (t *tree) plant(v *version) error {
 	if !v.Arrived.IsZero() {
 		t.state.began[v.serial%2] = v.Arrived.UnixNano()
 	}
+	t.state.noXattrs = v.Totals().Xattrs == snapshot.XattrsUnsupported
 	t.beginEpoch()
 	t.hold(t.root)
 	t.state.recordsUsed.Store(rootIndex + 1)

@@ -86,7 +86,11 @@ func (r *Reader) Root() snapshot.Node { return snapshot.Node(r.sb.Root) }
 
 // Totals returns the figures of the superblock.
 func (r *Reader) Totals() snapshot.Totals {
-	return snapshot.Totals{Nodes: int64(r.sb.Inodes), Bytes: r.sb.BytesUsed}
+	totals := snapshot.Totals{Nodes: int64(r.sb.Inodes), Bytes: r.sb.BytesUsed}
+	if r.sb.XattrIndex == noTable {
+		totals.Xattrs = snapshot.XattrsAbsent
+	}
+	return totals
 }
 
 // DropCaches releases the blocks that the reader holds in memory. It stays usable.

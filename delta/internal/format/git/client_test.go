@@ -112,7 +112,7 @@ func (c *client) read() (paths map[string]string, times map[string]int64) {
 		}
 		return err
 	}))
-	if snap.Totals() != totals {
+	if totals.Xattrs = snapshot.XattrsUnsupported; snap.Totals() != totals {
 		c.t.Errorf("the totals are %+v, but the tree has %+v", snap.Totals(), totals)
 	}
 	return paths, times

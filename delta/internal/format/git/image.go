@@ -52,7 +52,9 @@ func (Format) Open(env *format.Env, gen cache.Generation) (format.Image, error) 
 		return nil, err
 	}
 	img.manifest.Store(m)
-	img.firstTop, img.Reader = m.Top, tree.Open(img, m.Root)
+	root := m.Root
+	root.Totals.Xattrs = snapshot.XattrsUnsupported
+	img.firstTop, img.Reader = m.Top, tree.Open(img, root)
 	img.ctx, img.cancel = context.WithCancel(context.Background())
 	img.detach = img.objects.Store.Attach(&packs.User{Dir: img.dir})
 	return img, nil

@@ -228,7 +228,11 @@ func (img *Image) Snapshot() snapshot.Snapshot { return img }
 func (img *Image) Root() snapshot.Node { return 0 }
 
 // Totals implements [snapshot.Snapshot].
-func (img *Image) Totals() snapshot.Totals { return img.manifest.totals }
+func (img *Image) Totals() snapshot.Totals {
+	totals := img.manifest.totals
+	totals.Xattrs = snapshot.XattrsUnsupported
+	return totals
+}
 
 // Stat implements [snapshot.Snapshot].
 func (img *Image) Stat(node snapshot.Node) (snapshot.Attr, error) {

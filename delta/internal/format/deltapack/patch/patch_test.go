@@ -28,9 +28,9 @@ func noise(seed byte, size int) string {
 
 func build(t testing.TB, store *objecttest.Store, content files) object.Ref {
 	b := &tree.Builder{Sink: store}
-	root, _, err := b.Directory(t.Context(), tree.RootName, memtree.New(content), nil)
+	root, totals, err := b.Directory(t.Context(), tree.RootName, memtree.New(content), nil)
 	testenv.Check(t, err)
-	top, err := b.Top(root, nil)
+	top, err := b.Top(root, nil, totals.Xattrs)
 	testenv.Check(t, err)
 	return top
 }

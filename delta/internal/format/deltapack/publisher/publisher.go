@@ -194,7 +194,14 @@ func (p *publication) addTree(held stocks, frozen bool) (packfile.Version, error
 	if err != nil {
 		return version, err
 	}
-	if version.Top, err = builder.Top(root, drafts); err != nil {
+	if frozen { // The top must come out the same, and need not say that there are no xattrs.
+		current := tree.Open(p.archive, p.latest.Root)
+		if err := current.CheckRoot(); err != nil {
+			return version, err
+		}
+		totals.Xattrs = current.Totals().Xattrs
+	}
+	if version.Top, err = builder.Top(root, drafts, totals.Xattrs); err != nil {
 		return version, err
 	}
 	err = out.flush()

@@ -78,6 +78,7 @@ type scan struct {
 // first, so that a client finds each level, and all the upper ones, close together.
 func (b *Builder) Directory(ctx context.Context, name string, snap snapshot.Snapshot, memo Memo) (Entry, snapshot.Totals, error) {
 	s := &scan{Builder: b, snap: snap, memo: memo, linked: map[snapshot.Node]Entry{}}
+	s.totals.Xattrs = snapshot.XattrsAbsent
 	root := Entry{Name: name}
 	if err := s.visit(ctx, &root, snap.Root(), "", 0); err != nil {
 		return root, s.totals, err
@@ -182,6 +183,9 @@ func (s *scan) describe(ctx context.Context, e *Entry, node snapshot.Node) (err 
 	}
 	if s.memo != nil {
 		s.memo.Remember(node, content)
+	}
+	if !content.Xattrs.IsZero() {
+		s.totals.Xattrs = snapshot.XattrsPossible
 	}
 	e.Ref, e.Xattrs, e.Sparse = content.Ref, content.Xattrs, content.Sparse
 	return nil

@@ -20,6 +20,9 @@ const pageBudget, listBudget = 6 << 20, 4 << 20
 // A reader ignores the later ones that it does not know.
 const RootName = "root"
 
+// noXattrsName is an empty file in the top page of a version that has no extended attributes.
+const noXattrsName = "without-xattrs"
+
 // rootNode is the first entry of the first page.
 const rootNode snapshot.Node = 0
 
@@ -42,6 +45,8 @@ type Reader struct {
 	asList listReader
 	// recent is the page last asked for by number, since a listing is followed by a stat of each entry.
 	recent atomic.Pointer[placedPage]
+	// noXattrs is set once the top page has shown that.
+	noXattrs atomic.Bool
 }
 
 var (
@@ -104,6 +109,10 @@ func (r *Reader) top() (*placedPage, error) {
 		top, err := r.place(r.root.Top, 0, 0)
 		if err == nil && (top.height > 0 || top.name(0) != RootName || top.kind(0) != snapshot.TypeDir) {
 			return nil, object.Invalid("the version has no root directory")
+		}
+		if err == nil {
+			_, marked := top.find(noXattrsName)
+			r.noXattrs.Store(marked)
 		}
 		return top, err
 	})
@@ -244,7 +253,13 @@ func (r *Reader) owner(p *placedPage, position int) (_ *placedPage, _ int, err e
 func (r *Reader) Root() snapshot.Node { return rootNode }
 
 // Totals implements [snapshot.Snapshot].
-func (r *Reader) Totals() snapshot.Totals { return r.root.Totals }
+func (r *Reader) Totals() snapshot.Totals {
+	totals := r.root.Totals
+	if r.noXattrs.Load() {
+		totals.Xattrs = max(totals.Xattrs, snapshot.XattrsAbsent)
+	}
+	return totals
+}
 
 // Stat implements [snapshot.Snapshot].
 func (r *Reader) Stat(node snapshot.Node) (snapshot.Attr, error) {

@@ -61,7 +61,7 @@ type ProfileDraft struct {
 
 // Top stores a version's top page, over its root directory and its profiles, which must
 // be in order of name.
-func (b *Builder) Top(root Entry, profiles []ProfileDraft) (object.Ref, error) {
+func (b *Builder) Top(root Entry, profiles []ProfileDraft, xattrs snapshot.XattrUse) (object.Ref, error) {
 	entries, dirs := []Entry{root}, make([]Entry, len(profiles))
 	for i, p := range profiles {
 		var err error
@@ -75,6 +75,9 @@ func (b *Builder) Top(root Entry, profiles []ProfileDraft) (object.Ref, error) {
 			return object.Ref{}, err
 		}
 		entries = append(entries, startup)
+	}
+	if xattrs != snapshot.XattrsPossible {
+		entries = append(entries, Entry{Name: noXattrsName, Attr: snapshot.Attr{Mode: snapshot.TypeRegular, Nlink: 1}})
 	}
 	item, err := b.putPage(draftOf(Page{Entries: entries}))
 	return item.Ref, err

@@ -28,7 +28,7 @@ func build(t testing.TB, store *objecttest.Store, files map[string]string) (root
 	b := &Builder{Sink: store}
 	dir, totals, err := b.Directory(t.Context(), RootName, memtree.New(files), nil)
 	testenv.Check(t, err)
-	top, err := b.Top(dir, nil)
+	top, err := b.Top(dir, nil, totals.Xattrs)
 	testenv.Check(t, err)
 	return Root{top, totals}
 }
@@ -155,7 +155,7 @@ func TestZerosBecomeHoles(t *testing.T) {
 func withRoot(t testing.TB, store *objecttest.Store, page []byte, slots uint32) (*Reader, map[object.Hash]struct{}) {
 	ref, _ := store.Put(object.Node, page)
 	root := Entry{Name: RootName, Attr: snapshot.Attr{Mode: snapshot.TypeDir, Nlink: 2}, Ref: ref, Slots: slots}
-	top, err := (&Builder{Sink: store}).Top(root, nil)
+	top, err := (&Builder{Sink: store}).Top(root, nil, snapshot.XattrsPossible)
 	testenv.Check(t, err)
 	nodes := map[object.Hash]struct{}{}
 	for hash := range store.Data {

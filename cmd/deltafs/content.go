@@ -1,15 +1,12 @@
 package main
 
 import (
-	"errors"
-	"fmt"
 	"path/filepath"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/deltafs/deltafs/daemon/control"
-	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/base/abspath"
 )
 
@@ -50,62 +47,4 @@ func within(dir, path string) string {
 		}
 	}
 	return filepath.Clean("./" + path)
-}
-
-// verifyReport is what verify prints for scripts.
-type verifyReport struct {
-	delta.Verification
-	Complete     bool  `json:"complete"`
-	BytesPresent int64 `json:"bytes_present"`
-	BytesTotal   int64 `json:"bytes_total"`
-}
-
-func verifyCommand() *cobra.Command {
-	var repair, asJSON bool
-	cmd := &cobra.Command{
-		Use:   "verify DIR",
-		Short: "Check the stored image of a mount",
-		Long:  "Compare all that is stored of the mounted version with its hashes. What a lazy mount has yet to fetch is reported, and is no error.",
-		Args:  cobra.ExactArgs(1),
-		RunE: func(_ *cobra.Command, args []string) error {
-			result, err := call(args[0], control.Request{Op: control.OpVerify, Repair: repair})
-			if err != nil {
-				return err
-			}
-			report := verifyReport{result.Verification, result.Status.Complete, result.Status.BytesPresent, result.Status.BytesTotal}
-			damage := report.damage(args[0], repair)
-			if asJSON {
-				return errors.Join(printJSON(report), damage)
-			}
-			if damage == nil {
-				report.print()
-			}
-			return damage
-		},
-	}
-	cmd.Flags().BoolVar(&repair, "repair", false, "fetch again what is damaged")
-	addJSONFlag(cmd, &asJSON)
-	return cmd
-}
-
-// damage describes what is still damaged, if anything.
-func (r verifyReport) damage(dir string, triedRepair bool) error {
-	switch {
-	case r.Repaired >= r.Damaged:
-		return nil
-	case triedRepair:
-		return fmt.Errorf("%s of the image behind %s is damaged, and no mirror has it any more; sync to a newer version", size(r.Damaged-r.Repaired), dir)
-	}
-	return fmt.Errorf("%s of the image behind %s is damaged; fetch it again with --repair", size(r.Damaged), dir)
-}
-
-func (r verifyReport) print() {
-	if r.Damaged == 0 {
-		say("%s checked, no damage", size(r.Checked))
-	} else {
-		say("%s checked, %s damaged and repaired", size(r.Checked), size(r.Damaged))
-	}
-	if !r.Complete {
-		say("the mount is incomplete: %s of %s is here, and \"deltafs prefetch\" fetches the rest", size(r.BytesPresent), size(r.BytesTotal))
-	}
 }

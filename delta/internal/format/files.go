@@ -20,6 +20,13 @@ type Replicable interface {
 	Files(ctx context.Context, job *CopyJob) ([]File, error)
 }
 
+// DamageTracer is a [Replicable] index whose versions share files.
+type DamageTracer interface {
+	// Broken returns, by the name of a file, the versions that a new client cannot get whole
+	// from mirror for its sake, oldest first. The client in env may read other mirrors too.
+	Broken(ctx context.Context, env *Env, mirror *fetch.Client, damaged map[string]bool) (map[string][]string, error)
+}
+
 // CopyJob is one attempt to copy a mirror.
 type CopyJob struct {
 	// Client prefers the mirror whose index is in use. The files are fetched from it, so a
@@ -36,6 +43,10 @@ type CopyJob struct {
 type File struct {
 	Name string
 	Role Role
+	// Version, if set, cannot be downloaded without the file. See also [DamageTracer].
+	Version string
+	// Elsewhere says that clients have another place to look for it.
+	Elsewhere bool
 	// Expect has the hash, if one is known. A Sum without a Hash only tells contents apart.
 	fetch.Expect
 	// Check, if set, judges a file that has no hash. Its name never stands for other bytes.

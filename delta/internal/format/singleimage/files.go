@@ -26,7 +26,7 @@ func (x *fileIndex) Files(_ context.Context, job *format.CopyJob) (files []forma
 			files = append(files, format.ListedFile(name, t.Sums.Sums[name]))
 		}
 	}
-	files[0].Write = job.ImageWriter(x.head.Release)
+	files[0].Version, files[0].Write = x.head.Version, job.ImageWriter(x.head.Release)
 	return append(files, format.SumsFile(t.Sums)), nil
 }
 
@@ -34,7 +34,7 @@ func (x *fileIndex) Files(_ context.Context, job *format.CopyJob) (files []forma
 func (x *listIndex) Files(ctx context.Context, job *format.CopyJob) (files []format.File, err error) {
 	for _, image := range slices.Backward(x.images) {
 		sum := x.list.Sums[image.file]
-		file := format.File{Name: image.file, Expect: fetch.Expect{Hash: sha512.New, Sum: sum}, Write: job.ImageWriter(image.Release)}
+		file := format.File{Name: image.file, Version: image.Version, Expect: fetch.Expect{Hash: sha512.New, Sum: sum}, Write: job.ImageWriter(image.Release)}
 		if sum.IsSHA256() {
 			file.Hash = sha256.New
 		}

@@ -6,13 +6,36 @@ import (
 	"crypto/sha512"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
-var _ format.Replicable = (*index)(nil)
+var (
+	_ format.Replicable   = (*index)(nil)
+	_ format.DamageTracer = (*index)(nil)
+)
+
+// Broken implements [format.DamageTracer].
+func (x *index) Broken(_ context.Context, _ *format.Env, _ *fetch.Client, damaged map[string]bool) (map[string][]string, error) {
+	intact := slices.DeleteFunc(slices.Clone(x.packages), func(e edge) bool { return damaged[e.name()] || damaged[e.metadataName()] })
+	broken, usual, left := map[string][]string{}, search(x.packages), search(intact)
+	for _, release := range x.Releases() {
+		if len(left.To(release.Version)) > 0 {
+			continue
+		}
+		for _, e := range usual.To(release.Version) {
+			for _, name := range []string{e.name(), e.metadataName()} {
+				if damaged[name] {
+					broken[name] = append(broken[name], release.Version)
+				}
+			}
+		}
+	}
+	return broken, nil
+}
 
 // Files implements [format.Replicable]. A copy has every package.
 func (x *index) Files(_ context.Context, job *format.CopyJob) (files []format.File, err error) {

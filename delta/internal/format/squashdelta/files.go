@@ -29,7 +29,7 @@ func (x *index) Files(_ context.Context, job *format.CopyJob) (files []format.Fi
 			if release.ID, release.Variant = hex.EncodeToString(image.sum[:]), image.variant; release == x.head.Release {
 				role = format.Needed
 			}
-			file.Write = job.ImageWriter(release)
+			file.Version, file.Write = release.Version, job.ImageWriter(release)
 			add(file, role)
 			if sum, listed := x.sums.Sums[slicedump.DumpName(image.name)]; listed {
 				add(format.ListedFile(slicedump.DumpName(image.name), sum), role)

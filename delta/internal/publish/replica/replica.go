@@ -1,4 +1,5 @@
-// Package replica keeps a copy of a mirror's files, under their publisher's own index.
+// Package replica keeps a copy of a mirror's files, under their publisher's own index. It also
+// checks and repairs the files of any mirror.
 //
 //	lock → compare → write new names → replace what changes in place → index → prune
 //

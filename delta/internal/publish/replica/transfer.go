@@ -31,7 +31,7 @@ func (u *update) stage(ctx context.Context, file format.File) (publish.Draft, er
 	if file.Write != nil {
 		err = writeChecked(ctx, file, draft.Content())
 	} else {
-		err = u.download(ctx, file, draft.Content())
+		err = download(ctx, u.Client, file, draft.Content())
 	}
 	if err != nil {
 		draft.Discard()
@@ -56,8 +56,8 @@ func writeChecked(ctx context.Context, file format.File, out *os.File) error {
 	return err
 }
 
-func (u *update) download(ctx context.Context, file format.File, out *os.File) error {
-	return u.Client.UntilGood(ctx, func(from *fetch.Client) error {
+func download(ctx context.Context, client *fetch.Client, file format.File, out *os.File) error {
+	return client.UntilGood(ctx, func(from *fetch.Client) error {
 		if err := from.Download(ctx, file.Name, out, file.Expect); err != nil || file.Check == nil {
 			return err
 		}

@@ -18,11 +18,12 @@ func MirrorFiles(ctx context.Context, job *format.CopyJob, release format.Releas
 		dir = generationDir
 		return snapshot.Walk(img, img.Root(), func(path string, node snapshot.Node, _ snapshot.Attr) error {
 			if found, regular := img.File(path); regular {
-				file := format.File{Name: path, Expect: fetch.Expect{Size: found.Size, Sum: found.Hash.Sum()}}
+				file := format.File{Name: path, Version: release.Version, Elsewhere: len(found.Locator) > 0}
+				file.Expect = fetch.Expect{Size: found.Size, Sum: found.Hash.Sum()}
 				if algorithm := found.Hash.Algorithm(); algorithm != None {
 					file.Hash = algorithm.New
 				}
-				if img.Present(node) || len(found.Locator) > 0 {
+				if img.Present(node) || file.Elsewhere {
 					file.Write = writerOf(job, release, node)
 				}
 				files = append(files, file)

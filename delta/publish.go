@@ -16,13 +16,31 @@ import (
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 )
 
+const amendWait = 10 * time.Minute
+
 // PublishOptions describes a version to add to a mirror. The mirror remembers the options from
 // Compression to Repo under its signature, and each stays as it has it while it is zero or nil.
 type PublishOptions struct {
-	// Source is the path of a directory or an image; Mirror is that of a directory,
+	// Source is the path of a directory, an image or a tar archive, "-" for an archive on standard
+	// input, or whatever [Options.Source] may be. Mirror is the path of a directory,
 	// which is created if need be, or s3://BUCKET/PREFIX for a format that needs none.
 	Source, Mirror string
-	// Name is the repository's. A version's content never changes.
+	// From says how Source is read, and FromVersion which version in place of its current one.
+	// Either makes a path that of a mirror or a git repository. The Source of From is ignored,
+	// and with no Cache it has a temporary one.
+	From        *Options
+	FromVersion string
+	// Into and Remove make the version from the current one: with Source at that path, and
+	// without those. Source may then be a plain file too, and is empty with Remove alone.
+	Into   string
+	Remove []string
+	// Purge removes the older versions, and all of their content that the new one lacks.
+	Purge bool
+	// Wait is how long another publisher may keep the mirror locked. By default it is
+	// 10 minutes with Into or Remove, and else 0.
+	Wait *time.Duration
+	// Name is the repository's. A version's content never changes. All three are by default
+	// those of a Source that is a mirror.
 	Name, Version string
 	Description   string
 	// Format is the mirror's own by default, and Deltapack for a new mirror.
@@ -128,8 +146,15 @@ func (o PublishOptions) publishers() (publishers []publish.Publisher, err error)
 func (o PublishOptions) request(ctx context.Context) (request publish.Request, err error) {
 	request = publish.Request{
 		Source: o.Source, Name: o.Name, Version: o.Version, Description: o.Description,
-		Settings:   publish.Settings{Compression: o.Compression, Rules: o.Rules, ValidFor: o.ValidFor, Keep: o.Keep, KeepFor: o.KeepFor},
+		Settings: publish.Settings{Compression: o.Compression, Rules: o.Rules, ValidFor: o.ValidFor, Keep: o.Keep, KeepFor: o.KeepFor},
+		Into:     o.Into, Remove: o.Remove, Purge: o.Purge,
 		LatestTime: o.LatestTime, Accept: o.Accept, DryRun: o.DryRun, Log: orDiscard(o.Log), Progress: o.Progress,
+	}
+	o.describeSource(&request)
+	if o.Wait != nil {
+		request.Wait = *o.Wait
+	} else if request.Amends() {
+		request.Wait = amendWait
 	}
 	if request.Mirror, err = o.mirror(); err != nil {
 		return request, err

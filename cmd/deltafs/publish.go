@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -12,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/deltafs/deltafs/daemon/mountspec"
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/base/flagvalue"
 )
@@ -19,16 +21,29 @@ import (
 func publishCommand() *cobra.Command {
 	var opts delta.PublishOptions
 	var asJSON bool
+	var from func() *delta.Options
 	cmd := &cobra.Command{
-		Use:   "publish TREE|IMAGE MIRROR --name NAME --version VERSION",
+		Use:   "publish SOURCE MIRROR --name NAME --version VERSION",
 		Short: "Add a version and its deltas to a mirror: a directory, or s3://BUCKET/PREFIX",
-		Args:  cobra.ExactArgs(2),
+		Long: `Add a version and its deltas to MIRROR: a directory, or s3://BUCKET/PREFIX.
+SOURCE is a directory, an image, a tar archive, - for one on standard input, or anything that mount takes.
+With --remove and no --into, leave SOURCE out.`,
+		Args: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 1 && len(opts.Remove) > 0 && opts.Into == "" {
+				return nil
+			}
+			return cobra.ExactArgs(2)(cmd, args)
+		},
 		RunE: interruptible(func(ctx context.Context, args []string) (err error) {
-			opts.Source, opts.Mirror, opts.Log, opts.Progress = args[0], args[1], terminal.logger(), terminal.progress
+			opts.Mirror, opts.Log, opts.Progress = args[len(args)-1], terminal.logger(), terminal.progress
+			if len(args) == 2 {
+				opts.Source, opts.From = args[0], from()
+			}
 			if opts.LatestTime, err = sourceDateEpoch(); err != nil {
 				return err
 			}
 			result, err := delta.Publish(ctx, opts)
+			opts.Name, opts.Version = cmp.Or(opts.Name, result.Name), cmp.Or(opts.Version, result.Version)
 			switch _, refused := errors.AsType[delta.RefusedError](err); {
 			case err != nil && !refused:
 			case asJSON:
@@ -58,9 +73,40 @@ func publishCommand() *cobra.Command {
 	flags.BoolVar(&opts.DryRun, "dry-run", false, "only say what would be added, removed and refused")
 	flags.BoolVar(&asJSON, "json", false, "print the result as JSON")
 	flags.StringArrayVar(&opts.Profiles, "profile", nil, "add the start-up profile in `FILE`, for deltapack; repeatable")
+	flags.StringVar(&opts.Into, "into", "", "publish the current version with SOURCE at `PATH`")
+	flags.StringArrayVar(&opts.Remove, "remove", nil, "publish the current version without `PATH`; repeatable")
+	flags.BoolVar(&opts.Purge, "purge", false, "remove the older versions at once, with all that only they hold")
+	addDurationFlag(flags, &opts.Wait, "wait", "wait for another publisher for up to `DURATION` (10m with --into or --remove, else 0)")
+	flags.StringVar(&opts.FromVersion, "from-version", "", "take the version `V` of SOURCE, by its name or id")
+	from = addFromFlags(flags)
 	addRepoFlags(flags, &opts.Repo)
 	addListFlags(flags, &opts.List)
 	return cmd
+}
+
+// addFromFlags adds the flags of mount that say how SOURCE is read. from returns nil unless one is given.
+func addFromFlags(flags *pflag.FlagSet) (from func() *delta.Options) {
+	var spec mountspec.Spec
+	var added []*pflag.Flag
+	all := pflag.NewFlagSet("", pflag.ContinueOnError)
+	spec.AddSourceFlags(all)
+	all.Lookup("cache").Usage = "keep what is fetched from SOURCE in `DIR` (default: a temporary one)"
+	all.VisitAll(func(flag *pflag.Flag) {
+		switch flag.Name {
+		case "accept", "keep", "lazy", "cache-size", "mirror":
+			return
+		case "name", "format":
+			flag.Name, flag.Usage = "from-"+flag.Name, "of SOURCE: "+flag.Usage
+		}
+		flags.AddFlag(flag)
+		added = append(added, flag)
+	})
+	return func() *delta.Options {
+		if !slices.ContainsFunc(added, func(flag *pflag.Flag) bool { return flag.Changed }) {
+			return nil
+		}
+		return new(spec.SyncerOptions())
+	}
 }
 
 // addDurationFlag leaves *value nil unless the flag is given.

@@ -4,11 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
-	"path/filepath"
-	"syscall"
-	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -55,24 +51,9 @@ func (o *mountOrSource) open(operand string, ofMount func(mounttable.Mount) erro
 	return err
 }
 
-const temporaryCaches = "deltafs-cache-*"
-
-// removeAbandonedCaches removes the temporary caches of this user's commands that were killed.
-func removeAbandonedCaches() {
-	dirs, _ := fs.Glob(os.DirFS(os.TempDir()), temporaryCaches)
-	for _, name := range dirs {
-		dir := filepath.Join(os.TempDir(), name)
-		// One that is in use is locked, except just after it was made.
-		if info, err := os.Lstat(dir); err == nil && info.IsDir() && int(info.Sys().(*syscall.Stat_t).Uid) == os.Geteuid() && time.Since(info.ModTime()) > time.Minute {
-			_ = delta.RemoveCache(dir)
-		}
-	}
-}
-
 func (o *mountOrSource) useSyncer(ctx context.Context, use func(context.Context, *delta.Syncer) error) (err error) {
 	if o.spec.Cache == "" {
-		removeAbandonedCaches()
-		if o.spec.Cache, err = os.MkdirTemp("", temporaryCaches); err != nil {
+		if o.spec.Cache, err = delta.TemporaryCache(); err != nil {
 			return err
 		}
 		defer os.RemoveAll(o.spec.Cache)

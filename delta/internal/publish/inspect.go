@@ -44,6 +44,7 @@ type finding struct {
 // keys. A local cache of marks, one for each stamp, spares it the files that have not changed.
 type inspector struct {
 	*Job
+	plan Plan
 	// finder is nil with no key.
 	finder func() (*pgp.SecretFinder, error)
 	// salt makes a mark count only for the keys that were sought.
@@ -65,8 +66,8 @@ type task struct {
 }
 
 // inspect returns what it has found even with an error.
-func (j *Job) inspect(ctx context.Context) (map[snapshot.Node]finding, error) {
-	in := &inspector{Job: j, findings: map[snapshot.Node]finding{}}
+func (j *Job) inspect(ctx context.Context, plan Plan) (map[snapshot.Node]finding, error) {
+	in := &inspector{Job: j, plan: plan, findings: map[snapshot.Node]finding{}}
 	if j.Signer != nil {
 		in.finder = sync.OnceValues(j.Signer.SecretFinder)
 		salt := sha256.Sum256(slices.Concat(j.Signer.Fingerprints()...))
@@ -179,26 +180,40 @@ func belongsToFile(xattr snapshot.Xattr) bool {
 	return (namespace == "user" || namespace == "trusted" || namespace == "security") && xattr.Name != "security.selinux"
 }
 
-// search reports whether a file holds a signing key.
-func (in *inspector) search(ctx context.Context, file snapshot.Node, size int64, window []byte) (bool, error) {
+// search reports whether a file would bring a signing key to the mirror.
+func (in *inspector) search(ctx context.Context, file snapshot.Node, size int64, window []byte) (found bool, err error) {
+	spans := []Span{{0, size}}
+	if in.plan.Lacks != nil {
+		spans, err = in.plan.Lacks(file, size)
+	}
+	if len(spans) > 0 && size <= maxPackedKey {
+		spans = []Span{{0, size}}
+	}
+	for i := 0; i < len(spans) && !found && err == nil; i++ {
+		found, err = in.searchSpan(ctx, file, max(spans[i].Start-pgp.SecretOverlap, 0), min(spans[i].End+pgp.SecretOverlap, size), window)
+	}
+	return found, err
+}
+
+func (in *inspector) searchSpan(ctx context.Context, file snapshot.Node, start, end int64, window []byte) (bool, error) {
 	finder, err := in.finder()
 	if err != nil {
 		return false, err
 	}
-	for off := int64(0); off < size; off += searchWindow - pgp.SecretOverlap {
-		if size > searchWindow {
-			if off, _, err = in.source.view.NextData(file, off); errors.Is(err, io.EOF) {
+	for off := start; off < end; off += searchWindow - pgp.SecretOverlap {
+		if end > searchWindow {
+			if off, _, err = in.source.view.NextData(file, off); errors.Is(err, io.EOF) || off >= end {
 				break
 			} else if err != nil {
 				return false, err
 			}
 		}
-		data := window[:min(searchWindow, size-off)]
+		data := window[:min(searchWindow, end-off)]
 		if n, err := in.Tree().ReadAt(file, data, off); n < len(data) {
 			return false, err
 		}
-		found := finder.In(data) || size <= maxPackedKey && finder.In(unpack(data))
-		if found || off+searchWindow >= size || ctx.Err() != nil {
+		found := finder.In(data) || off == 0 && end <= maxPackedKey && finder.In(unpack(data))
+		if found || off+searchWindow >= end || ctx.Err() != nil {
 			return found, ctx.Err()
 		}
 	}

@@ -162,12 +162,12 @@ func (l *ledger) prepare(ctx context.Context) error {
 	return l.save(ctx)
 }
 
-// prune follows the commit.
-func (l *ledger) prune(ctx context.Context) {
+// prune follows the commit. With purge, no file waits for the next version.
+func (l *ledger) prune(ctx context.Context, purge bool) {
 	late := len(l.leaving) > 0 // The format gave these up while it committed.
 	maps.Copy(l.owned, l.leaving)
 	for name, f := range l.owned {
-		if l.owned[name] = (fate{nextVersion: f.nextVersion}); l.needed[name] {
+		if l.owned[name] = (fate{nextVersion: f.nextVersion && !purge}); l.needed[name] {
 			delete(l.owned, name)
 		}
 	}

@@ -71,7 +71,7 @@ func (p *policy) keep(name string, kind snapshot.Mode) bool {
 
 // admit makes the view what is to be published, fills in the report, and returns any refusal.
 func (p *policy) admit(ctx context.Context) error {
-	findings, failure := p.inspect(ctx)
+	findings, failure := p.inspect(ctx, p.plan)
 	view := p.source.view
 	if !p.LatestTime.IsZero() {
 		view.latest = p.LatestTime.Unix()

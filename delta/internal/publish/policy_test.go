@@ -253,14 +253,12 @@ func TestAReplicaTakesNoPublication(t *testing.T) {
 	s.fails("a copy that replicate keeps", acceptAll)
 }
 
-func TestAMirrorIsNoTree(t *testing.T) {
+func TestSwappedOperandsAreRefused(t *testing.T) {
 	eachFormat(t, allFormats, func(s *site) {
 		s.publish()
 		s.edit()
 		s.tree, s.mirror = s.mirror, s.tree
 		s.fails("is a "+string(s.format)+" mirror, not a tree", func(o *delta.PublishOptions) { o.SignKeys = nil })
-		s.mirror, s.format = s.mirror+".new", ""
-		s.fails("mirror, not a tree")
 	})
 }
 

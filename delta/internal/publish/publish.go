@@ -14,12 +14,14 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"maps"
 	"os"
 	"slices"
 	"syscall"
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/internal/base/dirlock"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 	"github.com/deltafs/deltafs/snapshot"
@@ -28,11 +30,25 @@ import (
 // maxHistory bounds the versions that a mirror remembers: a year of daily ones.
 const maxHistory = 366
 
+const lockPause = 100 * time.Millisecond
+
 // Request asks for a version to be added to a mirror.
 type Request struct {
-	// Source is the path of a directory or an image.
-	Source string
+	// Source is the path of a directory, an image or a tar archive, or [StandardInput]. It
+	// is fetched if it is a mirror's directory, or with SourceIsMirror, which makes it a mere label.
+	Source         string
+	SourceIsMirror bool
+	FetchSource    func(ctx context.Context) (*Fetched, error)
+	// Into and Remove make the version from the current one: with Source at that path, and without those.
+	Into   string
+	Remove []string
+	// FetchCurrent reads the mirror as a client does, with the given public keys, if any.
+	FetchCurrent func(ctx context.Context, format string, keys []byte) (*Fetched, error)
+	// Purge removes all of the older versions at once.
+	Purge  bool
 	Mirror Mirror
+	// Wait is how long another publisher may keep the mirror locked.
+	Wait time.Duration
 	// Name and Version become parts of file names. They are empty only where the
 	// format is SelfNamed.
 	Name, Version string
@@ -74,6 +90,15 @@ type Report struct {
 // mirror's own, and gives a new mirror the default format. With a [RefusedError] the
 // report is valid too.
 func Run(ctx context.Context, request Request, formats []Publisher, wanted string) (Report, error) {
+	if err := request.cleanPaths(); err != nil {
+		return Report{}, err
+	}
+	input, err := request.openInput(ctx, formats)
+	if err != nil {
+		return Report{}, err
+	} else if input != nil {
+		defer input.Close()
+	}
 	if err := request.checkBeforeLocking(formats, wanted); err != nil {
 		return Report{}, err
 	}
@@ -85,7 +110,7 @@ func Run(ctx context.Context, request Request, formats []Publisher, wanted strin
 		}
 	}
 	run := func(work func(*Job, context.Context) error) (Report, error) {
-		job := &Job{Request: request, formats: formats, lock: lock, stage: &stage{ctx: ctx}}
+		job := &Job{Request: request, formats: formats, input: input, lock: lock, stage: &stage{ctx: ctx}}
 		defer job.end()
 		err := job.begin(ctx, wanted)
 		if err == nil {
@@ -113,7 +138,17 @@ func (l *mirrorLock) acquire(ctx context.Context) error {
 	if l.held != nil {
 		return nil
 	}
+	deadline := time.Now().Add(l.Wait)
 	held, err := l.Mirror.Lock(ctx)
+	if errors.Is(err, dirlock.ErrBusy) && l.Wait > 0 {
+		l.Log.Info(fmt.Sprintf("another deltafs is publishing in %s; waiting up to %v", l.Mirror, l.Wait))
+	}
+	for errors.Is(err, dirlock.ErrBusy) && time.Now().Before(deadline) {
+		time.Sleep(lockPause)
+		if err = ctx.Err(); err == nil {
+			held, err = l.Mirror.Lock(ctx)
+		}
+	}
 	if err != nil {
 		return err
 	}
@@ -155,6 +190,8 @@ type Job struct {
 	formats   []Publisher
 	publisher Publisher
 	lock      *mirrorLock
+	// input is the source, unless that is a directory or an image.
+	input *Fetched
 	// signature is the signed text that is on the mirror, or the detached signature, if any.
 	signature []byte
 	// hasVersion is set if the mirror has the repository already.
@@ -183,6 +220,9 @@ func (j *Job) begin(ctx context.Context, wanted string) error {
 		return err
 	}
 	j.publisher, j.report = own.Publisher, Report{Name: j.Name, Version: j.Version, Format: own.name(), DryRun: j.DryRun}
+	if own.Traits().SelfNamed && (j.input != nil || j.Amends() || j.Purge) {
+		return fmt.Errorf("the %s format is published from a directory only, and without --into, --remove or --purge", own.name())
+	}
 	if err := j.check(ctx, own); err != nil {
 		return err
 	}
@@ -241,7 +281,11 @@ func (j *Job) addVersion(ctx context.Context) (err error) {
 	}
 	var edition Edition
 	policy := newPolicy(ctx, j, plan)
-	err = j.withSource(ctx, plan, policy.keep, func() error {
+	withTree := j.withSource
+	if j.Amends() {
+		withTree = j.withAmended
+	}
+	err = withTree(ctx, plan, policy.keep, func() error {
 		if err := policy.admit(ctx); err != nil || j.DryRun {
 			return err
 		}
@@ -291,7 +335,7 @@ var errNoRoom = errors.New("nothing can be removed")
 
 // makeRoom removes the versions that the publication would drop anyway.
 func (j *Job) makeRoom(ctx context.Context) error {
-	if shrinker, ok := j.publisher.(Shrinker); !ok || j.refusal() != nil || !shrinker.Shrink(j) {
+	if shrinker, ok := j.publisher.(Shrinker); !ok || j.Purge || j.refusal() != nil || !shrinker.Shrink(j) {
 		return errNoRoom
 	}
 	j.Log.Warn(fmt.Sprintf("%s has no space left, so the versions beyond --keep are removed first", j.Mirror))
@@ -333,6 +377,8 @@ func (j *Job) commit(ctx context.Context, edition Edition) error {
 	if err := j.install(ctx, Trailing, ListedTrailing); err != nil {
 		return err
 	}
-	j.prune(ctx)
+	if j.prune(ctx, j.Purge); j.Purge && len(j.owned) > 0 {
+		return fmt.Errorf("version %s is published, but %s could not be removed: run this again", j.Version, someOf(slices.Sorted(maps.Keys(j.owned))))
+	}
 	return nil
 }

@@ -35,12 +35,20 @@ type Plan struct {
 	Checksummed bool
 	// Current lists the version that the mirror has.
 	Current func(ctx context.Context) (Listing, error)
+	// Open, if set, returns that version's tree. Otherwise it is read as a client would.
+	Open func() (snapshot.Snapshot, error)
+	// Lacks, if set, returns the parts of a file of [Job.Tree] that the mirror is not known to
+	// have, in order. No others need be read. It is safe for concurrent use.
+	Lacks func(file snapshot.Node, size int64) ([]Span, error)
 	// Check may refuse [Job.Tree], and writes nothing. A dry run ends after it.
 	Check func(ctx context.Context) error
 	// Write stages the version's files, and retires those that are no longer needed.
 	// Clients must see no change yet.
 	Write func(ctx context.Context) (Edition, error)
 }
+
+// Span is a part of a file, without its End.
+type Span struct{ Start, End int64 }
 
 // Feature is something of a tree that a format may be unable to hold, in words for a message.
 type Feature string

@@ -37,12 +37,9 @@ func (r Request) checkBeforeLocking(formats []Publisher, wanted string) error {
 	}
 	// A mirror that is not there has no format of its own.
 	if wanted != "" || r.isNewDirectory() {
-		if err := r.suits(formats[formatIndex(formats, wanted)], formats); err != nil {
-			return err
-		}
+		return r.suits(formats[formatIndex(formats, wanted)], formats)
 	}
-	_, err := os.Stat(r.Source)
-	return err
+	return nil
 }
 
 func (r Request) isNewDirectory() bool {

@@ -126,8 +126,10 @@ func (j *Job) retain(published []time.Time, keepFor time.Duration) {
 	for keepFor > 0 && recent < len(published) && now.Sub(published[len(published)-recent]) < keepFor {
 		recent++
 	}
-	j.Kept = max(j.Keep, recent)
-	if leaving := len(published) - j.Kept; leaving > 0 && !j.Again && j.Version != "" {
+	if j.Kept = max(j.Keep, recent); j.Purge {
+		j.Kept = 1
+	}
+	if leaving := len(published) - j.Kept; leaving > 0 && (!j.Again || j.Purge) && j.Version != "" {
 		onMirror := j.Latest(len(published))
 		j.report.Expired = slices.Clone(onMirror[:max(len(onMirror)-j.Kept, 0)])
 	}

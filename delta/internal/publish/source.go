@@ -1,6 +1,7 @@
 package publish
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -19,12 +20,14 @@ import (
 	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
-// source is the directory or the image that a job publishes.
+// source is the tree that a job publishes.
 type source struct {
 	view *view
-	// Of dir and image, one is set.
+	// Of dir and image, one is set if the view is of that alone.
 	dir   *dirtree.Tree
 	image io.Reader
+	// file is the name in dir of a source that is one plain file.
+	file string
 	// opened is before anything was read.
 	opened time.Time
 	// clamped is set if the view has changed any time.
@@ -43,30 +46,60 @@ func (j *Job) VerifyTree() error { return j.source.verify() }
 func (j *Job) InPlace() bool { return j.inPlace(j.publisher) }
 
 func (r Request) inPlace(publisher Publisher) bool {
-	return publisher.Traits().InPlace && durable.SameFile(r.Source, r.Directory())
+	return publisher.Traits().InPlace && !r.SourceIsMirror && !r.Amends() && durable.SameFile(r.Source, r.Directory())
 }
 
 // withSource opens the paths of the source that keep accepts, and fails if they change during use.
 func (j *Job) withSource(ctx context.Context, plan Plan, keep dirtree.Filter, use func() error) (err error) {
 	j.source = source{opened: time.Now(), verify: func() error { return nil }}
-	if info, err := os.Stat(j.Source); err != nil || !info.IsDir() {
-		return fileimage.WithImage(j.Source, func(image io.Reader, tree snapshot.Snapshot) error {
-			j.source.image, j.source.view = image, newView(tree)
-			if err := j.source.view.filter(keep); err != nil {
-				return fmt.Errorf("%s: %w", j.Source, err)
-			}
-			return use()
-		})
+	useTree := func(tree snapshot.Snapshot) error {
+		j.source.view = newView(tree)
+		if err := j.source.view.filter(keep); err != nil {
+			return fmt.Errorf("%s: %w", j.Source, err)
+		}
+		return use()
 	}
-	if !j.InPlace() {
-		if j.Directory() != "" && !plan.Checksummed && dirtree.Contains(j.Source, j.Directory()) {
+	dir := j.Source
+	switch info, err := os.Stat(j.Source); {
+	case j.input != nil:
+	case j.Into != "" && err == nil && info.Mode().IsRegular() && !isImage(j.Source):
+		if dir, err = filepath.EvalSymlinks(j.Source); err != nil {
+			return err
+		}
+		dir, j.source.file = filepath.Dir(dir), filepath.Base(dir)
+		keep = func(name string, _ snapshot.Mode) bool { return name == j.source.file }
+	case err != nil || !info.IsDir():
+		return fileimage.WithImage(j.Source, func(image io.Reader, tree snapshot.Snapshot) error {
+			j.source.image = image
+			return useTree(tree)
+		})
+	case j.InPlace():
+	default:
+		if name := j.mirrorAtSource(ctx, plan); name != "" {
+			if j.looksSwapped() || j.publisher.Traits().SelfNamed {
+				return j.errSwapped(name)
+			} else if j.input, err = j.FetchSource(ctx); err != nil {
+				return err
+			}
+			j.Defer(j.input.Close)
+			j.Description = cmp.Or(j.Description, j.input.Description)
+		} else if j.Directory() != "" && !plan.Checksummed && dirtree.Contains(j.Source, j.Directory()) {
 			return fmt.Errorf("the mirror %s lies inside the tree %s: choose a directory outside it", j.Mirror, j.Source)
 		}
-		if name := j.mirrorAtSource(ctx, plan); name != "" {
-			return fmt.Errorf("%s is a %s mirror, not a tree: give the tree first and the mirror second, or mount this mirror and publish the mount", j.Source, name)
-		}
 	}
-	if j.source.dir, err = dirtree.OpenFiltered(j.Source, keep); err != nil {
+	if j.input != nil {
+		if j.input.Verify != nil {
+			j.source.verify = j.input.Verify
+		}
+		if j.input.Complete != nil && (plan.Lacks == nil || !j.hasVersion) {
+			err = j.input.Complete(ctx)
+		}
+		if err == nil {
+			err = useTree(j.input.Tree)
+		}
+		return cmp.Or(err, j.VerifyTree())
+	}
+	if j.source.dir, err = dirtree.OpenFiltered(dir, keep); err != nil {
 		return err
 	}
 	if j.source.view = newView(j.source.dir); !plan.Checksummed {
@@ -78,16 +111,37 @@ func (j *Job) withSource(ctx context.Context, plan Plan, keep dirtree.Filter, us
 	return j.VerifyTree()
 }
 
+// isImage goes by the start of a file, so that a damaged image is not published as a plain file.
+func isImage(path string) bool {
+	file, err := os.Open(path)
+	if err != nil {
+		return false
+	}
+	defer file.Close()
+	has := func(off int64, magic string) bool {
+		found := make([]byte, len(magic))
+		_, _ = file.ReadAt(found, off)
+		return string(found) == magic
+	}
+	return has(0, "hsqs") || has(0x8001, "CD001")
+}
+
+// looksSwapped reports whether the mirror is a directory with files that deltafs has not published.
+func (r Request) looksSwapped() bool {
+	entries, _ := os.ReadDir(r.Directory())
+	entries = slices.DeleteFunc(entries, func(e os.DirEntry) bool { return e.Name() == "lost+found" || durable.IsTemp(e.Name()) })
+	return len(entries) > 0 && !slices.ContainsFunc(entries, func(e os.DirEntry) bool { return IsReserved(e.Name()) })
+}
+
+func (r Request) errSwapped(format string) error {
+	return fmt.Errorf("%s is a %s mirror, not a tree: give the tree first and the mirror second, or name the version to take with --from-version", r.Source, format)
+}
+
 // mirrorAtSource returns the format of the mirror that the source directory is, if it is one.
 // An RPM mirror is also a repository, and stands for its version unless it would replace a plain one.
 func (j *Job) mirrorAtSource(ctx context.Context, plan Plan) string {
-	probe := &Job{Request: j.Request}
-	probe.Mirror = NewDirectory(j.Source)
-	if plan.Selects(sumfile.Name, snapshot.TypeRegular) && probe.readIndex(ctx) == nil && len(probe.Index.Sums) > 0 {
-		all := probe.survey(ctx, j.formats)
-		if i := slices.IndexFunc(all, func(h holding) bool { return len(h.repositories) > 0 && !h.Traits().SelfNamed }); i >= 0 {
-			return all[i].name()
-		}
+	if name := j.indexedMirrorAtSource(ctx, j.formats); name != "" && plan.Selects(sumfile.Name, snapshot.TypeRegular) {
+		return name
 	}
 	has := func(dir, name string) bool {
 		_, err := os.Stat(filepath.Join(dir, name))
@@ -128,7 +182,7 @@ func (j *Job) WriteSquashFS(ctx context.Context, out *os.File, previous *squashf
 		return err
 	}
 	reader, isSquashFS := j.source.view.Snapshot.(*squashfs.Reader)
-	if isSquashFS && len(j.source.view.hidden) == 0 && !j.source.clamped &&
+	if isSquashFS && j.source.image != nil && len(j.source.view.hidden) == 0 && !j.source.clamped &&
 		(options.Compression == 0 || options.Compression == reader.Header().Compression.Kind) {
 		return j.CopyImage(ctx, out)
 	}
@@ -140,7 +194,7 @@ func (j *Job) WriteSquashFS(ctx context.Context, out *os.File, previous *squashf
 // IsWholeISO reports whether the source is an ISO 9660 image of which nothing is left out.
 func (j *Job) IsWholeISO() bool {
 	_, isISO := j.source.view.Snapshot.(*iso9660.Reader)
-	return isISO && len(j.source.view.hidden) == 0
+	return isISO && j.source.image != nil && len(j.source.view.hidden) == 0
 }
 
 // CopyImage fills out with the source, an image of any kind, if that is sound.

@@ -122,7 +122,16 @@ func (p *publication) write(ctx context.Context) (none publish.Edition, err erro
 	if err := p.addVersion(ctx, p.source); err != nil {
 		return none, err
 	}
-	for _, e := range p.repo.prune(p.Kept) {
+	dropped := p.repo.prune(p.Kept)
+	if p.Purge {
+		i := slices.IndexFunc(p.repo.packages, func(e edge) bool { return e.From == "" && e.To == p.Version })
+		if i < 0 {
+			return none, fmt.Errorf("version %s in %s is made from older ones: choose a new version", p.Version, p.Mirror)
+		}
+		dropped = slices.Concat(dropped, p.repo.packages[:i], p.repo.packages[i+1:])
+		p.repo.packages = p.repo.packages[i : i+1]
+	}
+	for _, e := range dropped {
 		p.Retire(e.name(), e.metadataName())
 	}
 	return none, p.stageCatalog()

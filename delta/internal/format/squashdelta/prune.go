@@ -10,6 +10,9 @@ import (
 // prune takes out of the index the versions that are not kept, and the deltas that lead
 // to neither the new version nor the previous one.
 func (p *publisher) prune() {
+	if p.Purge {
+		p.Drop(p.listed(p.repo.deltasTo(p.Version, p.History))...)
+	}
 	for _, version := range p.History[:len(p.History)-1] {
 		switch kept := slices.Contains(p.Latest(p.Kept), version); {
 		case !kept && version == p.Previous():

@@ -128,6 +128,9 @@ func (p *publisher) checkVersion() error {
 // deltaSources returns the versions within Keep, newest first, but none that stays only for
 // its age. The previous one is among them even if it is not kept, since most clients have it.
 func (p *publisher) deltaSources() []string {
+	if p.Purge {
+		return nil
+	}
 	sources := slices.Clone(p.Latest(max(p.Keep, 2)))
 	slices.Reverse(sources)
 	return slices.DeleteFunc(sources[1:], func(version string) bool { return p.repo.images[version] == nil })

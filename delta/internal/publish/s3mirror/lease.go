@@ -14,6 +14,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"github.com/deltafs/deltafs/internal/base/dirlock"
 )
 
 const leaseName = ".deltafs-lease"
@@ -42,7 +44,7 @@ func (m *Mirror) Lock(ctx context.Context) (io.Closer, error) {
 		err = l.take(ctx)
 	}
 	if isChanged(err) {
-		return nil, fmt.Errorf("%s: another deltafs is publishing here; try again when it has finished", m)
+		return nil, fmt.Errorf("%s: %w", m, dirlock.ErrBusy)
 	} else if err != nil {
 		return nil, err
 	}

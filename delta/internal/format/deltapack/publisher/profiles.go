@@ -38,8 +38,14 @@ func readProfiles(paths []string) (profiles, error) {
 	return given, nil
 }
 
-// inherit adds the profiles of the current version that are not replaced.
-func (all profiles) inherit(head *tree.Reader) error {
+// profiled is a version of a deltapack mirror.
+type profiled interface {
+	snapshot.Snapshot
+	Profiles() ([]tree.Profile, error)
+}
+
+// inherit adds the profiles of a version that are not replaced.
+func (all profiles) inherit(head profiled) error {
 	held, err := head.Profiles()
 	for i := 0; err == nil && i < len(held); i++ {
 		if _, replaced := all[held[i].Name]; !replaced {

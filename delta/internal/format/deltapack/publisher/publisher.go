@@ -10,6 +10,7 @@ import (
 	"maps"
 	"path"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
@@ -41,6 +42,9 @@ type publication struct {
 	lostPacks map[packfile.ID]bool
 	// packed sums the sizes of the packs that this run has written.
 	packed int64
+	// readCatalog and stock do their work once.
+	readCatalog func() error
+	stock       func() (stocks, error)
 }
 
 // Survey returns the mirror's repositories.
@@ -68,9 +72,15 @@ func Plan(ctx context.Context, job *publish.Job, profileFiles []string) (plan pu
 		return plan, fmt.Errorf("the description is longer than the %d bytes that deltapack holds", packfile.MaxDescription)
 	}
 	p := &publication{Job: job, ctx: ctx, archive: newArchive(ctx, job.Mirror, job.Name), uploads: newUploads(ctx, job.Mirror)}
+	p.readCatalog, p.stock = sync.OnceValue(p.loadCatalog), sync.OnceValues(p.takeStock)
 	job.Defer(p.archive.spool.close)
 	if p.profiles, err = readProfiles(profileFiles); err != nil {
 		return plan, err
+	}
+	plan.Lacks = p.lacks
+	plan.Open = func() (snapshot.Snapshot, error) {
+		err := p.readCatalog()
+		return tree.Open(p.archive, p.latest.Root), err
 	}
 	plan.Current = func(ctx context.Context) (publish.Listing, error) {
 		if err := p.readCatalog(); err != nil {
@@ -105,13 +115,19 @@ func (p *publication) checkListed() error {
 
 // write adds the version, and retires the files that no kept version needs.
 func (p *publication) write() error {
-	held, err := p.takeStock()
+	held, err := p.stock()
 	if err != nil {
 		return err
 	}
 	var head packfile.Version
 	if len(p.catalog.Versions) > 0 {
 		head = p.catalog.Head()
+	}
+	origin, _ := p.Origin(p.Tree().Root())
+	if promoted, ok := origin.(profiled); ok && !p.Amends() {
+		if err := p.profiles.inherit(promoted); err != nil {
+			return err
+		}
 	}
 	if !p.latest.Top.IsZero() {
 		if err := p.profiles.inherit(tree.Open(p.archive, p.latest.Root)); isDamage(err) {
@@ -133,8 +149,12 @@ func (p *publication) write() error {
 		return err
 	case whole && version.Top != head.Top:
 		return publish.ErrOtherContent
+	case whole && p.Purge:
+		return p.purge(head)
 	case whole:
 		return p.restorePatch()
+	case p.Purge:
+		return p.purge(version)
 	}
 	if !head.Top.IsZero() && head.Top != version.Top {
 		if err := p.addPatch(head.Top, &version); err != nil {
@@ -151,11 +171,23 @@ func (p *publication) write() error {
 	return p.finish()
 }
 
+// purge leaves no object that the version does not need.
+func (p *publication) purge(version packfile.Version) error {
+	version.Patch, version.From = packfile.File{}, packfile.Origin{}
+	p.catalog.Versions = []packfile.Version{version}
+	if err := p.repack(); err != nil {
+		return err
+	}
+	return p.finish()
+}
+
 // store gives the tree's objects to a sink, and returns its root and its digest.
 func (p *publication) store(to object.Sink, held stock) (root tree.Entry, totals snapshot.Totals, digest string, err error) {
 	digester := newDigester(to)
 	memo, builder := loadMemo(p.Job, held, digester), &tree.Builder{Sink: digester}
-	if root, totals, err = builder.Directory(p.ctx, tree.RootName, p.Tree(), memo); err == nil {
+	files := &copier{memo: memo, p: p, builder: builder}
+	root, totals, err = builder.Directory(p.ctx, tree.RootName, p.Tree(), files)
+	if err = cmp.Or(files.failure, err); err == nil {
 		if err = p.VerifyTree(); err == nil {
 			memo.save()
 		}
@@ -282,7 +314,7 @@ func (p *publication) giveUpAllBut(needed []string) {
 	}
 	for file := range strays {
 		switch {
-		case p.Again: // What the version before retired must stay until the next.
+		case p.Again && !p.Purge: // What the version before retired must stay until the next.
 		case p.Directory() != "":
 			p.Drop(file)
 		default: // With no lock, it may be another publisher's, who is about to try again.

@@ -62,7 +62,7 @@ func (p *publication) repack() error {
 	}
 	for kind := object.Leaf; err == nil && kind < object.Kinds; kind++ {
 		var packs []packfile.Pack
-		if packs, err = p.rewriteShelf(kind, choose(holdings(&p.archive.layout[kind], live[kind]))); err == nil {
+		if packs, err = p.rewriteShelf(kind, choose(holdings(&p.archive.layout[kind], live[kind]), p.Purge)); err == nil {
 			p.archive.layout[kind].Packs = packs
 		}
 	}
@@ -95,13 +95,13 @@ func holdings(shelf *packfile.Shelf, live []object.Ref) (held []holding) {
 	return held
 }
 
-// choose marks the packs that are to be rewritten.
-func choose(shelf []holding) []holding {
+// choose marks the packs that are to be rewritten. With purge, any garbage is too much.
+func choose(shelf []holding, purge bool) []holding {
 	sizes := make([]int64, len(shelf))
 	for i := range shelf {
 		h := &shelf[i]
 		live := h.livePlain()
-		h.rewrite = (h.Plain-live)*wasteShare > h.Plain
+		h.rewrite = (h.Plain-live)*wasteShare > h.Plain || purge && h.Plain != live
 		sizes[i] = int64(float64(h.Size) * float64(live) / float64(max(h.Plain, live)))
 	}
 	// A run takes in an older pack only if that is not much larger than the run so far,
@@ -131,7 +131,7 @@ func (p *publication) rewriteShelf(kind object.Kind, shelf []holding) (packs []p
 		}
 		var replacements []packfile.Pack
 		if shelf[0].rewrite {
-			if replacements, err = p.rewriteRun(kind, shelf[:count]); isDamage(err) {
+			if replacements, err = p.rewriteRun(kind, shelf[:count]); isDamage(err) && !p.Purge {
 				p.Log.Warn(fmt.Sprintf("some packs cannot be rewritten: %v", err))
 				replacements = nil
 			} else if err != nil {

@@ -127,7 +127,7 @@ func (p *publication) checkPresent(ref object.Ref) error {
 	return nil
 }
 
-func (p *publication) readCatalog() error {
+func (p *publication) loadCatalog() error {
 	name, listed := packfile.Catalogs(p.Index.Sums)[p.Name]
 	if !listed {
 		return nil

@@ -1,0 +1,186 @@
+package publish_test
+
+import (
+	"bytes"
+	"crypto/rand"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/base/dirlock"
+	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/gitrepo"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
+)
+
+func noise(size int) string {
+	data := make([]byte, size)
+	_, _ = rand.Read(data)
+	return string(data)
+}
+
+func into(path string) change { return func(o *delta.PublishOptions) { o.Into = path } }
+
+func remove(paths ...string) change {
+	return func(o *delta.PublishOptions) { o.Source, o.Remove = "", paths }
+}
+
+func from(opts delta.Options) change { return func(o *delta.PublishOptions) { o.From = &opts } }
+
+func purge(o *delta.PublishOptions) { o.Purge = true }
+
+func TestPromotion(t *testing.T) {
+	eachFormat(t, treeFormats, func(staging *site) {
+		staging.write("dir/file", "text")
+		staging.publish()
+		production := newSite(staging.T, delta.Deltapack)
+		production.fails("--keyring", source(mirror.New(staging, staging.mirror).URL))
+		result := production.publish(source(staging.mirror), func(o *delta.PublishOptions) { o.Version = "" })
+		got, want := production.received(), staging.received()
+		if result.Version == "" || len(got) != len(want) || got["dir/file"].Size != 4 || got["dir/file"].Mode != want["dir/file"].Mode {
+			staging.Errorf("version %q is %v, want %v", result.Version, got, want)
+		}
+	})
+}
+
+func TestPromotionMovesOnlyWhatIsMissing(t *testing.T) {
+	t.Parallel()
+	staging, production := newSite(t, delta.Deltapack), newSite(t, delta.Deltapack)
+	server := mirror.New(t, staging.mirror)
+	remote := []change{source(server.URL), from(delta.Options{Keyring: staging.public})}
+	large := noise(4 << 20)
+	staging.write("large", large)
+	staging.publish()
+	production.publish(remote...)
+	staging.write("large", large+"more")
+	staging.publish()
+	server.Reset()
+	production.publish(remote...)
+	if moved := server.Bytes(); moved > 1<<20 || !maps.Equal(production.received(), staging.received()) {
+		t.Errorf("%d bytes gave %v", moved, production.received())
+	}
+	production.version--
+	production.publish(source(staging.tree)) // The same version from its tree must have the same objects.
+
+	key, err := os.ReadFile(production.secret)
+	testenv.Check(t, err)
+	staging.write("large", large[:2<<20]+string(key)+large[2<<20:])
+	staging.publish()
+	production.refuses("signing-key large", remote...)
+	production.fails("signed", remote[0], from(delta.Options{Keyring: production.public}))
+}
+
+func TestRollback(t *testing.T) {
+	eachFormat(t, []delta.Format{delta.Deltapack, delta.SquashDelta, delta.Speedupdate}, func(s *site) {
+		s.publish()
+		s.write("bad", "")
+		s.publish()
+		s.publish(source(s.mirror), func(o *delta.PublishOptions) { o.FromVersion = "1" })
+		s.expectPaths("version")
+	})
+}
+
+func TestAGitRepositoryAsSource(t *testing.T) {
+	t.Parallel()
+	s, repo := newSite(t, delta.Deltapack), gitrepo.New(t)
+	repo.Tag("v1", repo.Commit(map[string]string{"a": noise(1 << 20), "b/c": "c"}))
+	repo.Commit(map[string]string{"later": ""})
+	s.publish(source(repo.Dir), from(delta.Options{Ref: "v1"}), exclude("c"))
+	s.expectPaths("a b")
+}
+
+func TestAnArchiveAsSource(t *testing.T) {
+	eachFormat(t, treeFormats, func(s *site) {
+		archive := filepath.Join(s.TempDir(), "tree.tgz")
+		s.write("secret", "")
+		s.chmod("secret", 0o600)
+		testenv.Run(s, "tar", "-czf", archive, "-C", s.tree, ".")
+		s.fails("not everybody may read", source(archive))
+		s.publish(source(archive), exclude("secret"))
+		s.expectPaths("version")
+	})
+}
+
+func TestAmending(t *testing.T) {
+	eachFormat(t, treeFormats, func(s *site) {
+		s.write("app/old", "old")
+		s.write("gone/file", "file")
+		s.fails("no version", into("app"))
+		s.publish()
+		s.tree = filepath.Join(s.TempDir(), "part")
+		s.write("new", "new")
+		s.publish(into("/app/"))
+		s.publish(source(s.path("new")), into("etc/deep/file"), func(o *delta.PublishOptions) { o.Remove = []string{"gone"} })
+		s.expectPaths("app app/new etc etc/deep etc/deep/file version")
+		s.fails("not a directory", into("version/x"))
+		s.fails("no path below", into("../x"))
+		s.fails(`no "typo" to remove`, remove("typo"))
+		s.fails("left out", into("a/b"), exclude("a"))
+		s.chmod("new", 0o600)
+		s.fails("x/new", into("x"))
+		s.publish(remove("etc"))
+		s.expectPaths("app app/new version")
+	})
+}
+
+func TestAnAmendmentWaitsForTheLock(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, delta.Deltapack)
+	s.publish()
+	lock, err := dirlock.Exclusive(t.Context(), s.mirror)
+	testenv.Check(t, err)
+	s.fails("another deltafs", into("a"), func(o *delta.PublishOptions) { o.Wait = new(time.Millisecond) })
+	time.AfterFunc(50*time.Millisecond, func() { _ = lock.Close() })
+	s.publish(into("a"))
+	s.expectPaths("a a/version version")
+}
+
+// holds reports whether a file of the mirror has the text, which must not compress.
+func (s *site) holds(text string) (found bool) {
+	testenv.Check(s, filepath.WalkDir(s.mirror, func(path string, _ fs.DirEntry, err error) error {
+		content, _ := os.ReadFile(path)
+		found = found || bytes.Contains(content, []byte(text))
+		return err
+	}))
+	return found
+}
+
+func TestPurge(t *testing.T) {
+	eachFormat(t, treeFormats, func(s *site) {
+		s.write("large", noise(100_000))
+		for _, again := range []bool{false, true} {
+			leak := noise(3000)
+			s.write("leak", leak)
+			if s.publish(); !s.holds(leak[1000:1032]) {
+				s.Fatal("the search does not find what is published")
+			}
+			testenv.Check(s, os.Remove(s.path("leak")))
+			if again {
+				s.publish()
+				s.version--
+			}
+			if s.publish(purge); s.holds(leak[1000:1032]) {
+				s.Errorf("the file stays, with again %v", again)
+			}
+			s.expectPaths("large version")
+		}
+		syncer := s.client()
+		defer syncer.Close()
+		if offered, err := syncer.Offered(s.Context()); len(offered) != 1 || strings.Contains(stateOf(s, s.mirror), ".deltafs-unlisted") {
+			s.Errorf("the mirror offers %v, or has files yet to remove: %v", offered, err)
+		}
+	})
+}
+
+func TestAnRPMMirrorTakesADirectoryOnly(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, delta.DeltaRepo)
+	s.publish()
+	s.fails("from a directory only", purge)
+	s.fails("from a directory only", remove("a"))
+}

@@ -1,7 +1,9 @@
 package daemon
 
 import (
+	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"path/filepath"
 	"slices"
@@ -11,6 +13,7 @@ import (
 
 	"github.com/deltafs/deltafs/daemon/control"
 	"github.com/deltafs/deltafs/daemon/host/mounttable"
+	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -43,6 +46,36 @@ func (g guest) reaches(dir string) bool {
 
 func (g guest) may(want control.Access, attr snapshot.Attr) bool {
 	return g.May(want, uint32(attr.Mode), attr.UID, attr.GID)
+}
+
+// compare is [delta.Compare] without what g could not have found out.
+func (g guest) compare(ctx context.Context, old, next snapshot.Snapshot, opts delta.DiffOptions, visit func(delta.Difference) error) error {
+	for _, path := range opts.Paths {
+		_, _, errOld := g.stat(old, path)
+		// An unclean path could pass the check here, and mean another file later.
+		if _, _, err := g.stat(next, path); errOld != nil || err != nil || filepath.Clean(path) != path || !filepath.IsLocal(path) {
+			return fmt.Errorf("%q: %w", path, errClosedPath)
+		}
+	}
+	return delta.Compare(old, next, delta.DiffOptions{Paths: opts.Paths}, func(difference delta.Difference) (err error) {
+		if !g.sees(difference.Change, old, next) {
+			return ctx.Err()
+		}
+		if opts.Patch && g.reads(old, difference.Path) && g.reads(next, difference.Path) {
+			if difference.Patch, err = delta.UnifiedDiff(old, next, difference.Path); err != nil {
+				return err
+			}
+		}
+		return visit(difference)
+	})
+}
+
+var errClosedPath = errors.New("this user cannot list the directories above it in both versions")
+
+// reads reports whether tree has no content at path that is closed to g.
+func (g guest) reads(tree snapshot.Snapshot, path string) bool {
+	attr, found, err := g.stat(tree, path)
+	return err == nil && (!found || g.may(control.Read, attr))
 }
 
 // sees reports whether g could have found a change by comparing the two trees. That

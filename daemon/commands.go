@@ -20,7 +20,7 @@ func (d *daemon) perform(ctx context.Context, c *call) (result control.Result, e
 	switch c.Op {
 	case control.OpStatus:
 		return control.Result{Status: d.status(c)}, nil
-	case control.OpDiff:
+	case control.OpDiff, control.OpDiffFiles:
 		return result, d.diff(ctx, c)
 	case control.OpVersions:
 		return control.Result{Versions: d.versions(ctx, c)}, nil
@@ -31,9 +31,13 @@ func (d *daemon) perform(ctx context.Context, c *call) (result control.Result, e
 	switch c.Op {
 	case control.OpHold:
 		return result, d.hold(ctx, c)
-	case control.OpSync, control.OpRewind, control.OpRollback, control.OpPin, control.OpUnpin:
+	case control.OpSync, control.OpRewind, control.OpRollback, control.OpPin, control.OpUnpin, control.OpDryRun:
 		if c.view.Fixed() {
 			return result, fmt.Errorf("%s was mounted with --version, and stays on %s; mount it again for another", c.view.Dir, d.versionOf(c.view).Version)
+		}
+		if c.Op == control.OpDryRun {
+			result.Report, err = d.syncer.DryRun(ctx, c.AllowOlder)
+			return result, err
 		}
 		result.Report, err = d.move(ctx, c)
 		for _, v := range d.followers() {
@@ -107,6 +111,10 @@ func (d *daemon) status(c *call) control.Status {
 		Reloads: d.inherited.Reloads, Stopped: d.life.Err() != nil,
 	}
 	status.Fixed, status.Availability = c.view.Fixed(), lease.Availability()
+	status.TotalFetched, status.NetworkWaitSeconds, status.FailedReads = cached.TotalFetched, cached.Waited.Seconds(), c.view.failedReads.Load()
+	if offered, known := lease.Offered(); known {
+		status.Offered = &offered
+	}
 	if status.Fixed {
 		status.Pinned = false
 	} else if !sameContent(version, cached.Current) {
@@ -180,10 +188,10 @@ func (d *daemon) diff(ctx context.Context, c *call) error {
 		defer lease.Close()
 		sides = append(sides, lease.Snapshot())
 	}
-	return snapshot.Diff(sides[0], sides[1], func(change snapshot.Change) error {
-		if c.guest != nil && !c.guest.sees(change, sides[0], sides[1]) {
-			return ctx.Err()
-		}
-		return c.Send(control.Reply{Change: &change})
-	})
+	send := func(difference delta.Difference) error { return c.Send(control.Reply{Change: &difference}) }
+	opts := delta.DiffOptions{Paths: c.Paths, Patch: c.Patch}
+	if c.guest != nil {
+		return c.guest.compare(ctx, sides[0], sides[1], opts, send)
+	}
+	return delta.Compare(sides[0], sides[1], opts, send)
 }

@@ -29,8 +29,8 @@ const (
 // errWithheld stands for an error whose text may name files that a guest cannot see.
 var errWithheld = errors.New("something failed; only root and the user who mounted it are shown what")
 
-// publicErrors name no file.
-var publicErrors = []error{delta.ErrNoVersion, delta.ErrTooLarge, errNothingBefore, errGuestFetches, programs.ErrTooMany, programs.ErrUnseen}
+// publicErrors name no file that the guest has not.
+var publicErrors = []error{delta.ErrNoVersion, delta.ErrTooLarge, delta.ErrNoPath, errClosedPath, errNothingBefore, errGuestFetches, programs.ErrTooMany, programs.ErrUnseen}
 
 // guestList counts the calls under way, by user.
 type guestList struct {

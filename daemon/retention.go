@@ -34,7 +34,7 @@ func (d *daemon) watchRetention(ctx context.Context) {
 		d.forgetUnmounted(expiries, started)
 		// A pinned or fixed mount has no sync that would tell what the mirror still has.
 		due := d.config.Interval > 0 && time.Since(indexRead) > d.config.Interval
-		if due && (len(d.followers()) == 0 || d.syncer.Status().Pinned) && d.anyIncomplete() {
+		if due && (len(d.followers()) == 0 || d.syncer.Status().Pinned) {
 			_, _ = d.syncer.Offered(ctx)
 			indexRead = time.Now()
 		}
@@ -42,15 +42,6 @@ func (d *daemon) watchRetention(ctx context.Context) {
 			d.secureOpenFiles(ctx, v, indexRead.After(before))
 		}
 	}
-}
-
-func (d *daemon) anyIncomplete() bool {
-	return slices.ContainsFunc(d.allViews(), func(v *view) bool {
-		lease := d.leaseOf(v)
-		defer lease.Close()
-		have, total := lease.Progress()
-		return have < total || len(v.fs.Uses()) > 1
-	})
 }
 
 // secureOpenFiles fetches what programs have open or mapped of the versions that are about

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"slices"
+	"sync/atomic"
 
 	"github.com/deltafs/deltafs/daemon/host/mounttable"
 	"github.com/deltafs/deltafs/daemon/keeper"
@@ -23,6 +24,8 @@ type view struct {
 	mountspec.View
 	entry mounttable.Mount
 	fs    *engine.FS
+	// failedReads counts the requests that were answered with EIO.
+	failedReads atomic.Int64
 	// The rest is guarded by daemon.mu. Lease is on the version that it shows.
 	lease *delta.Lease
 	ended bool
@@ -109,7 +112,11 @@ func (d *daemon) serveView(kept *keeper.Mount, known viewMemo, first *delta.Leas
 		return err
 	}
 	v := &view{View: known.View, entry: kept.Entry}
-	opts := engine.Options{Open: d.reopen, OnError: func(err error) { d.trouble(err, false) }, Programs: d.programOptions(v, known.Programs)}
+	failed := func(err error) {
+		v.failedReads.Add(1)
+		d.trouble(err, false)
+	}
+	opts := engine.Options{Open: d.reopen, OnError: failed, Programs: d.programOptions(v, known.Programs)}
 	opts.StartScout = func() (engine.Scout, error) { return scout.Start(kept.Entry.Dir, kept.Entry.Device) }
 	if first != nil {
 		opts.First = d.generationOf(first)

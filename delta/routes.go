@@ -35,21 +35,41 @@ func (u *update) build(ctx context.Context, o index.Offer, release format.Releas
 	return u.tryRoutes(ctx, o, release, gen)
 }
 
-// tryRoutes tries the routes to a release, cheapest first.
-func (u *update) tryRoutes(ctx context.Context, o index.Offer, release format.Release, gen cache.Generation) (*Lease, error) {
+// newJob returns a job with every generation here as a base, and what closes those.
+func (u *update) newJob(o index.Offer, release format.Release, key cache.Key, dir string) (*format.Job, func()) {
 	job := &format.Job{
-		Env: u.env(gen.Key, o.Client), Release: release, Dir: u.cache.GenerationDir(gen.Key),
+		Env: u.env(key, o.Client), Release: release, Dir: dir,
 		Lazy: u.lazy, AcceptUnchecked: u.opts.AcceptUnchecked, Rebuild: u.opts.Rebuild,
 	}
-	for _, base := range u.leaseAll() {
-		defer base.Close()
+	bases := u.leaseAll()
+	for _, base := range bases {
 		job.Bases = append(job.Bases, format.Base{Generation: base.gen.Generation, Image: base.gen.image})
 	}
+	return job, func() {
+		for _, base := range bases {
+			base.Close()
+		}
+	}
+}
+
+// sortedRoutes returns at least one route, the cheapest first.
+func sortedRoutes(ctx context.Context, o index.Offer, job *format.Job) ([]format.Route, error) {
 	routes, err := o.Routes(ctx, job)
+	if err == nil && len(routes) == 0 {
+		err = fmt.Errorf("%s offers no way to version %s", o.Client, job.Release.Version)
+	}
+	slices.SortStableFunc(routes, func(a, b format.Route) int { return cmp.Compare(a.Cost, b.Cost) })
+	return routes, err
+}
+
+// tryRoutes tries the routes to a release, cheapest first.
+func (u *update) tryRoutes(ctx context.Context, o index.Offer, release format.Release, gen cache.Generation) (*Lease, error) {
+	job, closeBases := u.newJob(o, release, gen.Key, u.cache.GenerationDir(gen.Key))
+	defer closeBases()
+	routes, err := sortedRoutes(ctx, o, job)
 	if err != nil {
 		return nil, err
 	}
-	slices.SortStableFunc(routes, func(a, b format.Route) int { return cmp.Compare(a.Cost, b.Cost) })
 	failure := fmt.Errorf("%s offers no way to version %s", o.Client, release.Version)
 	for i, route := range routes {
 		lease, err := u.take(ctx, route, job, gen)

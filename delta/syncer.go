@@ -123,6 +123,10 @@ type Status struct {
 	// Route, Fetched and Reused describe the last update, as in [Report].
 	Route           string
 	Fetched, Reused int64
+	// TotalFetched and Waited count since Open: all bytes received, and the time that
+	// requests have spent waiting for servers.
+	TotalFetched int64
+	Waited       time.Duration
 }
 
 // Status returns the committed state, at once.
@@ -132,6 +136,7 @@ func (s *Syncer) Status() Status {
 		Provenance: s.identity.provenance(state), Pinned: state.Pinned, Checked: state.Checked,
 		Mirror: state.Mirror, Expires: state.Newest.Expires,
 		Route: state.LastUpdate.Route, Fetched: state.LastUpdate.Fetched, Reused: state.LastUpdate.Reused,
+		TotalFetched: s.origin.Client.Fetched(), Waited: s.origin.Client.Waited(),
 	}
 	if gen, ok := state.Find(state.Current); ok && s.trusts(gen) {
 		status.Current = versionOf(gen)

@@ -28,6 +28,11 @@ type Report struct {
 	// of the image that did not have to be.
 	Fetched int64 `json:"fetched"`
 	Reused  int64 `json:"reused"`
+	// DryRun marks what would happen. ToFetch is then about how many bytes that takes, or
+	// nil if nothing tells, and AtMost says that it may be far fewer.
+	DryRun  bool   `json:"dry_run,omitempty"`
+	ToFetch *int64 `json:"to_fetch,omitempty"`
+	AtMost  bool   `json:"at_most,omitempty"`
 
 	// undo is set for the updates that [Syncer.Undo] takes back.
 	undo *undo

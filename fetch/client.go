@@ -108,6 +108,7 @@ type shared struct {
 	samples     *lru.Cache[string, string]
 	throttles   throttles
 	requests    atomic.Int64
+	waited      atomic.Int64
 }
 
 func newShared(opts Options) *shared {

@@ -132,7 +132,7 @@ func (m mirror) movedTo(file *url.URL, name string) mirror {
 // Watch returns the answer that comes through a pipe or a socket. That is closed when the
 // answer is, when it stalls, and when ctx ends.
 func (c *Client) Watch(ctx context.Context, pipe io.ReadCloser) *Answer {
-	dog := startWatchdog(ctx, c.shared.opts.StallTimeout, func() {})
+	dog := c.shared.startWatchdog(ctx, func() {})
 	dog.watch(pipe)
 	context.AfterFunc(dog.ctx, func() { _ = pipe.Close() })
 	return c.newAnswer(meter{ctx, c.shared, c.mirrors[0].received, dog}, dog)

@@ -41,7 +41,7 @@ func (s *shared) send(ctx context.Context, m mirror, msg message) (*http.Respons
 		return nil, err
 	}
 	s.requests.Add(1)
-	dog := startWatchdog(ctx, s.opts.StallTimeout, slot.release)
+	dog := s.startWatchdog(ctx, slot.release)
 	resp, err := route{s, m, msg.ifChanged}.do(newRequest(dog, m, msg))
 	if err != nil {
 		defer dog.Close()

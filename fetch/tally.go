@@ -3,6 +3,7 @@ package fetch
 import (
 	"slices"
 	"sync/atomic"
+	"time"
 )
 
 // tally counts the bytes that a client, and those derived from it, have received.
@@ -30,6 +31,10 @@ func countedIn(t *tally, mirrors []mirror) []mirror {
 
 // Fetched counts the bytes of content received so far, from local mirrors too.
 func (c *Client) Fetched() int64 { return c.mirrors[0].received.bytes.Load() }
+
+// Waited sums the time that the requests of this client, and of all related ones, have
+// spent waiting for servers. Simultaneous waits each count, and the rate limit does not.
+func (c *Client) Waited() time.Duration { return time.Duration(c.shared.waited.Load()) }
 
 // Metered returns a client for one job, whose Fetched leaves out what others receive.
 // OnBytes, which may be nil, hears of that count as it grows, and must not block.

@@ -29,20 +29,24 @@ type watchdog struct {
 	done     func()
 	waited   time.Duration
 	received int
+	// began is when the request did, and total takes all its waits, in nanoseconds.
+	began time.Time
+	total *atomic.Int64
 }
 
 // startWatchdog returns a watchdog that is timing the wait for a response. It
 // calls done, perhaps more than once, when the request no longer occupies the server.
-func startWatchdog(ctx context.Context, timeout time.Duration, done func()) *watchdog {
-	w := &watchdog{timeout: timeout, done: done}
+func (s *shared) startWatchdog(ctx context.Context, done func()) *watchdog {
+	w := &watchdog{timeout: s.opts.StallTimeout, done: done, began: time.Now(), total: &s.waited}
 	w.ctx, w.cancel = context.WithCancelCause(ctx)
-	w.timer = time.AfterFunc(timeout, func() { w.cancel(errStalled) })
+	w.timer = time.AfterFunc(w.timeout, func() { w.cancel(errStalled) })
 	return w
 }
 
 // watch turns from the response's header to its body.
 func (w *watchdog) watch(body io.ReadCloser) {
 	w.answered.Store(true)
+	w.total.Add(int64(time.Since(w.began)))
 	w.timer.Stop()
 	w.body = body
 }
@@ -67,7 +71,9 @@ func (w *watchdog) Read(p []byte) (int, error) {
 	w.timer.Reset(w.timeout - w.waited)
 	n, err := w.body.Read(p)
 	w.timer.Stop()
-	w.waited += time.Since(began)
+	wait := time.Since(began)
+	w.waited += wait
+	w.total.Add(int64(wait))
 	w.received += n
 	if float64(w.received) >= minRate*w.timeout.Seconds() {
 		w.waited, w.received = 0, 0
@@ -102,6 +108,7 @@ func (w *watchdog) Close() error {
 	defer w.cancel(nil)
 	w.timer.Stop()
 	if w.body == nil {
+		w.total.Add(int64(time.Since(w.began)))
 		return nil
 	}
 	return w.body.Close()

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"path"
 	"slices"
 	"strings"
@@ -30,25 +31,46 @@ type Change struct {
 // Diff calls visit for each path that was added, changed or removed, parents
 // first and names in order. A path has changed when its type, content,
 // permissions, owner or extended attributes have; times alone do not count.
-func Diff(old, next Snapshot, visit func(Change) error) error {
-	d := differ{old: old, next: next, visit: visit}
+// With clean, relative paths, it looks only at what lies at or below one of them.
+func Diff(old, next Snapshot, visit func(Change) error, paths ...string) error {
+	d := differ{old: old, next: next, visit: visit, paths: paths}
 	return d.compare(".", old.Root(), next.Root(), 0)
 }
 
 type differ struct {
 	old, next Snapshot
 	visit     func(Change) error
+	paths     []string
 	guards    [2]treeGuard
 }
 
+func isWithin(name, dir string) bool {
+	rest, ok := strings.CutPrefix(name, dir)
+	return dir == "." || ok && (rest == "" || rest[0] == '/')
+}
+
+func (d *differ) wants(name string) bool {
+	return len(d.paths) == 0 || slices.ContainsFunc(d.paths, func(p string) bool { return isWithin(name, p) })
+}
+
+// skips reports whether nothing at or below name is wanted.
+func (d *differ) skips(name string) bool {
+	return !d.wants(name) && !slices.ContainsFunc(d.paths, func(p string) bool { return isWithin(p, name) })
+}
+
 func (d *differ) compare(name string, before, after Node, depth int) error {
+	if d.skips(name) {
+		return nil
+	}
 	a, errA := d.old.Stat(before)
 	b, errB := d.next.Stat(after)
 	if err := errors.Join(errA, errB); err != nil {
 		return fmt.Errorf("%q: %w", name, err)
 	}
 	same := a.Mode == b.Mode && a.UID == b.UID && a.GID == b.GID && a.Rdev == b.Rdev
-	if same {
+	if !d.wants(name) {
+		same = true
+	} else if same {
 		var err error
 		if same, err = sameContent(d.old, before, a, d.next, after, b); err != nil {
 			return fmt.Errorf("%q: %w", name, err)
@@ -97,10 +119,14 @@ func (d *differ) compareDirs(name string, before, after Node, depth int) error {
 // all reports everything below top as one kind of change.
 func (d *differ) all(kind ChangeKind, s Snapshot, name string, top Node, withTop bool) error {
 	return Walk(s, top, func(below string, _ Node, _ Attr) error {
-		if below == "." && !withTop {
+		whole := path.Join(name, below)
+		switch {
+		case d.skips(whole):
+			return fs.SkipDir
+		case below == "." && !withTop || !d.wants(whole):
 			return nil
 		}
-		return d.visit(Change{kind, path.Join(name, below)})
+		return d.visit(Change{kind, whole})
 	})
 }
 

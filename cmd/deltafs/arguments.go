@@ -71,6 +71,9 @@ func guardOperands(cmd *cobra.Command, operands []string) error {
 		if len(names) > 0 {
 			name = names[min(i, len(names)-1)]
 		}
+		if dash := cmd.ArgsLenAtDash(); dash > 0 && i >= dash && strings.Contains(cmd.Use, "-- PATH") {
+			name = "PATH"
+		}
 		switch {
 		case name == "ARG":
 		case flagvalue.IsPrivateKey(operand):

@@ -33,13 +33,7 @@ func prefetchCommand() *cobra.Command {
 // within returns path relative to the mount on dir, with its links and ".." resolved as the
 // kernel does. What is missing, or leads out of the mount, stays as it is spelled.
 func within(dir, path string) string {
-	root := abspath.Canonical(dir)
-	for _, spelling := range []string{filepath.Clean(dir), root} {
-		if rest, ok := strings.CutPrefix(strings.TrimPrefix(path, "./")+"/", spelling+"/"); ok {
-			path = "./" + rest
-			break
-		}
-	}
+	root, path := abspath.Canonical(dir), withoutDir(dir, path)
 	for _, whole := range []string{root + "/" + path, path} {
 		resolved, _ := filepath.EvalSymlinks(whole)
 		if relative, err := filepath.Rel(root, resolved); err == nil && filepath.IsLocal(relative) {
@@ -47,4 +41,14 @@ func within(dir, path string) string {
 		}
 	}
 	return filepath.Clean("./" + path)
+}
+
+// withoutDir takes dir from a path that starts with it.
+func withoutDir(dir, path string) string {
+	for _, spelling := range []string{filepath.Clean(dir), abspath.Canonical(dir)} {
+		if rest, ok := strings.CutPrefix(strings.TrimPrefix(path, "./")+"/", spelling+"/"); ok {
+			return "./" + rest
+		}
+	}
+	return path
 }

@@ -101,6 +101,7 @@ func statusRows(s control.Status) [][2]string {
 		{"cache", describeCache(s)},
 		{"shared with", strings.Join(s.SharedWith, ", ")},
 		{"last update", update},
+		{"in all", describeTotals(s)},
 		{"last sync", relative(s.LastSync, "never")},
 		{"next sync", describeNextSync(s)},
 		{"last error", cmp.Or(s.LastError, "none")},
@@ -116,6 +117,9 @@ func describeVersion(s control.Status) string {
 	}
 	if s.Fixed {
 		text += ", fixed"
+	}
+	if s.Offered != nil && !*s.Offered {
+		text += ", not on the mirror"
 	}
 	if s.Waiting != "" {
 		text += "; " + s.Waiting + " is ready"
@@ -169,6 +173,10 @@ func describeCache(s control.Status) string {
 		return fmt.Sprintf("%s (%s)", s.Cache, size(s.CacheBytes))
 	}
 	return s.Cache
+}
+
+func describeTotals(s control.Status) string {
+	return fmt.Sprintf("%s fetched, %.1f s waited for the network, %s", size(s.TotalFetched), s.NetworkWaitSeconds, english.Plural(int(s.FailedReads), "failed read", ""))
 }
 
 func describeNextSync(s control.Status) string {

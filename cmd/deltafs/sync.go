@@ -4,6 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
+	"os"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -31,7 +34,7 @@ const allowOlderFlag = "allow-older"
 
 func syncCommand() *cobra.Command {
 	var config mountspec.Spec
-	var asJSON, allowOlder bool
+	var asJSON, allowOlder, dryRun bool
 	cmd := &cobra.Command{
 		Use:   "sync DIR | SOURCE --cache DIR",
 		Short: "Update a mount now, or fill a cache",
@@ -44,18 +47,22 @@ source apply only then.`,
 		if config.Cache != "" {
 			config.Source = args[0]
 			return interruptible(func(ctx context.Context, _ []string) error {
-				report, err := syncCache(ctx, config, allowOlder)
+				report, err := syncCache(ctx, config, allowOlder, dryRun)
 				return printOutcome(report, err, asJSON)
 			})(cmd, args)
 		}
 		misplaced := !fetch.IsPath(args[0])
-		cmd.Flags().Visit(func(flag *pflag.Flag) { misplaced = misplaced || flag.Name != "json" && flag.Name != allowOlderFlag })
+		cmd.Flags().Visit(func(flag *pflag.Flag) {
+			misplaced = misplaced || !slices.Contains([]string{"json", "dry-run", allowOlderFlag}, flag.Name)
+		})
 		if misplaced {
 			err := usageError("a mount syncs with the options it was mounted with; to fill a cache from a source, give --cache")
 			return printOutcome(delta.Report{}, err, asJSON)
 		}
 		request := control.Request{Op: control.OpSync}
-		if allowOlder {
+		if dryRun {
+			request = control.Request{Op: control.OpDryRun, AllowOlder: allowOlder}
+		} else if allowOlder {
 			request.Op = control.OpRewind
 		}
 		return updateMount(args[0], request, asJSON)
@@ -63,6 +70,7 @@ source apply only then.`,
 	config.AddSourceFlags(cmd.Flags())
 	cmd.Flags().Lookup("cache").Usage = "fill the cache in `DIR`"
 	cmd.Flags().BoolVar(&allowOlder, allowOlderFlag, false, "follow a mirror that was rebuilt or went back to an older version, this once")
+	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "say which version it would take, by which route and for about how many bytes")
 	addJSONFlag(cmd, &asJSON)
 	return cmd
 }
@@ -71,26 +79,25 @@ func addJSONFlag(cmd *cobra.Command, asJSON *bool) {
 	cmd.Flags().BoolVar(asJSON, "json", false, "print JSON")
 }
 
-func syncCache(ctx context.Context, config mountspec.Spec, allowOlder bool) (delta.Report, error) {
-	config, err := config.Resolved()
-	if err != nil {
-		return delta.Report{}, err
+func syncCache(ctx context.Context, config mountspec.Spec, allowOlder, dryRun bool) (report delta.Report, err error) {
+	if _, err := os.Stat(config.Cache); dryRun && errors.Is(err, fs.ErrNotExist) {
+		config.Cache = "" // A temporary one is as empty.
 	}
-	opts := config.SyncerOptions()
-	opts.Log, opts.Fetch.Progress = terminal.logger(), terminal.progress
-	syncer, err := delta.Open(opts)
-	if err != nil {
-		return delta.Report{}, err
-	}
-	sync := syncer.Sync
-	if allowOlder {
-		sync = syncer.Rewind
-	}
-	report, err := sync(ctx)
+	err = (&mountOrSource{spec: config}).useSyncer(ctx, func(ctx context.Context, syncer *delta.Syncer) (err error) {
+		switch {
+		case dryRun:
+			report, err = syncer.DryRun(ctx, allowOlder)
+		case allowOlder:
+			report, err = syncer.Rewind(ctx)
+		default:
+			report, err = syncer.Sync(ctx)
+		}
+		return err
+	})
 	if errors.Is(err, delta.ErrBehind) {
 		err = fmt.Errorf("%w; if it really went back, follow it with deltafs sync --%s", err, allowOlderFlag)
 	}
-	return report, errors.Join(err, syncer.Close())
+	return report, err
 }
 
 func updateMount(dir string, request control.Request, asJSON bool) error {
@@ -125,6 +132,8 @@ func printReport(r delta.Report) {
 	switch {
 	case !r.Changed && r.Pinned:
 		say("%s is pinned", what)
+	case !r.Changed && r.AtMost:
+		say("%s is current, but incomplete: would fetch %s", what, describeEstimate(r))
 	case !r.Changed:
 		say("%s is current (%s fetched)", what, size(r.Fetched))
 	default:
@@ -134,8 +143,22 @@ func printReport(r delta.Report) {
 		if r.Pinned {
 			what += ", pinned"
 		}
-		say("%s: %s", what, describeUpdate(r.Route, r.Fetched, r.Reused))
+		if r.DryRun {
+			say("%s: would take route %s, and fetch %s", what, r.Route, describeEstimate(r))
+		} else {
+			say("%s: %s", what, describeUpdate(r.Route, r.Fetched, r.Reused))
+		}
 	}
+}
+
+func describeEstimate(r delta.Report) string {
+	switch {
+	case r.ToFetch == nil:
+		return "an amount that the index does not tell"
+	case r.AtMost:
+		return "at most " + size(*r.ToFetch)
+	}
+	return "about " + size(*r.ToFetch)
 }
 
 func describeUpdate(route string, fetched, reused int64) string {

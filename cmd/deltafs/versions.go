@@ -11,7 +11,6 @@ import (
 	"github.com/deltafs/deltafs/daemon/control"
 	"github.com/deltafs/deltafs/daemon/host/mounttable"
 	"github.com/deltafs/deltafs/delta"
-	"github.com/deltafs/deltafs/snapshot"
 )
 
 func versionsCommand() *cobra.Command {
@@ -68,44 +67,6 @@ func word(shown bool, text string) string {
 		return text
 	}
 	return strings.Repeat(" ", len(text))
-}
-
-func diffCommand() *cobra.Command {
-	var asJSON bool
-	cmd := &cobra.Command{
-		Use:   "diff DIR [OLD [NEW]] | SOURCE [OLD [NEW]]",
-		Short: "List the paths added, changed and removed between two versions",
-		Long: `List the paths added, changed and removed between two versions that a mount keeps, or that a source offers.
-NEW is the mounted or the newest version by default, and OLD the one before it. A new time alone is no change.`,
-		Args: cobra.RangeArgs(1, 3),
-	}
-	from := newMountOrSource(cmd)
-	cmd.RunE = func(_ *cobra.Command, args []string) error {
-		changes := []snapshot.Change{}
-		show := func(change snapshot.Change) {
-			if asJSON {
-				changes = append(changes, change)
-			} else {
-				say("%-7s %s", change.Kind, change.Path)
-			}
-		}
-		err := from.open(args[0], func(m mounttable.Mount) error {
-			_, err := control.Call(m, control.Request{Op: control.OpDiff, OldVersion: operand(args, 1), Version: operand(args, 2)}, func(reply control.Reply) {
-				if reply.Change != nil {
-					show(*reply.Change)
-				}
-			})
-			return err
-		}, func(ctx context.Context, syncer *delta.Syncer) error {
-			return syncer.Diff(ctx, operand(args, 1), operand(args, 2), show)
-		})
-		if err == nil && asJSON {
-			return printJSON(changes)
-		}
-		return err
-	}
-	addJSONFlag(cmd, &asJSON)
-	return cmd
 }
 
 // operand returns an optional operand, or the empty string.

@@ -13,7 +13,6 @@ import (
 
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/base/rawpath"
-	"github.com/deltafs/deltafs/snapshot"
 )
 
 // Op is what a request asks for.
@@ -31,6 +30,10 @@ const (
 	OpPrefetch Op = "prefetch"
 	OpVerify   Op = "verify"
 	OpExport   Op = "export as"
+	// OpDiffFiles is a diff with paths or patches, which a daemon that knows only OpDiff would ignore.
+	OpDiffFiles Op = "diff files"
+	// OpDryRun asks what a sync would do.
+	OpDryRun Op = "dry run"
 	// OpHold makes the client's process and its later children keep a version.
 	OpHold Op = "hold version"
 	// OpRewind is a sync that may go back to an older index.
@@ -46,7 +49,7 @@ const (
 // ChangesNothing reports whether op leaves the mount as it is for others, so that any user
 // who can read the mount may ask for it.
 func (op Op) ChangesNothing() bool {
-	return op == OpStatus || op == OpVersions || op == OpDiff || op == OpHold
+	return op == OpStatus || op == OpVersions || op == OpDiff || op == OpDiffFiles || op == OpHold
 }
 
 // ErrRestricted is the answer to other users who ask for more.
@@ -60,6 +63,9 @@ type Request struct {
 	OldVersion string   `json:"old_version,omitempty"`
 	Paths      []string `json:"paths,omitempty"`
 	Repair     bool     `json:"repair,omitempty"`
+	Patch      bool     `json:"patch,omitempty"`
+	// AllowOlder makes a dry run that of OpRewind.
+	AllowOlder bool `json:"allow_older,omitempty"`
 	// Export has an absolute path.
 	Export delta.ExportOptions `json:"export,omitzero"`
 	// Program, if set, is the absolute path of the binary for a reload.
@@ -73,10 +79,10 @@ type Request struct {
 
 // Reply has one of its first four fields set. One with a result is the last.
 type Reply struct {
-	Notice   *Notice          `json:"notice,omitempty"`
-	Progress *Progress        `json:"progress,omitempty"`
-	Change   *snapshot.Change `json:"change,omitempty"`
-	Result   *Result          `json:"result,omitempty"`
+	Notice   *Notice           `json:"notice,omitempty"`
+	Progress *Progress         `json:"progress,omitempty"`
+	Change   *delta.Difference `json:"change,omitempty"`
+	Result   *Result           `json:"result,omitempty"`
 	// LogOnly marks a notice that a waiting command reports in its own words.
 	LogOnly bool `json:"log_only,omitempty"`
 }
@@ -180,6 +186,12 @@ type Status struct {
 	// Availability is that of the mounted version. Fixed says that it stays.
 	Availability delta.Availability `json:"availability"`
 	Fixed        bool               `json:"fixed"`
+	// Offered says whether the last index read lists that version. It is nil before the first.
+	Offered *bool `json:"offered,omitempty"`
+	// These count since the serving process started. The first two are shared with SharedWith.
+	TotalFetched       int64   `json:"total_fetched"`
+	NetworkWaitSeconds float64 `json:"network_wait_seconds"`
+	FailedReads        int64   `json:"failed_reads"`
 	// SharedWith has the other mount points that use the same cache and daemon.
 	SharedWith  []string     `json:"shared_with,omitempty"`
 	OldVersions []OldVersion `json:"old_versions,omitempty"`

@@ -110,10 +110,17 @@ type Route struct {
 	// Cost estimates the bytes to fetch. Routes run cheapest first, and in the
 	// order given at equal cost.
 	Cost int64
+	// Estimate, if set, says about how many bytes Build fetches. Only a dry run asks.
+	Estimate func(ctx context.Context) (int64, error)
 	// Build leaves a verified generation in the job's directory, its files synced
 	// and private (0600). It returns how many bytes of the image it did not have
 	// to fetch. On an error the next route runs.
 	Build func(ctx context.Context) (reused int64, err error)
+}
+
+// Estimated returns a [Route.Estimate] for a size that is known.
+func Estimated(size int64) func(context.Context) (int64, error) {
+	return func(context.Context) (int64, error) { return size, nil }
 }
 
 // ErrDeclined is wrapped by a route that looked and found itself of no use. The

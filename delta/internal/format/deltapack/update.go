@@ -49,6 +49,8 @@ func (x *index) Routes(_ context.Context, job *format.Job) ([]format.Route, erro
 		patches.Cost += step.Patch.Size
 		objects.Cost = min(objects.Cost+step.Added, max(u.manifest.Totals.Bytes, step.Added))
 	}
+	patches.Estimate = format.Estimated(patches.Cost)
+	objects.Estimate = func(ctx context.Context) (int64, error) { return u.packedSize(ctx, x.catalog.Versions[:goal+1]) }
 	switch {
 	case len(u.bases) == 0:
 		objects.Name = "download"
@@ -59,6 +61,30 @@ func (x *index) Routes(_ context.Context, job *format.Job) ([]format.Route, erro
 		objects.Build = func(ctx context.Context) (int64, error) { return u.build(ctx, nil, versions) }
 	}
 	return []format.Route{objects}, nil
+}
+
+// packedSize estimates what the last of the versions takes from the packs: all that came
+// after a version that is here whole, or else its share of them all.
+func (u *update) packedSize(ctx context.Context, versions []packfile.Version) (size int64, err error) {
+	err = u.withLayout(ctx, func(layout *packfile.Layout) error {
+		var leaves, plain, nodes int64
+		for _, pack := range layout[object.Leaf].Packs {
+			leaves, plain = leaves+pack.Size, plain+pack.Plain
+		}
+		for _, pack := range layout[object.Node].Packs {
+			nodes += pack.Size
+		}
+		size = int64(float64(leaves+nodes) * min(float64(u.manifest.Totals.Bytes+1)/float64(plain+1), 1))
+		return nil
+	})
+	var added int64
+	for _, v := range slices.Backward(versions) {
+		if slices.Contains(u.whole, v.Top) {
+			return min(size, added), err
+		}
+		added += v.Added
+	}
+	return size, err
 }
 
 // build applies a chain of patches, or what it can of those of some versions, and fetches the rest.

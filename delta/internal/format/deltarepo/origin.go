@@ -152,7 +152,8 @@ func (o *origin) Routes(ctx context.Context, job *format.Job) ([]format.Route, e
 	if err != nil {
 		return nil, err
 	}
-	routes := []format.Route{{Name: "download", Cost: u.missingBytes(u.needed), Build: u.finish}}
+	missing := u.missingBytes(u.needed)
+	routes := []format.Route{{Name: "download", Cost: missing, Estimate: format.Estimated(missing), Build: u.finish}}
 	if u.old.files.has(repodata.Primary) {
 		// The cost is known only from the index of deltas, so the route looks first.
 		delta := format.Route{Name: "delta", Build: func(ctx context.Context) (int64, error) { return u.byDeltas(ctx, u.old) }}

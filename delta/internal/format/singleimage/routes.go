@@ -43,7 +43,7 @@ func (t target) routes(ctx context.Context, job *format.Job) ([]format.Route, er
 	}
 	builder := fileimage.For(job, t.Spec)
 	if !t.HasHash() {
-		return append(routes, format.Route{Name: "download", Cost: lastResort, Build: builder.Download}), nil
+		return append(routes, format.Route{Name: "download", Cost: lastResort, Estimate: builder.DownloadSize, Build: builder.Download}), nil
 	}
 	routes = append(copyRoutes(job, builder, seen.size), routes...)
 	return append(routes, t.guessingRoutes(job, builder)...), nil

@@ -180,10 +180,23 @@ func (x *index) Routes(_ context.Context, job *format.Job) (routes []format.Rout
 		if c[0].From == "" {
 			name = "download"
 		}
-		routes = append(routes, format.Route{Name: name, Cost: c.size(), Build: (&update{x, job, c}).build})
+		estimate := func(ctx context.Context) (int64, error) { return c.sizeWithMetadata(ctx, job.Client) }
+		routes = append(routes, format.Route{Name: name, Cost: c.size(), Estimate: estimate, Build: (&update{x, job, c}).build})
 	}
 	if len(routes) == 0 {
 		return nil, fmt.Errorf("%s: no packages lead to version %s", job.Client.URL(packagesFile), goal)
 	}
 	return routes, nil
+}
+
+func (c chain) sizeWithMetadata(ctx context.Context, mirror *fetch.Client) (int64, error) {
+	total := c.size()
+	for _, e := range c {
+		size, err := mirror.Size(ctx, e.metadataName())
+		if err != nil {
+			return 0, err
+		}
+		total += size
+	}
+	return total, nil
 }

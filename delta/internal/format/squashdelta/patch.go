@@ -50,7 +50,7 @@ func (r *repository) deltaRoutes(ctx context.Context, job *format.Job, builder *
 		// Routes that fetch changed blocks guess at half the image, and cannot beat one delta.
 		cost = min(cost, first.base.Size()/2)
 	}
-	return []format.Route{{Name: "delta", Cost: cost, Build: func(ctx context.Context) (int64, error) { return p.build(ctx, first) }}}
+	return []format.Route{{Name: "delta", Cost: cost, Estimate: format.Estimated(first.cost), Build: func(ctx context.Context) (int64, error) { return p.build(ctx, first) }}}
 }
 
 // plan returns the cheapest chain, unless that and the bytes already spent come to

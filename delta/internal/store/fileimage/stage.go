@@ -167,3 +167,8 @@ func copyFile(from, to string) error {
 	}
 	return target.Close()
 }
+
+// DownloadSize asks the mirror for the size of the whole file.
+func (b *Builder) DownloadSize(ctx context.Context) (int64, error) {
+	return b.Client.Size(ctx, b.Spec.File)
+}

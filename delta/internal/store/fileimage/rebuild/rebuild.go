@@ -30,7 +30,7 @@ func Routes(job *format.Job, builder *fileimage.Builder, downloadCost int64) []f
 
 // RoutesOf is Routes for an update that other methods may have begun.
 func RoutesOf(job *format.Job, update *draft.Update, downloadCost int64) []format.Route {
-	download := format.Route{Name: "download", Cost: downloadCost, Build: update.Download}
+	download := format.Route{Name: "download", Cost: downloadCost, Estimate: update.Builder.DownloadSize, Build: update.Download}
 	u := newUpdate(job)
 	if u == nil {
 		return []format.Route{download}

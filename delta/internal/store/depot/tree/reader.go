@@ -13,8 +13,9 @@ import (
 	"github.com/deltafs/deltafs/snapshot"
 )
 
-// These bound the memory that one reader keeps.
-const pageBudget, listBudget = 6 << 20, 4 << 20
+// These bound the memory that one reader keeps. Hard links lead to their first names in any
+// order, so those pages must all stay, or each link would cost the decoding of one.
+const pageBudget, listBudget, linkedBudget = 6 << 20, 4 << 20, 512 << 20
 
 // RootName is the first name in a version's top page: the directory that is mounted.
 // A reader ignores the later ones that it does not know.
@@ -38,9 +39,11 @@ type Root struct {
 // Pages are numbered in the order of a walk from the top, each taking one slot for
 // itself and one for each item. A node is its page's number and its position there.
 type Reader struct {
-	src    object.Source
-	root   Root
-	pages  *lru.Cache[uint32, *placedPage]
+	src   object.Source
+	root  Root
+	pages *lru.Cache[uint32, *placedPage]
+	// linked has the pages that hard links have led to.
+	linked *lru.Cache[uint32, *placedPage]
 	lists  *lru.Cache[object.Hash, []Extent]
 	asList listReader
 	// recent is the page last asked for by number, since a listing is followed by a stat of each entry.
@@ -63,9 +66,10 @@ type placedPage struct {
 
 // Open returns the tree of a version. It reads nothing yet.
 func Open(src object.Source, root Root) *Reader {
+	size := func(p *placedPage) int { return int(unsafe.Sizeof(*p)) + p.memory() }
 	r := &Reader{
 		src: src, root: root,
-		pages: lru.New[uint32](pageBudget, func(p *placedPage) int { return int(unsafe.Sizeof(*p)) + p.memory() }),
+		pages: lru.New[uint32](pageBudget, size), linked: lru.New[uint32](linkedBudget, size),
 		lists: lru.New[object.Hash](listBudget, func(l []Extent) int { return len(l) * int(unsafe.Sizeof(l[0])) }),
 	}
 	r.asList = func(ref object.Ref) ([]Extent, error) {
@@ -92,6 +96,7 @@ func OpenEntry(src object.Source, root Entry) *Reader {
 func (r *Reader) Trim() {
 	r.recent.Store(nil)
 	r.pages.Clear()
+	r.linked.Clear()
 	r.lists.Clear()
 }
 
@@ -132,6 +137,9 @@ func (r *Reader) place(ref object.Ref, number uint32, depth int) (*placedPage, e
 // child returns the page that an item leads to.
 func (r *Reader) child(p *placedPage, position int) (*placedPage, error) {
 	return r.pages.Get(p.below(position), func() (*placedPage, error) {
+		if child, kept := r.linked.Peek(p.below(position)); kept {
+			return child, nil
+		}
 		item := p.entry(position)
 		child, err := r.place(item.Ref, p.below(position), p.depth+1)
 		if err == nil && (child.slots != uint64(item.Slots) || p.height > 0 && !p.holds(position, child)) {
@@ -246,7 +254,8 @@ func (r *Reader) owner(p *placedPage, position int) (_ *placedPage, _ int, err e
 	if link.Name, link.First = p.name(position), ""; link != p.entry(position) {
 		return nil, 0, broken
 	}
-	return p, position, nil
+	p, err = r.linked.Get(p.number, func() (*placedPage, error) { return p, nil })
+	return p, position, err
 }
 
 // Root implements [snapshot.Snapshot].

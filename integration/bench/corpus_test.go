@@ -21,8 +21,9 @@ func setting(name string, fallback int) int {
 }
 
 var imageOptions = map[string][]string{
-	"lzo": {"-comp", "lzo", "-Xcompression-level", "4", "-no-xattrs"},
-	"xz":  {"-comp", "xz", "-no-xattrs"},
+	"lzo":  {"-comp", "lzo", "-Xcompression-level", "4", "-no-xattrs"},
+	"zstd": {"-comp", "zstd", "-no-xattrs"},
+	"xz":   {"-comp", "xz", "-no-xattrs"},
 }
 
 // corpus is two successive days of a tree, and what is made of them. It is kept

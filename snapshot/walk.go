@@ -116,6 +116,19 @@ func Open(s Snapshot, file Node) (*io.SectionReader, error) {
 	return io.NewSectionReader(fileReader{s, file}, 0, attr.Size), nil
 }
 
+// NextData is [HoleFinder.NextData] for any snapshot, with size as the start when no data
+// is left. A snapshot that cannot tell has no holes.
+func NextData(s Snapshot, file Node, off, size int64) (start, end int64, err error) {
+	finder, ok := s.(HoleFinder)
+	if !ok {
+		return off, size, nil
+	}
+	if start, end, err = finder.NextData(file, off); err == io.EOF { //nolint:errorlint // A wrapped EOF is a cut image.
+		return size, size, nil
+	}
+	return min(start, size), min(end, size), err
+}
+
 type fileReader struct {
 	snapshot Snapshot
 	file     Node

@@ -159,11 +159,9 @@ func (b binding) seek(off int64, toHole bool) (int64, error) {
 		return 0, errNoData
 	}
 	start, end := off, b.size
-	if holes, ok := b.Snapshot.(snapshot.HoleFinder); ok && b.sparse > 0 {
+	if b.sparse > 0 {
 		var err error
-		if start, end, err = holes.NextData(b.node, off); err == io.EOF { //nolint:errorlint // As for a read.
-			start = b.size
-		} else if err != nil {
+		if start, end, err = snapshot.NextData(b.Snapshot, b.node, off, b.size); err != nil {
 			return 0, err
 		}
 	}
@@ -171,7 +169,7 @@ func (b binding) seek(off int64, toHole bool) (int64, error) {
 	case toHole && start > off:
 		return off, nil
 	case toHole:
-		return min(end, b.size), nil
+		return end, nil
 	case start >= b.size:
 		return 0, errNoData
 	}

@@ -123,15 +123,39 @@ func (d *dataWriter) examine(it *item) (file examined, err error) {
 		err = d.read(it, file.data, 0)
 		file.sum = sha256.Sum256(file.data)
 	} else if d.sizeCount[it.attr.Size] > 1 {
+		// Blocks of zeros are left out, so that it makes no difference whether they are holes.
 		hash, buffer := sha256.New(), make([]byte, d.header.BlockSize)
-		for off := int64(0); off < it.attr.Size && err == nil; off += int64(len(buffer)) {
-			part := buffer[:min(int64(len(buffer)), it.attr.Size-off)]
-			err = errors.Join(d.read(it, part, off), d.ctx.Err())
-			hash.Write(part)
-		}
+		hash.Write(le.AppendUint64(nil, uint64(it.attr.Size)))
+		err = d.eachDataBlock(it, func(off, length int64) error {
+			part := buffer[:length]
+			err := errors.Join(d.read(it, part, off), d.ctx.Err())
+			if !bytes.Equal(part, d.zeros[:length]) {
+				hash.Write(le.AppendUint64(nil, uint64(off)))
+				hash.Write(part)
+			}
+			return err
+		})
 		hash.Sum(file.sum[:0])
+		file.sum[0] ^= 1 // A small file could hold the very bytes that were hashed.
 	}
 	return file, err
+}
+
+// eachDataBlock visits the blocks of a file that do not lie wholly in holes.
+func (d *dataWriter) eachDataBlock(it *item, visit func(off, length int64) error) error {
+	size, blockSize := it.attr.Size, int64(d.header.BlockSize)
+	for off := int64(0); off < size; {
+		start, end, err := snapshot.NextData(d.source, it.node, off, size)
+		if err != nil || start == size {
+			return err
+		}
+		for off = start - start%blockSize; off < max(end, start+1); off += blockSize {
+			if err := visit(off, min(blockSize, size-off)); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 func (d *dataWriter) read(it *item, p []byte, off int64) error {
@@ -212,31 +236,29 @@ func (d *dataWriter) closeFragment(files int) error {
 }
 
 func (d *dataWriter) storeBlocks(it *item) error {
-	c, before := it.content, d.previous.layout(it).Blocks
-	for off := int64(0); off < it.attr.Size; off += int64(d.header.BlockSize) {
-		plain := d.buffer()[:min(int64(d.header.BlockSize), it.attr.Size-off)]
+	c, before, blockSize := it.content, d.previous.layout(it).Blocks, int64(d.header.BlockSize)
+	c.words, c.sparse = make([]uint32, (it.attr.Size+blockSize-1)/blockSize), it.attr.Size
+	// The file starts where the blocks before it end, even if it has none of its own.
+	if err := d.packs.Add(func() error { return nil }, func() error { c.start = d.emit(nil); return nil }); err != nil {
+		return err
+	}
+	return d.eachDataBlock(it, func(off, length int64) error {
+		plain, index := d.buffer()[:length], off/blockSize
 		var like Block
-		if len(before) > 0 {
-			like, before = before[0], before[1:]
+		if index < int64(len(before)) {
+			like = before[index]
 		}
-		err := d.addBlock(plain, like, func() (bool, error) {
+		return d.addBlock(plain, like, func() (bool, error) {
 			if err := d.read(it, plain, off); err != nil {
 				return false, it.failure(err)
 			}
-			return !bytes.Equal(plain, d.zeros[:len(plain)]), d.ctx.Err()
+			return !bytes.Equal(plain, d.zeros[:length]), d.ctx.Err()
 		}, func(block storedBlock) {
-			if off == 0 {
-				c.start = block.offset
-			}
-			if c.words = append(c.words, block.word); block.length() == 0 {
-				c.sparse += int64(len(plain))
+			if c.words[index] = block.word; block.length() > 0 {
+				c.sparse -= length
 			}
 		})
-		if err != nil {
-			return err
-		}
-	}
-	return nil
+	})
 }
 
 // addBlock compresses plain once fill has prepared it, and tells placed where it

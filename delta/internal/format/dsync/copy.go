@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
+	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/snapshot"
 )
@@ -170,7 +171,7 @@ func (c *copier) stage(ctx context.Context, it *item) error {
 		return err
 	}
 	defer f.Close()
-	if _, err := io.Copy(f, contextReader{ctx, content}); err != nil {
+	if _, err := io.Copy(f, publish.Interruptible(ctx, content)); err != nil {
 		return fmt.Errorf("%q: %w", it.path, err)
 	}
 	if err := c.accessFor(it).Apply(f); err != nil {

@@ -8,6 +8,7 @@ import (
 	"io"
 	"path"
 
+	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 	"github.com/deltafs/deltafs/snapshot"
@@ -57,6 +58,9 @@ func scan(tree snapshot.Snapshot) (*item, error) {
 		if err := treeimage.CheckPath(name); err != nil {
 			return err
 		}
+		if err := treeimage.CheckSize(name, attr.Size); err != nil {
+			return err
+		}
 		if count++; count > treeimage.MaxEntries {
 			return fmt.Errorf("the tree has more than %d entries, at %q", treeimage.MaxEntries, name)
 		}
@@ -80,7 +84,7 @@ func (it *item) hash(ctx context.Context, tree snapshot.Snapshot, blockSize int)
 		return err
 	}
 	digest := md5.New()
-	content := io.TeeReader(contextReader{ctx, file}, digest)
+	content := io.TeeReader(publish.Interruptible(ctx, file), digest)
 	if blockSize > 0 {
 		it.blocks, err = rolling.Compute(rolling.RsyncMD4, blockSize, content)
 	} else {
@@ -88,19 +92,6 @@ func (it *item) hash(ctx context.Context, tree snapshot.Snapshot, blockSize int)
 	}
 	digest.Sum(it.md5[:0])
 	return err
-}
-
-// contextReader ends a long read when asked.
-type contextReader struct {
-	ctx context.Context
-	io.Reader
-}
-
-func (r contextReader) Read(p []byte) (int, error) {
-	if err := r.ctx.Err(); err != nil {
-		return 0, err
-	}
-	return r.Reader.Read(p)
 }
 
 // generator writes the list of a hashed tree.

@@ -18,7 +18,7 @@ import (
 type step struct {
 	operation
 	// encode, if set, writes the payload. It may change the operation.
-	encode func(op *operation, out *draft) error
+	encode func(ctx context.Context, op *operation, out *draft) error
 }
 
 // addPackage stages the two files of a package, and returns that of its data. It fills
@@ -48,7 +48,7 @@ func writePayloads(ctx context.Context, w io.Writer, steps []step, scratch strin
 			continue
 		}
 		payload := newDraft(scratch)
-		err := queue.Add(func() error { return s.encode(&s.operation, payload) }, func() error {
+		err := queue.Add(func() error { return s.encode(ctx, &s.operation, payload) }, func() error {
 			defer payload.reset()
 			s.place(size, payload.meter.content())
 			size += *s.DataSize

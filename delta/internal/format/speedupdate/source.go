@@ -60,6 +60,9 @@ func (s *source) list(ctx context.Context, prefix string, dir trail) error {
 		if err != nil {
 			return fmt.Errorf("%q %w", path, err)
 		}
+		if err := treeimage.CheckSize(path, attr.Size); err != nil {
+			return err
+		}
 		if len(s.entries) == treeimage.MaxEntries {
 			return fmt.Errorf("the tree has more than %d entries, at %q", len(s.entries), path)
 		}
@@ -131,7 +134,7 @@ func (s *source) hashFiles(ctx context.Context) error {
 		if e := &s.entries[i]; !e.isDir {
 			group.Go(func() error {
 				sum := newMeter()
-				err := s.copy(sum, e)
+				err := s.copy(groupCtx, sum, e)
 				e.content = sum.content()
 				return err
 			})
@@ -141,11 +144,11 @@ func (s *source) hashFiles(ctx context.Context) error {
 }
 
 // copy writes a file's content.
-func (s *source) copy(w io.Writer, e *sourceEntry) error {
+func (s *source) copy(ctx context.Context, w io.Writer, e *sourceEntry) error {
 	file, err := snapshot.Open(s.snap, e.node)
 	if err == nil {
 		// The limit lets io.Copy use a buffer no larger than the file.
-		_, err = io.Copy(w, io.LimitReader(file, e.size))
+		_, err = io.Copy(w, io.LimitReader(publish.Interruptible(ctx, file), e.size))
 	}
 	return err
 }

@@ -41,11 +41,11 @@ func standaloneSteps(src *source, old *previous) []step {
 		}
 		s.Type, s.Exe = opAdd, e.exe
 		s.FinalSize, s.FinalSha1 = e.fields()
-		s.encode = func(_ *operation, out *draft) error {
+		s.encode = func(ctx context.Context, _ *operation, out *draft) error {
 			if old != nil && old.copyPayload(e.content, out) {
 				return nil
 			}
-			return compress(out, func(w io.Writer) error { return src.copy(w, e) })
+			return compress(out, func(w io.Writer) error { return src.copy(ctx, w, e) })
 		}
 	}
 	return steps
@@ -76,7 +76,7 @@ func (d *differ) steps(ctx context.Context) []step {
 			s = step{operation: operation{Type: opCheck, Path: e.path, Exe: e.exe}}
 			s.LocalSize, s.LocalSha1 = e.fields()
 		default:
-			s.encode = func(op *operation, out *draft) error { return d.encode(ctx, e, op, out) }
+			s.encode = func(ctx context.Context, op *operation, out *draft) error { return d.encode(ctx, e, op, out) }
 		}
 		steps = append(steps, s)
 	}

@@ -171,6 +171,14 @@ func (b *Builder) dir(path string) *draftDir {
 	return d
 }
 
+// CheckSize lets a publisher refuse a file that no client would take, before it reads that.
+func CheckSize(path string, size int64) error {
+	if size > MaxFileSize {
+		return fmt.Errorf("%q is larger than the %d bytes that this format holds: exclude it, or use deltapack", path, int64(MaxFileSize))
+	}
+	return nil
+}
+
 // draftSize is about what a record takes in memory before it is encoded.
 const draftSize = 400
 

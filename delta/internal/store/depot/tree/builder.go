@@ -195,7 +195,8 @@ var errTooLarge = errors.New("its name, size, link target or extended attributes
 
 func (s *scan) read(ctx context.Context, node snapshot.Node, attr snapshot.Attr) (content Content, err error) {
 	if attr.Mode.Type() == snapshot.TypeRegular && attr.Size > 0 {
-		if content, err = s.PutFile(ctx, io.NewSectionReader(fileReader{s.snap, node}, 0, attr.Size)); err != nil {
+		nextData := func(off int64) (int64, int64, error) { return snapshot.NextData(s.snap, node, off, attr.Size) }
+		if content, err = s.putSparse(ctx, io.NewSectionReader(fileReader{s.snap, node}, 0, attr.Size), nextData); err != nil {
 			return content, err
 		}
 	}

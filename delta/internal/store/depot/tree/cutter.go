@@ -2,6 +2,7 @@ package tree
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -39,7 +40,13 @@ type fileReader struct {
 func (f fileReader) ReadAt(p []byte, off int64) (int, error) { return f.snap.ReadAt(f.file, p, off) }
 
 // PutFile stores the bytes of a regular file that is not empty.
-func (b *Builder) PutFile(ctx context.Context, in *io.SectionReader) (content Content, err error) {
+func (b *Builder) PutFile(ctx context.Context, in *io.SectionReader) (Content, error) {
+	return b.putSparse(ctx, in, func(off int64) (int64, int64, error) { return off, in.Size(), nil })
+}
+
+// putSparse is PutFile for a file whose holes nextData finds, as [snapshot.NextData] does.
+// It makes the same objects.
+func (b *Builder) putSparse(ctx context.Context, in *io.SectionReader, nextData func(off int64) (start, end int64, err error)) (content Content, err error) {
 	c, size := &b.cutter, in.Size()
 	if c.chunker == nil {
 		c.chunker, c.chunk = chunker.New(nil, polynomial), make([]byte, maxChunk)
@@ -51,22 +58,23 @@ func (b *Builder) PutFile(ctx context.Context, in *io.SectionReader) (content Co
 		content.Ref, err = b.putChunk(ctx, c.chunk[:size])
 		return content, err
 	}
-	c.chunker.ResetWithBoundaries(in, polynomial, minChunk, maxChunk)
-	c.chunker.SetAverageBits(averageBits)
+	c.startAt(in, 0)
 	var extents []Extent
-	for size > 0 {
-		chunk, err := c.chunker.Next(c.chunk)
-		if errors.Is(err, io.EOF) {
-			err = io.ErrUnexpectedEOF
+	for off, dataStart, dataEnd := int64(0), int64(0), int64(0); off < size; {
+		if off >= dataEnd {
+			if dataStart, dataEnd, err = nextData(off); err != nil {
+				return content, err
+			}
 		}
-		if err != nil {
+		// The chunker cuts zeros into chunks of the least size, and carries nothing over a cut.
+		e := Extent{Size: (dataStart - off) / minChunk * minChunk}
+		if e.Size >= maxChunk {
+			c.startAt(in, off+e.Size)
+		} else if e, err = b.putNextChunk(ctx); err != nil {
 			return content, err
 		}
-		e := Extent{Size: int64(chunk.Length)}
-		if size -= e.Size; bytes.Equal(chunk.Data, zeros[:e.Size]) {
+		if off += e.Size; e.Ref.IsZero() {
 			content.Sparse += e.Size
-		} else if e.Ref, err = b.putChunk(ctx, chunk.Data); err != nil {
-			return content, err
 		}
 		if last := len(extents) - 1; last >= 0 && e.Ref.IsZero() && extents[last].Ref.IsZero() {
 			extents[last].Size += e.Size
@@ -76,6 +84,24 @@ func (b *Builder) PutFile(ctx context.Context, in *io.SectionReader) (content Co
 	}
 	content.Ref, err = b.putLists(extents)
 	return content, err
+}
+
+func (c *cutter) startAt(in *io.SectionReader, off int64) {
+	c.chunker.ResetWithBoundaries(io.NewSectionReader(in, off, in.Size()-off), polynomial, minChunk, maxChunk)
+	c.chunker.SetAverageBits(averageBits)
+}
+
+// putNextChunk returns a hole for a chunk of zeros.
+func (b *Builder) putNextChunk(ctx context.Context) (Extent, error) {
+	chunk, err := b.cutter.chunker.Next(b.cutter.chunk)
+	if errors.Is(err, io.EOF) {
+		err = io.ErrUnexpectedEOF
+	}
+	e := Extent{Size: int64(chunk.Length)}
+	if err == nil && !bytes.Equal(chunk.Data, zeros[:e.Size]) {
+		e.Ref, err = b.putChunk(ctx, chunk.Data)
+	}
+	return e, cmp.Or(err, ctx.Err())
 }
 
 func (b *Builder) putChunk(ctx context.Context, data []byte) (object.Ref, error) {

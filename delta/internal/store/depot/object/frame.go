@@ -83,7 +83,26 @@ func (f *Frame) AppendCompressed(b []byte, level int) ([]byte, error) {
 		plain = binary.AppendUvarint(plain, uint64(len(f.Object(i))))
 	}
 	*spare = append(plain, f.data[f.start:]...)
+	if looksRandom(*spare) { // A thorough search of such bytes is slow, and finds nothing.
+		const quickest = 1
+		if stored, err := Compress(b, *spare, quickest); err != nil || len(stored)-len(b) > len(*spare) {
+			return stored, err
+		}
+	}
 	return Compress(b, *spare, level)
+}
+
+// looksRandom reports whether a sample of data has all byte values about equally often.
+func looksRandom(data []byte) bool {
+	const samples, mean = 4096, 4096 / 256
+	if len(data) < 4*samples {
+		return false
+	}
+	var counts [256]int
+	for i := range samples {
+		counts[data[i*len(data)/samples]]++
+	}
+	return slices.Max(counts[:]) < 3*mean
 }
 
 // Decompress makes f the content of a stored frame, reusing its memory.

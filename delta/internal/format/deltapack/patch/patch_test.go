@@ -16,6 +16,7 @@ import (
 	"github.com/deltafs/deltafs/internal/compress/filecodec"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/memtree"
+	"github.com/deltafs/deltafs/snapshot"
 )
 
 type files = map[string]string
@@ -28,9 +29,9 @@ func noise(seed byte, size int) string {
 
 func build(t testing.TB, store *objecttest.Store, content files) object.Ref {
 	b := &tree.Builder{Sink: store}
-	root, totals, err := b.Directory(t.Context(), tree.RootName, memtree.New(content), nil)
+	root, _, err := b.Directory(t.Context(), tree.RootName, memtree.New(content), nil)
 	testenv.Check(t, err)
-	top, err := b.Top(root, nil, totals.Xattrs)
+	top, err := b.Top(root, nil, snapshot.XattrsPossible) // As in the versions that the released patches start from.
 	testenv.Check(t, err)
 	return top
 }

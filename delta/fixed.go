@@ -112,7 +112,7 @@ func (u *update) takeOver(ctx context.Context, o index.Offer) error {
 func (l *Lease) Retain(name string) error {
 	s, gen := l.syncer, l.record
 	gen.Complete, gen.Extra = l.complete(), true
-	if state := s.cache.State(); state.References[name] == gen.Key && s.Retained()[name].ID == gen.ID {
+	if state := s.cache.State(); state.References[name] == gen.Key && s.Retained()[name].ID == versionOf(gen).ID {
 		return nil
 	}
 	defer s.generations.later(s.generations.collect)

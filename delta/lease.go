@@ -62,7 +62,7 @@ func (s *Syncer) findCached(version string) (cache.Generation, bool) {
 	state := s.cache.State()
 	return s.find(state, slices.DeleteFunc(s.generations.allIn(state), func(gen cache.Generation) bool {
 		_, listed := state.Find(gen.Key)
-		return !listed && gen.Epoch != state.Epoch && (gen.ID != version || !gen.IDIsHash())
+		return !listed && gen.Epoch != state.Epoch && (versionOf(gen).ID != version || !gen.IDIsHash())
 	}), version)
 }
 

@@ -48,7 +48,7 @@ func (u *update) obtain(ctx context.Context, o index.Offer, release format.Relea
 		return got, err
 	}
 	gen := cache.Generation{
-		Key: key, Format: o.Format.Name, Name: release.Name, Version: release.Version, ID: release.ID,
+		Key: key, Format: o.Format.Name, Name: release.Name, Version: release.Version, ID: release.ID, PromotedID: release.PromotedID,
 		Variant: release.Variant, Description: release.Description, File: o.File, Signer: head.Stamp.Signer,
 		Fetched: time.Now(), Epoch: u.state().Epoch,
 	}

@@ -87,6 +87,7 @@ func fetchVersion(ctx context.Context, opts Options, version string, keys []byte
 	if v.Format != Deltapack { // Only its hashes tell which content another mirror has.
 		return fetched, lease.fetch(ctx, nil)
 	}
+	fetched.ID = v.ID
 	fetched.Complete = func(ctx context.Context) error { return lease.fetch(ctx, nil) }
 	return fetched, nil
 }

@@ -17,7 +17,7 @@ import (
 type Version struct {
 	Name    string `json:"name"`
 	Version string `json:"version"`
-	// ID differs whenever the content does.
+	// ID differs whenever the content does. Promotion between deltapack mirrors keeps it.
 	ID          string `json:"id"`
 	Format      Format `json:"format"`
 	Description string `json:"description,omitempty"`
@@ -40,7 +40,7 @@ func (v Version) Date() time.Time {
 
 func versionOf(gen cache.Generation) Version {
 	return Version{
-		Name: gen.Name, Version: gen.Version, ID: gen.ID, Format: Format(gen.Format),
+		Name: gen.Name, Version: gen.Version, ID: cmp.Or(gen.PromotedID, gen.ID), Format: Format(gen.Format),
 		Description: gen.Description, Signer: gen.Signer, Published: gen.Published, Fetched: gen.Fetched,
 	}
 }
@@ -71,7 +71,7 @@ func (s *Syncer) versionsOf(generations []cache.Generation) (trusted []Version) 
 
 func offeredVersion(o index.Offer, r format.Release) Version {
 	return Version{
-		Name: r.Name, Version: r.Version, ID: r.ID, Format: Format(o.Format.Name),
+		Name: r.Name, Version: r.Version, ID: cmp.Or(r.PromotedID, r.ID), Format: Format(o.Format.Name),
 		Description: r.Description, Signer: o.Head().Stamp.Signer, Published: r.Published, Size: r.Size,
 	}
 }

@@ -164,7 +164,7 @@ func TestFailedPublishLeavesTheMirrorValid(t *testing.T) {
 	refused("misread", tree, 3, "--version", "3.xz")
 	Fails(t, "give --sign-key", PublishArgs(tree, dir, 3)...)
 	refused("unknown compression", tree, 3, "--compression", "rar")
-	refused("inside the tree", dir, 3)
+	refused("mirror, not a tree", dir, 3)
 	refused("no space", WriteTree(t, Files{"big": RandomWords(rand.New(rand.NewPCG(2, 2)), 2<<20)}), 3)
 
 	// Without these capabilities root, too, is held to the permissions.

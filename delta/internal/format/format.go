@@ -65,7 +65,9 @@ type Release struct {
 	Version string
 	// ID changes whenever the content does: usually a hash from the index. Version
 	// and ID together name the generation's directory.
-	ID          string
+	ID string
+	// PromotedID, if set, is the ID of the same tree where it was first published. People see it in place of ID.
+	PromotedID  string
 	Variant     string
 	Description string
 	// Published is zero when unknown; the signature's time then stands in.

@@ -22,6 +22,8 @@ type Fetched struct {
 	Tree snapshot.Snapshot
 	// Name, Version and Description are empty for an archive.
 	Name, Version, Description string
+	// ID is set for a version whose copy may have the same.
+	ID string
 	// Complete, if set, fetches at once what Tree would fetch as it is read.
 	Complete func(ctx context.Context) error
 	// Verify, if set, fails if the tree has changed.
@@ -62,6 +64,14 @@ func (r *Request) openInput(ctx context.Context, formats []Publisher) (input *Fe
 		r.Name, r.Version, r.Description = cmp.Or(r.Name, input.Name), cmp.Or(r.Version, input.Version), cmp.Or(r.Description, input.Description)
 	}
 	return input, err
+}
+
+// SourceID returns the id of the version that the tree is an exact copy of, if it has one.
+func (j *Job) SourceID() string {
+	if j.input == nil || j.Amends() || j.source.clamped || len(j.source.view.hidden)+len(j.source.view.modes) > 0 {
+		return ""
+	}
+	return j.input.ID
 }
 
 // openArchive returns nil for a file of another kind.

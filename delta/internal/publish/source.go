@@ -126,8 +126,12 @@ func isImage(path string) bool {
 	return has(0, "hsqs") || has(0x8001, "CD001")
 }
 
-// looksSwapped reports whether the mirror is a directory with files that deltafs has not published.
+// looksSwapped reports whether a source that is a mirror is likely a slip: the target is that
+// same mirror, or a directory with files that deltafs has not published.
 func (r Request) looksSwapped() bool {
+	if durable.SameFile(r.Source, r.Directory()) {
+		return !r.Purge && !r.Amends()
+	}
 	entries, _ := os.ReadDir(r.Directory())
 	entries = slices.DeleteFunc(entries, func(e os.DirEntry) bool { return e.Name() == "lost+found" || durable.IsTemp(e.Name()) })
 	return len(entries) > 0 && !slices.ContainsFunc(entries, func(e os.DirEntry) bool { return IsReserved(e.Name()) })

@@ -16,6 +16,7 @@ import (
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/gitrepo"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
+	"github.com/deltafs/deltafs/internal/testenv/objectstore"
 )
 
 func noise(size int) string {
@@ -75,11 +76,33 @@ func TestPromotionMovesOnlyWhatIsMissing(t *testing.T) {
 	production.fails("signed", remote[0], from(delta.Options{Keyring: production.public}))
 }
 
+func TestAnUnchangedTreeKeepsItsID(t *testing.T) {
+	t.Parallel()
+	staging, production := newSite(t, delta.Deltapack), newSite(t, delta.Deltapack)
+	production.publish()
+	staging.write("extra", "text")
+	staging.publish()
+	production.publish(source(staging.mirror))
+	production.publish(source(staging.mirror), exclude("extra"))
+	there, here := staging.client(), production.client()
+	defer there.Close()
+	defer here.Close()
+	tested, err := there.Offered(t.Context())
+	testenv.Check(t, err)
+	lease, err := here.Fetch(t.Context(), tested[0].ID, delta.FetchOptions{})
+	testenv.Check(t, err)
+	defer lease.Close()
+	if got := lease.Version(); got.Version != "2" || got.ID != tested[0].ID {
+		t.Errorf("the id %s gives %+v", tested[0].ID, got)
+	}
+}
+
 func TestRollback(t *testing.T) {
 	eachFormat(t, []delta.Format{delta.Deltapack, delta.SquashDelta, delta.Speedupdate}, func(s *site) {
 		s.publish()
 		s.write("bad", "")
 		s.publish()
+		s.fails("--from-version", source(s.mirror))
 		s.publish(source(s.mirror), func(o *delta.PublishOptions) { o.FromVersion = "1" })
 		s.expectPaths("version")
 	})
@@ -175,6 +198,23 @@ func TestPurge(t *testing.T) {
 			s.Errorf("the mirror offers %v, or has files yet to remove: %v", offered, err)
 		}
 	})
+}
+
+func TestTheJobsOfAFleetOnABucket(t *testing.T) {
+	bucket, s := objectstore.NewBucket(t), newSite(t, delta.Deltapack)
+	leak := noise(3000)
+	s.write("leak", leak)
+	s.publish()
+	staging := s.mirror
+	s.mirror = bucket.URL()
+	s.publish(source(staging))
+	s.publish(source(s.path("version")), into("added"))
+	s.publish(source(s.mirror), from(delta.Options{Keyring: s.public}), func(o *delta.PublishOptions) { o.FromVersion = "2" })
+	s.publish(remove("leak"), purge)
+	s.expectPaths("version")
+	if s.mirror = bucket.Copy(t); s.holds(leak[1000:1032]) {
+		t.Error("the file stays")
+	}
 }
 
 func TestAnRPMMirrorTakesADirectoryOnly(t *testing.T) {

@@ -60,6 +60,8 @@ type index struct {
 	repository string
 	catalog    *packfile.Catalog
 	sums       *sumfile.Index
+	// promoted has the ids that versions have brought with them.
+	promoted map[string]string
 }
 
 // ReadIndex implements [format.Format].
@@ -81,7 +83,7 @@ func (Format) ReadIndex(ctx context.Context, src *format.Source) (format.Index, 
 	if err != nil {
 		return nil, err
 	}
-	return &index{repository, catalog, sums}, nil
+	return &index{repository, catalog, sums, packfile.PromotedIDs(sums.Notes[sumfile.NoteKey{Key: packfile.PromotedNote}])}, nil
 }
 
 func chooseRepository(sums *sumfile.Index, src *format.Source) (string, error) {
@@ -119,7 +121,7 @@ func fetchCatalog(ctx context.Context, mirror *fetch.Client, sums *sumfile.Index
 
 func (x *index) release(v packfile.Version) format.Release {
 	return format.Release{
-		Name: x.repository, Version: v.Name, ID: v.Top.Hash.String(),
+		Name: x.repository, Version: v.Name, ID: v.Top.Hash.String(), PromotedID: x.promoted[v.Name],
 		Description: textfile.Printable(v.Description), Published: time.Unix(v.Published, 0), Size: v.Totals.Bytes,
 	}
 }

@@ -38,6 +38,8 @@ type Generation struct {
 	Version string `json:"version"`
 	// ID is the format's identity of the content, usually a hash from the index.
 	ID string `json:"id"`
+	// PromotedID, if set, is shown and named in place of ID.
+	PromotedID string `json:"promoted_id,omitempty"`
 	// Variant tells apart twins of one version, such as "xz" and "lzo".
 	Variant     string `json:"variant,omitempty"`
 	Description string `json:"description,omitempty"`

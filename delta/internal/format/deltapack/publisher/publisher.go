@@ -291,6 +291,7 @@ func (p *publication) files() []string {
 
 // finish writes the layout, stages the catalog, and gives up the files that it does not lead to.
 func (p *publication) finish() error {
+	p.notePromotions()
 	layout := p.archive.layout.Encode()
 	p.catalog.Layout = packfile.FileOf(layout)
 	if err := p.uploads.start(p.catalog.Layout.ID.Name(p.Name, packfile.LayoutFile), layout); err != nil {
@@ -302,6 +303,20 @@ func (p *publication) finish() error {
 	p.Report(publish.Entry{Name: path.Dir(name) + "/*." + string(packfile.PackFile), Size: p.packed})
 	_, err := p.AddText(name, publish.Listed, catalog)
 	return err
+}
+
+// notePromotions records the ids that the kept versions have brought with them.
+func (p *publication) notePromotions() {
+	ids, values := packfile.PromotedIDs(p.Remember(packfile.PromotedNote, nil)), []string{}
+	if !p.Again {
+		ids[p.Version] = p.SourceID()
+	}
+	for _, v := range p.catalog.Versions {
+		if id := ids[v.Name]; id != "" && id != v.Top.Hash.String() {
+			values = append(values, packfile.Promotion(v.Name, id))
+		}
+	}
+	p.Remember(packfile.PromotedNote, values)
 }
 
 // giveUpAllBut retires the files that clients may still be led to, and removes those that

@@ -151,7 +151,7 @@ func TestRefusedPublicationLeavesTheMirrorAsItWas(t *testing.T) {
 		"already has version 1": publishOptions(tree, dir, "1"),
 		"only letters":          publishOptions(tree, dir, "2+"),
 		`"link" is a link`:      publishOptions(linked, dir, "2"),
-		"inside the tree":       publishOptions(dir, dir, "2"),
+		"mirror, not a tree":    publishOptions(dir, dir, "2"),
 		"brotli":                zstd,
 		"not UTF-8":             publishOptions(tree, dir, "2\xe9"),
 	} {

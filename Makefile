@@ -1,7 +1,7 @@
 GO ?= go
 VERSION ?= $(shell git describe --tags --match 'v*' --dirty 2>/dev/null || echo v0.1.0)
-LINTER_VERSION = v2.15.0
-LINTER = build/tools/golangci-lint-$(LINTER_VERSION)/golangci-lint
+LINTER_VERSION = 2.12.2
+LINTER = build/tools/golangci-lint-$(LINTER_VERSION)/bin/golangci-lint
 GO_BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X main.version=$(VERSION)'
 
 .PHONY: build static demo test test-long test-kernels test-s3 soak fuzz bench lint linter clean
@@ -56,8 +56,10 @@ lint: $(LINTER)
 
 linter: $(LINTER)
 
+# conda-forge's build saves compiling the linter, which takes minutes.
 $(LINTER):
-	GOBIN=$(abspath $(dir $@)) $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER_VERSION)
+	micromamba create -q -y -p $(abspath $(dir $@)..) -c conda-forge --no-deps golangci-lint=$(LINTER_VERSION) || \
+		GOBIN=$(abspath $(dir $@)) $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(LINTER_VERSION)
 
 clean:
 	rm -rf build

@@ -66,6 +66,6 @@ func (p *Part) sample() (string, error) {
 				return "", errChanging
 			}
 		}
-		return shortHash(fmt.Sprint(from.size, hash.Sum(nil))), nil
+		return shortHash(fmt.Sprintf("%d %d", from.size, hash.Sum(nil))), nil
 	})
 }

@@ -10,6 +10,7 @@ import (
 	"os"
 	"path"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -155,10 +156,8 @@ func (d *Directory) Remove(_ context.Context, name string) error {
 		durable.RemoveLeftovers(path)
 		remove = unix.Rmdir
 	}
-	switch err := remove(path); err { //nolint:errorlint // These calls wrap nothing.
-	case nil, unix.ENOENT, unix.ENOTDIR, unix.EISDIR, unix.ENOTEMPTY:
-		return nil
-	default:
+	if err := remove(path); !slices.Contains([]error{nil, unix.ENOENT, unix.ENOTDIR, unix.EISDIR, unix.ENOTEMPTY}, err) {
 		return &fs.PathError{Op: "remove", Path: path, Err: err}
 	}
+	return nil
 }

@@ -230,7 +230,7 @@ func TestAMirrorThatLostItsIndexIsNotTakenForANewOne(t *testing.T) {
 		s.edit()
 		s.version = 0
 		testenv.Check(s, errors.Join(os.RemoveAll(s.mirror+"/sha512sum.txt"), os.RemoveAll(s.mirror+"/repodata")))
-		if err := s.fails(""); !regexp.MustCompile("foreign-index|move it away").MatchString(err.Error()) {
+		if err := s.failure(""); !regexp.MustCompile("foreign-index|move it away").MatchString(err.Error()) {
 			s.Error(err)
 		}
 	})

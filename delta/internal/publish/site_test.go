@@ -126,7 +126,13 @@ func stateOf(t testing.TB, dir string) (state string) {
 }
 
 // fails expects an error that has the given text, and the mirror as it was.
-func (s *site) fails(want string, changes ...change) error {
+func (s *site) fails(want string, changes ...change) {
+	s.Helper()
+	_ = s.failure(want, changes...)
+}
+
+// failure is fails, and returns the error.
+func (s *site) failure(want string, changes ...change) error {
 	s.Helper()
 	before := stateOf(s, s.mirror)
 	_, err := s.try(changes...)
@@ -142,7 +148,7 @@ func (s *site) fails(want string, changes ...change) error {
 // refuses expects just the given refusals, each as its kind and its paths.
 func (s *site) refuses(want string, changes ...change) {
 	s.Helper()
-	refused, _ := errors.AsType[delta.RefusedError](s.fails("", changes...))
+	refused, _ := errors.AsType[delta.RefusedError](s.failure("", changes...))
 	var got []string
 	for _, refusal := range refused {
 		got = append(got, strings.Join(append([]string{string(refusal.Kind)}, refusal.Paths...), " "))

@@ -33,7 +33,7 @@ func (q *Queue) Finish() error { return q.drainTo(0) }
 // Abandon waits for running work and drops its results. Defer it.
 func (q *Queue) Abandon() {
 	for _, j := range q.jobs {
-		<-j.result //nolint:errcheck // The caller already has an error, or there are no jobs.
+		<-j.result // The caller already has an error, or there are no jobs.
 	}
 	q.jobs = nil
 }

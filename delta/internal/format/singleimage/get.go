@@ -67,7 +67,8 @@ func Get(ctx context.Context, src *format.Source, path string, alikes []string) 
 
 // holdToIndex gives the target the hash of an unexpired list beside it. A keyring demands one.
 func (t *target) holdToIndex(ctx context.Context, src *format.Source) error {
-	url, expires := src.Mirror.URL(sumfile.Name), time.Time{}
+	url := src.Mirror.URL(sumfile.Name)
+	var expires time.Time
 	if t.SHA512 != nil {
 		expires = format.StampOf(t.Sums).Expires
 	} else if list, err := listBesideSums(ctx, src, t.File); list == nil {

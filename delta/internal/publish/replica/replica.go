@@ -135,7 +135,7 @@ func idOf(file format.File) string { return fmt.Sprintf("%.16x-%d", file.Sum, fi
 // compare finds what is to be written, and changes nothing.
 func (u *update) compare(ctx context.Context) error {
 	last := map[string]int{}
-	for i, file := range u.Edition.Files {
+	for i, file := range u.Files {
 		if err := checkName(file.Name); err != nil {
 			return fmt.Errorf("%s: %w", u.Client, err)
 		}
@@ -145,7 +145,7 @@ func (u *update) compare(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	for i, file := range u.Edition.Files {
+	for i, file := range u.Files {
 		id, owned := u.ledger.Files[file.Name]
 		size, present := sizes[file.Name]
 		switch {
@@ -224,7 +224,7 @@ func (u *update) write(ctx context.Context) error {
 	for _, file := range slices.Concat(displacing, u.replaced) {
 		u.ledger.Files[file.Name] = ""
 	}
-	u.ledger.Name, u.ledger.Version, u.ledger.History = u.Edition.Name, u.Edition.Version, u.Edition.History
+	u.ledger.Name, u.ledger.Version, u.ledger.History = u.Edition.Name, u.Edition.Version, u.History
 	if err := u.save(ctx); err != nil {
 		return err
 	}

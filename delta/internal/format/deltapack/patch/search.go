@@ -63,7 +63,7 @@ func (m *maker) lend(top object.Ref, jobs []*job) error {
 	for _, j := range jobs {
 		// What a program or an archive gains is hardly ever in other files.
 		size := sizeOf(j.target.leaves)
-		if j.file.entry.Size > smallFile || len(s.text)+size > maxSought || j.matched && !j.file.isText || j.target.compressed {
+		if j.entry.Size > smallFile || len(s.text)+size > maxSought || j.matched && !j.isText || j.target.compressed {
 			continue
 		}
 		if compared += size + sizeOf(j.source.leaves); compared > maxSearched/4 {

@@ -21,9 +21,19 @@ const (
 // ErrBusy reports that another process has the lock.
 var ErrBusy = errors.New("another deltafs is publishing here; try again when it has finished")
 
+// Held is a file that has a lock from flock.
+type Held struct{ *os.File }
+
+// Close unlocks at once. Closing alone would not while a child that is being started
+// still has a copy of the descriptor.
+func (h Held) Close() error {
+	_ = unix.Flock(int(h.Fd()), unix.LOCK_UN)
+	return h.File.Close()
+}
+
 // Exclusive locks dir until the result is closed. It waits for sharers, but not for
 // another writer.
-func Exclusive(ctx context.Context, dir string) (*os.File, error) {
+func Exclusive(ctx context.Context, dir string) (Held, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, sharerWait, ErrBusy)
 	defer cancel()
 	return lock(ctx, dir, func(f *os.File) (bool, error) {
@@ -37,7 +47,7 @@ func Exclusive(ctx context.Context, dir string) (*os.File, error) {
 }
 
 // Shared waits for any writer, and keeps the next one out until the result is closed.
-func Shared(ctx context.Context, dir string) (*os.File, error) {
+func Shared(ctx context.Context, dir string) (Held, error) {
 	return lock(ctx, dir, func(f *os.File) (bool, error) { return tryLock(f, unix.LOCK_SH), nil })
 }
 
@@ -45,20 +55,20 @@ func tryLock(f *os.File, how int) bool {
 	return !errors.Is(unix.Flock(int(f.Fd()), how|unix.LOCK_NB), unix.EWOULDBLOCK)
 }
 
-func lock(ctx context.Context, dir string, try func(*os.File) (locked bool, err error)) (*os.File, error) {
+func lock(ctx context.Context, dir string, try func(*os.File) (locked bool, err error)) (Held, error) {
 	f, err := os.OpenFile(dir, os.O_RDONLY|unix.O_DIRECTORY, 0)
 	if err != nil {
-		return nil, err
+		return Held{}, err
 	}
 	for err == nil {
 		var locked bool
 		if locked, err = try(f); locked {
-			return f, nil
+			return Held{f}, nil
 		} else if err == nil {
 			time.Sleep(pollPause)
 			err = context.Cause(ctx)
 		}
 	}
 	_ = f.Close()
-	return nil, err
+	return Held{}, err
 }

@@ -3,7 +3,7 @@ package dirlock
 import (
 	"context"
 	"errors"
-	"os"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -12,7 +12,7 @@ import (
 )
 
 func TestWhoWaitsForWhom(t *testing.T) {
-	type locker func(context.Context, string) (*os.File, error)
+	type locker func(context.Context, string) (Held, error)
 	for name, c := range map[string]struct {
 		first, second locker
 		held, waited  time.Duration
@@ -38,4 +38,16 @@ func TestWhoWaitsForWhom(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestClosingUnlocksThoughAChildHasTheDescriptor(t *testing.T) {
+	dir := t.TempDir()
+	held, err := Exclusive(t.Context(), dir)
+	testenv.Check(t, err)
+	copied, err := syscall.Dup(int(held.Fd()))
+	testenv.Check(t, errors.Join(err, held.Close()))
+	defer syscall.Close(copied)
+	again, err := Exclusive(t.Context(), dir)
+	testenv.Check(t, err)
+	testenv.Check(t, again.Close())
 }

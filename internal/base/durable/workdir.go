@@ -9,6 +9,8 @@ import (
 	"path/filepath"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/deltafs/deltafs/internal/base/dirlock"
 )
 
 // WorkDir is a private, hidden directory beside an output, in which that is made. It has the
@@ -45,7 +47,7 @@ func (w WorkDir) Sync() error { return pathError("sync", w.Name(), unix.Syncfs(i
 // Close removes the directory if it is empty, and unlocks it.
 func (w WorkDir) Close() error {
 	_ = os.Remove(w.Name())
-	return w.File.Close()
+	return dirlock.Held{File: w.File}.Close()
 }
 
 // Clear removes all that the directory holds, read-only directories too.

@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"net/url"
 	"os"
@@ -41,7 +42,7 @@ var ErrLocked = errors.New("in use by another deltafs process")
 type Cache struct {
 	dir  string
 	slot string
-	lock *os.File
+	lock io.Closer
 
 	writing sync.Mutex // orders updates, which wait for the disk
 	mu      sync.Mutex
@@ -111,7 +112,7 @@ func chooseSlot(parent, name string) (string, error) {
 }
 
 // lockDir opens the directory anew at each try, since its holder may be removing it.
-func lockDir(dir string) (*os.File, error) {
+func lockDir(dir string) (io.Closer, error) {
 	for deadline := time.Now().Add(lockWait); ; time.Sleep(10 * time.Millisecond) {
 		f, err := tryLock(dir, unix.LOCK_EX)
 		if !errors.Is(err, ErrLocked) {

@@ -3,11 +3,14 @@ package cache
 import (
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/deltafs/deltafs/internal/base/dirlock"
 )
 
 // ErrNoCache reports a directory that holds no repository.
@@ -66,13 +69,13 @@ func slotsIn(dir string) (slots []string, err error) {
 	return slots, nil
 }
 
-func tryLock(slot string, how int) (*os.File, error) {
+func tryLock(slot string, how int) (io.Closer, error) {
 	f, err := os.Open(slot)
 	if err != nil {
 		return nil, err
 	}
 	if err = unix.Flock(int(f.Fd()), how|unix.LOCK_NB); err == nil {
-		return f, nil
+		return dirlock.Held{File: f}, nil
 	}
 	_ = f.Close()
 	if errors.Is(err, unix.EWOULDBLOCK) {

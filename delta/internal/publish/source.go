@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -144,7 +145,7 @@ func (r Request) errSwapped(format string) error {
 // mirrorAtSource returns the format of the mirror that the source directory is, if it is one.
 // An RPM mirror is also a repository, and stands for its version unless it would replace a plain one.
 func (j *Job) mirrorAtSource(ctx context.Context, plan Plan) string {
-	if name := j.indexedMirrorAtSource(ctx, j.formats); name != "" && plan.Selects(sumfile.Name, snapshot.TypeRegular) {
+	if name := j.indexedMirrorAtSource(ctx, j.formats); name != "" && !j.leavesOutByName(plan, sumfile.Name, snapshot.TypeRegular) {
 		return name
 	}
 	has := func(dir, name string) bool {
@@ -156,12 +157,19 @@ func (j *Job) mirrorAtSource(ctx context.Context, plan Plan) string {
 		if !has(j.Source, own.History) {
 			continue
 		}
-		if name != j.report.Format && plan.Selects(filepath.Dir(own.History), snapshot.TypeDir) ||
+		if name != j.report.Format && !j.leavesOutByName(plan, filepath.Dir(own.History), snapshot.TypeDir) ||
 			name == j.report.Format && has(j.Directory(), own.Name) && !has(j.Directory(), own.History) {
 			return name
 		}
 	}
 	return ""
+}
+
+// leavesOutByName reports whether a mirror's index is left out on purpose, which asks for the
+// mirror's files. A pattern such as *.txt is meant for the tree that the mirror holds.
+func (j *Job) leavesOutByName(plan Plan, name string, kind snapshot.Mode) bool {
+	named := slices.ContainsFunc(j.Rules, func(rule Rule) bool { return rule.Exclude && strings.Contains(rule.Pattern, name) })
+	return (named || j.publisher.Traits().SelfNamed) && !plan.Selects(name, kind)
 }
 
 // CheckCompression is for a format that publishes SquashFS images.

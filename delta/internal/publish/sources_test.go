@@ -49,6 +49,19 @@ func TestPromotion(t *testing.T) {
 	})
 }
 
+func TestOnlyARuleThatNamesTheIndexAsksForAMirrorsFiles(t *testing.T) {
+	t.Parallel()
+	staging, production := newSite(t, delta.Deltapack), newSite(t, delta.Deltapack)
+	staging.write("notes.txt", "text")
+	staging.publish()
+	production.publish(source(staging.mirror), exclude("*.txt"))
+	production.expectPaths("version")
+	production.publish(source(staging.mirror), exclude("/sha512sum.txt"))
+	if _, found := production.received()["deltafs-keys.asc"]; !found {
+		t.Error("the mirror's files are not published")
+	}
+}
+
 func TestPromotionMovesOnlyWhatIsMissing(t *testing.T) {
 	t.Parallel()
 	staging, production := newSite(t, delta.Deltapack), newSite(t, delta.Deltapack)

@@ -99,7 +99,28 @@ func (j *Job) withAmended(ctx context.Context, plan Plan, keep dirtree.Filter, u
 		if err = cmp.Or(err, errGraft); err != nil {
 			return err
 		}
+		if attr.Mode.Type() == snapshot.TypeDir {
+			j.refuseEmptying(current, top)
+		}
 		j.source = source{view: newView(tree), verify: j.source.verify}
 		return use()
 	})
+}
+
+// refuseEmptying catches a source that is not mounted, though it replaces under half of the
+// version. top is the source's directory. Errors are left to the walks that follow.
+func (j *Job) refuseEmptying(current snapshot.Snapshot, top snapshot.Node) {
+	entries, errNew := j.source.view.ReadDir(top)
+	replaced, errOld := snapshot.Resolve(current, j.Into)
+	if len(entries) > 0 || errNew != nil || errOld != nil {
+		return
+	}
+	before := -1 // The directory itself does not count.
+	_ = snapshot.Walk(current, replaced, func(string, snapshot.Node, snapshot.Attr) error {
+		before++
+		return nil
+	})
+	if before >= minShrinkable {
+		j.refuse(Shrink, nil, fmt.Sprintf("%s is empty, where %q has %d entries", j.Source, j.Into, before), "check that it is the right tree and is mounted")
+	}
 }

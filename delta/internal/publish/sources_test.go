@@ -164,6 +164,22 @@ func TestAmending(t *testing.T) {
 	})
 }
 
+func TestAnEmptySourceDoesNotEmptyAPartOfTheTree(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, delta.Deltapack)
+	for _, name := range "abcdefghij" {
+		s.write("app/"+string(name), "")
+		s.write("data/"+string(name), "")
+	}
+	s.publish()
+	empty := filepath.Join(t.TempDir(), "empty")
+	testenv.Check(t, os.Mkdir(empty, 0o755))
+	testenv.Check(t, os.Chmod(empty, 0o755))
+	s.refuses("shrink", source(empty), into("app"))
+	s.publish(source(empty), into("new"))
+	s.publish(source(empty), into("app"), accept(delta.RiskShrink))
+}
+
 func TestAnAmendmentWaitsForTheLock(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, delta.Deltapack)

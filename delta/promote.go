@@ -18,7 +18,8 @@ func (o PublishOptions) describeSource(request *publish.Request) {
 		from = *o.From
 	}
 	from.Source, from.Log = o.Source, o.Log
-	if o.Source != "" && labelOf(o.Source) == labelOf(o.Mirror) {
+	own := o.Source != "" && labelOf(o.Source) == labelOf(o.Mirror)
+	if own {
 		if from.Name == "" {
 			from.Name = o.Name
 		}
@@ -31,15 +32,16 @@ func (o PublishOptions) describeSource(request *publish.Request) {
 	}
 	request.SourceIsMirror = request.SourceIsMirror || o.From != nil || o.FromVersion != ""
 	request.FetchSource = func(ctx context.Context) (*publish.Fetched, error) {
-		return fetchVersion(ctx, from, o.FromVersion, nil)
+		return fetchVersion(ctx, from, o.FromVersion, nil, own)
 	}
 	request.FetchCurrent = func(ctx context.Context, format string, keys []byte) (*publish.Fetched, error) {
-		return fetchVersion(ctx, Options{Source: o.Mirror, Name: o.Name, Format: Format(format), Log: o.Log}, "", keys)
+		return fetchVersion(ctx, Options{Source: o.Mirror, Name: o.Name, Format: Format(format), Log: o.Log}, "", keys, true)
 	}
 }
 
 // fetchVersion opens a version, or for "" the current one. keys, if any, are the keyring.
-func fetchVersion(ctx context.Context, opts Options, version string, keys []byte) (_ *publish.Fetched, err error) {
+// own says that the source is the mirror that is being published to.
+func fetchVersion(ctx context.Context, opts Options, version string, keys []byte, own bool) (_ *publish.Fetched, err error) {
 	var cleanups []func()
 	closeAll := func() {
 		for _, cleanup := range slices.Backward(cleanups) {
@@ -72,6 +74,7 @@ func fetchVersion(ctx context.Context, opts Options, version string, keys []byte
 		return nil, err
 	}
 	cleanups = append(cleanups, func() { _ = syncer.Close() })
+	syncer.takesExpired = own && opts.Lazy // A cache that stays may be a mount's.
 	if version == "" {
 		if _, err := syncer.Sync(ctx); err != nil {
 			return nil, err

@@ -39,6 +39,9 @@ type Syncer struct {
 	updating *semaphore.Weighted
 	// listing is what the last index that was read offers.
 	listing atomic.Pointer[listing]
+
+	// takesExpired is for a publisher that reads its own mirror, whose index it is about to renew.
+	takesExpired bool
 }
 
 // Open locks the cache and returns its syncer. It uses no network.

@@ -149,6 +149,9 @@ func (u *update) checkFresh(o index.Offer) error {
 	if err := index.CheckNotBehind(u.stateFor(&head), o.Index); err != nil {
 		return fmt.Errorf("%s: %w", o.Client, err)
 	}
+	if u.takesExpired {
+		return nil
+	}
 	return checkUnexpired(o)
 }
 

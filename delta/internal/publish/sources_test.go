@@ -121,6 +121,17 @@ func TestRollback(t *testing.T) {
 	})
 }
 
+func TestAMirrorThatHasExpiredCanBeAmendedAndRolledBack(t *testing.T) {
+	eachFormat(t, []delta.Format{delta.Deltapack, delta.SquashDelta}, func(s *site) {
+		s.write("file", "")
+		s.publish(func(o *delta.PublishOptions) { o.ValidFor = new(time.Nanosecond) })
+		s.publish(remove("file"))
+		newSite(s.T, delta.Deltapack).fails("expired", source(s.mirror))
+		s.publish(source(s.mirror), func(o *delta.PublishOptions) { o.FromVersion, o.ValidFor = "1", new(time.Hour) })
+		s.expectPaths("file version")
+	})
+}
+
 func TestAGitRepositoryAsSource(t *testing.T) {
 	t.Parallel()
 	s, repo := newSite(t, delta.Deltapack), gitrepo.New(t)

@@ -191,6 +191,15 @@ func TestAnEmptySourceDoesNotEmptyAPartOfTheTree(t *testing.T) {
 	s.publish(source(empty), into("app"), accept(delta.RiskShrink))
 }
 
+func TestADsyncMirrorIsAmendedFromWithin(t *testing.T) {
+	s := newSite(t, delta.Dsync)
+	s.write("file", "")
+	s.publish()
+	t.Chdir(s.mirror)
+	s.publish(remove("file"))
+	s.expectPaths("version")
+}
+
 func TestAnAmendmentWaitsForTheLock(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, delta.Deltapack)

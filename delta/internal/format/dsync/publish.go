@@ -60,7 +60,8 @@ func (f Format) Plan(_ context.Context, job *publish.Job) (plan publish.Plan, er
 	if p.Compression != "" {
 		return plan, errors.New("a dsync mirror holds plain files, so --compression does not apply")
 	}
-	if !p.InPlace() && (dirtree.Contains(p.Directory(), p.Source) || dirtree.Contains(p.Source, p.Directory())) {
+	_, err = os.Stat(p.Source) // A URL or a label would seem to lie in the working directory.
+	if err == nil && !p.InPlace() && (dirtree.Contains(p.Directory(), p.Source) || dirtree.Contains(p.Source, p.Directory())) {
 		return plan, fmt.Errorf("%s and %s lie one within the other: give the same directory twice, or two apart", p.Source, p.Mirror)
 	}
 	plan = publish.Plan{

@@ -84,7 +84,7 @@ func (d *daemon) fixedVersion(ctx context.Context, wanted mountspec.Spec) (*delt
 	}
 	lease, err := d.syncer.Fetch(ctx, version, delta.FetchOptions{Lazy: lazy})
 	if err == nil && !lazy && leftLazy(lease) {
-		if err := lease.Prefetch(ctx); err != nil {
+		if err := lease.Fill(ctx); err != nil {
 			d.log.Warn(fmt.Sprintf("not all of version %s is here, so the rest is fetched when it is read: %v", lease.Version().Version, err))
 		}
 	}

@@ -328,3 +328,13 @@ func TestFetchedIncludesTheKeptPaths(t *testing.T) {
 		t.Errorf("%+v, %v", report, err)
 	}
 }
+
+func TestFilledVersionAsksNothingOfLaterOnes(t *testing.T) {
+	f := newSite(t, Deltapack, "1", "2").follower(func(o *Options) { o.Lazy, o.CacheSize = true, 64<<20 })
+	f.syncTo("2")
+	lease := f.fetch("1")
+	testenv.Check(t, lease.Fill(t.Context()))
+	if paths, err := f.keptPaths(); err != nil || len(paths) > 0 || !lease.complete() {
+		t.Errorf("the kept paths are %q (%v), and complete is %v", paths, err, lease.complete())
+	}
+}

@@ -168,6 +168,10 @@ func (l *Lease) Prefetch(ctx context.Context, paths ...string) error {
 	return l.syncer.notePrefetched(ctx, l.gen.Key, paths)
 }
 
+// Fill completes this version alone. Unlike [Lease.Prefetch], it does not make a bounded
+// cache keep all of each later version too.
+func (l *Lease) Fill(ctx context.Context) error { return l.fetch(ctx, nil) }
+
 // fetch is Prefetch for this generation alone: later ones do not inherit the paths.
 func (l *Lease) fetch(ctx context.Context, paths []string) error {
 	if err := l.pinAndFetch(ctx, paths); err != nil {

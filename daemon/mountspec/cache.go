@@ -63,8 +63,10 @@ func (s *Spec) chooseAmong(caches []delta.Cached, named string, fstab []mounttab
 		return slices.ContainsFunc(mountPointsOf(c), func(dir string) bool { return dir != s.Dir && isPresent(dir) })
 	}
 	for _, fits := range []func(delta.Cached) bool{
-		// A pin belongs to its mount point, whatever the source is called.
-		func(c delta.Cached) bool { return wasHere(c) && c.Pinned && (inFstab || c.Keyring == s.Keyring) },
+		// A pin belongs to its mount point, whatever the source is called. It is not a fixed mount's.
+		func(c delta.Cached) bool {
+			return c.Pinned && slices.Contains(c.MountPoints, s.Dir) && (inFstab || c.Keyring == s.Keyring)
+		},
 		func(c delta.Cached) bool { return isOwn(c) && (wasHere(c) || isNamed(c)) && c.Keyring == s.Keyring },
 		func(c delta.Cached) bool { return isOwn(c) && isNamed(c) },
 		// The token has changed, or the address in fstab.

@@ -69,6 +69,14 @@ func TestPinThatRecordsNoMountPointFollowsOnlyFstab(t *testing.T) {
 	}
 }
 
+func TestPinClaimsNoDirectoryOfAFixedMount(t *testing.T) {
+	pinned := delta.Cached{Cache: "/caches/a", Pinned: true, MountPoints: []string{t.TempDir()}, Retained: map[string]string{"/mnt/fixed": "1"}}
+	s := Spec{Options: delta.Options{Source: "/srv/b"}, Dir: "/mnt/fixed"}
+	if got := s.chooseAmong([]delta.Cached{pinned}, "/caches/b", nil); got != "/caches/b" {
+		t.Errorf("the cache is %s", got)
+	}
+}
+
 func TestEachQueryOnAMountPointOfItsOwnKeepsADefaultCache(t *testing.T) {
 	p, a, b := newPlace(t), t.TempDir(), t.TempDir()
 	beta, stable := p.mount("m?c=beta&t=1", a, false, false), p.mount("m?c=stable&t=1", b, false, false)

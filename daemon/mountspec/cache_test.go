@@ -51,3 +51,24 @@ func TestReloadPutsNoOtherRepositoryInAListsCache(t *testing.T) {
 		t.Errorf("the source is %s", got.Source)
 	}
 }
+
+func TestSharingIgnoresNoCacheSize(t *testing.T) {
+	spec := func(version string, size int64) Spec {
+		return Spec{Options: delta.Options{Source: "http://127.0.0.1/tree", CacheSize: size}, Version: version}
+	}
+	for i, c := range []struct {
+		first, second Spec
+		admitted      bool
+	}{
+		{spec("", 0), spec("1", 1<<20), false},
+		{spec("1", 1<<20), spec("", 0), false},
+		{spec("1", 0), spec("2", 1<<20), false},
+		{spec("", 1<<20), spec("1", 1<<20), true},
+		{spec("", 1<<20), spec("1", 0), true},
+		{spec("1", 0), spec("", 1<<20), true},
+	} {
+		if err := c.first.Admit(c.second, false); (err == nil) != c.admitted {
+			t.Errorf("case %d: %v", i, err)
+		}
+	}
+}

@@ -56,10 +56,22 @@ func (s Spec) Admit(other Spec, bothFollow bool) error {
 		differs = "other settings for --keyring or --no-verify"
 	case bothFollow && !reflect.DeepEqual(s.syncing(), other.syncing()):
 		differs = "other settings for syncing, such as --interval, --lazy or --keep"
+	case s.losesBound(other):
+		differs = "another --cache-size"
 	default:
 		return nil
 	}
 	return usage("the mount on %s uses the cache %s with %s; give the same, or another --cache", s.Dir, s.Cache, differs)
+}
+
+// losesBound reports whether sharing would ignore the --cache-size of a fixed mount. The size
+// in force is that of s, unless other follows the mirror.
+func (s Spec) losesBound(other Spec) bool {
+	ignored := other
+	if !other.View().Fixed() {
+		ignored = s
+	}
+	return ignored.View().Fixed() && ignored.CacheSize != 0 && s.CacheSize != other.CacheSize
 }
 
 // syncing returns the settings that concern every view.

@@ -245,9 +245,13 @@ func (p *policy) refuseFindings() {
 		p.RefusePrivate(p.private)
 	}
 	for _, feature := range slices.Sorted(maps.Keys(p.lost)) {
-		remedy := "leave such paths out with --exclude, choose another format"
+		remedy, keeping := "leave such paths out with --exclude, choose another format", "choose another format"
 		if flag := p.plan.Drops[feature]; flag != "" {
-			remedy = "record them with " + flag
+			remedy, keeping = "record them with "+flag, "give "+flag
+		}
+		if feature == HardLinks { // Copies have the same names, bytes and rights.
+			p.Log.Warn(fmt.Sprintf("clients get copies in place of the hard links %s; to keep them, %s", someOf(p.lost[feature]), keeping))
+			continue
 		}
 		p.refuse(Lossy, p.lost[feature], fmt.Sprintf("the %s format would lose %s, at %s", p.report.Format, feature, someOf(p.lost[feature])), remedy)
 	}

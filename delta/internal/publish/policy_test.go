@@ -135,7 +135,7 @@ func TestWhatAFormatCannotHoldIsRefusedAndNobodyGainsByItsLoss(t *testing.T) {
 	}
 	testenv.Check(t, os.Link(s.path("linked"), s.path("linked2")))
 	testenv.Check(t, syscall.Setxattr(s.path("labelled"), "user.k", []byte("v"), 0))
-	s.refuses("lossy labelled; lossy linked linked2; lossy sha512sum.txt; lossy tool", accept(delta.RiskPrivate))
+	s.refuses("lossy labelled; lossy sha512sum.txt; lossy tool", accept(delta.RiskPrivate))
 	s.publish(acceptAll)
 	got := s.received()
 	if got["tool"].Mode.Perm() != 0o755 || got["shared"].Mode.Perm() != 0o600 || got["plain"].Mode.Perm() != 0o664 {

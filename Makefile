@@ -18,12 +18,12 @@ demo: build
 
 test:
 	scripts/test-deps
-	GO=$(GO) scripts/test -timeout 17m $(TESTFLAGS)
+	GO=$(GO) RACE='$(RACE)' scripts/test -timeout 17m $(TESTFLAGS)
 
 # Every crash point and 200 random kills for each format, and the soak.
 test-long:
 	scripts/test-deps
-	DELTAFS_TEST_LONG=1 GO=$(GO) scripts/test -timeout 3h $(TESTFLAGS)
+	DELTAFS_TEST_LONG=1 GO=$(GO) RACE='$(RACE)' scripts/test -timeout 3h $(TESTFLAGS)
 
 test-kernels:
 	scripts/test-deps qemu-system-x86 busybox-static cpio

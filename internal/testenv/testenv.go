@@ -22,6 +22,11 @@ func Missing(t testing.TB, what string) {
 	if os.Getenv("CI") != "" {
 		t.Fatalf("%s is missing, which CI does not allow", what)
 	}
+	skip(t, what)
+}
+
+func skip(t testing.TB, what string) {
+	t.Helper()
 	if log, err := os.OpenFile(os.Getenv(skipLogVariable), os.O_WRONLY|os.O_APPEND, 0); err == nil {
 		_, _ = fmt.Fprintf(log, "%s\t%s\n", what, t.Name())
 		_ = log.Close()
@@ -71,11 +76,12 @@ func ModuleRoot(t testing.TB) string {
 }
 
 // Vectors returns a path below the reference vectors, which lie beside the checkout.
+// They are no part of the project, so even CI may skip without them.
 func Vectors(t testing.TB, elem ...string) string {
 	t.Helper()
 	dir := filepath.Join(ModuleRoot(t), "..", "shared", "vectors")
 	if _, err := os.Stat(dir); err != nil {
-		Missing(t, "../shared/vectors")
+		skip(t, "../shared/vectors")
 	}
 	return filepath.Join(dir, filepath.Join(elem...))
 }

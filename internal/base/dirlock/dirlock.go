@@ -27,7 +27,9 @@ type Held struct{ *os.File }
 // Close unlocks at once. Closing alone would not while a child that is being started
 // still has a copy of the descriptor.
 func (h Held) Close() error {
-	_ = unix.Flock(int(h.Fd()), unix.LOCK_UN)
+	if raw, err := h.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { _ = unix.Flock(int(fd), unix.LOCK_UN) })
+	}
 	return h.File.Close()
 }
 

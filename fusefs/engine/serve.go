@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"runtime"
 	"sync"
 	"sync/atomic"
+	"time"
 	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -68,6 +70,7 @@ type workers struct {
 	*handler
 	device    int
 	listening atomic.Int32
+	lingering atomic.Bool
 	requests  sync.Pool
 
 	slotsMu   sync.Mutex
@@ -121,6 +124,9 @@ func (w *workers) work(s *slot, replay bool) {
 		w.answer(r)
 	}
 	for listening := !replay; listening || w.listenAgain(); listening = false {
+		if !listening {
+			w.linger()
+		}
 		if !w.read(r) {
 			return
 		}
@@ -133,6 +139,25 @@ func (w *workers) work(s *slot, replay bool) {
 	w.slotsMu.Lock()
 	defer w.slotsMu.Unlock()
 	w.freeSlots = append(w.freeSlots, s)
+}
+
+// lingerTime is how long a worker looks for the next request before it sleeps.
+const lingerTime = 200 * time.Microsecond
+
+// linger keeps a processor awake for a caller that sends one request after another, since
+// waking it takes longer than answering. It gives way to any thread that wants to run.
+func (w *workers) linger() {
+	if runtime.NumCPU() == 1 || !w.lingering.CompareAndSwap(false, true) {
+		return
+	}
+	defer w.lingering.Store(false)
+	device := []unix.PollFd{{Fd: int32(w.device), Events: unix.POLLIN}}
+	for began := time.Now(); time.Since(began) < lingerTime; {
+		if ready, _ := unix.Poll(device, 0); ready != 0 {
+			return
+		}
+		_, _, _ = unix.Syscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
+	}
 }
 
 func (w *workers) listenAgain() bool {

@@ -61,9 +61,7 @@ func (h *handler) pushAfterRead(file *inode) {
 	}
 }
 
-// pushAfterListing is for a reader that has reached the end of dir with r. If it pushes,
-// the empty reply to r follows in the same batch, which spares the reader the wait for the
-// keeper's word to come back here.
+// pushAfterListing is for a reader that has reached the end of dir with r.
 func (h *handler) pushAfterListing(r *request, dir *inode) {
 	p := &h.pusher
 	h.mu.Lock()
@@ -85,9 +83,7 @@ func (h *handler) pushAfterListing(r *request, dir *inode) {
 	p.busy.Lock()
 	defer p.busy.Unlock()
 	if count := h.gatherFor(dir); count > 0 {
-		reply := fuse.OutHeader{Length: uint32(outHeaderSize), Unique: r.Unique}
-		p.batch = append(p.batch, bytesOf(&reply)...)
-		r.answered = h.lanes[storeLane].send(p.batch, count+1)[count] == delivered
+		h.lanes[storeLane].sendAndAnswer(r, p.batch, count)
 	}
 }
 

@@ -24,7 +24,7 @@ func (h *handler) readDir(r *request) error {
 	if end != endCached {
 		// The kernel may have been filling its cache from this reader's replies, and would
 		// now take that copy for complete.
-		h.lanes[listingLane].invalidate([]invalidation{{kind: dropListing, id: r.NodeId}})
+		h.lanes[listingLane].sendAndAnswer(r, invalidation{kind: dropListing, id: r.NodeId}.appendTo(newBatch(nil)), 1)
 	}
 	if end != endOther {
 		h.endListing(r, dir)

@@ -120,6 +120,20 @@ func TestUsersHoldChoosesNothingForOthers(t *testing.T) {
 	m.Exits(0, "1 program of other users", "setpriv --reuid 5 --regid 5 --clear-groups deltafs status /mnt/tree")
 }
 
+func TestUnprivilegedMountKeepsVersionsAndSharesItsDaemon(t *testing.T) {
+	m := MachineWithUser(t)
+	const dir, fixed = "/mnt/home/tree", "/mnt/home/fixed"
+	site := t.TempDir()
+	testenv.Check(t, errors.Join(os.Chmod(filepath.Dir(site), 0o755), os.Chmod(site, 0o755)))
+	publishTool(t, site, 1)
+	m.Run("%s deltafs mount %s %s", AsUser, site, dir)
+	program := StartShellAs(t, m.Command("exec %s %s/bin/sh", AsUser, dir))
+	publishTool(t, site, 2)
+	m.Run("%s sh -ec 'deltafs sync %s; mkdir %s; deltafs mount %s %[3]s --version 1'", AsUser, dir, fixed, site)
+	program.ExpectVersion(dir, 1)
+	m.Exits(0, "211", "%s sh -ec 'cat %s/version %s/version; deltafs hold %[2]s --version 1 -- cat %[2]s/version'", AsUser, dir, fixed)
+}
+
 func TestProgramInAContainerKeepsItsVersion(t *testing.T) {
 	t.Parallel()
 	site, inside := t.TempDir(), t.TempDir()

@@ -22,7 +22,7 @@ func BenchmarkTools(b *testing.B) {
 		// Copies go to memory and vanish with their namespace, so that no disk is timed.
 		const copying = `unshare -m sh -ec 'mount -t tmpfs tmpfs "$1"; %s "$0/." "$1"' "$0" "$1"`
 		const searching = `{ grep -rF no-such-text "$0" || [ $? = 1 ]; }`
-		compare(b, "Everyday tools", c.toolDrivers(b, c.tree(b, "day1")),
+		compare(b, "Everyday tools", c.toolDrivers(b, c.tree(b, "day1"), "-zlz4hc"),
 			script("ls -lR", `ls -lR "$0" >/dev/null`),
 			script("cp -a", fmt.Sprintf(copying, "cp -a")),
 			script("rsync -aX", fmt.Sprintf(copying, testenv.Tool(b, "rsync")+" -aX")),
@@ -50,12 +50,14 @@ func BenchmarkTools(b *testing.B) {
 	})
 }
 
-func (c corpus) toolDrivers(b *testing.B, tree string) []driver {
+func (c corpus) toolDrivers(b *testing.B, tree string, erofsOptions ...string) []driver {
 	name := filepath.Base(tree)
 	site := c.once(b, name+".deltapack", func(path string) {
 		measure(b, Binary, "publish", tree, path, "--format", "deltapack", "--name", "bench", "--version", "1")
 	})
-	erofs := c.once(b, name+".erofs", func(path string) { measure(b, testenv.Tool(b, "mkfs.erofs"), "--quiet", "-zlz4hc", path, tree) })
+	erofs := c.once(b, name+".erofs", func(path string) {
+		measure(b, testenv.Tool(b, "mkfs.erofs"), append(erofsOptions, "--quiet", path, tree)...)
+	})
 	return append(buildDrivers(b, site),
 		peerDriver(b, "EROFS", "mount", "-t", "erofs", "-o", "loop,ro", erofs),
 		peerDriver(b, "SquashFS", "mount", "-t", "squashfs", "-o", "loop,ro", c.image(b, tree, "zstd")))

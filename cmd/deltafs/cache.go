@@ -152,6 +152,8 @@ func printCaches(caches []listedCache) error {
 		use, version := "synced "+humanize.Time(c.LastSync), cmp.Or(strings.TrimSpace(c.Name+" "+c.Version), "none")
 		if c.InUse {
 			use = "in use"
+		} else if c.Source == "" && c.Version == "" {
+			use = "never synced"
 		}
 		if c.Pinned {
 			version += ", pinned"

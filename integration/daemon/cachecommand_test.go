@@ -97,3 +97,11 @@ func TestVerifySaysWhenALazyMountIsIncomplete(t *testing.T) {
 		Deltafs(t, "prefetch", m.Dir)
 	}
 }
+
+func TestCacheOfAFailedMountIsNotCalledSynced(t *testing.T) {
+	m := NewMount(t, t.TempDir())
+	Fails(t, "holds no mirror", m.Args()...)
+	if got := Deltafs(t, "cache", m.Cache).Stdout; !strings.Contains(got, "never synced") {
+		t.Errorf("got\n%s", got)
+	}
+}

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"log/slog"
+	"maps"
 	"slices"
 	"sync/atomic"
 
@@ -74,7 +75,8 @@ func (d *daemon) remember() {
 // would remove the old generations that their programs and open files need.
 func (d *daemon) takeOver() error {
 	inherited := memoOf(d.inherited)
-	d.memo = memoOf(d.inherited)
+	d.memo = inherited
+	d.memo.Views = maps.Clone(inherited.Views) // The views that are served first change it meanwhile.
 	d.localImages.inherit(d.inherited.Kept)
 	for _, kept := range d.inherited.Mounts {
 		if err := d.serveView(kept, viewMemo{inherited.viewOf(kept, d.config), inherited.Views[kept.Entry.Device].Programs}, nil); err != nil {

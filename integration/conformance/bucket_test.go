@@ -5,12 +5,10 @@ import (
 	"fmt"
 	"io/fs"
 	"net/http"
-	"net/http/httptest"
 	"os"
 	"slices"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"testing"
 
 	. "github.com/deltafs/deltafs/integration/harness"
@@ -116,27 +114,9 @@ func killThePublisherAtEachWrite(c *trial) {
 	for fatal, killed := int64(stride), true; killed; fatal += int64(stride) {
 		bucket := c.bucketAt(LastVersion - 1)
 		publisher := Command(c, Binary, c.PublishArgs(LastVersion, bucket.URL())...)
-		var writes atomic.Int64
-		var serving sync.RWMutex
-		bucket.Intercept(func(w http.ResponseWriter, r *http.Request, store http.Handler) {
-			serving.RLock()
-			defer serving.RUnlock()
-			if r.Method == http.MethodGet || r.Method == http.MethodHead || writes.Add(1) != fatal {
-				store.ServeHTTP(w, r)
-				return
-			}
-			store.ServeHTTP(httptest.NewRecorder(), r)
-			_ = publisher.Process.Kill()
+		killed = bucket.KillAtWrite(c, publisher, fatal, func(r *http.Request) bool {
+			return r.Method != http.MethodGet && r.Method != http.MethodHead
 		})
-		serving.Lock()
-		testenv.Check(c, publisher.Start())
-		serving.Unlock()
-		killed = publisher.Wait() != nil
-		if serving.Lock(); killed && writes.Load() < fatal {
-			c.Fatalf("the publisher failed by itself: %v", publisher.ProcessState)
-		}
-		bucket.Intercept(nil)
-		serving.Unlock()
 
 		m := c.client()
 		m.Source = bucket.URL()

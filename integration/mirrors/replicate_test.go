@@ -6,13 +6,10 @@ import (
 	"fmt"
 	"io/fs"
 	"net/http"
-	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
-	"sync"
-	"sync/atomic"
 	"syscall"
 	"testing"
 
@@ -194,27 +191,9 @@ func TestReplicateKilledAtAnyWriteLeavesAWholeVersion(t *testing.T) {
 		testenv.Check(t, bucket.Fill(atFirst))
 		r.target = bucket.URL()
 		process := Command(t, Binary, r.args()...)
-		var writes atomic.Int64
-		var serving sync.RWMutex
-		bucket.Intercept(func(w http.ResponseWriter, request *http.Request, store http.Handler) {
-			serving.RLock()
-			defer serving.RUnlock()
-			if request.Method == http.MethodGet || bucket.NameOf(request) == ".deltafs-lease" || writes.Add(1) != fatal {
-				store.ServeHTTP(w, request)
-				return
-			}
-			store.ServeHTTP(httptest.NewRecorder(), request)
-			_ = process.Process.Kill()
+		killed = bucket.KillAtWrite(t, process, fatal, func(request *http.Request) bool {
+			return request.Method != http.MethodGet && bucket.NameOf(request) != ".deltafs-lease"
 		})
-		serving.Lock()
-		testenv.Check(t, process.Start())
-		serving.Unlock()
-		killed = process.Wait() != nil
-		if serving.Lock(); killed && writes.Load() < fatal {
-			t.Fatalf("it failed by itself: %v", process.ProcessState)
-		}
-		bucket.Intercept(nil)
-		serving.Unlock()
 		version := 1
 		if index, _ := bucket.Get("sha512sum.txt"); slices.Equal(index, testenv.ReadFile(t, filepath.Join(p.Mirrors[2], "sha512sum.txt"))) {
 			version = 2

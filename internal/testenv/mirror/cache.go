@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"fmt"
-	"io/fs"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -44,19 +43,6 @@ func (c *Cache) Hold(name string, data []byte) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.held["/"+name+"?"] = data
-}
-
-// HoldAll gives the cache what spoil makes of each file that is there now.
-func (c *Cache) HoldAll(spoil func(data []byte) []byte) error {
-	files := os.DirFS(c.dir + "/")
-	return fs.WalkDir(files, ".", func(name string, entry fs.DirEntry, err error) error {
-		if err != nil || !entry.Type().IsRegular() {
-			return err
-		}
-		data, err := fs.ReadFile(files, name)
-		c.Hold(name, spoil(data))
-		return err
-	})
 }
 
 func (c *Cache) handle(w http.ResponseWriter, r *http.Request) {

@@ -55,6 +55,9 @@ type Progress func(done, total int64)
 
 // Make returns the patch between the versions with the given tops, which must differ. It
 // reads src from several goroutines. progress may be nil, and counts the bytes of files.
+//
+// src may answer [object.ErrSkip] for a directory or a file that both versions have. Nothing
+// is then made from its content.
 func Make(ctx context.Context, src object.Source, from, to object.Ref, progress Progress) ([]byte, error) {
 	return makeWithin(ctx, src, from, to, progress, packfile.MaxPatchSize)
 }
@@ -142,6 +145,9 @@ func (m *maker) writeRecords(segments []*segment) (script, error) {
 
 func (m *maker) findParents(node object.Ref) error {
 	n, err := object.ReadNode(m.src, node)
+	if errors.Is(err, object.ErrSkip) {
+		return nil
+	}
 	for i := 0; err == nil && i < len(n.Refs); i++ {
 		if ref := n.Refs[i]; !m.isOld(ref) {
 			if m.parents[ref.Address] = &node; ref.IsNode() {

@@ -30,6 +30,9 @@ func (m *maker) loadPages(ref object.Ref, skip func(object.Ref) bool, pages []lo
 		return pages, nil
 	}
 	page, err := tree.ReadPage(m.src, ref)
+	if errors.Is(err, object.ErrSkip) {
+		return pages, nil
+	}
 	for i := 0; err == nil && page.Height > 0 && i < len(page.Entries); i++ {
 		pages, err = m.loadPages(page.Entries[i].Ref, skip, pages)
 	}
@@ -152,7 +155,9 @@ func (m *maker) pairFiles(old, e tree.Entry) error {
 func (m *maker) fileOf(e tree.Entry) (f *file, err error) {
 	if f = m.files[e.Ref.Address]; f == nil {
 		f = &file{entry: e}
-		f.leaves, err = tree.Chunks(m.src, &e)
+		if f.leaves, err = tree.Chunks(m.src, &e); errors.Is(err, object.ErrSkip) && m.isOld(e.Ref) {
+			f.leaves, f.surveyed, err = nil, true, nil
+		}
 		m.files[e.Ref.Address] = f
 	}
 	return f, err

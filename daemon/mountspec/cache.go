@@ -31,19 +31,25 @@ func (s *Spec) chooseCache(fstab []mounttable.Entry) error {
 		}
 		return nil
 	}
-	named, err := defaultCache(s.Source, s.Selector())
+	key, selector := s.Source, s.Selector()
+	if s.fromPortage() {
+		key, selector = s.Dir, "" // Named for the mount point, the cache outlasts a change of mirrors.
+	}
+	named, err := defaultCache(key, selector)
 	if err != nil {
 		return err
 	}
-	if suffix := cacheSuffix(s.Source, named); suffix != "" {
+	if suffix := cacheSuffix(s.Source, named); suffix != "" && s.fromPortage() {
+		named += "/" + suffix
+	} else if suffix != "" {
 		named += "-" + suffix // Default caches lie side by side, where they are listed and pruned.
 	}
 	s.Cache = s.chooseAmong(cachesIn(filepath.Dir(named)), named, fstab)
 	return nil
 }
 
-// chooseAmong returns the default cache that remembers most of this mount, or else one that is
-// named for its URL. The syncer sees to it that another source's is synced before it is served.
+// chooseAmong returns the default cache that remembers most of this mount, or else the
+// named one. The syncer sees to it that another source's is synced before it is served.
 func (s *Spec) chooseAmong(caches []delta.Cached, named string, fstab []mounttable.Entry) string {
 	caches = slices.DeleteFunc(caches, func(c delta.Cached) bool { return s.Name != "" && c.Name != "" && c.Name != s.Name })
 	slices.SortStableFunc(caches, func(a, b delta.Cached) int { return b.LastSync.Compare(a.LastSync) })
@@ -62,7 +68,13 @@ func (s *Spec) chooseAmong(caches []delta.Cached, named string, fstab []mounttab
 	isElsewhere := func(c delta.Cached) bool {
 		return slices.ContainsFunc(mountPointsOf(c), func(dir string) bool { return dir != s.Dir && isPresent(dir) })
 	}
-	for _, fits := range []func(delta.Cached) bool{
+	canShare := func(c delta.Cached) bool {
+		return s.View().Fixed() && isOwn(c) && c.Keyring == s.Keyring && c.Selector == s.Selector()
+	}
+	rules := []func(delta.Cached) bool{
+		// A fixed mount never moves, so it can go with any mount of its source.
+		func(c delta.Cached) bool { return canShare(c) && c.Retained[s.Dir] != "" },
+		func(c delta.Cached) bool { return canShare(c) && len(mountPointsOf(c)) > 0 },
 		// A pin belongs to its mount point, whatever the source is called. It is not a fixed mount's.
 		func(c delta.Cached) bool {
 			return c.Pinned && slices.Contains(c.MountPoints, s.Dir) && (inFstab || c.Keyring == s.Keyring)
@@ -77,7 +89,15 @@ func (s *Spec) chooseAmong(caches []delta.Cached, named string, fstab []mounttab
 		func(c delta.Cached) bool {
 			return inFstab && c.Pinned && len(c.MountPoints) == 0 && c.Keyring == s.Keyring && !hasLine(c.Source, "") && !c.InUse()
 		},
-	} {
+	}
+	if s.fromPortage() && !s.View().Fixed() {
+		// Portage's tree must not move with another mount, so it takes no other's cache.
+		rules = []func(delta.Cached) bool{
+			func(c delta.Cached) bool { return isNamed(c) && (c.Pinned || isOwn(c)) },
+			func(c delta.Cached) bool { return isNamed(c) && !isElsewhere(c) },
+		}
+	}
+	for _, fits := range rules {
 		if i := slices.IndexFunc(caches, fits); i >= 0 {
 			return caches[i].Cache
 		}
@@ -90,6 +110,11 @@ func (s *Spec) chooseAmong(caches []delta.Cached, named string, fstab []mounttab
 
 func mountPointsOf(c delta.Cached) []string {
 	return slices.AppendSeq(slices.Clone(c.MountPoints), maps.Keys(c.Retained))
+}
+
+func isEmpty(cache string) bool {
+	held, _ := delta.ListCache(cache)
+	return !slices.ContainsFunc(held, func(c delta.Cached) bool { return c.Version != "" || len(c.Retained) > 0 })
 }
 
 // isPresent reads the parent, since a mount point itself may hang or start an automount.

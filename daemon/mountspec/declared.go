@@ -55,6 +55,9 @@ func (h Host) Declared() (func(delta.Cached) bool, error) {
 		if cache, err := defaultCache(recipe.Dir, ""); err == nil {
 			caches = append(caches, abspath.Canonical(cache))
 		}
+		if s, err := h.Resolve(recipe); err == nil {
+			caches = append(caches, abspath.Canonical(s.Cache))
+		}
 	}
 	return func(c delta.Cached) bool {
 		names := append([]string{c.Cache, canonicalSource(c.Source)}, c.MountPoints...)

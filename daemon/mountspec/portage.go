@@ -4,9 +4,12 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"log/slog"
 	"strconv"
 	"strings"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/daemon/host/portage"
 	"github.com/deltafs/deltafs/delta"
@@ -79,7 +82,7 @@ func keyRefreshOf(repo portage.Repo) delta.KeyRefresh {
 
 // usePortage replaces a source that only Portage's configuration explains, and takes over
 // Portage's proxies and authorities for it.
-func (h Host) usePortage(s *Spec, p portageSays) (err error) {
+func (h Host) usePortage(s *Spec, p portageSays) error {
 	if p.source == "" && !portage.IsMirrorURI(s.Source) {
 		return nil
 	}
@@ -103,11 +106,30 @@ func (h Host) usePortage(s *Spec, p portageSays) (err error) {
 		s.Alias, s.Source, s.Mirrors = s.Source, locations[0], append(s.Mirrors, locations[1:]...)
 	}
 	h.announce(*s, p.repo)
-	if s.Cache == "" {
-		// Named for the mount point, the cache outlasts a change of mirrors.
-		s.Cache, err = defaultCache(s.Dir, "")
+	return nil
+}
+
+// fromPortage reports whether Portage's configuration gave the source.
+func (s Spec) fromPortage() bool { return s.Label != "" }
+
+// shareWithLocation has a fixed mount go with the Portage location of its source, if there is
+// one. It takes that one's cache in place of an empty one, and names the repository alike.
+func (h Host) shareWithLocation(s *Spec) {
+	h.Log = slog.New(slog.DiscardHandler)
+	repos, _ := h.Portage.Repos() // Their faults are no concern of this mount.
+	for _, repo := range repos {
+		location, _, err := h.resolveAlone(NewRecipe("", repo.Location, Options{}))
+		if err != nil || location.Admit(*s, false) != nil {
+			continue
+		}
+		held, _ := delta.ListCache(location.Cache)
+		sameName := s.Name == "" || s.Name == location.Name || location.Name == "" && len(held) == 1 && held[0].Name == s.Name
+		used := unix.Access(location.Cache, unix.W_OK) == nil || repo.SyncType == portage.SyncDeltafs && ownsSystemCaches()
+		if sameName && used && (s.Cache == location.Cache || isEmpty(s.Cache)) {
+			s.Cache, s.Name = location.Cache, location.Name
+			return
+		}
 	}
-	return err
 }
 
 // announce says what was chosen.

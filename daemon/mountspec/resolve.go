@@ -57,36 +57,44 @@ func ThisHost(log *slog.Logger) Host {
 // Resolve reads the settings of a mount afresh. The recipe overrides fstab, which
 // overrides repos.conf.
 func (h Host) Resolve(r Recipe) (Spec, error) {
-	r, err := h.WithFstabLine(r)
-	if err != nil {
-		return Spec{}, err
+	s, cacheGiven, err := h.resolveAlone(r)
+	if err == nil && s.View().Fixed() && !cacheGiven {
+		h.shareWithLocation(&s)
+	}
+	return s, err
+}
+
+// resolveAlone is Resolve without regard to Portage's other locations.
+func (h Host) resolveAlone(r Recipe) (s Spec, cacheGiven bool, err error) {
+	if r, err = h.WithFstabLine(r); err != nil {
+		return s, false, err
 	}
 	p, err := h.askPortage(r)
 	if err != nil {
-		return Spec{}, err
+		return s, false, err
 	}
 	s, paths, err := r.Flags.over(p.options).spec()
 	if err != nil {
-		return s, err
+		return s, false, err
 	}
-	s.Source, s.Dir = r.Source, r.Dir
+	s.Source, s.Dir, cacheGiven = r.Source, r.Dir, s.Cache != ""
 	if err := s.completeHoldPrograms(p.repo.Name != ""); err != nil {
-		return s, err
+		return s, false, err
 	}
 	if err := h.usePortage(&s, p); err != nil {
-		return s, err
+		return s, false, err
 	}
 	fstab, _ := mounttable.ReadFstab(h.Fstab)
 	if s, err = s.resolved(fstab); err != nil {
-		return s, err
+		return s, false, err
 	}
 	for _, location := range slices.Concat(paths, s.Mirrors, []string{s.Source, s.Cache}) {
 		needed := strings.TrimPrefix(location, "file://")
 		if filepath.IsAbs(needed) && strings.HasPrefix(abspath.Canonical(needed)+"/", s.Dir+"/") {
-			return s, usage("the mount on %s would hide %s, which it needs", s.Dir, needed)
+			return s, false, usage("the mount on %s would hide %s, which it needs", s.Dir, needed)
 		}
 	}
-	return s, nil
+	return s, cacheGiven, nil
 }
 
 // WithFstabLine gives a recipe with no source that of fstab, and the options there.

@@ -40,7 +40,11 @@ func runTests(m *testing.M) error {
 	defer os.RemoveAll(dir)
 	Binary = filepath.Join(dir, "deltafs")
 	DaemonBinary = Binary
-	err = Build(Binary, "CGO_ENABLED=0", "-trimpath")
+	if built := os.Getenv("DELTAFS_TEST_BINARY"); built != "" { // For a machine that has no Go.
+		err = os.Symlink(built, Binary)
+	} else {
+		err = Build(Binary, "CGO_ENABLED=0", "-trimpath")
+	}
 	if info, _ := debug.ReadBuildInfo(); err == nil && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		DaemonBinary += "-race"
 		err = Build(DaemonBinary, "CGO_ENABLED=1", "-race")

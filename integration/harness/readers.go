@@ -182,30 +182,40 @@ func readThroughSwitches(w *Witness, dir, bound string) error {
 	return nil
 }
 
-// StartReaders returns a function that stops the readers and checks their verdicts.
-func StartReaders(t *testing.T, m *Mount, count int) (*Witness, func()) {
-	path, bound := filepath.Join(t.TempDir(), "witness"), t.TempDir()
-	w, err := openWitness(path)
+// Readers are processes that check a mount, and their witness.
+type Readers struct {
+	*Witness
+	path    string
+	running []*exec.Cmd
+}
+
+// StartReaders starts some that follow each switch. The function stops all, and checks their verdicts.
+func StartReaders(t *testing.T, m *Mount, count int) (*Readers, func()) {
+	r, bound := &Readers{path: filepath.Join(t.TempDir(), "witness")}, t.TempDir()
+	var err error
+	r.Witness, err = openWitness(r.path)
 	testenv.Check(t, err)
 	testenv.Check(t, syscall.Mount(m.Path("stable/dir"), bound, "", syscall.MS_BIND, ""))
 	t.Cleanup(func() { _ = syscall.Unmount(bound, syscall.MNT_DETACH) })
-	var readers []*exec.Cmd
 	for range count {
-		reader := RoleCommand(t, "switch-reader", path, m.Dir, bound)
-		reader.Stderr = new(bytes.Buffer)
-		ready, err := reader.StdoutPipe()
-		testenv.Check(t, errors.Join(err, reader.Start()))
-		_, _ = ready.Read(make([]byte, 16))
-		readers = append(readers, reader)
+		r.start(t, RoleCommand(t, "switch-reader", r.path, m.Dir, bound))
 	}
-	return w, func() {
-		w.stop.Store(true)
-		for _, reader := range readers {
+	return r, func() {
+		r.stop.Store(true)
+		for _, reader := range r.running {
 			if err := reader.Wait(); err != nil {
 				t.Errorf("reader: %v: %s", err, reader.Stderr)
 			}
 		}
 	}
+}
+
+func (r *Readers) start(t *testing.T, reader *exec.Cmd) {
+	reader.Stderr = new(bytes.Buffer)
+	ready, err := reader.StdoutPipe()
+	testenv.Check(t, errors.Join(err, reader.Start()))
+	_, _ = ready.Read(make([]byte, 16))
+	r.running = append(r.running, reader)
 }
 
 func InodeOf(t *testing.T, path string) uint64 {

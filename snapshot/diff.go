@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"path"
 	"slices"
@@ -34,6 +33,9 @@ type Change struct {
 // With clean, relative paths, it looks only at what lies at or below one of them.
 func Diff(old, next Snapshot, visit func(Change) error, paths ...string) error {
 	d := differ{old: old, next: next, visit: visit, paths: paths}
+	if comparer, ok := old.(Comparer); ok {
+		d.match = comparer.Matcher(next, false)
+	}
 	return d.compare(".", old.Root(), next.Root(), 0)
 }
 
@@ -41,6 +43,7 @@ type differ struct {
 	old, next Snapshot
 	visit     func(Change) error
 	paths     []string
+	match     Matcher
 	guards    [2]treeGuard
 }
 
@@ -72,7 +75,7 @@ func (d *differ) compare(name string, before, after Node, depth int) error {
 		same = true
 	} else if same {
 		var err error
-		if same, err = sameContent(d.old, before, a, d.next, after, b); err != nil {
+		if same, err = sameContent(d.old, before, a, d.next, after, b, d.match); err != nil {
 			return fmt.Errorf("%q: %w", name, err)
 		}
 	}
@@ -154,10 +157,10 @@ func SameContent(a Snapshot, nodeA Node, b Snapshot, nodeB Node) (bool, error) {
 	if err := errors.Join(errA, errB); err != nil {
 		return false, err
 	}
-	return sameContent(a, nodeA, attrA, b, nodeB, attrB)
+	return sameContent(a, nodeA, attrA, b, nodeB, attrB, nil)
 }
 
-func sameContent(a Snapshot, nodeA Node, attrA Attr, b Snapshot, nodeB Node, attrB Attr) (bool, error) {
+func sameContent(a Snapshot, nodeA Node, attrA Attr, b Snapshot, nodeB Node, attrB Attr, match Matcher) (bool, error) {
 	kind := attrA.Mode.Type()
 	if kind != attrB.Mode.Type() || kind == TypeRegular && attrA.Size != attrB.Size {
 		return false, nil
@@ -172,7 +175,7 @@ func sameContent(a Snapshot, nodeA Node, attrA Attr, b Snapshot, nodeB Node, att
 		targetA, errA := a.Readlink(nodeA)
 		targetB, errB := b.Readlink(nodeB)
 		return targetA == targetB, errors.Join(errA, errB)
-	case kind != TypeRegular || attrA.Size == 0 || SameFingerprint(a, nodeA, b, nodeB):
+	case kind != TypeRegular || attrA.Size == 0, SameFingerprint(a, nodeA, b, nodeB), match != nil && match(nodeA, nodeB):
 		return true, nil
 	}
 	return sameBytes(a, nodeA, b, nodeB, attrA.Size)
@@ -198,7 +201,7 @@ func sameBytes(a Snapshot, fileA Node, b Snapshot, fileB Node, size int64) (bool
 	for off := int64(0); off < size; off += compareChunk {
 		n := min(size-off, compareChunk)
 		bytesA, bytesB := buffers[0][:n], buffers[1][:n]
-		if err := errors.Join(readFull(a, fileA, bytesA, off), readFull(b, fileB, bytesB, off)); err != nil {
+		if err := errors.Join(ReadFull(a, fileA, bytesA, off), ReadFull(b, fileB, bytesB, off)); err != nil {
 			return false, err
 		}
 		if !bytes.Equal(bytesA, bytesB) {
@@ -206,15 +209,4 @@ func sameBytes(a Snapshot, fileA Node, b Snapshot, fileB Node, size int64) (bool
 		}
 	}
 	return true, nil
-}
-
-func readFull(s Snapshot, file Node, p []byte, off int64) error {
-	n, err := s.ReadAt(file, p, off)
-	if n == len(p) {
-		return nil
-	}
-	if err == nil || errors.Is(err, io.EOF) {
-		return io.ErrUnexpectedEOF
-	}
-	return err
 }

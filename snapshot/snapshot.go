@@ -117,12 +117,17 @@ type Fingerprinter interface {
 	Fingerprint(node Node) (Fingerprint, bool)
 }
 
-// Comparer is a snapshot with a faster way than fingerprints to compare itself with some others.
+// Comparer is a snapshot that can compare its files with those of some others, without
+// unpacking them.
 type Comparer interface {
-	// Matcher returns nil, or a function that reports true only for regular files with the
-	// same attributes and bytes. It is safe for concurrent use, and fetches no content.
-	Matcher(other Snapshot) func(own, others Node) bool
+	// Matcher returns nil if it cannot for other. With withAttr, files match only if their
+	// [Attr] do too.
+	Matcher(other Snapshot, withAttr bool) Matcher
 }
+
+// Matcher reports true only for regular files with the same bytes; false proves nothing.
+// It is safe for concurrent use, and fetches no content.
+type Matcher func(own, others Node) bool
 
 // Spanner is a snapshot in which the nodes below a directory form a run. Below two
 // directories with one fingerprint, each name lies as far into its run as its twin.

@@ -116,6 +116,17 @@ func Open(s Snapshot, file Node) (*io.SectionReader, error) {
 	return io.NewSectionReader(fileReader{s, file}, 0, attr.Size), nil
 }
 
+// ReadFull fills p from a regular file, which must not end before that.
+func ReadFull(s Snapshot, file Node, p []byte, off int64) error {
+	switch n, err := s.ReadAt(file, p, off); {
+	case err != nil && !errors.Is(err, io.EOF):
+		return err
+	case n < len(p):
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+
 // NextData is [HoleFinder.NextData] for any snapshot, with size as the start when no data
 // is left. A snapshot that cannot tell has no holes.
 func NextData(s Snapshot, file Node, off, size int64) (start, end int64, err error) {

@@ -42,7 +42,7 @@ func (w *surveyor) conclude(file candidate) {
 type comparer struct {
 	old, next *version
 	// match is nil if the versions have only fingerprints.
-	match func(next, old snapshot.Node) bool
+	match snapshot.Matcher
 	// cheap forbids fetching, and reading large files.
 	cheap bool
 }
@@ -53,7 +53,7 @@ const maxCheaplyCompared = 1 << 20
 func newComparer(old, next *version) comparer {
 	c := comparer{old: old, next: next}
 	if image, ok := next.Snapshot.(snapshot.Comparer); ok {
-		c.match = image.Matcher(old.Snapshot)
+		c.match = image.Matcher(old.Snapshot, true)
 	}
 	return c
 }
@@ -78,7 +78,7 @@ func (c comparer) unchanged(old original, node snapshot.Node, buf []byte) bool {
 	}
 	switch {
 	case attr.Mode.Type() != snapshot.TypeRegular || attr.Size == 0:
-	case c.match == nil && snapshot.SameFingerprint(c.old.Snapshot, old.node, c.next.Snapshot, node):
+	case snapshot.SameFingerprint(c.old.Snapshot, old.node, c.next.Snapshot, node):
 		return c.sameXattrs(old.node, node)
 	case old.digest != 0:
 		n, _ := c.next.ReadAt(node, buf[:attr.Size], 0)

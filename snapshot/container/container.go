@@ -122,63 +122,31 @@ func (f *file) atOffset(offset int64) (Location, error) {
 	return f.squashFSFrom(offset), nil
 }
 
-// Open finds the filesystem and reads it as a snapshot, on demand.
-func Open(source io.ReaderAt, size int64, choice Choice) (snapshot.Snapshot, error) {
+// Filesystem is the tree in an image file.
+type Filesystem interface {
+	snapshot.Snapshot
+	// Extents returns the ranges of the image file that a read of a regular file needs.
+	Extents(file snapshot.Node) ([]byterange.Range, error)
+	// DropCaches releases memory that reading fills again.
+	DropCaches()
+}
+
+// Open finds the filesystem and reads it on demand.
+func Open(source io.ReaderAt, size int64, choice Choice) (tree Filesystem, err error) {
 	location, err := Find(source, size, choice)
+	switch location.Kind {
+	case ISO9660:
+		tree, err = iso9660.Open(source, size)
+	case SquashFS:
+		tree, err = squashfs.OpenAt(source, location.Range)
+	}
 	if err != nil {
 		return nil, err
 	}
-	if location.Kind == ISO9660 {
-		reader, err := iso9660.Open(source, size)
-		if err != nil {
-			return nil, err
-		}
-		return reader, nil
-	}
-	reader, err := squashfs.Open(location.Section(source), location.Length)
-	if err != nil {
-		return nil, err
-	}
-	if location.Offset > 0 {
-		return embedded{reader, location.Offset}, nil
-	}
-	return reader, nil
+	return tree, nil
 }
 
 // Section returns the filesystem's part of the file.
 func (l Location) Section(source io.ReaderAt) io.ReaderAt {
-	if l.Offset == 0 {
-		return source
-	}
-	section := io.NewSectionReader(source, l.Offset, l.Length)
-	if partial, ok := source.(squashfs.PartialSource); ok {
-		return partialSection{section, partial, l.Offset}
-	}
-	return section
-}
-
-// partialSection is part of a file that is not all here.
-type partialSection struct {
-	io.ReaderAt
-	whole  squashfs.PartialSource
-	offset int64
-}
-
-var _ squashfs.PartialSource = partialSection{}
-
-func (s partialSection) Has(off, length int64) bool { return s.whole.Has(s.offset+off, length) }
-
-// embedded is a SquashFS that does not start its file.
-type embedded struct {
-	*squashfs.Reader
-	offset int64
-}
-
-// Extents counts from the start of the file.
-func (e embedded) Extents(file snapshot.Node) ([]byterange.Range, error) {
-	extents, err := e.Reader.Extents(file)
-	for i := range extents {
-		extents[i].Offset += e.offset
-	}
-	return extents, err
+	return io.NewSectionReader(source, l.Offset, l.Length)
 }

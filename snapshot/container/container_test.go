@@ -12,7 +12,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/diskimage"
 	"github.com/deltafs/deltafs/snapshot"
@@ -63,9 +62,7 @@ func TestSquashFSIsFoundInsideOtherFiles(t *testing.T) {
 			if _, err := tree.ReadAt(node, word, 0); string(word) != "one" {
 				t.Errorf("read %q, %v", word, err)
 			}
-			extents, err := tree.(interface {
-				Extents(snapshot.Node) ([]byterange.Range, error)
-			}).Extents(node)
+			extents, err := tree.Extents(node)
 			if err != nil || string(c.file[extents[0].Offset:][:extents[0].Length]) != "one" {
 				t.Errorf("the file is said to lie at %v, %v", extents, err)
 			}

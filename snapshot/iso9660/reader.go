@@ -94,6 +94,9 @@ func (r *Reader) Totals() snapshot.Totals {
 	return snapshot.Totals{Nodes: int64(len(r.inodes)), Bytes: r.volume.size}
 }
 
+// DropCaches releases the decompressed blocks that the reader holds. It stays usable.
+func (r *Reader) DropCaches() { r.blocks.Clear() }
+
 // Stat implements snapshot.Snapshot.
 func (r *Reader) Stat(node snapshot.Node) (snapshot.Attr, error) {
 	in, err := r.inode(node, 0)

@@ -2,6 +2,7 @@ package squashfs
 
 import (
 	"cmp"
+	"errors"
 	"runtime"
 	"slices"
 	"sync/atomic"
@@ -61,7 +62,7 @@ func byOffset(a, b storedBlock) int { return cmp.Compare(a.offset, b.offset) }
 
 func (r *Reader) orderFragments() ([]storedBlock, error) {
 	if start := r.fragments.blocks[0]; start < r.sb.DirectoryTable || start > r.sb.FragmentIndex || !r.has(start, r.sb.FragmentIndex) {
-		return nil, errAbsent
+		return nil, errors.New("the fragment table is misplaced, or has not been fetched")
 	}
 	order := make([]storedBlock, 0, r.fragments.count)
 	for i := range r.fragments.count {

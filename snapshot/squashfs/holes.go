@@ -6,8 +6,6 @@ import (
 	"github.com/deltafs/deltafs/snapshot"
 )
 
-var _ snapshot.HoleFinder = (*Reader)(nil)
-
 // NextData finds data by the list of block sizes alone, so holes are whole blocks.
 func (r *Reader) NextData(file snapshot.Node, off int64) (start, end int64, err error) {
 	in, err := r.inodeOfType(file, snapshot.TypeRegular)

@@ -3,6 +3,7 @@ package squashfs
 import (
 	"bytes"
 	"cmp"
+	"maps"
 	"slices"
 
 	"github.com/deltafs/deltafs/internal/base/byterange"
@@ -38,6 +39,13 @@ func (b storedBlock) as(kind BlockKind) Block {
 	return Block{Offset: b.offset, Length: b.length(), Kind: kind, Compressed: b.compressed()}
 }
 
+func (b Block) stored() storedBlock {
+	if b.Compressed {
+		return storedBlock{b.Offset, uint32(b.Length)}
+	}
+	return storedBlock{b.Offset, uint32(b.Length) | dataStored}
+}
+
 // Layout tells where a regular file lies. Block i holds the bytes from i times the
 // block size on, and the tail, if any, is the rest.
 type Layout struct {
@@ -70,8 +78,8 @@ func (r *Reader) Layout(file snapshot.Node) (Layout, error) {
 	return layout, err
 }
 
-// Extents returns the ranges that hold a regular file's content: at most its run of
-// blocks and its fragment. It reads only metadata.
+// Extents returns the ranges of the source that hold a regular file's content: at most its
+// run of blocks and its fragment. It reads only metadata.
 func (r *Reader) Extents(file snapshot.Node) ([]byterange.Range, error) {
 	in, err := r.inodeOfType(file, snapshot.TypeRegular)
 	if err != nil {
@@ -86,14 +94,14 @@ func (r *Reader) Extents(file snapshot.Node) ([]byterange.Range, error) {
 		if end := list.next().end(); list.err != nil {
 			return nil, list.err
 		} else if end > in.start {
-			extents = append(extents, byterange.Range{Offset: in.start, Length: end - in.start})
+			extents = append(extents, byterange.Range{Offset: r.place.Offset + in.start, Length: end - in.start})
 		}
 	}
 	if in.fragment == noFragment {
 		return extents, nil
 	}
 	fragment, err := r.fragment(in.fragment)
-	return append(extents, byterange.Range{Offset: fragment.offset, Length: int64(fragment.length())}), err
+	return append(extents, byterange.Range{Offset: r.place.Offset + fragment.offset, Length: int64(fragment.length())}), err
 }
 
 // Content returns what a block holds, through the caches. The result must not be changed.
@@ -102,12 +110,8 @@ func (r *Reader) Content(b Block) ([]byte, error) {
 		block, err := r.metadataBlock(b.Offset - 2)
 		return block.data, err
 	}
-	stored := storedBlock{b.Offset, uint32(b.Length)}
-	if !b.Compressed {
-		stored.word |= dataStored
-	}
 	var content []byte
-	err := r.borrowBlock(stored, func(b plainBlock) { content = bytes.Clone(b.data) })
+	err := r.borrowBlock(b.stored(), func(b plainBlock) { content = bytes.Clone(b.data) })
 	return content, err
 }
 
@@ -134,10 +138,7 @@ func (r *Reader) Blocks() ([]Block, error) {
 	if err := r.addMetadataBlocks(set); err != nil {
 		return nil, err
 	}
-	blocks := make([]Block, 0, len(set))
-	for block := range set {
-		blocks = append(blocks, block)
-	}
+	blocks := slices.AppendSeq(make([]Block, 0, len(set)), maps.Keys(set))
 	slices.SortFunc(blocks, func(a, b Block) int { return cmp.Compare(a.Offset, b.Offset) })
 	for i := 1; i < len(blocks); i++ {
 		if blocks[i].Offset < blocks[i-1].End() {

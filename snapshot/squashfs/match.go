@@ -19,13 +19,7 @@ type Place struct {
 }
 
 // Place returns the position at in a data block or fragment.
-func (b Block) Place(at int) Place {
-	place := Place{Offset: b.Offset, Word: uint32(b.Length), At: uint32(at)}
-	if !b.Compressed {
-		place.Word |= dataStored
-	}
-	return place
-}
+func (b Block) Place(at int) Place { return Place{b.Offset, b.stored().word, uint32(at)} }
 
 // InBlock is false for the place of a hole, or of no block.
 func (p Place) InBlock() bool { return p.block().length() > 0 }
@@ -68,22 +62,20 @@ func Merge(runs []Run) (merged Runs) {
 	return merged
 }
 
-// Matcher returns nil unless other is a SquashFS with the same block size. The function is safe
-// for concurrent use, and reports true only for regular files with the same attributes and
-// bytes. It neither decompresses nor fetches content, so false proves nothing.
-func (r *Reader) Matcher(other snapshot.Snapshot) func(own, others snapshot.Node) bool {
-	return r.MatcherWith(other, nil)
+// Matcher returns nil unless other is a SquashFS with the same block size. It compares stored bytes.
+func (r *Reader) Matcher(other snapshot.Snapshot, withAttr bool) snapshot.Matcher {
+	return r.MatcherWith(other, withAttr, nil)
 }
 
 // MatcherWith is Matcher for an image that is known to share runs with its base.
-func (r *Reader) MatcherWith(base snapshot.Snapshot, runs Runs) func(own, bases snapshot.Node) bool {
-	image, ok := base.(interface{ reader() *Reader })
-	if !ok || image.reader().sb.BlockLog != r.sb.BlockLog {
+func (r *Reader) MatcherWith(base snapshot.Snapshot, withAttr bool, runs Runs) snapshot.Matcher {
+	image, ok := base.(*Reader)
+	if !ok || image.sb.BlockLog != r.sb.BlockLog {
 		return nil
 	}
 	twins := lru.New[blockPair](indexCacheBytes, func(bool) int { return 0 })
 	matchers := sync.Pool{New: func() any {
-		return &matcher{own: side{Reader: r}, base: side{Reader: image.reader()}, runs: runs, twins: twins}
+		return &matcher{own: side{Reader: r}, base: side{Reader: image}, withAttr: withAttr, runs: runs, twins: twins}
 	}}
 	return func(own, bases snapshot.Node) bool {
 		m := matchers.Get().(*matcher)
@@ -92,14 +84,12 @@ func (r *Reader) MatcherWith(base snapshot.Snapshot, runs Runs) func(own, bases 
 	}
 }
 
-// reader also finds a Reader that is embedded in another type.
-func (r *Reader) reader() *Reader { return r }
-
 type blockPair struct{ own, base storedBlock }
 
 // matcher serves one goroutine at a time.
 type matcher struct {
 	own, base side
+	withAttr  bool
 	runs      Runs
 	lastRun   Run
 	// twins has the verdicts on pairs of fragments, and is shared.
@@ -146,7 +136,7 @@ func (s *side) part(in *inode, list *blockList, index int64) (Place, bool) {
 func (m *matcher) match(own, bases snapshot.Node) bool {
 	a, okA := m.own.file(own)
 	b, okB := m.base.file(bases)
-	if a.Sparse = b.Sparse; !okA || !okB || a.Attr != b.Attr {
+	if a.Sparse = b.Sparse; !okA || !okB || a.Size != b.Size || m.withAttr && a.Attr != b.Attr {
 		return false
 	}
 	listA, listB := a.blockList(), b.blockList()
@@ -193,11 +183,15 @@ func (m *matcher) storedAlike(part Run, inFragment bool) bool {
 	return alike
 }
 
+// sameStored compares two blocks of one length, unless either would have to be fetched.
 func (m *matcher) sameStored(pair blockPair) bool {
+	if pair.own.length() == 0 {
+		return true
+	}
 	bufferA, bufferB := m.own.buffers.Get().(*[]byte), m.base.buffers.Get().(*[]byte)
 	defer m.own.buffers.Put(bufferA)
 	defer m.base.buffers.Put(bufferB)
-	a, errA := m.own.storedIfHere(pair.own, *bufferA)
-	b, errB := m.base.storedIfHere(pair.base, *bufferB)
-	return errA == nil && errB == nil && bytes.Equal(a, b)
+	a, b := (*bufferA)[:pair.own.length()], (*bufferB)[:pair.base.length()]
+	return m.own.has(pair.own.offset, pair.own.end()) && m.base.has(pair.base.offset, pair.base.end()) &&
+		m.own.readFull(a, pair.own.offset) == nil && m.base.readFull(b, pair.base.offset) == nil && bytes.Equal(a, b)
 }

@@ -26,7 +26,7 @@ func TestMatcherFollowsStoredBytes(t *testing.T) {
 	absent, err := Open(nothingHere{bytes.NewReader(image)}, int64(len(image)))
 	testenv.Check(t, err)
 
-	match := after.Matcher(before)
+	match := after.Matcher(before, true)
 	for name, same := range map[string]bool{
 		"block": false, "large other": false, "a/b/c/deep": false, "noise": false, "a": false, "a/link": false,
 		"large": true, "holes": true, "empty": true,
@@ -38,10 +38,10 @@ func TestMatcherFollowsStoredBytes(t *testing.T) {
 	if after.data.Bytes()+before.data.Bytes() > 0 {
 		t.Error("content was unpacked")
 	}
-	if absent.Matcher(before)(resolve(t, after, "large"), resolve(t, before, "large")) {
+	if absent.Matcher(before, true)(resolve(t, after, "large"), resolve(t, before, "large")) {
 		t.Error("content that is not here was read")
 	}
-	if after.Matcher(openImage(t, mksquashfs(t, dir, options+" -b 4K"))) != nil || after.Matcher(openTree(t, dir)) != nil {
+	if after.Matcher(openImage(t, mksquashfs(t, dir, options+" -b 4K")), true) != nil || after.Matcher(openTree(t, dir), true) != nil {
 		t.Error("there is a matcher for another block size, or for no image")
 	}
 }
@@ -75,7 +75,7 @@ func TestMatcherBelievesOnlyRunsThatCoverAFile(t *testing.T) {
 		{[]Run{run(20, 9, 110)}, false, false},
 		{[]Run{{is.Fragment.Place(20), is.Fragment.Place(10), 110}}, false, false},
 	} {
-		match := after.MatcherWith(before, Merge(c.runs))
+		match := after.MatcherWith(before, true, Merge(c.runs))
 		for name, same := range map[string]bool{"b": c.b, "c": c.c} {
 			if match(resolve(t, after, name), resolve(t, before, name)) != same {
 				t.Errorf("%s with %v: want %v", name, c.runs, same)

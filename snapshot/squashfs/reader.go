@@ -8,6 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/base/lru"
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
 	"github.com/deltafs/deltafs/snapshot"
@@ -16,14 +17,15 @@ import (
 const (
 	dataCacheBytes     = 16 << 20
 	metadataCacheBytes = 16 << 20
-	indexCacheBytes    = 8 << 20 // For each of three caches that stay nearly empty on ordinary trees.
+	indexCacheBytes    = 8 << 20 // For each of the caches that stay nearly empty on ordinary trees.
 )
 
 // Reader is an open image. It is safe for concurrent use and needs no closing.
 // A [snapshot.Node] is the position of an inode.
 type Reader struct {
 	source io.ReaderAt
-	size   int64
+	// place is the part of source that the image has. All other offsets count from its start.
+	place  byterange.Range
 	sb     superblock
 	header Header
 
@@ -33,39 +35,50 @@ type Reader struct {
 	xattrIDs  table
 	xattrData int64
 
-	metadata       *lru.Cache[int64, metadataBlock]
-	data           *lru.Cache[storedBlock, plainBlock]
-	checkpoints    *lru.Cache[snapshot.Node, []checkpoint]
-	fragmentHashes *lru.Cache[uint32, snapshot.Fingerprint]
-	buffers        sync.Pool // Of *[]byte, each as long as any block.
-	ahead          readAhead
+	metadata    *lru.Cache[int64, metadataBlock]
+	data        *lru.Cache[storedBlock, plainBlock]
+	checkpoints *lru.Cache[snapshot.Node, []checkpoint]
+	buffers     sync.Pool // Of *[]byte, each as long as any block.
+	ahead       readAhead
 	// glanced has the offsets of some fragments that were read once, and not kept.
 	glanced [64]atomic.Int64
 }
 
 var _ interface {
 	snapshot.Snapshot
-	snapshot.Fingerprinter
+	snapshot.Comparer
+	snapshot.HoleFinder
 } = (*Reader)(nil)
+
+// PartialSource is a source that fetches what it lacks. Neither comparing files nor
+// reading ahead from one file to the next makes it fetch.
+type PartialSource interface {
+	// Has reports whether a range can be read without fetching.
+	Has(off, length int64) bool
+}
 
 // Open reads an image's superblock, its small lookup tables and its root inode.
 // Reading in order starts reads of source that may outlast the call.
 func Open(source io.ReaderAt, size int64) (*Reader, error) {
+	return OpenAt(source, byterange.Range{Length: size})
+}
+
+// OpenAt is [Open] for an image that is only part of source.
+func OpenAt(source io.ReaderAt, place byterange.Range) (*Reader, error) {
 	r := &Reader{
-		source:         source,
-		size:           size,
-		metadata:       lru.New[int64](metadataCacheBytes, func(b metadataBlock) int { return cap(b.data) }),
-		checkpoints:    lru.New[snapshot.Node](indexCacheBytes, func(c []checkpoint) int { return cap(c) * checkpointSize }),
-		fragmentHashes: lru.New[uint32](indexCacheBytes, func(f snapshot.Fingerprint) int { return len(f) }),
+		source:      source,
+		place:       place,
+		metadata:    lru.New[int64](metadataCacheBytes, func(b metadataBlock) int { return cap(b.data) }),
+		checkpoints: lru.New[snapshot.Node](indexCacheBytes, func(c []checkpoint) int { return cap(c) * checkpointSize }),
 	}
 	r.ahead.init()
 	r.data = lru.NewRecycling[storedBlock](dataCacheBytes, func(b plainBlock) int { return cap(b.data) }, r.recycle)
-	head := make([]byte, max(0, min(size, HeaderSize)))
+	head := make([]byte, max(0, min(place.Length, HeaderSize)))
 	err := r.readFull(head, 0)
 	if err != nil {
 		return nil, err
 	}
-	if r.sb, r.header, err = parseSuperblock(head, size); err != nil {
+	if r.sb, r.header, err = parseSuperblock(head, place.Length); err != nil {
 		return nil, err
 	}
 	r.buffers.New = func() any { return new(make([]byte, max(r.header.BlockSize, metadataSize+2))) }
@@ -95,21 +108,26 @@ func (r *Reader) Totals() snapshot.Totals {
 
 // DropCaches releases the blocks that the reader holds in memory. It stays usable.
 func (r *Reader) DropCaches() {
-	r.fragmentHashes.Clear()
 	r.metadata.Clear()
 	r.data.Clear()
 	r.checkpoints.Clear()
 	r.ahead.order.Clear()
 }
 
+// has reports whether the bytes from start to end can be read without fetching.
+func (r *Reader) has(start, end int64) bool {
+	partial, ok := r.source.(PartialSource)
+	return !ok || partial.Has(r.place.Offset+start, end-start)
+}
+
 func (r *Reader) readFull(p []byte, off int64) error {
-	if off < 0 || off > r.size-int64(len(p)) {
+	if off < 0 || off > r.place.Length-int64(len(p)) {
 		return corrupt("offset %d lies outside it", off)
 	}
 	if len(p) == 0 {
 		return nil
 	}
-	n, err := r.source.ReadAt(p, off)
+	n, err := r.source.ReadAt(p, r.place.Offset+off)
 	switch {
 	case n == len(p):
 		return nil

@@ -124,12 +124,13 @@ func TestFileOver4GiBUnderParallelReaders(t *testing.T) {
 func TestWarmCallsDoNotAllocate(t *testing.T) {
 	r := openImage(t, mksquashfs(t, oddTree(t), "-comp lz4"))
 	small, large, wide, p := resolve(t, r, "small"), resolve(t, r, "block"), resolve(t, r, "wide"), make([]byte, 50)
+	match := r.Matcher(r, false)
 	allocations := testing.AllocsPerRun(10, func() {
 		_, _ = r.Stat(small)
 		_, _ = r.Lookup(r.Root(), "small")
 		_, _ = r.ReadAt(small, p, 0)
 		_, _ = r.ReadAt(large, p, 0)
-		_, _ = r.Fingerprint(small)
+		match(small, small)
 	})
 	if listing := testing.AllocsPerRun(10, func() { _, _ = r.ReadDir(wide) }); allocations > 0 || listing > 10 {
 		t.Errorf("%v allocations, and %v to list 600 names", allocations, listing)
@@ -193,8 +194,8 @@ func TestFilesReadInOrderAreDecompressedAhead(t *testing.T) {
 			if cached := r.data.Bytes() / 3000; (cached > 11) != c.ahead {
 				t.Errorf("%T in steps of %d: %d fragments are cached after 10 were read", c.source, c.step, cached)
 			}
-			if _, ok := r.Fingerprint(resolve(t, r, "139")); ok != r.has(0, 1) {
-				t.Errorf("%T: a fingerprint is %v", c.source, ok)
+			if ok := r.Matcher(r, false)(resolve(t, r, "139"), resolve(t, r, "139")); ok != r.has(0, 1) {
+				t.Errorf("%T: a match is %v", c.source, ok)
 			}
 		})
 	}
@@ -224,17 +225,21 @@ type nothingHere struct{ io.ReaderAt }
 
 func (nothingHere) Has(int64, int64) bool { return false }
 
-func TestFingerprintsFollowContent(t *testing.T) {
+func TestDiffUnpacksOnlyWhatIsStoredDifferently(t *testing.T) {
 	dir := oddTree(t)
-	before := openImage(t, mksquashfs(t, dir, "-comp lz4"))
+	before := openImage(t, mksquashfs(t, dir, "-comp lz4 -all-time 1"))
+	retimed := openImage(t, mksquashfs(t, dir, "-comp lz4 -all-time 2"))
+	testenv.Check(t, snapshot.Diff(before, retimed, func(change snapshot.Change) error { return fmt.Errorf("%v", change) }))
+	if before.data.Bytes()+retimed.data.Bytes() > 0 {
+		t.Error("content was unpacked")
+	}
 	testenv.WriteFile(t, filepath.Join(dir, "block"), text(30, 1<<17))
 	testenv.WriteFile(t, filepath.Join(dir, "a/b/c/deep"), text(31, 5000))
 	after := openImage(t, mksquashfs(t, dir, "-comp lz4"))
+	match := before.Matcher(after, false)
 	for name, same := range map[string]bool{"block": false, "a/b/c/deep": false, "large": true, "holes": true, "empty": true} {
-		a, okA := before.Fingerprint(resolve(t, before, name))
-		b, okB := after.Fingerprint(resolve(t, after, name))
-		if !okA || !okB || (a == b) != same {
-			t.Errorf("%s: %x (%v) and %x (%v)", name, a, okA, b, okB)
+		if match(resolve(t, before, name), resolve(t, after, name)) != same {
+			t.Errorf("%s: want %v", name, same)
 		}
 	}
 }
@@ -257,7 +262,7 @@ func readEverything(image []byte) error {
 	_, blocksErr := r.Blocks()
 	_, treeErr := describe(r)
 	return errors.Join(blocksErr, treeErr, snapshot.Walk(r, r.Root(), func(_ string, node snapshot.Node, _ snapshot.Attr) error {
-		r.Fingerprint(node)
+		r.Matcher(r, false)(node, node)
 		_, _ = r.Layout(node)
 		_, _ = r.Extents(node)
 		return nil

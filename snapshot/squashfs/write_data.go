@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"errors"
-	"io"
 	"path"
 	"runtime"
 	"slices"
@@ -120,7 +119,7 @@ func (d *dataWriter) examine(it *item) (file examined, err error) {
 	}
 	if !d.isLarge(it) {
 		file.data = make([]byte, it.attr.Size)
-		err = d.read(it, file.data, 0)
+		err = snapshot.ReadFull(d.source, it.node, file.data, 0)
 		file.sum = sha256.Sum256(file.data)
 	} else if d.sizeCount[it.attr.Size] > 1 {
 		// Blocks of zeros are left out, so that it makes no difference whether they are holes.
@@ -128,7 +127,7 @@ func (d *dataWriter) examine(it *item) (file examined, err error) {
 		hash.Write(le.AppendUint64(nil, uint64(it.attr.Size)))
 		err = d.eachDataBlock(it, func(off, length int64) error {
 			part := buffer[:length]
-			err := errors.Join(d.read(it, part, off), d.ctx.Err())
+			err := errors.Join(snapshot.ReadFull(d.source, it.node, part, off), d.ctx.Err())
 			if !bytes.Equal(part, d.zeros[:length]) {
 				hash.Write(le.AppendUint64(nil, uint64(off)))
 				hash.Write(part)
@@ -154,17 +153,6 @@ func (d *dataWriter) eachDataBlock(it *item, visit func(off, length int64) error
 				return err
 			}
 		}
-	}
-	return nil
-}
-
-func (d *dataWriter) read(it *item, p []byte, off int64) error {
-	n, err := d.source.ReadAt(it.node, p, off)
-	if !errors.Is(err, io.EOF) {
-		return err
-	}
-	if n < len(p) {
-		return io.ErrUnexpectedEOF
 	}
 	return nil
 }
@@ -249,7 +237,7 @@ func (d *dataWriter) storeBlocks(it *item) error {
 			like = before[index]
 		}
 		return d.addBlock(plain, like, func() (bool, error) {
-			if err := d.read(it, plain, off); err != nil {
+			if err := snapshot.ReadFull(d.source, it.node, plain, off); err != nil {
 				return false, it.failure(err)
 			}
 			return !bytes.Equal(plain, d.zeros[:length]), d.ctx.Err()
@@ -273,11 +261,7 @@ func (d *dataWriter) addBlock(plain []byte, like Block, fill func() (hasData boo
 		}
 		return err
 	}, func() error {
-		block := storedBlock{d.emit(stored), uint32(len(stored))}
-		if !compressed {
-			block.word |= dataStored
-		}
-		placed(block)
+		placed(Block{Offset: d.emit(stored), Length: len(stored), Compressed: compressed}.stored())
 		d.spare = append(d.spare, plain, stored)
 		return d.err
 	})

@@ -12,7 +12,6 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/quota"
 	"github.com/deltafs/deltafs/delta/internal/store/sparse"
 	"github.com/deltafs/deltafs/internal/base/byterange"
-	"github.com/deltafs/deltafs/snapshot"
 	"github.com/deltafs/deltafs/snapshot/container"
 )
 
@@ -24,7 +23,7 @@ func (i *Image) startEviction() (err error) {
 	if i.env.Quota == nil || i.sealed.Load() {
 		return nil
 	}
-	i.root, err = i.recordReads(func(tree snapshot.Snapshot) error {
+	i.root, err = i.recordReads(func(tree container.Filesystem) error {
 		_, err := tree.ReadDir(tree.Root())
 		return err
 	})
@@ -65,7 +64,7 @@ func (i *Image) pin(ctx context.Context, ranges []byterange.Range) error {
 }
 
 // recordReads opens the image afresh for use, and returns the ranges that were read.
-func (i *Image) recordReads(use func(snapshot.Snapshot) error) ([]byterange.Range, error) {
+func (i *Image) recordReads(use func(container.Filesystem) error) ([]byterange.Range, error) {
 	source := &recorder{source: i.file}
 	tree, err := container.Open(source, i.record.Size, i.env.Choice)
 	if err == nil {

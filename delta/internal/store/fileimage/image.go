@@ -35,7 +35,7 @@ type Image struct {
 	// root is what opening the image reads, if content can be evicted. It stays, so that the image opens offline.
 	root   []byterange.Range
 	closer io.Closer
-	tree   snapshot.Snapshot // As the image's reader gives it.
+	tree   container.Filesystem // As the image's reader gives it.
 	view   snapshot.Snapshot
 
 	sealed  atomic.Bool // Whether the image has been checked as a whole.
@@ -96,7 +96,7 @@ func (i *Image) openStored() error {
 	if err := i.openTree(i.file, i.file); err != nil {
 		return err
 	}
-	i.view = &view{Snapshot: i.tree, file: i.file, name: i.name, runs: sync.OnceValues(i.readRuns)}
+	i.view = &view{Filesystem: i.tree, file: i.file, name: i.name, runs: sync.OnceValues(i.readRuns)}
 	if err := i.startEviction(); err != nil {
 		return errors.Join(err, i.file.Close())
 	}
@@ -247,7 +247,7 @@ func (i *Image) rangesToPrefetch(ctx context.Context, paths []string) (content [
 	if i.root == nil {
 		return rangesBelow(ctx, i.tree, paths)
 	}
-	metadata, err := i.recordReads(func(tree snapshot.Snapshot) (err error) {
+	metadata, err := i.recordReads(func(tree container.Filesystem) (err error) {
 		content, err = rangesBelow(ctx, tree, paths)
 		return err
 	})
@@ -287,11 +287,7 @@ func (i *Image) Stranded(ctx context.Context) bool {
 }
 
 // Trim implements format.Image.
-func (i *Image) Trim() {
-	if cached, ok := i.tree.(interface{ DropCaches() }); ok {
-		cached.DropCaches()
-	}
-}
+func (i *Image) Trim() { i.tree.DropCaches() }
 
 // Close implements format.Image.
 func (i *Image) Close() error {

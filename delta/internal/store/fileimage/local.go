@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -158,3 +159,9 @@ func (t overwrittenTree) Readlink(snapshot.Node) (string, error) { return "", t.
 func (t overwrittenTree) Xattrs(snapshot.Node) ([]snapshot.Xattr, error) {
 	return nil, t.file.failure()
 }
+
+func (t overwrittenTree) Extents(snapshot.Node) ([]byterange.Range, error) {
+	return nil, t.file.failure()
+}
+
+func (overwrittenTree) DropCaches() {}

@@ -64,25 +64,23 @@ func (v *view) runsFrom(base *view) squashfs.Runs {
 	return runs
 }
 
-func (v *view) matcherWith(base *view, runs squashfs.Runs) func(own, bases snapshot.Node) bool {
-	if tree, ok := v.Snapshot.(interface {
-		MatcherWith(base snapshot.Snapshot, runs squashfs.Runs) func(own, bases snapshot.Node) bool
-	}); ok {
-		return tree.MatcherWith(base.Snapshot, runs)
+func (v *view) matcherWith(base *view, withAttr bool, runs squashfs.Runs) snapshot.Matcher {
+	if tree, ok := v.Filesystem.(*squashfs.Reader); ok {
+		return tree.MatcherWith(base.Filesystem, withAttr, runs)
 	}
 	return nil
 }
 
 // Matcher is that of [squashfs.Reader]. It uses the runs of whichever image was built from the other.
-func (v *view) Matcher(other snapshot.Snapshot) func(own, others snapshot.Node) bool {
+func (v *view) Matcher(other snapshot.Snapshot, withAttr bool) snapshot.Matcher {
 	peer, ok := other.(*view)
 	if !ok {
 		return nil
 	}
 	if runs := v.runsFrom(peer); runs != nil {
-		return v.matcherWith(peer, runs)
+		return v.matcherWith(peer, withAttr, runs)
 	}
-	match := peer.matcherWith(v, peer.runsFrom(v))
+	match := peer.matcherWith(v, withAttr, peer.runsFrom(v))
 	if match == nil {
 		return nil
 	}

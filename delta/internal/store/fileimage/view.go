@@ -9,20 +9,16 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/sparse"
 	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/snapshot"
+	"github.com/deltafs/deltafs/snapshot/container"
 	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
-// locator is a tree that knows where its image keeps a regular file.
-type locator interface {
-	Extents(file snapshot.Node) ([]byterange.Range, error)
-}
-
-// Fingerprints keep away from what is not here.
+// Comparing files keeps away from what is not here.
 var _ squashfs.PartialSource = (*sparse.File)(nil)
 
 // view is an image's tree, with what its file knows of presence.
 type view struct {
-	snapshot.Snapshot
+	container.Filesystem
 	file *sparse.File
 	// name identifies a complete image in a file of runs.
 	name func() (imageName, bool)
@@ -32,7 +28,6 @@ type view struct {
 
 var _ interface {
 	snapshot.Partial
-	snapshot.Fingerprinter
 	snapshot.Comparer
 	snapshot.HoleFinder
 } = (*view)(nil)
@@ -43,40 +38,25 @@ func (v *view) Present(file snapshot.Node) bool {
 	if v.Complete() {
 		return true
 	}
-	ranges, err := rangesOf(v.Snapshot, file)
+	ranges, err := v.Extents(file)
 	return err == nil && !slices.ContainsFunc(ranges, func(r byterange.Range) bool { return !v.file.Has(r.Offset, r.Length) })
 }
 
-func (v *view) Fingerprint(node snapshot.Node) (snapshot.Fingerprint, bool) {
-	if tree, ok := v.Snapshot.(snapshot.Fingerprinter); ok {
-		return tree.Fingerprint(node)
-	}
-	return snapshot.Fingerprint{}, false
-}
-
 func (v *view) NextData(file snapshot.Node, off int64) (start, end int64, err error) {
-	if tree, ok := v.Snapshot.(snapshot.HoleFinder); ok {
+	if tree, ok := v.Filesystem.(snapshot.HoleFinder); ok {
 		return tree.NextData(file, off)
 	}
 	return off, math.MaxInt64, nil
 }
 
-func rangesOf(tree snapshot.Snapshot, file snapshot.Node) ([]byterange.Range, error) {
-	located, ok := tree.(locator)
-	if !ok {
-		return []byterange.Range{everything}, nil
-	}
-	return located.Extents(file)
-}
-
 // rangesBelow reads all metadata at and below some paths, and returns where the
 // content of their files lies.
-func rangesBelow(ctx context.Context, tree snapshot.Snapshot, paths []string) (all []byterange.Range, err error) {
+func rangesBelow(ctx context.Context, tree container.Filesystem, paths []string) (all []byterange.Range, err error) {
 	visit := func(_ string, node snapshot.Node, attr snapshot.Attr) (err error) {
 		var ranges []byterange.Range
 		switch attr.Mode.Type() {
 		case snapshot.TypeRegular:
-			ranges, err = rangesOf(tree, node)
+			ranges, err = tree.Extents(node)
 		case snapshot.TypeSymlink:
 			_, err = tree.Readlink(node)
 		}

@@ -64,7 +64,7 @@ func TestRunsHoldWhatStayedAndNothingElse(t *testing.T) {
 	if len(runs) > 3*len(recipes) {
 		t.Errorf("%d runs for %d blocks", len(runs), len(recipes))
 	}
-	match := next.MatcherWith(old, runs)
+	match := next.MatcherWith(old, true, runs)
 	entries, err := old.ReadDir(old.Root())
 	testenv.Check(t, err)
 	for _, entry := range entries {

@@ -65,43 +65,90 @@ func (p packagePair) unpack(b *testing.B, c corpus, release int) string {
 	})
 }
 
+// tunedPairs is how many of the first pairs make up the sum.
+const tunedPairs = 8
+
 // BenchmarkDeltapackSoftware updates real packages. Its peers are bsdiff, file by file, and
-// HDiffPatch if that is on PATH. DELTAFS_BENCH_NO_PEERS=1 leaves them out.
+// HDiffPatch if that is on PATH. DELTAFS_BENCH_NO_PEERS=1 leaves them out. DELTAFS_BENCH_DIR
+// keeps the packages and the peers' results.
 func BenchmarkDeltapackSoftware(b *testing.B) {
 	c := corpus{dir: filepath.Join(cmp.Or(os.Getenv("DELTAFS_BENCH_DIR"), b.TempDir()), "software")}
 	testenv.Check(b, os.MkdirAll(c.dir, 0o755))
-	for _, pair := range packagePairs {
+	sums, summed := map[string]differResult{}, 0
+	for i, pair := range packagePairs {
 		b.Run(pair.name, func(b *testing.B) {
 			old, next := pair.unpack(b, c, 0), pair.unpack(b, c, 1)
-			for b.Loop() {
-				p := newSignedPack(b)
-				p.publish(old, "--accept", "private")
-				p.sync()
-				making, applying := p.publish(next, "--accept", "private"), p.sync()
-				p.report("update-B", p.Bytes())
-				p.report("publish-cpu-ms", making.processor.Milliseconds())
-				p.report("publish-peak-MB", making.memory/1e6)
-				p.report("sync-cpu-ms", applying.processor.Milliseconds())
-				p.report("sync-peak-MB", applying.memory/1e6)
-				if setting("NO_PEERS", 0) != 0 {
-					continue
+			results := map[string]differResult{}
+			for name, peer := range map[string]differ{"bsdiff": runBsdiff, "hdiffz": runHDiffPatch} {
+				if _, err := exec.LookPath(name); err == nil && setting("NO_PEERS", 0) == 0 {
+					results[name] = peer.once(b, c, pair.name+"."+name, old, next)
 				}
-				for name, peer := range map[string]func(*testing.B, string, string) differResult{"bsdiff": runBsdiff, "hdiffz": runHDiffPatch} {
-					if _, err := exec.LookPath(name); err == nil {
-						theirs := peer(b, old, next)
-						b.ReportMetric(float64(p.Bytes())/float64(theirs.bytes), "bytes/"+name)
-						b.ReportMetric(making.processor.Seconds()/theirs.making.processor.Seconds(), "publish/"+name)
-						b.ReportMetric(applying.processor.Seconds()/theirs.applying.processor.Seconds(), "sync/"+name)
-					}
+			}
+			for b.Loop() {
+				results["deltafs"] = runDeltapack(b, old, next)
+			}
+			reportDiffers(b, results)
+			if i < tunedPairs {
+				summed++
+				for name, result := range results {
+					sums[name] = sums[name].plus(result)
 				}
 			}
 		})
 	}
+	if summed == tunedPairs {
+		b.Run("sum", func(b *testing.B) { reportDiffers(b, sums) })
+	}
 }
+
+func reportDiffers(b *testing.B, results map[string]differResult) {
+	own := results["deltafs"]
+	b.ReportMetric(float64(own.bytes), "update-B")
+	b.ReportMetric(own.making.processor.Seconds(), "publish-cpu-s")
+	b.ReportMetric(float64(own.making.memory/1e6), "publish-peak-MB")
+	b.ReportMetric(own.applying.processor.Seconds(), "sync-cpu-s")
+	b.ReportMetric(float64(own.applying.memory/1e6), "sync-peak-MB")
+	for name, theirs := range results {
+		if name != "deltafs" {
+			b.ReportMetric(float64(own.bytes)/float64(theirs.bytes), "bytes/"+name)
+			b.ReportMetric(own.making.processor.Seconds()/theirs.making.processor.Seconds(), "publish/"+name)
+			b.ReportMetric(own.applying.processor.Seconds()/theirs.applying.processor.Seconds(), "sync/"+name)
+		}
+	}
+}
+
+// differ makes the patch between two trees, and applies it.
+type differ func(b *testing.B, old, next string) differResult
 
 type differResult struct {
 	bytes            int64
 	making, applying expense
+}
+
+func (r differResult) plus(other differResult) differResult {
+	r.bytes += other.bytes
+	r.making.add(other.making)
+	r.applying.add(other.applying)
+	return r
+}
+
+// once keeps the bytes and the times of a differ in the corpus.
+func (d differ) once(b *testing.B, c corpus, name, old, next string) (r differResult) {
+	path := c.once(b, name, func(path string) {
+		r := d(b, old, next)
+		testenv.WriteFile(b, path, fmt.Appendf(nil, "%d %d %d\n", r.bytes, r.making.processor, r.applying.processor))
+	})
+	_, err := fmt.Sscan(string(testenv.ReadFile(b, path)), &r.bytes, &r.making.processor, &r.applying.processor)
+	testenv.Check(b, err)
+	return r
+}
+
+func runDeltapack(b *testing.B, old, next string) differResult {
+	p := newSignedPack(b)
+	p.publish(old, "--accept", "private")
+	p.sync()
+	making, applying := p.publish(next, "--accept", "private"), p.sync()
+	return differResult{p.Bytes(), making, applying}
 }
 
 func runHDiffPatch(b *testing.B, old, next string) differResult {

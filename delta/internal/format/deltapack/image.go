@@ -85,6 +85,11 @@ func (img *image) ReadAt(file snapshot.Node, p []byte, off int64) (int, error) {
 	return n, err
 }
 
+func (img *image) check(ctx context.Context, v *generation.Verification) error {
+	matches := func(ref object.Ref, data []byte) bool { return object.Sum(data) == ref.Hash }
+	return img.depot.Verify(ctx, img.manifest.Top, depot.Verifier{Matches: matches, Refetch: img.demand.fetchAll}, v)
+}
+
 // Snapshot implements [format.Image].
 func (img *image) Snapshot() snapshot.Snapshot { return img }
 

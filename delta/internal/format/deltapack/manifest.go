@@ -8,7 +8,6 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/depot"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
-	"github.com/deltafs/deltafs/delta/internal/store/packs"
 	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/durable"
 )
@@ -59,27 +58,8 @@ func readManifest(dir string) (m manifest, err error) {
 }
 
 func init() {
-	packs.RegisterRoots(rootKind, func(store *packs.Store) packs.RootSource { return rootSource{depot.Of(store)} })
-}
-
-// rootSource tells the pack store what generations need. A root is the reference to a top object.
-type rootSource struct{ depot *depot.Depot }
-
-func rootOf(top object.Ref) packs.Root { return packs.Root(top.Append(nil)) }
-
-func topsOf(roots []packs.Root) (tops []object.Ref) {
-	for _, root := range roots {
-		d := object.NewDecoder([]byte(root))
-		tops = append(tops, d.Ref())
-	}
-	return tops
-}
-
-func (rootSource) Root(generationDir string) (packs.Root, error) {
-	m, err := readManifest(generationDir)
-	return rootOf(m.Top), err
-}
-
-func (s rootSource) Walk(roots, except []packs.Root, visit func(packs.Key)) error {
-	return s.depot.WalkKeys(topsOf(roots), topsOf(except), visit)
+	depot.RegisterRoots(rootKind, func(dir string) (object.Ref, error) {
+		m, err := readManifest(dir)
+		return m.Top, err
+	})
 }

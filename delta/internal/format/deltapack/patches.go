@@ -75,7 +75,7 @@ func (u *update) patchClient(v packfile.Version, old object.Source) patch.Client
 }
 
 func (u *update) applyPatch(ctx context.Context, s step) error {
-	if err := u.depot.Store.NoteRoot(rootKind, rootOf(s.Top)); err != nil {
+	if err := u.depot.NoteTop(rootKind, s.Top); err != nil {
 		return err
 	}
 	data, err := u.readFile(ctx, s.Patch, packfile.PatchFile)

@@ -90,7 +90,7 @@ func (u *update) packedSize(ctx context.Context, versions []packfile.Version) (s
 // build applies a chain of patches, or what it can of those of some versions, and fetches the rest.
 func (u *update) build(ctx context.Context, chain []step, versions []packfile.Version) (reused int64, err error) {
 	before := u.client.Fetched()
-	if err := u.depot.Store.NoteRoot(rootKind, rootOf(u.manifest.Top)); err != nil {
+	if err := u.depot.NoteTop(rootKind, u.manifest.Top); err != nil {
 		return 0, err
 	}
 	for _, step := range chain {

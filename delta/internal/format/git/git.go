@@ -2,7 +2,8 @@
 //
 // The cache's store holds the trees and blobs of each kept commit under their git names, so
 // that a thin pack can build on them. Over the blobs lies a tree as deltapack has it, which
-// adds the sizes and times that git lacks, and is what a mount reads.
+// adds the sizes and times that git lacks, and is what a mount reads. Each of its entries
+// refers to the git object that it was made from.
 package git
 
 import (

@@ -10,23 +10,20 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
-	"github.com/deltafs/deltafs/delta/internal/store/packs"
+	"github.com/deltafs/deltafs/delta/internal/store/generation"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
 // image is an open generation, and its own snapshot. It is complete, unless the disk has damaged it.
 type image struct {
 	*tree.Reader
+	*generation.Generation
 	env     *format.Env
 	dir     string
 	objects objects
 	// manifest is replaced by a repair, and firstTop is the top that the reader goes on asking for.
 	manifest atomic.Pointer[manifest]
 	firstTop object.Ref
-	ctx      context.Context
-	cancel   context.CancelFunc
-	detach   func()
-	damaged  atomic.Bool
 
 	// repairing guards what follows.
 	repairing  sync.Mutex
@@ -34,12 +31,11 @@ type image struct {
 	repairErr  error
 }
 
-var (
-	_ format.Image     = (*image)(nil)
-	_ format.Image     = (*image)(nil)
-	_ snapshot.Partial = (*image)(nil)
-	_ snapshot.Spanner = (*image)(nil)
-)
+var _ interface {
+	format.Image
+	snapshot.Partial
+	snapshot.Spanner
+} = (*image)(nil)
 
 // Open implements [format.Format].
 func (Format) Open(env *format.Env, gen cache.Generation) (format.Image, error) {
@@ -55,28 +51,26 @@ func (Format) Open(env *format.Env, gen cache.Generation) (format.Image, error) 
 	root := m.Root
 	root.Totals.Xattrs = snapshot.XattrsUnsupported
 	img.firstTop, img.Reader = m.Top, tree.Open(img, root)
-	img.ctx, img.cancel = context.WithCancel(context.Background())
-	img.detach = img.objects.Store.Attach(&packs.User{Dir: img.dir})
+	img.Generation = generation.Open(generation.Config{
+		Env: env, Store: img.objects.Store, Dir: img.dir, Bytes: m.Totals.Bytes, Complete: true,
+		ManifestName: manifestName, Manifest: func(bool) []byte { return img.manifest.Load().encode() },
+		Fetch: img.checkPaths, Check: img.check,
+		Count:  func(context.Context) (int64, bool) { return img.objects.Count(img.top()) },
+		HasAll: func(ctx context.Context) bool { return img.objects.Holds(ctx, img.top(), object.Known{}) },
+	})
 	return img, nil
 }
+
+func (img *image) top() object.Ref { return img.manifest.Load().Top }
 
 // Snapshot implements [format.Image].
 func (img *image) Snapshot() snapshot.Snapshot { return img }
 
-// Complete implements [snapshot.Partial].
-func (img *image) Complete() bool { return !img.damaged.Load() }
-
 // Present implements [snapshot.Partial].
 func (img *image) Present(snapshot.Node) bool { return img.Complete() }
 
-// Progress implements [format.Image].
-func (img *image) Progress() (have, total int64) {
-	total = max(img.Reader.Totals().Bytes, 1)
-	return total, total
-}
-
-// Prefetch implements [format.Image]. Everything is here, so it only checks the paths.
-func (img *image) Prefetch(_ context.Context, paths []string) error {
+// checkPaths is all that a prefetch has to do, since everything is here.
+func (img *image) checkPaths(_ context.Context, paths []string) error {
 	for _, path := range paths {
 		if _, err := snapshot.Resolve(img.Reader, path); err != nil {
 			return err
@@ -89,11 +83,4 @@ func (img *image) Prefetch(_ context.Context, paths []string) error {
 func (img *image) Trim() {
 	img.Reader.Trim()
 	img.objects.DropFrames()
-}
-
-// Close implements [format.Image].
-func (img *image) Close() error {
-	img.cancel()
-	img.detach()
-	return nil
 }

@@ -46,33 +46,15 @@ type importer struct {
 	submodules, lfsPointers pathList
 }
 
-// previous is what a path was in the version before. The zero value is nothing.
-type previous struct {
-	git   gitobject.Entry
-	entry tree.Entry
-}
-
-// listing is a directory of the version before, in both its forms.
-type listing struct {
-	git     []gitobject.Entry
-	entries []tree.Entry
-}
-
-// pop removes the first name.
-func (l *listing) pop() previous {
-	first := previous{l.git[0], l.entries[0]}
-	l.git, l.entries = l.git[1:], l.entries[1:]
-	return first
-}
-
+// importKey is a tree, and the page that its path had in the version before.
 type importKey struct {
-	id, previousID gitobject.ID
-	previousPage   object.Hash
+	id       gitobject.ID
+	previous object.Hash
 }
 
 // imported is the result for one directory.
 type imported struct {
-	ref          object.Ref
+	ref, own     object.Ref
 	slots, links uint32
 	// height counts the levels of directories below that were visited.
 	height int
@@ -87,17 +69,17 @@ func (u *update) importTree(ctx context.Context, unpacked *pack.Unpacker) error 
 		imported: map[importKey]imported{},
 	}
 	m := &manifest{tip: u.tip}
-	var before previous
+	var before tree.Entry
 	if len(u.bases) > 0 {
 		top, err := tree.ReadPage(u.objects, u.bases[0].Top)
 		if err == nil {
-			before = previous{rootOf(u.bases[0].tip), top.Entries[0]}
+			before = top.Entries[0]
 		}
 		if err == nil && !u.whole {
 			m.Totals = u.bases[0].Totals
 		}
 	}
-	root, _, err := im.entry("", rootOf(u.tip), before, 0, &m.Totals)
+	root, _, err := im.entry("", gitobject.Entry{Name: tree.RootName, Mode: gitobject.Directory, ID: u.tip.commit.Tree}, before, 0, &m.Totals)
 	if err == nil && m.Totals.Nodes > maxEntries {
 		err = errTooManyEntries
 	}
@@ -125,17 +107,37 @@ func (u *update) importTree(ctx context.Context, unpacked *pack.Unpacker) error 
 	return nil
 }
 
-func rootOf(t *tip) gitobject.Entry {
-	return gitobject.Entry{Name: tree.RootName, Mode: gitobject.Directory, ID: t.commit.Tree}
+// modeOf returns the mode that a mount shows.
+func modeOf(mode gitobject.Mode) snapshot.Mode {
+	switch mode {
+	case gitobject.Directory, gitobject.Submodule:
+		return snapshot.TypeDir | 0o755
+	case gitobject.Symlink:
+		return snapshot.TypeSymlink | 0o777
+	}
+	return snapshot.Mode(mode)
+}
+
+// isMadeFrom reports whether an entry of a mount stands for the same as git's.
+func isMadeFrom(made tree.Entry, e gitobject.Entry) bool {
+	own := cmp.Or(made.Xattrs, made.Ref)
+	if made.Mode != modeOf(e.Mode) || (keyKindOf(own) == gitobject.CommitType) != (e.Mode == gitobject.Submodule) {
+		return false
+	}
+	if own.IsZero() {
+		return emptyObjects()[e.ID] != 0
+	}
+	return own.Hash == refOf(e.ID, keyKindOf(own), 0).Hash
 }
 
 // entry imports one name of the directory at parent, and adds to totals what that changes.
-func (im *importer) entry(parent string, e gitobject.Entry, before previous, depth int, totals *snapshot.Totals) (_ tree.Entry, height int, err error) {
-	made := tree.Entry{Name: e.Name, Attr: snapshot.Attr{Nlink: 1, Mtime: im.now}}
-	if e == before.git && !im.whole {
-		return before.entry, 0, nil
-	} else if e == before.git {
-		made.Mtime = before.entry.Mtime
+// before is what the name was in the version before, or zero.
+func (im *importer) entry(parent string, e gitobject.Entry, before tree.Entry, depth int, totals *snapshot.Totals) (_ tree.Entry, height int, err error) {
+	made := tree.Entry{Name: e.Name, Attr: snapshot.Attr{Mode: modeOf(e.Mode), Nlink: 1, Mtime: im.now}}
+	if isMadeFrom(before, e) {
+		if made.Mtime = before.Mtime; !im.whole {
+			return before, 0, nil
+		}
 	}
 	own := func() string {
 		if depth == 0 {
@@ -143,34 +145,40 @@ func (im *importer) entry(parent string, e gitobject.Entry, before previous, dep
 		}
 		return path.Join(parent, e.Name)
 	}
-	if e.Mode != gitobject.Directory || before.git.Mode != gitobject.Directory {
+	if e.Mode != gitobject.Directory || before.Mode != made.Mode {
 		if err := im.subtract(before, totals); err != nil {
 			return made, 0, err
 		}
-		before = previous{}
+		before = tree.Entry{}
 	}
-	if before.git.Mode == 0 || im.whole {
+	if before.Mode == 0 || im.whole {
 		totals.Nodes++
 	}
 	switch e.Mode {
 	case gitobject.Directory:
-		dir, err := im.directory(own(), e.ID, before, depth)
-		made.Mode, made.Ref, made.Slots, made.Nlink = snapshot.TypeDir|0o755, dir.ref, dir.slots, dir.links
+		dir, err := im.directory(own(), e.ID, before.Ref, depth)
+		made.Ref, made.Xattrs, made.Slots, made.Nlink = dir.ref, dir.own, dir.slots, dir.links
 		totals.Nodes, totals.Bytes = totals.Nodes+dir.growth.Nodes, totals.Bytes+dir.growth.Bytes
 		return made, dir.height + 1, err
 	case gitobject.Submodule:
-		made.Mode, made.Nlink = snapshot.TypeDir|0o755, 2
+		// Its commit is not here, so a byte stands in for that.
+		made.Xattrs, made.Nlink = refOf(e.ID, gitobject.CommitType, 1), 2
+		err = im.add(im.trees, made.Xattrs, []byte{0})
 		im.submodules.add(own())
 	case gitobject.Symlink:
-		made.Mode = snapshot.TypeSymlink | 0o777
-		made.Target, err = im.linkTarget(e.ID)
+		var target []byte
+		made.Xattrs, target, err = im.putAndRead(e.ID, gitobject.BlobType, maxLinkTarget)
+		if made.Target = string(target); err == nil && (len(target) == 0 || slices.Contains(target, 0)) {
+			err = gitobject.Invalid("the link's target is empty, or holds a NUL")
+		}
 	default:
 		var blob stored
-		var isLFSPointer bool
-		if blob, isLFSPointer, err = im.putFile(e.ID); isLFSPointer {
+		if blob, err = im.put(e.ID, gitobject.BlobType); im.isLFSPointer() {
 			im.lfsPointers.add(own())
 		}
-		made.Mode, made.Ref, made.Size, made.Sparse = snapshot.Mode(e.Mode), blob.Ref, blob.size, blob.Sparse
+		if made.Ref, made.Size, made.Sparse = blob.Ref, blob.size, blob.Sparse; blob.own != blob.Ref {
+			made.Xattrs = blob.own
+		}
 		totals.Bytes += blob.size
 	}
 	if err != nil {
@@ -179,23 +187,16 @@ func (im *importer) entry(parent string, e gitobject.Entry, before previous, dep
 	return made, 0, nil
 }
 
-func (im *importer) linkTarget(id gitobject.ID) (string, error) {
-	target, err := im.putAndRead(id, gitobject.BlobType, maxLinkTarget)
-	if err == nil && (len(target) == 0 || slices.Contains(target, 0)) {
-		err = gitobject.Invalid("the link's target is empty, or holds a NUL")
-	}
-	return string(target), err
-}
-
-func (im *importer) directory(own string, id gitobject.ID, before previous, depth int) (dir imported, err error) {
-	key := importKey{id, before.git.ID, before.entry.Ref.Hash}
+// directory imports a tree. before is the page that its path had in the version before, or zero.
+func (im *importer) directory(own string, id gitobject.ID, before object.Ref, depth int) (dir imported, err error) {
+	key := importKey{id, before.Hash}
 	dir, known := im.imported[key]
 	if depth+dir.height > maxDepth {
 		return dir, errTooDeep
 	} else if known {
 		return dir, nil
 	}
-	data, err := im.putAndRead(id, gitobject.TreeType, gitobject.MaxTreeSize)
+	ref, data, err := im.putAndRead(id, gitobject.TreeType, gitobject.MaxTreeSize)
 	var entries []gitobject.Entry
 	if err == nil {
 		entries, err = gitobject.ParseTree(id.Algorithm, data)
@@ -206,29 +207,29 @@ func (im *importer) directory(own string, id gitobject.ID, before previous, dept
 	if im.pending += len(entries); im.pending > maxEntries {
 		return dir, errTooManyEntries
 	}
-	old, err := im.listPrevious(before)
+	old, err := tree.AppendDirectory(nil, im.objects, before)
 	if err != nil && !im.whole {
-		return dir, err
+		return dir, lost(err)
 	}
 	if dir, err = im.merge(own, entries, old, depth); err != nil {
 		return dir, err
 	}
-	im.pending -= len(entries)
+	dir.own, im.pending = ref, im.pending-len(entries)
 	im.imported[key] = dir
 	return dir, im.ctx.Err()
 }
 
 // merge imports a directory's entries beside those that it had. Both are in order of name.
-func (im *importer) merge(own string, entries []gitobject.Entry, old listing, depth int) (dir imported, err error) {
+func (im *importer) merge(own string, entries []gitobject.Entry, old []tree.Entry, depth int) (dir imported, err error) {
 	made, slots := make([]tree.Entry, len(entries)), 0
 	dir.links = 2
 	for i, e := range entries {
-		var before previous
-		for len(old.git) > 0 && old.git[0].Name < e.Name && err == nil {
-			err = im.subtract(old.pop(), &dir.growth)
+		var before tree.Entry
+		for ; len(old) > 0 && old[0].Name < e.Name && err == nil; old = old[1:] {
+			err = im.subtract(old[0], &dir.growth)
 		}
-		if len(old.git) > 0 && old.git[0].Name == e.Name {
-			before = old.pop()
+		if len(old) > 0 && old[0].Name == e.Name {
+			before, old = old[0], old[1:]
 		}
 		var height int
 		if err == nil {
@@ -245,8 +246,8 @@ func (im *importer) merge(own string, entries []gitobject.Entry, old listing, de
 			dir.links++
 		}
 	}
-	for len(old.git) > 0 {
-		if err := im.subtract(old.pop(), &dir.growth); err != nil {
+	for _, gone := range old {
+		if err := im.subtract(gone, &dir.growth); err != nil {
 			return dir, err
 		}
 	}
@@ -254,32 +255,12 @@ func (im *importer) merge(own string, entries []gitobject.Entry, old listing, de
 	return dir, err
 }
 
-// listPrevious returns the entries of a directory of the version before.
-func (im *importer) listPrevious(dir previous) (listing, error) {
-	if dir.git.Mode != gitobject.Directory {
-		return listing{}, nil
-	}
-	// When a damaged version is repaired, its trees may be in the pack alone.
-	data, err := im.readAny(dir.git.ID, gitobject.TreeType, gitobject.MaxTreeSize)
-	if err != nil {
-		return listing{}, err
-	}
-	var l listing
-	if l.git, err = gitobject.ParseTree(dir.git.ID.Algorithm, data); err == nil {
-		l.entries, err = tree.AppendDirectory(make([]tree.Entry, 0, len(l.git)), im.objects, dir.entry.Ref)
-	}
-	if err != nil || len(l.git) != len(l.entries) {
-		return listing{}, lost(cmp.Or(err, errors.New("a directory does not match its tree")))
-	}
-	return l, nil
-}
-
 // subtract takes from totals all that has gone with a path.
-func (im *importer) subtract(gone previous, totals *snapshot.Totals) (err error) {
-	if gone.git.Mode == 0 || im.whole {
+func (im *importer) subtract(gone tree.Entry, totals *snapshot.Totals) (err error) {
+	if gone.Mode == 0 || im.whole {
 		return nil
 	}
-	for pending := []tree.Entry{gone.entry}; len(pending) > 0; {
+	for pending := []tree.Entry{gone}; len(pending) > 0; {
 		e := pending[len(pending)-1]
 		pending = pending[:len(pending)-1]
 		switch totals.Nodes--; e.Mode.Type() {

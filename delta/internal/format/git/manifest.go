@@ -5,10 +5,10 @@ import (
 	"path/filepath"
 
 	"github.com/deltafs/deltafs/delta/internal/format/git/gitobject"
+	"github.com/deltafs/deltafs/delta/internal/store/depot"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
 	"github.com/deltafs/deltafs/internal/base/bounded"
-	"github.com/deltafs/deltafs/internal/base/durable"
 )
 
 const (
@@ -24,39 +24,40 @@ type manifest struct {
 	tip *tip
 }
 
-func (m *manifest) write(dir string) error {
-	b := object.AppendNumbers(m.Top.Append(nil), uint64(m.Totals.Nodes), uint64(m.Totals.Bytes))
-	b = object.AppendNumbers(object.AppendBytes(b, m.tip.id.String()), uint64(len(m.tip.objects)))
-	for id, o := range m.tip.objects {
-		b = object.AppendBytes(object.AppendNumbers(object.AppendBytes(b, id.String()), uint64(o.Type)), o.Data)
-	}
-	return durable.WriteFile(filepath.Join(dir, manifestName), object.Seal(manifestMagic, b), privateFile)
+func init() {
+	depot.RegisterRoots(formatName, func(dir string) (object.Ref, error) {
+		m, err := readManifest(dir)
+		return m.Top, err
+	})
 }
 
-func readManifest(dir string) (*manifest, error) {
+func (m *manifest) encode() []byte {
+	b := object.AppendNumbers(m.Top.Append(nil), uint64(m.Totals.Nodes), uint64(m.Totals.Bytes))
+	b = object.AppendBytes(b, m.tip.id.String())
+	for _, o := range m.tip.objects {
+		b = object.AppendBytes(object.AppendNumbers(b, uint64(o.Type)), o.Data)
+	}
+	return object.Seal(manifestMagic, b)
+}
+
+func readManifest(dir string) (m *manifest, err error) {
 	const maxTotal = 1<<63 - 1
-	path := filepath.Join(dir, manifestName)
+	m, path := new(manifest), filepath.Join(dir, manifestName)
 	data, err := bounded.ReadFile(path, maxManifestSize)
 	if err != nil {
-		return nil, err
+		return m, err
 	}
-	d, m := object.Unseal(manifestMagic, data), new(manifest)
-	nextID := func() gitobject.ID {
-		id, err := gitobject.ParseID(string(d.Bytes(maxManifestSize)))
-		d.Require(err == nil)
-		return id
-	}
+	d := object.Unseal(manifestMagic, data)
 	m.Top, m.Totals.Nodes, m.Totals.Bytes = d.Ref(), d.Int(maxTotal), d.Int(maxTotal)
-	id, objects := nextID(), map[gitobject.ID]gitobject.Object{}
-	for range d.Count(maxTags + 1) {
-		id := nextID()
-		objects[id] = gitobject.Object{Type: gitobject.Type(d.Number(uint64(gitobject.TagType))), Data: d.Bytes(gitobject.MaxCommitSize)}
+	id, err := gitobject.ParseID(string(d.Bytes(maxManifestSize)))
+	if err == nil {
+		m.tip, err = newTip(id, func(gitobject.ID) (gitobject.Object, error) {
+			kind := gitobject.Type(d.Number(uint64(gitobject.TagType)))
+			return gitobject.Object{Type: kind, Data: d.Bytes(gitobject.MaxCommitSize)}, nil
+		})
 	}
-	if err = d.End("manifest"); err == nil {
-		m.tip, err = newTip(id, func(id gitobject.ID) (gitobject.Object, error) { return objects[id], nil })
-	}
-	if err != nil {
-		return nil, fmt.Errorf("%s is damaged", path)
+	if err != nil || d.End("manifest") != nil {
+		return m, fmt.Errorf("%s is damaged", path)
 	}
 	return m, nil
 }

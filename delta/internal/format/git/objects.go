@@ -1,8 +1,7 @@
 package git
 
 import (
-	"bytes"
-	"context"
+	"cmp"
 	"fmt"
 	"io"
 	"sync"
@@ -20,21 +19,25 @@ import (
 // cut into chunks, and has a pointer to those.
 const maxWhole = 128 << 10
 
-// pointerKind takes the place of the type in the key of a pointer.
-const pointerKind gitobject.Type = 7
+// The ordinal in a reference says what its key is. Those of git's objects are their types,
+// and those of submodules [gitobject.CommitType].
+const (
+	// plainKey is the SHA-256 of a page, a list or a chunk.
+	plainKey   gitobject.Type = 5
+	pointerKey gitobject.Type = 7
+)
 
-// keyOf returns the store's key for a tree, a blob or a pointer. No kind is zero, so no
-// key is the plain SHA-256 of bytes that somebody could choose.
-func keyOf(id gitobject.ID, kind gitobject.Type) object.Hash {
-	key := object.Hash(id.Sum)
-	key[len(key)-1] ^= byte(kind)
-	return key
+// refOf returns the reference to a git object or its pointer. No kind is zero, so no key is
+// the plain SHA-256 of bytes that somebody could choose.
+func refOf(id gitobject.ID, kind gitobject.Type, size int) object.Ref {
+	ref := object.Ref{Hash: id.Sum, Address: object.AddressOf(object.Leaf, uint64(kind)), Size: int32(size)}
+	if ref.Hash[len(ref.Hash)-1] ^= byte(kind); kind == pointerKey {
+		ref.Address = object.AddressOf(object.Node, uint64(kind))
+	}
+	return ref
 }
 
-// refOf returns a reference. Only deltapack's mirrors need ordinals, so all are 1.
-func refOf(kind object.Kind, key object.Hash, size int) object.Ref {
-	return object.Ref{Hash: key, Address: object.AddressOf(kind, 1), Size: int32(size)}
-}
+func keyKindOf(ref object.Ref) gitobject.Type { return gitobject.Type(ref.Address.Ordinal()) }
 
 // objects is the store, seen as a place for git's trees and blobs.
 type objects struct{ *depot.Depot }
@@ -48,18 +51,27 @@ func openObjects(env *format.Env) (objects, error) {
 type stored struct {
 	kind gitobject.Type
 	size int64
+	// own lies under the object's name. It is the content, a pointer, or zero if that is empty.
+	own object.Ref
 	tree.Content
 }
 
 func (o stored) encodePointer() []byte {
-	return o.Ref.Append(object.AppendNumbers(nil, uint64(o.kind), uint64(o.size), uint64(o.Sparse)))
+	n := object.Links{Body: object.AppendNumbers(nil, uint64(o.kind), uint64(o.size), uint64(o.Sparse))}
+	if !o.Ref.IsZero() {
+		n.Refs = []object.Ref{o.Ref}
+	}
+	return n.Append(nil)
 }
 
 func decodePointer(data []byte) (o stored, err error) {
-	d := object.NewDecoder(data)
+	n, err := object.DecodeNode(data)
+	d := object.NewDecoder(n.Body)
 	o.kind, o.size, o.Sparse = gitobject.Type(d.Number(uint64(gitobject.BlobType))), d.Int(pack.MaxObjectSize), d.Int(pack.MaxObjectSize)
-	o.Ref = d.Ref()
-	return o, d.End("pointer")
+	if len(n.Refs) > 0 {
+		o.Ref = n.Refs[0]
+	}
+	return o, cmp.Or(err, d.End("pointer"))
 }
 
 // emptyObjects has the type of each object with no content, which the store cannot hold.
@@ -76,14 +88,17 @@ var emptyObjects = sync.OnceValue(func() map[gitobject.ID]gitobject.Type {
 
 // find looks up an object. Every error matches [pack.ErrMissing].
 func (s objects) find(id gitobject.ID) (o stored, err error) {
-	for _, o.kind = range []gitobject.Type{gitobject.BlobType, gitobject.TreeType} {
-		key := keyOf(id, o.kind)
-		if s.ViewKey(object.Leaf, key, func(data []byte) { o.size, o.Ref = int64(len(data)), refOf(object.Leaf, key, len(data)) }) == nil {
+	for _, kind := range []gitobject.Type{gitobject.BlobType, gitobject.TreeType, pointerKey} {
+		own := refOf(id, kind, 0)
+		absent := s.ViewKey(own.Address.Kind(), own.Hash, func(data []byte) {
+			own.Size = int32(len(data))
+			if o = (stored{kind: kind, size: int64(len(data)), Content: tree.Content{Ref: own}}); kind == pointerKey {
+				o, err = decodePointer(data)
+			}
+		})
+		if o.own = own; absent == nil && err == nil {
 			return o, nil
 		}
-	}
-	if s.ViewKey(object.Leaf, keyOf(id, pointerKind), func(data []byte) { o, err = decodePointer(data) }) == nil && err == nil {
-		return o, nil
 	}
 	if kind, empty := emptyObjects()[id]; empty {
 		return stored{kind: kind}, nil
@@ -114,30 +129,18 @@ func (s objects) copy(w io.Writer, o stored) error {
 	return nil
 }
 
-// read returns an object's content, which the caller knows to be small enough.
-func (s objects) read(o stored) ([]byte, error) {
-	data := bytes.NewBuffer(make([]byte, 0, o.size))
-	err := s.copy(data, o)
-	return data.Bytes(), err
-}
-
-// isWhole reports whether all of an object's chunks are here.
-func (s objects) isWhole(ctx context.Context, o stored) bool {
-	return o.size <= maxWhole || s.Holds(ctx, o.Ref, object.Known{})
-}
-
-// readTree returns the entries of a tree that an earlier import has checked.
-func (s objects) readTree(id gitobject.ID) (stored, []gitobject.Entry, error) {
-	o, err := s.find(id)
-	if err != nil {
-		return o, nil, err
+// matches is that of a [depot.Verifier].
+func matches(hasher *gitobject.Hasher, ref object.Ref, data []byte) bool {
+	switch kind := keyKindOf(ref); kind {
+	case gitobject.BlobType, gitobject.TreeType:
+		hasher.Start(kind, int64(len(data)))
+		_, _ = hasher.Write(data) // A hash never fails.
+		id, _ := hasher.ID()
+		return refOf(id, kind, len(data)) == ref
+	case plainKey:
+		return object.Sum(data) == ref.Hash
 	}
-	data, err := s.read(o)
-	if err != nil {
-		return o, nil, err
-	}
-	entries, err := gitobject.ParseTree(id.Algorithm, data)
-	return o, entries, err
+	return true // It has only the store's own checksum.
 }
 
 func lost(cause error) error {

@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/deltafs/deltafs/delta/internal/store/depot"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+	"github.com/deltafs/deltafs/delta/internal/store/generation"
 	"github.com/deltafs/deltafs/delta/internal/store/packs"
 	"github.com/deltafs/deltafs/snapshot"
 )
@@ -16,7 +18,7 @@ const repairPause = 30 * time.Second
 
 // View implements [object.Source]. If the object is lost, it repairs the version first.
 func (img *image) View(ref object.Ref, use func([]byte)) error {
-	top, err := img.manifest.Load().Top, img.view(ref, use)
+	top, err := img.top(), img.view(ref, use)
 	if !errors.Is(err, packs.ErrMissing) {
 		return err
 	}
@@ -27,11 +29,11 @@ func (img *image) View(ref object.Ref, use func([]byte)) error {
 	if err = img.view(ref, use); !errors.Is(err, packs.ErrMissing) {
 		return err
 	}
-	if ref.IsNode() && img.Complete() && img.manifest.Load().Top != top {
+	if ref.IsNode() && img.repairErr == nil && img.top() != top {
 		return err // Another reader's repair has replaced the directory.
 	}
 	if img.repairErr == nil || time.Since(img.repairedAt) > repairPause {
-		img.repair(img.ctx)
+		_ = img.Miss(func() error { return img.repair(img.Context()) }) // It is in repairErr.
 	}
 	if img.repairErr != nil {
 		// The repository may have dropped the commit, and then only a newer one helps.
@@ -43,7 +45,7 @@ func (img *image) View(ref object.Ref, use func([]byte)) error {
 
 func (img *image) view(ref object.Ref, use func([]byte)) error {
 	if ref == img.firstTop {
-		ref = img.manifest.Load().Top
+		ref = img.top()
 	}
 	if img.objects.ViewNearby(ref, use) {
 		return nil
@@ -51,21 +53,33 @@ func (img *image) view(ref object.Ref, use func([]byte)) error {
 	return img.objects.View(ref, use)
 }
 
+func (img *image) check(ctx context.Context, v *generation.Verification) error {
+	img.repairing.Lock()
+	defer img.repairing.Unlock()
+	hasher, before := img.manifest.Load().tip.id.Algorithm.NewHasher(), v.Damaged
+	how := depot.Verifier{Matches: func(ref object.Ref, data []byte) bool { return matches(hasher, ref, data) }}
+	v.ExpectAll = true // Nothing is fetched lazily, or evicted.
+	err := img.objects.Verify(ctx, img.top(), how, v)
+	if err == nil && v.Repair && v.Damaged > before {
+		v.NoteRepair(v.Damaged-before, img.repair(ctx))
+	}
+	return err
+}
+
 // repair downloads the commit again, since a server need not send single objects. No server
 // has the times, so those below a lost directory become the commit's. All nodes keep their
 // numbers, which depend only on names.
-func (img *image) repair(ctx context.Context) {
+func (img *image) repair(ctx context.Context) error {
 	damaged := img.manifest.Load()
-	img.damaged.Store(true)
 	u := &update{env: img.env, dir: img.dir, objects: img.objects, tip: damaged.tip, bases: []*manifest{damaged}, whole: true}
 	if _, img.repairErr = u.build(ctx); img.repairErr == nil {
 		img.manifest.Store(u.manifest)
 		img.Reader.Trim()
-		img.damaged.Store(false)
 	} else {
 		img.repairErr = fmt.Errorf("version %s in the cache is damaged, and cannot be downloaded again: %w", damaged.tip.version(), img.repairErr)
 	}
 	img.repairedAt = time.Now()
+	return img.repairErr
 }
 
 // retried starts a call again from the top if a repair has replaced a directory on its way.

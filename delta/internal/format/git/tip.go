@@ -21,19 +21,21 @@ type tip struct {
 	id, commitID gitobject.ID
 	tags         []gitobject.Tag
 	commit       gitobject.Commit
-	// objects has the tags and the commit as git stores them.
-	objects map[gitobject.ID]gitobject.Object
+	// objects has the tags and then the commit as git stores them, and names their names.
+	objects []gitobject.Object
+	names   []gitobject.ID
 }
 
 // newTip follows id to a commit. find must return the object that has the name.
 func newTip(id gitobject.ID, find func(gitobject.ID) (gitobject.Object, error)) (*tip, error) {
-	t := &tip{id: id, objects: map[gitobject.ID]gitobject.Object{}}
+	t := &tip{id: id}
 	for len(t.tags) <= maxTags {
 		o, err := find(id)
 		if err != nil {
 			return nil, err
 		}
-		switch t.objects[id] = o; o.Type {
+		t.objects, t.names = append(t.objects, o), append(t.names, id)
+		switch o.Type {
 		case gitobject.CommitType:
 			t.commitID = id
 			t.commit, err = gitobject.ParseCommit(id.Algorithm, o.Data)
@@ -81,8 +83,8 @@ func (t *tip) verify(keyring *pgp.Keyring) (pgp.Signature, error) {
 // findIn returns a commit or tag that one of the tips has.
 func findIn(tips []*tip, id gitobject.ID) (gitobject.Object, error) {
 	for _, t := range tips {
-		if o, found := t.objects[id]; found {
-			return o, nil
+		if i := slices.Index(t.names, id); i >= 0 {
+			return t.objects[i], nil
 		}
 	}
 	return gitobject.Object{}, missing(id)

@@ -16,6 +16,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/packs"
 	"github.com/deltafs/deltafs/delta/internal/store/quota"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/durable"
 )
 
 const (
@@ -54,7 +55,7 @@ func (u *update) build(ctx context.Context) (reused int64, err error) {
 	if err != nil {
 		return 0, err
 	}
-	return u.reused, u.manifest.write(u.dir)
+	return u.reused, durable.WriteFile(filepath.Join(u.dir, manifestName), u.manifest.encode(), privateFile)
 }
 
 // fetch continues the transfer that has begun, and failing that asks each mirror.
@@ -137,7 +138,7 @@ func (u *update) receive(ctx context.Context, t *transfer) error {
 		u.objects.Store.ExpectGarbage()
 		return err
 	}
-	return u.objects.Store.NoteRoot(formatName, u.manifest.root().encode())
+	return u.objects.NoteTop(formatName, u.manifest.Top)
 }
 
 // writeBase is a [pack.Bases].

@@ -51,7 +51,7 @@ func newWriter(ctx context.Context, s objects, unpacked *pack.Unpacker, whole bo
 
 // Put implements [object.Sink], for the pages of directories and the parts of large objects.
 func (w *writer) Put(kind object.Kind, data []byte) (object.Ref, error) {
-	ref := refOf(kind, object.Sum(data), len(data))
+	ref := object.Ref{Hash: object.Sum(data), Address: object.AddressOf(kind, uint64(plainKey)), Size: int32(len(data))}
 	return ref, w.add(w.files, ref, data)
 }
 
@@ -70,15 +70,9 @@ func (w *writer) flush() error {
 	return w.Store.Flush()
 }
 
-// putFile makes sure that the store has a blob. It knows a pointer of Git LFS only if that is new.
-func (w *writer) putFile(id gitobject.ID) (_ stored, isLFSPointer bool, err error) {
-	w.buf = w.buf[:0]
-	o, err := w.put(id, gitobject.BlobType)
-	return o, len(w.buf) < maxLFSPointer && bytes.HasPrefix(w.buf, []byte(lfsPrefix)), err
-}
-
 // put makes sure that the store has an object. A small one from the pack is left in w.buf.
 func (w *writer) put(id gitobject.ID, want gitobject.Type) (o stored, err error) {
+	w.buf = w.buf[:0]
 	o, known := w.large[id]
 	kind, content, inPack := w.unpacked.Open(id)
 	switch {
@@ -88,12 +82,12 @@ func (w *writer) put(id gitobject.ID, want gitobject.Type) (o stored, err error)
 	case inPack:
 		o.kind = kind
 	default:
-		if o, err = w.find(id); err == nil && !w.isWhole(w.ctx, o) {
+		if o, err = w.find(id); err == nil && o.size > maxWhole && !w.Holds(w.ctx, o.Ref, object.Known{}) {
 			err = missing(id)
 		}
 	}
 	if err == nil && o.kind != want {
-		return o, wrongType(id, o.kind, want)
+		return o, gitobject.Invalid("object %s is a %s, where a %s belongs", id, o.kind, want)
 	}
 	if err == nil && o.size > maxWhole {
 		w.large[id] = o
@@ -111,7 +105,8 @@ func (w *writer) putContent(id gitobject.ID, kind gitobject.Type, content *io.Se
 	case o.size == 0:
 		return o, nil
 	case o.size <= maxWhole:
-		w.buf, o.Ref = slices.Grow(w.buf[:0], int(o.size))[:o.size], refOf(object.Leaf, keyOf(id, kind), int(o.size))
+		o.Ref = refOf(id, kind, int(o.size))
+		w.buf, o.own = slices.Grow(w.buf, int(o.size))[:o.size], o.Ref
 		if _, err := content.ReadAt(w.buf, 0); err != nil {
 			return o, err
 		}
@@ -121,40 +116,30 @@ func (w *writer) putContent(id gitobject.ID, kind gitobject.Type, content *io.Se
 		return o, err
 	}
 	pointer := o.encodePointer()
-	return o, w.add(w.trees, refOf(object.Leaf, keyOf(id, pointerKind), len(pointer)), pointer)
+	o.own = refOf(id, pointerKey, len(pointer))
+	return o, w.add(w.trees, o.own, pointer)
 }
 
 // putAndRead is put for an object whose content is needed, and may have at most limit bytes.
-func (w *writer) putAndRead(id gitobject.ID, want gitobject.Type, limit int64) ([]byte, error) {
-	data, err := w.readAny(id, want, limit)
-	if _, _, inPack := w.unpacked.Open(id); inPack && err == nil {
-		_, err = w.putContent(id, want, io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data))))
+// The content is valid until the next call.
+func (w *writer) putAndRead(id gitobject.ID, want gitobject.Type, limit int64) (own object.Ref, data []byte, err error) {
+	o, err := w.put(id, want)
+	if err != nil || int64(len(w.buf)) == o.size && o.size <= limit {
+		return o.own, w.buf, err
 	}
-	return data, err
+	if o.size > limit {
+		return own, nil, gitobject.Invalid("the %s %s has more than %d bytes", want, id, limit)
+	}
+	all := bytes.NewBuffer(make([]byte, 0, o.size+bytes.MinRead))
+	if _, content, inPack := w.unpacked.Open(id); inPack {
+		_, err = all.ReadFrom(content)
+	} else {
+		err = w.copy(all, o)
+	}
+	return o.own, all.Bytes(), err
 }
 
-// readAny reads an object from the pack, or else from the store.
-func (w *writer) readAny(id gitobject.ID, want gitobject.Type, limit int64) (data []byte, err error) {
-	kind, content, inPack := w.unpacked.Open(id)
-	o := stored{kind: kind, size: content.Size()}
-	if !inPack {
-		o, err = w.find(id)
-	}
-	switch {
-	case err != nil:
-		return nil, err
-	case o.kind != want:
-		return nil, wrongType(id, o.kind, want)
-	case o.size > limit:
-		return nil, gitobject.Invalid("the %s %s has more than %d bytes", want, id, limit)
-	case !inPack:
-		return w.read(o)
-	}
-	data = make([]byte, o.size)
-	_, err = io.ReadFull(content, data)
-	return data, err
-}
-
-func wrongType(id gitobject.ID, kind, want gitobject.Type) error {
-	return gitobject.Invalid("object %s is a %s, where a %s belongs", id, kind, want)
+// isLFSPointer reports whether the last object was put from the pack, and is one.
+func (w *writer) isLFSPointer() bool {
+	return len(w.buf) < maxLFSPointer && bytes.HasPrefix(w.buf, []byte(lfsPrefix))
 }

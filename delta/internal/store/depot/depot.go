@@ -27,11 +27,10 @@ func Open(env *format.Env) (*Depot, error) {
 	if err != nil {
 		return nil, err
 	}
-	return Of(store), nil
+	return of(store), nil
 }
 
-// Of returns the depot in a store. A format's [packs.RootSource] must call it when it is made.
-func Of(store *packs.Store) *Depot {
+func of(store *packs.Store) *Depot {
 	return packs.Singleton(store, func(store *packs.Store) *Depot {
 		store.Thin = thin
 		return &Depot{store, [...]*frameCache{newFrameCache(store, object.Leaf), newFrameCache(store, object.Node)}}
@@ -88,17 +87,6 @@ func (d *Depot) Partial() object.Source {
 			return object.ErrSkip
 		}
 		return err
-	})
-}
-
-// WalkKeys is the walk of a [packs.RootSource].
-func (d *Depot) WalkKeys(roots, except []object.Ref, visit func(packs.Key)) error {
-	known := object.Known{Source: d.Partial(), Roots: except}
-	return object.Walk(context.Background(), d.Partial(), roots, known, func(level []object.Ref) error {
-		for _, ref := range level {
-			visit(packs.Key(ref.Hash))
-		}
-		return nil
 	})
 }
 

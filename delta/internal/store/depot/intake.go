@@ -29,12 +29,7 @@ type Intake struct {
 // NewIntake returns an empty one.
 func (d *Depot) NewIntake() *Intake { return &Intake{depot: d} }
 
-// Add takes a copy of an object, to be stored under its hash.
-func (in *Intake) Add(kind object.Kind, data []byte) error {
-	return in.AddAs(kind, object.Sum(data), data)
-}
-
-// AddAs is Add under a key that the caller vouches for.
+// AddAs takes a copy of an object, to be stored under a key that the caller vouches for.
 func (in *Intake) AddAs(kind object.Kind, key object.Hash, data []byte) error {
 	f := &in.frames[kind]
 	if !f.Fits(kind, len(data)) {

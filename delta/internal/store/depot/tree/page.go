@@ -36,7 +36,8 @@ type Entry struct {
 	Name string
 	snapshot.Attr
 	// Ref is a directory's top page or a file's content. It is zero if that is empty.
-	Ref    object.Ref
+	Ref object.Ref
+	// Xattrs is a leaf. Git has no attributes, and keeps one of its own objects here.
 	Xattrs object.Ref
 	// Slots counts the pages and their items at and below Ref, for a directory.
 	Slots uint32
@@ -205,7 +206,7 @@ func (d *nodeDecoder) item(e *Entry, height int, previousMtime int64) {
 	if flags&hasXattrs != 0 {
 		e.Xattrs = d.nextRef()
 	}
-	d.Require(!e.Xattrs.IsNode() && e.Nlink > 0)
+	d.Require(e.Nlink > 0)
 	d.typedFields(e)
 }
 

@@ -346,6 +346,9 @@ func (r *Reader) Xattrs(node snapshot.Node) (xattrs []snapshot.Xattr, err error)
 	if err != nil || e.Xattrs.IsZero() {
 		return nil, err
 	}
+	if e.Xattrs.IsNode() {
+		return nil, object.Invalid("object %s is a node where attributes belong", e.Xattrs.Hash)
+	}
 	var invalid error
 	err = r.src.View(e.Xattrs, func(data []byte) { xattrs, invalid = decodeXattrs(data) })
 	return xattrs, errors.Join(err, invalid)

@@ -42,6 +42,8 @@ type ExportOptions struct {
 	Compression string
 	// Perm is what the umask leaves to a new output. If it is zero, this process's counts.
 	Perm fs.FileMode
+	// SkipCache lets what a lazy generation lacks go straight to the output, where that is faster.
+	SkipCache bool
 }
 
 var squashFSSuffixes = []string{".sqfs", ".squashfs", ".sqsh", ".sfs", ".snap", ".img", ".raw"}
@@ -103,14 +105,17 @@ func (l *Lease) Export(ctx context.Context, opts ExportOptions) error {
 	if err != nil {
 		return err
 	}
-	if err := l.fetch(ctx, nil); err != nil {
-		return err
+	if _, streams := l.Snapshot().(snapshot.Streamer); !streams || !opts.SkipCache || opts.Kind != ExportDirectory {
+		if err := l.fetch(ctx, nil); err != nil {
+			return err
+		}
 	}
 	warn := func(message string) { l.syncer.opts.Log.Warn(message) }
+	progress := func(done, total int64) { l.gen.client.ReportProgress("exporting", done, total) }
 	if opts.Kind == ExportDirectory {
-		err = exportDirectory(ctx, l.Snapshot(), out, warn)
+		err = exportDirectory(ctx, l.Snapshot(), out, warn, progress)
 	} else {
-		err = l.exportFile(ctx, opts, out, warn)
+		err = l.exportFile(ctx, opts, out, warn, progress)
 	}
 	if err != nil {
 		return fmt.Errorf("writing %s: %w", opts.Path, err)
@@ -120,7 +125,7 @@ func (l *Lease) Export(ctx context.Context, opts ExportOptions) error {
 
 // exportFile leaves an archive or image of private files to its owner, unless it replaces
 // one that was shared with some users and not with all.
-func (l *Lease) exportFile(ctx context.Context, opts ExportOptions, out durable.Output, warn func(string)) error {
+func (l *Lease) exportFile(ctx context.Context, opts ExportOptions, out durable.Output, warn func(string), progress func(done, total int64)) error {
 	if mode := out.Access.Mode; mode&0o004 != 0 || !out.Exists && mode&0o040 != 0 {
 		if path, err := firstPrivate(ctx, l.Snapshot()); err != nil {
 			return err
@@ -134,18 +139,32 @@ func (l *Lease) exportFile(ctx context.Context, opts ExportOptions, out durable.
 		return err
 	}
 	defer file.Discard()
+	watched := &watchedFile{ctx: ctx, file: file, progress: progress}
 	if image, ok := l.gen.image.(*fileimage.Image); opts.Kind == ExportTar {
-		err = exportTar(ctx, l.Snapshot(), file, opts.Path, warn)
+		err = exportTar(ctx, l.Snapshot(), io.NewOffsetWriter(watched, 0), opts.Path, warn)
 	} else if ok && opts.Compression == "" && squashfs.HasMagic(image) {
-		_, err = io.Copy(file, io.NewSectionReader(image, 0, image.Size()))
+		_, err = io.Copy(io.NewOffsetWriter(watched, 0), io.NewSectionReader(image, 0, image.Size()))
 	} else {
 		kind, _ := squashfs.ParseCompression(opts.Compression)
-		_, err = squashfs.Write(ctx, file, l.Snapshot(), squashfs.Options{Compression: kind, Warn: warn})
+		_, err = squashfs.Write(ctx, watched, l.Snapshot(), squashfs.Options{Compression: kind, Warn: warn})
 	}
 	if err := cmp.Or(err, ctx.Err()); err != nil {
 		return durable.UnderFinalName(err, opts.Path)
 	}
 	return file.Commit()
+}
+
+// watchedFile reports what is written to it, and fails once ctx is done.
+type watchedFile struct {
+	ctx      context.Context
+	file     io.WriterAt
+	progress func(done, total int64)
+}
+
+func (f *watchedFile) WriteAt(p []byte, off int64) (int, error) {
+	n, err := f.file.WriteAt(p, off)
+	f.progress(off+int64(n), -1)
+	return n, cmp.Or(err, f.ctx.Err())
 }
 
 // firstPrivate returns a path that not everybody may read, or "".
@@ -172,7 +191,7 @@ func exportTar(ctx context.Context, tree snapshot.Snapshot, out io.Writer, name 
 	return cmp.Or(unpack.Tar(ctx, tree, compressed, warn), compressed.Close())
 }
 
-func exportDirectory(ctx context.Context, tree snapshot.Snapshot, out durable.Output, warn func(string)) (err error) {
+func exportDirectory(ctx context.Context, tree snapshot.Snapshot, out durable.Output, warn func(string), progress func(done, total int64)) (err error) {
 	work, err := out.LockWorkDir()
 	if err != nil {
 		return err
@@ -183,7 +202,7 @@ func exportDirectory(ctx context.Context, tree snapshot.Snapshot, out durable.Ou
 	if err := work.Clear(); err != nil {
 		return err
 	}
-	if err := unpack.Directory(ctx, tree, made, warn); err != nil {
+	if err := unpack.Directory(ctx, tree, made, warn, progress); err != nil {
 		return err
 	}
 	top, err := durable.AccessOf(made)

@@ -4,14 +4,15 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"io"
 	"io/fs"
 	"os"
 	"runtime"
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
@@ -20,21 +21,24 @@ import (
 	"github.com/deltafs/deltafs/snapshot"
 )
 
-// A worker takes files in batches, since neighbours share compressed blocks.
 const (
+	// maxPending bounds the entries that wait in memory to be made together.
+	maxPending = 1 << 18
+	// A worker takes entries in batches, since neighbours share compressed blocks.
 	batchFiles = 256
 	batchBytes = 1 << 20
+	// byPath stands for the descriptor of an entry that is not open.
+	byPath = -1
 )
-
-var buffers = sync.Pool{New: func() any { return new([bufferSize]byte) }}
 
 // Directory makes the directory dir, and fills it with a tree. Nobody else may be able to
 // enter the directory above it. Then no link leads a write elsewhere: each name is created
 // exclusively, below directories that this call has made.
 //
 // Warn hears of what this user or filesystem cannot make: owners, devices and attributes.
-// Nothing is synced.
-func Directory(ctx context.Context, tree snapshot.Snapshot, dir string, warn func(message string)) error {
+// Progress follows the bytes of files; its calls may overlap, and its total may grow. An
+// incomplete [snapshot.Streamer] is streamed, and stays incomplete. Nothing is synced.
+func Directory(ctx context.Context, tree snapshot.Snapshot, dir string, warn func(message string), progress func(done, total int64)) error {
 	if err := os.Mkdir(dir, 0o700); err != nil {
 		return err
 	}
@@ -43,24 +47,29 @@ func Directory(ctx context.Context, tree snapshot.Snapshot, dir string, warn fun
 		return err
 	}
 	defer root.Close()
-	w := &dirWriter{tree: tree, dir: dir, root: int(root.Fd()), uid: uint32(os.Geteuid()), gid: uint32(os.Getegid())}
+	w := &dirWriter{source: &source{Snapshot: tree}, progress: progress, dir: dir, root: int(root.Fd()), uid: uint32(os.Geteuid()), gid: uint32(os.Getegid())}
 	// Nothing is handed down from the directory above.
 	_, _ = unix.Fremovexattr(w.root, acl.DefaultName), unix.Fremovexattr(w.root, acl.AccessName)
 	_, _ = root.Chown(-1, int(w.gid)), root.Chmod(0o700)
-	dirs, links, err := w.createAll(ctx)
+	if streamer, ok := tree.(snapshot.Streamer); ok && !streamer.Complete() {
+		if w.streamer, err = streamer, streamer.FetchDirectories(ctx); err != nil {
+			return err
+		}
+	}
+	links, err := w.createAll(ctx)
 	if err != nil {
 		return err
 	}
 	for name, first := range links {
 		if err := unix.Linkat(w.root, first, w.root, name, 0); errors.Is(err, unix.ENOENT) {
-			w.lost.add(noDevices, entry{path: name})
-		} else if err != nil {
-			return entry{path: name}.failure(err)
+			w.lost.add(noDevices, &entry{path: name})
+		} else if err := cmp.Or((&entry{path: name}).failure(err), ctx.Err()); err != nil {
+			return err
 		}
 	}
 	// A directory's mode may forbid filling it, and filling it changes its time.
-	for _, e := range slices.Backward(dirs) {
-		if err := cmp.Or(ctx.Err(), e.failure(w.setAttributes(e))); err != nil {
+	for _, level := range slices.Backward(w.levels) {
+		if err := each(ctx, level.dirs, func(_ int, e *entry) error { return w.setAttributes(e, byPath) }); err != nil {
 			return err
 		}
 	}
@@ -69,139 +78,183 @@ func Directory(ctx context.Context, tree snapshot.Snapshot, dir string, warn fun
 }
 
 type dirWriter struct {
-	tree snapshot.Snapshot
-	dir  string
-	root int
+	*source
+	// streamer is nil if the tree is read in place.
+	streamer snapshot.Streamer
+	dir      string
+	root     int
 	// uid and gid own what is created.
 	uid, gid uint32
-	lost     losses
+	levels   []level
+	// files and others wait to be made. The first are the regular ones.
+	files, others []*entry
+
+	progress func(done, total int64)
+	done     atomic.Int64
+	total    int64
+}
+
+// level has the directories of one depth. The first of them are made.
+type level struct {
+	dirs []*entry
+	made int
 }
 
 // createAll leaves the attributes of directories, and the further names of hard links.
-func (w *dirWriter) createAll(ctx context.Context) (dirs []entry, links map[string]string, err error) {
-	workers, ctx := errgroup.WithContext(ctx)
-	workers.SetLimit(2 * runtime.GOMAXPROCS(0))
-	var batch []entry
-	var size int64
-	flush := func() {
-		leaves := batch
-		batch, size = nil, 0
-		workers.Go(func() error { return w.createLeaves(ctx, leaves) })
-	}
+func (w *dirWriter) createAll(ctx context.Context) (links map[string]string, err error) {
 	seen, links := hardLinks{}, map[string]string{}
-	err = walk(w.tree, func(e entry) error {
+	err = w.walk(ctx, func(e *entry) error {
 		switch first := seen.earlier(e); {
 		case first != "":
 			links[e.path] = first
-		case e.Mode.Type() != snapshot.TypeDir:
-			if batch, size = append(batch, e), size+e.Size; len(batch) == batchFiles || size >= batchBytes {
-				flush()
-			}
 		case e.path == ".":
-			dirs = append(dirs, e)
+			w.levels = []level{{dirs: []*entry{e}, made: 1}}
+		case e.Mode.Type() == snapshot.TypeDir:
+			depth := 1 + strings.Count(e.path, "/")
+			if depth == len(w.levels) {
+				w.levels = append(w.levels, level{})
+			}
+			w.levels[depth].dirs = append(w.levels[depth].dirs, e)
+		case e.Mode.Type() == snapshot.TypeRegular:
+			w.files, w.total = append(w.files, e), w.total+e.Size-e.Sparse
 		default:
-			dirs = append(dirs, e)
-			return cmp.Or(ctx.Err(), e.failure(unix.Mkdirat(w.root, e.path, 0o700)))
+			w.others = append(w.others, e)
 		}
-		return ctx.Err()
+		if len(w.files)+len(w.others) == maxPending {
+			return w.createPending(ctx)
+		}
+		return nil
 	})
-	if err == nil {
-		flush()
+	if err != nil {
+		return nil, err
 	}
-	return dirs, links, cmp.Or(workers.Wait(), err)
+	return links, w.createPending(ctx)
 }
 
-// walk visits a tree, and refuses a name that is not a plain one.
-func walk(tree snapshot.Snapshot, visit func(entry) error) error {
-	return snapshot.Walk(plainNames{tree}, tree.Root(), func(name string, node snapshot.Node, attr snapshot.Attr) error {
-		return visit(entry{name, node, attr})
-	})
-}
-
-type plainNames struct{ snapshot.Snapshot }
-
-func (p plainNames) ReadDir(dir snapshot.Node) ([]snapshot.Entry, error) {
-	entries, err := p.Snapshot.ReadDir(dir)
-	for i, e := range entries {
-		if e.Name == "." || e.Name == ".." || e.Name == "" || strings.ContainsAny(e.Name, "/\x00") || i > 0 && e.Name <= entries[i-1].Name {
-			return nil, entry{path: e.Name}.failure(errors.New("the name is invalid or repeated"))
+func (w *dirWriter) createPending(ctx context.Context) error {
+	for depth, level := range w.levels {
+		w.levels[depth].made = len(level.dirs)
+		if err := each(ctx, level.dirs[level.made:], func(_ int, e *entry) error { return unix.Mkdirat(w.root, e.path, 0o700) }); err != nil {
+			return err
 		}
 	}
-	return entries, err
+	files, others := w.files, w.others
+	w.files, w.others = nil, nil
+	if err := each(ctx, others, func(_ int, e *entry) error { return w.createOther(e) }); err != nil {
+		return err
+	}
+	return w.createFiles(ctx, files)
+}
+
+// each shares out entries among the processors.
+func each(ctx context.Context, entries []*entry, work func(index int, e *entry) error) error {
+	workers, running := errgroup.WithContext(ctx)
+	workers.SetLimit(2 * runtime.GOMAXPROCS(0))
+	for next := 0; next < len(entries) && running.Err() == nil; {
+		start := next
+		for size := int64(0); next < min(start+batchFiles, len(entries)) && size < batchBytes; next++ {
+			size += entries[next].Size
+		}
+		batch := entries[start:next]
+		workers.Go(func() (err error) {
+			for i := 0; err == nil && i < len(batch); i++ {
+				err = batch[i].failure(work(start+i, batch[i]))
+			}
+			return err
+		})
+	}
+	return cmp.Or(workers.Wait(), ctx.Err())
 }
 
 const noDevices = "this user cannot make devices, so they are left out"
 
-func (w *dirWriter) createLeaves(ctx context.Context, leaves []entry) error {
-	buffer := buffers.Get().(*[bufferSize]byte)
-	defer buffers.Put(buffer)
-	for _, e := range leaves {
-		var err error
-		switch e.Mode.Type() {
-		case snapshot.TypeRegular:
-			err = w.createFile(ctx, e, buffer[:])
-		case snapshot.TypeSymlink:
-			var target string
-			if target, err = w.tree.Readlink(e.node); err == nil {
-				err = unix.Symlinkat(target, w.root, e.path)
-			}
-		default:
-			if err = unix.Mknodat(w.root, e.path, uint32(e.Mode.Type())|0o600, int(e.Rdev)); errors.Is(err, unix.EPERM) {
-				w.lost.add(noDevices, e)
-				continue
-			}
+func (w *dirWriter) createOther(e *entry) (err error) {
+	if e.Mode.Type() == snapshot.TypeSymlink {
+		var target string
+		if target, err = w.Readlink(e.node); err == nil {
+			err = unix.Symlinkat(target, w.root, e.path)
 		}
-		if err == nil {
-			err = w.setAttributes(e)
-		}
-		if err != nil {
-			return e.failure(err)
-		}
+	} else if err = unix.Mknodat(w.root, e.path, uint32(e.Mode.Type())|0o600, int(e.Rdev)); errors.Is(err, unix.EPERM) {
+		w.lost.add(noDevices, e)
+		return nil
 	}
-	return nil
+	if err != nil {
+		return err
+	}
+	return w.setAttributes(e, byPath)
 }
 
-// descriptor writes to a file without the runtime's poller, which costs two calls for each.
-type descriptor int
-
-func (fd descriptor) WriteAt(p []byte, off int64) (n int, err error) {
-	for n < len(p) {
-		count, err := unix.Pwrite(int(fd), p[n:], off+int64(n))
-		if err != nil && !errors.Is(err, unix.EINTR) {
-			return n, err
-		}
-		n += max(count, 0)
-	}
-	return n, nil
+// partial is a regular file whose parts come in any order.
+type partial struct {
+	sync.Mutex
+	created bool
+	written int64
 }
 
-func (w *dirWriter) createFile(ctx context.Context, e entry, buffer []byte) (err error) {
-	fd, err := unix.Openat(w.root, e.path, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL|unix.O_CLOEXEC, 0o600)
+func (w *dirWriter) createFiles(ctx context.Context, files []*entry) (err error) {
+	partials := make([]partial, len(files))
+	if w.streamer != nil {
+		nodes := make([]snapshot.Node, len(files))
+		for i, e := range files {
+			nodes[i] = e.node
+		}
+		err = w.streamer.Stream(ctx, nodes, func(i int, off int64, data []byte) error {
+			return cmp.Or(files[i].failure(w.write(files[i], &partials[i], off, data)), ctx.Err())
+		})
+	} else {
+		err = each(ctx, files, func(i int, e *entry) error {
+			return w.readData(ctx, e, func(off int64, data []byte) error { return w.write(e, &partials[i], off, data) })
+		})
+	}
+	if err != nil {
+		return err
+	}
+	// What is left is empty, or has holes.
+	return each(ctx, files, func(i int, e *entry) error {
+		if p := &partials[i]; !p.created || p.written < e.Size {
+			return w.write(e, p, e.Size, nil)
+		}
+		return nil
+	})
+}
+
+// write adds a part to a file. The last part, or an empty one, finishes it. A file is open
+// only meanwhile, since any number may be unfinished.
+func (w *dirWriter) write(e *entry, p *partial, off int64, data []byte) (err error) {
+	p.Lock()
+	defer p.Unlock()
+	flags := unix.O_WRONLY | unix.O_NOFOLLOW | unix.O_CLOEXEC
+	if !p.created {
+		flags |= unix.O_CREAT | unix.O_EXCL
+	}
+	fd, err := unix.Openat(w.root, e.path, flags, 0o600) // An os.File would cost three more calls.
 	if err != nil {
 		return err
 	}
 	defer func() { err = cmp.Or(err, unix.Close(fd)) }()
-	holes, ok := w.tree.(snapshot.HoleFinder)
-	if !ok || e.Sparse == 0 {
-		return copyRange(ctx, io.NewOffsetWriter(descriptor(fd), 0), w.tree, e.node, 0, e.Size, buffer)
+	for done := 0; done < len(data); {
+		n, err := unix.Pwrite(fd, data[done:], off+int64(done))
+		if err != nil && !errors.Is(err, unix.EINTR) {
+			return err
+		}
+		done += max(n, 0)
 	}
-	for start, end := int64(0), int64(0); err == nil; {
-		if start, end, err = holes.NextData(e.node, end); errors.Is(err, io.EOF) {
-			return unix.Ftruncate(fd, e.Size)
-		} else if err == nil {
-			err = copyRange(ctx, io.NewOffsetWriter(descriptor(fd), start), w.tree, e.node, start, end, buffer)
+	w.progress(w.done.Add(int64(len(data))), w.total)
+	if p.created, p.written = true, p.written+int64(len(data)); p.written < e.Size {
+		if len(data) > 0 {
+			return nil
+		}
+		if err := unix.Ftruncate(fd, e.Size); err != nil {
+			return err
 		}
 	}
-	return err
+	return w.setAttributes(e, fd)
 }
 
 // setAttributes sets the owner first, since that clears setuid bits and capabilities.
-func (w *dirWriter) setAttributes(e entry) error {
-	xattrs, err := w.tree.Xattrs(e.node)
-	if err != nil {
-		return err
-	}
-	plain, keepsGroup := snapshot.PlainMode(e.Attr, xattrs), true
+// The entry is open as fd, unless that is byPath.
+func (w *dirWriter) setAttributes(e *entry, fd int) error {
+	plain, keepsGroup := snapshot.PlainMode(e.Attr, e.xattrs), true
 	if (e.UID != w.uid || e.GID != w.gid) && w.chown(e, e.UID, e.GID) != nil {
 		w.lost.add("this user cannot give files to their owners, and keeps them", e)
 		e.Mode, plain = e.Mode&^(unix.S_ISUID|unix.S_ISGID), plain&^(unix.S_ISUID|unix.S_ISGID)
@@ -210,7 +263,7 @@ func (w *dirWriter) setAttributes(e entry) error {
 			e.Mode = plain&^0o077 | both*0o011
 		}
 	}
-	for _, xattr := range xattrs {
+	for _, xattr := range e.xattrs {
 		if !keepsGroup && (xattr.Name == acl.AccessName || xattr.Name == acl.DefaultName) {
 			continue
 		}
@@ -224,20 +277,28 @@ func (w *dirWriter) setAttributes(e entry) error {
 			w.lost.add("extended attributes are left out ("+err.Error()+")", e)
 		}
 	}
-	if e.Mode.Type() != snapshot.TypeSymlink {
-		if err := unix.Fchmodat(w.root, e.path, uint32(e.Mode.Perm()), 0); err != nil {
-			return err
-		}
-	}
 	when, _ := unix.TimeToTimespec(time.Unix(e.Mtime, 0))
-	if e.path == "." { // Its new mode may forbid looking up ".".
-		return unix.UtimesNano(w.dir, []unix.Timespec{when, when})
+	times, mode := []unix.Timespec{when, when}, uint32(e.Mode.Perm())
+	if fd != byPath {
+		return cmp.Or(unix.Fchmod(fd, mode), futimens(fd, times))
 	}
-	return unix.UtimesNanoAt(w.root, e.path, []unix.Timespec{when, when}, unix.AT_SYMLINK_NOFOLLOW)
+	// The mode comes last, since it may forbid looking up ".".
+	if err := unix.UtimesNanoAt(w.root, e.path, times, unix.AT_SYMLINK_NOFOLLOW); err != nil || e.Mode.Type() == snapshot.TypeSymlink {
+		return err
+	}
+	return unix.Fchmodat(w.root, e.path, mode, 0)
+}
+
+// futimens needs no path. Package unix goes through /proc for that.
+func futimens(fd int, times []unix.Timespec) error {
+	if _, _, errno := unix.Syscall6(unix.SYS_UTIMENSAT, uintptr(fd), 0, uintptr(unsafe.Pointer(&times[0])), 0, 0, 0); errno != 0 {
+		return errno
+	}
+	return nil
 }
 
 // chown refuses the number that would mean no change.
-func (w *dirWriter) chown(e entry, uid, gid uint32) error {
+func (w *dirWriter) chown(e *entry, uid, gid uint32) error {
 	if max(uid, gid) == 1<<32-1 {
 		return fs.ErrInvalid
 	}

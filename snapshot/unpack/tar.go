@@ -28,8 +28,8 @@ var aclRecords = map[string]string{acl.AccessName: "SCHILY.acl.access", acl.Defa
 // stored as zeros. Warn hears of what tar cannot hold.
 func Tar(ctx context.Context, tree snapshot.Snapshot, out io.Writer, warn func(message string)) error {
 	buffered := bufio.NewWriterSize(out, bufferSize)
-	w := tarWriter{Writer: tar.NewWriter(buffered), tree: tree, seen: hardLinks{}, buffer: make([]byte, bufferSize)}
-	if err := walk(tree, func(e entry) error { return cmp.Or(ctx.Err(), e.failure(w.add(ctx, e))) }); err != nil {
+	w := tarWriter{Writer: tar.NewWriter(buffered), source: &source{Snapshot: tree}, seen: hardLinks{}}
+	if err := w.walk(ctx, func(e *entry) error { return e.failure(w.add(ctx, e)) }); err != nil {
 		return err
 	}
 	w.lost.report(warn)
@@ -38,26 +38,20 @@ func Tar(ctx context.Context, tree snapshot.Snapshot, out io.Writer, warn func(m
 
 type tarWriter struct {
 	*tar.Writer
-	tree   snapshot.Snapshot
-	seen   hardLinks
-	lost   losses
-	buffer []byte
+	*source
+	seen hardLinks
 }
 
-func (w *tarWriter) add(ctx context.Context, e entry) error {
+func (w *tarWriter) add(ctx context.Context, e *entry) (err error) {
 	kind, known := tarTypes[e.Mode.Type()]
 	if !known {
 		w.lost.add("tar cannot hold sockets, so they are left out", e)
 		return nil
 	}
-	xattrs, err := w.tree.Xattrs(e.node)
-	if err != nil {
-		return err
-	}
 	header := &tar.Header{
 		Typeflag: kind, Name: "./" + e.path, Uid: int(e.UID), Gid: int(e.GID), ModTime: time.Unix(e.Mtime, 0),
 		// Most readers ignore an access control list. One that does not sets the mode from it.
-		Mode: int64(snapshot.PlainMode(e.Attr, xattrs).Perm()), PAXRecords: w.records(e, xattrs), Format: tar.FormatPAX,
+		Mode: int64(snapshot.PlainMode(e.Attr, e.xattrs).Perm()), PAXRecords: w.records(e), Format: tar.FormatPAX,
 	}
 	switch first := w.seen.earlier(e); {
 	case first != "":
@@ -69,7 +63,7 @@ func (w *tarWriter) add(ctx context.Context, e entry) error {
 	case kind == tar.TypeReg:
 		header.Size = e.Size
 	case kind == tar.TypeSymlink:
-		if header.Linkname, err = w.tree.Readlink(e.node); err != nil {
+		if header.Linkname, err = w.Readlink(e.node); err != nil {
 			return err
 		}
 	default:
@@ -78,12 +72,15 @@ func (w *tarWriter) add(ctx context.Context, e entry) error {
 	if err := w.WriteHeader(header); err != nil {
 		return err
 	}
-	return copyRange(ctx, w, w.tree, e.node, 0, header.Size, w.buffer)
+	return w.read(ctx, e, 0, header.Size, func(_ int64, data []byte) error {
+		_, err := w.Write(data)
+		return err
+	})
 }
 
-func (w *tarWriter) records(e entry, xattrs []snapshot.Xattr) map[string]string {
+func (w *tarWriter) records(e *entry) map[string]string {
 	records := map[string]string{}
-	for _, xattr := range xattrs {
+	for _, xattr := range e.xattrs {
 		if key, isList := aclRecords[xattr.Name]; isList {
 			if list, err := acl.Parse(xattr.Value); err == nil {
 				records[key] = listText(list)

@@ -4,12 +4,14 @@
 package unpack
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/deltafs/deltafs/snapshot"
@@ -17,15 +19,47 @@ import (
 
 const bufferSize = 256 << 10
 
+var buffers = sync.Pool{New: func() any { return new([bufferSize]byte) }}
+
+// source is a tree that is being written out.
+type source struct {
+	snapshot.Snapshot
+	lost losses
+}
+
+// walk visits the tree, and refuses a name that is not a plain one.
+func (s *source) walk(ctx context.Context, visit func(*entry) error) error {
+	return snapshot.Walk(plainNames{s.Snapshot}, s.Root(), func(name string, node snapshot.Node, attr snapshot.Attr) (err error) {
+		e := &entry{path: name, node: node, Attr: attr}
+		if e.xattrs, err = s.Xattrs(node); err != nil {
+			return e.failure(err)
+		}
+		return cmp.Or(visit(e), ctx.Err())
+	})
+}
+
+type plainNames struct{ snapshot.Snapshot }
+
+func (p plainNames) ReadDir(dir snapshot.Node) ([]snapshot.Entry, error) {
+	entries, err := p.Snapshot.ReadDir(dir)
+	for i, e := range entries {
+		if e.Name == "." || e.Name == ".." || e.Name == "" || strings.ContainsAny(e.Name, "/\x00") || i > 0 && e.Name <= entries[i-1].Name {
+			return nil, (&entry{path: e.Name}).failure(errors.New("the name is invalid or repeated"))
+		}
+	}
+	return entries, err
+}
+
 // entry is one name in the tree.
 type entry struct {
 	path string
 	node snapshot.Node
 	snapshot.Attr
+	xattrs []snapshot.Xattr
 }
 
 // failure names the path as the tree has it.
-func (e entry) failure(err error) error {
+func (e *entry) failure(err error) error {
 	if err == nil {
 		return nil
 	}
@@ -36,7 +70,7 @@ func (e entry) failure(err error) error {
 type hardLinks map[snapshot.Node]string
 
 // earlier returns another name that e has had, or "".
-func (h hardLinks) earlier(e entry) string {
+func (h hardLinks) earlier(e *entry) string {
 	first := h[e.node]
 	if first == "" && e.Nlink > 1 && e.Mode.Type() != snapshot.TypeDir {
 		h[e.node] = e.path
@@ -44,16 +78,31 @@ func (h hardLinks) earlier(e entry) string {
 	return first
 }
 
-// copyRange writes the bytes of a regular file from start to end.
-func copyRange(ctx context.Context, w io.Writer, tree snapshot.Snapshot, file snapshot.Node, start, end int64, buffer []byte) error {
-	for ; start < end && ctx.Err() == nil; start += int64(len(buffer)) {
-		part := buffer[:min(int64(len(buffer)), end-start)]
-		if n, err := tree.ReadAt(file, part, start); n < len(part) && (err == nil || errors.Is(err, io.EOF)) {
+// readData passes on the parts of a regular file that lie in no hole.
+func (s *source) readData(ctx context.Context, e *entry, use func(off int64, data []byte) error) (err error) {
+	if e.Sparse == 0 {
+		return s.read(ctx, e, 0, e.Size, use)
+	}
+	for start, end := int64(0), int64(0); err == nil && end < e.Size; {
+		if start, end, err = snapshot.NextData(s.Snapshot, e.node, end, e.Size); err == nil {
+			err = s.read(ctx, e, start, end, use)
+		}
+	}
+	return err
+}
+
+// read passes on the bytes of a regular file from start to end.
+func (s *source) read(ctx context.Context, e *entry, start, end int64, use func(off int64, data []byte) error) error {
+	buffer := buffers.Get().(*[bufferSize]byte)
+	defer buffers.Put(buffer)
+	for ; start < end && ctx.Err() == nil; start += bufferSize {
+		part := buffer[:min(bufferSize, end-start)]
+		if n, err := s.ReadAt(e.node, part, start); n < len(part) && (err == nil || errors.Is(err, io.EOF)) {
 			return io.ErrUnexpectedEOF
 		} else if n < len(part) {
 			return err
 		}
-		if _, err := w.Write(part); err != nil {
+		if err := use(start, part); err != nil {
 			return err
 		}
 	}
@@ -67,7 +116,7 @@ type losses struct {
 	count map[string]int
 }
 
-func (l *losses) add(what string, e entry) {
+func (l *losses) add(what string, e *entry) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.first == nil {

@@ -59,10 +59,12 @@ func expectSame(t *testing.T, got, want snapshot.Snapshot) {
 
 func noWarning(t *testing.T) func(string) { return func(message string) { t.Error(message) } }
 
+func noProgress(_, _ int64) {}
+
 func TestDirectoryIsTheTree(t *testing.T) {
 	tree, parent := open(t, awkwardTree(t)), t.TempDir()
 	testenv.Run(t, "sh", "-ec", `chgrp 56 "$0"; chmod g+s "$0"; setfacl -m d:u:78:rwx "$0"`, parent)
-	testenv.Check(t, Directory(t.Context(), tree, parent+"/out", noWarning(t)))
+	testenv.Check(t, Directory(t.Context(), tree, parent+"/out", noWarning(t), noProgress))
 	expectSame(t, open(t, parent+"/out"), tree)
 }
 
@@ -84,22 +86,24 @@ func TestTarIsTheTreeToOtherReaders(t *testing.T) {
 }
 
 func TestAnotherUserWidensNothing(t *testing.T) {
-	source, parent, image := awkwardTree(t), t.TempDir(), filepath.Join(t.TempDir(), "image")
+	original, parent, image := awkwardTree(t), t.TempDir(), filepath.Join(t.TempDir(), "image")
 	testenv.Check(t, errors.Join(os.Chmod(filepath.Dir(parent), 0o755), os.Chown(parent, 50, 50)))
-	tree, done, warnings := imageOf(t, source, image), make(chan error), ""
+	tree, done, warnings := imageOf(t, original, image), make(chan error), ""
 	go func() {
 		runtime.LockOSThread() // The thread, which alone changes its user, ends with the goroutine.
 		_, _ = unix.Setfsgid(50), unix.Setfsuid(50)
-		w := &dirWriter{tree: tree, dir: parent, uid: 50, gid: 50}
-		var leaves []entry
-		err := walk(tree, func(e entry) error {
-			if e.path == "setuid" || e.path == "device" {
-				leaves = append(leaves, e)
+		w := &dirWriter{source: &source{Snapshot: tree}, progress: noProgress, dir: parent, uid: 50, gid: 50}
+		w.root, _ = unix.Open(parent, unix.O_DIRECTORY, 0)
+		err := w.walk(t.Context(), func(e *entry) error {
+			switch e.path {
+			case "setuid":
+				return w.write(e, &partial{}, 0, []byte("a\n"))
+			case "device":
+				return w.createOther(e)
 			}
 			return nil
 		})
-		w.root, _ = unix.Open(parent, unix.O_DIRECTORY, 0)
-		err = errors.Join(err, w.createLeaves(t.Context(), leaves), unix.Close(w.root))
+		err = errors.Join(err, unix.Close(w.root))
 		w.lost.report(func(message string) { warnings += message + "\n" })
 		done <- err
 	}()
@@ -125,7 +129,7 @@ func imageOf(t *testing.T, dir, path string) snapshot.Snapshot {
 func TestHolesStayHoles(t *testing.T) {
 	dir, out := t.TempDir(), filepath.Join(t.TempDir(), "out")
 	testenv.Run(t, "sh", "-ec", `cd "$0"; truncate -s 5M sparse; echo text >>sparse; truncate -s 20M sparse`, dir)
-	testenv.Check(t, Directory(t.Context(), imageOf(t, dir, out+".sqfs"), out, noWarning(t)))
+	testenv.Check(t, Directory(t.Context(), imageOf(t, dir, out+".sqfs"), out, noWarning(t), noProgress))
 	testenv.Run(t, "cmp", dir+"/sparse", out+"/sparse")
 	if info, _ := os.Stat(out + "/sparse"); info.Sys().(*syscall.Stat_t).Blocks*512 > 1<<20 {
 		t.Errorf("it takes %d blocks", info.Sys().(*syscall.Stat_t).Blocks)
@@ -154,7 +158,7 @@ func TestNoNameLeadsOutside(t *testing.T) {
 	testenv.Check(t, os.Symlink(outside, dir+"/a"))
 	for _, name := range []string{"a", "a/sub", "..", "../" + filepath.Base(outside), outside, "."} {
 		tree := renamed{open(t, dir), map[string]string{"b": name}}
-		for _, err := range []error{Directory(t.Context(), tree, t.TempDir()+"/out", noWarning(t)), Tar(t.Context(), tree, io.Discard, noWarning(t))} {
+		for _, err := range []error{Directory(t.Context(), tree, t.TempDir()+"/out", noWarning(t), noProgress), Tar(t.Context(), tree, io.Discard, noWarning(t))} {
 			if err == nil || !strings.Contains(err.Error(), "invalid or repeated") {
 				t.Errorf("%q: %v", name, err)
 			}

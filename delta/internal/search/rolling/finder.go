@@ -1,211 +1,217 @@
 package rolling
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"encoding/binary"
+	"hash"
 	"io"
+	"slices"
 )
 
 // wasteFactor bounds the bytes hashed in vain for each byte searched, so that a
 // table whose weak checksums match everywhere cannot make a search quadratic.
 const wasteFactor = 16
 
-// Found receives a wanted block, its offset in the old data and its content,
-// which is valid only during the call. An error ends the search.
-type Found func(block int, offset int64, data []byte) error
+// Found receives a wanted block and its content, which is valid only during the call.
+// An error ends the search.
+type Found func(block int, data []byte) error
 
 // Finder searches one old file after another for the blocks still missing. It is
 // not safe for concurrent use.
 type Finder struct {
-	table   *Table
-	slide   slider
-	filter  filter
-	weaks   map[uint32]struct{}
-	groups  map[[SumSize]byte]int32 // The first of the full blocks with these checksums.
-	next    []int32                 // The next block of the same group, or -1.
+	hints *Hints
+	// run counts the blocks that must match in a row, and so those in the window.
+	run    int
+	slide  slider
+	strong hash.Hash
+	filter filter
+	// runs is in order of key, and then of the records. starts has, for each word of the
+	// filter, the first run whose key falls there.
+	runs    []run
+	starts  []int32
 	wanted  []bool
 	missing int
-	short   int // The short last block, or -1.
 	buffer  []byte
+
+	// A short last block is either summed with padding, which then follows the old data too,
+	// or has no rolling checksum, and is tried against its table at likely places.
+	padding []byte
+	short   *Table
 }
 
-// NewFinder prepares a search for the blocks that wanted accepts; nil accepts all.
-func NewFinder(table *Table, wanted func(block int) bool) *Finder {
-	blocks := table.Blocks()
-	f := &Finder{
-		table:  table,
-		slide:  table.Algorithm.slider(table.BlockSize),
-		filter: newFilter(blocks),
-		weaks:  make(map[uint32]struct{}, blocks),
-		groups: make(map[[SumSize]byte]int32, blocks),
-		next:   make([]int32, blocks),
-		wanted: make([]bool, blocks),
-		short:  -1,
+// run is the one or two blocks that a window may equal.
+type run struct {
+	key   uint64 // Its weak checksums, spread.
+	block int32
+	// reported is set in the first of equal runs.
+	reported bool
+}
+
+// NewFinder prepares a search for the blocks that are not here. With a nil function, none is.
+func NewFinder(table *Table, here func(block int) bool) *Finder {
+	full := int(table.Length / int64(table.BlockSize))
+	hints := &Hints{
+		BlockSize: table.BlockSize, Length: table.Length, Records: table.Sums[:full*SumSize],
+		WeakSize: weakSize, StrongSize: strongSize, Strong: table.Algorithm.newStrong,
 	}
-	for block := range blocks {
-		if wanted == nil || wanted(block) {
-			f.wanted[block] = true
-			f.missing++
-		}
-		if _, length := table.Span(block); length < table.BlockSize {
-			f.short = block
-			continue
-		}
-		// Unwanted blocks are indexed too: a match skips a whole block.
-		f.index(block)
+	f := newFinder(hints, 1, table.Algorithm.slider(table.BlockSize), table.Blocks(), here)
+	if full < table.Blocks() {
+		f.short = table
 	}
 	return f
 }
 
-func (f *Finder) index(block int) {
-	sum := [SumSize]byte(f.table.sum(block))
-	weak := binary.BigEndian.Uint32(sum[:])
-	f.filter.add(weak)
-	f.weaks[weak] = struct{}{}
-	first, known := f.groups[sum]
-	if !known {
-		first = -1
+func newFinder(hints *Hints, length int, slide slider, blocks int, here func(block int) bool) *Finder {
+	f := &Finder{
+		hints: hints, run: length, slide: slide, strong: hints.Strong(), filter: newFilter(blocks),
+		runs: make([]run, hints.Blocks()+1-length), wanted: make([]bool, blocks),
 	}
-	if f.wanted[block] {
-		f.next[block], first = first, int32(block)
+	for block := range f.wanted {
+		if f.wanted[block] = here == nil || !here(block); f.wanted[block] {
+			f.missing++
+		}
 	}
-	f.groups[sum] = first
+	// Unwanted blocks are indexed too: a match skips a whole block.
+	f.starts = make([]int32, len(f.filter.words)+1)
+	for block := range int32(len(f.runs)) {
+		f.runs[block] = run{key: spread(hints.weakKey(f.records(block))), block: block}
+		f.starts[f.filter.add(f.runs[block].key)+1]++
+	}
+	for word := range f.filter.words {
+		f.starts[word+1] += f.starts[word]
+	}
+	slices.SortFunc(f.runs, func(a, b run) int {
+		if a.key != b.key {
+			return cmp.Compare(a.key, b.key)
+		}
+		return cmp.Or(bytes.Compare(f.records(a.block), f.records(b.block)), cmp.Compare(a.block, b.block))
+	})
+	return f
 }
 
-// Missing counts the wanted blocks that no search has found.
-func (f *Finder) Missing() int { return f.missing }
+func (f *Finder) records(block int32) []byte { return f.hints.records(block, f.run) }
 
 // Wants reports whether a block is wanted and not yet found.
 func (f *Finder) Wants(block int) bool { return f.wanted[block] }
 
-// Search reads old and reports each wanted block in it, once. It stops early when
-// none is missing. A short last block has no rolling checksum: it is tried at the
-// start and the end of old, and after the block that precedes it.
+// Search reads old and reports each wanted block in it, once. It stops early when none
+// is missing. A reader that fails only saves nothing more, so its error is dropped.
 func (f *Finder) Search(ctx context.Context, old io.Reader, found Found) error {
-	if f.missing == 0 {
-		return nil
-	}
+	size := f.hints.BlockSize
 	if f.buffer == nil {
-		f.buffer = make([]byte, 0, 3*f.table.BlockSize+readSize)
+		f.buffer = make([]byte, 0, 3*f.run*size+readSize)
 	}
-	s := search{Finder: f, old: old, found: found, data: f.buffer, tryShort: true}
-	for f.missing > 0 && !s.atEnd {
-		if err := ctx.Err(); err != nil {
-			return err
+	s := search{Finder: f, found: found, data: f.buffer, hashedAt: -1}
+	old = io.MultiReader(old, bytes.NewReader(f.padding))
+	for at, atEnd := 0, false; !atEnd && f.missing > 0 && s.err == nil; s.err = cmp.Or(s.err, ctx.Err()) {
+		kept := copy(s.data, s.data[at:])
+		n, err := io.ReadFull(old, s.data[kept:cap(s.data)])
+		s.data, s.base, atEnd = s.data[:kept+n], s.base+int64(at), err != nil
+		if s.base == 0 {
+			s.matchShort(0)
 		}
-		if err := s.refill(); err != nil {
-			return err
-		}
-		if err := s.scan(); err != nil {
-			return err
+		if atEnd {
+			s.scan(s.data)
+			s.matchShort(len(s.data) - int(f.hints.Length%int64(size)))
+		} else {
+			at = s.scan(s.data[:len(s.data)-size]) // A short block may follow the last window.
 		}
 	}
-	if f.short < 0 {
-		return nil
-	}
-	_, length := f.table.Span(f.short)
-	return s.matchShort(len(s.data) - length)
+	return s.err
 }
 
 // search is the state of one pass over old data.
 type search struct {
 	*Finder
-	old   io.Reader
-	found Found
-	data  []byte // The part of old that is in memory.
-	base  int64  // The offset of data in old.
-	atEnd bool   // Whether data reaches the end of old.
+	found  Found
+	err    error
+	data   []byte // The part of old that is in memory.
+	base   int64  // The offset of data in old.
+	wasted int64
 
-	at       int // The start of the window in data.
-	weak     uint32
-	rolling  bool // Whether weak belongs to the window.
-	tryShort bool
-	wasted   int64
+	candidate []byte // The records of the window.
+	// digest is that of the block at the offset hashedAt in old. After a match, the
+	// second block of a pair is the first of the next.
+	digest   []byte
+	hashedAt int64
 }
 
-// refill reads on, keeping one block before the window for the short last block.
-func (s *search) refill() error {
-	drop := max(0, s.at-s.table.BlockSize)
-	kept := copy(s.data, s.data[drop:])
-	s.base += int64(drop)
-	s.at -= drop
-	n, atEnd, err := fill(s.old, s.data[kept:cap(s.data)])
-	s.data, s.atEnd = s.data[:kept+n], atEnd
-	return err
-}
-
-// scan moves the window as far as the data in memory allows.
-func (s *search) scan() error {
-	size := s.table.BlockSize
-	for s.missing > 0 {
-		rest := s.data[s.at:]
-		if len(rest) <= size && !s.atEnd {
-			return nil
-		}
-		if s.tryShort {
-			s.tryShort = false
-			if err := s.matchShort(s.at); err != nil {
-				return err
+// scan tries the windows in data, stepping over each block that matches. It returns the
+// start of the first window that it has not tried.
+func (s *search) scan(data []byte) (at int) {
+	size, mask := s.hints.BlockSize, s.slide.mask
+	for last := len(data) - s.run*size; at <= last && s.missing > 0 && s.err == nil; at += size {
+		for weak, steps := s.slide.sum(data[at:]), 0; !s.match(at, weak&mask); at += steps {
+			if at == last {
+				return last + 1
 			}
-		}
-		if len(rest) < size || len(rest) == size && s.rolling {
-			return nil
-		}
-		if s.rolling {
-			var steps int
-			steps, s.weak = s.slide(s.weak, rest, rest[size:], s.filter)
-			s.at += steps
-		} else {
-			s.weak, s.rolling = s.table.Algorithm.weak(rest[:size]), true
-		}
-		if err := s.matchWindow(); err != nil {
-			return err
+			steps, weak = s.slide.roll(weak, data[at:], s.filter)
 		}
 	}
-	return nil
+	return at
 }
 
-// matchWindow reports the blocks that equal the window, and then steps over it.
-func (s *search) matchWindow() error {
-	size := s.table.BlockSize
-	offset := s.base + int64(s.at)
-	if _, known := s.weaks[s.weak]; !known || s.wasted > wasteFactor*(offset+int64(size)) {
-		return nil
+// match reports the blocks of every run that equals the window at an index of data.
+func (s *search) match(at int, weak uint64) bool {
+	size, key := s.hints.BlockSize, spread(weak)
+	word := s.filter.position(key) / 64
+	runs := s.runs[s.starts[word]:s.starts[word+1]]
+	_, known := slices.BinarySearchFunc(runs, key, func(r run, key uint64) int { return cmp.Compare(r.key, key) })
+	if !known || s.wasted > wasteFactor*(s.base+int64(at+s.run*size)) {
+		return false
 	}
-	window := s.data[s.at:][:size]
-	var sum [SumSize]byte
-	binary.BigEndian.PutUint32(sum[:], s.weak)
-	*(*[strongSize]byte)(sum[weakSize:]) = s.table.Algorithm.strong(window)
-	first, known := s.groups[sum]
+	s.describe(at, weak)
+	first, known := slices.BinarySearchFunc(runs, s.candidate, func(r run, records []byte) int {
+		return cmp.Or(cmp.Compare(r.key, key), bytes.Compare(s.records(r.block), records))
+	})
 	if !known {
-		s.wasted += int64(size)
-		return nil
+		s.wasted += int64(s.run * size)
+		return false
 	}
-	s.groups[sum] = -1
-	for block := first; block >= 0; block = s.next[block] {
-		if err := s.report(int(block), offset, window); err != nil {
-			return err
+	for i := first; !runs[first].reported && i < len(runs) && bytes.Equal(s.records(runs[i].block), s.candidate); i++ {
+		for n := range s.run {
+			s.report(int(runs[i].block)+n, at+n*size)
 		}
 	}
-	s.at += size
-	s.rolling = false
-	s.tryShort = s.short > 0 && sum == [SumSize]byte(s.table.sum(s.short-1))
-	return nil
+	runs[first].reported = true
+	if s.short != nil && bytes.Equal(s.candidate, s.records(int32(len(s.runs)-1))) {
+		s.matchShort(at + size)
+	}
+	return true
 }
 
-func (s *search) matchShort(at int) error {
-	if s.short < 0 || !s.wanted[s.short] {
-		return nil
+// describe sets the candidate to the records of the window.
+func (s *search) describe(at int, weak uint64) {
+	h := s.hints
+	s.candidate = s.candidate[:0]
+	for n := range s.run {
+		start := at + n*h.BlockSize
+		if offset := s.base + int64(start); offset != s.hashedAt {
+			s.strong.Reset()
+			s.strong.Write(s.data[start:][:h.BlockSize])
+			s.digest, s.hashedAt = s.strong.Sum(s.digest[:0]), offset
+		}
+		var sum [4]byte
+		binary.BigEndian.PutUint32(sum[:], uint32(weak>>(32*(s.run-1-n))))
+		s.candidate = append(append(s.candidate, sum[4-h.WeakSize:]...), s.digest[:h.StrongSize]...)
 	}
-	_, length := s.table.Span(s.short)
-	if at < 0 || at+length > len(s.data) || !s.table.Matches(s.short, s.data[at:][:length]) {
-		return nil
-	}
-	return s.report(s.short, s.base+int64(at), s.data[at:][:length])
 }
 
-func (s *search) report(block int, offset int64, data []byte) error {
-	s.wanted[block] = false
-	s.missing--
-	return s.found(block, offset, data)
+func (s *search) matchShort(at int) {
+	if last := len(s.wanted) - 1; s.short != nil && s.wanted[last] && at >= 0 {
+		if _, length := s.short.Span(last); s.short.Matches(last, s.data[at:min(at+length, len(s.data))]) {
+			s.report(last, at)
+		}
+	}
+}
+
+// report passes on a block, without any padding.
+func (s *search) report(block, at int) {
+	if size := int64(s.hints.BlockSize); s.wanted[block] && s.err == nil {
+		s.wanted[block] = false
+		s.missing--
+		s.err = s.found(block, s.data[at:][:min(size, s.hints.Length-int64(block)*size)])
+	}
 }

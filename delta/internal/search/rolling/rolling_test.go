@@ -6,6 +6,8 @@ import (
 	"errors"
 	"io"
 	"math/rand/v2"
+	"os"
+	"path/filepath"
 	"slices"
 	"testing"
 	"testing/iotest"
@@ -34,18 +36,18 @@ func missingAfter(t testing.TB, table *Table, file, old []byte) int {
 	t.Helper()
 	finder := NewFinder(table, nil)
 	seen := map[int]bool{}
-	testenv.Check(t, finder.Search(t.Context(), bytes.NewReader(old), func(block int, offset int64, data []byte) error {
+	testenv.Check(t, finder.Search(t.Context(), bytes.NewReader(old), func(block int, data []byte) error {
 		off, length := table.Span(block)
-		if seen[block] || !bytes.Equal(data, file[off:][:length]) || !bytes.Equal(data, old[offset:][:length]) {
-			t.Fatalf("block %d at %d is wrong or reported twice", block, offset)
+		if seen[block] || !bytes.Equal(data, file[off:][:length]) || !bytes.Contains(old, data) {
+			t.Fatalf("block %d is wrong or reported twice", block)
 		}
 		seen[block] = true
 		return nil
 	}))
-	if finder.Missing() != table.Blocks()-len(seen) {
-		t.Fatalf("%d missing after %d of %d were found", finder.Missing(), len(seen), table.Blocks())
+	if finder.missing != table.Blocks()-len(seen) {
+		t.Fatalf("%d missing after %d of %d were found", finder.missing, len(seen), table.Blocks())
 	}
-	return finder.Missing()
+	return finder.missing
 }
 
 func TestPublishedChecksums(t *testing.T) {
@@ -81,6 +83,7 @@ func TestFindsBlocksAtAnyOffset(t *testing.T) {
 				"shorter than block": {file[:10], file, 0},
 				"repeated blocks":    {full, full[:size], 0},
 				"last window":        {file[:size], slices.Concat([]byte{1}, file[:size]), 0},
+				"tail after blocks":  {file, slices.Concat(noise(2, readSize+2*size+1), file[4*size:], noise(3, size)), 4},
 				"no old data":        {file, nil, 6},
 				"empty":              {nil, file, 0},
 			} {
@@ -92,11 +95,29 @@ func TestFindsBlocksAtAnyOffset(t *testing.T) {
 	}
 }
 
+func TestFilesAreSearchedAroundTheirHoles(t *testing.T) {
+	const size = 1000
+	file := slices.Concat(noise(1, size), make([]byte, size+size/2), noise(2, 2*size))
+	path := filepath.Join(t.TempDir(), "lazy")
+	old, err := os.Create(path)
+	testenv.Check(t, err)
+	defer old.Close()
+	for off, data := range map[int64][]byte{7: file[:size], 1 << 36: file[2*size+size/2:]} {
+		_, err := old.WriteAt(data, off)
+		testenv.Check(t, err)
+	}
+	finder := NewFinder(tableOf(t, AdlerMD5, size, file), nil)
+	testenv.Check(t, finder.SearchFiles(t.Context(), []string{path + "-absent", path}, func(int, []byte) error { return nil }))
+	if finder.missing != 0 {
+		t.Errorf("%d blocks are missing", finder.missing)
+	}
+}
+
 func TestReportsOnlyWantedBlocks(t *testing.T) {
 	file := make([]byte, 400)
-	finder := NewFinder(tableOf(t, AdlerMD5, 100, file), func(block int) bool { return block == 2 })
+	finder := NewFinder(tableOf(t, AdlerMD5, 100, file), func(block int) bool { return block != 2 })
 	var got []int
-	testenv.Check(t, finder.Search(t.Context(), bytes.NewReader(file), func(block int, _ int64, _ []byte) error {
+	testenv.Check(t, finder.Search(t.Context(), bytes.NewReader(file), func(block int, _ []byte) error {
 		got = append(got, block)
 		return nil
 	}))
@@ -153,7 +174,7 @@ func BenchmarkSearch(b *testing.B) {
 			b.Run(name+"/"+situation, func(b *testing.B) {
 				b.SetBytes(int64(len(old)))
 				for b.Loop() {
-					ignore := func(int, int64, []byte) error { return nil }
+					ignore := func(int, []byte) error { return nil }
 					testenv.Check(b, NewFinder(table, nil).Search(b.Context(), bytes.NewReader(old), ignore))
 				}
 			})

@@ -11,6 +11,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"hash"
 	"hash/adler32"
 	"io"
 	"slices"
@@ -57,12 +58,14 @@ func (a Algorithm) weak(block []byte) uint32 {
 	if a == AdlerMD5 {
 		return adler32.Checksum(block)
 	}
-	var low, high uint32
-	for _, b := range block {
-		low += uint32(b)
-		high += low
+	return uint32(sumsOf(block).rsync())
+}
+
+func (a Algorithm) newStrong() hash.Hash {
+	if a == AdlerMD5 {
+		return md5.New()
 	}
-	return high<<16 | low&0xffff
+	return md4.New()
 }
 
 func (a Algorithm) strong(block []byte) [strongSize]byte {
@@ -114,10 +117,8 @@ func (t *Table) Matches(block int, data []byte) bool {
 		return false
 	}
 	strong := t.Algorithm.strong(data)
-	return bytes.Equal(strong[:], t.sum(block)[weakSize:])
+	return bytes.Equal(strong[:], t.Sums[block*SumSize:][weakSize:SumSize])
 }
-
-func (t *Table) sum(block int) []byte { return t.Sums[block*SumSize:][:SumSize] }
 
 // Compute reads a file to its end and returns its table.
 func Compute(algorithm Algorithm, blockSize int, file io.Reader) (*Table, error) {

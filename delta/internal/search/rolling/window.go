@@ -1,8 +1,13 @@
 package rolling
 
+import "math"
+
 const adlerModulus = 65521
 
-// filter is a bit set that rules out most weak checksums without a map lookup.
+// spread turns weak checksums, which cluster, into a key by Fibonacci hashing. No two share one.
+func spread(weak uint64) uint64 { return weak * 0x9e3779b97f4a7c15 }
+
+// filter is a bit set that rules out most keys without a search.
 type filter struct {
 	words []uint64
 	shift uint8
@@ -13,50 +18,55 @@ func newFilter(blocks int) filter {
 	for bits < 30 && 1<<bits < int64(blocks)*64 {
 		bits++
 	}
-	return filter{words: make([]uint64, 1<<bits/64), shift: uint8(32 - bits)}
+	return filter{words: make([]uint64, 1<<bits/64), shift: uint8(64 - bits)}
 }
 
-// position spreads weak checksums, which cluster, by Fibonacci hashing.
-func (f filter) position(weak uint32) uint32 { return weak * 0x9e3779b1 >> (f.shift & 31) }
+func (f filter) position(key uint64) uint64 { return key >> (f.shift & 63) }
 
-func (f filter) add(weak uint32) {
-	at := f.position(weak)
+// add returns the word of the key.
+func (f filter) add(key uint64) uint64 {
+	at := f.position(key)
 	f.words[at/64] |= 1 << (at % 64)
+	return at / 64
 }
 
-func (f filter) mayHold(weak uint32) bool {
-	at := f.position(weak)
+func (f filter) mayHold(weak uint64) bool {
+	at := f.position(spread(weak))
 	return f.words[at/64]&(1<<(at%64)) != 0
 }
 
-// A slider moves a window whose checksum is weak. The bytes of leaving go out as
-// those of entering come in. It stops at the first checksum that the filter lets
-// pass, or at the end of entering, and returns the steps taken and that checksum.
-type slider func(weak uint32, leaving, entering []byte, f filter) (int, uint32)
-
-func (a Algorithm) slider(blockSize int) slider {
-	if a == AdlerMD5 {
-		return adlerSlider(blockSize)
-	}
-	return rsyncSlider(blockSize)
+// A slider computes the weak checksum of a window at the start of some data.
+type slider struct {
+	sum func(data []byte) uint64
+	// roll moves the window, whose checksum is weak, to the next one that passes the filter,
+	// or to the end of data. It returns the steps taken and the checksum there.
+	roll func(weak uint64, data []byte, f filter) (int, uint64)
+	// mask has the bits that the records keep.
+	mask uint64
 }
 
-func adlerSlider(blockSize int) slider {
-	// What a leaving byte adds to the high half: -(blockSize*byte + 1).
+func (a Algorithm) slider(size int) slider {
+	s := slider{sum: func(data []byte) uint64 { return uint64(a.weak(data[:size])) }, roll: rsyncRoll(size), mask: math.MaxUint32}
+	if a == AdlerMD5 {
+		s.roll = adlerRoll(size)
+	}
+	return s
+}
+
+func adlerRoll(size int) func(uint64, []byte, filter) (int, uint64) {
+	// What a leaving byte adds to the high half: -(size*byte + 1).
 	var departure [256]uint32
 	for b := range departure {
-		departure[b] = uint32(adlerModulus - 1 - int64(blockSize)*int64(b)%adlerModulus)
+		departure[b] = uint32(adlerModulus - 1 - int64(size)*int64(b)%adlerModulus)
 	}
 	// Below the modulus the subtraction wraps, so min picks without a branch.
 	reduce := func(x uint32) uint32 { return min(x, x-adlerModulus) }
-	return func(weak uint32, leaving, entering []byte, f filter) (int, uint32) {
-		low, high := weak&0xffff, weak>>16
-		leaving = leaving[:len(entering)]
-		for i, in := range entering {
-			out := leaving[i]
-			low = reduce(low + reduce(adlerModulus+uint32(in)-uint32(out)))
+	return func(weak uint64, data []byte, f filter) (int, uint64) {
+		low, high, entering := uint32(weak&0xffff), uint32(weak>>16), data[size:]
+		for i, out := range data[:len(entering)] {
+			low = reduce(low + reduce(adlerModulus+uint32(entering[i])-uint32(out)))
 			high = reduce(high + reduce(low+departure[out]))
-			if weak = high<<16 | low; f.mayHold(weak) {
+			if weak = uint64(high<<16 | low); f.mayHold(weak) {
 				return i + 1, weak
 			}
 		}
@@ -64,19 +74,64 @@ func adlerSlider(blockSize int) slider {
 	}
 }
 
-func rsyncSlider(blockSize int) slider {
-	size := uint32(blockSize)
-	return func(weak uint32, leaving, entering []byte, f filter) (int, uint32) {
-		low, high := weak&0xffff, weak>>16
-		leaving = leaving[:len(entering)]
-		for i, in := range entering {
-			out := uint32(leaving[i])
-			low += uint32(in) - out
-			high += low - size*out
-			if weak = high<<16 | low&0xffff; f.mayHold(weak) {
+// sums are rsync's two, of one block.
+type sums struct{ a, b uint16 }
+
+func sumsOf(block []byte) (s sums) {
+	for _, x := range block {
+		s.a += uint16(x)
+		s.b += s.a
+	}
+	return s
+}
+
+func (s sums) roll(out, in byte, size int) sums {
+	s.a += uint16(in) - uint16(out)
+	s.b += s.a - uint16(size)*uint16(out)
+	return s
+}
+
+// rsync and zsync join the sums in opposite orders.
+func (s sums) rsync() uint64 { return uint64(s.b)<<16 | uint64(s.a) }
+func (s sums) zsync() uint64 { return uint64(s.a)<<16 | uint64(s.b) }
+
+func rsyncRoll(size int) func(uint64, []byte, filter) (int, uint64) {
+	return func(weak uint64, data []byte, f filter) (int, uint64) {
+		low, high, entering := uint32(weak&0xffff), uint32(weak>>16), data[size:]
+		for i, out := range data[:len(entering)] {
+			low += uint32(entering[i]) - uint32(out)
+			high += low - uint32(size)*uint32(out)
+			if weak = uint64(high<<16 | low&0xffff); f.mayHold(weak) {
 				return i + 1, weak
 			}
 		}
 		return len(entering), weak
 	}
+}
+
+// zsyncSlider joins the checksums of the first and the last of run blocks, and keeps some bytes of each.
+func zsyncSlider(size, run, bytes int) slider {
+	mask := uint64(1)<<(8*bytes) - 1
+	if run == 2 {
+		mask |= mask << 32
+	}
+	sum := func(data []byte) uint64 {
+		return sumsOf(data[:size]).zsync()<<32 | sumsOf(data[(run-1)*size:][:size]).zsync()
+	}
+	roll := func(weak uint64, data []byte, f filter) (int, uint64) {
+		s, t := sums{uint16(weak >> 48), uint16(weak >> 32)}, sums{uint16(weak >> 16), uint16(weak)}
+		entering := data[run*size:]
+		between := data[size:][:len(entering)]
+		for i, out := range data[:len(entering)] {
+			if s = s.roll(out, between[i], size); run == 2 {
+				out = between[i]
+			}
+			t = t.roll(out, entering[i], size)
+			if weak = s.zsync()<<32 | t.zsync(); f.mayHold(weak & mask) {
+				return i + 1, weak
+			}
+		}
+		return len(entering), weak
+	}
+	return slider{sum, roll, mask}
 }

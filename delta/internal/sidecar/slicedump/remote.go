@@ -61,7 +61,7 @@ func findDump(ctx context.Context, client *fetch.Client, name string) (*Dump, er
 func Update(ctx context.Context, client *fetch.Client, name string, dump *Dump, old []byte) ([]byte, error) {
 	file := make([]byte, dump.Length)
 	finder := rolling.NewFinder(&dump.Table, nil)
-	err := finder.Search(ctx, bytes.NewReader(old), func(slice int, _ int64, data []byte) error {
+	err := finder.Search(ctx, bytes.NewReader(old), func(slice int, data []byte) error {
 		off, _ := dump.Span(slice)
 		copy(file[off:], data)
 		return nil

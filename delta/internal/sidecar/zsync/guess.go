@@ -18,44 +18,17 @@ const writeSize = 256 << 10
 
 // Guess fills a draft of the sidecar's length with the blocks that old files seem to hold.
 func (s *Sidecar) Guess(ctx context.Context, d *draft.Draft, olds []string) error {
-	finder := rolling.NewHintFinder(&s.Hints)
-	w := &runWriter{guesser: d.Guesser()}
-	found := func(block int, _ int64, data []byte) error { return w.add(data, int64(block)*int64(s.BlockSize)) }
-	for _, path := range olds {
-		// An old file that cannot be read only saves nothing.
-		if old, err := os.Open(path); err == nil {
-			_ = finder.Search(ctx, old, found)
-			_ = old.Close()
+	guesser := d.Guesser()
+	var run []byte
+	var start int64
+	err := rolling.NewHintFinder(&s.Hints).SearchFiles(ctx, olds, func(block int, data []byte) (err error) {
+		if off := int64(block) * int64(s.BlockSize); off != start+int64(len(run)) || len(run) >= writeSize {
+			err, run, start = guesser.Guess(run, start), run[:0], off
 		}
-		if err := cmp.Or(w.flush(), ctx.Err()); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// runWriter joins neighbouring guesses, and keeps the first error.
-type runWriter struct {
-	guesser *draft.Guesser
-	off     int64
-	run     []byte
-	err     error
-}
-
-func (w *runWriter) add(data []byte, off int64) error {
-	if off != w.off+int64(len(w.run)) || len(w.run) >= writeSize {
-		w.err, w.off = w.flush(), off
-	}
-	w.run = append(w.run, data...)
-	return w.err
-}
-
-func (w *runWriter) flush() error {
-	if w.err == nil {
-		w.err = w.guesser.Guess(w.run, w.off)
-	}
-	w.run = w.run[:0]
-	return w.err
+		run = append(run, data...)
+		return err
+	})
+	return cmp.Or(err, guesser.Guess(run, start))
 }
 
 // Describes reports whether the file at path has the sidecar's hash.

@@ -37,7 +37,7 @@ func missing(t *testing.T, sidecar, content []byte, old io.Reader) int {
 	s, err := Parse(sidecar)
 	testenv.Check(t, err)
 	left := s.Blocks()
-	testenv.Check(t, rolling.NewHintFinder(&s.Hints).Search(t.Context(), old, func(block int, _ int64, data []byte) error {
+	testenv.Check(t, rolling.NewHintFinder(&s.Hints).Search(t.Context(), old, func(block int, data []byte) error {
 		if left--; !bytes.Equal(data, content[block*s.BlockSize:min(len(content), (block+1)*s.BlockSize)]) {
 			t.Errorf("block %d is wrong", block)
 		}
@@ -151,7 +151,7 @@ func FuzzParseAndSearch(f *testing.F) {
 		if err != nil || s.BlockSize > 4096 {
 			return
 		}
-		testenv.Check(t, rolling.NewHintFinder(&s.Hints).Search(t.Context(), bytes.NewReader(old), func(block int, _ int64, data []byte) error {
+		testenv.Check(t, rolling.NewHintFinder(&s.Hints).Search(t.Context(), bytes.NewReader(old), func(block int, data []byte) error {
 			if len(data) == 0 || int64(block*s.BlockSize+len(data)) > s.Length {
 				t.Errorf("block %d has %d bytes", block, len(data))
 			}

@@ -4,10 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"os"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
@@ -86,8 +82,9 @@ func (b *Builder) buildPartial(ctx context.Context, slices *rolling.Table, fetch
 		b.Quota.Add(file)
 		defer b.Quota.Remove(file)
 	}
-	if slices != nil {
-		if err := reuse(ctx, slices, file, b.Olds); err != nil {
+	if slices != nil && len(b.Olds) > 0 && !file.Complete() {
+		// The old bytes need no check of their own, since each slice is found by its hash.
+		if err := rolling.NewFinder(slices, file.HasChunk).SearchFiles(ctx, b.Olds, file.Store); err != nil {
 			return 0, err
 		}
 	}
@@ -142,59 +139,6 @@ func (d directory) complete(ctx context.Context, rec record, file *sparse.File) 
 		return err
 	}
 	return d.seal(rec.Spec, digest)
-}
-
-// reuse stores the missing slices that old files hold, at any offset. The old
-// bytes need no check of their own, since each slice is found by its hash.
-func reuse(ctx context.Context, slices *rolling.Table, file *sparse.File, olds []string) error {
-	if len(olds) == 0 || file.Complete() {
-		return nil
-	}
-	finder := rolling.NewFinder(slices, func(slice int) bool { return !file.HasChunk(slice) })
-	var storeErr error
-	store := func(slice int, _ int64, data []byte) error {
-		storeErr = file.Store(slice, data)
-		return storeErr
-	}
-	for _, path := range olds {
-		// An old file that cannot be read only saves nothing.
-		_ = eachStoredPart(path, func(part io.Reader) error { return finder.Search(ctx, part, store) })
-		if err := errors.Join(storeErr, ctx.Err()); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// eachStoredPart visits a file without its long holes, which in a lazy image are
-// most of it.
-func eachStoredPart(path string, visit func(io.Reader) error) error {
-	const longHole = 1 << 20
-	file, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	defer file.Close()
-	for start, end := int64(0), int64(0); ; {
-		data, err := file.Seek(end, unix.SEEK_DATA)
-		if err != nil {
-			// No data follows, or the filesystem cannot tell.
-			if !errors.Is(err, unix.ENXIO) {
-				end = maxSize
-			}
-			return visit(io.NewSectionReader(file, start, end+longHole-start))
-		}
-		if data-end > 2*longHole {
-			// The edges of a hole may be the zeros of a wanted slice.
-			if err := visit(io.NewSectionReader(file, start, end+longHole-start)); err != nil {
-				return err
-			}
-			start = data - longHole
-		}
-		if end, err = file.Seek(data, unix.SEEK_HOLE); err != nil {
-			return err
-		}
-	}
 }
 
 func originOf(client *fetch.Client, spec Spec) sparse.Remote {

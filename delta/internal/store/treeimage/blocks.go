@@ -15,23 +15,16 @@ import (
 // needs. A smaller file is completed at once.
 const blockwiseSize = 256 << 10
 
-// oldFile is a file that may hold blocks of another.
-type oldFile struct {
-	img *Image
-	File
-}
-
 // alikeFiles lists what is here, if only in part, of a file's earlier versions and
 // of its alike files.
-func (img *Image) alikeFiles(file File, info *blockInfo) []oldFile {
-	var olds []oldFile
+func (img *Image) alikeFiles(file File, info *blockInfo) (olds []Content) {
 	seen := map[Content]bool{file.Content: true}
 	for _, path := range append([]string{file.Path}, info.alike...) {
 		for _, holder := range append([]*Image{img}, img.bases...) {
 			old, ok := holder.File(path)
 			if ok && !seen[old.Content] && (img.store.Has(old.Content) || old.blocks.size > 0 && img.store.hasPart(old.key())) {
 				seen[old.Content] = true
-				olds = append(olds, oldFile{holder, old})
+				olds = append(olds, old.Content)
 			}
 		}
 	}
@@ -60,50 +53,23 @@ func (img *Image) reuseBlocks(ctx context.Context, file File) error {
 	return p.search(ctx, olds)
 }
 
-func (p *part) search(ctx context.Context, olds []oldFile) error {
+// search stores the missing blocks that other files hold, whole or in their parts.
+func (p *part) search(ctx context.Context, olds []Content) (err error) {
 	if len(olds) == 0 {
 		return nil
 	}
-	finder := rolling.NewFinder(&p.table, func(block int) bool { return !p.HasChunk(block) })
-	var storeErr error
+	store, finder := p.owner.store, rolling.NewFinder(&p.table, p.HasChunk)
 	for _, old := range olds {
-		old.eachRun(func(run io.Reader) {
-			if finder.Missing() == 0 || storeErr != nil {
-				return
-			}
-			// An old file that cannot be read is merely of no help.
-			_ = finder.Search(ctx, run, func(block int, _ int64, data []byte) error {
-				storeErr = p.Store(block, data)
-				return storeErr
-			})
-		})
-	}
-	return errors.Join(storeErr, ctx.Err())
-}
-
-// eachRun visits each stretch of the file that is here.
-func (old oldFile) eachRun(visit func(io.Reader)) {
-	store := old.img.store
-	if store.Has(old.Content) {
-		visit(store.Open(old.Content))
-		return
-	}
-	p, err := old.img.openPart(old.File)
-	if err != nil {
-		return
-	}
-	defer store.releasePart(p, false)
-	for block := 0; block < p.table.Blocks(); block++ {
-		start, _ := p.table.Span(block)
-		var size int64
-		for ; block < p.table.Blocks() && p.HasChunk(block); block++ {
-			_, length := p.table.Span(block)
-			size += int64(length)
+		if store.Has(old) {
+			err = finder.Search(ctx, store.Open(old), p.Store)
+		} else {
+			err = finder.SearchFiles(ctx, []string{store.packs.PartPath(old.key(), blocksSuffix)}, p.Store)
 		}
-		if size > 0 {
-			visit(io.NewSectionReader(p, start, size))
+		if err != nil {
+			break
 		}
 	}
+	return err
 }
 
 // needsPart reports whether a whole file is to be fetched through its part: to be

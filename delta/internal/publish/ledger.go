@@ -164,15 +164,10 @@ func (l *ledger) prepare(ctx context.Context) error {
 
 // prune follows the commit. With purge, no file waits for the next version.
 func (l *ledger) prune(ctx context.Context, purge bool) {
-	late := len(l.leaving) > 0 // The format gave these up while it committed.
-	maps.Copy(l.owned, l.leaving)
 	for name, f := range l.owned {
 		if l.owned[name] = (fate{nextVersion: f.nextVersion && !purge}); l.needed[name] {
 			delete(l.owned, name)
 		}
-	}
-	if late {
-		_ = l.save(ctx) // The sweep tries again.
 	}
 	l.sweep(ctx)
 }

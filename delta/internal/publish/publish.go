@@ -220,8 +220,10 @@ func (j *Job) begin(ctx context.Context, wanted string) error {
 		return err
 	}
 	j.publisher, j.report = own.Publisher, Report{Name: j.Name, Version: j.Version, Format: own.name(), DryRun: j.DryRun}
-	if own.Traits().SelfNamed && (j.input != nil || j.Amends() || j.Purge) {
-		return fmt.Errorf("the %s format is published from a directory only, and without --into, --remove or --purge", own.name())
+	if own.Traits().SelfNamed && j.Amends() {
+		return fmt.Errorf("--into and --remove would leave the metadata of a %s mirror out of step with its files: change the source directory, run createrepo_c on it, and publish that", own.name())
+	} else if own.Traits().SelfNamed && j.input != nil {
+		return fmt.Errorf("the %s format is published from a directory only: export or unpack %s first", own.name(), j.Source)
 	}
 	if err := j.check(ctx, own); err != nil {
 		return err

@@ -270,6 +270,8 @@ func TestAnRPMMirrorTakesADirectoryOnly(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, delta.DeltaRepo)
 	s.publish()
-	s.fails("from a directory only", purge)
-	s.fails("from a directory only", remove("a"))
+	s.fails("run createrepo_c", remove("a"))
+	s.fails("run createrepo_c", into("a"))
+	testenv.Run(t, "tar", "-cf", s.secret+".tar", "-C", s.tree, ".")
+	s.fails("from a directory only", source(s.secret+".tar"))
 }

@@ -2,11 +2,10 @@ package deltarepo
 
 import (
 	"cmp"
-	"crypto/rand"
-	"errors"
+	"context"
 	"fmt"
 	"io/fs"
-	"log/slog"
+	"maps"
 	"os"
 	"path"
 	"path/filepath"
@@ -14,216 +13,175 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/patchdir"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
-	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/delta/internal/publish"
+	"github.com/deltafs/deltafs/snapshot"
 )
 
 const (
-	// historyDir holds each version's repodata, under the time of its newest record.
+	// historyDir holds each version's repodata, under the time of its newest record. A version
+	// enters it before any of its RPMs is copied, so that what a killed run left can be pruned.
 	historyDir = patchdir.Dir + "/versions"
 	// deltaPrefix starts the names of the deltas that the publisher makes.
-	deltaPrefix     = "delta-"
-	abandonedPrefix = "abandoned-"
-	waitingPrefix   = "waiting-"
+	deltaPrefix = patchdir.Dir + "/delta-"
 )
 
-// version is the metadata of one publication, as the mirror's history holds it.
-type version struct {
-	repodata.Repo
-	root string
-}
+// versionDir returns the place of a version in the history.
+func versionDir(v repodata.Repo) string { return fmt.Sprintf("%s/%d", historyDir, v.Timestamp()) }
 
-// deltaDir returns the place of the delta that leads to v.
-func (v *version) deltaDir() string {
-	return fmt.Sprintf("%s/%s%d", patchdir.Dir, deltaPrefix, v.Timestamp())
-}
+// deltaDir returns the place of the delta that leads to a version.
+func deltaDir(v repodata.Repo) string { return fmt.Sprintf("%s%d", deltaPrefix, v.Timestamp()) }
 
-func (v *version) packages() ([]repodata.Package, error) {
-	primary, err := v.Primary()
-	if err != nil {
-		return nil, err
-	}
-	return primary.Packages()
-}
-
-// history is what a mirror remembers of its versions. A version enters it before
-// any of its RPMs is copied, so that what a killed publisher left can be pruned.
+// history is what a mirror remembers of its versions.
 type history struct {
-	mirror string
-	log    *slog.Logger
-	// versions are oldest first and end with live, which is nil on a new mirror.
-	versions  []*version
-	live      *version
-	abandoned []*version
-	access    durable.Access
+	// live is the published version. If that cannot be read it is zero, and liveErr says why.
+	live    repodata.Repo
+	liveErr error
+	// versions are oldest first and end with live, which another tool may have published.
+	versions []repodata.Repo
+	// abandoned ones were never published, or another tool has replaced them with an older one.
+	abandoned []repodata.Repo
 }
 
-// output is a repository below the mirror, or the mirror itself.
-func (h *history) output(root string) repodata.Output {
-	return repodata.Output{Root: root, Access: h.access}
-}
-
-func (h *history) dir() string { return filepath.Join(h.mirror, historyDir) }
-
-func (h *history) rootFor(repomd *repodata.Repomd) string {
-	return filepath.Join(h.dir(), fmt.Sprint(repomd.Timestamp()))
-}
-
-// openHistory reads a mirror's history, and enters the published repodata in it if
-// another tool put that there.
-func openHistory(mirror string, log *slog.Logger) (*history, error) {
-	access, err := durable.AccessOf(mirror)
-	if err != nil {
-		return nil, err
-	}
-	h := &history{mirror: mirror, log: log, access: access}
-	if err := access.MkdirAll(h.dir()); err != nil {
-		return nil, err
-	}
-	h.removeLeftovers()
-	published, err := repodata.OpenDir(mirror)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		log.Warn(fmt.Sprintf("the published metadata is replaced with no delta: %v", err))
-	}
-	if err := h.load(published.Repomd); err != nil || published.Repomd == nil || h.live != nil {
-		return h, err
-	}
-	text, err := repodata.Directory(mirror).ReadRepomd(repodata.RepomdPath)
-	if err == nil {
-		err = h.add(published, published.Repomd, text)
-	}
-	if err != nil {
-		log.Warn(fmt.Sprintf("the published metadata is replaced with no delta: %v", err))
-	}
-	return h, nil
-}
-
-func (h *history) removeLeftovers() {
-	durable.RemoveLeftovers(filepath.Join(h.mirror, patchdir.Dir))
-	for _, pattern := range []string{repodata.StagePattern, historyDir + "/" + waitingPrefix + "*"} {
-		names, _ := fs.Glob(os.DirFS(h.mirror), pattern)
-		for _, name := range names {
-			_ = os.RemoveAll(filepath.Join(h.mirror, name))
-		}
-	}
-}
-
-// load sorts the entries into those up to the published version, which may be nil,
-// and those that never were published.
-func (h *history) load(published *repodata.Repomd) error {
-	entries, err := os.ReadDir(h.dir())
-	if err != nil {
-		return err
-	}
-	for _, entry := range entries {
-		root := filepath.Join(h.dir(), entry.Name())
-		repo, err := repodata.OpenDir(root)
+func readHistory(mirror string) (h history) {
+	h.live, h.liveErr = repodata.OpenDir(mirror)
+	dirs, _ := fs.Glob(os.DirFS(mirror), historyDir+"/*")
+	for _, dir := range dirs {
+		v, err := repodata.OpenDir(filepath.Join(mirror, dir))
 		if err != nil {
-			_ = os.RemoveAll(root)
 			continue
 		}
-		v := &version{repo, root}
-		switch entered := published != nil && root == h.rootFor(repo.Repomd); {
-		case entered && v.Timestamp() < published.Timestamp():
+		switch entered := h.liveErr == nil && dir == versionDir(v); {
+		case entered && v.Timestamp() < h.live.Timestamp():
 			h.versions = append(h.versions, v)
-		case entered && v.Timestamp() == published.Timestamp() && v.Revision == published.Revision && sameRecords(v.Repomd, published):
-			h.versions, h.live = append(h.versions, v), v
+		case entered && v.Timestamp() == h.live.Timestamp() && v.Revision == h.live.Revision && sameRecords(v, h.live):
+			h.live.Source = v.Source
 		default:
-			if err := h.abandon(v); err != nil {
-				return err
-			}
+			h.abandoned = append(h.abandoned, v)
 		}
 	}
-	slices.SortFunc(h.versions, func(a, b *version) int { return cmp.Compare(a.Timestamp(), b.Timestamp()) })
-	return nil
+	slices.SortFunc(h.versions, func(a, b repodata.Repo) int { return cmp.Compare(a.Timestamp(), b.Timestamp()) })
+	if h.liveErr == nil {
+		h.versions = append(h.versions, h.live)
+	}
+	return h
 }
 
-func (h *history) abandon(v *version) error {
-	root := filepath.Join(h.dir(), abandonedPrefix+rand.Text())
-	h.abandoned = append(h.abandoned, &version{repodata.Repo{Repomd: v.Repomd, Source: repodata.Directory(root)}, root})
-	return os.Rename(v.root, root)
+func sameRecords(a, b repodata.Repo) bool {
+	return len(a.Records) == len(b.Records) && !slices.ContainsFunc(a.Records, func(record repodata.Record) bool {
+		other, _ := b.Record(record.Type)
+		return record.Checksum != other.Checksum || record.Location != other.Location
+	})
 }
 
-// add makes the files of source, under the given repomd.xml, the live version.
-func (h *history) add(source repodata.Repo, repomd *repodata.Repomd, text []byte) error {
-	root := h.rootFor(repomd)
-	stage, err := repodata.NewStage(h.output(root))
+// enter copies a version's metadata into the history.
+func (p *publisher) enter(v repodata.Repo) error {
+	stage, err := repodata.NewStage(p.output(versionDir(v)))
 	if err != nil {
 		return err
 	}
 	defer stage.Discard()
-	for _, record := range repomd.Records {
+	for _, record := range v.Records {
 		href := record.Location.Href
-		if err := copyChecked(source.Source.Name(href), filepath.Join(stage.Dir, path.Base(href)), record.Checksum, h.access); err != nil {
+		if err := copyChecked(v.Source.Name(href), filepath.Join(stage.Dir, path.Base(href)), record.Checksum, p.access); err != nil {
 			return err
 		}
 	}
-	if err := stage.WriteFile(repodata.RepomdPath, text); err != nil {
+	if err := stage.WriteFile(repodata.RepomdPath, v.Text); err != nil {
 		return err
 	}
-	if err := stage.Commit(); err != nil || h.live != nil && h.live.root == root {
-		return err
+	return stage.Commit()
+}
+
+// expire chooses the versions that stay, and gives the ledger the files that only the others list.
+func (p *publisher) expire() error {
+	all := p.versions
+	if !p.republishes {
+		all = append(slices.Clip(all), p.next)
 	}
-	h.live = &version{repodata.Repo{Repomd: repomd, Source: repodata.Directory(root)}, root}
-	h.versions = append(h.versions, h.live)
+	cut := max(len(all)-p.Kept, 0)
+	p.kept, p.expired = all[cut:], slices.Concat(p.abandoned, all[:cut])
+	needed, err := pathsOfAll(p.kept[:len(p.kept)-1])
+	if err != nil {
+		p.Log.Warn(fmt.Sprintf("old versions are not removed: %v", err))
+		p.kept, p.expired = slices.Concat(p.abandoned, all), nil
+	}
+	dropped, err := pathsOfAll(p.expired) // A damaged version's RPMs stay.
+	if err != nil && p.Purge {
+		return fmt.Errorf("--purge cannot tell which packages an older version has: %w", err)
+	}
+	maps.Copy(needed, p.listed)
+	for name, kind := range dropped {
+		if kind == snapshot.TypeDir {
+			name += "/"
+		}
+		p.Drop(name)
+	}
+	p.Need(slices.Collect(maps.Keys(needed))...)
 	return nil
 }
 
-// kept returns the newest versions, oldest first.
-func (h *history) kept(keep int) []*version { return h.versions[max(len(h.versions)-keep, 0):] }
-
-// lists reports whether any version has a metadata file of that name.
-func (h *history) lists(name string) bool {
-	return slices.ContainsFunc(slices.Concat(h.versions, h.abandoned), func(v *version) bool {
-		return slices.ContainsFunc(v.Records, func(r repodata.Record) bool { return path.Base(r.Location.Href) == name })
-	})
-}
-
-// deltaDirs lists the directories beside the indexes: the expired ones, which lead
-// to a version of the history that is not kept, and the others.
-func (h *history) deltaDirs(keep int) (current, expired []string, err error) {
-	entries, err := os.ReadDir(filepath.Join(h.mirror, patchdir.Dir))
-	for _, entry := range entries {
-		dir := patchdir.Dir + "/" + entry.Name()
-		leadsTo := func(v *version) bool { return v.deltaDir() == dir }
-		switch {
-		case !entry.IsDir() || dir == historyDir:
-		case slices.ContainsFunc(slices.Concat(h.versions, h.abandoned), leadsTo) && !slices.ContainsFunc(h.kept(keep), leadsTo):
-			expired = append(expired, dir)
-		default:
-			current = append(current, dir)
+// pruneHistory lists the deltas that stay, and removes the others and the entries of
+// the versions that are not kept.
+func (p *publisher) pruneHistory(ctx context.Context) error {
+	expired := map[string]bool{}
+	entries, _ := fs.Glob(os.DirFS(p.Directory()), historyDir+"/*")
+	for _, dir := range entries {
+		expired[dir] = true
+	}
+	for _, v := range p.expired {
+		expired[deltaDir(v)] = true
+	}
+	for _, v := range p.kept {
+		delete(expired, versionDir(v))
+		delete(expired, deltaDir(v))
+	}
+	if err := p.writeIndexes(ctx, expired); err != nil {
+		return err
+	}
+	for dir := range expired {
+		if err := os.RemoveAll(p.path(dir)); err != nil && p.Purge {
+			return err
+		} else if err != nil {
+			p.Log.Warn(fmt.Sprintf("removing old versions: %v", err))
 		}
 	}
-	return current, expired, err
+	return nil
 }
 
-// writeIndexes lists each current delta in its dialect's index, and returns them all.
-func (h *history) writeIndexes(keep int) (all patchdir.Index, err error) {
-	dirs, _, err := h.deltaDirs(keep)
+// writeIndexes lists each delta that has not expired in its dialect's index. A purge adds
+// them all to expired instead, since each tells of an older version.
+func (p *publisher) writeIndexes(ctx context.Context, expired map[string]bool) error {
+	entries, err := os.ReadDir(p.path(patchdir.Dir))
 	if err != nil {
-		return nil, err
+		return err
 	}
 	indexes := map[patchdir.Dialect]patchdir.Index{patchdir.Deltametadata: nil, patchdir.Removed: nil}
-	for _, dir := range dirs {
-		link, dialect, err := patchdir.LinkTo(h.mirror, dir)
-		if err != nil {
-			h.log.Warn(fmt.Sprintf("a delta is left out of the index: %v", err))
+	for _, entry := range entries {
+		dir := patchdir.Dir + "/" + entry.Name()
+		if !entry.IsDir() || dir == historyDir || expired[dir] {
 			continue
 		}
-		indexes[dialect], all = append(indexes[dialect], link), append(all, link)
+		switch link, dialect, err := patchdir.LinkTo(p.Directory(), dir); {
+		case p.Purge && (err == nil || dir == deltaDir(p.next)):
+			expired[dir] = true
+		case err != nil:
+			p.Log.Warn(fmt.Sprintf("a delta is left out of the index: %v", err))
+		default:
+			if indexes[dialect] = append(indexes[dialect], link); dir == deltaDir(p.next) {
+				p.Report(publish.Entry{Name: dir, Size: link.Cost(nil)})
+			}
+		}
 	}
 	for dialect, index := range indexes {
-		name := filepath.Join(h.mirror, dialect.IndexPath())
+		var data []byte
 		if len(index) == 0 {
-			_ = os.Remove(name)
-			continue
-		}
-		data, err := index.Encode(dialect)
-		if err == nil {
-			err = h.access.WriteFile(name, data)
+			err = p.Mirror.Remove(ctx, dialect.IndexPath())
+		} else if data, err = index.Encode(dialect); err == nil {
+			err = publish.WriteFile(ctx, p.Mirror, dialect.IndexPath(), data)
 		}
 		if err != nil {
-			return nil, err
+			return err
 		}
 	}
-	return all, nil
+	return nil
 }

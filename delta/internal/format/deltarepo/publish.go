@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"path"
 	"path/filepath"
 	"reflect"
@@ -27,13 +26,26 @@ import (
 // repodata directory takes the place of the old.
 type publisher struct {
 	*publish.Job
-	options  patchdir.Options
+	history
+	options patchdir.Options
+	access  durable.Access
+
 	tree     repodata.Repo
 	packages []repodata.Package
-	history  *history
-	// text is the repomd.xml to publish, and repomd its meaning.
-	text   []byte
-	repomd *repodata.Repomd
+	listed   paths
+	missing  []rpm
+	// next is the tree under the repomd.xml to publish. With republishes, that is the live one.
+	next          repodata.Repo
+	republishes   bool
+	kept, expired []repodata.Repo
+}
+
+// path returns where a file of the mirror lies.
+func (p *publisher) path(name string) string { return filepath.Join(p.Directory(), name) }
+
+// output is a repository below the mirror, or the mirror itself.
+func (p *publisher) output(dir string) repodata.Output {
+	return repodata.Output{Root: p.path(dir), Access: p.access}
 }
 
 // Traits implements [publish.Publisher].
@@ -51,88 +63,89 @@ func (Format) Survey(ctx context.Context, job *publish.Job) ([]publish.Repositor
 	if !holdsRepomd(job.Directory()) {
 		return nil, nil
 	}
-	live, err := repodata.OpenDir(job.Directory())
-	if err != nil {
+	h := readHistory(job.Directory())
+	if h.liveErr != nil {
 		return []publish.Repository{{}}, nil // It is replaced with no delta.
 	}
 	text, _ := publish.ReadFile(ctx, job.Mirror, revisionsFile, maxSignatureSize)
 	revisions := strings.Fields(string(text))
 	// A killed run may have entered one that it never published.
 	for i, revision := range slices.Backward(revisions) {
-		if revision == live.Revision {
+		if revision == h.live.Revision {
 			revisions = revisions[:i]
 			break
 		}
 	}
-	kept, _ := fs.Glob(os.DirFS(job.Directory()), historyDir+"/[0-9]*")
-	return []publish.Repository{{Versions: append(revisions, live.Revision), Published: make([]time.Time, max(len(kept), 1))}}, nil
+	return []publish.Repository{{Versions: append(revisions, h.live.Revision), Published: make([]time.Time, len(h.versions))}}, nil
 }
 
 // Plan implements [publish.Publisher]. The source is a repository as createrepo_c
 // leaves it, and the version becomes its revision.
 func (f Format) Plan(_ context.Context, job *publish.Job) (plan publish.Plan, err error) {
-	p := &publisher{Job: job}
+	p := &publisher{Job: job, history: readHistory(job.Directory())}
 	if p.options, err = f.Options.settle(job).forDeltas(); err != nil {
 		return plan, err
 	}
 	if err := p.readTree(); err != nil {
 		return plan, err
 	}
-	listed := pathsOf(p.tree, p.packages)
+	p.listed = paths{}.add(p.tree, p.packages)
 	return publish.Plan{
-		Selects: func(name string, _ snapshot.Mode) bool {
-			_, selected := listed[name]
-			return selected
-		},
-		Counts: func(name string) bool { return path.Ext(name) == ".rpm" }, Drops: map[publish.Feature]string{publish.Modes: ""},
+		Selects: func(name string, _ snapshot.Mode) bool { return p.listed[name] != 0 },
+		Counts:  func(name string) bool { return path.Ext(name) == ".rpm" }, Drops: map[publish.Feature]string{publish.Modes: ""},
 		Checksummed: true, Current: p.listCurrent, Write: p.write,
 		Check: func(ctx context.Context) error {
-			p.checkLinked(listed)
-			return p.checkVacant(ctx)
+			p.checkLinked()
+			return p.findMissing(ctx)
 		},
-	}, p.checkNotExcluded(listed)
+	}, p.checkNotExcluded()
 }
 
+// write only decides what to publish. Nothing is copied until that is signed.
 func (p *publisher) write(ctx context.Context) (edition publish.Edition, err error) {
-	if p.history, err = openHistory(p.Directory(), p.Log); err != nil {
+	if p.access, err = durable.AccessOf(p.Directory()); err != nil {
 		return edition, err
 	}
 	if err := p.chooseRepomd(); err != nil {
 		return edition, err
 	}
 	edition.Index = &publish.DetachedIndex{
-		Text: p.text, Signature: p.knownSignature(),
+		Text: p.next.Text, Signature: p.knownSignature(),
 		Commit: func(signature []byte) error { return p.commit(ctx, signature) },
 	}
-	return edition, nil
+	return edition, p.expire()
 }
 
 // commit adds the version's files, which no client is led to yet, and then makes it current.
 func (p *publisher) commit(ctx context.Context, signature []byte) error {
-	previous := p.history.live
-	if err := p.history.add(p.tree, p.repomd, p.text); err != nil {
-		return err
-	}
-	replacements, err := p.copyPackages(ctx, previous)
-	defer replacements.discard()
+	out := p.output(".")
+	out.Keep = func(string) bool { return true } // The ledger removes what has expired.
+	stage, err := repodata.NewStage(out)
 	if err != nil {
 		return err
 	}
-	if err := p.writeDeltas(previous); err != nil {
+	defer stage.Discard()
+	if err := p.enter(p.next); err != nil {
+		return err
+	}
+	waiting, err := p.copyPackages(ctx, stage.Dir)
+	if err != nil {
+		return err
+	}
+	if err := p.writeDelta(); format.IsDiskFull(err) {
+		return err
+	} else if err != nil {
+		p.Log.Warn(fmt.Sprintf("version %s gets no delta: %v", p.revision(), err))
+	}
+	if err := p.pruneHistory(ctx); err != nil {
 		return err
 	}
 	revisions := slices.Compact(append(slices.Clip(p.Remembered()), p.revision())) // A tree may bring its own, even an old one.
 	if err := publish.WriteFile(ctx, p.Mirror, revisionsFile, []byte(strings.Join(revisions, "\n")+"\n")); err != nil {
 		return err
 	}
-	p.Report(publish.Entry{Name: repodata.RepomdPath, Size: int64(len(p.text))})
-	if err := p.exchange(signature, replacements); err != nil {
-		return err
-	}
-	if err := p.dropExpired(); err != nil {
-		p.Log.Warn(fmt.Sprintf("removing old versions: %v", err))
-	}
-	return nil
+	p.Report(publish.Entry{Name: repodata.RepomdPath, Size: int64(len(p.next.Text))})
+	return p.exchange(stage, signature, waiting)
 }
 
 func (p *publisher) readTree() (err error) {
@@ -154,122 +167,91 @@ func (p *publisher) readTree() (err error) {
 			return fmt.Errorf("%s: metadata file %q is not in the repodata directory", p.tree.Source.Name(repodata.RepomdPath), href)
 		}
 	}
-	primary, err := p.tree.Primary()
-	if err == nil {
-		p.packages, err = primary.Packages()
-	}
+	p.packages, err = p.tree.Packages()
 	return err
 }
 
 // chooseRepomd keeps the tree's own repomd.xml unless it needs the version, an id,
 // or a time later than the mirror's: clients order versions by that time.
 func (p *publisher) chooseRepomd() (err error) {
-	live := p.history.live
-	if live != nil && live.Revision == p.revision() && sameRecords(live.Repomd, p.tree.Repomd) {
-		p.repomd, p.text = live.Repomd, p.IndexText
+	p.next = p.tree
+	if p.republishes = p.liveErr == nil && p.live.Revision == p.revision() && sameRecords(p.live, p.tree); p.republishes {
+		p.next.Repomd, p.next.Text = p.live.Repomd, p.IndexText
 		return nil
 	}
 	if p.Again {
 		return publish.ErrOtherContent
 	}
 	edited := *p.tree.Repomd
-	p.repomd, edited.Revision, edited.Records = &edited, p.revision(), slices.Clone(edited.Records)
-	if live != nil && edited.Timestamp() <= live.Timestamp() {
-		edited.Records[0].Timestamp = live.Timestamp() + 1
+	p.next.Repomd, edited.Revision, edited.Records = &edited, p.revision(), slices.Clone(edited.Records)
+	if p.liveErr == nil && edited.Timestamp() <= p.live.Timestamp() {
+		edited.Records[0].Timestamp = p.live.Timestamp() + 1
 	}
 	if p.options.Dialect == patchdir.Removed {
 		// That dialect's index knows versions by their id alone.
 		id, _ := repodata.ContentHash(p.options.IDType, p.packages) // the options are checked
 		edited.RepoID = &id
 	}
-	if reflect.DeepEqual(p.repomd, p.tree.Repomd) {
-		p.text, err = repodata.Directory(p.Source).ReadRepomd(repodata.RepomdPath)
-	} else {
-		p.text, err = edited.Encode()
+	if !reflect.DeepEqual(&edited, p.tree.Repomd) {
+		p.next.Text, err = edited.Encode()
 	}
 	return err
 }
 
 func (p *publisher) revision() string { return cmp.Or(p.Version, p.tree.Revision) }
 
-func sameRecords(a, b *repodata.Repomd) bool {
-	return len(a.Records) == len(b.Records) && !slices.ContainsFunc(a.Records, func(record repodata.Record) bool {
-		other, _ := b.Record(record.Type)
-		return record.Checksum != other.Checksum || record.Location != other.Location
-	})
-}
-
 // knownSignature finds a signature of the very bytes that are to be published.
 func (p *publisher) knownSignature() []byte {
-	lost := false
-	for _, root := range []string{p.Source, p.Directory()} {
-		signature, err := bounded.ReadFile(filepath.Join(root, repodata.SignaturePath), maxSignatureSize)
-		if err != nil {
-			continue
-		}
-		if text, _ := repodata.Directory(root).ReadRepomd(repodata.RepomdPath); slices.Equal(text, p.text) {
-			return signature
-		}
-		lost = lost || root == p.Source
+	own, err := bounded.ReadFile(filepath.Join(p.Source, repodata.SignaturePath), maxSignatureSize)
+	if err == nil && slices.Equal(p.tree.Text, p.next.Text) {
+		return own
 	}
-	if lost && p.Signer == nil {
+	if published, _ := bounded.ReadFile(p.path(repodata.SignaturePath), maxSignatureSize); published != nil && p.republishes {
+		return published
+	}
+	if err == nil && p.Signer == nil {
 		p.Log.Warn("the tree's signature does not fit the new repomd.xml, so clients with a keyring will refuse it: give --sign-key")
 	}
 	return nil
 }
 
-// writeDeltas adds the delta from the previous version, and lists all that stay.
-// Clients apply a chain in one pass, so each version needs only this one.
-func (p *publisher) writeDeltas(previous *version) error {
-	newest := p.history.live
-	if previous != nil && previous != newest {
-		maker, err := patchdir.Compare(previous.Repo, newest.Repo, p.options)
-		if err == nil {
-			err = maker.Write(p.history.output(filepath.Join(p.Directory(), newest.deltaDir())))
-		}
-		if format.IsDiskFull(err) {
+// writeDelta adds the delta from the live version, which it enters in the history if another
+// tool published it. Clients apply a chain in one pass, so each version needs only this delta.
+func (p *publisher) writeDelta() error {
+	if p.republishes || p.Purge || errors.Is(p.liveErr, fs.ErrNotExist) {
+		return nil
+	} else if p.liveErr != nil {
+		return p.liveErr
+	}
+	if p.live.Source == repodata.Directory(p.Directory()) {
+		if err := p.enter(p.live); err != nil {
 			return err
 		}
-		if err != nil {
-			p.Log.Warn(fmt.Sprintf("version %s gets no delta: %v", p.repomd.Revision, err))
-		}
 	}
-	links, err := p.history.writeIndexes(p.Kept)
-	for _, link := range links {
-		if link.Location.Href == newest.deltaDir() {
-			p.Report(publish.Entry{Name: link.Location.Href, Size: link.Cost(nil)})
-		}
-	}
-	return err
-}
-
-// exchange replaces the repodata directory. The new one also holds the files of the
-// kept versions, for clients that have yet to update, and files of unknown purpose.
-func (p *publisher) exchange(signature []byte, replacements replacements) error {
-	stage, err := repodata.NewStage(p.history.output(p.Directory()))
+	maker, err := patchdir.Compare(p.live, p.next, p.options)
 	if err != nil {
 		return err
 	}
-	defer stage.Discard()
+	return maker.Write(p.output(deltaDir(p.next)))
+}
+
+// exchange replaces the repodata directory, and just before that the RPMs that were rebuilt.
+func (p *publisher) exchange(stage *repodata.Stage, signature []byte, waiting map[string]string) error {
 	if signature != nil {
 		if err := stage.WriteFile(repodata.SignaturePath, signature); err != nil {
 			return err
 		}
 	}
-	for _, kept := range slices.Backward(p.history.kept(p.Kept)) {
-		if err := linkAll(filepath.Join(kept.root, repodata.Dir), stage.Dir, anyName); err != nil {
-			return err
-		}
-	}
-	isForeign := func(name string) bool { return name != path.Base(repodata.SignaturePath) && !p.history.lists(name) }
-	if err := linkAll(filepath.Join(p.Directory(), repodata.Dir), stage.Dir, isForeign); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if err := stage.Link(p.path(versionDir(p.next))); err != nil {
 		return err
 	}
 	for _, name := range []string{repodata.RepomdPath, repodata.SignaturePath} {
-		publish.Postdate(filepath.Join(stage.Dir, path.Base(name)), filepath.Join(p.Directory(), name))
+		publish.Postdate(filepath.Join(stage.Dir, path.Base(name)), p.path(name))
 	}
-	if err := replacements.commit(); err != nil {
-		return err
+	for from, to := range waiting {
+		if err := durable.Rename(from, to); err != nil {
+			return err
+		}
 	}
 	return stage.Commit()
 }

@@ -83,43 +83,21 @@ func writeOutput(ctx context.Context, root string, isDelta bool, write func(repo
 		return fmt.Errorf("%s: %w", root, err)
 	}
 	defer lock.Close()
-	if err := checkOutput(root, isDelta); err != nil {
-		return err
+	// A delta may replace only a delta, and a repository only a repository.
+	entries, err := os.ReadDir(filepath.Join(root, repodata.Dir))
+	vacant := errors.Is(err, fs.ErrNotExist) || err == nil && len(entries) == 0
+	replaced, err := repodata.OpenDir(root)
+	if !vacant && (err != nil || patchdir.IsDelta(replaced.Repomd) != isDelta) {
+		return fmt.Errorf("%s holds other metadata, which would be lost: choose another output directory", root)
+	}
+	unlisted := func(href string) bool {
+		return vacant || !slices.ContainsFunc(replaced.Records, func(r repodata.Record) bool { return r.Location.Href == href })
 	}
 	out, err := durable.OutputAt(filepath.Join(root, repodata.Dir), fs.ModeDir|0o777)
 	if err != nil {
 		return err
 	}
-	return write(repodata.Output{Root: root, Access: out.Access, Keep: keepUnlisted(root)})
-}
-
-// checkOutput lets a delta replace only a delta, and a repository only a repository.
-func checkOutput(root string, writingDelta bool) error {
-	entries, err := os.ReadDir(filepath.Join(root, repodata.Dir))
-	if errors.Is(err, fs.ErrNotExist) || err == nil && len(entries) == 0 {
-		return nil
-	}
-	if repo, err := repodata.OpenDir(root); err == nil && patchdir.IsDelta(repo.Repomd) == writingDelta {
-		return nil
-	}
-	return fmt.Errorf("%s holds other metadata, which would be lost: choose another output directory", root)
-}
-
-// keepUnlisted returns a function that gives a stage what root's repodata directory
-// holds beside repomd.xml, its signature and the files that it lists.
-func keepUnlisted(root string) func(stage string) error {
-	return func(stage string) error {
-		replaced, err := repodata.OpenDir(root)
-		if errors.Is(err, fs.ErrNotExist) {
-			return nil
-		} else if err != nil {
-			return err
-		}
-		return linkAll(filepath.Join(root, repodata.Dir), stage, func(name string) bool {
-			href := repodata.Dir + "/" + name
-			return href != repodata.SignaturePath && !slices.ContainsFunc(replaced.Records, func(r repodata.Record) bool { return r.Location.Href == href })
-		})
-	}
+	return write(repodata.Output{Root: root, Access: out.Access, Keep: unlisted})
 }
 
 // Apply implements [format.Differ].

@@ -36,6 +36,8 @@ func (d Directory) ReadRepomd(path string) ([]byte, error) {
 // Repo is a repomd.xml together with its files.
 type Repo struct {
 	*Repomd
+	// Text is repomd.xml as it was read.
+	Text   []byte
 	Source Source
 }
 
@@ -45,7 +47,7 @@ func NewRepo(source Source, path string, data []byte) (Repo, error) {
 	if err != nil {
 		return Repo{}, fmt.Errorf("%s: %w", source.Name(path), err)
 	}
-	return Repo{repomd, source}, nil
+	return Repo{repomd, data, source}, nil
 }
 
 // OpenDir opens the repository whose repodata directory lies in root.
@@ -70,4 +72,13 @@ func (r Repo) Primary() (File, error) {
 		return File{}, fmt.Errorf("%s: it lists no primary file", r.Source.Name(RepomdPath))
 	}
 	return file, nil
+}
+
+// Packages lists the packages of primary.
+func (r Repo) Packages() ([]Package, error) {
+	primary, err := r.Primary()
+	if err != nil {
+		return nil, err
+	}
+	return primary.Packages()
 }

@@ -100,7 +100,7 @@ func (f *listedFetcher) Fetch(ctx context.Context, store *treeimage.Store, file 
 	known := f.mirrors
 	f.mu.Unlock()
 	if known != nil {
-		if err = (fetcher{known.client}).Fetch(ctx, store, file); !isBadOrMissing(err) && !errors.Is(err, fetch.ErrUnavailable) {
+		if err = (fetcher{known.client}).Fetch(ctx, store, file); !format.IsStale(err) && !errors.Is(err, fetch.ErrUnavailable) {
 			return err
 		}
 	}

@@ -5,6 +5,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
 	"sync"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
@@ -22,37 +26,30 @@ const (
 	maxChainLength = 1000
 )
 
-// byDeltas rebuilds what it can from old and the cheapest chain of deltas, and
+// byDeltas rebuilds what it can from the old metadata and the cheapest chain of deltas, and
 // downloads the rest.
-func (u *update) byDeltas(ctx context.Context, old base) (reused int64, err error) {
-	wanted := func(t repodata.Type) bool {
-		return !t.IsCopy() && !u.files.has(t) && (u.needed(t) || old.files.has(t)) && u.canRecompress(old, t)
-	}
-	records := u.missing(wanted)
-	worth := map[repodata.Type]bool{}
-	for _, record := range records {
-		worth[record.Type] = true
-	}
-	if !worth[repodata.Primary] && !worth[repodata.Filelists] && !worth[repodata.Other] {
+func (u *update) byDeltas(ctx context.Context) (reused int64, err error) {
+	records := u.missing(func(t repodata.Type) bool {
+		return !t.IsCopy() && !u.files.has(t) && (u.needed(t) || u.old.has(t)) && u.canRecompress(t)
+	})
+	if !slices.ContainsFunc(records, func(r repodata.Record) bool { return r.Type.HoldsPackages() }) {
 		return 0, fmt.Errorf("%w: no changed file can be rebuilt", format.ErrDeclined)
 	}
-	scratch, err := u.job.ScratchDir()
+	f := &follower{update: u, ctx: ctx, budget: deltaSlack + u.sizeOf(records)}
+	if f.scratch, err = u.job.ScratchDir(); err != nil {
+		return 0, err
+	}
+	plan, err := f.plan(records)
 	if err != nil {
 		return 0, err
 	}
-	follower := &follower{update: u, scratch: scratch, budget: deltaSlack + u.missingBytes(func(t repodata.Type) bool { return worth[t] })}
-	plan, err := follower.plan(ctx, old, worth)
-	if err != nil {
-		return 0, err
-	}
-	var failure error
 	for _, record := range records {
 		if part, ok := plan.Part(record.Type); ok {
-			failure = cmp.Or(failure, u.recompress(ctx, old, record, part, scratch))
+			err = cmp.Or(err, u.recompress(ctx, record, part, f.scratch))
 		}
 	}
-	if failure != nil {
-		return 0, failure
+	if err != nil {
+		return 0, err
 	}
 	return u.finish(ctx)
 }
@@ -62,52 +59,45 @@ var errOverBudget = errors.New("the delta is larger than its index says")
 // follower fetches a chain of deltas.
 type follower struct {
 	*update
-	scratch string
+	ctx context.Context
 	// budget bounds the bytes of the chain, whatever its index says.
 	budget int64
+	// scratch keeps the deltas' files across an interruption.
+	scratch string
 }
 
-// plan applies the cheapest chain to old. Only the wanted types count as its cost.
-func (f *follower) plan(ctx context.Context, old base, wanted map[repodata.Type]bool) (*patchdir.Plan, error) {
-	start := sync.OnceValues(func() (*patchdir.Plan, error) { return patchdir.NewPlan(old.Repo) })
+// plan applies the cheapest chain to the old metadata. Only the wanted types count as its cost.
+func (f *follower) plan(wanted []repodata.Record) (*patchdir.Plan, error) {
+	start := sync.OnceValues(func() (*patchdir.Plan, error) { return patchdir.NewPlan(f.old.repo()) })
 	unwanted := func(t repodata.Type) bool {
-		return !wanted[t] && t != repodata.Primary && t != repodata.Type(patchdir.Deltametadata)
+		return t != repodata.Primary && t != repodata.Type(patchdir.Deltametadata) && !slices.ContainsFunc(wanted, func(r repodata.Record) bool { return r.Type == t })
 	}
 	for _, dialect := range []patchdir.Dialect{patchdir.Deltametadata, patchdir.Removed} {
-		index, err := f.readIndex(ctx, dialect.IndexPath())
-		if err != nil {
-			return nil, err
-		}
-		if len(index) == 0 {
+		var index patchdir.Index
+		_, err := f.job.Client.Get(f.ctx, dialect.IndexPath(), patchdir.MaxIndexSize, func(data []byte) (err error) {
+			index, err = patchdir.ParseIndex(data)
+			return err
+		})
+		if errors.Is(err, fetch.ErrNotFound) || err == nil && len(index) == 0 {
 			continue
+		} else if err != nil {
+			return nil, err
 		}
 		plan, err := start()
 		if err != nil {
 			return nil, err
 		}
-		chain, ok := index.Cheapest(patchdir.Ends{From: old.Repomd, FromHash: plan.ContentHash, To: f.origin.repomd}, unwanted)
-		if ok && chain.Cost <= f.budget && len(chain.Links) <= maxChainLength {
-			return f.follow(ctx, plan, chain)
+		chain, ok := index.Cheapest(patchdir.Ends{From: f.old.Repomd, FromHash: plan.ContentHash, To: f.files.Repomd}, unwanted)
+		if ok && chain.Cost(unwanted) <= f.budget && len(chain) <= maxChainLength {
+			return f.follow(plan, chain)
 		}
 	}
 	return nil, fmt.Errorf("%w: no chain of deltas is cheaper than the files that changed", format.ErrDeclined)
 }
 
-// readIndex returns an empty index for one that the mirrors lack.
-func (f *follower) readIndex(ctx context.Context, path string) (index patchdir.Index, err error) {
-	_, err = f.job.Client.Get(ctx, path, patchdir.MaxIndexSize, func(data []byte) (err error) {
-		index, err = patchdir.ParseIndex(data)
-		return err
-	})
-	if errors.Is(err, fetch.ErrNotFound) {
-		return nil, nil
-	}
-	return index, err
-}
-
-func (f *follower) follow(ctx context.Context, plan *patchdir.Plan, chain patchdir.Chain) (*patchdir.Plan, error) {
-	for _, link := range chain.Links {
-		delta, err := f.open(ctx, link)
+func (f *follower) follow(plan *patchdir.Plan, chain patchdir.Chain) (*patchdir.Plan, error) {
+	for _, link := range chain {
+		delta, err := f.open(link)
 		if err != nil {
 			return nil, err
 		}
@@ -118,24 +108,23 @@ func (f *follower) follow(ctx context.Context, plan *patchdir.Plan, chain patchd
 	return plan, nil
 }
 
-func (f *follower) open(ctx context.Context, link patchdir.Link) (delta *patchdir.Delta, err error) {
+func (f *follower) open(link patchdir.Link) (delta *patchdir.Delta, err error) {
 	client := f.job.Client
 	if link.Location.Base != "" {
 		if client, err = client.At(link.Location.Base); err != nil {
 			return nil, err
 		}
 	}
-	source := &remoteDelta{ctx: ctx, follower: f, client: client.Sub(link.Location.Href), here: map[repodata.Checksum]bool{}}
-	check := func([]byte) error { return nil }
+	source := remoteDelta{f, client.Sub(link.Location.Href), map[repodata.Checksum]bool{}}
+	var check func([]byte) error
 	if link.Repomd != nil {
 		check = link.Repomd.Check
 	}
 	for _, path := range patchdir.RepomdPaths() {
-		text, getErr := source.client.Get(ctx, path, repodata.MaxRepomdSize, check)
+		text, getErr := source.client.Get(f.ctx, path, repodata.MaxRepomdSize, check)
 		if err = cmp.Or(err, getErr); errors.Is(getErr, fetch.ErrNotFound) {
 			continue
-		}
-		if getErr != nil {
+		} else if getErr != nil {
 			return nil, getErr
 		}
 		if f.budget -= int64(len(text)); f.budget < 0 {
@@ -148,4 +137,49 @@ func (f *follower) open(ctx context.Context, link patchdir.Link) (delta *patchdi
 		return patchdir.Open(repo)
 	}
 	return nil, err
+}
+
+// remoteDelta is a [repodata.Source] that downloads each file when it is first opened.
+type remoteDelta struct {
+	*follower
+	client *fetch.Client
+	here   map[repodata.Checksum]bool
+}
+
+// Name implements [repodata.Source].
+func (d remoteDelta) Name(path string) string {
+	if path == "" {
+		return d.client.String()
+	}
+	return d.client.URL(path)
+}
+
+// Open implements [repodata.Source].
+func (d remoteDelta) Open(record repodata.Record) (io.ReadSeekCloser, error) {
+	file, err := os.OpenFile(filepath.Join(d.scratch, record.Checksum.Hex), os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil || d.here[record.Checksum] {
+		return file, err
+	}
+	if err := d.download(record, file); err != nil {
+		_ = file.Close()
+		return nil, err
+	}
+	d.here[record.Checksum] = true
+	_, err = file.Seek(0, io.SeekStart)
+	return file, err
+}
+
+func (d remoteDelta) download(record repodata.Record, file *os.File) error {
+	if d.budget <= 0 || record.Size > d.budget {
+		return fmt.Errorf("%s: %w", d.Name(record.Location.Href), errOverBudget)
+	}
+	hash := record.Checksum.Hash()
+	expect := fetch.Expect{Size: record.Size, MaxSize: d.budget, Hash: hash.Algorithm().New, Sum: hash.Sum()}
+	if err := d.client.Download(d.ctx, record.Location.Href, file, expect); err != nil {
+		return err
+	}
+	size, err := file.Seek(0, io.SeekEnd)
+	d.budget -= size
+	d.fetched += size
+	return err
 }

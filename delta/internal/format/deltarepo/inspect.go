@@ -21,10 +21,12 @@ import (
 func (Format) Inspect(_ context.Context, w io.Writer, target string) error {
 	var text bytes.Buffer
 	r := report{tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)}
-	var err error
-	switch root := rootOf(target); {
-	case isIndex(target):
-		err = r.index(target)
+	index, err := readIndexFile(target)
+	switch root, asIndex := rootOf(target), patchdir.Dir+"/"+filepath.Base(target); {
+	case err == nil:
+		r.index(index)
+	case asIndex == patchdir.Deltametadata.IndexPath() || asIndex == patchdir.Removed.IndexPath():
+		return err
 	case !holdsRepomd(root):
 		return format.ErrAbsent
 	default:
@@ -34,15 +36,6 @@ func (Format) Inspect(_ context.Context, w io.Writer, target string) error {
 		_, err = text.WriteTo(w)
 	}
 	return err
-}
-
-func isIndex(path string) bool {
-	name := filepath.Base(path)
-	if name == filepath.Base(patchdir.Deltametadata.IndexPath()) || name == filepath.Base(patchdir.Removed.IndexPath()) {
-		return true
-	}
-	_, err := readIndexFile(path)
-	return err == nil
 }
 
 func readIndexFile(path string) (patchdir.Index, error) {
@@ -71,11 +64,7 @@ func (r report) version(label string, v patchdir.Version) {
 	r.line(label, fmt.Sprintf("%s, revision %s", v.Hash, v.Revision))
 }
 
-func (r report) index(path string) error {
-	index, err := readIndexFile(path)
-	if err != nil {
-		return err
-	}
+func (r report) index(index patchdir.Index) {
 	r.line("format", "DeltaRepo index")
 	r.line("deltas", fmt.Sprint(len(index)))
 	for _, link := range index {
@@ -83,7 +72,6 @@ func (r report) index(path string) error {
 		r.version("  from", link.From)
 		r.version("  to", link.To)
 	}
-	return nil
 }
 
 func (r report) directory(root string) error {

@@ -36,7 +36,7 @@ func expand(ctx context.Context, src *format.Source) error {
 		return format.ErrAbsent
 	}
 	list, err := readList(ctx, src.Mirror, src.File)
-	if isBadOrMissing(err) || errors.Is(err, mirrorlist.ErrNotAList) {
+	if format.IsStale(err) || errors.Is(err, mirrorlist.ErrNotAList) {
 		return format.ErrAbsent // A file above the limit counts as a bad one.
 	}
 	if err != nil {

@@ -87,8 +87,12 @@ func (l *listing) claimParents(name string) bool {
 	return true
 }
 
-// list returns the tree of the metadata and of every package that can be shown.
+// list downloads what is needed of the metadata, and returns the tree of that and of every
+// package that can be shown.
 func (u *update) list(ctx context.Context) (*listing, error) {
+	if err := u.download(ctx); err != nil {
+		return nil, err
+	}
 	tree := newListing()
 	for _, reason := range u.unusable {
 		tree.omitted.add(reason)
@@ -96,7 +100,7 @@ func (u *update) list(ctx context.Context) (*listing, error) {
 	if err := u.listMetadata(tree); err != nil {
 		return nil, fmt.Errorf("%s: %w", u.files.Name(repodata.RepomdPath), err)
 	}
-	primary, err := repodata.Repo{Repomd: u.origin.repomd, Source: u.files}.Primary()
+	primary, err := u.files.repo().Primary()
 	if err != nil {
 		return nil, err
 	}

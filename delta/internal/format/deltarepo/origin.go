@@ -152,12 +152,11 @@ func (o *origin) Routes(ctx context.Context, job *format.Job) ([]format.Route, e
 	if err != nil {
 		return nil, err
 	}
-	missing := u.missingBytes(u.needed)
+	missing := u.sizeOf(u.missing(u.needed))
 	routes := []format.Route{{Name: "download", Cost: missing, Estimate: format.Estimated(missing), Build: u.finish}}
-	if u.old.files.has(repodata.Primary) {
+	if u.old.has(repodata.Primary) {
 		// The cost is known only from the index of deltas, so the route looks first.
-		delta := format.Route{Name: "delta", Build: func(ctx context.Context) (int64, error) { return u.byDeltas(ctx, u.old) }}
-		routes = slices.Insert(routes, 0, delta)
+		routes = slices.Insert(routes, 0, format.Route{Name: "delta", Build: u.byDeltas})
 	}
 	return routes, nil
 }

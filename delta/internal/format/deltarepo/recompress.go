@@ -1,7 +1,6 @@
 package deltarepo
 
 import (
-	"bufio"
 	"cmp"
 	"context"
 	"errors"
@@ -22,13 +21,13 @@ func compressionOf(record repodata.Record) filecodec.Kind {
 
 // recipes yields the settings that may give a record's file. An origin keeps its
 // habits, so where the old file has the same compression they must explain it.
-func recipes(old base, record repodata.Record) iter.Seq[filecodec.Recipe] {
+func recipes(old stored, record repodata.Record) iter.Seq[filecodec.Recipe] {
 	kind := compressionOf(record)
 	sample, ok := old.Record(record.Type)
-	hasSample := ok && kind != filecodec.Plain && compressionOf(sample) == kind && old.files.has(record.Type)
+	hasSample := ok && kind != filecodec.Plain && compressionOf(sample) == kind && old.has(record.Type)
 	return func(yield func(filecodec.Recipe) bool) {
 		for _, recipe := range filecodec.Recipes(kind) {
-			if recipe.Available() != nil || hasSample && !recipe.Explains(old.files.section(record.Type), sample.OpenSize) {
+			if recipe.Available() != nil || hasSample && !recipe.Explains(old.section(record.Type), sample.OpenSize) {
 				continue
 			}
 			if !yield(recipe) {
@@ -39,15 +38,15 @@ func recipes(old base, record repodata.Record) iter.Seq[filecodec.Recipe] {
 }
 
 // canRecompress reports whether deltas stand a chance of giving the file of a type.
-func (u *update) canRecompress(old base, t repodata.Type) bool {
+func (u *update) canRecompress(t repodata.Type) bool {
 	if !t.HoldsPackages() {
 		return true
 	}
-	if _, listed := old.Record(t); listed && !old.files.has(t) {
+	if _, listed := u.old.Record(t); listed && !u.old.has(t) {
 		return false
 	}
-	record, _ := u.origin.repomd.Record(t)
-	for range recipes(old, record) {
+	record, _ := u.files.Record(t)
+	for range recipes(u.old, record) {
 		return true
 	}
 	u.job.Log.Info("this system's libraries cannot compress a file as the origin does, so deltas cannot rebuild it", "file", record.Location.Href)
@@ -56,7 +55,7 @@ func (u *update) canRecompress(old base, t repodata.Type) bool {
 
 // recompress stores the file of a record if part gives its very bytes. A file that
 // comes out differently is no error: it stays missing, to be downloaded.
-func (u *update) recompress(ctx context.Context, old base, record repodata.Record, part patchdir.Part, dir string) error {
+func (u *update) recompress(ctx context.Context, record repodata.Record, part patchdir.Part, dir string) error {
 	content := u.files.contents[record.Type]
 	scratch := patchdir.Scratch{Dir: dir, Limit: min(repodata.ContentLimit(content.Size), cmp.Or(record.OpenSize, repodata.MaxFileSize))}
 	if file, ok := part.Whole(); ok {
@@ -68,7 +67,7 @@ func (u *update) recompress(ctx context.Context, old base, record repodata.Recor
 			return err
 		}
 	}
-	for recipe := range recipes(old, record) {
+	for recipe := range recipes(u.old, record) {
 		err := u.store.Write(content, func(w io.Writer) error { return compress(ctx, w, recipe, record, part, scratch) })
 		if errors.Is(err, errOtherContent) || errors.Is(err, treeimage.ErrMissing) {
 			break
@@ -90,21 +89,13 @@ func isDifference(err error) bool {
 // compress writes a part's file. It fails with errOtherContent when no recipe can help.
 func compress(ctx context.Context, w io.Writer, recipe filecodec.Recipe, record repodata.Record, part patchdir.Part, scratch patchdir.Scratch) error {
 	want := cmp.Or(record.OpenChecksum, &record.Checksum)
-	hasher, err := want.Type.New()
-	if err != nil {
-		return err
-	}
+	hasher, _ := want.Type.New() // The record is checked.
 	compressor, err := recipe.NewWriter(w, record.OpenSize)
 	if err != nil {
 		return err
 	}
 	defer compressor.Close()
-	bounded := &boundedWriter{ctx, io.MultiWriter(hasher, compressor), scratch.Limit}
-	buffered := bufio.NewWriterSize(bounded, 1<<16)
-	if err := part.WriteContent(buffered, scratch); err != nil {
-		return err
-	}
-	if err := buffered.Flush(); err != nil {
+	if err := part.WriteContent(&boundedWriter{ctx, io.MultiWriter(hasher, compressor), scratch.Limit}, scratch); err != nil {
 		return err
 	}
 	if record.OpenChecksum != nil && hasher.Checksum() != *want {

@@ -9,12 +9,16 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 )
 
-// stored is a [repodata.Source] over the cache. It never fetches.
+// stored is the metadata of a version, as far as the cache has it. As a [repodata.Source] it
+// never fetches. The zero value has no file.
 type stored struct {
+	*repodata.Repomd
 	store    *treeimage.Store
 	contents map[repodata.Type]treeimage.Content
 	name     func(path string) string
 }
+
+func (s stored) repo() repodata.Repo { return repodata.Repo{Repomd: s.Repomd, Source: s} }
 
 // Open implements [repodata.Source].
 func (s stored) Open(record repodata.Record) (io.ReadSeekCloser, error) {
@@ -38,21 +42,8 @@ type unclosable struct{ io.ReadSeeker }
 
 func (unclosable) Close() error { return nil }
 
-// base is the metadata of a generation that is here.
-type base struct {
-	repodata.Repo
-	files stored
-}
-
-// sizeOf returns the size of a record's file if the base holds that very file.
-func (b base) sizeOf(record repodata.Record) (int64, bool) {
-	content := b.files.contents[record.Type]
-	return content.Size, content.Hash == record.Checksum.Hash() && b.files.has(record.Type)
-}
-
-// findBase returns the first of a job's bases that is an RPM repository, or else a
-// base that holds no file.
-func findBase(job *format.Job, store *treeimage.Store) base {
+// findBase returns the first of a job's bases that is an RPM repository, if any is.
+func findBase(job *format.Job, store *treeimage.Store) stored {
 	for _, image := range treeimage.Bases(job) {
 		file, ok := image.File(repodata.RepomdPath)
 		if !ok || file.Size > repodata.MaxRepomdSize {
@@ -66,16 +57,15 @@ func findBase(job *format.Job, store *treeimage.Store) base {
 		if err != nil {
 			continue
 		}
-		files := stored{store, map[repodata.Type]treeimage.Content{}, func(path string) string { return "cached " + path }}
-		repo := repodata.Repo{Repomd: repomd, Source: files}
-		for _, record := range repo.Records {
+		files := stored{repomd, store, map[repodata.Type]treeimage.Content{}, func(path string) string { return "cached " + path }}
+		for _, record := range repomd.Records {
 			if file, ok := image.File(record.Location.Href); ok {
 				files.contents[record.Type] = file.Content
 			}
 		}
 		if files.has(repodata.Primary) {
-			return base{repo, files}
+			return files
 		}
 	}
-	return base{}
+	return stored{}
 }

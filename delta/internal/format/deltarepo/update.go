@@ -11,7 +11,6 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
-	"github.com/deltafs/deltafs/fetch"
 )
 
 const (
@@ -27,7 +26,7 @@ type update struct {
 	store   *treeimage.Store
 	fetcher fetcher
 	// old is the metadata that is here. It holds no file when there is none.
-	old base
+	old stored
 	// records are those of repomd.xml that the tree shows; unusable explains the others.
 	records  []repodata.Record
 	unusable []error
@@ -44,7 +43,7 @@ func newUpdate(ctx context.Context, job *format.Job, o *origin) (*update, error)
 	}
 	u := &update{
 		job: job, origin: o, store: store, fetcher: fetcher{job.Client}, old: findBase(job, store), unusable: slices.Clone(o.unusable),
-		files: stored{store, map[repodata.Type]treeimage.Content{}, job.Client.URL},
+		files: stored{o.repomd, store, map[repodata.Type]treeimage.Content{}, job.Client.URL},
 	}
 	for _, record := range o.repomd.Records {
 		size, err := u.expectedSize(ctx, record)
@@ -62,8 +61,8 @@ func newUpdate(ctx context.Context, job *format.Job, o *origin) (*update, error)
 }
 
 func (u *update) expectedSize(ctx context.Context, record repodata.Record) (size int64, err error) {
-	if size, known := u.old.sizeOf(record); known {
-		return size, nil
+	if old := u.old.contents[record.Type]; old.Hash == record.Checksum.Hash() && u.old.has(record.Type) {
+		return old.Size, nil
 	}
 	if size = record.Size; size == 0 { // The original createrepo states none.
 		size, err = u.fetcher.size(ctx, u.metadataFile(record))
@@ -78,11 +77,7 @@ func (u *update) expectedSize(ctx context.Context, record repodata.Record) (size
 // or has spoilt. Where a good file of that type is here, the mirror is more likely half
 // updated, and the version that is here stays.
 func (u *update) canSpare(t repodata.Type, err error) bool {
-	return t != repodata.Primary && isBadOrMissing(err) && (t.IsCopy() || !u.old.files.has(t))
-}
-
-func isBadOrMissing(err error) bool {
-	return errors.Is(err, fetch.ErrNotFound) || errors.Is(err, fetch.ErrCorrupt) || errors.Is(err, format.ErrMismatch)
+	return t != repodata.Primary && format.IsStale(err) && (t.IsCopy() || !u.old.has(t))
 }
 
 // needed reports whether a type is fetched before the generation is served.
@@ -95,8 +90,8 @@ func (u *update) missing(wanted func(repodata.Type) bool) []repodata.Record {
 	return slices.DeleteFunc(slices.Clone(u.records), func(r repodata.Record) bool { return !wanted(r.Type) || u.files.has(r.Type) })
 }
 
-func (u *update) missingBytes(wanted func(repodata.Type) bool) (total int64) {
-	for _, record := range u.missing(wanted) {
+func (u *update) sizeOf(records []repodata.Record) (total int64) {
+	for _, record := range records {
 		total += u.files.contents[record.Type].Size
 	}
 	return total
@@ -104,10 +99,10 @@ func (u *update) missingBytes(wanted func(repodata.Type) bool) (total int64) {
 
 // finish downloads the needed files that are still missing, and builds the image.
 func (u *update) finish(ctx context.Context) (reused int64, err error) {
-	tree, err := u.downloadAndList(ctx)
+	tree, err := u.list(ctx)
 	if errors.Is(err, treeimage.ErrMissing) {
 		// Reading has found the stored primary damaged, and dropped it.
-		tree, err = u.downloadAndList(ctx)
+		tree, err = u.list(ctx)
 	}
 	if err != nil {
 		return 0, err
@@ -127,13 +122,6 @@ func (u *update) finish(ctx context.Context) (reused int64, err error) {
 		u.job.Log.Warn(fmt.Sprintf("%s lists files that the mount cannot show: %s", u.job.Client, &tree.omitted))
 	}
 	return max(present-u.fetched-int64(len(u.origin.text)+len(u.origin.signature)), 0), u.origin.list.remember(u.job.Dir)
-}
-
-func (u *update) downloadAndList(ctx context.Context) (*listing, error) {
-	if err := u.download(ctx); err != nil {
-		return nil, err
-	}
-	return u.list(ctx)
 }
 
 // download fetches the needed files. It also fetches any other file that the mirror
@@ -168,7 +156,7 @@ func (u *update) download(ctx context.Context) error {
 // checks only the checksum, so repositories are in use whose sizes are wrong.
 func (u *update) downloadFile(ctx context.Context, t repodata.Type, file *treeimage.File) (err error) {
 	if u.needed(t) {
-		if err = u.fetcher.Fetch(ctx, u.store, *file); !isBadOrMissing(err) {
+		if err = u.fetcher.Fetch(ctx, u.store, *file); !format.IsStale(err) {
 			return err
 		}
 	}

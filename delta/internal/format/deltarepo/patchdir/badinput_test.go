@@ -179,9 +179,11 @@ func FuzzDescription(f *testing.F) {
 		f.Add(data)
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		d := &Delta{Repo: sample.Repo, From: sample.From, To: sample.To}
-		if d.parseDeltametadata(data) != nil && d.parseRemoved(data) != nil {
-			return
+		d := &Delta{Repo: sample.Repo, Dialect: Deltametadata, From: sample.From, To: sample.To}
+		if d.parseDeltametadata(data) != nil {
+			if d.Dialect = Removed; d.parseRemoved(data) != nil {
+				return
+			}
 		}
 		if plan, err := old.Apply(d); err == nil && len(plan.packages) != 5 {
 			t.Errorf("%d packages have the target's hash", len(plan.packages))

@@ -1,6 +1,8 @@
 package patchdir
 
 import (
+	"slices"
+
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
 	"github.com/deltafs/deltafs/delta/internal/search/graph"
 )
@@ -18,9 +20,14 @@ func (l Link) Cost(unwanted func(repodata.Type) bool) int64 {
 }
 
 // Chain is a run of deltas, each starting where the one before ends.
-type Chain struct {
-	Links []Link
-	Cost  int64
+type Chain []Link
+
+// Cost is [Link.Cost] for all of them.
+func (c Chain) Cost(unwanted func(repodata.Type) bool) (cost int64) {
+	for _, link := range c {
+		cost += link.Cost(unwanted)
+	}
+	return cost
 }
 
 // Ends recognises the two ends of a chain. A content hash costs a pass over the
@@ -44,22 +51,28 @@ func (x Index) Cheapest(ends Ends, unwanted func(repodata.Type) bool) (Chain, bo
 			hashes[kind], _ = ends.FromHash(kind) // ParseIndex has checked the type
 		}
 	}
-	startsByHash := func(v Version) bool { return v.Hash == hashes[v.Hash.Type] }
-	exact := search{
-		node:    func(v Version) Version { return v },
-		isStart: func(v Version) bool { return startsByHash(v) && v.labels(ends.From) },
-		isEnd:   func(v Version) bool { return v.labels(ends.To) },
+	search := func(byLabels bool, isEnd func(Version) bool) (Chain, bool) {
+		// All starts are the zero Version, which no link has. So a chain has at least one
+		// link even when its ends are the same node.
+		ways := graph.Search(x, func(link Link) (from, to Version, cost int64) {
+			if from, to = link.From, link.To; !byLabels {
+				from, to = Version{Hash: from.Hash}, Version{Hash: to.Hash}
+			}
+			if from.Hash == hashes[from.Hash.Type] && (!byLabels || from.labels(ends.From)) {
+				from = Version{}
+			}
+			return from, to, link.Cost(unwanted)
+		}, Version{})
+		if i := slices.IndexFunc(ways.Reached[1:], isEnd); i >= 0 {
+			return ways.To(ways.Reached[1+i]), true
+		}
+		return nil, false
 	}
-	if chain, ok := exact.run(x, unwanted); ok {
+	if chain, ok := search(true, func(v Version) bool { return v.labels(ends.To) }); ok {
 		return chain, true
 	}
 	targets := x.targetHashes(ends.To)
-	byHash := search{
-		node:    func(v Version) Version { return Version{Hash: v.Hash} },
-		isStart: startsByHash,
-		isEnd:   func(v Version) bool { return targets[v.Hash] },
-	}
-	return byHash.run(x, unwanted)
+	return search(false, func(v Version) bool { return targets[v.Hash] })
 }
 
 // labels reports whether v has the revision and timestamp of a repomd.xml.
@@ -90,31 +103,4 @@ func (x Index) targetHashes(target *repodata.Repomd) map[repodata.Checksum]bool 
 		}
 	}
 	return targets
-}
-
-// search is one way to tell versions apart.
-type search struct {
-	node           func(Version) Version
-	isStart, isEnd func(Version) bool
-}
-
-func (s search) run(x Index, unwanted func(repodata.Type) bool) (Chain, bool) {
-	// All starts are the zero Version, which no link has. So a chain has at least one
-	// link even when its ends are the same node.
-	ways := graph.Search(x, func(link Link) (from, to Version, cost int64) {
-		if !s.isStart(link.From) {
-			from = s.node(link.From)
-		}
-		return from, s.node(link.To), link.Cost(unwanted)
-	}, Version{})
-	for _, end := range ways.Reached[1:] {
-		if s.isEnd(end) {
-			chain := Chain{Links: ways.To(end)}
-			for _, link := range chain.Links {
-				chain.Cost += link.Cost(unwanted)
-			}
-			return chain, true
-		}
-	}
-	return Chain{}, false
 }

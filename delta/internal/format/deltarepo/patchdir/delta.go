@@ -45,18 +45,14 @@ type Delta struct {
 	From, To Version
 	// RemovedPackages includes the packages that are replaced.
 	RemovedPackages []repodata.Location
-	description     description
-}
-
-// description is the parsed file that tells a delta from a repository.
-type description interface {
-	// apply returns the target's files, given the old ones and the target's packages.
-	apply(d *Delta, old map[repodata.Type]Part, packages []repodata.Package) (map[repodata.Type]Part, error)
-	// shipsWhole reports whether the delta's file is the target's, and if so
-	// whether it lies in one more layer of compression.
-	shipsWhole(t repodata.Type) (whole, wrapped bool)
 	// databases lists the target's SQLite files.
-	databases() []repodata.Type
+	databases []repodata.Type
+	// notes say how the target gets each file, in the deltametadata dialect.
+	notes []note
+	// In the removed dialect, the old extra files stay unless removedFiles has their names,
+	// or the delta has all of the target's.
+	removedFiles map[string]bool
+	hasAllExtras bool
 }
 
 // RepomdPaths returns the places of a delta's repomd.xml, the usual one first.
@@ -64,21 +60,13 @@ func RepomdPaths() []string { return []string{repodata.RepomdPath, path.Base(rep
 
 // OpenLayout opens the repomd.xml of a directory, be it flat or with repodata.
 func OpenLayout(dir string) (repodata.Repo, error) {
-	repo, _, err := openLayout(repodata.Directory(dir))
-	return repo, err
-}
-
-func openLayout(source repodata.Directory) (repo repodata.Repo, text []byte, err error) {
+	source := repodata.Directory(dir)
 	for _, name := range RepomdPaths() {
-		if text, err = source.ReadRepomd(name); errors.Is(err, fs.ErrNotExist) {
-			continue
+		if repo, err := source.OpenRepo(name); !errors.Is(err, fs.ErrNotExist) {
+			return repo, err
 		}
-		if err == nil {
-			repo, err = repodata.NewRepo(source, name, text)
-		}
-		return repo, text, err
 	}
-	return repo, nil, fmt.Errorf("%s: %w", source.Name(repodata.RepomdPath), fs.ErrNotExist)
+	return repodata.Repo{}, fmt.Errorf("%s: %w", source.Name(repodata.RepomdPath), fs.ErrNotExist)
 }
 
 // OpenDir opens the delta in a directory.
@@ -123,11 +111,6 @@ func Open(repo repodata.Repo) (*Delta, error) {
 	}
 	return d, nil
 }
-
-// ID returns the DeltaRepoId.
-func (d *Delta) ID() string { return joinID(d.From, d.To) }
-
-func joinID(from, to Version) string { return from.Hash.Hex + "-" + to.Hash.Hex }
 
 func (d *Delta) parseID() (err error) {
 	kind, id, _ := d.Repo.StatedID()

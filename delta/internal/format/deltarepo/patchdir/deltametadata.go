@@ -109,7 +109,7 @@ func (d *Delta) parseDeltametadata(data []byte) error {
 	if from.Hash != d.From.Hash || to.Hash != d.To.Hash {
 		return errors.New("its content hashes are not those in the delta's repomd.xml")
 	}
-	d.From, d.To, d.description = from, to, doc
+	d.From, d.To = from, to
 	for _, plugin := range doc.Plugins {
 		known := plugin.Name == mainPlugin || plugin.Name == groupPlugin || plugin.Name == generalPlugin
 		if !known || plugin.Version > pluginVersion {
@@ -118,31 +118,19 @@ func (d *Delta) parseDeltametadata(data []byte) error {
 		for _, removed := range plugin.Removed {
 			d.RemovedPackages = append(d.RemovedPackages, repodata.Location(removed))
 		}
+		for _, note := range plugin.Notes {
+			if d.notes = append(d.notes, note); note.Database.set() && note.Type.HoldsPackages() {
+				d.databases = append(d.databases, note.Type.Database())
+			}
+		}
 	}
 	return nil
 }
 
-func (m *deltametadata) notes() []note {
-	var notes []note
-	for _, plugin := range m.Plugins {
-		notes = append(notes, plugin.Notes...)
-	}
-	return notes
-}
-
-func (m *deltametadata) databases() []repodata.Type {
-	var types []repodata.Type
-	for _, note := range m.notes() {
-		if note.Database.set() && note.Type.HoldsPackages() {
-			types = append(types, note.Type.Database())
-		}
-	}
-	return types
-}
-
-func (m *deltametadata) apply(d *Delta, old map[repodata.Type]Part, packages []repodata.Package) (map[repodata.Type]Part, error) {
+// partsByNotes returns the target's files, given the old ones and the target's packages.
+func (d *Delta) partsByNotes(old map[repodata.Type]Part, packages []repodata.Package) (map[repodata.Type]Part, error) {
 	parts := map[repodata.Type]Part{}
-	for _, note := range m.notes() {
+	for _, note := range d.notes {
 		part, ok, err := note.part(d, old, packages)
 		if err != nil {
 			return nil, err
@@ -155,7 +143,8 @@ func (m *deltametadata) apply(d *Delta, old map[repodata.Type]Part, packages []r
 			parts[note.Type.Database()] = database
 		}
 		if note.Type == repodata.Group && note.GenGroupGz.set() {
-			parts[repodata.GroupGz] = part.gzipped(repodata.GroupGz)
+			part.isGroupGz = true
+			parts[repodata.GroupGz] = part
 		}
 	}
 	return parts, nil
@@ -167,7 +156,7 @@ func (n note) part(d *Delta, old map[repodata.Type]Part, packages []repodata.Pac
 	base, inOld := old[n.Type]
 	switch {
 	case n.Unchanged.set() && !inOld:
-		return missingPart(n.Type, d), true, nil
+		return Part{err: d.fail(fmt.Errorf("%w: it keeps the %.64q file, and the repository has none", errOtherBase, n.Type))}, true, nil
 	case n.Unchanged.set() && n.NewName != "":
 		name, err := repodata.Location{Href: n.NewName}.Path()
 		base.name = path.Base(name)
@@ -183,13 +172,4 @@ func (n note) part(d *Delta, old map[repodata.Type]Part, packages []repodata.Pac
 		return Part{}, false, fmt.Errorf("type %.64q cannot have a per-package delta", n.Type)
 	}
 	return base.patched(file, packages), true, nil
-}
-
-func (m *deltametadata) shipsWhole(t repodata.Type) (whole, wrapped bool) {
-	for _, note := range m.notes() {
-		if note.Type == t {
-			return note.Original.set(), note.Compressed.set()
-		}
-	}
-	return false, false
 }

@@ -50,9 +50,10 @@ type Link struct {
 // Index lists the deltas of a mirror.
 type Index []Link
 
-type indexXML struct {
-	XMLName xml.Name  `xml:"deltarepos"`
-	Links   []linkXML `xml:"deltarepo"`
+// indexXML is an index whose records have the fields of T.
+type indexXML[T linkXML | toolLink | designLink] struct {
+	XMLName xml.Name `xml:"deltarepos"`
+	Links   []T      `xml:"deltarepo"`
 }
 
 // linkXML has the fields of both dialects.
@@ -97,7 +98,7 @@ func ParseIndex(data []byte) (Index, error) {
 	if err != nil {
 		return nil, err
 	}
-	document, err := repodata.DecodeDocument[indexXML](data, repodata.Repeats{"deltarepo": maxLinks, "data": maxLinkFiles})
+	document, err := repodata.DecodeDocument[indexXML[linkXML]](data, repodata.Repeats{"deltarepo": maxLinks, "data": maxLinkFiles})
 	if err != nil {
 		return nil, err
 	}
@@ -145,18 +146,14 @@ func clampSize(size int64) int64 { return min(max(size, 0), repodata.MaxFileSize
 
 // LinkTo describes the delta that lies in a directory below a mirror's root.
 func LinkTo(root, dir string) (Link, Dialect, error) {
-	repo, repomd, err := openLayout(repodata.Directory(filepath.Join(root, dir)))
-	if err != nil {
-		return Link{}, "", err
-	}
-	d, err := Open(repo)
+	d, err := OpenDir(filepath.Join(root, dir))
 	if err != nil {
 		return Link{}, "", err
 	}
 	link := Link{
 		From: d.From, To: d.To, Location: repodata.Location{Href: dir},
-		Sizes: map[repodata.Type]int64{}, Overhead: int64(len(repomd)),
-		Repomd: &repodata.Checksum{Type: repodata.SHA256, Hex: fmt.Sprintf("%x", sha256.Sum256(repomd))},
+		Sizes: map[repodata.Type]int64{}, Overhead: int64(len(d.Repo.Text)),
+		Repomd: &repodata.Checksum{Type: repodata.SHA256, Hex: fmt.Sprintf("%x", sha256.Sum256(d.Repo.Text))},
 	}
 	for _, record := range d.Repo.Records {
 		link.Sizes[record.Type] = record.Size
@@ -179,10 +176,7 @@ func (x Index) Encode(dialect Dialect) ([]byte, error) {
 }
 
 func encodeLinks[T toolLink | designLink](x Index, convert func(Link) T) ([]byte, error) {
-	var document struct {
-		XMLName xml.Name `xml:"deltarepos"`
-		Links   []T      `xml:"deltarepo"`
-	}
+	var document indexXML[T]
 	for _, link := range x {
 		document.Links = append(document.Links, convert(link))
 	}

@@ -88,7 +88,7 @@ func (m *Maker) Write(out repodata.Output) error {
 		return err
 	}
 	defer builder.Discard()
-	id := &repodata.Checksum{Type: m.options.IDType, Hex: joinID(m.From, m.To)}
+	id := &repodata.Checksum{Type: m.options.IDType, Hex: m.From.Hash.Hex + "-" + m.To.Hash.Hex}
 	if m.options.Dialect == Removed {
 		builder.Repomd.RepoID, err = id, m.writeRemoved(builder)
 	} else {
@@ -129,12 +129,8 @@ func (m *Maker) entries(file repodata.File) ([]repodata.Package, bool, error) {
 
 // addPackages adds a file that holds some of the packages of another.
 func addPackages(builder *repodata.Builder, file repodata.File, packages []repodata.Package) error {
-	compression, err := compressionOf(file)
-	if err != nil {
-		return err
-	}
-	return builder.Add(file.Record, string(file.Type)+".xml", compression, func(w io.Writer) error {
-		return merge(w, file, nil, packages, scratchOf(builder))
+	return addLike(builder, file, func(w io.Writer) error {
+		return merge(w, file, nil, packages, Scratch{builder.Dir, repodata.MaxFileSize})
 	})
 }
 
@@ -181,7 +177,8 @@ func (m *Maker) addForRemoved(builder *repodata.Builder, file repodata.File) err
 }
 
 func (m *Maker) writeDeltametadata(builder *repodata.Builder) error {
-	main, group, general := plugin{Name: mainPlugin}, plugin{Name: groupPlugin}, plugin{Name: generalPlugin}
+	newPlugin := func(name string) plugin { return plugin{Name: name, Version: pluginVersion} }
+	main, group, general := newPlugin(mainPlugin), newPlugin(groupPlugin), newPlugin(generalPlugin)
 	if !m.unchanged(repodata.Primary) {
 		main.HashType, main.SrcHash, main.DstHash = m.options.IDType, m.From.Hash.Hex, m.To.Hash.Hex
 		for _, location := range m.removed {
@@ -213,9 +210,6 @@ func (m *Maker) writeDeltametadata(builder *repodata.Builder) error {
 		}
 	}
 	document := deltametadata{span: spanOf(m.From, m.To), Plugins: []plugin{main, group, general}}
-	for i := range document.Plugins {
-		document.Plugins[i].Version = pluginVersion
-	}
 	return addDescription(m, builder, &document, filecodec.XZ)
 }
 

@@ -1,20 +1,22 @@
 package patchdir
 
 import (
+	"bufio"
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"slices"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 )
 
-// keyOf returns what a file of type t knows a package by.
-func keyOf(t repodata.Type, pkg repodata.Package) repodata.Identity {
-	if t == repodata.Primary {
-		return pkg.Identity
-	}
-	return repodata.Identity{ID: pkg.ID}
+// Scratch is where the packages of a file wait that come before their turn.
+type Scratch struct {
+	Dir string
+	// Limit is the most that the file can hold, and so the most that can have to wait.
+	Limit int64
 }
 
 // merge writes a file that holds the given packages in their order. Each element
@@ -22,109 +24,105 @@ func keyOf(t repodata.Type, pkg repodata.Package) repodata.Identity {
 //
 // Base is streamed. Patches, and elements of base that come before their turn,
 // wait in a temporary file, so memory depends only on the number of packages.
-func merge(w io.Writer, base repodata.File, patches []repodata.File, packages []repodata.Package, scratch Scratch) error {
-	m := merger{base: base, t: base.Type, waiting: spool{Scratch: scratch}, uses: make(map[repodata.Identity]int32, len(packages))}
-	defer m.close()
+func merge(w io.Writer, base repodata.File, patches []repodata.File, packages []repodata.Package, scratch Scratch) (err error) {
+	newest := base
 	if len(patches) > 0 {
-		m.t = patches[0].Type
+		newest = patches[len(patches)-1]
 	}
+	m := merger{Scratch: scratch, t: newest.Type, uses: make(map[repodata.Identity]int32, len(packages)), waiting: map[repodata.Identity]byterange.Range{}}
 	for _, pkg := range packages {
-		m.uses[keyOf(m.t, pkg)]++
+		m.uses[m.keyOf(pkg)]++
 	}
-	frame, err := m.load(patches)
-	if err != nil {
+	if m.spool, err = os.CreateTemp(scratch.Dir, "packages-"); err != nil {
 		return err
 	}
-	if _, err := w.Write(frame.Head(len(packages))); err != nil {
-		return err
+	defer m.spool.Close()
+	_ = os.Remove(m.spool.Name())
+
+	var frame repodata.Frame
+	if base.Source != nil {
+		if m.base, err = base.Scan(); err != nil {
+			return err
+		}
+		defer m.base.Close()
+		frame = m.base.Frame
 	}
-	for _, pkg := range packages {
-		raw, err := m.take(keyOf(m.t, pkg))
-		if errors.Is(err, io.EOF) {
-			return m.blamed.Fail(fmt.Errorf("no entry describes package %.200q", pkg.Href))
-		}
-		if err == nil {
-			_, err = w.Write(raw)
-		}
-		if err == nil {
-			_, err = io.WriteString(w, "\n")
-		}
+	for i, patch := range slices.Backward(patches) {
+		patchFrame, err := patch.EachPackage(func(pkg repodata.Package, raw []byte) error { return m.keep(patch, pkg, raw) })
 		if err != nil {
+			return err
+		} else if i == len(patches)-1 {
+			frame = patchFrame
+		}
+	}
+
+	out := bufio.NewWriterSize(w, 64<<10) // Its errors are lasting.
+	_, _ = out.Write(frame.Head(len(packages)))
+	for _, pkg := range packages {
+		raw, err := m.take(m.keyOf(pkg))
+		if errors.Is(err, io.EOF) {
+			return newest.Fail(fmt.Errorf("no entry describes package %.200q", pkg.Href))
+		} else if err != nil {
+			return err
+		}
+		_, _ = out.Write(raw)
+		if err := out.WriteByte('\n'); err != nil {
 			return err
 		}
 	}
-	_, err = w.Write(frame.Tail())
-	return err
+	_, _ = out.Write(frame.Tail())
+	return out.Flush()
 }
 
 type merger struct {
-	t       repodata.Type
-	base    repodata.File
-	scanner *repodata.Scanner
-	// blamed is the newest source, which an error for a missing entry names.
-	blamed repodata.File
+	Scratch
+	t    repodata.Type
+	base *repodata.Scanner
 	// uses counts how often each element is still to be written.
-	uses    map[repodata.Identity]int32
-	waiting spool
+	uses map[repodata.Identity]int32
+	// waiting has the places of elements in spool, which has no name.
+	waiting map[repodata.Identity]byterange.Range
+	spool   *os.File
+	spooled int64
 }
 
-// load spools the patches, opens base and returns the frame of the newest source.
-func (m *merger) load(patches []repodata.File) (frame repodata.Frame, err error) {
-	if m.base.Source != nil {
-		if m.scanner, err = m.base.Scan(); err != nil {
-			return frame, err
-		}
-		frame, m.blamed = m.scanner.Frame, m.base
+// keyOf returns what the file knows a package by.
+func (m *merger) keyOf(pkg repodata.Package) repodata.Identity {
+	if m.t == repodata.Primary {
+		return pkg.Identity
 	}
-	for i, patch := range slices.Backward(patches) {
-		patchFrame, err := patch.EachPackage(func(pkg repodata.Package, raw []byte) error {
-			return m.keep(patch, keyOf(m.t, pkg), raw)
-		})
-		if err != nil {
-			return frame, err
-		}
-		if i == len(patches)-1 {
-			frame, m.blamed = patchFrame, patch
-		}
-	}
-	return frame, nil
+	return repodata.Identity{ID: pkg.ID}
 }
 
 // take returns an element, or io.EOF when no source has it.
 func (m *merger) take(wanted repodata.Identity) ([]byte, error) {
 	m.uses[wanted]--
-	if m.waiting.has(wanted) {
-		return m.waiting.get(wanted)
+	if place, waits := m.waiting[wanted]; waits {
+		raw := make([]byte, place.Length)
+		_, err := m.spool.ReadAt(raw, place.Offset)
+		return raw, err
 	}
-	if m.scanner == nil {
-		return nil, io.EOF
-	}
-	for {
-		pkg, raw, err := m.scanner.Next()
-		if err != nil {
-			return nil, err
+	for m.base != nil {
+		pkg, raw, err := m.base.Next()
+		if err == nil {
+			err = m.keep(m.base.File, pkg, raw)
 		}
-		key := keyOf(m.t, pkg)
-		if err := m.keep(m.base, key, raw); err != nil || key == wanted {
+		if err != nil || m.keyOf(pkg) == wanted {
 			return raw, err
 		}
 	}
+	return nil, io.EOF
 }
 
 // keep spools an element of a file if it is still to be written, and is the first of its key.
-func (m *merger) keep(from repodata.File, key repodata.Identity, raw []byte) error {
-	if m.uses[key] <= 0 || m.waiting.has(key) {
+func (m *merger) keep(from repodata.File, pkg repodata.Package, raw []byte) error {
+	key, place := m.keyOf(pkg), byterange.Range{Offset: m.spooled, Length: int64(len(raw))}
+	if _, waits := m.waiting[key]; waits || m.uses[key] <= 0 {
 		return nil
 	}
-	if err := m.waiting.put(key, raw); err != nil {
-		return from.Fail(err)
+	if m.waiting[key], m.spooled = place, place.End(); m.spooled > m.Limit {
+		return from.Fail(fmt.Errorf("its packages take more than the %d bytes that the result can have", m.Limit))
 	}
-	return nil
-}
-
-func (m *merger) close() {
-	if m.scanner != nil {
-		_ = m.scanner.Close()
-	}
-	m.waiting.close()
+	_, err := m.spool.Write(raw)
+	return err
 }

@@ -1,7 +1,6 @@
 package patchdir
 
 import (
-	"fmt"
 	"io"
 	"path"
 	"slices"
@@ -21,8 +20,8 @@ type Part struct {
 	// patches hold packages that add to base or override it, oldest first.
 	patches  []repodata.File
 	packages []repodata.Package
-	// gzipAs is the type of a gzipped copy of base, if the part is that.
-	gzipAs repodata.Type
+	// isGroupGz marks the gzipped copy of base, which is the group file.
+	isGroupGz bool
 	// err is why the file cannot be made.
 	err error
 }
@@ -38,24 +37,15 @@ func wholePart(file repodata.File) Part {
 	return Part{name: name, base: file}
 }
 
-func missingPart(t repodata.Type, d *Delta) Part {
-	return Part{err: d.fail(fmt.Errorf("%w: it keeps the %.64q file, and the repository has none", errOtherBase, t))}
-}
-
 func (p Part) patched(patch repodata.File, packages []repodata.Package) Part {
 	p.name = string(patch.Type) + ".xml"
 	p.patches, p.packages = append(slices.Clip(p.patches), patch), packages
 	return p
 }
 
-func (p Part) gzipped(as repodata.Type) Part {
-	p.gzipAs = as
-	return p
-}
-
 // Whole returns the file that the part is an exact copy of, if there is one.
 func (p Part) Whole() (repodata.File, bool) {
-	return p.base, p.err == nil && len(p.patches) == 0 && p.gzipAs == ""
+	return p.base, p.err == nil && len(p.patches) == 0 && !p.isGroupGz
 }
 
 // WriteContent writes the file's decompressed bytes.
@@ -76,26 +66,24 @@ func (p Part) addTo(builder *repodata.Builder) error {
 	if file, ok := p.Whole(); ok {
 		return builder.Copy(file, p.name)
 	}
-	write := func(w io.Writer) error { return p.WriteContent(w, scratchOf(builder)) }
-	if p.gzipAs != "" {
+	write := func(w io.Writer) error { return p.WriteContent(w, Scratch{builder.Dir, repodata.MaxFileSize}) }
+	if p.isGroupGz {
 		like := p.base.Record
-		like.Type = p.gzipAs
+		like.Type = repodata.GroupGz
 		return builder.Add(like, p.name, filecodec.Gzip, write)
 	}
 	newest := p.patches[len(p.patches)-1]
-	compression, err := compressionOf(newest)
+	return addLike(builder, newest, write)
+}
+
+// addLike adds a file of packages that has the type, time and compression of another.
+func addLike(builder *repodata.Builder, like repodata.File, write func(io.Writer) error) error {
+	stream, err := like.Content()
 	if err != nil {
 		return err
 	}
-	return builder.Add(newest.Record, p.name, compression, write)
-}
-
-func compressionOf(file repodata.File) (filecodec.Kind, error) {
-	stream, err := file.Content()
-	if err != nil {
-		return "", err
-	}
-	return stream.Compression, stream.Close()
+	stream.Close()
+	return builder.Add(like.Record, string(like.Type)+".xml", stream.Compression, write)
 }
 
 // lostZchunkForm recognises a zchunk file that the DeltaRepo tool decompressed

@@ -187,7 +187,7 @@ func cheapest(t *testing.T, index Index, from, to string) (dirs []string) {
 	plan, err := NewPlan(old)
 	testenv.Check(t, err)
 	chain, _ := index.Cheapest(Ends{old.Repomd, plan.ContentHash, openRepo(t, demo(t, to)).Repomd}, nil)
-	for _, link := range chain.Links {
+	for _, link := range chain {
 		dirs = append(dirs, filepath.Base(link.Location.Href))
 	}
 	return dirs

@@ -22,16 +22,12 @@ type Plan struct {
 }
 
 // NewPlan starts from an existing repository. It reads primary alone.
-func NewPlan(old repodata.Repo) (*Plan, error) {
-	primary, err := old.Primary()
-	if err != nil {
-		return nil, err
-	}
-	plan := &Plan{parts: map[repodata.Type]Part{}, labels: old.Labels()}
+func NewPlan(old repodata.Repo) (plan *Plan, err error) {
+	plan = &Plan{parts: map[repodata.Type]Part{}, labels: old.Labels()}
 	for _, record := range old.Records {
 		plan.parts[record.Type] = wholePart(repodata.File{Record: record, Source: old.Source})
 	}
-	plan.packages, err = primary.Packages()
+	plan.packages, err = old.Packages()
 	return plan, err
 }
 
@@ -55,11 +51,13 @@ func (p *Plan) Apply(d *Delta) (*Plan, error) {
 	if have != d.From.Hash {
 		return nil, d.fail(fmt.Errorf("%w: it starts from %s, and the repository is %s", errOtherBase, d.From.Hash, have))
 	}
-	next := &Plan{labels: d.Repo.Labels(), databases: d.description.databases()}
+	next := &Plan{labels: d.Repo.Labels(), databases: d.databases}
 	if next.packages, err = p.packagesAfter(d); err != nil {
 		return nil, err
 	}
-	if next.parts, err = d.description.apply(d, p.parts, next.packages); err != nil {
+	if d.Dialect == Removed {
+		next.parts = d.partsByRemovals(p.parts, next.packages)
+	} else if next.parts, err = d.partsByNotes(p.parts, next.packages); err != nil {
 		return nil, d.fail(err)
 	}
 	if _, ok := next.parts[repodata.Primary]; !ok {
@@ -78,8 +76,8 @@ func (p *Plan) packagesAfter(d *Delta) ([]repodata.Package, error) {
 	if !ok {
 		return p.packages, nil
 	}
-	if whole, wrapped := d.description.shipsWhole(repodata.Primary); whole {
-		file.Wrapped = wrapped
+	if i := slices.IndexFunc(d.notes, func(n note) bool { return n.Type == repodata.Primary }); i >= 0 && d.notes[i].Original.set() {
+		file.Wrapped = d.notes[i].Compressed.set()
 		return file.Packages()
 	}
 	packages, err := file.Packages()

@@ -34,34 +34,28 @@ func (d *Delta) parseRemoved(data []byte) error {
 	if err != nil {
 		return err
 	}
-	d.RemovedPackages, d.description = doc.Packages, doc
+	// A file that an earlier delta brought lay elsewhere in that delta, and may have
+	// gained a checksum prefix, so only names are compared.
+	d.RemovedPackages, d.removedFiles = doc.Packages, map[string]bool{}
+	for _, location := range doc.Files {
+		d.removedFiles[path.Base(location.Href)] = true
+	}
+	if d.hasAllExtras = doc.Database != nil; d.hasAllExtras {
+		for i, wanted := range []flag{doc.Database.Primary, doc.Database.Filelists, doc.Database.Other} {
+			if wanted.set() {
+				d.databases = append(d.databases, repodata.PackageTypes()[i].Database())
+			}
+		}
+	}
 	return nil
 }
 
-func (r *removed) databases() []repodata.Type {
-	if r.Database == nil {
-		return nil
-	}
-	var types []repodata.Type
-	for i, wanted := range []flag{r.Database.Primary, r.Database.Filelists, r.Database.Other} {
-		if wanted.set() {
-			types = append(types, repodata.PackageTypes()[i].Database())
-		}
-	}
-	return types
-}
-
-func (r *removed) apply(d *Delta, old map[repodata.Type]Part, packages []repodata.Package) (map[repodata.Type]Part, error) {
-	// A file that an earlier delta brought lay elsewhere in that delta, and may have
-	// gained a checksum prefix, so only names are compared.
-	gone := map[string]bool{}
-	for _, location := range r.Files {
-		gone[path.Base(location.Href)] = true
-	}
+// partsByRemovals is [Delta.partsByNotes] for the removed dialect.
+func (d *Delta) partsByRemovals(old map[repodata.Type]Part, packages []repodata.Package) map[repodata.Type]Part {
 	parts := map[repodata.Type]Part{}
 	for t, part := range old {
-		listed := gone[path.Base(part.base.Location.Href)] || gone[part.name]
-		if r.Database == nil && !t.HoldsPackages() && !t.IsDatabase() && !listed {
+		listed := d.removedFiles[path.Base(part.base.Location.Href)] || d.removedFiles[part.name]
+		if !d.hasAllExtras && !t.HoldsPackages() && !t.IsDatabase() && !listed {
 			parts[t] = part
 		}
 	}
@@ -74,9 +68,5 @@ func (r *removed) apply(d *Delta, old map[repodata.Type]Part, packages []repodat
 			parts[record.Type] = wholePart(file)
 		}
 	}
-	return parts, nil
-}
-
-func (r *removed) shipsWhole(t repodata.Type) (whole, wrapped bool) {
-	return !t.HoldsPackages(), false
+	return parts
 }

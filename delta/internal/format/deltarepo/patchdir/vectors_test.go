@@ -47,8 +47,8 @@ func TestApplyVectors(t *testing.T) {
 		t.Run(c.Delta, func(t *testing.T) {
 			d, err := OpenDir(vector(t, c.Delta))
 			testenv.Check(t, err)
-			if d.ID() != c.HashOld+"-"+c.HashNew || d.To.Hash.Type != c.HashType {
-				t.Errorf("the id is %s %s", d.To.Hash.Type, d.ID())
+			if d.From.Hash.Hex != c.HashOld || d.To.Hash.Hex != c.HashNew || d.To.Hash.Type != c.HashType {
+				t.Errorf("the id is %s %s", d.From.Hash, d.To.Hash)
 			}
 			got, target := apply(t, vector(t, c.Old), vector(t, c.Delta)), openRepo(t, vector(t, c.Target))
 			for _, kind := range repodata.PackageTypes() {
@@ -106,7 +106,7 @@ func TestOurDeltaHasTheFilesOfTheTools(t *testing.T) {
 	if a.From != b.From || a.To != b.To || !slices.Equal(a.RemovedPackages, b.RemovedPackages) {
 		t.Errorf("our delta is %+v, the tool's %+v", a, b)
 	}
-	if got, want := a.description.(*deltametadata).notes(), b.description.(*deltametadata).notes(); !slices.Equal(got, want) {
+	if got, want := a.notes, b.notes; !slices.Equal(got, want) {
 		t.Errorf("our notes are %+v, the tool's %+v", got, want)
 	}
 }

@@ -24,23 +24,29 @@ var algorithms = map[HashType]treeimage.Algorithm{
 }
 
 // New starts a hash of this type.
-func (t HashType) New() (Hasher, error) {
+func (t HashType) New() (*Hasher, error) {
 	algorithm, ok := algorithms[t]
 	if !ok {
-		return Hasher{}, fmt.Errorf("unknown hash type %.32q: use md5, sha1, sha224, sha256, sha384 or sha512", t)
+		return nil, fmt.Errorf("unknown hash type %.32q: use md5, sha1, sha224, sha256, sha384 or sha512", t)
 	}
-	return Hasher{algorithm.New(), t}, nil
+	return &Hasher{hash: algorithm.New(), kind: t}, nil
 }
 
-// Hasher is a running hash that knows its type.
+// Hasher hashes and counts what is written to it.
 type Hasher struct {
-	hash.Hash
+	Size int64
+	hash hash.Hash
 	kind HashType
 }
 
+func (h *Hasher) Write(p []byte) (int, error) {
+	h.Size += int64(len(p))
+	return h.hash.Write(p)
+}
+
 // Checksum returns the hash of what has been written.
-func (h Hasher) Checksum() Checksum {
-	return Checksum{Type: h.kind, Hex: hex.EncodeToString(h.Sum(nil))}
+func (h *Hasher) Checksum() Checksum {
+	return Checksum{Type: h.kind, Hex: hex.EncodeToString(h.hash.Sum(nil))}
 }
 
 // Checksum is a hash and its type. Normalised checksums compare with ==.
@@ -56,7 +62,7 @@ func ParseChecksum(kind HashType, digits string) (Checksum, error) {
 	if err != nil {
 		return Checksum{}, err
 	}
-	if raw, err := hex.DecodeString(sum.Hex); err != nil || len(raw) != hasher.Size() {
+	if raw, err := hex.DecodeString(sum.Hex); err != nil || len(raw) != hasher.hash.Size() {
 		return Checksum{}, fmt.Errorf("%.140q is no %s checksum", digits, sum.Type)
 	}
 	return sum, nil

@@ -182,7 +182,7 @@ func ContentHash(kind HashType, packages []Package) (Checksum, error) {
 	}
 	slices.Sort(lines)
 	for _, line := range lines {
-		hasher.Write([]byte(line))
+		hasher.hash.Write([]byte(line))
 	}
 	return hasher.Checksum(), nil
 }

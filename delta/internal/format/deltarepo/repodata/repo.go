@@ -28,9 +28,13 @@ func (d Directory) Open(record Record) (io.ReadSeekCloser, error) {
 // Name implements [Source].
 func (d Directory) Name(path string) string { return filepath.Join(string(d), path) }
 
-// ReadRepomd returns the bytes of a repomd.xml below the root.
-func (d Directory) ReadRepomd(path string) ([]byte, error) {
-	return bounded.ReadFile(d.Name(path), MaxRepomdSize)
+// OpenRepo opens the repository whose repomd.xml lies at a path below the root.
+func (d Directory) OpenRepo(path string) (Repo, error) {
+	data, err := bounded.ReadFile(d.Name(path), MaxRepomdSize)
+	if err != nil {
+		return Repo{}, err
+	}
+	return NewRepo(d, path, data)
 }
 
 // Repo is a repomd.xml together with its files.
@@ -51,13 +55,7 @@ func NewRepo(source Source, path string, data []byte) (Repo, error) {
 }
 
 // OpenDir opens the repository whose repodata directory lies in root.
-func OpenDir(root string) (Repo, error) {
-	data, err := Directory(root).ReadRepomd(RepomdPath)
-	if err != nil {
-		return Repo{}, err
-	}
-	return NewRepo(Directory(root), RepomdPath, data)
-}
+func OpenDir(root string) (Repo, error) { return Directory(root).OpenRepo(RepomdPath) }
 
 // File finds the file of a type.
 func (r Repo) File(t Type) (File, bool) {

@@ -42,7 +42,7 @@ func (f Frame) Tail() []byte { return []byte("</" + f.root + ">") }
 // checks that tags nest, and holds one element in memory.
 type Scanner struct {
 	Frame  Frame
-	file   File
+	File   File
 	stream io.ReadCloser
 	buffer []byte
 	// unread is the part of buffer that no call has consumed.
@@ -64,7 +64,7 @@ func (f File) Scan() (*Scanner, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Scanner{file: f, stream: stream, buffer: make([]byte, firstBuffer)}
+	s := &Scanner{File: f, stream: stream, buffer: make([]byte, firstBuffer)}
 	if err := s.parse(s.readHead); err != nil {
 		stream.Close()
 		return nil, err
@@ -99,9 +99,9 @@ func (s *Scanner) parse(step func() error) error {
 		case err == nil:
 			return nil
 		case !errors.Is(err, errIncomplete) || s.drained:
-			return s.file.Fail(err)
+			return s.File.Fail(err)
 		case len(s.unread) >= maxElementSize:
-			return s.file.Fail(fmt.Errorf("a package's entry is larger than %d bytes", maxElementSize))
+			return s.File.Fail(fmt.Errorf("a package's entry is larger than %d bytes", maxElementSize))
 		}
 		if err := s.fill(); err != nil {
 			return err
@@ -130,7 +130,7 @@ func (s *Scanner) readHead() error {
 	if err != nil {
 		return err
 	}
-	s.Frame.root = rootNames[s.file.Type]
+	s.Frame.root = rootNames[s.File.Type]
 	if string(root.name) != s.Frame.root || root.kind == endTag {
 		return fmt.Errorf("malformed XML: the root element is %.40q, not %q", root.name, s.Frame.root)
 	}
@@ -161,13 +161,13 @@ func (s *Scanner) readPackage() (Package, []byte, error) {
 		return Package{}, nil, err
 	}
 	var pkg Package
-	if s.file.Type == Primary {
+	if s.File.Type == Primary {
 		pkg, err = parsePrimary(s.children)
 	} else {
 		pkg, err = parseReference(s.unread[first.start:first.end])
 	}
 	s.count++
-	if err != nil && (!s.file.Tolerant || !errors.Is(err, errBadEntry)) {
+	if err != nil && (!s.File.Tolerant || !errors.Is(err, errBadEntry)) {
 		return Package{}, nil, fmt.Errorf("package %d: %w", s.count, err)
 	}
 	raw := s.unread[first.start:end]
@@ -179,7 +179,7 @@ func (s *Scanner) readPackage() (Package, []byte, error) {
 func (s *Scanner) nextPackageTag() (tag, error) {
 	for {
 		first, err := nextTag(s.unread, 0)
-		if err != nil || !s.file.Tolerant || first.kind == endTag || string(first.name) == "package" {
+		if err != nil || !s.File.Tolerant || first.kind == endTag || string(first.name) == "package" {
 			return first, err
 		}
 		end, err := s.elementEnd(first)
@@ -213,7 +213,7 @@ func (s *Scanner) elementEnd(first tag) (int, error) {
 			if last == 0 {
 				return current.end, nil
 			}
-			if last == 1 && s.file.Type == Primary && len(s.children) < maxChildren {
+			if last == 1 && s.File.Type == Primary && len(s.children) < maxChildren {
 				s.children = append(s.children, child{current.name, s.unread[childStart:current.end]})
 			}
 		}

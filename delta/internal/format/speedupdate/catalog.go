@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -76,23 +77,14 @@ type list[T any] []T
 var errLongList = fmt.Errorf("it lists more than the limit of %d versions or packages", maxListed)
 
 func (l *list[T]) UnmarshalJSON(data []byte) error {
-	decoder := json.NewDecoder(bytes.NewReader(data))
-	if first, err := decoder.Token(); err != nil || first == nil {
-		return err
-	} else if first != json.Delim('[') {
-		return errors.New("a list is missing")
+	if string(data) == "null" {
+		return nil
 	}
-	for *l = (list[T]{}); decoder.More(); {
-		if len(*l) == maxListed {
-			return errLongList
-		}
-		var element T
-		if err := decoder.Decode(&element); err != nil {
-			return err
-		}
-		*l = append(*l, element)
-	}
-	return nil
+	*l = list[T]{}
+	return decodeEach(json.NewDecoder(bytes.NewReader(data)), maxListed, errLongList, func(element *T) error {
+		*l = append(*l, *element)
+		return nil
+	})
 }
 
 // indexFile is any of the three index files; each has one of the last three fields.
@@ -183,3 +175,28 @@ func readCatalog(read func(name string) ([]byte, error), locate func(name string
 // be replaced in one step, so a reader whose sha512sum.txt does not match the
 // plain file turns to the copy.
 func copyName(name string, sum []byte) string { return fmt.Sprintf("%s.%x", name, sum[:8]) }
+
+// changelog returns the versions, oldest first, with those that only the packages or
+// `current` name: the file `versions` is optional.
+func (c catalog) changelog() []version {
+	known := map[string]bool{"": true}
+	for _, v := range c.versions {
+		known[v.Revision] = true
+	}
+	enter := func(list []version, v version) []version {
+		if known[v.Revision] {
+			return list
+		}
+		known[v.Revision] = true
+		return append(list, v)
+	}
+	current := enter(nil, c.current)
+	var packaged, pruned []version
+	for _, e := range c.packages {
+		packaged = enter(packaged, version{Revision: e.To})
+	}
+	for _, e := range c.packages {
+		pruned = enter(pruned, version{Revision: e.From})
+	}
+	return slices.Concat(pruned, packaged, c.versions, current)
+}

@@ -2,8 +2,6 @@ package speedupdate
 
 import (
 	"context"
-	"crypto/sha1"
-	"crypto/sha512"
 	"fmt"
 	"io"
 	"slices"
@@ -77,28 +75,14 @@ func (x *index) Files(_ context.Context, job *format.CopyJob) (files []format.Fi
 
 // checkPayloads holds a data file that no index lists to the hashes in its metadata.
 func (x *index) checkPayloads(ctx context.Context, client *fetch.Client, e edge, data *io.SectionReader) error {
-	body, err := client.Open(ctx, e.metadataName(), 0, -1)
+	m, err := fetchMetadata(ctx, client, e, x.sums, nil)
 	if err != nil {
 		return err
-	}
-	defer body.Close()
-	hash := sha512.New()
-	m, err := parseMetadata(io.TeeReader(body, hash), e, nil)
-	if err != nil {
-		return err
-	}
-	if sum, listed := x.sums[e.metadataName()]; listed {
-		if _, err := io.Copy(hash, body); err != nil || sumfile.Sum(hash.Sum(nil)) != sum {
-			return fmt.Errorf("its metadata does not match its checksum in %s", sumfile.Name)
-		}
 	}
 	for _, r := range m.recipes {
 		for _, p := range r.payloads() {
-			hash := sha1.New()
-			if _, err := io.Copy(hash, io.NewSectionReader(data, p.offset, p.size)); err != nil {
-				return err
-			} else if digest(hash.Sum(nil)) != p.sum {
-				return fmt.Errorf("its data for %q has the wrong hash", r.path)
+			if err := p.copy(io.Discard, data); err != nil {
+				return fmt.Errorf("%q: %w", r.path, err)
 			}
 		}
 	}

@@ -44,11 +44,11 @@ func (Format) Open(env *format.Env, gen cache.Generation) (format.Image, error) 
 func (img *image) supply(ctx context.Context, store *treeimage.Store, wanted []file) error {
 	img.mu.Lock()
 	if img.supplier == nil {
-		img.supplier = &supplier{applier: applier{client: img.env.Client, store: img.store}, log: img.env.Log, goal: img.version, first: savedChain(img.dir)}
+		img.supplier = &supplier{client: img.env.Client, log: img.env.Log, goal: img.version, first: savedChain(img.dir)}
 	}
 	s := img.supplier
 	img.mu.Unlock()
-	return s.supplyTo(ctx, store, wanted)
+	return s.supply(ctx, store, wanted)
 }
 
 // savedChain reads what [update.saveChain] left. Without it, recovery does the work.

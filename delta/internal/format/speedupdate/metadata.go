@@ -1,13 +1,17 @@
 package speedupdate
 
 import (
-	"cmp"
+	"context"
+	"crypto/sha512"
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
+	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
 // metadata is what a package can make.
@@ -40,16 +44,52 @@ type tree struct {
 	dirs map[string]bool
 }
 
-// parseMetadata reads the metadata of a listed package. If t is not nil, it moves
-// t to the package's version: every package lists all files, but only those
+// parseMetadata reads the metadata of a listed package. If it succeeds and t is not nil, it
+// moves t to the package's version: every package lists all files, but only those
 // directories that come or go.
 func parseMetadata(r io.Reader, e edge, t *tree) (*metadata, error) {
-	p := newMetadataParser(e, t)
+	p := metadataParser{metadata: &metadata{edge: e, recipes: map[content]*recipe{}}}
+	if t != nil {
+		p.tree = &tree{dirs: maps.Clone(t.dirs)}
+	}
 	described, err := scanMetadata(r, p.add)
 	if err == nil && (described.From != e.From || described.To != e.To) {
 		err = fmt.Errorf("it describes the package from %.140q to %.140q, not from %q to %q", described.From, described.To, e.From, e.To)
 	}
+	if err == nil && t != nil {
+		*t = *p.tree
+	}
 	return p.metadata, err
+}
+
+// fetchMetadata parses a metadata file as it arrives, and checks it if sums lists it.
+func fetchMetadata(ctx context.Context, client *fetch.Client, e edge, sums map[string]sumfile.Sum, t *tree) (m *metadata, err error) {
+	sum, listed := sums[e.metadataName()]
+	err = client.UntilGood(ctx, func(from *fetch.Client) error {
+		body, err := from.Open(ctx, e.metadataName(), 0, -1)
+		if err != nil {
+			return err
+		}
+		defer body.Close()
+		hash := sha512.New()
+		if m, err = parseMetadata(io.TeeReader(body, hash), e, t); err == nil && listed {
+			if _, err = io.Copy(hash, io.LimitReader(body, maxMetadataSize)); err == nil && sumfile.Sum(hash.Sum(nil)) != sum {
+				err = fmt.Errorf("it does not match its checksum in %s", sumfile.Name)
+			}
+		}
+		return badMetadata(from, e, err)
+	})
+	return m, err
+}
+
+// badMetadata names the file in an error, and has another copy tried if that may help.
+func badMetadata(from *fetch.Client, e edge, err error) error {
+	if err == nil {
+		return nil
+	} else if err = fmt.Errorf("%s: %w", from.URL(e.metadataName()), err); isFatal(err) {
+		return err
+	}
+	return fetch.BadCopy(err)
 }
 
 type metadataParser struct {
@@ -59,13 +99,6 @@ type metadataParser struct {
 	sliced *recipe
 	// unsliced is how much of that file no slice has made yet.
 	unsliced int64
-}
-
-func newMetadataParser(e edge, t *tree) *metadataParser {
-	if t != nil {
-		t.files = t.files[:0]
-	}
-	return &metadataParser{metadata: &metadata{edge: e, recipes: map[content]*recipe{}}, tree: t}
 }
 
 func (p *metadataParser) add(op *operation) error {
@@ -102,16 +135,11 @@ func (p *metadataParser) keep(op *operation) {
 
 func (p *metadataParser) addFile(op *operation) (err error) {
 	r := &recipe{path: op.Path}
-	if r.result, err = op.final(); err != nil {
+	if r.base, r.result, err = op.contents(); err != nil {
 		return err
 	}
 	if r.result.size > treeimage.MaxFileSize {
 		return fmt.Errorf("it is larger than %d bytes", int64(treeimage.MaxFileSize))
-	}
-	if op.Type != opAdd {
-		if r.base, err = op.local(); err != nil {
-			return err
-		}
 	}
 	if p.tree != nil {
 		p.tree.files = append(p.tree.files, file{op.Path, r.result, op.Exe})
@@ -144,26 +172,18 @@ func (p *metadataParser) addSlice(op *operation) error {
 }
 
 func (p *metadataParser) addPiece(r *recipe, op *operation) error {
-	next := piece{compression: op.DataCompression, patch: op.PatchType}
-	var local content
-	var finalErr, localErr, payloadErr error
-	next.result, finalErr = op.final()
-	if op.Type != opAdd {
-		local, localErr = op.local()
+	next := piece{compression: op.DataCompression, patch: op.PatchType, copied: op.Type == opCheck}
+	if op.Type == opAdd {
+		next.patch = patchRaw
 	}
-	if op.Type != opCheck {
-		next.payload, payloadErr = op.payload()
+	base, result, err := op.contents()
+	if err == nil && !next.copied {
+		next.payload, err = op.payload()
 	}
-	if err := cmp.Or(finalErr, localErr, payloadErr); err != nil {
+	if err != nil {
 		return err
 	}
-	switch op.Type {
-	case opAdd:
-		next.patch = patchRaw
-	case opCheck:
-		next.copied = true
-	}
-	next.baseOffset, next.baseSize = int64(op.LocalOffset), local.size
+	next.result, next.baseOffset, next.baseSize = result, int64(op.LocalOffset), base.size
 	p.unsliced -= next.result.size
 	switch {
 	case next.payload.end() > int64(p.Size):

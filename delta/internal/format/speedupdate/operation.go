@@ -86,21 +86,17 @@ func required(size *number, sum *digest, prefix string) (content, error) {
 	return content{*sum, int64(*size)}, nil
 }
 
-// local returns what the operation starts from. The written specification spells
-// the fields of a check as final ones.
-func (op *operation) local() (content, error) {
+// contents returns what an add, a patch or a check starts from, and what it leaves. The
+// written specification spells the fields of a check as final ones.
+func (op *operation) contents() (base, result content, err error) {
 	if op.Type == opCheck {
-		return required(cmp.Or(op.LocalSize, op.FinalSize), cmp.Or(op.LocalSha1, op.FinalSha1), "local")
+		base, err = required(cmp.Or(op.LocalSize, op.FinalSize), cmp.Or(op.LocalSha1, op.FinalSha1), "local")
+		return base, base, err
 	}
-	return required(op.LocalSize, op.LocalSha1, "local")
-}
-
-// final returns what an add, a patch or a check leaves.
-func (op *operation) final() (content, error) {
-	if op.Type == opCheck {
-		return op.local()
+	if result, err = required(op.FinalSize, op.FinalSha1, "final"); err == nil && op.Type == opPatch {
+		base, err = required(op.LocalSize, op.LocalSha1, "local")
 	}
-	return required(op.FinalSize, op.FinalSha1, "final")
+	return base, result, err
 }
 
 func (op *operation) payload() (p payload, err error) {

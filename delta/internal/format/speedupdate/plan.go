@@ -59,11 +59,14 @@ func (p *plan) includeBase(c content, applied int) bool {
 	return p.include(c, applied)
 }
 
-// reusable estimates the bytes of the files that need no fetching: those that are
-// here, and what patches take from files that are.
-func reusable(store *treeimage.Store, files []file, packages []*metadata) (size int64) {
+// estimate returns the bytes of the files that need no fetching: those that are here, and
+// what patches take from files that are. It also returns the size of the missing files.
+func estimate(store *treeimage.Store, files []file, packages []*metadata) (reused, missing int64) {
 	for _, f := range files {
 		kept, c, here := f.size, f.content, store.Has(f.stored())
+		if !here {
+			missing = min(missing+f.size, maxNumber)
+		}
 		for _, m := range slices.Backward(packages) {
 			if here {
 				break
@@ -73,8 +76,8 @@ func reusable(store *treeimage.Store, files []file, packages []*metadata) (size 
 			}
 		}
 		if here {
-			size += max(kept, 0)
+			reused += max(kept, 0)
 		}
 	}
-	return size
+	return reused, missing
 }

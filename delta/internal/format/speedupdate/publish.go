@@ -15,7 +15,6 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/publish"
-	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 	"github.com/deltafs/deltafs/snapshot"
 )
@@ -84,7 +83,7 @@ func (p *publication) listCurrent(context.Context) (publish.Listing, error) {
 		return nil, err
 	}
 	listing := publish.Listing{}
-	for _, name := range slices.Sorted(slices.Values(slices.AppendSeq(slices.Collect(maps.Keys(old.dirs)), maps.Keys(old.files)))) {
+	for _, name := range slices.Sorted(maps.Keys(old.entries)) {
 		if _, inListed := listing[path.Dir(name)]; path.Dir(name) == "." || inListed && !isLink(p.Tree(), path.Dir(name)) {
 			listing[name] = false
 		}
@@ -122,16 +121,10 @@ func (p *publication) write(ctx context.Context) (none publish.Edition, err erro
 	if err := p.addVersion(ctx, p.source); err != nil {
 		return none, err
 	}
-	dropped := p.repo.prune(p.Kept)
-	if p.Purge {
-		i := slices.IndexFunc(p.repo.packages, func(e edge) bool { return e.From == "" && e.To == p.Version })
-		if i < 0 {
-			return none, fmt.Errorf("version %s in %s is made from older ones: choose a new version", p.Version, p.Mirror)
-		}
-		dropped = slices.Concat(dropped, p.repo.packages[:i], p.repo.packages[i+1:])
-		p.repo.packages = p.repo.packages[i : i+1]
+	if p.Purge && !p.repo.hasStandalone(p.Version) {
+		return none, fmt.Errorf("version %s in %s is made from older ones: choose a new version", p.Version, p.Mirror)
 	}
-	for _, e := range dropped {
+	for _, e := range p.repo.prune(p.Kept, p.Purge) {
 		p.Retire(e.name(), e.metadataName())
 	}
 	return none, p.stageCatalog()
@@ -175,13 +168,8 @@ func (p *publication) addVersion(ctx context.Context, src *source) error {
 		return err
 	}
 	// Two pairs of versions can give one name, as a_b to c and a to b_c do.
-	if patch := (edge{From: repo.current.Revision, To: p.Version}); old != nil && !repo.has(patch) {
-		err := old.restore(ctx, src, p.scratch, p.Log, func(oldContent *treeimage.Store) error {
-			d := differ{src, old, oldContent, steps, data.File().Name()}
-			_, err := p.addPackage(ctx, patch, d.steps(ctx))
-			return err
-		})
-		if err != nil {
+	if patch := (edge{From: repo.current.Revision, To: p.Version}); old != nil && !repo.has(patch) && !p.Purge {
+		if err := p.addPatch(ctx, patch, &differ{src: src, old: old, standalone: steps, data: data.Reader()}); err != nil {
 			return err
 		}
 	}

@@ -257,3 +257,15 @@ func TestRepositoryWithoutAChangelogKeepsItsVersions(t *testing.T) {
 	_, err := delta.Publish(t.Context(), publishOptions(options.Source, dir, "v2"))
 	expectError(t, err, "already has version v2")
 }
+
+func TestPurgeLeavesNoPatch(t *testing.T) {
+	dir := t.TempDir()
+	publish(t, publishOptions(demo(t, "s1"), dir, "1"))
+	options := publishOptions(demo(t, "s2"), dir, "2")
+	options.Purge = true
+	publish(t, options)
+	names := slices.DeleteFunc(listing(t, dir), func(name string) bool { return strings.Contains(name, ".") })
+	if !slices.Equal(names, []string{"complete_2", "current", "packages", "versions"}) {
+		t.Errorf("the mirror has %q", names)
+	}
+}

@@ -20,6 +20,13 @@ type payload struct {
 
 func (p payload) end() int64 { return p.offset + p.size }
 
+// copy writes the payload from its data file, and checks it.
+func (p payload) copy(w io.Writer, data io.ReaderAt) error {
+	read := newMeter()
+	_, err := io.CopyN(io.MultiWriter(read, w), io.NewSectionReader(data, p.offset, p.size), p.size)
+	return cmp.Or(err, read.check("the payload", p.content))
+}
+
 // recipe makes one file's content, perhaps from that of its old version.
 type recipe struct {
 	path         string // for messages
@@ -72,8 +79,8 @@ func (r *recipe) payloadSize() (size int64) {
 	return size
 }
 
-// cook puts the result into the store. in yields the payloads back to back.
-func (r *recipe) cook(store *treeimage.Store, in io.Reader) error {
+// apply puts the result into the store. in yields the payloads back to back.
+func (r *recipe) apply(store *treeimage.Store, in io.Reader) error {
 	base := store.Open(r.base.stored())
 	return store.Write(r.result.stored(), func(w io.Writer) error {
 		for _, p := range r.pieces {

@@ -26,31 +26,6 @@ func readRepository(dir string, sums *sumfile.Index) (repo *repository, err erro
 	return repo, err
 }
 
-// changelog returns the versions, oldest first, with those that only the packages or
-// `current` name: the file `versions` is optional.
-func (r *repository) changelog() []version {
-	known := map[string]bool{"": true}
-	for _, v := range r.versions {
-		known[v.Revision] = true
-	}
-	enter := func(list []version, v version) []version {
-		if known[v.Revision] {
-			return list
-		}
-		known[v.Revision] = true
-		return append(list, v)
-	}
-	current := enter(nil, r.current)
-	var packaged, pruned []version
-	for _, e := range r.packages {
-		packaged = enter(packaged, version{Revision: e.To})
-	}
-	for _, e := range r.packages {
-		pruned = enter(pruned, version{Revision: e.From})
-	}
-	return slices.Concat(pruned, packaged, r.versions, current)
-}
-
 // revisions returns the changelog's versions, with the current one last.
 func (r *repository) revisions() (revisions []string) {
 	for _, v := range r.changelog() {
@@ -85,29 +60,28 @@ func (r *repository) has(e edge) bool {
 	})
 }
 
-// prune delists, and returns, the packages that the latest keep versions do not need.
-// The changelog stays whole.
-func (r *repository) prune(keep int) (delisted []edge) {
-	needed, reach := map[edge]bool{}, search(r.packages)
-	kept := r.revisions()
-	kept = kept[max(0, len(kept)-keep):]
-	for _, e := range r.packages {
-		needed[e] = slices.Contains(kept, e.To)
-	}
-	for _, revision := range kept {
-		if !slices.ContainsFunc(r.packages, func(e edge) bool { return e.From == "" && e.To == revision }) {
-			for _, e := range reach.To(revision) {
-				needed[e] = true
+// prune delists, and returns, the packages that the latest keep versions do not need. With
+// purge no patch stays. The changelog stays whole.
+func (r *repository) prune(keep int, purge bool) (delisted []edge) {
+	var needed []edge
+	revisions, reach := r.revisions(), search(r.packages)
+	for _, revision := range revisions[max(0, len(revisions)-keep):] {
+		for _, e := range r.packages {
+			if e.To == revision && (e.From == "" || !purge) {
+				needed = append(needed, e)
 			}
 		}
-	}
-	r.packages = slices.DeleteFunc(r.packages, func(e edge) bool {
-		if !needed[e] {
-			delisted = append(delisted, e)
+		if !r.hasStandalone(revision) {
+			needed = append(needed, reach.To(revision)...)
 		}
-		return !needed[e]
-	})
+	}
+	delisted = without(r.packages, needed)
+	r.packages = without(r.packages, delisted)
 	return delisted
+}
+
+func (r *repository) hasStandalone(revision string) bool {
+	return slices.ContainsFunc(r.packages, func(e edge) bool { return e.From == "" && e.To == revision })
 }
 
 // offered counts the versions that a package leads to.

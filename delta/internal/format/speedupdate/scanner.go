@@ -29,7 +29,7 @@ func scanMetadata(r io.Reader, visit func(*operation) error) (described edge, er
 	s.json = json.NewDecoder(&s)
 	var layout string
 	listed := false
-	err = s.expect('{')
+	err = expect(s.json, '{')
 	for err == nil && s.json.More() {
 		var key json.Token
 		switch key, err = s.json.Token(); {
@@ -41,13 +41,13 @@ func scanMetadata(r io.Reader, visit func(*operation) error) (described edge, er
 		case key == "operations" && listed:
 			err = errors.New("it has two lists of operations")
 		case key == "operations":
-			listed, err = true, s.operations(visit)
+			listed, err = true, decodeEach(s.json, treeimage.MaxEntries, fmt.Errorf("it has more than %d operations", treeimage.MaxEntries), visit)
 		default:
 			err = s.json.Decode(new(json.RawMessage))
 		}
 	}
 	if err == nil {
-		err = s.expect('}')
+		err = expect(s.json, '}')
 	}
 	if _, syntax := errors.AsType[*json.SyntaxError](err); syntax || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 		return described, fmt.Errorf("malformed JSON: %w", err)
@@ -74,29 +74,30 @@ func (s *metadataScanner) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func (s *metadataScanner) expect(delimiter json.Delim) error {
-	token, err := s.json.Token()
+func expect(decoder *json.Decoder, delimiter json.Delim) error {
+	token, err := decoder.Token()
 	if err == nil && token != delimiter {
-		err = fmt.Errorf("malformed JSON: %q is missing at byte %d", delimiter, s.json.InputOffset())
+		err = fmt.Errorf("malformed JSON: %q is missing at byte %d", delimiter, decoder.InputOffset())
 	}
 	return err
 }
 
-func (s *metadataScanner) operations(visit func(*operation) error) error {
-	if err := s.expect('['); err != nil {
+// decodeEach passes each element of an array to visit, and fails with tooLong after limit of them.
+func decodeEach[T any](decoder *json.Decoder, limit int, tooLong error, visit func(*T) error) error {
+	if err := expect(decoder, '['); err != nil {
 		return err
 	}
-	for count := 0; s.json.More(); count++ {
-		if count == treeimage.MaxEntries {
-			return fmt.Errorf("it has more than %d operations", count)
+	for count := 0; decoder.More(); count++ {
+		if count == limit {
+			return tooLong
 		}
-		var op operation
-		if err := s.json.Decode(&op); err != nil {
+		var element T
+		if err := decoder.Decode(&element); err != nil {
 			return err
 		}
-		if err := visit(&op); err != nil {
+		if err := visit(&element); err != nil {
 			return err
 		}
 	}
-	return s.expect(']')
+	return expect(decoder, ']')
 }

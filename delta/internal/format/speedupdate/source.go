@@ -33,10 +33,15 @@ type source struct {
 	links int
 }
 
-type sourceEntry struct {
+// entry is a file of a version, or a directory, which has only a path.
+type entry struct {
 	file
 	isDir bool
-	node  snapshot.Node
+}
+
+type sourceEntry struct {
+	entry
+	node snapshot.Node
 }
 
 // trail is the nodes from the root to a node, through no link.
@@ -69,12 +74,13 @@ func (s *source) list(ctx context.Context, prefix string, dir trail) error {
 		if budget < maxLinks {
 			s.links++
 		}
-		f := file{path: path, content: content{size: attr.Size}, exe: attr.Mode&0o111 != 0}
-		s.entries = append(s.entries, sourceEntry{f, attr.Mode.Type() == snapshot.TypeDir, at.last()})
-		if attr.Mode.Type() == snapshot.TypeDir {
-			if err := s.list(ctx, path+"/", at); err != nil {
-				return err
-			}
+		if attr.Mode.Type() != snapshot.TypeDir {
+			s.entries = append(s.entries, sourceEntry{entry{file: file{path, content{size: attr.Size}, attr.Mode&0o111 != 0}}, at.last()})
+			continue
+		}
+		s.entries = append(s.entries, sourceEntry{entry: entry{file{path: path}, true}})
+		if err := s.list(ctx, path+"/", at); err != nil {
+			return err
 		}
 	}
 	return nil

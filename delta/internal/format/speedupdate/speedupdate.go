@@ -100,7 +100,7 @@ func (x *index) read(ctx context.Context, src *format.Source, name string) ([]by
 	}
 	// Other mirrors have a file called current, too.
 	foreign := name == currentFile && !bytes.HasPrefix(bytes.TrimSpace(textfile.Decode(data)), []byte("{"))
-	if err != nil || foreign && !x.listsPackages() {
+	if _, ours := x.sums[packagesFile]; err != nil || foreign && !ours {
 		return nil, nil
 	}
 	if x.stamp, err = src.Vouch(ctx, name, data); err == nil {
@@ -128,11 +128,6 @@ func (x *index) readChangelog(ctx context.Context, src *format.Source) []byte {
 	return data
 }
 
-func (x *index) listsPackages() bool {
-	_, listed := x.sums[packagesFile]
-	return listed
-}
-
 // release uses the version as the ID: the index has no hash, and a version's
 // content must never change.
 func release(v version) format.Release {
@@ -147,11 +142,7 @@ func (x *index) Releases() (releases []format.Release) {
 	for _, revision := range search(x.packages, x.local...).Reached {
 		pending[revision] = true
 	}
-	known := append(slices.Clone(x.versions), x.current)
-	for _, e := range x.packages {
-		known = append(known, version{Revision: e.To})
-	}
-	for _, v := range known {
+	for _, v := range x.changelog() {
 		if pending[v.Revision] {
 			delete(pending, v.Revision)
 			releases = append(releases, release(v))

@@ -5,12 +5,15 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"path/filepath"
 	"slices"
 	"sync"
 
 	"github.com/andybalholm/brotli"
 
 	"github.com/deltafs/deltafs/delta/internal/compress/vcdiff"
+	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 	"github.com/deltafs/deltafs/snapshot"
 )
@@ -55,50 +58,67 @@ func standaloneSteps(src *source, old *previous) []step {
 type differ struct {
 	src *source
 	old *previous
-	// oldContent holds the old versions of the changed files.
-	oldContent *treeimage.Store
-	// standalone are the written steps of the new standalone package, in dataFile.
+	// standalone are the written steps of the new standalone package, and data its payloads.
 	standalone []step
-	dataFile   string
+	data       io.ReaderAt
+	// oldContent holds the old versions of the changed files, as far as they can be made.
+	oldContent *treeimage.Store
 }
 
-// steps puts the removals first, so that a name is free before it changes type.
-func (d *differ) steps(ctx context.Context) []step {
-	steps := d.removals()
+// addPatch stages a patch package. It makes the old content as a client would, in a cache of its own.
+func (p *publication) addPatch(ctx context.Context, patch edge, d *differ) error {
+	temporary, err := cache.Open(filepath.Join(p.scratch, "cache"), formatName)
+	if err != nil {
+		return err
+	}
+	defer temporary.Close()
+	if d.oldContent, err = treeimage.OpenStore(&format.Env{Cache: temporary, Shared: &format.Shared{}}); err != nil {
+		return err
+	}
+	defer d.oldContent.Close()
+	steps, changed := d.steps()
+	s := &supplier{client: d.old.client, log: p.Log, goal: patch.From, first: d.old.chain}
+	if err := s.supply(ctx, d.oldContent, changed); isLocal(err) {
+		return err
+	} else if err != nil {
+		p.Log.Warn("some changed files are sent whole, because their old versions cannot be read", "cause", err)
+	}
+	_, err = p.addPackage(ctx, patch, steps)
+	return err
+}
+
+// steps puts the removals first, so that a name is free before it changes type. It also
+// returns the old versions of the files that changed.
+func (d *differ) steps() (steps []step, changed []file) {
+	gone := maps.Clone(d.old.entries)
+	for _, e := range d.src.entries {
+		if gone[e.path].isDir == e.isDir {
+			delete(gone, e.path)
+		}
+	}
+	for _, path := range slices.Backward(slices.Sorted(maps.Keys(gone))) { // A directory's content comes first.
+		removal := operation{Type: opRm, Path: path}
+		if gone[path].isDir {
+			removal.Type = opRmdir
+		}
+		steps = append(steps, step{operation: removal})
+	}
 	for i := range d.src.entries {
 		e, s := &d.src.entries[i], d.standalone[i]
-		old, existed := d.old.files[e.path]
-		switch {
-		case e.isDir && d.old.dirs[e.path]:
+		switch old := d.old.entries[e.path]; {
+		case e.isDir && d.old.made[e.path]:
 			continue
 		case e.isDir:
-		case existed && old.content == e.content:
+		case old.content == e.content:
 			s = step{operation: operation{Type: opCheck, Path: e.path, Exe: e.exe}}
 			s.LocalSize, s.LocalSha1 = e.fields()
 		default:
+			changed = append(changed, old.file) // A new file's is empty, and so needs no making.
 			s.encode = func(ctx context.Context, op *operation, out *draft) error { return d.encode(ctx, e, op, out) }
 		}
 		steps = append(steps, s)
 	}
-	return steps
-}
-
-func (d *differ) removals() (steps []step) {
-	files, dirs := maps.Clone(d.old.files), maps.Clone(d.old.dirs)
-	for _, e := range d.src.entries {
-		if e.isDir {
-			delete(dirs, e.path)
-		} else {
-			delete(files, e.path)
-		}
-	}
-	for _, path := range slices.Sorted(maps.Keys(files)) {
-		steps = append(steps, step{operation: operation{Type: opRm, Path: path}})
-	}
-	for _, path := range slices.Backward(slices.Sorted(maps.Keys(dirs))) {
-		steps = append(steps, step{operation: operation{Type: opRmdir, Path: path}})
-	}
-	return steps
+	return steps, changed
 }
 
 // encode turns op, an add of the standalone package, into a patch if that is smaller.
@@ -107,7 +127,7 @@ func (d *differ) encode(ctx context.Context, e *sourceEntry, op *operation, out 
 	if err != nil {
 		return err
 	}
-	if old := d.old.files[e.path].content; old.size > 0 && d.oldContent.Has(old.stored()) {
+	if old := d.old.entries[e.path].content; old.size > 0 && d.oldContent.Has(old.stored()) {
 		if err := d.writePatch(ctx, old, e, out); err != nil {
 			return fmt.Errorf("patch %q: %w", e.path, err)
 		}
@@ -118,7 +138,7 @@ func (d *differ) encode(ctx context.Context, e *sourceEntry, op *operation, out 
 		}
 		out.reset()
 	}
-	return copyPayload(out, d.dataFile, whole)
+	return whole.copy(out, d.data)
 }
 
 // writePatch writes a patch, and applies it as a check.

@@ -3,11 +3,8 @@ package speedupdate
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"io"
 	"log/slog"
-	"maps"
 	"math"
 	"slices"
 	"sync"
@@ -34,9 +31,11 @@ const (
 // authentication, because the hashes of the files are already known. Those of their
 // older versions are not, so it has little room for these.
 type supplier struct {
-	applier
-	log  *slog.Logger
-	goal string
+	client *fetch.Client
+	// spoolDir, if set, lets large payloads resume in a later process.
+	spoolDir string
+	log      *slog.Logger
+	goal     string
 	// first is the chain that brought the version, if it is still known.
 	first []*metadata
 
@@ -48,12 +47,13 @@ type supplier struct {
 
 // Fetch implements [treeimage.Fetcher].
 func (s *supplier) Fetch(ctx context.Context, store *treeimage.Store, f treeimage.File) error {
-	return s.supplyTo(ctx, store, []file{fileOf(f)})
+	return s.supply(ctx, store, []file{fileOf(f)})
 }
 
 // attempt is the state of one call of supply.
 type attempt struct {
-	applier
+	*supplier
+	store   *treeimage.Store
 	missing []file
 	// faulty are the packages that have failed, and cause is the first of their errors.
 	faulty []edge
@@ -75,24 +75,20 @@ func (a *attempt) detour() int64 {
 	return freeDetour + detourFactor*size
 }
 
-func (s *supplier) supply(ctx context.Context, wanted []file) error {
-	return s.supplyTo(ctx, s.store, wanted)
-}
-
-func (s *supplier) supplyTo(ctx context.Context, store *treeimage.Store, wanted []file) error {
-	a := &attempt{applier: applier{s.client, store, s.spoolDir}, missing: slices.Clone(wanted)}
-	if err := s.run(ctx, a, s.first, math.MaxInt64); err != nil {
+func (s *supplier) supply(ctx context.Context, store *treeimage.Store, wanted []file) error {
+	a := &attempt{supplier: s, store: store, missing: slices.Clone(wanted)}
+	if err := a.run(ctx, s.first, math.MaxInt64); err != nil {
 		return err
 	}
 	for try := 0; len(a.missing) > 0; try++ {
-		packages, err := s.recoveryChain(ctx, a, try > 0)
+		packages, err := a.recoveryChain(ctx, try > 0)
 		if err != nil {
 			return err
 		}
 		if len(packages) == 0 || try == maxRecoveries {
 			return cmp.Or(a.cause, s.explainMissing(a.missing[0]))
 		}
-		if err := s.run(ctx, a, packages, a.detour()); err != nil {
+		if err := a.run(ctx, packages, a.detour()); err != nil {
 			return err
 		}
 	}
@@ -113,16 +109,10 @@ func (s *supplier) explainMissing(f file) error {
 }
 
 // run makes what a chain can make of the missing files.
-func (s *supplier) run(ctx context.Context, a *attempt, packages []*metadata, room int64) error {
+func (a *attempt) run(ctx context.Context, packages []*metadata, room int64) error {
 	for i, recipes := range newPlan(packages, a.store, a.missing, room).recipes {
-		failures, err := a.apply(ctx, packages[i].edge, recipes)
-		if err != nil {
+		if err := a.apply(ctx, packages[i].edge, recipes); err != nil {
 			return err
-		}
-		for _, f := range failures {
-			if !errors.Is(f.err, treeimage.ErrMissing) { // Rot here is no fault of the package.
-				a.blame(packages[i].edge, f.err)
-			}
 		}
 	}
 	a.missing = slices.DeleteFunc(a.missing, func(f file) bool { return a.store.Has(f.stored()) })
@@ -131,31 +121,27 @@ func (s *supplier) run(ctx context.Context, a *attempt, packages []*metadata, ro
 
 // recoveryChain loads the cheapest chain from nothing that avoids the faulty
 // packages. It is empty if there is none.
-func (s *supplier) recoveryChain(ctx context.Context, a *attempt, refresh bool) ([]*metadata, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.packages == nil || refresh || len(a.faulty) > 0 {
-		if err := s.listPackages(ctx); err != nil {
+func (a *attempt) recoveryChain(ctx context.Context, refresh bool) ([]*metadata, error) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.packages == nil || refresh || len(a.faulty) > 0 {
+		if err := a.listPackages(ctx); err != nil {
 			return nil, err
 		}
 	}
+	goal := a.goal
+	if len(a.packages) > 0 && len(search(a.packages).To(goal)) == 0 {
+		goal = a.packages[len(a.packages)-1].To // It is pruned, but the latest has the files that did not change.
+	}
 	for range maxRecoveries {
-		packages, err := s.load(ctx, a, s.chooseChain(a.faulty))
+		c := chain(search(without(a.packages, a.faulty)).To(goal))
+		packages, err := c.load(func(e edge) (*metadata, error) { return a.metadataOf(ctx, e) }, a.client.URL)
 		if err == nil || isFatal(err) {
 			return packages, err
 		}
+		a.blame(c[len(packages)], err)
 	}
 	return nil, nil
-}
-
-// chooseChain aims at the goal or, once that is pruned, at the latest version,
-// which still has the files that did not change.
-func (s *supplier) chooseChain(faulty []edge) chain {
-	goal := s.goal
-	if len(s.packages) > 0 && len(search(s.packages).To(goal)) == 0 {
-		goal = s.packages[len(s.packages)-1].To
-	}
-	return search(without(s.packages, faulty)).To(goal)
 }
 
 func (s *supplier) listPackages(ctx context.Context) error {
@@ -172,16 +158,6 @@ func (s *supplier) listPackages(ctx context.Context) error {
 	return err
 }
 
-// load fetches the metadata of a chain, blaming the package whose metadata is bad.
-func (s *supplier) load(ctx context.Context, a *attempt, c chain) ([]*metadata, error) {
-	packages, err := c.load(func(e edge) (*metadata, error) { return s.metadataOf(ctx, e) }, s.client.URL)
-	if err != nil {
-		a.blame(c[len(packages)], err)
-		return nil, err
-	}
-	return packages, nil
-}
-
 // metadataOf needs the lock.
 func (s *supplier) metadataOf(ctx context.Context, e edge) (*metadata, error) {
 	if i := slices.IndexFunc(s.first, func(m *metadata) bool { return m.edge == e }); i >= 0 {
@@ -190,39 +166,5 @@ func (s *supplier) metadataOf(ctx context.Context, e edge) (*metadata, error) {
 	if s.loaded == nil {
 		s.loaded = lru.New[edge](maxChainMemory, func(m *metadata) int { return int(m.footprint) })
 	}
-	return s.loaded.Get(e, func() (*metadata, error) { return fetchMetadata(ctx, s.client, e, nil) })
-}
-
-// fetchMetadata parses a metadata file as it arrives, unauthenticated.
-func fetchMetadata(ctx context.Context, client *fetch.Client, e edge, t *tree) (m *metadata, err error) {
-	err = client.UntilGood(ctx, func(from *fetch.Client) error {
-		body, err := from.Open(ctx, e.metadataName(), 0, -1)
-		if err != nil {
-			return err
-		}
-		defer body.Close()
-		m, err = parseFetched(body, from, e, t)
-		return err
-	})
-	return m, err
-}
-
-// parseFetched is [parseMetadata] for a mirror's copy. After an error t is unchanged,
-// so that another copy can be tried.
-func parseFetched(r io.Reader, from *fetch.Client, e edge, t *tree) (*metadata, error) {
-	var trial *tree
-	if t != nil {
-		trial = &tree{dirs: maps.Clone(t.dirs)}
-	}
-	m, err := parseMetadata(r, e, trial)
-	if err != nil {
-		if err = fmt.Errorf("%s: %w", from.URL(e.metadataName()), err); isFatal(err) {
-			return nil, err
-		}
-		return nil, fetch.BadCopy(err)
-	}
-	if t != nil {
-		*t = *trial
-	}
-	return m, nil
+	return s.loaded.Get(e, func() (*metadata, error) { return fetchMetadata(ctx, s.client, e, nil, nil) })
 }

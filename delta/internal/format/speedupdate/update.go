@@ -33,17 +33,22 @@ func (u *update) build(ctx context.Context) (reused int64, err error) {
 	if err != nil {
 		return 0, err
 	}
-	t, packages, err := u.prepare(ctx, scratch)
+	t, err := u.startingTree()
 	if err != nil {
 		return 0, err
 	}
-	s := &supplier{applier: applier{u.job.Client, store, scratch}, log: u.job.Log, goal: u.job.Release.Version, first: packages, packages: u.index.packages}
+	packages, err := u.chain.load(func(e edge) (*metadata, error) { return u.download(ctx, scratch, e, t) }, u.job.Client.URL)
+	if err != nil {
+		return 0, err
+	}
+	s := &supplier{client: u.job.Client, spoolDir: scratch, log: u.job.Log, goal: u.job.Release.Version, first: packages, packages: u.index.packages}
 	if u.job.Lazy {
 		err = u.saveChain(scratch)
 	} else {
-		reused = reusable(store, t.files, packages)
-		if err = u.job.Quota.Reserve(ctx, missingBytes(store, t.files)); err == nil {
-			err = s.supply(ctx, t.files)
+		var missing int64
+		reused, missing = estimate(store, t.files, packages)
+		if err = u.job.Quota.Reserve(ctx, missing); err == nil {
+			err = s.supply(ctx, store, t.files)
 		}
 	}
 	if err != nil {
@@ -57,25 +62,6 @@ func (u *update) build(ctx context.Context) (reused int64, err error) {
 		return present, nil
 	}
 	return reused, nil
-}
-
-func missingBytes(store *treeimage.Store, files []file) (bytes int64) {
-	for _, f := range files {
-		if !store.Has(f.stored()) {
-			bytes = min(bytes+f.size, maxNumber)
-		}
-	}
-	return bytes
-}
-
-// prepare fetches the metadata of the whole chain into dir, and works out the new tree.
-func (u *update) prepare(ctx context.Context, dir string) (*tree, []*metadata, error) {
-	t, err := u.startingTree()
-	if err != nil {
-		return nil, nil, err
-	}
-	packages, err := u.chain.load(func(e edge) (*metadata, error) { return u.download(ctx, dir, e, t) }, u.job.Client.URL)
-	return t, packages, err
 }
 
 // startingTree returns the directories of the version that the chain starts from.
@@ -94,7 +80,7 @@ func (u *update) startingTree() (*tree, error) {
 	return t, nil
 }
 
-// download fetches, authenticates and parses one metadata file.
+// download fetches one metadata file into dir, authenticates it, and moves t to its version.
 func (u *update) download(ctx context.Context, dir string, e edge, t *tree) (*metadata, error) {
 	name, client := e.metadataName(), u.job.Client
 	expect := fetch.Expect{MaxSize: maxMetadataSize}
@@ -114,10 +100,10 @@ func (u *update) download(ctx context.Context, dir string, e edge, t *tree) (*me
 		if err != nil {
 			return err
 		}
-		if m, err = parseFetched(io.NewSectionReader(file, 0, maxMetadataSize), from, e, t); err != nil {
+		if m, err = parseMetadata(io.NewSectionReader(file, 0, maxMetadataSize), e, t); err != nil {
 			_ = file.Truncate(0) // Or the next download would resume this one.
 		}
-		return err
+		return badMetadata(from, e, err)
 	})
 	return m, err
 }

@@ -6,12 +6,13 @@ import (
 	"crypto/md5"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"path"
+	"path/filepath"
 	"runtime"
-	"strconv"
 	"strings"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -25,54 +26,95 @@ import (
 // stageDir holds new files until all are written. Its name marks it as temporary.
 const stageDir = ".deltafs-tmp-stage"
 
-// eachFile visits the regular files of a tree in parallel.
-func eachFile(ctx context.Context, root *item, visit func(context.Context, *item) error) error {
-	group, ctx := errgroup.WithContext(ctx)
+// eachFile visits the regular files among items in parallel.
+func eachFile(ctx context.Context, items []*item, visit func(context.Context, *item) error) error {
+	group, groupCtx := errgroup.WithContext(ctx)
 	group.SetLimit(runtime.GOMAXPROCS(0))
-	stopped := root.each(func(it *item) error {
-		if it.Mode.Type() == snapshot.TypeRegular {
-			group.Go(func() error { return visit(ctx, it) })
+	for _, it := range items {
+		if it.is(snapshot.TypeRegular) && groupCtx.Err() == nil {
+			group.Go(func() error { return visit(groupCtx, it) })
 		}
-		return ctx.Err()
-	})
-	if err := group.Wait(); err != nil {
-		return err
 	}
-	return stopped
+	return cmp.Or(group.Wait(), ctx.Err())
 }
 
 // copier makes a mirror hold a tree's directories, files and symbolic links.
 type copier struct {
-	tree   snapshot.Snapshot
-	mirror *os.Root
-	access durable.Access
+	tree  snapshot.Snapshot
+	items []*item
+	dir   string
 	// absent has the items that the mirror lacks, or has as something else.
 	absent map[string]bool
 
-	mu     sync.Mutex
-	staged map[*item]string
+	mirror *os.Root
+	access durable.Access
+	staged atomic.Int64
 }
 
-// stageTree writes the files that the mirror lacks aside, so that a full disk or a
-// changing tree leaves it as it was. The caller installs each item, and closes.
-func stageTree(ctx context.Context, tree snapshot.Snapshot, root *item, dir string) (*copier, error) {
-	access, err := durable.AccessOf(dir)
-	if err != nil {
-		return nil, err
+// findAbsent notes what the mirror lacks. It refuses to replace anything that is not the
+// publisher's own, unless it is just what the tree has there.
+func (c *copier) findAbsent(ctx context.Context, isOurs func(name string) bool) error {
+	for _, it := range c.items[1:] {
+		name := filepath.Join(c.dir, it.path)
+		// Below what is no directory in the mirror, such as a link, nothing counts as there.
+		info, err := os.Lstat(name)
+		exists := err == nil && !c.absent[path.Dir(it.path)]
+		c.absent[it.path] = !exists || info.IsDir() != it.is(snapshot.TypeDir)
+		if !exists || info.IsDir() && it.is(snapshot.TypeDir) {
+			continue
+		}
+		err = filepath.WalkDir(name, func(below string, entry fs.DirEntry, err error) error {
+			if err != nil || entry.IsDir() || isOurs(it.path+below[len(name):]) {
+				return err
+			} else if below == name && (it.is(snapshot.TypeSymlink) || it.hash(ctx, c.tree, 0) == nil) && c.holds(it) {
+				return nil
+			}
+			return fmt.Errorf("%s is in the way of %q, and no list of the mirror names it: move it away, or publish to another directory", below, it.path)
+		})
+		if err := cmp.Or(ctx.Err(), err); err != nil {
+			return err
+		}
 	}
-	mirror, err := os.OpenRoot(dir)
-	if err != nil {
-		return nil, err
+	return nil
+}
+
+// holds compares a link, or the content of a hashed file, so that a damaged or half-updated mirror is mended.
+func (c *copier) holds(it *item) bool {
+	name := filepath.Join(c.dir, it.path)
+	if it.is(snapshot.TypeSymlink) {
+		target, _ := os.Readlink(name)
+		return target == it.target
 	}
-	c := &copier{tree: tree, mirror: mirror, access: access, absent: map[string]bool{}, staged: map[*item]string{}}
-	if err = cmp.Or(mirror.RemoveAll(stageDir), mirror.Mkdir(stageDir, 0o700)); err == nil {
-		err = cmp.Or(c.stageAll(ctx, root), c.sync())
+	if info, err := os.Lstat(name); err != nil || !info.Mode().IsRegular() || !it.is(snapshot.TypeRegular) || info.Size() != it.Size {
+		return false
+	}
+	f, err := os.Open(name)
+	if err != nil {
+		return false
+	}
+	defer f.Close()
+	digest := md5.New()
+	_, err = io.Copy(io.Discard, io.TeeReader(f, digest))
+	return err == nil && [md5.Size]byte(digest.Sum(nil)) == it.md5
+}
+
+// stageAll writes the files that the mirror lacks aside, so that a full disk or a
+// changing tree leaves it as it was. The caller installs them, and closes.
+func (c *copier) stageAll(ctx context.Context) (err error) {
+	if c.access, err = durable.AccessOf(c.dir); err != nil {
+		return err
+	}
+	if c.mirror, err = os.OpenRoot(c.dir); err != nil {
+		return err
+	}
+	if err = cmp.Or(c.mirror.RemoveAll(stageDir), c.mirror.Mkdir(stageDir, 0o700)); err == nil {
+		err = cmp.Or(eachFile(ctx, c.items, c.stage), c.sync())
 	}
 	if err != nil {
 		c.close()
-		return nil, fmt.Errorf("copying to %s: %w", dir, err)
+		return fmt.Errorf("copying to %s: %w", c.dir, err)
 	}
-	return c, nil
+	return nil
 }
 
 func (c *copier) close() {
@@ -81,11 +123,13 @@ func (c *copier) close() {
 }
 
 // installAll puts the staged files in their places, durably.
-func (c *copier) installAll(root *item) error {
-	if err := cmp.Or(root.each(c.install), c.sync()); err != nil {
-		return fmt.Errorf("copying to %s: %w", c.mirror.Name(), err)
+func (c *copier) installAll() error {
+	for _, it := range c.items[1:] {
+		if err := c.install(it); err != nil {
+			return fmt.Errorf("copying to %s: %w", c.dir, err)
+		}
 	}
-	return nil
+	return c.sync()
 }
 
 // sync makes all files of the mirror durable, for the price of one call.
@@ -100,7 +144,7 @@ func (c *copier) sync() error {
 
 // accessFor returns the mirror's own access. A file stays executable for those who may read it.
 func (c *copier) accessFor(it *item) durable.Access {
-	if it.Mode.Type() == snapshot.TypeDir {
+	if it.is(snapshot.TypeDir) {
 		return c.access
 	}
 	access := c.access.ForFiles()
@@ -118,55 +162,16 @@ func (c *copier) setAccess(it *item) error {
 	return c.accessFor(it).Apply(f)
 }
 
-func (c *copier) stageAll(ctx context.Context, root *item) error {
-	// Below what is no directory in the mirror, such as a link, nothing counts as there.
-	absent := c.absent
-	err := root.each(func(it *item) error {
-		if it == root {
-			return nil
-		}
-		info, err := c.mirror.Lstat(it.path)
-		if err != nil || absent[path.Dir(it.path)] || info.IsDir() != (it.Mode.Type() == snapshot.TypeDir) {
-			absent[it.path] = true
-		}
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	return eachFile(ctx, root, func(ctx context.Context, it *item) error {
-		if !absent[it.path] && c.holds(it) {
-			return nil
-		}
-		return c.stage(ctx, it)
-	})
-}
-
-// holds compares content, so that a damaged or half-updated mirror is mended.
-func (c *copier) holds(it *item) bool {
-	if info, err := c.mirror.Lstat(it.path); err != nil || !info.Mode().IsRegular() || info.Size() != it.Size {
-		return false
-	}
-	f, err := c.mirror.Open(it.path)
-	if err != nil {
-		return false
-	}
-	defer f.Close()
-	digest := md5.New()
-	_, err = io.Copy(io.Discard, io.TeeReader(f, digest))
-	return err == nil && [md5.Size]byte(digest.Sum(nil)) == it.md5
-}
-
 func (c *copier) stage(ctx context.Context, it *item) error {
-	c.mu.Lock()
-	name := path.Join(stageDir, strconv.Itoa(len(c.staged)))
-	c.staged[it] = name
-	c.mu.Unlock()
+	if !c.absent[it.path] && c.holds(it) {
+		return nil
+	}
+	it.staged = fmt.Sprint(stageDir, "/", c.staged.Add(1))
 	content, err := snapshot.Open(c.tree, it.node)
 	if err != nil {
 		return err
 	}
-	f, err := c.mirror.Create(name)
+	f, err := c.mirror.Create(it.staged)
 	if err != nil {
 		return err
 	}
@@ -196,17 +201,12 @@ func staysInside(link, target string) bool {
 
 // install puts one item in its place. Devices, pipes and links that may lead outside are only listed.
 func (c *copier) install(it *item) error {
-	if it.path == "" {
-		return nil
-	}
 	kind := it.Mode.Type()
 	info, err := c.mirror.Lstat(it.path)
 	exists := err == nil
 	copiesLink := kind == snapshot.TypeSymlink && staysInside(it.path, it.target)
-	if exists && copiesLink {
-		if target, _ := c.mirror.Readlink(it.path); target == it.target {
-			return nil
-		}
+	if copiesLink && c.holds(it) {
+		return nil
 	}
 	stays := exists && (info.IsDir() && kind == snapshot.TypeDir || !info.IsDir() && kind == snapshot.TypeRegular)
 	if exists && !stays {
@@ -214,7 +214,6 @@ func (c *copier) install(it *item) error {
 			return err
 		}
 	}
-	name, staged := c.staged[it]
 	switch {
 	case copiesLink:
 		return c.mirror.Symlink(it.target, it.path)
@@ -222,8 +221,8 @@ func (c *copier) install(it *item) error {
 		return cmp.Or(c.mirror.Mkdir(it.path, 0o700), c.setAccess(it))
 	case kind == snapshot.TypeDir && !c.access.SameMode(info):
 		_ = c.setAccess(it) // It may be another publisher's.
-	case staged:
-		return cmp.Or(c.mirror.Chtimes(name, time.Time{}, time.Unix(it.Mtime, 0)), c.mirror.Rename(name, it.path))
+	case it.staged != "":
+		return cmp.Or(c.mirror.Chtimes(it.staged, time.Time{}, time.Unix(it.Mtime, 0)), c.mirror.Rename(it.staged, it.path))
 	case kind == snapshot.TypeRegular && (info.ModTime().Unix() != it.Mtime || !c.accessFor(it).SameMode(info)):
 		return cmp.Or(c.setAccess(it), c.mirror.Chtimes(it.path, time.Time{}, time.Unix(it.Mtime, 0)))
 	}
@@ -231,11 +230,10 @@ func (c *copier) install(it *item) error {
 }
 
 // dateDirectories comes last, since adding and removing names dates them anew.
-func (c *copier) dateDirectories(root *item) {
-	_ = root.each(func(it *item) error {
-		if it != root && it.Mode.Type() == snapshot.TypeDir {
+func (c *copier) dateDirectories() {
+	for _, it := range c.items[1:] {
+		if it.is(snapshot.TypeDir) {
 			_ = c.mirror.Chtimes(it.path, time.Time{}, time.Unix(it.Mtime, 0))
 		}
-		return nil
-	})
+	}
 }

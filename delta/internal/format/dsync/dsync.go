@@ -43,11 +43,7 @@ func (f Format) Describe() format.Descriptor {
 
 // Open implements [format.Format].
 func (Format) Open(env *format.Env, gen cache.Generation) (format.Image, error) {
-	img, err := treeimage.Open(env, env.Cache.GenerationDir(gen.Key), fetcher(env))
-	if err != nil {
-		return nil, err
-	}
-	return img, nil
+	return treeimage.Open(env, env.Cache.GenerationDir(gen.Key), fetcher(env))
 }
 
 func fetcher(env *format.Env) treeimage.FetchFunc {
@@ -112,7 +108,7 @@ func (x *index) draftWhole(list []byte) (*draft, error) {
 }
 
 func (d *draft) add(e treeimage.Entry) error {
-	if describesList(e.Path, d.index.file) || d.index.summed && e.Path == sumfile.Name {
+	if describesList(e.Path, d.index.file) || d.index.sums != nil && e.Path == sumfile.Name {
 		return nil
 	}
 	if e.Size > 0 && e.Hash.Algorithm() == treeimage.None && e.Blocks == nil {

@@ -49,7 +49,7 @@ type dirAttr struct {
 
 func newLister(r *reader, emit func(treeimage.Entry) error) *lister {
 	return &lister{
-		reader: r, emit: emit, users: newOwners(lookUpUser), groups: newOwners(lookUpGroup),
+		reader: r, emit: emit, users: owners{ids: map[uint64]uint64{}}, groups: owners{ids: map[uint64]uint64{}},
 		links: map[uint64]uint64{}, dirs: map[string]dirAttr{},
 	}
 }
@@ -233,4 +233,19 @@ func (l *lister) startFile(rec *record, e treeimage.Entry) (err error) {
 		err = errors.Join(err, l.attach(blocks))
 	}
 	return err
+}
+
+// FilePaths returns the paths of the regular files in a list.
+func FilePaths(list []byte) (paths []string, err error) {
+	r, err := newReader(list)
+	if err != nil {
+		return nil, err
+	}
+	_, err = listEntries(r, func(e treeimage.Entry) error {
+		if e.Mode.Type() == snapshot.TypeRegular {
+			paths = append(paths, e.Path)
+		}
+		return nil
+	})
+	return paths, err
 }

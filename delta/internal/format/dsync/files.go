@@ -25,7 +25,7 @@ func (x *index) Files(ctx context.Context, job *format.CopyJob) ([]format.File, 
 		return nil, fmt.Errorf("the list in %s: %w", dir, err)
 	}
 	files = append(files, format.FileOf(x.file, format.IndexPart, list))
-	if !x.summed {
+	if x.sums == nil {
 		return files, nil
 	}
 	if sum, listed := x.sums.Sums[slicedump.DumpName(x.file)]; listed {

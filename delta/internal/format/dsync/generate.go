@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"path"
+	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
@@ -30,38 +31,25 @@ type item struct {
 	blocks *rolling.Table
 	// children are a directory's, in order of name.
 	children []*item
+	// staged is where a file's copy waits in the mirror, if it needs one.
+	staged string
 }
 
-// each visits it and all below it, parents first.
-func (it *item) each(visit func(*item) error) error {
-	if err := visit(it); err != nil {
-		return err
-	}
-	for _, child := range it.children {
-		if err := child.each(visit); err != nil {
-			return err
-		}
-	}
-	return nil
-}
+func (it *item) is(kind snapshot.Mode) bool { return it.Mode.Type() == kind }
 
-// scan lists a tree, without its content.
-func scan(tree snapshot.Snapshot) (*item, error) {
+// scan lists a tree without its content, in the order of a walk. The root comes first.
+func scan(tree snapshot.Snapshot) (items []*item, err error) {
 	dirs := map[string]*item{}
-	count := 0
-	err := snapshot.Walk(tree, tree.Root(), func(name string, node snapshot.Node, attr snapshot.Attr) (err error) {
+	err = snapshot.Walk(tree, tree.Root(), func(name string, node snapshot.Node, attr snapshot.Attr) (err error) {
 		it := &item{path: name, node: node, Attr: attr}
-		if name == "." {
+		if items = append(items, it); name == "." {
 			it.path, dirs[name] = "", it
 			return nil
 		}
-		if err := treeimage.CheckPath(name); err != nil {
+		if err := cmp.Or(treeimage.CheckPath(name), treeimage.CheckSize(name, attr.Size)); err != nil {
 			return err
 		}
-		if err := treeimage.CheckSize(name, attr.Size); err != nil {
-			return err
-		}
-		if count++; count > treeimage.MaxEntries {
+		if len(items)-1 > treeimage.MaxEntries {
 			return fmt.Errorf("the tree has more than %d entries, at %q", treeimage.MaxEntries, name)
 		}
 		switch attr.Mode.Type() {
@@ -74,7 +62,7 @@ func scan(tree snapshot.Snapshot) (*item, error) {
 		parent.children = append(parent.children, it)
 		return err
 	})
-	return dirs["."], err
+	return items, err
 }
 
 // hash reads a regular file for its MD5, and for block checksums unless blockSize is 0.
@@ -94,36 +82,38 @@ func (it *item) hash(ctx context.Context, tree snapshot.Snapshot, blockSize int)
 	return err
 }
 
-// generator writes the list of a hashed tree.
+// generator writes the list of a hashed tree. It keeps its first error.
 type generator struct {
 	*writer
-	options       listShape
-	users, groups ownerMap
-	serials       map[snapshot.Node]uint64
-	aggregates    map[string][]string
+	options    listShape
+	aggregates map[string][]string
+	serials    map[snapshot.Node]uint64
+	// owners has the list ids of users, and of groups, by their real ids.
+	owners map[tag]map[uint32]uint64
+	err    error
 }
 
-func generate(root *item, epoch int64, options listShape) ([]byte, error) {
-	aggregates, err := findAggregates(root, options.aggregates)
+func generate(items []*item, epoch int64, options listShape) ([]byte, error) {
+	aggregates, err := findAggregates(items, options.aggregates)
 	if err != nil {
 		return nil, err
 	}
 	g := generator{
-		writer: newWriter(newHeader(epoch, options.owners, !snapshot.IsPublic(root.Attr, nil))), options: options, aggregates: aggregates,
-		users: ownerMap{tagUserMap, map[uint32]uint64{}}, groups: ownerMap{tagGroupMap, map[uint32]uint64{}},
-		serials: map[snapshot.Node]uint64{},
+		writer: newWriter(newHeader(epoch, options.owners, !snapshot.IsPublic(items[0].Attr, nil))), options: options, aggregates: aggregates,
+		serials: map[snapshot.Node]uint64{}, owners: map[tag]map[uint32]uint64{tagUserMap: {}, tagGroupMap: {}},
 	}
-	var records []record
 	for _, r := range options.stored {
-		records = append(records, record{tag: tagFilter, name: r.Pattern, exclude: r.Exclude})
+		g.add(record{tag: tagFilter, name: r.Pattern, exclude: r.Exclude})
 	}
-	if err := cmp.Or(g.writeAll(records...), root.each(g.writeBlock), g.write(&record{tag: tagTrailer})); err != nil {
-		return nil, err
+	for _, it := range items {
+		if it.is(snapshot.TypeDir) {
+			g.addBlock(it)
+		}
 	}
-	if len(g.data) > maxListSize {
+	if g.add(record{tag: tagTrailer}); len(g.data) > maxListSize {
 		return nil, fmt.Errorf("its list would pass the limit of %d MiB", maxListSize>>20)
 	}
-	return g.data, nil
+	return g.data, g.err
 }
 
 // newHeader gives the flags of "dsync-flist --md5 --perm", and of "--owner" too. Only the
@@ -143,20 +133,19 @@ func newHeader(epoch int64, withOwners, privateRoot bool) header {
 	return h
 }
 
-func findAggregates(root *item, wanted []Aggregate) (map[string][]string, error) {
+func findAggregates(items []*item, wanted []Aggregate) (map[string][]string, error) {
 	found := map[string][]string{}
 	for _, a := range wanted {
 		exists, before := false, len(found[a.File])
-		_ = root.each(func(it *item) error {
+		for _, it := range items {
 			switch {
-			case it.Mode.Type() != snapshot.TypeRegular:
+			case !it.is(snapshot.TypeRegular):
 			case it.path == a.File:
 				exists = true
 			case matches(a.Pattern, it.path, false):
 				found[a.File] = append(found[a.File], it.path)
 			}
-			return nil
-		})
+		}
 		if !exists {
 			return nil, fmt.Errorf("it has no file %q to give aggregates to", a.File)
 		}
@@ -167,64 +156,55 @@ func findAggregates(root *item, wanted []Aggregate) (map[string][]string, error)
 	return found, nil
 }
 
-func (g *generator) writeAll(records ...record) error {
-	for i := range records {
-		rec := &records[i]
-		if max(len(rec.name), len(rec.target)) > maxWrittenString {
-			return fmt.Errorf("%.200q: a dsync list holds no directory path or link target of over %d bytes", rec.name, maxWrittenString)
-		}
-		if err := g.write(rec); err != nil {
-			return err
-		}
+func (g *generator) add(rec record) {
+	if g.err == nil && max(len(rec.name), len(rec.target)) > maxWrittenString {
+		g.err = fmt.Errorf("%.200q: a dsync list holds no directory path or link target of over %d bytes", rec.name, maxWrittenString)
 	}
-	return nil
+	g.err = cmp.Or(g.err, g.write(&rec))
 }
 
-// writeBlock writes the start and the entries of a directory.
-func (g *generator) writeBlock(dir *item) error {
-	if dir.Mode.Type() != snapshot.TypeDir {
-		return nil
-	}
+// addBlock writes the start and the entries of a directory.
+func (g *generator) addBlock(dir *item) {
 	start := g.recordOf(dir)
-	start.tag, start.name = tagDirStart, ""
-	if dir.path != "" {
-		start.name = dir.path + "/"
-	}
-	if err := g.writeAll(start); err != nil {
-		return err
-	}
+	start.tag, start.name = tagDirStart, strings.TrimPrefix(dir.path+"/", "/")
+	g.add(start)
 	for _, it := range dir.children {
-		if err := g.writeItem(it); err != nil {
-			return err
+		rec := g.recordOf(it)
+		switch it.Mode.Type() {
+		case snapshot.TypeRegular:
+			g.addFile(it, rec)
+			continue
+		case snapshot.TypeDir:
+			rec.tag = tagDirEntry
+		case snapshot.TypeSymlink:
+			rec.tag, rec.target = tagSymlink, it.target
+		default:
+			rec.tag, rec.mode, rec.device = tagDevice, uint16(it.Mode), uint64(it.Rdev)
 		}
+		g.add(rec)
 	}
-	return nil
 }
 
 func (g *generator) recordOf(it *item) record {
 	rec := record{name: path.Base(it.path), mtime: it.Mtime, mode: uint16(it.Mode.Perm())}
 	if g.options.owners && (it.path != "" || g.has(tagDirStart, hasOwner)) {
-		rec.user, rec.group = g.users.listID(g.writer, it.UID), g.groups.listID(g.writer, it.GID)
+		rec.user, rec.group = g.listID(tagUserMap, it.UID), g.listID(tagGroupMap, it.GID)
 	}
 	return rec
 }
 
-func (g *generator) writeItem(it *item) error {
-	rec := g.recordOf(it)
-	switch it.Mode.Type() {
-	case snapshot.TypeRegular:
-		return g.writeFile(it, rec)
-	case snapshot.TypeDir:
-		rec.tag = tagDirEntry
-	case snapshot.TypeSymlink:
-		rec.tag, rec.target = tagSymlink, it.target
-	default:
-		rec.tag, rec.mode, rec.device = tagDevice, uint16(it.Mode), uint64(it.Rdev)
+// listID writes the map record of a user or a group at its first use.
+func (g *generator) listID(kind tag, realID uint32) uint64 {
+	id, known := g.owners[kind][realID]
+	if !known {
+		id = uint64(len(g.owners[kind]))
+		g.owners[kind][realID] = id
+		g.add(record{tag: kind, id: id, realID: uint64(realID), name: ownerName(kind, realID)})
 	}
-	return g.writeAll(rec)
+	return id
 }
 
-func (g *generator) writeFile(it *item, rec record) error {
+func (g *generator) addFile(it *item, rec record) {
 	rec.tag, rec.size, rec.md5 = tagFile, it.Size, it.md5
 	if g.options.hardLinks && it.Nlink > 1 {
 		if g.serials[it.node] == 0 {
@@ -232,16 +212,18 @@ func (g *generator) writeFile(it *item, rec record) error {
 		}
 		rec.tag, rec.serial = tagHardLink, g.serials[it.node]
 	}
-	checksums, parts := record{tag: tagChecksums, blocks: it.blocks}, g.aggregates[it.path]
-	switch {
+	switch checksums, parts := (record{tag: tagChecksums, blocks: it.blocks}), g.aggregates[it.path]; {
 	case it.blocks == nil:
-		return g.writeAll(rec)
+		g.add(rec)
 	case len(parts) == 0:
-		return g.writeAll(rec, checksums)
+		g.add(rec)
+		g.add(checksums)
+	default:
+		g.add(checksums)
+		g.add(rec)
+		for _, part := range parts {
+			g.add(record{tag: tagAggregate, name: part})
+		}
+		g.add(record{tag: tagChecksumsEnd})
 	}
-	records := []record{checksums, rec}
-	for _, part := range parts {
-		records = append(records, record{tag: tagAggregate, name: part})
-	}
-	return g.writeAll(append(records, record{tag: tagChecksumsEnd})...)
 }

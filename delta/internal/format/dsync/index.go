@@ -29,12 +29,11 @@ import (
 type index struct {
 	head format.Head
 	file string
-	// sum is the list's SHA-512 if summed, from sha512sum.txt, and else its SHA-1.
-	sum    []byte
-	summed bool
-	sums   *sumfile.Index
-	list   []byte
-	dump   *slicedump.Dump
+	// sums is sha512sum.txt if that lists the list. sum is then its SHA-512, and else its SHA-1.
+	sums *sumfile.Index
+	sum  []byte
+	list []byte
+	dump *slicedump.Dump
 }
 
 func (x *index) Head() format.Head { return x.head }
@@ -53,7 +52,7 @@ func (Format) ReadIndex(ctx context.Context, src *format.Source) (format.Index, 
 	}
 	if err == nil {
 		if sum, listed := sums.Sums[x.file]; listed {
-			x.sum, x.summed, x.sums, x.head.Stamp = sum[:], true, sums, format.StampOf(sums)
+			x.sum, x.sums, x.head.Stamp = sum[:], sums, format.StampOf(sums)
 			x.head.Name, x.head.Version = publishedVersion(sums)
 		}
 		// The first release could publish an image over a dsync mirror, whose list then lags.
@@ -93,7 +92,7 @@ func (x *index) readUnsigned(ctx context.Context, src *format.Source) error {
 	start := x.peekByDump(ctx, src)
 	if start == nil {
 		list, err := src.Mirror.Get(ctx, x.file, maxListSize, nil)
-		if errors.Is(err, fetch.ErrNotFound) && !x.summed {
+		if errors.Is(err, fetch.ErrNotFound) && x.sums == nil {
 			return format.ErrAbsent
 		}
 		if err != nil {
@@ -118,7 +117,7 @@ func (x *index) readUnsigned(ctx context.Context, src *format.Source) error {
 // that lags behind.
 func (x *index) peekByDump(ctx context.Context, src *format.Source) []byte {
 	hasList := func(g cache.Generation) bool { return g.Format == "dsync" }
-	if src.Keyring != nil || x.summed || src.Mirror.IsLocal() || !slices.ContainsFunc(src.State.Generations, hasList) {
+	if src.Keyring != nil || x.sums != nil || src.Mirror.IsLocal() || !slices.ContainsFunc(src.State.Generations, hasList) {
 		return nil
 	}
 	dump, err := slicedump.FetchDump(ctx, src.Mirror, x.file)
@@ -145,7 +144,7 @@ func (x *index) peekByDump(ctx context.Context, src *format.Source) []byte {
 }
 
 func (x *index) digest(list []byte) []byte {
-	if x.summed {
+	if x.sums != nil {
 		sum := sha512.Sum512(list)
 		return sum[:]
 	}
@@ -157,7 +156,7 @@ func (x *index) check(list []byte) error {
 	switch {
 	case bytes.Equal(x.digest(list), x.sum):
 		return nil
-	case x.summed:
+	case x.sums != nil:
 		return fmt.Errorf("it does not match its checksum in %s", sumfile.Name)
 	}
 	return errors.New("it does not match its dump")

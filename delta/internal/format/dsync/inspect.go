@@ -96,13 +96,13 @@ func checkDirectory(ctx context.Context, out io.Writer, r *reader, listFile, dir
 	if err != nil {
 		return err
 	}
-	root, err := scan(tree)
+	items, err := scan(tree)
 	if err != nil {
 		return err
 	}
 	c := checker{lister: l, tree: tree, out: out}
 	total := len(listed)
-	if err := c.compareBelow(ctx, root, listed); err != nil {
+	if err := c.compareBelow(ctx, items[0], listed); err != nil {
 		return err
 	}
 	for _, name := range slices.Sorted(maps.Keys(listed)) {

@@ -6,6 +6,7 @@ import (
 	"crypto/sha512"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"path"
 	"path/filepath"
@@ -34,7 +35,8 @@ type publisher struct {
 	current publish.Listing
 	trusted bool
 	// previous has the paths of that list, as the ledger names them.
-	previous []string
+	previous map[string]bool
+	files    copier
 }
 
 // Traits implements [publish.Publisher].
@@ -65,7 +67,7 @@ func (f Format) Plan(_ context.Context, job *publish.Job) (plan publish.Plan, er
 		return plan, fmt.Errorf("%s and %s lie one within the other: give the same directory twice, or two apart", p.Source, p.Mirror)
 	}
 	plan = publish.Plan{
-		Selects: p.selects, Unfit: unfit, Current: p.listCurrent, Check: p.checkVacant, Write: p.write,
+		Selects: p.selects, Unfit: unfit, Current: p.listCurrent, Check: p.listSource, Write: p.write,
 		Drops: map[publish.Feature]string{publish.Xattrs: ""},
 	}
 	if !p.shape.owners {
@@ -89,11 +91,12 @@ func (p *publisher) readList() {
 		p.epoch = r.epoch
 	}
 	p.Adopt(listName)
+	p.previous = map[string]bool{}
 	p.current, p.trusted = publish.Listing{}, len(p.Index.Sums) == 0 || p.Index.Check(listName, list) == nil
 	_, _ = listEntries(r, func(e treeimage.Entry) error {
 		p.current.Add(cmp.Or(e.Path, "."), e.Mode)
 		if first, _, _ := strings.Cut(e.Path, "/"); first != "" && !reserved(first) {
-			p.previous = append(p.previous, ledgerName(e.Path, e.Mode))
+			p.previous[ledgerName(e.Path, e.Mode)] = true
 		}
 		return nil
 	})
@@ -138,10 +141,19 @@ func unfit(name string, kind snapshot.Mode) publish.Feature {
 	return ""
 }
 
+func (p *publisher) listSource(ctx context.Context) (err error) {
+	p.files = copier{tree: p.Tree(), dir: p.Directory(), absent: map[string]bool{}}
+	if p.files.items, err = scan(p.Tree()); err != nil {
+		return fmt.Errorf("%s: %w", p.Source, err)
+	} else if p.InPlace() {
+		return nil
+	}
+	return p.files.findAbsent(ctx, func(name string) bool { return p.previous[name] || p.Owns(name) })
+}
+
 // write sets the changed files and the list aside.
 func (p *publisher) write(ctx context.Context) (edition publish.Edition, err error) {
-	tree := p.Tree()
-	root, list, err := p.describe(ctx, tree)
+	list, err := p.describe(ctx, p.files.items)
 	if err != nil {
 		return edition, fmt.Errorf("%s: %w", p.Source, err)
 	}
@@ -151,7 +163,7 @@ func (p *publisher) write(ctx context.Context) (edition publish.Edition, err err
 	if p.InPlace() {
 		err = p.VerifyTree() // The list is about to change it.
 	} else {
-		edition.Install, err = p.stageFiles(ctx, root)
+		edition.Install, err = p.stageFiles(ctx)
 	}
 	if err != nil {
 		return edition, err
@@ -166,48 +178,42 @@ func (p *publisher) write(ctx context.Context) (edition publish.Edition, err err
 }
 
 // stageFiles returns the step that puts them in place.
-func (p *publisher) stageFiles(ctx context.Context, root *item) (install func() error, err error) {
-	files, err := stageTree(ctx, p.Tree(), root, p.Directory())
-	if err != nil {
+func (p *publisher) stageFiles(ctx context.Context) (install func() error, err error) {
+	if err := p.files.stageAll(ctx); err != nil {
 		return nil, err
 	}
-	p.Defer(files.close)
-	p.Drop(p.previous...)
-	_ = root.each(func(it *item) error {
-		if name := ledgerName(it.path, it.Mode); files.absent[it.path] {
+	p.Defer(p.files.close)
+	p.Drop(slices.Collect(maps.Keys(p.previous))...)
+	for _, it := range p.files.items[1:] {
+		if name := ledgerName(it.path, it.Mode); p.files.absent[it.path] {
 			p.Claim(name)
 		} else {
 			p.Need(name)
 		}
-		return nil
-	})
+	}
 	return func() error {
-		p.Defer(func() { files.dateDirectories(root) })
-		return files.installAll(root)
+		p.Defer(p.files.dateDirectories)
+		return p.files.installAll()
 	}, nil
 }
 
-// describe reads the whole tree, and returns it with its list.
-func (p *publisher) describe(ctx context.Context, tree snapshot.Snapshot) (root *item, list []byte, err error) {
-	if root, err = scan(tree); err != nil {
-		return nil, nil, err
-	}
-	if p.InPlace() {
+// describe reads the whole tree, and returns its list.
+func (p *publisher) describe(ctx context.Context, items []*item) ([]byte, error) {
+	if root := items[0]; p.InPlace() {
 		// Publishing changes the root's own time.
 		root.Mtime = p.epoch
 		for _, child := range root.children {
 			root.Mtime = max(root.Mtime, child.Mtime)
 		}
 	}
-	err = eachFile(ctx, root, func(ctx context.Context, it *item) error {
+	err := eachFile(ctx, items, func(ctx context.Context, it *item) error {
 		if it.Size <= blockSize {
-			return it.hash(ctx, tree, 0)
+			return it.hash(ctx, p.Tree(), 0)
 		}
-		return it.hash(ctx, tree, blockSize)
+		return it.hash(ctx, p.Tree(), blockSize)
 	})
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
-	list, err = generate(root, p.epoch, p.shape)
-	return root, list, err
+	return generate(items, p.epoch, p.shape)
 }

@@ -121,7 +121,7 @@ func TestVectorsOfTheReferenceLibrary(t *testing.T) {
 	for list, owner := range map[string][2]uint32{"all-records": {1234, 4321}, "no-realid": {nobody, nobody}, "no-maps": {1, 1}, "bare": {0, 0}} {
 		e, err := entriesOf(testenv.ReadFile(t, testenv.Vectors(t, "dsync", "library", list+".list")))
 		testenv.Check(t, err)
-		if local := lookUpGroup("staff"); local != "" && strings.Contains(list, "re") && list != "bare" {
+		if local := ownerID(tagGroupMap, "staff"); local != "" && strings.Contains(list, "re") && list != "bare" {
 			_, _ = fmt.Sscan(local, &owner[1])
 		}
 		image := e["image.bin"]

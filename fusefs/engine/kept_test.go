@@ -111,8 +111,24 @@ func TestOldVersionGoesWithItsLastProgramAndNamesAreCachedAgain(t *testing.T) {
 		}
 		return k.state.requests.Load() - before
 	}
+	pass() // This has the kernel's incomplete copy of the listing dropped, and the next makes another.
 	if pass(); pass() > 0 {
 		t.Error("a warm pass still makes requests")
+	}
+}
+
+func TestListingBesideAnOldProgramTakesTwoRequests(t *testing.T) {
+	k := newKeeper(t, "0")
+	old := k.startReader("map stable/lib.so")
+	k.switchTo(1)
+	for range 3 {
+		old.do("check 0")
+		k.expect(1)
+	}
+	before := k.state.requests.Load()
+	_, err := os.ReadDir(k.dir)
+	if testenv.Check(t, err); k.state.requests.Load()-before != 2 {
+		t.Errorf("a listing that the versions disagree on took %d requests", k.state.requests.Load()-before)
 	}
 }
 

@@ -162,25 +162,18 @@ func (t *tree) listKept(r *request, dir *inode, offset uint64, w *direntWriter) 
 		err = errStale // It has left that version in the midst of the listing.
 	}
 	own := dir.listing.children
-	if err == nil && offset == 0 {
+	if err == nil && offset%passUnit == 0 {
 		err = t.readyChildren(r, dir, 0, len(own))
 	}
 	if err != nil {
 		return err
 	}
-	count := len(own) // A switch may have brought back the very names.
-	if v.relisted {
-		count = len(v.entries)
+	count, name := len(v.entries), func(i int) string { return v.entries[i].Name }
+	if !v.relisted { // A switch has brought back the very names.
+		count, name = len(own), func(i int) string { return own[i].Name }
 	}
-	position := int(min(offset, uint64(count+dotEntries)))
-	w.offset = offset
-	ok := w.addDots(dir, position)
-	for i := max(position-dotEntries, 0); ok && i < count; i++ {
-		if v.relisted {
-			_, ok = w.add(t.describeKept(r, dir, v, v.entries[i].Name))
-		} else {
-			_, ok = w.add(t.describeKept(r, dir, v, own[i].Name))
-		}
+	for i := w.start(dir, offset-offset%passUnit, offset); i < count && w.add(t.describeKept(r, dir, v, name(i))); {
+		i++
 	}
 	return nil
 }

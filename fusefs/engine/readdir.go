@@ -3,11 +3,8 @@ package engine
 import (
 	"errors"
 	"os"
-	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
-
-	"github.com/deltafs/deltafs/snapshot"
 )
 
 // minDirentPlus is the least that an entry takes in a READDIRPLUS reply.
@@ -15,13 +12,16 @@ const minDirentPlus = 160
 
 func (h *handler) readDir(r *request) error {
 	in := view[fuse.ReadIn](r.in)
-	size := int(min(in.Size, maxRead))
-	w := direntWriter{out: r.reserve(size)[:0:size], plus: opcode(r.Opcode) == opReadDirPlus}
+	w := newDirentWriter(r.reserve(int(min(in.Size, maxRead))), opcode(r.Opcode) == opReadDirPlus)
 	dir, end, err := h.list(r, in.Offset, &w)
-	if r.reserve(len(w.out)); err != nil || len(w.out) > 0 {
+	if r.reserve(w.size); err != nil || w.size > 0 {
 		return err
 	}
-	if end != endCached {
+	switch end {
+	case endCached:
+	case endOpen:
+		clear(r.reserve(1)) // This has no entry either, but only an empty reply completes the kernel's copy.
+	case endUncached, endOther:
 		// The kernel may have been filling its cache from this reader's replies, and would
 		// now take that copy for complete.
 		h.lanes[listingLane].sendAndAnswer(r, invalidation{kind: dropListing, id: r.NodeId}.appendTo(newBatch(nil)), 1)
@@ -37,20 +37,28 @@ type ending int
 
 const (
 	endCached ending = iota
-	// endUncached is for the directory's own listing, while a kept version has another.
+	// endOpen is for the directory's own listing, while a kept version has another.
+	endOpen
+	// endUncached is for the directory's own listing, if the kernel's copy may be unfit.
 	endUncached
 	// endOther is for a listing that was replaced, or is a kept version's.
 	endOther
 )
 
-// While versions differ over a listing, each pass over it has offsets of its own, so the
-// kernel never joins two passes in its cache.
 const (
-	// keptPass marks a pass over the listing of the caller's kept version.
-	keptPass   = 1 << 40
-	passNumber = keptPass << 1
-	maxPasses  = 1<<22 - 1
+	// Each pass over a kept version's listing has its number in its offsets, so the kernel
+	// never joins it to another in its cache.
+	passUnit  = 1 << 40
+	maxPasses = 1<<23 - 1
+	// While a kept version has another listing, the offset after the last entry of a
+	// directory's own is an open end. The kernel's copy then stays incomplete, and unused.
+	firstOpenEnd = passUnit - 1<<8
 )
+
+func (in *inode) hasOpenEnd() bool { return in.openEnds%2 == 1 }
+
+// openEnd differs each time that the end is opened, so a late reply completes no newer copy.
+func (in *inode) openEnd() uint64 { return firstOpenEnd + uint64(in.openEnds) }
 
 func (t *tree) list(r *request, offset uint64, w *direntWriter) (dir *inode, end ending, err error) {
 	t.mu.Lock()
@@ -64,35 +72,41 @@ func (t *tree) list(r *request, offset uint64, w *direntWriter) (dir *inode, end
 }
 
 func (t *tree) tryList(r *request, dir *inode, offset uint64, w *direntWriter) (end ending, err error) {
-	w.pass, offset = offset&^(keptPass-1), offset&(keptPass-1)
 	agreed := t.agreeOnListing(dir)
-	if !agreed && w.pass == 0 && offset == 0 {
+	if !agreed && offset == 0 {
 		v, err := t.variantFor(r, dir, readAndSearch)
 		if err != nil {
 			return end, err
 		}
-		if w.pass = uint64(t.state.passes.Add(1)%maxPasses+1) * passNumber; v != nil && v.relisted {
-			w.pass |= keptPass
+		if v != nil && v.relisted {
+			offset = uint64(t.state.passes.Add(1)%maxPasses+1) * passUnit
 		}
 	}
-	if !agreed || w.pass != 0 {
-		end = endUncached
-	}
 	switch {
-	case w.pass&keptPass != 0:
+	case offset >= passUnit:
 		return endOther, t.listKept(r, dir, offset, w)
+	case offset >= firstOpenEnd && !agreed:
+		return endOpen, nil
+	case offset >= firstOpenEnd:
+		if offset == dir.openEnd() {
+			dir.openEnds++
+		}
+		return endUncached, nil
 	case offset != 0 && offset <= dir.base:
 		return endOther, t.listPast(dir, offset, w)
+	case offset >= dir.end() && !agreed:
+		return endUncached, nil
 	case offset >= dir.end():
-		return end, nil
+		return endCached, nil
+	case !agreed:
+		dir.openEnds |= 1
 	}
-	position := int(max(offset, dir.base) - dir.base)
-	first := max(position-dotEntries, 0)
-	if err := t.readyChildren(r, dir, first, first+cap(w.out)/minDirentPlus+1); err != nil {
+	first := firstEntry(dir.base, offset)
+	if err := t.readyChildren(r, dir, first, first+len(r.out)/minDirentPlus+1); err != nil {
 		return end, err
 	}
-	t.listCurrent(r, dir, position, w)
-	return end, nil
+	t.listCurrent(r, dir, offset, w)
+	return endCached, nil
 }
 
 // readyChildren gives inodes to dir's children from first up to end. A name that cannot
@@ -115,26 +129,24 @@ func (t *tree) readyChildren(r *request, dir *inode, first, end int) error {
 	return nil
 }
 
-func (t *tree) listCurrent(r *request, dir *inode, position int, w *direntWriter) {
+func (t *tree) listCurrent(r *request, dir *inode, offset uint64, w *direntWriter) {
 	l := dir.listing
-	dir.listedAt = dir.base + 1
-	w.offset = dir.base + uint64(position)
-	if !w.addDots(dir, position) {
-		return
+	if dir.listedAt = dir.base + 1; dir.hasOpenEnd() {
+		w.end, w.openEnd = dir.end(), dir.openEnd()
 	}
-	for i := max(position-dotEntries, 0); i < len(l.children); i++ {
+	for i := w.start(dir, dir.base, offset); i < len(l.children); i++ {
 		c := &l.children[i]
 		entry := t.describe(dir, c)
 		padded := i == len(l.children)-1 && (dir.base != 0 || t.state.passes.Load() != 0) && l.fillsLastPage()
 		if padded {
 			entry.Name += namePadding
 		}
-		out, ok := w.add(entry)
-		if !ok {
+		if !w.add(entry) {
 			return
 		}
-		if out != nil && c.ready(dir) && !padded && t.agreeOn(dir, c.Name) {
-			t.fillEntry(r, c.inode, out)
+		// A listing with an open end is read again and again, and its inodes need no second telling.
+		if w.inode != nil && c.ready(dir) && !padded && (!dir.hasOpenEnd() || c.inode.lookups == 0) && t.agreeOn(dir, c.Name) {
+			t.fillEntry(r, c.inode, w.inode)
 		}
 	}
 }
@@ -146,11 +158,8 @@ func (t *tree) listPast(dir *inode, offset uint64, w *direntWriter) error {
 	if !ok {
 		return errStale
 	}
-	position := int(min(offset-past.Base, uint64(len(past.Entries)+dotEntries)))
-	w.offset = offset
-	ok = w.addDots(dir, position)
-	for i := max(position-dotEntries, 0); ok && i < len(past.Entries); i++ {
-		_, ok = w.add(past.Entries[i])
+	for i := w.start(dir, past.Base, offset); i < len(past.Entries) && w.add(past.Entries[i]); {
+		i++
 	}
 	return nil
 }
@@ -171,55 +180,4 @@ func (l *listing) fillsLastPage() bool {
 		}
 	}
 	return used == page
-}
-
-// direntHeader starts each entry of a listing. The name follows, padded to whole words.
-type direntHeader struct {
-	number, next     uint64
-	nameLength, kind uint32
-}
-
-func direntSize(name string) int { return int(unsafe.Sizeof(direntHeader{})) + (len(name)+7)&^7 }
-
-// direntWriter fills a reply up to the capacity of out.
-type direntWriter struct {
-	out  []byte
-	plus bool
-	// offset is that of the next entry, and pass is added to it.
-	offset, pass uint64
-}
-
-// add appends an entry if it fits. The result is nil unless the reply has room for inodes.
-func (w *direntWriter) add(e dirent) (out *fuse.EntryOut, ok bool) {
-	prefix := 0
-	if w.plus {
-		prefix = int(unsafe.Sizeof(*out))
-	}
-	start, end := len(w.out), len(w.out)+prefix+direntSize(e.Name)
-	if end > cap(w.out) {
-		return nil, false
-	}
-	w.offset++
-	w.out = w.out[:end]
-	entry := w.out[start:]
-	clear(entry)
-	header := direntHeader{e.Number, w.pass | w.offset, uint32(len(e.Name)), uint32(e.Type) >> 12}
-	copy(entry[prefix+copy(entry[prefix:], bytesOf(&header)):], e.Name)
-	if w.plus {
-		out = view[fuse.EntryOut](entry)
-	}
-	return out, true
-}
-
-func (w *direntWriter) addDots(dir *inode, position int) bool {
-	dots := [dotEntries]dirent{{".", dir.number, snapshot.TypeDir}, {"..", dir.number, snapshot.TypeDir}}
-	if dir.parent != nil {
-		dots[1].Number = dir.parent.number
-	}
-	for _, dot := range dots[min(position, dotEntries):] {
-		if _, ok := w.add(dot); !ok {
-			return false
-		}
-	}
-	return true
 }

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"bufio"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -27,14 +28,20 @@ import (
 const (
 	readerVariable   = "DELTAFS_TEST_ENGINE_READER"
 	programsVariable = "DELTAFS_TEST_ENGINE_PROGRAMS"
-	listedProgram    = "listed"
+	listedVariable   = "DELTAFS_TEST_ENGINE_LISTED"
 )
+
+// listedProgram is a name that no other run of these tests on the machine uses.
+var listedProgram = cmp.Or(os.Getenv(listedVariable), fmt.Sprint("listed", os.Getpid()))
 
 // programsEnv describes the mount on dir to its servers, which must not touch it.
 func programsEnv(t testing.TB, dir string) []string {
 	var st unix.Statx_t
 	testenv.Check(t, unix.Statx(unix.AT_FDCWD, dir, unix.AT_STATX_DONT_SYNC, 0, &st))
-	return []string{fmt.Sprintf("%s=%d %s %s", programsVariable, unix.Mkdev(st.Dev_major, st.Dev_minor), dir, filepath.Join(t.TempDir(), "memo"))}
+	return []string{
+		fmt.Sprintf("%s=%d %s %s", programsVariable, unix.Mkdev(st.Dev_major, st.Dev_minor), dir, filepath.Join(t.TempDir(), "memo")),
+		listedVariable + "=" + listedProgram,
+	}
 }
 
 func programOptions() *ProgramOptions {

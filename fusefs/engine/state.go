@@ -54,7 +54,7 @@ type header struct {
 	told                    toldLog
 	// began has the start of the epochs of the current version and the next, which take turns.
 	began [2]int64
-	// passes counts the listings that the kernel must not cache, and added the versions
+	// passes counts the listings of kept versions, and added the versions
 	// that were kept without ever being current.
 	passes, added atomic.Uint32
 	// noXattrs is set if the kernel is told to ask for no extended attributes, which is for good.
@@ -108,7 +108,8 @@ type record struct {
 	lookups uint32
 	// searched marks a directory of which the kernel may have cached something.
 	searched bool
-	_        byte
+	// openEnds counts how often a directory's listing has gained or lost an open end.
+	openEnds uint8
 	// epoch gives the ctime.
 	epoch epoch
 }

@@ -282,7 +282,7 @@ func (t *tree) allocate() (*record, error) {
 		return r, nil
 	}
 	r.id += 1 << 32
-	r.base, r.listedAt, r.lookups, r.searched = 0, 0, 0, false
+	r.base, r.listedAt, r.lookups, r.searched, r.openEnds = 0, 0, 0, false, 0
 	return r, nil
 }
 

@@ -44,6 +44,9 @@ func dispatch(argv []string) int {
 		case scout.Command:
 			scout.Run()
 			return 0
+		case scout.CopyCommand:
+			_ = scout.SendCopy(argv[2]) // The server sees that no copy came.
+			return 0
 		}
 	}
 	root := newRoot()

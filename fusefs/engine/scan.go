@@ -32,6 +32,8 @@ type scanner struct {
 	// last was listed last, after streak others in depth-first order.
 	last   *inode
 	streak int
+	// failures counts the scouts that could not start. Each doubles the streak that is needed.
+	failures int
 	// scan is the one under way, or nil.
 	scan *scan
 }
@@ -94,7 +96,7 @@ func (s *scanner) follow(dir *inode) bool {
 		s.streak = 0
 	}
 	s.last = dir
-	return s.startScout != nil && s.streak >= listingsBeforeScan
+	return s.startScout != nil && s.streak>>s.failures >= listingsBeforeScan
 }
 
 // enter holds the reader back, since listing beside the scout would do the work twice.
@@ -131,6 +133,7 @@ func (h *handler) startScan(from *inode) {
 	h.mu.Lock()
 	if err != nil {
 		h.scanner.scan = nil // Readers list for themselves.
+		h.scanner.failures++
 		return
 	}
 	// While one stretch is listed, the next is planned and the one before is filled.

@@ -7,7 +7,6 @@ package scout
 
 import (
 	"bufio"
-	"fmt"
 	"net"
 	"os"
 	"os/exec"
@@ -16,16 +15,13 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/internal/base/unixsock"
 )
-
-// Command is the first argument with which this binary calls [Run]. The second names the
-// mount, for ps.
-const Command = "scout"
 
 const (
 	// The scout's descriptors.
@@ -39,35 +35,40 @@ const (
 // Scout is the server's end of a running scout.
 type Scout struct{ link *net.UnixConn }
 
+// Command is the first argument with which this binary calls [Run]. The second names the
+// mount, for ps.
+const Command = "scout"
+
 // Start starts a scout on the mount at dir, whose device is "major:minor". The scout uses a
-// private copy of the mount, so that it never makes an unmount fail. That needs the right
-// to mount. Start itself sends no request to the mount.
+// private copy of the mount, so that it never makes an unmount fail. Start itself sends no
+// request to the mount.
 func Start(dir, device string) (*Scout, error) {
-	fd, err := unix.OpenTree(unix.AT_FDCWD, dir, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|unix.AT_NO_AUTOMOUNT)
+	root, err := copyMount(dir, device)
 	if err != nil {
-		return nil, os.NewSyscallError("open_tree", err)
+		return nil, err
 	}
-	root := os.NewFile(uintptr(fd), dir)
 	defer root.Close()
-	var stat unix.Statx_t
-	if err := unix.Statx(fd, "", unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, 0, &stat); err != nil {
-		return nil, os.NewSyscallError("statx", err)
+	link, err := start(Command, dir, nil, root)
+	if err != nil {
+		return nil, err
 	}
-	if fmt.Sprintf("%d:%d", stat.Dev_major, stat.Dev_minor) != device {
-		return nil, fmt.Errorf("%s now shows another filesystem", dir)
-	}
+	return &Scout{link}, nil
+}
+
+// start runs this binary, and returns a connection to it.
+func start(command, dir string, attr *syscall.SysProcAttr, root *os.File) (*net.UnixConn, error) {
 	ours, theirs, err := unixsock.ToChild()
 	if err != nil {
 		return nil, err
 	}
 	defer theirs.Close()
-	cmd := &exec.Cmd{Path: "/proc/self/exe", Args: []string{"deltafs", Command, dir}, ExtraFiles: []*os.File{theirs, root}}
+	cmd := &exec.Cmd{Path: "/proc/self/exe", Args: []string{"deltafs", command, dir}, ExtraFiles: []*os.File{theirs, root}, SysProcAttr: attr}
 	if err := cmd.Start(); err != nil {
 		_ = ours.Close()
 		return nil, err
 	}
 	go func() { _ = cmd.Wait() }()
-	return &Scout{ours}, nil
+	return ours, nil
 }
 
 // List returns when the scout has listed dirs, which are paths within the mount.

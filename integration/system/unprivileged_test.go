@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	. "github.com/deltafs/deltafs/integration/harness"
+	"github.com/deltafs/deltafs/internal/testenv"
 )
 
 func TestUnprivilegedUserMountsSyncsAndUnmounts(t *testing.T) {
@@ -32,4 +33,21 @@ func TestUnprivilegedUserReadsRootsMount(t *testing.T) {
 	m.Run("mount -t deltafs %s /mnt/tree -o keyring=%s", m.URL, m.Keyring)
 	m.Exits(0, "gentoo", "%s cat /mnt/tree/profiles/repo_name", AsUser)
 	m.Exits(1, "permission denied", "%s deltafs sync /mnt/tree", AsUser)
+}
+
+func TestUnprivilegedMountHasAScoutThatNeverMakesAnUnmountFail(t *testing.T) {
+	m, tree := MachineWithUser(t), Files{}
+	if m.Try("%s unshare --map-root-user --mount true", AsUser).Code != 0 {
+		testenv.Missing(t, "user namespaces")
+	}
+	for i := range 2000 {
+		tree[fmt.Sprintf("c%02d/p%04d/file", i/100, i)] = ""
+	}
+	m.Run("cp %s /mnt/home/image", Mksquashfs(t, WriteTree(t, tree)))
+	// A scout outlasts its reader by half a second.
+	Eventually(t, "a scout", func() bool {
+		m.Run("%s deltafs mount /mnt/home/image /mnt/home/tree", AsUser)
+		return m.Run(`%s sh -ec 'find "$0" 2>&1 | head -n 1000 >/dev/null
+			if grep -qsa "^deltafs.scout.$0" /proc/[0-9]*/cmdline; then echo scouted; fi; fusermount3 -u "$0"' /mnt/home/tree`, AsUser) == "scouted\n"
+	})
 }

@@ -106,14 +106,3 @@ func (fs *FS) Unmount() error {
 
 // Done is closed when the filesystem and all copies of it have been unmounted, by whatever means.
 func (fs *FS) Done() <-chan struct{} { return fs.server.Done() }
-
-// Stats counts the traffic with the kernel since mounting.
-type Stats struct {
-	// Requests counts lookups, listings and reads of any kind.
-	Requests uint64
-	// Invalidations counts the calls that switches made.
-	Invalidations uint64
-}
-
-// Stats returns the current counts.
-func (fs *FS) Stats() Stats { return Stats(fs.server.Stats()) }

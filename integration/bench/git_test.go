@@ -41,17 +41,20 @@ func diskUsed(b *testing.B, dir string) (bytes float64) {
 	return bytes
 }
 
+// repository returns a bare one, with a commit for each tree.
+func (c corpus) repository(b *testing.B, name string, trees ...string) string {
+	const script = `git init -q --bare "$0"; export GIT_DIR=$0; for day; do git --work-tree "$day" add -Af
+		git -c gc.auto=0 -c user.name=Test -c user.email=test@example.invalid --work-tree "$day" commit -qm day; done; git gc -q`
+	return c.once(b, name, func(dir string) { measure(b, "sh", append([]string{"-ec", script, dir}, trees...)...) })
+}
+
 // twoCommits returns the repository in DELTAFS_BENCH_GIT with the commits in
 // DELTAFS_BENCH_GIT_RANGE, such as OLD..NEW, or else one of the corpus's two days.
 func twoCommits(b *testing.B) (site gitSite, old, next string) {
 	repository := os.Getenv("DELTAFS_BENCH_GIT")
 	if repository == "" {
 		c := openCorpus(b)
-		repository = c.once(b, "repo.git", func(dir string) {
-			const script = `git init -q --bare "$0"; export GIT_DIR=$0; for day; do git --work-tree "$day" add -Af
-				git -c gc.auto=0 -c user.name=Test -c user.email=test@example.invalid --work-tree "$day" commit -qm day; done; git gc -q`
-			measure(b, "sh", "-ec", script, dir, c.tree(b, "day1"), c.tree(b, "day2"))
-		})
+		repository = c.repository(b, "repo.git", c.tree(b, "day1"), c.tree(b, "day2"))
 	}
 	commits := strings.Fields(testenv.Run(b, "git", "-C", repository, "rev-parse", cmp.Or(os.Getenv("DELTAFS_BENCH_GIT_RANGE"), "HEAD~1..HEAD")))
 	return newGitSite(b, repository), strings.TrimPrefix(commits[1], "^"), commits[0]

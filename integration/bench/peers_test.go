@@ -117,16 +117,28 @@ func readRandom(b *testing.B, names []string) workload {
 	}}
 }
 
-// compare runs each workload cold, then warm, under each driver in turn.
+// compare prints the first driver's times, and their ratios to each of the others'.
 func compare(b *testing.B, title string, all []driver, workloads ...workload) {
-	var results samples
+	results, notes := takeTurns(b, all, workloads)
+	results.print(title)
+	fmt.Print(notes)
+}
+
+// compareToFastest prints the times of our drivers, and their ratios to the fastest peer's.
+func compareToFastest(b *testing.B, title string, ours, peers []driver, workloads ...workload) {
+	results, notes := takeTurns(b, slices.Concat(ours, peers), workloads)
+	results.printBesideFastest(title, len(peers))
+	fmt.Print(notes)
+}
+
+// takeTurns runs each workload cold, then warm, under each driver in turn. The report is on the first.
+func takeTurns(b *testing.B, all []driver, workloads []workload) (results samples, report string) {
 	notes, warm := map[string]string{}, map[string][]uint64{}
 	for range setting("ROUNDS", 3) {
 		for _, work := range workloads {
 			for _, d := range all {
 				d.mount()
-				reader := childrenTime(func() { results.add("cold "+work.name, d.name, Timed(func() { work.run(d.dir) })) })
-				results.add("  the reader's own CPU, "+work.name, d.name, reader)
+				results.add("cold "+work.name, d.name, Timed(func() { work.run(d.dir) }))
 				var cold uint64
 				if d.daemon != nil {
 					cold = d.daemon.Status().KernelRequests
@@ -142,10 +154,10 @@ func compare(b *testing.B, title string, all []driver, workloads ...workload) {
 			}
 		}
 	}
-	results.print(title)
 	for _, work := range workloads {
-		fmt.Printf("  %s: %s\n", work.name, notes[work.name])
+		report += fmt.Sprintf("  %s: %s\n", work.name, notes[work.name])
 	}
+	return results, report
 }
 
 func eachCodec(b *testing.B, run func(b *testing.B, codec string)) {

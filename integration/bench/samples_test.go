@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"slices"
 	"sync"
-	"syscall"
 	"time"
 
 	. "github.com/deltafs/deltafs/integration/harness"
@@ -55,36 +54,51 @@ func (s *samples) add(row, column string, took time.Duration) {
 	s.times[[2]string{row, column}] = append(s.times[[2]string{row, column}], took)
 }
 
+// median is in seconds, and zero if the cell is empty.
+func (s *samples) median(row, column string) float64 {
+	times := slices.Sorted(slices.Values(s.times[[2]string{row, column}]))
+	if len(times) == 0 {
+		return 0
+	}
+	return times[len(times)/2].Seconds()
+}
+
 // print shows the medians, and the first column's ratio to each of the others.
 func (s *samples) print(title string) {
+	s.printRatios(title, func(row string, column int) float64 {
+		if column == 0 {
+			return 0
+		}
+		return s.median(row, s.columns[0]) / s.median(row, s.columns[column])
+	})
+}
+
+// printBesideFastest takes the last columns for peers, and shows each other's ratio to the fastest of them.
+func (s *samples) printBesideFastest(title string, peers int) {
+	ours := len(s.columns) - peers
+	s.printRatios(title, func(row string, column int) (ratio float64) {
+		for _, peer := range s.columns[ours:] {
+			if column < ours {
+				ratio = max(ratio, s.median(row, s.columns[column])/s.median(row, peer))
+			}
+		}
+		return ratio
+	})
+}
+
+// printRatios leaves out a ratio of zero.
+func (s *samples) printRatios(title string, ratioOf func(row string, column int) float64) {
 	fmt.Printf("\n%s\n", title)
 	for _, row := range s.rows {
-		line, ours := fmt.Sprintf("  %-44s", row), 0.0
+		line := fmt.Sprintf("  %-44s", row)
 		for i, column := range s.columns {
-			times := slices.Sorted(slices.Values(s.times[[2]string{row, column}]))
-			if len(times) == 0 {
+			if s.median(row, column) == 0 {
 				continue
 			}
-			median := times[len(times)/2].Seconds()
-			line += fmt.Sprintf("  %s %7.3f s", column, median)
-			if i == 0 {
-				ours = median
-			} else {
-				line += fmt.Sprintf(" (ratio %.2f)", ours/median)
+			if line += fmt.Sprintf("  %s %7.3f s", column, s.median(row, column)); ratioOf(row, i) != 0 {
+				line += fmt.Sprintf(" (ratio %.2f)", ratioOf(row, i))
 			}
 		}
 		fmt.Println(line)
 	}
-}
-
-// childrenTime returns the processor time of the commands that work waits for.
-func childrenTime(work func()) time.Duration {
-	used := func() time.Duration {
-		var usage syscall.Rusage
-		_ = syscall.Getrusage(syscall.RUSAGE_CHILDREN, &usage)
-		return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
-	}
-	before := used()
-	work()
-	return used() - before
 }

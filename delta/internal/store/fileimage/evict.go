@@ -20,7 +20,7 @@ var everything = byterange.Range{Length: maxSize}
 
 // startEviction offers a lazy image's content to the quota, if there is one.
 func (i *Image) startEviction() (err error) {
-	if i.env.Quota == nil || i.sealed.Load() {
+	if i.env.Quota == nil || i.life.Complete() {
 		return nil
 	}
 	i.root, err = i.recordReads(func(tree container.Filesystem) error {
@@ -38,27 +38,17 @@ func (i *Image) Victims(pins quota.Pins) []quota.Victim {
 	return i.file.VictimsOutside(slices.Concat(i.root, decodePins(pins[string(i.dir)]))...)
 }
 
-// pinnedRange is an element of the JSON list that holds an image's pins.
-type pinnedRange struct{ Offset, Length int64 }
-
+// decodePins reads an image's pins, which are a JSON list of ranges.
 func decodePins(data []byte) (ranges []byterange.Range) {
-	var pins []pinnedRange
-	_ = json.Unmarshal(data, &pins) // The next update or prefetch pins again what is lost.
-	for _, pin := range pins {
-		ranges = append(ranges, byterange.Range{Offset: pin.Offset, Length: pin.Length})
-	}
+	_ = json.Unmarshal(data, &ranges) // The next update or prefetch pins again what is lost.
 	return ranges
 }
 
 // pin spares ranges from eviction, unless that would leave readers too little room.
 func (i *Image) pin(ctx context.Context, ranges []byterange.Range) error {
 	return i.env.Quota.Pin(ctx, string(i.dir), func(saved []byte) ([]byte, int64) {
-		var pins []pinnedRange
 		all := i.file.Merge(append(decodePins(saved), ranges...))
-		for _, r := range all {
-			pins = append(pins, pinnedRange{r.Offset, r.Length})
-		}
-		data, _ := json.Marshal(pins) // Numbers always encode.
+		data, _ := json.Marshal(all) // Numbers always encode.
 		return data, i.file.Missing(all...)
 	})
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
+	"github.com/deltafs/deltafs/delta/internal/store/generation"
 	"github.com/deltafs/deltafs/delta/internal/store/sparse"
 	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/base/durable"
@@ -37,37 +38,26 @@ type Image struct {
 	closer io.Closer
 	tree   container.Filesystem // As the image's reader gives it.
 	view   snapshot.Snapshot
-
-	sealed  atomic.Bool // Whether the image has been checked as a whole.
-	sealing sync.Mutex
-	filled  chan struct{}
-	stop    context.CancelFunc
-	watcher sync.WaitGroup
+	// life is complete once the image has been checked as a whole.
+	life *generation.Cycle
 }
 
 var _ format.FileImage = (*Image)(nil)
 
 // Open opens a generation that a Builder, Adopt or Link has made. The result is an *Image.
 func Open(env *format.Env, gen cache.Generation) (format.Image, error) {
-	img := &Image{env: env, dir: directory(env.Cache.GenerationDir(gen.Key)), filled: make(chan struct{}, 1)}
+	img := &Image{env: env, dir: directory(env.Cache.GenerationDir(gen.Key))}
 	var err error
 	if img.record, err = img.dir.readRecord(); err != nil {
 		return nil, err
 	}
+	img.life = generation.Start(env, img.record.Kind == kindComplete || img.record.Kind == kindLocal, img.seal, nil)
 	open := img.openStored
 	if img.record.Kind == kindLocal {
 		open = img.openLocal
 	}
 	if err := open(); err != nil {
 		return nil, err
-	}
-	var ctx context.Context
-	ctx, img.stop = context.WithCancel(context.Background())
-	if img.file != nil {
-		if !img.sealed.Load() && img.file.Complete() {
-			img.noteFilled()
-		}
-		img.watcher.Go(func() { img.watch(ctx) })
 	}
 	return img, nil
 }
@@ -87,12 +77,18 @@ func (i *Image) openStored() error {
 		return err
 	}
 	config.Quota = i.env.Quota
-	config.OnComplete = i.noteFilled
+	// The last chunk may come while the image is opened, which must end first.
+	var opened atomic.Bool
+	filled := func() {
+		if opened.Load() && !i.life.Complete() && i.file.Complete() {
+			i.life.FinishAfter(0)
+		}
+	}
+	config.OnComplete = filled
 	config.OnTrouble = i.env.Report
 	if i.file, err = sparse.Open(config); err != nil {
 		return err
 	}
-	i.sealed.Store(i.record.Kind == kindComplete)
 	if err := i.openTree(i.file, i.file); err != nil {
 		return err
 	}
@@ -100,6 +96,8 @@ func (i *Image) openStored() error {
 	if err := i.startEviction(); err != nil {
 		return errors.Join(err, i.file.Close())
 	}
+	opened.Store(true)
+	filled()
 	return nil
 }
 
@@ -139,55 +137,20 @@ func (i *Image) chunkHashes() (chunkHashes, error) {
 	return digest.chunkSums(), nil
 }
 
-func (i *Image) noteFilled() {
-	select {
-	case i.filled <- struct{}{}:
-	default:
-	}
-}
-
-// watch completes the generation when its last chunk arrives.
-func (i *Image) watch(ctx context.Context) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-i.filled:
-		}
-		if err := i.seal(ctx); err == nil {
-			i.env.Completed()
-		} else if ctx.Err() == nil && !errors.Is(err, errStaysLazy) {
-			i.env.Report(err)
-		}
-	}
-}
-
-// errDiscarded follows a failed check of an image that has no slice hashes.
-var errDiscarded = fmt.Errorf("%w, and has been discarded", format.ErrMismatch)
-
-// errStaysLazy is for an image that must be able to give way to the next version.
-var errStaysLazy = errors.New("the cache is too small to keep whole images")
-
-func (i *Image) seal(ctx context.Context) error {
-	i.sealing.Lock()
-	defer i.sealing.Unlock()
-	switch {
-	case i.sealed.Load():
-		return nil
-	case i.record.Kind == kindRanged && i.file.Stored() == 0:
-		return fmt.Errorf("%q %w", i.record.File, errDiscarded)
-	}
+// seal makes a filled image an ordinary generation.
+func (i *Image) seal(ctx context.Context) (complete bool, err error) {
 	q := i.env.Quota
+	if i.record.Kind == kindRanged && i.file.Stored() == 0 { // An earlier check has failed.
+		return false, fmt.Errorf("%q %w, and has been discarded", i.record.File, format.ErrMismatch)
+	}
 	if q.CheckImage(i.record.Size) != nil {
-		return errStaysLazy
+		return false, nil // It must be able to give way to the next version.
 	}
 	q.Pause(func() { q.Remove(i) }) // Nothing is evicted from an ordinary generation.
-	if err := i.dir.complete(ctx, i.record, i.file); err != nil {
+	if err = i.dir.complete(ctx, i.record, i.file); err != nil {
 		q.Add(i)
-		return err
 	}
-	i.sealed.Store(true)
-	return nil
+	return true, err
 }
 
 // Path returns the image's file. Bytes read from there are unchecked, and those
@@ -214,7 +177,7 @@ func (i *Image) Progress() (have, total int64) {
 	switch {
 	case i.file == nil:
 		return total, total
-	case !i.sealed.Load():
+	case !i.life.Complete():
 		return min(i.file.Stored(), total-1), total
 	}
 	return i.file.Stored(), total
@@ -227,7 +190,7 @@ func (i *Image) Prefetch(ctx context.Context, paths []string) error {
 	if !whole {
 		ranges, err = i.rangesToPrefetch(ctx, paths)
 	}
-	if err == nil && !i.sealed.Load() {
+	if err == nil && !i.life.Complete() {
 		err = i.pin(ctx, ranges)
 	}
 	if err != nil || len(ranges) == 0 || i.file == nil {
@@ -236,10 +199,7 @@ func (i *Image) Prefetch(ctx context.Context, paths []string) error {
 	if err := i.file.Fill(ctx, ranges...); err != nil || !whole {
 		return err
 	}
-	if err := i.seal(ctx); !errors.Is(err, errStaysLazy) {
-		return err
-	}
-	return nil
+	return i.life.Finish(ctx)
 }
 
 // rangesToPrefetch includes the metadata if that could be evicted.
@@ -260,7 +220,7 @@ func (i *Image) Verify(ctx context.Context, repair bool) (result format.Verifica
 		_, err = digestOf(ctx, Spec{File: i.record.File, Size: i.record.Size}, i)
 		return format.Verification{Checked: i.record.Size}, err
 	}
-	if result.Checked = i.file.Stored(); i.sealed.Load() {
+	if result.Checked = i.file.Stored(); i.life.Complete() {
 		result.Checked = i.record.Size
 	}
 	damaged, err := i.file.Check(ctx)
@@ -290,10 +250,8 @@ func (i *Image) Stranded(ctx context.Context) bool {
 func (i *Image) Trim() { i.tree.DropCaches() }
 
 // Close implements format.Image.
-func (i *Image) Close() error {
-	i.stop()
-	err := i.closer.Close()
-	i.watcher.Wait()
+func (i *Image) Close() (err error) {
+	i.life.Stop(func() { err = i.closer.Close() })
 	i.env.Quota.Remove(i)
 	return err
 }

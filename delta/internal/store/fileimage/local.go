@@ -84,7 +84,6 @@ func (i *Image) openLocal() (err error) {
 	if i.local, err = openLocalFile(cmp.Or(i.env.LocalPath, i.record.File), &i.record, i.env.Trouble); err != nil {
 		return err
 	}
-	i.sealed.Store(true)
 	switch {
 	case !i.local.overwritten.Load():
 		err = i.openTree(i.local, i.local)

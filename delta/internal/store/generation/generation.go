@@ -1,6 +1,3 @@
-// Package generation is the life cycle of a generation whose objects lie in the pack store.
-// It may start lazy, becomes complete when readers or a prefetch have brought all of it, and
-// becomes incomplete again through damage or eviction. Its manifest says which it is.
 package generation
 
 import (
@@ -9,8 +6,6 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
@@ -47,20 +42,14 @@ type Config struct {
 	Settle func()
 }
 
-// Generation gives an image most of [format.Image]. It is safe for concurrent use.
+// Generation is one in the pack store. It gives an image most of [format.Image], and is
+// safe for concurrent use.
 type Generation struct {
-	config   Config
-	ctx      context.Context
-	cancel   context.CancelFunc
-	detach   func()
-	complete atomic.Bool
-	settle   *time.Timer
-	// settling is held by the timer's work, for Close to wait on.
-	settling sync.Mutex
-
-	// mu guards the manifest's file and what follows. An eviction waits for it, so its
+	// Cycle's mu guards the manifest's file and what follows. An eviction waits for it, so its
 	// holder must not write to the store.
-	mu sync.Mutex
+	*Cycle
+	config Config
+	detach func()
 	// saved is what the manifest says. A reader's miss clears only complete.
 	saved bool
 	// present and all are the last count, which was made when the store had changed countedAt-1 times.
@@ -72,10 +61,7 @@ type Generation struct {
 // Open starts the life cycle. The functions of config may be called before it returns.
 func Open(config Config) *Generation {
 	g := &Generation{config: config, saved: config.Complete}
-	g.ctx, g.cancel = context.WithCancel(context.Background())
-	g.complete.Store(config.Complete)
-	g.settle = time.AfterFunc(settleDelay, g.settled)
-	g.settle.Stop()
+	g.Cycle = Start(config.Env, config.Complete, g.saveIfComplete, config.Settle)
 	g.detach = config.Store.Attach(&packs.User{Dir: config.Dir, Spare: config.Spare, Evicted: g.noteIfIncomplete})
 	if config.Store.HasEvicted() {
 		g.noteIfIncomplete()
@@ -83,24 +69,11 @@ func Open(config Config) *Generation {
 	return g
 }
 
-// Context ends when the generation is closed.
-func (g *Generation) Context() context.Context { return g.ctx }
-
 // Close implements [format.Image].
 func (g *Generation) Close() error {
-	g.cancel()
-	g.settle.Stop()
-	g.detach()
-	// Work that has begun ends before the store is closed, and later work does nothing.
-	g.settling.Lock()
-	defer g.settling.Unlock()
-	g.mu.Lock()
-	defer g.mu.Unlock()
+	g.Stop(g.detach)
 	return nil
 }
-
-// Complete implements [snapshot.Partial].
-func (g *Generation) Complete() bool { return g.complete.Load() }
 
 // Miss runs fetch for a reader that lacks something, and reports its failure.
 func (g *Generation) Miss(fetch func() error) error {
@@ -109,18 +82,8 @@ func (g *Generation) Miss(fetch func() error) error {
 		g.config.Env.Report(err)
 		return err
 	}
-	g.settle.Reset(settleDelay)
+	g.FinishAfter(settleDelay)
 	return nil
-}
-
-// settled notices when readers alone have completed the generation.
-func (g *Generation) settled() {
-	g.settling.Lock()
-	defer g.settling.Unlock()
-	if g.ctx.Err() == nil && g.config.Settle != nil {
-		g.config.Settle()
-	}
-	_ = g.noteIfComplete() // It stays incomplete, and the next prefetch says why.
 }
 
 // Count is that of the config, unless the store is as it was at the last one.
@@ -137,7 +100,7 @@ func (g *Generation) Count() (bytes int64, all bool) {
 // Progress implements [format.Image]. It counts the bytes of files as they are read.
 func (g *Generation) Progress() (have, total int64) {
 	if !g.Complete() {
-		if have, all := g.Count(); !all || g.noteIfComplete() != nil || !g.Complete() {
+		if have, all := g.Count(); !all || g.Finish(g.ctx) != nil || !g.Complete() {
 			total = max(g.config.Bytes, 1)
 			return min(have, total-1), total
 		}
@@ -156,7 +119,7 @@ func (g *Generation) Prefetch(ctx context.Context, paths []string) error {
 		}
 		return err
 	}
-	return errors.Join(g.config.Store.Flush(), g.noteIfComplete())
+	return errors.Join(g.config.Store.Flush(), g.Finish(g.ctx))
 }
 
 // Save writes the manifest, after all that it stands on.
@@ -178,18 +141,11 @@ func (g *Generation) save(complete bool) error {
 
 func (g *Generation) manifestPath() string { return filepath.Join(g.config.Dir, g.config.ManifestName) }
 
-// noteIfComplete records and announces that nothing is missing any more.
-func (g *Generation) noteIfComplete() error {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if g.ctx.Err() != nil || g.Complete() || !g.config.HasAll(g.ctx) {
-		return nil
+func (g *Generation) saveIfComplete(context.Context) (bool, error) {
+	if !g.config.HasAll(g.ctx) {
+		return false, nil
 	}
-	if err := g.save(true); err != nil {
-		return err
-	}
-	g.config.Env.Completed()
-	return nil
+	return true, g.save(true)
 }
 
 // noteIfIncomplete records and announces that an eviction has taken some of a complete generation.
@@ -242,7 +198,7 @@ func (g *Generation) Verify(ctx context.Context, repair bool) (format.Verificati
 		g.complete.Store(false)
 	}
 	if err == nil && v.Repaired > 0 {
-		err = errors.Join(g.config.Store.Flush(), g.noteIfComplete())
+		err = errors.Join(g.config.Store.Flush(), g.Finish(g.ctx))
 	}
 	return v.Verification, errors.Join(err, v.repairErr)
 }

@@ -15,9 +15,11 @@ import (
 // demander fetches single objects for readers. Those that wait for one frame share a request.
 type demander struct {
 	*fetcher
-	frames  demand.Scheduler[frameID]
+	frames  demand.Scheduler[frameID, frameSet]
 	guesser *guesser
 }
+
+type frameSet = demand.Set[frameID]
 
 type frameID struct {
 	pack     packfile.ID
@@ -43,20 +45,31 @@ func (d *demander) get(ctx context.Context, ref object.Ref) error {
 			return err
 		}
 		missed := frameID{pack.Table.ID, table.Index(ref.Address.Ordinal())}
-		return d.frames.Get(ctx, missed, func() bool { return d.depot.Has(ref) }, func() (demand.Request[frameID], []frameID) {
-			return d.request(pack, table, orders{missed.position: {ref.Hash}}), d.guesser.around(ref.Address.Kind(), missed, table)
+		return d.frames.Get(ctx, missed, func() bool { return d.depot.Has(ref) }, func() (frameSet, demand.Fetch[frameSet]) {
+			frames := d.unclaimed(d.guesser.around(ref.Address.Kind(), missed, table))
+			frames[missed] = true
+			return frames, d.request(pack, table, orders{missed.position: {ref.Hash}})
 		})
 	})
 }
 
+// unclaimed returns, as guesses, the frames that are not on their way. It needs the scheduler's lock.
+func (d *demander) unclaimed(frames []frameID) frameSet {
+	set := frameSet{}
+	for _, id := range slices.DeleteFunc(frames, d.frames.Brings) {
+		set[id] = false
+	}
+	return set
+}
+
 // request fetches frames of one pack. Those that are not needed are guesses.
-func (d *demander) request(pack packfile.Pack, table packfile.Table, needed orders) demand.Request[frameID] {
-	return func(ctx context.Context, frames []frameID, arrived func(frameID)) error {
-		wanted := orders{}
+func (d *demander) request(pack packfile.Pack, table packfile.Table, needed orders) demand.Fetch[frameSet] {
+	return func(ctx context.Context, coming frameSet, arrived func(func())) error {
+		wanted, frames := orders{}, slices.Collect(maps.Keys(coming))
 		for _, id := range frames {
 			wanted[id.position] = needed[id.position]
 		}
-		stored := func(position int) { arrived(frameID{pack.Table.ID, position}) }
+		stored := func(position int) { arrived(func() { delete(coming, frameID{pack.Table.ID, position}) }) }
 		err := d.fetchFrames(ctx, pack, table, wanted, stored)
 		if err != nil {
 			d.guesser.forget(frames)
@@ -91,7 +104,9 @@ func (d *demander) expect(ctx context.Context, refs []object.Ref, budget int64) 
 			frames = append(frames, frameID{pack.Table.ID, position})
 		}
 		d.guesser.remember(frames)
-		d.frames.Guess(ctx, d.request(pack, table, needed), frames)
+		d.frames.Lock()
+		defer d.frames.Unlock()
+		d.frames.Start(ctx, d.unclaimed(frames), d.request(pack, table, needed))
 		return nil
 	})
 }

@@ -3,6 +3,7 @@ package demand
 import (
 	"context"
 	"errors"
+	"maps"
 	"slices"
 	"sync"
 	"testing"
@@ -12,7 +13,7 @@ import (
 
 // origin takes a second for each request, and fails those that hold its bad unit.
 type origin struct {
-	Scheduler[int]
+	Scheduler[int, Set[int]]
 	bad int
 
 	mu       sync.Mutex
@@ -22,7 +23,12 @@ type origin struct {
 
 var errBad = errors.New("bad unit")
 
-func (o *origin) request(ctx context.Context, units []int, arrived func(int)) error {
+func (o *origin) request(ctx context.Context, set Set[int], arrived func(func())) error {
+	// The unit that is needed comes first.
+	units := slices.Sorted(maps.Keys(set))
+	if i := slices.IndexFunc(units, func(unit int) bool { return set[unit] }); i > 0 {
+		units[0], units[i] = units[i], units[0]
+	}
 	o.mu.Lock()
 	o.requests = append(o.requests, units)
 	o.mu.Unlock()
@@ -38,7 +44,7 @@ func (o *origin) request(ctx context.Context, units []int, arrived func(int)) er
 		o.mu.Lock()
 		o.here[unit] = true
 		o.mu.Unlock()
-		arrived(unit)
+		arrived(func() { delete(set, unit) })
 	}
 	return nil
 }
@@ -51,7 +57,16 @@ func (o *origin) get(ctx context.Context, unit int, guesses ...int) <-chan error
 		defer o.mu.Unlock()
 		return o.here[unit]
 	}
-	go func() { result <- o.Get(ctx, unit, here, func() (Request[int], []int) { return o.request, guesses }) }()
+	plan := func() (Set[int], Fetch[Set[int]]) {
+		units := Set[int]{unit: true}
+		for _, guess := range guesses {
+			if !o.Brings(guess) {
+				units[guess] = false
+			}
+		}
+		return units, o.request
+	}
+	go func() { result <- o.Get(ctx, unit, here, plan) }()
 	synctest.Wait()
 	return result
 }

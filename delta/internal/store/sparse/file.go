@@ -17,6 +17,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/deltafs/deltafs/delta/internal/store/quota"
 	"github.com/deltafs/deltafs/internal/base/byterange"
 )
@@ -100,7 +102,8 @@ func Open(config Config) (*File, error) {
 	if err := open(); err != nil {
 		return nil, err
 	}
-	f.init()
+	f.closed, f.cancel = context.WithCancel(context.Background())
+	f.probe = semaphore.NewWeighted(1)
 	f.initEviction()
 	return f, nil
 }
@@ -149,7 +152,8 @@ func (f *File) setSize() error {
 
 // Close ends all fetches and closes the file.
 func (f *File) Close() error {
-	f.stop()
+	f.cancel()
+	f.transfers.Close()
 	f.punching.Lock()
 	defer f.punching.Unlock()
 	return errors.Join(f.data.Close(), f.presence.close())

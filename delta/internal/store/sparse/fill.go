@@ -1,10 +1,12 @@
 package sparse
 
 import (
+	"cmp"
 	"context"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/deltafs/deltafs/delta/internal/store/demand"
 	"github.com/deltafs/deltafs/internal/base/byterange"
 )
 
@@ -14,6 +16,9 @@ func (f *File) Fill(ctx context.Context, ranges ...byterange.Range) error {
 	if len(ranges) == 0 {
 		ranges = []byterange.Range{{Offset: 0, Length: f.config.Size}}
 	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(f.closed, cancel)()
 	group, groupCtx := errgroup.WithContext(ctx)
 	group.SetLimit(fillRequests)
 	for _, s := range f.merge(ranges) {
@@ -26,10 +31,7 @@ func (f *File) Fill(ctx context.Context, ranges ...byterange.Range) error {
 			s.start = run.end
 		}
 	}
-	if err := group.Wait(); err != nil {
-		return err
-	}
-	return ctx.Err()
+	return f.unlessClosed(cmp.Or(group.Wait(), ctx.Err()))
 }
 
 // Merge returns the fewest ranges that cover the same chunks as the given ones.
@@ -54,39 +56,17 @@ func (f *File) merge(ranges []byterange.Range) (spans []span) {
 }
 
 func (f *File) fillRun(ctx context.Context, run span) error {
-	for {
-		if run.start = f.firstMissing(run); run.start == run.end {
-			return nil
-		}
-		t, err := f.claim(ctx, run)
-		if err != nil {
+	for run.start = f.firstMissing(run); run.start < run.end; run.start = f.firstMissing(run) {
+		own := &transfer{}
+		err := f.transfers.Fill(ctx, need{chunk: run.start}, func() bool { return f.HasChunk(run.start) }, func() (*transfer, demand.Fetch[*transfer]) {
+			own = newTransfer(f.runFrom(run.start, run.end, f.unclaimed))
+			own.reach = nearby / f.config.ChunkSize
+			return own, f.fetch
+		})
+		if err != nil && (ctx.Err() != nil || f.closed.Err() != nil || !f.HasChunk(run.start)) {
 			return err
 		}
-		select {
-		case <-t.done:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-		if t.err != nil && !f.HasChunk(run.start) {
-			return t.err
-		}
-		run.start = max(run.start, min(t.start, run.end)) // What has been evicted since stays so.
+		run.start = max(run.start, min(own.start, run.end)) // What has been evicted since stays so.
 	}
-}
-
-// claim returns the transfer that holds a run's first chunk, starting it if need be.
-func (f *File) claim(ctx context.Context, run span) (*transfer, error) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.closed.Err() != nil {
-		return nil, f.refusal()
-	}
-	for _, t := range f.transfers {
-		if t.holds(run.start) {
-			return t, nil
-		}
-	}
-	t := f.start(ctx, f.runFrom(run.start, run.end, f.unclaimed))
-	t.filling = true
-	return t, ctx.Err()
+	return nil
 }

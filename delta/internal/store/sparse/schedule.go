@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"io/fs"
-	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -28,52 +26,54 @@ const (
 	maxHoldOff = 5 * time.Second
 )
 
-// transfer is a run of chunks on its way. Its fields are guarded by the lock.
+// transfer is a run of chunks on its way. Its span and whole are changed under the lock.
 type transfer struct {
-	span         // start moves on as chunks arrive.
-	whole   bool // Whether the origin is sending the entire file.
-	filling bool // Whether it gives way to readers who wait for other transfers.
-	began   time.Time
-	waiters int
-	moved   chan struct{} // Closed and replaced at each step that somebody waits for.
-	done    chan struct{}
-	ended   bool
-	err     error // Final once done is closed.
+	span       // start moves on as chunks arrive.
+	whole bool // Whether the origin is sending the entire file.
+	reach int  // How many chunks behind its head a reader still waits its turn.
+	began time.Time
+}
+
+// need is a missing chunk, and whether a reader waits for it.
+type need struct {
+	chunk  int
+	urgent bool
+}
+
+// Brings implements [demand.Units].
+func (t *transfer) Brings(n need) bool {
+	return t.holds(n.chunk) && (!n.urgent || t.whole || n.chunk-t.start <= t.reach)
+}
+
+// FailsFor implements [demand.Units]. A bad chunk says nothing of those after it.
+func (t *transfer) FailsFor(n need, err error) bool {
+	return n.chunk == t.start || !errors.Is(err, format.ErrMismatch)
+}
+
+func newTransfer(s span) *transfer {
+	return &transfer{span: s, reach: s.end - s.start, began: time.Now()}
 }
 
 // fetcher is the part of a File that tracks what is being fetched.
 type fetcher struct {
-	closed  context.Context
-	cancel  context.CancelFunc
-	running sync.WaitGroup
+	closed context.Context
+	cancel context.CancelFunc
 	// probe admits one request at a time until ranges are known to work, since each
 	// might bring the whole file.
-	probe   *semaphore.Weighted
-	ranged  atomic.Bool
-	readers demand.Readers
+	probe  *semaphore.Weighted
+	ranged atomic.Bool
 	// asked counts the bytes that readers have wanted and that had to be fetched, and
 	// requested those that were requested for readers, guesses included.
 	asked, requested atomic.Int64
 
-	mu        sync.Mutex
-	transfers []*transfer
+	// transfers has the lock, which also guards what follows.
+	transfers demand.Scheduler[need, *transfer]
+	whole     *transfer // The one that is bringing the entire file, if any.
 	burst     burst
 	link      link
 	failure   error // Of the latest request that no mirror answered.
 	failedAt  time.Time
 	holdOff   time.Time // Until then, misses fail with failure.
-}
-
-func (f *fetcher) init() {
-	f.closed, f.cancel = context.WithCancel(context.Background())
-	f.probe = semaphore.NewWeighted(1)
-}
-
-func (f *fetcher) stop() {
-	f.mu.Lock()
-	f.cancel()
-	f.mu.Unlock()
-	f.running.Wait()
 }
 
 // demand returns once a reader's chunks are present, and reads ahead of it.
@@ -84,47 +84,48 @@ func (f *File) demand(read span) error {
 	if first := f.markDemanded(read); !first && f.firstMissing(read) == read.end {
 		return nil
 	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.request(read)
+	f.locked(func() { f.request(read) })
 	if f.firstMissing(read) == read.end {
 		return nil
 	}
 	return f.wait(read)
 }
 
-// wait returns once chunks are present, and has other transfers give way until
-// then. The caller holds the lock.
-func (f *File) wait(read span) error {
-	defer f.readers.Enter()()
-	defer func() { f.burst.last = time.Now() }()
-	for {
-		if read.start = f.firstMissing(read); read.start == read.end {
-			return nil
+// wait returns once chunks are present, and has filling give way until then.
+func (f *File) wait(read span) (err error) {
+	defer f.transfers.Readers.Enter()()
+	defer f.locked(func() { f.burst.last = time.Now() })
+	uncovered := func(chunk int) bool { return !f.HasChunk(chunk) && !f.transfers.Brings(need{chunk, true}) }
+	plan := func() (*transfer, demand.Fetch[*transfer]) {
+		t := newTransfer(f.runFrom(read.start, read.end, uncovered))
+		if failure := f.failure; t.began.Before(f.holdOff) {
+			return t, func(context.Context, *transfer, func(func())) error { return failure }
 		}
-		t := f.bringing(read.start)
-		if t == nil {
-			if err := f.refusal(); err != nil {
-				return err
-			}
-			t = f.start(f.closed, f.runFrom(read.start, read.end, func(chunk int) bool { return !f.HasChunk(chunk) && f.bringing(chunk) == nil }))
-		}
-		f.await(t, read.start)
-		if t.failedFor(read.start) && !f.HasChunk(read.start) {
-			return t.err
-		}
+		return t, f.fetch
 	}
+	for ; read.start < read.end && err == nil; read.start = f.firstMissing(read) {
+		err = f.transfers.Get(f.closed, need{read.start, true}, func() bool { return f.HasChunk(read.start) }, plan)
+	}
+	return f.unlessClosed(err)
 }
 
-// failedFor reports whether the transfer has failed in a way that another request
-// for a chunk would too. A bad chunk says nothing of those after it.
-func (t *transfer) failedFor(chunk int) bool {
-	return t.err != nil && (chunk == t.start || !errors.Is(t.err, format.ErrMismatch))
+// unlessClosed gives the true cause of an error that Close has brought about.
+func (f *File) unlessClosed(err error) error {
+	if err != nil && f.closed.Err() != nil {
+		return &fs.PathError{Op: "read", Path: f.config.Path, Err: fs.ErrClosed}
+	}
+	return err
+}
+
+func (f *File) locked(work func()) {
+	f.transfers.Lock()
+	defer f.transfers.Unlock()
+	work()
 }
 
 // request starts the transfers that a read calls for. The caller holds the lock.
 func (f *File) request(read span) {
-	if f.config.Origin == nil || f.refusal() != nil {
+	if f.config.Origin == nil || time.Now().Before(f.holdOff) {
 		return
 	}
 	wanted, guesses := f.plan(read)
@@ -164,53 +165,16 @@ func (f *File) startRuns(wanted span) {
 			return
 		}
 		limit := min(wanted.end, wanted.start+f.chunksIn(f.link.longestRequest()))
-		f.requested.Add(f.length(f.start(f.closed, f.runFrom(wanted.start, limit, f.unclaimed)).span))
+		run := f.runFrom(wanted.start, limit, f.unclaimed)
+		f.requested.Add(f.length(run))
+		f.transfers.Start(f.closed, newTransfer(run), f.fetch)
+		wanted.start = run.end
 	}
-}
-
-// refusal says why no transfer should start for a reader now.
-func (f *File) refusal() error {
-	switch {
-	case f.closed.Err() != nil:
-		return &fs.PathError{Op: "read", Path: f.config.Path, Err: fs.ErrClosed}
-	case time.Now().Before(f.holdOff):
-		return f.failure
-	}
-	return nil
-}
-
-// await releases the lock until a transfer has passed a chunk or has ended.
-func (f *File) await(t *transfer, chunk int) {
-	if t.waiters++; t.waiters == 1 {
-		t.step() // It may be giving way to other readers.
-	}
-	for !t.ended && t.holds(chunk) && !f.HasChunk(chunk) {
-		moved := t.moved
-		f.mu.Unlock()
-		<-moved
-		f.mu.Lock()
-	}
-	t.waiters--
-}
-
-func (t *transfer) step() {
-	close(t.moved)
-	t.moved = make(chan struct{})
-}
-
-// bringing returns a transfer worth waiting for, or nil.
-func (f *File) bringing(chunk int) *transfer {
-	for _, t := range f.transfers {
-		if t.holds(chunk) && (t.whole || !t.filling || f.length(span{t.start, chunk}) <= nearby) {
-			return t
-		}
-	}
-	return nil
 }
 
 // unclaimed reports whether a chunk is neither here nor on its way.
 func (f *File) unclaimed(chunk int) bool {
-	return !f.HasChunk(chunk) && !slices.ContainsFunc(f.transfers, func(t *transfer) bool { return t.holds(chunk) })
+	return !f.HasChunk(chunk) && !f.transfers.Brings(need{chunk: chunk})
 }
 
 func (f *File) nextUnclaimed(s span) int {
@@ -229,37 +193,11 @@ func (f *File) runFrom(start, limit int, belongs func(chunk int) bool) span {
 	return span{start, end}
 }
 
-// start begins a transfer. The caller holds the lock, and the file is not closed.
-func (f *File) start(ctx context.Context, s span) *transfer {
-	t := &transfer{span: s, began: time.Now(), moved: make(chan struct{}), done: make(chan struct{})}
-	f.transfers = append(f.transfers, t)
-	f.running.Go(func() {
-		ctx, cancel := context.WithCancel(ctx)
-		defer cancel()
-		defer context.AfterFunc(f.closed, cancel)()
-		err := f.run(ctx, t, s)
-		if ctx.Err() != nil {
-			err = nil // Those who still want the chunks ask again.
-		}
-		if err != nil {
-			f.noteFailure(t, err)
-			f.trouble(err)
-		}
-		f.mu.Lock()
-		defer f.mu.Unlock()
-		t.ended, t.err = true, err
-		f.transfers = slices.DeleteFunc(f.transfers, func(other *transfer) bool { return other == t })
-		t.step()
-		close(t.done)
-	})
-	return t
-}
-
 // noteFailure has misses fail at once for a moment if no mirror answers. The kernel
 // repeats a failed read, which must not double the wait.
 func (f *File) noteFailure(t *transfer, err error) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
+	f.transfers.Lock()
+	defer f.transfers.Unlock()
 	if now := time.Now(); errors.Is(err, fetch.ErrUnavailable) && !f.failedAt.After(t.began) {
 		f.failure, f.failedAt, f.holdOff = err, now, now.Add(min(now.Sub(t.began)/4, maxHoldOff))
 	}

@@ -2,55 +2,64 @@ package sparse
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 )
 
-// maxYield bounds each pause of a transfer that gives way to readers, so that its
-// connection stays alive.
-const maxYield = 500 * time.Millisecond
-
-// errSuperseded ends a transfer whose chunks are coming with the whole file.
-var errSuperseded = errors.New("superseded")
+// fetch is the work of a transfer. It reports a failure too.
+func (f *File) fetch(ctx context.Context, t *transfer, arrived func(func())) error {
+	err := f.run(ctx, t, arrived)
+	f.locked(func() {
+		if f.whole == t {
+			f.whole = nil
+		}
+	})
+	if err != nil && ctx.Err() == nil {
+		f.noteFailure(t, err)
+		f.trouble(err)
+	}
+	return err
+}
 
 // run makes a transfer's one request, and stores its chunks until one fails.
-func (f *File) run(ctx context.Context, t *transfer, wanted span) error {
+func (f *File) run(ctx context.Context, t *transfer, arrived func(func())) error {
 	if f.config.Origin == nil {
-		return fmt.Errorf("%s: at offset %d: %w, and there is no mirror to fetch it from", f.config.Path, f.offset(wanted.start), ErrDamaged)
+		return fmt.Errorf("%s: at offset %d: %w, and there is no mirror to fetch it from", f.config.Path, f.offset(t.start), ErrDamaged)
 	}
 	asked := time.Now()
-	body, coming, err := f.open(ctx, t, wanted)
-	if errors.Is(err, errSuperseded) {
-		return nil
-	} else if err != nil {
+	body, err := f.open(ctx, t)
+	if body == nil {
 		return err
 	}
 	defer body.Close()
-	latency := time.Since(asked)
+	latency, length := time.Since(asked), f.length(t.span)
 	buffer := f.buffers.Get().(*[]byte)
 	defer f.buffers.Put(buffer)
-	var paused time.Duration
-	for chunk := coming.start; chunk < coming.end; chunk++ {
-		if err := f.receive(body, chunk, *buffer); err != nil {
+	var receiving time.Duration
+	for step := func() { t.start++ }; ; arrived(step) {
+		began := time.Now()
+		if err := f.receive(body, t.start, *buffer); err != nil {
 			return err
 		}
-		paused += f.advance(ctx, t, chunk+1)
+		if receiving += time.Since(began); t.start == t.end-1 {
+			break
+		}
 	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.link.observe(latency, f.length(coming), time.Since(asked)-latency-paused)
+	f.locked(func() {
+		t.start = t.end
+		f.link.observe(latency, length, receiving)
+	})
 	return nil
 }
 
-// open makes the request, and returns the chunks that its body holds.
-func (f *File) open(ctx context.Context, t *transfer, wanted span) (Body, span, error) {
+// open makes the request, and sets the transfer to the chunks that its body holds. There is
+// no body for one that, having waited its turn, finds its chunks coming with the whole file.
+func (f *File) open(ctx context.Context, t *transfer) (Body, error) {
 	if !f.ranged.Load() {
 		if err := f.probe.Acquire(ctx, 1); err != nil {
-			return nil, span{}, err
+			return nil, err
 		}
 		if f.ranged.Load() {
 			f.probe.Release(1)
@@ -58,37 +67,31 @@ func (f *File) open(ctx context.Context, t *transfer, wanted span) (Body, span, 
 			defer f.probe.Release(1)
 		}
 	}
-	if err := f.reconsider(t); err != nil {
-		return nil, span{}, err
+	if needed, err := f.reconsider(t); !needed {
+		return nil, err
 	}
-	body, whole, err := f.config.Origin.OpenRange(ctx, f.offset(wanted.start), f.length(wanted))
+	body, whole, err := f.config.Origin.OpenRange(ctx, f.offset(t.start), f.length(t.span))
 	if err != nil {
-		f.noteFailure(t, err)
-		return nil, span{}, err
+		f.noteFailure(t, err) // Before the next one has its turn.
+		return nil, err
 	}
-	f.ranged.Store(!whole)
-	if whole {
-		wanted = span{0, len(f.chunks)}
-		f.mu.Lock()
-		t.span, t.whole = wanted, true
-		f.mu.Unlock()
+	if f.ranged.Store(!whole); whole {
+		f.locked(func() { t.span, t.whole, f.whole = span{0, len(f.chunks)}, true, t })
 	}
-	return body, wanted, nil
+	return body, nil
 }
 
-// reconsider says why a transfer that has waited its turn should make no request.
-func (f *File) reconsider(t *transfer) error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	first := f.firstMissing(t.span)
-	if first == t.end || slices.ContainsFunc(f.transfers, func(other *transfer) bool { return other.whole && other.holds(first) }) {
+func (f *File) reconsider(t *transfer) (needed bool, err error) {
+	f.transfers.Lock()
+	defer f.transfers.Unlock()
+	if first := f.firstMissing(t.span); first == t.end || f.whole != nil && f.whole.holds(first) {
 		t.span = span{}
-		return errSuperseded
+		return false, nil
 	}
 	if f.failedAt.After(t.began) {
-		return f.failure
+		return false, f.failure
 	}
-	return nil
+	return true, nil
 }
 
 // receive stores the next chunk of a body.
@@ -105,28 +108,4 @@ func (f *File) receive(body Body, chunk int, buffer []byte) error {
 		return err
 	}
 	return f.Store(chunk, data)
-}
-
-// advance wakes the transfer's readers. Filling that has none gives way to others,
-// for the time that is returned.
-func (f *File) advance(ctx context.Context, t *transfer, next int) time.Duration {
-	f.mu.Lock()
-	t.start = next
-	if t.waiters > 0 {
-		t.step()
-	}
-	moved, served := t.moved, f.readers.Waiting()
-	yield := t.filling && t.waiters == 0 && served != nil && next < t.end
-	f.mu.Unlock()
-	if !yield {
-		return 0
-	}
-	began := time.Now()
-	select {
-	case <-moved:
-	case <-served:
-	case <-ctx.Done():
-	case <-time.After(maxYield):
-	}
-	return time.Since(began)
 }

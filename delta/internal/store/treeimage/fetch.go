@@ -41,7 +41,7 @@ func (img *Image) readMissing(file File, p []byte, off int64, cause error) error
 	if errors.Is(cause, packs.ErrDamaged) {
 		img.env.Log.Warn("fetching a damaged file again", "path", file.Path)
 	}
-	defer img.readers.Enter()()
+	defer img.fetches.Readers.Enter()()
 	if err := img.Miss(func() error { return img.fetchAndRead(file, p, off) }); err != nil {
 		// The cause is flattened, or a file that the mirror lacks would look like a missing name.
 		return errors.New(err.Error())
@@ -67,11 +67,15 @@ func (img *Image) fetchAndRead(file File, p []byte, off int64) error {
 	}
 }
 
+type keys = demand.Set[packs.Key]
+
 // fetch brings a file into the store. Callers that want the same content share one fetch.
 func (img *Image) fetch(ctx context.Context, file File) error {
-	request := func(ctx context.Context, _ []packs.Key, _ func(packs.Key)) error { return img.fetchAlone(ctx, file) }
-	here := func() bool { return img.store.Has(file.Content) }
-	return img.fetches.Get(ctx, file.key(), here, func() (demand.Request[packs.Key], []packs.Key) { return request, nil })
+	k := file.key()
+	here := func() bool { return file.Size == 0 || img.store.packs.Has(k) }
+	return img.fetches.Fill(ctx, k, here, func() (keys, demand.Fetch[keys]) {
+		return keys{k: true}, func(ctx context.Context, _ keys, _ func(func())) error { return img.fetchAlone(ctx, file) }
+	})
 }
 
 func (img *Image) fetchAlone(ctx context.Context, file File) error {
@@ -146,7 +150,7 @@ func (img *Image) fetchAll(ctx context.Context, list func(start func(File) error
 	for range parallelFetches {
 		group.Go(func() error {
 			for file := range files {
-				if served := img.readers.Waiting(); served != nil {
+				if served := img.fetches.Readers.Waiting(); served != nil {
 					select {
 					case <-served:
 					case <-ctx.Done():

@@ -39,8 +39,7 @@ type Image struct {
 	dir      string
 	manifest manifest
 	fetcher  Fetcher
-	fetches  demand.Scheduler[packs.Key]
-	readers  demand.Readers
+	fetches  demand.Scheduler[packs.Key, keys]
 	// bases lend blocks to an image that is being built.
 	bases        []*Image
 	reusedBlocks atomic.Int64

@@ -76,28 +76,3 @@ func (q *Quota) firstPins() Pins {
 	dirs, _ := q.config.Pinned()
 	return readPins(dirs[:min(len(dirs), 1)])
 }
-
-// victimsFor lists what may go to free some bytes. The pins of the least important
-// generations give way while they leave readers less than their share. Those of the current
-// one, during an update, do so only if nothing else frees enough.
-func (q *Quota) victimsFor(bytes int64) []Victim {
-	dirs, updating := q.config.Pinned()
-	for ; ; dirs = dirs[:len(dirs)-1] {
-		victims := q.victims(readPins(dirs))
-		if len(dirs) <= 1 {
-			return victims
-		}
-		free := bytesOf(victims)
-		roomy := free+q.size.Load()-q.measure() >= q.size.Load()/readersShare
-		if free >= bytes && (roomy || updating && len(dirs) == 2) {
-			return victims
-		}
-	}
-}
-
-func bytesOf(victims []Victim) (bytes int64) {
-	for _, victim := range victims {
-		bytes += victim.Bytes
-	}
-	return bytes
-}

@@ -8,12 +8,9 @@
 package quota
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"maps"
 	"math"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -33,21 +30,6 @@ const (
 	largeShare   = 8  // See MaxObject.
 	readersShare = 4  // What is left to readers, however much is kept.
 )
-
-// Holder has content that can be fetched again.
-type Holder interface {
-	// Victims lists that content, but for what is pinned. Neither it nor an eviction may
-	// call Write. No pin is added between the listing and the evictions.
-	Victims(pins Pins) []Victim
-}
-
-// Victim is content that is evicted as a whole.
-type Victim struct {
-	// LastUse is in nanoseconds since 1970.
-	LastUse int64
-	Bytes   int64
-	Evict   func() error
-}
 
 // Config describes a quota.
 type Config struct {
@@ -226,32 +208,4 @@ func (q *Quota) admit(bytes int64) error {
 	}
 	q.credit.Store(min(size-used-coming, size/measureShare))
 	return nil
-}
-
-// evict frees about that many bytes, the least recently used first.
-func (q *Quota) evict(bytes int64) (freed int64) {
-	victims := q.victimsFor(bytes)
-	slices.SortStableFunc(victims, func(a, b Victim) int { return cmp.Compare(a.LastUse, b.LastUse) })
-	for _, victim := range victims {
-		if freed >= bytes {
-			break
-		}
-		if victim.Evict() == nil {
-			freed += victim.Bytes
-		}
-	}
-	return freed
-}
-
-func (q *Quota) victims(pins Pins) (all []Victim) {
-	if !q.Evicts() {
-		return nil
-	}
-	q.mu.Lock()
-	holders := slices.Collect(maps.Keys(q.holders))
-	q.mu.Unlock()
-	for _, h := range holders {
-		all = append(all, h.Victims(pins)...)
-	}
-	return all
 }

@@ -21,15 +21,14 @@ import (
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/snapshot"
 	"github.com/deltafs/deltafs/snapshot/container"
+	"github.com/deltafs/deltafs/snapshot/iso9660"
 )
 
 // Inspect describes a dump or an ISO 9660 image.
-func (Slicesync) Inspect(_ context.Context, w io.Writer, path string) error {
+func (Slicesync) Inspect(ctx context.Context, w io.Writer, path string) error {
 	dump, err := slicedump.ReadFile(path)
-	if errors.Is(err, slicedump.ErrNoDump) && fileimage.IsISO(path) {
-		return inspectISO(w, path)
-	} else if errors.Is(err, slicedump.ErrNoDump) {
-		return format.ErrAbsent
+	if errors.Is(err, slicedump.ErrNoDump) {
+		return inspectISO(ctx, w, path)
 	} else if err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}
@@ -44,15 +43,21 @@ func (Slicesync) Inspect(_ context.Context, w io.Writer, path string) error {
 	return out.Flush()
 }
 
-func inspectISO(w io.Writer, path string) error {
-	return fileimage.WithImage(path, func(_ io.Reader, tree snapshot.Snapshot) error {
-		if err := snapshot.Walk(tree, tree.Root(), func(string, snapshot.Node, snapshot.Attr) error { return nil }); err != nil {
+func inspectISO(ctx context.Context, w io.Writer, path string) error {
+	isISO := false
+	err := fileimage.WithImage(path, func(_ io.Reader, tree snapshot.Snapshot) error {
+		if _, isISO = tree.(*iso9660.Reader); !isISO {
+			return nil
+		} else if err := fileimage.CheckImage(ctx, tree); err != nil {
 			return fmt.Errorf("%s: %w", path, err)
 		}
-		totals := tree.Totals()
-		_, err := fmt.Fprintf(w, "ISO 9660 image\nLength:  %d bytes\nInodes:  %d\n", totals.Bytes, totals.Nodes)
+		_, err := fmt.Fprintf(w, "ISO 9660 image\nLength:  %d bytes\nInodes:  %d\n", tree.Totals().Bytes, tree.Totals().Nodes)
 		return err
 	})
+	if !isISO {
+		return format.ErrAbsent
+	}
+	return err
 }
 
 // Inspect describes a checksum list, a zsync sidecar, or a file with a filesystem inside.

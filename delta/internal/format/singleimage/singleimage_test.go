@@ -43,7 +43,10 @@ func newSource(t *testing.T, beside ...string) (*format.Source, *mirror.Server) 
 		case "SHA256SUMS":
 			testenv.WriteFile(t, filepath.Join(server.Dir, name), fmt.Appendf(nil, "%x  %s\n", sha256.Sum256(content), imageName))
 		case "dump":
-			testenv.Check(t, slicedump.WriteDump(server.Dir, imageName, 4096))
+			dump, err := slicedump.NewDump(imageName, 4096, bytes.NewReader(content))
+			testenv.Check(t, err)
+			testenv.Check(t, os.MkdirAll(filepath.Join(server.Dir, filepath.Dir(slicedump.DumpName(imageName))), 0o755))
+			testenv.WriteFile(t, filepath.Join(server.Dir, slicedump.DumpName(imageName)), dump.Encode())
 		case "zsync":
 			testenv.Run(t, "zsyncmake", "-u", imageName, "-o", path+".zsync", path)
 		}

@@ -25,41 +25,28 @@ var signatureSuffixes = []string{".gpg", ".sign", ".asc", ".sig"}
 var errNoList = errors.New("no checksum list")
 
 // fetchList returns the first list of the given names that is wanted and, under a keyring,
-// has a good signature.
+// has a good signature. It keeps to the hash of the current version where it can: a mirror's
+// lists are signed at different moments, so moving between them would look like a replay.
 func fetchList(ctx context.Context, src *format.Source, names []string, wanted func(*sumList) bool) (*sumList, error) {
-	inUse, others := byHashInUse(src, names)
-	list, err := firstList(ctx, src, inUse, wanted)
-	if errors.Is(err, errNoList) {
-		return firstList(ctx, src, others, wanted)
-	}
-	return list, err
-}
-
-// byHashInUse sets apart the lists with the hash of the current version. A mirror's lists
-// are signed at different moments, so moving between them would look like a replay.
-func byHashInUse(src *format.Source, names []string) (inUse, others []string) {
-	for _, name := range names {
-		if bits := 4 * len(current(src).ID); strings.HasPrefix(name, fmt.Sprint("SHA", bits)) {
-			inUse = append(inUse, name)
-		} else {
-			others = append(others, name)
+	hashInUse := fmt.Sprint("SHA", 4*len(current(src).ID))
+	for _, inUse := range []bool{true, false} {
+		var failure error
+		for _, name := range names {
+			if strings.HasPrefix(name, hashInUse) != inUse {
+				continue
+			}
+			switch list, err := fetchNamedList(ctx, src, name, wanted); {
+			case err == nil || errors.Is(err, fetch.ErrUnavailable) || ctx.Err() != nil:
+				return list, cmp.Or(err, ctx.Err())
+			case !errors.Is(err, errNoList):
+				failure = cmp.Or(failure, err)
+			}
+		}
+		if failure != nil {
+			return nil, failure
 		}
 	}
-	return inUse, others
-}
-
-func firstList(ctx context.Context, src *format.Source, names []string, wanted func(*sumList) bool) (*sumList, error) {
-	var failure error
-	for _, name := range names {
-		list, err := fetchNamedList(ctx, src, name, wanted)
-		switch {
-		case err == nil || errors.Is(err, fetch.ErrUnavailable) || ctx.Err() != nil:
-			return list, cmp.Or(err, ctx.Err())
-		case !errors.Is(err, errNoList):
-			failure = cmp.Or(failure, err)
-		}
-	}
-	return nil, cmp.Or(failure, errNoList)
+	return nil, errNoList
 }
 
 // listNaming returns the list that names a file.

@@ -8,13 +8,10 @@ import (
 	"os"
 	"path/filepath"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/squashdelta/patchfile"
-	"github.com/deltafs/deltafs/internal/base/byterange"
+	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/internal/base/durable"
-	"github.com/deltafs/deltafs/snapshot"
 	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
@@ -70,37 +67,19 @@ func (Format) Apply(ctx context.Context, files format.DeltaFiles) error {
 		if err := cmp.Or(err, result.Incomplete()); err != nil {
 			return err
 		}
-		return readThrough(ctx, out, result)
+		image, err := squashfs.Open(out, result.Size)
+		if err != nil {
+			return err
+		}
+		return whileSyncing(out, func() error { return fileimage.CheckImage(ctx, image, result.Recompressed...) })
 	})
 }
 
-// readThrough reads every inode of a new image, and decompresses the blocks that were
-// not compressed just now. The image goes to the disk meanwhile.
-func readThrough(ctx context.Context, image *os.File, result patchfile.Result) error {
-	reader, err := squashfs.Open(image, result.Size)
-	if err != nil {
-		return err
-	}
-	fresh := map[byterange.Range]bool{}
-	for _, block := range result.Recompressed {
-		fresh[block] = true
-	}
-	group, ctx := errgroup.WithContext(ctx)
-	group.Go(image.Sync)
-	group.Go(func() error {
-		return snapshot.Walk(reader, reader.Root(), func(string, snapshot.Node, snapshot.Attr) error { return ctx.Err() })
-	})
-	group.Go(func() error {
-		blocks, err := reader.Blocks()
-		for i := 0; err == nil && i < len(blocks); i++ {
-			if b := blocks[i]; !fresh[byterange.Range{Offset: b.Offset, Length: int64(b.Length)}] {
-				_, err = reader.Content(b)
-			}
-			err = cmp.Or(err, ctx.Err())
-		}
-		return err
-	})
-	return group.Wait()
+// whileSyncing has a new image go to the disk while it is checked.
+func whileSyncing(image *os.File, check func() error) error {
+	synced := make(chan error, 1)
+	go func() { synced <- image.Sync() }()
+	return cmp.Or(check(), <-synced)
 }
 
 // makeCheckedDelta writes a delta to out, and shows that it gives next bit for bit.

@@ -1,7 +1,6 @@
 package squashdelta
 
 import (
-	"cmp"
 	"context"
 	"crypto/sha512"
 	"errors"
@@ -181,10 +180,7 @@ func (p *patcher) check(ctx context.Context, out *os.File, version string, image
 	if version != p.job.Release.Version {
 		return checkSum(out.Name(), image.sum)
 	}
-	// The image goes to the disk while it is hashed.
-	synced := make(chan error, 1)
-	go func() { synced <- out.Sync() }()
-	err := cmp.Or(p.builder.Stage(ctx, out.Name()), <-synced)
+	err := whileSyncing(out, func() error { return p.builder.Stage(ctx, out.Name()) })
 	if errors.Is(err, format.ErrMismatch) {
 		return errWrongResult
 	}

@@ -27,16 +27,7 @@ var (
 	errNotAsListed = errors.New("the dump that " + sumfile.Name + " lists is missing, and cannot be made of this file; copy or publish it again")
 )
 
-// WriteDump durably writes the dump of the file called name below base. A slice
-// of 0 is chosen by the file's size. The caller holds the mirror's lock.
-func WriteDump(base, name string, slice int) error {
-	text, info, err := describeFile(filepath.Join(base, name), slice)
-	if err != nil {
-		return err
-	}
-	return storeDump(base, name, text, info)
-}
-
+// storeDump durably writes the dump of the file called name below base. The caller holds the mirror's lock.
 func storeDump(base, name string, text []byte, info fs.FileInfo) error {
 	target := filepath.Join(base, DumpName(name))
 	if err := cmp.Or(makeDumpDir(base), os.MkdirAll(filepath.Dir(target), 0o700)); err != nil {
@@ -70,9 +61,6 @@ func describeFile(source string, slice int) ([]byte, fs.FileInfo, error) {
 	before, err := file.Stat()
 	if err != nil {
 		return nil, nil, err
-	}
-	if slice == 0 {
-		slice = SliceFor(before.Size())
 	}
 	dump, err := NewDump(filepath.Base(source), slice, file)
 	if after, statErr := file.Stat(); err == nil && (statErr != nil || stampOf(after) != stampOf(before)) {

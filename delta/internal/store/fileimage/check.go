@@ -1,26 +1,20 @@
 package fileimage
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"os"
 
+	"golang.org/x/sync/errgroup"
+
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/snapshot"
 	"github.com/deltafs/deltafs/snapshot/image"
-	"github.com/deltafs/deltafs/snapshot/iso9660"
 	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
-
-// IsISO reports whether path names an ISO 9660 image.
-func IsISO(path string) (isISO bool) {
-	_ = WithImage(path, func(_ io.Reader, tree snapshot.Snapshot) error {
-		_, isISO = tree.(*iso9660.Reader)
-		return nil
-	})
-	return isISO
-}
 
 // WithImage opens an image for use, and fails if it changes meanwhile.
 func WithImage(path string, use func(source io.Reader, tree snapshot.Snapshot) error) error {
@@ -52,18 +46,29 @@ func WithImage(path string, use func(source io.Reader, tree snapshot.Snapshot) e
 	return err
 }
 
-// CheckImage reads every inode, and of SquashFS decompresses every block.
-func CheckImage(ctx context.Context, tree snapshot.Snapshot) error {
-	err := snapshot.Walk(tree, tree.Root(), func(string, snapshot.Node, snapshot.Attr) error { return ctx.Err() })
-	reader, isSquashFS := tree.(*squashfs.Reader)
-	if err != nil || !isSquashFS {
-		return err
+// CheckImage reads every inode, and of SquashFS decompresses every block but those known to be sound.
+func CheckImage(ctx context.Context, tree snapshot.Snapshot, sound ...byterange.Range) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error {
+		return snapshot.Walk(tree, tree.Root(), func(string, snapshot.Node, snapshot.Attr) error { return ctx.Err() })
+	})
+	if reader, isSquashFS := tree.(*squashfs.Reader); isSquashFS {
+		group.Go(func() error { return checkBlocks(ctx, reader, sound) })
+	}
+	return group.Wait()
+}
+
+func checkBlocks(ctx context.Context, reader *squashfs.Reader, sound []byterange.Range) error {
+	skipped := map[byterange.Range]bool{}
+	for _, block := range sound {
+		skipped[block] = true
 	}
 	blocks, err := reader.Blocks()
 	for i := 0; err == nil && i < len(blocks); i++ {
-		if err = ctx.Err(); err == nil {
-			_, err = reader.Content(blocks[i])
+		if b := blocks[i]; !skipped[byterange.Range{Offset: b.Offset, Length: int64(b.Length)}] {
+			_, err = reader.Content(b)
 		}
+		err = cmp.Or(err, ctx.Err())
 	}
 	return err
 }

@@ -18,7 +18,6 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/generation"
 	"github.com/deltafs/deltafs/delta/internal/store/sparse"
 	"github.com/deltafs/deltafs/internal/base/byterange"
-	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/snapshot"
 	"github.com/deltafs/deltafs/snapshot/container"
@@ -183,6 +182,12 @@ func (i *Image) Progress() (have, total int64) {
 	return i.file.Stored(), total
 }
 
+// Unverified implements format.FileImage.
+func (i *Image) Unverified() bool {
+	have, total := i.Progress()
+	return i.record.Kind == kindRanged && i.record.HasHash() && have < total
+}
+
 // Prefetch implements format.Image.
 func (i *Image) Prefetch(ctx context.Context, paths []string) error {
 	whole := len(paths) == 0 || slices.ContainsFunc(paths, func(name string) bool { return path.Clean("/"+name) == "/" })
@@ -220,19 +225,10 @@ func (i *Image) Verify(ctx context.Context, repair bool) (result format.Verifica
 		_, err = digestOf(ctx, Spec{File: i.record.File, Size: i.record.Size}, i)
 		return format.Verification{Checked: i.record.Size}, err
 	}
-	if result.Checked = i.file.Stored(); i.life.Complete() {
+	if result, err = i.file.Verify(ctx, repair); i.life.Complete() {
 		result.Checked = i.record.Size
 	}
-	damaged, err := i.file.Check(ctx)
-	result.Damaged = byterange.Total(damaged)
-	if err != nil || !repair || len(damaged) == 0 {
-		return result, err
-	}
-	if err := i.file.Fill(ctx, damaged...); err != nil {
-		return result, err
-	}
-	result.Repaired = result.Damaged
-	return result, durable.Sync(i.Path())
+	return result, err
 }
 
 // Stranded implements format.FileImage.

@@ -54,6 +54,9 @@ type Spec struct {
 	Validator string `json:"validator,omitempty"`
 }
 
+// HasHash reports whether the whole file has a hash to be held to.
+func (s Spec) HasHash() bool { return s.SHA512 != nil || s.SHA256 != nil || s.SHA1 != nil }
+
 // kind is how a generation holds its image.
 type kind string
 

@@ -19,6 +19,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/quota"
 	"github.com/deltafs/deltafs/internal/base/byterange"
 )
@@ -258,6 +259,20 @@ func (f *File) Check(ctx context.Context) ([]byterange.Range, error) {
 		}
 	}
 	return damaged, nil
+}
+
+// Verify is Check with counts. With repair it fetches again what is damaged, and makes that durable.
+func (f *File) Verify(ctx context.Context, repair bool) (format.Verification, error) {
+	result := format.Verification{Checked: f.Stored()}
+	damaged, err := f.Check(ctx)
+	if result.Damaged = byterange.Total(damaged); err != nil || !repair || len(damaged) == 0 {
+		return result, err
+	}
+	if err := f.Fill(ctx, damaged...); err != nil {
+		return result, err
+	}
+	result.Repaired = result.Damaged
+	return result, f.data.Sync()
 }
 
 // Forget makes every chunk missing. It is for a file without chunk hashes that

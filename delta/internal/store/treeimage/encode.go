@@ -138,7 +138,7 @@ func (b *Builder) encode(store *Store, d *draftDir, old record) error {
 			data = append(data, encoded...)
 			continue
 		}
-		r := (&decoder{rest: encoded}).record()
+		r := recordAt(encoded)
 		b.date(&r, before.named(name))
 		data = r.append(data)
 	}

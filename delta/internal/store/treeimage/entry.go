@@ -4,8 +4,10 @@ import (
 	"encoding/binary"
 	"errors"
 	"io/fs"
+	"math"
 	"sort"
 
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -32,17 +34,6 @@ type record struct {
 	rdev uint32
 }
 
-func appendBytes(b, data []byte) []byte {
-	return append(binary.AppendUvarint(b, uint64(len(data))), data...)
-}
-
-func appendNumbers(b []byte, numbers ...uint32) []byte {
-	for _, n := range numbers {
-		b = binary.AppendUvarint(b, uint64(n))
-	}
-	return b
-}
-
 func appendMetadata(b []byte, m metadata) []byte {
 	if b = binary.AppendUvarint(b, uint64(m.size)); m.size > 0 {
 		b = append(b, m.key[:]...)
@@ -51,77 +42,45 @@ func appendMetadata(b []byte, m metadata) []byte {
 }
 
 func (r *record) append(b []byte) []byte {
-	b = appendNumbers(appendBytes(b, r.name), uint32(r.mode), r.uid, r.gid)
+	b = object.AppendNumbers(object.AppendBytes(b, r.name), uint64(r.mode), uint64(r.uid), uint64(r.gid))
 	b = binary.AppendVarint(b, r.mtime)
 	switch r.mode.Type() {
 	case snapshot.TypeDir:
-		return appendNumbers(appendMetadata(b, r.listing), r.subdirs, r.allBelow)
+		return object.AppendNumbers(appendMetadata(b, r.listing), uint64(r.subdirs), uint64(r.allBelow))
 	case snapshot.TypeRegular:
-		b = binary.AppendUvarint(b, uint64(r.content.Size))
-		b = append(append(b, byte(r.content.Hash.algorithm)), r.content.Hash.Sum()...)
-		b = appendMetadata(appendBytes(b, r.locator), r.blocks)
-		return appendBytes(appendNumbers(b, r.links), r.target)
+		b = object.AppendNumbers(b, uint64(r.content.Size), uint64(r.content.Hash.algorithm))
+		b = appendMetadata(object.AppendBytes(append(b, r.content.Hash.Sum()...), r.locator), r.blocks)
+		return object.AppendBytes(object.AppendNumbers(b, uint64(r.links)), r.target)
 	case snapshot.TypeSymlink:
-		return appendBytes(b, r.target)
+		return object.AppendBytes(b, r.target)
 	default:
-		return appendNumbers(b, r.rdev)
+		return object.AppendNumbers(b, uint64(r.rdev))
 	}
 }
 
-// decoder reads fields until one is bad, and zeros from then on.
-type decoder struct {
-	rest []byte
-	bad  bool
-}
-
-func (d *decoder) number(limit uint64) uint64 {
-	n, size := binary.Uvarint(d.rest)
-	if size <= 0 || n > limit {
-		d.rest, d.bad = nil, true
-		return 0
-	}
-	d.rest = d.rest[size:]
-	return n
-}
-
-func (d *decoder) uint32() uint32 { return uint32(d.number(1<<32 - 1)) }
-
-func (d *decoder) take(n int) []byte {
-	if n > len(d.rest) {
-		d.rest, d.bad = nil, true
-		return nil
-	}
-	field := d.rest[:n:n]
-	d.rest = d.rest[n:]
-	return field
-}
-
-func (d *decoder) bytes() []byte { return d.take(int(d.number(maxListBytes))) }
-
-func (d *decoder) metadata() (m metadata) {
-	if m.size = int64(d.number(maxListBytes)); m.size > 0 {
-		copy(m.key[:], d.take(len(m.key)))
+func decodeMetadata(d *object.Decoder) (m metadata) {
+	if m.size = d.Int(maxListBytes); m.size > 0 {
+		copy(m.key[:], d.Take(len(m.key)))
 	}
 	return m
 }
 
-func (d *decoder) record() (r record) {
-	r.name, r.mode, r.uid, r.gid = d.bytes(), snapshot.Mode(d.uint32()), d.uint32(), d.uint32()
-	zigzag := d.number(1<<64 - 1)
-	r.mtime = int64(zigzag>>1) ^ -int64(zigzag&1)
+func decodeRecord(d *object.Decoder) (r record) {
+	number := func() uint32 { return uint32(d.Number(math.MaxUint32)) }
+	r.name, r.mode, r.uid, r.gid, r.mtime = d.Bytes(maxListBytes), snapshot.Mode(number()), number(), number(), d.Signed()
 	switch r.mode.Type() {
 	case snapshot.TypeDir:
-		r.listing, r.subdirs, r.allBelow = d.metadata(), d.uint32(), uint32(d.number(MaxEntries))
+		r.listing, r.subdirs, r.allBelow = decodeMetadata(d), number(), uint32(d.Number(MaxEntries))
 	case snapshot.TypeRegular:
-		r.content.Size = int64(d.number(MaxFileSize))
+		r.content.Size = d.Int(MaxFileSize)
 		hash := &r.content.Hash
-		hash.algorithm = Algorithm(d.number(uint64(len(algorithms) - 1)))
-		copy(hash.sum[:], d.take(algorithms[hash.algorithm].size))
-		r.locator, r.blocks, r.links, r.target = d.bytes(), d.metadata(), d.uint32(), d.bytes()
+		hash.algorithm = Algorithm(d.Number(uint64(len(algorithms) - 1)))
+		copy(hash.sum[:], d.Take(algorithms[hash.algorithm].size))
+		r.locator, r.blocks, r.links, r.target = d.Bytes(maxListBytes), decodeMetadata(d), number(), d.Bytes(maxListBytes)
 	case snapshot.TypeSymlink:
-		r.target = d.bytes()
+		r.target = d.Bytes(maxListBytes)
 	default:
-		r.rdev = d.uint32()
+		r.rdev = number()
 	}
 	return r
 }
@@ -153,14 +112,14 @@ var errBadListing = errors.New("malformed directory in the cache")
 func parseListing(data []byte) (listing, error) {
 	l := listing{data: data}
 	var dirs uint32
-	for d := (decoder{rest: data}); len(d.rest) > 0; {
-		l.offsets = append(l.offsets, uint32(len(data)-len(d.rest)))
+	for d := object.NewDecoder(data); d.Len() > 0; {
+		l.offsets = append(l.offsets, uint32(len(data)-d.Len()))
 		l.dirsBefore = append(l.dirsBefore, dirs)
-		r := d.record()
+		r := decodeRecord(&d)
 		if r.mode.Type() == snapshot.TypeDir {
 			dirs += 1 + r.allBelow
 		}
-		if d.bad || dirs > MaxEntries {
+		if d.Failed() || dirs > MaxEntries {
 			return listing{}, errBadListing
 		}
 	}
@@ -175,15 +134,17 @@ func (s *Store) readListing(m metadata) (listing, error) {
 	return parseListing(data)
 }
 
-func (l *listing) record(i int) record {
-	d := decoder{rest: l.data[l.offsets[i]:]}
-	return d.record()
+func (l *listing) record(i int) record { return recordAt(l.data[l.offsets[i]:]) }
+
+// recordAt returns the record at the start of data, and nameOf only its name.
+func recordAt(data []byte) record {
+	d := object.NewDecoder(data)
+	return decodeRecord(&d)
 }
 
-// nameOf returns the name of the record at the start of data.
 func nameOf(data []byte) []byte {
-	d := decoder{rest: data}
-	return d.bytes()
+	d := object.NewDecoder(data)
+	return d.Bytes(maxListBytes)
 }
 
 func (l *listing) find(name string) (int, error) {

@@ -110,40 +110,24 @@ func (img *Image) pinAndFetch(ctx context.Context, paths []string) error {
 // fetchBelow fetches what is missing at or below the paths, and returns its size.
 // Files that can be assembled from others wait for those.
 func (img *Image) fetchBelow(ctx context.Context, paths []string) (missing int64, err error) {
-	var assembled []File
-	err = img.fetchAll(ctx, func(start func(File) error) error {
-		for _, path := range paths {
-			err := img.walkMissing(ctx, path, func(file File) error {
-				missing += file.Size
-				if file.blocks.size > 0 {
-					if info, err := img.store.readBlocks(file); err == nil && len(info.alike) > 0 {
-						assembled = append(assembled, file)
-						return nil
-					}
-				}
-				return start(file)
-			})
-			if err != nil {
-				return err
+	postponed := false
+	err = img.fetchMissing(ctx, paths, func(file File) bool {
+		if missing += file.Size; file.blocks.size > 0 {
+			if info, err := img.store.readBlocks(file); err == nil && len(info.alike) > 0 {
+				postponed = true
+				return false
 			}
 		}
-		return nil
+		return true
 	})
-	if err != nil {
-		return 0, err
+	if err == nil && postponed {
+		err = img.fetchMissing(ctx, paths, func(File) bool { return true })
 	}
-	return missing, img.fetchAll(ctx, func(start func(File) error) error {
-		for _, file := range assembled {
-			if err := start(file); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
+	return missing, err
 }
 
-// fetchAll fetches in parallel the files that list starts, until one fails. It gives way to readers.
-func (img *Image) fetchAll(ctx context.Context, list func(start func(File) error) error) error {
+// fetchMissing fetches the chosen files in parallel, until one fails. It gives way to readers.
+func (img *Image) fetchMissing(ctx context.Context, paths []string, chosen func(File) bool) error {
 	group, ctx := errgroup.WithContext(ctx)
 	// Workers keep their stacks, which a goroutine for each file would have to grow anew.
 	files := make(chan File, parallelFetches)
@@ -163,16 +147,21 @@ func (img *Image) fetchAll(ctx context.Context, list func(start func(File) error
 			return nil
 		})
 	}
-	group.Go(func() error {
-		defer close(files)
-		return list(func(file File) error {
+	start := func(file File) error {
+		if chosen(file) {
 			select {
 			case files <- file:
-				return nil
 			case <-ctx.Done():
-				return ctx.Err()
 			}
-		})
+		}
+		return ctx.Err()
+	}
+	group.Go(func() (err error) {
+		defer close(files)
+		for i := 0; i < len(paths) && err == nil; i++ {
+			err = img.walkMissing(ctx, paths[i], start)
+		}
+		return err
 	})
 	return group.Wait()
 }

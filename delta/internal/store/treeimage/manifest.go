@@ -5,9 +5,11 @@ import (
 	"encoding/binary"
 	"fmt"
 	"hash/crc32"
+	"math"
 	"os"
 	"path/filepath"
 
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -28,8 +30,7 @@ func (m manifest) encode(complete bool) []byte {
 	if complete {
 		b[len(b)-1] = 1
 	}
-	b = binary.AppendUvarint(b, uint64(m.totals.Nodes))
-	b = m.root.append(binary.AppendUvarint(b, uint64(m.totals.Bytes)))
+	b = m.root.append(object.AppendNumbers(b, uint64(m.totals.Nodes), uint64(m.totals.Bytes)))
 	return binary.LittleEndian.AppendUint32(b, checksum(b))
 }
 
@@ -54,9 +55,9 @@ func parseManifest(data []byte) (m manifest, ok bool) {
 		checksum(data[:end]) != binary.LittleEndian.Uint32(data[end:]) {
 		return m, false
 	}
-	d := decoder{rest: data[len(manifestMagic):end]}
-	m.complete = d.number(1) == 1
-	m.totals = snapshot.Totals{Nodes: int64(d.number(MaxEntries + 1)), Bytes: int64(d.number(1<<63 - 1))}
-	m.root = d.record()
-	return m, !d.bad && m.root.mode.Type() == snapshot.TypeDir
+	d := object.NewDecoder(data[len(manifestMagic):end])
+	m.complete = d.Number(1) == 1
+	m.totals = snapshot.Totals{Nodes: d.Int(MaxEntries + 1), Bytes: d.Int(math.MaxInt64)}
+	m.root = decodeRecord(&d)
+	return m, !d.Failed() && m.root.mode.Type() == snapshot.TypeDir
 }

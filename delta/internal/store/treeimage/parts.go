@@ -1,13 +1,13 @@
 package treeimage
 
 import (
-	"encoding/binary"
 	"encoding/hex"
 	"os"
 	"slices"
 	"sync"
 
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/packs"
 	"github.com/deltafs/deltafs/delta/internal/store/quota"
 	"github.com/deltafs/deltafs/delta/internal/store/sparse"
@@ -36,23 +36,23 @@ func encodeBlocks(table *rolling.Table, alike []string) []byte {
 	if table == nil {
 		return nil
 	}
-	b := appendBytes(binary.AppendUvarint([]byte{byte(table.Algorithm)}, uint64(table.BlockSize)), table.Sums)
+	b := object.AppendBytes(object.AppendNumbers(nil, uint64(table.Algorithm), uint64(table.BlockSize)), table.Sums)
 	for _, path := range alike {
-		b = appendBytes(b, []byte(path))
+		b = object.AppendBytes(b, path)
 	}
 	return b
 }
 
 func parseBlocks(data []byte, size int64) (*blockInfo, error) {
-	d := decoder{rest: data}
+	d := object.NewDecoder(data)
 	info := &blockInfo{table: rolling.Table{
-		Algorithm: rolling.Algorithm(d.number(uint64(rolling.RsyncMD4))), BlockSize: int(d.number(rolling.MaxBlockSize)),
-		Length: size, Sums: d.bytes(),
+		Algorithm: rolling.Algorithm(d.Number(uint64(rolling.RsyncMD4))), BlockSize: int(d.Number(rolling.MaxBlockSize)),
+		Length: size, Sums: d.Bytes(maxListBytes),
 	}}
-	for len(d.rest) > 0 {
-		info.alike = append(info.alike, string(d.bytes()))
+	for d.Len() > 0 {
+		info.alike = append(info.alike, string(d.Bytes(maxListBytes)))
 	}
-	if d.bad {
+	if d.Failed() {
 		return nil, errBadListing
 	}
 	return info, info.table.Validate()

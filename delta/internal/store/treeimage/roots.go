@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/packs"
 	"github.com/deltafs/deltafs/snapshot"
 )
@@ -22,7 +23,8 @@ func (rootSource) Root(generationDir string) (packs.Root, error) {
 
 func recordsOf(roots []packs.Root) (records []record) {
 	for _, root := range roots {
-		records = append(records, record{mode: snapshot.TypeDir, listing: (&decoder{rest: []byte(root)}).metadata()})
+		d := object.NewDecoder([]byte(root))
+		records = append(records, record{mode: snapshot.TypeDir, listing: decodeMetadata(&d)})
 	}
 	return records
 }

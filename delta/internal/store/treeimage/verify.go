@@ -92,14 +92,8 @@ func (v verifier) checkPart(ctx context.Context, file File) error {
 		return err
 	}
 	defer v.img.store.releasePart(p, false)
-	v.Checked += p.Stored()
-	lost, err := p.Check(ctx)
-	var damaged int64
-	for _, r := range lost {
-		damaged += r.Length
-	}
-	if v.Damaged += damaged; err == nil && damaged > 0 && v.Repair {
-		v.NoteRepair(damaged, p.Fill(ctx, lost...))
-	}
-	return err
+	result, err := p.Verify(ctx, v.Repair)
+	v.Checked, v.Damaged = v.Checked+result.Checked, v.Damaged+result.Damaged
+	v.NoteRepair(result.Repaired, err)
+	return nil
 }

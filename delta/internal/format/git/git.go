@@ -54,6 +54,7 @@ func CheckRef(ref string) error {
 // index is the tip that one mirror offers.
 type index struct {
 	tip  *tip
+	kept []*tip
 	head format.Head
 	// begun is the transfer that brought the tip, if one was needed.
 	begun *heldTransfer
@@ -74,7 +75,7 @@ func (f Format) ReadIndex(ctx context.Context, src *format.Source) (format.Index
 		}
 		return nil, err
 	}
-	x := &index{}
+	x := &index{kept: kept}
 	if x.tip, err = t.readTip(f.Ref, kept); err == nil {
 		x.head, err = x.tip.head(src, kept)
 	}
@@ -160,17 +161,14 @@ func (x *index) Routes(_ context.Context, job *format.Job) ([]format.Route, erro
 	if err != nil {
 		return nil, err
 	}
-	u := &update{env: job.Env, dir: job.Dir, objects: objects, tip: x.tip, begun: x.begun}
+	u := &update{env: job.Env, dir: job.Dir, objects: objects, tip: x.tip, kept: x.kept, begun: x.begun}
 	for _, base := range job.Bases {
 		if img, ok := base.Image.(*image); ok {
-			u.bases = append(u.bases, img.manifest.Load())
+			u.previous = img.manifest.Load()
+			return []format.Route{{Name: "delta", Build: u.build}}, nil
 		}
 	}
-	route := format.Route{Name: "delta", Build: u.build}
-	if len(u.bases) == 0 {
-		route.Name = "download"
-	}
-	return []format.Route{route}, nil
+	return []format.Route{{Name: "download", Build: u.build}}, nil
 }
 
 // commitsOf returns the names of the tips' commits.

@@ -70,13 +70,11 @@ func (u *update) importTree(ctx context.Context, unpacked *pack.Unpacker) error 
 	}
 	m := &manifest{tip: u.tip}
 	var before tree.Entry
-	if len(u.bases) > 0 {
-		top, err := tree.ReadPage(u.objects, u.bases[0].Top)
-		if err == nil {
-			before = top.Entries[0]
-		}
-		if err == nil && !u.whole {
-			m.Totals = u.bases[0].Totals
+	if u.previous != nil {
+		if top, err := tree.ReadPage(u.objects, u.previous.Top); err == nil {
+			if before = top.Entries[0]; !u.whole {
+				m.Totals = u.previous.Totals
+			}
 		}
 	}
 	root, _, err := im.entry("", gitobject.Entry{Name: tree.RootName, Mode: gitobject.Directory, ID: u.tip.commit.Tree}, before, 0, &m.Totals)
@@ -94,9 +92,8 @@ func (u *update) importTree(ctx context.Context, unpacked *pack.Unpacker) error 
 	if err := im.flush(); err != nil {
 		return err
 	}
-	u.manifest, u.reused = m, max(m.Totals.Bytes-im.arrived, 0)
-	if len(u.bases) == 0 || u.whole {
-		u.reused = 0
+	if u.manifest = m; u.previous != nil && !u.whole {
+		u.reused = max(m.Totals.Bytes-im.arrived, 0)
 	}
 	if im.submodules.count > 0 {
 		u.env.Log.Warn("submodules are not fetched, and show as empty directories: " + im.submodules.String())

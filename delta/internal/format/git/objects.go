@@ -108,25 +108,12 @@ func (s objects) find(id gitobject.ID) (o stored, err error) {
 
 // copy writes an object's content. If part of that is lost, the error matches [pack.ErrMissing].
 func (s objects) copy(w io.Writer, o stored) error {
-	chunks, err := tree.Chunks(s, &tree.Entry{Ref: o.Ref, Attr: snapshot.Attr{Size: o.size}})
-	if err != nil {
-		return lost(err)
+	src := object.SourceFunc(func(ref object.Ref, use func([]byte)) error { return lost(s.View(ref, use)) })
+	chunks, err := tree.Chunks(src, &tree.Entry{Ref: o.Ref, Attr: snapshot.Attr{Size: o.size}})
+	if err == nil {
+		_, err = io.CopyN(w, tree.OpenChunks(src, chunks, o.size), o.size)
 	}
-	var written int64
-	for _, chunk := range append(chunks, tree.Extent{Offset: o.size}) {
-		if hole := chunk.Offset - written; hole > 0 {
-			_, err = io.CopyN(w, zeros{}, hole)
-		}
-		if written = chunk.Offset + chunk.Size; err == nil && chunk.Size > 0 {
-			if viewErr := s.View(chunk.Ref, func(data []byte) { _, err = w.Write(data) }); viewErr != nil {
-				return lost(viewErr)
-			}
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
+	return err
 }
 
 // matches is that of a [depot.Verifier].
@@ -144,12 +131,8 @@ func matches(hasher *gitobject.Hasher, ref object.Ref, data []byte) bool {
 }
 
 func lost(cause error) error {
+	if cause == nil {
+		return nil
+	}
 	return fmt.Errorf("a part of the cached version %w: %w", pack.ErrMissing, cause)
-}
-
-type zeros struct{}
-
-func (zeros) Read(p []byte) (int, error) {
-	clear(p)
-	return len(p), nil
 }

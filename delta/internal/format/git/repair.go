@@ -71,7 +71,7 @@ func (img *image) check(ctx context.Context, v *generation.Verification) error {
 // numbers, which depend only on names.
 func (img *image) repair(ctx context.Context) error {
 	damaged := img.manifest.Load()
-	u := &update{env: img.env, dir: img.dir, objects: img.objects, tip: damaged.tip, bases: []*manifest{damaged}, whole: true}
+	u := &update{env: img.env, dir: img.dir, objects: img.objects, tip: damaged.tip, previous: damaged, whole: true}
 	if _, img.repairErr = u.build(ctx); img.repairErr == nil {
 		img.manifest.Store(u.manifest)
 		img.Reader.Trim()

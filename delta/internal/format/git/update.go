@@ -32,9 +32,10 @@ type update struct {
 	dir     string
 	objects objects
 	tip     *tip
-	// bases are the generations here. Files keep the times that they have in the first.
-	bases []*manifest
-	begun *heldTransfer
+	// kept are the tips of the generations here. Files keep the times that they have in previous, if any.
+	kept     []*tip
+	previous *manifest
+	begun    *heldTransfer
 	// whole asks for every object, and takes none in the store for granted.
 	whole bool
 
@@ -47,7 +48,7 @@ type update struct {
 func (u *update) build(ctx context.Context) (reused int64, err error) {
 	defer u.objects.Store.Attach(&packs.User{Dir: u.dir})()
 	err = u.fetch(ctx)
-	if errors.Is(err, pack.ErrMissing) && len(u.bases) > 0 && !u.whole {
+	if u.needsWhole(err) {
 		u.env.Log.Warn(fmt.Sprintf("%v, so the whole commit is downloaded", err))
 		u.whole = true
 		err = u.fetch(ctx)
@@ -62,10 +63,8 @@ func (u *update) build(ctx context.Context) (reused int64, err error) {
 func (u *update) fetch(ctx context.Context) (failure error) {
 	// done reports whether no further try can help.
 	done := func(err error) bool {
-		return err == nil || ctx.Err() != nil || format.IsDiskFull(err) || errors.Is(err, errTree) ||
-			errors.Is(err, pack.ErrMissing) && len(u.bases) > 0 && !u.whole
+		return err == nil || ctx.Err() != nil || format.IsDiskFull(err) || errors.Is(err, errTree) || u.needsWhole(err)
 	}
-	mirrors := u.env.Client.Mirrors()
 	if t := u.begun.take(); t != nil {
 		stop := context.AfterFunc(ctx, t.cancel)
 		err := u.receive(ctx, t)
@@ -76,7 +75,7 @@ func (u *update) fetch(ctx context.Context) (failure error) {
 			return failure
 		}
 	}
-	for _, mirror := range mirrors {
+	for _, mirror := range u.env.Client.Mirrors() {
 		for range maxTries {
 			err := u.fetchFrom(ctx, mirror)
 			if done(err) {
@@ -97,7 +96,7 @@ func (u *update) fetchFrom(ctx context.Context, mirror *fetch.Client) error {
 	}
 	var haves []gitobject.ID
 	if !u.whole {
-		haves = commitsOf(u.baseTips())
+		haves = commitsOf(u.kept)
 	}
 	if t.pack, err = t.Fetch(u.tip.id, haves); err == nil {
 		err = u.receive(ctx, t)
@@ -110,11 +109,9 @@ func (u *update) fetchFrom(ctx context.Context, mirror *fetch.Client) error {
 	return nil
 }
 
-func (u *update) baseTips() (tips []*tip) {
-	for _, base := range u.bases {
-		tips = append(tips, base.tip)
-	}
-	return tips
+// needsWhole reports whether a pack has failed for want of what the cache should hold.
+func (u *update) needsWhole(err error) bool {
+	return errors.Is(err, pack.ErrMissing) && len(u.kept) > 0 && !u.whole
 }
 
 // receive unpacks a transfer's pack, closes the transfer, and stores the commit's tree.
@@ -127,7 +124,7 @@ func (u *update) receive(ctx context.Context, t *transfer) error {
 	}
 	defer os.Remove(file.Name())
 	defer file.Close()
-	unpacked, err := pack.NewUnpacker(ctx, t.pack, u.tip.id.Algorithm, u.writeBase, boundedFile{ctx, u.env.Quota, file})
+	unpacked, err := pack.NewUnpacker(ctx, t.pack, u.tip.id.Algorithm, u.writeBase, boundedFile{file, ctx, u.env.Quota})
 	if err == nil {
 		err = unpacked.Finish()
 	}
@@ -145,25 +142,23 @@ func (u *update) receive(ctx context.Context, t *transfer) error {
 func (u *update) writeBase(id gitobject.ID, w io.Writer) (gitobject.Type, error) {
 	o, err := u.objects.find(id)
 	if err != nil {
-		return basesIn(u.baseTips())(id, w)
+		return basesIn(u.kept)(id, w)
 	}
 	return o.kind, u.objects.copy(w, o)
 }
 
 // boundedFile counts against the size of the cache.
 type boundedFile struct {
+	*os.File
 	ctx   context.Context
 	quota *quota.Quota
-	file  *os.File
 }
 
 func (f boundedFile) Write(p []byte) (n int, err error) {
 	err = f.quota.Write(f.ctx, int64(len(p)), func() error {
-		written, err := f.file.Write(p[n:])
+		written, err := f.File.Write(p[n:])
 		n += written
 		return err
 	})
 	return n, err
 }
-
-func (f boundedFile) ReadAt(p []byte, off int64) (int, error) { return f.file.ReadAt(p, off) }

@@ -21,26 +21,22 @@ import (
 const exitGrace = time.Second
 
 // dialCommand runs git-upload-pack, here or through ssh.
-func dialCommand(ctx context.Context, mirror *fetch.Client) (transport, error) {
-	cmd, err := commandFor(mirror)
+func dialCommand(ctx context.Context, mirror *fetch.Client) (answer, sender, error) {
+	name, cmd, err := commandFor(mirror)
+	var p *process
+	if err == nil {
+		cmd.Env = append(cmd.Environ(), "GIT_PROTOCOL="+version2)
+		p, err = startProcess(name, cmd)
+	}
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", mirror, err)
+		return nil, nil, fmt.Errorf("%s: %w", mirror, err)
 	}
-	cmd.Env = append(cmd.Environ(), "GIT_PROTOCOL="+version2)
-	name := "ssh"
-	if mirror.IsLocal() {
-		name = "git"
-	}
-	p, err := startProcess(name, cmd)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", mirror, err)
-	}
-	return newStream(p.input, mirror.Watch(ctx, p)), nil
+	return overStream(p.input, mirror.Watch(ctx, p))
 }
 
-func commandFor(mirror *fetch.Client) (*exec.Cmd, error) {
+func commandFor(mirror *fetch.Client) (name string, _ *exec.Cmd, _ error) {
 	if target, ok := mirror.Endpoint(); ok {
-		return sshCommand(target), nil
+		return "ssh", sshCommand(target), nil
 	}
 	dir := mirror.String()
 	exists := func(name string) bool {
@@ -48,7 +44,7 @@ func commandFor(mirror *fetch.Client) (*exec.Cmd, error) {
 		return err == nil
 	}
 	if bare := exists("HEAD") && exists("objects") && exists("refs"); !bare && !exists(".git") {
-		return nil, ErrNoRepository
+		return "", nil, ErrNoRepository
 	}
 	// upload-pack takes no command from the repository's settings, so its owner need not be trusted.
 	cmd := shellCommand("exec git", "-c", "safe.directory=*", "upload-pack", dir)
@@ -57,7 +53,7 @@ func commandFor(mirror *fetch.Client) (*exec.Cmd, error) {
 		return strings.HasPrefix(variable, "GIT_") && !strings.HasPrefix(variable, "GIT_EXEC_PATH=")
 	})
 	cmd.Env = append(cmd.Env, "GIT_NO_LAZY_FETCH=1")
-	return cmd, nil
+	return "git", cmd, nil
 }
 
 // sshCommand chooses the program as git does.

@@ -35,8 +35,6 @@ func (r *request) delimiter() { *r = append(*r, "0001"...) }
 // packets reads pkt-lines.
 type packets struct{ *bufio.Reader }
 
-func newPackets(r io.Reader) packets { return packets{bufio.NewReaderSize(r, 1<<17)} }
-
 // next returns a packet, which is valid until the next call. It is nil for a flush or a
 // delimiter. A packet that reports an error is returned as one.
 func (p packets) next() ([]byte, error) {

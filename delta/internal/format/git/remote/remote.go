@@ -3,6 +3,7 @@
 package remote
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
@@ -18,22 +19,23 @@ import (
 // ErrNoRepository reports that a location is something else.
 var ErrNoRepository = errors.New("it is no git repository")
 
-// transport carries one conversation with git-upload-pack.
-type transport interface {
-	// answer reads what the server says: at first its advertisement.
-	answer() packets
-	// send makes a request. Version 2 is for the requests of that version.
-	send(r request, version2 bool) error
-	// alive restarts the wait for a stalled server.
-	alive()
-	io.Closer
+// answer is what a server says.
+type answer interface {
+	io.ReadCloser
+	// Alive restarts the wait for a stalled server.
+	Alive()
 }
+
+// sender makes a request, of version 2 or not. Over a stream, each gets the same answer.
+type sender func(r request, version2 bool) (answer, error)
 
 // Conn is a conversation with a repository. It is not safe for concurrent use.
 type Conn struct {
 	Algorithm gitobject.Algorithm
 
-	transport    transport
+	send         sender
+	answer       answer
+	packets      packets
 	version2     bool
 	capabilities map[string]string
 	// names are what the reference may be called in full, best first, and found has what they point to.
@@ -50,20 +52,23 @@ func Dial(ctx context.Context, mirror *fetch.Client, ref string) (*Conn, error) 
 	} else if found || mirror.IsLocal() {
 		dial = dialCommand
 	}
-	t, err := dial(ctx, mirror)
+	advertisement, send, err := dial(ctx, mirror)
 	if err != nil {
 		return nil, err
 	}
-	c, err := start(t, ref)
+	c, err := start(advertisement, send, ref)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", mirror, errors.Join(err, t.Close()))
+		return nil, fmt.Errorf("%s: %w", mirror, errors.Join(err, advertisement.Close()))
 	}
 	return c, nil
 }
 
 // start reads the advertisement.
-func start(t transport, ref string) (*Conn, error) {
-	c := &Conn{transport: t, capabilities: map[string]string{}, names: fullNames(ref), found: map[string]string{}}
+func start(advertisement answer, send sender, ref string) (*Conn, error) {
+	c := &Conn{
+		send: send, answer: advertisement, packets: packets{bufio.NewReaderSize(advertisement, 1<<17)},
+		capabilities: map[string]string{}, names: fullNames(ref), found: map[string]string{},
+	}
 	var preamble bool
 	visit := func(line string) {
 		reference, capabilities, _ := strings.Cut(line, "\x00")
@@ -81,9 +86,9 @@ func start(t transport, ref string) (*Conn, error) {
 			c.noteReference(reference)
 		}
 	}
-	err := t.answer().eachLine(visit)
+	err := c.packets.eachLine(visit)
 	if err == nil && preamble {
-		err = t.answer().eachLine(visit)
+		err = c.packets.eachLine(visit)
 	}
 	switch name := c.capabilities["object-format"]; {
 	case err != nil:
@@ -125,6 +130,16 @@ func (c *Conn) can(capability string) bool {
 	return ok
 }
 
+// ask makes a request, whose answer is then in c.packets.
+func (c *Conn) ask(r request) error {
+	next, err := c.send(r, c.version2)
+	if err == nil && next != c.answer {
+		c.answer = next
+		c.packets.Reset(next)
+	}
+	return err
+}
+
 // command starts a request of version 2, up to its arguments.
 func (c *Conn) command(name string) (r request) {
 	r.line("command=%s", name)
@@ -143,9 +158,9 @@ func (c *Conn) Tip() (gitobject.ID, error) {
 			r.line("ref-prefix %s", name)
 		}
 		r.flush()
-		err := c.transport.send(r, true)
+		err := c.ask(r)
 		if err == nil {
-			err = c.transport.answer().eachLine(c.noteReference)
+			err = c.packets.eachLine(c.noteReference)
 		}
 		if err != nil {
 			return gitobject.ID{}, err
@@ -186,10 +201,10 @@ func (c *Conn) Fetch(want gitobject.ID, haves []gitobject.ID) (io.Reader, error)
 	if r.line("done"); c.version2 {
 		r.flush()
 	}
-	if err := c.transport.send(r, c.version2); err != nil {
+	if err := c.ask(r); err != nil {
 		return nil, err
 	}
-	return &packReader{packets: c.transport.answer(), alive: c.transport.alive, asked: time.Now()}, nil
+	return &packReader{Conn: c, asked: time.Now()}, nil
 }
 
 func (c *Conn) startFetch(want gitobject.ID) (r request, err error) {
@@ -214,4 +229,4 @@ func (c *Conn) startFetch(want gitobject.ID) (r request, err error) {
 }
 
 // Close ends the conversation.
-func (c *Conn) Close() error { return c.transport.Close() }
+func (c *Conn) Close() error { return c.answer.Close() }

@@ -8,16 +8,15 @@ import (
 )
 
 // replay is a server that gives fixed answers.
-type replay struct{ packets }
+type replay struct{ *bytes.Reader }
 
-func (r replay) answer() packets        { return r.packets }
-func (replay) send(request, bool) error { return nil }
-func (replay) alive()                   {}
-func (replay) Close() error             { return nil }
+func (replay) Alive()       {}
+func (replay) Close() error { return nil }
 
 // talk holds a whole conversation, and returns the pack.
 func talk(answers []byte) ([]byte, error) {
-	c, err := start(replay{newPackets(bytes.NewReader(answers))}, "main")
+	first, send, _ := overStream(io.Discard, replay{bytes.NewReader(answers)})
+	c, err := start(first, send, "main")
 	if err != nil {
 		return nil, err
 	}

@@ -20,9 +20,7 @@ const maxPreparation = 10 * time.Minute
 // packReader takes a pack out of the answer to a fetch. The lines before the pack say which
 // commits are common and which are cut off, and neither matters to a client without history.
 type packReader struct {
-	packets
-	// alive tells the transport that the server is not stalled.
-	alive   func()
+	*Conn
 	asked   time.Time
 	rest    []byte
 	started bool
@@ -47,7 +45,7 @@ func (r *packReader) Read(p []byte) (int, error) {
 
 func (r *packReader) advance() error {
 	const maxSkipped = 100_000
-	packet, err := r.next()
+	packet, err := r.packets.next()
 	switch r.skipped++; {
 	case err != nil:
 		return err
@@ -60,7 +58,7 @@ func (r *packReader) advance() error {
 	case len(packet) > 0 && packet[0] == errorBand:
 		return refusal(packet[1:])
 	case time.Since(r.asked) < maxPreparation:
-		r.alive()
+		r.answer.Alive()
 	}
 	return nil
 }

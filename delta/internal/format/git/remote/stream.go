@@ -11,38 +11,24 @@ import (
 	"github.com/deltafs/deltafs/fetch"
 )
 
-// stream is the transport in which one git-upload-pack reads and answers all requests.
-type stream struct {
-	input   io.Writer
-	output  *fetch.Answer
-	packets packets
+// overStream talks to one git-upload-pack, which reads and answers all requests.
+func overStream(input io.Writer, output answer) (answer, sender, error) {
+	return output, func(r request, _ bool) (answer, error) {
+		_, _ = input.Write(r) // If the other end has gone, reading says why.
+		return output, nil
+	}, nil
 }
-
-func newStream(input io.Writer, output *fetch.Answer) *stream {
-	return &stream{input, output, newPackets(output)}
-}
-
-func (s *stream) answer() packets { return s.packets }
-
-func (s *stream) send(r request, _ bool) error {
-	_, _ = s.input.Write(r) // If the other end has gone, reading says why.
-	return nil
-}
-
-func (s *stream) alive() { s.output.Alive() }
-
-func (s *stream) Close() error { return s.output.Close() }
 
 // dialDaemon connects to git daemon.
-func dialDaemon(ctx context.Context, mirror *fetch.Client) (transport, error) {
+func dialDaemon(ctx context.Context, mirror *fetch.Client) (answer, sender, error) {
 	const usualPort, dialTimeout = "9418", 30 * time.Second
 	e, _ := mirror.Endpoint()
 	conn, err := (&net.Dialer{Timeout: dialTimeout}).DialContext(ctx, "tcp", net.JoinHostPort(e.Host, cmp.Or(e.Port, usualPort)))
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w: %w", mirror, fetch.ErrUnavailable, err)
+		return nil, nil, fmt.Errorf("%s: %w: %w", mirror, fetch.ErrUnavailable, err)
 	}
 	var r request
 	r.packet(fmt.Sprintf("%s %s\x00host=%s\x00\x00%s\x00", service, e.Path, e.Host, version2))
-	s := newStream(conn, mirror.Watch(ctx, conn))
-	return s, s.send(r, true)
+	_, _ = conn.Write(r) // Reading says why that failed.
+	return overStream(conn, mirror.Watch(ctx, conn))
 }

@@ -2,13 +2,12 @@ package vcdiff
 
 import (
 	"bytes"
-	"encoding/binary"
-	"hash/crc32"
 	"io"
 	"slices"
 
 	"github.com/mikelolasagasti/xz"
 
+	"github.com/deltafs/deltafs/delta/internal/compress/lzma2"
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
 )
 
@@ -67,17 +66,10 @@ func standsAlone(packed []byte, first bool) bool {
 	return hasHeaders == first && len(chunks) > 0 && (chunks[0] == 1 || chunks[0] >= 0xe0)
 }
 
-// decodeStandalone completes such a section to an xz file, which liblzma can decode.
+// decodeStandalone decodes such a section, which lacks only the mark of its end.
 func decodeStandalone(out, packed []byte) error {
-	le := binary.LittleEndian
-	pad := func(b []byte) []byte { return append(b, make([]byte, -len(b)&3)...) }
 	chunks := bytes.TrimPrefix(packed, []byte(xzStreamHeader+xzBlockHeader))
-	// The index has one record: the block's size with its end mark, and that of its content.
-	index := pad(binary.AppendUvarint(binary.AppendUvarint([]byte{0, 1}, uint64(len(xzBlockHeader)+len(chunks)+1)), uint64(len(out))))
-	footer := append(le.AppendUint32(nil, uint32(len(index)/4)), 0, 0)
-	file := slices.Concat([]byte(xzStreamHeader+xzBlockHeader), chunks, make([]byte, 4-len(chunks)%4),
-		index, le.AppendUint32(nil, crc32.ChecksumIEEE(index)), le.AppendUint32(nil, crc32.ChecksumIEEE(footer)), footer, []byte("YZ"))
-	if n, err := blockcodec.Decode(blockcodec.XZ, out, file); err != nil || n != len(out) {
+	if n, err := (lzma2.Settings{Dictionary: xzDictionary}).Decode(out, slices.Concat(chunks, []byte{0})); err != nil || n != len(out) {
 		return corrupt("an LZMA section does not decode to its stated size")
 	}
 	return nil
@@ -96,31 +88,20 @@ func (w *lzmaWriter) encode(section []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
+	// The stream has one block. Its chunks are taken without the mark of their end.
+	block := stream[len(xzStreamHeader):]
+	chunks := block[4*(int(block[0])+1):]
+	size, _, err := lzma2.Measure(chunks)
+	if err != nil {
+		return nil, err
+	}
 	packed := appendVarint(nil, int64(len(section)))
 	if !w.started {
 		packed = append(packed, xzStreamHeader+xzBlockHeader...)
 	}
-	if packed = append(packed, lzma2Chunks(stream)...); len(packed) >= len(section) {
+	if packed = append(packed, chunks[:size-1]...); len(packed) >= len(section) {
 		return nil, nil
 	}
 	w.started = true
 	return packed, nil
-}
-
-// lzma2Chunks returns the chunks of a valid xz stream of one block, without their end mark.
-func lzma2Chunks(stream []byte) []byte {
-	block := stream[len(xzStreamHeader):]
-	chunks := block[4*(int(block[0])+1):]
-	end := 0
-	for chunks[end] != 0 {
-		switch control := chunks[end]; {
-		case control < 0x80: // stored
-			end += 3 + int(binary.BigEndian.Uint16(chunks[end+1:])) + 1
-		case control < 0xc0:
-			end += 5 + int(binary.BigEndian.Uint16(chunks[end+3:])) + 1
-		default: // with new properties
-			end += 6 + int(binary.BigEndian.Uint16(chunks[end+3:])) + 1
-		}
-	}
-	return chunks[:end]
 }

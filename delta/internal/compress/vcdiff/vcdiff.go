@@ -16,6 +16,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"math/bits"
 )
 
 // maxWindow is the most target bytes that one window may build, as in xdelta3.
@@ -108,16 +109,8 @@ func readVarint(r io.ByteReader) (int64, error) {
 	return 0, corrupt("an integer is too large")
 }
 
-func varintLen(value int64) int {
-	n := 1
-	for ; value >= 0x80; value >>= 7 {
-		n++
-	}
-	return n
-}
-
 func appendVarint(b []byte, value int64) []byte {
-	for shift := 7 * (varintLen(value) - 1); shift > 0; shift -= 7 {
+	for shift := (bits.Len64(uint64(value)) - 1) / 7 * 7; shift > 0; shift -= 7 {
 		b = append(b, byte(value>>shift)|0x80)
 	}
 	return append(b, byte(value)&0x7f)

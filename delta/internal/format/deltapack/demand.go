@@ -26,19 +26,11 @@ type frameID struct {
 	position int
 }
 
-func newDemander(f *fetcher, guessLimit int64) *demander {
-	return &demander{fetcher: f, guesser: newGuesser(guessLimit)}
-}
-
 // get returns once the object has been stored.
 func (d *demander) get(ctx context.Context, ref object.Ref) error {
-	return d.withLayout(ctx, func(layout *packfile.Layout) error {
-		pack, err := d.findPack(layout, ref)
-		if err != nil {
-			return err
-		}
+	return d.eachPack(ctx, []object.Ref{ref}, func(_ context.Context, pack packfile.Pack, refs []object.Ref) error {
 		if d.client.IgnoresRange() {
-			return d.fetchWhole(ctx, pack, []object.Ref{ref})
+			return d.fetchWhole(ctx, pack, refs)
 		}
 		table, err := d.table(ctx, pack)
 		if err != nil {

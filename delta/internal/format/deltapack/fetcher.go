@@ -136,14 +136,6 @@ func (f *fetcher) readFile(ctx context.Context, file packfile.File, kind packfil
 	return data, f.client.ReadAt(ctx, file.ID.Name(f.repository, kind), data, 0, file.ID.Check)
 }
 
-func (f *fetcher) findPack(layout *packfile.Layout, ref object.Ref) (packfile.Pack, error) {
-	pack, found := layout.Find(ref.Address)
-	if !found {
-		return pack, fmt.Errorf("%s has no pack with object %s: %w", f.client, ref.Hash, fetch.ErrNotFound)
-	}
-	return pack, nil
-}
-
 func (f *fetcher) table(ctx context.Context, pack packfile.Pack) (packfile.Table, error) {
 	return shared(ctx, func() (packfile.Table, error) {
 		return f.tables.Get(pack.Table.ID, func() (table packfile.Table, err error) {
@@ -176,9 +168,9 @@ func (f *fetcher) eachPack(ctx context.Context, refs []object.Ref, work func(con
 		var found []packfile.Pack
 		byPack := map[packfile.ID][]object.Ref{}
 		for _, ref := range refs {
-			pack, err := f.findPack(layout, ref)
-			if err != nil {
-				return err
+			pack, listed := layout.Find(ref.Address)
+			if !listed {
+				return fmt.Errorf("%s has no pack with object %s: %w", f.client, ref.Hash, fetch.ErrNotFound)
 			}
 			if byPack[pack.Table.ID] == nil {
 				found = append(found, pack)

@@ -42,7 +42,8 @@ func newImage(env *format.Env, dir string, m manifest) (*image, error) {
 	if err != nil {
 		return nil, err
 	}
-	img := &image{env: env, dir: dir, manifest: m, depot: d, demand: newDemander(newFetcher(d, env.Client, m), env.Quota.MaxGuess())}
+	img := &image{env: env, dir: dir, manifest: m, depot: d}
+	img.demand = &demander{fetcher: newFetcher(d, env.Client, m), guesser: newGuesser(env.Quota.MaxGuess())}
 	img.starter.img, img.Reader = img, tree.Open(img, m.Root)
 	img.Generation = generation.Open(generation.Config{
 		Env: env, Store: d.Store, Dir: dir, Bytes: m.Totals.Bytes, Complete: m.complete,

@@ -14,6 +14,7 @@ import (
 	"fmt"
 
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+	"github.com/deltafs/deltafs/internal/base/offheap"
 )
 
 // The limits of a patch.
@@ -64,7 +65,7 @@ type Client struct {
 	Bytes int64
 	// Skipped, if set, is told why some leaves are left to be fetched.
 	Skipped func(error)
-	// Progress, if set, counts the bytes of the patch.
+	// Progress, if set, counts the old bytes that are patched.
 	Progress Progress
 }
 
@@ -82,7 +83,9 @@ type applier struct {
 // Apply gives a client the objects that a patch makes from the version whose top is from.
 // It fails if they lead to another top than to.
 func Apply(ctx context.Context, file []byte, c Client, from, to object.Ref) error {
-	segments, s, err := readFile(file)
+	var memory offheap.Arena
+	defer memory.Free()
+	segments, s, err := readFile(file, &memory)
 	if err != nil {
 		return err
 	}

@@ -55,6 +55,7 @@ func (m *maker) encode(jobs []*job, room int) ([]*segment, error) {
 	for _, j := range jobs {
 		total += int64(sizeOf(j.target.leaves))
 	}
+	m.progress(0, total)
 	for _, j := range jobs {
 		var encoded *window.Encoded
 		err := e.windows.Add(func() error {
@@ -63,9 +64,8 @@ func (m *maker) encode(jobs []*job, room int) ([]*segment, error) {
 				return err
 			})
 		}, func() error {
-			if done += int64(sizeOf(j.target.leaves)); m.progress != nil {
-				m.progress(done, total)
-			}
+			done += int64(sizeOf(j.target.leaves))
+			m.progress(done, total)
 			return e.add(j, encoded)
 		})
 		if err != nil {

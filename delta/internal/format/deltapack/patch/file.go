@@ -161,35 +161,32 @@ func readIndex(head []byte, fileSize int) (segments []*segment, end int, err err
 	return segments, end, d.End("patch's index")
 }
 
-// readFile reads a patch of any version.
-func readFile(file []byte) (segments []*segment, s script, err error) {
+// readFile reads a patch of any version. The script may point into memory.
+func readFile(file []byte, memory *offheap.Arena) (segments []*segment, s script, err error) {
 	if !bytes.HasPrefix(file, []byte(magic)) {
-		s, err = readEarlierFile(file)
+		s, err = readEarlierFile(file, memory)
 		return nil, s, err
 	}
 	segments, end, err := readIndex(file, len(file))
-	if err != nil {
-		return nil, s, err
+	if err == nil {
+		err = readStreams(file[end:], memory, &s.control, &s.literals)
 	}
-	var memory offheap.Arena
-	defer memory.Free()
-	err = readStreams(file[end:], &memory, &s.control, &s.literals)
-	return segments, script{bytes.Clone(s.control), bytes.Clone(s.literals)}, err
+	return segments, s, err
 }
 
-// readEarlierFile reads a patch of version 1 or 2, which has only records.
-func readEarlierFile(file []byte) (s script, err error) {
+// readEarlierFile reads a patch of version 1 or 2, which has only records, and one method for all streams.
+func readEarlierFile(file []byte, memory *offheap.Arena) (s script, err error) {
 	rest, isBrotli := bytes.CutPrefix(file, []byte(brotliMagic))
-	d, decompress := object.NewDecoder(rest), decompressBrotli
+	d, method := object.NewDecoder(rest), byte(inBrotli)
 	if !isBrotli {
-		decompress = func(stored []byte) ([]byte, error) { return object.Decompress(nil, stored, maxStream) }
+		method = inZstd
 		if d, err = packfile.PatchFile.Open(file); err != nil {
 			return s, err
 		}
 	}
 	var text, digits []byte
 	for _, stream := range []*[]byte{&s.control, &text, &digits} {
-		if *stream, err = decompress(d.Bytes(len(file))); err != nil {
+		if *stream, err = decompressStream(append([]byte{method}, d.Bytes(len(file))...), maxStream, memory); err != nil {
 			return s, err
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"os/exec"
+	"slices"
 	"strings"
 	"testing"
 
@@ -50,7 +51,7 @@ func TestTheBrotliToolAgrees(t *testing.T) {
 	if testenv.Check(t, err); !bytes.Equal(filter(bytes.TrimPrefix(ours, size), "-d"), plain) {
 		t.Error("the tool reads other bytes")
 	}
-	if read, err := decompressBrotli(append(size, filter(plain, "-Z")...)); err != nil || !bytes.Equal(read, plain) {
+	if read, err := decompressStream(slices.Concat([]byte{inBrotli}, size, filter(plain, "-Z")), maxStream, nil); err != nil || !bytes.Equal(read, plain) {
 		t.Errorf("the tool's stream reads as %d bytes, %v", len(read), err)
 	}
 }
@@ -64,7 +65,7 @@ func TestBadPatchFilesAreRefusedByName(t *testing.T) {
 		return append(file, 1, 0, 1, 0)
 	}
 	stream := good[1:]
-	_, _, err = readFile(withControl(size, stream))
+	_, _, err = readFile(withControl(size, stream), new(offheap.Arena))
 	testenv.Check(t, err)
 	for name, c := range map[string]struct {
 		file  []byte
@@ -79,7 +80,7 @@ func TestBadPatchFilesAreRefusedByName(t *testing.T) {
 		"no index":             {[]byte(magic), "cut short"},
 		"segment past the end": {[]byte(magic + "\x04\x00\x01\x7f\x00"), "index is malformed"},
 	} {
-		if _, _, err := readFile(c.file); err == nil || !strings.Contains(err.Error(), c.cause) {
+		if _, _, err := readFile(c.file, new(offheap.Arena)); err == nil || !strings.Contains(err.Error(), c.cause) {
 			t.Errorf("%s: the error is %v", name, err)
 		}
 	}

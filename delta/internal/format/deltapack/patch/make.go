@@ -25,8 +25,7 @@ type maker struct {
 	// parents has, for each object of the old version, a node that refers to it.
 	parents map[object.Address]*object.Ref
 	// known are the objects that the patch can name, and opened the old nodes that it reads for that.
-	known  map[object.Address]struct{}
-	opened map[object.Address]struct{}
+	known, opened map[object.Address]bool
 
 	oldRoot object.Ref
 	// removed are the files that only the old version has, and holders its changed
@@ -54,7 +53,7 @@ type plannedNode struct {
 type Progress func(done, total int64)
 
 // Make returns the patch between the versions with the given tops, which must differ. It
-// reads src from several goroutines. progress may be nil, and counts the bytes of files.
+// reads src from several goroutines. progress counts the bytes of files.
 //
 // src may answer [object.ErrSkip] for a directory or a file that both versions have. Nothing
 // is then made from its content.
@@ -65,7 +64,7 @@ func Make(ctx context.Context, src object.Source, from, to object.Ref, progress 
 func makeWithin(ctx context.Context, src object.Source, from, to object.Ref, progress Progress, limit int) ([]byte, error) {
 	m := &maker{
 		ctx: ctx, src: src, progress: progress, parents: map[object.Address]*object.Ref{},
-		known: map[object.Address]struct{}{from.Address: {}}, opened: map[object.Address]struct{}{},
+		known: map[object.Address]bool{from.Address: true}, opened: map[object.Address]bool{},
 		holders: map[string][]object.Ref{}, files: map[object.Address]*file{},
 		seen: map[object.Address]bool{}, shared: map[object.Address]bool{},
 	}
@@ -117,7 +116,7 @@ func (m *maker) writeRecords(segments []*segment) (script, error) {
 			}
 			for _, target := range w.targets {
 				if !m.isOld(object.Ref{Address: target}) {
-					m.known[target] = struct{}{}
+					m.known[target] = true
 				}
 			}
 		}
@@ -171,29 +170,23 @@ func appendAddress(b []byte, address object.Address, cursor *uint64) []byte {
 	return b
 }
 
-func (m *maker) isOld(ref object.Ref) bool {
-	_, old := m.parents[ref.Address]
-	return old
-}
-
-func (m *maker) isKnown(ref object.Ref) bool {
-	_, known := m.known[ref.Address]
-	return known
-}
+func (m *maker) isOld(ref object.Ref) bool { return m.parents[ref.Address] != nil }
 
 // settled reports whether an object needs no record, or has one.
-func (m *maker) settled(ref object.Ref) bool { return ref.IsZero() || m.isOld(ref) || m.isKnown(ref) }
+func (m *maker) settled(ref object.Ref) bool {
+	return ref.IsZero() || m.isOld(ref) || m.known[ref.Address]
+}
 
 // reach opens the old nodes on the way to an old object.
 func (m *maker) reach(address object.Address) error {
-	if _, known := m.known[address]; known {
+	if m.known[address] {
 		return nil
 	}
 	return m.open(*m.parents[address])
 }
 
 func (m *maker) open(node object.Ref) error {
-	if _, opened := m.opened[node.Address]; opened {
+	if m.opened[node.Address] {
 		return nil
 	}
 	if err := m.reach(node.Address); err != nil {
@@ -201,9 +194,9 @@ func (m *maker) open(node object.Ref) error {
 	}
 	n, err := object.ReadNode(m.src, node)
 	for _, ref := range n.Refs {
-		m.known[ref.Address] = struct{}{}
+		m.known[ref.Address] = true
 	}
-	m.opened[node.Address] = struct{}{}
+	m.opened[node.Address] = true
 	return err
 }
 
@@ -228,7 +221,7 @@ func (m *maker) planNode(ref object.Ref, sources []object.Ref) error {
 			m.declare(child)
 		}
 	}
-	m.known[ref.Address], m.nodes = struct{}{}, append(m.nodes, plannedNode{ref, sources})
+	m.known[ref.Address], m.nodes = true, append(m.nodes, plannedNode{ref, sources})
 	return cmp.Or(err, m.checkLimits())
 }
 
@@ -247,7 +240,7 @@ func (m *maker) planList(ref object.Ref) error {
 
 func (m *maker) declare(ref object.Ref) {
 	m.body.control = ref.Append(append(m.body.control, recordDeclare))
-	m.known[ref.Address] = struct{}{}
+	m.known[ref.Address] = true
 }
 
 func (m *maker) writeNode(n plannedNode) error {

@@ -2,6 +2,7 @@ package patch
 
 import (
 	"context"
+	"slices"
 
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 )
@@ -108,15 +109,12 @@ func (s *segment) yield(known map[object.Address]object.Ref) int64 {
 	var all, large int64
 	whole := true
 	for _, w := range s.windows {
-		var size int64
-		for _, address := range w.sources {
-			if known[address].Size == 0 {
-				size, whole = 0, false
-				break
-			}
-			size += int64(known[address].Size)
+		sources := w.sourcesIn(known)
+		if slices.ContainsFunc(sources, func(ref object.Ref) bool { return ref.Size == 0 }) {
+			whole = false
+			continue
 		}
-		size = min(size, usualLeaf*int64(len(w.targets)))
+		size := int64(min(sizeOf(sources), usualLeaf*len(w.targets)))
 		if all += size; size >= leastCounted {
 			large += size
 		}

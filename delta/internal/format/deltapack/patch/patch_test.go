@@ -13,6 +13,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object/objecttest"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
+	"github.com/deltafs/deltafs/internal/base/offheap"
 	"github.com/deltafs/deltafs/internal/compress/filecodec"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/memtree"
@@ -49,7 +50,7 @@ func prepare(t testing.TB, old, next files) (u update) {
 	u.client.Data = maps.Clone(mirror.Data)
 	u.to, u.mirror = build(t, mirror, next), mirror
 	var err error
-	u.file, err = Make(t.Context(), mirror, u.from, u.to, nil)
+	u.file, err = Make(t.Context(), mirror, u.from, u.to, noProgress)
 	testenv.Check(t, err)
 	return u
 }
@@ -164,7 +165,7 @@ func TestTheSearchReadsInProportionToTheChange(t *testing.T) {
 	for added, limit := range map[int]int{100: 100_000, minSought: minSought*searchFactor + 100_000} {
 		mirror := objecttest.New()
 		from, to := build(t, mirror, old), build(t, mirror, files{"large": old["large"], "f": noise(2, added)})
-		_, err := Make(t.Context(), mirror, from, to, nil)
+		_, err := Make(t.Context(), mirror, from, to, noProgress)
 		if testenv.Check(t, err); mirror.Viewed > limit {
 			t.Errorf("for %d new bytes, %d were read", added, mirror.Viewed)
 		}
@@ -175,7 +176,7 @@ func TestTheSearchPassesOverALostLeaf(t *testing.T) {
 	mirror, kept, lost := objecttest.New(), noise(1, 5000), noise(2, 5000)
 	from, to := build(t, mirror, files{"a": kept, "b": lost}), build(t, mirror, files{"a": kept, "new/c": kept[1:]})
 	delete(mirror.Data, object.Sum([]byte(lost)))
-	if file, err := Make(t.Context(), mirror, from, to, nil); err != nil || len(file) > 300 {
+	if file, err := Make(t.Context(), mirror, from, to, noProgress); err != nil || len(file) > 300 {
 		t.Errorf("the patch has %d bytes, and the error is %v", len(file), err)
 	}
 }
@@ -257,12 +258,12 @@ func TestAReleasedGzipRecordStillApplies(t *testing.T) {
 // FuzzApply changes whole files, and the plain records. The package window has the rest.
 func FuzzApply(f *testing.F) {
 	u := prepare(f, files{"a/f": noise(1, 500), "b": "b"}, files{"a/g": noise(1, 600), "b": "bb"})
-	segments, seed, err := readFile(u.file)
+	segments, seed, err := readFile(u.file, new(offheap.Arena))
 	testenv.Check(f, err)
 	for _, s := range segments {
 		s.stored = u.file[s.offset:][:s.size]
 	}
-	earlier, err := readEarlierFile(testenv.ReadFile(f, "testdata/released-gzip.patch"))
+	earlier, err := readEarlierFile(testenv.ReadFile(f, "testdata/released-gzip.patch"), new(offheap.Arena))
 	testenv.Check(f, err)
 	f.Add(seed.control, seed.literals)
 	f.Add(earlier.control, earlier.literals)
@@ -281,3 +282,5 @@ func FuzzApply(f *testing.F) {
 		_, _ = u.applyPartly(t, control)
 	})
 }
+
+func noProgress(_, _ int64) {}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"runtime"
+	"slices"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
@@ -42,7 +43,7 @@ type run struct {
 	// mu guards what follows, and the client's Skipped and Progress.
 	mu           sync.Mutex
 	output, work int64
-	// done of total bytes of the segments are applied.
+	// done of total bytes of the windows' sources have been gone through.
 	done, total int64
 }
 
@@ -61,23 +62,38 @@ func (r *run) spend(output, work int64) bool {
 // segments makes the leaves of all windows that it can, and returns them.
 func (r *run) segments(segments []*segment, known map[object.Address]object.Ref) (made []object.Ref, err error) {
 	for _, s := range segments {
-		r.total += int64(s.size)
+		for _, w := range s.windows {
+			r.total += int64(sizeOf(w.sourcesIn(known)))
+		}
 	}
+	r.advance(0)
 	workers, ctx := errgroup.WithContext(r.ctx)
 	workers.SetLimit(min(runtime.GOMAXPROCS(0), maxAppliers))
-	for _, s := range segments {
-		workers.Go(func() error {
-			refs, err := r.segment(ctx, s, known)
-			r.mu.Lock()
-			defer r.mu.Unlock()
-			if made, r.done = append(made, refs...), r.done+int64(s.size); r.Progress != nil {
-				r.Progress(r.done, r.total)
-			}
+	results := make([][]object.Ref, len(segments))
+	for i, s := range segments {
+		workers.Go(func() (err error) {
+			results[i], err = r.segment(ctx, s, known)
 			return err
 		})
 	}
 	err = workers.Wait()
-	return made, err
+	return slices.Concat(results...), err
+}
+
+// sourcesIn returns a window's sources. One that is not known has the size 0.
+func (w leaves) sourcesIn(known map[object.Address]object.Ref) (sources []object.Ref) {
+	for _, address := range w.sources {
+		sources = append(sources, known[address])
+	}
+	return sources
+}
+
+func (r *run) advance(bytes int) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.done += int64(bytes); r.Progress != nil {
+		r.Progress(r.done, r.total)
+	}
 }
 
 func (r *run) segment(ctx context.Context, s *segment, known map[object.Address]object.Ref) (made []object.Ref, err error) {
@@ -120,10 +136,12 @@ func (r *run) segment(ctx context.Context, s *segment, known map[object.Address]
 				return nil, in[i].End("patch")
 			}
 		}
-		refs, err := r.window(ctx, w, named, sizes, known, sink)
+		sources := named.sourcesIn(known)
+		refs, err := r.window(ctx, w, sources, named.targets, sizes, sink)
 		if made = append(made, refs...); err != nil {
 			return nil, err
 		}
+		r.advance(sizeOf(sources))
 	}
 	for i := range in {
 		if err := in[i].End("patch"); err != nil {
@@ -134,14 +152,13 @@ func (r *run) segment(ctx context.Context, s *segment, known map[object.Address]
 }
 
 // window returns no leaves, and no error, for one that this client cannot make.
-func (r *run) window(ctx context.Context, w *window.Window, named leaves, sizes []int, known map[object.Address]object.Ref, sink Sink) (made []object.Ref, err error) {
-	sources, absent := make([]object.Ref, len(named.sources)), 0
-	for i, address := range named.sources {
-		if sources[i] = known[address]; sources[i].Size == 0 {
+func (r *run) window(ctx context.Context, w *window.Window, sources []object.Ref, targets []object.Address, sizes []int, sink Sink) (made []object.Ref, err error) {
+	absent := 0
+	for _, source := range sources {
+		if source.Size == 0 {
 			return nil, nil
-		}
-		if !r.Has(sources[i]) {
-			absent += int(sources[i].Size)
+		} else if !r.Has(source) {
+			absent += int(source.Size)
 		}
 	}
 	size := sizeOf(sources)
@@ -169,7 +186,7 @@ func (r *run) window(ctx context.Context, w *window.Window, named leaves, sizes 
 		return nil, r.skip(ctx, err)
 	}
 	for i, size := range sizes {
-		ref := object.Ref{Hash: object.Sum(text[:size]), Address: named.targets[i], Size: int32(size)}
+		ref := object.Ref{Hash: object.Sum(text[:size]), Address: targets[i], Size: int32(size)}
 		if !r.Has(ref) {
 			if err := sink.AddAs(object.Leaf, ref.Hash, text[:size]); err != nil {
 				return nil, err

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+	"github.com/deltafs/deltafs/internal/base/offheap"
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
@@ -61,7 +62,7 @@ func TestALargeFileIsMadeInWindowsFromAnyPartOfTheOldOne(t *testing.T) {
 	old := strings.Join(pieces, "")
 	slices.Reverse(pieces)
 	u := prepare(t, files{"f": old}, files{"f": touched(strings.Join(pieces[1:], ""))})
-	segments, _, err := readFile(u.file)
+	segments, _, err := readFile(u.file, new(offheap.Arena))
 	testenv.Check(t, errors.Join(err, u.apply(t)))
 	if len(u.file) > 10_000 || u.left(t) > 0 || len(segments[0].windows) < 2 {
 		t.Errorf("a patch of %d bytes in %d windows leaves %d", len(u.file), len(segments[0].windows), u.left(t))
@@ -111,7 +112,7 @@ func TestPartsOfAPatchStandAlone(t *testing.T) {
 	t.Run("what has no room is left in the packs", func(t *testing.T) {
 		var err error
 		u.client.Data = whole
-		u.file, err = makeWithin(t.Context(), u.mirror, u.from, u.to, nil, len(u.file)*3/4)
+		u.file, err = makeWithin(t.Context(), u.mirror, u.from, u.to, noProgress, len(u.file)*3/4)
 		testenv.Check(t, err)
 		if testenv.Check(t, u.apply(t)); u.left(t) != size {
 			t.Errorf("%d bytes are left, not %d", u.left(t), size)
@@ -134,7 +135,7 @@ func TestProgressReachesItsTotal(t *testing.T) {
 	u := prepare(t, files{"f": text, "g": "a"}, files{"f": touched(text), "g": "b"})
 	var seen [][2]int64
 	_, err := Make(t.Context(), u.mirror, u.from, u.to, func(done, total int64) { seen = append(seen, [2]int64{done, total}) })
-	if testenv.Check(t, err); !slices.Equal(seen, [][2]int64{{50_000, 50_001}, {50_001, 50_001}}) {
+	if testenv.Check(t, err); !slices.Equal(seen, [][2]int64{{0, 50_001}, {50_000, 50_001}, {50_001, 50_001}}) {
 		t.Errorf("progress: %v", seen)
 	}
 }

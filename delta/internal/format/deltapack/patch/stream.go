@@ -1,8 +1,13 @@
 package patch
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
+	"io"
+	"math/bits"
+
+	"github.com/andybalholm/brotli"
 
 	"github.com/deltafs/deltafs/delta/internal/compress/lzma2"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
@@ -18,7 +23,11 @@ const (
 	inLZMA2
 )
 
-const streamDictionary = 4 << 20
+const (
+	streamDictionary = 4 << 20
+	// Brotli knows common words, and so takes a tenth less for a little text. It is too slow for much.
+	brotliLimit = 1 << 20
+)
 
 // compressStream returns the shortest form that it finds. Brotli is tried up to a size.
 func compressStream(plain []byte, brotliUpTo int) ([]byte, error) {
@@ -57,6 +66,16 @@ func compressStream(plain []byte, brotliUpTo int) ([]byte, error) {
 	return best, err
 }
 
+// compressBrotli returns the length of plain, and then plain as one Brotli stream.
+func compressBrotli(plain []byte) ([]byte, error) {
+	const leastWindowBits = 16
+	out := bytes.NewBuffer(binary.AppendUvarint(nil, uint64(len(plain))))
+	w := brotli.NewWriterOptions(out, brotli.WriterOptions{Quality: brotli.BestCompression, LGWin: max(bits.Len(uint(len(plain))), leastWindowBits)})
+	_, err := w.Write(plain)
+	err = errors.Join(err, w.Close())
+	return out.Bytes(), err
+}
+
 // decompressStream undoes compressStream. The result may point into stored.
 func decompressStream(stored []byte, limit int, memory *offheap.Arena) ([]byte, error) {
 	if len(stored) == 0 {
@@ -66,6 +85,8 @@ func decompressStream(stored []byte, limit int, memory *offheap.Arena) ([]byte, 
 	size, header := binary.Uvarint(stored)
 	if method == asIs {
 		size, header = uint64(len(stored)), 1
+	} else if method == inBrotli {
+		limit = min(limit, brotliLimit)
 	}
 	if header <= 0 || size > uint64(limit) {
 		return nil, object.Invalid("compressed data claims more than %d bytes", limit)
@@ -76,7 +97,10 @@ func decompressStream(stored []byte, limit int, memory *offheap.Arena) ([]byte, 
 	case inZstd:
 		return object.Decompress(memory.Bytes(int(size)), stored, limit)
 	case inBrotli:
-		return decompressBrotli(stored)
+		plain, err := io.ReadAll(io.LimitReader(brotli.NewReader(bytes.NewReader(stored[header:])), int64(size)+1))
+		if err == nil && len(plain) == int(size) || size == 0 && len(stored) == header {
+			return plain, nil
+		}
 	case inLZMA2:
 		plain := memory.Bytes(int(size))
 		settings := lzma2.Settings{Dictionary: uint32(min(max(size, lzma2.MinDictionary), streamDictionary))}

@@ -68,39 +68,14 @@ func (f *file) refs(first, last int) (refs []object.Ref) {
 	return refs
 }
 
-// content reads a file by its offsets.
-type content struct {
-	src object.Source
-	*file
-}
-
-func (c content) ReadAt(p []byte, off int64) (int, error) {
-	n := int(min(int64(len(p)), max(c.entry.Size-off, 0)))
-	clear(p)
-	first := sort.Search(len(c.leaves), func(i int) bool { return c.leaves[i].Offset+c.leaves[i].Size > off })
-	for _, leaf := range c.leaves[first:] {
-		if leaf.Offset >= off+int64(n) {
-			break
-		}
-		err := c.src.View(leaf.Ref, func(data []byte) { copy(p[max(leaf.Offset-off, 0):n], data[max(off-leaf.Offset, 0):]) })
-		if err != nil {
-			return 0, err
-		}
-	}
-	if n < len(p) {
-		return n, io.EOF
-	}
-	return n, nil
-}
-
 // survey reads those leaves of a file that the other version does not share, and some around them.
 func (f *file) survey(src object.Source, shared func(object.Ref) bool) error {
-	head := make([]byte, min(f.entry.Size, 4096))
-	if _, err := (content{src, f}).ReadAt(head, 0); err != nil {
+	content, head := tree.OpenChunks(src, f.leaves, f.entry.Size), make([]byte, min(f.entry.Size, 4096))
+	if _, err := io.ReadFull(content, head); err != nil {
 		return err
 	}
 	if f.isText = window.IsText(head); bytes.HasPrefix(head, []byte(address.Magic)) {
-		f.program = address.ReadELF(content{src, f})
+		f.program = address.ReadELF(content)
 	}
 	const around, muchChanged = 2, 16
 	wanted, own := make([]bool, len(f.leaves)), int64(0)

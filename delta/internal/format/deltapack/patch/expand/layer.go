@@ -20,17 +20,17 @@ const (
 
 // Layer says which parts of a source and of a target are expanded.
 type Layer struct {
-	// Source and Target are in order. Their offsets are those before expansion.
 	Source, Target []Expansion
 	// SourceSize is that after expansion, and TargetSize that before.
 	SourceSize, TargetSize int
 }
 
-// Expansion is a part that is replaced by its content, and then Recipe bytes that describe
-// a deflate stream. A source's part has a recipe only if its level is not 0.
+// Expansion is a part that is replaced by its Plain bytes of content, and then Recipe bytes that
+// describe a deflate stream. A source's part has a recipe only if its level is not 0.
 type Expansion struct {
-	Part
-	Recipe int
+	Method
+	// Gap is its distance from the part before. A patch has no Stored, and no other size for a source's part.
+	Gap, Stored, Plain, Recipe int32
 }
 
 var coders = sync.Pool{New: func() any { return new(redeflate.Coder) }}
@@ -122,7 +122,7 @@ func expandAll(text []byte, parts []Part, memory *offheap.Arena, complete func(*
 		}
 		if recipe, ok := complete(&p, stream, plain); ok && p.Plain+len(recipe) <= room {
 			out = append(append(out, text[at:p.Offset]...)[:start+p.Plain], recipe...)
-			done, at = append(done, Expansion{p, len(recipe)}), p.End()
+			done, at = append(done, Expansion{p.Method, int32(p.Offset - at), int32(p.Stored), int32(p.Plain), int32(len(recipe))}), p.End()
 		}
 	}
 	return done, append(out, text[at:]...)
@@ -182,10 +182,9 @@ func (l *Layer) Append(b []byte) []byte {
 	b = object.AppendNumbers(b, uint64(l.SourceSize), uint64(l.TargetSize))
 	for side, parts := range [][]Expansion{l.Source, l.Target} {
 		b = object.AppendNumbers(b, uint64(len(parts)))
-		done := 0
 		// Like fields lie together, which compresses better.
 		for _, p := range parts {
-			b, done = object.AppendNumbers(b, uint64(p.Offset-done)), p.End()
+			b = object.AppendNumbers(b, uint64(p.Gap))
 		}
 		for _, p := range parts {
 			b = object.AppendNumbers(b, uint64(p.Codec), uint64(p.Level), uint64(p.Options))
@@ -200,44 +199,32 @@ func (l *Layer) Append(b []byte) []byte {
 	return b
 }
 
-// Recipe is a layer as it is read from a patch.
-type Recipe struct {
-	SourceSize, TargetSize int
-	source, target         []step
-}
-
-// step is a part that starts gap bytes after the last.
-type step struct {
-	Method
-	gap, plain, recipe int32
-}
-
 // Read reads what [Layer.Append] wrote.
-func Read(d *object.Decoder) (r Recipe) {
-	r.SourceSize, r.TargetSize = int(d.Int(MaxSize)), int(d.Int(MaxSize))
-	for side, list := range []*[]step{&r.source, &r.target} {
-		steps := make([]step, d.Count(maxParts))
-		for i := range steps {
-			steps[i].gap = int32(d.Int(MaxSize))
+func Read(d *object.Decoder) *Layer {
+	l := &Layer{SourceSize: int(d.Int(MaxSize)), TargetSize: int(d.Int(MaxSize))}
+	for side, list := range []*[]Expansion{&l.Source, &l.Target} {
+		parts := make([]Expansion, d.Count(maxParts))
+		for i := range parts {
+			parts[i].Gap = int32(d.Int(MaxSize))
 		}
-		for i := range steps {
-			steps[i].Method = Method{Codec(d.Number(0xff)), uint8(d.Number(0xff)), uint32(d.Number(1<<32 - 1))}
+		for i := range parts {
+			parts[i].Method = Method{Codec(d.Number(0xff)), uint8(d.Number(0xff)), uint32(d.Number(1<<32 - 1))}
 			if side == 1 {
-				steps[i].recipe = int32(d.Int(MaxSize))
+				parts[i].Recipe = int32(d.Int(MaxSize))
 			}
 		}
-		for i := 0; side == 1 && i < len(steps); i++ {
-			steps[i].plain = int32(d.Int(MaxPlain))
+		for i := 0; side == 1 && i < len(parts); i++ {
+			parts[i].Plain = int32(d.Int(MaxPlain))
 		}
-		*list = steps
+		*list = parts
 	}
-	return r
+	return l
 }
 
-// Memory estimates what libraries take for [Recipe.Compress].
-func (r Recipe) Memory() (most int) {
-	for _, s := range r.target {
-		most = max(most, s.Memory(int(s.plain)))
+// Memory estimates what libraries take for [Layer.Compress].
+func (l *Layer) Memory() (most int) {
+	for _, s := range l.Target {
+		most = max(most, s.Memory(int(s.Plain)))
 	}
 	return most
 }
@@ -257,24 +244,24 @@ func (b *buffer) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// convert returns a text of the given size, in which part has replaced what each step leads
-// to. That returns how many bytes it took.
-func convert(text []byte, steps []step, size int, memory *offheap.Arena, part func(*redeflate.Coder, *buffer, step, []byte) (int, error)) ([]byte, error) {
+// convert returns a text of the given size, in which replace has replaced each of
+// the parts. That returns how many bytes it took.
+func convert(text []byte, parts []Expansion, size int, memory *offheap.Arena, replace func(*redeflate.Coder, *buffer, Expansion, []byte) (int, error)) ([]byte, error) {
 	coder := coders.Get().(*redeflate.Coder)
 	defer coders.Put(coder)
 	out := buffer(slices.Clip(memory.Bytes(size))[:0])
-	for _, s := range steps {
-		if int(s.gap) >= len(text) {
+	for _, s := range parts {
+		if int(s.Gap) >= len(text) {
 			return nil, errMisfit
 		}
-		if _, err := out.Write(text[:s.gap]); err != nil {
+		if _, err := out.Write(text[:s.Gap]); err != nil {
 			return nil, err
 		}
-		taken, err := part(coder, &out, s, text[s.gap:])
+		taken, err := replace(coder, &out, s, text[s.Gap:])
 		if err != nil {
 			return nil, err
 		}
-		text = text[int(s.gap)+taken:]
+		text = text[int(s.Gap)+taken:]
 	}
 	if _, err := out.Write(text); err != nil || len(out) != size {
 		return nil, errMisfit
@@ -283,9 +270,9 @@ func convert(text []byte, steps []step, size int, memory *offheap.Arena, part fu
 }
 
 // Expand returns a source with its parts expanded.
-func (r Recipe) Expand(source []byte, memory *offheap.Arena) ([]byte, error) {
+func (l *Layer) Expand(source []byte, memory *offheap.Arena) ([]byte, error) {
 	var recipe []byte
-	return convert(source, r.source, r.SourceSize, memory, func(coder *redeflate.Coder, out *buffer, s step, rest []byte) (int, error) {
+	return convert(source, l.Source, l.SourceSize, memory, func(coder *redeflate.Coder, out *buffer, s Expansion, rest []byte) (int, error) {
 		room := out.room()
 		plain, stored, err := s.decompress(room, rest)
 		if *out = (*out)[:len(*out)+plain]; err != nil || s.Codec != Deflate || s.Level == 0 {
@@ -300,16 +287,16 @@ func (r Recipe) Expand(source []byte, memory *offheap.Arena) ([]byte, error) {
 
 // Compress returns a target with its parts compressed. A library may give other bytes than
 // the publisher's did.
-func (r Recipe) Compress(target []byte, memory *offheap.Arena) ([]byte, error) {
-	return convert(target, r.target, r.TargetSize, memory, func(coder *redeflate.Coder, out *buffer, s step, rest []byte) (int, error) {
-		size := int(s.plain + s.recipe)
-		if size > len(rest) || s.plain == 0 {
+func (l *Layer) Compress(target []byte, memory *offheap.Arena) ([]byte, error) {
+	return convert(target, l.Target, l.TargetSize, memory, func(coder *redeflate.Coder, out *buffer, s Expansion, rest []byte) (int, error) {
+		size := int(s.Plain + s.Recipe)
+		if size > len(rest) || s.Plain == 0 {
 			return 0, errMisfit
 		}
 		if s.Codec != Deflate {
-			return size, s.compress(out, rest[:s.plain])
+			return size, s.compress(out, rest[:s.Plain])
 		}
-		n, err := coder.Rebuild(out.room(), rest[:s.plain], rest[s.plain:size], redeflate.Model(s.Level))
+		n, err := coder.Rebuild(out.room(), rest[:s.Plain], rest[s.Plain:size], redeflate.Model(s.Level))
 		*out = (*out)[:len(*out)+n]
 		return size, err
 	})

@@ -124,13 +124,13 @@ func (s *Side) expand(data []byte, parts []expand.Expansion) {
 	var inner []*address.Program
 	from, to := 0, 0
 	for _, p := range parts {
-		moves = append(moves, address.Move{From: from, To: to, Size: p.Offset - from})
-		start := to + p.Offset - from
-		from, to = p.End(), start+p.Plain+p.Recipe
+		moves = append(moves, address.Move{From: from, To: to, Size: int(p.Gap)})
+		start, end := to+int(p.Gap), to+int(p.Gap+p.Plain)
+		from, to = from+int(p.Gap+p.Stored), end+int(p.Recipe)
 		// A member of a tar archive starts at a multiple of its block.
 		const tarBlock = 512
-		for at := start; at < start+p.Plain && len(inner) < maxPrograms; at += tarBlock {
-			if content := data[at : start+p.Plain]; bytes.HasPrefix(content, []byte(address.Magic)) {
+		for at := start; at < end && len(inner) < maxPrograms; at += tarBlock {
+			if content := data[at:end]; bytes.HasPrefix(content, []byte(address.Magic)) {
 				if program := address.ReadELF(bytes.NewReader(content)); program != nil {
 					inner = append(inner, movePrograms([]*address.Program{program}, []address.Move{{To: at, Size: len(content)}})...)
 				}

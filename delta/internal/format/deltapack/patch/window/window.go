@@ -106,7 +106,7 @@ func (d *diagonals) from(code, at int) int {
 
 // Window is one as it is read from a patch. It points into the streams.
 type Window struct {
-	layers []expand.Recipe
+	layers []*expand.Layer
 	// sum is the CRC-32 of the target, if there are layers.
 	sum         uint32
 	predictions []*address.Prediction

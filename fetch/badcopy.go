@@ -88,12 +88,12 @@ func (c *Client) Fresh() *Client {
 // alone, past the caches on the way, until it succeeds. When no copy is good, the
 // result is the first rejection.
 func (c *Client) UntilGood(ctx context.Context, use func(*Client) error) error {
-	first := c.tracked()
+	first := c.Metered(nil)
 	rejection := use(first)
 	if !isRejection(rejection) {
 		return rejection
 	}
-	if culprit := first.served.last.Load(); culprit != nil {
+	if culprit := first.usage.supplier.Load(); culprit != nil {
 		culprit.noteFailure()
 	}
 	for queue := c.ranked(false); len(queue) > 0 && ctx.Err() == nil; queue = queue[1:] {

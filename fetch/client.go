@@ -22,6 +22,7 @@ import (
 	"net/http"
 	"os"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -70,55 +71,31 @@ type Options struct {
 // Client reads files from one or more mirrors. It is safe for concurrent use.
 // Clients derived from it share its connections, counters and rate limit.
 type Client struct {
-	shared    *shared
+	*shared
 	mirrors   []mirror
 	preferred *health
-	served    *tracker
-}
-
-// tracker remembers which mirror last supplied a client, or one derived from it.
-type tracker struct {
-	last   atomic.Pointer[health]
-	parent *tracker
-}
-
-func (t *tracker) note(supplier *health) {
-	for ; t != nil; t = t.parent {
-		t.last.Store(supplier)
-	}
-}
-
-// tracked returns a copy of c that has been supplied nothing yet.
-func (c *Client) tracked() *Client {
-	tracked := *c
-	tracked.served = &tracker{parent: c.served}
-	return &tracked
+	usage     *usage
 }
 
 func (c *Client) only(m mirror) *Client {
-	return &Client{shared: c.shared, mirrors: []mirror{m}, served: c.served}
+	return &Client{shared: c.shared, mirrors: []mirror{m}, usage: c.usage}
 }
 
 // shared is what a Client and those derived from it have in common.
 type shared struct {
-	opts        Options
-	connections connections
-	limiter     *rate.Limiter
-	indexes     *lru.Cache[string, *cachedIndex]
-	samples     *lru.Cache[string, string]
-	throttles   throttles
-	requests    atomic.Int64
-	waited      atomic.Int64
-}
+	opts     Options
+	limiter  *rate.Limiter
+	indexes  *lru.Cache[string, *cachedIndex]
+	samples  *lru.Cache[string, string]
+	requests atomic.Int64
+	waited   atomic.Int64
 
-func newShared(opts Options) *shared {
-	s := &shared{opts: opts, indexes: lru.New[string](maxCachedIndexes, func(index *cachedIndex) int { return cap(index.data) })}
-	s.samples = lru.New[string](maxSamples, func(hash string) int { return len(hash) })
-	s.connections.pools = map[tlsSetup]*http.Transport{}
-	if opts.LimitRate > 0 {
-		s.limiter = rate.NewLimiter(rate.Limit(opts.LimitRate), int(min(opts.LimitRate/8+1, copyBufferSize)))
-	}
-	return s
+	mu sync.Mutex
+	// pools has one for each way to set up TLS, so that a connection which was opened with
+	// the client certificate never carries a request that must go without.
+	pools map[tlsSetup]*http.Transport
+	// throttles has one for each host.
+	throttles map[string]*throttle
 }
 
 // New returns a client for directories given as http, https, s3 or file URLs or as
@@ -136,13 +113,19 @@ func New(locations []string, opts Options) (*Client, error) {
 	if err := opts.Credentials.check(mirrors[0]); err != nil {
 		return nil, err
 	}
-	c, received := &Client{shared: newShared(opts), mirrors: mirrors, served: new(tracker)}, new(tally)
+	c := &Client{mirrors: mirrors, usage: new(usage), shared: &shared{
+		opts: opts, pools: map[tlsSetup]*http.Transport{}, throttles: map[string]*throttle{},
+		indexes: lru.New[string](maxCachedIndexes, func(index *cachedIndex) int { return cap(index.data) }),
+		samples: lru.New[string](maxSamples, func(hash string) int { return len(hash) }),
+	}}
+	if opts.LimitRate > 0 {
+		c.limiter = rate.NewLimiter(rate.Limit(opts.LimitRate), int(min(opts.LimitRate/8+1, copyBufferSize)))
+	}
 	for i, m := range mirrors {
-		mirrors[i].received = received
 		mirrors[i].private = opts.Credentials != Credentials{} && m.url != nil && sameOrigin(m.url, mirrors[0].url)
 		if m.isBucket() {
 			location, _ := bucket.Parse(locations[i]) // parseMirror has checked it.
-			mirrors[i].bucket = c.shared.account(location, mirrors[i].private)
+			mirrors[i].bucket = c.account(location, mirrors[i].private)
 		}
 	}
 	return c, nil
@@ -157,10 +140,10 @@ func (c *Client) Mirrors() []*Client {
 	return clients
 }
 
-// Prefer returns a client that asks first one of the results of Mirrors, and
+// Prefer returns a metered client that asks first one of the results of Mirrors, and
 // then the other mirrors.
 func (c *Client) Prefer(mirror *Client) *Client {
-	preferring := c.tracked()
+	preferring := c.Metered(nil)
 	preferring.preferred = mirror.mirrors[0].health
 	return preferring
 }
@@ -168,7 +151,7 @@ func (c *Client) Prefer(mirror *Client) *Client {
 // Sub returns a client for a directory relative to this one. Unlike a name, dir
 // may contain "..", so check one that comes from a mirror.
 func (c *Client) Sub(dir string) *Client {
-	sub := &Client{shared: c.shared, preferred: c.preferred, served: c.served}
+	sub := &Client{shared: c.shared, preferred: c.preferred, usage: c.usage}
 	for _, m := range c.mirrors {
 		sub.mirrors = append(sub.mirrors, m.join(dir))
 	}
@@ -186,7 +169,7 @@ func (c *Client) At(locations ...string) (*Client, error) {
 	if i := slices.IndexFunc(mirrors, func(m mirror) bool { return m.url == nil || m.isBucket() || m.endpoint != nil }); i >= 0 {
 		return nil, fmt.Errorf("%s: a mirror may refer only to http and https URLs", Redact(locations[i]))
 	}
-	return &Client{shared: c.shared, mirrors: countedIn(c.mirrors[0].received, mirrors), served: c.served}, nil
+	return &Client{shared: c.shared, mirrors: mirrors, usage: c.usage}, nil
 }
 
 // IsLocal reports whether every mirror is a local directory.
@@ -210,25 +193,18 @@ func (c *Client) URL(name string) string {
 	return c.mirrors[max(i, 0)].join(name).String()
 }
 
-// Supplier returns the location, without credentials, of the mirror that last sent
-// content to this client. A result of Prefer counts from when it was made, and
-// names the preferred mirror until then.
-func (c *Client) Supplier() string {
-	last := c.served.last.Load()
-	if i := slices.IndexFunc(c.mirrors, func(m mirror) bool { return m.health == last }); i >= 0 {
-		return c.mirrors[i].String()
+// Close releases idle connections. The client stays usable.
+func (c *Client) Close() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, pool := range c.pools {
+		pool.CloseIdleConnections()
 	}
-	return c.String()
 }
 
-// Close releases idle connections. The client stays usable.
-func (c *Client) Close() { c.shared.connections.closeIdle() }
-
-// ReportProgress has Options.Progress follow some other work on what was fetched.
-func (c *Client) ReportProgress(name string, done, total int64) { c.shared.progress(name, done, total) }
-
-func (s *shared) progress(name string, done, total int64) {
-	if s.opts.Progress != nil {
-		s.opts.Progress(name, done, total)
+// ReportProgress calls Options.Progress, which so can follow other work on what was fetched too.
+func (c *Client) ReportProgress(name string, done, total int64) {
+	if c.opts.Progress != nil {
+		c.opts.Progress(name, done, total)
 	}
 }

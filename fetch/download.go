@@ -14,45 +14,43 @@ import (
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
 
-// maxRestarts bounds how often a transfer starts over because its parts came
-// from copies that may differ.
-const maxRestarts = 2
-
 var errChanging = errors.New("the file keeps changing during the transfer")
 
 // Get returns a file of at most limit bytes that may change in place, such as
 // an index. It asks caches to revalidate, and repeats are conditional requests. If
 // check is not nil, each copy that it rejects is passed over.
-func (c *Client) Get(ctx context.Context, name string, limit int64, check func(data []byte) error) ([]byte, error) {
+func (c *Client) Get(ctx context.Context, name string, limit int64, check func(data []byte) error) (data []byte, err error) {
 	s, err := c.newStream(ctx, name, request{end: unknown, index: true})
 	if err != nil {
 		return nil, err
 	}
 	defer s.Close()
 	s.limit = limit
-	for restarts := 0; ; s.seek(0) {
-		var body pieces
-		if err := s.copyTo(&body); err != nil {
-			return nil, err
-		}
+	var body pieces
+	err = s.untilGood(0, func() error {
+		body = pieces{}
+		return s.copyTo(&body)
+	}, func() (err error) {
 		switch {
 		case body.size > limit:
 			err = s.tooLarge()
 			body.free()
-		case s.mixed && restarts < maxRestarts:
-			restarts++
-			continue
 		case s.mixed:
 			err = errChanging
 		default:
-			data := bytes.Join(body.list, nil)
-			if err = checkIndex(data, check); err == nil {
-				return data, nil
-			}
+			data = bytes.Join(body.list, nil)
+			err = checkIndex(data, check)
 		}
-		s.shared.forgetIndex(s.from.mirror)
-		s.reject(err)
+		if err != nil {
+			data = nil
+			c.forgetIndex(s.from.mirror)
+		}
+		return err
+	})
+	if err == nil {
+		c.rememberIndex(s.from.mirror, s.origin, data)
 	}
+	return data, err
 }
 
 // pieces collects a body. Unlike a buffer that doubles, it lets an endless one cost
@@ -141,7 +139,7 @@ func (c *Client) Download(ctx context.Context, name string, file *os.File, expec
 			return err
 		}
 	}
-	return d.fromStart()
+	return s.untilGood(0, d.fromStart, d.mismatch)
 }
 
 type download struct {
@@ -163,7 +161,7 @@ func (d *download) Write(p []byte) (int, error) {
 	if total == unknown && d.resp != nil {
 		total = d.resp.size
 	}
-	d.shared.progress(d.name, d.written, total)
+	d.client.ReportProgress(d.name, d.written, total)
 	return n, err
 }
 
@@ -184,35 +182,13 @@ func (d *download) resume() (done bool, err error) {
 }
 
 func (d *download) fromStart() error {
-	for restarts := 0; ; {
-		if err := d.clear(); err != nil {
-			return err
-		}
-		if err := d.copyTo(d); err != nil {
-			return err
-		}
-		err := d.mismatch()
-		if err == nil && d.mixed && d.hash == nil {
-			err = errChanging
-		}
-		switch {
-		case err == nil:
-			return nil
-		case d.mixed && restarts < maxRestarts:
-			restarts++
-		default:
-			d.reject(err)
-		}
-	}
-}
-
-func (d *download) clear() error {
-	d.seek(0)
-	d.written = 0
-	if d.hash != nil {
+	if d.written = 0; d.hash != nil {
 		d.hash.Reset()
 	}
-	return d.file.Truncate(0)
+	if err := d.file.Truncate(0); err != nil {
+		return err
+	}
+	return d.copyTo(d)
 }
 
 func (d *download) mismatch() error {
@@ -221,6 +197,8 @@ func (d *download) mismatch() error {
 		return d.tooLarge()
 	case d.written < d.size:
 		return errShort
+	case d.hash == nil && d.mixed:
+		return errChanging
 	case d.hash != nil && !bytes.Equal(d.hash.Sum(nil), d.expect.Sum):
 		return badCopyf("the file has the wrong hash: it is corrupt, or out of step with the index")
 	}
@@ -233,16 +211,16 @@ func (c *Client) Size(ctx context.Context, name string) (size int64, err error) 
 		return 0, err
 	}
 	err = c.failover(name, false, false).try(ctx, func(m mirror) (err error) {
-		size, err = c.shared.size(ctx, m)
+		size, err = c.size(ctx, m)
 		return err
 	})
 	return size, err
 }
 
 // size asks with HEAD, and for one byte where that is forbidden or says nothing.
-func (s *shared) size(ctx context.Context, m mirror) (int64, error) {
+func (c *Client) size(ctx context.Context, m mirror) (int64, error) {
 	if m.url != nil {
-		answer, err := s.send(ctx, m, message{method: http.MethodHead, header: http.Header{"Accept-Encoding": {"identity"}}})
+		answer, err := c.send(ctx, m, message{method: http.MethodHead, header: http.Header{"Accept-Encoding": {"identity"}}})
 		if err != nil {
 			return 0, err
 		}
@@ -255,7 +233,7 @@ func (s *shared) size(ctx context.Context, m mirror) (int64, error) {
 			return answer.ContentLength, nil
 		}
 	}
-	resp, err := s.open(ctx, m, request{end: 1})
+	resp, err := c.open(ctx, m, request{end: 1})
 	if errors.Is(err, errShort) {
 		return 0, nil
 	} else if err != nil {

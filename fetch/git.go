@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"net/http"
 	"net/url"
 	"path"
 	"regexp"
@@ -87,31 +88,33 @@ type Answer struct {
 	ContentType string
 	From        *Client
 
-	body     io.Reader
-	dog      *watchdog
-	progress func(done int64)
-	done     int64
+	client *Client
+	name   string
+	body   io.Reader
+	dog    *watchdog
+	done   int64
 }
 
-// Ask is [Client.Send] for a client with one mirror, whose server must be asked again
-// wherever it redirects to.
-func (c *Client) Ask(ctx context.Context, req Request) (*Answer, error) {
+// Ask is [Client.Do] for an answer that is streamed, and for a client with one mirror, whose
+// server must be asked again wherever it redirects to.
+func (c *Client) Ask(ctx context.Context, req Request) (a *Answer, err error) {
 	m := c.mirrors[0]
 	if m.isBucket() {
 		return nil, fmt.Errorf("%s: %w", c.URL(req.Name), ErrNotFound)
 	}
-	resp, err := c.Send(ctx, req)
-	if err != nil {
-		return nil, err
-	}
-	decoded := response{body: resp.Body}
-	if err := decoded.decode(resp, m); err != nil {
-		_ = resp.Body.Close()
-		return nil, fmt.Errorf("%s: %w", c.URL(req.Name), err)
-	}
-	a := c.newAnswer(decoded.body, resp.Body.(readCloser).Closer.(*watchdog))
-	a.ContentType, a.From = resp.Header.Get("Content-Type"), c.only(m.movedTo(resp.Request.URL, req.Name))
-	return a, nil
+	err = c.exchange(ctx, req, func(resp *http.Response) error {
+		decoded := response{body: resp.Body}
+		if err := decoded.decode(resp, m); err != nil {
+			_ = resp.Body.Close()
+			return err
+		}
+		a = &Answer{
+			ContentType: resp.Header.Get("Content-Type"), From: c.only(m.movedTo(resp.Request.URL, req.Name)),
+			client: c, name: path.Base(c.String()), body: decoded.body, dog: resp.Body.(readCloser).Closer.(*watchdog),
+		}
+		return nil
+	})
+	return a, err
 }
 
 // movedTo returns the directory in which a file has turned out to lie. Credentials stay with their origin.
@@ -132,21 +135,16 @@ func (m mirror) movedTo(file *url.URL, name string) mirror {
 // Watch returns the answer that comes through a pipe or a socket. That is closed when the
 // answer is, when it stalls, and when ctx ends.
 func (c *Client) Watch(ctx context.Context, pipe io.ReadCloser) *Answer {
-	dog := c.shared.startWatchdog(ctx, func() {})
+	dog := c.startWatchdog(ctx, func() {})
 	dog.watch(pipe)
 	context.AfterFunc(dog.ctx, func() { _ = pipe.Close() })
-	return c.newAnswer(meter{ctx, c.shared, c.mirrors[0].received, dog}, dog)
-}
-
-func (c *Client) newAnswer(body io.Reader, dog *watchdog) *Answer {
-	name := path.Base(c.String())
-	return &Answer{body: body, dog: dog, progress: func(done int64) { c.shared.progress(name, done, unknown) }}
+	return &Answer{client: c, name: path.Base(c.String()), body: meter{ctx, c, c.mirrors[0].health, dog}, dog: dog}
 }
 
 func (a *Answer) Read(p []byte) (int, error) {
 	n, err := a.body.Read(p)
 	a.done += int64(n)
-	a.progress(a.done)
+	a.client.ReportProgress(a.name, a.done, unknown)
 	return n, err
 }
 

@@ -32,17 +32,17 @@ type message struct {
 
 // send makes one request, when the host has room for it. The response's body is
 // metered, and both bodies are watched for stalls.
-func (s *shared) send(ctx context.Context, m mirror, msg message) (*http.Response, error) {
+func (c *Client) send(ctx context.Context, m mirror, msg message) (*http.Response, error) {
 	if m.endpoint != nil {
 		return nil, errNoFiles
 	}
-	slot, err := s.throttles.of(m.url.Host).acquire(ctx)
+	slot, err := c.throttleOf(m.url.Host).acquire(ctx)
 	if err != nil {
 		return nil, err
 	}
-	s.requests.Add(1)
-	dog := s.startWatchdog(ctx, slot.release)
-	resp, err := route{s, m, msg.ifChanged}.do(newRequest(dog, m, msg))
+	c.requests.Add(1)
+	dog := c.startWatchdog(ctx, slot.release)
+	resp, err := route{c.shared, m, msg.ifChanged}.do(newRequest(dog, m, msg))
 	if err != nil {
 		defer dog.Close()
 		return nil, explainFailure(err, dog)
@@ -50,7 +50,7 @@ func (s *shared) send(ctx context.Context, m mirror, msg message) (*http.Respons
 	dog.watch(resp.Body)
 	if resp.Body = dog; isBusy(resp.StatusCode) {
 		defer dog.Close()
-		return nil, s.busy(resp, slot)
+		return nil, c.busy(resp, slot)
 	}
 	dropFalseEncodings(resp.Header)
 	var interrupt func()
@@ -58,7 +58,7 @@ func (s *shared) send(ctx context.Context, m mirror, msg message) (*http.Respons
 		interrupt = dog.interrupt
 	}
 	slot.accepted(interrupt)
-	resp.Body = readCloser{meter{ctx, s, m.received, dog}, dog}
+	resp.Body = readCloser{meter{ctx, c, m.health, dog}, dog}
 	if resp.StatusCode >= http.StatusMultipleChoices {
 		// Reading a short explanation to its end keeps the connection usable.
 		explanation, _ := io.ReadAll(io.LimitReader(dog, maxExplanation))
@@ -139,17 +139,14 @@ func isResumable(answer *http.Response) bool {
 }
 
 // openRemote falls back on the whole file when a server rejects or garbles a range.
-func (s *shared) openRemote(ctx context.Context, m mirror, req request) (*response, error) {
-	if req.index && !req.ranged() {
-		return s.openIndex(ctx, m)
-	}
+func (c *Client) openRemote(ctx context.Context, m mirror, req request) (*response, error) {
 	sent, whole := req, request{end: unknown}
-	if req.start == 0 && m.health.ignoresRange() {
+	if req.start == 0 && req.ranged() && m.health.ignoresRange() {
 		sent = whole // A range that is garbled would be sent twice.
 	}
-	resp, err := s.get(ctx, m, sent)
+	resp, err := c.get(ctx, m, sent)
 	if errors.Is(err, errBadRange) && sent.ranged() {
-		resp, err = s.get(ctx, m, whole)
+		resp, err = c.get(ctx, m, whole)
 	}
 	if err != nil || !req.ranged() || resp.page {
 		return resp, err
@@ -163,16 +160,28 @@ func (s *shared) openRemote(ctx context.Context, m mirror, req request) (*respon
 	return resp, nil
 }
 
-func (s *shared) get(ctx context.Context, m mirror, req request) (*response, error) {
-	header := http.Header{"Accept-Encoding": {"identity"}}
-	if req.end != unknown {
-		header.Set("Range", fmt.Sprintf("bytes=%d-%d", req.start, req.end-1))
-	} else if req.start > 0 {
-		header.Set("Range", fmt.Sprintf("bytes=%d-", req.start))
+func (c *Client) get(ctx context.Context, m mirror, req request) (*response, error) {
+	msg := message{method: http.MethodGet, header: http.Header{"Accept-Encoding": {"identity"}}}
+	switch {
+	case req.end != unknown:
+		msg.header.Set("Range", fmt.Sprintf("bytes=%d-%d", req.start, req.end-1))
+	case req.start > 0:
+		msg.header.Set("Range", fmt.Sprintf("bytes=%d-", req.start))
+	case req.index: // Caches on the way revalidate, and the server sends the file only if it has changed.
+		if msg.header = (http.Header{"Accept-Encoding": {"gzip"}, "Cache-Control": {"no-cache"}}); m.bypass == throughCaches {
+			msg.ifChanged, _ = c.indexes.Peek(m.url.String())
+		}
 	}
-	answer, err := s.send(ctx, m, message{method: http.MethodGet, header: header})
+	answer, err := c.send(ctx, m, msg)
 	if err != nil {
 		return nil, err
+	}
+	if cached := msg.ifChanged; cached != nil && answer.StatusCode == http.StatusNotModified && cached.redirect == redirectOf(answer.Request) {
+		size := int64(len(cached.data))
+		return &response{body: readCloser{bytes.NewReader(cached.data), answer.Body}, end: size, size: size}, nil
+	}
+	if req.index {
+		c.forgetIndex(m)
 	}
 	return interpret(answer, m, req)
 }
@@ -190,7 +199,7 @@ func interpret(answer *http.Response, m mirror, req request) (*response, error) 
 	var err error
 	switch code := answer.StatusCode; {
 	case code == http.StatusOK:
-		resp.page = isPage(answer, m)
+		resp.page, resp.condition = isPage(answer, m), conditionOf(answer.Header)
 	case code == http.StatusPartialContent:
 		resp.partial = true
 		err = resp.setRange(answer, req)

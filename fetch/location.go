@@ -22,8 +22,6 @@ type mirror struct {
 	url    *url.URL
 	path   string
 	health *health
-	// received counts its bytes, once it belongs to a client.
-	received *tally
 	// private means that the mirror is to be given [Options.Credentials].
 	private bool
 	// bucket is set for an s3 URL, once it belongs to a client.

@@ -68,20 +68,15 @@ func (c *Client) ReadAt(ctx context.Context, name string, p []byte, off int64, c
 }
 
 func (s *stream) readChecked(p []byte, off int64, check func([]byte) error) error {
-	for restarts := 0; ; {
-		s.seek(off)
-		if _, err := io.ReadFull(s, p); err != nil || check == nil || len(p) == 0 {
-			return err
-		}
-		switch err := check(p); {
-		case err == nil:
+	return s.untilGood(off, func() error {
+		_, err := io.ReadFull(s, p)
+		return err
+	}, func() error {
+		if check == nil || len(p) == 0 {
 			return nil
-		case s.mixed && restarts < maxRestarts:
-			restarts++
-		default:
-			s.reject(badCopy{err})
 		}
-	}
+		return BadCopy(check(p))
+	})
 }
 
 // ReadRanges fetches a batch, with neighbouring ranges merged and a few requests
@@ -204,6 +199,6 @@ func (b *batchRun) deliver(s *stream, i int, data []byte) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.done += int64(len(data))
-	s.shared.progress(b.name, b.done, b.total)
+	s.client.ReportProgress(b.name, b.done, b.total)
 	return nil
 }

@@ -19,19 +19,10 @@ type Request struct {
 	Body   *io.SectionReader
 }
 
-// Send makes a request to a mirror that is not local, with the credentials, limits,
-// retries and failover of every other call. An answer that is no success is an error that
-// matches [*StatusError]. The caller closes the body.
-func (c *Client) Send(ctx context.Context, req Request) (answer *http.Response, err error) {
-	err = c.exchange(ctx, req, func(success *http.Response) error {
-		answer = success
-		return nil
-	})
-	return answer, err
-}
-
-// Do is Send for an answer that read, if not nil, takes in one go. If the connection
-// breaks meanwhile, and read returns that error, it is called again with a new answer.
+// Do makes a request to a mirror that is not local, with the credentials, limits, retries
+// and failover of every other call. An answer that is no success is an error that matches
+// [*StatusError]. Any other goes to read, which may be nil. If the connection breaks
+// meanwhile, and read returns that error, it is called again with a new answer.
 func (c *Client) Do(ctx context.Context, req Request, read func(*http.Response) error) error {
 	return c.exchange(ctx, req, func(answer *http.Response) error {
 		defer answer.Body.Close()
@@ -54,7 +45,7 @@ func (c *Client) exchange(ctx context.Context, req Request, take func(*http.Resp
 		}
 		header := http.Header{"Accept-Encoding": {"identity"}}
 		maps.Copy(header, req.Header)
-		answer, err := c.shared.send(ctx, m.withQuery(req.Query), message{method: req.Method, header: header, body: req.Body})
+		answer, err := c.send(ctx, m.withQuery(req.Query), message{method: req.Method, header: header, body: req.Body})
 		if err != nil {
 			return err
 		}

@@ -43,6 +43,8 @@ type response struct {
 	redirect string
 	// validator changes when that file does. It may be empty.
 	validator string
+	// condition is the header that asks whether it has, or empty if the answer could be wrong.
+	condition string
 	// rangeIgnored means that the body is the whole file, though less was asked for.
 	rangeIgnored bool
 	// partial means that the server answered 206.
@@ -60,11 +62,11 @@ type identity struct {
 func (r *response) identity() identity { return identity{r.redirect, r.validator, r.size} }
 
 // open makes one try at one mirror.
-func (s *shared) open(ctx context.Context, m mirror, req request) (*response, error) {
+func (c *Client) open(ctx context.Context, m mirror, req request) (*response, error) {
 	if m.url != nil {
-		return s.openRemote(ctx, m, req)
+		return c.openRemote(ctx, m, req)
 	}
-	s.requests.Add(1)
+	c.requests.Add(1)
 	// Without O_NONBLOCK a named pipe would hold the call for ever.
 	file, err := os.OpenFile(m.path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) {
@@ -82,35 +84,11 @@ func (s *shared) open(ctx context.Context, m mirror, req request) (*response, er
 		resp.end = min(resp.end, req.end)
 	}
 	section := io.NewSectionReader(file, resp.start, max(resp.end-resp.start, 0))
-	resp.body = readCloser{meter{ctx, s, m.received, section}, file}
+	resp.body = readCloser{meter{ctx, c, m.health, section}, file}
 	return resp, nil
 }
 
 type readCloser struct {
 	io.Reader
 	io.Closer
-}
-
-// meter counts the bytes read, and holds them to the rate limit.
-type meter struct {
-	ctx    context.Context
-	shared *shared
-	tally  *tally
-	source io.Reader
-}
-
-func (m meter) Read(p []byte) (int, error) {
-	if err := m.ctx.Err(); err != nil {
-		return 0, err
-	}
-	limiter := m.shared.limiter
-	if limiter != nil {
-		p = p[:min(len(p), limiter.Burst())]
-	}
-	n, err := m.source.Read(p)
-	m.tally.add(int64(n))
-	if limiter != nil && limiter.WaitN(m.ctx, n) != nil {
-		<-m.ctx.Done() // WaitN gives up early when it foresees the deadline.
-	}
-	return n, err
 }

@@ -18,14 +18,16 @@ const (
 	maxSkipped = 4 << 10
 	// maxRepeated bounds what is transferred again of a copy that looks like a bad one.
 	maxRepeated = 1 << 20
+	// maxRestarts bounds how often a transfer starts over because its parts came
+	// from copies that may differ.
+	maxRestarts = 2
 )
 
 // stream reads part of a file, over as many requests and mirrors as it takes.
 type stream struct {
 	ctx     context.Context
-	shared  *shared
+	client  *Client
 	mirrors failover
-	served  *tracker
 	// want.start is the position of the next byte to return.
 	want request
 	// size is what the file's size must be, and limit the most it may be.
@@ -43,13 +45,8 @@ type stream struct {
 }
 
 func (c *Client) newStream(ctx context.Context, name string, want request) (*stream, error) {
-	s := c.shared.newStream(ctx, c.failover(name, want.ranged(), !want.index), want)
-	s.served = c.served
-	return s, checkName(name)
-}
-
-func (s *shared) newStream(ctx context.Context, mirrors failover, want request) *stream {
-	return &stream{ctx: ctx, shared: s, mirrors: mirrors, want: want, size: unknown, limit: math.MaxInt64}
+	mirrors := c.failover(name, want.ranged(), !want.index)
+	return &stream{ctx: ctx, client: c, mirrors: mirrors, want: want, size: unknown, limit: math.MaxInt64}, checkName(name)
 }
 
 // Open streams length bytes of a file from off, or all the rest if length is
@@ -75,6 +72,25 @@ func (c *Client) Open(ctx context.Context, name string, off, length int64) (io.R
 	return s, nil
 }
 
+// untilGood calls read at a position until check accepts the result. What check rejects counts
+// against the mirror, unless it was pieced together from several copies.
+func (s *stream) untilGood(start int64, read, check func() error) error {
+	for restarts := 0; ; {
+		s.seek(start)
+		if err := read(); err != nil {
+			return err
+		}
+		switch err := check(); {
+		case err == nil:
+			return nil
+		case s.mixed && restarts < maxRestarts:
+			restarts++
+		default:
+			s.reject(err)
+		}
+	}
+}
+
 // connect makes sure that a response is open.
 func (s *stream) connect() error {
 	for s.resp == nil {
@@ -98,12 +114,12 @@ func (s *stream) connect() error {
 // be compared.
 func (s *stream) open() (*response, error) {
 	if s.origin != nil && s.origin.redirect != "" && s.originFrom == s.from && s.from.strikes == 0 {
-		if resp, err := s.shared.open(s.ctx, s.origin.source, s.want); err == nil {
+		if resp, err := s.client.open(s.ctx, s.origin.source, s.want); err == nil {
 			resp.redirect = cmp.Or(resp.redirect, s.origin.redirect)
 			return resp, nil
 		}
 	}
-	return s.shared.open(s.ctx, s.from.mirror, s.want)
+	return s.client.open(s.ctx, s.from.mirror, s.want)
 }
 
 // vet refuses a response that cannot be the file, before it is transferred.
@@ -200,7 +216,6 @@ func (s *stream) readBody(p []byte) (int, error) {
 	n, err := s.resp.body.Read(p)
 	if n > 0 {
 		s.noteOrigin()
-		s.served.note(s.from.health)
 	}
 	s.at += int64(n)
 	s.want.start += int64(n)

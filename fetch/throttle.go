@@ -7,6 +7,8 @@ import (
 	"strconv"
 	"sync"
 	"time"
+
+	"golang.org/x/sync/semaphore"
 )
 
 const (
@@ -22,7 +24,7 @@ const (
 // Until the host says that it is busy, there is no limit.
 type throttle struct {
 	// queue admits one waiter at a time, in order of arrival.
-	queue chan struct{}
+	queue *semaphore.Weighted
 	freed chan struct{}
 
 	mu        sync.Mutex
@@ -41,31 +43,21 @@ type slot struct {
 	interrupt func()
 }
 
-type throttles struct {
-	mu     sync.Mutex
-	byHost map[string]*throttle
-}
-
-func (t *throttles) of(host string) *throttle {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.byHost == nil {
-		t.byHost = map[string]*throttle{}
+func (s *shared) throttleOf(host string) *throttle {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.throttles[host] == nil {
+		s.throttles[host] = &throttle{queue: semaphore.NewWeighted(1), freed: make(chan struct{}, 1)}
 	}
-	if t.byHost[host] == nil {
-		t.byHost[host] = &throttle{queue: make(chan struct{}, 1), freed: make(chan struct{}, 1)}
-	}
-	return t.byHost[host]
+	return s.throttles[host]
 }
 
 // acquire waits until the host may be sent another request.
 func (t *throttle) acquire(ctx context.Context) (*slot, error) {
-	select {
-	case t.queue <- struct{}{}:
-		defer func() { <-t.queue }()
-	case <-ctx.Done():
-		return nil, ctx.Err()
+	if err := t.queue.Acquire(ctx, 1); err != nil {
+		return nil, err
 	}
+	defer t.queue.Release(1)
 	for overdue := false; ; {
 		taken, wait := t.take(overdue)
 		if taken != nil {

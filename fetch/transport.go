@@ -8,7 +8,6 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
-	"sync"
 	"time"
 
 	"golang.org/x/net/http/httpproxy"
@@ -21,13 +20,6 @@ const maxRedirects = 10
 
 var errRedirect = errors.New("refused a redirect")
 
-// connections keeps a pool for each way to set up TLS, so that one which was opened with
-// the client certificate never carries a request that must go without.
-type connections struct {
-	mu    sync.Mutex
-	pools map[tlsSetup]*http.Transport
-}
-
 type tlsSetup struct {
 	caFile          string
 	withCertificate bool
@@ -36,10 +28,10 @@ type tlsSetup struct {
 // pool makes one when it is first needed, so that a missing CA file keeps nothing from
 // working that needs no network. The options' CA file overrides the one given.
 func (s *shared) pool(caFile string, private bool) (http.RoundTripper, error) {
-	setup, c := tlsSetup{cmp.Or(s.opts.CAFile, caFile), private && s.opts.Credentials.CertFile != ""}, &s.connections
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.pools[setup] == nil {
+	setup := tlsSetup{cmp.Or(s.opts.CAFile, caFile), private && s.opts.Credentials.CertFile != ""}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.pools[setup] == nil {
 		trusted, err := authorities.Load(setup.caFile)
 		if err != nil {
 			return nil, setupError{err}
@@ -48,17 +40,9 @@ func (s *shared) pool(caFile string, private bool) (http.RoundTripper, error) {
 		if setup.withCertificate {
 			config.GetClientCertificate = s.opts.Credentials.certificate
 		}
-		c.pools[setup] = newTransport(s.opts, config)
+		s.pools[setup] = newTransport(s.opts, config)
 	}
-	return c.pools[setup], nil
-}
-
-func (c *connections) closeIdle() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for _, pool := range c.pools {
-		pool.CloseIdleConnections()
-	}
+	return s.pools[setup], nil
 }
 
 // account gives a bucket the same retries, limits and failover as any other mirror.

@@ -50,15 +50,15 @@ func (p *Part) Matches(validator string) bool {
 
 // sample hashes the size and both ends of the very copy that the part comes from.
 func (p *Part) sample() (string, error) {
-	from, shared := p.copy, p.stream.shared
+	from, client := p.copy, p.stream.client
 	if from.size == unknown || from.rangeIgnored {
 		return "", errBadRange
 	}
-	return shared.samples.Get(fmt.Sprintln(from.source, from.size, from.validator), func() (string, error) {
+	return client.samples.Get(fmt.Sprintln(from.source, from.size, from.validator), func() (string, error) {
 		hash, length := sha256.New(), min(sampleSize, from.size)
 		for _, start := range []int64{0, from.size - length} {
-			s := shared.newStream(p.stream.ctx, failover{{mirror: from.source}}, request{start: start, end: start + length})
-			s.size = from.size
+			want := request{start: start, end: start + length}
+			s := &stream{ctx: p.stream.ctx, client: client, mirrors: failover{{mirror: from.source}}, want: want, size: from.size, limit: from.size}
 			_, err := io.Copy(hash, s)
 			if _ = s.Close(); err != nil {
 				return "", err

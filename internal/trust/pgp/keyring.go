@@ -4,6 +4,7 @@ package pgp
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -15,6 +16,7 @@ import (
 	"github.com/ProtonMail/go-crypto/openpgp"
 	"github.com/ProtonMail/go-crypto/openpgp/armor"
 
+	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
 
@@ -96,26 +98,16 @@ func (k *Keyring) find(signer string) *openpgp.Entity {
 	return nil
 }
 
-// loadKeys returns errors that continue a sentence about the file.
-func loadKeys(path string) (openpgp.EntityList, error) { return (&KeyFile{Path: path}).keys() }
-
+// keys returns errors that continue a sentence about the file.
 func (f *KeyFile) keys() (openpgp.EntityList, error) {
 	if f.piped != nil {
 		return parseKeys(f.piped)
 	}
-	file, err := os.Open(f.Path)
+	data, err := bounded.ReadFile(f.Path, maxKeyFile)
 	if err != nil {
-		return nil, fmt.Errorf("is unreadable: %w", errors.Unwrap(err))
+		return nil, fmt.Errorf("is unreadable: %w", cmp.Or(errors.Unwrap(err), err))
 	}
-	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(file, maxKeyFile+1))
-	if err != nil {
-		return nil, fmt.Errorf("is unreadable: %w", errors.Unwrap(err))
-	}
-	if len(data) > maxKeyFile {
-		return nil, fmt.Errorf("is larger than the limit of %d MiB", maxKeyFile>>20)
-	}
-	if info, err := file.Stat(); err == nil && info.Mode().Type() == os.ModeNamedPipe {
+	if info, err := os.Stat(f.Path); err == nil && info.Mode().Type() == os.ModeNamedPipe {
 		f.piped = data
 	}
 	return parseKeys(data)

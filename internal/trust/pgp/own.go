@@ -1,52 +1,69 @@
 package pgp
 
 import (
+	"bytes"
+	"errors"
+	"fmt"
 	"slices"
+	"time"
 
 	"github.com/ProtonMail/go-crypto/openpgp"
+	pgperrors "github.com/ProtonMail/go-crypto/openpgp/errors"
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 )
 
 // HasSigned is [Signer.HasSignedDetached] for a clearsigned text.
-func (s *Signer) HasSigned(c *Cleartext) bool { return s.HasSignedDetached(c.canonical, c.signature) }
+func (s *Signer) HasSigned(c *Cleartext) bool {
+	return s.hasSigned(document{c.canonical, c.label}, c.signature)
+}
 
 // HasSignedDetached reports whether one of the signer's keys made a signature over data.
 // Expiry does not count, since a publisher renews what has expired.
 func (s *Signer) HasSignedDetached(data, signature []byte) bool {
-	blocks, _ := dearmor(signature)
-	signatures, _ := parseSignatures(slices.Concat(blocks...))
-	var keys openpgp.EntityList
-	for _, key := range s.keys {
-		keys = append(keys, key.entity)
-	}
+	return s.hasSigned(document{data: data}, signature)
+}
+
+func (s *Signer) hasSigned(doc document, encoded []byte) bool {
+	signatures, _ := parseSignatures(encoded)
 	return slices.ContainsFunc(signatures, func(signature *packet.Signature) bool {
-		return slices.ContainsFunc(keys.KeysById(*signature.IssuerKeyId), func(key openpgp.Key) bool { return madeBy(key, data, signature) })
+		return slices.ContainsFunc(s.entities().KeysById(*signature.IssuerKeyId), func(key openpgp.Key) bool {
+			err := doc.check(key, signature, time.Now())
+			return !isRevoked(key) && (err == nil || errors.Is(err, pgperrors.ErrKeyExpired) || errors.Is(err, pgperrors.ErrSignatureExpired))
+		})
 	})
 }
 
-func madeBy(key openpgp.Key, data []byte, signature *packet.Signature) bool {
-	hash, err := signature.PrepareVerify()
-	if err != nil || len(key.Revocations) > 0 || !slices.Contains(strongHashes, signature.Hash) {
-		return false
+// Lacks returns the IDs of the keys that have signed a clearsigned text or made a
+// detached signature, and are none of the signer's.
+func (s *Signer) Lacks(signed []byte) (ids []string) {
+	signatures, _ := parseSignatures(signed[max(bytes.LastIndex(signed, []byte(beginSignature)), 0):])
+	for _, signature := range signatures {
+		if len(s.entities().KeysById(*signature.IssuerKeyId)) == 0 {
+			ids = append(ids, fmt.Sprintf("%016X", *signature.IssuerKeyId))
+		}
 	}
-	switch signature.SigType {
-	case packet.SigTypeBinary:
-		hash.Write(data)
-	case packet.SigTypeText:
-		openpgp.NewCanonicalTextHash(hash).Write(data)
-	default:
-		return false
+	return ids
+}
+
+func (s *Signer) entities() (all openpgp.EntityList) {
+	for _, key := range s.keys {
+		all = append(all, key.entity)
 	}
-	return key.PublicKey.VerifySignature(hash, signature) == nil
+	return all
+}
+
+// allKeys returns the signer's primary keys, each followed by its subkeys.
+func (s *Signer) allKeys() (all []openpgp.Subkey) {
+	for _, key := range s.entities() {
+		all = append(append(all, openpgp.Subkey{PublicKey: key.PrimaryKey, PrivateKey: key.PrivateKey}), key.Subkeys...)
+	}
+	return all
 }
 
 // Fingerprints names the signer's keys and their subkeys.
 func (s *Signer) Fingerprints() (all [][]byte) {
-	for _, key := range s.keys {
-		all = append(all, key.entity.PrimaryKey.Fingerprint)
-		for _, subkey := range key.entity.Subkeys {
-			all = append(all, subkey.PublicKey.Fingerprint)
-		}
+	for _, key := range s.allKeys() {
+		all = append(all, key.PublicKey.Fingerprint)
 	}
 	return all
 }

@@ -40,30 +40,19 @@ type SecretFinder struct {
 func (s *Signer) SecretFinder() (*SecretFinder, error) {
 	f := &SecretFinder{}
 	var secrets, publics [][]byte
-	add := func(public *packet.PublicKey, secret *packet.PrivateKey) error {
-		body, err := packetBody(public.Serialize)
+	for _, key := range s.allKeys() {
+		body, err := packetBody(key.PublicKey.Serialize)
+		var whole []byte
+		if secret := key.PrivateKey; err == nil && secret != nil && !secret.Encrypted && !secret.Dummy() {
+			whole, err = packetBody(secret.Serialize)
+		}
 		if err != nil {
-			return err
+			return nil, fmt.Errorf("signing key %X: %w", key.PublicKey.Fingerprint, err)
 		}
 		f.bodies, publics = append(f.bodies, body), append(publics, body[max(len(body)-sampleSize, 0):])
-		if secret == nil || secret.Encrypted || secret.Dummy() {
-			return nil
-		}
-		whole, err := packetBody(secret.Serialize)
-		if err != nil {
-			return err
-		}
 		const header = 3 // How the secret is protected, and the length of its first number.
-		secrets = append(secrets, whole[len(body)+header:min(len(whole), len(body)+header+sampleSize)])
-		return nil
-	}
-	for _, key := range s.keys {
-		err := add(key.entity.PrimaryKey, key.entity.PrivateKey)
-		for i := 0; err == nil && i < len(key.entity.Subkeys); i++ {
-			err = add(key.entity.Subkeys[i].PublicKey, key.entity.Subkeys[i].PrivateKey)
-		}
-		if err != nil {
-			return nil, fmt.Errorf("signing key %s: %w", fingerprint(key.entity), err)
+		if start := len(body) + header; whole != nil {
+			secrets = append(secrets, whole[start:min(len(whole), start+sampleSize)])
 		}
 	}
 	f.secrets, f.publics = newTextFinder(secrets), newTextFinder(publics)

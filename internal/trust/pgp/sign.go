@@ -87,30 +87,11 @@ func (s *Signer) ClearSign(ctx context.Context, text []byte, comment string) ([]
 func (s *Signer) KeyFile(earlier []byte) ([]byte, error) {
 	keys, _ := parseKeys(earlier)
 	keys = slices.DeleteFunc(keys, func(key *openpgp.Entity) bool { return len(key.Revocations) == 0 })
-	for _, key := range s.keys {
-		keys = append(keys, key.entity)
-	}
 	var packets bytes.Buffer
-	for _, key := range keys {
+	for _, key := range append(keys, s.entities()...) {
 		if err := key.Serialize(&packets); err != nil {
 			return nil, fmt.Errorf("key %X: %w", key.PrimaryKey.Fingerprint, err)
 		}
 	}
 	return enarmor(openpgp.PublicKeyType, "", packets.Bytes())
-}
-
-// Lacks returns the IDs of the keys that have signed a clearsigned text or made a
-// detached signature, and are none of the signer's.
-func (s *Signer) Lacks(signed []byte) (ids []string) {
-	blocks, _ := dearmor(signed[max(bytes.LastIndex(signed, []byte(beginSignature)), 0):])
-	signatures, _ := parseSignatures(slices.Concat(blocks...))
-	for _, signature := range signatures {
-		made := func(key *signingKey) bool {
-			return len(openpgp.EntityList{key.entity}.KeysById(*signature.IssuerKeyId)) > 0
-		}
-		if !slices.ContainsFunc(s.keys, made) {
-			ids = append(ids, fmt.Sprintf("%016X", *signature.IssuerKeyId))
-		}
-	}
-	return ids
 }

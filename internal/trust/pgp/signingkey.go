@@ -39,7 +39,7 @@ func loadSigningKey(ctx context.Context, name string) (*signingKey, error) {
 	if k.viaGPG {
 		return k, k.exportFromGPG(ctx)
 	}
-	keys, err := loadKeys(name)
+	keys, err := (&KeyFile{Path: name}).keys()
 	if err != nil {
 		return nil, fmt.Errorf("signing key %s %w", name, err)
 	}

@@ -56,34 +56,35 @@ type document struct {
 	label *packet.LiteralData
 }
 
-func (k *Keyring) verifyAny(doc document, signature []byte) (Signature, error) {
-	if len(signature) == 0 {
+// verifyAny reports the failure of a key in the keyring before that of a foreign one.
+func (k *Keyring) verifyAny(doc document, encoded []byte) (Signature, error) {
+	if len(encoded) == 0 {
 		return Signature{}, ErrUnsigned
 	}
-	blocks, err := dearmor(signature)
-	var signatures []*packet.Signature
-	if err == nil {
-		signatures, err = parseSignatures(bytes.Join(blocks, nil))
-	}
+	signatures, err := parseSignatures(encoded)
 	if err != nil {
 		return Signature{}, fmt.Errorf("%w: %w", ErrBadSignature, err)
 	}
 	var failure error
-	for _, candidate := range signatures {
-		good, err := k.verify(doc, candidate)
-		if err == nil {
-			return good, nil
-		}
-		if failure == nil || errors.Is(failure, ErrForeignKey) {
-			failure = err
+	for _, signature := range signatures {
+		for _, key := range k.keys.KeysById(*signature.IssuerKeyId) { // Two keys can have one ID.
+			if err := k.verify(key, doc, signature); err == nil {
+				return Signature{Signer: fingerprint(key.Entity), Time: signature.CreationTime, Expires: expiryOf(signature)}, nil
+			} else if failure == nil || errors.Is(failure, ErrForeignKey) {
+				failure = err
+			}
 		}
 	}
-	return Signature{}, failure
+	return Signature{}, cmp.Or(failure, k.foreign(signatures[len(signatures)-1]))
 }
 
-func parseSignatures(packets []byte) ([]*packet.Signature, error) {
-	var signatures []*packet.Signature
-	for reader := packet.NewReader(bytes.NewReader(packets)); len(signatures) <= maxSignatures; {
+// parseSignatures returns at least one signature of a file that is armored or binary.
+func parseSignatures(encoded []byte) (signatures []*packet.Signature, _ error) {
+	blocks, err := dearmor(encoded)
+	if err != nil {
+		return nil, err
+	}
+	for reader := packet.NewReader(bytes.NewReader(slices.Concat(blocks...))); len(signatures) <= maxSignatures; {
 		next, err := reader.Next()
 		if errors.Is(err, io.EOF) && len(signatures) > 0 {
 			return signatures, nil
@@ -97,47 +98,48 @@ func parseSignatures(packets []byte) ([]*packet.Signature, error) {
 	return nil, fmt.Errorf("there are more than %d signatures", maxSignatures)
 }
 
-func (k *Keyring) verify(doc document, signature *packet.Signature) (Signature, error) {
-	var failure error
-	// Two keys can have one ID.
-	for _, key := range k.keys.KeysById(*signature.IssuerKeyId) {
-		good, err := k.verifyWith(key, doc, signature)
-		if err == nil {
-			return good, nil
-		}
-		failure = cmp.Or(failure, err)
-	}
-	return Signature{}, cmp.Or(failure, k.foreign(signature))
-}
-
 func (k *Keyring) foreign(signature *packet.Signature) error {
 	return fmt.Errorf("%w: %016X is no signing key of keyring %s", ErrForeignKey, *signature.IssuerKeyId, k.path)
 }
 
-func (k *Keyring) verifyWith(key openpgp.Key, doc document, signature *packet.Signature) (Signature, error) {
-	if len(key.Entity.Revocations)+len(key.Revocations) > 0 {
-		return Signature{}, k.explain(pgperrors.ErrKeyRevoked, key, signature)
-	}
-	if !slices.Contains(strongHashes, signature.Hash) {
-		return Signature{}, fmt.Errorf("%w: it uses the weak hash %v", ErrBadSignature, signature.Hash)
+func (k *Keyring) verify(key openpgp.Key, doc document, signature *packet.Signature) error {
+	if isRevoked(key) {
+		return k.unusable(fingerprint(key.Entity), "is", ErrRevoked)
 	}
 	now, err := k.timeOfCheck(key, signature)
 	if err != nil {
-		return Signature{}, err
+		return err
+	}
+	if err := doc.check(key, signature, now); err != nil {
+		return k.explain(err, key, signature)
+	}
+	return nil
+}
+
+// isRevoked also reports a key that has only revoked names left.
+func isRevoked(key openpgp.Key) bool {
+	primary, _ := key.Entity.PrimarySelfSignature()
+	return primary == nil || len(key.Entity.Revocations)+len(key.Revocations) > 0
+}
+
+var errWeakHash = errors.New("it uses the weak hash")
+
+// check returns errWeakHash, or one of the library's errors. Those of expiry mean that
+// all else is sound.
+func (d document) check(key openpgp.Key, signature *packet.Signature, now time.Time) error {
+	if !slices.Contains(strongHashes, signature.Hash) {
+		return errWeakHash
 	}
 	var encoded bytes.Buffer
 	if err := signature.Serialize(&encoded); err != nil {
-		return Signature{}, fmt.Errorf("%w: %w", ErrBadSignature, err)
+		return err
 	}
 	config := &packet.Config{Time: func() time.Time { return now }}
-	_, _, err = openpgp.VerifyDetachedSignature(openpgp.EntityList{key.Entity}, bytes.NewReader(doc.data), &encoded, config)
-	if signature.Version == 5 && doc.label != nil && errors.As(err, new(pgperrors.SignatureError)) {
-		err = checkLabelled(key.Entity, doc.data, doc.label, signature, config)
+	_, _, err := openpgp.VerifyDetachedSignature(openpgp.EntityList{key.Entity}, bytes.NewReader(d.data), &encoded, config)
+	if signature.Version == 5 && d.label != nil && errors.As(err, new(pgperrors.SignatureError)) {
+		return checkLabelled(key.Entity, d.data, d.label, signature, config)
 	}
-	if err != nil {
-		return Signature{}, k.explain(err, key, signature)
-	}
-	return Signature{Signer: fingerprint(key.Entity), Time: signature.CreationTime, Expires: expiryOf(signature)}, nil
+	return err
 }
 
 // timeOfCheck returns the present, or the latest date on the key or the signature if
@@ -145,9 +147,6 @@ func (k *Keyring) verifyWith(key openpgp.Key, doc document, signature *packet.Si
 func (k *Keyring) timeOfCheck(key openpgp.Key, signature *packet.Signature) (time.Time, error) {
 	now := cmp.Or(k.clock, time.Now())
 	primary, _ := key.Entity.PrimarySelfSignature()
-	if primary == nil {
-		return now, k.explain(pgperrors.ErrKeyRevoked, key, signature) // Only revoked names are left.
-	}
 	keyDate := slices.MaxFunc([]time.Time{
 		key.Entity.PrimaryKey.CreationTime, key.PublicKey.CreationTime, primary.CreationTime, key.SelfSignature.CreationTime,
 	}, time.Time.Compare)
@@ -171,6 +170,8 @@ func expiryOf(signature *packet.Signature) time.Time {
 func (k *Keyring) explain(err error, key openpgp.Key, signature *packet.Signature) error {
 	signer := fingerprint(key.Entity)
 	switch expires := expiryOf(signature); {
+	case errors.Is(err, errWeakHash):
+		return fmt.Errorf("%w: %w %v", ErrBadSignature, err, signature.Hash)
 	case errors.Is(err, pgperrors.ErrUnknownIssuer):
 		return k.foreign(signature)
 	case errors.Is(err, pgperrors.ErrKeyRevoked):

@@ -66,7 +66,16 @@ func TestKeysOfEveryVersionSignTogetherAndCanBeRevoked(t *testing.T) {
 	if !bytes.Contains(clearsigned, []byte("\nHash: SHA512\n")) {
 		t.Errorf("GnuPG needs a Hash header:\n%s", clearsigned)
 	}
+	parsed, err := ParseCleartext(clearsigned)
+	testenv.Check(t, err)
+	edited, err := ParseCleartext(replace(clearsigned, "first", "other"))
+	testenv.Check(t, err)
 	for i, key := range keys {
+		alone, err := LoadSigner(t.Context(), secrets[i])
+		testenv.Check(t, err)
+		if !alone.HasSigned(parsed) || alone.HasSigned(edited) || !alone.HasSignedDetached([]byte(text), detached) {
+			t.Errorf("version %d does not tell its own signatures", 4+i)
+		}
 		publicFile := func() []byte {
 			var packets bytes.Buffer
 			testenv.Check(t, key.Serialize(&packets))

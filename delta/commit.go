@@ -3,12 +3,13 @@ package delta
 import (
 	"cmp"
 	"context"
-	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/index"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 )
 
@@ -16,8 +17,11 @@ import (
 // Releases, oldest first, place a new generation among the others.
 func (u *update) commit(ctx context.Context, lease *Lease, releases []format.Release, also func(*cache.State)) error {
 	gen := lease.record
-	if err := u.counting(lease, func() error { return u.stockNext(ctx, &gen) }); err != nil {
-		return err
+	if u.bound.quota != nil && gen.Key != u.cache.State().Current {
+		if err := u.counting(lease, func() error { return u.bound.stock(ctx, lease.gen) }); err != nil {
+			return fmt.Errorf("version %s is not used without the paths that %s keeps: %w", gen.Version, u.bound.prefetchedPath(), err)
+		}
+		gen.Complete = lease.complete()
 	}
 	replaced := u.replacedInPlace(gen)
 	return u.generations.change(func(state *cache.State) {
@@ -39,6 +43,21 @@ func (u *update) commit(ctx context.Context, lease *Lease, releases []format.Rel
 		also(state)
 		state.Trim(u.opts.Keep)
 	})
+}
+
+// noting adds to a change of the state where the offer came from.
+func (u *update) noting(o index.Offer, change func(*cache.State)) func(*cache.State) {
+	head := o.Head()
+	before := u.stateFor(&head)
+	return func(state *cache.State) {
+		state.History = before.History
+		if u.foreign {
+			u.dropUnoffered(state, before, o)
+		}
+		u.noteSource(state)
+		state.Mirror = o.Client.Supplier()
+		change(state)
+	}
 }
 
 // replacedInPlace returns the generations that only refer to a local image, which is
@@ -69,43 +88,4 @@ func placeAmong(generations []cache.Generation, gen cache.Generation, releases [
 		return i
 	}
 	return len(generations)
-}
-
-// undo is what an update changed: the state before it, and the generation that it made current.
-type undo struct {
-	before  cache.State
-	current cache.Key
-}
-
-// Undo takes back a [Syncer.Pin], [Syncer.Rollback] or [Syncer.Rewind] whose version could
-// not be put to use. The version before must still be leased or kept. It does nothing for
-// the report of a Sync, or once a later update has changed the version.
-func (s *Syncer) Undo(ctx context.Context, report Report) error {
-	if report.undo == nil {
-		return nil
-	}
-	before, current := report.undo.before, report.undo.current
-	return s.exclusively(ctx, func() error {
-		previous, _ := before.Find(before.Current)
-		lease, err := s.lease(previous)
-		if err != nil {
-			return errors.Join(err, s.cache.Update(func(state *cache.State) { state.Pinned = before.Pinned }))
-		}
-		defer s.generations.collect()
-		defer lease.Close()
-		defer s.settleBound(ctx)
-		previous.Complete = lease.complete()
-		return s.generations.change(func(state *cache.State) {
-			if state.Current != current {
-				return
-			}
-			after := *state
-			*state = before
-			state.Generations, state.References, state.MountPoints = after.Generations, after.References, after.MountPoints
-			if gen, known := before.Find(current); !known || gen.Extra {
-				state.Retire(current)
-			}
-			state.Insert(previous)
-		})
-	})
 }

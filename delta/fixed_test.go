@@ -155,7 +155,7 @@ func TestFetchBelievesOnlyTheCurrentIndex(t *testing.T) {
 func TestFetchAndSyncDoNotWaitForEachOther(t *testing.T) {
 	for _, stalled := range []string{"1", "2"} {
 		s := newSite(t, SquashDelta, "1", "2")
-		f := s.follower(func(o *Options) { o.Rebuild = RebuildNever })
+		f := s.follower(func(o *Options) { o.Rebuild = "never" })
 		get := map[string]func(context.Context) error{
 			"1": func(ctx context.Context) error { _, err := f.Fetch(ctx, "1", FetchOptions{}); return err },
 			"2": func(ctx context.Context) error { _, err := f.Sync(ctx); return err },
@@ -334,7 +334,7 @@ func TestFilledVersionAsksNothingOfLaterOnes(t *testing.T) {
 	f.syncTo("2")
 	lease := f.fetch("1")
 	testenv.Check(t, lease.Fill(t.Context()))
-	if paths, err := f.keptPaths(); err != nil || len(paths) > 0 || !lease.complete() {
+	if paths, err := f.bound.keptPaths(); err != nil || len(paths) > 0 || !lease.complete() {
 		t.Errorf("the kept paths are %q (%v), and complete is %v", paths, err, lease.complete())
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"os"
 	"slices"
 	"sync"
@@ -79,6 +80,19 @@ func (g *generations) allIn(state cache.State) []cache.Generation {
 	return all
 }
 
+// leased returns the generations that somebody uses, from the last fetched on.
+func (g *generations) leased() (leased []cache.Generation) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for _, open := range g.open {
+		if open.users > 0 {
+			leased = append(leased, open.Generation)
+		}
+	}
+	slices.SortFunc(leased, func(a, b cache.Generation) int { return b.Fetched.Compare(a.Fetched) })
+	return leased
+}
+
 // standing is the ground on which a generation is acquired.
 type standing int
 
@@ -111,6 +125,16 @@ func (g *generations) acquire(gen cache.Generation, as standing, localPath strin
 	open.users, g.open[gen.Key] = 1, open
 	delete(g.leftovers, gen.Key)
 	return open, nil
+}
+
+// acquireAll acquires every generation that can be, in the order of all.
+func (g *generations) acquireAll() (acquired []*generation) {
+	for _, gen := range g.all() {
+		if open, err := g.acquire(gen, asListed, ""); err == nil {
+			acquired = append(acquired, open)
+		}
+	}
+	return acquired
 }
 
 // share adds a user to a generation, and returns nil if that is not open.
@@ -263,18 +287,30 @@ func (g *generations) change(change func(*cache.State)) error {
 	return err
 }
 
+// setComplete records whether a listed generation has all its content.
+func (g *generations) setComplete(key cache.Key, complete bool) {
+	if gen, ok := g.cache.State().Find(key); !ok || gen.Complete && complete {
+		return
+	}
+	err := g.cache.Update(func(state *cache.State) {
+		if gen, ok := state.Find(key); ok {
+			gen.Complete = complete
+			state.Put(gen)
+		}
+	})
+	if err != nil {
+		g.log.Warn(err.Error())
+	}
+}
+
 // dropLeftovers gives up what interrupted work has left, but for the spared generation's.
 // The first call also has the store searched for what an earlier process left there.
 func (g *generations) dropLeftovers(spared cache.Key) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.garbage, g.updated = g.garbage || !g.updated, true
-	for key := range g.leftovers {
-		if key != spared {
-			g.garbage = true
-			delete(g.leftovers, key)
-		}
-	}
+	before := len(g.leftovers)
+	maps.DeleteFunc(g.leftovers, func(key cache.Key, _ bool) bool { return key != spared })
+	g.garbage, g.updated = g.garbage || !g.updated || len(g.leftovers) < before, true
 }
 
 // collect removes the garbage. While a generation is unfinished, that in the store has to wait.
@@ -306,7 +342,7 @@ func (g *generations) live() (keys map[cache.Key]bool, finished, due bool) {
 	state := g.cache.State()
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	keys = map[cache.Key]bool{}
+	keys = maps.Clone(g.leftovers)
 	for _, gen := range state.Generations {
 		keys[gen.Key] = true
 	}
@@ -314,9 +350,6 @@ func (g *generations) live() (keys map[cache.Key]bool, finished, due bool) {
 		keys[key] = true
 	}
 	for key := range g.building {
-		keys[key] = true
-	}
-	for key := range g.leftovers {
 		keys[key] = true
 	}
 	finished = len(g.building)+len(g.leftovers) == 0

@@ -85,16 +85,6 @@ func (s *Syncer) leaseAs(as standing, gen cache.Generation, localPath string) (*
 	return &Lease{syncer: s, gen: open, record: gen}, nil
 }
 
-// leaseAll opens every generation that can be, the current first, then the newest.
-func (s *Syncer) leaseAll() (leases []*Lease) {
-	for _, gen := range s.generations.all() {
-		if lease, err := s.lease(gen); err == nil {
-			leases = append(leases, lease)
-		}
-	}
-	return leases
-}
-
 func (s *Syncer) openImage(gen cache.Generation, localPath string) (*generation, error) {
 	known, err := formatOptions{}.named(Format(gen.Format))
 	if err != nil || len(known) != 1 {
@@ -110,22 +100,7 @@ func (s *Syncer) env(key cache.Key, client *fetch.Client) *format.Env {
 	return &format.Env{
 		Cache: s.cache, Client: client, Log: s.opts.Log, Trouble: s.opts.OnTrouble, Shared: &s.generations.shared, Quota: s.bound.quota,
 		Choice:    container.Choice{Offset: s.opts.Offset, Partition: s.opts.Partition},
-		Completed: func() { s.generations.later(func() { s.markComplete(key) }) },
-	}
-}
-
-func (s *Syncer) markComplete(key cache.Key) {
-	if gen, ok := s.cache.State().Find(key); !ok || gen.Complete {
-		return
-	}
-	err := s.cache.Update(func(state *cache.State) {
-		if gen, ok := state.Find(key); ok {
-			gen.Complete = true
-			state.Put(gen)
-		}
-	})
-	if err != nil {
-		s.opts.Log.Warn(err.Error())
+		Completed: func() { s.generations.later(func() { s.generations.setComplete(key, true) }) },
 	}
 }
 
@@ -162,10 +137,17 @@ func (l *Lease) complete() bool {
 // Prefetch fetches what is missing at or below the paths, which are relative to the
 // root. With none it completes the image.
 func (l *Lease) Prefetch(ctx context.Context, paths ...string) error {
-	if err := l.fetch(ctx, paths); err != nil {
+	s := l.syncer
+	if err := l.fetch(ctx, paths); err != nil || s.bound.quota == nil {
 		return err
 	}
-	return l.syncer.notePrefetched(ctx, l.gen.Key, paths)
+	return s.exclusively(ctx, func() error {
+		if err := s.bound.keep(paths); err != nil || l.gen.Key == s.cache.State().Current {
+			return err
+		}
+		s.bound.stocked = "" // An update has come between.
+		return s.stockCurrent(ctx)
+	})
 }
 
 // Fill completes this version alone. Unlike [Lease.Prefetch], it does not make a bounded
@@ -174,13 +156,11 @@ func (l *Lease) Fill(ctx context.Context) error { return l.fetch(ctx, nil) }
 
 // fetch is Prefetch for this generation alone: later ones do not inherit the paths.
 func (l *Lease) fetch(ctx context.Context, paths []string) error {
-	if err := l.pinAndFetch(ctx, paths); err != nil {
-		return err
+	err := l.syncer.bound.prefetch(ctx, l.gen, paths)
+	if err == nil && l.complete() {
+		l.syncer.generations.setComplete(l.gen.Key, true)
 	}
-	if l.complete() {
-		l.syncer.markComplete(l.gen.Key)
-	}
-	return nil
+	return err
 }
 
 // Verification is the result of checking a stored image, in bytes.

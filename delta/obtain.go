@@ -61,6 +61,16 @@ func (u *update) obtain(ctx context.Context, o index.Offer, release format.Relea
 	return got, nil
 }
 
+// keyOf names the generation for a release. What was built without a signature, or
+// under another, is never taken for what this one vouches for.
+func (u *update) keyOf(o index.Offer, release format.Release) cache.Key {
+	id := release.ID + "\x00" + o.Head().Stamp.Signer
+	if epoch := u.state().Epoch; epoch > 0 {
+		id += fmt.Sprint("\x00", epoch)
+	}
+	return cache.KeyOf(o.Format.Name, release.Version, id)
+}
+
 // findKept opens the usable generation that already holds release, if there is one.
 func (u *update) findKept(o index.Offer, release format.Release) (*Lease, error) {
 	state, key := u.state(), u.keyOf(o, release)

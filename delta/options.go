@@ -9,6 +9,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/git"
+	"github.com/deltafs/deltafs/delta/internal/format/singleimage"
 	"github.com/deltafs/deltafs/delta/internal/index"
 	"github.com/deltafs/deltafs/fetch"
 )
@@ -65,8 +66,8 @@ type Options struct {
 	// others. A negative value means never.
 	WarnAge time.Duration
 	// Rebuild says when to build an image from the previous one and ranges, on a
-	// mirror with no deltas.
-	Rebuild Rebuild
+	// mirror with no deltas: "always", "never", or by cost, which is "auto" and the default.
+	Rebuild format.RebuildPolicy
 	Fetch   fetch.Options
 	// Resuming says that [Syncer.Resume] will follow, so that Open must remove nothing.
 	Resuming bool
@@ -76,16 +77,6 @@ type Options struct {
 	// moved on and a sync is due. It must not block.
 	OnTrouble func(err error, stale bool) `json:"-"`
 }
-
-// Rebuild is a value of [Options.Rebuild].
-type Rebuild = format.RebuildPolicy
-
-// The values of [Rebuild]. The default, RebuildAuto, decides by cost.
-const (
-	RebuildAuto   = format.RebuildAuto
-	RebuildAlways = format.RebuildAlways
-	RebuildNever  = format.RebuildNever
-)
 
 // KeyRefresh is a value of [Options.KeyRefresh]. A refresh takes the expiries, subkeys and
 // revocations that the keyring's keys have signed, and keeps them in the cache.
@@ -104,7 +95,7 @@ const defaultKeep = 2
 
 func (o *Options) complete() error {
 	o.Keep = cmp.Or(o.Keep, defaultKeep)
-	o.Rebuild = cmp.Or(o.Rebuild, RebuildAuto)
+	o.Rebuild = cmp.Or(o.Rebuild, format.RebuildAuto)
 	o.KeyRefresh = cmp.Or(o.KeyRefresh, RefreshFromMirror)
 	o.Log = orDiscard(o.Log)
 	if o.OnTrouble == nil {
@@ -123,7 +114,7 @@ func (o *Options) complete() error {
 		return fmt.Errorf("%w: --offset and --partition contradict each other", ErrOptions)
 	case o.Keyring != "" && o.NoVerify:
 		return fmt.Errorf("%w: --keyring and --no-verify contradict each other", ErrOptions)
-	case o.Rebuild != RebuildAuto && o.Rebuild != RebuildAlways && o.Rebuild != RebuildNever:
+	case o.Rebuild != format.RebuildAuto && o.Rebuild != format.RebuildAlways && o.Rebuild != format.RebuildNever:
 		return fmt.Errorf("%w: --rebuild must be auto, always or never, not %q", ErrOptions, o.Rebuild)
 	case o.KeyRefresh != RefreshFromMirror && o.KeyRefresh != RefreshByWKD && o.KeyRefresh != RefreshOff:
 		return fmt.Errorf("%w: --key-refresh must be mirror, wkd or off, not %q", ErrOptions, o.KeyRefresh)
@@ -131,30 +122,25 @@ func (o *Options) complete() error {
 	return nil
 }
 
-// formats returns those that the source may have.
+// formats returns those that the source may have. An option that only one takes chooses it.
 func (o *Options) formats() ([]format.Format, error) {
 	name := o.Format
-	if o.Ref != "" {
-		if name = cmp.Or(name, Git); name != Git {
-			return nil, fmt.Errorf("%w: --ref does not apply to the %s format", ErrOptions, name)
+	for _, option := range []struct {
+		flag, value string
+		format      Format
+		check       func(string) error
+	}{{"--ref", o.Ref, Git, git.CheckRef}, {"--match", o.Match, Checksums, singleimage.Checksums{}.CheckMatch}} {
+		if option.value == "" {
+			continue
 		}
-		if err := git.CheckRef(o.Ref); err != nil {
+		if name = cmp.Or(name, option.format); name != option.format {
+			return nil, fmt.Errorf("%w: %s does not apply to the %s format", ErrOptions, option.flag, name)
+		}
+		if err := option.check(option.value); err != nil {
 			return nil, fmt.Errorf("%w: %w", ErrOptions, err)
 		}
 	}
-	formats, err := formatOptions{ref: o.Ref}.named(name)
-	if err != nil || o.Match == "" {
-		return formats, err
-	}
-	for _, known := range formats {
-		if matcher, ok := known.(format.Matcher); ok {
-			if err := matcher.CheckMatch(o.Match); err != nil {
-				return nil, fmt.Errorf("%w: %w", ErrOptions, err)
-			}
-			return []format.Format{known}, nil
-		}
-	}
-	return nil, fmt.Errorf("%w: --match does not apply to the %s format", ErrOptions, name)
+	return formatOptions{ref: o.Ref}.named(name)
 }
 
 func (o *Options) origin() (*index.Origin, error) {

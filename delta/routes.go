@@ -35,33 +35,6 @@ func (u *update) build(ctx context.Context, o index.Offer, release format.Releas
 	return u.tryRoutes(ctx, o, release, gen)
 }
 
-// newJob returns a job with every generation here as a base, and what closes those.
-func (u *update) newJob(o index.Offer, release format.Release, key cache.Key, dir string) (*format.Job, func()) {
-	job := &format.Job{
-		Env: u.env(key, o.Client), Release: release, Dir: dir,
-		Lazy: u.lazy, AcceptUnchecked: u.opts.AcceptUnchecked, Rebuild: u.opts.Rebuild,
-	}
-	bases := u.leaseAll()
-	for _, base := range bases {
-		job.Bases = append(job.Bases, format.Base{Generation: base.gen.Generation, Image: base.gen.image})
-	}
-	return job, func() {
-		for _, base := range bases {
-			base.Close()
-		}
-	}
-}
-
-// sortedRoutes returns at least one route, the cheapest first.
-func sortedRoutes(ctx context.Context, o index.Offer, job *format.Job) ([]format.Route, error) {
-	routes, err := o.Routes(ctx, job)
-	if err == nil && len(routes) == 0 {
-		err = fmt.Errorf("%s offers no way to version %s", o.Client, job.Release.Version)
-	}
-	slices.SortStableFunc(routes, func(a, b format.Route) int { return cmp.Compare(a.Cost, b.Cost) })
-	return routes, err
-}
-
 // tryRoutes tries the routes to a release, cheapest first.
 func (u *update) tryRoutes(ctx context.Context, o index.Offer, release format.Release, gen cache.Generation) (*Lease, error) {
 	job, closeBases := u.newJob(o, release, gen.Key, u.cache.GenerationDir(gen.Key))
@@ -85,6 +58,33 @@ func (u *update) tryRoutes(ctx context.Context, o index.Offer, release format.Re
 		failure = err
 	}
 	return nil, failure
+}
+
+// newJob returns a job with every generation here as a base, and what closes those.
+func (u *update) newJob(o index.Offer, release format.Release, key cache.Key, dir string) (*format.Job, func()) {
+	job := &format.Job{
+		Env: u.env(key, o.Client), Release: release, Dir: dir,
+		Lazy: u.lazy, AcceptUnchecked: u.opts.AcceptUnchecked, Rebuild: u.opts.Rebuild,
+	}
+	bases := u.generations.acquireAll()
+	for _, base := range bases {
+		job.Bases = append(job.Bases, format.Base{Generation: base.Generation, Image: base.image})
+	}
+	return job, func() {
+		for _, base := range bases {
+			u.generations.release(base)
+		}
+	}
+}
+
+// sortedRoutes returns at least one route, the cheapest first.
+func sortedRoutes(ctx context.Context, o index.Offer, job *format.Job) ([]format.Route, error) {
+	routes, err := o.Routes(ctx, job)
+	if err == nil && len(routes) == 0 {
+		err = fmt.Errorf("%s offers no way to version %s", o.Client, job.Release.Version)
+	}
+	slices.SortStableFunc(routes, func(a, b format.Route) int { return cmp.Compare(a.Cost, b.Cost) })
+	return routes, err
 }
 
 func (u *update) take(ctx context.Context, route format.Route, job *format.Job, gen cache.Generation) (*Lease, error) {

@@ -2,7 +2,6 @@ package delta
 
 import (
 	"cmp"
-	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -195,27 +194,6 @@ func (u *update) dropUnoffered(state *cache.State, before cache.State, o index.O
 			state.Drop(gen.Key)
 		}
 	}
-}
-
-// carryPin takes a pinned cache over for another source, which must have the same repository.
-func (u *update) carryPin(ctx context.Context, pinned cache.Generation) error {
-	before := u.cache.State()
-	return u.eachOffer(ctx, u.mirrors, u.state(), checkUnexpired, func(o index.Offer) error {
-		release, err := releaseOf(o, pinned.Version)
-		switch {
-		case err == nil && release.ID == pinned.ID:
-			return u.moveTo(ctx, o, release, func(state *cache.State) { state.Pinned = true })
-		case err != nil && u.isRelated(before, o) && u.keys.VouchFor(pinned.Signer) == nil:
-			lease, err := u.lease(pinned)
-			if err != nil {
-				return err
-			}
-			defer lease.Close()
-			return u.commit(ctx, lease, nil, u.noting(o, func(*cache.State) {}))
-		}
-		return fmt.Errorf("the cache %s is pinned to version %s from %s, which %s does not offer; mount that source and unpin it, "+
-			"name it with --mirror if the two are one, or choose another --cache", u.cache.Dir(), pinned.Version, before.Source, o.Client)
-	})
 }
 
 // NoteMountPoints records where the current version is mounted, so that [Cached.MountPoints]

@@ -21,7 +21,6 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/index"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
-	"github.com/deltafs/deltafs/fetch"
 )
 
 // Syncer follows one repository. It is safe for concurrent use; updates run one at
@@ -34,7 +33,7 @@ type Syncer struct {
 	chooser     *index.Chooser
 	cache       *cache.Cache
 	generations *generations
-	bound       bound
+	bound       *bound
 	// updating is held by whatever changes the current version or the pin.
 	updating *semaphore.Weighted
 	// listing is what the last index that was read offers.
@@ -68,8 +67,9 @@ func Open(opts Options) (*Syncer, error) {
 		s.opts.Log.Warn(fmt.Sprintf("the image in %s is not adopted: %v", s.cache.Dir(), err))
 	}
 	s.generations = &generations{cache: s.cache, log: s.opts.Log, openImage: s.openImage, keepAllOpen: opts.CacheSize > 0}
+	s.bound = &bound{opts: &s.opts, cache: s.cache, generations: s.generations}
 	if err = s.generations.start(); err == nil {
-		err = s.startBound()
+		err = s.bound.start()
 	}
 	if err != nil {
 		return nil, errors.Join(err, s.Close())
@@ -98,17 +98,6 @@ func (s *Syncer) exclusively(ctx context.Context, work func() error) error {
 	}
 	defer leave()
 	return work()
-}
-
-// eachOffer passes the indexes that admit accepts to use, the newest first, until that succeeds.
-func (s *Syncer) eachOffer(ctx context.Context, mirrors *fetch.Client, state cache.State, admit, use func(index.Offer) error) error {
-	request := index.Request{Client: mirrors, State: state, Admit: admit, Overdue: s.CheckCurrent() != nil}
-	return s.chooser.Choose(ctx, request, func(o index.Offer) error {
-		if index.CheckNotBehind(state, o.Index) == nil {
-			s.listing.Store(&listing{o.Head().ID, o.Releases(), o.Keep, o.KeepFor})
-		}
-		return use(o)
-	})
 }
 
 // Status is what a syncer's cache remembers.

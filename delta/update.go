@@ -75,6 +75,26 @@ func (s *Syncer) sync(ctx context.Context, rewind bool) (Report, error) {
 	return report, nil
 }
 
+// update runs change while no other update runs, and reports the difference.
+func (s *Syncer) update(ctx context.Context, change func(*update) error) (report Report, err error) {
+	err = s.exclusively(ctx, func() error {
+		defer s.generations.collect()
+		var u *update
+		before, mirrors := s.cache.State(), s.origin.Client.Metered(nil)
+		err := s.bound.quota.RetryAfterEvicting(ctx, func() error {
+			u = s.newUpdate(mirrors)
+			return change(u)
+		})
+		if s.settleBound(ctx); err != nil {
+			return err
+		}
+		s.generations.dropLeftovers("")
+		report = u.report(before, s.cache.State())
+		return nil
+	})
+	return report, err
+}
+
 // followHead makes the newest index's current version the cache's.
 func (u *update) followHead(ctx context.Context) error {
 	u.foreign = u.identity.provenance(u.cache.State()) != OwnSource
@@ -88,17 +108,24 @@ func (u *update) followHead(ctx context.Context) error {
 	})
 }
 
-// keepPin sees to it that the pinned version can be served.
-func (u *update) keepPin(ctx context.Context) error {
-	state := u.cache.State()
-	pinned, _ := state.Find(state.Current)
-	if u.foreign {
-		return u.carryPin(ctx, pinned)
+// moveTo makes release current, building it if need be. The commit includes also.
+func (u *update) moveTo(ctx context.Context, o index.Offer, release format.Release, also func(*cache.State)) error {
+	got, err := u.obtain(ctx, o, release)
+	if err != nil {
+		return err
 	}
-	if err := u.pin(ctx, pinned.Version); err != nil {
-		return fmt.Errorf("the cache %s is pinned to a version that it cannot serve: %w", u.cache.Dir(), err)
+	defer got.Close()
+	if err = u.complete(ctx, got.Lease, !u.lazy && !o.Format.OnDemand); err == nil {
+		err = u.commit(ctx, got.Lease, o.Releases(), u.noting(o, func(state *cache.State) {
+			also(state)
+			state.Replace(got.replaces, got.record.Key)
+		}))
 	}
-	return nil
+	if err != nil && u.record.Route != "" {
+		u.failed[got.record.Key], u.lastFailure = err, err
+		u.generations.setLeftover(got.record.Key, !format.IsDiskFull(err))
+	}
+	return err
 }
 
 // update is one attempt to get a version: to make it current, or only to lease it.
@@ -129,82 +156,6 @@ func (s *Syncer) newUpdate(mirrors *fetch.Client) *update {
 	return &update{Syncer: s, mirrors: mirrors, failed: map[cache.Key]error{}, lazy: s.opts.Lazy, foreign: foreign}
 }
 
-// state returns the cache's state as this update sees it.
-func (u *update) state() cache.State { return u.stateFor(nil) }
-
-// stateFor is state for an index with the given head.
-func (u *update) stateFor(head *format.Head) cache.State {
-	state := u.cache.State()
-	if u.rewind || u.foreign && u.isOtherRepository(state, head) {
-		state.ForgetHistory()
-	} else if u.foreign {
-		state.Epoch++ // Its versions' names say nothing of this source's content.
-	}
-	return state
-}
-
-// checkFresh refuses an index that is behind or has expired.
-func (u *update) checkFresh(o index.Offer) error {
-	head := o.Head()
-	if err := index.CheckNotBehind(u.stateFor(&head), o.Index); err != nil {
-		return fmt.Errorf("%s: %w", o.Client, err)
-	}
-	if u.takesExpired {
-		return nil
-	}
-	return checkUnexpired(o)
-}
-
-func checkUnexpired(o index.Offer) error {
-	if err := index.CheckExpiry(o.Head().Stamp); err != nil {
-		return fmt.Errorf("%s: %w", o.Client, err)
-	}
-	return nil
-}
-
-// admit says why an offer's head is not to be followed.
-func (u *update) admit(o index.Offer) error {
-	if err := u.checkFresh(o); err != nil {
-		return err
-	}
-	state, head := u.state(), o.Head()
-	// That one mirror has only what is here must not hide that another's news failed.
-	if current, _ := state.Find(state.Current); current.Version == head.Version && current.ID == head.ID && u.lastFailure != nil {
-		return u.lastFailure
-	}
-	return u.failed[u.keyOf(o, head.Release)]
-}
-
-// keyOf names the generation for a release. What was built without a signature, or
-// under another, is never taken for what this one vouches for.
-func (u *update) keyOf(o index.Offer, release format.Release) cache.Key {
-	id := release.ID + "\x00" + o.Head().Stamp.Signer
-	if epoch := u.state().Epoch; epoch > 0 {
-		id += fmt.Sprint("\x00", epoch)
-	}
-	return cache.KeyOf(o.Format.Name, release.Version, id)
-}
-
-// update runs change while no other update runs, and reports the difference.
-func (s *Syncer) update(ctx context.Context, change func(*update) error) (report Report, err error) {
-	err = s.exclusively(ctx, func() error {
-		defer s.generations.collect()
-		var u *update
-		before, mirrors := s.cache.State(), s.origin.Client.Metered(nil)
-		err := s.bound.quota.RetryAfterEvicting(ctx, func() error {
-			u = s.newUpdate(mirrors)
-			return change(u)
-		})
-		if s.settleBound(ctx); err != nil {
-			return err
-		}
-		s.generations.dropLeftovers("")
-		report = u.report(before, s.cache.State())
-		return nil
-	})
-	return report, err
-}
-
 func (u *update) report(before, after cache.State) Report {
 	previous, _ := before.Find(before.Current)
 	current, _ := after.Find(after.Current)
@@ -225,39 +176,4 @@ func (u *update) counting(lease *Lease, work func() error) error {
 	before := lease.gen.client.Fetched()
 	defer func() { u.byImages += lease.gen.client.Fetched() - before }()
 	return work()
-}
-
-// moveTo makes release current, building it if need be. The commit includes also.
-func (u *update) moveTo(ctx context.Context, o index.Offer, release format.Release, also func(*cache.State)) error {
-	got, err := u.obtain(ctx, o, release)
-	if err != nil {
-		return err
-	}
-	defer got.Close()
-	if err = u.complete(ctx, got.Lease, !u.lazy && !o.Format.OnDemand); err == nil {
-		err = u.commit(ctx, got.Lease, o.Releases(), u.noting(o, func(state *cache.State) {
-			also(state)
-			state.Replace(got.replaces, got.record.Key)
-		}))
-	}
-	if err != nil && u.record.Route != "" {
-		u.failed[got.record.Key], u.lastFailure = err, err
-		u.generations.setLeftover(got.record.Key, !format.IsDiskFull(err))
-	}
-	return err
-}
-
-// noting adds to a change of the state where the offer came from.
-func (u *update) noting(o index.Offer, change func(*cache.State)) func(*cache.State) {
-	head := o.Head()
-	before := u.stateFor(&head)
-	return func(state *cache.State) {
-		state.History = before.History
-		if u.foreign {
-			u.dropUnoffered(state, before, o)
-		}
-		u.noteSource(state)
-		state.Mirror = o.Client.Supplier()
-		change(state)
-	}
 }

@@ -3,7 +3,6 @@ package delta
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -107,75 +106,10 @@ func (s *Syncer) Offered(ctx context.Context) ([]Version, error) {
 	return offered, err
 }
 
-// Pin makes a version current, fetching it if it is not kept, and has Sync leave it
-// so until [Syncer.Unpin]. The version is a name or an ID, or empty for the current one.
-func (s *Syncer) Pin(ctx context.Context, version string) (Report, error) {
-	return s.update(ctx, func(u *update) error {
-		u.undoable = true
-		return u.pin(ctx, version)
-	})
-}
-
-// Rollback pins the version before from: the previous one kept, or else the previous
-// one offered. The empty version means the current one.
-func (s *Syncer) Rollback(ctx context.Context, from string) (Report, error) {
-	return s.update(ctx, func(u *update) error {
-		u.undoable = true
-		current := cmp.Or(from, s.Status().Current.Version)
-		history := slices.DeleteFunc(s.cache.State().Generations, func(gen cache.Generation) bool { return gen.Extra })
-		version, ok := versionBefore(s.versionsOf(history), current)
-		if !ok {
-			offered, err := s.Offered(ctx)
-			if version, ok = versionBefore(offered, current); !ok {
-				return errors.Join(fmt.Errorf("no version before %s is kept or offered", current), err)
-			}
-		}
-		return u.pin(ctx, version)
-	})
-}
-
 func versionBefore(versions []Version, version string) (string, bool) {
 	i := slices.IndexFunc(versions, func(v Version) bool { return v.Version == version || v.ID == version })
 	if i <= 0 {
 		return "", false
 	}
 	return versions[i-1].Version, true
-}
-
-func (u *update) pin(ctx context.Context, version string) error {
-	stay := func(state *cache.State) { state.Pinned = true }
-	state := u.cache.State()
-	if gen, ok := u.find(state, state.ByPreference(), version); ok {
-		if lease, err := u.leaseIfSound(gen); err != nil {
-			return err
-		} else if lease != nil {
-			defer lease.Close()
-			if err := u.complete(ctx, lease, false); err != nil {
-				return err
-			}
-			return u.commit(ctx, lease, nil, stay)
-		}
-	}
-	if version == "" {
-		return fmt.Errorf("%s is %w", u.origin.Label, ErrNoVersion)
-	}
-	return u.eachOffer(ctx, u.mirrors, u.state(), checkUnexpired, func(o index.Offer) error {
-		release, err := releaseOf(o, version)
-		if err != nil {
-			return err
-		}
-		return u.moveTo(ctx, o, release, func(state *cache.State) {
-			// The index counts as seen, or an older one could undo the step after Unpin.
-			if stay(state); index.CheckNotBehind(*state, o.Index) == nil {
-				index.Follow(state, o.Head())
-			}
-		})
-	})
-}
-
-// Unpin lets the next Sync follow the mirror again.
-func (s *Syncer) Unpin(ctx context.Context) error {
-	return s.exclusively(ctx, func() error {
-		return s.cache.Update(func(state *cache.State) { state.Pinned = false })
-	})
 }

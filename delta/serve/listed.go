@@ -8,7 +8,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/delta/internal/format/dsync"
 	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
@@ -62,7 +62,7 @@ func ancestors(name string) func(yield func(dir, below string) bool) {
 
 func treeFiles(index string) []string {
 	list, _ := bounded.ReadFile(index, maxListSize)
-	names, _ := delta.ListedFiles(list) // Other files have that extension too.
+	names, _ := dsync.FilePaths(list) // Other files have that extension too.
 	return names
 }
 

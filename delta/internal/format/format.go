@@ -6,8 +6,8 @@
 // succeeds fills a generation's directory; [Format.Open] opens that; and the
 // syncer commits, switches and collects. A format never writes the cache's state.
 //
-// A format may also be an [Inspector], a [Differ], a [Matcher], an [Adopter] and a
-// publish.Publisher. Its index may be [Replicable].
+// A format may also be an [Inspector], a [Differ] and a publish.Publisher. Its index may
+// be [Replicable].
 package format
 
 import (
@@ -211,19 +211,6 @@ type FileImage interface {
 	Unverified() bool
 	// LocalFile returns the open file of an image that is read in place, or nil.
 	LocalFile() *os.File
-}
-
-// Matcher is a format that chooses among files by [Source.Match].
-type Matcher interface {
-	// CheckMatch says what is wrong with a pattern.
-	CheckMatch(pattern string) error
-}
-
-// Adopter is a format that takes over an image from another client's cache.
-type Adopter interface {
-	// Adopt makes dir a generation holding the image at path, by a hard link where
-	// it can, and returns the ID that an index would give the same bytes.
-	Adopt(dir, path string) (id string, err error)
 }
 
 // Orderer is an index whose versions are ordered by their names. A signed mount never

@@ -35,7 +35,6 @@ type Checksums struct{ opener }
 
 var (
 	_ publish.Publisher = Slicesync{}
-	_ format.Matcher    = Checksums{}
 
 	_, _ format.Inspector = Slicesync{}, Checksums{}
 )
@@ -57,7 +56,7 @@ func (Checksums) Describe() format.Descriptor {
 	return format.Descriptor{Name: checksumsName, IndexFiles: listNames, IDCoversImage: true}
 }
 
-// CheckMatch implements format.Matcher.
+// CheckMatch says what is wrong with a value of format.Source.Match.
 func (Checksums) CheckMatch(text string) error {
 	_, err := parsePattern(text)
 	return err

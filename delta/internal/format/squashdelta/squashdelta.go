@@ -29,7 +29,6 @@ type Format struct{}
 
 var _ interface {
 	format.Format
-	format.Adopter
 } = Format{}
 
 // Describe implements format.Format.
@@ -41,9 +40,6 @@ func (Format) Describe() format.Descriptor {
 func (Format) Open(env *format.Env, gen cache.Generation) (format.Image, error) {
 	return fileimage.Open(env, gen)
 }
-
-// Adopt implements format.Adopter.
-func (Format) Adopt(dir, path string) (string, error) { return fileimage.Adopt(dir, path) }
 
 // ReadIndex implements format.Format. A source that names a file is of this format
 // if the index beside it lists it as NAME-VERSION.sqfs.

@@ -110,48 +110,86 @@ func (l *Lease) Export(ctx context.Context, opts ExportOptions) error {
 			return err
 		}
 	}
-	warn := func(message string) { l.syncer.opts.Log.Warn(message) }
-	progress := func(done, total int64) { l.gen.client.ReportProgress("exporting", done, total) }
-	if opts.Kind == ExportDirectory {
-		err = exportDirectory(ctx, l.Snapshot(), out, warn, progress)
-	} else {
-		err = l.exportFile(ctx, opts, out, warn, progress)
-	}
-	if err != nil {
+	if err := (&export{l, opts, out}).write(ctx); err != nil {
 		return fmt.Errorf("writing %s: %w", opts.Path, err)
 	}
 	return nil
 }
 
-// exportFile leaves an archive or image of private files to its owner, unless it replaces
-// one that was shared with some users and not with all.
-func (l *Lease) exportFile(ctx context.Context, opts ExportOptions, out durable.Output, warn func(string), progress func(done, total int64)) error {
-	if mode := out.Access.Mode; mode&0o004 != 0 || !out.Exists && mode&0o040 != 0 {
-		if path, err := firstPrivate(ctx, l.Snapshot()); err != nil {
-			return err
-		} else if path != "" {
-			out.Access.Mode &^= 0o077
-			warn(fmt.Sprintf("only its owner can read %s, since not everybody may read %q in it", opts.Path, path))
-		}
-	}
-	file, err := out.Create()
+// export is one output being written.
+type export struct {
+	*Lease
+	opts ExportOptions
+	out  durable.Output
+}
+
+func (e *export) warn(message string) { e.syncer.opts.Log.Warn(message) }
+
+func (e *export) progress(done, total int64) { e.gen.client.ReportProgress("exporting", done, total) }
+
+// write makes the output in its work directory, where the next run finds what a killed one left.
+func (e *export) write(ctx context.Context) (err error) {
+	work, err := e.out.LockWorkDir()
 	if err != nil {
 		return err
 	}
-	defer file.Discard()
-	watched := &watchedFile{ctx: ctx, file: file, progress: progress}
-	if image, ok := l.gen.image.(*fileimage.Image); opts.Kind == ExportTar {
-		err = exportTar(ctx, l.Snapshot(), io.NewOffsetWriter(watched, 0), opts.Path, warn)
-	} else if ok && opts.Compression == "" && squashfs.HasMagic(image) {
-		_, err = io.Copy(io.NewOffsetWriter(watched, 0), io.NewSectionReader(image, 0, image.Size()))
-	} else {
-		kind, _ := squashfs.ParseCompression(opts.Compression)
-		_, err = squashfs.Write(ctx, watched, l.Snapshot(), squashfs.Options{Compression: kind, Warn: warn})
+	defer work.Close()
+	defer func() { err = cmp.Or(err, work.Clear()) }()
+	if err := work.Clear(); err != nil {
+		return err
 	}
-	if err := cmp.Or(err, ctx.Err()); err != nil {
-		return durable.UnderFinalName(err, opts.Path)
+	made := filepath.Join(work.Name(), "output")
+	if e.opts.Kind != ExportDirectory {
+		err = e.writeFile(ctx, made)
+	} else if err = e.writeDirectory(ctx, made); err == nil {
+		err = work.Sync()
 	}
-	return file.Commit()
+	if failure, ok := errors.AsType[*fs.PathError](err); ok && failure.Path == made {
+		return failure.Err
+	} else if err := cmp.Or(err, ctx.Err()); err != nil {
+		return err
+	}
+	return e.out.Take(made)
+}
+
+// writeFile leaves an archive or image of private files to its owner, unless it replaces
+// one that was shared with some users and not with all.
+func (e *export) writeFile(ctx context.Context, path string) error {
+	if mode := e.out.Access.Mode; mode&0o004 != 0 || !e.out.Exists && mode&0o040 != 0 {
+		if private, err := firstPrivate(ctx, e.Snapshot()); err != nil {
+			return err
+		} else if private != "" {
+			e.out.Access.Mode &^= 0o077
+			e.warn(fmt.Sprintf("only its owner can read %s, since not everybody may read %q in it", e.opts.Path, private))
+		}
+	}
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	if err := e.encode(ctx, &watchedFile{ctx, file, e.progress}); err != nil {
+		return err
+	}
+	return file.Sync()
+}
+
+func (e *export) encode(ctx context.Context, out io.WriterAt) error {
+	if e.opts.Kind == ExportTar {
+		kind, _ := tarCompression(e.opts.Path)
+		compressed, err := filecodec.NewWriter(io.NewOffsetWriter(out, 0), kind)
+		if err != nil {
+			return err
+		}
+		return cmp.Or(unpack.Tar(ctx, e.Snapshot(), compressed, e.warn), compressed.Close())
+	}
+	if image, ok := e.gen.image.(*fileimage.Image); ok && e.opts.Compression == "" && squashfs.HasMagic(image) {
+		_, err := io.Copy(io.NewOffsetWriter(out, 0), io.NewSectionReader(image, 0, image.Size()))
+		return err
+	}
+	kind, _ := squashfs.ParseCompression(e.opts.Compression)
+	_, err := squashfs.Write(ctx, out, e.Snapshot(), squashfs.Options{Compression: kind, Warn: e.warn})
+	return err
 }
 
 // watchedFile reports what is written to it, and fails once ctx is done.
@@ -182,44 +220,20 @@ func firstPrivate(ctx context.Context, tree snapshot.Snapshot) (found string, er
 	return "", err
 }
 
-func exportTar(ctx context.Context, tree snapshot.Snapshot, out io.Writer, name string, warn func(string)) error {
-	kind, _ := tarCompression(name)
-	compressed, err := filecodec.NewWriter(out, kind)
-	if err != nil {
+// writeDirectory gives the top the tree's access, but closed to those whom the umask or the
+// old directory shuts out.
+func (e *export) writeDirectory(ctx context.Context, path string) error {
+	if err := unpack.Directory(ctx, e.Snapshot(), path, e.warn, e.progress); err != nil {
 		return err
 	}
-	return cmp.Or(unpack.Tar(ctx, tree, compressed, warn), compressed.Close())
-}
-
-func exportDirectory(ctx context.Context, tree snapshot.Snapshot, out durable.Output, warn func(string), progress func(done, total int64)) (err error) {
-	work, err := out.LockWorkDir()
-	if err != nil {
-		return err
-	}
-	defer work.Close()
-	defer func() { err = cmp.Or(err, work.Clear()) }()
-	made := filepath.Join(work.Name(), "tree")
-	if err := work.Clear(); err != nil {
-		return err
-	}
-	if err := unpack.Directory(ctx, tree, made, warn, progress); err != nil {
-		return err
-	}
-	top, err := durable.AccessOf(made)
-	if err != nil {
-		return err
-	}
-	if !out.Exists || top.Plain()&0o055 != 0o055 {
-		// The top is the tree's, but closed to those whom the umask or the old directory shuts out.
+	top, err := durable.AccessOf(path)
+	if !e.out.Exists || top.Plain()&0o055 != 0o055 {
 		for _, class := range []uint32{0o070, 0o007} {
-			if out.Access.Plain()&class&0o055 == 0 {
+			if e.out.Access.Plain()&class&0o055 == 0 {
 				top.Mode &^= class
 			}
 		}
-		out.Access = top
+		e.out.Access = top
 	}
-	if err := cmp.Or(work.Sync(), ctx.Err()); err != nil {
-		return err
-	}
-	return out.Take(made)
+	return err
 }

@@ -25,9 +25,12 @@ var terminal display
 const minBarBytes = 256 << 10
 
 type display struct {
-	mu   sync.Mutex
-	bar  *progressbar.ProgressBar
-	name string
+	mu  sync.Mutex
+	bar *progressbar.ProgressBar
+	// name, done and total are what the bar showed last, at the time updated.
+	name        string
+	done, total int64
+	updated     time.Time
 }
 
 func (d *display) logger() *slog.Logger { return daemon.NewLogger(d.notice) }
@@ -56,15 +59,19 @@ func (d *display) progress(name string, done, total int64) {
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.bar == nil || d.name != name || d.bar.GetMax64() != total && total >= 0 {
+	// Transfers overlap, with each other and with a step as a whole. The first keeps the bar while it moves.
+	if d.bar != nil && d.name != name && d.done != d.total && time.Since(d.updated) < time.Second {
+		return
+	}
+	if d.bar == nil || d.name != name || d.total != total {
 		d.clearBar()
-		d.name = name
 		d.bar = progressbar.NewOptions64(total,
 			progressbar.OptionSetWriter(os.Stderr), progressbar.OptionSetDescription(textfile.Printable(name)),
 			progressbar.OptionShowBytes(true), progressbar.OptionShowCount(), progressbar.OptionSetWidth(15),
 			progressbar.OptionThrottle(100*time.Millisecond), progressbar.OptionClearOnFinish(),
 			progressbar.OptionSetSpinnerChangeInterval(0))
 	}
+	d.name, d.done, d.total, d.updated = name, done, total, time.Now()
 	_ = d.bar.Set64(done)
 }
 

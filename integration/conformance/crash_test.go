@@ -53,7 +53,7 @@ func (d disk) afterPowerCut(t *testing.T) disk {
 // steps and after the last. It checks the copy as the kill leaves it, and as a power cut
 // would. The short form takes one step, which the trial's name decides.
 func (c *trial) crashAtEachStep(dir string, start func(c *trial, dir string) *exec.Cmd, check func(c *trial, dir string)) {
-	steps := stepThrough(c, start(c, CopyOfDir(c, dir)), func(int) {})
+	steps := StepThrough(c, start(c, CopyOfDir(c, dir)), func(int) {})
 	if steps < 2 {
 		c.Fatalf("the command took %d steps", steps)
 	}
@@ -66,7 +66,7 @@ func (c *trial) crashAtEachStep(dir string, start func(c *trial, dir string) *ex
 		c.Run(fmt.Sprintf("step %d of %d", fatal, steps), func(t *testing.T) {
 			c, d := c.within(t), diskWith(t, dir)
 			cmd := start(c, d.data())
-			stepThrough(c, cmd, func(step int) {
+			StepThrough(c, cmd, func(step int) {
 				if step == fatal {
 					_ = cmd.Process.Kill()
 				}

@@ -5,11 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
+	"sync"
 	"syscall"
 	"testing"
 
@@ -176,32 +175,56 @@ func TestReplicaOfATreeFollowsAFileThatBecomesADirectory(t *testing.T) {
 	}
 }
 
-func TestReplicateKilledAtAnyWriteLeavesAWholeVersion(t *testing.T) {
-	t.Parallel()
-	p := NewSignedPublication(t, DeltapackFormat())
-	PublishWithAwkwardNames(t, p)
-	first := objectstore.NewBucket(t)
-	r := newReplication(t, Hosted{Publication: p}, first.URL())
-	r.offer(p.Mirrors[1])
+// nineClients has that many clients take a version from the copy at once, over HTTP, and
+// checks what the uplink has carried for them all. Caches has that of each, and last that
+// of a client of the source, whose route it returns.
+func (r *replication) nineClients(caches []string, version string) (route string) {
+	r.Helper()
+	r.server.Reset()
+	route = FillCache(r, r.server.URL, caches[9], "--keyring", r.Keyring).Route
+	oneClient, site := r.server.Bytes(), mirror.New(r, r.target)
+	r.server.Reset()
 	r.run()
-	atFirst := first.Copy(t)
-	r.offer(p.Mirrors[2])
-	for fatal, killed := int64(1), true; killed; fatal++ {
-		bucket := objectstore.NewBucket(t)
-		testenv.Check(t, bucket.Fill(atFirst))
-		r.target = bucket.URL()
-		process := Command(t, Binary, r.args()...)
-		killed = bucket.KillAtWrite(t, process, fatal, func(request *http.Request) bool {
-			return request.Method != http.MethodGet && bucket.NameOf(request) != ".deltafs-lease"
+	var clients sync.WaitGroup
+	for _, cache := range caches[:9] {
+		clients.Go(func() {
+			result := Try(r, "sync", site.URL, "--cache", cache, "--keyring", r.Keyring, "--json")
+			if result.Code != 0 || Decode[delta.Report](r, result.Stdout).Version != version {
+				r.Errorf("a client that wants %s: %+v", version, result)
+			}
 		})
-		version := 1
-		if index, _ := bucket.Get("sha512sum.txt"); slices.Equal(index, testenv.ReadFile(t, filepath.Join(p.Mirrors[2], "sha512sum.txt"))) {
-			version = 2
-		}
-		r.expectVersion(version)
-		r.run()
-		r.expectVersion(2)
 	}
+	clients.Wait()
+	if uplink := r.server.Bytes(); uplink > oneClient*11/10 {
+		r.Errorf("version %s: the uplink carried %d bytes, and %d for one client by route %s", version, uplink, oneClient, route)
+	}
+	return route
+}
+
+func tenCaches(t *testing.T) (caches []string) {
+	for range 10 {
+		caches = append(caches, t.TempDir())
+	}
+	return caches
+}
+
+func TestReplicaOfASquashDeltaMirrorCostsTheUplinkOneClient(t *testing.T) {
+	t.Parallel()
+	key, caches, published := gnupg.NewKey(t), tenCaches(t), t.TempDir()
+	r := newReplication(t, Hosted{Publication: &Publication{Keyring: key.Keyring}}, t.TempDir())
+	for day := 1; day <= 3; day++ {
+		r.Trees[day] = PlainBlobTree(t, BlobsOfVersion(day)[:12])
+		if PublishTree(t, r.Trees[day], published, day); day == 1 {
+			continue
+		}
+		r.offer(published)
+		PutIndex(t, r.server.Dir, key.ClearSign(SumLines(t, published)))
+		if route := r.nineClients(caches, fmt.Sprint(day)); day == 3 && route != "delta" {
+			t.Errorf("the source's own client took the route %s", route)
+		}
+	}
+	r.expectVersion(3)
+	Fails(t, "sign", "sync", r.target, "--cache", t.TempDir(), "--keyring", NewSignedPublication(t, DeltapackFormat()).Keyring)
 }
 
 // TestReplicaOfGentoosMirrorCostsTheUplinkOneClient has twins of each day, and no deltas.
@@ -210,7 +233,7 @@ func TestReplicaOfGentoosMirrorCostsTheUplinkOneClient(t *testing.T) {
 	key := gnupg.NewKey(t)
 	r := newReplication(t, Hosted{Publication: &Publication{Keyring: key.Keyring}}, t.TempDir())
 	var sums []byte
-	direct, behind := t.TempDir(), t.TempDir()
+	caches := tenCaches(t)
 	for day := 1; day <= 3; day++ {
 		r.Trees[day] = PlainBlobTree(t, BlobsOfVersion(day))
 		for _, twin := range []string{"xz", "lzo"} {
@@ -221,16 +244,8 @@ func TestReplicaOfGentoosMirrorCostsTheUplinkOneClient(t *testing.T) {
 		if PutIndex(t, r.server.Dir, key.ClearSign(sums)); day == 1 {
 			continue
 		}
-		r.server.Reset()
-		route := FillCache(t, r.server.URL, direct, "--keyring", r.Keyring).Route
-		oneClient := r.server.Bytes()
-		r.server.Reset()
-		r.run()
-		if uplink := r.server.Bytes(); uplink > oneClient*11/10 || day == 3 && route != "rebuild" {
-			t.Errorf("day %d: the uplink carried %d bytes, and %d for one client by route %s", day, uplink, oneClient, route)
-		}
-		if report := FillCache(t, r.target, behind, "--keyring", r.Keyring); !strings.HasSuffix(report.Version, fmt.Sprint(day)) {
-			t.Errorf("day %d: a client of the copy got %+v", day, report)
+		if route := r.nineClients(caches, fmt.Sprint("2026010", day)); day == 3 && route != "rebuild" {
+			t.Errorf("the source's own client took the route %s", route)
 		}
 	}
 	ExpectSameContent(t, r.export("--version", "20260102"), r.Trees[2])

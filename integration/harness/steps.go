@@ -1,4 +1,4 @@
-package conformance
+package harness
 
 import (
 	"os/exec"
@@ -32,9 +32,9 @@ type seccompAnswer struct {
 	flags uint32
 }
 
-// stepThrough runs our own child cmd, and calls before ahead of each of its diskSteps,
+// StepThrough runs our own child cmd, and calls before ahead of each of its diskSteps,
 // while that waits. So the binary needs no hooks. It returns the number of steps.
-func stepThrough(t testing.TB, cmd *exec.Cmd, before func(step int)) (steps int) {
+func StepThrough(t testing.TB, cmd *exec.Cmd, before func(step int)) (steps int) {
 	t.Helper()
 	started := make(chan error)
 	var listener int

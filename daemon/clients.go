@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/daemon/control"
+	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/base/rawpath"
 )
 
@@ -110,7 +111,8 @@ func (d *daemon) mayRefer(c *call) error {
 		return nil
 	}
 	// A repository has one place in the cache, whether or not it is named.
-	same := c.Name == d.config.Name || c.Name == d.versionOf(nil).Name || c.Name == "" && c.Dir == d.config.Dir
+	held, _ := delta.ListCache(d.config.Cache)
+	same := c.Name == d.config.Name || c.Name == d.versionOf(nil).Name || c.Name == "" && (c.Dir == d.config.Dir || len(held) == 1)
 	joining := c.Op == control.OpJoin
 	if !same || c.Choice != d.config.Choice() || joining != slices.ContainsFunc(d.allViews(), (*view).inPlace) ||
 		joining && (d.life.Err() != nil || !c.peer.SharesPIDs()) {

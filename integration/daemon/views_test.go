@@ -150,3 +150,17 @@ func TestOverlayOnAFixedMountOutlastsSwitchesBesideIt(t *testing.T) {
 	}
 	m.ExpectVersion("11")
 }
+
+func TestMountsShareARepositoryWhetherOrNotTheyNameIt(t *testing.T) {
+	t.Parallel()
+	site := t.TempDir()
+	PublishDeltapack(t, WriteTree(t, Files{"version": "1"}), site, 1)
+	for _, flags := range [][2][]string{{{"--version", "1"}, {"--name", "repo"}}, {{"--name", "repo"}, {"--version", "1"}}} {
+		first := MountSource(t, site, flags[0]...)
+		m := first.Beside()
+		m.Flags = flags[1]
+		if m.Start(); m.Read("version")+first.Read("version") != "11" || m.Status().PID != first.Status().PID {
+			t.Errorf("the mounts with %q do not share a daemon", flags)
+		}
+	}
+}

@@ -96,7 +96,11 @@ func chooseSlot(parent, name string) (string, error) {
 	unnamed := filepath.Join(parent, defaultSlot)
 	if name != "" {
 		state, _ := readState(unnamed)
-		if current, ok := state.Find(state.Current); ok && current.Name == name {
+		current, ok := state.Find(state.Current)
+		if !ok && len(state.Generations) > 0 { // Only fixed mounts have used it.
+			current = state.Generations[0]
+		}
+		if current.Name == name {
 			return unnamed, nil
 		}
 		return filepath.Join(parent, "name-"+url.PathEscape(name)), nil

@@ -21,10 +21,13 @@ import (
 // only reads, and learn nothing that the permissions of the tree deny them.
 type guest struct{ control.Peer }
 
+// The permissions, as a mode has them for others.
+const read, search snapshot.Mode = 4, 1
+
 // canRead reports whether g can list the root of tree through one of the mounts that show it.
 func (g guest) canRead(views []mounttable.Mount, tree snapshot.Snapshot) bool {
 	root, err := snapshot.PlainStat(tree, tree.Root())
-	return err == nil && g.may(control.Read|control.Search, root) &&
+	return err == nil && g.may(read|search, root) &&
 		slices.ContainsFunc(views, func(m mounttable.Mount) bool { return m.AllowOther && g.reaches(m.Dir) })
 }
 
@@ -34,7 +37,7 @@ func (g guest) reaches(dir string) bool {
 	for dir != "/" {
 		dir = filepath.Dir(dir)
 		var st unix.Stat_t
-		if unix.Stat(dir, &st) != nil || !g.May(control.Search, st.Mode, st.Uid, st.Gid) {
+		if unix.Stat(dir, &st) != nil || !g.may(search, snapshot.Attr{Mode: snapshot.Mode(st.Mode), UID: st.Uid, GID: st.Gid}) {
 			return false
 		}
 		if size, err := unix.Getxattr(dir, "system.posix_acl_access", nil); err == nil && size > 0 {
@@ -44,8 +47,15 @@ func (g guest) reaches(dir string) bool {
 	return true
 }
 
-func (g guest) may(want control.Access, attr snapshot.Attr) bool {
-	return g.May(want, uint32(attr.Mode), attr.UID, attr.GID)
+// may reports whether a file's mode, owner and group give g the wanted permissions.
+func (g guest) may(want snapshot.Mode, attr snapshot.Attr) bool {
+	switch {
+	case g.UID == attr.UID:
+		want <<= 6
+	case slices.Contains(g.Groups, attr.GID):
+		want <<= 3
+	}
+	return attr.Mode&want == want
 }
 
 // compare is [delta.Compare] without what g could not have found out.
@@ -75,7 +85,7 @@ var errClosedPath = errors.New("this user cannot list the directories above it i
 // reads reports whether tree has no content at path that is closed to g.
 func (g guest) reads(tree snapshot.Snapshot, path string) bool {
 	attr, found, err := g.stat(tree, path)
-	return err == nil && (!found || g.may(control.Read, attr))
+	return err == nil && (!found || g.may(read, attr))
 }
 
 // sees reports whether g could have found a change by comparing the two trees. That
@@ -88,7 +98,7 @@ func (g guest) sees(change snapshot.Change, old, next snapshot.Snapshot) bool {
 		return false
 	}
 	before.Mtime, before.Nlink, before.Sparse = after.Mtime, after.Nlink, after.Sparse
-	return !inOld || !inNext || before != after || g.may(control.Read, after)
+	return !inOld || !inNext || before != after || g.may(read, after)
 }
 
 // stat fails if g cannot list a directory above path.
@@ -101,7 +111,7 @@ func (g guest) stat(tree snapshot.Snapshot, path string) (attr snapshot.Attr, fo
 		if attr.Mode.Type() != snapshot.TypeDir {
 			return attr, false, nil
 		}
-		if !g.may(control.Read|control.Search, attr) {
+		if !g.may(read|search, attr) {
 			return attr, false, fs.ErrPermission
 		}
 		if node, err = tree.Lookup(node, name); errors.Is(err, fs.ErrNotExist) {

@@ -76,15 +76,15 @@ func TestGuestMustBeAbleToEnterTheMount(t *testing.T) {
 }
 
 func TestOneGuestCannotCrowdOutAnother(t *testing.T) {
-	var list guestList
+	list := allowance{each: maxCallsPerGuest, all: maxGuestCalls}
 	var leave func()
 	for range maxCallsPerGuest {
-		leave, _ = list.admit(1)
+		leave, _ = list.take(1)
 	}
-	_, beyond := list.admit(1)
-	_, another := list.admit(2)
+	_, beyond := list.take(1)
+	_, another := list.take(2)
 	leave()
-	if _, again := list.admit(1); beyond || !another || !again {
+	if _, again := list.take(1); beyond || !another || !again {
 		t.Errorf("admitted beyond the limit: %t; another user: %t; after a call ended: %t", beyond, another, again)
 	}
 }

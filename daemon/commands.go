@@ -20,7 +20,7 @@ func (d *daemon) perform(ctx context.Context, c *call) (result control.Result, e
 	switch c.Op {
 	case control.OpStatus:
 		return control.Result{Status: d.status(c)}, nil
-	case control.OpDiff, control.OpDiffFiles:
+	case control.OpDiff:
 		return result, d.diff(ctx, c)
 	case control.OpVersions:
 		return control.Result{Versions: d.versions(ctx, c)}, nil
@@ -53,9 +53,9 @@ func (d *daemon) move(ctx context.Context, c *call) (report delta.Report, err er
 	mounted := d.versionOf(c.view).Version
 	switch c.Op {
 	case control.OpSync:
-		return d.sync(ctx)
+		return d.sync(ctx, d.syncer.Sync)
 	case control.OpRewind:
-		return d.syncBy(ctx, d.syncer.Rewind)
+		return d.sync(ctx, d.syncer.Rewind)
 	case control.OpRollback:
 		return d.update(ctx, func(ctx context.Context) (delta.Report, error) { return d.syncer.Rollback(ctx, mounted) })
 	case control.OpPin:

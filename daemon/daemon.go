@@ -8,10 +8,12 @@ import (
 	"encoding/json"
 	"fmt"
 	"log/slog"
+	"math"
 	"strings"
 	"sync"
 	"time"
 
+	"github.com/deltafs/deltafs/daemon/control"
 	"github.com/deltafs/deltafs/daemon/host/memory"
 	"github.com/deltafs/deltafs/daemon/keeper"
 	"github.com/deltafs/deltafs/daemon/mountspec"
@@ -38,11 +40,10 @@ type daemon struct {
 	// and indexRead has the versions in use checked against the mirror's.
 	stale, switched, indexRead chan struct{}
 	// switching admits one switch of all views.
-	switching    sync.Mutex
-	guestFetches fetchLog
-	troubles     troubles
-	guests       guestList
-	localImages  localImages
+	switching                sync.Mutex
+	guestCalls, guestFetches allowance
+	troubles                 troubles
+	localImages              localImages
 	// life ends when the mounts are stopped, or have all ended.
 	life context.Context
 	// serving counts the mounts, and work all else that uses the syncer.
@@ -71,8 +72,8 @@ func Serve() error {
 
 func serve(k *keeper.Client) error {
 	resumeGC := tuneRuntime()
-	d := &daemon{keeper: k, events: newEvents(k.Report), stale: make(chan struct{}, 1), switched: make(chan struct{}, 1), indexRead: make(chan struct{}, 1)}
-	d.guestFetches.times = map[uint32][]time.Time{}
+	d := &daemon{keeper: k, events: &events{toKeeper: k.Report}, stale: make(chan struct{}, 1), switched: make(chan struct{}, 1), indexRead: make(chan struct{}, 1)}
+	d.guestCalls, d.guestFetches = allowance{each: maxCallsPerGuest, all: maxGuestCalls}, allowance{each: maxGuestFetchesPerHour, all: math.MaxInt}
 	d.log, d.localImages.keeper = NewLogger(d.events.notice), k
 	settings, wanted, err := settingsFor(k, d.log)
 	if err != nil {
@@ -89,14 +90,18 @@ func serve(k *keeper.Client) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	d.config, d.inherited, d.life = settings.Config, state, ctx
+	stopWatching := d.events.watch(func(event control.Reply) {
+		if event.Progress != nil { // A command waits behind the keeper, which gets the log anyway.
+			k.Report(event)
+		}
+	})
 	synced, err := d.start(ctx, wanted, resumeGC)
-	if err != nil {
+	if stopWatching(); err != nil {
 		if len(state.Mounts) == 0 && d.syncer != nil {
 			_ = d.syncer.Close()
 		}
 		return err
 	}
-	d.events.endStart()
 	k.Ready()
 	d.work.Go(func() { d.startBackground(ctx, synced) })
 	time.AfterFunc(shedAfter, memory.Shed)
@@ -140,7 +145,7 @@ func (d *daemon) start(ctx context.Context, wanted mountspec.Spec, resumeGC func
 		lease.Close()
 		return synced, nil
 	}
-	return synced, d.addView(ctx, wanted.View(), lease)
+	return synced, d.addView(ctx, wanted.View, lease)
 }
 
 func (d *daemon) startBackground(ctx context.Context, synced bool) {

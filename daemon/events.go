@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"log/slog"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -13,37 +14,25 @@ import (
 
 const progressSpacing = 100 * time.Millisecond
 
-// events passes the log and the progress of transfers to the keeper, and to the
-// commands that wait.
+// events passes the log to the keeper. The commands that wait get it too, and the progress
+// of transfers.
 type events struct {
 	toKeeper func(control.Reply)
 
 	mu           sync.Mutex
-	started      bool
-	watchers     map[*func(control.Reply)]struct{}
+	watchers     []*func(control.Reply)
 	lastProgress time.Time
-}
-
-func newEvents(toKeeper func(control.Reply)) *events {
-	return &events{toKeeper: toKeeper, watchers: map[*func(control.Reply)]struct{}{}}
-}
-
-// endStart ends the passing of progress to the keeper, for whom no command waits any more.
-func (e *events) endStart() {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.started = true
 }
 
 // watch has each event sent to watcher until stop is called.
 func (e *events) watch(watcher func(control.Reply)) (stop func()) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.watchers[&watcher] = struct{}{}
+	e.watchers = append(e.watchers, &watcher)
 	return func() {
 		e.mu.Lock()
 		defer e.mu.Unlock()
-		delete(e.watchers, &watcher)
+		e.watchers = slices.DeleteFunc(e.watchers, func(other *func(control.Reply)) bool { return other == &watcher })
 	}
 }
 
@@ -62,18 +51,14 @@ func (e *events) notice(n control.Notice) {
 func (e *events) progress(name string, done, total int64) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.started && len(e.watchers) == 0 || time.Since(e.lastProgress) < progressSpacing {
-		return
-	}
-	e.lastProgress = time.Now()
-	reply := control.Reply{Progress: &control.Progress{Name: name, Done: done, Total: total}}
-	if e.broadcast(reply); !e.started {
-		e.toKeeper(reply)
+	if len(e.watchers) > 0 && time.Since(e.lastProgress) >= progressSpacing {
+		e.lastProgress = time.Now()
+		e.broadcast(control.Reply{Progress: &control.Progress{Name: name, Done: done, Total: total}})
 	}
 }
 
 func (e *events) broadcast(reply control.Reply) {
-	for watcher := range e.watchers {
+	for _, watcher := range e.watchers {
 		(*watcher)(reply)
 	}
 }

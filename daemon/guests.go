@@ -24,6 +24,10 @@ const (
 	maxGuestCalls    = 64
 	maxGuestRequest  = 4 << 10
 	guestTimeout     = 10 * time.Minute
+
+	// These bound what is fetched for a guest's holds.
+	maxGuestFetch          = 100 << 20
+	maxGuestFetchesPerHour = 10
 )
 
 // errWithheld stands for an error whose text may name files that a guest cannot see.
@@ -32,36 +36,44 @@ var errWithheld = errors.New("something failed; only root and the user who mount
 // publicErrors name no file that the guest has not.
 var publicErrors = []error{delta.ErrNoVersion, delta.ErrTooLarge, delta.ErrNoPath, errClosedPath, errNothingBefore, errGuestFetches, programs.ErrTooMany, programs.ErrUnseen}
 
-// guestList counts the calls under way, by user.
-type guestList struct {
-	mu    sync.Mutex
-	calls map[uint32]int
-	total int
+var errGuestFetches = fmt.Errorf("an ordinary user may ask for only %d such versions in an hour", maxGuestFetchesPerHour)
+
+// allowance bounds how many of something each user has at once, and all together.
+type allowance struct {
+	each, all int
+
+	mu sync.Mutex
+	// takers has a user once for each that they have.
+	takers []uint32
 }
 
-func (l *guestList) admit(uid uint32) (leave func(), ok bool) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.calls[uid] == maxCallsPerGuest || l.total == maxGuestCalls {
+func (a *allowance) take(uid uint32) (giveBack func(), ok bool) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	others := slices.DeleteFunc(slices.Clone(a.takers), func(taker uint32) bool { return taker == uid })
+	if len(a.takers)-len(others) == a.each || len(a.takers) == a.all {
 		return nil, false
 	}
-	if l.calls == nil {
-		l.calls = map[uint32]int{}
-	}
-	l.calls[uid]++
-	l.total++
+	a.takers = append(a.takers, uid)
 	return func() {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		l.total--
-		if l.calls[uid]--; l.calls[uid] == 0 {
-			delete(l.calls, uid)
-		}
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		i := slices.Index(a.takers, uid)
+		a.takers = slices.Delete(a.takers, i, i+1)
 	}, true
 }
 
+func (d *daemon) fetchForGuest(ctx context.Context, c *call) (*delta.Lease, error) {
+	giveBack, ok := d.guestFetches.take(c.guest.UID)
+	if !ok {
+		return nil, fmt.Errorf("version %s is not in the cache, and %w", c.Version, errGuestFetches)
+	}
+	time.AfterFunc(time.Hour, giveBack)
+	return d.syncer.Fetch(ctx, c.Version, delta.FetchOptions{Limit: maxGuestFetch})
+}
+
 func (d *daemon) answerGuest(ctx context.Context, c *call, conn net.Conn) {
-	leave, ok := d.guests.admit(c.guest.UID)
+	leave, ok := d.guestCalls.take(c.guest.UID)
 	if !ok {
 		c.Finish(control.Result{}, errors.New("the daemon has too many requests from other users; try again"))
 		return

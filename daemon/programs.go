@@ -3,10 +3,8 @@ package daemon
 import (
 	"context"
 	"encoding/json"
-	"fmt"
+	"maps"
 	"slices"
-	"sync"
-	"time"
 
 	"github.com/deltafs/deltafs/daemon/control"
 	"github.com/deltafs/deltafs/daemon/mountspec"
@@ -16,9 +14,10 @@ import (
 )
 
 func (d *daemon) programOptions(v *view, inherited json.RawMessage) *engine.ProgramOptions {
+	inner := func(pid int) []string { return slices.Collect(maps.Values(v.entry.Inner(pid))) }
 	return &engine.ProgramOptions{
 		Rules: programs.Rules{None: slices.Contains(v.HoldPrograms, mountspec.HoldNone), Names: v.HoldPrograms},
-		Mount: programs.Mount{Device: v.entry.DeviceNumber(), Dir: v.entry.Dir, InnerMounts: v.entry.InnerPaths},
+		Mount: programs.Mount{Device: v.entry.DeviceNumber(), Dir: v.entry.Dir, InnerMounts: inner},
 		Memo:  inherited,
 		Remember: func(latest json.RawMessage) {
 			d.mu.Lock()
@@ -47,39 +46,6 @@ func (d *daemon) hold(ctx context.Context, c *call) error {
 		return err
 	}
 	return c.view.fs.HoldGeneration(holder, d.generationOf(lease))
-}
-
-// The limits on what a guest can have fetched for holds.
-const (
-	maxGuestFetch          = 100 << 20
-	maxGuestFetchesPerHour = 10
-)
-
-var errGuestFetches = fmt.Errorf("an ordinary user may ask for only %d such versions in an hour", maxGuestFetchesPerHour)
-
-func (d *daemon) fetchForGuest(ctx context.Context, c *call) (*delta.Lease, error) {
-	if !d.guestFetches.allow(c.guest.UID) {
-		return nil, fmt.Errorf("version %s is not in the cache, and %w", c.Version, errGuestFetches)
-	}
-	return d.syncer.Fetch(ctx, c.Version, delta.FetchOptions{Limit: maxGuestFetch})
-}
-
-// fetchLog has the times of each guest's fetches in the last hour.
-type fetchLog struct {
-	mu    sync.Mutex
-	times map[uint32][]time.Time
-}
-
-func (l *fetchLog) allow(uid uint32) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	recent := slices.DeleteFunc(l.times[uid], func(at time.Time) bool { return time.Since(at) > time.Hour })
-	allowed := len(recent) < maxGuestFetchesPerHour
-	if allowed {
-		recent = append(recent, time.Now())
-	}
-	l.times[uid] = recent
-	return allowed
 }
 
 // describeUses adds to a status who keeps which version. A guest is shown only their own programs.

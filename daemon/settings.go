@@ -56,7 +56,7 @@ func (s Settings) joinedBy(job *keeper.Job, state keeper.State) (Settings, mount
 	}
 	known := memoOf(state)
 	followed := slices.ContainsFunc(state.Mounts, func(m *keeper.Mount) bool { return !known.viewOf(m, s.Config).Fixed() && m.Entry.InPlace() })
-	follows := !joining.Config.View().Fixed()
+	follows := !joining.Config.Fixed()
 	if err = s.Config.Admit(joining.Config, followed && follows); follows && !followed {
 		s = joining
 	}

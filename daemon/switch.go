@@ -5,17 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"slices"
+	"os"
 
-	"github.com/deltafs/deltafs/daemon/host/mounttable"
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fusefs/engine"
 )
 
-// sync follows the mirror, and records how that went.
-func (d *daemon) sync(ctx context.Context) (delta.Report, error) { return d.syncBy(ctx, d.syncer.Sync) }
-
-func (d *daemon) syncBy(ctx context.Context, sync func(context.Context) (delta.Report, error)) (delta.Report, error) {
+// sync follows the mirror by [delta.Syncer.Sync] or its like, and records how that went.
+func (d *daemon) sync(ctx context.Context, sync func(context.Context) (delta.Report, error)) (delta.Report, error) {
 	report, err := d.update(ctx, sync)
 	if errors.Is(err, delta.ErrBehind) {
 		err = fmt.Errorf("%w; if it really went back, follow it with deltafs sync --allow-older", err)
@@ -120,7 +117,7 @@ func (d *daemon) switchToCurrent() error {
 }
 
 func (d *daemon) switchView(v *view, next *delta.Lease) error {
-	inner := v.entry.Inner()
+	inner := v.entry.Inner(os.Getpid())
 	err := v.fs.Switch(d.generationOf(next.Clone()))
 	d.reportDetached(v, inner)
 	if err != nil && !errors.Is(err, engine.ErrUnmounted) {
@@ -141,14 +138,14 @@ func (d *daemon) switchView(v *view, next *delta.Lease) error {
 
 // reportDetached names the mounts within the tree that a switch has cost. The kernel
 // detaches one whose name is invalidated, and offers no way to keep it.
-func (d *daemon) reportDetached(v *view, before []mounttable.Mount) {
+func (d *daemon) reportDetached(v *view, before map[string]string) {
 	if len(before) == 0 {
 		return
 	}
-	after := v.entry.Inner()
-	for _, inner := range before {
-		if !slices.ContainsFunc(after, func(left mounttable.Mount) bool { return left.ID == inner.ID }) {
-			d.log.Warn(fmt.Sprintf("the switch detached the mount on %s, since that path changed; mount it again", inner.Dir))
+	after := v.entry.Inner(os.Getpid())
+	for dir := range before {
+		if after[dir] == "" {
+			d.log.Warn(fmt.Sprintf("the switch detached the mount on %s, since that path changed; mount it again", dir))
 		}
 	}
 }

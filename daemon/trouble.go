@@ -1,17 +1,16 @@
 package daemon
 
 import (
-	"sync"
+	"sync/atomic"
 	"time"
 )
 
 // troubles remembers what went wrong last. Images report to it from under their own
-// locks, so nothing else is locked or awaited under mu.
+// locks, so it takes none.
 type troubles struct {
-	mu        sync.Mutex
-	lastError string
+	lastError atomic.Value
 	// lastMiss is when a mirror last lacked what a reader needed.
-	lastMiss time.Time
+	lastMiss atomic.Pointer[time.Time]
 }
 
 // set records the last error, or clears it, and reports whether that changed it.
@@ -20,30 +19,18 @@ func (t *troubles) set(err error) bool {
 	if err != nil {
 		text = err.Error()
 	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	changed := t.lastError != text
-	t.lastError = text
-	return changed
+	return t.lastError.Swap(text) != text
 }
 
 func (t *troubles) last() string {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.lastError
-}
-
-func (t *troubles) noteMiss() {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.lastMiss = time.Now()
+	text, _ := t.lastError.Load().(string)
+	return text
 }
 
 // missedLately reports whether a sync may be one that a reader's miss started.
 func (t *troubles) missedLately() bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return time.Since(t.lastMiss) < time.Minute
+	miss := t.lastMiss.Load()
+	return miss != nil && time.Since(*miss) < time.Minute
 }
 
 // trouble records why a reader failed. Repeats are logged once.
@@ -52,7 +39,7 @@ func (d *daemon) trouble(err error, stale bool) {
 		go d.log.Warn(err.Error())
 	}
 	if stale {
-		d.troubles.noteMiss()
+		d.troubles.lastMiss.Store(new(time.Now()))
 		signal(d.stale)
 	}
 }

@@ -59,7 +59,7 @@ func memoOf(state keeper.State) (m memo) {
 func (m memo) viewOf(kept *keeper.Mount, config mountspec.Spec) mountspec.View {
 	known, ok := m.Views[kept.Entry.Device]
 	if !ok || known.Dir == config.Dir && known.Version == config.Version {
-		return config.View()
+		return config.View
 	}
 	return known.View
 }

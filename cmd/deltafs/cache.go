@@ -18,6 +18,7 @@ import (
 	"github.com/deltafs/deltafs/daemon/mountspec"
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/base/abspath"
+	"github.com/deltafs/deltafs/internal/base/flagvalue"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
 
@@ -96,7 +97,7 @@ func cachePruneCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "only say what would be removed")
-	cmd.Flags().Var((*duration)(&unusedFor), "unused-for", "spare the caches that were synced within this `DURATION`, such as 30d")
+	cmd.Flags().Var((*flagvalue.Duration)(&unusedFor), "unused-for", "spare the caches that were synced within this `DURATION`, such as 30d")
 	return cmd
 }
 

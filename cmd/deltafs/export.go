@@ -27,8 +27,8 @@ A name that ends in .sqfs gives a SquashFS image. One that ends in .tar, .tar.gz
 		if opts, err = opts.Resolved(); err != nil {
 			return err
 		}
-		skipCache := from.spec.Cache == "" // A temporary one is not worth filling.
-		from.spec.Lazy = from.spec.Lazy || skipCache
+		skipCache := from.Cache == "" // A temporary one is not worth filling.
+		from.Lazy = from.Lazy || skipCache
 		var wrote delta.Version
 		err = from.open(args[0], func(m mounttable.Mount) error {
 			result, err := control.Call(m, control.Request{Op: control.OpExport, Export: opts, Version: version}, terminal.show)

@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/deltafs/deltafs/daemon"
+	"github.com/deltafs/deltafs/daemon/control"
 	"github.com/deltafs/deltafs/daemon/host/mounttable"
 	"github.com/deltafs/deltafs/daemon/mountspec"
 	"github.com/deltafs/deltafs/delta"
@@ -107,7 +108,7 @@ func remount(dir string, fake bool) error {
 		return err
 	}
 	terminal.logger().Warn("a remount reloads the settings in fstab and repos.conf, and changes nothing else; for other options, unmount " + dir + " first")
-	_, err = reload(m, "")
+	_, err = control.Call(m, control.Request{Op: control.OpReload}, terminal.show)
 	return err
 }
 

@@ -34,7 +34,7 @@ DIR, while the mount moves on for everybody else. Any user who can read the moun
 		if dir, err := os.Open(m.Dir); err == nil {
 			defer dir.Close()
 		}
-		if _, err := call(args[0], control.Request{Op: control.OpHold, Version: *version}); err != nil {
+		if _, err := control.Call(m, control.Request{Op: control.OpHold, Version: *version}, terminal.show); err != nil {
 			return err
 		}
 		// The daemon knows the command's descendants by their parents, so orphans come here.

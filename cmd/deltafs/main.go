@@ -144,13 +144,18 @@ func usageError(format string, args ...any) error {
 	return fmt.Errorf("%w: %s", delta.ErrOptions, fmt.Sprintf(format, args...))
 }
 
-// interruptible runs work with a context that the first SIGINT or SIGTERM ends, so
-// that it can clean up. A second signal ends the process.
+// untilInterrupted returns a context that the first SIGINT or SIGTERM ends, so that work can
+// clean up. A second signal ends the process.
+func untilInterrupted() (context.Context, func()) {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop)
+	return ctx, stop
+}
+
 func interruptible(work func(ctx context.Context, args []string) error) func(*cobra.Command, []string) error {
-	return func(cmd *cobra.Command, args []string) error {
-		ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
+	return func(_ *cobra.Command, args []string) error {
+		ctx, stop := untilInterrupted()
 		defer stop()
-		context.AfterFunc(ctx, stop)
 		return work(ctx, args)
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"os"
 	"slices"
 	"strconv"
@@ -21,7 +22,7 @@ import (
 func publishCommand() *cobra.Command {
 	var opts delta.PublishOptions
 	var asJSON bool
-	var from func() *delta.Options
+	var from source
 	cmd := &cobra.Command{
 		Use:   "publish SOURCE MIRROR --name NAME --version VERSION",
 		Short: "Add a version and its deltas to a mirror: a directory, or s3://BUCKET/PREFIX",
@@ -37,7 +38,9 @@ With --remove and no --into, leave SOURCE out.`,
 		RunE: interruptible(func(ctx context.Context, args []string) (err error) {
 			opts.Mirror, opts.Log, opts.Progress = args[len(args)-1], terminal.logger(), terminal.progress
 			if len(args) == 2 {
-				opts.Source, opts.From = args[0], from()
+				if opts.Source = args[0]; from.described() {
+					opts.From = new(from.SyncerOptions())
+				}
 			}
 			if opts.LatestTime, err = sourceDateEpoch(); err != nil {
 				return err
@@ -60,7 +63,7 @@ With --remove and no --into, leave SOURCE out.`,
 	flags.StringVar(&opts.Name, "name", "", "the repository's `NAME`")
 	flags.StringVar(&opts.Version, "version", "", "the new `VERSION`")
 	flags.StringVar(&opts.Description, "description", "", "`TEXT` about the version, where the format has room for it")
-	addFormatFlag(flags, &opts.Format)
+	mountspec.AddFormatFlag(flags, &opts.Format)
 	flags.StringVar(&opts.Compression, "compression", "", "the `CODEC`; for images lz4 (default), lzo, zstd, gzip or xz")
 	flags.StringArrayVar(&opts.SignKeys, "sign-key", nil, "sign with `KEY`: a secret key's file, or a key that gpg knows; repeat it to sign with several")
 	addDurationFlag(flags, &opts.ValidFor, "valid-for", "have clients refuse the index after this `DURATION`, such as 7d; 0 for never")
@@ -68,8 +71,7 @@ With --remove and no --into, leave SOURCE out.`,
 	addDurationFlag(flags, &opts.KeepFor, "keep-for", "also keep each version that was current within `DURATION` (14d for deltapack without --keep)")
 	addRuleFlag(flags, &opts.Rules, true, "exclude", "leave out what matches `PATTERN`, as in .gitignore; repeatable")
 	addRuleFlag(flags, &opts.Rules, false, "include", "dsync: publish what matches `PATTERN`, and read all patterns as dsync-flist does; repeatable")
-	addAcceptFlag(flags, &opts.Accept, "publish in spite of a refusal",
-		delta.RiskPrivate, delta.RiskShrink, delta.RiskLossy, delta.RiskNewName, delta.RiskForeignIndex)
+	addAcceptFlag(flags, &opts.Accept)
 	flags.BoolVar(&opts.DryRun, "dry-run", false, "only say what would be added, removed and refused")
 	flags.BoolVar(&asJSON, "json", false, "print the result as JSON")
 	flags.StringArrayVar(&opts.Profiles, "profile", nil, "add the start-up profile in `FILE`, for deltapack; repeatable")
@@ -78,35 +80,25 @@ With --remove and no --into, leave SOURCE out.`,
 	flags.BoolVar(&opts.Purge, "purge", false, "remove the older versions at once, with all that only they hold")
 	addDurationFlag(flags, &opts.Wait, "wait", "wait for another publisher for up to `DURATION` (10m with --into or --remove, else 0)")
 	flags.StringVar(&opts.FromVersion, "from-version", "", "take the version `V` of SOURCE, by its name or id")
-	from = addFromFlags(flags)
+	from.addFlags(flags, temporaryCacheUsage, "accept", "keep", "lazy", "cache-size", "mirror")
 	addRepoFlags(flags, &opts.Repo)
 	addListFlags(flags, &opts.List)
 	return cmd
 }
 
-// addFromFlags adds the flags of mount that say how SOURCE is read. from returns nil unless one is given.
-func addFromFlags(flags *pflag.FlagSet) (from func() *delta.Options) {
-	var spec mountspec.Spec
-	var added []*pflag.Flag
-	all := pflag.NewFlagSet("", pflag.ContinueOnError)
-	spec.AddSourceFlags(all)
-	all.Lookup("cache").Usage = "keep what is fetched from SOURCE in `DIR` (default: a temporary one)"
-	all.VisitAll(func(flag *pflag.Flag) {
-		switch flag.Name {
-		case "accept", "keep", "lazy", "cache-size", "mirror":
-			return
-		case "name", "format":
-			flag.Name, flag.Usage = "from-"+flag.Name, "of SOURCE: "+flag.Usage
+// addAcceptFlag adds --accept. Each use names one kind, or several with commas between them.
+func addAcceptFlag(flags *pflag.FlagSet, accepted *[]delta.Risk) {
+	kinds := []delta.Risk{delta.RiskPrivate, delta.RiskShrink, delta.RiskLossy, delta.RiskNewName, delta.RiskForeignIndex}
+	names := strings.ReplaceAll(strings.Trim(fmt.Sprint(kinds), "[]"), " ", ", ")
+	flags.Func("accept", "publish in spite of a refusal; `KIND` is "+names+"; repeatable", func(text string) error {
+		for kind := range strings.SplitSeq(text, ",") {
+			if !slices.Contains(kinds, delta.Risk(kind)) {
+				return fmt.Errorf("choose from %s", names)
+			}
+			*accepted = append(*accepted, delta.Risk(kind))
 		}
-		flags.AddFlag(flag)
-		added = append(added, flag)
+		return nil
 	})
-	return func() *delta.Options {
-		if !slices.ContainsFunc(added, func(flag *pflag.Flag) bool { return flag.Changed }) {
-			return nil
-		}
-		return new(spec.SyncerOptions())
-	}
 }
 
 // addDurationFlag leaves *value nil unless the flag is given.

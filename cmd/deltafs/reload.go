@@ -37,19 +37,17 @@ Programs that use the tree notice only a pause. If the new binary cannot take ov
 		if err != nil {
 			return err
 		}
-		started, err := reload(m, *program)
-		if err == nil {
-			reportReload(m, started)
-		}
-		return err
+		return reload(m, *program)
 	}
 	return cmd
 }
 
-// reload returns the path of the binary that has taken over.
-func reload(m mounttable.Mount, program string) (string, error) {
+func reload(m mounttable.Mount, program string) error {
 	result, err := control.Call(m, control.Request{Op: control.OpReload, Program: program}, terminal.show)
-	return result.Program, err
+	if err == nil {
+		say("%s is now served by %s", m.Dir, result.Program)
+	}
+	return err
 }
 
 func reloadAll(program string) (failure error) {
@@ -58,14 +56,10 @@ func reloadAll(program string) (failure error) {
 		if !(control.Peer{UID: uint32(os.Geteuid())}).Controls(m.Owner) {
 			continue
 		}
-		if started, err := reload(m, program); err != nil {
+		if err := reload(m, program); err != nil {
 			printError(err)
 			failure = exitStatus(exitFailure)
-		} else {
-			reportReload(m, started)
 		}
 	}
 	return failure
 }
-
-func reportReload(m mounttable.Mount, program string) { say("%s is now served by %s", m.Dir, program) }

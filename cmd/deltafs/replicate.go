@@ -4,12 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 
 	"github.com/deltafs/deltafs/daemon/mountspec"
 	"github.com/deltafs/deltafs/delta"
@@ -18,7 +16,7 @@ import (
 )
 
 func replicateCommand() *cobra.Command {
-	var source mountspec.Spec
+	var from source
 	var opts delta.ReplicateOptions
 	var interval time.Duration
 	var asJSON bool
@@ -28,41 +26,29 @@ func replicateCommand() *cobra.Command {
 		Long: `Copy the mirror SOURCE to MIRROR, which is a directory or s3://BUCKET/PREFIX, or
 bring that copy up to date. Its clients keep the publisher's key.`,
 		Args: cobra.ExactArgs(2),
-		RunE: interruptible(func(ctx context.Context, args []string) error {
-			source.Source, opts.Mirror = args[0], args[1]
-			syncer, err := openForReplica(source, opts.Mirror)
-			if err != nil {
+		RunE: func(_ *cobra.Command, args []string) (err error) {
+			if opts.Mirror, from.Keep = args[1], 1; from.Cache == "" {
+				from.Cache, err = mountspec.ReplicaCache(opts.Mirror)
+			}
+			opened := false
+			if err == nil {
+				err = from.withSyncer(args[0], func(ctx context.Context, syncer *delta.Syncer) error {
+					opened = true
+					return replicate(ctx, syncer, opts, interval, asJSON)
+				})
+			}
+			if !opened {
 				return printReplication(delta.ReplicateReport{}, err, asJSON)
 			}
-			return errors.Join(replicate(ctx, syncer, opts, interval, asJSON), syncer.Close())
-		}),
+			return err
+		},
 	}
-	sourceFlags := pflag.NewFlagSet("", pflag.ContinueOnError)
-	source.AddSourceFlags(sourceFlags)
-	sourceFlags.VisitAll(func(flag *pflag.Flag) {
-		if !slices.Contains([]string{"lazy", "accept", "keep", "cache-size", "max-age", "ref"}, flag.Name) {
-			cmd.Flags().AddFlag(flag)
-		}
-	})
+	from.addFlags(cmd.Flags(), "keep what is fetched in `DIR` (default: below /var/cache/deltafs or ~/.cache/deltafs)", "lazy", "accept", "keep", "cache-size", "max-age", "ref")
 	cmd.Flags().Var((*flagvalue.Duration)(&interval), "interval", "go on updating the copy, this often")
 	cmd.Flags().BoolVar(&opts.All, "all", false, "also copy the older images of a mirror that deltafs did not publish")
 	cmd.Flags().BoolVar(&opts.AllowOlder, allowOlderFlag, false, "follow a mirror that was rebuilt or went back to an older version, this once")
 	addJSONFlag(cmd, &asJSON)
 	return cmd
-}
-
-func openForReplica(source mountspec.Spec, mirror string) (_ *delta.Syncer, err error) {
-	if source.Keep = 1; source.Cache == "" {
-		if source.Cache, err = mountspec.ReplicaCache(mirror); err != nil {
-			return nil, err
-		}
-	}
-	if source, err = source.Resolved(); err != nil {
-		return nil, err
-	}
-	opts := source.SyncerOptions()
-	opts.Log, opts.Fetch.Progress = terminal.logger(), terminal.progress
-	return delta.Open(opts)
 }
 
 // replicate outlasts failures if there is an interval, and ends without one when it is interrupted.

@@ -26,10 +26,7 @@ func getCommand() *cobra.Command {
 		Short: "Update any file from a URL, fetching only the parts that are not here",
 		Args:  cobra.RangeArgs(1, 2),
 		RunE: interruptible(func(ctx context.Context, args []string) error {
-			opts.Source, opts.Log, opts.Fetch.Progress = args[0], terminal.logger(), terminal.progress
-			if len(args) > 1 {
-				opts.Path = args[1]
-			}
+			opts.Source, opts.Path, opts.Log, opts.Fetch.Progress = args[0], operand(args, 1), terminal.logger(), terminal.progress
 			report, err := delta.Get(ctx, opts)
 			if err != nil {
 				return err

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -15,50 +16,55 @@ import (
 	"github.com/deltafs/deltafs/fetch"
 )
 
-// mountOrSource is an operand that names a mount, or a source to read with no mount.
-type mountOrSource struct {
-	cmd   *cobra.Command
-	spec  mountspec.Spec
-	flags *pflag.FlagSet
+// source is what a command line says about a source that is read with no mount.
+type source struct {
+	mountspec.Spec
+	flags []*pflag.Flag
 }
 
-// newMountOrSource gives cmd the flags that describe a source.
-func newMountOrSource(cmd *cobra.Command) *mountOrSource {
-	o := &mountOrSource{cmd: cmd, flags: pflag.NewFlagSet("", pflag.ContinueOnError)}
-	o.spec.AddSourceFlags(o.flags)
-	o.flags.Lookup("cache").Usage = "keep what is fetched from a SOURCE in `DIR` (default: a temporary one)"
-	cmd.Flags().AddFlagSet(o.flags)
-	return o
+const temporaryCacheUsage = "keep what is fetched from a SOURCE in `DIR` (default: a temporary one)"
+
+// newMountOrSource is for a command whose operand may name either.
+func newMountOrSource(cmd *cobra.Command) *source {
+	s := new(source)
+	s.addFlags(cmd.Flags(), temporaryCacheUsage)
+	return s
 }
 
-// open calls one of the two. A flag that describes a source makes the operand one.
-func (o *mountOrSource) open(operand string, ofMount func(mounttable.Mount) error, ofSource func(context.Context, *delta.Syncer) error) error {
-	described := !fetch.IsPath(operand)
-	o.flags.VisitAll(func(flag *pflag.Flag) { described = described || flag.Changed })
-	var notMounted error
-	if !described {
-		m, err := mounttable.Reach(operand)
-		if err == nil {
-			return ofMount(m)
+// addFlags adds those of mount's flags that describe a source, except the omitted. One whose
+// name the command has taken starts with "from-".
+func (s *source) addFlags(flags *pflag.FlagSet, cacheUsage string, omitted ...string) {
+	all := pflag.NewFlagSet("", pflag.ContinueOnError)
+	s.AddSourceFlags(all)
+	all.Lookup("cache").Usage = cacheUsage
+	all.VisitAll(func(flag *pflag.Flag) {
+		if slices.Contains(omitted, flag.Name) {
+			return
 		}
-		notMounted = err
-	}
-	o.spec.Source = operand
-	err := interruptible(func(ctx context.Context, _ []string) error { return o.useSyncer(ctx, ofSource) })(o.cmd, nil)
-	if notMounted != nil && errors.Is(err, fetch.ErrNotFound) {
-		return fmt.Errorf("%w, and %w", notMounted, err)
-	}
-	return err
+		if flags.Lookup(flag.Name) != nil {
+			flag.Name, flag.Usage = "from-"+flag.Name, "of SOURCE: "+flag.Usage
+		}
+		flags.AddFlag(flag)
+		s.flags = append(s.flags, flag)
+	})
 }
 
-func (o *mountOrSource) useSyncer(ctx context.Context, use func(context.Context, *delta.Syncer) error) (err error) {
-	if o.spec.Cache == "" {
-		if o.spec.Cache, err = delta.TemporaryCache(); err != nil {
+// described reports whether any of its flags was given.
+func (s *source) described() bool {
+	return slices.ContainsFunc(s.flags, func(flag *pflag.Flag) bool { return flag.Changed })
+}
+
+// withSyncer calls use with a syncer for location. The default cache is a temporary one.
+func (s *source) withSyncer(location string, use func(context.Context, *delta.Syncer) error) (err error) {
+	ctx, stop := untilInterrupted()
+	defer stop()
+	if s.Source = location; s.Cache == "" {
+		if s.Cache, err = delta.TemporaryCache(); err != nil {
 			return err
 		}
-		defer os.RemoveAll(o.spec.Cache)
+		defer os.RemoveAll(s.Cache)
 	}
-	spec, err := o.spec.Resolved()
+	spec, err := s.Resolved()
 	if err != nil {
 		return err
 	}
@@ -69,4 +75,20 @@ func (o *mountOrSource) useSyncer(ctx context.Context, use func(context.Context,
 		return err
 	}
 	return errors.Join(use(ctx, syncer), syncer.Close())
+}
+
+// open calls one of the two. A flag that describes a source makes the operand one.
+func (s *source) open(operand string, ofMount func(mounttable.Mount) error, ofSource func(context.Context, *delta.Syncer) error) error {
+	if !fetch.IsPath(operand) || s.described() {
+		return s.withSyncer(operand, ofSource)
+	}
+	m, notMounted := mounttable.Reach(operand)
+	if notMounted == nil {
+		return ofMount(m)
+	}
+	err := s.withSyncer(operand, ofSource)
+	if errors.Is(err, fetch.ErrNotFound) {
+		return fmt.Errorf("%w, and %w", notMounted, err)
+	}
+	return err
 }

@@ -6,15 +6,12 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 
 	"github.com/deltafs/deltafs/daemon/control"
 	"github.com/deltafs/deltafs/daemon/host/mounttable"
-	"github.com/deltafs/deltafs/daemon/mountspec"
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/textfile"
@@ -33,7 +30,7 @@ func call(dir string, request control.Request) (control.Result, error) {
 const allowOlderFlag = "allow-older"
 
 func syncCommand() *cobra.Command {
-	var config mountspec.Spec
+	var from source
 	var asJSON, allowOlder, dryRun bool
 	cmd := &cobra.Command{
 		Use:   "sync DIR | SOURCE --cache DIR",
@@ -43,19 +40,12 @@ With --cache, fill that cache from SOURCE with no mount. The flags that describe
 source apply only then.`,
 		Args: cobra.ExactArgs(1),
 	}
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if config.Cache != "" {
-			config.Source = args[0]
-			return interruptible(func(ctx context.Context, _ []string) error {
-				report, err := syncCache(ctx, config, allowOlder, dryRun)
-				return printOutcome(report, err, asJSON)
-			})(cmd, args)
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		if from.Cache != "" {
+			report, err := syncCache(from, args[0], allowOlder, dryRun)
+			return printOutcome(report, err, asJSON)
 		}
-		misplaced := !fetch.IsPath(args[0])
-		cmd.Flags().Visit(func(flag *pflag.Flag) {
-			misplaced = misplaced || !slices.Contains([]string{"json", "dry-run", allowOlderFlag}, flag.Name)
-		})
-		if misplaced {
+		if !fetch.IsPath(args[0]) || from.described() {
 			err := usageError("a mount syncs with the options it was mounted with; to fill a cache from a source, give --cache")
 			return printOutcome(delta.Report{}, err, asJSON)
 		}
@@ -67,8 +57,7 @@ source apply only then.`,
 		}
 		return updateMount(args[0], request, asJSON)
 	}
-	config.AddSourceFlags(cmd.Flags())
-	cmd.Flags().Lookup("cache").Usage = "fill the cache in `DIR`"
+	from.addFlags(cmd.Flags(), "fill the cache in `DIR`")
 	cmd.Flags().BoolVar(&allowOlder, allowOlderFlag, false, "follow a mirror that was rebuilt or went back to an older version, this once")
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "say which version it would take, by which route and for about how many bytes")
 	addJSONFlag(cmd, &asJSON)
@@ -79,11 +68,11 @@ func addJSONFlag(cmd *cobra.Command, asJSON *bool) {
 	cmd.Flags().BoolVar(asJSON, "json", false, "print JSON")
 }
 
-func syncCache(ctx context.Context, config mountspec.Spec, allowOlder, dryRun bool) (report delta.Report, err error) {
-	if _, err := os.Stat(config.Cache); dryRun && errors.Is(err, fs.ErrNotExist) {
-		config.Cache = "" // A temporary one is as empty.
+func syncCache(from source, location string, allowOlder, dryRun bool) (report delta.Report, err error) {
+	if _, err := os.Stat(from.Cache); dryRun && errors.Is(err, fs.ErrNotExist) {
+		from.Cache = "" // A temporary one is as empty.
 	}
-	err = (&mountOrSource{spec: config}).useSyncer(ctx, func(ctx context.Context, syncer *delta.Syncer) (err error) {
+	err = from.withSyncer(location, func(ctx context.Context, syncer *delta.Syncer) (err error) {
 		switch {
 		case dryRun:
 			report, err = syncer.DryRun(ctx, allowOlder)

@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/deltafs/deltafs/daemon/mountspec"
 	"github.com/deltafs/deltafs/delta"
 )
 
@@ -29,7 +30,7 @@ func deltaMakeCommand() *cobra.Command {
 	addRepoFlags(cmd.Flags(), &files.Repo)
 	allowOutputDir(cmd, "deltarepo: in place of OUT, write to `DIR`/OLDID-NEWID", &files.Repo.NameByID)
 	allowListDataTypes(cmd)
-	addFormatFlag(cmd.Flags(), &files.Format)
+	mountspec.AddFormatFlag(cmd.Flags(), &files.Format)
 	return cmd
 }
 
@@ -45,7 +46,7 @@ func deltaApplyCommand() *cobra.Command {
 		}),
 	}
 	allowOutputDir(cmd, "deltarepo: the same as giving `DIR` for OUT", new(bool))
-	addFormatFlag(cmd.Flags(), &files.Format)
+	mountspec.AddFormatFlag(cmd.Flags(), &files.Format)
 	return cmd
 }
 
@@ -60,7 +61,7 @@ func inspectCommand() *cobra.Command {
 			return delta.Inspect(ctx, os.Stdout, opts)
 		}),
 	}
-	addFormatFlag(cmd.Flags(), &opts.Format)
+	mountspec.AddFormatFlag(cmd.Flags(), &opts.Format)
 	cmd.Flags().StringVar(&opts.Against, "check", "", "compare `DIR` with the dsync list, and fail if they differ")
 	return cmd
 }

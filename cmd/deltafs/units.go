@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/deltafs/deltafs/daemon/host/units"
+	"github.com/deltafs/deltafs/internal/base/flagvalue"
 )
 
 func unitsCommand() *cobra.Command {
@@ -28,7 +29,7 @@ That is a .mount unit, unless --automount or --service asks for another kind.`,
 	automount := flags.Bool("automount", false, "add an .automount unit, which mounts on first access")
 	service := flags.Bool("service", false, "write a service, which is restarted if it fails")
 	output := flags.String("output", "", "write the units into `DIR`")
-	idle := duration(10 * time.Minute)
+	idle := flagvalue.Duration(10 * time.Minute)
 	flags.Var(&idle, "idle-timeout", "unmount an automount that is idle for this long; 0 never does")
 	cmd.MarkFlagsMutuallyExclusive("automount", "service")
 	cmd.RunE = func(_ *cobra.Command, args []string) error {

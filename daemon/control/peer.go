@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net"
 	"os"
-	"slices"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -60,24 +59,4 @@ func (p Peer) SharesPIDs() bool {
 	own, _ := os.Readlink("/proc/self/ns/pid")
 	theirs, err := os.Readlink(fmt.Sprintf("/proc/%d/ns/pid", p.PID))
 	return err == nil && own == theirs
-}
-
-// Access is a set of the permission bits of one class of users.
-type Access uint32
-
-// The kinds of [Access].
-const (
-	Read   Access = 4
-	Search Access = 1
-)
-
-// May reports whether a file's mode, owner and group give p the wanted access.
-func (p Peer) May(want Access, mode, uid, gid uint32) bool {
-	switch {
-	case p.UID == uid:
-		mode >>= 6
-	case slices.Contains(p.Groups, gid):
-		mode >>= 3
-	}
-	return Access(mode)&want == want
 }

@@ -84,23 +84,28 @@ func (k *keeper) reload(client *link, path string) {
 		client.close()
 		return
 	}
-	k.reporter.watch(answer.SendEvent)
-	var s *server
 	var err error
-	if setup.Program, err = openProgram(setup.Installed); err == nil {
-		if s, setup.Settings, err = k.prepare(setup, ToReload, nil); err != nil {
-			_ = setup.Program.Close()
-		}
-	}
-	if err != nil {
-		k.reporter.watch(nil)
+	if setup.Program, err = openProgram(setup.Installed); err != nil {
 		finish(err)
 		return
 	}
+	k.replaceServer(&change{finish: finish}, setup, ToReload, answer.SendEvent)
+}
+
+// replaceServer begins a change to another setup. The server stays if a new one cannot prepare.
+func (k *keeper) replaceServer(c *change, setup Setup, purpose Purpose, watch func(control.Reply)) {
+	k.reporter.watch(watch)
+	s, settings, err := k.prepare(setup, purpose, c.job)
+	if k.change, c.previous = c, k.state.Setup; err != nil {
+		k.endChange(setup, err)
+		return
+	}
 	k.endServer()
-	k.change = &change{previous: k.state.Setup, finish: finish}
+	setup.Settings = settings
 	k.state.Setup, k.state.Rest = setup, 0
-	k.state.Reloads++
+	if purpose == ToReload {
+		k.state.Reloads++
+	}
 	k.install(s)
 }
 

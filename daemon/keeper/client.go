@@ -1,7 +1,6 @@
 package keeper
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -11,7 +10,6 @@ import (
 	"runtime"
 	"slices"
 	"sync"
-	"syscall"
 
 	"golang.org/x/sys/unix"
 
@@ -174,11 +172,11 @@ func (c *Client) Fail(err error) {
 // Report passes on a line of the log, or progress.
 func (c *Client) Report(event control.Reply) { c.send(message{Kind: kindEvent, Reply: &event}) }
 
-// Keep leaves a file for this server's successors, until [Client.Drop] names it.
-func (c *Client) Keep(name string, file syscall.Conn) error {
-	kept, err := duplicate(file)
+// Keep leaves a regular file for this server's successors, until [Client.Drop] names it.
+func (c *Client) Keep(name string, file *os.File) error {
+	copied, err := unix.FcntlInt(file.Fd(), unix.F_DUPFD_CLOEXEC, 0)
 	if err == nil {
-		c.keep(name, kept)
+		c.keep(name, &File{File: os.NewFile(uintptr(copied), name)})
 	}
 	return err
 }
@@ -211,26 +209,11 @@ func (c *Client) Ended(m *Mount) {
 }
 
 // Refer has the keeper answer a request for a reload, a yield or a join.
-func (c *Client) Refer(request control.Request, client syscall.Conn) error {
-	kinds := map[control.Op]kind{control.OpReload: kindReload, control.OpYield: kindYield, control.OpJoin: kindJoin}
-	m := message{Kind: kinds[request.Op], Name: request.Program}
-	var err error
-	if m.File, err = duplicate(client); err != nil {
+func (c *Client) Refer(request control.Request, client *net.UnixConn) error {
+	file, err := client.File()
+	if err != nil {
 		return err
 	}
-	defer m.File.Close()
-	return c.link.send(m)
-}
-
-func duplicate(file syscall.Conn) (*File, error) {
-	raw, err := file.SyscallConn()
-	if err != nil {
-		return nil, err
-	}
-	var copied int
-	controlErr := raw.Control(func(fd uintptr) { copied, err = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
-	if err = cmp.Or(controlErr, err); err != nil {
-		return nil, err
-	}
-	return &File{File: os.NewFile(uintptr(copied), "kept")}, nil
+	defer file.Close()
+	return c.link.send(message{Kind: kind(request.Op), Name: request.Program, File: &File{File: file}})
 }

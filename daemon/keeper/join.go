@@ -120,12 +120,6 @@ func (k *keeper) admit(client *link) {
 		report(control.Reply{Result: new(control.Result{}.WithError(err))})
 		client.close()
 	}
-	setup := k.state.Setup
-	var s *server
-	if s, setup.Settings, err = k.prepare(setup, ToJoin, request.Job); err != nil {
-		finish(err)
-		return
-	}
 	go func(messages chan<- message) {
 		defer close(messages)
 		if m, err := client.expect(kindMounted); err == nil {
@@ -133,11 +127,7 @@ func (k *keeper) admit(client *link) {
 			client.awaitHangUp()
 		}
 	}(j.messages)
-	k.endServer()
-	k.reporter.watch(report)
-	k.change = &change{job: request.Job, joiner: j, previous: k.state.Setup, finish: finish}
-	k.state.Setup, k.state.Rest = setup, 0
-	k.install(s)
+	k.replaceServer(&change{job: request.Job, joiner: j, finish: finish}, k.state.Setup, ToJoin, report)
 }
 
 // joinerMessages returns nil unless a command is joining.

@@ -4,10 +4,8 @@ import (
 	"errors"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"slices"
-	"strings"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/daemon/control"
 	"github.com/deltafs/deltafs/daemon/host/mounttable"
@@ -104,25 +102,16 @@ func (k *keeper) dropMounts(matches func(*Mount) bool) {
 		if !matches(m) {
 			return false
 		}
-		for _, listener := range m.Listeners {
-			removeSocketFile(listener)
+		listeners, _ := m.Listen()
+		for _, listener := range listeners {
+			if name := listener.Addr().String(); filepath.IsAbs(name) {
+				_ = os.Remove(name)
+			}
+			_ = listener.Close()
 		}
 		closeAll(m.Listeners)
 		k.connections[m.Entry.Device].Close()
 		delete(k.connections, m.Entry.Device)
 		return true
-	})
-}
-
-func removeSocketFile(listener *File) {
-	raw, err := listener.SyscallConn()
-	if err != nil {
-		return
-	}
-	_ = raw.Control(func(fd uintptr) {
-		name, _ := unix.Getsockname(int(fd))
-		if address, ok := name.(*unix.SockaddrUnix); ok && strings.HasPrefix(address.Name, "/") {
-			_ = os.Remove(address.Name)
-		}
 	})
 }

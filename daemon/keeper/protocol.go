@@ -112,18 +112,18 @@ const (
 	kindReady    kind = "ready"
 	kindUpdating kind = "updating"
 	kindUpdated  kind = "updated"
-	kindEvent    kind = "event"  // Reply: a line of the log, progress, or why it gives up.
-	kindKeep     kind = "keep"   // Name, File. With no file, the name is dropped.
-	kindMemo     kind = "memo"   // Data.
-	kindEnded    kind = "ended"  // Name: the device of a mount that the kernel has ended.
-	kindReload   kind = "reload" // File: a client. Name: a program, if not the installed one.
-	kindYield    kind = "yield"  // File: a client, which is another keeper.
+	kindEvent    kind = "event"                // Reply: a line of the log, progress, or why it gives up.
+	kindKeep     kind = "keep"                 // Name, File. With no file, the name is dropped.
+	kindMemo     kind = "memo"                 // Data.
+	kindEnded    kind = "ended"                // Name: the device of a mount that the kernel has ended.
+	kindReload        = kind(control.OpReload) // File: a client. Name: a program, if not the installed one.
+	kindYield         = kind(control.OpYield)  // File: a client, which is another keeper.
 )
 
 // kindJoin brings a keeper a server's client, as File. The keeper then sends it to that
 // client, which returns it with a Job. Events follow, and a kindMount that the client
 // answers with kindMounted.
-const kindJoin kind = "join"
+const kindJoin = kind(control.OpJoin)
 
 // kindStop asks a keeper to stop, and tells a server that it has.
 const kindStop kind = "stop"

@@ -69,7 +69,7 @@ func (s *Spec) chooseAmong(caches []delta.Cached, named string, fstab []mounttab
 		return slices.ContainsFunc(mountPointsOf(c), func(dir string) bool { return dir != s.Dir && isPresent(dir) })
 	}
 	canShare := func(c delta.Cached) bool {
-		return s.View().Fixed() && isOwn(c) && c.Keyring == s.Keyring && c.Selector == s.Selector()
+		return s.Fixed() && isOwn(c) && c.Keyring == s.Keyring && c.Selector == s.Selector()
 	}
 	rules := []func(delta.Cached) bool{
 		// A fixed mount never moves, so it can go with any mount of its source.
@@ -90,7 +90,7 @@ func (s *Spec) chooseAmong(caches []delta.Cached, named string, fstab []mounttab
 			return inFstab && c.Pinned && len(c.MountPoints) == 0 && c.Keyring == s.Keyring && !hasLine(c.Source, "") && !c.InUse()
 		},
 	}
-	if s.fromPortage() && !s.View().Fixed() {
+	if s.fromPortage() && !s.Fixed() {
 		// Portage's tree must not move with another mount, so it takes no other's cache.
 		rules = []func(delta.Cached) bool{
 			func(c delta.Cached) bool { return isNamed(c) && (c.Pinned || isOwn(c)) },

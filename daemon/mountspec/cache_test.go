@@ -54,7 +54,7 @@ func TestReloadPutsNoOtherRepositoryInAListsCache(t *testing.T) {
 
 func TestSharingIgnoresNoCacheSize(t *testing.T) {
 	spec := func(version string, size int64) Spec {
-		return Spec{Options: delta.Options{Source: "http://127.0.0.1/tree", CacheSize: size}, Version: version}
+		return Spec{Options: delta.Options{Source: "http://127.0.0.1/tree", CacheSize: size}, View: View{Version: version}}
 	}
 	for i, c := range []struct {
 		first, second Spec

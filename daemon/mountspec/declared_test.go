@@ -32,7 +32,7 @@ func newPlace(t *testing.T) place {
 // mount chooses and fills a cache as a mount does, and returns it.
 func (p place) mount(source, dir string, inFstab, pin bool) string {
 	p.t.Helper()
-	s := Spec{Options: delta.Options{Source: p.url + "/" + source, NoVerify: true}, Dir: dir}
+	s := Spec{Options: delta.Options{Source: p.url + "/" + source, NoVerify: true}, View: View{Dir: dir}}
 	var fstab []mounttable.Entry
 	if inFstab {
 		fstab = append(fstab, mounttable.Entry{Source: s.Source, Dir: dir})
@@ -71,7 +71,7 @@ func TestPinThatRecordsNoMountPointFollowsOnlyFstab(t *testing.T) {
 
 func TestPinClaimsNoDirectoryOfAFixedMount(t *testing.T) {
 	pinned := delta.Cached{Cache: "/caches/a", Pinned: true, MountPoints: []string{t.TempDir()}, Retained: map[string]string{"/mnt/fixed": "1"}}
-	s := Spec{Options: delta.Options{Source: "/srv/b"}, Dir: "/mnt/fixed"}
+	s := Spec{Options: delta.Options{Source: "/srv/b"}, View: View{Dir: "/mnt/fixed"}}
 	if got := s.chooseAmong([]delta.Cached{pinned}, "/caches/b", nil); got != "/caches/b" {
 		t.Errorf("the cache is %s", got)
 	}

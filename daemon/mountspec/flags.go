@@ -51,6 +51,9 @@ func AddAccessFlags(flags *pflag.FlagSet, o *fetch.Options) {
 	flagvalue.MarkSecret(flags, "client-key", "password-file", "token-file")
 }
 
+// mountTimeFlags are those that a reload cannot change.
+var mountTimeFlags = []string{"cache", "name", "offset", "partition", "version", "allow-other", "noexec"}
+
 // flags sets s to the defaults, and returns the flags of a mount, which change it.
 func (s *Spec) flags() *pflag.FlagSet {
 	flags := pflag.NewFlagSet("", pflag.ContinueOnError)

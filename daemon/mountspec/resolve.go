@@ -58,7 +58,7 @@ func ThisHost(log *slog.Logger) Host {
 // overrides repos.conf.
 func (h Host) Resolve(r Recipe) (Spec, error) {
 	s, cacheGiven, err := h.resolveAlone(r)
-	if err == nil && s.View().Fixed() && !cacheGiven {
+	if err == nil && s.Fixed() && !cacheGiven {
 		h.shareWithLocation(&s)
 	}
 	return s, err

@@ -20,9 +20,11 @@ import (
 
 // Spec describes a mount. It passes as JSON from one server to the next, which may be a
 // later binary, so its fields keep their names.
+//
+// The mounts that follow one cache must agree on all that says how to sync: see [Spec.Admit].
 type Spec struct {
 	delta.Options
-	Dir string
+	View
 	// Label is set when Portage's configuration gave the source and its mirrors. It stands
 	// for them in the mount table.
 	Label string
@@ -32,16 +34,6 @@ type Spec struct {
 	Env map[string]string
 	// Interval is the time between background syncs; zero means none.
 	Interval time.Duration
-	// OnSwitch is a shell command to run after each switch.
-	OnSwitch string
-	// Version, if set, is the name or id of the version that the mount stays on.
-	Version string
-	// HoldPrograms names the programs that keep their version, or is [HoldNone].
-	HoldPrograms []string
-	AllowOther   bool
-	NoExec       bool
-	// Generic has the options of mount(8) that concern the kernel or the init system.
-	Generic []string
 }
 
 // SyncerOptions returns the part of s that concerns syncing.
@@ -63,24 +55,23 @@ func (s Spec) resolved(fstab []mounttable.Entry) (Spec, error) {
 
 // KeepingMountOf returns s with those settings of old that only a new mount can change.
 func (s Spec) KeepingMountOf(old Spec, log *slog.Logger) Spec {
-	stays := func(differs bool, what string) {
-		if differs {
-			log.Warn(fmt.Sprintf("%s until %s is mounted again", what, old.Dir))
-		}
-	}
+	stays := func(what string) { log.Warn(fmt.Sprintf("%s until %s is mounted again", what, old.Dir)) }
 	oldQuery, _ := selection(old.Source)
 	if query, _ := selection(s.Source); query != oldQuery {
-		stays(true, "the source's query chooses another repository, so the source stays as it is")
+		stays("the source's query chooses another repository, so the source stays as it is")
 		s.Source, s.Mirrors = old.Source, old.Mirrors
 	}
-	stays(s.Cache != old.Cache, "the cache stays in "+old.Cache)
-	stays(s.AllowOther != old.AllowOther || s.NoExec != old.NoExec, "allow_other and noexec stay as they are")
-	stays(s.Choice() != old.Choice(), "the offset and the partition stay as they are")
-	stays(s.Name != old.Name, "the repository's name stays as it is")
-	stays(s.Version != old.Version, "--version stays as it is")
-	s.Name, s.Offset, s.Partition, s.Version = old.Name, old.Offset, old.Partition, old.Version
-	s.Dir, s.Cache, s.AllowOther, s.NoExec, s.Generic = old.Dir, old.Cache, old.AllowOther, old.NoExec, old.Generic
-	return s
+	var before, after Spec
+	flagsBefore, flags := before.flags(), after.flags()
+	before, after = old, s
+	for _, name := range mountTimeFlags {
+		if value, flag := flagsBefore.Lookup(name).Value.String(), flags.Lookup(name); flag.Value.String() != value {
+			stays(fmt.Sprintf("--%s stays as it is, %q,", name, value))
+			_ = flag.Value.Set(value) // The flag has printed it.
+		}
+	}
+	after.Dir, after.Generic = old.Dir, old.Generic
+	return after
 }
 
 // Choice says which filesystem of an image is served. The kernel knows files by their

@@ -34,12 +34,18 @@ func (s *Spec) completeHoldPrograms(portageLocation bool) error {
 
 // View has the settings in which the mounts of one repository may differ.
 type View struct {
-	Dir, OnSwitch, Version string
-	HoldPrograms           []string
+	Dir string
+	// OnSwitch is a shell command to run after each switch.
+	OnSwitch string
+	// Version, if set, is the name or id of the version that the mount stays on.
+	Version string
+	// HoldPrograms names the programs that keep their version, or is [HoldNone].
+	HoldPrograms []string
+	AllowOther   bool
+	NoExec       bool
+	// Generic has the options of mount(8) that concern the kernel or the init system.
+	Generic []string
 }
-
-// View returns those of s.
-func (s Spec) View() View { return View{s.Dir, s.OnSwitch, s.Version, s.HoldPrograms} }
 
 // Fixed reports whether the mount stays on one version.
 func (v View) Fixed() bool { return v.Version != "" }
@@ -68,14 +74,15 @@ func (s Spec) Admit(other Spec, bothFollow bool) error {
 // in force is that of s, unless other follows the mirror.
 func (s Spec) losesBound(other Spec) bool {
 	ignored := other
-	if !other.View().Fixed() {
+	if !other.Fixed() {
 		ignored = s
 	}
-	return ignored.View().Fixed() && ignored.CacheSize != 0 && s.CacheSize != other.CacheSize
+	return ignored.Fixed() && ignored.CacheSize != 0 && s.CacheSize != other.CacheSize
 }
 
 // syncing returns the settings that concern every view.
 func (s Spec) syncing() Spec {
 	s.Source, s.Alias, s.Mirrors, s.Name, s.Keyring, s.Cache, s.Format = "", "", nil, "", "", "", ""
-	return Spec{Options: s.Options, Prefetch: s.Prefetch, Interval: s.Interval}
+	s.View, s.Label, s.Env = View{}, "", nil
+	return s
 }

@@ -74,7 +74,7 @@ func TestReloadReadsFstabAndTheKeyringAfresh(t *testing.T) {
 	m.Run("mount %s -o on-switch='touch /mnt/switched'", dir)
 	second := mirror.New(t, m.Server.Dir)
 	line(second.URL+"/snapshots/squashfs", "interval=0,noexec,keyring="+m.Keyring)
-	m.Exits(0, "noexec stay as they are", "deltafs reload %s", dir)
+	m.Exits(0, "--noexec stays as it is", "deltafs reload %s", dir)
 	if s := m.Status(dir); !strings.HasPrefix(s.Source, second.URL) || !s.NextSync.IsZero() {
 		t.Errorf("after a reload: %+v", s)
 	}

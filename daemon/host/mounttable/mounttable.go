@@ -3,6 +3,7 @@
 package mounttable
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"os"
@@ -38,7 +39,7 @@ type Mount struct {
 	// ID stays the same when the mount is moved.
 	ID string
 
-	fsType, parent string
+	fsType string
 	// root is the path, within the filesystem, that shows on Dir.
 	root string
 }
@@ -107,37 +108,26 @@ func (m Mount) Binds() []Mount {
 	return slices.DeleteFunc(table, func(other Mount) bool { return other.Device != m.Device || other.ID == m.ID })
 }
 
-// Inner returns the mounts that sit on files and directories within m's filesystem.
-func (m Mount) Inner() []Mount {
-	table, _ := read()
-	return slices.DeleteFunc(slices.Clone(table), func(inner Mount) bool {
-		return !slices.ContainsFunc(table, func(outer Mount) bool {
-			return outer.Device == m.Device && outer.ID == inner.parent && outer.Dir != inner.Dir
-		})
-	})
-}
-
-// InnerPaths returns where mounts sit within m's filesystem, as paths from its root, in the
-// mount namespace of a process.
-func (m Mount) InnerPaths(pid int) (paths []string) {
-	file, err := os.Open(fmt.Sprintf("/proc/%d/mountinfo", pid))
-	if err != nil {
-		return nil
-	}
-	defer file.Close()
-	table, _ := mountinfo.GetMountsFromReader(file, nil)
+// Inner returns the mount points within m's filesystem, in the mount namespace of a process.
+// Each has its path from the filesystem's root.
+func (m Mount) Inner(pid int) map[string]string {
+	text, _ := os.ReadFile(fmt.Sprintf("/proc/%d/mountinfo", pid))
+	table, _ := mountinfo.GetMountsFromReader(bytes.NewReader(text), nil)
+	paths := map[string]string{}
 	for _, outer := range table {
-		if fmt.Sprintf("%d:%d", outer.Major, outer.Minor) != m.Device {
+		if deviceOf(outer) != m.Device {
 			continue
 		}
 		for _, inner := range table {
 			if outer.ID == inner.Parent && outer.Mountpoint != inner.Mountpoint {
-				paths = append(paths, path.Join(".", outer.Root, strings.TrimPrefix(inner.Mountpoint, outer.Mountpoint)))
+				paths[inner.Mountpoint] = path.Join(".", outer.Root, strings.TrimPrefix(inner.Mountpoint, outer.Mountpoint))
 			}
 		}
 	}
 	return paths
 }
+
+func deviceOf(line *mountinfo.Info) string { return fmt.Sprintf("%d:%d", line.Major, line.Minor) }
 
 func uppermost(dir string) (Mount, error) {
 	table, err := read()
@@ -157,10 +147,7 @@ func read() ([]Mount, error) {
 	table, err := mountinfo.GetMounts(nil)
 	mounts := make([]Mount, len(table))
 	for i, line := range table {
-		m := Mount{
-			Dir: line.Mountpoint, Source: line.Source, Device: fmt.Sprintf("%d:%d", line.Major, line.Minor),
-			ID: strconv.Itoa(line.ID), parent: strconv.Itoa(line.Parent), fsType: line.FSType, root: line.Root,
-		}
+		m := Mount{Dir: line.Mountpoint, Source: line.Source, Device: deviceOf(line), ID: strconv.Itoa(line.ID), fsType: line.FSType, root: line.Root}
 		for option := range strings.SplitSeq(line.VFSOptions, ",") {
 			m.AllowOther = m.AllowOther || option == "allow_other"
 			if owner, ok := strings.CutPrefix(option, "user_id="); ok {

@@ -115,32 +115,24 @@ func (c *Cache[K, V]) settle(e *entry[K, V]) {
 // Peek returns the value of key if it is loaded, and counts as a use of it. It is not
 // for a cache that recycles.
 func (c *Cache[K, V]) Peek(key K) (value V, found bool) {
-	e := c.useIfLoaded(key)
-	if e == nil {
-		return value, false
-	}
-	return e.value, true
+	c.BorrowIfLoaded(key, func(loaded V) { value, found = loaded, true })
+	return value, found
 }
 
 // BorrowIfLoaded calls read with the value of key, unless that would need a load.
 func (c *Cache[K, V]) BorrowIfLoaded(key K, read func(V)) {
-	if e := c.useIfLoaded(key); e != nil {
-		read(e.value)
-		c.release(e)
-	}
-}
-
-func (c *Cache[K, V]) useIfLoaded(key K) *entry[K, V] {
 	c.mu.Lock()
-	defer c.mu.Unlock()
 	e, ok := c.entries[key]
 	if !ok || e.next == nil {
-		return nil
+		c.mu.Unlock()
+		return
 	}
 	c.unlink(e)
 	c.link(e)
 	e.users.Add(1)
-	return e
+	c.mu.Unlock()
+	read(e.value)
+	c.release(e)
 }
 
 // Contains reports whether key is cached or being loaded.

@@ -17,7 +17,7 @@ func (o PublishOptions) describeSource(request *publish.Request) {
 	if o.From != nil {
 		from = *o.From
 	}
-	from.Source, from.Log = o.Source, o.Log
+	from.Source, from.Log, from.Fetch.Progress = o.Source, o.Log, o.Progress
 	own := o.Source != "" && labelOf(o.Source) == labelOf(o.Mirror)
 	if own {
 		if from.Name == "" {
@@ -31,8 +31,17 @@ func (o PublishOptions) describeSource(request *publish.Request) {
 		request.Source, request.SourceIsMirror = fetch.Redact(request.Source), true
 	}
 	request.SourceIsMirror = request.SourceIsMirror || o.From != nil || o.FromVersion != ""
-	request.FetchSource = func(ctx context.Context) (*publish.Fetched, error) {
-		return fetchVersion(ctx, from, o.FromVersion, nil, own)
+	request.FetchSource = func(ctx context.Context) (_ *publish.Fetched, err error) {
+		var keys []byte
+		// A publisher's own keys vouch for its bucket, and one without keys builds on no signed index.
+		if own && !fetch.IsPath(o.Source) && from.Keyring == "" && from.Cache == "" && !from.NoVerify {
+			if from.NoVerify = request.Signer == nil; !from.NoVerify {
+				if keys, err = request.Signer.KeyFile(nil); err != nil {
+					return nil, err
+				}
+			}
+		}
+		return fetchVersion(ctx, from, o.FromVersion, keys, own)
 	}
 	request.FetchCurrent = func(ctx context.Context, format string, keys []byte) (*publish.Fetched, error) {
 		return fetchVersion(ctx, Options{Source: o.Mirror, Name: o.Name, Format: Format(format), Log: o.Log}, "", keys, true)

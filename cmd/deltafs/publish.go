@@ -45,6 +45,7 @@ With --remove and no --into, leave SOURCE out.`,
 			if opts.LatestTime, err = sourceDateEpoch(); err != nil {
 				return err
 			}
+			limitGarbage()
 			result, err := delta.Publish(ctx, opts)
 			opts.Name, opts.Version = cmp.Or(opts.Name, result.Name), cmp.Or(opts.Version, result.Version)
 			switch _, refused := errors.AsType[delta.RefusedError](err); {

@@ -36,66 +36,70 @@ func OpenFiltered(dir string, keep Filter) (*Tree, error) {
 		return nil, fmt.Errorf("%q is not a directory", dir)
 	}
 	s := scanner{
-		tree: &Tree{keepsCtime: map[uint64]bool{}, atRest: true}, keep: keep, prefix: strings.TrimSuffix(root, "/") + "/",
-		linked: map[identity]snapshot.Node{}, buffer: make([]byte, 32<<10), started: started,
+		tree: &Tree{dirs: make([]directory, 1), sparse: map[snapshot.Node]int64{}, atRest: true},
+		keep: keep, prefix: strings.TrimSuffix(root, "/") + "/", buffer: make([]byte, 32<<10), started: started,
+		linked: map[identity]snapshot.Node{}, classes: map[class]uint32{}, keepsCtime: map[uint64]bool{},
 	}
-	if _, err := s.add("", root, &st); err != nil {
+	err = s.add(0, root, &st)
+	s.tree.dirs[0].text = root
+	// Scanning a directory appends those in it, so this reaches every level.
+	for i := 0; err == nil && i < len(s.pending); i++ {
+		err = s.scanDirectory(s.tree.node(s.pending[i]))
+	}
+	if err != nil {
 		return nil, err
-	}
-	// Scanning a directory appends its children, so this reaches every level.
-	for i := 0; i < len(s.tree.nodes); i++ {
-		if s.tree.nodes[i].attr.Mode.Type() != snapshot.TypeDir {
-			continue
-		}
-		if err := s.scanDirectory(i); err != nil {
-			return nil, err
-		}
 	}
 	return s.tree, nil
 }
 
+type identity struct{ device, inode uint64 }
+
 type scanner struct {
-	tree   *Tree
-	keep   Filter
-	prefix string
-	linked map[identity]snapshot.Node
-	buffer []byte
+	tree    *Tree
+	keep    Filter
+	prefix  string
+	pending []snapshot.Node
+	linked  map[identity]snapshot.Node
+	classes map[class]uint32
+	// keepsCtime is by device.
+	keepsCtime map[uint64]bool
+	// text is that of the directory being scanned.
+	buffer, text []byte
 	// started is by [ctimeNow].
 	started int64
 }
 
-func (s *scanner) scanDirectory(index int) error {
-	dir := s.tree.nodes[index]
+func (s *scanner) scanDirectory(dir node) error {
 	path := dir.path()
 	fd, err := open(path, unix.O_DIRECTORY)
 	if err != nil {
-		return dir.failure(err)
+		return failure(path, err)
 	}
 	defer unix.Close(fd)
 	names, err := s.readNames(fd)
 	if err != nil {
-		return dir.failure(err)
+		return failure(path, err)
 	}
-	dir.entries = make([]snapshot.Entry, 0, len(names))
 	within := strings.TrimSuffix(path, "/") + "/"
+	dir.dir, s.text = uint32(len(s.tree.dirs)), s.text[:0]
+	s.tree.dirs = append(s.tree.dirs, directory{path: within, entries: make([]entry, 0, len(names))})
+	var st unix.Stat_t
 	for _, name := range names {
-		var st unix.Stat_t
 		if err := lstatAt(fd, name, &st); err != nil {
-			return (&node{dir: within, name: name}).failure(err)
+			return failure(within+name, err)
 		}
 		kind := snapshot.Mode(st.Mode).Type()
 		if s.keep != nil && !s.keep(within[len(s.prefix):]+name, kind) {
 			continue
 		}
-		child, err := s.add(within, name, &st)
-		if err != nil {
-			return err
+		if err := s.add(dir.dir, name, &st); err != nil {
+			return failure(within+name, err)
 		}
 		if kind == snapshot.TypeDir {
-			dir.attr.Nlink++
+			dir.links++
 		}
-		dir.entries = append(dir.entries, snapshot.Entry{Name: name, Node: child, Type: kind})
 	}
+	s.tree.dirs[dir.dir].text = string(s.text)
 	return nil
 }
 
@@ -111,40 +115,54 @@ func (s *scanner) readNames(fd int) (names []string, err error) {
 }
 
 // add records a file, or one more name of a file already recorded.
-func (s *scanner) add(dir, name string, st *unix.Stat_t) (snapshot.Node, error) {
-	id := snapshot.Node(len(s.tree.nodes))
-	n := &node{dir: dir, name: name, stamp: stampOf(st)}
-	n.attr = snapshot.Attr{Mode: snapshot.Mode(st.Mode), Nlink: 1, UID: st.Uid, GID: st.Gid, Mtime: int64(st.Mtim.Sec)} //nolint:unconvert // Sec is narrower on some systems.
-	if st.Nlink > 1 && n.attr.Mode.Type() != snapshot.TypeDir {
-		file := identity{n.stamp.Device, n.stamp.Inode}
+func (s *scanner) add(number uint32, name string, st *unix.Stat_t) (err error) {
+	t, stamp, kind := s.tree, stampOf(st), snapshot.Mode(st.Mode).Type()
+	dir := &t.dirs[number]
+	id := nodeAt(number, len(dir.entries))
+	dir.entries, s.text = append(dir.entries, entry{
+		inode: stamp.Inode, size: stamp.Size, ctime: stamp.Ctime, links: 1, classNumber: s.classOf(dir, name, st),
+		mtime: int64(st.Mtim.Sec), mtimeNanos: uint32(st.Mtim.Nsec), //nolint:unconvert // Sec is narrower on some systems.
+	}), append(s.text, name...)
+	n := t.node(id)
+	n.textEnd, t.atRest = uint32(len(s.text)), t.atRest && stamp.Ctime < s.started && n.lasts()
+	if st.Nlink > 1 && kind != snapshot.TypeDir {
+		file := identity{stamp.Device, stamp.Inode}
 		if first, seen := s.linked[file]; seen {
-			s.tree.nodes[first].attr.Nlink++
-			return first, nil
+			t.node(first).links++
+			n.inode, n.links = uint64(first), 0
+			return nil
 		}
 		s.linked[file] = id
 	}
-	var err error
-	switch n.attr.Mode.Type() {
+	switch t.totals.Nodes++; kind {
 	case snapshot.TypeDir:
-		n.attr.Nlink = 2
+		n.links, s.pending = 2, append(s.pending, id)
 	case snapshot.TypeRegular:
-		n.attr.Size = st.Size
-		s.tree.bytes += st.Size
-		if st.Blocks*512 < st.Size {
-			n.attr.Sparse, err = holes(n.path(), st.Size)
+		if t.totals.Bytes += st.Size; st.Blocks*512 < st.Size {
+			t.sparse[id], err = holes(dir.path+name, st.Size)
 		}
 	case snapshot.TypeSymlink:
-		n.target, err = os.Readlink(n.path())
-		n.attr.Size = int64(len(n.target))
-	case snapshot.TypeBlock, snapshot.TypeChar:
-		n.attr.Rdev = uint32(st.Rdev)
+		var target string
+		target, err = os.Readlink(dir.path + name)
+		s.text = append(append(s.text, 0), target...)
+		n.textEnd = uint32(len(s.text))
 	}
-	if err != nil {
-		return 0, n.failure(err)
+	return err
+}
+
+func (s *scanner) classOf(dir *directory, name string, st *unix.Stat_t) uint32 {
+	c := class{device: stampOf(st).Device, mode: snapshot.Mode(st.Mode), uid: st.Uid, gid: st.Gid}
+	if c.mode.Type() == snapshot.TypeBlock || c.mode.Type() == snapshot.TypeChar {
+		c.rdev = uint32(st.Rdev)
 	}
-	s.noteStamp(n)
-	s.tree.nodes = append(s.tree.nodes, n)
-	return id, nil
+	number, known := s.classes[c]
+	if !known {
+		number = uint32(len(s.tree.classes))
+		s.classes[c] = number
+		c.keepsCtime = s.checkDevice(c, dir.path+name)
+		s.tree.classes = append(s.tree.classes, c)
+	}
+	return number
 }
 
 // holes counts the bytes in a file's holes. A filesystem that cannot tell has none.

@@ -34,27 +34,26 @@ var keepingCtime = []uint32{
 // the same stamp has found the same extended attributes, and the content that a read gives
 // after [Tree.Flush].
 func (t *Tree) Stamp(n snapshot.Node) (stamp Stamp, lasting bool) {
-	stamp = t.nodes[n].stamp
-	return stamp, t.lasts(stamp)
+	return t.node(n).stamp(), t.node(n).lasts()
 }
 
 // Flush writes out the filesystem that holds a regular file. Writing to a mapped page sets
 // the file's times only when that page is clean, so until then a change may leave no trace.
 func (t *Tree) Flush(file snapshot.Node) error {
-	n := t.nodes[file]
-	fd, err := open(n.path(), 0)
+	path := t.node(file).path()
+	fd, err := open(path, 0)
 	if err == nil {
 		err = errors.Join(unix.Syncfs(fd), unix.Close(fd))
 	}
 	if err != nil {
-		return n.failure(err)
+		return failure(path, err)
 	}
 	return nil
 }
 
-func (t *Tree) lasts(stamp Stamp) bool {
+func (n node) lasts() bool {
 	// A whole second is the mark of an image builder's fixed time.
-	return t.keepsCtime[stamp.Device] && stamp.Ctime%int64(time.Second) != 0
+	return n.keepsCtime && n.ctime%int64(time.Second) != 0
 }
 
 // ctimeNow reads the clock that the kernel takes ctimes from. No later change gets an earlier one.
@@ -64,13 +63,12 @@ func ctimeNow() int64 {
 	return now.Nano()
 }
 
-// noteStamp finds out what a node's stamp is worth.
-func (s *scanner) noteStamp(n *node) {
-	t := s.tree
-	if _, known := t.keepsCtime[n.stamp.Device]; !known && n.attr.Mode.Type() != snapshot.TypeSymlink {
+// checkDevice reports whether the filesystem of the file at path keeps true ctimes.
+func (s *scanner) checkDevice(c class, path string) bool {
+	if _, known := s.keepsCtime[c.device]; !known && c.mode.Type() != snapshot.TypeSymlink {
 		var fs unix.Statfs_t
-		t.keepsCtime[n.stamp.Device] = unix.Statfs(n.path(), &fs) == nil && slices.Contains(keepingCtime, uint32(fs.Type))
-		t.atRest = t.atRest && fs.Type != unix.NFS_SUPER_MAGIC // Its times are those of another clock.
+		s.keepsCtime[c.device] = unix.Statfs(path, &fs) == nil && slices.Contains(keepingCtime, uint32(fs.Type))
+		s.tree.atRest = s.tree.atRest && fs.Type != unix.NFS_SUPER_MAGIC // Its times are those of another clock.
 	}
-	t.atRest = t.atRest && n.stamp.Ctime < s.started && t.lasts(n.stamp)
+	return s.keepsCtime[c.device]
 }

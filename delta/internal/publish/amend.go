@@ -74,10 +74,13 @@ func (j *Job) withAmended(ctx context.Context, plan Plan, keep dirtree.Filter, u
 			return fmt.Errorf("the current version in %s has no %q to remove", j.Mirror, name)
 		}
 	}
-	base := newView(current)
-	err = base.filter(func(name string, kind snapshot.Mode) bool {
-		return name != j.Into && !slices.Contains(j.Remove, name) && keep(name, kind)
-	})
+	base, err := j.changedView(plan, nil)
+	if base == nil && err == nil {
+		base = newView(current)
+		err = base.filter(func(name string, kind snapshot.Mode) bool {
+			return name != j.Into && !slices.Contains(j.Remove, name) && keep(name, kind)
+		})
+	}
 	if err != nil {
 		return err
 	} else if j.Into == "" {

@@ -49,6 +49,8 @@ type inspector struct {
 	finder func() (*pgp.SecretFinder, error)
 	// salt makes a mark count only for the keys that were sought.
 	salt []byte
+	// mayHaveXattrs is set once a node has any, or is not asked.
+	mayHaveXattrs atomic.Bool
 
 	mu       sync.Mutex
 	findings map[snapshot.Node]finding
@@ -73,16 +75,18 @@ func (j *Job) inspect(ctx context.Context, plan Plan) (map[snapshot.Node]finding
 		salt := sha256.Sum256(slices.Concat(j.Signer.Fingerprints()...))
 		in.salt = salt[:14] // With a stamp, that fills one block of the hash.
 	}
-	cached := j.ReadCache(inspectedCache)
-	old := make([]uint64, len(cached)/8)
-	_, _ = binary.Decode(cached, binary.LittleEndian, old)
-	tasks, err := in.list(ctx, old)
-	if err = cmp.Or(err, in.runAll(ctx, tasks)); err != nil {
+	cached := j.OpenCache(inspectedCache)
+	old := make([]uint64, cached.Size()/8)
+	_ = binary.Read(cached, binary.LittleEndian, old)
+	in.marks = make([]uint64, 0, len(old))
+	if err := in.runAll(ctx, old); err != nil {
 		return in.findings, err
 	}
+	j.source.view.noXattrs = !in.mayHaveXattrs.Load()
 	if slices.Sort(in.marks); !slices.Equal(in.marks, old) {
-		data, _ := binary.Append(nil, binary.LittleEndian, in.marks)
-		j.WriteCache(inspectedCache, data)
+		out, commit := j.CreateCache(inspectedCache)
+		_ = binary.Write(out, binary.LittleEndian, in.marks)
+		commit()
 	}
 	return in.findings, nil
 }
@@ -96,11 +100,11 @@ func (in *inspector) markOf(stamp dirtree.Stamp) uint64 {
 	return binary.LittleEndian.Uint64(sum[:]) &^ remarkable
 }
 
-// list returns the nodes that the old marks do not settle. It flushes the filesystems
+// list gives queue the nodes that the old marks do not settle. It flushes the filesystems
 // whose files are to be read and remembered, here or by the format.
-func (in *inspector) list(ctx context.Context, old []uint64) (tasks []task, err error) {
+func (in *inspector) list(ctx context.Context, old []uint64, queue func(task)) error {
 	linked, flushed := map[snapshot.Node]bool{}, map[uint64]bool{}
-	err = snapshot.Walk(in.Tree(), in.Tree().Root(), func(_ string, node snapshot.Node, attr snapshot.Attr) error {
+	return snapshot.Walk(in.Tree(), in.Tree().Root(), func(_ string, node snapshot.Node, attr snapshot.Attr) error {
 		isFile := attr.Mode.Type() == snapshot.TypeRegular
 		if isFile && attr.Nlink > 1 {
 			if linked[node] {
@@ -113,7 +117,8 @@ func (in *inspector) list(ctx context.Context, old []uint64) (tasks []task, err 
 			t.mark = in.markOf(stamp)
 			switch i, plain := slices.BinarySearch(old, t.mark); {
 			case plain:
-				in.marks = append(in.marks, t.mark)
+				in.mayHaveXattrs.Store(true)
+				in.note(t, finding{})
 				return nil
 			case i < len(old) && old[i] == t.mark|remarkable:
 				t.search = false
@@ -124,31 +129,37 @@ func (in *inspector) list(ctx context.Context, old []uint64) (tasks []task, err 
 				}
 			}
 		}
-		tasks = append(tasks, t)
+		queue(t)
 		return ctx.Err()
 	})
-	return tasks, err
 }
 
 // runAll gives each worker runs of neighbours, which in an image share their blocks.
-func (in *inspector) runAll(ctx context.Context, tasks []task) error {
-	const run = 64
+func (in *inspector) runAll(ctx context.Context, old []uint64) error {
+	const runLength = 256
+	windows := sync.Pool{New: func() any { return new([searchWindow]byte) }}
 	group, ctx := errgroup.WithContext(ctx)
-	var taken atomic.Int64
-	for range min(runtime.GOMAXPROCS(0), len(tasks)/run+1) {
-		group.Go(func() error {
-			window := make([]byte, searchWindow)
-			for start := int(taken.Add(run)) - run; start < len(tasks); start = int(taken.Add(run)) - run {
-				for _, t := range tasks[start:min(start+run, len(tasks))] {
-					if err := cmp.Or(in.run(ctx, t, window), ctx.Err()); err != nil {
-						return err
-					}
-				}
+	group.SetLimit(runtime.GOMAXPROCS(0))
+	var tasks []task
+	start := func() {
+		run := tasks
+		tasks = make([]task, 0, runLength)
+		group.Go(func() (err error) {
+			window := windows.Get().(*[searchWindow]byte)
+			defer windows.Put(window)
+			for i := 0; err == nil && i < len(run); i++ {
+				err = cmp.Or(in.run(ctx, run[i], window[:]), ctx.Err())
 			}
-			return nil
+			return err
 		})
 	}
-	return group.Wait()
+	err := in.list(ctx, old, func(t task) {
+		if tasks = append(tasks, t); len(tasks) == runLength {
+			start()
+		}
+	})
+	start()
+	return cmp.Or(group.Wait(), err)
 }
 
 func (in *inspector) run(ctx context.Context, t task, window []byte) error {
@@ -157,12 +168,20 @@ func (in *inspector) run(ctx context.Context, t task, window []byte) error {
 	if err = cmp.Or(errAttr, err); err != nil {
 		return err
 	}
+	if len(xattrs) > 0 {
+		in.mayHaveXattrs.Store(true)
+	}
 	found := finding{denied: attr.Mode &^ snapshot.PlainMode(attr, xattrs), hasXattrs: slices.ContainsFunc(xattrs, belongsToFile)}
 	if t.search {
 		if found.hasKey, err = in.search(ctx, t.node, attr.Size, window); err != nil {
 			return err
 		}
 	}
+	in.note(t, found)
+	return nil
+}
+
+func (in *inspector) note(t task, found finding) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	if found != (finding{}) {
@@ -172,7 +191,6 @@ func (in *inspector) run(ctx context.Context, t task, window []byte) error {
 	if t.mark > remarkable && !found.hasKey {
 		in.marks = append(in.marks, t.mark)
 	}
-	return nil
 }
 
 func belongsToFile(xattr snapshot.Xattr) bool {

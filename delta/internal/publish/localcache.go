@@ -1,14 +1,17 @@
 package publish
 
 import (
+	"bufio"
+	"cmp"
 	"crypto/sha256"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/deltafs/deltafs/internal/base/abspath"
-	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/snapshot"
 	"github.com/deltafs/deltafs/snapshot/dirtree"
@@ -43,19 +46,24 @@ func (j *Job) cachePath(kind string) string {
 	return filepath.Join(dir, cacheDir, fmt.Sprintf("%x.%s", sha256.Sum256([]byte(source)), kind))
 }
 
-// ReadCache returns what an earlier run on this machine noted of the source directory, if
+// OpenCache returns what an earlier run on this machine noted of the source directory, if
 // anything. Losing it must cost only time.
-func (j *Job) ReadCache(kind string) []byte {
-	data, _ := bounded.ReadFile(j.cachePath(kind), maxCacheSize)
-	return data
+func (j *Job) OpenCache(kind string) *io.SectionReader {
+	if path := j.cachePath(kind); path != "" {
+		if file, err := NewDirectory(filepath.Dir(path)).Open(j.ctx, filepath.Base(path)); err == nil {
+			j.Defer(func() { _ = file.Close() })
+			return io.NewSectionReader(file, 0, min(file.Size(), maxCacheSize))
+		}
+	}
+	return io.NewSectionReader(strings.NewReader(""), 0, 0)
 }
 
-// WriteCache replaces what [Job.ReadCache] returns, and removes the caches of trees that
-// have long been left alone.
-func (j *Job) WriteCache(kind string, data []byte) {
+// CreateCache starts what [Job.OpenCache] is to return after commit, and removes the caches of
+// trees that have long been left alone. Errors in writing need no check.
+func (j *Job) CreateCache(kind string) (out io.Writer, commit func()) {
 	path := j.cachePath(kind)
-	if path == "" || j.DryRun || j.cacheFailed {
-		return
+	if path == "" || j.DryRun {
+		return io.Discard, func() {}
 	}
 	dir := filepath.Dir(path)
 	others, _ := os.ReadDir(dir)
@@ -64,11 +72,24 @@ func (j *Job) WriteCache(kind string, data []byte) {
 			_ = os.Remove(filepath.Join(dir, other.Name()))
 		}
 	}
-	err := os.MkdirAll(dir, 0o700)
-	if err == nil {
-		err = durable.WriteFile(path, data, 0o600)
+	warn := func(err error) {
+		if err != nil && !j.cacheFailed {
+			j.cacheFailed = true
+			j.Log.Warn(fmt.Sprintf("the next version will have to read every file again: %v", err))
+		}
 	}
-	if j.cacheFailed = err != nil; j.cacheFailed {
-		j.Log.Warn(fmt.Sprintf("the next version will have to read every file again: %v", err))
+	errDir := os.MkdirAll(dir, 0o700)
+	file, err := durable.Create(path, 0o600)
+	if err != nil {
+		return io.Discard, func() { warn(cmp.Or(errDir, err)) }
+	}
+	j.Defer(file.Discard)
+	buffered := bufio.NewWriterSize(file, 64<<10)
+	return buffered, func() {
+		err := buffered.Flush()
+		if err == nil {
+			err = file.Commit()
+		}
+		warn(err)
 	}
 }

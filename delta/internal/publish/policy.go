@@ -29,7 +29,7 @@ type policy struct {
 	// current is the mirror's version, or nil. Most runs need not read it.
 	current func() Listing
 
-	// listing has the tree's private paths, and in a dry run all.
+	// listing has the tree's private directories, or private paths if those are to be noted, and in a dry run all paths.
 	listing        Listing
 	keys, narrowed []string
 	// private has the paths that are private and were not, but for those below another.
@@ -73,15 +73,17 @@ func (p *policy) keep(name string, kind snapshot.Mode) bool {
 func (p *policy) admit(ctx context.Context) error {
 	findings, failure := p.inspect(ctx, p.plan)
 	view := p.source.view
-	if !p.LatestTime.IsZero() {
-		view.latest = p.LatestTime.Unix()
-	}
 	err := snapshot.Walk(view, view.Root(), func(name string, node snapshot.Node, attr snapshot.Attr) error {
-		original, err := view.Snapshot.Stat(node)
-		p.source.clamped = p.source.clamped || original.Mtime != attr.Mtime
-		attr.Mode = original.Mode // Another name of the file may have had it narrowed.
+		if attr.Nlink > 1 || attr.Mtime == view.latest {
+			original, err := view.Snapshot.Stat(node)
+			if err != nil {
+				return err
+			}
+			p.source.clamped = p.source.clamped || original.Mtime != attr.Mtime
+			attr.Mode = original.Mode // Another name of the file may have had it narrowed.
+		}
 		p.judge(name, node, attr, findings[node])
-		return cmp.Or(err, ctx.Err())
+		return ctx.Err()
 	})
 	if err != nil {
 		return err
@@ -126,7 +128,9 @@ func (p *policy) judge(name string, node snapshot.Node, attr snapshot.Attr, foun
 	plain := attr.Mode &^ found.denied
 	if !isPublic(plain) || p.DryRun || len(p.listing) > 0 && p.listing[path.Dir(name)] {
 		p.listing.Add(name, plain)
-		p.judgeAccess(name)
+		if p.judgeAccess(name); attr.Mode.Type() != snapshot.TypeDir && !p.DryRun && !p.drops(Modes) {
+			delete(p.listing, name)
+		}
 	}
 	if _, had := p.dryRunBase()[name]; p.DryRun && !had && name != "." {
 		p.report.Added, p.report.AddedBytes = append(p.report.Added, name), p.report.AddedBytes+size
@@ -157,7 +161,21 @@ func (p *policy) wasPrivate(name string) bool {
 	if p.drops(Modes) {
 		return slices.Contains(p.Remember(privateNote, nil), pathDigest(name))
 	}
-	return p.current()[name]
+	if p.plan.Open == nil || !p.hasVersion {
+		return p.current()[name]
+	}
+	// What cannot be read counts as public, so that it takes consent.
+	current, err := p.plan.Open()
+	for ; err == nil; name = path.Dir(name) {
+		var node snapshot.Node
+		if node, err = snapshot.Resolve(current, name); err == nil {
+			attr, err := snapshot.PlainStat(current, node)
+			if err != nil || !isPublic(attr.Mode) || name == "." {
+				return err == nil && !isPublic(attr.Mode)
+			}
+		}
+	}
+	return false
 }
 
 // notePrivate has the index remember what a format without modes cannot show.
@@ -274,7 +292,9 @@ func (p *policy) refuseShrinking() {
 		p.refuse(Shrink, nil, fmt.Sprintf("%s has %d entries, where the current version has %d", p.Source, now, before),
 			"check that it is the right tree and is mounted")
 	}
-	p.RememberText(entriesNote, strconv.FormatInt(now, 10))
+	if p.RememberText(entriesNote, strconv.FormatInt(now, 10)); p.plan.Changes != nil {
+		p.RememberText(bytesNote, strconv.FormatInt(p.report.Bytes, 10))
+	}
 }
 
 // compare completes the report of a dry run.

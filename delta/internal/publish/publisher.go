@@ -37,6 +37,10 @@ type Plan struct {
 	Current func(ctx context.Context) (Listing, error)
 	// Open, if set, returns that version's tree. Otherwise it is read as a client would.
 	Open func() (snapshot.Snapshot, error)
+	// Changes, if set, lets an amendment, or the copy of a mirror's version, cost only what it
+	// changes. source is that version, or nil for an amendment. Unless it returns nil, [Job.Tree]
+	// lists only the changes.
+	Changes func(source snapshot.Snapshot) (*Changes, error)
 	// Lacks, if set, returns the parts of a file of [Job.Tree] that the mirror is not known to
 	// have, in order. No others need be read. It is safe for concurrent use.
 	Lacks func(file snapshot.Node, size int64) ([]Span, error)

@@ -18,6 +18,7 @@ const (
 	keepNote      = "keep"
 	keepForNote   = "keep-for"
 	entriesNote   = "entries"
+	bytesNote     = "bytes"
 	privateNote   = "private"
 	publishedNote = "published"
 )

@@ -43,6 +43,13 @@ func (j *Job) Tree() snapshot.Snapshot { return j.source.view }
 // asks after [Plan.Write], unless the format has asked.
 func (j *Job) VerifyTree() error { return j.source.verify() }
 
+// CloseTree verifies the tree and frees its memory, for a format that has read all that it needs.
+func (j *Job) CloseTree() error {
+	err := j.VerifyTree()
+	j.source.view.Snapshot, j.source.dir = nil, nil
+	return err
+}
+
 // InPlace reports whether the source is the mirror itself, in a format that allows that.
 func (j *Job) InPlace() bool { return j.inPlace(j.publisher) }
 
@@ -54,7 +61,7 @@ func (r Request) inPlace(publisher Publisher) bool {
 func (j *Job) withSource(ctx context.Context, plan Plan, keep dirtree.Filter, use func() error) (err error) {
 	j.source = source{opened: time.Now(), verify: func() error { return nil }}
 	useTree := func(tree snapshot.Snapshot) error {
-		j.source.view = newView(tree)
+		j.source.view = j.sourceView(tree)
 		if err := j.source.view.filter(keep); err != nil {
 			return fmt.Errorf("%s: %w", j.Source, err)
 		}
@@ -92,6 +99,11 @@ func (j *Job) withSource(ctx context.Context, plan Plan, keep dirtree.Filter, us
 		if j.input.Verify != nil {
 			j.source.verify = j.input.Verify
 		}
+		if j.source.view, err = j.changedView(plan, j.input.Tree); err != nil {
+			return err
+		} else if j.source.view != nil {
+			return use()
+		}
 		if j.input.Complete != nil && (plan.Lacks == nil || !j.hasVersion) {
 			err = j.input.Complete(ctx)
 		}
@@ -103,7 +115,7 @@ func (j *Job) withSource(ctx context.Context, plan Plan, keep dirtree.Filter, us
 	if j.source.dir, err = dirtree.OpenFiltered(dir, keep); err != nil {
 		return err
 	}
-	if j.source.view = newView(j.source.dir); !plan.Checksummed {
+	if j.source.view = j.sourceView(j.source.dir); !plan.Checksummed {
 		j.source.verify = sync.OnceValue(j.source.dir.Verify)
 	}
 	if err := use(); err != nil {
@@ -134,7 +146,10 @@ func (r Request) looksSwapped() bool {
 		return !r.Purge && !r.Amends()
 	}
 	entries, _ := os.ReadDir(r.Directory())
-	entries = slices.DeleteFunc(entries, func(e os.DirEntry) bool { return e.Name() == "lost+found" || durable.IsTemp(e.Name()) })
+	entries = slices.DeleteFunc(entries, func(e os.DirEntry) bool {
+		// Packs come before any index, so an interrupted first run leaves them alone.
+		return e.Name() == "lost+found" || durable.IsTemp(e.Name()) || e.IsDir() && filepath.Ext(e.Name()) == ".deltapack"
+	})
 	return len(entries) > 0 && !slices.ContainsFunc(entries, func(e os.DirEntry) bool { return IsReserved(e.Name()) })
 }
 

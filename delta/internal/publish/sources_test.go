@@ -258,7 +258,7 @@ func TestTheJobsOfAFleetOnABucket(t *testing.T) {
 	s.mirror = bucket.URL()
 	s.publish(source(staging))
 	s.publish(source(s.path("version")), into("added"))
-	s.publish(source(s.mirror), from(delta.Options{Keyring: s.public}), func(o *delta.PublishOptions) { o.FromVersion = "2" })
+	s.publish(source(s.mirror), func(o *delta.PublishOptions) { o.FromVersion = "2" })
 	s.publish(remove("leak"), purge)
 	s.expectPaths("version")
 	if s.mirror = bucket.Copy(t); s.holds(leak[1000:1032]) {

@@ -15,10 +15,14 @@ import (
 type view struct {
 	snapshot.Snapshot
 	hidden map[dirEntry]bool
+	// listed, if set, has all that the directories list.
+	listed map[snapshot.Node][]snapshot.Entry
 	// lostLinks counts, for a node, the links that are hidden.
 	lostLinks map[snapshot.Node]uint32
 	modes     map[snapshot.Node]snapshot.Mode
 	latest    int64
+	// noXattrs is set once no node was found to have any, and spares asking again.
+	noXattrs bool
 }
 
 var _ snapshot.HoleFinder = (*view)(nil)
@@ -26,6 +30,15 @@ var _ snapshot.HoleFinder = (*view)(nil)
 type dirEntry struct {
 	dir  snapshot.Node
 	name string
+}
+
+// sourceView is the view of the request's source.
+func (j *Job) sourceView(source snapshot.Snapshot) *view {
+	v := newView(source)
+	if !j.LatestTime.IsZero() {
+		v.latest = j.LatestTime.Unix()
+	}
+	return v
 }
 
 func newView(source snapshot.Snapshot) *view {
@@ -79,17 +92,27 @@ func (v *view) Lookup(dir snapshot.Node, name string) (snapshot.Node, error) {
 }
 
 func (v *view) ReadDir(dir snapshot.Node) ([]snapshot.Entry, error) {
+	if v.listed != nil {
+		return slices.Clone(v.listed[dir]), nil
+	}
 	entries, err := v.Snapshot.ReadDir(dir)
 	return slices.DeleteFunc(entries, func(e snapshot.Entry) bool { return v.hidden[dirEntry{dir, e.Name}] }), err
 }
 
-func (v *view) NextData(file snapshot.Node, off int64) (start, end int64, err error) {
-	if finder, ok := v.Snapshot.(snapshot.HoleFinder); ok {
-		return finder.NextData(file, off)
+func (v *view) Xattrs(node snapshot.Node) ([]snapshot.Xattr, error) {
+	if v.noXattrs {
+		return nil, nil
 	}
+	return v.Snapshot.Xattrs(node)
+}
+
+func (v *view) NextData(file snapshot.Node, off int64) (start, end int64, err error) {
 	attr, err := v.Stat(file)
-	if err == nil && off >= attr.Size {
+	if err == nil {
+		start, end, err = snapshot.NextData(v.Snapshot, file, off, attr.Size)
+	}
+	if err == nil && start >= attr.Size {
 		err = io.EOF
 	}
-	return off, attr.Size, err
+	return start, end, err
 }

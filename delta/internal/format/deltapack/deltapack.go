@@ -119,6 +119,10 @@ func fetchCatalog(ctx context.Context, mirror *fetch.Client, sums *sumfile.Index
 	return catalog, nil
 }
 
+func (x *index) backward() packfile.Backward {
+	return x.catalog.Backward(x.sums.Notes[sumfile.NoteKey{Key: packfile.BackwardNote}])
+}
+
 func (x *index) release(v packfile.Version) format.Release {
 	return format.Release{
 		Name: x.repository, Version: v.Name, ID: v.Top.Hash.String(), PromotedID: x.promoted[v.Name],

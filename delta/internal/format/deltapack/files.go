@@ -28,7 +28,7 @@ func (x *index) Files(ctx context.Context, job *format.CopyJob) (files []format.
 			files = append(files, checkedFile(pack.Name(x.repository), pack.Size, pack.Check))
 		}
 	}
-	for _, v := range x.catalog.Versions {
+	for _, v := range append([]packfile.Version{{Patch: x.backward().Patch}}, x.catalog.Versions...) {
 		if v.Patch.Size > 0 {
 			files = append(files, checkedFile(v.Patch.ID.Name(x.repository, packfile.PatchFile), v.Patch.Size, v.Patch.ID.Check))
 		}

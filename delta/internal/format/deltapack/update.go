@@ -43,6 +43,9 @@ func (x *index) Routes(_ context.Context, job *format.Job) ([]format.Route, erro
 		}
 	}
 	chain := u.chainTo(x.catalog.Versions[:goal+1])
+	if head, back := x.catalog.Head(), x.backward(); len(chain) == 0 && back.Patch.Size > 0 && goal == len(x.catalog.Versions)-2 && slices.Contains(u.whole, head.Top) {
+		chain = []step{{packfile.Version{Name: job.Release.Version, Root: u.manifest.Root, Added: head.Added, Patch: back.Patch}, head.Top}}
+	}
 	objects := format.Route{Name: "objects", Build: func(ctx context.Context) (int64, error) { return u.build(ctx, nil, nil) }}
 	patches := format.Route{Name: "delta", Build: func(ctx context.Context) (int64, error) { return u.build(ctx, chain, nil) }}
 	for _, step := range chain {

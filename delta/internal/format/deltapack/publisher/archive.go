@@ -3,10 +3,9 @@ package publisher
 import (
 	"context"
 	"io"
+	"math/bits"
 	"slices"
-	"sync"
-
-	"golang.org/x/sync/errgroup"
+	"sync/atomic"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 	"github.com/deltafs/deltafs/delta/internal/publish"
@@ -15,12 +14,11 @@ import (
 )
 
 const (
-	// A pack is read in windows, since each read of object storage is a request.
-	windowSize = 1 << 20
+	// Each read of object storage is a request. It takes a frame's neighbours too, up to
+	// maxReadAhead bytes and one part in readAheadShare of what has been read.
+	maxReadAhead, readAheadShare = 1 << 20, 8
 	// These bound the memory of an archive.
-	windowBudget, frameBudget, tableBudget = 8 << 20, 32 << 20, 4 << 20
-	// Each upload holds a pack in memory. Only a mirror that is far away gains from more.
-	localUploads, remoteUploads = 4, 8
+	frameBudget, tableBudget = 32 << 20, 4 << 20
 )
 
 // archive reads objects from a mirror's packs. Views may be concurrent, while the layout stays as it is.
@@ -30,31 +28,32 @@ type archive struct {
 	repository string
 	layout     packfile.Layout
 
-	tables  *lru.Cache[packfile.ID, packfile.Table]
-	windows *lru.Cache[packPart, []byte]
-	frames  *lru.Cache[packPart, *object.HashedFrame]
+	tables *lru.Cache[packfile.ID, packfile.Table]
+	frames *lru.Cache[packPart, *object.HashedFrame]
 	// spool is nil for a mirror that is a directory.
 	spool *spool
+	// fetched counts the bytes read from the mirror.
+	fetched atomic.Int64
 }
 
-// packPart is a window or a frame of a pack, by number.
+// packPart is the table or a frame of a pack.
 type packPart struct {
 	pack   packfile.ID
-	number int64
+	offset int64
 }
 
-func newArchive(ctx context.Context, mirror publish.Mirror, repository string) *archive {
+func newArchive(ctx context.Context, job *publish.Job) *archive {
 	const slotMemory = 24
-	var kept *spool
-	if _, local := mirror.(*publish.Directory); !local {
-		kept = new(spool)
+	a := &archive{
+		ctx: ctx, mirror: job.Mirror, repository: job.Name,
+		tables: lru.New[packfile.ID](tableBudget, func(t packfile.Table) int { return slotMemory * len(t) }),
+		frames: lru.New[packPart](frameBudget, (*object.HashedFrame).Memory),
 	}
-	return &archive{
-		ctx: ctx, mirror: mirror, repository: repository, spool: kept,
-		tables:  lru.New[packfile.ID](tableBudget, func(t packfile.Table) int { return slotMemory * len(t) }),
-		windows: lru.New[packPart](windowBudget, func(window []byte) int { return len(window) }),
-		frames:  lru.New[packPart](frameBudget, (*object.HashedFrame).Memory),
+	if job.Directory() == "" {
+		a.spool = new(spool)
+		job.Defer(a.spool.close)
 	}
+	return a
 }
 
 // View implements [object.Source].
@@ -64,67 +63,63 @@ func (a *archive) View(ref object.Ref, use func([]byte)) error {
 		return object.Invalid("%s has no pack with object %s", a.mirror, ref.Hash)
 	}
 	table, err := a.tables.Get(pack.Table.ID, func() (packfile.Table, error) {
-		data, err := a.read(pack, 0, pack.Table.Size)
+		data, err := a.read(pack, packfile.Table{{Size: pack.Table.Size}}, 0)
 		if err != nil {
 			return nil, err
 		}
 		table, err := pack.DecodeTable(data)
-		return table, a.blame(pack, err)
+		if err != nil {
+			return nil, a.damaged(pack)
+		}
+		return table, nil
 	})
 	if err != nil {
 		return err
 	}
 	number := table.Index(ref.Address.Ordinal())
-	frame, err := a.frames.Get(packPart{pack.Table.ID, int64(number)}, func() (*object.HashedFrame, error) { return a.readFrame(pack, table[number]) })
+	frame, err := a.frames.Get(packPart{pack.Table.ID, table[number].Offset}, func() (*object.HashedFrame, error) {
+		stored, err := a.read(pack, table, number)
+		if err != nil {
+			return nil, err
+		}
+		var frame object.HashedFrame
+		if frame.Decompress(stored) != nil {
+			return nil, a.damaged(pack)
+		}
+		frame.Sums = frame.Hashes()
+		return &frame, nil
+	})
 	if err != nil {
 		return err
 	}
 	position := slices.Index(frame.Sums, ref.Hash)
 	if position < 0 {
-		return damaged(a.mirror, pack.Name(a.repository))
+		return a.damaged(pack)
 	}
 	use(frame.Object(position))
 	return nil
 }
 
-func (a *archive) blame(pack packfile.Pack, err error) error {
-	if err != nil {
-		return damaged(a.mirror, pack.Name(a.repository))
-	}
-	return nil
+func (a *archive) damaged(pack packfile.Pack) error {
+	return damaged(a.mirror, pack.Name(a.repository))
 }
 
-func (a *archive) readFrame(pack packfile.Pack, slot packfile.Slot) (*object.HashedFrame, error) {
-	stored, err := a.read(pack, slot.Offset, slot.Size)
-	if err != nil {
-		return nil, err
+// read returns one of some parts of a pack, and spools its neighbours.
+func (a *archive) read(pack packfile.Pack, parts packfile.Table, wanted int) ([]byte, error) {
+	part := parts[wanted]
+	if data := a.spool.get(packPart{pack.Table.ID, part.Offset}, part.Size); data != nil {
+		return data, nil
 	}
-	var frame object.HashedFrame
-	if err := frame.Decompress(stored); err != nil {
-		return nil, a.blame(pack, err)
+	shift := max(bits.Len64(uint64(min(a.fetched.Load()/readAheadShare, maxReadAhead)))-1, 0)
+	joins := func(i int) bool {
+		return i >= 0 && i < len(parts) && parts[i].Offset>>shift == part.Offset>>shift && a.spool.wants(packPart{pack.Table.ID, parts[i].Offset})
 	}
-	frame.Sums = frame.Hashes()
-	return &frame, nil
-}
-
-func (a *archive) read(pack packfile.Pack, off, size int64) (data []byte, err error) {
-	for end := off + size; off < end; {
-		number := off / windowSize
-		window, err := a.windows.Get(packPart{pack.Table.ID, number}, func() ([]byte, error) { return a.readWindow(pack, number*windowSize) })
-		if err != nil {
-			return nil, err
-		}
-		part := window[off%windowSize:]
-		part = part[:min(int64(len(part)), end-off)]
-		data, off = append(data, part...), off+int64(len(part))
+	first, last := wanted, wanted
+	for joins(first - 1) {
+		first--
 	}
-	return data, nil
-}
-
-func (a *archive) readWindow(pack packfile.Pack, off int64) ([]byte, error) {
-	window, part := make([]byte, min(windowSize, pack.Size-off)), packPart{pack.Table.ID, off / windowSize}
-	if a.spool.get(part, window) {
-		return window, nil
+	for joins(last + 1) {
+		last++
 	}
 	file, err := a.mirror.Open(a.ctx, pack.Name(a.repository))
 	if err != nil {
@@ -132,68 +127,21 @@ func (a *archive) readWindow(pack packfile.Pack, off int64) ([]byte, error) {
 	}
 	defer file.Close()
 	if file.Size() != pack.Size {
-		return nil, damaged(a.mirror, pack.Name(a.repository))
+		return nil, a.damaged(pack)
 	}
-	if _, err := io.ReadFull(io.NewSectionReader(file, off, int64(len(window))), window); err != nil {
+	start := parts[first].Offset
+	data := make([]byte, parts[last].Offset+parts[last].Size-start)
+	if _, err := io.ReadFull(io.NewSectionReader(file, start, int64(len(data))), data); err != nil {
 		return nil, err
 	}
-	a.spool.put(part, window)
-	return window, nil
+	a.fetched.Add(int64(len(data)))
+	a.spool.put(pack.Table.ID, parts[first:last+1], data)
+	return data[part.Offset-start:][:part.Size], nil
 }
 
 // keep spares the download of a pack that is being uploaded.
 func (a *archive) keep(pack packfile.Pack, data []byte) {
-	for off := 0; off < len(data); off += windowSize {
-		a.spool.put(packPart{pack.Table.ID, int64(off / windowSize)}, data[off:min(off+windowSize, len(data))])
-	}
-}
-
-// uploads puts files on a mirror, a few at a time. No client reads them before the
-// index leads there.
-type uploads struct {
-	ctx     context.Context
-	mirror  publish.Mirror
-	running errgroup.Group
-	names   []string
-
-	mu      sync.Mutex
-	failure error
-}
-
-func newUploads(ctx context.Context, mirror publish.Mirror) *uploads {
-	u := &uploads{ctx: ctx, mirror: mirror}
-	if _, local := mirror.(*publish.Directory); local {
-		u.running.SetLimit(localUploads)
-	} else {
-		u.running.SetLimit(remoteUploads)
-	}
-	return u
-}
-
-// start returns the error of an earlier upload, if one has failed.
-func (u *uploads) start(name string, data []byte) error {
-	u.names = append(u.names, name)
-	u.running.Go(func() error {
-		err := publish.WriteFile(u.ctx, u.mirror, name, data)
-		u.mu.Lock()
-		defer u.mu.Unlock()
-		if u.failure == nil {
-			u.failure = err
-		}
-		return err
-	})
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	return u.failure
-}
-
-func (u *uploads) wait() error { return u.running.Wait() }
-
-// undo removes what was uploaded and was not there before. What it cannot, the next run does.
-func (u *uploads) undo(before map[string]int64) {
-	for _, name := range u.names {
-		if _, old := before[name]; !old {
-			_ = u.mirror.Remove(u.ctx, name)
-		}
+	if table, err := pack.DecodeTable(data[:pack.Table.Size]); err == nil {
+		a.spool.put(pack.Table.ID, append(packfile.Table{{Size: pack.Table.Size}}, table...), data)
 	}
 }

@@ -40,7 +40,7 @@ func (p *publication) lacks(file snapshot.Node, size int64) (spans []publish.Spa
 	}
 	held, err := p.stock()
 	for _, e := range extents {
-		if _, has := held.tree.find(object.Leaf, e.Ref.Hash); has || e.Ref.IsZero() {
+		if _, has := held.tree.find(object.Leaf, e.Ref.Hash, int(e.Size)); has || e.Ref.IsZero() || p.copy != nil && !p.isNew(e.Ref) {
 			continue
 		}
 		if last := len(spans) - 1; last >= 0 && spans[last].End == e.Offset {
@@ -64,6 +64,7 @@ type copier struct {
 
 // Recall implements [tree.Memo].
 func (c *copier) Recall(node snapshot.Node) (tree.Content, bool) {
+	c.digest.beginFile()
 	extents, err := c.p.extents(node)
 	if len(extents) == 0 && err == nil {
 		return c.memo.Recall(node)
@@ -77,8 +78,10 @@ func (c *copier) Recall(node snapshot.Node) (tree.Content, bool) {
 
 func (c *copier) copy(file snapshot.Node, extents []tree.Extent) (none tree.Content, err error) {
 	for i, e := range extents {
-		ref, has := c.held.find(object.Leaf, e.Ref.Hash)
-		if !e.Ref.IsZero() && (!has || int64(ref.Size) != e.Size) {
+		ref, has := c.held.find(object.Leaf, e.Ref.Hash, int(e.Size))
+		if e.Ref.IsZero() {
+			continue
+		} else if !has {
 			data := make([]byte, e.Size)
 			if n, err := c.p.Tree().ReadAt(file, data, e.Offset); n < len(data) {
 				return none, err
@@ -89,5 +92,5 @@ func (c *copier) copy(file snapshot.Node, extents []tree.Extent) (none tree.Cont
 		}
 		extents[i].Ref = ref
 	}
-	return c.builder.PutExtents(c.p.ctx, c.p.Tree(), file, extents)
+	return c.builder.PutExtents(c.p.Tree(), file, extents)
 }

@@ -18,7 +18,7 @@ type digester struct {
 	object.Sink
 	// nodes and files have digests by the hash of a node, and of a large file's highest list.
 	nodes, files map[object.Hash]object.Hash
-	// lowest has the digests of the lists of chunks since the last file ended. Where the
+	// lowest has the digests of the lists of chunks since the file began. Where the
 	// higher lists are cut depends on addresses.
 	lowest []byte
 }
@@ -55,10 +55,14 @@ func (d *digester) sum(body []byte, refs ...object.Ref) object.Hash {
 	return object.Sum(text)
 }
 
+func (d *digester) beginFile() { d.lowest = d.lowest[:0] }
+
 // endFile follows the content of each file, and returns the digest of a large one.
 func (d *digester) endFile(content object.Ref) object.Hash {
 	if len(d.lowest) > 0 {
-		d.files[content.Hash], d.lowest = object.Sum(d.lowest), d.lowest[:0]
+		d.files[content.Hash] = object.Sum(d.lowest)
+	} else if !content.IsNode() {
+		return object.Hash{}
 	}
 	return d.files[content.Hash]
 }

@@ -1,9 +1,13 @@
 package publisher
 
 import (
+	"bufio"
+	"bytes"
 	"encoding/binary"
-	"math"
+	"hash/crc32"
+	"io"
 	"math/bits"
+	"slices"
 
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
@@ -14,48 +18,83 @@ import (
 
 const (
 	memoCache = "deltapack"
-	memoMagic = "deltapack publisher's cache 2\n"
+	// memoVersion starts each checksum, so that records of another form count as damaged.
+	memoVersion = 3
 )
 
 // memo is a local file that says what the files of a directory held when it was last
-// published. An entry counts only while the file's stamp is the same and the mirror has
-// its objects.
+// published. A record counts only while the file's stamp is the same and the mirror has
+// its objects. It has a byte for its length, the file's ID and stamp, its content and a checksum.
 type memo struct {
 	job    *publish.Job
 	held   stock
 	digest *digester
-	// old and next are the entries of the last publication and of this one. rest has, for
-	// a file, how many bytes of old are left at its entry.
-	old, next []byte
-	rest      map[fileID]int
-	// following is the same count for the entry after the last one found. Most files come in the old order.
-	following int
+	// old has the records of the last publication. Most files come in their order, so in
+	// stays after the last one found.
+	old *io.SectionReader
+	in  *bufio.Reader
+	// index has the ID of each in its upper half, and its offset in the lower.
+	index  []uint64
+	next   io.Writer
+	save   func()
+	record []byte
 }
 
-// fileID stands for a device and an inode. Two files that share one are merely read again.
-type fileID uint64
-
-func idOf(stamp dirtree.Stamp) fileID { return fileID(stamp.Inode ^ bits.Reverse64(stamp.Device)) }
-
-func decodeEntry(d *object.Decoder) (stamp dirtree.Stamp, content []byte) {
-	stamp = dirtree.Stamp{Device: d.Number(math.MaxUint64), Inode: d.Number(math.MaxUint64), Size: d.Signed(), Mtime: d.Signed(), Ctime: d.Signed()}
-	return stamp, d.Bytes(d.Len())
+// appendKey appends what a record starts with. Its ID stands for the device and the inode.
+func appendKey(b []byte, stamp dirtree.Stamp) []byte {
+	id := stamp.Inode ^ bits.Reverse64(stamp.Device)
+	b = binary.LittleEndian.AppendUint32(b, uint32(id^id>>32))
+	return object.AppendNumbers(b, stamp.Device, stamp.Inode, uint64(stamp.Size), uint64(stamp.Mtime), uint64(stamp.Ctime))
 }
 
 func loadMemo(job *publish.Job, held stock, digest *digester) *memo {
-	m, data := &memo{job: job, held: held, digest: digest}, job.ReadCache(memoCache)
-	body := object.Unseal(memoMagic, data)
-	const usualEntrySize = 60
-	m.old = body.Take(body.Len())
-	m.rest = make(map[fileID]int, len(m.old)/usualEntrySize)
-	for d := object.NewDecoder(m.old); d.Len() > 0; {
-		rest := d.Len()
-		stamp, _ := decodeEntry(&d)
-		m.rest[idOf(stamp)] = rest
+	const usualRecordSize = 64
+	m := &memo{job: job, held: held, digest: digest, old: job.OpenCache(memoCache)}
+	m.next, m.save = job.CreateCache(memoCache)
+	m.in, m.index = bufio.NewReaderSize(m.old, 16<<10), make([]uint64, 0, m.old.Size()/usualRecordSize)
+	for offset, record := 0, m.peek(); record != nil; record = m.peek() {
+		m.index = append(m.index, uint64(binary.LittleEndian.Uint32(record))<<32|uint64(offset))
+		skipped, _ := m.in.Discard(1 + len(record))
+		offset += skipped
 	}
-	m.next = make([]byte, 0, len(data)+len(data)/16)
+	slices.Sort(m.index)
 	return m
 }
+
+// peek returns the next record without its length, or nil.
+func (m *memo) peek() []byte {
+	if length, err := m.in.Peek(1); err == nil && length[0] >= 2*crc32.Size {
+		if record, err := m.in.Peek(1 + int(length[0])); err == nil {
+			return record[1:]
+		}
+	}
+	return nil
+}
+
+// find returns the content in the record that starts with a key, or nil.
+func (m *memo) find(key []byte) []byte {
+	record := m.peek()
+	if !bytes.HasPrefix(record, key) {
+		id := uint64(binary.LittleEndian.Uint32(key))
+		i, _ := slices.BinarySearch(m.index, id<<32)
+		for ; !bytes.HasPrefix(record, key); i++ {
+			if i == len(m.index) || m.index[i]>>32 != id {
+				return nil
+			}
+			_, _ = m.old.Seek(int64(uint32(m.index[i])), io.SeekStart)
+			m.in.Reset(m.old)
+			record = m.peek()
+		}
+	}
+	_, _ = m.in.Discard(1 + len(record))
+	end := len(record) - crc32.Size
+	if end < len(key) || checksum(record[:end]) != binary.LittleEndian.Uint32(record[end:]) {
+		return nil
+	}
+	return record[len(key):end]
+}
+
+func checksum(record []byte) uint32 { return crc32.Update(memoVersion, crc32.IEEETable, record) }
 
 // Recall implements [tree.Memo].
 func (m *memo) Recall(node snapshot.Node) (content tree.Content, known bool) {
@@ -63,36 +102,23 @@ func (m *memo) Recall(node snapshot.Node) (content tree.Content, known bool) {
 	if !lasting {
 		return content, false
 	}
-	entry, known := m.entryAt(m.following, stamp)
-	if !known {
-		entry, known = m.entryAt(m.rest[idOf(stamp)], stamp)
-	}
-	d := object.NewDecoder(entry)
+	m.record = appendKey(m.record[:0], stamp)
+	d := object.NewDecoder(m.find(m.record))
 	takeHash := func() (hash object.Hash) {
 		copy(hash[:], d.Take(len(hash)))
 		return hash
 	}
 	content.Sparse = d.Int(tree.MaxFileSize)
+	known = !d.Failed()
 	for _, ref := range []*object.Ref{&content.Ref, &content.Xattrs} {
 		if kind := object.Kind(d.Number(uint64(object.Kinds))); kind < object.Kinds && known {
-			*ref, known = m.held.find(kind, takeHash())
+			*ref, known = m.held.find(kind, takeHash(), int(d.Number(object.MaxSize)))
 		}
 	}
 	if known && content.Ref.IsNode() {
 		m.digest.files[content.Ref.Hash] = takeHash()
 	}
-	return content, known && d.End("entry") == nil
-}
-
-// entryAt returns the entry at which so many bytes are left, if it has that stamp.
-func (m *memo) entryAt(rest int, stamp dirtree.Stamp) (entry []byte, found bool) {
-	d := object.NewDecoder(m.old[len(m.old)-rest:])
-	recorded, entry := decodeEntry(&d)
-	if recorded != stamp {
-		return nil, false
-	}
-	m.following = d.Len()
-	return entry, true
+	return content, known && d.End("record") == nil
 }
 
 // Remember implements [tree.Memo].
@@ -102,24 +128,18 @@ func (m *memo) Remember(node snapshot.Node, content tree.Content) {
 	if !lasting {
 		return
 	}
-	m.next = object.AppendNumbers(m.next, stamp.Device, stamp.Inode)
-	m.next = binary.AppendVarint(binary.AppendVarint(binary.AppendVarint(m.next, stamp.Size), stamp.Mtime), stamp.Ctime)
-	entry := object.AppendNumbers(make([]byte, 0, 128), uint64(content.Sparse))
+	b := object.AppendNumbers(appendKey(append(m.record[:0], 0), stamp), uint64(content.Sparse))
 	for _, ref := range []object.Ref{content.Ref, content.Xattrs} {
 		if ref.IsZero() {
-			entry = append(entry, byte(object.Kinds))
+			b = append(b, byte(object.Kinds))
 		} else {
-			entry = append(append(entry, byte(ref.Address.Kind())), ref.Hash[:]...)
+			b = object.AppendNumbers(append(append(b, byte(ref.Address.Kind())), ref.Hash[:]...), uint64(ref.Size))
 		}
 	}
 	if content.Ref.IsNode() {
-		entry = append(entry, digest[:]...)
+		b = append(b, digest[:]...)
 	}
-	m.next = object.AppendBytes(m.next, entry)
-}
-
-func (m *memo) save() {
-	if len(m.next) > 0 {
-		m.job.WriteCache(memoCache, object.Seal(memoMagic, m.next))
-	}
+	b = binary.LittleEndian.AppendUint32(b, checksum(b[1:]))
+	b[0], m.record = byte(len(b)-1), b
+	_, _ = m.next.Write(b)
 }

@@ -1,6 +1,8 @@
 package publisher
 
 import (
+	"cmp"
+
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
@@ -34,6 +36,24 @@ func (p *publication) writePack(pack packfile.Pack, data []byte) error {
 	return p.uploads.start(pack.Name(p.Name), data)
 }
 
+// pack writes objects of one kind that have their addresses, and are in order of those.
+func (p *publication) pack(kind object.Kind, refs []object.Ref, source object.Source) (packs []packfile.Pack, err error) {
+	w := packfile.NewWriter(kind, func(pack packfile.Pack, data []byte) error {
+		packs = append(packs, pack)
+		return p.writePack(pack, data)
+	})
+	defer w.Abandon()
+	for _, ref := range refs {
+		var failure error
+		err := source.View(ref, func(data []byte) { failure = w.Add(ref.Address.Ordinal(), data) })
+		if err = cmp.Or(err, failure, p.ctx.Err()); err != nil {
+			return nil, err
+		}
+	}
+	err = w.Flush()
+	return packs, err
+}
+
 // flush makes all that was put readable through the archive.
 func (out *packer) flush() error {
 	for _, w := range out.writers {
@@ -59,7 +79,7 @@ type sink struct {
 // Put implements [object.Sink].
 func (s sink) Put(kind object.Kind, data []byte) (object.Ref, error) {
 	hash := object.Sum(data)
-	if ref, held := s.held.find(kind, hash); held {
+	if ref, held := s.held.find(kind, hash, len(data)); held {
 		return ref, nil
 	}
 	if s.frozen {

@@ -44,6 +44,24 @@ type profiled interface {
 	Profiles() ([]tree.Profile, error)
 }
 
+// inheritProfiles adds those of a version that is promoted, and then those of the current one.
+func (p *publication) inheritProfiles() error {
+	origin, _ := p.Origin(p.Tree().Root())
+	if promoted, ok := origin.(profiled); ok && !p.Amends() {
+		if err := p.profiles.inherit(promoted); err != nil {
+			return err
+		}
+	}
+	if p.latest.Top.IsZero() {
+		return nil
+	}
+	err := p.profiles.inherit(p.current())
+	if isDamage(err) {
+		p.Log.Warn(fmt.Sprintf("any start-up profiles of version %s are lost: %v", p.latest.Name, err))
+	}
+	return ignoreDamage(err)
+}
+
 // inherit adds the profiles of a version that are not replaced.
 func (all profiles) inherit(head profiled) error {
 	held, err := head.Profiles()

@@ -15,7 +15,6 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
-	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch"
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
@@ -42,9 +41,16 @@ type publication struct {
 	lostPacks map[packfile.ID]bool
 	// packed sums the sizes of the packs that this run has written.
 	packed int64
-	// readCatalog and stock do their work once.
-	readCatalog func() error
-	stock       func() (stocks, error)
+	// issued has the highest ordinals at the start.
+	issued   [object.Kinds]uint64
+	backward packfile.Backward
+	// One of amendment and copy is set if the version is made from its changes alone.
+	amendment *amendment
+	copy      *exactCopy
+	// These do their work once. current is the tree of latest.
+	readCatalog, open func() error
+	stock             func() (stocks, error)
+	current           func() *tree.Reader
 }
 
 // Survey returns the mirror's repositories.
@@ -71,27 +77,27 @@ func Plan(ctx context.Context, job *publish.Job, profileFiles []string) (plan pu
 	if len(job.Description) > packfile.MaxDescription {
 		return plan, fmt.Errorf("the description is longer than the %d bytes that deltapack holds", packfile.MaxDescription)
 	}
-	p := &publication{Job: job, ctx: ctx, archive: newArchive(ctx, job.Mirror, job.Name), uploads: newUploads(ctx, job.Mirror)}
-	p.readCatalog, p.stock = sync.OnceValue(p.loadCatalog), sync.OnceValues(p.takeStock)
-	job.Defer(p.archive.spool.close)
+	p := &publication{Job: job, ctx: ctx, archive: newArchive(ctx, job), uploads: newUploads(ctx, job)}
+	p.readCatalog, p.open, p.stock = sync.OnceValue(p.loadCatalog), sync.OnceValue(p.openMirror), sync.OnceValues(p.takeStock)
+	p.current = sync.OnceValue(func() *tree.Reader { return tree.Open(p.archive, p.latest.Root) })
 	if p.profiles, err = readProfiles(profileFiles); err != nil {
 		return plan, err
 	}
-	plan.Lacks = p.lacks
+	plan.Lacks, plan.Changes = p.lacks, p.changes
 	plan.Open = func() (snapshot.Snapshot, error) {
 		err := p.readCatalog()
-		return tree.Open(p.archive, p.latest.Root), err
+		return p.current(), err
 	}
 	plan.Current = func(ctx context.Context) (publish.Listing, error) {
 		if err := p.readCatalog(); err != nil {
 			return nil, err
 		}
-		return publish.ListTree(ctx, tree.Open(p.archive, p.latest.Root))
+		return publish.ListTree(ctx, p.current())
 	}
 	plan.Write = func(context.Context) (publish.Edition, error) {
 		err := p.write()
 		if err = cmp.Or(err, p.uploads.wait()); format.IsDiskFull(err) {
-			p.uploads.undo(p.present)
+			p.uploads.undo(ctx, p.present)
 		}
 		return publish.Edition{}, err
 	}
@@ -113,72 +119,75 @@ func (p *publication) checkListed() error {
 	return err
 }
 
+// head returns the latest version that is whole, if there is one.
+func (p *publication) head() (head packfile.Version) {
+	if len(p.catalog.Versions) > 0 {
+		head = p.catalog.Head()
+	}
+	return head
+}
+
 // write adds the version, and retires the files that no kept version needs.
 func (p *publication) write() error {
 	held, err := p.stock()
 	if err != nil {
 		return err
 	}
-	var head packfile.Version
-	if len(p.catalog.Versions) > 0 {
-		head = p.catalog.Head()
-	}
-	origin, _ := p.Origin(p.Tree().Root())
-	if promoted, ok := origin.(profiled); ok && !p.Amends() {
-		if err := p.profiles.inherit(promoted); err != nil {
-			return err
-		}
-	}
-	if !p.latest.Top.IsZero() {
-		if err := p.profiles.inherit(tree.Open(p.archive, p.latest.Root)); isDamage(err) {
-			p.Log.Warn(fmt.Sprintf("any start-up profiles of version %s are lost: %v", p.latest.Name, err))
-		} else if err != nil {
-			return err
-		}
-	}
-	p.archive.windows.Clear() // Scanning the tree needs the memory more.
+	p.stock = nil // What follows the tree needs the memory of both.
+	p.archive.frames.Clear()
+	head, version := p.head(), packfile.Version{Name: p.Version, Description: p.Description, Published: time.Now().Unix()}
 	whole := p.Again && head.Name == p.Version
-	if p.Again && !whole {
-		if err := p.compareWithLost(); err != nil {
-			return err
-		}
+	if p.copy != nil {
+		version.Root, err = p.addCopy()
+	} else {
+		version.Root, err = p.addTree(held, whole)
 	}
-	version, err := p.addTree(held, whole)
+	if err == nil {
+		err = p.CloseTree()
+	}
+	if p.isPartial() && !p.Again {
+		p.Remember(digestNote, []string{})
+	}
+	version.Added = p.packed
 	switch {
 	case err != nil:
-		return err
 	case whole && version.Top != head.Top:
-		return publish.ErrOtherContent
+		err = publish.ErrOtherContent
 	case whole && p.Purge:
-		return p.purge(head)
+		err = p.purge(head)
 	case whole:
-		return p.restorePatch()
+		err = p.restorePatch()
 	case p.Purge:
-		return p.purge(version)
+		err = p.purge(version)
+	default:
+		err = p.addVersion(version)
 	}
-	if !head.Top.IsZero() && head.Top != version.Top {
-		if err := p.addPatch(head.Top, &version); err != nil {
-			return err
-		}
-	}
-	all := append(p.catalog.Versions, version)
-	dropped := max(len(all)-min(p.Kept, packfile.MaxVersions), 0)
-	if p.catalog.Versions = all[dropped:]; p.repackIsDue(dropped) {
-		if err := p.repack(); err != nil {
-			return err
-		}
+	if err != nil {
+		return err
 	}
 	return p.finish()
+}
+
+// addVersion makes a version the current one, and drops those that are not to be kept.
+func (p *publication) addVersion(version packfile.Version) error {
+	from, all := p.head().Top, append(p.catalog.Versions, version)
+	p.catalog.Versions = all[max(len(all)-min(p.Kept, packfile.MaxVersions), 0):]
+	if !from.IsZero() && from != version.Top {
+		if err := p.addPatches(from); err != nil {
+			return err
+		}
+	}
+	if p.repackIsDue(all) {
+		return p.repack()
+	}
+	return nil
 }
 
 // purge leaves no object that the version does not need.
 func (p *publication) purge(version packfile.Version) error {
 	version.Patch, version.From = packfile.File{}, packfile.Origin{}
 	p.catalog.Versions = []packfile.Version{version}
-	if err := p.repack(); err != nil {
-		return err
-	}
-	return p.finish()
+	return p.repack()
 }
 
 // store gives the tree's objects to a sink, and returns its root and its digest.
@@ -186,7 +195,11 @@ func (p *publication) store(to object.Sink, held stock) (root tree.Entry, totals
 	digester := newDigester(to)
 	memo, builder := loadMemo(p.Job, held, digester), &tree.Builder{Sink: digester}
 	files := &copier{memo: memo, p: p, builder: builder}
-	root, totals, err = builder.Directory(p.ctx, tree.RootName, p.Tree(), files)
+	if p.amendment != nil {
+		root, totals, err = p.amend(builder, files)
+	} else {
+		root, totals, err = builder.Directory(p.ctx, tree.RootName, p.Tree(), files)
+	}
 	if err = cmp.Or(files.failure, err); err == nil {
 		if err = p.VerifyTree(); err == nil {
 			memo.save()
@@ -197,6 +210,9 @@ func (p *publication) store(to object.Sink, held stock) (root tree.Entry, totals
 
 // compareWithLost refuses to write the current version afresh from another tree.
 func (p *publication) compareWithLost() error {
+	if id := p.SourceID(); id != "" && id == p.latest.Top.Hash.String() {
+		return nil
+	}
 	published := p.RememberText(digestNote, "")
 	if published == "" {
 		return fmt.Errorf("version %s in %s is damaged, so nothing shows that the tree is still the same: choose a new version", p.Version, p.Mirror)
@@ -209,8 +225,15 @@ func (p *publication) compareWithLost() error {
 }
 
 // addTree puts the objects that the mirror lacks into new packs. With frozen, there must be none.
-func (p *publication) addTree(held stocks, frozen bool) (packfile.Version, error) {
-	version := packfile.Version{Name: p.Version, Description: p.Description, Published: time.Now().Unix()}
+func (p *publication) addTree(held stocks, frozen bool) (version tree.Root, err error) {
+	if err := p.inheritProfiles(); err != nil {
+		return version, err
+	}
+	if p.Again && !frozen {
+		if err := p.compareWithLost(); err != nil {
+			return version, err
+		}
+	}
 	out := p.newPacker(frozen)
 	defer out.close()
 	root, totals, digest, err := p.store(sink{out, held.tree}, held.tree)
@@ -220,62 +243,33 @@ func (p *publication) addTree(held stocks, frozen bool) (packfile.Version, error
 	if err != nil {
 		return version, err
 	}
-	p.RememberText(digestNote, digest)
+	if p.amendment == nil {
+		p.RememberText(digestNote, digest)
+	}
 	builder := &tree.Builder{Sink: sink{out, held.rest}}
 	drafts, err := p.drafts(root, builder.Sink)
 	if err != nil {
 		return version, err
 	}
 	if frozen { // The top must come out the same, and need not say that there are no xattrs.
-		current := tree.Open(p.archive, p.latest.Root)
-		if err := current.CheckRoot(); err != nil {
+		if err := p.current().CheckRoot(); err != nil {
 			return version, err
 		}
-		totals.Xattrs = current.Totals().Xattrs
+		totals.Xattrs = p.current().Totals().Xattrs
 	}
 	if version.Top, err = builder.Top(root, drafts, totals.Xattrs); err != nil {
 		return version, err
 	}
-	err = out.flush()
-	version.Totals, version.Added = totals, p.packed
-	return version, err
-}
-
-// addPatch gives a version its patch, if one is worth having.
-func (p *publication) addPatch(from object.Ref, version *packfile.Version) error {
-	// A patch that saves under a tenth would mostly double what the mirror holds.
-	const worthwhile = 0.9
-	file, err := patch.Make(p.ctx, p.archive, from, version.Top, func(done, total int64) { p.Progress("making the patch", done, total) })
-	switch {
-	case errors.Is(err, patch.ErrTooLarge):
-		return nil
-	case isDamage(err):
-		p.Log.Warn(fmt.Sprintf("version %s gets no patch: %v", version.Name, err))
-		return nil
-	case err != nil || version.Added > 0 && float64(len(file)) > worthwhile*float64(version.Added):
-		return err
-	}
-	version.Patch, version.From = packfile.FileOf(file), packfile.OriginOf(from)
-	name := version.Patch.ID.Name(p.Name, packfile.PatchFile)
-	p.Report(publish.Entry{Name: name, Size: version.Patch.Size})
-	return p.uploads.start(name, file)
-}
-
-// restorePatch makes the current version's patch again if that is gone.
-func (p *publication) restorePatch() error {
-	if versions := p.catalog.Versions; len(versions) > 1 && p.catalog.Head().Patch.Size == 0 {
-		if from, head := versions[len(versions)-2].Top, &versions[len(versions)-1]; from != head.Top {
-			if err := p.addPatch(from, head); err != nil {
-				return err
-			}
-		}
-	}
-	return p.finish()
+	version.Totals = totals
+	return version, out.flush()
 }
 
 // files returns the names of all that a catalog leads to.
 func (p *publication) files() []string {
 	names := []string{p.catalog.Layout.ID.Name(p.Name, packfile.LayoutFile)}
+	if p.backward.Patch.Size > 0 {
+		names = append(names, p.backward.Patch.ID.Name(p.Name, packfile.PatchFile))
+	}
 	for _, v := range p.catalog.Versions {
 		if v.Patch.Size > 0 {
 			names = append(names, v.Patch.ID.Name(p.Name, packfile.PatchFile))
@@ -292,6 +286,8 @@ func (p *publication) files() []string {
 // finish writes the layout, stages the catalog, and gives up the files that it does not lead to.
 func (p *publication) finish() error {
 	p.notePromotions()
+	p.backward = p.catalog.Backward(p.backward.Note())
+	p.Remember(packfile.BackwardNote, p.backward.Note())
 	layout := p.archive.layout.Encode()
 	p.catalog.Layout = packfile.FileOf(layout)
 	if err := p.uploads.start(p.catalog.Layout.ID.Name(p.Name, packfile.LayoutFile), layout); err != nil {

@@ -1,7 +1,6 @@
 package publisher
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 	"sort"
@@ -34,17 +33,30 @@ func (h *holding) livePlain() (size int64) {
 	return size
 }
 
-// overdueNote counts the versions that have come or gone since the mirror was repacked.
-const overdueNote = "since-repack"
+// Since the mirror was last repacked, overdueNote counts the versions that have come or gone,
+// and garbageNote estimates the bytes that repacking would free.
+const overdueNote, garbageNote = "since-repack", "garbage"
+
+// smallPacksCost is the garbage that the packs of any version count for, since they are to be merged.
+const smallPacksCost = 16 << 10
 
 // repackIsDue spreads the cost of repacking, which reads the directories of every kept
-// version, so that each publication pays for those of a few.
-func (p *publication) repackIsDue(dropped int) bool {
+// version, so that each publication pays for those of a few. One that has not read the
+// directories leaves them until there is enough garbage to pay for that. all are the versions
+// with those that are dropped.
+func (p *publication) repackIsDue(all []packfile.Version) bool {
 	overdue, _ := strconv.Atoi(p.RememberText(overdueNote, ""))
-	if overdue += max(dropped, 1); overdue*recentVersions >= len(p.catalog.Versions) || len(p.lostPacks) > 0 {
-		overdue = 0
+	garbage, _ := strconv.ParseInt(p.RememberText(garbageNote, ""), 10, 64)
+	dropped := len(all) - len(p.catalog.Versions)
+	overdue, garbage = overdue+max(dropped, 1), garbage+smallPacksCost
+	for i := range dropped {
+		garbage += all[i+1].Added + max(all[i].Totals.Bytes-all[i+1].Totals.Bytes, 0)
+	}
+	if overdue*recentVersions >= len(p.catalog.Versions) && (!p.isPartial() || p.affordsDirectories(garbage)) || len(p.lostPacks) > 0 {
+		overdue, garbage = 0, 0
 	}
 	p.RememberText(overdueNote, strconv.Itoa(overdue))
+	p.RememberText(garbageNote, strconv.FormatInt(garbage, 10))
 	return overdue == 0
 }
 
@@ -131,7 +143,11 @@ func (p *publication) rewriteShelf(kind object.Kind, shelf []holding) (packs []p
 		}
 		var replacements []packfile.Pack
 		if shelf[0].rewrite {
-			if replacements, err = p.rewriteRun(kind, shelf[:count]); isDamage(err) && !p.Purge {
+			var live []object.Ref
+			for _, h := range shelf[:count] {
+				live = append(live, h.live...)
+			}
+			if replacements, err = p.pack(kind, live, p.inOnePass()); isDamage(err) && !p.Purge {
 				p.Log.Warn(fmt.Sprintf("some packs cannot be rewritten: %v", err))
 				replacements = nil
 			} else if err != nil {
@@ -144,24 +160,4 @@ func (p *publication) rewriteShelf(kind object.Kind, shelf []holding) (packs []p
 		packs, shelf = append(packs, replacements...), shelf[count:]
 	}
 	return packs, nil
-}
-
-func (p *publication) rewriteRun(kind object.Kind, run []holding) (packs []packfile.Pack, err error) {
-	w := packfile.NewWriter(kind, func(pack packfile.Pack, data []byte) error {
-		packs = append(packs, pack)
-		return p.writePack(pack, data)
-	})
-	defer w.Abandon()
-	source := p.inOnePass()
-	for _, h := range run {
-		for _, ref := range h.live {
-			var failure error
-			err := source.View(ref, func(data []byte) { failure = w.Add(ref.Address.Ordinal(), data) })
-			if err = cmp.Or(err, failure, p.ctx.Err()); err != nil {
-				return nil, err
-			}
-		}
-	}
-	err = w.Flush()
-	return packs, err
 }

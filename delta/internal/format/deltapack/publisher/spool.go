@@ -5,15 +5,16 @@ import (
 	"sync"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 )
 
-// spool keeps windows of a remote mirror's packs in a nameless file, so that none is
+// spool keeps parts of a remote mirror's packs in a nameless file, so that none is
 // downloaded twice. It is only a cache: what it has no room for is downloaded again. A nil
 // spool holds nothing.
 type spool struct {
-	mu     sync.Mutex
-	opened bool
-	file   *os.File
+	mu   sync.Mutex
+	file *os.File
 	// size may grow to limit, which is half of the space that was free.
 	size, limit int64
 	offsets     map[packPart]int64
@@ -21,7 +22,7 @@ type spool struct {
 
 // open prefers the user's cache to the temporary directory, which is often in memory.
 func (s *spool) open() {
-	s.opened, s.offsets = true, map[packPart]int64{}
+	s.offsets = map[packPart]int64{}
 	dir, err := os.UserCacheDir()
 	if err != nil || os.MkdirAll(dir, 0o700) != nil {
 		dir = os.TempDir()
@@ -32,39 +33,58 @@ func (s *spool) open() {
 	}
 }
 
-func (s *spool) put(part packPart, data []byte) {
+// wants reports whether a part is worth reading ahead.
+func (s *spool) wants(part packPart) bool {
+	if s == nil {
+		return false
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	_, held := s.offsets[part]
+	return !held && s.size+2*maxReadAhead < s.limit
+}
+
+// put takes parts that follow one another in a pack.
+func (s *spool) put(pack packfile.ID, parts packfile.Table, data []byte) {
 	if s == nil {
 		return
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if !s.opened {
+	if s.offsets == nil {
 		s.open()
 	}
-	if end := s.size + int64(len(data)); end <= s.limit {
-		if _, err := s.file.WriteAt(data, s.size); err == nil {
-			s.offsets[part], s.size = s.size, end
-		}
+	if s.size+int64(len(data)) > s.limit {
+		return
+	}
+	if _, err := s.file.WriteAt(data, s.size); err != nil {
+		s.limit = 0
+		return
+	}
+	for _, part := range parts {
+		s.offsets[packPart{pack, part.Offset}], s.size = s.size, s.size+part.Size
 	}
 }
 
-// get reports whether it has filled data.
-func (s *spool) get(part packPart, data []byte) bool {
+// get returns nil for a part that it lacks.
+func (s *spool) get(part packPart, size int64) []byte {
 	if s == nil {
-		return false
+		return nil
 	}
 	s.mu.Lock()
 	offset, held := s.offsets[part]
 	s.mu.Unlock()
 	if held {
-		_, err := s.file.ReadAt(data, offset)
-		held = err == nil
+		data := make([]byte, size)
+		if _, err := s.file.ReadAt(data, offset); err == nil {
+			return data
+		}
 	}
-	return held
+	return nil
 }
 
 func (s *spool) close() {
-	if s != nil && s.file != nil {
+	if s.file != nil {
 		s.file.Close()
 	}
 }

@@ -1,9 +1,11 @@
 package publisher
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"hash/maphash"
 	"io/fs"
 	"maps"
 	"slices"
@@ -12,44 +14,66 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
+	"github.com/deltafs/deltafs/snapshot"
 )
 
 // recentVersions is how many versions a publication searches for the objects that it
 // needs, so that it takes no longer for a mirror that keeps more.
 const recentVersions = 8
 
-// stock has the objects that the mirror holds, by kind and hash.
-type stock [object.Kinds]map[object.Hash]placed
+// entrySize is about what an entry takes of its directory on the mirror.
+const entrySize = 45
 
-type placed struct {
-	address object.Address
-	size    int32
+// stock has the addresses of the objects that the mirror holds.
+type stock map[stockKey]object.Address
+
+// stockKey stands for an object's kind, size and hash, in half their memory. Its seeds are
+// random, so that nobody can make two objects with one key.
+type stockKey [2]uint64
+
+var stockSeeds = [...]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()}
+
+func keyOf(kind object.Kind, hash object.Hash, size int) stockKey {
+	return stockKey{maphash.Bytes(stockSeeds[0], hash[:]) + uint64(size), maphash.Bytes(stockSeeds[1], hash[:]) + uint64(kind)}
 }
 
 // stocks keeps the objects of the trees apart from the rest, which has copies of some. If
 // a tree took a copy for the original, its directories would change for no reason.
 type stocks struct{ tree, rest stock }
 
-// newStock has room for about as many leaves as the versions have.
-func newStock(versions []packfile.Version) stock {
-	const mostPresumed = 1 << 18
-	var leaves int64
-	for _, v := range versions {
-		leaves = max(leaves, min(v.Totals.Nodes/2, mostPresumed)) // Half may be duplicates or directories.
-	}
-	return stock{object.Leaf: make(map[object.Hash]placed, leaves), object.Node: {}}
-}
-
 // add keeps the first address of an object that has several.
 func (s stock) add(ref object.Ref) {
-	if _, held := s[ref.Address.Kind()][ref.Hash]; !held {
-		s[ref.Address.Kind()][ref.Hash] = placed{ref.Address, ref.Size}
+	if key := keyOf(ref.Address.Kind(), ref.Hash, int(ref.Size)); s[key] == 0 {
+		s[key] = ref.Address
 	}
 }
 
-func (s stock) find(kind object.Kind, hash object.Hash) (object.Ref, bool) {
-	at, found := s[kind][hash]
-	return object.Ref{Hash: hash, Address: at.address, Size: at.size}, found
+func (s stock) find(kind object.Kind, hash object.Hash, size int) (object.Ref, bool) {
+	address, found := s[keyOf(kind, hash, size)]
+	return object.Ref{Hash: hash, Address: address, Size: int32(size)}, found
+}
+
+// readBudget is how much of the mirror a change of so many bytes may read beyond what it needs.
+func readBudget(changed int64) int64 { return 256<<10 + 8*changed }
+
+// affordsDirectories reports whether a change of so many bytes pays for reading every directory.
+func (p *publication) affordsDirectories(changed int64) bool {
+	return p.latest.Totals.Nodes*entrySize <= readBudget(changed)
+}
+
+// isPartial reports whether the version is made without reading every directory.
+func (p *publication) isPartial() bool { return p.amendment != nil || p.copy != nil }
+
+// isNew reports whether an object's address was not given out at the start.
+func (p *publication) isNew(ref object.Ref) bool {
+	return ref.Address.Ordinal() > p.issued[ref.Address.Kind()]
+}
+
+func ignoreDamage(err error) error {
+	if isDamage(err) {
+		return nil
+	}
+	return err
 }
 
 // isDamage tells a mirror that has lost something from one that cannot be reached.
@@ -57,12 +81,11 @@ func isDamage(err error) bool {
 	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, object.ErrInvalid)
 }
 
-// takeStock reads the mirror's catalog, layout and directories. It gives up the versions
-// that are no longer whole, so that the new one stands on nothing that is lost.
-func (p *publication) takeStock() (stocks, error) {
+// openMirror reads the catalog and the layout, and finds out which of their files are lost.
+func (p *publication) openMirror() error {
 	files, err := p.Mirror.List(p.ctx, p.Name+packfile.DirSuffix)
 	if err != nil {
-		return stocks{}, err
+		return err
 	}
 	p.present, p.lostPacks = map[string]int64{}, map[packfile.ID]bool{}
 	for _, file := range files {
@@ -75,19 +98,32 @@ func (p *publication) takeStock() (stocks, error) {
 		p.catalog, p.archive.layout = packfile.Catalog{}, packfile.Layout{}
 		p.offered = slices.AppendSeq(p.offered, maps.Keys(p.present))
 	} else if err != nil {
-		return stocks{}, err
+		return err
 	}
 	for i, v := range p.catalog.Versions {
 		if p.present[v.Patch.ID.Name(p.Name, packfile.PatchFile)] != v.Patch.Size {
 			p.catalog.Versions[i].Patch = packfile.File{}
 		}
 	}
-	for _, shelf := range p.archive.layout {
+	if p.present[p.backward.Patch.ID.Name(p.Name, packfile.PatchFile)] != p.backward.Patch.Size {
+		p.backward = packfile.Backward{}
+	}
+	for kind, shelf := range p.archive.layout {
+		p.issued[kind] = shelf.Issued
 		for _, pack := range shelf.Packs {
 			if p.present[pack.Name(p.Name)] != pack.Size {
 				p.lostPacks[pack.Table.ID] = true
 			}
 		}
+	}
+	return nil
+}
+
+// takeStock reads the mirror's directories. It gives up the versions that are no longer
+// whole, so that the new one stands on nothing that is lost.
+func (p *publication) takeStock() (stocks, error) {
+	if err := p.open(); err != nil || p.copy != nil {
+		return stocks{}, err
 	}
 	if len(p.lostPacks) == 0 {
 		if held, err := p.recentStock(); !isDamage(err) {
@@ -96,6 +132,8 @@ func (p *publication) takeStock() (stocks, error) {
 	}
 	if err := p.dropDamaged(); err != nil {
 		return stocks{}, err
+	} else if p.amendment != nil && p.head().Top != p.latest.Top {
+		return stocks{}, fmt.Errorf("version %s in %s is damaged, so it cannot be changed: publish a whole tree", p.latest.Name, p.Mirror)
 	}
 	return p.recentStock()
 }
@@ -122,7 +160,7 @@ func (p *publication) dropDamaged() error {
 
 func (p *publication) checkPresent(ref object.Ref) error {
 	if pack, found := p.archive.layout.Find(ref.Address); !found || p.lostPacks[pack.Table.ID] {
-		return damaged(p.Mirror, pack.Name(p.Name))
+		return p.archive.damaged(pack)
 	}
 	return nil
 }
@@ -142,6 +180,7 @@ func (p *publication) loadCatalog() error {
 		return err
 	}
 	p.catalog, p.archive.layout, p.latest = *catalog, *layout, catalog.Head()
+	p.backward = catalog.Backward(p.Remember(packfile.BackwardNote, nil))
 	p.offered = append(p.offered, p.files()...)
 	return nil
 }
@@ -166,14 +205,27 @@ func damaged(mirror publish.Mirror, name string) error {
 }
 
 // recentStock returns the objects of the latest versions. The newest comes first, so that
-// the same tree gives its objects again.
+// the same tree gives its objects again. A small amendment gets only those that it replaces.
 func (p *publication) recentStock() (stocks, error) {
 	versions := p.catalog.Versions[max(len(p.catalog.Versions)-recentVersions, 0):]
-	held, trees, rest := stocks{newStock(versions), newStock(nil)}, p.newWalker(p.archive), p.newWalker(p.archive)
+	held, trees, rest := stocks{stock{}, stock{}}, p.newWalker(p.archive), p.newWalker(p.archive)
 	addTo := func(s stock) func(object.Ref) error {
 		return func(ref object.Ref) error {
 			s.add(ref)
 			return p.checkPresent(ref)
+		}
+	}
+	if p.amendment != nil {
+		var size publish.Size
+		err := snapshot.Walk(p.Tree(), p.Tree().Root(), func(_ string, _ snapshot.Node, attr snapshot.Attr) error {
+			size.Add(attr)
+			return nil
+		})
+		if err = cmp.Or(err, trees.walk(p.amendment.replaced, addTo(held.tree))); err != nil {
+			return held, err
+		}
+		if !p.affordsDirectories(size.Bytes + size.Entries*entrySize) {
+			versions, trees.enters = versions[len(versions)-1:], func(object.Ref) bool { return false }
 		}
 	}
 	for _, v := range slices.Backward(versions) {

@@ -15,22 +15,29 @@ type walker struct {
 	source object.Source
 	// seen has a bit for each address.
 	seen map[object.Address]uint64
+	// enters says whether to read a node. prefetch is given those of a level first.
+	enters   func(object.Ref) bool
+	prefetch func(context.Context, []object.Ref) error
 }
 
 func (p *publication) newWalker(source object.Source) *walker {
-	return &walker{p.ctx, source, map[object.Address]uint64{}}
+	return &walker{
+		ctx: p.ctx, source: source, seen: map[object.Address]uint64{},
+		enters: func(object.Ref) bool { return true }, prefetch: func(context.Context, []object.Ref) error { return nil },
+	}
 }
+
+func (w *walker) met(ref object.Ref) bool { return w.seen[ref.Address/64]&(1<<(ref.Address%64)) != 0 }
 
 // walk calls visit with the objects at and below the roots, each node before it is read.
 func (w *walker) walk(roots []object.Ref, visit func(object.Ref) error) error {
 	var next []object.Ref
 	meet := func(refs []object.Ref) error {
 		for _, ref := range refs {
-			word, bit := ref.Address/64, uint64(1)<<(ref.Address%64)
-			if w.seen[word]&bit != 0 {
+			if w.met(ref) {
 				continue
 			}
-			if w.seen[word] |= bit; ref.IsNode() {
+			if w.seen[ref.Address/64] |= 1 << (ref.Address % 64); ref.IsNode() && w.enters(ref) {
 				next = append(next, ref)
 			}
 			if err := visit(ref); err != nil {
@@ -44,6 +51,7 @@ func (w *walker) walk(roots []object.Ref, visit func(object.Ref) error) error {
 		level := next
 		next = nil
 		slices.SortFunc(level, byAddress)
+		err = w.prefetch(w.ctx, level)
 		for i := 0; err == nil && i < len(level); i++ {
 			var node object.Links
 			if node, err = object.ReadNode(w.source, level[i]); err == nil {

@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,8 @@ import (
 	"io"
 	"path"
 	"slices"
+	"strings"
+	"unsafe"
 
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/snapshot"
@@ -21,6 +24,10 @@ const (
 	fullItems    = 512
 	fullPageText = 256 << 10
 )
+
+// A builder holds pages back, to store them by depth, until they take heldBudget bytes. It
+// holds back none of a directory with more than manyEntries.
+const heldBudget, manyEntries = 16 << 20, 1 << 13
 
 // Content is what reading a file finds out.
 type Content struct {
@@ -41,20 +48,29 @@ type Builder struct {
 	cutter cutter
 }
 
-// draftDir is a directory whose entries are known, and whose pages are yet to be made.
+// draftDir is a directory whose pages are not all stored.
 type draftDir struct {
+	// entries follow those that are encoded in pages.
+	pages   []draftPage
 	entries []Entry
-	// pages takes the place of entries once they are encoded.
-	pages []draftPage
 	// entry is the directory's own, in its parent.
 	entry *Entry
 }
 
-// draftPage is a page that is yet to be stored, and the item that is to stand for it.
+// cut encodes the pages that no further entry could join.
+func (d *draftDir) cut() {
+	for count, full := pageLength(d.entries, 0); full; count, full = pageLength(d.entries, 0) {
+		d.pages = append(d.pages, draftOf(Page{Entries: d.entries[:count]}))
+		d.entries = slices.Delete(d.entries, 0, count)
+	}
+}
+
+// draftPage has the data of a page until that is stored, and then its ref.
 type draftPage struct {
 	name  string
 	slots uint64
 	data  []byte
+	ref   object.Ref
 }
 
 // scan is the work on one snapshot.
@@ -62,12 +78,13 @@ type scan struct {
 	*Builder
 	snap snapshot.Snapshot
 	memo Memo
-	// levels has the directories by depth.
+	// levels has the directories that are held back, by depth, and held their size.
 	levels [][]draftDir
+	held   int
 	// linked has the entries that later names of hard-linked files copy.
 	linked map[snapshot.Node]Entry
 	totals snapshot.Totals
-	// spare is the room for the entries of a directory that holds no other.
+	// spare is the room for the entries of a directory that waits for no other.
 	spare []Entry
 }
 
@@ -77,20 +94,41 @@ type scan struct {
 // Content is stored in the order of a walk. Pages are stored by depth, the deepest
 // first, so that a client finds each level, and all the upper ones, close together.
 func (b *Builder) Directory(ctx context.Context, name string, snap snapshot.Snapshot, memo Memo) (Entry, snapshot.Totals, error) {
+	root, totals, err := b.Subtree(ctx, ".", snap, memo)
+	root.Name = name
+	return root, totals, err
+}
+
+// Subtree is [Builder.Directory] for what lies at and below a path.
+func (b *Builder) Subtree(ctx context.Context, at string, snap snapshot.Snapshot, memo Memo) (Entry, snapshot.Totals, error) {
 	s := &scan{Builder: b, snap: snap, memo: memo, linked: map[snapshot.Node]Entry{}}
 	s.totals.Xattrs = snapshot.XattrsAbsent
-	root := Entry{Name: name}
-	if err := s.visit(ctx, &root, snap.Root(), "", 0); err != nil {
-		return root, s.totals, err
+	top, depth := Entry{Name: RootName}, 0
+	if at != "." {
+		top.Name, depth = path.Base(at), strings.Count(at, "/")+1
 	}
-	for _, level := range slices.Backward(s.levels) {
-		for _, dir := range level {
-			if err := b.putPages(dir); err != nil {
-				return root, s.totals, err
+	node, err := snapshot.Resolve(snap, at)
+	if err == nil {
+		err = s.visit(ctx, &top, node, path.Dir(at), depth)
+	}
+	if err == nil {
+		err = s.flush(0)
+	}
+	return top, s.totals, cmp.Or(err, ctx.Err())
+}
+
+// flush stores the directories that are held back at a depth and below it.
+func (s *scan) flush(depth int) error {
+	for ; len(s.levels) > depth; s.levels = s.levels[:len(s.levels)-1] {
+		last := &s.levels[len(s.levels)-1]
+		for _, dir := range *last {
+			if err := s.putPages(dir); err != nil {
+				return err
 			}
 		}
+		*last = nil
 	}
-	return root, s.totals, ctx.Err()
+	return nil
 }
 
 // visit fills in e, which has only its name, for a node in the directory at parent.
@@ -132,27 +170,50 @@ func (s *scan) visitDir(ctx context.Context, e *Entry, node snapshot.Node, own s
 	if err != nil {
 		return fmt.Errorf("%q: %w", own, err)
 	}
-	if depth == len(s.levels) {
-		s.levels = append(s.levels, nil)
-	}
 	// Most directories wait for no other, and take a quarter of the memory once encoded.
-	dir, waits := draftDir{entry: e}, slices.ContainsFunc(names, func(name snapshot.Entry) bool { return name.Type == snapshot.TypeDir })
+	isLarge := len(names) > manyEntries
+	waits := !isLarge && slices.ContainsFunc(names, func(name snapshot.Entry) bool { return name.Type == snapshot.TypeDir })
+	dir := draftDir{entry: e}
 	if waits {
-		dir.entries = make([]Entry, len(names))
+		dir.entries = make([]Entry, 0, len(names))
 	} else {
-		dir.entries, s.spare = slices.Grow(s.spare[:0], len(names))[:len(names)], nil
+		dir.entries, s.spare = s.spare[:0], nil
 	}
-	for i, name := range names {
-		dir.entries[i] = Entry{Name: name.Name}
-		if err := s.visit(ctx, &dir.entries[i], name.Node, own, depth+1); err != nil {
+	for _, name := range names {
+		dir.entries = append(dir.entries, Entry{Name: name.Name})
+		err := s.visit(ctx, &dir.entries[len(dir.entries)-1], name.Node, own, depth+1)
+		if err == nil && isLarge {
+			err = s.keepUp(&dir, depth)
+		}
+		if err != nil {
 			return err
 		}
 	}
 	if !waits {
-		s.spare, dir.entries, dir.pages = dir.entries, nil, cutPages(dir.entries, 0)
+		s.spare, dir.entries, dir.pages = dir.entries, nil, append(dir.pages, cutPages(dir.entries, 0)...)
 	}
-	s.levels[depth] = append(s.levels[depth], dir)
-	return ctx.Err()
+	for len(s.levels) <= depth {
+		s.levels = append(s.levels, nil)
+	}
+	s.levels[depth], s.held = append(s.levels[depth], dir), s.held+len(dir.entries)*int(unsafe.Sizeof(*e))
+	for _, page := range dir.pages {
+		s.held += int(unsafe.Sizeof(dir)+unsafe.Sizeof(page)) + len(page.data)
+	}
+	if s.held > heldBudget {
+		s.held, err = 0, s.flush(0)
+	}
+	return cmp.Or(err, ctx.Err())
+}
+
+// keepUp stores all that it can of a large directory, after each entry.
+func (s *scan) keepUp(dir *draftDir, depth int) error {
+	err := s.flush(depth + 1)
+	if stored := len(dir.pages); len(dir.entries) == fullItems {
+		for dir.cut(); err == nil && stored < len(dir.pages); stored++ {
+			_, err = s.putPage(&dir.pages[stored])
+		}
+	}
+	return err
 }
 
 func (s *scan) describe(ctx context.Context, e *Entry, node snapshot.Node) (err error) {
@@ -200,15 +261,32 @@ func (s *scan) read(ctx context.Context, node snapshot.Node, attr snapshot.Attr)
 			return content, err
 		}
 	}
-	xattrs, err := s.snap.Xattrs(node)
+	content.Xattrs, err = s.putXattrs(s.snap, node)
+	return content, err
+}
+
+func (b *Builder) putXattrs(snap snapshot.Snapshot, node snapshot.Node) (object.Ref, error) {
+	xattrs, err := snap.Xattrs(node)
 	if err != nil || len(xattrs) == 0 {
-		return content, err
+		return object.Ref{}, err
 	}
 	encoded := encodeXattrs(xattrs)
 	if len(encoded) > object.MaxSize {
-		return content, errTooLarge
+		return object.Ref{}, errTooLarge
 	}
-	content.Xattrs, err = s.Sink.Put(object.Leaf, encoded)
+	return b.Sink.Put(object.Leaf, encoded)
+}
+
+// PutExtents returns the content of a file whose chunks the sink has already.
+func (b *Builder) PutExtents(snap snapshot.Snapshot, file snapshot.Node, extents []Extent) (content Content, err error) {
+	for _, e := range extents {
+		if e.Ref.IsZero() {
+			content.Sparse += e.Size
+		}
+	}
+	if content.Ref, err = b.putLists(extents); err == nil {
+		content.Xattrs, err = b.putXattrs(snap, file)
+	}
 	return content, err
 }
 
@@ -217,33 +295,35 @@ func (b *Builder) putNode(n object.Links) (object.Ref, error) {
 }
 
 func draftOf(p Page) draftPage {
-	return draftPage{p.Entries[0].Name, p.slots(), p.encode().Append(nil)}
+	return draftPage{name: p.Entries[0].Name, slots: p.slots(), data: p.encode().Append(nil)}
 }
 
 func cutPages(items []Entry, height int) (pages []draftPage) {
 	for len(items) > 0 {
-		count := pageLength(items, height)
+		count, _ := pageLength(items, height)
 		pages, items = append(pages, draftOf(Page{Height: height, Entries: items[:count]})), items[count:]
 	}
 	return pages
 }
 
 // putPage returns the item that stands for the page.
-func (b *Builder) putPage(p draftPage) (item Entry, err error) {
+func (b *Builder) putPage(p *draftPage) (item Entry, err error) {
 	if p.slots > MaxSlots {
 		return item, fmt.Errorf("the tree has more than the %d entries that deltapack holds", MaxSlots)
 	}
-	item.Name, item.Slots = p.name, uint32(p.slots)
-	item.Ref, err = b.Sink.Put(object.Node, p.data)
-	return item, err
+	if p.ref.IsZero() {
+		p.ref, err = b.Sink.Put(object.Node, p.data)
+		p.data = nil
+	}
+	return Entry{Name: p.name, Slots: uint32(p.slots), Ref: p.ref}, err
 }
 
 func (b *Builder) putPages(dir draftDir) (err error) {
 	pages := append(dir.pages, cutPages(dir.entries, 0)...)
 	for height := 1; len(pages) > 0; height++ {
 		items := make([]Entry, len(pages))
-		for i, page := range pages {
-			if items[i], err = b.putPage(page); err != nil {
+		for i := range pages {
+			if items[i], err = b.putPage(&pages[i]); err != nil {
 				return err
 			}
 		}
@@ -256,17 +336,17 @@ func (b *Builder) putPages(dir draftDir) (err error) {
 	return nil
 }
 
-// pageLength returns how many of the items the next page takes.
-func pageLength(items []Entry, height int) int {
+// pageLength returns how many of the items the next page takes, and whether it is full with those.
+func pageLength(items []Entry, height int) (count int, full bool) {
 	text := 0
 	for i := range items {
 		e := &items[i]
 		text += len(e.Name) + len(e.Target) + len(e.First)
 		if text >= fullPageText || i+1 >= minItems && endsRun(i+1, crc32.Update(uint32(height), crc32.IEEETable, []byte(e.Name))) {
-			return i + 1
+			return i + 1, true
 		}
 	}
-	return len(items)
+	return len(items), false
 }
 
 // endsRun reports whether a page or list of so many items ends with one of that checksum.

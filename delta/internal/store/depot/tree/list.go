@@ -72,6 +72,12 @@ func decodeList(n object.Links) ([]Extent, error) {
 	return extents, d.end("list of chunks")
 }
 
+// IsList reports whether a node can be read as a list of chunks.
+func IsList(n object.Links) bool {
+	_, err := decodeList(n)
+	return err == nil
+}
+
 // listReader gives the items of a list, which the caller must not change.
 type listReader func(object.Ref) ([]Extent, error)
 

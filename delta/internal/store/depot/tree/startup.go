@@ -79,7 +79,7 @@ func (b *Builder) Top(root Entry, profiles []ProfileDraft, xattrs snapshot.Xattr
 	if xattrs != snapshot.XattrsPossible {
 		entries = append(entries, Entry{Name: noXattrsName, Attr: snapshot.Attr{Mode: snapshot.TypeRegular, Nlink: 1}})
 	}
-	item, err := b.putPage(draftOf(Page{Entries: entries}))
+	item, err := b.putPage(new(draftOf(Page{Entries: entries})))
 	return item.Ref, err
 }
 

@@ -173,7 +173,7 @@ func TestCheckRefusesBadDirectories(t *testing.T) {
 		return Entry{Name: name, Attr: snapshot.Attr{Mode: snapshot.TypeRegular, Nlink: 1}}
 	}
 	with := func(e Entry, change func(*Entry)) Entry { change(&e); return e }
-	lower, _ := b.putPage(draftOf(Page{Entries: []Entry{file("a"), file("z")}}))
+	lower, _ := b.putPage(new(draftOf(Page{Entries: []Entry{file("a"), file("z")}})))
 	for name, page := range map[string]Page{
 		"dot dot":           {Entries: []Entry{file("..")}},
 		"slash":             {Entries: []Entry{file("a/b")}},

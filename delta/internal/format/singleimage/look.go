@@ -22,9 +22,9 @@ const (
 
 var errOutOfSight = errors.New("that part of the file is not looked at")
 
-// glance reads a few pages of a file on a mirror. They are unchecked, so they may
+// preview reads a few pages of a file on a mirror. They are unchecked, so they may
 // refuse an image, but never vouch for one.
-type glance struct {
+type preview struct {
 	ctx      context.Context
 	client   *fetch.Client
 	name     string
@@ -36,8 +36,8 @@ type glance struct {
 
 // look names an image that cannot be mounted, before it is downloaded. It passes one
 // that it does not recognise, since damage is for the hash to find.
-func look(ctx context.Context, client *fetch.Client, name string, choice container.Choice) (*glance, error) {
-	g := &glance{ctx: ctx, client: client.Fresh(), name: name, size: unknownSize, pages: map[int64][]byte{}}
+func look(ctx context.Context, client *fetch.Client, name string, choice container.Choice) (*preview, error) {
+	g := &preview{ctx: ctx, client: client.Fresh(), name: name, size: unknownSize, pages: map[int64][]byte{}}
 	_, err := g.page(0)
 	if err == nil && g.size != unknownSize {
 		_, err = container.Find(g, g.size, choice)
@@ -52,14 +52,14 @@ func look(ctx context.Context, client *fetch.Client, name string, choice contain
 }
 
 // validator identifies the copy that was looked at, if one was.
-func (g *glance) validator() (validator string) {
+func (g *preview) validator() (validator string) {
 	if g.last != nil {
 		validator, _ = g.last.Validator()
 	}
 	return validator
 }
 
-func (g *glance) ReadAt(p []byte, off int64) (n int, err error) {
+func (g *preview) ReadAt(p []byte, off int64) (n int, err error) {
 	for n < len(p) {
 		at := off + int64(n)
 		page, err := g.page(at / pageSize)
@@ -73,7 +73,7 @@ func (g *glance) ReadAt(p []byte, off int64) (n int, err error) {
 	return n, nil
 }
 
-func (g *glance) page(number int64) ([]byte, error) {
+func (g *preview) page(number int64) ([]byte, error) {
 	if page, ok := g.pages[number]; ok {
 		return page, nil
 	}

@@ -51,9 +51,9 @@ func (t target) routes(ctx context.Context, job *format.Job) ([]format.Route, er
 
 // survey finds the image and looks at its first bytes. The job that it returns reads
 // the place where the image lies.
-func (t *target) survey(ctx context.Context, job *format.Job) (*format.Job, *glance, error) {
+func (t *target) survey(ctx context.Context, job *format.Job) (*format.Job, *preview, error) {
 	if t.published || t.HasDump() && len(job.Bases) > 0 { // Its dump will keep the update small.
-		return job, &glance{size: unknownSize}, nil
+		return job, &preview{size: unknownSize}, nil
 	}
 	seen, err := look(ctx, job.Client, t.File, job.Choice)
 	if !errors.Is(err, fetch.ErrNotFound) {

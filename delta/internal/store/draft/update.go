@@ -51,8 +51,8 @@ type Update struct {
 type Method struct {
 	// OldSize is that of the data from which it guesses.
 	OldSize int64
-	// Insist tries it even if the last update failed.
-	Insist bool
+	// Force tries it even if the last update failed.
+	Force bool
 	// Guess fills parts of the draft. It may decline.
 	Guess func(context.Context, *Draft) error
 	// Mistake tells the user why guesses were wrong.
@@ -60,7 +60,7 @@ type Method struct {
 }
 
 // Ready declines if no method can be of use now.
-func (u *Update) Ready(insist bool) error {
+func (u *Update) Ready(force bool) error {
 	scratch, err := u.Scratch()
 	exists := func(path string) bool { _, err := os.Stat(path); return err == nil }
 	switch {
@@ -70,7 +70,7 @@ func (u *Update) Ready(insist bool) error {
 		return errNoRanges
 	case exists(u.Builder.Path()):
 		return Declined("an earlier attempt may have finished the image")
-	case u.failure != nil, !insist && exists(filepath.Join(scratch, failedMarker)):
+	case u.failure != nil, !force && exists(filepath.Join(scratch, failedMarker)):
 		return Declined("it failed the last time")
 	}
 	return nil
@@ -79,7 +79,7 @@ func (u *Update) Ready(insist bool) error {
 // Try stages the file from a method's guesses and ranges for the rest. It returns
 // the bytes that it did not fetch.
 func (u *Update) Try(ctx context.Context, method Method) (reused int64, err error) {
-	if err := u.Ready(method.Insist); err != nil {
+	if err := u.Ready(method.Force); err != nil {
 		return 0, err
 	}
 	if u.draft == nil {

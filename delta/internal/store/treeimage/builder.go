@@ -53,12 +53,12 @@ type Entry struct {
 // Builder makes an image from entries in any order. It is not safe for concurrent
 // use, and is spent after an error or Build.
 type Builder struct {
-	dirs      map[string]*draftDir
+	dirs      map[string]*pendingDir
 	links     map[uint64][]hardLink
 	totals    snapshot.Totals
 	entries   int
 	listBytes int
-	objects   []draftObject
+	objects   []pendingObject
 	grafted   bool
 
 	dated bool
@@ -66,11 +66,11 @@ type Builder struct {
 	now   int64
 }
 
-// draftDir collects the encoded records of a directory, in the order given.
-type draftDir struct {
+// pendingDir collects the encoded records of a directory, in the order given.
+type pendingDir struct {
 	self     record
 	path     string
-	children []*draftDir
+	children []*pendingDir
 	data     []byte
 	ends     []uint32
 	graft    *graft
@@ -78,14 +78,14 @@ type draftDir struct {
 
 type hardLink struct {
 	path string
-	dir  *draftDir
+	dir  *pendingDir
 	record
 }
 
 // NewBuilder starts a tree that holds its root alone.
 func NewBuilder() *Builder {
-	root := &draftDir{self: record{mode: snapshot.TypeDir | 0o755}}
-	return &Builder{dirs: map[string]*draftDir{"": root}, links: map[uint64][]hardLink{}, totals: snapshot.Totals{Nodes: 1}}
+	root := &pendingDir{self: record{mode: snapshot.TypeDir | 0o755}}
+	return &Builder{dirs: map[string]*pendingDir{"": root}, links: map[uint64][]hardLink{}, totals: snapshot.Totals{Nodes: 1}}
 }
 
 // InheritTimes serves formats that have no times. An entry whose Mtime is zero
@@ -157,16 +157,16 @@ func splitPath(path string) (dir, name string) {
 }
 
 // dir returns a directory, creating it and its parents as needed.
-func (b *Builder) dir(path string) *draftDir {
+func (b *Builder) dir(path string) *pendingDir {
 	d := b.dirs[path]
 	if d == nil {
 		parentPath, name := splitPath(path)
 		parent := b.dir(parentPath)
-		d = &draftDir{path: path, self: record{name: []byte(name), mode: snapshot.TypeDir | 0o755}}
+		d = &pendingDir{path: path, self: record{name: []byte(name), mode: snapshot.TypeDir | 0o755}}
 		b.dirs[path], parent.children = d, append(parent.children, d)
 		b.entries++
 		b.totals.Nodes++
-		b.listBytes += draftSize + len(path)
+		b.listBytes += recordMemory + len(path)
 	}
 	return d
 }
@@ -179,8 +179,8 @@ func CheckSize(path string, size int64) error {
 	return nil
 }
 
-// draftSize is about what a record takes in memory before it is encoded.
-const draftSize = 400
+// recordMemory is about what a record takes in memory before it is encoded.
+const recordMemory = 400
 
 func (b *Builder) addLeaf(e *Entry, r record) error {
 	parent, name := splitPath(e.Path)
@@ -208,7 +208,7 @@ func (b *Builder) addLeaf(e *Entry, r record) error {
 	if e.Link != 0 && e.Mode.Type() == snapshot.TypeRegular {
 		r.locator = bytes.Clone(r.locator)
 		b.links[e.Link] = append(b.links[e.Link], hardLink{e.Path, dir, r})
-		b.listBytes += draftSize + len(e.Path) + len(r.locator)
+		b.listBytes += recordMemory + len(e.Path) + len(r.locator)
 		return nil
 	}
 	b.listBytes += dir.add(&r)
@@ -218,7 +218,7 @@ func (b *Builder) addLeaf(e *Entry, r record) error {
 }
 
 // add returns the size of the record.
-func (d *draftDir) add(r *record) int {
+func (d *pendingDir) add(r *record) int {
 	start := len(d.data)
 	d.data = r.append(d.data)
 	d.ends = append(d.ends, uint32(len(d.data)))

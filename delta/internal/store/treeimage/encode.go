@@ -59,8 +59,8 @@ func (b *Builder) Build(ctx context.Context, job *format.Job, fetcher Fetcher) (
 	return reused, img.Save(all)
 }
 
-// draftObject is a metadata object that is yet to be stored.
-type draftObject struct {
+// pendingObject is a metadata object that is yet to be stored.
+type pendingObject struct {
 	metadata
 	data []byte
 }
@@ -70,7 +70,7 @@ func (b *Builder) addObject(data []byte) metadata {
 		return metadata{}
 	}
 	m := metadata{key: sha256.Sum256(data), size: int64(len(data))}
-	b.objects = append(b.objects, draftObject{m, data})
+	b.objects = append(b.objects, pendingObject{m, data})
 	return m
 }
 
@@ -105,7 +105,7 @@ func (b *Builder) writeTree(store *Store, dir string) (record, error) {
 
 // encode completes the record of d, children first. old is the record at the same
 // path in the image that lends its times, or zero.
-func (b *Builder) encode(store *Store, d *draftDir, old record) error {
+func (b *Builder) encode(store *Store, d *pendingDir, old record) error {
 	if g := d.graft; g != nil {
 		d.self.listing, d.self.subdirs, d.self.allBelow = g.listing, g.subdirs, g.allBelow
 		return nil
@@ -149,9 +149,9 @@ func (b *Builder) encode(store *Store, d *draftDir, old record) error {
 	return nil
 }
 
-func (d *draftDir) clash(name []byte) error {
+func (d *pendingDir) clash(name []byte) error {
 	full := path.Join(d.path, string(name))
-	if slices.ContainsFunc(d.children, func(child *draftDir) bool { return child.path == full }) {
+	if slices.ContainsFunc(d.children, func(child *pendingDir) bool { return child.path == full }) {
 		return fmt.Errorf("path %q is listed as a file or link, but other paths pass through it as a directory", full)
 	}
 	return fmt.Errorf("path %q is listed twice", full)

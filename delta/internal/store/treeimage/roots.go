@@ -69,7 +69,7 @@ func (img *Image) spare(_ bool, visit func(packs.Key)) {
 }
 
 // spareUntilOpened spares the metadata of the image that is being built in a directory.
-func (s *Store) spareUntilOpened(dir string, objects []draftObject) {
+func (s *Store) spareUntilOpened(dir string, objects []pendingObject) {
 	all := make([]metadata, len(objects))
 	for i, object := range objects {
 		all[i] = object.metadata

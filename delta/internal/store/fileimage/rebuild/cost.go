@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	// patience is how long compressing may take without regard to the link's speed.
-	patience = time.Minute
+	// freeTime is how long compressing may take without regard to the link's speed.
+	freeTime = time.Minute
 	// maxSlowdown is how many times longer than downloading it may take beyond that.
 	maxSlowdown = 4
 	// minSavingDivisor: saving less than this part of the image is not worth the risk.
@@ -35,7 +35,7 @@ func (s speed) seconds(bytes int64) float64 {
 // tooSlow reports whether to fetch stored bytes rather than compress plain ones into them.
 func tooSlow(plain, stored int64, compressor, link speed, cores int) bool {
 	compressing := compressor.seconds(plain) / float64(cores)
-	return compressing > patience.Seconds() && compressing > maxSlowdown*link.seconds(stored)
+	return compressing > freeTime.Seconds() && compressing > maxSlowdown*link.seconds(stored)
 }
 
 // choose returns the recipes worth following, or declines.

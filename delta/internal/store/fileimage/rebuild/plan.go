@@ -136,19 +136,19 @@ func (p *planner) findOld(name string) (node snapshot.Node, attr snapshot.Attr, 
 	return node, attr, err
 }
 
-// forebear is the old file that a new one seems to be.
-type forebear struct {
+// oldFile is the old file that a new one seems to be.
+type oldFile struct {
 	node           snapshot.Node
 	found, retimed bool
 }
 
-func (f forebear) piece(at, length int, from int64, source squashfs.Place) piece {
+func (f oldFile) piece(at, length int, from int64, source squashfs.Place) piece {
 	return piece{at: at, length: length, file: f.node, from: from, retimed: f.retimed, source: source}
 }
 
-func (p *planner) compare(attr snapshot.Attr, oldNode snapshot.Node, oldAttr snapshot.Attr) forebear {
+func (p *planner) compare(attr snapshot.Attr, oldNode snapshot.Node, oldAttr snapshot.Attr) oldFile {
 	if oldAttr.Mode.Type() != snapshot.TypeRegular || oldAttr.Size != attr.Size {
-		return forebear{}
+		return oldFile{}
 	}
 	retimed := oldAttr.Mtime != attr.Mtime
 	if retimed {
@@ -156,10 +156,10 @@ func (p *planner) compare(attr snapshot.Attr, oldNode snapshot.Node, oldAttr sna
 	} else {
 		p.keptTimes++
 	}
-	return forebear{node: oldNode, found: true, retimed: retimed}
+	return oldFile{node: oldNode, found: true, retimed: retimed}
 }
 
-func (p *planner) addFile(node snapshot.Node, size int64, old forebear) error {
+func (p *planner) addFile(node snapshot.Node, size int64, old oldFile) error {
 	layout, err := p.image.Layout(node)
 	if err != nil {
 		return err

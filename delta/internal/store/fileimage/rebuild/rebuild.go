@@ -86,7 +86,7 @@ func newUpdate(job *format.Job) *update {
 
 func (u *update) method() draft.Method {
 	return draft.Method{
-		OldSize: u.base.Size(), Insist: u.forced(), Guess: u.guess,
+		OldSize: u.base.Size(), Force: u.forced(), Guess: u.guess,
 		Mistake: "the rebuilt image has the wrong hash, so the blocks that were guessed are checked against the mirror",
 	}
 }

@@ -76,14 +76,14 @@ func (i *Image) openStored() error {
 		return err
 	}
 	config.Quota = i.env.Quota
-	// The last chunk may come while the image is opened, which must end first.
 	var opened atomic.Bool
-	filled := func() {
-		if opened.Load() && !i.life.Complete() && i.file.Complete() {
+	config.OnComplete = func() {
+		if i.life.Complete() { // Damage has been repaired.
+			i.env.Completed()
+		} else if opened.Load() { // Sealing must follow startEviction.
 			i.life.FinishAfter(0)
 		}
 	}
-	config.OnComplete = filled
 	config.OnTrouble = i.env.Report
 	if i.file, err = sparse.Open(config); err != nil {
 		return err
@@ -95,8 +95,9 @@ func (i *Image) openStored() error {
 	if err := i.startEviction(); err != nil {
 		return errors.Join(err, i.file.Close())
 	}
-	opened.Store(true)
-	filled()
+	if opened.Store(true); i.file.Complete() {
+		i.life.FinishAfter(0)
+	}
 	return nil
 }
 

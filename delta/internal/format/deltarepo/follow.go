@@ -170,11 +170,11 @@ func (d remoteDelta) Open(record repodata.Record) (io.ReadSeekCloser, error) {
 }
 
 func (d remoteDelta) download(record repodata.Record, file *os.File) error {
-	if d.budget <= 0 || record.Size > d.budget {
+	if d.budget <= 0 || int64(record.Size) > d.budget {
 		return fmt.Errorf("%s: %w", d.Name(record.Location.Href), errOverBudget)
 	}
 	hash := record.Checksum.Hash()
-	expect := fetch.Expect{Size: record.Size, MaxSize: d.budget, Hash: hash.Algorithm().New, Sum: hash.Sum()}
+	expect := fetch.Expect{Size: int64(record.Size), MaxSize: d.budget, Hash: hash.Algorithm().New, Sum: hash.Sum()}
 	if err := d.client.Download(d.ctx, record.Location.Href, file, expect); err != nil {
 		return err
 	}

@@ -1,17 +1,25 @@
 package deltarepo
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"path"
+	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
+	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/mirrorlist"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
+	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/bounded"
+	"github.com/deltafs/deltafs/internal/base/durable"
 )
 
 // imageExtensions mark files that are not worth a look.
@@ -61,4 +69,91 @@ func expand(ctx context.Context, src *format.Source) error {
 		o.list = &listed{mirrors, list.Mirrors}
 		return o, nil
 	}}
+}
+
+const (
+	// mirrorsFile, in a generation's directory, has the listed mirrors, one on each line.
+	mirrorsFile = "mirrors"
+	// relistAfter is the least time between two readings of a list for one generation.
+	relistAfter = time.Minute
+)
+
+// listed is the mirrors that a list has named.
+type listed struct {
+	client *fetch.Client
+	urls   []string
+}
+
+// remember keeps the mirrors with a generation. A nil l has none to keep.
+func (l *listed) remember(dir string) error {
+	if l == nil {
+		return nil
+	}
+	return durable.WriteFile(filepath.Join(dir, mirrorsFile), []byte(strings.Join(l.urls, "\n")+"\n"), 0o600)
+}
+
+// listedFetcher downloads from the mirrors that a generation remembers. A release's
+// repository can outlive its mirrors, so when they all fail it reads the list again.
+type listedFetcher struct {
+	env *format.Env
+	// dir is the generation's directory, and name that of the list.
+	dir, name string
+
+	mu       sync.Mutex
+	mirrors  *listed // Nil while none is known.
+	relisted time.Time
+}
+
+func newListedFetcher(env *format.Env, dir, name string) (*listedFetcher, error) {
+	f := &listedFetcher{env: env, dir: dir, name: name}
+	data, err := bounded.ReadFile(filepath.Join(dir, mirrorsFile), mirrorlist.MaxSize)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	urls := strings.FieldsFunc(string(data), func(r rune) bool { return r == '\n' })
+	if client, err := env.Client.At(urls...); err == nil && len(urls) > 0 {
+		f.mirrors = &listed{client, urls}
+	}
+	return f, nil
+}
+
+// Fetch implements [treeimage.Fetcher].
+func (f *listedFetcher) Fetch(ctx context.Context, store *treeimage.Store, file treeimage.File) (err error) {
+	f.mu.Lock()
+	known := f.mirrors
+	f.mu.Unlock()
+	if known != nil {
+		if err = (fetcher{known.client}).Fetch(ctx, store, file); !format.IsStale(err) && !errors.Is(err, fetch.ErrUnavailable) {
+			return err
+		}
+	}
+	current, listErr := f.relist(ctx)
+	if current == known {
+		return cmp.Or(err, listErr)
+	}
+	return fetcher{current.client}.Fetch(ctx, store, file)
+}
+
+// relist returns the mirrors that the list names now, or else those that are known.
+func (f *listedFetcher) relist(ctx context.Context) (*listed, error) {
+	f.mu.Lock()
+	known, due := f.mirrors, f.mirrors == nil || time.Since(f.relisted) >= relistAfter
+	f.mu.Unlock()
+	if !due {
+		return known, nil
+	}
+	list, err := readList(ctx, f.env.Client, f.name)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.relisted = time.Now()
+	if err != nil || f.mirrors != nil && slices.Equal(list.Mirrors, f.mirrors.urls) {
+		return f.mirrors, err
+	}
+	client, err := f.env.Client.At(list.Mirrors...)
+	if err != nil {
+		return f.mirrors, err
+	}
+	f.mirrors = &listed{client, list.Mirrors}
+	_ = f.mirrors.remember(f.dir) // If it fails, the next process reads the list again.
+	return f.mirrors, nil
 }

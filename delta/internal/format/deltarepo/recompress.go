@@ -27,7 +27,7 @@ func recipes(old stored, record repodata.Record) iter.Seq[filecodec.Recipe] {
 	hasSample := ok && kind != filecodec.Plain && compressionOf(sample) == kind && old.has(record.Type)
 	return func(yield func(filecodec.Recipe) bool) {
 		for _, recipe := range filecodec.Recipes(kind) {
-			if recipe.Available() != nil || hasSample && !recipe.Explains(old.section(record.Type), sample.OpenSize) {
+			if recipe.Available() != nil || hasSample && !recipe.Explains(old.section(record.Type), int64(sample.OpenSize)) {
 				continue
 			}
 			if !yield(recipe) {
@@ -57,7 +57,7 @@ func (u *update) canRecompress(t repodata.Type) bool {
 // comes out differently is no error: it stays missing, to be downloaded.
 func (u *update) recompress(ctx context.Context, record repodata.Record, part patchdir.Part, dir string) error {
 	content := u.files.contents[record.Type]
-	scratch := patchdir.Scratch{Dir: dir, Limit: min(repodata.ContentLimit(content.Size), cmp.Or(record.OpenSize, repodata.MaxFileSize))}
+	scratch := patchdir.Scratch{Dir: dir, Limit: min(repodata.ContentLimit(content.Size), cmp.Or(int64(record.OpenSize), repodata.MaxFileSize))}
 	if file, ok := part.Whole(); ok {
 		if !file.Wrapped && file.Checksum != record.Checksum {
 			return nil
@@ -90,7 +90,7 @@ func isDifference(err error) bool {
 func compress(ctx context.Context, w io.Writer, recipe filecodec.Recipe, record repodata.Record, part patchdir.Part, scratch patchdir.Scratch) error {
 	want := cmp.Or(record.OpenChecksum, &record.Checksum)
 	hasher, _ := want.Type.New() // The record is checked.
-	compressor, err := recipe.NewWriter(w, record.OpenSize)
+	compressor, err := recipe.NewWriter(w, int64(record.OpenSize))
 	if err != nil {
 		return err
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
+	"github.com/deltafs/deltafs/fetch"
 )
 
 const (
@@ -64,7 +65,7 @@ func (u *update) expectedSize(ctx context.Context, record repodata.Record) (size
 	if old := u.old.contents[record.Type]; old.Hash == record.Checksum.Hash() && u.old.has(record.Type) {
 		return old.Size, nil
 	}
-	if size = record.Size; size == 0 { // The original createrepo states none.
+	if size = int64(record.Size); size == 0 { // The original createrepo states none.
 		size, err = u.fetcher.size(ctx, u.metadataFile(record))
 	}
 	if size > repodata.MaxFileSize {
@@ -107,11 +108,7 @@ func (u *update) finish(ctx context.Context) (reused int64, err error) {
 	if err != nil {
 		return 0, err
 	}
-	var current *treeimage.Image
-	if bases := treeimage.Bases(u.job); len(bases) > 0 {
-		current = bases[0]
-	}
-	tree.builder.InheritTimes(current, int64(u.origin.repomd.Timestamp()))
+	tree.builder.InheritTimes(treeimage.Bases(u.job), int64(u.origin.repomd.Timestamp()))
 	onDemand := *u.job
 	onDemand.Lazy = true
 	present, err := tree.builder.Build(ctx, &onDemand, u.fetcher)
@@ -179,4 +176,33 @@ func (u *update) metadataFile(record repodata.Record) treeimage.File {
 		Path: record.Location.Href, Content: u.files.contents[record.Type],
 		Mtime: int64(record.Timestamp), Locator: []byte(record.Location.Base),
 	}
+}
+
+// fetcher downloads a file from the mirrors, or else from the xml:base that its
+// locator holds.
+type fetcher struct{ client *fetch.Client }
+
+// Fetch implements [treeimage.Fetcher].
+func (f fetcher) Fetch(ctx context.Context, store *treeimage.Store, file treeimage.File) error {
+	return f.eachPlace(file, func(client *fetch.Client) error { return store.Download(ctx, client, file.Path, file.Content) })
+}
+
+func (f fetcher) size(ctx context.Context, file treeimage.File) (size int64, err error) {
+	err = f.eachPlace(file, func(client *fetch.Client) (err error) {
+		size, err = client.Size(ctx, file.Path)
+		return err
+	})
+	return size, err
+}
+
+func (f fetcher) eachPlace(file treeimage.File, try func(*fetch.Client) error) error {
+	err := try(f.client)
+	if err == nil || len(file.Locator) == 0 {
+		return err
+	}
+	elsewhere, baseErr := f.client.At(string(file.Locator))
+	if baseErr != nil {
+		return err
+	}
+	return try(elsewhere)
 }

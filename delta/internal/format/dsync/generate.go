@@ -46,11 +46,8 @@ func scan(tree snapshot.Snapshot) (items []*item, err error) {
 			it.path, dirs[name] = "", it
 			return nil
 		}
-		if err := cmp.Or(treeimage.CheckPath(name), treeimage.CheckSize(name, attr.Size)); err != nil {
+		if err := treeimage.CheckEntry(len(items)-1, name, attr.Size); err != nil {
 			return err
-		}
-		if len(items)-1 > treeimage.MaxEntries {
-			return fmt.Errorf("the tree has more than %d entries, at %q", treeimage.MaxEntries, name)
 		}
 		switch attr.Mode.Type() {
 		case snapshot.TypeDir:

@@ -3,14 +3,12 @@ package speedupdate
 import (
 	"context"
 	"os"
-	"path"
 	"path/filepath"
 	"sync"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
-	"github.com/deltafs/deltafs/snapshot"
 )
 
 // image is a tree image that prefetches by the package, not by the file.
@@ -102,18 +100,10 @@ func (img *image) Prefetch(ctx context.Context, paths []string) error {
 
 func (img *image) supplyBelow(ctx context.Context, store *treeimage.Store, paths []string) error {
 	var missing []file
-	for _, start := range paths {
-		node, err := snapshot.Resolve(img, start)
-		if err != nil {
-			return err
-		}
-		err = snapshot.Walk(img, node, func(name string, node snapshot.Node, attr snapshot.Attr) error {
-			if attr.Mode.Type() == snapshot.TypeRegular && !img.Present(node) {
-				if f, ok := img.File(path.Join(start, name)); ok {
-					missing = append(missing, fileOf(f))
-				}
-			}
-			return ctx.Err()
+	for _, path := range paths {
+		err := img.WalkMissing(ctx, path, func(f treeimage.File) error {
+			missing = append(missing, fileOf(f))
+			return nil
 		})
 		if err != nil {
 			return err

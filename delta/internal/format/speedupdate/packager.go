@@ -2,6 +2,7 @@ package speedupdate
 
 import (
 	"bufio"
+	"bytes"
 	"cmp"
 	"context"
 	"encoding/json"
@@ -18,7 +19,7 @@ import (
 type step struct {
 	operation
 	// encode, if set, writes the payload. It may change the operation.
-	encode func(ctx context.Context, op *operation, out *draft) error
+	encode func(ctx context.Context, op *operation, out *spillBuffer) error
 }
 
 // addPackage stages the two files of a package, and returns that of its data. It fills
@@ -47,7 +48,7 @@ func writePayloads(ctx context.Context, w io.Writer, steps []step, scratch strin
 		if s.encode == nil {
 			continue
 		}
-		payload := newDraft(scratch)
+		payload := newSpillBuffer(scratch)
 		err := queue.Add(func() error { return s.encode(ctx, &s.operation, payload) }, func() error {
 			defer payload.reset()
 			s.place(size, payload.meter.content())
@@ -98,4 +99,44 @@ func writeMetadata(w io.Writer, e edge, steps []step) error {
 		return err
 	}
 	return fmt.Errorf("%s would have more than %d bytes, which clients refuse", e.metadataName(), maxMetadataSize)
+}
+
+// spillBuffer holds a payload that waits for its turn in the data file. It moves from
+// memory to a file when it grows large.
+type spillBuffer struct {
+	dir    string
+	memory bytes.Buffer
+	file   *os.File
+	meter  *meter
+}
+
+func newSpillBuffer(dir string) *spillBuffer { return &spillBuffer{dir: dir, meter: newMeter()} }
+
+func (b *spillBuffer) Write(p []byte) (n int, err error) {
+	if _, _ = b.meter.Write(p); b.meter.size <= spoolSize {
+		return b.memory.Write(p)
+	}
+	if b.file == nil {
+		if b.file, err = os.CreateTemp(b.dir, "payload-"); err != nil {
+			return 0, err
+		}
+	}
+	return b.file.Write(p)
+}
+
+func (b *spillBuffer) reader() io.Reader {
+	head := bytes.NewReader(b.memory.Bytes())
+	if b.file == nil {
+		return head
+	}
+	return io.MultiReader(head, io.NewSectionReader(b.file, 0, b.meter.size-head.Size()))
+}
+
+// reset empties the buffer.
+func (b *spillBuffer) reset() {
+	if b.file != nil {
+		_ = b.file.Close()
+		_ = os.Remove(b.file.Name())
+	}
+	*b = *newSpillBuffer(b.dir)
 }

@@ -62,7 +62,7 @@ func (old *previous) equals(src *source) bool {
 
 // copyPayload fills out with an intact payload that adds c, if the version has one.
 // That saves compressing what did not change.
-func (old *previous) copyPayload(c content, out *draft) bool {
+func (old *previous) copyPayload(c content, out *spillBuffer) bool {
 	r := old.chain[0].recipes[c]
 	if r == nil || len(r.pieces) != 1 || r.pieces[0].compression != compressionBrotli || r.pieces[0].patch != patchRaw {
 		return false

@@ -23,7 +23,8 @@ func (p payload) end() int64 { return p.offset + p.size }
 // copy writes the payload from its data file, and checks it.
 func (p payload) copy(w io.Writer, data io.ReaderAt) error {
 	read := newMeter()
-	_, err := io.CopyN(io.MultiWriter(read, w), io.NewSectionReader(data, p.offset, p.size), p.size)
+	// The limit lets io.Copy use a buffer no larger than the payload.
+	_, err := io.Copy(io.MultiWriter(read, w), io.LimitReader(io.NewSectionReader(data, p.offset, p.size), p.size))
 	return cmp.Or(err, read.check("the payload", p.content))
 }
 

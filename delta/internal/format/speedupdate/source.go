@@ -58,18 +58,12 @@ func (s *source) list(ctx context.Context, prefix string, dir trail) error {
 	}
 	for _, name := range names {
 		path, budget := prefix+name.Name, maxLinks
-		if err := cmp.Or(treeimage.CheckPath(path), ctx.Err()); err != nil {
-			return err
-		}
 		at, attr, err := s.follow(append(slices.Clip(dir), name.Node), &budget)
 		if err != nil {
 			return fmt.Errorf("%q %w", path, err)
 		}
-		if err := treeimage.CheckSize(path, attr.Size); err != nil {
+		if err := cmp.Or(treeimage.CheckEntry(len(s.entries)+1, path, attr.Size), ctx.Err()); err != nil {
 			return err
-		}
-		if len(s.entries) == treeimage.MaxEntries {
-			return fmt.Errorf("the tree has more than %d entries, at %q", len(s.entries), path)
 		}
 		if budget < maxLinks {
 			s.links++

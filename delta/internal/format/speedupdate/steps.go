@@ -44,7 +44,7 @@ func standaloneSteps(src *source, old *previous) []step {
 		}
 		s.Type, s.Exe = opAdd, e.exe
 		s.FinalSize, s.FinalSha1 = e.fields()
-		s.encode = func(ctx context.Context, _ *operation, out *draft) error {
+		s.encode = func(ctx context.Context, _ *operation, out *spillBuffer) error {
 			if old != nil && old.copyPayload(e.content, out) {
 				return nil
 			}
@@ -114,7 +114,7 @@ func (d *differ) steps() (steps []step, changed []file) {
 			s.LocalSize, s.LocalSha1 = e.fields()
 		default:
 			changed = append(changed, old.file) // A new file's is empty, and so needs no making.
-			s.encode = func(ctx context.Context, op *operation, out *draft) error { return d.encode(ctx, e, op, out) }
+			s.encode = func(ctx context.Context, op *operation, out *spillBuffer) error { return d.encode(ctx, e, op, out) }
 		}
 		steps = append(steps, s)
 	}
@@ -122,7 +122,7 @@ func (d *differ) steps() (steps []step, changed []file) {
 }
 
 // encode turns op, an add of the standalone package, into a patch if that is smaller.
-func (d *differ) encode(ctx context.Context, e *sourceEntry, op *operation, out *draft) error {
+func (d *differ) encode(ctx context.Context, e *sourceEntry, op *operation, out *spillBuffer) error {
 	whole, err := op.payload()
 	if err != nil {
 		return err
@@ -142,7 +142,7 @@ func (d *differ) encode(ctx context.Context, e *sourceEntry, op *operation, out 
 }
 
 // writePatch writes a patch, and applies it as a check.
-func (d *differ) writePatch(ctx context.Context, old content, e *sourceEntry, out *draft) error {
+func (d *differ) writePatch(ctx context.Context, old content, e *sourceEntry, out *spillBuffer) error {
 	base := d.oldContent.Open(old.stored())
 	target, err := snapshot.Open(d.src.snap, e.node)
 	if err != nil {

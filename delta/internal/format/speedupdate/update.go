@@ -111,11 +111,7 @@ func (u *update) download(ctx context.Context, dir string, e edge, t *tree) (*me
 // buildTree makes the generation. The format has no owners or times.
 func (u *update) buildTree(ctx context.Context, t *tree, s *supplier) (present int64, err error) {
 	builder := treeimage.NewBuilder()
-	var current *treeimage.Image
-	if bases := treeimage.Bases(u.job); len(bases) > 0 {
-		current = bases[0]
-	}
-	builder.InheritTimes(current, time.Now().Unix())
+	builder.InheritTimes(treeimage.Bases(u.job), time.Now().Unix())
 	for _, f := range t.files {
 		entry := treeimage.Entry{Path: f.path, Mode: snapshot.TypeRegular | 0o644, Content: f.stored()}
 		if f.exe {

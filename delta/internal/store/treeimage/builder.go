@@ -88,10 +88,13 @@ func NewBuilder() *Builder {
 	return &Builder{dirs: map[string]*pendingDir{"": root}, links: map[uint64][]hardLink{}, totals: snapshot.Totals{Nodes: 1}}
 }
 
-// InheritTimes serves formats that have no times. An entry whose Mtime is zero
-// gets that of the same path in base if it is unchanged, and now otherwise. base
-// may be nil.
-func (b *Builder) InheritTimes(base *Image, now int64) { b.dated, b.base, b.now = true, base, now }
+// InheritTimes serves formats that have no times. An entry whose Mtime is zero gets that
+// of the same path in the first of bases if it is unchanged, and now otherwise.
+func (b *Builder) InheritTimes(bases []*Image, now int64) {
+	if b.dated, b.now = true, now; len(bases) > 0 {
+		b.base = bases[0]
+	}
+}
 
 // CheckPath refuses a path that is not plainly below the root, or is too long or deep.
 func CheckPath(path string) error {
@@ -171,12 +174,14 @@ func (b *Builder) dir(path string) *pendingDir {
 	return d
 }
 
-// CheckSize lets a publisher refuse a file that no client would take, before it reads that.
-func CheckSize(path string, size int64) error {
+// CheckEntry lets a publisher refuse the nth entry of a tree if no client would take it, before it reads any.
+func CheckEntry(n int, path string, size int64) error {
 	if size > MaxFileSize {
 		return fmt.Errorf("%q is larger than the %d bytes that this format holds: exclude it, or use deltapack", path, int64(MaxFileSize))
+	} else if n > MaxEntries {
+		return fmt.Errorf("the tree has more than %d entries, at %q", MaxEntries, path)
 	}
-	return nil
+	return CheckPath(path)
 }
 
 // recordMemory is about what a record takes in memory before it is encoded.

@@ -159,7 +159,7 @@ func (img *Image) fetchMissing(ctx context.Context, paths []string, chosen func(
 	group.Go(func() (err error) {
 		defer close(files)
 		for i := 0; i < len(paths) && err == nil; i++ {
-			err = img.walkMissing(ctx, paths[i], start)
+			err = img.WalkMissing(ctx, paths[i], start)
 		}
 		return err
 	})

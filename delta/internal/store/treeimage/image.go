@@ -331,7 +331,7 @@ func (img *Image) Progress() (have, total int64) {
 func (img *Image) count(ctx context.Context) (bytes int64, all bool) {
 	var missing int64
 	divisible := map[packs.Key]int64{}
-	err := img.walkMissing(ctx, "", func(file File) error {
+	err := img.WalkMissing(ctx, "", func(file File) error {
 		if missing += file.Size; file.blocks.size > 0 || file.Size >= resumeSize || img.store.isLarge(file.Content) {
 			divisible[file.key()] = file.Size
 		}
@@ -344,7 +344,7 @@ func (img *Image) count(ctx context.Context) (bytes int64, all bool) {
 }
 
 func (img *Image) hasAll(ctx context.Context) bool {
-	return img.walkMissing(ctx, "", func(File) error { return ErrMissing }) == nil
+	return img.WalkMissing(ctx, "", func(File) error { return ErrMissing }) == nil
 }
 
 // Present implements [snapshot.Partial].

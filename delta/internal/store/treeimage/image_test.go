@@ -124,7 +124,7 @@ func TestUnchangedEntriesKeepTimeAndFingerprint(t *testing.T) {
 	old := r.build(b, false)
 	files["edited/b"] = []byte("B")
 	b = r.publish(files)
-	b.InheritTimes(old, 200)
+	b.InheritTimes([]*Image{old}, 200)
 	img := r.build(b, false)
 	for path, want := range map[string]int64{"": 200, "same": 100, "same/a": 100, "edited": 200, "edited/b": 200, "edited/c": 100} {
 		attr, _ := img.Stat(r.node(img, path))

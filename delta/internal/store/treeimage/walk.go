@@ -81,8 +81,8 @@ func (s *Store) walk(ctx context.Context, parent string, r *record, visit visito
 	return nil
 }
 
-// walkMissing visits the files at or below a path that the store lacks.
-func (img *Image) walkMissing(ctx context.Context, start string, visit func(File) error) error {
+// WalkMissing visits the files at or below a path that the store lacks.
+func (img *Image) WalkMissing(ctx context.Context, start string, visit func(File) error) error {
 	node, err := snapshot.Resolve(img, start)
 	if err != nil {
 		return err

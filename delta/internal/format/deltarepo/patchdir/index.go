@@ -156,7 +156,7 @@ func LinkTo(root, dir string) (Link, Dialect, error) {
 		Repomd: &repodata.Checksum{Type: repodata.SHA256, Hex: fmt.Sprintf("%x", sha256.Sum256(d.Repo.Text))},
 	}
 	for _, record := range d.Repo.Records {
-		link.Sizes[record.Type] = record.Size
+		link.Sizes[record.Type] = int64(record.Size)
 	}
 	return link, d.Dialect, nil
 }

@@ -73,7 +73,7 @@ func (b *Builder) Copy(source File, name string) error {
 // describeContent states the decompressed form of a file, if that is another.
 func (r *Record) describeContent(content *Hasher, compression filecodec.Kind) {
 	if compression != filecodec.Plain {
-		r.OpenChecksum, r.OpenSize = new(content.Checksum()), content.Size
+		r.OpenChecksum, r.OpenSize = new(content.Checksum()), Number(content.Size)
 	}
 }
 
@@ -92,7 +92,7 @@ func (b *Builder) create(record *Record, name string, write func(io.Writer) erro
 		return durable.UnderFinalName(err, filepath.Join(b.target, name))
 	}
 	name = stored.Checksum().Hex + "-" + name
-	record.Checksum, record.Size, record.Location = stored.Checksum(), stored.Size, Location{Href: Dir + "/" + name}
+	record.Checksum, record.Size, record.Location = stored.Checksum(), Number(stored.Size), Location{Href: Dir + "/" + name}
 	b.Repomd.Records = append(b.Repomd.Records, *record)
 	return file.CommitAs(filepath.Join(b.Dir, name))
 }

@@ -1,6 +1,8 @@
 package repodata
 
 import (
+	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -84,16 +86,11 @@ func (f File) copy(w io.Writer, layers int) error {
 }
 
 // ReadAll returns the content of a file that is at most limit bytes long.
-func (f File) ReadAll(limit int64) ([]byte, error) {
-	if f.OpenSize == 0 || f.OpenSize > limit {
-		f.OpenSize = limit
-	}
-	stream, err := f.Content()
-	if err != nil {
-		return nil, err
-	}
-	defer stream.Close()
-	return io.ReadAll(stream)
+func (f File) ReadAll(limit Number) ([]byte, error) {
+	f.OpenSize = min(cmp.Or(f.OpenSize, limit), limit)
+	var content bytes.Buffer
+	err := f.CopyContent(&content)
+	return content.Bytes(), err
 }
 
 func (f File) open(layers int) (*Stream, error) {
@@ -123,7 +120,7 @@ func (s *Stream) start(raw io.ReadSeeker, layers int) error {
 	for layer := range layers {
 		limit := ContentLimit(size)
 		if layer == 0 && s.file.OpenSize > 0 {
-			limit = min(limit, s.file.OpenSize)
+			limit = min(limit, int64(s.file.OpenSize))
 		}
 		decoder, err := filecodec.NewReader(s.reader, limit)
 		if err != nil {

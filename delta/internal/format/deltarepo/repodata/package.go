@@ -64,7 +64,7 @@ func parsePrimary(children []child) (Package, error) {
 	var (
 		id   Checksum
 		size struct {
-			Package number `xml:"package,attr"`
+			Package Number `xml:"package,attr"`
 		}
 		times struct {
 			File Timestamp `xml:"file,attr"`

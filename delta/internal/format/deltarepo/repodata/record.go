@@ -1,7 +1,6 @@
 package repodata
 
 import (
-	"encoding/xml"
 	"errors"
 	"fmt"
 	"path"
@@ -35,20 +34,18 @@ func (l Location) Path() (string, error) {
 }
 
 // Timestamp is in seconds since 1970.
-type Timestamp int64
+type Timestamp = Number
 
-// UnmarshalText reads a timestamp as a [number].
-func (t *Timestamp) UnmarshalText(text []byte) error { return (*number)(t).UnmarshalText(text) }
-
-// number is a size or a time, read as dnf does: by its leading digits, since writers
+// Number is a size or a time, read as dnf does: by its leading digits, since writers
 // put fractions, -1 and nothing there. What is no positive number is 0, or unknown.
-type number int64
+type Number int64
 
-func (n *number) UnmarshalText(text []byte) error {
+// UnmarshalText never fails.
+func (n *Number) UnmarshalText(text []byte) error {
 	trimmed := strings.TrimSpace(string(text))
 	digits := trimmed[:len(trimmed)-len(strings.TrimLeft(trimmed, "0123456789"))]
 	value, _ := strconv.ParseInt(digits, 10, 64) // It is 0 or the largest on an error.
-	*n = number(value)
+	*n = Number(value)
 	return nil
 }
 
@@ -60,25 +57,10 @@ type Record struct {
 	HeaderChecksum  *Checksum `xml:"header-checksum"`
 	Location        Location  `xml:"location"`
 	Timestamp       Timestamp `xml:"timestamp"`
-	Size            int64     `xml:"size"`
-	OpenSize        int64     `xml:"open-size,omitempty"`
-	HeaderSize      int64     `xml:"header-size,omitempty"`
+	Size            Number    `xml:"size"`
+	OpenSize        Number    `xml:"open-size,omitempty"`
+	HeaderSize      Number    `xml:"header-size,omitempty"`
 	DatabaseVersion string    `xml:"database_version,omitempty"`
-}
-
-// UnmarshalXML reads the sizes as numbers.
-func (r *Record) UnmarshalXML(decoder *xml.Decoder, start xml.StartElement) error {
-	type Fields Record
-	var record struct {
-		Fields
-		Size       number `xml:"size"`
-		OpenSize   number `xml:"open-size"`
-		HeaderSize number `xml:"header-size"`
-	}
-	err := decoder.DecodeElement(&record, &start)
-	*r = Record(record.Fields)
-	r.Size, r.OpenSize, r.HeaderSize = int64(record.Size), int64(record.OpenSize), int64(record.HeaderSize)
-	return err
 }
 
 // PlainName returns the file's name without its checksum prefix.

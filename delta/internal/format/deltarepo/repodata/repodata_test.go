@@ -73,7 +73,7 @@ func TestScannerRefusals(t *testing.T) {
 func TestExpansionIsBounded(t *testing.T) {
 	bomb, err := filecodec.Compress(make([]byte, 2*freeExpansion), filecodec.Zstd)
 	testenv.Check(t, err)
-	for _, stated := range []int64{0, 1000, 2 * freeExpansion} {
+	for _, stated := range []Number{0, 1000, 2 * freeExpansion} {
 		file := fileOf(Other, bomb)
 		file.OpenSize = stated
 		stream, err := file.Content()

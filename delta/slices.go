@@ -37,11 +37,8 @@ type GetOptions struct {
 	Log *slog.Logger
 }
 
-// GetReport is the outcome of [Get]. Fetched includes the dump or sidecar.
-type GetReport struct {
-	Path                  string
-	Size, Fetched, Reused int64
-}
+// GetReport is the outcome of [Get].
+type GetReport = singleimage.Transfer
 
 // Get updates any local file from a URL that has a slicesync dump or a zsync sidecar,
 // fetching only the parts that are not here. With neither it downloads all of it. The
@@ -58,7 +55,8 @@ func Get(ctx context.Context, opts GetOptions) (GetReport, error) {
 		}
 	}
 	transfer, err := singleimage.Get(ctx, src, opts.Path, opts.Alike)
-	return GetReport{Path: transfer.Path, Size: transfer.Size, Fetched: src.Mirror.Fetched(), Reused: transfer.Reused}, err
+	transfer.Fetched = src.Mirror.Fetched()
+	return transfer, err
 }
 
 func (o GetOptions) source() (*format.Source, error) {

@@ -19,8 +19,18 @@ var errChanging = errors.New("the file keeps changing during the transfer")
 // Get returns a file of at most limit bytes that may change in place, such as
 // an index. It asks caches to revalidate, and repeats are conditional requests. If
 // check is not nil, each copy that it rejects is passed over.
-func (c *Client) Get(ctx context.Context, name string, limit int64, check func(data []byte) error) (data []byte, err error) {
-	s, err := c.newStream(ctx, name, request{end: unknown, index: true})
+func (c *Client) Get(ctx context.Context, name string, limit int64, check func(data []byte) error) ([]byte, error) {
+	return c.getIndex(ctx, name, false, limit, check)
+}
+
+// GetListed is Get for a file that an index promises. If it is missing, it is asked for
+// again, since a cache, or a server that is out of step, may have answered.
+func (c *Client) GetListed(ctx context.Context, name string, limit int64, check func(data []byte) error) ([]byte, error) {
+	return c.getIndex(ctx, name, true, limit, check)
+}
+
+func (c *Client) getIndex(ctx context.Context, name string, listed bool, limit int64, check func([]byte) error) (data []byte, err error) {
+	s, err := c.newStream(ctx, name, request{end: unknown, index: true, optional: !listed})
 	if err != nil {
 		return nil, err
 	}

@@ -28,6 +28,8 @@ type request struct {
 	start, end int64
 	// index asks for a whole file that changes in place.
 	index bool
+	// optional says that the file may well be missing.
+	optional bool
 }
 
 func (r request) ranged() bool { return r.start > 0 || r.end != unknown }

@@ -45,7 +45,7 @@ type stream struct {
 }
 
 func (c *Client) newStream(ctx context.Context, name string, want request) (*stream, error) {
-	mirrors := c.failover(name, want.ranged(), !want.index)
+	mirrors := c.failover(name, want.ranged(), !want.optional)
 	return &stream{ctx: ctx, client: c, mirrors: mirrors, want: want, size: unknown, limit: math.MaxInt64}, checkName(name)
 }
 

@@ -26,7 +26,9 @@ const (
 	volumeBlockSize = 128
 	volumeRoot      = 156
 
-	magic = "CD001"
+	// Magic lies at MagicOffset in every image, and so in each volume descriptor.
+	Magic       = "CD001"
+	MagicOffset = firstDescriptor*sectorSize + 1
 )
 
 var (
@@ -40,16 +42,6 @@ var (
 
 func damaged(format string, args ...any) error {
 	return fmt.Errorf("%w: %s", ErrDamaged, fmt.Sprintf(format, args...))
-}
-
-// Detect reports whether source starts like an ISO 9660 image.
-func Detect(source io.ReaderAt, size int64) (bool, error) {
-	v := volume{source: source, size: size}
-	mark, err := v.read(byterange.Range{Offset: firstDescriptor*sectorSize + 1, Length: int64(len(magic))})
-	if errors.Is(err, ErrDamaged) {
-		return false, nil
-	}
-	return string(mark) == magic, err
 }
 
 // volume is the one directory hierarchy of an image that is served.
@@ -156,7 +148,7 @@ func (v *volume) readDescriptors() (primary, joliet []byte, err error) {
 		if err != nil && !errors.Is(err, ErrDamaged) {
 			return nil, nil, err
 		}
-		if err != nil || !bytes.HasPrefix(descriptor[1:], []byte(magic)) || descriptor[0] == descriptorEnd {
+		if err != nil || !bytes.HasPrefix(descriptor[1:], []byte(Magic)) || descriptor[0] == descriptorEnd {
 			break
 		}
 		if descriptor[0] == descriptorPrimary && primary == nil {

@@ -3,14 +3,13 @@ package format
 import (
 	"context"
 	"errors"
-	"fmt"
-	"io"
 	"log/slog"
 	"os"
 	"path/filepath"
 	"sync"
 
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
+	"github.com/deltafs/deltafs/delta/internal/store/packs"
 	"github.com/deltafs/deltafs/delta/internal/store/quota"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/snapshot/container"
@@ -59,43 +58,25 @@ func (j *Job) ScratchDir() (string, error) {
 // RemoveScratch removes the scratch directory.
 func (j *Job) RemoveScratch() error { return os.RemoveAll(filepath.Join(j.Dir, scratchDir)) }
 
-// Store holds content that generations share.
-type Store interface {
-	// Collect frees what the generations in the given directories do not need. The
-	// syncer calls it after a successful update, never during a job; readers of
-	// those generations may be active.
-	Collect(generationDirs []string) error
-	io.Closer
-}
-
-// Shared keeps a cache's one open Store. The zero value is ready for use.
+// Shared keeps a cache's pack store, which holds the content that generations share, once
+// one of them has needed it. The zero value is ready for use.
 type Shared struct {
 	mu    sync.Mutex
-	store Store
+	store *packs.Store
 }
 
-// OpenStore returns the cache's store, calling open with its directory, which may
-// not exist, the first time. The syncer closes it.
-func OpenStore[S Store](env *Env, open func(dir string) (S, error)) (S, error) {
-	shared := env.Shared
-	shared.mu.Lock()
-	defer shared.mu.Unlock()
-	if shared.store == nil {
-		store, err := open(env.Cache.StoreDir())
-		if err != nil {
-			return store, err
-		}
-		shared.store = store
+// OpenStore returns the cache's pack store. The syncer collects and closes it.
+func (e *Env) OpenStore() (_ *packs.Store, err error) {
+	e.Shared.mu.Lock()
+	defer e.Shared.mu.Unlock()
+	if e.Shared.store == nil {
+		e.Shared.store, err = packs.Open(e.Cache.StoreDir(), e.Quota)
 	}
-	store, ok := shared.store.(S)
-	if !ok {
-		return store, fmt.Errorf("the cache's store is open as a %T", shared.store)
-	}
-	return store, nil
+	return e.Shared.store, err
 }
 
 // Store returns the store if it is open, or nil.
-func (s *Shared) Store() Store {
+func (s *Shared) Store() *packs.Store {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.store

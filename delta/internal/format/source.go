@@ -105,22 +105,6 @@ func (s *Source) Vouch(ctx context.Context, name string, data []byte) (cache.Sta
 	return StampOf(sums), nil
 }
 
-// GetListed fetches a file that the index promises. One that is missing or fails its check
-// is asked for again, since a cache, or a server that is out of step, may have answered.
-func GetListed(ctx context.Context, mirror *fetch.Client, name string, limit int64, check func([]byte) error) (data []byte, err error) {
-	_ = mirror.UntilGood(ctx, func(from *fetch.Client) error {
-		again, againErr := from.Get(ctx, name, limit, check)
-		if againErr == nil || err == nil { // Keep a success, or else the first error.
-			data, err = again, againErr
-		}
-		if errors.Is(againErr, fetch.ErrNotFound) {
-			return fetch.ErrCorrupt // Only a rejection makes UntilGood ask past the caches.
-		}
-		return nil
-	})
-	return data, err
-}
-
 // StampOf returns the stamp of a sha512sum.txt.
 func StampOf(sums *sumfile.Index) cache.Stamp {
 	stamp := StampOfSignature(sums.Signature)

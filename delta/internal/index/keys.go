@@ -32,7 +32,6 @@ const (
 	// refreshInterval is the longest that a running syncer goes without a refresh.
 	refreshInterval = 24 * time.Hour
 	refreshTimeout  = 15 * time.Second
-	maxLookups      = 8
 )
 
 // Keys is a source's keyring, with what refreshes have added. With no path, it trusts anything.
@@ -149,7 +148,7 @@ func (v *survey) refreshKeys(ctx context.Context, answers []answer) (bool, error
 	if v.keyring == nil || v.Keys.refresh == RefreshOff {
 		return false, nil
 	}
-	due, signer := v.Keys.overdue(), v.State.Newest.Signer
+	due := v.Keys.overdue()
 	var sources []keySource
 	for _, a := range answers {
 		keyFailed := errors.Is(a.err, pgp.ErrExpired) || errors.Is(a.err, pgp.ErrForeignKey) || errors.Is(a.err, pgp.ErrRevoked)
@@ -169,8 +168,8 @@ func (v *survey) refreshKeys(ctx context.Context, answers []answer) (bool, error
 	if !due {
 		return false, nil
 	}
-	if addresses := v.keyring.Addresses(signer); v.Keys.refresh == RefreshByWKD {
-		for _, address := range addresses[:min(len(addresses), maxLookups)] {
+	if v.Keys.refresh == RefreshByWKD {
+		for _, address := range v.keyring.Addresses(v.State.Newest.Signer) {
 			sources = append(sources, directoryKeys(address))
 		}
 	}

@@ -70,28 +70,27 @@ var zbase32 = base32.NewEncoding("ybndrfg8ejkmcpqxot1uwisza345h769")
 
 var addressPattern = regexp.MustCompile(`(?:^|<)([^\s<>@]+)@((?:[A-Za-z0-9-]+\.)+[A-Za-z][A-Za-z0-9-]*)>?$`)
 
-// Addresses lists the addresses of the keys that are not revoked, the given signer's first.
-func (k *Keyring) Addresses(signer string) []Address {
-	var first, rest []Address
-	for _, key := range k.keys {
+// maxAddresses bounds the directories that a refresh asks.
+const maxAddresses = 8
+
+// Addresses lists a few addresses of the keys that are not revoked, the given signer's first.
+func (k *Keyring) Addresses(signer string) (all []Address) {
+	keys := k.keys
+	if own := k.find(signer); own != nil {
+		keys = append(openpgp.EntityList{own}, keys...)
+	}
+	for _, key := range keys {
 		for _, name := range slices.Sorted(maps.Keys(key.Identities)) {
 			m := addressPattern.FindStringSubmatch(name)
 			if m == nil || len(key.Revocations)+len(key.Identities[name].Revocations) > 0 {
 				continue
 			}
-			if address := (Address{m[1], strings.ToLower(m[2])}); fingerprint(key) == signer {
-				first = append(first, address)
-			} else {
-				rest = append(rest, address)
+			if address := (Address{m[1], strings.ToLower(m[2])}); len(all) < maxAddresses && !slices.Contains(all, address) {
+				all = append(all, address)
 			}
 		}
 	}
-	seen := map[Address]bool{}
-	return slices.DeleteFunc(append(first, rest...), func(a Address) bool {
-		again := seen[a]
-		seen[a] = true
-		return again
-	})
+	return all
 }
 
 func (a Address) String() string { return a.local + "@" + a.domain }

@@ -108,7 +108,7 @@ func fetchCatalog(ctx context.Context, mirror *fetch.Client, sums *sumfile.Index
 	if !listed {
 		return nil, fmt.Errorf("%s does not list %q: %w", mirror.URL(sumfile.Name), repository, fetch.ErrNotFound)
 	}
-	data, err := format.GetListed(ctx, mirror, name, packfile.MaxCatalogSize, func(data []byte) error { return sums.Check(name, data) })
+	data, err := mirror.GetListed(ctx, name, packfile.MaxCatalogSize, func(data []byte) error { return sums.Check(name, data) })
 	if err != nil {
 		return nil, err
 	}

@@ -15,7 +15,7 @@ var _ format.Replicable = (*index)(nil)
 // Files implements [format.Replicable]. A copy has every version.
 func (x *index) Files(ctx context.Context, job *format.CopyJob) (files []format.File, err error) {
 	layoutName := x.catalog.Layout.ID.Name(x.repository, packfile.LayoutFile)
-	text, err := format.GetListed(ctx, job.Client, layoutName, x.catalog.Layout.Size, x.catalog.Layout.ID.Check)
+	text, err := job.Client.GetListed(ctx, layoutName, x.catalog.Layout.Size, x.catalog.Layout.ID.Check)
 	if err != nil {
 		return nil, err
 	}

@@ -22,8 +22,9 @@ import (
 
 // Transfer is the outcome of Get.
 type Transfer struct {
-	Path         string
-	Size, Reused int64
+	Path string
+	// Fetched includes the dump or sidecar.
+	Size, Fetched, Reused int64
 }
 
 // Get makes the file at path, or one in that directory, a copy of src.File. It takes slices
@@ -62,7 +63,7 @@ func Get(ctx context.Context, src *format.Source, path string, alikes []string) 
 	if err := out.Take(builder.Path()); err != nil {
 		return Transfer{}, err
 	}
-	return Transfer{path, size, reused}, work.Clear()
+	return Transfer{Path: path, Size: size, Reused: reused}, work.Clear()
 }
 
 // holdToIndex gives the target the hash of an unexpired list beside it. A keyring demands one.

@@ -94,7 +94,7 @@ func (x *index) read(ctx context.Context, src *format.Source, name string) ([]by
 	}
 	sum, listed := x.sums[name]
 	if listed && sha512.Sum512(data) != sum {
-		if copied, copyErr := format.GetListed(ctx, src.Mirror, copyName(name, sum[:]), maxIndexSize, nil); copyErr == nil {
+		if copied, copyErr := src.Mirror.GetListed(ctx, copyName(name, sum[:]), maxIndexSize, nil); copyErr == nil {
 			data, err = copied, nil
 		}
 	}

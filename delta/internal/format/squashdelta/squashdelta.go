@@ -27,9 +27,7 @@ const formatName = "squashdelta"
 // Format is the squashdelta format.
 type Format struct{}
 
-var _ interface {
-	format.Format
-} = Format{}
+var _ format.Format = Format{}
 
 // Describe implements format.Format.
 func (Format) Describe() format.Descriptor {

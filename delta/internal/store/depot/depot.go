@@ -23,7 +23,7 @@ type Depot struct {
 
 // Open returns the depot of env's cache.
 func Open(env *format.Env) (*Depot, error) {
-	store, err := packs.Open(env)
+	store, err := env.OpenStore()
 	if err != nil {
 		return nil, err
 	}

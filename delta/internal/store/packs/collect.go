@@ -34,7 +34,8 @@ func RegisterRoots(kind string, source func(*Store) RootSource) { registered[kin
 // roots has trees by their kind.
 type roots map[string][]Root
 
-// Collect implements [format.Store].
+// Collect frees what the generations in the given directories do not need. Their readers
+// may be active, but no generation may be half built.
 func (s *Store) Collect(generationDirs []string) error {
 	kept := roots{}
 	for kind, source := range s.sources {

@@ -34,9 +34,9 @@ func (s *Store) path(id uint32, suffix string) string {
 	return filepath.Join(s.dir, fmt.Sprintf("%08x%s", id, suffix))
 }
 
-// open opens or creates a store, and recovers what a killed process wrote.
+// Open opens or creates a store, and recovers what a killed process wrote.
 // It needs no free space.
-func open(dir string, q *quota.Quota) (*Store, error) {
+func Open(dir string, q *quota.Quota) (*Store, error) {
 	if err := os.MkdirAll(filepath.Join(dir, partsDir), dirPerm); err != nil {
 		return nil, err
 	}

@@ -14,7 +14,6 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
-	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/store/quota"
 )
 
@@ -60,13 +59,6 @@ type Store struct {
 	indexes    []*index         // newest first
 	damaged    map[location]struct{}
 	users      map[*User]struct{}
-}
-
-var _ format.Store = (*Store)(nil)
-
-// Open returns the store of env's cache, which the syncer closes.
-func Open(env *format.Env) (*Store, error) {
-	return format.OpenStore(env, func(dir string) (*Store, error) { return open(dir, env.Quota) })
 }
 
 // Singleton returns the one value of its type that goes with a store, such as a cache that

@@ -65,7 +65,7 @@ func newRig(t *testing.T, size int64) *rig {
 
 func (r *rig) open(dir string, q *quota.Quota) {
 	var err error
-	r.Store, err = open(dir, q)
+	r.Store, err = Open(dir, q)
 	testenv.Check(r.t, err)
 	r.sources["lists"] = lists{&r.sweeps}
 }

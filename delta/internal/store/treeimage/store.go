@@ -40,7 +40,7 @@ type sharedStore struct {
 
 // OpenStore returns the store of env's cache, which the syncer closes.
 func OpenStore(env *format.Env) (*Store, error) {
-	store, err := packs.Open(env)
+	store, err := env.OpenStore()
 	if err != nil {
 		return nil, err
 	}

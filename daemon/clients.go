@@ -51,16 +51,22 @@ func (d *daemon) answer(ctx context.Context, v *view, conn *net.UnixConn) {
 		return
 	}
 	c := &call{Responder: control.NewResponder(conn), view: v, peer: peer}
+	var request io.Reader = conn
 	if !peer.Controls(os.Geteuid()) {
-		c.guest = &guest{peer}
-		d.answerGuest(ctx, c, conn)
-		return
+		leave, ok := d.guestCalls.take(peer.UID)
+		if !ok {
+			c.Finish(control.Result{}, errors.New("the daemon has too many requests from other users; try again"))
+			return
+		}
+		defer leave()
+		_ = conn.SetDeadline(time.Now().Add(guestTimeout))
+		c.guest, request = &guest{peer}, io.LimitReader(conn, maxGuestRequest)
 	}
-	if json.NewDecoder(conn).Decode(rawpath.JSON(&c.Request)) != nil {
-		return
-	}
-	switch c.Op {
-	case control.OpReload, control.OpYield, control.OpJoin:
+	switch {
+	case json.NewDecoder(request).Decode(rawpath.JSON(&c.Request)) != nil:
+	case c.guest != nil:
+		c.Finish(d.performForGuest(untilHangUp(ctx, conn), c))
+	case c.Op == control.OpReload || c.Op == control.OpYield || c.Op == control.OpJoin:
 		if err = d.mayRefer(c); err == nil {
 			err = d.keeper.Refer(c.Request, conn)
 		}

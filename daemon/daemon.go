@@ -149,10 +149,10 @@ func (d *daemon) start(ctx context.Context, wanted mountspec.Spec, resumeGC func
 }
 
 func (d *daemon) startBackground(ctx context.Context, synced bool) {
-	if rest := d.inherited.Rest; rest > 0 {
-		d.trouble(fmt.Errorf("%s: %s, and not for the first time, so background syncs wait for %v", d.config.Dir, d.inherited.LastFailure, rest), false)
+	if delay := d.inherited.BackgroundDelay; delay > 0 {
+		d.trouble(fmt.Errorf("%s: %s, and not for the first time, so background syncs wait for %v", d.config.Dir, d.inherited.LastFailure, delay), false)
 	}
-	if !sleep(ctx, d.inherited.Rest) {
+	if !sleep(ctx, d.inherited.BackgroundDelay) {
 		return
 	}
 	if len(d.followers()) > 0 {

@@ -2,12 +2,9 @@ package daemon
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
-	"net"
 	"slices"
 	"sync"
 	"time"
@@ -15,7 +12,6 @@ import (
 	"github.com/deltafs/deltafs/daemon/control"
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fusefs/programs"
-	"github.com/deltafs/deltafs/internal/base/rawpath"
 )
 
 // The limits on guests, who must not be able to tie up a daemon.
@@ -70,19 +66,6 @@ func (d *daemon) fetchForGuest(ctx context.Context, c *call) (*delta.Lease, erro
 	}
 	time.AfterFunc(time.Hour, giveBack)
 	return d.syncer.Fetch(ctx, c.Version, delta.FetchOptions{Limit: maxGuestFetch})
-}
-
-func (d *daemon) answerGuest(ctx context.Context, c *call, conn net.Conn) {
-	leave, ok := d.guestCalls.take(c.guest.UID)
-	if !ok {
-		c.Finish(control.Result{}, errors.New("the daemon has too many requests from other users; try again"))
-		return
-	}
-	defer leave()
-	_ = conn.SetDeadline(time.Now().Add(guestTimeout))
-	if json.NewDecoder(io.LimitReader(conn, maxGuestRequest)).Decode(rawpath.JSON(&c.Request)) == nil {
-		c.Finish(d.performForGuest(untilHangUp(ctx, conn), c))
-	}
 }
 
 func (d *daemon) performForGuest(ctx context.Context, c *call) (control.Result, error) {

@@ -144,18 +144,21 @@ func usageError(format string, args ...any) error {
 	return fmt.Errorf("%w: %s", delta.ErrOptions, fmt.Sprintf(format, args...))
 }
 
-// untilInterrupted returns a context that the first SIGINT or SIGTERM ends, so that work can
-// clean up. A second signal ends the process.
-func untilInterrupted() (context.Context, func()) {
+// untilInterrupted runs work with a context that the first SIGINT or SIGTERM ends, so that it
+// can clean up. A second signal ends the process.
+func untilInterrupted(work func(context.Context) error) error {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
 	context.AfterFunc(ctx, stop)
-	return ctx, stop
+	err := work(ctx)
+	if ctx.Err() != nil && errors.Is(err, context.Canceled) { // The file that it was at is no cause.
+		return errors.New("interrupted")
+	}
+	return err
 }
 
 func interruptible(work func(ctx context.Context, args []string) error) func(*cobra.Command, []string) error {
 	return func(_ *cobra.Command, args []string) error {
-		ctx, stop := untilInterrupted()
-		defer stop()
-		return work(ctx, args)
+		return untilInterrupted(func(ctx context.Context) error { return work(ctx, args) })
 	}
 }

@@ -55,26 +55,26 @@ func (s *source) described() bool {
 }
 
 // withSyncer calls use with a syncer for location. The default cache is a temporary one.
-func (s *source) withSyncer(location string, use func(context.Context, *delta.Syncer) error) (err error) {
-	ctx, stop := untilInterrupted()
-	defer stop()
-	if s.Source = location; s.Cache == "" {
-		if s.Cache, err = delta.TemporaryCache(); err != nil {
+func (s *source) withSyncer(location string, use func(context.Context, *delta.Syncer) error) error {
+	return untilInterrupted(func(ctx context.Context) (err error) {
+		if s.Source = location; s.Cache == "" {
+			if s.Cache, err = delta.TemporaryCache(); err != nil {
+				return err
+			}
+			defer os.RemoveAll(s.Cache)
+		}
+		spec, err := s.Resolved()
+		if err != nil {
 			return err
 		}
-		defer os.RemoveAll(s.Cache)
-	}
-	spec, err := s.Resolved()
-	if err != nil {
-		return err
-	}
-	opts := spec.SyncerOptions()
-	opts.Log, opts.Fetch.Progress = terminal.logger(), terminal.progress
-	syncer, err := delta.Open(opts)
-	if err != nil {
-		return err
-	}
-	return errors.Join(use(ctx, syncer), syncer.Close())
+		opts := spec.SyncerOptions()
+		opts.Log, opts.Fetch.Progress = terminal.logger(), terminal.progress
+		syncer, err := delta.Open(opts)
+		if err != nil {
+			return err
+		}
+		return errors.Join(use(ctx, syncer), syncer.Close())
+	})
 }
 
 // open calls one of the two. A flag that describes a source makes the operand one.

@@ -102,7 +102,7 @@ func (k *keeper) replaceServer(c *change, setup Setup, purpose Purpose, watch fu
 	}
 	k.endServer()
 	setup.Settings = settings
-	k.state.Setup, k.state.Rest = setup, 0
+	k.state.Setup, k.state.BackgroundDelay = setup, 0
 	if purpose == ToReload {
 		k.state.Reloads++
 	}
@@ -130,7 +130,7 @@ func (k *keeper) endChange(discarded Setup, err error) {
 	}
 	k.reporter.watch(nil)
 	c.finish(err)
-	k.change, k.probed, k.patience = nil, nil, patience{}
+	k.change, k.probed, k.restarts = nil, nil, restartPolicy{}
 }
 
 // failChange goes back to the previous setup. There must be no server.

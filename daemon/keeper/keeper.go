@@ -30,7 +30,7 @@ type keeper struct {
 	// connections has those of state.Mounts, by device.
 	connections map[string]*engine.Conn
 	server      *server
-	patience    patience
+	restarts    restartPolicy
 	reporter    *reporter
 	// change is the mounting or reload under way, and waiting has the requests behind it.
 	change  *change
@@ -103,7 +103,7 @@ func (k *keeper) handle(m message) {
 		k.server.updating = true
 	case kindUpdated:
 		k.server.updating = false
-		k.patience.updated()
+		k.restarts.updated()
 	default:
 		k.record(m)
 	}
@@ -193,14 +193,14 @@ func (k *keeper) mayRestart(s *server, cause error) bool {
 			k.reporter.log(slog.LevelError, strings.TrimSpace(line))
 		}
 	}
-	verdict := k.patience.after(end)
+	verdict := k.restarts.after(end)
 	if verdict.giveUp {
 		k.failure = fmt.Errorf("%s: the serving process keeps failing, so the mount is aborted; mount it again. The last failure: %w", k.dir(), cause)
 		k.dropMounts(func(*Mount) bool { return true })
 		return false
 	}
 	k.state.Restarts++
-	k.state.LastFailure, k.state.Rest = cause.Error(), verdict.rest
+	k.state.LastFailure, k.state.BackgroundDelay = cause.Error(), verdict.backgroundDelay
 	k.reporter.log(slog.LevelWarn, fmt.Sprintf("%s: %v; starting another", k.dir(), cause))
 	time.Sleep(verdict.pause)
 	return true

@@ -58,8 +58,8 @@ type State struct {
 	Restarts    int
 	LastFailure string
 	Reloads     int
-	// Rest is how long the next server should only serve, since its own work may be what ends servers.
-	Rest time.Duration
+	// BackgroundDelay is how long the next server should only serve, since its own work may be what ends servers.
+	BackgroundDelay time.Duration `json:"Rest"`
 	// Mounts are oldest first.
 	Mounts []*Mount
 	// Kept and Memo are what servers leave for their successors.

@@ -30,8 +30,8 @@ type server struct {
 	// messages is closed once the process has ended. The fields below are set by then.
 	messages chan message
 	output   headBuffer
-	// excuse is the reason that it gave for ending, if any.
-	excuse error
+	// reported is the reason that it gave for ending, if any.
+	reported error
 }
 
 // headBuffer keeps the start of what is written to it, where a panic names its cause.
@@ -64,7 +64,7 @@ func (s *server) listen(report func(control.Reply)) {
 	for {
 		m, err := s.link.receive()
 		if errors.Is(err, errProtocol) {
-			s.excuse = err
+			s.reported = err
 			s.kill()
 		}
 		if err != nil {
@@ -74,7 +74,7 @@ func (s *server) listen(report func(control.Reply)) {
 		case m.Kind != kindEvent:
 			s.messages <- m
 		case m.Reply.Result != nil:
-			s.excuse = m.Reply.Result.Err()
+			s.reported = m.Reply.Result.Err()
 		default:
 			report(*m.Reply)
 		}
@@ -108,11 +108,11 @@ func (s *server) failure() error {
 	if line, _, _ := strings.Cut(strings.TrimSpace(string(s.output)), "\n"); line != "" {
 		how += fmt.Sprintf("; %.300s", line)
 	}
-	return cmp.Or(s.excuse, fmt.Errorf("the serving process ended (%s)", how))
+	return cmp.Or(s.reported, fmt.Errorf("the serving process ended (%s)", how))
 }
 
 // killed reports whether s, which has ended, did so by SIGKILL.
 func (s *server) killed() bool {
 	status, ok := s.process.ProcessState.Sys().(syscall.WaitStatus)
-	return ok && status.Signaled() && status.Signal() == syscall.SIGKILL && s.excuse == nil
+	return ok && status.Signaled() && status.Signal() == syscall.SIGKILL && s.reported == nil
 }

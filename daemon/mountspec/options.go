@@ -52,7 +52,9 @@ func (o Options) Flags() *pflag.FlagSet {
 }
 
 // optionName matches what a message may quote. Anything else may be part of a password.
-var optionName = regexp.MustCompile(`^[A-Za-z_][\w.-]{0,30}$`)
+var optionName = regexp.MustCompile(`^[A-Za-z_][\w.-]*$`)
+
+const maxOptionName = 31
 
 // Parse adds the options of a list such as "lazy,cache=/x". A sloppy list may have unknown ones.
 func (o Options) Parse(list string, sloppy bool) error {
@@ -77,7 +79,7 @@ func (o Options) Parse(list string, sloppy bool) error {
 			continue
 		case flag == nil && (sloppy || slices.Contains(ignoredOptions, name)):
 			continue
-		case flag == nil && !optionName.MatchString(name):
+		case flag == nil && (len(name) > maxOptionName || !optionName.MatchString(name)):
 			return usage("the options hold text that is no option; double quotes protect a comma in a value")
 		case flag == nil:
 			return usage("unknown option %q", name)

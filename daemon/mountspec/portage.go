@@ -22,7 +22,6 @@ type portageSays struct {
 	repo portage.Repo
 	// source is set if the recipe asks for it.
 	source  string
-	git     bool
 	options Options
 }
 
@@ -45,17 +44,8 @@ func (h Host) askPortage(r Recipe) (portageSays, error) {
 	if err != nil {
 		return p, err
 	}
-	defaults := map[string]string{"name": origin.Name, "keyring": absolute(origin.Keyring), "key-refresh": string(keyRefreshOf(repo)), "ref": origin.Branch}
-	if p.git = origin.Git; p.git {
-		defaults["format"] = string(delta.Git)
-	}
-	if origin.Unverified {
-		defaults["no-verify"] = "true"
-	}
-	if origin.MaxAgeDays > 0 {
-		defaults["max-age"] = fmt.Sprint(origin.MaxAgeDays, "d")
-	}
-	for name, value := range defaults {
+	origin.Options["keyring"], origin.Options["key-refresh"] = absolute(origin.Options["keyring"]), string(keyRefreshOf(repo))
+	for name, value := range origin.Options {
 		if value != "" {
 			p.options[name] = []string{value}
 		}
@@ -86,7 +76,7 @@ func (h Host) usePortage(s *Spec, p portageSays) error {
 	if p.source == "" && !portage.IsMirrorURI(s.Source) {
 		return nil
 	}
-	if p.git && s.Keyring == "" && !s.NoVerify {
+	if p.source != "" && s.Format == delta.Git && s.Keyring == "" && !s.NoVerify {
 		return usage("[%s] in repos.conf asks for signed commits, so give it the keys in sync-openpgp-key-path", p.repo.Name)
 	}
 	// mount -a knows what is mounted by finding fstab's source in the mount table.

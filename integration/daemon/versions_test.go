@@ -106,12 +106,14 @@ func TestLimitRateSlowsADownloadThatLaterResumes(t *testing.T) {
 	args := []string{"sync", server.URL, "--cache", cache, "--no-verify", "--json"}
 	// At this rate the image takes over half an hour.
 	slow := Command(t, Binary, append(args, "--limit-rate", "1k")...)
+	var said strings.Builder
+	slow.Stderr = &said
 	testenv.Check(t, slow.Start())
 	Eventually(t, "the download to start", func() bool { return server.Bytes("*.sqfs") > 0 })
 	Fails(t, "in use by another", args...)
 	testenv.Check(t, slow.Process.Signal(os.Interrupt))
-	if err := slow.Wait(); slow.ProcessState.ExitCode() != 1 {
-		t.Errorf("the interrupted download ended with %v", err)
+	if err := slow.Wait(); slow.ProcessState.ExitCode() != 1 || said.String() != "deltafs: interrupted\n" {
+		t.Errorf("the interrupted download ended with %v: %s", err, &said)
 	}
 	if out := Deltafs(t, args...).Stdout; !strings.Contains(out, `"changed": true`) {
 		t.Errorf("the slow download had finished: %s", out)

@@ -20,7 +20,7 @@ const timeout = 3 * time.Second
 // Leave has systemd move a process to a scope of its own, and returns once it is there.
 // It does nothing in a mount unit, which lasts as long as its mount.
 func Leave(ctx context.Context, description string, pid int) error {
-	if strings.Contains(groupsOf(pid), ".mount\n") {
+	if groups, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cgroup", pid)); strings.Contains(string(groups), ".mount\n") {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, timeout)
@@ -52,11 +52,6 @@ func Leave(ctx context.Context, description string, pid int) error {
 	case <-ctx.Done():
 	}
 	return ctx.Err()
-}
-
-func groupsOf(pid int) string {
-	groups, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cgroup", pid))
-	return string(groups)
 }
 
 // dialManager connects to the private socket of this user's systemd, which needs no bus daemon.

@@ -16,17 +16,8 @@ import (
 type Origin struct {
 	// URI may be a mirror:// one.
 	URI string
-	// Keyring and Name may be empty.
-	Keyring string
-	Name    string
-
-	// Git marks a git repository. The fields below are only for those.
-	Git bool
-	// Unverified says that Portage would check no signature. Otherwise a keyring is needed.
-	Unverified bool
-	Branch     string
-	// MaxAgeDays is zero for no limit.
-	MaxAgeDays int
+	// Options are the flags of a mount that do as Portage would. An empty one is not given.
+	Options map[string]string
 }
 
 // Origin returns the repository's sync-uri or, in place of an rsync copy of Gentoo's
@@ -34,7 +25,7 @@ type Origin struct {
 func (r Repo) Origin() (Origin, error) {
 	switch {
 	case r.Name == gentooName && (r.SyncURI == "" || r.SyncType == "rsync" || r.SyncType == "webrsync" || strings.HasPrefix(r.SyncURI, "rsync://")):
-		return Origin{URI: gentooSnapshots, Keyring: cmp.Or(r.KeyPath, releaseKeyring), Name: gentooName}, nil
+		return Origin{gentooSnapshots, map[string]string{"keyring": cmp.Or(r.KeyPath, releaseKeyring), "name": gentooName}}, nil
 	case !slices.Contains([]string{SyncDeltafs, SyncGit, SyncSquashDelta}, r.SyncType) && !gentooGit.MatchString(r.SyncURI):
 		return Origin{}, fmt.Errorf("[%s] in repos.conf has sync-type %q; set it to deltafs and sync-uri to a git repository or a mirror, or give a SOURCE", r.Name, r.SyncType)
 	case r.SyncURI == "" || strings.ContainsAny(r.SyncURI, "\n"):
@@ -44,9 +35,9 @@ func (r Repo) Origin() (Origin, error) {
 	case r.isGit():
 		return r.gitOrigin()
 	case strings.HasPrefix(r.SyncURI, mirrorScheme+gentooName+"/"):
-		return Origin{URI: r.SyncURI, Keyring: cmp.Or(r.KeyPath, releaseKeyring)}, nil
+		return Origin{r.SyncURI, map[string]string{"keyring": cmp.Or(r.KeyPath, releaseKeyring)}}, nil
 	}
-	return Origin{URI: r.SyncURI, Keyring: r.KeyPath}, nil
+	return Origin{r.SyncURI, map[string]string{"keyring": r.KeyPath}}, nil
 }
 
 // gentooGit matches Gentoo's own git repositories.
@@ -60,23 +51,25 @@ func (r Repo) isGit() bool {
 	return r.SyncType == SyncGit || fetch.IsGitURL(r.SyncURI) || gentooGit.MatchString(r.SyncURI)
 }
 
-func (r Repo) gitOrigin() (o Origin, err error) {
-	o = Origin{URI: r.SyncURI, Keyring: r.KeyPath, Git: true, Branch: branchOf(r.GitCloneOptions)}
+func (r Repo) gitOrigin() (Origin, error) {
+	options := map[string]string{"format": SyncGit, "keyring": r.KeyPath, "ref": branchOf(r.GitCloneOptions)}
 	verify := strings.ToLower(r.GitVerify)
 	switch {
 	case r.Name == gentooName || gentooGit.MatchString(r.SyncURI):
-		o.Name, o.Keyring = gentooName, cmp.Or(r.KeyPath, releaseKeyring)
+		options["name"], options["keyring"] = gentooName, cmp.Or(r.KeyPath, releaseKeyring)
 	case verify == "" || verify == "false" || verify == "no":
-		o.Keyring, o.Unverified = "", true
+		options["keyring"], options["no-verify"] = "", "true"
 	case verify != "true" && verify != "yes":
 		return Origin{}, fmt.Errorf("the sync-git-verify-commit-signature of [%s] in repos.conf must be yes, no, true or false", r.Name)
 	}
 	if r.GitMaxAge != "" {
-		if o.MaxAgeDays, err = strconv.Atoi(r.GitMaxAge); err != nil || o.MaxAgeDays <= 0 {
+		days, err := strconv.Atoi(r.GitMaxAge)
+		if err != nil || days <= 0 {
 			return Origin{}, fmt.Errorf("the sync-git-verify-max-age-days of [%s] in repos.conf must be a positive number", r.Name)
 		}
+		options["max-age"] = fmt.Sprint(days, "d")
 	}
-	return o, nil
+	return Origin{r.SyncURI, options}, nil
 }
 
 var branchOption = regexp.MustCompile(`(?:^|\s)(?:--branch(?:=|\s+)|-b\s*)["']?([^\s"']+)`)

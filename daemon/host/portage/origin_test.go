@@ -1,14 +1,30 @@
 package portage
 
-import "testing"
+import (
+	"maps"
+	"slices"
+	"strings"
+	"testing"
+)
+
+// listOf returns the options that are given, in order.
+func listOf(o Origin) string {
+	var given []string
+	for _, name := range slices.Sorted(maps.Keys(o.Options)) {
+		if o.Options[name] != "" {
+			given = append(given, name+"="+o.Options[name])
+		}
+	}
+	return strings.Join(given, ",")
+}
 
 func TestGitOrigin(t *testing.T) {
 	const url, key = "https://example.org/overlay.git", "/etc/key.asc"
-	unverified, verified := Origin{Unverified: true}, Origin{Keyring: key}
-	gentoo := Origin{Keyring: releaseKeyring, Name: "gentoo"}
+	const unverified, verified = "format=git,no-verify=true", "format=git,keyring=" + key
+	const gentoo = "format=git,keyring=" + releaseKeyring + ",name=gentoo"
 	for _, c := range []struct {
 		repo Repo
-		want Origin
+		want string
 	}{
 		{Repo{SyncType: "deltafs", SyncURI: url}, unverified},
 		{Repo{SyncType: "git", SyncURI: "https://example.org/overlay"}, unverified},
@@ -17,16 +33,15 @@ func TestGitOrigin(t *testing.T) {
 		{Repo{SyncType: "deltafs", SyncURI: url, KeyPath: key}, unverified},
 		{Repo{SyncType: "deltafs", SyncURI: url, KeyPath: key, GitVerify: "No"}, unverified},
 		{Repo{SyncType: "deltafs", SyncURI: url, KeyPath: key, GitVerify: "Yes"}, verified},
-		{Repo{SyncType: "deltafs", SyncURI: url, GitVerify: "true"}, Origin{}},
+		{Repo{SyncType: "deltafs", SyncURI: url, GitVerify: "true"}, "format=git"},
 		{Repo{Name: "gentoo", SyncType: "git", SyncURI: url, GitVerify: "false"}, gentoo},
 		{Repo{Name: "other", SyncType: "deltafs", SyncURI: "https://github.com/gentoo-mirror/gentoo"}, gentoo},
 		{
 			Repo{SyncType: "git", SyncURI: url, GitCloneOptions: "--single-branch -b old --branch='dev' --no-tags", GitMaxAge: "3"},
-			Origin{Unverified: true, Branch: "dev", MaxAgeDays: 3},
+			"format=git,max-age=3d,no-verify=true,ref=dev",
 		},
 	} {
-		c.want.URI, c.want.Git = c.repo.SyncURI, true
-		if got, err := c.repo.Origin(); got != c.want || err != nil {
+		if got, err := c.repo.Origin(); got.URI != c.repo.SyncURI || listOf(got) != c.want || err != nil {
 			t.Errorf("%+v: got %+v, %v", c.repo, got, err)
 		}
 	}
@@ -37,7 +52,7 @@ func TestGitOrigin(t *testing.T) {
 		}
 	}
 	// [gentoo] inherits sync-git-verify-commit-signature from Portage, whatever its source.
-	if got, err := (Repo{Name: "gentoo", SyncType: "deltafs", SyncURI: "https://example.org/mirror", GitVerify: "true"}).Origin(); got.Git || err != nil {
+	if got, err := (Repo{Name: "gentoo", SyncType: "deltafs", SyncURI: "https://example.org/mirror", GitVerify: "true"}).Origin(); listOf(got) != "" || err != nil {
 		t.Errorf("a mirror gave %+v, %v", got, err)
 	}
 }

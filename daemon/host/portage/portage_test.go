@@ -89,22 +89,23 @@ func TestDirectoryCycleIsRefused(t *testing.T) {
 }
 
 func TestOrigin(t *testing.T) {
-	official := Origin{URI: "mirror://gentoo/snapshots/squashfs", Keyring: "/usr/share/openpgp-keys/gentoo-release.asc", Name: "gentoo"}
+	const keyring = "keyring=/usr/share/openpgp-keys/gentoo-release.asc"
+	const official = "mirror://gentoo/snapshots/squashfs " + keyring + ",name=gentoo"
 	for _, c := range []struct {
 		name, syncType, uri string
-		want                Origin
+		want                string
 	}{
 		{"gentoo", "rsync", "rsync://rsync.gentoo.org/gentoo-portage", official},
 		{"gentoo", "deltafs", "rsync://rsync.gentoo.org/gentoo-portage", official},
 		{"gentoo", "", "", official},
-		{"gentoo", "squashdelta", "mirror://gentoo/../x", Origin{URI: "mirror://gentoo/../x", Keyring: official.Keyring}},
-		{"gentoo", "deltafs", "https://example.org/own", Origin{URI: "https://example.org/own"}},
-		{"guru", "rsync", "rsync://example.org/guru", Origin{}},
-		{"guru", "deltafs", "", Origin{}},
-		{"guru", "deltafs", "relative", Origin{}},
+		{"gentoo", "squashdelta", "mirror://gentoo/../x", "mirror://gentoo/../x " + keyring},
+		{"gentoo", "deltafs", "https://example.org/own", "https://example.org/own"},
+		{"guru", "rsync", "rsync://example.org/guru", ""},
+		{"guru", "deltafs", "", ""},
+		{"guru", "deltafs", "relative", ""},
 	} {
 		got, err := Repo{Name: c.name, SyncType: c.syncType, SyncURI: c.uri}.Origin()
-		if got != c.want || (err != nil) != (c.want == Origin{}) {
+		if strings.TrimSpace(got.URI+" "+listOf(got)) != c.want || (err != nil) != (c.want == "") {
 			t.Errorf("%+v: got %+v, %v", c, got, err)
 		}
 	}

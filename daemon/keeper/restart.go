@@ -12,20 +12,20 @@ const (
 	maxOutage = 20 * time.Second
 	killPause = 10 * time.Millisecond
 
-	// A rest lets a server reach its healthy age before it tries again what may have ended the last.
-	firstRest, maxRest = 2 * healthyAge, time.Hour
-	// maxUpdateKills is how many updates in a row may end in a kill before a rest. Those
+	// A delay of its background work lets a server reach its healthy age before it tries again what may have ended the last.
+	firstDelay, maxDelay = 2 * healthyAge, time.Hour
+	// maxUpdateKills is how many updates in a row may end in a kill before that delay. Those
 	// of servers under minGrowth do not count, since running out of memory takes time.
 	maxUpdateKills = 5
 	minGrowth      = time.Second
 )
 
-// patience decides whether a server that has ended gets a successor, and when.
+// restartPolicy decides whether a server that has ended gets a successor, and when.
 //
 // A kill comes from outside and proves no fault, so kills end a mount only if they keep
 // every server from starting, as a memory limit that is too low does. Nor does a crash
 // in an update, which may be a mirror's doing: the version that is here can still be served.
-type patience struct {
+type restartPolicy struct {
 	crashes, updateCrashes, updateKills int
 	// down is when the last server that was ready ended.
 	down time.Time
@@ -41,11 +41,11 @@ type ending struct {
 // verdict is what follows an ending.
 type verdict struct {
 	giveUp bool
-	// pause comes before the next server, and rest before its background work.
-	pause, rest time.Duration
+	// pause comes before the next server, and backgroundDelay before its background work.
+	pause, backgroundDelay time.Duration
 }
 
-func (p *patience) after(e ending) (v verdict) {
+func (p *restartPolicy) after(e ending) (v verdict) {
 	if e.ready && e.age >= healthyAge {
 		p.crashes = 0
 	}
@@ -69,10 +69,10 @@ func (p *patience) after(e ending) (v verdict) {
 		}
 	}
 	if repeats := max(p.crashes-1, p.updateCrashes-1, p.updateKills-maxUpdateKills+1); repeats > 0 {
-		v.rest = min(firstRest<<min(repeats-1, 10), maxRest)
+		v.backgroundDelay = min(firstDelay<<min(repeats-1, 10), maxDelay)
 	}
 	return v
 }
 
 // updated notes an update that ended with its server alive.
-func (p *patience) updated() { p.updateCrashes, p.updateKills = 0, 0 }
+func (p *restartPolicy) updated() { p.updateCrashes, p.updateKills = 0, 0 }

@@ -89,3 +89,8 @@ func TemporaryCache() (string, error) {
 	}
 	return os.MkdirTemp("", temporaryCaches)
 }
+
+func isTemporaryCache(dir string) bool {
+	matched, _ := filepath.Match(temporaryCaches, filepath.Base(dir)) // The pattern is well formed.
+	return matched
+}

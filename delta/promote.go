@@ -30,7 +30,9 @@ func (o PublishOptions) describeSource(request *publish.Request) {
 	if _, err := os.Lstat(o.Source); err != nil && !fetch.IsPath(o.Source) {
 		request.Source, request.SourceIsMirror = fetch.Redact(request.Source), true
 	}
-	request.SourceIsMirror = request.SourceIsMirror || o.From != nil || o.FromVersion != ""
+	_, err := os.Stat(filepath.Join(o.Source, "HEAD"))
+	bareRepository := err == nil && fetch.IsGitURL(o.Source)
+	request.SourceIsMirror = request.SourceIsMirror || bareRepository || o.From != nil || o.FromVersion != ""
 	request.FetchSource = func(ctx context.Context) (_ *publish.Fetched, err error) {
 		var keys []byte
 		// A publisher's own keys vouch for its bucket, and one without keys builds on no signed index.

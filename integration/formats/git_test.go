@@ -117,3 +117,16 @@ func TestPortageFollowsGitRepositories(t *testing.T) {
 	m.ExpectVersion("/mnt/tree", "3")
 	expect("retrieve_head", "returned (0, '"+commit+"')")
 }
+
+func TestPublishTurnsCommitsIntoADeltapackMirror(t *testing.T) {
+	t.Parallel()
+	testenv.NeedMounts(t)
+	repo, site := gitrepo.New(t), t.TempDir()
+	for i, source := range [][]string{{repo.Serve(2).URL, "--no-verify"}, {repo.Dir + "/.git"}} {
+		commit := repo.Commit(Files{"dir/same": "1", "file": fmt.Sprint(i)})
+		if said := PublishDeltapack(t, source[0], site, i+1, source[1:]...); said.Stderr != "" {
+			t.Errorf("publishing %s warns: %s", source, said.Stderr)
+		}
+		ExpectSameContent(t, MountSource(t, site).Dir, repo.Checkout(commit))
+	}
+}

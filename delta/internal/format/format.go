@@ -161,7 +161,8 @@ type Job struct {
 	// stay open until the job ends.
 	Bases []Base
 	// Lazy asks for a generation that can be opened before its content is here.
-	Lazy bool
+	// Temporary says that the cache is, which makes it lazy without the user's asking.
+	Lazy, Temporary bool
 	// AcceptUnchecked allows that for an image whose only hash covers the whole.
 	AcceptUnchecked bool
 	Rebuild         RebuildPolicy

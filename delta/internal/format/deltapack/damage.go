@@ -38,7 +38,7 @@ func (x *index) Broken(ctx context.Context, env *format.Env, mirror *fetch.Clien
 				}
 			}
 		}
-		return t.fetchNodes(ctx, tops)
+		return t.fetchNodes(ctx, tops, func(ref object.Ref) bool { return t.fault(ref) != "" })
 	})
 	broken := map[string][]string{}
 	essential := []string{packfile.Catalogs(x.sums.Sums)[x.repository], t.layoutName()}
@@ -80,8 +80,9 @@ func (t *tracer) salvage(ctx context.Context, mirror *fetch.Client, pack packfil
 		}
 	}
 	for i, slot := range table {
-		hashes, _ := orders{}.check(i, data[slot.Offset:][:slot.Size])
-		for _, hash := range hashes {
+		var frame object.HashedFrame
+		_ = orders{}.decode(&frame, i, data[slot.Offset:][:slot.Size]) // A damaged one has no hashes.
+		for _, hash := range frame.Sums {
 			t.spared[hash] = true
 		}
 	}
@@ -100,19 +101,6 @@ func (t *tracer) fault(ref object.Ref) string {
 		return pack.Name(t.repository)
 	}
 	return ""
-}
-
-// fetchNodes fetches all the nodes that can be reached, in few requests.
-func (t *tracer) fetchNodes(ctx context.Context, tops []object.Ref) error {
-	readable := object.SourceFunc(func(ref object.Ref, use func([]byte)) error {
-		if t.fault(ref) != "" {
-			return object.ErrSkip
-		}
-		return t.source(ctx).View(ref, use)
-	})
-	return object.Walk(ctx, readable, tops, object.Known{}, func(level []object.Ref) error {
-		return t.fetchAll(ctx, slices.DeleteFunc(slices.Clone(level), func(ref object.Ref) bool { return !ref.IsNode() || t.fault(ref) != "" }))
-	})
 }
 
 func (t *tracer) faultsAt(src object.Source, ref object.Ref) ([]string, error) {

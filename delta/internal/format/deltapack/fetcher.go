@@ -1,6 +1,7 @@
 package deltapack
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -212,47 +213,56 @@ func ordersFor(table packfile.Table, refs []object.Ref) orders {
 	return wanted
 }
 
-var spareFrames = sync.Pool{New: func() any { return new(object.Frame) }}
+var spareFrames = sync.Pool{New: func() any { return new(object.HashedFrame) }}
 
-// check returns the hashes of a frame's objects, if those ordered are among them. The depot's
+// decode makes f the content of a stored frame, if the objects ordered are in it. The depot's
 // keys are thus computed from the bytes, so whatever a mirror sends is harmless.
-func (o orders) check(position int, stored []byte) ([]object.Hash, error) {
-	f := spareFrames.Get().(*object.Frame)
-	defer spareFrames.Put(f)
+func (o orders) decode(f *object.HashedFrame, position int, stored []byte) error {
 	if err := f.Decompress(stored); err != nil {
-		return nil, err
+		return err
 	}
-	hashes := f.Hashes()
+	f.Sums = f.Hashes()
 	for _, wanted := range o[position] {
-		if !slices.Contains(hashes, wanted) {
-			return nil, fmt.Errorf("it lacks object %s, which is damaged or was pruned", wanted)
+		if !slices.Contains(f.Sums, wanted) {
+			return fmt.Errorf("it lacks object %s, which is damaged or was pruned", wanted)
 		}
 	}
-	return hashes, nil
+	return nil
 }
 
-// fetchFrames calls stored, from any goroutine, with the position of each frame that has arrived.
-func (f *fetcher) fetchFrames(ctx context.Context, pack packfile.Pack, table packfile.Table, wanted orders, stored func(int)) error {
+// readFrames calls use, from any goroutine, with each frame that has arrived, in both its forms.
+func (f *fetcher) readFrames(ctx context.Context, pack packfile.Pack, table packfile.Table, wanted orders, use func(position int, stored []byte, plain *object.HashedFrame) error) error {
 	positions := slices.Sorted(maps.Keys(wanted))
-	hashes := make([][]object.Hash, len(positions))
+	frames := make([]*object.HashedFrame, len(positions))
 	batch := fetch.Batch{
 		Gap: bulkGap, Size: pack.Size,
-		Check: func(i int, data []byte) (err error) {
-			hashes[i], err = wanted.check(positions[i], data)
-			return err
+		Check: func(i int, data []byte) error {
+			frames[i] = spareFrames.Get().(*object.HashedFrame)
+			return wanted.decode(frames[i], positions[i], data)
 		},
 		Store: func(i int, data []byte) error {
-			err := f.depot.PutFrame(data, hashes[i])
-			if hashes[i] = nil; err == nil {
-				stored(positions[i])
-			}
-			return err
+			defer spareFrames.Put(frames[i])
+			return use(positions[i], data, frames[i])
 		},
+	}
+	if f.client.IgnoresRange() { // Each request would start from the pack's first byte.
+		batch.Gap = pack.Size
 	}
 	for _, position := range positions {
 		batch.Ranges = append(batch.Ranges, byterange.Range{Offset: table[position].Offset, Length: table[position].Size})
 	}
 	return f.client.ReadRanges(ctx, pack.Name(f.repository), batch)
+}
+
+// fetchFrames calls arrived, from any goroutine, with the position of each frame that it has stored.
+func (f *fetcher) fetchFrames(ctx context.Context, pack packfile.Pack, table packfile.Table, wanted orders, arrived func(int)) error {
+	return f.readFrames(ctx, pack, table, wanted, func(position int, stored []byte, plain *object.HashedFrame) error {
+		err := f.depot.PutFrame(stored, plain.Sums)
+		if err == nil {
+			arrived(position)
+		}
+		return err
+	})
 }
 
 // fetchWhole is for a server that ignores ranges, where any part of a pack costs all of it.
@@ -262,22 +272,22 @@ func (f *fetcher) fetchWhole(ctx context.Context, pack packfile.Pack, refs []obj
 	if !slices.ContainsFunc(refs, f.depot.Lacks) {
 		return nil
 	}
-	var table packfile.Table
-	var hashes [][]object.Hash
-	data := make([]byte, pack.Size)
-	err := f.client.ReadAt(ctx, pack.Name(f.repository), data, 0, func(data []byte) (err error) {
-		if table, err = pack.DecodeTable(data[:pack.Table.Size]); err != nil {
+	var frame object.HashedFrame
+	var failure error
+	// A frame that decodes is harmless, so it is stored even if another turns out to be damaged.
+	err := f.client.ReadAt(ctx, pack.Name(f.repository), make([]byte, pack.Size), 0, func(data []byte) error {
+		table, err := pack.DecodeTable(data[:pack.Table.Size])
+		if err != nil {
 			return err
 		}
 		wanted := ordersFor(table, refs)
-		hashes = make([][]object.Hash, len(table))
-		for i := 0; err == nil && i < len(table); i++ {
-			hashes[i], err = wanted.check(i, data[table[i].Offset:][:table[i].Size])
+		for i := 0; err == nil && failure == nil && i < len(table); i++ {
+			stored := data[table[i].Offset:][:table[i].Size]
+			if err = wanted.decode(&frame, i, stored); err == nil {
+				failure = f.depot.PutFrame(stored, frame.Sums)
+			}
 		}
 		return err
 	})
-	for i := 0; err == nil && i < len(table); i++ {
-		err = f.depot.PutFrame(data[table[i].Offset:][:table[i].Size], hashes[i])
-	}
-	return err
+	return cmp.Or(err, failure)
 }

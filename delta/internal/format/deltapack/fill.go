@@ -51,6 +51,19 @@ func (f *fetcher) fill(ctx context.Context, roots []object.Ref, known object.Kno
 	return nodes, f.fetchAdmitted(ctx, leaves, admit)
 }
 
+// fetchNodes fetches, in few requests, the nodes that can be reached without those that are lost.
+func (f *fetcher) fetchNodes(ctx context.Context, roots []object.Ref, lost func(object.Ref) bool) error {
+	readable := object.SourceFunc(func(ref object.Ref, use func([]byte)) error {
+		if lost(ref) {
+			return object.ErrSkip
+		}
+		return f.source(ctx).View(ref, use)
+	})
+	return object.Walk(ctx, readable, roots, object.Known{}, func(level []object.Ref) error {
+		return f.fetchAll(ctx, slices.DeleteFunc(slices.Clone(level), func(ref object.Ref) bool { return !ref.IsNode() || lost(ref) }))
+	})
+}
+
 func (f *fetcher) fetchAdmitted(ctx context.Context, refs []object.Ref, admit admission) error {
 	if err := admit(ctx, refs); err != nil {
 		return err

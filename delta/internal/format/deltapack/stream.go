@@ -3,16 +3,11 @@ package deltapack
 import (
 	"cmp"
 	"context"
-	"fmt"
-	"maps"
 	"slices"
-	"sync"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
-	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -20,9 +15,7 @@ var _ snapshot.Streamer = (*image)(nil)
 
 // FetchDirectories implements [snapshot.Streamer].
 func (img *image) FetchDirectories(ctx context.Context) error {
-	return object.Walk(ctx, img.demand.source(ctx), []object.Ref{img.manifest.Top}, object.Known{}, func(level []object.Ref) error {
-		return img.demand.fetchAll(ctx, slices.DeleteFunc(slices.Clone(level), func(ref object.Ref) bool { return !ref.IsNode() }))
-	})
+	return img.demand.fetchNodes(ctx, []object.Ref{img.manifest.Top}, object.Ref.IsZero)
 }
 
 // Stream implements [snapshot.Streamer]. It decodes each frame once, as it arrives.
@@ -80,64 +73,27 @@ func (s *stream) fromPack(ctx context.Context, pack packfile.Pack, refs []object
 		return err
 	}
 	next, _ := slices.BinarySearchFunc(s.chunks, refs[0].Address, func(c chunk, a object.Address) int { return cmp.Compare(c.ref.Address, a) })
-	byFrame := map[int][]*chunk{}
+	byFrame, wanted := map[int][]*chunk{}, orders{}
 	for _, ref := range refs {
 		for s.chunks[next].ref != ref {
 			next++
 		}
 		if position := table.Index(ref.Address.Ordinal()); !s.chunks[next].delivered {
-			byFrame[position] = append(byFrame[position], &s.chunks[next])
+			byFrame[position], wanted[position] = append(byFrame[position], &s.chunks[next]), append(wanted[position], ref.Hash)
 		}
 		next++
 	}
-	positions := slices.Sorted(maps.Keys(byFrame))
-	frames := make([]*streamedFrame, len(positions))
-	batch := fetch.Batch{
-		Gap: bulkGap, Size: pack.Size,
-		Check: func(i int, data []byte) error {
-			frames[i] = streamedFrames.Get().(*streamedFrame)
-			return frames[i].decode(data, byFrame[positions[i]])
-		},
-		Store: func(i int, _ []byte) error {
-			defer streamedFrames.Put(frames[i])
-			for j, c := range byFrame[positions[i]] {
-				if err := s.deliver(c.file, c.offset, frames[i].contents[j]); err != nil {
-					return err
-				}
-				c.delivered = true
+	return s.readFrames(ctx, pack, table, wanted, func(position int, _ []byte, frame *object.HashedFrame) error {
+		for _, c := range byFrame[position] {
+			content := frame.Object(slices.Index(frame.Sums, c.ref.Hash))
+			if len(content) != int(c.ref.Size) {
+				return object.Invalid("object %s does not have the size that its reference gives", c.ref.Hash)
 			}
-			return nil
-		},
-	}
-	if s.client.IgnoresRange() { // Each request would start from the pack's first byte.
-		batch.Gap = pack.Size
-	}
-	for _, position := range positions {
-		batch.Ranges = append(batch.Ranges, byterange.Range{Offset: table[position].Offset, Length: table[position].Size})
-	}
-	return s.client.ReadRanges(ctx, pack.Name(s.repository), batch)
-}
-
-// streamedFrame is a plain frame, and the content of each chunk that is wanted of it.
-type streamedFrame struct {
-	object.Frame
-	contents [][]byte
-}
-
-var streamedFrames = sync.Pool{New: func() any { return new(streamedFrame) }}
-
-func (f *streamedFrame) decode(stored []byte, wanted []*chunk) error {
-	if err := f.Decompress(stored); err != nil {
-		return err
-	}
-	hashes := f.Hashes()
-	f.contents = f.contents[:0]
-	for _, c := range wanted {
-		position := slices.Index(hashes, c.ref.Hash)
-		if position < 0 || len(f.Object(position)) != int(c.ref.Size) {
-			return fmt.Errorf("it lacks object %s, which is damaged or was pruned", c.ref.Hash)
+			if err := s.deliver(c.file, c.offset, content); err != nil {
+				return err
+			}
+			c.delivered = true
 		}
-		f.contents = append(f.contents, f.Object(position))
-	}
-	return nil
+		return nil
+	})
 }

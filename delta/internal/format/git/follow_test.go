@@ -44,6 +44,9 @@ func TestEachVersionEqualsGitsCheckout(t *testing.T) {
 				if c.expectCheckout(repo); report.Route != "delta" || report.Fetched > 9000 || report.Fetched != server.Sent.Load() || server.Packs.Load() != 1 {
 					t.Errorf("%s: %+v, from %d bytes in %d packs", change, report, server.Sent.Load(), server.Packs.Load())
 				}
+				if strings.HasPrefix(change, "echo more") && report.Reused < int64(len(large))*3/4 {
+					t.Errorf("of a large file that grew, only %d bytes count as reused", report.Reused)
+				}
 			}
 			c.reopen()
 			if report := c.syncTo(repo.Git("rev-parse", "HEAD")); report.Changed || server.Packs.Load() != 1 || c.warnings() != "" {

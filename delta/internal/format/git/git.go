@@ -10,6 +10,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/url"
 	"path"
 	"strings"
 	"time"
@@ -109,6 +110,9 @@ func (t *tip) head(src *format.Source, kept []*tip) (head format.Head, err error
 	name := src.Name
 	if name == "" {
 		name = path.Base(strings.TrimSuffix(strings.TrimRight(src.Mirror.String(), "/"), ".git"))
+		if plain, err := url.PathUnescape(name); err == nil && !src.Mirror.IsLocal() {
+			name = textfile.Printable(plain)
+		}
 	}
 	subject := t.commit.Subject[:min(len(t.commit.Subject), maxDescription)]
 	head.Release = format.Release{
@@ -154,7 +158,7 @@ func (x *index) Releases() []format.Release { return []format.Release{x.head.Rel
 
 // Routes implements [format.Index].
 func (x *index) Routes(_ context.Context, job *format.Job) ([]format.Route, error) {
-	if job.Lazy {
+	if job.Lazy && !job.Temporary {
 		job.Log.Warn("git's trees give no sizes, so a commit cannot be fetched lazily, and is downloaded first")
 	}
 	objects, err := openObjects(job.Env)

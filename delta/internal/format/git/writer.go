@@ -32,7 +32,7 @@ type writer struct {
 	files, trees *depot.Intake
 	// large has the objects that were cut into chunks, or found to have all of theirs.
 	large map[gitobject.ID]stored
-	// arrived counts the bytes of the files that came from the pack.
+	// arrived counts the bytes of files that the store did not have.
 	arrived int64
 	buf     []byte
 }
@@ -58,6 +58,9 @@ func (w *writer) Put(kind object.Kind, data []byte) (object.Ref, error) {
 func (w *writer) add(in *depot.Intake, ref object.Ref, data []byte) error {
 	if w.Has(ref) && (!w.whole || w.View(ref, func([]byte) {}) == nil) {
 		return nil
+	}
+	if in == w.files && !ref.IsNode() {
+		w.arrived += int64(len(data))
 	}
 	return in.AddAs(ref.Address.Kind(), ref.Hash, data)
 }
@@ -99,7 +102,7 @@ func (w *writer) putContent(id gitobject.ID, kind gitobject.Type, content *io.Se
 	o.kind, o.size = kind, content.Size()
 	in := w.trees
 	if kind == gitobject.BlobType {
-		in, w.arrived = w.files, w.arrived+o.size
+		in = w.files
 	}
 	switch {
 	case o.size == 0:

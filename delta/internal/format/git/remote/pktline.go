@@ -44,7 +44,8 @@ func (p packets) next() ([]byte, error) {
 	}
 	length, err := strconv.ParseUint(string(digits), 16, 16)
 	if err != nil || length == 3 {
-		return nil, gitobject.Invalid("the server's answer has %q where a length belongs", digits)
+		text, _ := p.Peek(p.Buffered()) // Over ssh, it may be what the account's shell says.
+		return nil, gitobject.Invalid("the server's answer has %.80q where a length belongs", text)
 	}
 	packet, err := p.Peek(max(int(length), lengthSize))
 	if err != nil {

@@ -137,6 +137,17 @@ func samples(t testing.TB) (pairs [][2][]byte) {
 		small := []string{"-s", "-Wl,-z,max-page-size=16,-z,norelro"}
 		pairs = append(pairs, [2][]byte{compile(t, compiler, 40, false, small...), compile(t, compiler, 40, true, small...)})
 	}
+	for _, command := range [][]string{{"xz", "--x86", "--lzma2=dict=64KiB"}, {"zstd", "-3"}, {"lz4", "-l", "-9"}} {
+		var pair [2][]byte
+		for i, program := range pairs[0] {
+			cmd := exec.Command(testenv.Tool(t, command[0]), command[1:]...)
+			cmd.Stdin = bytes.NewReader(program)
+			out, err := cmd.Output()
+			testenv.Check(t, err)
+			pair[i] = out
+		}
+		pairs = append(pairs, pair)
+	}
 	return append(pairs, [2][]byte{zipped(t, pairs[0][0]), zipped(t, pairs[0][1])}, [2][]byte{[]byte("some old text"), []byte("some old words")})
 }
 

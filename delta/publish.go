@@ -156,7 +156,7 @@ func (o PublishOptions) request(ctx context.Context) (request publish.Request, e
 	} else if request.Amends() {
 		request.Wait = amendWait
 	}
-	if request.Mirror, err = o.mirror(); err != nil {
+	if request.Mirror, err = openMirror(o.Mirror, request.Log, o.Progress); err != nil {
 		return request, err
 	}
 	if len(o.SignKeys) > 0 {
@@ -165,16 +165,17 @@ func (o PublishOptions) request(ctx context.Context) (request publish.Request, e
 	return request, err
 }
 
-func (o PublishOptions) mirror() (publish.Mirror, error) {
-	if !bucket.IsLocation(o.Mirror) {
-		if strings.Contains(o.Mirror, "://") {
-			return nil, fmt.Errorf("%w: %s is neither a directory nor s3://BUCKET/PREFIX", ErrOptions, fetch.Redact(o.Mirror))
+// openMirror returns the directory or bucket that is to be written to.
+func openMirror(location string, log *slog.Logger, progress func(step string, done, total int64)) (publish.Mirror, error) {
+	if !bucket.IsLocation(location) {
+		if strings.Contains(location, "://") {
+			return nil, fmt.Errorf("%w: %s is neither a directory nor s3://BUCKET/PREFIX", ErrOptions, fetch.Redact(location))
 		}
-		return publish.NewDirectory(o.Mirror), nil
+		return publish.NewDirectory(location), nil
 	}
-	mirror, err := s3mirror.New(o.Mirror, orDiscard(o.Log), func(done, total int64) { o.Progress("uploading", done, total) })
+	mirror, err := s3mirror.New(location, log, func(done, total int64) { progress("uploading", done, total) })
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", fetch.Redact(o.Mirror), err)
+		return nil, fmt.Errorf("%s: %w", fetch.Redact(location), err)
 	}
 	return mirror, nil
 }

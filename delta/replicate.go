@@ -41,11 +41,11 @@ type ReplicateReport struct {
 // index. The syncer's cache only keeps the current image, from which the next is built, so
 // it should serve nothing else.
 func (s *Syncer) Replicate(ctx context.Context, opts ReplicateOptions) (report ReplicateReport, err error) {
-	mirror, err := PublishOptions{Mirror: opts.Mirror, Log: s.opts.Log, Progress: func(string, int64, int64) {}}.mirror()
+	mirror, err := openMirror(opts.Mirror, s.opts.Log, s.origin.Client.ReportProgress)
 	if err != nil {
 		return report, err
 	}
-	target, err := replica.Open(ctx, mirror)
+	target, err := replica.Open(ctx, mirror, s.opts.Log)
 	if err != nil {
 		return report, err
 	}
@@ -79,6 +79,14 @@ func (s *Syncer) Replicate(ctx context.Context, opts ReplicateOptions) (report R
 	return report, err
 }
 
+// filesOf names the files of an offer's mirror.
+func filesOf(ctx context.Context, o index.Offer, job *format.CopyJob) ([]format.File, error) {
+	if replicable, ok := o.Index.(format.Replicable); ok {
+		return replicable.Files(ctx, job)
+	}
+	return nil, fmt.Errorf("%s is a %s source, whose files no index lists: use its own tools, or publish it", o.Client, o.Format.Name)
+}
+
 // copier lets a format use the cache while one offer is copied.
 type copier struct {
 	*update
@@ -90,12 +98,8 @@ type copier struct {
 }
 
 func (c *copier) edition(ctx context.Context, state cache.State, all bool) (replica.Edition, error) {
-	replicable, ok := c.offer.Index.(format.Replicable)
-	if !ok {
-		return replica.Edition{}, fmt.Errorf("%s is a %s source, which has no files to copy: publish it, or use its own tools", c.offer.Client, c.offer.Format.Name)
-	}
 	head, job := c.offer.Head(), &format.CopyJob{Client: c.offer.Client, All: all, Obtain: c.obtainFor}
-	files, err := replicable.Files(ctx, job)
+	files, err := filesOf(ctx, c.offer, job)
 	if err == nil && head.Stamp.Serial != 0 { // Only then do clients look for news of the keys, which they check.
 		var keys []byte
 		if keys, err = job.Client.Get(ctx, pgp.KeyFileName, pgp.MaxUpdateSize, nil); err == nil {

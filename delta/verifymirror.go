@@ -10,7 +10,6 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/index"
-	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/publish/replica"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/fetch/bucket"
@@ -106,10 +105,6 @@ func (a *audit) allMirrors() *fetch.Client { return a.origin.Rebase(a.origin.Cli
 
 // list returns the mirror's files, and the client that reads them.
 func (a *audit) list(ctx context.Context) ([]format.File, *fetch.Client, error) {
-	replicable, ok := a.offer.Index.(format.Replicable)
-	if !ok {
-		return nil, nil, fmt.Errorf("%s is a %s source, whose files no index lists: check it with its own tools", a.origin.Label, a.offer.Format.Name)
-	}
 	job := &format.CopyJob{Client: a.origin.Rebase(a.source, a.offer.File)}
 	job.Obtain = func(ctx context.Context, release format.Release, lazy bool, use func(format.Image, string) error) error {
 		lease, err := a.Fetch(ctx, release.ID, FetchOptions{Lazy: lazy})
@@ -119,17 +114,15 @@ func (a *audit) list(ctx context.Context) ([]format.File, *fetch.Client, error) 
 		defer lease.Close()
 		return use(lease.gen.image, a.cache.GenerationDir(lease.record.Key))
 	}
-	files, err := replicable.Files(ctx, job)
+	files, err := filesOf(ctx, a.offer, job)
 	mirror := job.Client
 	if job.Client = a.allMirrors(); err != nil && len(a.opts.Mirrors) > 0 {
-		files, err = replicable.Files(ctx, job)
+		files, err = filesOf(ctx, a.offer, job)
 	}
 	a.files = map[string]format.File{}
-	files = slices.DeleteFunc(files, func(file format.File) bool {
-		_, again := a.files[file.Name]
+	for _, file := range files {
 		a.files[file.Name] = file
-		return again
-	})
+	}
 	return files, mirror, err
 }
 
@@ -138,7 +131,7 @@ func (a *audit) check(ctx context.Context) (result MirrorVerification, err error
 	if err != nil {
 		return result, err
 	}
-	metered := mirror.Metered(func(total int64) { mirror.ReportProgress("verifying", total, -1) })
+	metered := mirror.Metered(nil)
 	if result.Files, result.Damaged, err = replica.Check(ctx, metered, files); err != nil {
 		return result, err
 	}
@@ -178,11 +171,13 @@ func (a *audit) trace(ctx context.Context, mirror *fetch.Client, damaged []Damag
 }
 
 func (a *audit) repair(ctx context.Context, damaged []DamagedFile) (err error) {
-	var mirror publish.Mirror = publish.NewDirectory(a.origin.Rebase(a.source, a.offer.File).URL(""))
-	if !a.source.IsLocal() {
-		if mirror, err = (PublishOptions{Mirror: a.opts.Source, Log: a.opts.Log, Progress: func(string, int64, int64) {}}).mirror(); err != nil {
-			return err
-		}
+	location := a.opts.Source
+	if a.source.IsLocal() {
+		location = a.origin.Rebase(a.source, a.offer.File).URL("")
+	}
+	mirror, err := openMirror(location, a.opts.Log, a.source.ReportProgress)
+	if err != nil {
+		return err
 	}
 	lock, err := mirror.Lock(ctx)
 	if err != nil {

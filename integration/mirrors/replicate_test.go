@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"sync"
 	"syscall"
@@ -273,4 +274,22 @@ func TestReplicateWithAnIntervalOutlastsAnOutage(t *testing.T) {
 	}
 	testenv.Check(t, errors.Join(process.Process.Signal(syscall.SIGTERM), process.Wait()))
 	r.expectVersion(2)
+}
+
+func TestReplicaDropsPurgedFilesWithoutAnotherVersion(t *testing.T) {
+	t.Parallel()
+	source, target, cache := t.TempDir(), t.TempDir(), t.TempDir()
+	replicate := func() int {
+		return Decode[delta.ReplicateReport](t, Deltafs(t, "replicate", source, target, "--cache", cache, "--json").Stdout).Removed
+	}
+	PublishDeltapack(t, WriteTree(t, Files{"file": "a token"}), source, 1)
+	replicate()
+	PublishDeltapack(t, WriteTree(t, Files{"file": "none"}), source, 2, "--purge")
+	if removed := replicate() + replicate(); removed > 0 {
+		t.Errorf("%d files went while clients might need them", removed)
+	}
+	ledger := filepath.Join(target, ".deltafs-replica")
+	testenv.WriteFile(t, ledger, regexp.MustCompile(`"since":"\d+`).ReplaceAll(testenv.ReadFile(t, ledger), []byte(`"since":"2001`)))
+	replicate()
+	ExpectSameContent(t, target, source, ".deltafs-replica")
 }

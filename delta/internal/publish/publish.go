@@ -309,7 +309,7 @@ func (j *Job) write(ctx context.Context, plan Plan) (Edition, error) {
 		return Edition{}, err
 	}
 	if !j.Again {
-		j.beginVersion()
+		j.BeginVersion()
 	}
 	if j.InPlace() {
 		clear(j.owned) // All is the tree's now.

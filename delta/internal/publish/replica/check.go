@@ -27,7 +27,8 @@ type Damage struct {
 // Check reads the files from a mirror. It returns how many are there, and the damaged ones
 // in the order given, each with its [format.File.Version].
 func Check(ctx context.Context, mirror *fetch.Client, files []format.File) (found int, damaged []Damage, err error) {
-	faults := make([]error, len(files))
+	files = distinct(files)
+	faults, mirror := make([]error, len(files)), watched(mirror, "verifying", files)
 	err = inParallel(ctx, files, func(ctx context.Context, i int, file format.File) (err error) {
 		if faults[i], err = check(ctx, mirror, file); errors.Is(faults[i], fetch.ErrUnavailable) || format.IsFinal(ctx, faults[i]) {
 			return faults[i]
@@ -99,10 +100,10 @@ func Repair(ctx context.Context, mirror publish.Mirror, others *fetch.Client, fi
 	if err := checkName(file.Name); err != nil {
 		return err
 	}
-	u, plain := &update{Replica: &Replica{mirror: mirror}, Edition: Edition{Client: others}}, file
+	t, plain := &transfer{from: others, to: mirror}, file
 	plain.Write = nil
-	err := u.add(ctx, 0, plain)
-	if err != nil && file.Write != nil && u.add(ctx, 0, file) == nil {
+	err := t.copy(ctx, plain)
+	if err != nil && file.Write != nil && t.copy(ctx, file) == nil {
 		return nil
 	}
 	return err

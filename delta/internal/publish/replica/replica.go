@@ -10,9 +10,11 @@ package replica
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"maps"
 	"os"
 	"path"
@@ -20,6 +22,7 @@ import (
 	"strings"
 	"sync"
 	"syscall"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -34,19 +37,30 @@ import (
 // parallelism bounds the transfers and the listings in flight.
 const parallelism = 8
 
+// retiredFor is how long the files that only the last index needed stay, if no other follows.
+const retiredFor = time.Hour
+
 // Replica is a locked copy.
 type Replica struct {
-	ledger
+	State
+	ledger *publish.Ledger
 	mirror publish.Mirror
 	lock   io.Closer
-	// saved is the ledger as it is on the mirror.
-	saved []byte
 	// made is the directory that Open has made, if it has.
 	made string
 }
 
+// State describes the index that was written last. It lies in the ledger, so that any machine
+// can bring the copy up to date.
+type State struct {
+	Name    string    `json:"name,omitempty"`
+	Version string    `json:"version,omitempty"`
+	Since   time.Time `json:"since,omitzero"`
+	cache.History
+}
+
 // Open locks the copy, which need not exist yet.
-func Open(ctx context.Context, mirror publish.Mirror) (r *Replica, err error) {
+func Open(ctx context.Context, mirror publish.Mirror, log *slog.Logger) (r *Replica, err error) {
 	r = &Replica{mirror: mirror}
 	if _, err := os.Lstat(mirror.String()); r.isDirectory() && err != nil {
 		r.made = mirror.String()
@@ -54,11 +68,22 @@ func Open(ctx context.Context, mirror publish.Mirror) (r *Replica, err error) {
 	if r.lock, err = mirror.Lock(ctx); err != nil {
 		return nil, err
 	}
-	if err := r.load(ctx); err != nil {
+	if r.ledger, err = publish.ReadLedger(ctx, mirror, publish.ReplicaMark, log); err == nil && r.ledger.Memo == "" {
+		err = r.setState(State{})
+	} else if err == nil && json.Unmarshal([]byte(r.ledger.Memo), rawpath.JSON(&r.State)) != nil {
+		err = fmt.Errorf("%s is damaged, so replicate to an empty directory", publish.Locate(mirror, publish.ReplicaMark))
+	}
+	if err != nil {
 		_ = r.Close()
 		return nil, err
 	}
 	return r, nil
+}
+
+func (r *Replica) setState(state State) error {
+	text, err := json.Marshal(rawpath.JSON(state))
+	r.State, r.ledger.Memo = state, string(text)
+	return err
 }
 
 // Close unlocks the copy.
@@ -80,8 +105,7 @@ type Edition struct {
 	// History is that of the copy once it has this index.
 	History cache.History
 	Client  *fetch.Client
-	// Files may name one twice, and the later then counts.
-	Files []format.File
+	Files   []format.File
 }
 
 // Report counts what an update did to the copy's files.
@@ -97,13 +121,13 @@ type Report struct {
 type update struct {
 	*Replica
 	Edition
-	wanted map[string]format.File
-	// added files take their names at once. The others replace one, or are part of the
-	// index, so they wait until all are here.
-	added, replaced []format.File
-
-	mu     sync.Mutex
-	report Report
+	transfer
+	// wanted has the files that stay, and their directories.
+	wanted map[string]bool
+	// added files take their names at once. Replaced ones have a predecessor or are part of the
+	// index, and displacing ones take the place of a directory or the reverse, so those wait.
+	added, displacing, replaced []format.File
+	report                      Report
 }
 
 // Update brings the copy to an edition. Until all of it has arrived, the copy serves what it did.
@@ -111,15 +135,23 @@ func (r *Replica) Update(ctx context.Context, edition Edition) (Report, error) {
 	if r.Name != "" && r.Name != edition.Name {
 		return Report{}, fmt.Errorf("%s is a copy of %q, so give %q a directory of its own", r.mirror, r.Name, edition.Name)
 	}
-	u := &update{Replica: r, Edition: edition, wanted: map[string]format.File{}}
+	edition.Files = distinct(edition.Files)
+	u := &update{Replica: r, Edition: edition, wanted: map[string]bool{}}
 	if err := u.compare(ctx); err != nil {
 		return Report{}, err
 	}
+	u.from, u.to = watched(u.Client, "replicating", slices.Concat(u.added, u.displacing, u.replaced)), r.mirror
 	if err := u.write(ctx); err != nil {
 		return Report{}, err
 	}
-	err := u.prune(ctx)
-	return u.report, cmp.Or(r.save(ctx), err)
+	// A client may have just read the last index, so what only that needs stays for a while.
+	if u.report.Changed || time.Since(u.Since) > retiredFor {
+		u.ledger.BeginVersion()
+	}
+	u.ledger.Release(func(name string) bool { return !u.wanted[name] }, true)
+	u.report.Removed += u.ledger.Sweep(ctx)
+	u.report.Written, u.report.Bytes = int(u.files.Load()), u.bytes.Load()
+	return u.report, r.ledger.Save(ctx)
 }
 
 // checkName refuses what would leave the copy, or pass for one of deltafs's own files.
@@ -130,51 +162,78 @@ func checkName(name string) error {
 	return nil
 }
 
+// distinct leaves the last file of each name.
+func distinct(files []format.File) (kept []format.File) {
+	seen := map[string]bool{}
+	for _, file := range slices.Backward(files) {
+		if !seen[file.Name] {
+			seen[file.Name], kept = true, append(kept, file)
+		}
+	}
+	slices.Reverse(kept)
+	return kept
+}
+
 func idOf(file format.File) string { return fmt.Sprintf("%.16x-%d", file.Sum, file.Size) }
 
-// compare finds what is to be written, and changes nothing.
+// compare finds what is to be written, and writes nothing.
 func (u *update) compare(ctx context.Context) error {
-	last := map[string]int{}
-	for i, file := range u.Files {
-		if err := checkName(file.Name); err != nil {
-			return fmt.Errorf("%s: %w", u.Client, err)
-		}
-		u.wanted[file.Name], last[file.Name] = file, i
-	}
 	sizes, err := u.list(ctx)
 	if err != nil {
 		return err
 	}
-	for i, file := range u.Files {
-		id, owned := u.ledger.Files[file.Name]
+	for _, file := range u.Files {
 		size, present := sizes[file.Name]
 		switch {
-		case last[file.Name] != i, present && id == idOf(file) && (file.Size == 0 || size == file.Size):
+		case present && u.ledger.ContentOf(file.Name) == idOf(file) && (file.Size == 0 || size == file.Size):
+			u.ledger.Hold(file.Name, idOf(file))
 		case file.Role == format.Optional:
-			delete(u.wanted, file.Name)
-		case present && !owned:
+			continue
+		case present && !u.ledger.Owns(file.Name):
 			return fmt.Errorf("%s was not written by replicate, so it is not replaced: give an empty directory as MIRROR", publish.Locate(u.mirror, file.Name))
 		case present || file.Role == format.IndexPart:
 			u.replaced = append(u.replaced, file)
 			u.report.Changed = u.report.Changed || file.Role == format.IndexPart
+		case clashes(file.Name, u.ledger.Owns):
+			u.displacing = append(u.displacing, file)
 		default:
 			u.added = append(u.added, file)
+		}
+		u.wanted[file.Name] = true
+		for _, dir := range parents(file.Name) {
+			u.wanted[dir+"/"] = true
 		}
 	}
 	slices.SortStableFunc(u.replaced, func(a, b format.File) int { return cmp.Compare(a.Role, b.Role) })
 	return nil
 }
 
-// list returns the sizes of the files in the directories that are wanted.
+func parents(name string) (dirs []string) {
+	for dir := path.Dir(name); dir != "."; dir = path.Dir(dir) {
+		dirs = append(dirs, dir)
+	}
+	return dirs
+}
+
+// clashes reports whether a name is that of a directory in a set, or lies at or below one of its files.
+func clashes(name string, inSet func(string) bool) bool {
+	return inSet(name+"/") || slices.ContainsFunc(parents(name), inSet)
+}
+
+// list checks the names of the files, and returns the sizes of those in their directories.
 func (u *update) list(ctx context.Context) (map[string]int64, error) {
 	dirs, sizes := map[string]bool{}, map[string]int64{}
-	for name := range u.wanted {
-		dirs[path.Dir(name)] = true
+	for _, file := range u.Files {
+		if err := checkName(file.Name); err != nil {
+			return nil, fmt.Errorf("%s: %w", u.Client, err)
+		}
+		dirs[path.Dir(file.Name)] = true
 	}
+	var mu sync.Mutex
 	err := inParallel(ctx, slices.Collect(maps.Keys(dirs)), func(ctx context.Context, _ int, dir string) error {
 		entries, err := u.mirror.List(ctx, dir)
-		u.mu.Lock()
-		defer u.mu.Unlock()
+		mu.Lock()
+		defer mu.Unlock()
 		for _, entry := range entries {
 			sizes[entry.Name] = entry.Size
 		}
@@ -195,15 +254,24 @@ func inParallel[T any](ctx context.Context, items []T, work func(context.Context
 	return cmp.Or(group.Wait(), ctx.Err())
 }
 
-func (u *update) write(ctx context.Context) error {
-	displacing := u.takeDisplacing()
-	for _, file := range u.added {
-		u.ledger.Files[file.Name] = idOf(file)
+// add enters new files in the ledger, and then writes them.
+func (u *update) add(ctx context.Context, files []format.File) error {
+	for _, file := range files {
+		u.ledger.Hold(file.Name, idOf(file))
 	}
-	if err := u.save(ctx); err != nil {
+	if err := u.ledger.Save(ctx); err != nil {
 		return err
 	}
-	if err := inParallel(ctx, u.added, u.add); err != nil {
+	return inParallel(ctx, files, func(ctx context.Context, _ int, file format.File) error { return u.copy(ctx, file) })
+}
+
+func (u *update) write(ctx context.Context) error {
+	for name := range u.wanted {
+		if strings.HasSuffix(name, "/") {
+			u.ledger.Hold(name, "")
+		}
+	}
+	if err := u.add(ctx, u.added); err != nil {
 		return err
 	}
 	drafts := make([]publish.Draft, len(u.replaced))
@@ -221,14 +289,21 @@ func (u *update) write(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	for _, file := range slices.Concat(displacing, u.replaced) {
-		u.ledger.Files[file.Name] = ""
+	for _, file := range u.replaced {
+		u.ledger.Hold(file.Name, "") // After a kill it may have either content.
 	}
-	u.ledger.Name, u.ledger.Version, u.ledger.History = u.Edition.Name, u.Edition.Version, u.History
-	if err := u.save(ctx); err != nil {
+	state := State{Name: u.Edition.Name, Version: u.Edition.Version, Since: u.Since, History: u.Edition.History}
+	if u.report.Changed {
+		state.Since = time.Now()
+	}
+	if err := u.setState(state); err != nil {
 		return err
 	}
-	if err := u.displace(ctx, displacing); err != nil {
+	if len(u.displacing) > 0 {
+		u.ledger.Release(func(name string) bool { return clashes(name, func(name string) bool { return u.wanted[name] }) }, false)
+		u.report.Removed = u.ledger.Sweep(ctx)
+	}
+	if err := u.add(ctx, u.displacing); err != nil {
 		return err
 	}
 	if u.isDirectory() { // An interrupt must not leave the files out of step.
@@ -238,7 +313,7 @@ func (u *update) write(ctx context.Context) error {
 		if err := drafts[i].Commit(ctx); err != nil {
 			return err
 		}
-		u.ledger.Files[file.Name] = idOf(file)
+		u.ledger.Hold(file.Name, idOf(file))
 	}
 	return nil
 }

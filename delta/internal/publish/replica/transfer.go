@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"sync/atomic"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/publish"
@@ -13,8 +14,30 @@ import (
 	"github.com/deltafs/deltafs/internal/base/durable"
 )
 
-func (u *update) add(ctx context.Context, _ int, file format.File) error {
-	draft, err := u.stage(ctx, file)
+// transfer writes checked files to a mirror, and counts them. It is safe for concurrent use.
+type transfer struct {
+	from         *fetch.Client
+	to           publish.Mirror
+	files, bytes atomic.Int64
+}
+
+// watched returns a client that reports all that it receives as one step, which reads the files.
+func watched(client *fetch.Client, step string, files []format.File) *fetch.Client {
+	var known int64
+	for _, file := range files {
+		known += file.Size
+	}
+	return client.Metered(func(done int64) {
+		if done <= known {
+			client.ReportProgress(step, done, known)
+		} else { // Some indexes state no sizes.
+			client.ReportProgress(step, done, -1)
+		}
+	})
+}
+
+func (t *transfer) copy(ctx context.Context, file format.File) error {
+	draft, err := t.stage(ctx, file)
 	if err != nil {
 		return err
 	}
@@ -23,24 +46,23 @@ func (u *update) add(ctx context.Context, _ int, file format.File) error {
 }
 
 // stage returns a draft with the file's checked content.
-func (u *update) stage(ctx context.Context, file format.File) (publish.Draft, error) {
-	draft, err := u.mirror.Create(file.Name)
+func (t *transfer) stage(ctx context.Context, file format.File) (publish.Draft, error) {
+	draft, err := t.to.Create(file.Name)
 	if err != nil {
 		return nil, err
 	}
 	if file.Write != nil {
 		err = writeChecked(ctx, file, draft.Content())
 	} else {
-		err = download(ctx, u.Client, file, draft.Content())
+		err = download(ctx, t.from, file, draft.Content())
 	}
 	if err != nil {
 		draft.Discard()
-		return nil, durable.UnderFinalName(err, publish.Locate(u.mirror, file.Name))
+		return nil, durable.UnderFinalName(err, publish.Locate(t.to, file.Name))
 	}
 	size, err := draft.Content().Seek(0, io.SeekEnd)
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	u.report.Written, u.report.Bytes = u.report.Written+1, u.report.Bytes+size
+	t.files.Add(1)
+	t.bytes.Add(size)
 	return draft, err
 }
 

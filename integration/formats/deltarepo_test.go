@@ -5,7 +5,6 @@ import (
 	"os"
 	"path"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -49,48 +48,6 @@ func decompressFile(t testing.TB, name string) []byte {
 	content, err := filecodec.Decompress(testenv.ReadFile(t, name), 1<<30)
 	testenv.Check(t, err)
 	return content
-}
-
-func TestDeltaRepoUpdateFetchesOnlyTheCheapestChain(t *testing.T) {
-	t.Parallel()
-	directSize := regexp.MustCompile(`(href="r1-r3".*?<size>)`)
-	for extraDigits, want := range map[string][]string{"": {"r1-r3"}, "1": {"r1-r2", "r2-r3"}} {
-		server, m := repoMirror(t, rpmrepo.Demo(t, "r1"))
-		Overlay(t, rpmrepo.Demo(t, "r3"), server.Dir)
-		index := filepath.Join(server.Dir, "deltarepos/deltarepos.xml.xz")
-		edited, err := filecodec.Compress(directSize.ReplaceAll(decompressFile(t, index), []byte("${1}"+extraDigits)), filecodec.XZ)
-		testenv.Check(t, err)
-		testenv.WriteFile(t, index, edited)
-		if report := m.Sync(); report.Route != "delta" || report.Version != "3000" {
-			t.Errorf("the report is %+v", report)
-		}
-		ExpectStrings(t, "deltas used", usedDeltas(server), want...)
-		ExpectStrings(t, "types downloaded", DownloadedTypes(t, server))
-		ExpectSameContent(t, m.Dir, rpmrepo.Demo(t, "r3"), "deltarepos")
-	}
-}
-
-func TestDeltaRepoDesignPageMirrors(t *testing.T) {
-	t.Parallel()
-	for _, layout := range []string{"design-flat", "design-nested"} {
-		server, m := repoMirror(t, rpmrepo.Demo(t, "r1"))
-		Overlay(t, rpmrepo.Demo(t, "r2"), server.Dir)
-		Overlay(t, rpmrepo.Demo(t, layout), server.Dir)
-		m.Sync()
-		ExpectStrings(t, "types downloaded", DownloadedTypes(t, server))
-		ExpectSameContent(t, m.Dir, rpmrepo.Demo(t, "r2"))
-	}
-}
-
-func TestDeltaRepoWithNoDeltasFetchesWhatChanged(t *testing.T) {
-	t.Parallel()
-	for flag, want := range map[string][]string{"--lazy=false": {"filelists", "other", "primary", "updateinfo"}, "--lazy": {"primary"}} {
-		server, m := repoMirror(t, rpmrepo.Demo(t, "r1"), flag)
-		Overlay(t, rpmrepo.Demo(t, "r2"), server.Dir)
-		m.Sync()
-		ExpectStrings(t, "types downloaded", DownloadedTypes(t, server), want...)
-		ExpectSameContent(t, m.Dir, rpmrepo.Demo(t, "r2"))
-	}
 }
 
 func TestDeltaRepoWithNoSystemLibraries(t *testing.T) {

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"hash/maphash"
 	"path"
-	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltarepo/repodata"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
@@ -23,26 +22,6 @@ const (
 	maxNamed = 10
 )
 
-// omissions collects the reasons why files are not in the tree.
-type omissions struct {
-	count int
-	named []string
-}
-
-func (o *omissions) add(reason error) {
-	if o.count++; o.count <= maxNamed {
-		o.named = append(o.named, reason.Error())
-	}
-}
-
-func (o *omissions) String() string {
-	text := strings.Join(o.named, "; ")
-	if rest := o.count - len(o.named); rest > 0 {
-		text += fmt.Sprintf("; and %d more", rest)
-	}
-	return text
-}
-
 // listing gives a builder each path once, and notes the files that have no place.
 type listing struct {
 	builder *treeimage.Builder
@@ -50,12 +29,20 @@ type listing struct {
 	files   map[string]uint64
 	seed    maphash.Seed
 	dirs    map[string]bool
-	omitted omissions
 	unsized int
+	// omitted counts the files that are not in the tree, and reasons explains the first of them.
+	omitted int
+	reasons []string
 }
 
 func newListing() *listing {
 	return &listing{builder: treeimage.NewBuilder(), files: map[string]uint64{}, seed: maphash.MakeSeed(), dirs: map[string]bool{".": true}}
+}
+
+func (l *listing) omit(reason error) {
+	if l.omitted++; l.omitted <= maxNamed {
+		l.reasons = append(l.reasons, reason.Error())
+	}
 }
 
 // add lists a file unless its path is taken. Packages below different xml:base URLs
@@ -67,7 +54,7 @@ func (l *listing) add(file treeimage.File) error {
 		return nil
 	}
 	if repeated || l.dirs[file.Path] || !l.claimParents(file.Path) {
-		l.omitted.add(fmt.Errorf("the path %.200q is taken by another file", file.Path))
+		l.omit(fmt.Errorf("the path %.200q is taken by another file", file.Path))
 		return nil
 	}
 	l.files[file.Path] = digest
@@ -95,7 +82,7 @@ func (u *update) list(ctx context.Context) (*listing, error) {
 	}
 	tree := newListing()
 	for _, reason := range u.unusable {
-		tree.omitted.add(reason)
+		tree.omit(reason)
 	}
 	if err := u.listMetadata(tree); err != nil {
 		return nil, fmt.Errorf("%s: %w", u.files.Name(repodata.RepomdPath), err)
@@ -148,7 +135,7 @@ func (u *update) listPackage(ctx context.Context, tree *listing, number int, pkg
 		reason = fmt.Errorf("%.200q is larger than %d bytes", file.Path, int64(treeimage.MaxFileSize))
 	}
 	if reason != nil {
-		tree.omitted.add(reason)
+		tree.omit(reason)
 		return nil
 	}
 	return tree.add(file)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"golang.org/x/sync/errgroup"
 
@@ -115,8 +116,11 @@ func (u *update) finish(ctx context.Context) (reused int64, err error) {
 	if err != nil {
 		return 0, fmt.Errorf("%s: %w", u.files.Name(repodata.RepomdPath), err)
 	}
-	if tree.omitted.count > 0 {
-		u.job.Log.Warn(fmt.Sprintf("%s lists files that the mount cannot show: %s", u.job.Client, &tree.omitted))
+	if tree.omitted > maxNamed {
+		tree.reasons = append(tree.reasons, fmt.Sprintf("and %d more", tree.omitted-maxNamed))
+	}
+	if tree.omitted > 0 {
+		u.job.Log.Warn(fmt.Sprintf("%s lists files that the mount cannot show: %s", u.job.Client, strings.Join(tree.reasons, "; ")))
 	}
 	return max(present-u.fetched-int64(len(u.origin.text)+len(u.origin.signature)), 0), u.origin.list.remember(u.job.Dir)
 }

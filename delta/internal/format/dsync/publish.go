@@ -17,7 +17,6 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
-	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/snapshot"
 	"github.com/deltafs/deltafs/snapshot/dirtree"
 )
@@ -57,7 +56,7 @@ func (Format) Survey(_ context.Context, job *publish.Job) ([]publish.Repository,
 }
 
 // Plan implements [publish.Publisher]. A dsync mirror holds one version.
-func (f Format) Plan(_ context.Context, job *publish.Job) (plan publish.Plan, err error) {
+func (f Format) Plan(ctx context.Context, job *publish.Job) (plan publish.Plan, err error) {
 	p := &publisher{Job: job, shape: f.List.settle(job), epoch: min(time.Now().Unix(), 1<<31-1)}
 	if p.Compression != "" {
 		return plan, errors.New("a dsync mirror holds plain files, so --compression does not apply")
@@ -76,13 +75,13 @@ func (f Format) Plan(_ context.Context, job *publish.Job) (plan publish.Plan, er
 	if !p.shape.hardLinks {
 		plan.Drops[publish.HardLinks] = "--hard-links"
 	}
-	p.readList()
+	p.readList(ctx)
 	return plan, p.shape.ownRules(p.Rules).check()
 }
 
 // readList takes over the mirror's list. One that cannot be read is replaced, and what it named stays.
-func (p *publisher) readList() {
-	list, _ := bounded.ReadFile(filepath.Join(p.Directory(), listName), maxListSize)
+func (p *publisher) readList(ctx context.Context) {
+	list, _ := publish.ReadFile(ctx, p.Mirror, listName, maxListSize)
 	r, err := newReader(list)
 	if err != nil {
 		return

@@ -139,6 +139,9 @@ func takeTurns(b *testing.B, all []driver, workloads []workload) (results sample
 			for _, d := range all {
 				d.mount()
 				results.add("cold "+work.name, d.name, Timed(func() { work.run(d.dir) }))
+				if !slices.ContainsFunc(all, func(d driver) bool { return d.daemon == nil }) {
+					results.add("server's CPU, cold "+work.name, d.name, processorTime(b, d.daemon.Status().PID))
+				}
 				var cold uint64
 				if d.daemon != nil {
 					cold = d.daemon.Status().KernelRequests

@@ -1,14 +1,12 @@
 package deltapack
 
 import (
-	"fmt"
 	"path/filepath"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 	"github.com/deltafs/deltafs/delta/internal/store/depot"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
-	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/durable"
 )
 
@@ -43,18 +41,11 @@ func (m manifest) write(dir string) error {
 }
 
 func readManifest(dir string) (m manifest, err error) {
-	path := filepath.Join(dir, manifestName)
-	data, err := bounded.ReadFile(path, maxManifestSize)
-	if err != nil {
-		return m, err
-	}
-	d := object.Unseal(manifestMagic, data)
-	m.Root, m.repository = packfile.DecodeRoot(&d), string(d.Bytes(maxManifestSize))
-	m.layout, m.complete = packfile.DecodeFile(&d, packfile.MaxLayoutSize), d.Number(1) == 1
-	if d.End("manifest") != nil {
-		return m, fmt.Errorf("%s is damaged", path)
-	}
-	return m, nil
+	err = object.ReadSealed(filepath.Join(dir, manifestName), manifestMagic, maxManifestSize, func(d *object.Decoder) {
+		m.Root, m.repository = packfile.DecodeRoot(d), string(d.Bytes(maxManifestSize))
+		m.layout, m.complete = packfile.DecodeFile(d, packfile.MaxLayoutSize), d.Number(1) == 1
+	})
+	return m, err
 }
 
 func init() {

@@ -58,7 +58,7 @@ type index struct {
 	kept []*tip
 	head format.Head
 	// begun is the transfer that brought the tip, if one was needed.
-	begun *heldTransfer
+	begun *transfer
 }
 
 // ReadIndex implements [format.Format].
@@ -81,7 +81,7 @@ func (f Format) ReadIndex(ctx context.Context, src *format.Source) (format.Index
 		x.head, err = x.tip.head(src, kept)
 	}
 	if err == nil && t.pack != nil && detach() {
-		x.begun = hold(t)
+		x.begun = t.hold()
 	} else {
 		t.close()
 	}

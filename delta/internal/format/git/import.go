@@ -122,7 +122,7 @@ func isMadeFrom(made tree.Entry, e gitobject.Entry) bool {
 		return false
 	}
 	if own.IsZero() {
-		return emptyObjects()[e.ID] != 0
+		return emptyType(e.ID) != 0
 	}
 	return own.Hash == refOf(e.ID, keyKindOf(own), 0).Hash
 }

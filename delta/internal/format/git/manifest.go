@@ -1,14 +1,13 @@
 package git
 
 import (
-	"fmt"
+	"math"
 	"path/filepath"
 
 	"github.com/deltafs/deltafs/delta/internal/format/git/gitobject"
 	"github.com/deltafs/deltafs/delta/internal/store/depot"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
-	"github.com/deltafs/deltafs/internal/base/bounded"
 )
 
 const (
@@ -40,24 +39,17 @@ func (m *manifest) encode() []byte {
 	return object.Seal(manifestMagic, b)
 }
 
-func readManifest(dir string) (m *manifest, err error) {
-	const maxTotal = 1<<63 - 1
-	m, path := new(manifest), filepath.Join(dir, manifestName)
-	data, err := bounded.ReadFile(path, maxManifestSize)
-	if err != nil {
-		return m, err
-	}
-	d := object.Unseal(manifestMagic, data)
-	m.Top, m.Totals.Nodes, m.Totals.Bytes = d.Ref(), d.Int(maxTotal), d.Int(maxTotal)
-	id, err := gitobject.ParseID(string(d.Bytes(maxManifestSize)))
-	if err == nil {
-		m.tip, err = newTip(id, func(gitobject.ID) (gitobject.Object, error) {
-			kind := gitobject.Type(d.Number(uint64(gitobject.TagType)))
-			return gitobject.Object{Type: kind, Data: d.Bytes(gitobject.MaxCommitSize)}, nil
-		})
-	}
-	if err != nil || d.End("manifest") != nil {
-		return m, fmt.Errorf("%s is damaged", path)
-	}
-	return m, nil
+func readManifest(dir string) (*manifest, error) {
+	m := new(manifest)
+	return m, object.ReadSealed(filepath.Join(dir, manifestName), manifestMagic, maxManifestSize, func(d *object.Decoder) {
+		m.Top, m.Totals.Nodes, m.Totals.Bytes = d.Ref(), d.Int(math.MaxInt64), d.Int(math.MaxInt64)
+		id, err := gitobject.ParseID(string(d.Bytes(maxManifestSize)))
+		if err == nil {
+			m.tip, err = newTip(id, func(gitobject.ID) (gitobject.Object, error) {
+				kind := gitobject.Type(d.Number(uint64(gitobject.TagType)))
+				return gitobject.Object{Type: kind, Data: d.Bytes(gitobject.MaxCommitSize)}, nil
+			})
+		}
+		d.Require(err == nil)
+	})
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"io"
-	"sync"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/git/gitobject"
@@ -74,17 +73,15 @@ func decodePointer(data []byte) (o stored, err error) {
 	return o, cmp.Or(err, d.End("pointer"))
 }
 
-// emptyObjects has the type of each object with no content, which the store cannot hold.
-var emptyObjects = sync.OnceValue(func() map[gitobject.ID]gitobject.Type {
-	empty := map[gitobject.ID]gitobject.Type{}
-	for _, algorithm := range []gitobject.Algorithm{gitobject.SHA1, gitobject.SHA256} {
-		for _, kind := range []gitobject.Type{gitobject.TreeType, gitobject.BlobType} {
-			id, _ := gitobject.Object{Type: kind}.ID(algorithm)
-			empty[id] = kind
+// emptyType returns the type of an object with no content, which the store cannot hold, or 0 for any other.
+func emptyType(id gitobject.ID) gitobject.Type {
+	for _, kind := range []gitobject.Type{gitobject.BlobType, gitobject.TreeType} {
+		if empty, _ := (gitobject.Object{Type: kind}).ID(id.Algorithm); empty == id {
+			return kind
 		}
 	}
-	return empty
-})
+	return 0
+}
 
 // find looks up an object. Every error matches [pack.ErrMissing].
 func (s objects) find(id gitobject.ID) (o stored, err error) {
@@ -100,7 +97,7 @@ func (s objects) find(id gitobject.ID) (o stored, err error) {
 			return o, nil
 		}
 	}
-	if kind, empty := emptyObjects()[id]; empty {
+	if kind := emptyType(id); kind != 0 {
 		return stored{kind: kind}, nil
 	}
 	return stored{}, missing(id)
@@ -116,13 +113,11 @@ func (s objects) copy(w io.Writer, o stored) error {
 	return err
 }
 
-// matches is that of a [depot.Verifier].
-func matches(hasher *gitobject.Hasher, ref object.Ref, data []byte) bool {
+// matches is that of a [depot.Verifier], for the objects of the tip.
+func (t *tip) matches(ref object.Ref, data []byte) bool {
 	switch kind := keyKindOf(ref); kind {
 	case gitobject.BlobType, gitobject.TreeType:
-		hasher.Start(kind, int64(len(data)))
-		_, _ = hasher.Write(data) // A hash never fails.
-		id, _ := hasher.ID()
+		id, _ := gitobject.Object{Type: kind, Data: data}.ID(t.id.Algorithm)
 		return refOf(id, kind, len(data)) == ref
 	case plainKey:
 		return object.Sum(data) == ref.Hash

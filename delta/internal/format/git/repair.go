@@ -56,10 +56,9 @@ func (img *image) view(ref object.Ref, use func([]byte)) error {
 func (img *image) check(ctx context.Context, v *generation.Verification) error {
 	img.repairing.Lock()
 	defer img.repairing.Unlock()
-	hasher, before := img.manifest.Load().tip.id.Algorithm.NewHasher(), v.Damaged
-	how := depot.Verifier{Matches: func(ref object.Ref, data []byte) bool { return matches(hasher, ref, data) }}
+	m, before := img.manifest.Load(), v.Damaged
 	v.ExpectAll = true // Nothing is fetched lazily, or evicted.
-	err := img.objects.Verify(ctx, img.top(), how, v)
+	err := img.objects.Verify(ctx, m.Top, depot.Verifier{Matches: m.tip.matches}, v)
 	if err == nil && v.Repair && v.Damaged > before {
 		v.NoteRepair(v.Damaged-before, img.repair(ctx))
 	}

@@ -33,7 +33,8 @@ type transfer struct {
 	ctx    context.Context
 	cancel context.CancelFunc
 	// pack is nil until one is asked for.
-	pack io.Reader
+	pack   io.Reader
+	expiry *time.Timer
 }
 
 // dial starts a transfer that ends with ctx, unless detach is called before and returns true.
@@ -106,18 +107,11 @@ func (t *transfer) fetchTip(id gitobject.ID, kept []*tip) (*tip, error) {
 	})
 }
 
-// heldTransfer is a transfer that waits between the reading of an index and the building.
-type heldTransfer struct {
-	transfer *transfer
-	expiry   *time.Timer
+// hold has the transfer wait between the reading of an index and the building.
+func (t *transfer) hold() *transfer {
+	t.expiry = time.AfterFunc(holdTime, t.close)
+	return t
 }
 
-func hold(t *transfer) *heldTransfer { return &heldTransfer{t, time.AfterFunc(holdTime, t.close)} }
-
-// take returns the transfer, once. It returns nil if there is none, or if it has been closed.
-func (h *heldTransfer) take() *transfer {
-	if h == nil || !h.expiry.Stop() {
-		return nil
-	}
-	return h.transfer
-}
+// resume reports, once, that the transfer was held and is still open.
+func (t *transfer) resume() bool { return t != nil && t.expiry.Stop() }

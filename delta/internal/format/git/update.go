@@ -35,7 +35,7 @@ type update struct {
 	// kept are the tips of the generations here. Files keep the times that they have in previous, if any.
 	kept     []*tip
 	previous *manifest
-	begun    *heldTransfer
+	begun    *transfer
 	// whole asks for every object, and takes none in the store for granted.
 	whole bool
 
@@ -65,7 +65,7 @@ func (u *update) fetch(ctx context.Context) (failure error) {
 	done := func(err error) bool {
 		return err == nil || ctx.Err() != nil || format.IsDiskFull(err) || errors.Is(err, errTree) || u.needsWhole(err)
 	}
-	if t := u.begun.take(); t != nil {
+	if t := u.begun; t.resume() {
 		stop := context.AfterFunc(ctx, t.cancel)
 		err := u.receive(ctx, t)
 		if stop(); err != nil {

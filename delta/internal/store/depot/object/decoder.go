@@ -3,8 +3,11 @@ package object
 import (
 	"bytes"
 	"encoding/binary"
+	"fmt"
 	"hash/crc32"
 	"slices"
+
+	"github.com/deltafs/deltafs/internal/base/bounded"
 )
 
 // AppendNumbers appends each number as unsigned LEB128.
@@ -114,11 +117,17 @@ func Seal(magic string, body []byte) []byte {
 	return slices.Concat([]byte(magic), body, binary.LittleEndian.AppendUint32(nil, crc32.ChecksumIEEE(body)))
 }
 
-// Unseal returns a decoder of the body, which has failed already if the file is damaged.
-func Unseal(magic string, data []byte) Decoder {
-	rest, found := bytes.CutPrefix(data, []byte(magic))
-	end := max(len(rest)-crc32.Size, 0)
-	d := NewDecoder(rest[:end])
-	d.Require(found && len(rest) >= crc32.Size && crc32.ChecksumIEEE(rest[:end]) == binary.LittleEndian.Uint32(rest[end:]))
-	return d
+// ReadSealed has decode read all of the body of such a file, which has at most limit bytes.
+func ReadSealed(path, magic string, limit int64, decode func(*Decoder)) error {
+	data, err := bounded.ReadFile(path, limit)
+	if err != nil {
+		return err
+	}
+	body := bytes.TrimPrefix(data[:max(len(data)-crc32.Size, 0)], []byte(magic))
+	d := NewDecoder(body)
+	d.Require(bytes.Equal(data, Seal(magic, body)))
+	if decode(&d); d.End("file") != nil {
+		return fmt.Errorf("%s is damaged", path)
+	}
+	return nil
 }

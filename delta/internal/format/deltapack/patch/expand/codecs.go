@@ -10,7 +10,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/compress/lzma2"
 	"github.com/deltafs/deltafs/delta/internal/compress/match"
-	"github.com/deltafs/deltafs/delta/internal/compress/redeflate"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch/redeflate"
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
 	"github.com/deltafs/deltafs/internal/compress/filecodec"
 )

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/deltafs/deltafs/delta/internal/compress/redeflate"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch/redeflate"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/internal/base/offheap"
 )

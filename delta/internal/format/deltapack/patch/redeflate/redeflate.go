@@ -14,6 +14,8 @@ import (
 	"sync"
 
 	"github.com/klauspost/compress/flate"
+
+	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 )
 
 // ErrCorrupt marks a stream or a recipe that breaks the rules, or that outgrows its space.
@@ -217,21 +219,7 @@ func (d *description) addTokens(g guesser, tokens []token, at int, endsText bool
 	return nil
 }
 
-// recipeReader gives zeros after a fault.
-type recipeReader struct {
-	data []byte
-	bad  bool
-}
-
-func (r *recipeReader) number(limit int) int {
-	n, size := binary.Uvarint(r.data)
-	if size <= 0 || n > uint64(limit) {
-		r.data, r.bad = nil, true
-		return 0
-	}
-	r.data = r.data[size:]
-	return int(n)
-}
+func number(recipe *object.Decoder, limit int) int { return int(recipe.Int(int64(limit))) }
 
 // Rebuild writes the stream that a recipe describes into dst, and returns its length. It
 // does not check that the recipe's copies are true to the text.
@@ -240,43 +228,38 @@ func (c *Coder) Rebuild(dst, plain, recipe []byte, model Model) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	r, out, at := &recipeReader{data: recipe}, &bitWriter{data: dst[:0:len(dst)]}, 0
+	r, out, at := new(object.NewDecoder(recipe)), &bitWriter{data: dst[:0:len(dst)]}, 0
 	for final := 0; final == 0; {
-		header := r.number(zlibBlock<<1 | 1)
+		header := number(r, zlibBlock<<1|1)
 		kind := header >> 1
 		final = header & 1
 		if out.put(uint(min(kind, dynamicBlock)<<1|final), 3); kind == storedBlock {
-			out.pad(r.number(0x7f))
-			size := r.number(min(len(plain)-at, 0xffff))
+			out.pad(number(r, 0x7f))
+			size := number(r, min(len(plain)-at, 0xffff))
 			out.put(uint(size|(size^0xffff)<<16), 32)
 			out.data, at = append(out.finish(), plain[at:at+size]...), at+size
 		} else if at, err = c.rebuildBlock(out, r, g, kind, plain, at); err != nil {
 			return 0, err
 		}
-		if r.bad || len(out.data) > len(dst) {
+		if r.Failed() || len(out.data) > len(dst) {
 			return 0, ErrCorrupt
 		}
 	}
-	out.pad(r.number(0x7f))
-	if r.bad || len(r.data) > 0 || at != len(plain) || len(out.finish()) > len(dst) {
+	out.pad(number(r, 0x7f))
+	if r.End("recipe") != nil || at != len(plain) || len(out.finish()) > len(dst) {
 		return 0, ErrCorrupt
 	}
 	return len(out.data), nil
 }
 
-func (c *Coder) rebuildBlock(out *bitWriter, r *recipeReader, g guesser, kind int, plain []byte, at int) (end int, err error) {
+func (c *Coder) rebuildBlock(out *bitWriter, r *object.Decoder, g guesser, kind int, plain []byte, at int) (end int, err error) {
 	lengths := fixedLengths()
 	if kind == dynamicBlock {
-		size := r.number(len(r.data))
-		if size > len(r.data) {
-			return 0, ErrCorrupt
-		}
-		in := &bitReader{data: r.data[:size]}
+		in := &bitReader{data: r.Bytes(r.Len())}
 		if lengths, err = readHeader(in); err != nil {
 			return 0, err
 		}
 		out.copyBits(in.data, 0, in.position())
-		r.data = r.data[size:]
 	}
 	if end, err = c.followRecipe(r, g, at, len(plain)); err != nil {
 		return 0, err
@@ -289,31 +272,31 @@ func (c *Coder) rebuildBlock(out *bitWriter, r *recipeReader, g guesser, kind in
 }
 
 // followRecipe puts the tokens of a block in c.tokens, and returns where its text ends.
-func (c *Coder) followRecipe(r *recipeReader, g guesser, at, size int) (int, error) {
+func (c *Coder) followRecipe(r *object.Decoder, g guesser, at, size int) (int, error) {
 	c.tokens = c.tokens[:0]
 	take := func(t token) {
 		g.took(at, t)
 		c.tokens, at = append(c.tokens, t), at+t.size()
 	}
 	for {
-		run := r.number(maxBlockTokens + 1)
+		run := number(r, maxBlockTokens+1)
 		hits := run - 1
-		for ; hits != 0 && at < size && len(c.tokens) < maxBlockTokens && !r.bad; hits-- {
+		for ; hits != 0 && at < size && len(c.tokens) < maxBlockTokens && !r.Failed(); hits-- {
 			take(g.guess(at))
 		}
 		if run == 0 && at == size {
 			return at, nil
 		}
-		length := r.number(min(maxLength, size-at))
+		length := number(r, min(maxLength, size-at))
 		switch {
-		case r.bad || hits != 0 || length > aLiteral && length < minLength || len(c.tokens) > maxBlockTokens:
+		case r.Failed() || hits != 0 || length > aLiteral && length < minLength || len(c.tokens) > maxBlockTokens:
 			return 0, ErrCorrupt
 		case length == endOfBlock:
 			return at, nil
 		}
 		var t token
 		if length != aLiteral {
-			if t = (token{uint16(length), uint16(r.number(min(at, maxDistance)))}); t.distance == 0 {
+			if t = (token{uint16(length), uint16(number(r, min(at, maxDistance)))}); t.distance == 0 {
 				return 0, ErrCorrupt
 			}
 		}

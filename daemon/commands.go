@@ -20,7 +20,7 @@ func (d *daemon) perform(ctx context.Context, c *call) (result control.Result, e
 	switch c.Op {
 	case control.OpStatus:
 		return control.Result{Status: d.status(c)}, nil
-	case control.OpDiff:
+	case control.OpDiff, control.OpDiffFiles:
 		return result, d.diff(ctx, c)
 	case control.OpVersions:
 		return control.Result{Versions: d.versions(ctx, c)}, nil

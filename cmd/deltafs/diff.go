@@ -47,6 +47,9 @@ With PATHs, which are relative to the tree's root or start with DIR, nothing els
 		}
 		err := from.open(args[0], func(m mounttable.Mount) error {
 			request := control.Request{Op: control.OpDiff, OldVersion: operand(args, 1), Version: operand(args, 2), Paths: opts.Paths, Patch: opts.Patch}
+			if opts.Patch || len(paths) > 0 {
+				request.Op = control.OpDiffFiles
+			}
 			_, err := control.Call(m, request, func(reply control.Reply) {
 				if reply.Change != nil {
 					show(*reply.Change)

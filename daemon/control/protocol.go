@@ -18,18 +18,20 @@ import (
 // Op is what a request asks for.
 type Op string
 
-// The operations. One gets a new name with a field that an earlier daemon must not ignore.
+// The operations.
 const (
 	OpStatus   Op = "status"
 	OpSync     Op = "sync"
 	OpVersions Op = "versions"
-	OpDiff     Op = "diff files"
+	OpDiff     Op = "diff"
 	OpRollback Op = "rollback"
 	OpPin      Op = "pin"
 	OpUnpin    Op = "unpin"
 	OpPrefetch Op = "prefetch"
 	OpVerify   Op = "verify"
 	OpExport   Op = "export as"
+	// OpDiffFiles is a diff with paths or patches, which a daemon that knows only OpDiff would ignore.
+	OpDiffFiles Op = "diff files"
 	// OpDryRun asks what a sync would do.
 	OpDryRun Op = "dry run"
 	// OpHold makes the client's process and its later children keep a version.
@@ -47,7 +49,7 @@ const (
 // ChangesNothing reports whether op leaves the mount as it is for others, so that any user
 // who can read the mount may ask for it.
 func (op Op) ChangesNothing() bool {
-	return op == OpStatus || op == OpVersions || op == OpDiff || op == OpHold
+	return op == OpStatus || op == OpVersions || op == OpDiff || op == OpDiffFiles || op == OpHold
 }
 
 // ErrRestricted is the answer to other users who ask for more.

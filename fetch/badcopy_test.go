@@ -3,6 +3,8 @@ package fetch_test
 import (
 	"errors"
 	"io"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"slices"
@@ -103,5 +105,23 @@ func TestFreshReplacesOurOwnCopy(t *testing.T) {
 		if got, err := step.client.Get(t.Context(), "index", 3, nil); string(got) != step.want {
 			t.Fatalf("got %q, %v; want %q", got, err, step.want)
 		}
+	}
+}
+
+func TestOnlyAListedFileIsSoughtPastACachedAbsence(t *testing.T) {
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.RawQuery == "" { // The cache ignores a client's wishes.
+			http.NotFound(w, r)
+			return
+		}
+		_, _ = io.WriteString(w, "here")
+	}))
+	defer server.Close()
+	client := newClient(t, server.URL)
+	if _, err := client.Get(t.Context(), name, 100, nil); !errors.Is(err, fetch.ErrNotFound) || client.Requests() != 1 {
+		t.Errorf("not listed: %v after %d requests", err, client.Requests())
+	}
+	if data, err := client.GetListed(t.Context(), name, 100, nil); string(data) != "here" {
+		t.Errorf("listed: %q, %v", data, err)
 	}
 }

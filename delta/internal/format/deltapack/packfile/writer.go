@@ -18,9 +18,10 @@ type Writer struct {
 	kind object.Kind
 	emit func(Pack, []byte) error
 
-	frame *object.Frame
+	frame *frameJob
 	first uint64 // of frame
 	queue *pipeline.Queue
+	spare []*frameJob
 
 	// The pack being filled.
 	table  Table
@@ -28,10 +29,16 @@ type Writer struct {
 	plain  int64
 }
 
+// frameJob is a frame, and the room for it as it is stored.
+type frameJob struct {
+	object.Frame
+	stored []byte
+}
+
 // NewWriter returns a writer that gives each finished pack, in order, to emit, which
 // may keep the bytes. The caller must call [Writer.Abandon] in the end.
 func NewWriter(kind object.Kind, emit func(pack Pack, data []byte) error) *Writer {
-	return &Writer{kind: kind, emit: emit, frame: new(object.Frame), queue: pipeline.New(2 * runtime.GOMAXPROCS(0))}
+	return &Writer{kind: kind, emit: emit, frame: new(frameJob), queue: pipeline.New(4 * runtime.GOMAXPROCS(0))}
 }
 
 // Add appends an object. Ordinals must rise.
@@ -53,14 +60,17 @@ func (w *Writer) endFrame() error {
 	if frame.Len() == 0 {
 		return nil
 	}
-	w.frame = new(object.Frame)
-	var stored []byte
+	if w.frame = new(frameJob); len(w.spare) > 0 {
+		w.frame, w.spare = w.spare[len(w.spare)-1], w.spare[:len(w.spare)-1]
+	}
 	return w.queue.Add(func() (err error) {
-		stored, err = frame.Compress(packLevel)
+		frame.stored, err = frame.AppendCompressed(frame.stored[:0], packLevel)
 		return err
 	}, func() error {
-		w.table = append(w.table, Slot{First: first, Size: int64(len(stored))})
-		w.frames, w.plain = append(w.frames, stored...), w.plain+int64(frame.Size())
+		w.table = append(w.table, Slot{First: first, Size: int64(len(frame.stored))})
+		w.frames, w.plain = append(w.frames, frame.stored...), w.plain+int64(frame.Size())
+		frame.Reset()
+		w.spare = append(w.spare, frame)
 		if len(w.frames) < PackTarget && len(w.table) < maxFrames {
 			return nil
 		}

@@ -45,7 +45,8 @@ type Memo interface {
 type Builder struct {
 	Sink object.Sink
 
-	cutter cutter
+	// buffer is for reading one file after another.
+	buffer []byte
 }
 
 // draftDir is a directory whose pages are not all stored.

@@ -5,32 +5,16 @@ import (
 	"cmp"
 	"context"
 	"encoding/binary"
-	"errors"
 	"io"
-
-	"github.com/restic/chunker"
 
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
-// A file of up to wholeFile bytes is one chunk. A larger one is cut by content, into
-// chunks of some 90 kB. Changing these numbers would stop new versions from sharing
-// chunks with those that are already published.
-const (
-	wholeFile                      = 128 << 10
-	minChunk, maxChunk             = 32 << 10, 256 << 10
-	averageBits                    = 16
-	polynomial         chunker.Pol = 0x3da3358b4dc173
-)
+// A file of up to wholeFile bytes is one chunk. A larger one is cut by content, into chunks of some 90 kB.
+const wholeFile = 128 << 10
 
 var zeros [maxChunk]byte
-
-// cutter holds the buffers for cutting one file after another.
-type cutter struct {
-	chunker *chunker.Chunker
-	chunk   []byte
-}
 
 type fileReader struct {
 	snap snapshot.Snapshot
@@ -47,32 +31,43 @@ func (b *Builder) PutFile(ctx context.Context, in *io.SectionReader) (Content, e
 // putSparse is PutFile for a file whose holes nextData finds, as [snapshot.NextData] does.
 // It makes the same objects.
 func (b *Builder) putSparse(ctx context.Context, in *io.SectionReader, nextData func(off int64) (start, end int64, err error)) (content Content, err error) {
-	c, size := &b.cutter, in.Size()
-	if c.chunker == nil {
-		c.chunker, c.chunk = chunker.New(nil, polynomial), make([]byte, maxChunk)
+	size := in.Size()
+	if b.buffer == nil {
+		b.buffer = make([]byte, 4*maxChunk)
 	}
 	if size <= wholeFile {
-		if _, err := io.ReadFull(in, c.chunk[:size]); err != nil {
+		if _, err := io.ReadFull(in, b.buffer[:size]); err != nil {
 			return content, err
 		}
-		content.Ref, err = b.putChunk(ctx, c.chunk[:size])
+		content.Ref, err = b.putChunk(ctx, b.buffer[:size])
 		return content, err
 	}
-	c.startAt(in, 0)
 	var extents []Extent
+	var ahead []byte // What has been read from off on.
 	for off, dataStart, dataEnd := int64(0), int64(0), int64(0); off < size; {
 		if off >= dataEnd {
 			if dataStart, dataEnd, err = nextData(off); err != nil {
 				return content, err
 			}
 		}
-		// The chunker cuts zeros into chunks of the least size, and carries nothing over a cut.
+		// Zeros are cut into chunks of the least size, and nothing is carried over a cut.
 		e := Extent{Size: (dataStart - off) / minChunk * minChunk}
-		if e.Size >= maxChunk {
-			c.startAt(in, off+e.Size)
-		} else if e, err = b.putNextChunk(ctx); err != nil {
+		if e.Size < minChunk {
+			if int64(len(ahead)) < min(maxChunk, size-off) {
+				kept := copy(b.buffer, ahead)
+				ahead = b.buffer[:min(int64(len(b.buffer)), size-off, max(dataEnd-off, 0)+maxChunk)]
+				if n, err := in.ReadAt(ahead[kept:], off+int64(kept)); kept+n < len(ahead) {
+					return content, cmp.Or(err, io.ErrUnexpectedEOF)
+				}
+			}
+			if e.Size = int64(chunkLength(ahead)); !bytes.Equal(ahead[:e.Size], zeros[:e.Size]) {
+				e.Ref, err = b.putChunk(ctx, ahead[:e.Size])
+			}
+		}
+		if err = cmp.Or(err, ctx.Err()); err != nil {
 			return content, err
 		}
+		ahead = ahead[min(e.Size, int64(len(ahead))):]
 		if off += e.Size; e.Ref.IsZero() {
 			content.Sparse += e.Size
 		}
@@ -84,24 +79,6 @@ func (b *Builder) putSparse(ctx context.Context, in *io.SectionReader, nextData 
 	}
 	content.Ref, err = b.putLists(extents)
 	return content, err
-}
-
-func (c *cutter) startAt(in *io.SectionReader, off int64) {
-	c.chunker.ResetWithBoundaries(io.NewSectionReader(in, off, in.Size()-off), polynomial, minChunk, maxChunk)
-	c.chunker.SetAverageBits(averageBits)
-}
-
-// putNextChunk returns a hole for a chunk of zeros.
-func (b *Builder) putNextChunk(ctx context.Context) (Extent, error) {
-	chunk, err := b.cutter.chunker.Next(b.cutter.chunk)
-	if errors.Is(err, io.EOF) {
-		err = io.ErrUnexpectedEOF
-	}
-	e := Extent{Size: int64(chunk.Length)}
-	if err == nil && !bytes.Equal(chunk.Data, zeros[:e.Size]) {
-		e.Ref, err = b.putChunk(ctx, chunk.Data)
-	}
-	return e, cmp.Or(err, ctx.Err())
 }
 
 func (b *Builder) putChunk(ctx context.Context, data []byte) (object.Ref, error) {

@@ -1,0 +1,73 @@
+package tree
+
+import "sync"
+
+// A chunk ends where the Rabin fingerprint of the last windowSize bytes has no bit of cutMask.
+// Changing these numbers would stop new versions from sharing chunks with published ones.
+const (
+	minChunk, maxChunk = 32 << 10, 256 << 10
+	polynomial, degree = 0x3da3358b4dc173, 53
+	windowSize         = 64
+	cutMask            = 1<<16 - 1
+)
+
+// rabin has, for each byte, what reduces a fingerprint that it heads, and what takes it out of the window.
+type rabin struct{ reduce, leave [256]uint64 }
+
+var rabinTables = sync.OnceValue(func() *rabin {
+	shifted := func(value uint64, bits int) uint64 {
+		for range bits {
+			value = value<<1 ^ value>>(degree-1)*polynomial
+		}
+		return value
+	}
+	r := new(rabin)
+	for b := range uint64(256) {
+		r.reduce[b], r.leave[b] = shifted(b, degree)|b<<degree, shifted(b, 8*windowSize)
+	}
+	return r
+})
+
+func (r *rabin) roll(sum uint64, in, out byte) uint64 {
+	return (sum<<8 | uint64(in)) ^ r.leave[out] ^ r.reduce[byte(sum>>(degree-8))]
+}
+
+func (r *rabin) sum(window []byte) (sum uint64) {
+	for _, b := range window[:windowSize] {
+		sum = r.roll(sum, b, 0)
+	}
+	return sum
+}
+
+const laneSize = 1 << 10
+
+// hasCut reports whether a chunk could end at one of the 4*laneSize places from windowSize on.
+// Each step of one fingerprint waits for the last, so four together take little longer.
+func (r *rabin) hasCut(data *[4*laneSize + windowSize]byte) bool {
+	a, b, c, d := r.sum(data[:]), r.sum(data[laneSize:]), r.sum(data[2*laneSize:]), r.sum(data[3*laneSize:])
+	for i := range laneSize {
+		if a&cutMask == 0 || b&cutMask == 0 || c&cutMask == 0 || d&cutMask == 0 {
+			return true
+		}
+		a = r.roll(a, data[i+windowSize], data[i])
+		b = r.roll(b, data[i+laneSize+windowSize], data[i+laneSize])
+		c = r.roll(c, data[i+2*laneSize+windowSize], data[i+2*laneSize])
+		d = r.roll(d, data[i+3*laneSize+windowSize], data[i+3*laneSize])
+	}
+	return false
+}
+
+// chunkLength returns that of the chunk that data starts with. data has the rest of a file, or at least maxChunk bytes.
+func chunkLength(data []byte) int {
+	r, end, last := rabinTables(), minChunk, min(len(data), maxChunk)
+	if last <= end {
+		return last
+	}
+	for end+4*laneSize <= last && !r.hasCut((*[4*laneSize + windowSize]byte)(data[end-windowSize:])) {
+		end += 4 * laneSize
+	}
+	for sum := r.sum(data[end-windowSize:]); end < last && sum&cutMask != 0; end++ {
+		sum = r.roll(sum, data[end], data[end-windowSize])
+	}
+	return end
+}

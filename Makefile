@@ -42,7 +42,7 @@ fuzz:
 
 BENCH ?= Peers
 bench:
-	scripts/test-deps bsdiff rsync squashfuse
+	scripts/test-deps bsdiff casync rsync squashfuse
 	$(GO) test -timeout 3h -run '^$$' -bench '$(BENCH)' -benchtime 1x ./integration/bench
 
 # These settings are those of the build, whose results are thus used again.

@@ -21,10 +21,8 @@ import (
 )
 
 const (
-	blockSize = 512
-	// In a sparse file, a page of zeros is a hole.
-	pageSize   = 4096
-	bufferSize = 64 * pageSize
+	blockSize, magicOffset = 512, 257
+	bufferSize             = 256 << 10
 	// GNU tar writes these for a directory of an incremental backup, and for a label.
 	typeDumpDir, typeLabel = 'D', 'V'
 )
@@ -47,6 +45,7 @@ type reader struct {
 	*Tree
 	ctx     context.Context
 	archive *tar.Reader
+	headers tail
 	// Either file is the archive, and stays open for the tree, or stream is.
 	file   *io.SectionReader
 	stream *io.LimitedReader
@@ -69,7 +68,7 @@ func Read(ctx context.Context, in io.Reader) (*Tree, error) {
 		return nil, err
 	}
 	// The oldest archives have no magic number, and no entry with more than one header.
-	if _, err := tar.NewReader(bytes.NewReader(head)).Next(); err != nil && !bytes.HasPrefix(head[min(257, len(head)):], []byte("ustar")) {
+	if _, err := tar.NewReader(bytes.NewReader(head)).Next(); err != nil && !bytes.HasPrefix(head[min(magicOffset, len(head)):], []byte("ustar")) {
 		return nil, ErrNotTar
 	}
 	r := &reader{Tree: &Tree{}, ctx: ctx, buffer: make([]byte, bufferSize), stream: &io.LimitedReader{R: buffered, N: math.MaxInt64}}
@@ -103,8 +102,9 @@ func (r *reader) position() int64 {
 }
 
 func (r *reader) readAll(in io.Reader) error {
-	r.archive = tar.NewReader(in)
+	r.headers.Reader, r.archive = in, tar.NewReader(&r.headers)
 	for {
+		r.headers.last = r.headers.last[:0]
 		header, err := r.archive.Next()
 		if errors.Is(err, io.EOF) {
 			break
@@ -238,58 +238,54 @@ func (r *reader) describe(h *tar.Header) (n node, err error) {
 		n.Mode, n.target, n.Size = kind|0o777, h.Linkname, int64(len(h.Linkname))
 	case snapshot.TypeRegular:
 		n.Size = h.Size
-		err = r.readContent(&n, h.Typeflag == tar.TypeGNUSparse || h.PAXRecords["GNU.sparse.major"]+h.PAXRecords["GNU.sparse.map"] != "")
+		err = r.readContent(&n, h)
 	default:
 		n.Rdev = uint32(unix.Mkdev(uint32(h.Devmajor), uint32(h.Devminor)))
 	}
 	return n, cmp.Or(err, n.setXattrs(h.PAXRecords))
 }
 
-// readContent finds the holes of a sparse file by their zeros, since the library hides its map.
-func (r *reader) readContent(n *node, sparse bool) error {
-	if n.Size == 0 {
-		return nil
+// readContent takes a file's data from the archive itself, and has the library start afresh after it.
+func (r *reader) readContent(n *node, h *tar.Header) error {
+	parts, err := dataMap(h, r.headers.last)
+	if n.Size == 0 || err != nil {
+		return err
 	}
-	if r.file != nil && !sparse {
-		n.data, n.extents, r.end = r.file, []extent{{0, n.Size, r.end}}, r.end+n.Size
-		return nil
+	at, stored := r.spooled, int64(0)
+	if r.file != nil {
+		at = r.end
 	}
-	n.Sparse = n.Size
-	for off := int64(0); off < n.Size; off += bufferSize {
-		data := r.buffer[:min(bufferSize, n.Size-off)]
-		_, err := io.ReadFull(r.archive, data)
-		step := len(data)
-		if sparse {
-			step = pageSize
-		}
-		for i := 0; err == nil && i < len(data); i += step {
-			if part := data[i:min(i+step, len(data))]; !sparse || !bytes.Equal(part, zeros[:len(part)]) {
-				err = r.store(n, off+int64(i), part)
-			}
-		}
-		if err = cmp.Or(r.ctx.Err(), err); err != nil {
-			return err
-		}
+	for part := range slices.Chunk(parts, 2) {
+		n.extents, stored = append(n.extents, extent{part[0], part[0] + part[1], at + stored}), stored+part[1]
 	}
-	r.end = r.position()
-	return nil
-}
-
-// store adds data at off to a file, by way of the spool.
-func (r *reader) store(n *node, off int64, data []byte) (err error) {
+	n.Sparse, r.end, r.archive = n.Size-stored, r.end+stored, tar.NewReader(&r.headers)
+	padding := -stored & (blockSize - 1)
+	if r.file != nil {
+		if n.data = r.file; stored > r.file.Size()-at-padding {
+			return io.ErrUnexpectedEOF
+		}
+		_, err := r.file.Seek(r.end+padding, io.SeekStart)
+		return err
+	}
 	if r.spool == nil {
 		if r.spool, err = os.CreateTemp("", "deltafs-tar-"); err != nil {
 			return err
 		}
 		_ = os.Remove(r.spool.Name())
 	}
-	size := int64(len(data))
-	if last := len(n.extents) - 1; last >= 0 && n.extents[last].end == off {
-		n.extents[last].end += size
-	} else {
-		n.extents = append(n.extents, extent{off, off + size, r.spooled})
+	n.data, r.spooled = r.spool, r.spooled+stored
+	for ; stored > 0 && err == nil; stored -= bufferSize {
+		data := r.buffer[:min(bufferSize, stored)]
+		if _, err = io.ReadFull(r.stream, data); err == nil {
+			_, err = r.spool.Write(data)
+		}
+		err = cmp.Or(r.ctx.Err(), err)
 	}
-	n.data, n.Sparse, r.spooled = r.spool, n.Sparse-size, r.spooled+size
-	_, err = r.spool.Write(data)
+	if err == nil {
+		_, err = io.ReadFull(r.stream, r.buffer[:padding])
+	}
+	if errors.Is(err, io.EOF) {
+		return io.ErrUnexpectedEOF
+	}
 	return err
 }

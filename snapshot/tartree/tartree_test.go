@@ -116,3 +116,35 @@ func TestBadArchives(t *testing.T) {
 		}
 	}
 }
+
+func TestHolesCostNothing(t *testing.T) {
+	const islands, gap = 40, 1 << 36
+	dir := t.TempDir()
+	file, err := os.Create(dir + "/sparse")
+	testenv.Check(t, err)
+	for i := range int64(islands) {
+		_, err := file.WriteAt([]byte{byte(i + 1)}, (i+1)*gap)
+		testenv.Check(t, err)
+	}
+	testenv.Check(t, file.Close())
+	testenv.WriteFile(t, dir+"/tail", []byte("x"))
+	for _, flags := range []string{"--format=gnu", "--format=posix", "--format=posix --sparse-version=0.0", "--format=posix --sparse-version=0.1"} {
+		data, err := exec.Command("tar", append(strings.Fields(flags), "-Scf", "-", "-C", dir, "sparse", "tail")...).Output()
+		testenv.Check(t, err)
+		for _, in := range inputs(data) {
+			tree, err := tartree.Read(t.Context(), in)
+			testenv.Check(t, err)
+			at := func(name string, off int64) byte {
+				node, err := snapshot.Resolve(tree, name)
+				testenv.Check(t, err)
+				var b [1]byte
+				_, _ = tree.ReadAt(node, b[:], off)
+				return b[0]
+			}
+			if at("sparse", gap) != 1 || at("sparse", islands*gap) != islands || at("sparse", 2*gap-1) != 0 || at("tail", 0) != 'x' {
+				t.Errorf("%s gives other content", flags)
+			}
+			tree.Close()
+		}
+	}
+}

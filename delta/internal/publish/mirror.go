@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/deltafs/deltafs/internal/base/durable"
@@ -80,8 +81,11 @@ func WriteFile(ctx context.Context, mirror Mirror, name string, data []byte) err
 		return err
 	}
 	defer draft.Discard()
-	if _, err := draft.Content().Write(data); err != nil {
-		return durable.UnderFinalName(err, Locate(mirror, name))
+	// A larger write has the kernel find and clear huge pages, which can cost more than all the rest.
+	for piece := range slices.Chunk(data, 128<<10) {
+		if _, err := draft.Content().Write(piece); err != nil {
+			return durable.UnderFinalName(err, Locate(mirror, name))
+		}
 	}
 	return draft.Commit(ctx)
 }

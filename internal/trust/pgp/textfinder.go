@@ -11,14 +11,14 @@ const (
 	wordSize = 8
 	// shortestMatch always covers one of the aligned words of the data that is searched.
 	shortestMatch = 2 * wordSize
-	filterBits    = 20
+	filterBits    = 13
 )
 
 // textFinder finds random bytes as they are, or in up to two layers of base64, hex and
 // UTF-16. A quarter of the text is enough, so line breaks and escapes in it hide nothing.
 // It takes one table look-up for each eight bytes, however much is sought.
 type textFinder struct {
-	filter [1 << filterBits / 8]byte
+	filter [1 << filterBits]uint64
 	// places says where each word occurs in the texts.
 	places map[uint64][]textPlace
 }
@@ -60,27 +60,37 @@ func encodings(data []byte) (texts [][]byte) {
 func (f *textFinder) add(text []byte) {
 	for offset := 0; offset+wordSize <= len(text); offset++ {
 		word := binary.LittleEndian.Uint64(text[offset:])
-		slot := filterSlot(word)
-		f.filter[slot/8] |= 1 << (slot % 8)
+		slot, bits := filterSlot(word)
+		f.filter[slot] |= bits
 		f.places[word] = append(f.places[word], textPlace{text, offset})
 	}
 }
 
-func filterSlot(word uint64) uint64 { return word * 0x9e3779b97f4a7c15 >> (64 - filterBits) }
+// filterSlot returns the place of a word in the filter, and the three bits that it sets there.
+func filterSlot(word uint64) (slot, bits uint64) {
+	hash := word * 0x9e3779b97f4a7c15
+	return hash >> (64 - filterBits), 1<<(hash>>45&63) | 1<<(hash>>39&63) | 1<<(hash>>33&63)
+}
 
 func (f *textFinder) in(data []byte) bool {
-	for at := 0; at+wordSize <= len(data); at += wordSize {
-		word := binary.LittleEndian.Uint64(data[at:])
-		if slot := filterSlot(word); f.filter[slot/8]&(1<<(slot%8)) == 0 {
-			continue
-		}
-		for _, place := range f.places[word] {
+	for at := f.next(data, 0); at+wordSize <= len(data); at = f.next(data, at+wordSize) {
+		for _, place := range f.places[binary.LittleEndian.Uint64(data[at:])] {
 			if place.matches(data, at) {
 				return true
 			}
 		}
 	}
 	return false
+}
+
+// next returns the offset of the first word from at on that passes the filter, or one beyond the last word.
+func (f *textFinder) next(data []byte, at int) int {
+	for ; at+wordSize <= len(data); at += wordSize {
+		if slot, bits := filterSlot(binary.LittleEndian.Uint64(data[at : at+wordSize])); f.filter[slot]&bits == bits {
+			break
+		}
+	}
+	return at
 }
 
 // matches reports whether enough of the text surrounds the word that data has at an offset.

@@ -58,7 +58,8 @@ func (a Algorithm) weak(block []byte) uint32 {
 	if a == AdlerMD5 {
 		return adler32.Checksum(block)
 	}
-	return uint32(sumsOf(block).rsync())
+	low, high := rsyncSums(block)
+	return high<<16 | low
 }
 
 func (a Algorithm) newStrong() hash.Hash {

@@ -1,6 +1,9 @@
 package rolling
 
-import "math"
+import (
+	"math"
+	"slices"
+)
 
 const adlerModulus = 65521
 
@@ -74,26 +77,14 @@ func adlerRoll(size int) func(uint64, []byte, filter) (int, uint64) {
 	}
 }
 
-// sums are rsync's two, of one block.
-type sums struct{ a, b uint16 }
-
-func sumsOf(block []byte) (s sums) {
+// rsyncSums returns the sum of a block's bytes, and the sum of the running sums.
+func rsyncSums(block []byte) (low, high uint32) {
 	for _, x := range block {
-		s.a += uint16(x)
-		s.b += s.a
+		low += uint32(x)
+		high += low
 	}
-	return s
+	return low & 0xffff, high & 0xffff
 }
-
-func (s sums) roll(out, in byte, size int) sums {
-	s.a += uint16(in) - uint16(out)
-	s.b += s.a - uint16(size)*uint16(out)
-	return s
-}
-
-// rsync and zsync join the sums in opposite orders.
-func (s sums) rsync() uint64 { return uint64(s.b)<<16 | uint64(s.a) }
-func (s sums) zsync() uint64 { return uint64(s.a)<<16 | uint64(s.b) }
 
 func rsyncRoll(size int) func(uint64, []byte, filter) (int, uint64) {
 	return func(weak uint64, data []byte, f filter) (int, uint64) {
@@ -109,29 +100,34 @@ func rsyncRoll(size int) func(uint64, []byte, filter) (int, uint64) {
 	}
 }
 
-// zsyncSlider joins the checksums of the first and the last of run blocks, and keeps some bytes of each.
+// zsyncSlider joins the checksums of the first and the last of run blocks, and keeps some bytes
+// of each. They have rsync's sums in the other order.
 func zsyncSlider(size, run, bytes int) slider {
 	mask := uint64(1)<<(8*bytes) - 1
 	if run == 2 {
 		mask |= mask << 32
 	}
-	sum := func(data []byte) uint64 {
-		return sumsOf(data[:size]).zsync()<<32 | sumsOf(data[(run-1)*size:][:size]).zsync()
+	sum := func(data []byte) (weak uint64) {
+		for block := range slices.Chunk(data[:run*size], size) {
+			low, high := rsyncSums(block)
+			weak = weak<<32 | uint64(low<<16|high)
+		}
+		return weak
 	}
+	// Both blocks roll at once, each in one half of the words. Of a single block, the mask drops the upper.
 	roll := func(weak uint64, data []byte, f filter) (int, uint64) {
-		s, t := sums{uint16(weak >> 48), uint16(weak >> 32)}, sums{uint16(weak >> 16), uint16(weak)}
-		entering := data[run*size:]
-		between := data[size:][:len(entering)]
-		for i, out := range data[:len(entering)] {
-			if s = s.roll(out, between[i], size); run == 2 {
-				out = between[i]
-			}
-			t = t.roll(out, entering[i], size)
-			if weak = s.zsync()<<32 | t.zsync(); f.mayHold(weak & mask) {
-				return i + 1, weak
+		const sums = 0xffff<<32 | 0xffff
+		low, high, minusSize, entering := weak>>16&sums, weak&sums, uint64(-size&0xffff), data[run*size:]
+		between := data[(run-1)*size:][:len(entering)]
+		for i, first := range data[:len(entering)] {
+			out, in := uint64(first)<<32|uint64(between[i]), uint64(between[i])<<32|uint64(entering[i])
+			low = (low + in + out*0xffff) & sums
+			high = (high + low + out*minusSize) & sums
+			if f.mayHold((low<<16 | high) & mask) {
+				return i + 1, low<<16 | high
 			}
 		}
-		return len(entering), weak
+		return len(entering), low<<16 | high
 	}
 	return slider{sum, roll, mask}
 }

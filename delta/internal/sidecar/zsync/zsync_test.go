@@ -87,8 +87,10 @@ func laterSidecar(content []byte) []byte {
 
 func TestLaterHeaders(t *testing.T) {
 	content := noise(1, 100)
-	if n := missing(t, laterSidecar(content), content, bytes.NewReader(content[16:])); n != 1 {
-		t.Errorf("%d blocks are missed", n)
+	for _, lost := range []int{16, 5} {
+		if n := missing(t, laterSidecar(content), content, bytes.NewReader(content[lost:])); n != 1 {
+			t.Errorf("without %d bytes, %d blocks are missed", lost, n)
+		}
 	}
 }
 

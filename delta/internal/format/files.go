@@ -35,7 +35,7 @@ type CopyJob struct {
 	// All asks for every version, on a mirror that would be copied without its older ones.
 	All bool
 	// Obtain builds a release in the cache by the cheapest route, and passes it to use with
-	// its directory. It is safe for concurrent use.
+	// its directory. Both may be gone once use returns. It is safe for concurrent use.
 	Obtain func(ctx context.Context, release Release, lazy bool, use func(image Image, dir string) error) error
 }
 

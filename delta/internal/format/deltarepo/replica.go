@@ -12,7 +12,11 @@ var _ format.Replicable = (*origin)(nil)
 
 // Files implements [format.Replicable]. It leaves out the deltas, for which nothing vouches.
 func (o *origin) Files(ctx context.Context, job *format.CopyJob) ([]format.File, error) {
-	files, _, err := treeimage.MirrorFiles(ctx, job, o.head.Release, false)
+	var files []format.File
+	err := job.Obtain(ctx, o.head.Release, false, func(image format.Image, _ string) (err error) {
+		files, err = treeimage.MirrorFiles(ctx, job, o.head.Release, image)
+		return err
+	})
 	if o.list != nil {
 		job.Client = o.list.client
 	}

@@ -15,14 +15,18 @@ import (
 var _ format.Replicable = (*index)(nil)
 
 // Files implements [format.Replicable]. Links and empty directories are in the list alone.
-func (x *index) Files(ctx context.Context, job *format.CopyJob) ([]format.File, error) {
-	files, dir, err := treeimage.MirrorFiles(ctx, job, x.head.Release, true)
+func (x *index) Files(ctx context.Context, job *format.CopyJob) (files []format.File, err error) {
+	var list []byte
+	err = job.Obtain(ctx, x.head.Release, true, func(image format.Image, dir string) (err error) {
+		list, err = os.ReadFile(filepath.Join(dir, listName))
+		if err = cmp.Or(err, x.check(list)); err != nil {
+			return fmt.Errorf("the list in %s: %w", dir, err)
+		}
+		files, err = treeimage.MirrorFiles(ctx, job, x.head.Release, image)
+		return err
+	})
 	if err != nil {
 		return nil, err
-	}
-	list, err := os.ReadFile(filepath.Join(dir, listName))
-	if err = cmp.Or(err, x.check(list)); err != nil {
-		return nil, fmt.Errorf("the list in %s: %w", dir, err)
 	}
 	files = append(files, format.FileOf(x.file, format.IndexPart, list))
 	if x.sums == nil {

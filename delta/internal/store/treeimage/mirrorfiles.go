@@ -9,29 +9,26 @@ import (
 	"github.com/deltafs/deltafs/snapshot"
 )
 
-// MirrorFiles returns the regular files of a release, for a mirror that holds them under
-// their paths, and the release's directory in the cache. Only content that the cache has, or
-// that lies elsewhere, passes through the cache.
-func MirrorFiles(ctx context.Context, job *format.CopyJob, release format.Release, lazy bool) (files []format.File, dir string, err error) {
-	err = job.Obtain(ctx, release, lazy, func(image format.Image, generationDir string) error {
-		img := image.(*Image)
-		dir = generationDir
-		return snapshot.Walk(img, img.Root(), func(path string, node snapshot.Node, _ snapshot.Attr) error {
-			if found, regular := img.File(path); regular {
-				file := format.File{Name: path, Version: release.Version, Elsewhere: len(found.Locator) > 0}
-				file.Expect = fetch.Expect{Size: found.Size, Sum: found.Hash.Sum()}
-				if algorithm := found.Hash.Algorithm(); algorithm != None {
-					file.Hash = algorithm.New
-				}
-				if img.Present(node) || file.Elsewhere {
-					file.Write = writerOf(job, release, node)
-				}
-				files = append(files, file)
+// MirrorFiles returns the regular files of a release that job has obtained, for a mirror that
+// holds them under their paths. Only content that the cache has, or that lies elsewhere,
+// passes through the cache.
+func MirrorFiles(ctx context.Context, job *format.CopyJob, release format.Release, image format.Image) (files []format.File, err error) {
+	img := image.(*Image)
+	err = snapshot.Walk(img, img.Root(), func(path string, node snapshot.Node, _ snapshot.Attr) error {
+		if found, regular := img.File(path); regular {
+			file := format.File{Name: path, Version: release.Version, Elsewhere: len(found.Locator) > 0}
+			file.Expect = fetch.Expect{Size: found.Size, Sum: found.Hash.Sum()}
+			if algorithm := found.Hash.Algorithm(); algorithm != None {
+				file.Hash = algorithm.New
 			}
-			return ctx.Err()
-		})
+			if img.Present(node) || file.Elsewhere {
+				file.Write = writerOf(job, release, node)
+			}
+			files = append(files, file)
+		}
+		return ctx.Err()
 	})
-	return files, dir, err
+	return files, err
 }
 
 func writerOf(job *format.CopyJob, release format.Release, node snapshot.Node) func(context.Context, io.Writer) error {

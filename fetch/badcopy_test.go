@@ -20,7 +20,7 @@ import (
 // readUntilGood checks the file only after streaming it.
 func readUntilGood(t *testing.T, c *fetch.Client) error {
 	return c.UntilGood(t.Context(), func(from *fetch.Client) error {
-		body, err := from.Open(t.Context(), name, 0, -1)
+		body, err := from.Open(t.Context(), name)
 		if err != nil {
 			return err
 		}

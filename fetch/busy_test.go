@@ -40,7 +40,7 @@ func TestLongTransferGivesWayOnAHostWithOneSlot(t *testing.T) {
 	server := serve(t, mirror.Faults{MaxInFlight: 1, StallAfter: size / 2})
 	client, err := fetch.New([]string{server.URL}, fetch.Options{StallTimeout: time.Hour})
 	testenv.Check(t, err)
-	long, err := client.Open(t.Context(), name, 0, -1)
+	long, err := client.Open(t.Context(), name)
 	testenv.Check(t, err)
 	defer long.Close()
 	testenv.Check(t, client.ReadAt(t.Context(), name, make([]byte, 100), 5, nil))

@@ -258,11 +258,13 @@ func TestOpenAndSize(t *testing.T) {
 	server := serve(t, mirror.Faults{CutAfter: 30_000, NoHead: true})
 	for _, location := range []string{server.URL, server.Dir, "file://" + server.Dir + "/"} {
 		client := newClient(t, location)
-		for _, part := range [][3]int64{{0, -1, size}, {5, 70_000, 70_005}, {size - 1, -1, size}, {9, 0, 9}} {
-			body, err := client.Sub("x/y").Sub("../..").Open(t.Context(), name, part[0], part[1])
-			testenv.Check(t, err)
-			got, err := io.ReadAll(body)
-			testenv.Check(t, errors.Join(err, body.Close(), same(got, content[part[0]:part[2]])))
+		body, err := client.Sub("x/y").Sub("../..").Open(t.Context(), name)
+		testenv.Check(t, err)
+		got, err := io.ReadAll(body)
+		testenv.Check(t, errors.Join(err, body.Close(), same(got, content)))
+		for _, part := range [][2]int64{{5, 70_005}, {size - 1, size}, {9, 9}} {
+			got := make([]byte, part[1]-part[0])
+			testenv.Check(t, errors.Join(client.ReadAt(t.Context(), name, got, part[0], nil), same(got, content[part[0]:part[1]])))
 		}
 		if got, err := client.Size(t.Context(), name); got != size {
 			t.Errorf("%s: size %d, %v", location, got, err)

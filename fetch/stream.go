@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"math"
 	"time"
@@ -49,26 +48,17 @@ func (c *Client) newStream(ctx context.Context, name string, want request) (*str
 	return &stream{ctx: ctx, client: c, mirrors: mirrors, want: want, size: unknown, limit: math.MaxInt64}, checkName(name)
 }
 
-// Open streams length bytes of a file from off, or all the rest if length is
-// negative. A broken connection is resumed, on another mirror if need be. The
-// bytes are unchecked; to try other copies, use [Client.UntilGood].
-func (c *Client) Open(ctx context.Context, name string, off, length int64) (io.ReadCloser, error) {
-	want := request{start: off, end: off + length}
-	if length < 0 {
-		want.end = unknown
-	}
-	if err := checkRange(Range{Offset: off, Length: max(length, 0)}); err != nil {
-		return nil, fmt.Errorf("%s: %w", c.URL(name), err)
-	}
-	s, err := c.newStream(ctx, name, want)
-	if err == nil && length != 0 {
-		if err = s.connect(); err == nil {
-			s.size = s.resp.size
-		}
+// Open streams a whole file. A broken connection is resumed, on another mirror if need be.
+// The bytes are unchecked; to try other copies, use [Client.UntilGood].
+func (c *Client) Open(ctx context.Context, name string) (io.ReadCloser, error) {
+	s, err := c.newStream(ctx, name, request{end: unknown})
+	if err == nil {
+		err = s.connect()
 	}
 	if err != nil {
 		return nil, err
 	}
+	s.size = s.resp.size
 	return s, nil
 }
 

@@ -66,7 +66,7 @@ func parseMetadata(r io.Reader, e edge, t *tree) (*metadata, error) {
 func fetchMetadata(ctx context.Context, client *fetch.Client, e edge, sums map[string]sumfile.Sum, t *tree) (m *metadata, err error) {
 	sum, listed := sums[e.metadataName()]
 	err = client.UntilGood(ctx, func(from *fetch.Client) error {
-		body, err := from.Open(ctx, e.metadataName(), 0, -1)
+		body, err := from.Open(ctx, e.metadataName())
 		if err != nil {
 			return err
 		}

@@ -105,7 +105,7 @@ func (s *dataStream) seek(offset int64) error {
 // open does not ask a server that spoils ranges for a long one, which would be sent in vain.
 func (s *dataStream) open(wanted byterange.Range) (body io.ReadCloser, whole bool, err error) {
 	if wanted.Length > s.size/2 && s.client.IgnoresRange() {
-		body, err = s.client.Open(s.ctx, s.name, 0, -1)
+		body, err = s.client.Open(s.ctx, s.name)
 		return body, true, err
 	}
 	part, err := s.client.OpenPart(s.ctx, s.name, wanted, 0)

@@ -78,7 +78,7 @@ func check(ctx context.Context, mirror *fetch.Client, file format.File) (fault, 
 
 // checkStream needs no room for the file, which may be a large image.
 func checkStream(ctx context.Context, mirror *fetch.Client, file format.File) error {
-	body, err := mirror.Open(ctx, file.Name, 0, -1)
+	body, err := mirror.Open(ctx, file.Name)
 	if err != nil {
 		return err
 	}

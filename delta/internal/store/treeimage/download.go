@@ -35,7 +35,7 @@ func (s *Store) Download(ctx context.Context, client *fetch.Client, name string,
 }
 
 func (s *Store) downloadFrom(ctx context.Context, client *fetch.Client, name string, c Content) error {
-	body, err := client.Open(ctx, name, 0, -1)
+	body, err := client.Open(ctx, name)
 	if err != nil {
 		return err
 	}

@@ -115,7 +115,7 @@ func TestEvictionDoesNotWaitForTheLockOfParts(t *testing.T) {
 
 // streamOnly fetches as a format does whose files cannot be asked for by range.
 func (r *boundedRig) streamOnly(ctx context.Context, store *Store, file File) error {
-	body, err := r.env.Client.Open(ctx, file.Path, 0, -1)
+	body, err := r.env.Client.Open(ctx, file.Path)
 	if err != nil {
 		return err
 	}

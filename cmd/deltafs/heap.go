@@ -7,15 +7,16 @@ import (
 	"runtime/metrics"
 )
 
-// limitGarbage has Go collect after a fixed amount of garbage, where it would let the heap double.
-// A publisher's heap is mostly tables without pointers, which cost a collection next to nothing.
+// limitGarbage has Go collect once the garbage outweighs the heap's pointers, where it would let the
+// whole heap double. A publisher's is mostly tables without any, which cost a collection next to nothing.
 func limitGarbage() {
-	const garbage, smallestHeap, leastPercent = 32 << 20, 8 << 20, 15
+	const leastGarbage, smallestHeap, leastPercent = 32 << 20, 8 << 20, 15
 	if os.Getenv("GOGC") != "" {
 		return
 	}
-	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
-	metrics.Read(live)
-	debug.SetGCPercent(max(int(100*garbage/max(live[0].Value.Uint64(), smallestHeap)), leastPercent))
+	heap := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/scan/heap:bytes"}}
+	metrics.Read(heap)
+	live, garbage := max(heap[0].Value.Uint64(), smallestHeap), max(heap[1].Value.Uint64(), leastGarbage)
+	debug.SetGCPercent(max(int(100*garbage/live), leastPercent))
 	runtime.AddCleanup(new(*byte), func(struct{}) { limitGarbage() }, struct{}{}) // After the next collection.
 }

@@ -92,6 +92,9 @@ func (l *ledger) Claim(names ...string) {
 	}
 }
 
+// OwnsAny reports whether the ledger has a name, without which Need only undoes a Drop or a Retire.
+func (l *ledger) OwnsAny() bool { return len(l.owned) > 0 }
+
 func (l *ledger) lists(name string) bool {
 	_, listed := l.index.Sums[name]
 	return listed

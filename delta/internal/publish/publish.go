@@ -281,7 +281,6 @@ func (j *Job) addVersion(ctx context.Context) (err error) {
 	if plan.Selects == nil {
 		plan.Selects = j.Includes
 	}
-	var edition Edition
 	policy := newPolicy(ctx, j, plan)
 	withTree := j.withSource
 	if j.Amends() {
@@ -291,8 +290,7 @@ func (j *Job) addVersion(ctx context.Context) (err error) {
 		if err := policy.admit(ctx); err != nil || j.DryRun {
 			return err
 		}
-		edition, err = j.write(ctx, plan)
-		return err
+		return j.write(ctx, plan)
 	})
 	if errors.Is(err, ErrOtherContent) {
 		return j.errReused("with other content")
@@ -300,13 +298,13 @@ func (j *Job) addVersion(ctx context.Context) (err error) {
 		return err
 	}
 	j.record()
-	return j.commit(ctx, edition)
+	return j.commit(ctx, plan)
 }
 
 // write is the first step that changes the mirror.
-func (j *Job) write(ctx context.Context, plan Plan) (Edition, error) {
+func (j *Job) write(ctx context.Context, plan Plan) error {
 	if err := j.lock.acquire(ctx); err != nil {
-		return Edition{}, err
+		return err
 	}
 	if !j.Again {
 		j.BeginVersion()
@@ -341,14 +339,14 @@ func (j *Job) makeRoom(ctx context.Context) error {
 		return errNoRoom
 	}
 	j.Log.Warn(fmt.Sprintf("%s has no space left, so the versions beyond --keep are removed first", j.Mirror))
-	return j.commit(ctx, Edition{})
+	return j.commit(ctx, Plan{})
 }
 
 // commit signs before anything is replaced, puts the new files in place, then the
 // index, and only then removes files.
-func (j *Job) commit(ctx context.Context, edition Edition) error {
+func (j *Job) commit(ctx context.Context, plan Plan) error {
 	j.enterSums()
-	commitIndex, err := j.sign(ctx, edition.Index)
+	commitIndex, err := j.sign(ctx, plan.Index)
 	if err != nil {
 		return err
 	}
@@ -365,8 +363,8 @@ func (j *Job) commit(ctx context.Context, edition Edition) error {
 		// Files that are replaced in place must not be left out of step by an interrupt.
 		ctx = context.WithoutCancel(ctx)
 	}
-	if edition.Install != nil {
-		if err := edition.Install(); err != nil {
+	if plan.Install != nil {
+		if err := plan.Install(); err != nil {
 			return err
 		}
 	}

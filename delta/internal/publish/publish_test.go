@@ -33,14 +33,14 @@ func (toy) Survey(_ context.Context, job *Job) (found []Repository, _ error) {
 func (f toy) Plan(_ context.Context, job *Job) (Plan, error) {
 	return Plan{
 		Current: func(context.Context) (Listing, error) { return nil, nil },
-		Write:   func(ctx context.Context) (Edition, error) { return f.write(ctx, job) },
+		Write:   func(ctx context.Context) error { return f.write(ctx, job) },
 	}, nil
 }
 
-func (toy) write(ctx context.Context, job *Job) (Edition, error) {
+func (toy) write(ctx context.Context, job *Job) error {
 	files, err := job.Mirror.List(ctx, "data")
 	if err != nil {
-		return Edition{}, err
+		return err
 	}
 	for _, file := range files {
 		if file.Name == "data/"+job.Previous() {
@@ -54,7 +54,7 @@ func (toy) write(ctx context.Context, job *Job) (Edition, error) {
 	}
 	_, dataErr := job.AddText("data/"+job.Version, Unlisted, []byte(job.Version))
 	_, rootErr := job.AddText("root-"+job.Version, Listed, []byte("data/"+job.Version))
-	return Edition{}, errors.Join(dataErr, rootErr)
+	return errors.Join(dataErr, rootErr)
 }
 
 // dyingMirror makes no change after a number of them, as if the publisher were killed.

@@ -48,7 +48,12 @@ type Plan struct {
 	Check func(ctx context.Context) error
 	// Write stages the version's files, and retires those that are no longer needed.
 	// Clients must see no change yet.
-	Write func(ctx context.Context) (Edition, error)
+	Write func(ctx context.Context) error
+	// Install, if set, puts in place what Write has set aside by itself. It runs once the
+	// index is signed, before the staged files get their names.
+	Install func() error
+	// Index returns the new text of the format's [OwnIndex], if it has one. It follows Write.
+	Index func() DetachedIndex
 }
 
 // Span is a part of a file, without its End.
@@ -113,15 +118,6 @@ type Repository struct {
 	// Published has a time for each version whose files are kept, oldest first. They are
 	// zero unless the format is Dated. A format that replaces its files has none.
 	Published []time.Time
-}
-
-// Edition is what a format adds to the commit, beyond its staged files. Most add nothing.
-type Edition struct {
-	// Install puts in place what the format has set aside by itself. It runs once the
-	// index is signed, before the staged files get their names.
-	Install func() error
-	// Index is the new text of the format's [OwnIndex].
-	Index *DetachedIndex
 }
 
 // DetachedIndex is a document whose signature lies beside it.

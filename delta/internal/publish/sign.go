@@ -13,9 +13,10 @@ import (
 // maxSignatureSize bounds a detached signature, and a file of keys.
 const maxSignatureSize = 16 << 20
 
-// sign returns the step that makes the signed index current. own is nil for sha512sum.txt.
-func (j *Job) sign(ctx context.Context, own *DetachedIndex) (commit func(context.Context) error, err error) {
-	if own != nil {
+// sign returns the step that makes the signed index current. index is nil for sha512sum.txt.
+func (j *Job) sign(ctx context.Context, index func() DetachedIndex) (commit func(context.Context) error, err error) {
+	if index != nil {
+		own := index()
 		signature, err := j.signDetached(ctx, own)
 		return func(context.Context) error { return own.Commit(signature) }, err
 	}
@@ -25,15 +26,15 @@ func (j *Job) sign(ctx context.Context, own *DetachedIndex) (commit func(context
 		return nil, err
 	}
 	j.warnOfLostSigners(j.signature)
-	index, err := j.AddText(sumfile.Name, asIndex, text)
+	staged, err := j.AddText(sumfile.Name, asIndex, text)
 	if err != nil {
 		return nil, err
 	}
-	return index.draft.Commit, nil
+	return staged.draft.Commit, nil
 }
 
 // signDetached also stages the notes, for which such an index has no room.
-func (j *Job) signDetached(ctx context.Context, own *DetachedIndex) (signature []byte, err error) {
+func (j *Job) signDetached(ctx context.Context, own DetachedIndex) (signature []byte, err error) {
 	names, notes := j.publisher.Traits().OwnIndex, j.Index.Notes.Text()
 	switch signature = own.Signature; {
 	case j.Signer != nil:

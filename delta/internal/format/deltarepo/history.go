@@ -100,6 +100,9 @@ func (p *publisher) expire() error {
 	}
 	cut := max(len(all)-p.Kept, 0)
 	p.kept, p.expired = all[cut:], slices.Concat(p.abandoned, all[:cut])
+	if len(p.expired) == 0 && !p.OwnsAny() {
+		return nil // That spares reading the kept versions.
+	}
 	needed, err := pathsOfAll(p.kept[:len(p.kept)-1])
 	if err != nil {
 		p.Log.Warn(fmt.Sprintf("old versions are not removed: %v", err))

@@ -81,7 +81,7 @@ func (Format) Survey(ctx context.Context, job *publish.Job) ([]publish.Repositor
 
 // Plan implements [publish.Publisher]. The source is a repository as createrepo_c
 // leaves it, and the version becomes its revision.
-func (f Format) Plan(_ context.Context, job *publish.Job) (plan publish.Plan, err error) {
+func (f Format) Plan(ctx context.Context, job *publish.Job) (plan publish.Plan, err error) {
 	p := &publisher{Job: job, history: readHistory(job.Directory())}
 	if p.options, err = f.Options.settle(job).forDeltas(); err != nil {
 		return plan, err
@@ -94,6 +94,9 @@ func (f Format) Plan(_ context.Context, job *publish.Job) (plan publish.Plan, er
 		Selects: func(name string, _ snapshot.Mode) bool { return p.listed[name] != 0 },
 		Counts:  func(name string) bool { return path.Ext(name) == ".rpm" }, Drops: map[publish.Feature]string{publish.Modes: ""},
 		Checksummed: true, Current: p.listCurrent, Write: p.write,
+		Index: func() publish.DetachedIndex {
+			return publish.DetachedIndex{Text: p.next.Text, Signature: p.knownSignature(), Commit: func(signature []byte) error { return p.commit(ctx, signature) }}
+		},
 		Check: func(ctx context.Context) error {
 			p.checkLinked()
 			return p.findMissing(ctx)
@@ -102,18 +105,14 @@ func (f Format) Plan(_ context.Context, job *publish.Job) (plan publish.Plan, er
 }
 
 // write only decides what to publish. Nothing is copied until that is signed.
-func (p *publisher) write(ctx context.Context) (edition publish.Edition, err error) {
+func (p *publisher) write(context.Context) (err error) {
 	if p.access, err = durable.AccessOf(p.Directory()); err != nil {
-		return edition, err
+		return err
 	}
 	if err := p.chooseRepomd(); err != nil {
-		return edition, err
+		return err
 	}
-	edition.Index = &publish.DetachedIndex{
-		Text: p.next.Text, Signature: p.knownSignature(),
-		Commit: func(signature []byte) error { return p.commit(ctx, signature) },
-	}
-	return edition, p.expire()
+	return p.expire()
 }
 
 // commit adds the version's files, which no client is led to yet, and then makes it current.

@@ -138,3 +138,20 @@ func TestRebuiltPackageReplacesOnlyOneThatAVersionLists(t *testing.T) {
 	testenv.Check(t, s.try(delta.PublishOptions{Keep: 1}))
 	s.expectOnly("delta-5000", "deltarepos.xml.xz", "versions/5000")
 }
+
+func TestFilesThatAFailedRunGaveUpStayIfTheNextKeepsThem(t *testing.T) {
+	s := newSite(t)
+	s.publish("r1", delta.PublishOptions{})
+	before := filesIn(t, s.mirror)
+	s.use("r2")
+	blocker := filepath.Join(s.mirror, "deltarepos/versions/2000")
+	testenv.WriteFile(t, blocker, nil)
+	if err := s.try(delta.PublishOptions{Keep: 1}); err == nil {
+		t.Fatal("the version was entered in a file")
+	}
+	testenv.Check(t, os.Remove(blocker))
+	testenv.Check(t, s.try(delta.PublishOptions{Keep: 2}))
+	if maps.Copy(before, filesIn(t, s.tree)); !maps.Equal(filesIn(t, s.mirror), before) {
+		t.Errorf("the mirror has %q", slices.Sorted(maps.Keys(filesIn(t, s.mirror))))
+	}
+}

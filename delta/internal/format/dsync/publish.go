@@ -69,6 +69,9 @@ func (f Format) Plan(ctx context.Context, job *publish.Job) (plan publish.Plan, 
 		Selects: p.selects, Unfit: unfit, Current: p.listCurrent, Check: p.listSource, Write: p.write,
 		Drops: map[publish.Feature]string{publish.Xattrs: ""},
 	}
+	if !p.InPlace() {
+		plan.Install = p.install
+	}
 	if !p.shape.owners {
 		plan.Drops[publish.Owners] = "--owners"
 	}
@@ -151,35 +154,34 @@ func (p *publisher) listSource(ctx context.Context) (err error) {
 }
 
 // write sets the changed files and the list aside.
-func (p *publisher) write(ctx context.Context) (edition publish.Edition, err error) {
+func (p *publisher) write(ctx context.Context) error {
 	list, err := p.describe(ctx, p.files.items)
 	if err != nil {
-		return edition, fmt.Errorf("%s: %w", p.Source, err)
+		return fmt.Errorf("%s: %w", p.Source, err)
 	}
 	if p.Again && sha512.Sum512(list) != p.Index.Sums[listName] {
-		return edition, publish.ErrOtherContent
+		return publish.ErrOtherContent
 	}
 	if p.InPlace() {
 		err = p.VerifyTree() // The list is about to change it.
 	} else {
-		edition.Install, err = p.stageFiles(ctx)
+		err = p.stageFiles(ctx)
 	}
 	if err != nil {
-		return edition, err
+		return err
 	}
 	p.Index.Current = []string{p.Name + "-" + p.Version}
 	staged, err := p.AddText(listName, publish.Listed, list)
 	if err != nil {
-		return edition, err
+		return err
 	}
 	p.Report(staged.Entry)
-	return edition, slicedump.StageUnlisted(p.Job, staged)
+	return slicedump.StageUnlisted(p.Job, staged)
 }
 
-// stageFiles returns the step that puts them in place.
-func (p *publisher) stageFiles(ctx context.Context) (install func() error, err error) {
+func (p *publisher) stageFiles(ctx context.Context) error {
 	if err := p.files.stageAll(ctx); err != nil {
-		return nil, err
+		return err
 	}
 	p.Defer(p.files.close)
 	p.Drop(slices.Collect(maps.Keys(p.previous))...)
@@ -190,10 +192,12 @@ func (p *publisher) stageFiles(ctx context.Context) (install func() error, err e
 			p.Need(name)
 		}
 	}
-	return func() error {
-		p.Defer(p.files.dateDirectories)
-		return p.files.installAll()
-	}, nil
+	return nil
+}
+
+func (p *publisher) install() error {
+	p.Defer(p.files.dateDirectories)
+	return p.files.installAll()
 }
 
 // describe reads the whole tree, and returns its list.

@@ -136,21 +136,18 @@ type killed struct {
 
 func (k killed) Plan(ctx context.Context, job *publish.Job) (publish.Plan, error) {
 	plan, err := k.Format.Plan(ctx, job)
-	write := plan.Write
-	plan.Write = func(ctx context.Context) (publish.Edition, error) {
-		edition, err := write(ctx)
-		return publish.Edition{Install: func() error {
-			err := cmp.Or(edition.Install(), k.beforeList)
-			path := filepath.Join(job.Directory(), ".deltafs-unlisted-")
-			ledger, _ := os.ReadFile(path)
-			// Put back what a run that goes on removes.
-			before := job.Directory() + ".before"
-			job.Defer(func() {
-				_ = exec.Command("cp", "-an", before+"/.", job.Directory()).Run()
-				_ = cmp.Or(os.RemoveAll(before), os.WriteFile(path, ledger, 0o644))
-			})
-			return cmp.Or(exec.Command("cp", "-a", job.Directory(), before).Run(), err)
-		}}, err
+	install := plan.Install
+	plan.Install = func() error {
+		err := cmp.Or(install(), k.beforeList)
+		path := filepath.Join(job.Directory(), ".deltafs-unlisted-")
+		ledger, _ := os.ReadFile(path)
+		// Put back what a run that goes on removes.
+		before := job.Directory() + ".before"
+		job.Defer(func() {
+			_ = exec.Command("cp", "-an", before+"/.", job.Directory()).Run()
+			_ = cmp.Or(os.RemoveAll(before), os.WriteFile(path, ledger, 0o644))
+		})
+		return cmp.Or(exec.Command("cp", "-a", job.Directory(), before).Run(), err)
 	}
 	return plan, err
 }

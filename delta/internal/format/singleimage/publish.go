@@ -46,7 +46,7 @@ func (Slicesync) Survey(ctx context.Context, job *publish.Job) (found []publish.
 func (Slicesync) Plan(_ context.Context, job *publish.Job) (publish.Plan, error) {
 	return publish.Plan{
 		Current: func(ctx context.Context) (publish.Listing, error) { return listPublished(ctx, job) },
-		Write:   func(ctx context.Context) (publish.Edition, error) { return writeImage(ctx, job) },
+		Write:   func(ctx context.Context) error { return writeImage(ctx, job) },
 	}, job.CheckCompression()
 }
 
@@ -69,21 +69,21 @@ func listPublished(ctx context.Context, job *publish.Job) (listing publish.Listi
 
 // writeImage replaces NAME.sqfs in place, or NAME.iso when the source is such an image,
 // with its dump and its version.
-func writeImage(ctx context.Context, job *publish.Job) (none publish.Edition, err error) {
+func writeImage(ctx context.Context, job *publish.Job) error {
 	name, fill := job.Name+squashSuffix, func(out *os.File) error { return job.WriteSquashFS(ctx, out, nil) }
 	if job.IsWholeISO() && job.Compression == "" {
 		name, fill = job.Name+isoSuffix, func(out *os.File) error { return job.CopyImage(ctx, out) }
 	}
 	image, err := job.Add(name, publish.Listed, fill)
 	if err != nil {
-		return none, err
+		return err
 	}
 	if job.Again && job.Index.Sums[name] != image.Sum {
-		return none, publish.ErrOtherContent
+		return publish.ErrOtherContent
 	}
 	job.Report(image.Entry)
 	if err := slicedump.Stage(job, image); err != nil {
-		return none, err
+		return err
 	}
 	for _, suffix := range imageSuffixes {
 		// Left listed, an image of the other kind would pass for a versioned one.
@@ -92,5 +92,5 @@ func writeImage(ctx context.Context, job *publish.Job) (none publish.Edition, er
 		}
 	}
 	_, err = job.AddText(name+sumfile.VersionSuffix, publish.Listed, []byte(job.Version+"\n"))
-	return none, err
+	return err
 }

@@ -107,27 +107,27 @@ func (p *publication) listSource(ctx context.Context) error {
 
 // write adds a standalone package of the new version and a patch package from the
 // current one, in the 2018 layout.
-func (p *publication) write(ctx context.Context) (none publish.Edition, err error) {
+func (p *publication) write(ctx context.Context) error {
 	if err := cmp.Or(os.RemoveAll(p.scratch), os.Mkdir(p.scratch, 0o700), p.sumForeignPackages()); err != nil {
-		return none, err
+		return err
 	}
 	defer os.RemoveAll(p.scratch)
 	if p.source.links > 0 {
 		p.Log.Info("speedupdate has no symbolic links, so they are published as copies of their targets", "links", p.source.links)
 	}
 	if err := p.source.hashFiles(ctx); err != nil {
-		return none, err
+		return err
 	}
 	if err := p.addVersion(ctx, p.source); err != nil {
-		return none, err
+		return err
 	}
 	if p.Purge && !p.repo.hasStandalone(p.Version) {
-		return none, fmt.Errorf("version %s in %s is made from older ones: choose a new version", p.Version, p.Mirror)
+		return fmt.Errorf("version %s in %s is made from older ones: choose a new version", p.Version, p.Mirror)
 	}
 	for _, e := range p.repo.prune(p.Kept, p.Purge) {
 		p.Retire(e.name(), e.metadataName())
 	}
-	return none, p.stageCatalog()
+	return p.stageCatalog()
 }
 
 // checkUnused refuses a repository that lacks only its `current`, since its list of packages would be lost.

@@ -86,20 +86,20 @@ func (p *publisher) listCurrent(ctx context.Context) (publish.Listing, error) {
 	return publish.ListTree(ctx, image)
 }
 
-func (p *publisher) write(ctx context.Context) (none publish.Edition, err error) {
+func (p *publisher) write(ctx context.Context) error {
 	image, err := p.stageImage(ctx)
 	if err != nil {
-		return none, err
+		return err
 	}
 	for _, version := range p.deltaSources() {
 		if err := p.stageDelta(ctx, version, image); err != nil {
-			return none, err
+			return err
 		}
 	}
 	p.Index.Current = append(p.catalog.currentTokens(p.Name), p.Name+"-"+p.Version)
 	slices.Sort(p.Index.Current)
 	p.prune()
-	return none, slicedump.Stage(p.Job, image)
+	return slicedump.Stage(p.Job, image)
 }
 
 // adoptedHistory orders the versions of a mirror that another tool has written.

@@ -94,12 +94,12 @@ func Plan(ctx context.Context, job *publish.Job, profileFiles []string) (plan pu
 		}
 		return publish.ListTree(ctx, p.current())
 	}
-	plan.Write = func(context.Context) (publish.Edition, error) {
+	plan.Write = func(context.Context) error {
 		err := p.write()
 		if err = cmp.Or(err, p.uploads.wait()); format.IsDiskFull(err) {
 			p.uploads.undo(ctx, p.present)
 		}
-		return publish.Edition{}, err
+		return err
 	}
 	return plan, p.checkListed()
 }

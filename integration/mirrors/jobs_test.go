@@ -47,21 +47,33 @@ func (p place) files(t *testing.T) string {
 	return newPlace(t, false, p.location).location
 }
 
-// runKilled kills a command at its fatal'th write to the place, and returns how many it began.
-// For a directory, those to its cache count too.
+// runKilled kills a command after its fatal'th write to the place, and returns how many it made.
 func (p place) runKilled(t *testing.T, cmd *exec.Cmd, fatal int) int {
 	if p.bucket == nil {
-		return StepThrough(t, cmd, func(step int) {
-			if step == fatal {
-				_ = cmd.Process.Kill()
+		changes, last := 0, namesBelow(p.location)
+		StepThrough(t, cmd, func(int) {
+			if now := namesBelow(p.location); !slices.Equal(now, last) {
+				if changes, last = changes+1, now; changes == fatal {
+					_ = cmd.Process.Kill()
+				}
 			}
 		})
+		return changes
 	}
 	var writes atomic.Int64
 	p.bucket.KillAtWrite(t, cmd, int64(fatal), func(r *http.Request) bool {
 		return r.Method != http.MethodGet && r.Method != http.MethodHead && writes.Add(1) > 0
 	})
 	return int(writes.Load())
+}
+
+// namesBelow passes over what cannot be read, since a command is changing the directory.
+func namesBelow(dir string) (names []string) {
+	_ = filepath.WalkDir(dir, func(path string, _ os.DirEntry, _ error) error {
+		names = append(names, path)
+		return nil
+	})
+	return names
 }
 
 // team runs the jobs on its mirrors where there is no /dev/fuse.
@@ -178,13 +190,13 @@ func (m *team) export(p place, tree string) {
 			ExpectSameTree(t, out, tree)
 		}
 		dir := m.TempDir()
-		writes := place{}.runKilled(m.T, m.command(m.T, nil, args(dir)...), 0)
+		writes := place{location: dir}.runKilled(m.T, m.command(m.T, nil, args(dir)...), 0)
 		expect(m.T, dir)
 		expectEntries(m.T, dir, name)
 		for _, fatal := range m.fatalWrites(name, writes) {
 			m.Run(fmt.Sprintf("export to %s killed at %d of %d", name, fatal, writes), func(t *testing.T) {
 				dir := t.TempDir()
-				place{}.runKilled(t, m.command(t, nil, args(dir)...), fatal)
+				place{location: dir}.runKilled(t, m.command(t, nil, args(dir)...), fatal)
 				if _, err := os.Stat(dir + "/" + name); err != nil {
 					m.succeed(t, nil, args(dir)...)
 				}
@@ -244,9 +256,9 @@ func TestEveryJobNeedsNoFUSEAndSurvivesAKill(t *testing.T) {
 			m.run(staging, job{"publication", publish("- TARGET --version 2"), archive(second), first, second})
 			m.run(prod, job{"promotion", promote, nil, first, second})
 			m.run(prod, job{"amendment", publish("ADDITION TARGET --into etc/token --version 3"), nil, second, third})
-			m.run(prod, job{"rollback", publish("TARGET TARGET --keyring KEYRING --from-version 1 --version 4"), nil, third, first})
+			m.run(prod, job{"rollback", publish("TARGET TARGET --from-version 1 --version 4"), nil, third, first})
 			m.run(replica, job{"copy", replicate, nil, first, first})
-			m.run(prod, job{"return", publish("TARGET TARGET --keyring KEYRING --from-version 3 --version 5"), nil, first, third})
+			m.run(prod, job{"return", publish("TARGET TARGET --from-version 3 --version 5"), nil, first, third})
 			m.run(replica, job{"copy that prunes", replicate, nil, first, third})
 
 			damaged := prod.files(t)

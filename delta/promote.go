@@ -85,6 +85,7 @@ func fetchVersion(ctx context.Context, opts Options, version string, keys []byte
 		return nil, err
 	}
 	cleanups = append(cleanups, func() { _ = syncer.Close() })
+	syncer.readsOnce = opts.Lazy
 	syncer.takesExpired = own && opts.Lazy // A cache that stays may be a mount's.
 	if version == "" {
 		if _, err := syncer.Sync(ctx); err != nil {

@@ -97,7 +97,7 @@ func (u *update) take(ctx context.Context, route format.Route, job *format.Job, 
 	}
 	lease, err := u.leaseAs(asOwner, gen, "")
 	if err == nil {
-		err = checkTree(ctx, lease, job.Dir)
+		err = u.checkTree(ctx, lease, job.Dir)
 		u.byImages += lease.gen.client.Fetched()
 		// With no good version to protect, most of a tree is better than none.
 		if errors.Is(err, iso9660.ErrDamaged) && len(job.Bases) == 0 {
@@ -116,7 +116,10 @@ func (u *update) take(ctx context.Context, route format.Route, job *format.Job, 
 // checkTree keeps an image that has the right hash but is broken from replacing a
 // good one. Tree images were checked as they were built; lazy ones can only show
 // their root.
-func checkTree(ctx context.Context, lease *Lease, dir string) error {
+func (u *update) checkTree(ctx context.Context, lease *Lease, dir string) error {
+	if u.readsOnce {
+		return nil
+	}
 	snap := lease.Snapshot()
 	_, err := os.Stat(filepath.Join(dir, cache.ImageFile))
 	if err != nil || !lease.complete() {

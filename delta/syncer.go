@@ -41,6 +41,8 @@ type Syncer struct {
 
 	// takesExpired is for a publisher that reads its own mirror, whose index it is about to renew.
 	takesExpired bool
+	// readsOnce is for a publisher's temporary cache. It checks what it takes, and must fetch no more.
+	readsOnce bool
 }
 
 // Open locks the cache and returns its syncer. It uses no network.

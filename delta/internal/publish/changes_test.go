@@ -20,8 +20,8 @@ import (
 	"github.com/deltafs/deltafs/snapshot/dirtree"
 )
 
-// wideArchive has too many entries for a small change to read them all: half in "flat", and
-// half in directories of 100.
+// wideArchive has too many entries for a small change to read them all: in the root, in
+// "flat", and in directories of 100.
 func (s *site) wideArchive() string {
 	var archive bytes.Buffer
 	w := tar.NewWriter(&archive)
@@ -29,6 +29,8 @@ func (s *site) wideArchive() string {
 		name := fmt.Sprintf("deep/%d/%d", i/200, i)
 		if i%2 == 0 {
 			name = fmt.Sprint("flat/", i)
+		} else if i < 2000 {
+			name = fmt.Sprint(i)
 		}
 		testenv.Check(s, w.WriteHeader(&tar.Header{Name: name, Mode: 0o644, Size: int64(len(name))}))
 		_, _ = w.Write([]byte(name))
@@ -77,7 +79,7 @@ func TestAnAmendmentReadsOnlyWhatLiesOnItsWay(t *testing.T) {
 	})
 	s.write("text", fmt.Sprintf("%x", noise(1000)))
 	for i, amendment := range [][]change{
-		{source(s.path("text")), into("flat/7")}, {source(s.path("text")), into("deep/3/new/file")}, {remove("flat/7", "deep/3/new", "deep/3/new/file")},
+		{source(s.path("text")), into("flat/7")}, {source(s.path("text")), into("deep/30/new/file")}, {remove("flat/7", "deep/30/new", "deep/30/new/file")},
 	} {
 		read.Store(0)
 		result := s.publish(amendment...)
@@ -156,7 +158,7 @@ func TestPromotingAnUpdateMovesWhatPublishingItAdded(t *testing.T) {
 	there, here := staging.mirrorSize(), production.mirrorSize()
 	staging.write("text", noise(20_000))
 	staging.publish(source(staging.path("text")), into("flat/7"))
-	want := staging.publish(remove("deep/5"))
+	want := staging.publish(remove("deep/50"))
 	server.Reset()
 	got := production.publish(remote...)
 	added := staging.mirrorSize() - there

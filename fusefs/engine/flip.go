@@ -81,7 +81,7 @@ func (s *survey) takeNotes(changed []*dirPlan) draft {
 	for _, plan := range changed {
 		dir := changedDir{ID: plan.dir.id, Attr: plan.attr, Base: plan.dir.base, Names: plan.changedNames}
 		if len(dir.Names) > 0 {
-			dir.Base = plan.dir.end()
+			dir.Base = baseAfter(plan.dir, plan.listing)
 		}
 		d.Changed = append(d.Changed, dir)
 	}

@@ -52,8 +52,19 @@ const (
 	maxPasses = 1<<23 - 1
 	// While a kept version has another listing, the offset after the last entry of a
 	// directory's own is an open end. The kernel's copy then stays incomplete, and unused.
-	firstOpenEnd = passUnit - 1<<8
+	// Open ends fit the offsets of 32-bit programs.
+	firstOpenEnd, afterOpenEnds = 1<<31 - 1<<8, 1 << 31
 )
+
+func isOpenEnd(offset uint64) bool { return offset >= firstOpenEnd && offset < afterOpenEnds }
+
+// baseAfter returns the base of a listing that replaces dir's. Its offsets avoid the open ends.
+func baseAfter(dir *inode, next *listing) uint64 {
+	if dir.end()+dotEntries+uint64(len(next.children)) >= firstOpenEnd {
+		return max(dir.end(), afterOpenEnds)
+	}
+	return dir.end()
+}
 
 func (in *inode) hasOpenEnd() bool { return in.openEnds%2 == 1 }
 
@@ -85,9 +96,9 @@ func (t *tree) tryList(r *request, dir *inode, offset uint64, w *direntWriter) (
 	switch {
 	case offset >= passUnit:
 		return endOther, t.listKept(r, dir, offset, w)
-	case offset >= firstOpenEnd && !agreed:
+	case isOpenEnd(offset) && !agreed:
 		return endOpen, nil
-	case offset >= firstOpenEnd:
+	case isOpenEnd(offset):
 		if offset == dir.openEnd() {
 			dir.openEnds++
 		}

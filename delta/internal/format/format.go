@@ -168,6 +168,13 @@ type Job struct {
 	Rebuild         RebuildPolicy
 }
 
+// WarnNotLazy tells a user who has asked for a lazy mount why all is downloaded first.
+func (j *Job) WarnNotLazy(why string) {
+	if j.Lazy && !j.Temporary {
+		j.Log.Warn(why)
+	}
+}
+
 // Base is an open generation that a route may take bytes from.
 type Base struct {
 	cache.Generation

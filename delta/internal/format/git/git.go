@@ -158,9 +158,7 @@ func (x *index) Releases() []format.Release { return []format.Release{x.head.Rel
 
 // Routes implements [format.Index].
 func (x *index) Routes(_ context.Context, job *format.Job) ([]format.Route, error) {
-	if job.Lazy && !job.Temporary {
-		job.Log.Warn("git's trees give no sizes, so a commit cannot be fetched lazily, and is downloaded first")
-	}
+	job.WarnNotLazy("git's trees give no sizes, so a commit cannot be fetched lazily, and is downloaded first")
 	objects, err := openObjects(job.Env)
 	if err != nil {
 		return nil, err

@@ -3,7 +3,6 @@ package singleimage
 import (
 	"context"
 	"errors"
-	"fmt"
 	"math"
 	"os"
 	"path/filepath"
@@ -67,9 +66,7 @@ func (t *target) survey(ctx context.Context, job *format.Job) (*format.Job, *pre
 	if client != job.Client {
 		moved, env := *job, *job.Env
 		moved.Env, env.Client, moved.Lazy = &env, client, false
-		if job.Lazy {
-			job.Log.Warn(fmt.Sprintf("%s is downloaded first, since only its sidecar says where it lies", client.URL(t.File)))
-		}
+		job.WarnNotLazy(client.URL(t.File) + " is downloaded first, since only its sidecar says where it lies")
 		job = &moved
 	}
 	seen, err = look(ctx, job.Client, t.File, job.Choice)

@@ -103,7 +103,7 @@ func (t *Target) stageLazy(ctx context.Context, job *format.Job) (reused int64, 
 		}
 	}
 	if (!vouched || t.dump == nil) && t.HasHash() && !job.AcceptUnchecked {
-		job.Log.Warn(fmt.Sprintf("%s is downloaded first: its hash covers only the whole, so a part could not be verified; --accept unchecked would read it on demand",
+		job.WarnNotLazy(fmt.Sprintf("%s is downloaded first: its hash covers only the whole, so a part could not be verified; --accept unchecked would read it on demand",
 			job.Client.URL(t.File)))
 		return 0, format.ErrDeclined
 	}

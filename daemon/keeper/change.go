@@ -95,9 +95,11 @@ func (k *keeper) reload(client *link, path string) {
 // replaceServer begins a change to another setup. The server stays if a new one cannot prepare.
 func (k *keeper) replaceServer(c *change, setup Setup, purpose Purpose, watch func(control.Reply)) {
 	k.reporter.watch(watch)
+	restarts := k.restarts
 	s, settings, err := k.prepare(setup, purpose, c.job)
 	if k.change, c.previous = c, k.state.Setup; err != nil {
 		k.endChange(setup, err)
+		k.restarts = restarts // The same server goes on.
 		return
 	}
 	k.endServer()

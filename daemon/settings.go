@@ -57,7 +57,11 @@ func (s Settings) joinedBy(job *keeper.Job, state keeper.State) (Settings, mount
 	known := memoOf(state)
 	followed := slices.ContainsFunc(state.Mounts, func(m *keeper.Mount) bool { return !known.viewOf(m, s.Config).Fixed() && m.Entry.InPlace() })
 	follows := !joining.Config.Fixed()
-	if err = s.Config.Admit(joining.Config, followed && follows); follows && !followed {
+	running := s.Config
+	if i := slices.IndexFunc(state.Mounts, func(m *keeper.Mount) bool { return m.Entry.InPlace() }); i >= 0 {
+		running.Dir = state.Mounts[i].Entry.Dir // The mount that gave the settings may be gone.
+	}
+	if err = running.Admit(joining.Config, followed && follows); follows && !followed {
 		s = joining
 	}
 	return s, joining.Config, err

@@ -44,7 +44,10 @@ func (s *Spec) chooseCache(fstab []mounttable.Entry) error {
 	} else if suffix != "" {
 		named += "-" + suffix // Default caches lie side by side, where they are listed and pruned.
 	}
-	s.Cache = s.chooseAmong(cachesIn(filepath.Dir(named)), named, fstab)
+	// Portage's tree must not move with another mount, nor lose what keeps it from going back.
+	if s.Cache = named; !s.fromPortage() || s.Fixed() {
+		s.Cache = s.chooseAmong(cachesIn(filepath.Dir(named)), named, fstab)
+	}
 	return nil
 }
 
@@ -63,7 +66,8 @@ func (s *Spec) chooseAmong(caches []delta.Cached, named string, fstab []mounttab
 	isNamed := func(c delta.Cached) bool { return c.Cache == named || strings.HasPrefix(c.Cache, named+another) }
 	isOwn := func(c delta.Cached) bool { return c.Source != "" && c.Provenance(s.Options) != delta.OtherSource }
 	wasHere := func(c delta.Cached) bool {
-		return slices.Contains(mountPointsOf(c), s.Dir) && (c.Pinned || c.Selector == s.Selector())
+		used := slices.Contains(c.MountPoints, s.Dir) || s.Fixed() && c.Retained[s.Dir] != ""
+		return used && (c.Pinned || c.Selector == s.Selector())
 	}
 	isElsewhere := func(c delta.Cached) bool {
 		return slices.ContainsFunc(mountPointsOf(c), func(dir string) bool { return dir != s.Dir && isPresent(dir) })
@@ -72,9 +76,9 @@ func (s *Spec) chooseAmong(caches []delta.Cached, named string, fstab []mounttab
 		return s.Fixed() && isOwn(c) && c.Keyring == s.Keyring && c.Selector == s.Selector()
 	}
 	rules := []func(delta.Cached) bool{
-		// A fixed mount never moves, so it can go with any mount of its source.
+		// A fixed mount never moves, so it can go with any mount of its source, unless it would evict that one's content.
 		func(c delta.Cached) bool { return canShare(c) && c.Retained[s.Dir] != "" },
-		func(c delta.Cached) bool { return canShare(c) && len(mountPointsOf(c)) > 0 },
+		func(c delta.Cached) bool { return canShare(c) && len(mountPointsOf(c)) > 0 && s.CacheSize == 0 },
 		// A pin belongs to its mount point, whatever the source is called. It is not a fixed mount's.
 		func(c delta.Cached) bool {
 			return c.Pinned && slices.Contains(c.MountPoints, s.Dir) && (inFstab || c.Keyring == s.Keyring)
@@ -89,13 +93,6 @@ func (s *Spec) chooseAmong(caches []delta.Cached, named string, fstab []mounttab
 		func(c delta.Cached) bool {
 			return inFstab && c.Pinned && len(c.MountPoints) == 0 && c.Keyring == s.Keyring && !hasLine(c.Source, "") && !c.InUse()
 		},
-	}
-	if s.fromPortage() && !s.Fixed() {
-		// Portage's tree must not move with another mount, so it takes no other's cache.
-		rules = []func(delta.Cached) bool{
-			func(c delta.Cached) bool { return isNamed(c) && (c.Pinned || isOwn(c)) },
-			func(c delta.Cached) bool { return isNamed(c) && !isElsewhere(c) },
-		}
 	}
 	for _, fits := range rules {
 		if i := slices.IndexFunc(caches, fits); i >= 0 {

@@ -33,17 +33,17 @@ func TestFixedMountSharesTheCacheOfAPortageLocation(t *testing.T) {
 	m.Run("deltafs mount %s /mnt/tree --keyring %s", m.URL, m.Keyring)
 	expectShared("/mnt/tree", false)
 
-	// Another source takes no cache that a fixed mount needs.
-	m.Run("deltafs umount %s; deltafs umount /mnt/after; cp -r %s/snapshots/squashfs /mnt/other", GentooDir, m.Server.Dir)
-	m.Write("/etc/portage/repos.conf", strings.Replace(m.GentooSection("deltafs"), "rsync://rsync.invalid/gentoo-portage", "/mnt/other", 1))
-	for range 2 {
-		m.Run("deltafs mount %s", GentooDir)
-		expectShared("/mnt/before", false)
-		m.Run("deltafs umount %s; deltafs cache prune", GentooDir)
-	}
-	m.Exits(0, "/mnt/other", "deltafs umount /mnt/before; deltafs cache")
-	m.Server.Reset()
-	if mountFixed(m.URL, "/mnt/before"); m.Server.Bytes("*.sq*") > 0 {
-		t.Error("the fixed mount has lost its cache")
-	}
+	// Nor may one that was fixed before, or one that would evict from Portage's tree.
+	m.Run("deltafs umount /mnt/tree; deltafs umount --detach /mnt/after; deltafs mount %s /mnt/after --keyring %s", m.URL, m.Keyring)
+	expectShared("/mnt/after", false)
+	m.Run("deltafs umount /mnt/after; deltafs mount %s /mnt/tree --keyring %s --version 2 --lazy --cache-size 100M", m.URL, m.Keyring)
+	expectShared("/mnt/tree", false)
+
+	// The location keeps its cache through a new address, and so refuses a mirror that is behind.
+	cache := m.Status(GentooDir).Cache
+	m.Run("cp -r %s/snapshots/squashfs /mnt/behind", m.Server.Dir)
+	m.ExpectUpdate(GentooDir, "3", "4")
+	m.Write("/etc/portage/repos.conf", strings.Replace(m.GentooSection("deltafs"), "rsync://rsync.invalid/gentoo-portage", "/mnt/behind", 1))
+	m.Exits(2, "/mnt/before uses the cache "+cache, "deltafs umount %s; deltafs mount %[1]s", GentooDir)
+	m.Exits(1, "older", "deltafs umount --detach /mnt/before; deltafs mount %s", GentooDir)
 }

@@ -35,6 +35,8 @@ type Tree struct {
 	totals snapshot.Totals
 	// atRest is set if the stamps show that nothing changed while the tree was scanned.
 	atRest bool
+	// only is the name given to [OpenFile].
+	only string
 }
 
 var (

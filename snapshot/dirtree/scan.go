@@ -22,7 +22,12 @@ type Filter func(path string, kind snapshot.Mode) bool
 func Open(dir string) (*Tree, error) { return OpenFiltered(dir, nil) }
 
 // OpenFiltered is [Open] for the names that keep accepts. A nil filter keeps all.
-func OpenFiltered(dir string, keep Filter) (*Tree, error) {
+func OpenFiltered(dir string, keep Filter) (*Tree, error) { return scanTree(dir, keep, "") }
+
+// OpenFile is [Open] for one file of a directory. Nothing else there is looked at, or must stay the same.
+func OpenFile(dir, name string) (*Tree, error) { return scanTree(dir, nil, name) }
+
+func scanTree(dir string, keep Filter, only string) (*Tree, error) {
 	root, err := filepath.EvalSymlinks(dir)
 	if err != nil {
 		return nil, err
@@ -36,7 +41,7 @@ func OpenFiltered(dir string, keep Filter) (*Tree, error) {
 		return nil, fmt.Errorf("%q is not a directory", dir)
 	}
 	s := scanner{
-		tree: &Tree{dirs: make([]directory, 1), sparse: map[snapshot.Node]int64{}, atRest: true},
+		tree: &Tree{dirs: make([]directory, 1), sparse: map[snapshot.Node]int64{}, atRest: true, only: only},
 		keep: keep, prefix: strings.TrimSuffix(root, "/") + "/", buffer: make([]byte, 32<<10), started: started,
 		linked: map[identity]snapshot.Node{}, classes: map[class]uint32{}, keepsCtime: map[uint64]bool{},
 	}
@@ -104,6 +109,9 @@ func (s *scanner) scanDirectory(dir node) error {
 }
 
 func (s *scanner) readNames(fd int) (names []string, err error) {
+	if s.tree.only != "" {
+		return []string{s.tree.only}, nil
+	}
 	for {
 		n, err := retry(func() (int, error) { return unix.ReadDirent(fd, s.buffer) })
 		if err != nil || n == 0 {

@@ -13,7 +13,9 @@ import (
 // tree that was at rest: a later change to one of those belongs to the next version.
 func (t *Tree) Verify() (err error) {
 	for i := 0; err == nil && i < len(t.dirs); i++ {
-		err = t.verifyEntries(uint32(i))
+		if i > 0 || t.only == "" {
+			err = t.verifyEntries(uint32(i))
+		}
 	}
 	return err
 }

@@ -69,7 +69,11 @@ func dataMap(h *tar.Header, taken []byte) (numbers []int64, err error) {
 			numbers = append(numbers, number(field))
 		}
 	} else if inData {
-		decimals, stored = strings.Fields(string(bytes.TrimRight(rest, "\x00")))[1:], stored-int64(len(rest))
+		_, list, found := strings.Cut(string(bytes.TrimRight(rest, "\x00")), "\n") // A count comes first.
+		if !found {
+			return nil, tar.ErrHeader
+		}
+		decimals, stored = strings.Fields(list), stored-int64(len(rest))
 	}
 	for _, text := range decimals {
 		value, _ := strconv.ParseInt(text, 10, 64)

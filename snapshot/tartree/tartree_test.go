@@ -148,3 +148,17 @@ func TestHolesCostNothing(t *testing.T) {
 		}
 	}
 }
+
+func TestAMapOfHolesThatLooksLikeAHeaderIsRefused(t *testing.T) {
+	dir := t.TempDir()
+	testenv.WriteFile(t, dir+"/sparse", []byte("start"))
+	testenv.Check(t, os.Truncate(dir+"/sparse", 1<<20))
+	data, err := exec.Command("tar", "--format=posix", "-Scf", "-", "-C", dir, "sparse").Output()
+	testenv.Check(t, err)
+	copy(data[bytes.Index(data, []byte("start"))-512+257:], "ustar")
+	for _, in := range inputs(data) {
+		if _, err := tartree.Read(t.Context(), in); err == nil || !strings.Contains(err.Error(), "invalid tar header") {
+			t.Errorf("got %v", err)
+		}
+	}
+}

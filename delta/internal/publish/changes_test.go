@@ -211,3 +211,22 @@ func TestAnInterruptedFirstPromotionCanBeRunAgain(t *testing.T) {
 	production.publish(source(staging.mirror))
 	production.expectPaths("version")
 }
+
+func TestAnAmendmentThatRepeatsContentCanBePublishedAgain(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, delta.Deltapack)
+	s.publish(source(s.wideArchive()), exclude("*.tmp"))
+	s.write("copy", "flat/5000")
+	s.publish(source(s.path("copy")), into("copy"))
+	s.version--
+	s.publish(source(s.mirror), func(o *delta.PublishOptions) { o.FromVersion = "2" })
+	// A new pattern has the whole tree compared.
+	s.version--
+	s.publish(source(s.path("copy")), into("copy"), exclude("*.bak"))
+	s.version--
+	info, err := os.Stat(s.path("copy"))
+	testenv.Check(t, err)
+	s.write("copy", "flat/5002")
+	testenv.Check(t, os.Chtimes(s.path("copy"), time.Time{}, info.ModTime()))
+	s.fails("other content", source(s.path("copy")), into("copy"), exclude("*.old"))
+}

@@ -75,7 +75,6 @@ func (j *Job) withSource(ctx context.Context, plan Plan, keep dirtree.Filter, us
 			return err
 		}
 		dir, j.source.file = filepath.Dir(dir), filepath.Base(dir)
-		keep = func(name string, _ snapshot.Mode) bool { return name == j.source.file }
 	case err != nil || !info.IsDir():
 		return fileimage.WithImage(j.Source, func(image io.Reader, tree snapshot.Snapshot) error {
 			j.source.image = image
@@ -112,7 +111,12 @@ func (j *Job) withSource(ctx context.Context, plan Plan, keep dirtree.Filter, us
 		}
 		return cmp.Or(err, j.VerifyTree())
 	}
-	if j.source.dir, err = dirtree.OpenFiltered(dir, keep); err != nil {
+	if j.source.file != "" {
+		j.source.dir, err = dirtree.OpenFile(dir, j.source.file)
+	} else {
+		j.source.dir, err = dirtree.OpenFiltered(dir, keep)
+	}
+	if err != nil {
 		return err
 	}
 	if j.source.view = j.sourceView(j.source.dir); !plan.Checksummed {

@@ -120,7 +120,7 @@ func (p *publication) amend(builder *tree.Builder, files *copier) (root tree.Ent
 	}
 	// A page that comes out as it was must keep its address.
 	stocking := object.SourceFunc(func(ref object.Ref, use func([]byte)) error {
-		files.held.add(ref)
+		files.held.add(ref, false)
 		return p.archive.View(ref, use)
 	})
 	if root, err = p.current().Entry(p.current().Root()); err == nil {

@@ -88,6 +88,6 @@ func (s sink) Put(kind object.Kind, data []byte) (object.Ref, error) {
 	shelf := &s.archive.layout[kind]
 	shelf.Issued++
 	ref := object.Ref{Hash: hash, Address: object.AddressOf(kind, shelf.Issued), Size: int32(len(data))}
-	s.held.add(ref)
+	s.held.add(ref, false)
 	return ref, s.writers[kind].Add(shelf.Issued, data)
 }

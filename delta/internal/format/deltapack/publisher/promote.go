@@ -35,7 +35,7 @@ type exactCopy struct {
 }
 
 // planCopy returns nil if the version cannot be taken as it is: it gains profiles, or one of its
-// addresses has been given out here, and not to the same object.
+// addresses stands for another object too, there or here.
 func (p *publication) planCopy(origin Origin) (*publish.Changes, error) {
 	root := origin.Version()
 	if gains, err := p.gainsProfiles(origin); gains || err != nil || p.Again && root.Top != p.latest.Top || len(p.offered) > 0 && p.latest.Top.IsZero() {
@@ -44,15 +44,17 @@ func (p *publication) planCopy(origin Origin) (*publish.Changes, error) {
 	c, shared := &exactCopy{origin: origin}, map[object.Ref]bool{}
 	w := p.newWalker(origin)
 	w.enters, w.prefetch = p.isNew, origin.FetchObjects
+	met, ambiguous := map[object.Address]object.Ref{}, false
+	w.again = func(ref object.Ref) { ambiguous = ambiguous || met[ref.Address] != ref }
 	err := w.walk([]object.Ref{root.Top}, func(ref object.Ref) error {
-		if p.isNew(ref) {
+		if met[ref.Address] = ref; p.isNew(ref) {
 			c.objects = append(c.objects, ref)
 		} else {
 			shared[ref] = true
 		}
 		return nil
 	})
-	if err != nil || !p.latest.Top.IsZero() && len(shared) == 0 || slices.ContainsFunc(c.objects, func(ref object.Ref) bool { return ref.Address > maxCopiedAddress }) {
+	if err != nil || ambiguous || !p.latest.Top.IsZero() && len(shared) == 0 || slices.ContainsFunc(c.objects, func(ref object.Ref) bool { return ref.Address > maxCopiedAddress }) {
 		return nil, err
 	}
 	if held, err := p.holdsAll(shared); !held {

@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"maps"
 	"path"
 	"slices"
@@ -137,9 +138,12 @@ func (p *publication) write() error {
 	p.archive.frames.Clear()
 	head, version := p.head(), packfile.Version{Name: p.Version, Description: p.Description, Published: time.Now().Unix()}
 	whole := p.Again && head.Name == p.Version
-	if p.copy != nil {
+	switch {
+	case p.copy != nil:
 		version.Root, err = p.addCopy()
-	} else {
+	case whole && p.amendment == nil && len(p.profiles) == 0 && p.RememberText(digestNote, "") == "":
+		version.Root, err = head.Root, p.compareWithCurrent(held)
+	default:
 		version.Root, err = p.addTree(held, whole)
 	}
 	if err == nil {
@@ -206,6 +210,34 @@ func (p *publication) store(to object.Sink, held stock) (root tree.Entry, totals
 		}
 	}
 	return root, totals, digester.of(root), err
+}
+
+// compareWithCurrent refuses another tree than that of a version which an amendment may have
+// made. That can have equal objects at several addresses, which building it afresh would not give.
+func (p *publication) compareWithCurrent(held stocks) error {
+	if id := p.SourceID(); id != "" && id == p.latest.Top.Hash.String() {
+		return nil
+	}
+	root, err := p.addTree(held, true)
+	if err == nil && root.Top == p.latest.Top || err != nil && !errors.Is(err, publish.ErrOtherContent) {
+		return err
+	}
+	current := p.current()
+	err = snapshot.Walk(p.Tree(), p.Tree().Root(), func(name string, _ snapshot.Node, attr snapshot.Attr) error {
+		node, err := snapshot.Resolve(current, name)
+		if errors.Is(err, fs.ErrNotExist) {
+			return publish.ErrOtherContent
+		}
+		old, errStat := current.Stat(node)
+		if err = cmp.Or(err, errStat, p.ctx.Err()); err == nil && (old.Mtime != attr.Mtime || old.Nlink != max(attr.Nlink, 1)) {
+			return publish.ErrOtherContent
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return snapshot.Diff(current, p.Tree(), func(snapshot.Change) error { return publish.ErrOtherContent })
 }
 
 // compareWithLost refuses to write the current version afresh from another tree.

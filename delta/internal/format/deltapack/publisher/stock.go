@@ -41,9 +41,9 @@ func keyOf(kind object.Kind, hash object.Hash, size int) stockKey {
 // a tree took a copy for the original, its directories would change for no reason.
 type stocks struct{ tree, rest stock }
 
-// add keeps the first address of an object that has several.
-func (s stock) add(ref object.Ref) {
-	if key := keyOf(ref.Address.Kind(), ref.Hash, int(ref.Size)); s[key] == 0 {
+// add keeps the first address of an object that has several, or else the lowest.
+func (s stock) add(ref object.Ref, lowest bool) {
+	if key := keyOf(ref.Address.Kind(), ref.Hash, int(ref.Size)); s[key] == 0 || lowest && ref.Address < s[key] {
 		s[key] = ref.Address
 	}
 }
@@ -209,9 +209,12 @@ func damaged(mirror publish.Mirror, name string) error {
 func (p *publication) recentStock() (stocks, error) {
 	versions := p.catalog.Versions[max(len(p.catalog.Versions)-recentVersions, 0):]
 	held, trees, rest := stocks{stock{}, stock{}}, p.newWalker(p.archive), p.newWalker(p.archive)
+	// Of the current version's addresses for one object the lowest counts, since an amendment
+	// gives a later one to few files.
+	takesLowest := p.amendment == nil
 	addTo := func(s stock) func(object.Ref) error {
 		return func(ref object.Ref) error {
-			s.add(ref)
+			s.add(ref, takesLowest)
 			return p.checkPresent(ref)
 		}
 	}
@@ -233,7 +236,7 @@ func (p *publication) recentStock() (stocks, error) {
 		if err != nil {
 			return held, err
 		}
-		held.rest.add(v.Top)
+		held.rest.add(v.Top, false)
 		err = trees.walk(top.Entries[0].AppendRefs(nil), addTo(held.tree))
 		for i := 1; err == nil && i < len(top.Entries); i++ {
 			err = rest.walk(top.Entries[i].AppendRefs(nil), addTo(held.rest))
@@ -241,6 +244,7 @@ func (p *publication) recentStock() (stocks, error) {
 		if err != nil {
 			return held, err
 		}
+		takesLowest = false
 	}
 	return held, nil
 }

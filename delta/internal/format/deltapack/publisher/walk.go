@@ -18,6 +18,8 @@ type walker struct {
 	// enters says whether to read a node. prefetch is given those of a level first.
 	enters   func(object.Ref) bool
 	prefetch func(context.Context, []object.Ref) error
+	// again, if set, is given each reference to an address that was met before.
+	again func(object.Ref)
 }
 
 func (p *publication) newWalker(source object.Source) *walker {
@@ -35,6 +37,9 @@ func (w *walker) walk(roots []object.Ref, visit func(object.Ref) error) error {
 	meet := func(refs []object.Ref) error {
 		for _, ref := range refs {
 			if w.met(ref) {
+				if w.again != nil {
+					w.again(ref)
+				}
 				continue
 			}
 			if w.seen[ref.Address/64] |= 1 << (ref.Address % 64); ref.IsNode() && w.enters(ref) {

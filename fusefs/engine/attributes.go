@@ -76,12 +76,15 @@ func (h *handler) xattrs(r *request) ([]snapshot.Xattr, error) {
 	if h.state.noXattrs {
 		return nil, errNeverAsk
 	}
-	return ask(h, r, func(b binding) ([]snapshot.Xattr, error) {
-		if b.Totals().Xattrs != snapshot.XattrsPossible {
-			return nil, errUnsupported
-		}
-		return b.Xattrs(b.node)
-	})
+	b, ok := h.bind(r.NodeId)
+	if !ok {
+		return nil, errStale
+	}
+	defer b.done()
+	if b.Totals().Xattrs != snapshot.XattrsPossible {
+		return nil, errUnsupported
+	}
+	return await(r, b.version, func() ([]snapshot.Xattr, error) { return b.Xattrs(b.node) })
 }
 
 // admit refuses a version whose root cannot be read, or whose attributes would not show.

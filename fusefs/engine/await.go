@@ -19,6 +19,7 @@ func await[T any](r *request, v *version, work func() (T, error)) (T, error) {
 	if r == nil || !v.mayWait() {
 		return work()
 	}
+	r.mayTakeLong()
 	var value T
 	var err error
 	finished := make(chan struct{})

@@ -109,6 +109,7 @@ func (h *handler) read(r *request) error {
 		return errStale
 	}
 	defer file.done()
+	r.mayTakeLong()
 	in := view[fuse.ReadIn](r.in)
 	off, size := int64(min(in.Offset, math.MaxInt64)), int(min(in.Size, maxRead))
 	var data []byte

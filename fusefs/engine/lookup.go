@@ -189,7 +189,7 @@ func consult[T any](t *tree, r *request, dir *inode, question func(binding) (T, 
 	func() {
 		t.mu.Unlock()
 		defer t.mu.Lock()
-		if b.mayWait() {
+		if r.mayTakeLong(); b.mayWait() {
 			dir.waiters.Add(1)
 			defer dir.waiters.Add(-1)
 		}

@@ -65,15 +65,15 @@ func (l *lane) send(batch []byte, count int) []outcome {
 	return deliver(l.device, batch[batchHeaderSize:], nil)
 }
 
-// sendAndAnswer follows a batch with the reply to r, unless r has had that. The reader
+// sendAndAnswer follows a batch with the empty reply to r, unless r has had that. The reader
 // is thus spared the wait for the keeper's word to come back here.
 func (l *lane) sendAndAnswer(r *request, batch []byte, count int) {
 	if r.answered {
 		l.send(batch, count)
 		return
 	}
-	*view[fuse.OutHeader](r.out) = fuse.OutHeader{Length: uint32(len(r.out)), Unique: r.Unique}
-	r.answered = l.send(append(batch, r.out...), count+1)[count] == delivered
+	reply := fuse.OutHeader{Length: uint32(outHeaderSize), Unique: r.Unique}
+	r.answered = l.send(append(batch, bytesOf(&reply)...), count+1)[count] == delivered
 }
 
 // relay delivers the batches that come over socket, until that ends.

@@ -17,11 +17,11 @@ func (h *handler) readDir(r *request) error {
 	if r.reserve(w.size); err != nil || w.size > 0 {
 		return err
 	}
-	switch end {
-	case endCached:
-	case endOpen:
+	if end == endOpen {
 		clear(r.reserve(1)) // This has no entry either, but only an empty reply completes the kernel's copy.
-	case endUncached, endOther:
+		return nil
+	}
+	if r.mayTakeLong(); end != endCached {
 		// The kernel may have been filling its cache from this reader's replies, and would
 		// now take that copy for complete.
 		h.lanes[listingLane].sendAndAnswer(r, invalidation{kind: dropListing, id: r.NodeId}.appendTo(newBatch(nil)), 1)

@@ -26,12 +26,23 @@ type request struct {
 	handed []uint64
 	// answered is set by a handler that has sent the reply itself.
 	answered bool
+	// slow is set by [request.mayTakeLong].
+	slow    bool
+	workers *workers
 	caller
 }
 
-func newRequest() *request {
+func newRequest(w *workers) *request {
 	in := make([]byte, minReadBuffer)
-	return &request{InHeader: view[fuse.InHeader](in), in: in, out: make([]byte, outHeaderSize, 1024)}
+	return &request{InHeader: view[fuse.InHeader](in), in: in, out: make([]byte, outHeaderSize, 1024), workers: w}
+}
+
+// mayTakeLong has another worker listen at once. Work that nobody asked for has no request.
+func (r *request) mayTakeLong() {
+	if r != nil && !r.slow {
+		r.slow = true
+		r.workers.ensureListener()
+	}
 }
 
 // name returns the string at an offset of the message. It lasts as long as the request.
@@ -60,18 +71,21 @@ func replyWith[T any](r *request) *T {
 const (
 	// maxIdle is how many workers wait for the kernel's next request.
 	maxIdle = 3
+	// maxUnattended is how long a request that was expected to be quick can hold up others.
+	maxUnattended = time.Millisecond
 	// maxReplays is how many servers may die over one request before it fails.
 	maxReplays = 100
 )
 
-// workers reads and answers requests. Each worker has one slot, and one is always
+// workers reads and answers requests. Each worker has one slot. Another starts when none is
 // listening, so that requests which wait for the network hold up no others.
 type workers struct {
 	*handler
 	device    int
 	listening atomic.Int32
-	lingering atomic.Bool
-	requests  sync.Pool
+	// lingering and standingBy admit one goroutine each.
+	lingering, standingBy atomic.Bool
+	requests              sync.Pool
 
 	slotsMu   sync.Mutex
 	freeSlots []*slot
@@ -111,11 +125,28 @@ func (w *workers) addListener() {
 	w.running.Go(func() { w.work(s, false) })
 }
 
+func (w *workers) ensureListener() {
+	if w.listening.Load() == 0 {
+		w.addListener()
+	}
+}
+
+// standBy bounds how long nobody listens, whatever a request waits for.
+func (w *workers) standBy() {
+	if w.standingBy.CompareAndSwap(false, true) {
+		w.running.Go(func() {
+			time.Sleep(maxUnattended)
+			w.standingBy.Store(false)
+			w.ensureListener()
+		})
+	}
+}
+
 // work counts as listening when it starts, unless it has a request to replay.
 func (w *workers) work(s *slot, replay bool) {
 	r, _ := w.requests.Get().(*request)
 	if r == nil {
-		r = newRequest()
+		r = newRequest(w)
 	}
 	r.slot = s
 	if replay {
@@ -123,7 +154,7 @@ func (w *workers) work(s *slot, replay bool) {
 		copy(r.in, s.message())
 		w.answer(r)
 	}
-	for listening := !replay; listening || w.listenAgain(); listening = false {
+	for listening := !replay; listening || w.listenAgain(r); listening = false {
 		if !listening {
 			w.linger()
 		}
@@ -131,7 +162,7 @@ func (w *workers) work(s *slot, replay bool) {
 			return
 		}
 		if w.listening.Add(-1) == 0 {
-			w.addListener()
+			w.standBy()
 		}
 		w.answer(r)
 	}
@@ -160,9 +191,11 @@ func (w *workers) linger() {
 	}
 }
 
-func (w *workers) listenAgain() bool {
+// listenAgain leaves a run of quick requests to one worker. Each of them would otherwise
+// wake a second, only for it to find that the first had taken the request.
+func (w *workers) listenAgain(last *request) bool {
 	for {
-		if n := w.listening.Load(); n >= maxIdle {
+		if n := w.listening.Load(); n >= maxIdle || n > 0 && !last.slow {
 			return false
 		} else if w.listening.CompareAndSwap(n, n+1) {
 			return true
@@ -191,6 +224,7 @@ func (w *workers) read(r *request) bool {
 
 func (w *workers) answer(r *request) {
 	defer r.slot.clear()
+	r.slow = false
 	switch op := opcode(r.Opcode); {
 	case op.isForget():
 		w.handleForget(r)

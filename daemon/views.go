@@ -107,6 +107,10 @@ func (d *daemon) addView(ctx context.Context, spec mountspec.View, lease *delta.
 	return err
 }
 
+// Reading ahead by several requests lets all processors work on one large file. On a lazy
+// mount it would fetch what nobody reads, so there the kernel's default stays. In KiB.
+const eagerReadAhead, lazyReadAhead = 512, 128
+
 // serveView answers the kernel and commands. First is nil unless the mount is new.
 func (d *daemon) serveView(kept *keeper.Mount, known viewMemo, first *delta.Lease) error {
 	link, err := kept.Inherit()
@@ -130,6 +134,11 @@ func (d *daemon) serveView(kept *keeper.Mount, known viewMemo, first *delta.Leas
 	if v.lease, err = d.resume(v.fs.Current()); err != nil {
 		return err
 	}
+	readAhead := eagerReadAhead
+	if have, total := v.lease.Progress(); have < total || d.config.SyncerOptions().Lazy {
+		readAhead = lazyReadAhead
+	}
+	_ = kept.Entry.SetReadAhead(readAhead) // Without it, large files are only slower.
 	listeners, err := kept.Listen()
 	if err != nil {
 		return err

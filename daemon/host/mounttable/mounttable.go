@@ -127,6 +127,11 @@ func (m Mount) Inner(pid int) map[string]string {
 	return paths
 }
 
+// SetReadAhead sets how far the kernel reads ahead in the mount's files. Only root may.
+func (m Mount) SetReadAhead(kibibytes int) error {
+	return os.WriteFile("/sys/class/bdi/"+m.Device+"/read_ahead_kb", fmt.Append(nil, kibibytes), 0)
+}
+
 func deviceOf(line *mountinfo.Info) string { return fmt.Sprintf("%d:%d", line.Major, line.Minor) }
 
 func uppermost(dir string) (Mount, error) {

@@ -117,7 +117,7 @@ func TestPortageLocationChangesOnlyOnASyncUnderItsPresentSettings(t *testing.T) 
 		m.ExpectVersion(GentooDir, "1")
 	}
 	m.Write("/etc/portage/repos.conf", section+"sync-deltafs-options = noexec\n")
-	m.Exits(0, "warning: allow_other and noexec stay", call, "sync")
+	m.Exits(0, "warning: --noexec stays as it is", call, "sync")
 	m.ExpectVersion(GentooDir, "2")
 
 	m.Write("/mnt/commit/metadata/timestamp.commit", "20150c77 1736419688 2025-01-09T10:48:08Z\n")

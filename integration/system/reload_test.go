@@ -132,7 +132,7 @@ func TestOpenFilesNeverMoveToAnotherFilesystemOfTheImage(t *testing.T) {
 		line %d; deltafs mount /mnt/tree; exec 3</mnt/tree/file
 		line %d; deltafs reload /mnt/tree; deltafs umount --detach /mnt/tree
 		deltafs mount /mnt/tree || true; cat <&3`, offsets[0], offsets[1])
-	for _, want := range []string{"first", "offset and the partition stay", "in use by another"} {
+	for _, want := range []string{"first", "--offset stays as it is", "in use by another"} {
 		if !strings.Contains(said, want) {
 			t.Errorf("no %q in\n%s", want, said)
 		}

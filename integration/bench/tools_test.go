@@ -44,7 +44,7 @@ func BenchmarkTools(b *testing.B) {
 	})
 	b.Run("software", func(b *testing.B) {
 		tree := c.once(b, "software", func(dir string) {
-			measure(b, "sh", "-ec", `mkdir "$0"; cp -aL "$(go env GOROOT)" "$0/go"; cp -aL --parents /usr/bin/python3 /usr/lib/python3.* "$0"`, dir)
+			measure(b, "sh", "-ec", `mkdir "$0"; cp -aL "$(go env GOROOT)" "$0/go"; cd /; cp -aL --parents usr/bin/python3 usr/lib/python3.* "$0"`, dir)
 		})
 		c.compareTools(b, "Programs that run from the mount", tree, lz4hc,
 			script(b, "go build", `cd "$1"; GOROOT=$0/go GOTOOLCHAIN=local GOCACHE=$1 "$0/go/bin/go" build unicode/utf8 math/bits`),

@@ -141,8 +141,8 @@ func (e *export) write(ctx context.Context) (err error) {
 	made := filepath.Join(work.Name(), "output")
 	if e.opts.Kind != ExportDirectory {
 		err = e.writeFile(ctx, made)
-	} else if err = e.writeDirectory(ctx, made); err == nil {
-		err = work.Sync()
+	} else {
+		err = work.SyncAround(func() error { return e.writeDirectory(ctx, made) })
 	}
 	if failure, ok := errors.AsType[*fs.PathError](err); ok && failure.Path == made {
 		return failure.Err

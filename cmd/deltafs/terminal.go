@@ -54,7 +54,7 @@ func (d *display) notice(n control.Notice) {
 }
 
 func (d *display) progress(name string, done, total int64) {
-	if max(done, total) < minBarBytes || !term.IsTerminal(int(os.Stderr.Fd())) {
+	if max(done, total) < minBarBytes || !onTerminal() {
 		return
 	}
 	d.mu.Lock()
@@ -74,6 +74,8 @@ func (d *display) progress(name string, done, total int64) {
 	d.name, d.done, d.total, d.updated = name, done, total, time.Now()
 	_ = d.bar.Set64(done)
 }
+
+var onTerminal = sync.OnceValue(func() bool { return term.IsTerminal(int(os.Stderr.Fd())) })
 
 func (d *display) endProgress() {
 	d.mu.Lock()

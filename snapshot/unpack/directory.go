@@ -51,6 +51,9 @@ func Directory(ctx context.Context, tree snapshot.Snapshot, dir string, warn fun
 	// Nothing is handed down from the directory above.
 	_, _ = unix.Fremovexattr(w.root, acl.DefaultName), unix.Fremovexattr(w.root, acl.AccessName)
 	_, _ = root.Chown(-1, int(w.gid)), root.Chmod(0o700)
+	if w.unmasked, err = unmaskedBits(w.root); err != nil {
+		return err
+	}
 	if streamer, ok := tree.(snapshot.Streamer); ok && !streamer.Complete() {
 		if w.streamer, err = streamer, streamer.FetchDirectories(ctx); err != nil {
 			return err
@@ -67,14 +70,18 @@ func Directory(ctx context.Context, tree snapshot.Snapshot, dir string, warn fun
 			return err
 		}
 	}
-	// A directory's mode may forbid filling it, and filling it changes its time.
-	for _, level := range slices.Backward(w.levels) {
-		if err := each(ctx, level.dirs, func(_ int, e *entry) error { return w.setAttributes(e, byPath) }); err != nil {
-			return err
-		}
+	if err := w.finishDirectories(ctx); err != nil {
+		return err
 	}
 	w.lost.report(warn)
 	return nil
+}
+
+// unmaskedBits returns the permissions that the umask leaves to what is created in a directory.
+func unmaskedBits(dir int) (snapshot.Mode, error) {
+	var probe unix.Stat_t
+	err := cmp.Or(unix.Mkdirat(dir, "probe", 0o777), unix.Fstatat(dir, "probe", &probe, 0), unix.Unlinkat(dir, "probe", unix.AT_REMOVEDIR))
+	return snapshot.Mode(probe.Mode & 0o777), err
 }
 
 type dirWriter struct {
@@ -83,9 +90,10 @@ type dirWriter struct {
 	streamer snapshot.Streamer
 	dir      string
 	root     int
-	// uid and gid own what is created.
+	// uid and gid own what is created, which can have the permissions in unmasked.
 	uid, gid uint32
-	levels   []level
+	unmasked snapshot.Mode
+	dirs     []*entry
 	// files and others wait to be made. The first are the regular ones.
 	files, others []*entry
 
@@ -94,27 +102,31 @@ type dirWriter struct {
 	total    int64
 }
 
-// level has the directories of one depth. The first of them are made.
-type level struct {
-	dirs []*entry
-	made int
-}
-
 // createAll leaves the attributes of directories, and the further names of hard links.
 func (w *dirWriter) createAll(ctx context.Context) (links map[string]string, err error) {
-	seen, links := hardLinks{}, map[string]string{}
+	// While the walk keeps one processor busy, another makes the directories that it has found.
+	found, ahead := make(chan func() error, maxPending), errgroup.Group{}
+	ahead.Go(func() (err error) {
+		for create := range found {
+			if err == nil && ctx.Err() == nil {
+				err = create()
+			}
+		}
+		return err
+	})
+	seen, links, makeAbove := hardLinks{}, map[string]string{}, []func() error{func() error { return nil }}
 	err = w.walk(ctx, func(e *entry) error {
+		depth := strings.Count(e.path, "/")
+		e.makeParent = makeAbove[depth]
 		switch first := seen.earlier(e); {
 		case first != "":
 			links[e.path] = first
 		case e.path == ".":
-			w.levels = []level{{dirs: []*entry{e}, made: 1}}
+			w.dirs = append(w.dirs, e)
 		case e.Mode.Type() == snapshot.TypeDir:
-			depth := 1 + strings.Count(e.path, "/")
-			if depth == len(w.levels) {
-				w.levels = append(w.levels, level{})
-			}
-			w.levels[depth].dirs = append(w.levels[depth].dirs, e)
+			create := sync.OnceValue(func() error { return w.createDirectory(e) })
+			w.dirs, makeAbove = append(w.dirs, e), append(makeAbove[:depth+1], create)
+			found <- create
 		case e.Mode.Type() == snapshot.TypeRegular:
 			w.files, w.total = append(w.files, e), w.total+e.Size-e.Sparse
 		default:
@@ -125,19 +137,47 @@ func (w *dirWriter) createAll(ctx context.Context) (links map[string]string, err
 		}
 		return nil
 	})
-	if err != nil {
-		return nil, err
+	if close(found); err == nil {
+		err = w.createPending(ctx)
 	}
-	return links, w.createPending(ctx)
+	return links, cmp.Or(err, ahead.Wait(), ctx.Err())
+}
+
+func (w *dirWriter) createDirectory(e *entry) error {
+	if err := e.makeParent(); err != nil {
+		return err
+	}
+	return e.failure(unix.Mkdirat(w.root, e.path, w.firstMode(e, 0o700)))
+}
+
+// firstMode returns the mode to create e with, which has the owner's bits that filling it needs.
+// Where that can be the final one, it saves a call.
+func (w *dirWriter) firstMode(e *entry, needed snapshot.Mode) uint32 {
+	mode := e.Mode.Perm()
+	if e.hasMode = mode&needed == needed && mode&^w.unmasked == 0 && len(e.xattrs) == 0 && e.UID == w.uid && e.GID == w.gid; !e.hasMode {
+		mode = needed
+	}
+	return uint32(mode)
+}
+
+// finishDirectories comes last, since filling a directory changes its time. One whose mode or
+// owner may forbid entering it is finished after those below it.
+func (w *dirWriter) finishDirectories(ctx context.Context) error {
+	err := each(ctx, w.dirs, func(_ int, e *entry) error {
+		if !e.hasMode {
+			return nil
+		}
+		return w.setAttributes(e, byPath)
+	})
+	for _, e := range slices.Backward(w.dirs) {
+		if err == nil && !e.hasMode {
+			err = cmp.Or(e.failure(w.setAttributes(e, byPath)), ctx.Err())
+		}
+	}
+	return err
 }
 
 func (w *dirWriter) createPending(ctx context.Context) error {
-	for depth, level := range w.levels {
-		w.levels[depth].made = len(level.dirs)
-		if err := each(ctx, level.dirs[level.made:], func(_ int, e *entry) error { return unix.Mkdirat(w.root, e.path, 0o700) }); err != nil {
-			return err
-		}
-	}
 	files, others := w.files, w.others
 	w.files, w.others = nil, nil
 	if err := each(ctx, others, func(_ int, e *entry) error { return w.createOther(e) }); err != nil {
@@ -169,6 +209,9 @@ func each(ctx context.Context, entries []*entry, work func(index int, e *entry) 
 const noDevices = "this user cannot make devices, so they are left out"
 
 func (w *dirWriter) createOther(e *entry) (err error) {
+	if err := e.makeParent(); err != nil {
+		return err
+	}
 	if e.Mode.Type() == snapshot.TypeSymlink {
 		var target string
 		if target, err = w.Readlink(e.node); err == nil {
@@ -221,13 +264,16 @@ func (w *dirWriter) createFiles(ctx context.Context, files []*entry) (err error)
 // write adds a part to a file. The last part, or an empty one, finishes it. A file is open
 // only meanwhile, since any number may be unfinished.
 func (w *dirWriter) write(e *entry, p *partial, off int64, data []byte) (err error) {
+	if err := e.makeParent(); err != nil {
+		return err
+	}
 	p.Lock()
 	defer p.Unlock()
 	flags := unix.O_WRONLY | unix.O_NOFOLLOW | unix.O_CLOEXEC
 	if !p.created {
 		flags |= unix.O_CREAT | unix.O_EXCL
 	}
-	fd, err := unix.Openat(w.root, e.path, flags, 0o600) // An os.File would cost three more calls.
+	fd, err := unix.Openat(w.root, e.path, flags, w.firstMode(e, 0o600)) // An os.File would cost three more calls.
 	if err != nil {
 		return err
 	}
@@ -279,11 +325,13 @@ func (w *dirWriter) setAttributes(e *entry, fd int) error {
 	}
 	when, _ := unix.TimeToTimespec(time.Unix(e.Mtime, 0))
 	times, mode := []unix.Timespec{when, when}, uint32(e.Mode.Perm())
-	if fd != byPath {
+	if fd != byPath && e.hasMode {
+		return futimens(fd, times)
+	} else if fd != byPath {
 		return cmp.Or(unix.Fchmod(fd, mode), futimens(fd, times))
 	}
 	// The mode comes last, since it may forbid looking up ".".
-	if err := unix.UtimesNanoAt(w.root, e.path, times, unix.AT_SYMLINK_NOFOLLOW); err != nil || e.Mode.Type() == snapshot.TypeSymlink {
+	if err := unix.UtimesNanoAt(w.root, e.path, times, unix.AT_SYMLINK_NOFOLLOW); err != nil || e.hasMode || e.Mode.Type() == snapshot.TypeSymlink {
 		return err
 	}
 	return unix.Fchmodat(w.root, e.path, mode, 0)

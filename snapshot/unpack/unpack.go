@@ -56,6 +56,9 @@ type entry struct {
 	node snapshot.Node
 	snapshot.Attr
 	xattrs []snapshot.Xattr
+	// makeParent makes the directory above, once. HasMode is set if the entry was made with its mode.
+	makeParent func() error
+	hasMode    bool
 }
 
 // failure names the path as the tree has it.

@@ -1,12 +1,14 @@
 package durable
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -41,8 +43,25 @@ func (o Output) LockWorkDir() (WorkDir, error) {
 	return WorkDir{dir}, nil
 }
 
-// Sync flushes all that was written to the directory's filesystem, for the price of one call.
-func (w WorkDir) Sync() error { return pathError("sync", w.Name(), unix.Syncfs(int(w.Fd()))) }
+// SyncAround runs write, and flushes the directory's filesystem. It flushes meanwhile too, so
+// that little is left for the end.
+func (w WorkDir) SyncAround(write func() error) error {
+	const pause = 500 * time.Millisecond
+	written := make(chan error, 1)
+	go func() { written <- write() }()
+	var failure error
+	for ended := false; !ended; {
+		select {
+		case err := <-written:
+			if ended = true; err != nil {
+				return err
+			}
+		case <-time.After(pause):
+		}
+		failure = cmp.Or(failure, pathError("sync", w.Name(), unix.Syncfs(int(w.Fd()))))
+	}
+	return failure
+}
 
 // Close removes the directory if it is empty, and unlocks it.
 func (w WorkDir) Close() error {

@@ -21,7 +21,7 @@ func (img *image) FetchDirectories(ctx context.Context) error {
 // Stream implements [snapshot.Streamer]. It decodes each frame once, as it arrives.
 func (img *image) Stream(ctx context.Context, files []snapshot.Node, deliver snapshot.Deliver) (err error) {
 	s := &stream{fetcher: img.demand.fetcher, deliver: deliver, chunks: make([]chunk, 0, len(files))}
-	for i := 0; err == nil && i < len(files); i++ {
+	for i := len(files) - 1; err == nil && i >= 0; i-- { // The pages that were walked last are still decoded.
 		unreadable := img.Extents(files[i], 0, func(e tree.Extent) bool {
 			if !e.Ref.IsZero() {
 				s.chunks = append(s.chunks, chunk{ref: e.Ref, file: i, offset: e.Offset})

@@ -95,7 +95,7 @@ func TestAnotherUserWidensNothing(t *testing.T) {
 		w := &dirWriter{source: &source{Snapshot: tree}, progress: noProgress, dir: parent, uid: 50, gid: 50}
 		w.root, _ = unix.Open(parent, unix.O_DIRECTORY, 0)
 		err := w.walk(t.Context(), func(e *entry) error {
-			switch e.path {
+			switch e.makeParent = func() error { return nil }; e.path {
 			case "setuid":
 				return w.write(e, &partial{}, 0, []byte("a\n"))
 			case "device":

@@ -69,7 +69,7 @@ func runTests(m *testing.M) error {
 }
 
 func Build(path, variable, flag string) error {
-	cmd := exec.Command("go", "build", flag, "-o", path, "../../cmd/deltafs")
+	cmd := exec.Command("go", "build", flag, "-ldflags=-w", "-o", path, "../../cmd/deltafs")
 	cmd.Env = append(os.Environ(), variable)
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("building deltafs: %w\n%s", err, out)

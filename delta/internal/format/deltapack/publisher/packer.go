@@ -2,6 +2,7 @@ package publisher
 
 import (
 	"cmp"
+	"slices"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 	"github.com/deltafs/deltafs/delta/internal/publish"
@@ -33,7 +34,12 @@ func (p *publication) writePack(pack packfile.Pack, data []byte) error {
 	if p.packed += pack.Size; !p.latest.Top.IsZero() {
 		p.archive.keep(pack, data) // The patch reads it.
 	}
-	return p.uploads.start(pack.Name(p.Name), data)
+	// The same tree gives the same packs, so those that an interrupted run has left need no second upload.
+	name := pack.Name(p.Name)
+	if p.present[name] == pack.Size && !slices.Contains(p.offered, name) {
+		return nil
+	}
+	return p.uploads.start(name, data)
 }
 
 // pack writes objects of one kind that have their addresses, and are in order of those.

@@ -179,3 +179,20 @@ func TestAnEditThroughAMappingIsPublished(t *testing.T) {
 		t.Error("the second version lacks the edit")
 	}
 }
+
+func TestPacksOfAnInterruptedRunAreNotWrittenAgain(t *testing.T) {
+	s := newSite(t)
+	s.write("file", []byte("content"))
+	s.publish()
+	for _, name := range append(s.files("catalog"), filepath.Join(s.dir, sumfile.Name)) {
+		testenv.Check(t, os.Remove(name))
+	}
+	packs, left := s.files("pack"), time.Unix(1, 0)
+	testenv.Check(t, errors.Join(os.Truncate(packs[0], 1), os.Chtimes(packs[0], left, left), os.Chtimes(packs[1], left, left)))
+	testenv.Check(t, s.publishAgain())
+	for i, kept := range []bool{false, true} {
+		if info, err := os.Stat(packs[i]); err != nil || info.ModTime().Equal(left) != kept {
+			t.Errorf("pack %d, of which only the second was whole: %v, %v", i, info, err)
+		}
+	}
+}

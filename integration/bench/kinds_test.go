@@ -32,10 +32,11 @@ func BenchmarkMountKinds(b *testing.B) {
 	})
 	b.Run("users", func(b *testing.B) {
 		all := []driver{deltafsDriver(b, "root's mount", pack), unprivilegedDriver(b, pack)}
-		asNobody := func(name, command string) workload {
-			return script(b, name, `cd "$0"; `+asNobody+` bash -o pipefail -c '`+command+` >/dev/null'`)
+		testenv.Run(b, "chmod", "755", filepath.Dir(all[0].dir), filepath.Dir(kernel[0].dir))
+		byNobody := func(name, command string) workload {
+			return script(b, name, asNobody+` bash -o pipefail -c '`+command+` >/dev/null' "$0"`)
 		}
-		compareToFastest(b, "As an ordinary user", all, kernel, asNobody("ls -lR", "ls -lR"), asNobody("tar", "tar -b 256 -cf - . | cat"))
+		compareToFastest(b, "As an ordinary user", all, kernel, byNobody("ls -lR", `ls -lR "$0"`), byNobody("tar", `tar -b 256 -cf - -C "$0" . | cat`))
 	})
 }
 

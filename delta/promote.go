@@ -2,10 +2,13 @@ package delta
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
 
+	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/abspath"
@@ -43,10 +46,14 @@ func (o PublishOptions) describeSource(request *publish.Request) {
 				}
 			}
 		}
-		return fetchVersion(ctx, from, o.FromVersion, keys, own)
+		fetched, err := fetchVersion(ctx, from, o.FromVersion, keys, own)
+		if errors.Is(err, format.ErrNeedsName) {
+			err = fmt.Errorf("%w (for the source of publish, that is --from-name)", err)
+		}
+		return fetched, err
 	}
-	request.FetchCurrent = func(ctx context.Context, format string, keys []byte) (*publish.Fetched, error) {
-		return fetchVersion(ctx, Options{Source: o.Mirror, Name: o.Name, Format: Format(format), Log: o.Log}, "", keys, true)
+	request.FetchCurrent = func(ctx context.Context, name string, keys []byte) (*publish.Fetched, error) {
+		return fetchVersion(ctx, Options{Source: o.Mirror, Name: o.Name, Format: Format(name), Log: o.Log}, "", keys, true)
 	}
 }
 

@@ -15,6 +15,7 @@ func TestPromotionTakesTheRepositoryAndFormatThatAreNamed(t *testing.T) {
 		tree = WriteTree(t, Files{"name": name})
 		Deltafs(t, "publish", tree, staging, "--format", "squashdelta", "--name", name, "--version", "1", "--accept", "new-name")
 	}
+	Fails(t, "--from-name", "publish", staging, production)
 	Fails(t, "no repository in the deltapack format", "publish", staging, production, "--from-name", "second", "--from-format", "deltapack")
 	Deltafs(t, "publish", staging, production, "--from-name", "second", "--from-format", "squashdelta")
 	Deltafs(t, "export", production, out, "--name", "second")

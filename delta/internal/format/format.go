@@ -27,6 +27,9 @@ import (
 // error ends detection.
 var ErrAbsent = errors.New("not of this format")
 
+// ErrNeedsName ends the error for a mirror that has several repositories.
+var ErrNeedsName = errors.New("choose one with --name")
+
 // Format is the client side of one format. Implementations hold only their options.
 type Format interface {
 	Describe() Descriptor

@@ -100,7 +100,7 @@ func chooseRepository(sums *sumfile.Index, src *format.Source) (string, error) {
 	case src.Name != "":
 		return "", fmt.Errorf("%s holds %s, not %q", src.Mirror, strings.Join(names, ", "), src.Name)
 	}
-	return "", fmt.Errorf("%s holds several repositories (%s): choose one with --name", src.Mirror, strings.Join(names, ", "))
+	return "", fmt.Errorf("%s holds several repositories (%s): %w", src.Mirror, strings.Join(names, ", "), format.ErrNeedsName)
 }
 
 func fetchCatalog(ctx context.Context, mirror *fetch.Client, sums *sumfile.Index, repository string) (*packfile.Catalog, error) {

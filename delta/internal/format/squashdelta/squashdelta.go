@@ -144,7 +144,7 @@ func (c *catalog) choose(asked, followed string) (*repository, error) {
 	case followed != "" && !strings.HasPrefix(followed, names[0]+"-"): // Unless a guess had made the name too long.
 		return nil, fmt.Errorf("it does not list %q, which the cache holds, so choose a repository with --name: %s", followed, offered)
 	case len(names) > 1:
-		return nil, fmt.Errorf("it lists several repositories, so choose one with --name: %s", offered)
+		return nil, fmt.Errorf("it lists several repositories, so %w: %s", format.ErrNeedsName, offered)
 	}
 	return c.repository(names[0]), nil
 }

@@ -17,6 +17,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/dirlock"
 	"github.com/deltafs/deltafs/internal/base/durable"
 )
@@ -74,27 +75,15 @@ func (d *Directory) prepare(dir string, access durable.Access) error {
 	return once.(func() error)()
 }
 
-type localFile struct {
-	*os.File
-	size int64
-}
-
-func (f localFile) Size() int64 { return f.size }
-
 // Open implements [Mirror].
 func (d *Directory) Open(_ context.Context, name string) (File, error) {
-	f, err := os.OpenFile(filepath.Join(d.root, name), os.O_RDONLY|unix.O_NONBLOCK, 0)
+	file, err := bounded.Open(filepath.Join(d.root, name))
 	if errors.Is(err, unix.ENOTDIR) {
 		return nil, fmt.Errorf("%s: %w", Locate(d, name), fs.ErrNotExist)
 	} else if err != nil {
 		return nil, err
 	}
-	info, err := f.Stat()
-	if err != nil {
-		_ = f.Close()
-		return nil, err
-	}
-	return localFile{f, info.Size()}, nil
+	return file, nil
 }
 
 // List implements [Mirror].

@@ -1,4 +1,4 @@
-// Package pipeline runs work in parallel and takes up the results in order.
+// Package pipeline runs a bounded amount of work in parallel. A [Queue] takes up the results in order.
 package pipeline
 
 // Queue is a bounded window of running jobs. One goroutine drives it.

@@ -10,8 +10,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 	"github.com/deltafs/deltafs/delta/internal/store/depot"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
@@ -19,6 +17,7 @@ import (
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/base/lru"
+	"github.com/deltafs/deltafs/internal/base/pipeline"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
@@ -178,12 +177,9 @@ func (f *fetcher) eachPack(ctx context.Context, refs []object.Ref, work func(con
 			}
 			byPack[pack.Table.ID] = append(byPack[pack.Table.ID], ref)
 		}
-		workers, ctx := errgroup.WithContext(ctx)
-		workers.SetLimit(packsInFlight)
-		for _, pack := range found {
-			workers.Go(func() error { return work(ctx, pack, byPack[pack.Table.ID]) })
-		}
-		return workers.Wait()
+		return pipeline.Each(ctx, packsInFlight, found, func(ctx context.Context, _ int, pack packfile.Pack) error {
+			return work(ctx, pack, byPack[pack.Table.ID])
+		})
 	})
 }
 

@@ -11,15 +11,16 @@ import (
 	"path"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/internal/base/pipeline"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -28,14 +29,8 @@ const stageDir = ".deltafs-tmp-stage"
 
 // eachFile visits the regular files among items in parallel.
 func eachFile(ctx context.Context, items []*item, visit func(context.Context, *item) error) error {
-	group, groupCtx := errgroup.WithContext(ctx)
-	group.SetLimit(runtime.GOMAXPROCS(0))
-	for _, it := range items {
-		if it.is(snapshot.TypeRegular) && groupCtx.Err() == nil {
-			group.Go(func() error { return visit(groupCtx, it) })
-		}
-	}
-	return cmp.Or(group.Wait(), ctx.Err())
+	files := slices.DeleteFunc(slices.Clone(items), func(it *item) bool { return !it.is(snapshot.TypeRegular) })
+	return pipeline.Each(ctx, runtime.GOMAXPROCS(0), files, func(ctx context.Context, _ int, it *item) error { return visit(ctx, it) })
 }
 
 // copier makes a mirror hold a tree's directories, files and symbolic links.

@@ -15,6 +15,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
+	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/snapshot"
 	"github.com/deltafs/deltafs/snapshot/dirtree"
@@ -42,24 +43,9 @@ func (f Format) Inspect(ctx context.Context, w io.Writer, name string) error {
 }
 
 func openList(name string) (*reader, error) {
-	f, err := os.Open(name)
+	list, err := bounded.ReadIf(name, maxListSize, func(head []byte) bool { return byteOrderOf(head) != nil }, errNotAList)
 	if err != nil {
 		return nil, err
-	}
-	defer f.Close()
-	start, err := io.ReadAll(io.LimitReader(f, int64(len(magic))))
-	if err != nil {
-		return nil, err
-	}
-	if byteOrderOf(start) == nil {
-		return nil, errNotAList
-	}
-	list, err := io.ReadAll(io.MultiReader(bytes.NewReader(start), io.LimitReader(f, maxListSize)))
-	if err != nil {
-		return nil, err
-	}
-	if len(list) > maxListSize {
-		return nil, fmt.Errorf("the list is larger than the limit of %d MiB", maxListSize>>20)
 	}
 	return newReader(list)
 }

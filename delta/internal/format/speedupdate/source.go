@@ -10,10 +10,9 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/store/treeimage"
+	"github.com/deltafs/deltafs/internal/base/pipeline"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -128,19 +127,14 @@ func unfit(path string, kind snapshot.Mode) publish.Feature {
 }
 
 func (s *source) hashFiles(ctx context.Context) error {
-	group, groupCtx := errgroup.WithContext(ctx)
-	group.SetLimit(workers())
-	for i := 0; i < len(s.entries) && groupCtx.Err() == nil; i++ {
-		if e := &s.entries[i]; !e.isDir {
-			group.Go(func() error {
-				sum := newMeter()
-				err := s.copy(groupCtx, sum, e)
-				e.content = sum.content()
-				return err
-			})
+	return pipeline.Each(ctx, workers(), s.entries, func(ctx context.Context, i int, e sourceEntry) (err error) {
+		if !e.isDir {
+			sum := newMeter()
+			err = s.copy(ctx, sum, &e)
+			s.entries[i].content = sum.content()
 		}
-	}
-	return cmp.Or(group.Wait(), ctx.Err())
+		return err
+	})
 }
 
 // copy writes a file's content.

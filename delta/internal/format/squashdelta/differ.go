@@ -11,6 +11,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/squashdelta/patchfile"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
+	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
@@ -19,8 +20,8 @@ var _ format.Differ = Format{}
 
 // combine writes a file durably from two others. It returns ErrAbsent unless the
 // second is of the expected kind.
-func combine(outPath, oldPath, otherPath string, expected func(section) bool, write func(out *os.File, old, other section) error) error {
-	other, err := openSection(otherPath)
+func combine(outPath, oldPath, otherPath string, expected func(bounded.File) bool, write func(out *os.File, old, other bounded.File) error) error {
+	other, err := bounded.Open(otherPath)
 	if err != nil {
 		return err
 	}
@@ -28,12 +29,12 @@ func combine(outPath, oldPath, otherPath string, expected func(section) bool, wr
 	if !expected(other) {
 		return format.ErrAbsent
 	}
-	old, err := openSection(oldPath)
+	old, err := bounded.Open(oldPath)
 	if err != nil {
 		return err
 	}
 	defer old.Close()
-	if !old.isImage() {
+	if !isImage(old) {
 		return fmt.Errorf("%s: %w", oldPath, squashfs.ErrNotSquashFS)
 	}
 	out, err := durable.Create(outPath, 0o666)
@@ -54,7 +55,7 @@ func (Format) Make(ctx context.Context, files format.DeltaFiles) error {
 			return fmt.Errorf("the delta would replace its own input %s", input)
 		}
 	}
-	return combine(files.Delta, files.Old, files.New, section.isImage, func(out *os.File, old, next section) error {
+	return combine(files.Delta, files.Old, files.New, isImage, func(out *os.File, old, next bounded.File) error {
 		return makeCheckedDelta(ctx, out, old.SectionReader, next.SectionReader)
 	})
 }
@@ -62,7 +63,7 @@ func (Format) Make(ctx context.Context, files format.DeltaFiles) error {
 // Apply implements format.Differ. A delta has no checksum of its result, so the
 // result is at least read through.
 func (Format) Apply(ctx context.Context, files format.DeltaFiles) error {
-	return combine(files.New, files.Old, files.Delta, section.isDelta, func(out *os.File, old, delta section) error {
+	return combine(files.New, files.Old, files.Delta, isDelta, func(out *os.File, old, delta bounded.File) error {
 		result, err := patchfile.Apply(ctx, out, old.SectionReader, delta.SectionReader)
 		if err := cmp.Or(err, result.Incomplete()); err != nil {
 			return err
@@ -88,9 +89,13 @@ func makeCheckedDelta(ctx context.Context, out *os.File, old, next *io.SectionRe
 	if err := patchfile.Make(ctx, out, old, next, filepath.Dir(out.Name())); err != nil {
 		return err
 	}
-	delta, err := sectionOf(out)
+	delta, err := bounded.Content(out)
 	if err != nil {
 		return err
 	}
 	return patchfile.Check(ctx, old, delta, next)
 }
+
+func isImage(file bounded.File) bool { return squashfs.HasMagic(file) }
+
+func isDelta(file bounded.File) bool { return patchfile.HasMagic(file.Head()) }

@@ -16,6 +16,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/format/squashdelta/patchfile"
+	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 	"github.com/deltafs/deltafs/snapshot"
@@ -43,7 +44,7 @@ func (Format) Inspect(ctx context.Context, w io.Writer, path string) error {
 	if isMirror {
 		path = filepath.Join(path, sumfile.Name)
 	}
-	file, err := openSection(path)
+	file, err := bounded.Open(path)
 	if isMirror && errors.Is(err, fs.ErrNotExist) {
 		return format.ErrAbsent
 	} else if err != nil {
@@ -52,9 +53,9 @@ func (Format) Inspect(ctx context.Context, w io.Writer, path string) error {
 	defer file.Close()
 	var d description
 	switch {
-	case file.isImage():
+	case isImage(file):
 		err = d.image(ctx, file)
-	case file.isDelta():
+	case isDelta(file):
 		err = d.delta(file)
 	default:
 		err = d.index(file, strings.Contains(strings.ToLower(filepath.Base(path)), "sha512sum"), isMirror)
@@ -66,7 +67,7 @@ func (Format) Inspect(ctx context.Context, w io.Writer, path string) error {
 	return err
 }
 
-func (d *description) image(ctx context.Context, file section) error {
+func (d *description) image(ctx context.Context, file bounded.File) error {
 	reader, err := squashfs.Open(file, file.Size())
 	if err != nil {
 		return err
@@ -99,7 +100,7 @@ func (d *description) image(ctx context.Context, file section) error {
 	return nil
 }
 
-func (d *description) delta(file section) error {
+func (d *description) delta(file bounded.File) error {
 	info, err := patchfile.Describe(file.SectionReader)
 	if err != nil {
 		return err
@@ -115,7 +116,7 @@ func (d *description) delta(file section) error {
 
 // index describes a list of checksums. One that is not named like an index may be
 // any other text, and one found in a directory may vouch for another format.
-func (d *description) index(file section, namedLikeOne, needsImages bool) error {
+func (d *description) index(file bounded.File, namedLikeOne, needsImages bool) error {
 	data, err := io.ReadAll(io.LimitReader(file, sumfile.MaxSize+1))
 	if err != nil {
 		return err

@@ -14,6 +14,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format/squashdelta/patchfile"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
@@ -121,7 +122,7 @@ func (p *patcher) step(ctx context.Context, out *os.File, old *io.SectionReader,
 	if err := p.job.Client.Download(ctx, delta.name, file, expect); err != nil {
 		return 0, err
 	}
-	section, err := sectionOf(file)
+	section, err := bounded.Content(file)
 	if err != nil {
 		return 0, err
 	}

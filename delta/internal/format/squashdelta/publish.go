@@ -16,6 +16,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format/squashdelta/patchfile"
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
+	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
@@ -157,7 +158,7 @@ func (p *publisher) latestImage() *squashfs.Reader {
 		if err != nil {
 			continue
 		}
-		if image, err := openSection(path); err == nil {
+		if image, err := bounded.Open(path); err == nil {
 			p.Defer(func() { _ = image.Close() })
 			reader, _ := squashfs.Open(image, image.Size()) // Without it, every block is compressed.
 			return reader
@@ -213,7 +214,7 @@ func (p *publisher) stageDelta(ctx context.Context, version string, image *publi
 var errNoSaving = errors.New("it would be nearly as large as the image")
 
 func makeUsefulDelta(ctx context.Context, out *os.File, oldPath string, image *publish.Staged) error {
-	old, err := openSection(oldPath)
+	old, err := bounded.Open(oldPath)
 	if err != nil {
 		return err
 	}
@@ -221,7 +222,7 @@ func makeUsefulDelta(ctx context.Context, out *os.File, oldPath string, image *p
 	if err := makeCheckedDelta(ctx, out, old.SectionReader, image.Reader()); err != nil {
 		return err
 	}
-	delta, err := sectionOf(out)
+	delta, err := bounded.Content(out)
 	if err == nil && delta.Size() > image.Size/10*9 {
 		return errNoSaving
 	}

@@ -5,7 +5,6 @@
 package slicedump
 
 import (
-	"bufio"
 	"bytes"
 	"crypto/sha1"
 	"encoding/base64"
@@ -13,13 +12,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"path"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/search/rolling"
+	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
 
@@ -195,16 +194,7 @@ func (p *dumpParser) trailer(dump *Dump) error {
 
 // ReadFile reads the dump at path.
 func ReadFile(path string) (*Dump, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	text := bufio.NewReader(io.LimitReader(file, MaxDumpSize))
-	if start, _ := text.Peek(32); !startsLikeDump(textfile.Decode(start)) {
-		return nil, ErrNoDump
-	}
-	data, err := io.ReadAll(text)
+	data, err := bounded.ReadIf(path, MaxDumpSize, func(head []byte) bool { return startsLikeDump(textfile.Decode(head)) }, ErrNoDump)
 	if err != nil {
 		return nil, err
 	}

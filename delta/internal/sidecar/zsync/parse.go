@@ -13,7 +13,6 @@ import (
 	"fmt"
 	"hash"
 	"math/bits"
-	"os"
 	"strconv"
 	"strings"
 
@@ -56,16 +55,7 @@ type Sidecar struct {
 
 // ReadFile reads a local sidecar. Of another kind of file it reads only the start.
 func ReadFile(path string) (*Sidecar, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	start := make([]byte, len(magic))
-	if _, _ = file.ReadAt(start, 0); string(start) != magic {
-		return nil, ErrNotSidecar
-	}
-	data, err := bounded.ReadFile(path, maxSize)
+	data, err := bounded.ReadIf(path, maxSize, func(head []byte) bool { return bytes.HasPrefix(head, []byte(magic)) }, ErrNotSidecar)
 	if err != nil {
 		return nil, err
 	}

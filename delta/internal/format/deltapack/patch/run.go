@@ -7,12 +7,12 @@ import (
 	"slices"
 	"sync"
 
-	"golang.org/x/sync/errgroup"
 	"golang.org/x/sync/semaphore"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch/window"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/internal/base/offheap"
+	"github.com/deltafs/deltafs/internal/base/pipeline"
 )
 
 const (
@@ -67,16 +67,11 @@ func (r *run) segments(segments []*segment, known map[object.Address]object.Ref)
 		}
 	}
 	r.advance(0)
-	workers, ctx := errgroup.WithContext(r.ctx)
-	workers.SetLimit(min(runtime.GOMAXPROCS(0), maxAppliers))
 	results := make([][]object.Ref, len(segments))
-	for i, s := range segments {
-		workers.Go(func() (err error) {
-			results[i], err = r.segment(ctx, s, known)
-			return err
-		})
-	}
-	err = workers.Wait()
+	err = pipeline.Each(r.ctx, min(runtime.GOMAXPROCS(0), maxAppliers), segments, func(ctx context.Context, i int, s *segment) (err error) {
+		results[i], err = r.segment(ctx, s, known)
+		return err
+	})
 	return slices.Concat(results...), err
 }
 
@@ -99,9 +94,6 @@ func (r *run) advance(bytes int) {
 func (r *run) segment(ctx context.Context, s *segment, known map[object.Address]object.Ref) (made []object.Ref, err error) {
 	var memory offheap.Arena
 	defer memory.Free()
-	if err := ctx.Err(); err != nil {
-		return nil, err
-	}
 	stored := memory.Bytes(s.size)
 	if err := r.read(stored, int64(s.offset)); err != nil {
 		return nil, err

@@ -83,9 +83,10 @@ func decompressStream(stored []byte, limit int, memory *offheap.Arena) ([]byte, 
 	}
 	method, stored := stored[0], stored[1:]
 	size, header := binary.Uvarint(stored)
-	if method == asIs {
+	switch method {
+	case asIs:
 		size, header = uint64(len(stored)), 1
-	} else if method == inBrotli {
+	case inBrotli:
 		limit = min(limit, brotliLimit)
 	}
 	if header <= 0 || size > uint64(limit) {

@@ -102,20 +102,24 @@ func (j *Job) withAmended(ctx context.Context, plan Plan, keep dirtree.Filter, u
 		if err = cmp.Or(err, errGraft); err != nil {
 			return err
 		}
-		if attr.Mode.Type() == snapshot.TypeDir {
-			j.refuseEmptying(current, top)
-		}
+		j.refuseEmptying(current, top, attr.Mode.Type())
 		j.source = source{view: newView(tree), verify: j.source.verify}
 		return use()
 	})
 }
 
-// refuseEmptying catches a source that is not mounted, though it replaces under half of the
-// version. top is the source's directory. Errors are left to the walks that follow.
-func (j *Job) refuseEmptying(current snapshot.Snapshot, top snapshot.Node) {
-	entries, errNew := j.source.view.ReadDir(top)
-	replaced, errOld := snapshot.Resolve(current, j.Into)
-	if len(entries) > 0 || errNew != nil || errOld != nil {
+// refuseEmptying catches a source that is not mounted, or a file in place of an archive, though it
+// replaces under half of the version. top is the source's own node. Errors are left to the walks that follow.
+func (j *Job) refuseEmptying(current snapshot.Snapshot, top snapshot.Node, kind snapshot.Mode) {
+	problem, advice := "one file", "give --into the path of that file"
+	if kind == snapshot.TypeDir {
+		if entries, err := j.source.view.ReadDir(top); len(entries) > 0 || err != nil {
+			return
+		}
+		problem, advice = "empty", "check that it is the right tree and is mounted"
+	}
+	replaced, err := snapshot.Resolve(current, j.Into)
+	if err != nil {
 		return
 	}
 	before := -1 // The directory itself does not count.
@@ -124,6 +128,6 @@ func (j *Job) refuseEmptying(current snapshot.Snapshot, top snapshot.Node) {
 		return nil
 	})
 	if before >= minShrinkable {
-		j.refuse(Shrink, nil, fmt.Sprintf("%s is empty, where %q has %d entries", j.Source, j.Into, before), "check that it is the right tree and is mounted")
+		j.refuse(Shrink, nil, fmt.Sprintf("%s is %s, where %q has %d entries", j.Source, problem, j.Into, before), advice)
 	}
 }

@@ -3,10 +3,13 @@ package publish_test
 import (
 	"bytes"
 	"crypto/rand"
+	"errors"
+	"fmt"
 	"io/fs"
 	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -188,6 +191,8 @@ func TestAnEmptySourceDoesNotEmptyAPartOfTheTree(t *testing.T) {
 	testenv.Check(t, os.Chmod(empty, 0o755))
 	s.refuses("shrink", source(empty), into("app"))
 	s.publish(source(empty), into("new"))
+	s.write("failed.tar", "")
+	s.refuses("shrink", source(s.path("failed.tar")), into("app"))
 	s.publish(source(empty), into("app"), accept(delta.RiskShrink))
 }
 
@@ -274,4 +279,57 @@ func TestAnRPMMirrorTakesADirectoryOnly(t *testing.T) {
 	s.fails("run createrepo_c", into("a"))
 	testenv.Run(t, "tar", "-cf", s.secret+".tar", "-C", s.tree, ".")
 	s.fails("from a directory only", source(s.secret+".tar"))
+}
+
+// The packs that a repacking has retired are removed by the run that may write them again.
+func TestRollingBackWithPurgeLeavesAWholeVersion(t *testing.T) {
+	t.Parallel()
+	for last := 2; last <= 6; last++ {
+		s := newSite(t, delta.Deltapack)
+		for range last {
+			s.write("file", noise(100_000))
+			s.publish()
+		}
+		s.publish(source(s.mirror), purge, func(o *delta.PublishOptions) { o.FromVersion = fmt.Sprint(last - 1) })
+		s.expectPaths("file version")
+	}
+}
+
+func TestAMirrorWhoseIndexWasRestoredLosesNothing(t *testing.T) {
+	t.Parallel()
+	for last := 2; last <= 5; last++ {
+		s := newSite(t, delta.Deltapack)
+		index, backup := filepath.Join(s.mirror, "sha512sum.txt"), []byte{}
+		for range last {
+			backup, _ = os.ReadFile(index)
+			s.write("file", noise(100_000))
+			s.publish()
+		}
+		testenv.WriteFile(t, index, backup)
+		s.publish(source(s.path("version")), into("copy"))
+		s.expectPaths("copy file version")
+	}
+}
+
+func TestPublishingAgainMendsWhatIsLostAndKeepsTheID(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, delta.Deltapack)
+	var largest []string
+	for _, size := range []int{100_000, 200_000} {
+		s.write("file", noise(size))
+		s.publish()
+		packs, _ := filepath.Glob(filepath.Join(s.mirror, "*", "*.pack"))
+		largest = append(largest, slices.MaxFunc(packs, func(a, b string) int { return len(testenv.ReadFile(t, a)) - len(testenv.ReadFile(t, b)) }))
+	}
+	id := s.currentID()
+	for _, pack := range largest {
+		testenv.Check(t, os.Remove(pack))
+		s.version--
+		s.publish()
+		syncer := s.client()
+		report, err := syncer.VerifyMirror(t.Context(), false)
+		if testenv.Check(t, errors.Join(err, syncer.Close())); len(report.Damaged) > 0 || s.currentID() != id {
+			t.Errorf("the id %s has become %s, and the check gives %+v", id, s.currentID(), report)
+		}
+	}
 }

@@ -102,6 +102,14 @@ func Plan(ctx context.Context, job *publish.Job, profileFiles []string) (plan pu
 		}
 		return err
 	}
+	// An index that was restored from a backup leads to files that the ledger has retired since.
+	if p.OwnsAny() && p.readCatalog() == nil {
+		for _, name := range p.offered {
+			if p.Owns(name) {
+				p.Hold(name, "")
+			}
+		}
+	}
 	return plan, p.checkListed()
 }
 
@@ -160,7 +168,9 @@ func (p *publication) write() error {
 	case whole && p.Purge:
 		err = p.purge(head)
 	case whole:
-		err = p.restorePatch()
+		if err = p.restorePatch(); err == nil && len(p.lostPacks) > 0 {
+			err = p.repack()
+		}
 	case p.Purge:
 		err = p.purge(version)
 	default:
@@ -222,6 +232,7 @@ func (p *publication) compareWithCurrent(held stocks) error {
 	if err == nil && root.Top == p.latest.Top || err != nil && !errors.Is(err, publish.ErrOtherContent) {
 		return err
 	}
+	p.Remember(digestNote, []string{}) // With one, the next run would demand the same top.
 	current := p.current()
 	err = snapshot.Walk(p.Tree(), p.Tree().Root(), func(name string, _ snapshot.Node, attr snapshot.Attr) error {
 		node, err := snapshot.Resolve(current, name)
@@ -338,6 +349,8 @@ func (p *publication) notePromotions() {
 	ids, values := packfile.PromotedIDs(p.Remember(packfile.PromotedNote, nil)), []string{}
 	if !p.Again {
 		ids[p.Version] = p.SourceID()
+	} else if p.latest.Name == p.Version { // It may have been written afresh, under other addresses.
+		ids[p.Version] = cmp.Or(ids[p.Version], p.latest.Top.Hash.String())
 	}
 	for _, v := range p.catalog.Versions {
 		if id := ids[v.Name]; id != "" && id != v.Top.Hash.String() {

@@ -61,7 +61,7 @@ func replicate(ctx context.Context, syncer *delta.Syncer, opts delta.ReplicateOp
 		if interval == 0 || errors.Is(err, delta.ErrOptions) {
 			return printReplication(report, err, asJSON)
 		}
-		if ctx.Err() == nil && (first || err != nil || report.Written > 0) {
+		if ctx.Err() == nil && (asJSON || first || err != nil || report.Written > 0) {
 			if err := printReplication(report, err, asJSON); err != nil {
 				terminal.logger().Warn(err.Error())
 			}

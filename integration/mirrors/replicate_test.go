@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -12,6 +14,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/deltafs/deltafs/delta"
 	. "github.com/deltafs/deltafs/integration/harness"
@@ -176,6 +179,23 @@ func TestReplicaOfATreeFollowsAFileThatBecomesADirectory(t *testing.T) {
 	}
 }
 
+func TestMoreFilesMayChangeThanAReplicaCanHoldOpen(t *testing.T) {
+	t.Parallel()
+	p := NewSignedPublication(t, ConformingFormat{Name: "dsync"})
+	r, source := newReplication(t, Hosted{Publication: p}, t.TempDir()), t.TempDir()
+	for version := 1; version <= 2; version++ {
+		tree := Files{}
+		for i := range 200 {
+			tree[fmt.Sprint(i)] = fmt.Sprint(i, " of ", version)
+		}
+		p.Trees[version] = WriteTree(t, tree)
+		Deltafs(t, p.PublishArgs(version, source)...)
+		r.offer(source)
+		testenv.Run(t, "prlimit", append([]string{"--nofile=128", Binary}, r.args()...)...)
+		r.expectVersion(version)
+	}
+}
+
 // nineClients has that many clients take a version from the copy at once, over HTTP, and
 // checks what the uplink has carried for them all. Caches has that of each, and last that
 // of a client of the source, whose route it returns.
@@ -288,8 +308,52 @@ func TestReplicaDropsPurgedFilesWithoutAnotherVersion(t *testing.T) {
 	if removed := replicate() + replicate(); removed > 0 {
 		t.Errorf("%d files went while clients might need them", removed)
 	}
-	ledger := filepath.Join(target, ".deltafs-replica")
-	testenv.WriteFile(t, ledger, regexp.MustCompile(`"since":"\d+`).ReplaceAll(testenv.ReadFile(t, ledger), []byte(`"since":"2001`)))
+	ageReplica(t, target)
 	replicate()
 	ExpectSameContent(t, target, source, ".deltafs-replica")
+}
+
+// ageReplica makes a copy's index seem to have been written long ago.
+func ageReplica(t *testing.T, dir string) {
+	ledger := filepath.Join(dir, ".deltafs-replica")
+	testenv.WriteFile(t, ledger, regexp.MustCompile(`"since":"\d+`).ReplaceAll(testenv.ReadFile(t, ledger), []byte(`"since":"2001`)))
+}
+
+func TestRunsThatFailLeaveNoPileInAReplica(t *testing.T) {
+	t.Parallel()
+	const size = 100_000
+	source, target := t.TempDir(), t.TempDir()
+	publish := func(version int) {
+		PublishDeltapack(t, WriteTree(t, Files{"file": Incompressible(byte(version), size)}), source, version, "--purge")
+	}
+	for version := 1; version <= 2; version++ {
+		publish(version)
+		Deltafs(t, "replicate", source, target, "--cache", t.TempDir())
+	}
+	ageReplica(t, target)
+	for version := 3; version <= 6; version++ {
+		publish(version)
+		// The smallest pack, that of the directories, fails once the largest has been copied.
+		server := mirror.New(t, source)
+		slow := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			info, err := os.Stat(filepath.Join(source, r.URL.Path))
+			if err != nil || filepath.Ext(r.URL.Path) != ".pack" || info.Size() >= size {
+				http.Redirect(w, r, server.URL+r.URL.Path, http.StatusFound)
+				return
+			}
+			time.Sleep(100 * time.Millisecond)
+			http.NotFound(w, r)
+		}))
+		Fails(t, ".pack", "replicate", slow.URL, target, "--cache", t.TempDir(), "--no-verify")
+		slow.Close()
+	}
+	large := 0
+	EditFiles(t, target, func(_ string, data []byte) bool {
+		large += len(data) / size
+		return false
+	})
+	if large > 2 {
+		t.Errorf("the copy holds %d versions' content, of which one is served and one is on its way", large)
+	}
+	Deltafs(t, "verify", target)
 }

@@ -78,7 +78,13 @@ func (l *Ledger) Owns(name string) bool {
 // Hold enters a file that stays until it is released, with what identifies its content, or "".
 func (l *Ledger) Hold(name, content string) { l.owned[name] = fate{commit: true, content: content} }
 
-// ContentOf returns what Hold was last given for a file.
+// Retain is Hold for a file that no index may lead to yet. Unless it is held, it stays only until BeginVersion.
+func (l *Ledger) Retain(name, content string) {
+	held := l.owned[name].commit
+	l.owned[name] = fate{commit: held, nextVersion: !held, content: content}
+}
+
+// ContentOf returns what was last given as a file's content.
 func (l *Ledger) ContentOf(name string) string { return l.owned[name].content }
 
 // Release gives up the chosen files. With nextVersion, those that were held stay until BeginVersion.

@@ -68,7 +68,7 @@ func (Format) Survey(ctx context.Context, job *publish.Job) ([]publish.Repositor
 		return []publish.Repository{{}}, nil // It is replaced with no delta.
 	}
 	text, _ := publish.ReadFile(ctx, job.Mirror, revisionsFile, maxSignatureSize)
-	revisions := strings.Fields(string(text))
+	revisions := strings.FieldsFunc(string(text), func(r rune) bool { return r == '\n' })
 	// A killed run may have entered one that it never published.
 	for i, revision := range slices.Backward(revisions) {
 		if revision == h.live.Revision {

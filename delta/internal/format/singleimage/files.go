@@ -34,7 +34,7 @@ func (x *fileIndex) Files(_ context.Context, job *format.CopyJob) (files []forma
 func (x *listIndex) Files(ctx context.Context, job *format.CopyJob) (files []format.File, err error) {
 	for _, image := range slices.Backward(x.images) {
 		sum := x.list.Sums[image.file]
-		file := format.File{Name: image.file, Version: image.Version, Expect: fetch.Expect{Hash: sha512.New, Sum: sum}, Write: job.ImageWriter(image.Release)}
+		file := format.File{Name: image.file, Version: image.Version, Expect: fetch.Expect{Hash: sha512.New, Sum: sum, MaxSize: format.MaxFileSize}, Write: job.ImageWriter(image.Release)}
 		if sum.IsSHA256() {
 			file.Hash = sha256.New
 		}

@@ -11,6 +11,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/pipeline"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
 
@@ -29,7 +30,7 @@ type Damage struct {
 func Check(ctx context.Context, mirror *fetch.Client, files []format.File) (found int, damaged []Damage, err error) {
 	files = distinct(files)
 	faults, mirror := make([]error, len(files)), watched(mirror, "verifying", files)
-	err = inParallel(ctx, files, func(ctx context.Context, i int, file format.File) (err error) {
+	err = pipeline.Each(ctx, parallelism, files, func(ctx context.Context, i int, file format.File) (err error) {
 		if faults[i], err = check(ctx, mirror, file); errors.Is(faults[i], fetch.ErrUnavailable) || format.IsFinal(ctx, faults[i]) {
 			return faults[i]
 		}

@@ -24,13 +24,12 @@ import (
 	"syscall"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/durable"
+	"github.com/deltafs/deltafs/internal/base/pipeline"
 	"github.com/deltafs/deltafs/internal/base/rawpath"
 )
 
@@ -130,22 +129,28 @@ type update struct {
 	report                      Report
 }
 
-// Update brings the copy to an edition. Until all of it has arrived, the copy serves what it did.
+// Update brings the copy to an edition. Until all of it has arrived, the copy serves what it did,
+// unless more files change in place than the process may hold open.
 func (r *Replica) Update(ctx context.Context, edition Edition) (Report, error) {
 	if r.Name != "" && r.Name != edition.Name {
 		return Report{}, fmt.Errorf("%s is a copy of %q, so give %q a directory of its own", r.mirror, r.Name, edition.Name)
 	}
 	edition.Files = distinct(edition.Files)
 	u := &update{Replica: r, Edition: edition, wanted: map[string]bool{}}
+	// Room is made first, since the writing may fail for want of it.
+	if time.Since(u.Since) > retiredFor {
+		u.ledger.BeginVersion()
+	}
 	if err := u.compare(ctx); err != nil {
 		return Report{}, err
 	}
+	u.report.Removed = u.ledger.Sweep(ctx)
 	u.from, u.to = watched(u.Client, "replicating", slices.Concat(u.added, u.displacing, u.replaced)), r.mirror
 	if err := u.write(ctx); err != nil {
 		return Report{}, err
 	}
 	// A client may have just read the last index, so what only that needs stays for a while.
-	if u.report.Changed || time.Since(u.Since) > retiredFor {
+	if u.report.Changed {
 		u.ledger.BeginVersion()
 	}
 	u.ledger.Release(func(name string) bool { return !u.wanted[name] }, true)
@@ -186,7 +191,7 @@ func (u *update) compare(ctx context.Context) error {
 		size, present := sizes[file.Name]
 		switch {
 		case present && u.ledger.ContentOf(file.Name) == idOf(file) && (file.Size == 0 || size == file.Size):
-			u.ledger.Hold(file.Name, idOf(file))
+			u.ledger.Retain(file.Name, idOf(file))
 		case file.Role == format.Optional:
 			continue
 		case present && !u.ledger.Owns(file.Name):
@@ -230,7 +235,7 @@ func (u *update) list(ctx context.Context) (map[string]int64, error) {
 		dirs[path.Dir(file.Name)] = true
 	}
 	var mu sync.Mutex
-	err := inParallel(ctx, slices.Collect(maps.Keys(dirs)), func(ctx context.Context, _ int, dir string) error {
+	err := pipeline.Each(ctx, parallelism, slices.Collect(maps.Keys(dirs)), func(ctx context.Context, _ int, dir string) error {
 		entries, err := u.mirror.List(ctx, dir)
 		mu.Lock()
 		defer mu.Unlock()
@@ -245,24 +250,33 @@ func (u *update) list(ctx context.Context) (map[string]int64, error) {
 	return sizes, err
 }
 
-func inParallel[T any](ctx context.Context, items []T, work func(context.Context, int, T) error) error {
-	group, running := errgroup.WithContext(ctx)
-	group.SetLimit(parallelism)
-	for i := 0; i < len(items) && running.Err() == nil; i++ {
-		group.Go(func() error { return work(running, i, items[i]) })
-	}
-	return cmp.Or(group.Wait(), ctx.Err())
-}
-
 // add enters new files in the ledger, and then writes them.
 func (u *update) add(ctx context.Context, files []format.File) error {
 	for _, file := range files {
-		u.ledger.Hold(file.Name, idOf(file))
+		u.ledger.Retain(file.Name, idOf(file))
 	}
+	return u.copyAll(ctx, files)
+}
+
+func (u *update) copyAll(ctx context.Context, files []format.File) error {
 	if err := u.ledger.Save(ctx); err != nil {
 		return err
 	}
-	return inParallel(ctx, files, func(ctx context.Context, _ int, file format.File) error { return u.copy(ctx, file) })
+	return pipeline.Each(ctx, parallelism, files, func(ctx context.Context, _ int, file format.File) error { return u.copy(ctx, file) })
+}
+
+// replaceExcess puts the files in place at once whose drafts could not be held open beside the others.
+func (u *update) replaceExcess(ctx context.Context) error {
+	var open syscall.Rlimit
+	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &open); err != nil || uint64(len(u.replaced)) <= open.Cur/2 {
+		return err
+	}
+	excess := u.replaced[:len(u.replaced)-int(open.Cur/2)]
+	for _, file := range excess {
+		u.ledger.Hold(file.Name, "") // After a kill it may have either content.
+	}
+	u.replaced = u.replaced[len(excess):]
+	return u.copyAll(ctx, excess)
 }
 
 func (u *update) write(ctx context.Context) error {
@@ -274,6 +288,9 @@ func (u *update) write(ctx context.Context) error {
 	if err := u.add(ctx, u.added); err != nil {
 		return err
 	}
+	if err := u.replaceExcess(ctx); err != nil {
+		return err
+	}
 	drafts := make([]publish.Draft, len(u.replaced))
 	defer func() {
 		for _, draft := range drafts {
@@ -282,17 +299,22 @@ func (u *update) write(ctx context.Context) error {
 			}
 		}
 	}()
-	err := inParallel(ctx, u.replaced, func(ctx context.Context, i int, file format.File) (err error) {
+	err := pipeline.Each(ctx, parallelism, u.replaced, func(ctx context.Context, i int, file format.File) (err error) {
 		drafts[i], err = u.stage(ctx, file)
 		return err
 	})
 	if err != nil {
 		return err
 	}
+	for _, file := range u.Files {
+		if u.wanted[file.Name] {
+			u.ledger.Hold(file.Name, idOf(file))
+		}
+	}
 	for _, file := range u.replaced {
 		u.ledger.Hold(file.Name, "") // After a kill it may have either content.
 	}
-	state := State{Name: u.Edition.Name, Version: u.Edition.Version, Since: u.Since, History: u.Edition.History}
+	state := State{Name: u.Edition.Name, Version: u.Edition.Version, Since: u.Since, History: u.History}
 	if u.report.Changed {
 		state.Since = time.Now()
 	}
@@ -301,7 +323,7 @@ func (u *update) write(ctx context.Context) error {
 	}
 	if len(u.displacing) > 0 {
 		u.ledger.Release(func(name string) bool { return clashes(name, func(name string) bool { return u.wanted[name] }) }, false)
-		u.report.Removed = u.ledger.Sweep(ctx)
+		u.report.Removed += u.ledger.Sweep(ctx)
 	}
 	if err := u.add(ctx, u.displacing); err != nil {
 		return err

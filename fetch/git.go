@@ -117,7 +117,8 @@ func (c *Client) Ask(ctx context.Context, req Request) (a *Answer, err error) {
 	return a, err
 }
 
-// movedTo returns the directory in which a file has turned out to lie. Credentials stay with their origin.
+// movedTo returns the directory in which a file has turned out to lie, with only the credentials
+// that a redirect there keeps.
 func (m mirror) movedTo(file *url.URL, name string) mirror {
 	dir, found := strings.CutSuffix(file.Path, "/"+name)
 	stays := sameOrigin(file, m.url)
@@ -126,7 +127,10 @@ func (m mirror) movedTo(file *url.URL, name string) mirror {
 	}
 	moved := &url.URL{Scheme: file.Scheme, Host: file.Host, Path: dir}
 	if m.private = m.private && stays; stays {
-		moved.User, moved.RawQuery = m.url.User, m.url.RawQuery
+		moved.RawQuery = m.url.RawQuery
+	}
+	if strings.EqualFold(file.Host, m.url.Host) {
+		moved.User = m.url.User
 	}
 	m.url = moved
 	return m

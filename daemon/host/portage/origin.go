@@ -37,7 +37,7 @@ func (r Repo) Origin() (Origin, error) {
 	case strings.HasPrefix(r.SyncURI, mirrorScheme+gentooName+"/"):
 		return Origin{r.SyncURI, map[string]string{"keyring": cmp.Or(r.KeyPath, releaseKeyring)}}, nil
 	}
-	return Origin{r.SyncURI, map[string]string{"keyring": r.KeyPath}}, nil
+	return Origin{r.SyncURI, map[string]string{"keyring": r.KeyPath, "ref": branchOf(r.GitCloneOptions)}}, nil
 }
 
 // gentooGit matches Gentoo's own git repositories.

@@ -40,6 +40,7 @@ func TestGitOrigin(t *testing.T) {
 			Repo{SyncType: "git", SyncURI: url, GitCloneOptions: "--single-branch -b old --branch='dev' --no-tags", GitMaxAge: "3"},
 			"format=git,max-age=3d,no-verify=true,ref=dev",
 		},
+		{Repo{SyncType: "deltafs", SyncURI: "https://example.org/overlay", GitCloneOptions: "--branch stable"}, "ref=stable"},
 	} {
 		if got, err := c.repo.Origin(); got.URI != c.repo.SyncURI || listOf(got) != c.want || err != nil {
 			t.Errorf("%+v: got %+v, %v", c.repo, got, err)

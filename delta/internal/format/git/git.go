@@ -22,6 +22,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/textfile"
+	"github.com/deltafs/deltafs/internal/trust/pgp"
 )
 
 const (
@@ -78,7 +79,7 @@ func (f Format) ReadIndex(ctx context.Context, src *format.Source) (format.Index
 	}
 	x := &index{kept: kept}
 	if x.tip, err = t.readTip(f.Ref, kept); err == nil {
-		x.head, err = x.tip.head(src, kept)
+		x.head, err = x.tip.head(src, f.Ref, kept)
 	}
 	if err == nil && t.pack != nil && detach() {
 		x.begun = t.hold()
@@ -105,7 +106,7 @@ func keptTips(src *format.Source) (tips []*tip) {
 }
 
 // head authenticates the tip, and dates it.
-func (t *tip) head(src *format.Source, kept []*tip) (head format.Head, err error) {
+func (t *tip) head(src *format.Source, ref string, kept []*tip) (head format.Head, err error) {
 	const maxDescription = 200
 	name := src.Name
 	if name == "" {
@@ -119,24 +120,27 @@ func (t *tip) head(src *format.Source, kept []*tip) (head format.Head, err error
 		Name: name, Version: t.version(), ID: t.commitID.String(),
 		Description: textfile.Printable(strings.ToValidUTF8(subject, "")), Published: t.commit.Time,
 	}
-	if head.Stamp.Time = t.commit.Time; len(t.tags) > 0 {
+	datedByTag := len(t.tags) > 0
+	if head.Stamp.Time = t.commit.Time; datedByTag {
 		head.Stamp.Time = t.tags[0].Time
 	}
 	if src.Keyring != nil {
-		signature, err := t.verify(src.Keyring)
-		if err != nil {
+		var signature pgp.Signature
+		if signature, datedByTag, err = t.verify(src.Keyring, ref); err != nil {
 			return head, err
 		}
 		head.Stamp = format.StampOfSignature(signature)
 	}
-	t.orderByParents(&head.Stamp, src.State, kept)
+	if !datedByTag {
+		t.orderByParents(&head.Stamp, src.State, kept)
+	}
 	return head, nil
 }
 
 // orderByParents corrects a date that contradicts what the commits say of each other.
 // Committers' clocks differ, and several commits can share a second.
 func (t *tip) orderByParents(stamp *cache.Stamp, state cache.State, kept []*tip) {
-	if len(t.tags) > 0 || len(state.Followed) == 0 {
+	if len(state.Followed) == 0 {
 		return
 	}
 	for _, latest := range kept {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format/git/gitobject"
 	"github.com/deltafs/deltafs/delta/internal/format/git/pack"
@@ -57,27 +58,35 @@ func (t *tip) version() string { return t.commitID.String()[:versionDigits] }
 
 func (t *tip) hasParent(id gitobject.ID) bool { return slices.Contains(t.commit.Parents, id) }
 
-// verify returns the first good signature on the way to the commit. Each covers all that follows.
-func (t *tip) verify(keyring *pgp.Keyring) (pgp.Signature, error) {
-	var signed []gitobject.Signed
-	for _, tag := range t.tags {
-		signed = append(signed, tag.Signed)
-	}
+// verify returns the first good signature on the way to the commit, and whether a tag bears
+// it. Each covers all that follows. A tag vouches only for the ref that it names.
+func (t *tip) verify(keyring *pgp.Keyring, ref string) (signature pgp.Signature, byTag bool, err error) {
 	var failure error
-	for _, s := range append(signed, t.commit.Signed) {
-		switch {
-		case len(s.Signature) == 0:
-		case !bytes.HasPrefix(s.Signature, []byte("-----BEGIN PGP ")):
-			failure = cmp.Or(failure, errors.New("it is signed with an SSH key or a certificate, and deltafs checks only OpenPGP"))
-		default:
-			signature, err := keyring.VerifyDetached(s.Payload, s.Signature)
-			if err == nil {
-				return signature, nil
+	for _, tag := range t.tags {
+		if signature, err = verifySigned(tag.Signed, keyring); err == nil {
+			if tag.Name == strings.TrimPrefix(ref, "refs/tags/") || strings.EqualFold(ref, t.id.String()) {
+				return signature, true, nil
 			}
+			err = fmt.Errorf("the signed tag that leads to it is named %q, which is not what --ref asks for", tag.Name)
+		}
+		if !errors.Is(err, pgp.ErrUnsigned) {
 			failure = cmp.Or(failure, err)
 		}
 	}
-	return pgp.Signature{}, fmt.Errorf("commit %s: %w", t.version(), cmp.Or(failure, pgp.ErrUnsigned))
+	if signature, err = verifySigned(t.commit.Signed, keyring); err != nil {
+		err = fmt.Errorf("commit %s: %w", t.version(), cmp.Or(failure, err))
+	}
+	return signature, false, err
+}
+
+func verifySigned(s gitobject.Signed, keyring *pgp.Keyring) (pgp.Signature, error) {
+	switch {
+	case len(s.Signature) == 0:
+		return pgp.Signature{}, pgp.ErrUnsigned
+	case !bytes.HasPrefix(s.Signature, []byte("-----BEGIN PGP ")):
+		return pgp.Signature{}, errors.New("it is signed with an SSH key or a certificate, and deltafs checks only OpenPGP")
+	}
+	return keyring.VerifyDetached(s.Payload, s.Signature)
 }
 
 // findIn returns a commit or tag that one of the tips has.

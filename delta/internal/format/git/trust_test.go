@@ -64,6 +64,9 @@ func TestSignedTagVouchesForItsCommit(t *testing.T) {
 	c.syncTo(first)
 	repo.Git("update-ref", "refs/tags/stable", replayed)
 	_ = c.refuses("older")
+	repo.Tag("beta", second)
+	repo.Git("update-ref", "refs/tags/stable", repo.Git("rev-parse", "beta"))
+	_ = c.refuses(`named "beta"`)
 
 	third := repo.Commit(map[string]string{"file": "3"})
 	repo.Key = nil
@@ -118,5 +121,21 @@ func TestParentsOutweighDates(t *testing.T) {
 	fresh.syncTo(child)
 	repo.Git("reset", "--hard", first)
 	_ = fresh.refuses("older")
+	_ = c.refuses("older")
+}
+
+func TestAnUnsignedTagDoesNotMakeAParentNew(t *testing.T) {
+	t.Parallel()
+	repo, _ := newRepo(t)
+	key := gnupg.NewKey(t)
+	repo.Key = key
+	parent := repo.Commit(map[string]string{"file": "parent"})
+	repo.Clock = repo.Clock.Add(-time.Minute)
+	child := repo.Commit(map[string]string{"file": "signed in the same second"})
+	repo.Git("tag", "stable", child)
+	c := follow(t, delta.Options{Source: repo.Dir, Keyring: key.Keyring, Ref: "stable"})
+	c.syncTo(child)
+	repo.Key = nil
+	repo.Tag("stable", parent)
 	_ = c.refuses("older")
 }

@@ -29,6 +29,7 @@ type Commit struct {
 // Tag is a parsed annotated tag. All its fields come from the signed payload.
 type Tag struct {
 	Signed
+	Name   string
 	Target ID
 	// Time is the tagger's, or zero.
 	Time time.Time
@@ -63,7 +64,7 @@ func ParseTag(a Algorithm, data []byte) (t Tag, err error) {
 	}
 	t.Payload = cutSignatureHeaders(a, data).Payload
 	headers, _, _ := strings.Cut(string(t.Payload), "\n\n")
-	t.Time = timeOf(headers, "tagger")
+	t.Name, t.Time = header(headers, "tag"), timeOf(headers, "tagger")
 	t.Target, err = firstHeader(a, headers, "object ")
 	return t, err
 }
@@ -102,11 +103,17 @@ func firstHeader(a Algorithm, headers, prefix string) (ID, error) {
 	return id, nil
 }
 
+// header returns the value of any header but the first.
+func header(headers, field string) string {
+	_, line, _ := strings.Cut(headers, "\n"+field+" ")
+	line, _, _ = strings.Cut(line, "\n")
+	return line
+}
+
 // timeOf reads a header of the form "FIELD NAME <ADDRESS> SECONDS ZONE".
 func timeOf(headers, field string) time.Time {
 	const year9999 = 253402300799
-	_, line, _ := strings.Cut(headers, "\n"+field+" ")
-	line, _, _ = strings.Cut(line, "\n")
+	line := header(headers, field)
 	text, _, _ := strings.Cut(strings.TrimSpace(line[strings.LastIndexByte(line, '>')+1:]), " ")
 	seconds, err := strconv.ParseInt(text, 10, 64)
 	if err != nil || seconds < 0 || seconds > year9999 {

@@ -217,7 +217,8 @@ func (c *Conn) startFetch(want gitobject.ID) (r request, err error) {
 		}
 		r.line("want %s", want)
 	case !c.version2 && c.can("shallow") && c.can("side-band-64k"):
-		wishes = slices.DeleteFunc(wishes, func(wish string) bool { return !c.can(wish) })
+		// Azure DevOps refuses a client that cannot take several acknowledgements.
+		wishes = slices.DeleteFunc(append(wishes, "multi_ack", "multi_ack_detailed"), func(wish string) bool { return !c.can(wish) })
 		if c.can("object-format") {
 			wishes = append(wishes, "object-format="+c.Algorithm.String())
 		}

@@ -61,7 +61,7 @@ func Open(opts Options) (*Syncer, error) {
 	if s.cache, err = cache.Open(opts.Cache, opts.Name); err != nil {
 		return nil, err
 	}
-	s.keys = index.OpenKeys(opts.Keyring, s.opts.KeyRefresh, s.cache)
+	s.keys = index.OpenKeys(opts.Keyring, s.opts.KeyRefresh, opts.Fetch, s.cache)
 	s.chooser = &index.Chooser{Origin: s.origin, Keys: s.keys, Formats: formats, Grace: index.DefaultGrace, Source: format.Source{
 		Name: opts.Name, Match: opts.Match, Chosen: opts.Format != "", NoVerify: opts.NoVerify, Cache: s.cache, Log: s.opts.Log,
 	}}

@@ -49,8 +49,9 @@ func newSignedSite(t *testing.T) (site signedSite, keyring string) {
 // keyDirectory is a Web Key Directory for mirror.invalid, behind a proxy that leads nowhere else.
 type keyDirectory struct {
 	keys atomic.Pointer[[]byte]
-	// env makes a process use it.
-	env []string
+	// env and the authority's certificate make a process use it.
+	env       []string
+	authority string
 }
 
 func newKeyDirectory(t *testing.T) *keyDirectory {
@@ -64,7 +65,7 @@ func newKeyDirectory(t *testing.T) *keyDirectory {
 	testenv.WriteFile(t, authority, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}))
 	config := &tls.Config{Certificates: []tls.Certificate{{Certificate: [][]byte{der}, PrivateKey: secret}}}
 
-	d := new(keyDirectory)
+	d := &keyDirectory{authority: authority}
 	proxy := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		conn, _, err := http.NewResponseController(w).Hijack()
 		if err != nil {
@@ -82,7 +83,7 @@ func newKeyDirectory(t *testing.T) *keyDirectory {
 		}
 	}))
 	t.Cleanup(proxy.Close)
-	d.env = []string{"HTTPS_PROXY=" + proxy.URL, "https_proxy=" + proxy.URL, "NO_PROXY=", "no_proxy=", "SSL_CERT_FILE=" + authority}
+	d.env = []string{"HTTPS_PROXY=" + proxy.URL, "https_proxy=" + proxy.URL, "NO_PROXY=", "no_proxy="}
 	return d
 }
 
@@ -101,7 +102,7 @@ func TestKeyExpiresUnderAMountAndIsExtended(t *testing.T) {
 				}
 			}
 			site.publish("1")
-			m := NewMount(t, site.URL, "--keyring", key.Keyring, "--key-refresh", way, "--interval", "200ms")
+			m := NewMount(t, site.URL, "--keyring", key.Keyring, "--key-refresh", way, "--ca-file", directory.authority, "--interval", "200ms")
 			Succeed(t, "env", slices.Concat(directory.env, []string{m.Program}, m.Args()))
 			awaitError := func(cause string) {
 				t.Helper()

@@ -38,6 +38,8 @@ const (
 type Keys struct {
 	path    string
 	refresh Refresh
+	// network is how a Web Key Directory is reached, with none of the mirrors' credentials.
+	network fetch.Options
 	// dir holds the refreshed keys.
 	dir string
 	// familiar is set when the cache was filled under the same file, as far as it records.
@@ -52,8 +54,9 @@ type Keys struct {
 }
 
 // OpenKeys reads the keyring at path. If that fails, [Chooser.Choose] says why.
-func OpenKeys(path string, refresh Refresh, c *cache.Cache) *Keys {
+func OpenKeys(path string, refresh Refresh, network fetch.Options, c *cache.Cache) *Keys {
 	k := &Keys{path: path, refresh: refresh, dir: c.KeysDir(), refreshed: time.Now()}
+	k.network = fetch.Options{StallTimeout: refreshTimeout / 3, CAFile: network.CAFile, Getenv: network.Getenv}
 	if abs, err := abspath.Of(k.path); k.path != "" && err == nil {
 		k.path = abs
 	}
@@ -170,7 +173,7 @@ func (v *survey) refreshKeys(ctx context.Context, answers []answer) (bool, error
 	}
 	if v.Keys.refresh == RefreshByWKD {
 		for _, address := range v.keyring.Addresses(v.State.Newest.Signer) {
-			sources = append(sources, directoryKeys(address))
+			sources = append(sources, v.Keys.directoryKeys(address))
 		}
 	}
 	files, failure := fetchKeys(ctx, sources)
@@ -221,11 +224,11 @@ func mirrorKeys(mirror *fetch.Client, pastCaches bool) keySource {
 	}
 }
 
-// directoryKeys asks a Web Key Directory, with none of the mirrors' credentials.
-func directoryKeys(address pgp.Address) keySource {
+// directoryKeys asks a Web Key Directory.
+func (k *Keys) directoryKeys(address pgp.Address) keySource {
 	return func(ctx context.Context) ([][]byte, error) {
 		dirs, name := address.Lookup()
-		client, err := fetch.New(dirs, fetch.Options{StallTimeout: refreshTimeout / 3})
+		client, err := fetch.New(dirs, k.network)
 		if err != nil {
 			return nil, err
 		}

@@ -42,6 +42,8 @@ type bound struct {
 	stocked cache.Key
 	// stocking is the generation for which an update is fetching them, or nil.
 	stocking atomic.Pointer[cache.Key]
+	// unlisted says that prefetchedFile was absent at the last look.
+	unlisted atomic.Bool
 }
 
 func (b *bound) dir() string { return filepath.Dir(b.cache.StoreDir()) }
@@ -69,6 +71,7 @@ func (b *bound) start() error {
 		b.generations.release(gen) // It stays open.
 	}
 	ready.Store(true)
+	b.unpinIfUnlisted(b.opts.Resuming)
 	// A mount that goes on must not fail, and has yet to open the dropped versions that
 	// its open files use.
 	if b.opts.Resuming {
@@ -146,6 +149,21 @@ func (b *bound) prefetch(ctx context.Context, gen *generation, paths []string) e
 
 func (b *bound) prefetchedPath() string { return filepath.Join(b.dir(), prefetchedFile) }
 
+// unpinIfUnlisted has the generations keep nothing more, once prefetchedFile has been deleted.
+// With onlyCurrent, the others keep their pins, which may be those of running programs.
+func (b *bound) unpinIfUnlisted(onlyCurrent bool) {
+	_, err := os.Lstat(b.prefetchedPath())
+	if unlisted := errors.Is(err, fs.ErrNotExist); b.quota == nil || b.unlisted.Swap(unlisted) || !unlisted {
+		return
+	}
+	state := b.cache.State()
+	for _, gen := range state.Generations {
+		if !onlyCurrent || gen.Key == state.Current {
+			b.quota.Unpin(b.cache.GenerationDir(gen.Key))
+		}
+	}
+}
+
 func (b *bound) keptPaths() ([]string, error) {
 	var kept prefetched
 	data, err := os.ReadFile(b.prefetchedPath())
@@ -170,6 +188,7 @@ func (b *bound) keep(paths []string) error {
 		kept = append(kept, ".")
 	}
 	data, _ := json.Marshal(rawpath.JSON(prefetched{slices.Compact(slices.Sorted(slices.Values(kept)))})) // It holds only text.
+	defer b.unpinIfUnlisted(false)
 	return durable.WriteFile(b.prefetchedPath(), data, 0o600)
 }
 
@@ -183,6 +202,7 @@ func (s *Syncer) stockCurrent(ctx context.Context) error {
 		return nil
 	}
 	defer s.bound.stocking.Store(nil)
+	s.bound.unpinIfUnlisted(false)
 	lease, err := s.Lease("")
 	if err != nil {
 		return nil // There is nothing to keep.

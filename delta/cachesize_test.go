@@ -253,3 +253,20 @@ func TestFailedPrefetchKeepsNothing(t *testing.T) {
 		testenv.Check(b.t, lease.Prefetch(t.Context(), b.kept)) // Both would not fit.
 	})
 }
+
+func TestDeletingTheListOfKeptPathsFreesTheirRoom(t *testing.T) {
+	forEachBoundedFormat(t, func(b *boundedSite) {
+		b.start(11)
+		lease := b.current()
+		defer lease.Close()
+		var others []string
+		for i := range 11 {
+			others = append(others, fmt.Sprint("other/", i))
+		}
+		if lease.Prefetch(t.Context(), others...) == nil {
+			b.t.Fatal("both fit")
+		}
+		testenv.Check(b.t, os.Remove(b.bound.prefetchedPath()))
+		testenv.Check(b.t, lease.Prefetch(t.Context(), others...))
+	})
+}

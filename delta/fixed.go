@@ -112,10 +112,14 @@ func (u *update) takeOver(ctx context.Context, o index.Offer) error {
 func (l *Lease) Retain(name string) error {
 	s, gen := l.syncer, l.record
 	gen.Complete, gen.Extra = l.complete(), true
-	if state := s.cache.State(); state.References[name] == gen.Key && s.Retained()[name].ID == versionOf(gen).ID {
+	defer s.generations.later(s.generations.collect)
+	state := s.cache.State()
+	if state.Current == "" { // No update will ever do it.
+		s.generations.dropLeftovers("")
+	}
+	if state.References[name] == gen.Key && s.Retained()[name].ID == versionOf(gen).ID {
 		return nil
 	}
-	defer s.generations.later(s.generations.collect)
 	return s.generations.change(func(state *cache.State) {
 		if len(state.Generations) == 0 {
 			s.noteSource(state)

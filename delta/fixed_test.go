@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/http"
+	"os"
 	"path/filepath"
 	"reflect"
 	"strings"
@@ -14,6 +15,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/delta/internal/store/cache"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 	"github.com/deltafs/deltafs/snapshot"
@@ -124,6 +126,15 @@ func TestRetainedVersionOpensOfflineUntilForgotten(t *testing.T) {
 			t.Error("the cache has no references, and still needs a binary that knows them")
 		}
 	})
+}
+
+func TestRetainingDropsWhatAnInterruptedFetchLeft(t *testing.T) {
+	s := newSite(t, Deltapack, "1", "2")
+	f := s.follower()
+	testenv.Check(t, os.MkdirAll(f.cache.GenerationDir(cache.KeyOf("deltapack", "0", "")), 0o700))
+	f.reopen()
+	testenv.Check(t, f.fetch("1").Retain("/mnt"))
+	f.holdsDirs(1)
 }
 
 func TestIDNamesAVersionToPin(t *testing.T) {

@@ -138,6 +138,7 @@ func (l *Lease) complete() bool {
 // root. With none it completes the image.
 func (l *Lease) Prefetch(ctx context.Context, paths ...string) error {
 	s := l.syncer
+	s.bound.unpinIfUnlisted(false)
 	if err := l.fetch(ctx, paths); err != nil || s.bound.quota == nil {
 		return err
 	}

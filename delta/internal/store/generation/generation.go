@@ -113,7 +113,7 @@ func (g *Generation) Prefetch(ctx context.Context, paths []string) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(g.ctx, cancel)()
-	if err := g.config.Fetch(ctx, paths); err != nil {
+	if err := g.config.Store.Fill(func() error { return g.config.Fetch(ctx, paths) }); err != nil {
 		if format.IsStale(err) {
 			g.config.Env.Report(err)
 		}
@@ -148,7 +148,7 @@ func (g *Generation) saveIfComplete(context.Context) (bool, error) {
 	return true, g.save(true)
 }
 
-// noteIfIncomplete records and announces that an eviction has taken some of a complete generation.
+// noteIfIncomplete records and announces that the store has lost some of a complete generation.
 func (g *Generation) noteIfIncomplete() {
 	g.mu.Lock()
 	defer g.mu.Unlock()

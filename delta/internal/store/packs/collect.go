@@ -65,6 +65,12 @@ func (s *Store) Collect(generationDirs []string) error {
 	}
 	s.mu.RUnlock()
 	var err error
+	defer func(before int) {
+		// What lies below a node that is damaged, or arrived meanwhile, may have gone too.
+		if s.awaitSweep() > before {
+			s.announceLoss()
+		}
+	}(s.awaitSweep())
 	// A full disk may fail the saving, too.
 	_ = s.account.update(func(a *ledger) {
 		a.Garbage, a.Roots = a.Garbage+s.dropped(a.Roots, kept), kept
@@ -100,6 +106,9 @@ func (s *Store) dropped(before, kept roots) (bytes int64) {
 
 // sweep removes from some packs, and from the parts, what the trees do not need.
 func (s *Store) sweep(packs []*pack, kept roots) error {
+	s.sweeping.Lock()
+	defer s.sweeping.Unlock()
+	s.sweeps++
 	live, unwanted := byPack{}, s.Parts()
 	for kind, trees := range kept {
 		err := s.sources[kind].Walk(trees, nil, func(k Key) {
@@ -119,4 +128,22 @@ func (s *Store) sweep(packs []*pack, kept roots) error {
 		}
 	}
 	return s.compact(packs, live)
+}
+
+// awaitSweep waits for the end of one that is under way, and returns how many there have been.
+func (s *Store) awaitSweep() int {
+	s.sweeping.Lock()
+	defer s.sweeping.Unlock()
+	return s.sweeps
+}
+
+// Fill runs fetch until no sweep has overlapped it. A sweep does not see below the nodes that
+// arrive after it has begun, and so may remove what fetch found to be here.
+func (s *Store) Fill(fetch func() error) error {
+	for {
+		before := s.awaitSweep()
+		if err := fetch(); err != nil || s.awaitSweep() == before {
+			return err
+		}
+	}
 }

@@ -27,7 +27,7 @@ type User struct {
 	// Spare visits what must stay beside its pins. With pinned, those are in force. It is
 	// nil for a user that could not fetch an object again, and so allows no eviction at all.
 	Spare func(pinned bool, visit func(Key))
-	// Evicted, if set, hears that objects have gone.
+	// Evicted, if set, hears that objects have gone, by eviction or in a sweep.
 	Evicted func()
 }
 
@@ -190,11 +190,15 @@ func (s *Store) evict(p *pack, spared keySet) error {
 	} else {
 		err = s.removePacks([]*pack{p})
 	}
+	s.announceLoss()
+	return err
+}
+
+func (s *Store) announceLoss() {
 	s.changes.Add(1)
 	for _, u := range s.attached() {
 		if u.Evicted != nil {
 			u.Evicted()
 		}
 	}
-	return err
 }

@@ -49,6 +49,9 @@ type Store struct {
 	// maintenance serialises whatever replaces indexes or removes packs. Its holder
 	// may read indexes without mu.
 	maintenance sync.Mutex
+	// sweeping is held during a sweep, and guards their count.
+	sweeping sync.Mutex
+	sweeps   int
 
 	mu         sync.RWMutex
 	nextID     uint32

@@ -213,3 +213,23 @@ func TestIndexFindsKeysHoweverTheyAreSpread(t *testing.T) {
 		}
 	}
 }
+
+func TestAFetchIsRepeatedAfterASweepBesideIt(t *testing.T) {
+	r := newRig(t, 0)
+	r.put("moved", 40_000)
+	r.keepOnly("moved")
+	told, rounds := 0, 0
+	defer r.Attach(&User{Evicted: func() { told++ }})()
+	testenv.Check(t, r.Fill(func() error {
+		if !r.Has(keyOf("moved")) {
+			r.put("moved", 40_000)
+		}
+		if rounds++; rounds == 1 {
+			r.keepOnly("other")
+		}
+		return nil
+	}))
+	if !r.Has(keyOf("moved")) || rounds != 2 || told != 1 {
+		t.Errorf("after %d rounds and %d notices, the object is here: %v", rounds, told, r.Has(keyOf("moved")))
+	}
+}

@@ -71,6 +71,11 @@ func (q *Quota) UnpinOnFailure(generationDir string, prefetch func() error) erro
 	return err
 }
 
+// Unpin gives up all of a generation's pins.
+func (q *Quota) Unpin(generationDir string) {
+	q.Pause(func() { _ = os.Remove(filepath.Join(generationDir, pinsFile)) }) // Else they go with the generation.
+}
+
 // firstPins returns those that never give way.
 func (q *Quota) firstPins() Pins {
 	dirs, _ := q.config.Pinned()

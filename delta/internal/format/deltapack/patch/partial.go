@@ -86,6 +86,7 @@ func (p *Partial) Apply(ctx context.Context, local object.Source, tops []object.
 		}
 		return nil
 	})
+	var output, work int64 // Unchecked patches get one allowance together.
 	for i := 0; err == nil && i < len(p.patches); i++ {
 		patch := p.patches[i]
 		var worthwhile []*segment
@@ -95,7 +96,10 @@ func (p *Partial) Apply(ctx context.Context, local object.Source, tops []object.
 			}
 		}
 		var made []object.Ref
-		made, err = newRun(ctx, patch.Client, patch.read).segments(worthwhile, known)
+		r := newRun(ctx, patch.Client, patch.read)
+		r.spend(output, work)
+		made, err = r.segments(worthwhile, known)
+		output, work = r.output, r.work
 		for _, ref := range made {
 			known[ref.Address] = ref
 		}

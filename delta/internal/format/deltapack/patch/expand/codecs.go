@@ -67,6 +67,9 @@ func (m Method) Memory(plain int) int {
 		dictionary := int(m.lzma2().Dictionary)
 		return 10*min(dictionary, plain) + min(2*dictionary, 64<<20)
 	case Zstd:
+		if m.Options&zstdHasSize == 0 { // The tables cannot be fitted to the content.
+			return max(min(16*plain, 16*maxHistory), int(min(m.Level, maxZstdLevel))*5<<20)
+		}
 		return min(16*plain, 16*maxHistory)
 	}
 	return 0

@@ -229,6 +229,15 @@ func (l *Layer) Memory() (most int) {
 	return most
 }
 
+// Work returns what starting a library for each of the target's parts costs, in bytes gone through.
+func (l *Layer) Work() (work int64) {
+	const clearedPerByte = 16
+	for _, s := range l.Target {
+		work += int64(s.Memory(0) / clearedPerByte)
+	}
+	return work
+}
+
 var errMisfit = errors.New("a compressed part is not as the patch says")
 
 // buffer is a writer that never grows.

@@ -180,13 +180,13 @@ func (w *Window) Cost(source int) (memory int, work int64) {
 	sizes := []int{source}
 	library := 0
 	for _, l := range w.layers {
-		sizes, library = append(sizes, l.SourceSize), max(library, l.Memory())
+		sizes, library, work = append(sizes, l.SourceSize), max(library, l.Memory()), work+l.Work()
 	}
 	sizes = append(sizes, w.size)
 	for _, l := range slices.Backward(w.layers) {
 		sizes = append(sizes, l.TargetSize)
 	}
-	work = int64(source)
+	work += int64(source)
 	for _, p := range w.predictions {
 		work += p.Work(w.copies)
 	}

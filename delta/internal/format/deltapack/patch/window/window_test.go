@@ -13,6 +13,7 @@ import (
 	"testing"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch/address"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch/expand"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/internal/base/offheap"
 	"github.com/deltafs/deltafs/internal/testenv"
@@ -176,4 +177,13 @@ func FuzzMake(f *testing.F) {
 			t.Errorf("%d bytes were made", len(target))
 		}
 	})
+}
+
+func TestManyTinyPartsCostWhatTheirLibrariesDo(t *testing.T) {
+	for _, method := range []expand.Method{{Codec: expand.Zstd, Level: 19}, {Codec: expand.LZMA2, Level: 9, Options: 30}} {
+		w := Window{layers: []*expand.Layer{{Target: slices.Repeat([]expand.Expansion{{Method: method, Plain: 1}}, 1000)}}}
+		if memory, work := w.Cost(0); memory < 64<<20 || work < 1<<30 {
+			t.Errorf("%+v is taken to need %d bytes, and to go through %d", method, memory, work)
+		}
+	}
 }

@@ -80,7 +80,7 @@ func newAsker(t *testing.T, location string) func() string {
 
 const (
 	configFile = "\uFEFF[default]\r\nregion = eu-west-1 # home\r\n[profile own]\r\nservices = local\r\nREGION=own\r\ns3 =\r\n  addressing_style = virtual\r\n" +
-		"[services local]\r\ns3 =\r\n  endpoint_url = https://store.example:9000/\r\n[profile open]\r\n[profile both]\r\n"
+		"[services local]\r\ns3 =\r\n  endpoint_url = https://store.example:9000/\r\n[profile open]\r\n[profile both]\r\n[profile both.not]\r\n"
 	keysFile = "\uFEFF[default]\naws_access_key_id = A\naws_secret_access_key = a#/+;=\n[own]\naws_access_key_id=B\naws_secret_access_key=b\n" +
 		"[both]\nendpoint_url = http://c/v1/s3/\n[half]\naws_access_key_id=C"
 )
@@ -100,6 +100,8 @@ func TestSettingsComeFromWhereAWSToolsTakeThem(t *testing.T) {
 		{"s3://tree/x", all, "http://b/tree/x Credential=E$"},
 		{"s3://tree/x?profile=own", all, "https://tree.store.example:9000/x Credential=B$"},
 		{"s3://tree/x?profile=both", nil, "http://c/v1/s3/tree/x $"},
+		{"s3://tree/x?profile=both.not", nil, "https://tree.s3.us-east-1.amazonaws.com/x $"},
+		{"s3://tree", env{"HOME": "/dev/null"}, "https://tree.s3.us-east-1.amazonaws.com/ $"},
 		{"s3://tree?profile=open", nil, "https://tree.s3.us-east-1.amazonaws.com/ $"},
 		{"s3://tree?profile=none", nil, `has the AWS profile "none"`},
 		{"s3://tree", env{"AWS_DEFAULT_PROFILE": "none"}, `has the AWS profile "none"`},

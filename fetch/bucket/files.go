@@ -47,7 +47,7 @@ func readSharedFile(path string) (sharedFile, error) {
 		path = filepath.Join("/", os.Getenv("HOME"), rest)
 	}
 	data, err := bounded.ReadFile(path, maxFileSize)
-	if errors.Is(err, fs.ErrNotExist) {
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENOTDIR) { // The home of a service may be /dev/null.
 		err = nil
 	}
 	text := textfile.Decode(data)
@@ -73,7 +73,10 @@ func (f sharedFile) forSDK() (path string, release func(), err error) {
 func (f sharedFiles) s3Settings(profile string) (map[string]string, error) {
 	settings := map[string]string{}
 	for _, file := range []sharedFile{f.config, f.credentials} {
-		parsed, err := ini.LoadSources(ini.LoadOptions{AllowNestedValues: true, InsensitiveKeys: true, SpaceBeforeInlineComment: true}, []byte(file.text))
+		parsed, err := ini.LoadSources(ini.LoadOptions{
+			AllowNestedValues: true, InsensitiveKeys: true, SpaceBeforeInlineComment: true,
+			ChildSectionDelimiter: "\x00", // A profile a.b inherits nothing from a.
+		}, []byte(file.text))
 		if err != nil { // Its text would quote a line, which may be a secret.
 			return nil, fmt.Errorf("%s has a line that is neither [PROFILE] nor NAME = VALUE", file.path)
 		}

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"text/tabwriter"
@@ -80,8 +81,9 @@ func cachePruneCommand() *cobra.Command {
 		Long:  "Remove the caches in the default place, except those that are in use, pinned or unreadable,\nthose that keep a version for a mount, and those that fstab, repos.conf or a systemd unit names.",
 		Args:  cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) error {
-			caches, err := listCaches(nil) // Those that it finds elsewhere are mounted.
-			if err != nil {
+			caches, errList := listCaches(nil)
+			place, err := mountspec.DefaultPlace()
+			if err = cmp.Or(errList, err); err != nil {
 				return err
 			}
 			isDeclared, err := mountspec.ThisHost(slog.New(slog.DiscardHandler)).Declared()
@@ -91,7 +93,8 @@ func cachePruneCommand() *cobra.Command {
 			spared := map[string]bool{}
 			for _, c := range caches {
 				recent := unusedFor > 0 && time.Since(c.LastSync) < unusedFor
-				spared[c.Cache] = spared[c.Cache] || c.InUse || c.Pinned || len(c.Retained) > 0 || c.Error != "" || recent || isDeclared(c.Cached)
+				elsewhere := filepath.Dir(c.Cache) != abspath.Canonical(place)
+				spared[c.Cache] = spared[c.Cache] || elsewhere || c.InUse || c.Pinned || len(c.Retained) > 0 || c.Error != "" || recent || isDeclared(c.Cached)
 			}
 			return removeCaches(slices.DeleteFunc(caches, func(c listedCache) bool { return spared[c.Cache] }), dryRun)
 		},
@@ -106,11 +109,11 @@ func listCaches(dirs []string) ([]listedCache, error) {
 	mounted := mountedCaches()
 	given := len(dirs) > 0
 	if !given {
-		defaults, err := mountspec.DefaultCaches()
+		place, err := mountspec.DefaultPlace()
 		if err != nil {
 			return nil, err
 		}
-		for _, c := range defaults {
+		for _, c := range mountspec.CachesIn(place) {
 			dirs = append(dirs, c.Cache)
 		}
 		dirs = append(dirs, mounted...)

@@ -46,7 +46,7 @@ func (s *Spec) chooseCache(fstab []mounttable.Entry) error {
 	}
 	// Portage's tree must not move with another mount, nor lose what keeps it from going back.
 	if s.Cache = named; !s.fromPortage() || s.Fixed() {
-		s.Cache = s.chooseAmong(cachesIn(filepath.Dir(named)), named, fstab)
+		s.Cache = s.chooseAmong(CachesIn(filepath.Dir(named)), named, fstab)
 	}
 	return nil
 }
@@ -123,16 +123,14 @@ func isPresent(dir string) bool {
 // ReplicaCache returns the default cache for keeping a replica. It is apart from any mount's.
 func ReplicaCache(mirror string) (string, error) { return defaultCache(absolute(mirror), "replica") }
 
-// DefaultCaches describes the caches in this user's default place.
-func DefaultCaches() ([]delta.Cached, error) {
+// DefaultPlace returns the directory of this user's default caches.
+func DefaultPlace() (string, error) {
 	example, err := defaultCache("", "")
-	if err != nil {
-		return nil, err
-	}
-	return cachesIn(filepath.Dir(example)), nil
+	return filepath.Dir(example), err
 }
 
-func cachesIn(place string) (caches []delta.Cached) {
+// CachesIn returns the repositories of the caches in a directory.
+func CachesIn(place string) (caches []delta.Cached) {
 	entries, _ := os.ReadDir(place)
 	for _, entry := range entries {
 		repositories, _ := delta.ListCache(filepath.Join(place, entry.Name()))

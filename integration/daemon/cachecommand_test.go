@@ -78,8 +78,11 @@ func TestCachePruneSparesWhatIsInUseOrPinnedOrRecent(t *testing.T) {
 	inDefaultPlace("prune", "--dry-run")
 	inDefaultPlace("prune", "--unused-for", "30d")
 	expectLeft("mounted", "pinned", "unused")
+	elsewhere := filepath.Join(t.TempDir(), "cache")
+	testenv.Run(t, "sh", "-ec", `cp -a "$0/unused" "$1"; ln -s "$1" "$0/moved"`, filepath.Join(home, "deltafs"), elsewhere)
 	inDefaultPlace("prune")
-	expectLeft("mounted", "pinned")
+	expectLeft("mounted", "moved", "pinned")
+	testenv.Run(t, "test", "-d", elsewhere)
 }
 
 func TestVerifySaysWhenALazyMountIsIncomplete(t *testing.T) {

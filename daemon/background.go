@@ -95,14 +95,14 @@ func sleep(ctx context.Context, duration time.Duration) bool {
 	return ctx.Err() == nil
 }
 
-// prefetch fills the mounted version, and starts over after each switch.
+// prefetch fills the version that the followers show, and starts over after each switch.
 func (d *daemon) prefetch(ctx context.Context) {
 	for ctx.Err() == nil {
 		filling, cancel := context.WithCancel(ctx)
 		done := make(chan struct{})
 		go func() {
 			defer close(done)
-			d.fill(filling)
+			d.fill(filling, nil)
 		}()
 		select {
 		case <-ctx.Done():
@@ -113,14 +113,19 @@ func (d *daemon) prefetch(ctx context.Context) {
 	}
 }
 
-func (d *daemon) fill(ctx context.Context) {
-	lease := d.leaseOf(nil)
+// fill completes the version of a fixed view, or for nil that of the followers, if their settings ask for it.
+func (d *daemon) fill(ctx context.Context, fixed *view) {
+	lease := d.leaseOf(fixed)
 	defer lease.Close()
-	if !d.config.Prefetch && !leftLazy(lease) {
+	lazy, prefetch, fetch := d.config.Lazy, d.config.Prefetch, func(ctx context.Context) error { return lease.Prefetch(ctx) }
+	if fixed != nil {
+		lazy, prefetch, fetch = fixed.Lazy, fixed.Prefetch, lease.Fill
+	}
+	if !prefetch && (lazy || !leftLazy(lease)) {
 		return
 	}
 	for wait := time.Second; ; wait = min(2*wait, maxFillRetry) {
-		err := lease.Prefetch(ctx)
+		err := fetch(ctx)
 		if err == nil || ctx.Err() != nil {
 			return
 		}

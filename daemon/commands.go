@@ -81,6 +81,9 @@ func (d *daemon) performOnMounted(ctx context.Context, c *call) (result control.
 		if strings.HasPrefix(request.Export.Path+"/", c.view.where()+"/") {
 			return result, fmt.Errorf("%s lies on the mount, which is read-only", request.Export.Path)
 		}
+		if control.PlaceOf(request.Export.Path) != request.ExportPlace {
+			return result, fmt.Errorf("the daemon is in another mount namespace, where %s is another place: export from the source instead", request.Export.Path)
+		}
 		if request.Version != "" {
 			if lease, err = d.syncer.Fetch(ctx, request.Version, delta.FetchOptions{}); err != nil {
 				return result, err

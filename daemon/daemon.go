@@ -39,6 +39,8 @@ type daemon struct {
 	// stale asks the scheduler for a sync, switched tells the prefetcher of a new version,
 	// and indexRead has the versions in use checked against the mirror's.
 	stale, switched, indexRead chan struct{}
+	// takenOver is closed once all inherited mounts hold their versions. A sync before that could remove one.
+	takenOver chan struct{}
 	// switching admits one switch of all views.
 	switching                sync.Mutex
 	guestCalls, guestFetches allowance
@@ -74,7 +76,7 @@ func serve(k *keeper.Client) error {
 	resumeGC := tuneRuntime()
 	d := &daemon{keeper: k, events: &events{toKeeper: k.Report}, stale: make(chan struct{}, 1), switched: make(chan struct{}, 1), indexRead: make(chan struct{}, 1)}
 	d.guestCalls, d.guestFetches = allowance{each: maxCallsPerGuest, all: maxGuestCalls}, allowance{each: maxGuestFetchesPerHour, all: math.MaxInt}
-	d.log, d.localImages.keeper = NewLogger(d.events.notice), k
+	d.log, d.localImages.keeper, d.takenOver = NewLogger(d.events.notice), k, make(chan struct{})
 	settings, wanted, err := settingsFor(k, d.log)
 	if err != nil {
 		return err
@@ -95,7 +97,7 @@ func serve(k *keeper.Client) error {
 			k.Report(event)
 		}
 	})
-	synced, err := d.start(ctx, wanted, resumeGC)
+	synced, err := d.start(ctx, settings, wanted, resumeGC)
 	if stopWatching(); err != nil {
 		if len(state.Mounts) == 0 && d.syncer != nil {
 			_ = d.syncer.Close()
@@ -112,14 +114,14 @@ func serve(k *keeper.Client) error {
 
 // start serves the mounts that there are, and makes the one that is wanted. It reports
 // whether it has just synced.
-func (d *daemon) start(ctx context.Context, wanted mountspec.Spec, resumeGC func()) (synced bool, err error) {
+func (d *daemon) start(ctx context.Context, settings, wanted Settings, resumeGC func()) (synced bool, err error) {
 	opts := d.config.SyncerOptions()
 	opts.Log, opts.OnTrouble, opts.Fetch.Progress = d.log, d.trouble, d.events.progress
 	opts.Resuming = len(d.inherited.Mounts) > 0
 	if d.syncer, err = delta.Open(opts); err != nil {
 		return false, err
 	}
-	if err := d.takeOver(); err != nil {
+	if err := d.takeOver(settings); err != nil {
 		return false, err
 	}
 	time.AfterFunc(gcDelay, resumeGC)
@@ -133,10 +135,10 @@ func (d *daemon) start(ctx context.Context, wanted mountspec.Spec, resumeGC func
 		return false, nil
 	}
 	var lease *delta.Lease
-	if d.keeper.Purpose != keeper.ToReload && wanted.Version != "" {
-		lease, err = d.fixedVersion(ctx, wanted)
+	if d.keeper.Purpose != keeper.ToReload && wanted.Config.Fixed() {
+		lease, err = d.fixedVersion(ctx, wanted.Config)
 	} else {
-		lease, synced, err = d.firstVersion(ctx, wanted.Dir)
+		lease, synced, err = d.firstVersion(ctx, wanted.Config.Dir)
 	}
 	if err != nil {
 		return false, err
@@ -145,7 +147,7 @@ func (d *daemon) start(ctx context.Context, wanted mountspec.Spec, resumeGC func
 		lease.Close()
 		return synced, nil
 	}
-	return synced, d.addView(ctx, wanted.View, lease)
+	return synced, d.addView(ctx, wanted.view(), lease)
 }
 
 func (d *daemon) startBackground(ctx context.Context, synced bool) {
@@ -158,11 +160,14 @@ func (d *daemon) startBackground(ctx context.Context, synced bool) {
 	if len(d.followers()) > 0 {
 		d.work.Go(func() { d.catchUp(ctx) })
 		d.work.Go(func() { d.schedule(ctx, synced) })
+		d.work.Go(func() { d.prefetch(ctx) })
 	}
 	d.work.Go(func() { d.trimWhenIdle(ctx) })
 	d.work.Go(func() { d.watchRetention(ctx) })
-	if d.config.Prefetch || !d.config.Lazy {
-		d.work.Go(func() { d.prefetch(ctx) })
+	for _, v := range d.allViews() {
+		if v.Fixed() {
+			d.work.Go(func() { d.fill(ctx, v) })
+		}
 	}
 }
 

@@ -23,7 +23,7 @@ func (d *daemon) programOptions(v *view, inherited json.RawMessage) *engine.Prog
 			d.mu.Lock()
 			defer d.mu.Unlock()
 			if !v.ended {
-				d.memo.Views[v.entry.Device] = viewMemo{v.View, latest}
+				d.memo.Views[v.entry.Device] = viewMemo{v.viewSettings, latest}
 				d.remember()
 			}
 		},

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/deltafs/deltafs/daemon/host/mounttable"
+	"github.com/deltafs/deltafs/daemon/mountspec"
 	"github.com/deltafs/deltafs/delta"
 )
 
@@ -73,7 +73,7 @@ func (d *daemon) forgetUnmounted(expiries map[string]time.Time, started time.Tim
 		case slices.ContainsFunc(views, func(v *view) bool { return v.Fixed() && v.Dir == dir }):
 			expiries[dir] = time.Now().Add(2 * retentionCheck)
 		case seen && time.Now().After(expiry), !seen && time.Since(started) > bootAllowance:
-			if line, err := mounttable.FindInFstab(mounttable.FstabPath, dir); err == nil && line.Source == "" {
+			if fixed, err := mountspec.ThisHost(d.log).FixesInFstab(dir); err == nil && !fixed {
 				_ = d.syncer.Forget(dir) // The next check tries again.
 			}
 		}

@@ -27,9 +27,13 @@ func decodeSettings(data json.RawMessage) (s Settings, err error) {
 	return s, nil
 }
 
+func (s Settings) view() viewSettings {
+	return viewSettings{s.Config.View, s.Recipe, s.Config.Lazy, s.Config.Prefetch}
+}
+
 // settingsFor returns the settings of the repository that a new server is to use, and those
 // of the mount that it may have to add.
-func settingsFor(k *keeper.Client, log *slog.Logger) (s Settings, wanted mountspec.Spec, err error) {
+func settingsFor(k *keeper.Client, log *slog.Logger) (s, wanted Settings, err error) {
 	if s, err = decodeSettings(k.Offered.Settings); err != nil {
 		return s, wanted, err
 	}
@@ -37,34 +41,53 @@ func settingsFor(k *keeper.Client, log *slog.Logger) (s Settings, wanted mountsp
 	case keeper.ToJoin:
 		return s.joinedBy(k.Joining, k.Offered)
 	case keeper.ToReload:
+		s = s.ledByOneOf(s.mountsInPlace(k.Offered))
 		fresh, err := mountspec.ThisHost(log).Resolve(s.Recipe)
 		if err != nil {
 			return s, wanted, err
 		}
 		s.Config = fresh.KeepingMountOf(s.Config, log)
-		return s, s.Config, checkFiles(s.Config)
+		return s, s, checkFiles(s.Config)
 	}
-	return s, s.Config, nil
+	return s, s, nil
+}
+
+// mountsInPlace returns the settings of those that have not left their mount points, the oldest first.
+func (s Settings) mountsInPlace(state keeper.State) (mounts []viewSettings) {
+	known := memoOf(state)
+	for _, m := range state.Mounts {
+		if m.Entry.InPlace() {
+			mounts = append(mounts, known.viewOf(m, s))
+		}
+	}
+	return mounts
+}
+
+func follows(v viewSettings) bool { return !v.Fixed() }
+
+// ledByOneOf passes the lead to another mount, once the one that gave the settings is gone.
+// That one's line of fstab no longer speaks for the others.
+func (s Settings) ledByOneOf(mounts []viewSettings) Settings {
+	if len(mounts) > 0 && !slices.ContainsFunc(mounts, func(v viewSettings) bool { return v.Dir == s.Config.Dir }) {
+		lead := mounts[max(slices.IndexFunc(mounts, follows), 0)]
+		s.Recipe, s.Config.View = lead.Recipe, lead.View
+	}
+	return s
 }
 
 // joinedBy is settingsFor when a further mount joins those of state. The first one that
 // follows the mirror decides how the repository is synced.
-func (s Settings) joinedBy(job *keeper.Job, state keeper.State) (Settings, mountspec.Spec, error) {
-	joining, err := decodeSettings(job.Settings)
-	if err != nil {
-		return s, joining.Config, err
+func (s Settings) joinedBy(job *keeper.Job, state keeper.State) (_, joining Settings, err error) {
+	if joining, err = decodeSettings(job.Settings); err != nil {
+		return s, joining, err
 	}
-	known := memoOf(state)
-	followed := slices.ContainsFunc(state.Mounts, func(m *keeper.Mount) bool { return !known.viewOf(m, s.Config).Fixed() && m.Entry.InPlace() })
-	follows := !joining.Config.Fixed()
-	running := s.Config
-	if i := slices.IndexFunc(state.Mounts, func(m *keeper.Mount) bool { return m.Entry.InPlace() }); i >= 0 {
-		running.Dir = state.Mounts[i].Entry.Dir // The mount that gave the settings may be gone.
-	}
-	if err = running.Admit(joining.Config, followed && follows); follows && !followed {
+	mounts := s.mountsInPlace(state)
+	followed, running := slices.ContainsFunc(mounts, follows), s.Config
+	running.Dir = s.ledByOneOf(mounts).Config.Dir
+	if err = running.Admit(joining.Config, followed && !joining.Config.Fixed()); !joining.Config.Fixed() && !followed {
 		s = joining
 	}
-	return s, joining.Config, err
+	return s, joining, err
 }
 
 // checkFiles finds the mistakes that a mount with a cached version would show only at its next sync.

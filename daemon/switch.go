@@ -43,8 +43,11 @@ func (d *daemon) update(ctx context.Context, change func(context.Context) (delta
 	followed := make(chan error, 1)
 	d.work.Go(func() {
 		err := d.follow(d.life)
-		if err != nil && d.life.Err() == nil { // A command that fails leaves no pin behind.
-			err = errors.Join(err, d.syncer.Undo(d.life, report))
+		if err != nil && d.life.Err() == nil { // A command that fails leaves no pin behind, and no mount ahead of the others.
+			before := d.syncer.Status().Current
+			if err = errors.Join(err, d.syncer.Undo(d.life, report)); !sameContent(before, d.syncer.Status().Current) {
+				err = errors.Join(err, d.follow(d.life))
+			}
 		}
 		signal(d.indexRead)
 		followed <- err

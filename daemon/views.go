@@ -22,7 +22,7 @@ import (
 // the current version unless it is fixed. One that has left its mount point is served,
 // and switched, for as long as it is in use.
 type view struct {
-	mountspec.View
+	viewSettings
 	entry mounttable.Mount
 	fs    *engine.FS
 	// failedReads counts the requests that were answered with EIO.
@@ -41,8 +41,16 @@ type memo struct {
 	Views map[string]viewMemo
 }
 
-type viewMemo struct {
+// viewSettings are those of one mount.
+type viewSettings struct {
 	mountspec.View
+	Recipe mountspec.Recipe
+	// Lazy and Prefetch count for a fixed mount. The others go by the repository's settings.
+	Lazy, Prefetch bool
+}
+
+type viewMemo struct {
+	viewSettings
 	Programs json.RawMessage `json:",omitempty"`
 }
 
@@ -56,12 +64,12 @@ func memoOf(state keeper.State) (m memo) {
 
 // viewOf returns the settings of an earlier server's mount. Those of the repository's own
 // mount point may have been read afresh.
-func (m memo) viewOf(kept *keeper.Mount, config mountspec.Spec) mountspec.View {
+func (m memo) viewOf(kept *keeper.Mount, s Settings) viewSettings {
 	known, ok := m.Views[kept.Entry.Device]
-	if !ok || known.Dir == config.Dir && known.Version == config.Version {
-		return config.View
+	if !ok || known.Dir == s.Config.Dir && known.Version == s.Config.Version {
+		return s.view()
 	}
-	return known.View
+	return known.viewSettings
 }
 
 // remember passes the memo to the keeper. The caller has mu.
@@ -73,22 +81,23 @@ func (d *daemon) remember() {
 
 // takeOver serves the mounts of the previous server. It comes before any sync, which
 // would remove the old generations that their programs and open files need.
-func (d *daemon) takeOver() error {
+func (d *daemon) takeOver(settings Settings) error {
 	inherited := memoOf(d.inherited)
 	d.memo = inherited
 	d.memo.Views = maps.Clone(inherited.Views) // The views that are served first change it meanwhile.
 	d.localImages.inherit(d.inherited.Kept)
 	for _, kept := range d.inherited.Mounts {
-		if err := d.serveView(kept, viewMemo{inherited.viewOf(kept, d.config), inherited.Views[kept.Entry.Device].Programs}, nil); err != nil {
+		if err := d.serveView(kept, viewMemo{inherited.viewOf(kept, settings), inherited.Views[kept.Entry.Device].Programs}, nil); err != nil {
 			return err
 		}
 	}
 	d.localImages.dropUnused()
+	close(d.takenOver)
 	return nil
 }
 
 // addView mounts the version of lease, which it closes in the end.
-func (d *daemon) addView(ctx context.Context, spec mountspec.View, lease *delta.Lease) error {
+func (d *daemon) addView(ctx context.Context, spec viewSettings, lease *delta.Lease) error {
 	defer lease.Close()
 	kept, err := d.keeper.Mount(ctx)
 	if err != nil {
@@ -98,7 +107,7 @@ func (d *daemon) addView(ctx context.Context, spec mountspec.View, lease *delta.
 		d.memo.Announced, d.memo.Switches = lease.Version(), 0
 	}
 	d.mu.Unlock()
-	if err = d.serveView(kept, viewMemo{View: spec}, lease.Clone()); err == nil && spec.Fixed() {
+	if err = d.serveView(kept, viewMemo{viewSettings: spec}, lease.Clone()); err == nil && spec.Fixed() {
 		err = lease.Retain(spec.Dir)
 	}
 	if err == nil {
@@ -117,7 +126,7 @@ func (d *daemon) serveView(kept *keeper.Mount, known viewMemo, first *delta.Leas
 	if err != nil {
 		return err
 	}
-	v := &view{View: known.View, entry: kept.Entry}
+	v := &view{viewSettings: known.viewSettings, entry: kept.Entry}
 	failed := func(err error) {
 		v.failedReads.Add(1)
 		d.trouble(err, false)
@@ -148,7 +157,10 @@ func (d *daemon) serveView(kept *keeper.Mount, known viewMemo, first *delta.Leas
 	d.mu.Unlock()
 	d.forgetEndedViews()
 	for _, listener := range listeners {
-		d.work.Go(func() { d.accept(v, listener) })
+		d.work.Go(func() {
+			<-d.takenOver
+			d.accept(v, listener)
+		})
 	}
 	d.serving.Go(func() {
 		<-v.fs.Done()

@@ -31,7 +31,8 @@ A name that ends in .sqfs gives a SquashFS image. One that ends in .tar, .tar.gz
 		from.Lazy = from.Lazy || skipCache
 		var wrote delta.Version
 		err = from.open(args[0], func(m mounttable.Mount) error {
-			result, err := control.Call(m, control.Request{Op: control.OpExport, Export: opts, Version: version}, terminal.show)
+			request := control.Request{Op: control.OpExport, Export: opts, ExportPlace: control.PlaceOf(opts.Path), Version: version}
+			result, err := control.Call(m, request, terminal.show)
 			for _, v := range result.Versions {
 				wrote = v.Version
 			}

@@ -9,7 +9,10 @@ import (
 	"io"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/base/rawpath"
@@ -68,6 +71,8 @@ type Request struct {
 	AllowOlder bool `json:"allow_older,omitempty"`
 	// Export has an absolute path.
 	Export delta.ExportOptions `json:"export,omitzero"`
+	// ExportPlace is the [PlaceOf] that path for the client.
+	ExportPlace Place `json:"export_place,omitzero"`
 	// Program, if set, is the absolute path of the binary for a reload.
 	Program string `json:"program,omitempty"`
 	// Dir, Name and Choice are the mount point, the repository and the part of an image
@@ -75,6 +80,16 @@ type Request struct {
 	Dir    string `json:"dir,omitempty"`
 	Name   string `json:"name,omitempty"`
 	Choice string `json:"choice,omitempty"`
+}
+
+// Place tells directories apart across mount namespaces.
+type Place struct{ Device, Inode uint64 }
+
+// PlaceOf returns the directory that a path lies in, or the zero value if there is none.
+func PlaceOf(path string) Place {
+	var stat unix.Stat_t
+	_ = unix.Stat(filepath.Dir(path), &stat)
+	return Place{stat.Dev, stat.Ino}
 }
 
 // Reply has one of its first four fields set. One with a result is the last.

@@ -37,7 +37,7 @@ func (p place) mount(source, dir string, inFstab, pin bool) string {
 	if inFstab {
 		fstab = append(fstab, mounttable.Entry{Source: s.Source, Dir: dir})
 	}
-	s.Cache = s.chooseAmong(cachesIn(p.dir), filepath.Join(p.dir, filepath.Base(canonicalSource(s.Source))), fstab)
+	s.Cache = s.chooseAmong(CachesIn(p.dir), filepath.Join(p.dir, filepath.Base(canonicalSource(s.Source))), fstab)
 	syncer, err := delta.Open(s.Options)
 	testenv.Check(p.t, err)
 	defer syncer.Close()

@@ -112,6 +112,12 @@ func (h Host) WithFstabLine(r Recipe) (Recipe, error) {
 	return r, err
 }
 
+// FixesInFstab reports whether fstab keeps a directory on one version.
+func (h Host) FixesInFstab(dir string) (bool, error) {
+	line, err := h.fstabLine(dir)
+	return len(line.Flags["version"]) > 0, err
+}
+
 // WithoutFstabLine takes out of r what mount(8) or systemd copied from fstab, so that a
 // reload reads that line afresh. A recipe that lacks any of the line stays as it is.
 func (h Host) WithoutFstabLine(r Recipe) Recipe {

@@ -78,6 +78,35 @@ func TestMountThatFollowsBringsItsSettingsToAFixedOne(t *testing.T) {
 	}
 }
 
+func TestEachFixedMountIsFilledAsItsOwnFlagsSay(t *testing.T) {
+	t.Parallel()
+	server := mirror.New(t, t.TempDir())
+	for version := 1; version <= 3; version++ {
+		PublishDeltapack(t, WriteTree(t, Files{"bulk": Incompressible(byte(version), 2<<20)}), server.Dir, version)
+	}
+	eager := MountSource(t, server.URL, "--no-verify", "--version", "3")
+	lazy, filled := eager.Beside("--version", "1", "--lazy"), eager.Beside("--version", "2", "--prefetch")
+	filled.Start()
+	lazy.Start()
+	Eventually(t, "the mount with --prefetch to be complete", func() bool { return filled.Status().Complete })
+	if s := lazy.Status(); s.BytesPresent > s.BytesTotal/2 {
+		t.Errorf("the lazy mount has %d of %d bytes", s.BytesPresent, s.BytesTotal)
+	}
+}
+
+func TestExportWritesNothingWhereTheCallerDoesNotLook(t *testing.T) {
+	t.Parallel()
+	site, out := t.TempDir(), t.TempDir()
+	publishTool(t, site, 1)
+	const script = `mount -t tmpfs private "$1"; ! "$0" export "$2" "$1/tree.tar" 2>&1`
+	if said := testenv.Run(t, "unshare", "-m", "sh", "-ec", script, Binary, out, MountSource(t, site).Dir); !strings.Contains(said, "another mount namespace") {
+		t.Errorf("export said %q", said)
+	}
+	if files, err := os.ReadDir(out); len(files) > 0 || err != nil {
+		t.Errorf("the daemon's own directory has %v, %v", files, err)
+	}
+}
+
 func TestEndingOneCommandInTheForegroundLeavesTheOtherMounts(t *testing.T) {
 	t.Parallel()
 	site := t.TempDir()

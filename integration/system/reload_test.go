@@ -106,6 +106,21 @@ func TestReloadReadsFstabAndTheKeyringAfresh(t *testing.T) {
 	}
 }
 
+func TestReloadReadsTheLineOfAMountThatIsStillThere(t *testing.T) {
+	m := InstalledMachine(t)
+	lines := func(first, interval string) {
+		m.Write("/etc/fstab", fmt.Sprintf("%s /mnt/first deltafs no-verify,interval=1h 0 0\n%s /mnt/tree deltafs no-verify,interval=%s 0 0\n", first, m.URL, interval))
+	}
+	lines(m.URL, "1h")
+	m.Run("mkdir /mnt/first; mount /mnt/first; mount /mnt/tree; umount /mnt/first")
+	lines("/nowhere", "0")
+	m.Run("deltafs reload /mnt/tree")
+	if s := m.Status("/mnt/tree"); s.Source != m.URL || !s.NextSync.IsZero() {
+		t.Errorf("after a reload: %+v", s)
+	}
+	m.ExpectUpdate("/mnt/tree", "1", "2")
+}
+
 func TestReloadKeepsRelativePathsAndReadsReposConfAfresh(t *testing.T) {
 	m := InstalledMachine(t)
 	m.Write("/etc/portage/repos.conf", m.GentooSection("deltafs"))

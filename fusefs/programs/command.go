@@ -31,8 +31,9 @@ var (
 	shell        = interpreter{regexp.MustCompile(`^(ba|da|a|k|z)?sh$`), regexp.MustCompile(`^-[a-z]*[cs]`), regexp.MustCompile(`^[-+][a-z]*[oO]$`)}
 	interpreters = []interpreter{
 		shell,
-		{regexp.MustCompile(`^(python|pypy)[0-9.]*$`), regexp.MustCompile(`^-[a-zA-V]*[cm]`), regexp.MustCompile(`^-[WX]$`)},
-		{regexp.MustCompile(`^(perl|ruby|node|php|lua|tclsh)[0-9.]*$`), regexp.MustCompile(`^-[a-z]{0,3}[eE]$`), regexp.MustCompile(`^-[Ir]$`)},
+		{regexp.MustCompile(`^(python|pypy)[0-9.]*t?$`), regexp.MustCompile(`^-[a-zA-V]*[cm]`), regexp.MustCompile(`^-[WX]$`)},
+		{regexp.MustCompile(`^(perl|ruby|node|nodejs|bun|php|lua|luajit|julia|raku|tclsh|wish)[0-9.]*$`), regexp.MustCompile(`^-[a-z]{0,3}[eE]$`), regexp.MustCompile(`^-[Ir]$`)},
+		{regexp.MustCompile(`^(fish|t?csh|expect|guile|pwsh)$`), regexp.MustCompile(`^--?[cC]`), regexp.MustCompile(`^-[lL]$`)},
 	}
 )
 

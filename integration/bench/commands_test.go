@@ -23,7 +23,7 @@ func BenchmarkCommands(b *testing.B) {
 			"status DIR", "versions DIR", "diff DIR", "diff DIR --patch", "hold DIR -- true", "hold DIR --version 1 -- true",
 			"sync DIR", "sync DIR --dry-run", "rollback DIR", "unpin DIR", "prefetch DIR", "verify DIR", "reload DIR", "cache CACHE",
 			"export DIR OUT.tar", "versions SOURCE", "diff SOURCE", "verify SOURCE", "replicate SOURCE OUT",
-			"publish SOURCE OUT", "publish --remove PATH COPY --version 3",
+			"publish SOURCE OUT", "publish --remove PATH COPY --name repo --version 3",
 		} {
 			out := b.TempDir()
 			if strings.Contains(command, "COPY") {

@@ -11,24 +11,41 @@ import (
 )
 
 var (
-	libzstd           = native.NewLibrary("libzstd.so.1")
-	zstdCreateContext = libzstd.Func("ZSTD_createCCtx")
-	zstdFreeContext   = libzstd.Func("ZSTD_freeCCtx")
-	zstdCompress      = libzstd.Func("ZSTD_compressCCtx")
-	zstdDecompress    = libzstd.Func("ZSTD_decompress")
+	libzstd        = native.NewLibrary("libzstd.so.1")
+	zstdCompress   = libzstd.Func("ZSTD_compressCCtx")
+	zstdDecompress = libzstd.Func("ZSTD_decompressDCtx")
+	// Making a context asks the processor for its features, which a virtual machine answers slowly.
+	zstdCompressors   = zstdContexts(libzstd.Func("ZSTD_createCCtx"), libzstd.Func("ZSTD_freeCCtx"))
+	zstdDecompressors = zstdContexts(libzstd.Func("ZSTD_createDCtx"), libzstd.Func("ZSTD_freeDCtx"))
 )
 
-// zstdContext owns a ZSTD_CCtx, which is freed once the pool drops it.
+// zstdContext owns one of the library's, which is freed once its pool drops it.
 type zstdContext struct {
 	address uintptr
 	_       *byte // Keeps it out of the tiny allocator, whose cleanups may never run.
 }
 
-var zstdContexts = sync.Pool{New: func() any {
-	c := &zstdContext{address: zstdCreateContext.Call()}
-	runtime.AddCleanup(c, func(address uintptr) { zstdFreeContext.Call(address) }, c.address)
-	return c
-}}
+func zstdContexts(create, free *native.Func) *sync.Pool {
+	return &sync.Pool{New: func() any {
+		c := &zstdContext{address: create.Call()}
+		runtime.AddCleanup(c, func(address uintptr) { free.Call(address) }, c.address)
+		return c
+	}}
+}
+
+// callZstd lends call a context, and reads its result: the length of dst that it filled, or a negated error code.
+func callZstd(contexts *sync.Pool, dst []byte, call func(context uintptr) uintptr) (int, error) {
+	c := contexts.Get().(*zstdContext)
+	if c.address == 0 {
+		return 0, errors.New("out of memory")
+	}
+	defer contexts.Put(c)
+	result := call(c.address)
+	if result > uintptr(len(dst)) {
+		return 0, status(-result)
+	}
+	return int(result), nil
+}
 
 var zstdDecoder = sync.OnceValues(func() (*zstd.Decoder, error) {
 	return zstd.NewReader(nil, zstd.WithDecoderConcurrency(0), zstd.WithDecodeAllCapLimit(true), zstd.WithDecoderMaxMemory(64<<20))
@@ -42,7 +59,9 @@ var zstdEncoder = sync.OnceValues(func() (*zstd.Encoder, error) {
 
 func decodeZstd(dst, src []byte) (int, error) {
 	if libzstd.Load() == nil {
-		return zstdLength(zstdDecompress.Call(uintptr(start(dst)), uintptr(len(dst)), uintptr(start(src)), uintptr(len(src))), dst)
+		return callZstd(zstdDecompressors, dst, func(context uintptr) uintptr {
+			return zstdDecompress.Call(context, uintptr(start(dst)), uintptr(len(dst)), uintptr(start(src)), uintptr(len(src)))
+		})
 	}
 	decoder, err := zstdDecoder()
 	if err != nil {
@@ -56,20 +75,9 @@ func decodeZstd(dst, src []byte) (int, error) {
 }
 
 func encodeZstd(s Settings, dst, src []byte) (int, error) {
-	c := zstdContexts.Get().(*zstdContext)
-	if c.address == 0 {
-		return 0, errors.New("out of memory")
-	}
-	defer zstdContexts.Put(c)
-	return zstdLength(zstdCompress.Call(c.address, uintptr(start(dst)), uintptr(len(dst)), uintptr(start(src)), uintptr(len(src)), uintptr(s.Level)), dst)
-}
-
-// zstdLength reads a result that is a length or a negated error code.
-func zstdLength(result uintptr, dst []byte) (int, error) {
-	if result > uintptr(len(dst)) {
-		return 0, status(-result)
-	}
-	return int(result), nil
+	return callZstd(zstdCompressors, dst, func(context uintptr) uintptr {
+		return zstdCompress.Call(context, uintptr(start(dst)), uintptr(len(dst)), uintptr(start(src)), uintptr(len(src)), uintptr(s.Level))
+	})
 }
 
 func encodeZstdInGo(dst, src []byte) ([]byte, error) {

@@ -16,7 +16,7 @@ import (
 // forever is the cache timeout outside a switch.
 const forever = 365 * 24 * time.Hour
 
-const blockSize = 4096
+const blockSize, smallRead = 4096, 32 << 10
 
 // handler answers the kernel.
 type handler struct {
@@ -109,9 +109,12 @@ func (h *handler) read(r *request) error {
 		return errStale
 	}
 	defer file.done()
-	r.mayTakeLong()
 	in := view[fuse.ReadIn](r.in)
 	off, size := int64(min(in.Offset, math.MaxInt64)), int(min(in.Size, maxRead))
+	// A program that seeks waits for each small read, so a second listener would only have to be woken.
+	if seeks := off > 0 && size <= smallRead; !seeks || r.queued {
+		r.mayTakeLong()
+	}
 	var data []byte
 	var err error
 	if file.mayWait() {

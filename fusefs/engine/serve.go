@@ -27,7 +27,9 @@ type request struct {
 	// answered is set by a handler that has sent the reply itself.
 	answered bool
 	// slow is set by [request.mayTakeLong].
-	slow    bool
+	slow bool
+	// queued says that it was waiting when its worker had answered the last, so several callers are at work.
+	queued  bool
 	workers *workers
 	caller
 }
@@ -155,9 +157,7 @@ func (w *workers) work(s *slot, replay bool) {
 		w.answer(r)
 	}
 	for listening := !replay; listening || w.listenAgain(r); listening = false {
-		if !listening {
-			w.linger()
-		}
+		r.queued = !listening && w.linger()
 		if !w.read(r) {
 			return
 		}
@@ -176,19 +176,21 @@ func (w *workers) work(s *slot, replay bool) {
 const lingerTime = 200 * time.Microsecond
 
 // linger keeps a processor awake for a caller that sends one request after another, since
-// waking it takes longer than answering. It gives way to any thread that wants to run.
-func (w *workers) linger() {
+// waking it takes longer than answering. It gives way to any thread that wants to run, and
+// reports whether a request was there at once.
+func (w *workers) linger() (queued bool) {
 	if runtime.NumCPU() == 1 || !w.lingering.CompareAndSwap(false, true) {
-		return
+		return false
 	}
 	defer w.lingering.Store(false)
 	device := []unix.PollFd{{Fd: int32(w.device), Events: unix.POLLIN}}
-	for began := time.Now(); time.Since(began) < lingerTime; {
+	for began, first := time.Now(), true; time.Since(began) < lingerTime; first = false {
 		if ready, _ := unix.Poll(device, 0); ready != 0 {
-			return
+			return first
 		}
 		_, _, _ = unix.Syscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
 	}
+	return false
 }
 
 // listenAgain leaves a run of quick requests to one worker. Each of them would otherwise

@@ -23,6 +23,7 @@ A name that ends in .sqfs gives a SquashFS image. One that ends in .tar, .tar.gz
 	}
 	from := newMountOrSource(cmd)
 	cmd.RunE = func(_ *cobra.Command, args []string) (err error) {
+		limitGarbage()
 		opts.Path = args[1]
 		if opts, err = opts.Resolved(); err != nil {
 			return err

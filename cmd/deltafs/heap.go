@@ -8,7 +8,8 @@ import (
 )
 
 // limitGarbage has Go collect once the garbage outweighs the heap's pointers, where it would let the
-// whole heap double. A publisher's is mostly tables without any, which cost a collection next to nothing.
+// whole heap double. That of a publication or an export is mostly tables without any, which cost
+// a collection next to nothing.
 func limitGarbage() {
 	const leastGarbage, smallestHeap, leastPercent = 32 << 20, 8 << 20, 15
 	if os.Getenv("GOGC") != "" {

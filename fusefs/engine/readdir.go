@@ -11,6 +11,7 @@ import (
 const minDirentPlus = 160
 
 func (h *handler) readDir(r *request) error {
+	r.mayTakeLong() // Even a quick one comes among the scout's many.
 	in := view[fuse.ReadIn](r.in)
 	w := newDirentWriter(r.reserve(int(min(in.Size, maxRead))), opcode(r.Opcode) == opReadDirPlus)
 	dir, end, err := h.list(r, in.Offset, &w)
@@ -21,7 +22,7 @@ func (h *handler) readDir(r *request) error {
 		clear(r.reserve(1)) // This has no entry either, but only an empty reply completes the kernel's copy.
 		return nil
 	}
-	if r.mayTakeLong(); end != endCached {
+	if end != endCached {
 		// The kernel may have been filling its cache from this reader's replies, and would
 		// now take that copy for complete.
 		h.lanes[listingLane].sendAndAnswer(r, invalidation{kind: dropListing, id: r.NodeId}.appendTo(newBatch(nil)), 1)

@@ -138,7 +138,8 @@ func newPool(c *change) *pool {
 
 // choose returns the source for some atoms of the new file.
 func (p *pool) choose(atoms []*atom, target text) (source text) {
-	budget := min(sourceSize, 2*target.size+4*smallFile)
+	const largestLeaf = 256 << 10
+	budget := min(sourceSize, 2*target.size+min(4*smallFile, largestLeaf+largerBase*target.size))
 	if p.compressed && target.compressed {
 		budget = min(archiveSourceSize, 2*target.size+targetSize)
 	}

@@ -16,6 +16,8 @@ const (
 	neighbours = 8
 	// A name that is in more than commonName directories does not tell which one has moved.
 	commonName = 8
+	// A file of another name is read for a new one only up to largerBase times its size, or smallBase bytes.
+	largerBase, smallBase = 64, 4 << 10
 )
 
 type loadedPage struct {
@@ -248,7 +250,8 @@ func mostSimilar(old []tree.Entry, e *tree.Entry) (best tree.Entry) {
 		if candidate.Name == e.Name {
 			return candidate
 		}
-		if score := likeness(candidate.Name, e.Name); score >= bestScore {
+		tooLarge := e.Mode.Type() == snapshot.TypeRegular && candidate.Size/largerBase > e.Size && candidate.Size > smallBase
+		if score := likeness(candidate.Name, e.Name); score >= bestScore && !tooLarge {
 			best, bestScore = candidate, score
 		}
 	}

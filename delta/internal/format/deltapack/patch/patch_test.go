@@ -172,6 +172,23 @@ func TestTheSearchReadsInProportionToTheChange(t *testing.T) {
 	}
 }
 
+func TestManySmallFilesAreNotEachComparedWithALargeOne(t *testing.T) {
+	const count = 200
+	large := noise(1, 900_000)
+	for size, limit := range map[int]int{10: 100_000, 4 * minSought: count * 700_000} {
+		next := files{}
+		for i := range count {
+			next[fmt.Sprint("part", i)] = large[i*size:][:size]
+		}
+		mirror := objecttest.New()
+		from, to := build(t, mirror, files{"whole": large}), build(t, mirror, next)
+		_, err := Make(t.Context(), mirror, from, to, noProgress)
+		if testenv.Check(t, err); mirror.Viewed > limit+len(large) {
+			t.Errorf("for files of %d bytes, %d were read", size, mirror.Viewed)
+		}
+	}
+}
+
 func TestTheSearchPassesOverALostLeaf(t *testing.T) {
 	mirror, kept, lost := objecttest.New(), noise(1, 5000), noise(2, 5000)
 	from, to := build(t, mirror, files{"a": kept, "b": lost}), build(t, mirror, files{"a": kept, "new/c": kept[1:]})

@@ -37,7 +37,11 @@ func (r Repo) Origin() (Origin, error) {
 	case strings.HasPrefix(r.SyncURI, mirrorScheme+gentooName+"/"):
 		return Origin{r.SyncURI, map[string]string{"keyring": cmp.Or(r.KeyPath, releaseKeyring)}}, nil
 	}
-	return Origin{r.SyncURI, map[string]string{"keyring": r.KeyPath, "ref": branchOf(r.GitCloneOptions)}}, nil
+	options := map[string]string{"keyring": r.KeyPath}
+	if r.SyncType == SyncDeltafs { // The address may still be a git repository's.
+		options["ref"] = branchOf(r.GitCloneOptions)
+	}
+	return Origin{r.SyncURI, options}, nil
 }
 
 // gentooGit matches Gentoo's own git repositories.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"runtime/debug"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -98,18 +99,20 @@ func sleep(ctx context.Context, duration time.Duration) bool {
 // prefetch fills the version that the followers show, and starts over after each switch.
 func (d *daemon) prefetch(ctx context.Context) {
 	for ctx.Err() == nil {
-		filling, cancel := context.WithCancel(ctx)
-		done := make(chan struct{})
-		go func() {
-			defer close(done)
-			d.fill(filling, nil)
-		}()
-		select {
-		case <-ctx.Done():
-		case <-d.switched:
-		}
-		cancel()
-		<-done
+		until(ctx, d.switched, func(ctx context.Context) { d.fill(ctx, nil) })
+	}
+}
+
+// until lets work run until event comes or ctx ends, and returns no earlier.
+func until(ctx context.Context, event <-chan struct{}, work func(context.Context)) {
+	var running sync.WaitGroup
+	defer running.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	running.Go(func() { work(ctx) })
+	select {
+	case <-ctx.Done():
+	case <-event:
 	}
 }
 

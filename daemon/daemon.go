@@ -166,7 +166,7 @@ func (d *daemon) startBackground(ctx context.Context, synced bool) {
 	d.work.Go(func() { d.watchRetention(ctx) })
 	for _, v := range d.allViews() {
 		if v.Fixed() {
-			d.work.Go(func() { d.fill(ctx, v) })
+			d.work.Go(func() { until(ctx, v.fs.Done(), func(ctx context.Context) { d.fill(ctx, v) }) })
 		}
 	}
 }

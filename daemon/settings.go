@@ -41,7 +41,7 @@ func settingsFor(k *keeper.Client, log *slog.Logger) (s, wanted Settings, err er
 	case keeper.ToJoin:
 		return s.joinedBy(k.Joining, k.Offered)
 	case keeper.ToReload:
-		s = s.ledByOneOf(s.mountsInPlace(k.Offered))
+		s = s.ledByAMountOf(k.Offered)
 		fresh, err := mountspec.ThisHost(log).Resolve(s.Recipe)
 		if err != nil {
 			return s, wanted, err
@@ -65,12 +65,15 @@ func (s Settings) mountsInPlace(state keeper.State) (mounts []viewSettings) {
 
 func follows(v viewSettings) bool { return !v.Fixed() }
 
-// ledByOneOf passes the lead to another mount, once the one that gave the settings is gone.
-// That one's line of fstab no longer speaks for the others.
-func (s Settings) ledByOneOf(mounts []viewSettings) Settings {
+// ledByAMountOf passes the lead to another mount, once the one that gave the settings is gone.
+// That one's line of fstab no longer speaks for the others. No fixed mount leads one that follows.
+func (s Settings) ledByAMountOf(state keeper.State) Settings {
+	known, mounts := memoOf(state), s.mountsInPlace(state)
+	if slices.ContainsFunc(state.Mounts, func(m *keeper.Mount) bool { return follows(known.viewOf(m, s)) }) {
+		mounts = slices.DeleteFunc(mounts, viewSettings.Fixed)
+	}
 	if len(mounts) > 0 && !slices.ContainsFunc(mounts, func(v viewSettings) bool { return v.Dir == s.Config.Dir }) {
-		lead := mounts[max(slices.IndexFunc(mounts, follows), 0)]
-		s.Recipe, s.Config.View = lead.Recipe, lead.View
+		s.Recipe, s.Config.View = mounts[0].Recipe, mounts[0].View
 	}
 	return s
 }
@@ -81,10 +84,13 @@ func (s Settings) joinedBy(job *keeper.Job, state keeper.State) (_, joining Sett
 	if joining, err = decodeSettings(job.Settings); err != nil {
 		return s, joining, err
 	}
-	mounts := s.mountsInPlace(state)
-	followed, running := slices.ContainsFunc(mounts, follows), s.Config
-	running.Dir = s.ledByOneOf(mounts).Config.Dir
-	if err = running.Admit(joining.Config, followed && !joining.Config.Fixed()); !joining.Config.Fixed() && !followed {
+	led, running := s.ledByAMountOf(state), s.Config
+	followed := slices.ContainsFunc(s.mountsInPlace(state), follows)
+	running.Dir = led.Config.Dir
+	switch err = running.Admit(joining.Config, followed && !joining.Config.Fixed()); {
+	case followed:
+		s = led
+	case !joining.Config.Fixed():
 		s = joining
 	}
 	return s, joining, err

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -150,15 +151,16 @@ func (b *bound) prefetch(ctx context.Context, gen *generation, paths []string) e
 func (b *bound) prefetchedPath() string { return filepath.Join(b.dir(), prefetchedFile) }
 
 // unpinIfUnlisted has the generations keep nothing more, once prefetchedFile has been deleted.
-// With onlyCurrent, the others keep their pins, which may be those of running programs.
-func (b *bound) unpinIfUnlisted(onlyCurrent bool) {
+// When mounts are resumed, the pins of fixed and older versions may be for other reasons, and stay.
+func (b *bound) unpinIfUnlisted(resuming bool) {
 	_, err := os.Lstat(b.prefetchedPath())
 	if unlisted := errors.Is(err, fs.ErrNotExist); b.quota == nil || b.unlisted.Swap(unlisted) || !unlisted {
 		return
 	}
 	state := b.cache.State()
+	retained := slices.Collect(maps.Values(state.References))
 	for _, gen := range state.Generations {
-		if !onlyCurrent || gen.Key == state.Current {
+		if !resuming || gen.Key == state.Current && !slices.Contains(retained, gen.Key) {
 			b.quota.Unpin(b.cache.GenerationDir(gen.Key))
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -76,6 +77,22 @@ func TestMountThatFollowsBringsItsSettingsToAFixedOne(t *testing.T) {
 	if fixed.Read("version") != "1" {
 		t.Error("the fixed mount has switched")
 	}
+}
+
+func TestAMountThatComesBackHasItsNewSettings(t *testing.T) {
+	t.Parallel()
+	site, ran := t.TempDir(), filepath.Join(t.TempDir(), "ran")
+	publishTool(t, site, 1)
+	first := MountSource(t, site)
+	second := first.Beside()
+	second.Start()
+	first.Unmount()
+	first.Flags = append(first.Flags, "--on-switch", "touch "+ran)
+	first.Start()
+	Deltafs(t, "reload", second.Dir)
+	publishTool(t, site, 2)
+	second.Sync()
+	Eventually(t, "the new hook", func() bool { return os.Remove(ran) == nil })
 }
 
 func TestEachFixedMountIsFilledAsItsOwnFlagsSay(t *testing.T) {

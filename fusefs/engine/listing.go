@@ -3,6 +3,7 @@ package engine
 import (
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/deltafs/deltafs/snapshot"
 )
@@ -61,6 +62,9 @@ type pastListing struct {
 	Dir     uint64
 	Base    uint64
 	Entries []dirent
+	// This server took it in at that time, after so many switches.
+	added    time.Time
+	switches int
 }
 
 // size estimates the listing's memory.
@@ -78,9 +82,13 @@ func (l pastListing) size() int {
 // rather than a mixture.
 const maxPastBytes = 4 << 20
 
+// Each switch writes them all to the notes, so one also goes once it is past both of these.
+const maxPastSwitches, maxPastAge = 64, time.Minute
+
 type pastListings struct {
 	oldestFirst []pastListing
 	size        int
+	switches    int
 }
 
 // retire returns what dir's readers need of its listing. The caller has mu.
@@ -89,13 +97,14 @@ func (t *tree) retire(dir *inode) pastListing {
 	for i := range entries {
 		entries[i] = t.describe(dir, &dir.listing.children[i])
 	}
-	return pastListing{dir.id, dir.base, entries}
+	return pastListing{Dir: dir.id, Base: dir.base, Entries: entries}
 }
 
 func (p *pastListings) add(listings []pastListing) {
-	p.oldestFirst = append(p.oldestFirst, listings...)
+	p.switches++
 	for _, l := range listings {
-		p.size += l.size()
+		l.added, l.switches = time.Now(), p.switches
+		p.oldestFirst, p.size = append(p.oldestFirst, l), p.size+l.size()
 	}
 }
 
@@ -103,7 +112,10 @@ func (p *pastListings) add(listings []pastListing) {
 // the listings that it replaces last until the next one, whatever their size.
 func (p *pastListings) trim() {
 	drop := 0
-	for ; p.size > maxPastBytes; drop++ {
+	expired := func(l pastListing) bool {
+		return p.switches-l.switches > maxPastSwitches && time.Since(l.added) > maxPastAge
+	}
+	for ; drop < len(p.oldestFirst) && (p.size > maxPastBytes || expired(p.oldestFirst[drop])); drop++ {
 		p.size -= p.oldestFirst[drop].size()
 	}
 	p.oldestFirst = slices.Delete(p.oldestFirst, 0, drop)

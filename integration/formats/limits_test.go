@@ -67,10 +67,11 @@ func TestInputPastALimitIsRefusedUnderAMemoryCap(t *testing.T) {
 	}
 }
 
-// A dsync list is held in memory, and this one is within its limit.
+// A dsync list is held in memory, and its limit lies above the cap. Linux lets a single allocation
+// pass the cap, so this one states no length.
 func TestMemoryCapEndsAProcessThatNeedsMore(t *testing.T) {
 	t.Parallel()
-	cmd := alone("", inspectFile, "dsync.list", input{data: dsyncHeader, size: memoryCap * 3 / 2}, "").capped(t)
+	cmd := alone("", syncFile, "dsync.list", input{data: dsyncHeader, endless: true}, "").capped(t)
 	if out, _ := cmd.CombinedOutput(); !regexp.MustCompile(`out of memory|cannot allocate memory|pthread_create failed`).Match(out) {
 		t.Errorf("%v:\n%.500s", cmd.ProcessState, out)
 	}

@@ -114,7 +114,7 @@ func (l *Lease) Retain(name string) error {
 	gen.Complete, gen.Extra = l.complete(), true
 	defer s.generations.later(s.generations.collect)
 	state := s.cache.State()
-	if state.Current == "" { // Only an update would, and there may never be one.
+	if state.Current == "" { // With only fixed mounts, no update comes to drop them.
 		s.generations.dropLeftovers("")
 	}
 	if state.References[name] == gen.Key && s.Retained()[name].ID == versionOf(gen).ID {

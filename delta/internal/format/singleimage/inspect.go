@@ -18,6 +18,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/delta/internal/sidecar/zsync"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
+	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 	"github.com/deltafs/deltafs/snapshot"
 	"github.com/deltafs/deltafs/snapshot/container"
@@ -113,16 +114,12 @@ func inspectSidecar(w io.Writer, path string) error {
 }
 
 func inspectContainer(w io.Writer, path string) error {
-	file, err := os.Open(path)
+	file, err := bounded.Open(path)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
-	info, err := file.Stat()
-	if err != nil {
-		return err
-	}
-	switch location, err := container.Find(file, info.Size(), container.Choice{}); {
+	switch location, err := container.Find(file, file.Size(), container.Choice{}); {
 	case errors.Is(err, container.ErrUnsupported) || errors.Is(err, container.ErrChoice):
 		return fmt.Errorf("%s: %w", path, err)
 	case err != nil || location.Offset == 0:

@@ -10,12 +10,7 @@ import (
 	"slices"
 )
 
-// badCopy is an ErrCorrupt that reads as its cause.
-type badCopy struct{ error }
-
-func (e badCopy) Unwrap() []error { return []error{ErrCorrupt, e.error} }
-
-func badCopyf(format string, args ...any) error { return badCopy{fmt.Errorf(format, args...)} }
+func badCopyf(format string, args ...any) error { return BadCopy(fmt.Errorf(format, args...)) }
 
 // BadCopy returns an error that reads as err, and matches both it and
 // [ErrCorrupt]. It returns nil for nil.
@@ -23,7 +18,7 @@ func BadCopy(err error) error {
 	if err == nil {
 		return nil
 	}
-	return badCopy{err}
+	return mark(err, ErrCorrupt)
 }
 
 // bypass is how hard a request tries to get past the caches on its way. A cache
@@ -102,11 +97,10 @@ func (c *Client) UntilGood(ctx context.Context, use func(*Client) error) error {
 			continue
 		}
 		err := use(c.only(m))
-		_, mirrorFailed := errors.AsType[*exhaustedError](err)
 		switch {
 		case isRejection(err) && harder:
 			queue = append(queue, m)
-		case !isRejection(err) && !mirrorFailed:
+		case !isRejection(err) && !errors.Is(err, errExhausted):
 			return err
 		}
 	}
@@ -115,7 +109,4 @@ func (c *Client) UntilGood(ctx context.Context, use func(*Client) error) error {
 
 // isRejection tells a caller's verdict on a copy from that of this package, which
 // has asked past the caches already.
-func isRejection(err error) bool {
-	_, exhausted := errors.AsType[*exhaustedError](err)
-	return errors.Is(err, ErrCorrupt) && !exhausted
-}
+func isRejection(err error) bool { return errors.Is(err, ErrCorrupt) && !errors.Is(err, errExhausted) }

@@ -53,11 +53,6 @@ func (c Credentials) check(origin mirror) error {
 	return nil
 }
 
-// setupError is a failure on this machine, which another try would meet again.
-type setupError struct{ error }
-
-func (e setupError) Unwrap() error { return e.error }
-
 // authorize adds the password or token to a request. The user may be nil.
 func (c Credentials) authorize(req *http.Request, user *url.Userinfo) error {
 	path := cmp.Or(c.PasswordFile, c.TokenFile)
@@ -101,7 +96,7 @@ func (c Credentials) certificate(*tls.CertificateRequestInfo) (*tls.Certificate,
 	cert, certErr := bounded.ReadFile(c.CertFile, maxPEMSize)
 	key, keyErr := bounded.ReadFile(keyFile, maxPEMSize)
 	if err := cmp.Or(certErr, keyErr); err != nil {
-		return nil, setupError{fmt.Errorf("read the client certificate: %w", err)}
+		return nil, mark(fmt.Errorf("read the client certificate: %w", err), errSetup)
 	}
 	key = textfile.Decode(key)
 	pair, err := tls.X509KeyPair(textfile.Decode(cert), key)
@@ -109,9 +104,9 @@ func (c Credentials) certificate(*tls.CertificateRequestInfo) (*tls.Certificate,
 	case err == nil:
 		return &pair, nil
 	case strings.Contains(string(key), "ENCRYPTED"):
-		return nil, setupError{fmt.Errorf("the key in %s has a passphrase; remove that with openssl pkey", keyFile)}
+		return nil, mark(fmt.Errorf("the key in %s has a passphrase; remove that with openssl pkey", keyFile), errSetup)
 	}
-	return nil, setupError{fmt.Errorf("the client certificate %s with the key in %s cannot be used; both must be PEM: %w", c.CertFile, keyFile, err)}
+	return nil, mark(fmt.Errorf("the client certificate %s with the key in %s cannot be used; both must be PEM: %w", c.CertFile, keyFile, err), errSetup)
 }
 
 func sameOrigin(a, b *url.URL) bool {

@@ -87,13 +87,11 @@ func (p *pieces) Write(data []byte) (int, error) {
 	return len(data), nil
 }
 
-func checkIndex(data []byte, check func([]byte) error) error {
-	var err error
+func checkIndex(data []byte, check func([]byte) error) (err error) {
 	if check != nil {
-		if err = check(data); err == nil {
+		if err = BadCopy(check(data)); err == nil {
 			return nil
 		}
-		err = badCopy{err}
 	}
 	if textfile.IsHTML(data) {
 		return errWebPage

@@ -69,20 +69,15 @@ func (c *Client) ranked(ranged bool) []mirror {
 	return slices.SortedStableFunc(slices.Values(c.mirrors), func(a, b mirror) int { return cmp.Compare(rank(a), rank(b)) })
 }
 
-// passingError is a failure that another try may not meet.
-type passingError struct{ error }
-
-func (e passingError) Unwrap() error { return e.error }
-
 // busyError is a host's request to slow down.
 type busyError struct {
-	passingError
+	error
 	// pause is the time that the host asks for, and patience how long it may go on refusing.
 	pause, patience time.Duration
 	load            hostLoad
 }
 
-func (e busyError) Unwrap() error { return e.passingError }
+func (e busyError) Unwrap() error { return mark(e.error, errPassing) }
 
 // candidate is one mirror's copy of a file, and how a call has fared with it.
 type candidate struct {
@@ -163,7 +158,7 @@ func (c *candidate) fail(err error) {
 	if !errors.Is(err, ErrNotFound) {
 		c.health.noteFailure()
 	}
-	_, passing := errors.AsType[passingError](err)
+	passing := errors.Is(err, errPassing)
 	// A server that dislikes the detour's query says nothing about the file.
 	if c.bypass != detour || c.err == nil || passing || errors.Is(err, ErrCorrupt) {
 		c.err = err
@@ -211,15 +206,13 @@ func (c *candidate) waitOut(busy busyError) {
 	c.retryAt = c.retryAt.Add(busy.pause)
 }
 
-// exhaustedError tells on one line how each mirror failed.
-type exhaustedError struct{ causedError }
-
+// exhausted tells on one line how each mirror failed.
 func (f failover) exhausted() error {
 	var texts []string
 	var missing, refused, silent []error
 	for _, c := range f {
 		texts = append(texts, fmt.Sprintf("%s: %v", c.mirror, c.err))
-		if _, ok := errors.AsType[passingError](c.err); ok {
+		if errors.Is(c.err, errPassing) {
 			silent = append(silent, c.err)
 		} else if errors.Is(c.err, ErrNotFound) {
 			missing = append(missing, c.err)
@@ -227,14 +220,11 @@ func (f failover) exhausted() error {
 			refused = append(refused, c.err)
 		}
 	}
-	err := &exhaustedError{causedError{text: textfile.Printable(strings.Join(texts, "; "))}}
-	switch {
-	case len(refused) > 0:
-		err.causes = refused
-	case len(missing) > 0:
-		err.causes = missing
-	default:
-		err.causes = append(silent, ErrUnavailable)
+	causes := append(silent, ErrUnavailable)
+	if len(refused) > 0 {
+		causes = refused
+	} else if len(missing) > 0 {
+		causes = missing
 	}
-	return err
+	return mark(errors.New(textfile.Printable(strings.Join(texts, "; "))), append(causes, errExhausted)...)
 }

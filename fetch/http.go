@@ -95,7 +95,7 @@ func explainFailure(err error, dog *watchdog) error {
 		err = wrapper.Err // The wrapper quotes the query.
 	}
 	if setup, ok := errors.AsType[bucket.SetupError](err); ok && dog.stalled() {
-		return passingError{&causedError{text: setup.Error(), causes: []error{errStalled}}}
+		return mark(errors.New(setup.Error()), errStalled, errPassing)
 	} else if ok {
 		return setup
 	}
@@ -105,8 +105,7 @@ func explainFailure(err error, dog *watchdog) error {
 	if alert, ok := errors.AsType[*net.OpError](err); ok && alert.Op == "remote error" && strings.Contains(alert.Err.Error(), "certificate") {
 		return fmt.Errorf("%w: %w; %s", ErrRefused, alert, wantsCertificate)
 	}
-	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
-	if _, local := errors.AsType[setupError](err); local || untrusted || errors.Is(err, errRedirect) {
+	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted || errors.Is(err, errSetup) || errors.Is(err, errRedirect) {
 		return err
 	}
 	return dog.explain(err)
@@ -115,7 +114,7 @@ func explainFailure(err error, dog *watchdog) error {
 // busy slows the requests to a host that has refused one for now.
 func (s *shared) busy(answer *http.Response, slot *slot) error {
 	stated, _ := readStatus(answer)
-	busy := busyError{passingError: passingError{stated}, pause: retryAfter(answer.Header), patience: outagePatience}
+	busy := busyError{error: stated, pause: retryAfter(answer.Header), patience: outagePatience}
 	if busy.pause > 0 {
 		busy.error = fmt.Errorf("%w, and asks to be tried again in %v", stated, busy.pause)
 		busy.patience = patienceInStalls * s.opts.StallTimeout

@@ -17,11 +17,24 @@ const (
 )
 
 var (
-	errShort    = badCopy{errors.New("the file is shorter than expected")}
+	errShort    = badCopyf("the file is shorter than expected")
 	errTooLarge = errors.New("the file is larger than the limit")
 	errLocal    = errors.New("it is local, so it takes no request")
 	errWebPage  = fmt.Errorf("%w: the server sent an HTML page in place of the file", ErrNotFound)
+
+	// These are only marks, and no message has their text.
+	errPassing   = errors.New("another try may succeed")
+	errSetup     = errors.New("the fault is this machine's, so another try would meet it again")
+	errExhausted = errors.New("every mirror has been tried")
 )
+
+// markedError reads as its first error, and matches them all.
+type markedError []error
+
+func mark(err error, marks ...error) error { return new(append(markedError{err}, marks...)) }
+
+func (e *markedError) Error() string   { return (*e)[0].Error() }
+func (e *markedError) Unwrap() []error { return *e }
 
 // request asks for the bytes of a file from start to just before end.
 type request struct {

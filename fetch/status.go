@@ -88,11 +88,11 @@ func statusError(answer *http.Response, m mirror) error {
 	case stated.Code == "NoSuchBucket":
 		return err
 	case m.bucket != nil && m.bucket.Renew(stated.Code), slices.Contains(passingCodes, stated.Code):
-		return passingError{err}
+		return mark(err, errPassing)
 	case code == http.StatusNotFound, code == http.StatusGone && !signed:
-		return &causedError{text: ErrNotFound.Error(), causes: []error{ErrNotFound, stated}}
+		return mark(ErrNotFound, stated)
 	case code == http.StatusGone, code == http.StatusForbidden && stated.hidesAbsence():
-		return &causedError{text: refusal.Error(), causes: []error{refusal, ErrNotFound}}
+		return mark(refusal, ErrNotFound)
 	case code == http.StatusUnauthorized && m.bucket == nil:
 		return fmt.Errorf("%w; it wants a password or token, or another one", refusal)
 	case code == http.StatusBadRequest && bytes.Contains(explanation, []byte("SSL certificate")): // As nginx puts it.
@@ -100,16 +100,7 @@ func statusError(answer *http.Response, m mirror) error {
 	case code == http.StatusUnauthorized, code == http.StatusForbidden, code == http.StatusProxyAuthRequired, strings.Contains(stated.Code, "Token"):
 		return refusal
 	case code >= http.StatusInternalServerError && code != http.StatusNotImplemented, code == http.StatusRequestTimeout:
-		return passingError{err}
+		return mark(err, errPassing)
 	}
 	return err
 }
-
-// causedError matches errors that its text does not quote.
-type causedError struct {
-	text   string
-	causes []error
-}
-
-func (e *causedError) Error() string   { return e.text }
-func (e *causedError) Unwrap() []error { return e.causes }

@@ -234,8 +234,7 @@ func (s *stream) atEnd() bool {
 
 // interrupted deals with a response that ended early.
 func (s *stream) interrupted(err error) {
-	_, broke := errors.AsType[passingError](err)
-	ended := errors.Is(err, io.EOF)
+	ended, broke := errors.Is(err, io.EOF), errors.Is(err, errPassing)
 	switch {
 	case ended && s.atFileEnd():
 		s.reject(errShort)
@@ -243,7 +242,7 @@ func (s *stream) interrupted(err error) {
 		s.from.strikes = 0 // The server capped the range, or the link is flaky but alive.
 		s.drop()
 	case ended:
-		s.reject(passingError{errors.New("the server's answer ended early")})
+		s.reject(mark(errors.New("the server's answer ended early"), errPassing))
 	default:
 		if s.progress >= copyBufferSize {
 			s.from.strikes = 0

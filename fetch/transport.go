@@ -34,7 +34,7 @@ func (s *shared) pool(caFile string, private bool) (http.RoundTripper, error) {
 	if s.pools[setup] == nil {
 		trusted, err := authorities.Load(setup.caFile)
 		if err != nil {
-			return nil, setupError{err}
+			return nil, mark(err, errSetup)
 		}
 		config := &tls.Config{RootCAs: trusted}
 		if setup.withCertificate {
@@ -113,7 +113,7 @@ func (r route) transportFor(req *http.Request) (http.RoundTripper, error) {
 	private := r.mirror.private && sameOrigin(req.URL, r.mirror.url)
 	if private {
 		if err := r.shared.opts.Credentials.authorize(req, r.mirror.url.User); err != nil {
-			return nil, setupError{err}
+			return nil, mark(err, errSetup)
 		}
 	}
 	return r.shared.pool("", private)

@@ -97,7 +97,7 @@ func (w *watchdog) explain(err error) error {
 	case errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF):
 		err = errors.New(err.Error()) // Callers must not take the end of a connection for that of a file.
 	}
-	return passingError{err}
+	return mark(err, errPassing)
 }
 
 // interrupt breaks off a transfer, which its stream then resumes.

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"hash"
 	"io"
+	"math"
 	"net/http"
 	"os"
 	"runtime"
@@ -101,17 +102,7 @@ func checkIndex(data []byte, check func([]byte) error) (err error) {
 
 // copyTo writes the rest of the file, but stops once it has passed the limit.
 func (s *stream) copyTo(w io.Writer) error {
-	if _, err := io.CopyN(w, s, s.limit-s.want.start); err != nil {
-		return ignoreEOF(err)
-	}
-	_, err := io.CopyN(w, s, 1)
-	return ignoreEOF(err)
-}
-
-func ignoreEOF(err error) error {
-	if errors.Is(err, io.EOF) {
-		return nil
-	}
+	_, err := io.Copy(w, io.LimitReader(s, min(s.limit-s.want.start, math.MaxInt64-1)+1))
 	return err
 }
 

@@ -109,7 +109,7 @@ func (c *Client) Ask(ctx context.Context, req Request) (a *Answer, err error) {
 			return err
 		}
 		a = &Answer{
-			ContentType: resp.Header.Get("Content-Type"), From: c.only(m.movedTo(resp.Request.URL, req.Name)),
+			ContentType: resp.Header.Get("Content-Type"), From: c.only(m.directoryOf(resp.Request.URL, req.Name)),
 			client: c, name: path.Base(c.String()), body: decoded.body, dog: resp.Body.(readCloser).Closer.(*watchdog),
 		}
 		return nil
@@ -117,23 +117,18 @@ func (c *Client) Ask(ctx context.Context, req Request) (a *Answer, err error) {
 	return a, err
 }
 
-// movedTo returns the directory in which a file has turned out to lie, with only the credentials
-// that a redirect there keeps.
-func (m mirror) movedTo(file *url.URL, name string) mirror {
+// directoryOf returns the directory in which a file has turned out to lie.
+func (m mirror) directoryOf(file *url.URL, name string) mirror {
 	dir, found := strings.CutSuffix(file.Path, "/"+name)
 	stays := sameOrigin(file, m.url)
 	if !found || stays && dir == strings.TrimSuffix(m.url.Path, "/") {
 		return m
 	}
-	moved := &url.URL{Scheme: file.Scheme, Host: file.Host, Path: dir}
-	if m.private = m.private && stays; stays {
+	moved := url.URL{Scheme: file.Scheme, Host: file.Host, Path: dir}
+	if stays {
 		moved.RawQuery = m.url.RawQuery
 	}
-	if strings.EqualFold(file.Host, m.url.Host) {
-		moved.User = m.url.User
-	}
-	m.url = moved
-	return m
+	return m.movedTo(moved)
 }
 
 // Watch returns the answer that comes through a pipe or a socket. That is closed when the

@@ -191,9 +191,12 @@ func interpret(answer *http.Response, m mirror, req request) (*response, error) 
 		body:      answer.Body,
 		end:       answer.ContentLength,
 		size:      answer.ContentLength,
-		source:    m.redirectedTo(answer.Request),
+		source:    m,
 		redirect:  redirectOf(answer.Request),
 		validator: cmp.Or(answer.Header.Get("ETag"), answer.Header.Get("Last-Modified")),
+	}
+	if resp.redirect != "" {
+		resp.source = m.movedTo(*answer.Request.URL)
 	}
 	var err error
 	switch code := answer.StatusCode; {

@@ -127,13 +127,9 @@ func redirectOf(req *http.Request) string {
 	return req.URL.String()
 }
 
-// redirectedTo returns the file that a request for m ended at, with only the credentials
-// that a redirect there keeps.
-func (m mirror) redirectedTo(last *http.Request) mirror {
-	if redirectOf(last) == "" {
-		return m
-	}
-	target := *last.URL
+// movedTo returns m at the URL that a redirect has led to, with only the credentials that
+// a redirect there keeps.
+func (m mirror) movedTo(target url.URL) mirror {
 	if m.private = m.private && sameOrigin(&target, m.url); !m.isBucket() && strings.EqualFold(target.Host, m.url.Host) {
 		target.User = m.url.User
 	}

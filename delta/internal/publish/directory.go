@@ -76,14 +76,12 @@ func (d *Directory) prepare(dir string, access durable.Access) error {
 }
 
 // Open implements [Mirror].
-func (d *Directory) Open(_ context.Context, name string) (File, error) {
+func (d *Directory) Open(_ context.Context, name string) (bounded.File, error) {
 	file, err := bounded.Open(filepath.Join(d.root, name))
 	if errors.Is(err, unix.ENOTDIR) {
-		return nil, fmt.Errorf("%s: %w", Locate(d, name), fs.ErrNotExist)
-	} else if err != nil {
-		return nil, err
+		err = fmt.Errorf("%s: %w", Locate(d, name), fs.ErrNotExist)
 	}
-	return file, nil
+	return file, err
 }
 
 // List implements [Mirror].

@@ -2,8 +2,6 @@ package publish
 
 import (
 	"context"
-	"errors"
-	"io/fs"
 	"log/slog"
 	"maps"
 	"path/filepath"
@@ -47,8 +45,8 @@ type fate struct {
 
 // ReadLedger reads the ledger of that name, which need not exist.
 func ReadLedger(ctx context.Context, mirror Mirror, name string, log *slog.Logger) (*Ledger, error) {
-	data, err := ReadFile(ctx, mirror, name, maxLedgerSize)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+	data, err := readOptional(ctx, mirror, name, maxLedgerSize)
+	if err != nil {
 		return nil, err
 	}
 	l := &Ledger{mirror: mirror, name: name, log: log, owned: map[string]fate{}, saved: string(data)}

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/internal/base/abspath"
+	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/snapshot"
 	"github.com/deltafs/deltafs/snapshot/dirtree"
@@ -49,11 +50,9 @@ func (j *Job) cachePath(kind string) string {
 // OpenCache returns what an earlier run on this machine noted of the source directory, if
 // anything. Losing it must cost only time.
 func (j *Job) OpenCache(kind string) *io.SectionReader {
-	if path := j.cachePath(kind); path != "" {
-		if file, err := NewDirectory(filepath.Dir(path)).Open(j.ctx, filepath.Base(path)); err == nil {
-			j.Defer(func() { _ = file.Close() })
-			return io.NewSectionReader(file, 0, min(file.Size(), maxCacheSize))
-		}
+	if file, err := bounded.Open(j.cachePath(kind)); err == nil {
+		j.Defer(func() { _ = file.Close() })
+		return io.NewSectionReader(file, 0, min(file.Size(), maxCacheSize))
 	}
 	return io.NewSectionReader(strings.NewReader(""), 0, 0)
 }

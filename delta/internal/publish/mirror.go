@@ -2,12 +2,15 @@ package publish
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"slices"
 	"strings"
 
+	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/durable"
 )
 
@@ -19,7 +22,7 @@ type Mirror interface {
 	// Lock creates the mirror if need be, and keeps other publishers out until it is closed.
 	Lock(ctx context.Context) (io.Closer, error)
 	// Open returns an error matching fs.ErrNotExist for a file that is not there.
-	Open(ctx context.Context, name string) (File, error)
+	Open(ctx context.Context, name string) (bounded.File, error)
 	// List returns the files directly in dir, which is "." for the top. A missing one has none.
 	List(ctx context.Context, dir string) ([]Entry, error)
 	// Create starts a file that is to take, or replace, name.
@@ -33,13 +36,6 @@ type Mirror interface {
 type Entry struct {
 	Name string `json:"name"`
 	Size int64  `json:"size"`
-}
-
-// File is an open file of a mirror.
-type File interface {
-	io.ReaderAt
-	io.Closer
-	Size() int64
 }
 
 // Draft is a new file that clients cannot see yet.
@@ -69,23 +65,51 @@ func ReadFile(ctx context.Context, mirror Mirror, name string, limit int64) ([]b
 		return nil, fmt.Errorf("%s is larger than the limit of %d bytes", Locate(mirror, name), limit)
 	}
 	data := make([]byte, file.Size())
-	_, err = io.ReadFull(io.NewSectionReader(file, 0, file.Size()), data)
+	_, err = io.ReadFull(file, data)
 	return data, err
+}
+
+// readOptional returns nil for a file that is not there.
+func readOptional(ctx context.Context, mirror Mirror, name string, limit int64) ([]byte, error) {
+	data, err := ReadFile(ctx, mirror, name, limit)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	return data, err
+}
+
+// NewDraft returns a draft with the content that write gives it.
+func NewDraft(mirror Mirror, name string, write func(out *os.File) error) (Draft, error) {
+	draft, err := mirror.Create(name)
+	if err != nil {
+		return nil, err
+	}
+	if err := write(draft.Content()); err != nil {
+		draft.Discard()
+		return nil, durable.UnderFinalName(err, Locate(mirror, name))
+	}
+	return draft, nil
+}
+
+func writing(data []byte) func(*os.File) error {
+	return func(out *os.File) error {
+		// A larger write has the kernel find and clear huge pages, which can cost more than all the rest.
+		for piece := range slices.Chunk(data, 128<<10) {
+			if _, err := out.Write(piece); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
 }
 
 // WriteFile gives a file its content and its name at once. That suits a file that no
 // client reads before an index leads to it; others go through [Job.Add].
 func WriteFile(ctx context.Context, mirror Mirror, name string, data []byte) error {
-	draft, err := mirror.Create(name)
+	draft, err := NewDraft(mirror, name, writing(data))
 	if err != nil {
 		return err
 	}
 	defer draft.Discard()
-	// A larger write has the kernel find and clear huge pages, which can cost more than all the rest.
-	for piece := range slices.Chunk(data, 128<<10) {
-		if _, err := draft.Content().Write(piece); err != nil {
-			return durable.UnderFinalName(err, Locate(mirror, name))
-		}
-	}
 	return draft.Commit(ctx)
 }

@@ -10,7 +10,6 @@ import (
 	"slices"
 
 	"github.com/deltafs/deltafs/internal/base/cachecontrol"
-	"github.com/deltafs/deltafs/internal/base/durable"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
@@ -57,21 +56,19 @@ func (f *Staged) File() *os.File { return f.draft.Content() }
 func (f *Staged) Reader() *io.SectionReader { return io.NewSectionReader(f.File(), 0, f.Size) }
 
 // Add stages the file that write makes.
-func (s *stage) Add(name string, placement Placement, write func(out *os.File) error) (*Staged, error) {
-	draft, err := s.mirror.Create(name)
+func (s *stage) Add(name string, placement Placement, write func(out *os.File) error) (_ *Staged, err error) {
+	file := &Staged{Entry: Entry{Name: name}, placement: placement}
+	file.draft, err = NewDraft(s.mirror, name, func(out *os.File) (err error) {
+		if err = write(out); err == nil {
+			err = file.measure(out)
+		}
+		if err == nil {
+			err = s.checkVacant(file)
+		}
+		return err
+	})
 	if err != nil {
 		return nil, err
-	}
-	file := &Staged{Entry: Entry{Name: name}, draft: draft, placement: placement}
-	if err = write(draft.Content()); err == nil {
-		err = file.measure()
-	}
-	if err == nil {
-		err = s.checkVacant(file)
-	}
-	if err != nil {
-		draft.Discard()
-		return nil, durable.UnderFinalName(err, Locate(s.mirror, name))
 	}
 	s.files = append(s.files, file)
 	return file, nil
@@ -79,20 +76,17 @@ func (s *stage) Add(name string, placement Placement, write func(out *os.File) e
 
 // AddText stages a file with the given content.
 func (s *stage) AddText(name string, placement Placement, text []byte) (*Staged, error) {
-	return s.Add(name, placement, func(out *os.File) error {
-		_, err := out.Write(text)
-		return err
-	})
+	return s.Add(name, placement, writing(text))
 }
 
 // measure syncs too, so that a disk that reports its lack of space late still does
 // so before anything is in place.
-func (f *Staged) measure() (err error) {
-	if f.Size, err = f.File().Seek(0, io.SeekEnd); err != nil {
+func (f *Staged) measure(content *os.File) (err error) {
+	if f.Size, err = content.Seek(0, io.SeekEnd); err != nil {
 		return err
 	}
-	f.Sum, err = sumfile.SumReader(f.Reader())
-	return errors.Join(err, f.File().Sync())
+	f.Sum, err = sumfile.SumReader(io.NewSectionReader(content, 0, f.Size))
+	return errors.Join(err, content.Sync())
 }
 
 // Adopt lets files that the index does not list be replaced, as part of a repository that is taken over.
@@ -111,7 +105,7 @@ func (s *stage) checkVacant(file *Staged) error {
 		return err
 	}
 	defer existing.Close()
-	sum, err := sumfile.SumReader(io.NewSectionReader(existing, 0, existing.Size()))
+	sum, err := sumfile.SumReader(existing)
 	if err == nil && sum != file.Sum {
 		return fmt.Errorf("%s already exists, with other content, and no index lists it: move it away", Locate(s.mirror, file.Name))
 	}

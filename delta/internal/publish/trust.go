@@ -4,25 +4,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 	"github.com/deltafs/deltafs/internal/trust/sumfile"
 )
 
-// readOptional returns nil for a file that is not there.
-func (j *Job) readOptional(ctx context.Context, name string, limit int64) ([]byte, error) {
-	data, err := ReadFile(ctx, j.Mirror, name, limit)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil
-	}
-	return data, err
-}
-
 // readIndex checks no signature yet.
 func (j *Job) readIndex(ctx context.Context) (err error) {
 	j.Index = sumfile.New()
-	if j.IndexText, err = j.readOptional(ctx, sumfile.Name, sumfile.MaxSize); j.IndexText == nil || err != nil {
+	if j.IndexText, err = readOptional(ctx, j.Mirror, sumfile.Name, sumfile.MaxSize); j.IndexText == nil || err != nil {
 		return err
 	}
 	if j.Index, err = sumfile.Parse(j.IndexText, nil); err != nil {
@@ -52,9 +42,9 @@ func (j *Job) authenticate(ctx context.Context, own holding) error {
 }
 
 func (j *Job) authenticateOwn(ctx context.Context, own OwnIndex) error {
-	text, errText := j.readOptional(ctx, own.Name, sumfile.MaxSize)
-	signature, errSignature := j.readOptional(ctx, own.Signature, maxSignatureSize)
-	notes, errNotes := j.readOptional(ctx, own.Notes, sumfile.MaxSize)
+	text, errText := readOptional(ctx, j.Mirror, own.Name, sumfile.MaxSize)
+	signature, errSignature := readOptional(ctx, j.Mirror, own.Signature, maxSignatureSize)
+	notes, errNotes := readOptional(ctx, j.Mirror, own.Notes, sumfile.MaxSize)
 	if err := errors.Join(errText, errSignature, errNotes); err != nil {
 		return err
 	}

@@ -11,7 +11,6 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/fetch"
-	"github.com/deltafs/deltafs/internal/base/durable"
 )
 
 // transfer writes checked files to a mirror, and counts them. It is safe for concurrent use.
@@ -47,18 +46,14 @@ func (t *transfer) copy(ctx context.Context, file format.File) error {
 
 // stage returns a draft with the file's checked content.
 func (t *transfer) stage(ctx context.Context, file format.File) (publish.Draft, error) {
-	draft, err := t.to.Create(file.Name)
+	draft, err := publish.NewDraft(t.to, file.Name, func(out *os.File) error {
+		if file.Write != nil {
+			return writeChecked(ctx, file, out)
+		}
+		return download(ctx, t.from, file, out)
+	})
 	if err != nil {
 		return nil, err
-	}
-	if file.Write != nil {
-		err = writeChecked(ctx, file, draft.Content())
-	} else {
-		err = download(ctx, t.from, file, draft.Content())
-	}
-	if err != nil {
-		draft.Discard()
-		return nil, durable.UnderFinalName(err, publish.Locate(t.to, file.Name))
 	}
 	size, err := draft.Content().Seek(0, io.SeekEnd)
 	t.files.Add(1)

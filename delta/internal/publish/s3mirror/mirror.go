@@ -39,10 +39,8 @@ type Mirror struct {
 	lease    *lease
 	// conditions is how the store takes conditional writes.
 	conditions dialect
-
-	mu sync.Mutex
 	// seen has the ETag of each changing file as this publisher knows it, or absent.
-	seen map[string]string
+	seen sync.Map
 }
 
 var _ publish.Mirror = (*Mirror)(nil)
@@ -55,7 +53,7 @@ func New(location string, log *slog.Logger, report func(done, total int64)) (*Mi
 		return nil, err
 	}
 	client, err := fetch.New([]string{location}, fetch.Options{StallTimeout: stallTimeout})
-	return &Mirror{location: parsed, client: client, log: log, progress: &progress{report: report}, seen: map[string]string{}}, err
+	return &Mirror{location: parsed, client: client, log: log, progress: &progress{report: report}}, err
 }
 
 func (m *Mirror) String() string { return m.location.String() }
@@ -110,10 +108,8 @@ func (m *Mirror) Remove(ctx context.Context, name string) error {
 	if err := m.remove(ctx, name); err != nil {
 		return err
 	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if _, known := m.seen[name]; known {
-		m.seen[name] = absent
+	if _, known := m.seen.Load(name); known {
+		m.seen.Store(name, absent)
 	}
 	return nil
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/bounded"
 	"github.com/deltafs/deltafs/internal/base/cachecontrol"
 )
 
@@ -23,28 +24,27 @@ const (
 )
 
 // Open implements [publish.Mirror].
-func (m *Mirror) Open(ctx context.Context, name string) (publish.File, error) {
+func (m *Mirror) Open(ctx context.Context, name string) (none bounded.File, err error) {
 	missing := fmt.Errorf("%s: %w", publish.Locate(m, name), fs.ErrNotExist)
 	if cachecontrol.IsHashNamed(name) {
 		size, err := m.client.Size(ctx, name)
 		if isMissing(err) {
-			return nil, missing
+			return none, missing
 		}
-		return readOnly{io.NewSectionReader(object{ctx, m.client, name}, 0, size)}, err
+		return fileOf(object{ctx, m.client, name}, size), err
 	}
 	file, err := m.read(ctx, name)
 	if err != nil {
-		return nil, err
+		return none, err
 	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if _, known := m.seen[name]; !known {
-		m.seen[name] = file.etag
+	if m.seen.LoadOrStore(name, file.etag); file.etag == absent {
+		return none, missing
 	}
-	if file.etag == absent {
-		return nil, missing
-	}
-	return readOnly{io.NewSectionReader(bytes.NewReader(file.data), 0, int64(len(file.data)))}, nil
+	return fileOf(bytes.NewReader(file.data), int64(len(file.data))), nil
+}
+
+func fileOf(content io.ReaderAt, size int64) bounded.File {
+	return bounded.File{SectionReader: io.NewSectionReader(content, 0, size), Closer: io.NopCloser(nil)}
 }
 
 // revision is a changing file at one moment.
@@ -80,10 +80,6 @@ func etagOf(answer *http.Response) (string, error) {
 	}
 	return etag, nil
 }
-
-type readOnly struct{ *io.SectionReader }
-
-func (readOnly) Close() error { return nil }
 
 // object reads by ranges a file that never changes.
 type object struct {

@@ -71,9 +71,7 @@ func (p *progress) add(done, total int64) {
 
 // replace writes a file that changes in place, unless it is no longer what Open found.
 func (m *Mirror) replace(ctx context.Context, name string, content *io.SectionReader) error {
-	m.mu.Lock()
-	etag, known := m.seen[name]
-	m.mu.Unlock()
+	old, known := m.seen.Load(name)
 	if !known { // It may be large, or one of thousands.
 		err := m.lease.confirm(ctx, leaseRenewal)
 		if err == nil {
@@ -85,15 +83,13 @@ func (m *Mirror) replace(ctx context.Context, name string, content *io.SectionRe
 	if err = cmp.Or(err, m.lease.confirm(ctx, 0)); err != nil {
 		return err
 	}
-	if etag, err = m.swap(ctx, name, etag, data); isChanged(err) {
+	etag, err := m.swap(ctx, name, old.(string), data)
+	if isChanged(err) {
 		return fmt.Errorf("%s: another publisher has changed it meanwhile, so this version is not published; publish it again", publish.Locate(m, name))
-	} else if err != nil {
-		return err
+	} else if err == nil {
+		m.seen.Store(name, etag)
 	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.seen[name] = etag
-	return nil
+	return err
 }
 
 // putBytes writes a file that changes in place. The header may hold a condition.

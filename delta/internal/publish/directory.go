@@ -45,6 +45,7 @@ func (r Request) Directory() string {
 
 // Lock implements [Mirror].
 func (d *Directory) Lock(ctx context.Context) (io.Closer, error) {
+	_, errExisting := os.Lstat(d.root)
 	if err := os.MkdirAll(d.root, 0o777); err != nil {
 		return nil, err
 	}
@@ -55,7 +56,29 @@ func (d *Directory) Lock(ctx context.Context) (io.Closer, error) {
 		return nil, err
 	}
 	durable.RemoveLeftovers(d.root)
-	return lock, nil
+	return directoryLock{lock, d.root, errExisting != nil}, nil
+}
+
+type directoryLock struct {
+	dirlock.Held
+	root    string
+	created bool
+}
+
+func (l directoryLock) Close() error {
+	if l.created {
+		_ = unix.Rmdir(l.root) // It is empty only after a failure.
+	}
+	return l.Held.Close()
+}
+
+// Uninterrupted returns the context in which to replace files in place. An interrupt must
+// not leave those of a directory out of step, but need not wait for a bucket.
+func Uninterrupted(ctx context.Context, mirror Mirror) context.Context {
+	if _, local := mirror.(*Directory); local {
+		return context.WithoutCancel(ctx)
+	}
+	return ctx
 }
 
 // prepare gives a subdirectory the mirror's access, and removes what killed runs left in it.

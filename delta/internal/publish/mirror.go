@@ -20,6 +20,7 @@ type Mirror interface {
 	// String names the mirror in messages.
 	fmt.Stringer
 	// Lock creates the mirror if need be, and keeps other publishers out until it is closed.
+	// A directory that it has created is then removed if it is still empty.
 	Lock(ctx context.Context) (io.Closer, error)
 	// Open returns an error matching fs.ErrNotExist for a file that is not there.
 	Open(ctx context.Context, name string) (bounded.File, error)

@@ -17,7 +17,6 @@ import (
 	"maps"
 	"os"
 	"slices"
-	"syscall"
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
@@ -161,13 +160,9 @@ func (l *mirrorLock) acquire(ctx context.Context) error {
 }
 
 func (l *mirrorLock) release() {
-	if l.held == nil {
-		return
+	if l.held != nil {
+		_ = l.held.Close()
 	}
-	if l.isNew {
-		_ = syscall.Rmdir(l.Directory()) // It is empty only after a failure.
-	}
-	_ = l.held.Close()
 }
 
 // Job is one publication. Its Request has the mirror's settings wherever it gave none.
@@ -359,10 +354,7 @@ func (j *Job) commit(ctx context.Context, plan Plan) error {
 	if err := j.prepare(ctx); err != nil {
 		return err
 	}
-	if j.Directory() != "" {
-		// Files that are replaced in place must not be left out of step by an interrupt.
-		ctx = context.WithoutCancel(ctx)
-	}
+	ctx = Uninterrupted(ctx, j.Mirror)
 	if plan.Install != nil {
 		if err := plan.Install(); err != nil {
 			return err

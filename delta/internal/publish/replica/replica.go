@@ -16,7 +16,6 @@ import (
 	"io"
 	"log/slog"
 	"maps"
-	"os"
 	"path"
 	"slices"
 	"strings"
@@ -42,11 +41,10 @@ const retiredFor = time.Hour
 // Replica is a locked copy.
 type Replica struct {
 	State
+	// Closer unlocks it.
+	io.Closer
 	ledger *publish.Ledger
 	mirror publish.Mirror
-	lock   io.Closer
-	// made is the directory that Open has made, if it has.
-	made string
 }
 
 // State describes the index that was written last. It lies in the ledger, so that any machine
@@ -61,10 +59,7 @@ type State struct {
 // Open locks the copy, which need not exist yet.
 func Open(ctx context.Context, mirror publish.Mirror, log *slog.Logger) (r *Replica, err error) {
 	r = &Replica{mirror: mirror}
-	if _, err := os.Lstat(mirror.String()); r.isDirectory() && err != nil {
-		r.made = mirror.String()
-	}
-	if r.lock, err = mirror.Lock(ctx); err != nil {
+	if r.Closer, err = mirror.Lock(ctx); err != nil {
 		return nil, err
 	}
 	if r.ledger, err = publish.ReadLedger(ctx, mirror, publish.ReplicaMark, log); err == nil && r.ledger.Memo == "" {
@@ -83,19 +78,6 @@ func (r *Replica) setState(state State) error {
 	text, err := json.Marshal(rawpath.JSON(state))
 	r.State, r.ledger.Memo = state, string(text)
 	return err
-}
-
-// Close unlocks the copy.
-func (r *Replica) Close() error {
-	if r.made != "" {
-		_ = os.Remove(r.made) // It is empty only after a failure.
-	}
-	return r.lock.Close()
-}
-
-func (r *Replica) isDirectory() bool {
-	_, is := r.mirror.(*publish.Directory)
-	return is
 }
 
 // Edition is one index of the source, with all that it leads to.
@@ -328,9 +310,7 @@ func (u *update) write(ctx context.Context) error {
 	if err := u.add(ctx, u.displacing); err != nil {
 		return err
 	}
-	if u.isDirectory() { // An interrupt must not leave the files out of step.
-		ctx = context.WithoutCancel(ctx)
-	}
+	ctx = publish.Uninterrupted(ctx, u.mirror)
 	for i, file := range u.replaced {
 		if err := drafts[i].Commit(ctx); err != nil {
 			return err

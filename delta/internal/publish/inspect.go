@@ -18,6 +18,7 @@ import (
 	"github.com/klauspost/compress/zlib"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/internal/compress/filecodec"
 	"github.com/deltafs/deltafs/internal/trust/pgp"
 	"github.com/deltafs/deltafs/snapshot"
@@ -200,15 +201,15 @@ func belongsToFile(xattr snapshot.Xattr) bool {
 
 // search reports whether a file would bring a signing key to the mirror.
 func (in *inspector) search(ctx context.Context, file snapshot.Node, size int64, window []byte) (found bool, err error) {
-	spans := []Span{{0, size}}
+	spans := []byterange.Range{{Length: size}}
 	if in.plan.Lacks != nil {
 		spans, err = in.plan.Lacks(file, size)
 	}
 	if len(spans) > 0 && size <= maxPackedKey {
-		spans = []Span{{0, size}}
+		spans = []byterange.Range{{Length: size}}
 	}
 	for i := 0; i < len(spans) && !found && err == nil; i++ {
-		found, err = in.searchSpan(ctx, file, max(spans[i].Start-pgp.SecretOverlap, 0), min(spans[i].End+pgp.SecretOverlap, size), window)
+		found, err = in.searchSpan(ctx, file, max(spans[i].Offset-pgp.SecretOverlap, 0), min(spans[i].End()+pgp.SecretOverlap, size), window)
 	}
 	return found, err
 }

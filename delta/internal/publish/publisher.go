@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -43,7 +44,7 @@ type Plan struct {
 	Changes func(source snapshot.Snapshot) (*Changes, error)
 	// Lacks, if set, returns the parts of a file of [Job.Tree] that the mirror is not known to
 	// have, in order. No others need be read. It is safe for concurrent use.
-	Lacks func(file snapshot.Node, size int64) ([]Span, error)
+	Lacks func(file snapshot.Node, size int64) ([]byterange.Range, error)
 	// Check may refuse [Job.Tree], and writes nothing. A dry run ends after it.
 	Check func(ctx context.Context) error
 	// Write stages the version's files, and retires those that are no longer needed.
@@ -55,9 +56,6 @@ type Plan struct {
 	// Index returns the new text of the format's [OwnIndex], if it has one. It follows Write.
 	Index func() DetachedIndex
 }
-
-// Span is a part of a file, without its End.
-type Span struct{ Start, End int64 }
 
 // Feature is something of a tree that a format may be unable to hold, in words for a message.
 type Feature string

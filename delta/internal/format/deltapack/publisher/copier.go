@@ -3,22 +3,23 @@ package publisher
 import (
 	"cmp"
 
-	"github.com/deltafs/deltafs/delta/internal/publish"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
+	"github.com/deltafs/deltafs/internal/base/byterange"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
-// chunked is a version of a deltapack mirror, which has the hashes of its files' chunks.
-type chunked interface {
+// versionTree is a version of a deltapack mirror, which has the hashes of its files' chunks.
+type versionTree interface {
 	snapshot.Snapshot
 	Extents(file snapshot.Node, from int64, visit func(tree.Extent) bool) error
+	Profiles() ([]tree.Profile, error)
 }
 
 // extents returns those of a node of the tree, or none if it is no file or comes from no deltapack mirror.
 func (p *publication) extents(file snapshot.Node) (extents []tree.Extent, err error) {
 	origin, node := p.Origin(file)
-	source, ok := origin.(chunked)
+	source, ok := origin.(versionTree)
 	if !ok {
 		return nil, nil
 	}
@@ -33,20 +34,15 @@ func (p *publication) extents(file snapshot.Node) (extents []tree.Extent, err er
 }
 
 // lacks is [publish.Plan.Lacks].
-func (p *publication) lacks(file snapshot.Node, size int64) (spans []publish.Span, err error) {
+func (p *publication) lacks(file snapshot.Node, size int64) (spans []byterange.Range, err error) {
 	extents, err := p.extents(file)
 	if len(extents) == 0 || err != nil {
-		return []publish.Span{{End: size}}, err
+		return []byterange.Range{{Length: size}}, err
 	}
 	held, err := p.stock()
 	for _, e := range extents {
-		if _, has := held.tree.find(object.Leaf, e.Ref.Hash, int(e.Size)); has || e.Ref.IsZero() || p.copy != nil && !p.isNew(e.Ref) {
-			continue
-		}
-		if last := len(spans) - 1; last >= 0 && spans[last].End == e.Offset {
-			spans[last].End += e.Size
-		} else {
-			spans = append(spans, publish.Span{Start: e.Offset, End: e.Offset + e.Size})
+		if _, has := held.tree.find(object.Leaf, e.Ref.Hash, int(e.Size)); !has && !e.Ref.IsZero() && (p.copy == nil || p.isNew(e.Ref)) {
+			spans = byterange.Append(spans, byterange.Range{Offset: e.Offset, Length: e.Size}, 0)
 		}
 	}
 	return spans, err

@@ -38,16 +38,10 @@ func readProfiles(paths []string) (profiles, error) {
 	return given, nil
 }
 
-// profiled is a version of a deltapack mirror.
-type profiled interface {
-	snapshot.Snapshot
-	Profiles() ([]tree.Profile, error)
-}
-
 // inheritProfiles adds those of a version that is promoted, and then those of the current one.
 func (p *publication) inheritProfiles() error {
 	origin, _ := p.Origin(p.Tree().Root())
-	if promoted, ok := origin.(profiled); ok && !p.Amends() {
+	if promoted, ok := origin.(versionTree); ok && !p.Amends() {
 		if err := p.profiles.inherit(promoted); err != nil {
 			return err
 		}
@@ -63,7 +57,7 @@ func (p *publication) inheritProfiles() error {
 }
 
 // inherit adds the profiles of a version that are not replaced.
-func (all profiles) inherit(head profiled) error {
+func (all profiles) inherit(head versionTree) error {
 	held, err := head.Profiles()
 	for i := 0; err == nil && i < len(held); i++ {
 		if _, replaced := all[held[i].Name]; !replaced {

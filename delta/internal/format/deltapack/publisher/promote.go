@@ -19,7 +19,7 @@ const (
 
 // Origin is a version of a deltapack mirror, as a client has it.
 type Origin interface {
-	profiled
+	versionTree
 	object.Source
 	Version() tree.Root
 	// FetchObjects fetches those that are missing, and no others, in few requests.

@@ -30,8 +30,7 @@ type archive struct {
 
 	tables *lru.Cache[packfile.ID, packfile.Table]
 	frames *lru.Cache[packPart, *object.HashedFrame]
-	// spool is nil for a mirror that is a directory.
-	spool *spool
+	spool  spool
 	// fetched counts the bytes read from the mirror.
 	fetched atomic.Int64
 }
@@ -45,14 +44,11 @@ type packPart struct {
 func newArchive(ctx context.Context, job *publish.Job) *archive {
 	const slotMemory = 24
 	a := &archive{
-		ctx: ctx, mirror: job.Mirror, repository: job.Name,
+		ctx: ctx, mirror: job.Mirror, repository: job.Name, spool: spool{remote: job.Directory() == ""},
 		tables: lru.New[packfile.ID](tableBudget, func(t packfile.Table) int { return slotMemory * len(t) }),
 		frames: lru.New[packPart](frameBudget, (*object.HashedFrame).Memory),
 	}
-	if job.Directory() == "" {
-		a.spool = new(spool)
-		job.Defer(a.spool.close)
-	}
+	job.Defer(func() { _ = a.spool.file.Close() }) // It may be nil.
 	return a
 }
 

@@ -10,14 +10,15 @@ import (
 )
 
 // spool keeps parts of a remote mirror's packs in a nameless file, so that none is
-// downloaded twice. It is only a cache: what it has no room for is downloaded again. A nil
-// spool holds nothing.
+// downloaded twice. It is only a cache: what it has no room for is downloaded again.
 type spool struct {
 	mu   sync.Mutex
 	file *os.File
 	// size may grow to limit, which is half of the space that was free.
 	size, limit int64
-	offsets     map[packPart]int64
+	// offsets is nil until the file is opened, which for a local mirror it never is.
+	offsets map[packPart]int64
+	remote  bool
 }
 
 // open prefers the user's cache to the temporary directory, which is often in memory.
@@ -35,9 +36,6 @@ func (s *spool) open() {
 
 // wants reports whether a part is worth reading ahead.
 func (s *spool) wants(part packPart) bool {
-	if s == nil {
-		return false
-	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	_, held := s.offsets[part]
@@ -46,12 +44,9 @@ func (s *spool) wants(part packPart) bool {
 
 // put takes parts that follow one another in a pack.
 func (s *spool) put(pack packfile.ID, parts packfile.Table, data []byte) {
-	if s == nil {
-		return
-	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.offsets == nil {
+	if s.offsets == nil && s.remote {
 		s.open()
 	}
 	if s.size+int64(len(data)) > s.limit {
@@ -68,9 +63,6 @@ func (s *spool) put(pack packfile.ID, parts packfile.Table, data []byte) {
 
 // get returns nil for a part that it lacks.
 func (s *spool) get(part packPart, size int64) []byte {
-	if s == nil {
-		return nil
-	}
 	s.mu.Lock()
 	offset, held := s.offsets[part]
 	s.mu.Unlock()
@@ -81,10 +73,4 @@ func (s *spool) get(part packPart, size int64) []byte {
 		}
 	}
 	return nil
-}
-
-func (s *spool) close() {
-	if s.file != nil {
-		s.file.Close()
-	}
 }

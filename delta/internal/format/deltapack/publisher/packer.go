@@ -37,9 +37,7 @@ func (p *publication) writePack(pack packfile.Pack, data []byte) error {
 	// The same tree gives the same packs, so those that an interrupted run has left need no second upload.
 	name := pack.Name(p.Name)
 	if p.present[name] == pack.Size && !slices.Contains(p.offered, name) {
-		if file, err := p.Mirror.Open(p.ctx, name); err == nil { // Or else this run has swept it since the listing.
-			return file.Close()
-		}
+		return nil
 	}
 	return p.uploads.start(name, data)
 }

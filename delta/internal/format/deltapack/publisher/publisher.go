@@ -10,7 +10,6 @@ import (
 	"io/fs"
 	"maps"
 	"path"
-	"slices"
 	"sync"
 	"time"
 
@@ -27,7 +26,7 @@ import (
 type publication struct {
 	*publish.Job
 	ctx context.Context
-	// present has the sizes of the repository's files as they were at the start.
+	// present has the sizes of the repository's files as they were before this run wrote any.
 	present map[string]int64
 	// offered has the files that the mirror's clients may have been led to.
 	offered  []string
@@ -118,12 +117,12 @@ func (p *publication) checkListed() error {
 	if _, listed := packfile.Catalogs(p.Index.Sums)[p.Name]; listed {
 		return nil
 	}
-	files, err := p.Mirror.List(p.ctx, p.Name+packfile.DirSuffix)
-	if slices.ContainsFunc(files, func(file publish.Entry) bool {
-		_, _, kind, own := packfile.ParseName(file.Name)
-		return own && kind == packfile.CatalogFile && !p.Owns(file.Name)
-	}) {
-		p.IndexIsLost(sumfile.Name)
+	err := p.list()
+	for name := range p.present {
+		if _, _, kind, _ := packfile.ParseName(name); kind == packfile.CatalogFile && !p.Owns(name) {
+			p.IndexIsLost(sumfile.Name)
+			break
+		}
 	}
 	return err
 }
@@ -138,6 +137,9 @@ func (p *publication) head() (head packfile.Version) {
 
 // write adds the version, and retires the files that no kept version needs.
 func (p *publication) write() error {
+	if err := p.list(); err != nil { // An earlier listing has files that were swept since.
+		return err
+	}
 	held, err := p.stock()
 	if err != nil {
 		return err

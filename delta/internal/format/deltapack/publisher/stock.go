@@ -81,16 +81,23 @@ func isDamage(err error) bool {
 	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, object.ErrInvalid)
 }
 
-// openMirror reads the catalog and the layout, and finds out which of their files are lost.
-func (p *publication) openMirror() error {
+// list sets present.
+func (p *publication) list() error {
 	files, err := p.Mirror.List(p.ctx, p.Name+packfile.DirSuffix)
-	if err != nil {
-		return err
-	}
-	p.present, p.lostPacks = map[string]int64{}, map[packfile.ID]bool{}
+	p.present = map[string]int64{}
 	for _, file := range files {
 		if _, _, _, own := packfile.ParseName(file.Name); own {
 			p.present[file.Name] = file.Size
+		}
+	}
+	return err
+}
+
+// openMirror reads the catalog and the layout, and finds out which of their files are lost.
+func (p *publication) openMirror() error {
+	if p.lostPacks = map[packfile.ID]bool{}; p.present == nil {
+		if err := p.list(); err != nil {
+			return err
 		}
 	}
 	if err := p.readCatalog(); isDamage(err) {

@@ -102,6 +102,9 @@ func (m *Mirror) List(ctx context.Context, dir string) (files []publish.Entry, e
 
 // Remove implements [publish.Mirror].
 func (m *Mirror) Remove(ctx context.Context, name string) error {
+	if strings.HasSuffix(name, "/") {
+		return nil // A store has no directories.
+	}
 	if err := m.lease.confirm(ctx, leaseRenewal); err != nil {
 		return err
 	}

@@ -79,6 +79,14 @@ func TestBucketFilesAreWrittenReadListedAndRemoved(t *testing.T) {
 	}
 }
 
+func TestBucketHasNoDirectoryToRemove(t *testing.T) {
+	m := locked(t, objectstore.NewBucket(t), io.Discard)
+	testenv.Check(t, errors.Join(publish.WriteFile(t.Context(), m, "dir/file", nil), m.Remove(t.Context(), "dir/")))
+	if files, err := m.List(t.Context(), "dir"); len(files) != 1 || err != nil {
+		t.Errorf("the directory holds %v: %v", files, err)
+	}
+}
+
 func TestBucketObjectsGetTheirCacheHeadersAndAreCounted(t *testing.T) {
 	b := objectstore.NewBucket(t)
 	m := locked(t, b, io.Discard)

@@ -73,6 +73,9 @@ func (l *Ledger) Owns(name string) bool {
 	return owned
 }
 
+// Names returns all that the ledger has, in order.
+func (l *Ledger) Names() []string { return slices.Sorted(maps.Keys(l.owned)) }
+
 // Hold enters a file that stays until it is released, with what identifies its content, or "".
 func (l *Ledger) Hold(name, content string) { l.owned[name] = fate{commit: true, content: content} }
 
@@ -105,7 +108,7 @@ func (l *Ledger) BeginVersion() {
 // Sweep removes the files that wait for nothing, counts them, and saves the ledger. What it
 // cannot do now, the next run does.
 func (l *Ledger) Sweep(ctx context.Context) (removed int) {
-	for _, name := range slices.Backward(slices.Sorted(maps.Keys(l.owned))) { // A directory's content comes first.
+	for _, name := range slices.Backward(l.Names()) { // A directory's content comes first.
 		if f := l.owned[name]; f.commit || f.nextVersion {
 			continue
 		} else if err := l.mirror.Remove(ctx, name); err != nil {
@@ -126,7 +129,7 @@ func (l *Ledger) Save(ctx context.Context) (err error) {
 	if l.Memo != "" {
 		text.WriteString(memoMark + l.Memo + "\n")
 	}
-	for _, name := range slices.Sorted(maps.Keys(l.owned)) {
+	for _, name := range l.Names() {
 		if strings.ContainsAny(name, "\"\t\n") {
 			text.WriteString(strconv.Quote(name))
 		} else {

@@ -14,7 +14,6 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"maps"
 	"os"
 	"slices"
 	"time"
@@ -370,7 +369,7 @@ func (j *Job) commit(ctx context.Context, plan Plan) error {
 		return err
 	}
 	if j.prune(ctx, j.Purge); j.Purge && len(j.owned) > 0 {
-		return fmt.Errorf("version %s is published, but %s could not be removed: run this again", j.Version, someOf(slices.Sorted(maps.Keys(j.owned))))
+		return fmt.Errorf("version %s is published, but %s could not be removed: run this again", j.Version, someOf(j.Names()))
 	}
 	return nil
 }

@@ -34,6 +34,12 @@ func (p *publication) writePack(pack packfile.Pack, data []byte) error {
 	if p.packed += pack.Size; !p.latest.Top.IsZero() {
 		p.archive.keep(pack, data) // The patch reads it.
 	}
+	if len(p.offered) == 0 && !p.Owns(p.dir()) { // No index leads the next run there yet.
+		p.Hold(p.dir(), "")
+		if err := p.Save(p.ctx); err != nil {
+			return err
+		}
+	}
 	// The same tree gives the same packs, so those that an interrupted run has left need no second upload.
 	name := pack.Name(p.Name)
 	if p.present[name] == pack.Size && !slices.Contains(p.offered, name) {

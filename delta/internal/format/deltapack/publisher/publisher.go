@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
-	"path"
 	"sync"
 	"time"
 
@@ -341,7 +340,7 @@ func (p *publication) finish() error {
 	catalog := p.catalog.Encode()
 	name := packfile.IDOf(catalog).Name(p.Name, packfile.CatalogFile)
 	p.giveUpAllBut(append(p.files(), name))
-	p.Report(publish.Entry{Name: path.Dir(name) + "/*." + string(packfile.PackFile), Size: p.packed})
+	p.Report(publish.Entry{Name: p.dir() + "*." + string(packfile.PackFile), Size: p.packed})
 	_, err := p.AddText(name, publish.Listed, catalog)
 	return err
 }

@@ -196,3 +196,34 @@ func TestPacksOfAnInterruptedRunAreNotWrittenAgain(t *testing.T) {
 		}
 	}
 }
+
+// killedMirror is one whose publisher dies before it writes a layout.
+type killedMirror struct{ publish.Mirror }
+
+func (m killedMirror) Create(name string) (publish.Draft, error) {
+	if strings.HasSuffix(name, ".layout") {
+		return nil, errors.New("killed")
+	}
+	return m.Mirror.Create(name)
+}
+
+func TestPacksOfAKilledFirstRunGoThoughTheNextHasAnotherName(t *testing.T) {
+	s := newSite(t)
+	s.write("file", []byte("content"))
+	_, err := publish.Run(t.Context(), publish.Request{
+		Source: s.tree, Mirror: killedMirror{publish.NewDirectory(s.dir)}, Name: "typo", Version: "1", Log: slog.New(slog.DiscardHandler),
+	}, []publish.Publisher{deltapack.Format{}}, "")
+	left, _ := filepath.Glob(filepath.Join(s.dir, "typo.deltapack", "*.pack"))
+	if err == nil || len(left) == 0 {
+		t.Fatalf("the first run has left %q: %v", left, err)
+	}
+	foreign := filepath.Join(s.dir, "other.deltapack", filepath.Base(left[0]))
+	testenv.WriteFile(t, foreign, nil)
+	s.publish()
+	if got, _ := filepath.Glob(filepath.Join(s.dir, "*.deltapack")); len(got) != 2 || len(testenv.ReadFile(t, foreign)) > 0 {
+		t.Errorf("the mirror has %q", got)
+	}
+	if got := s.read(1, "file"); string(got) != "cont" {
+		t.Errorf("a client reads %q", got)
+	}
+}

@@ -8,7 +8,9 @@ import (
 	"hash/maphash"
 	"io/fs"
 	"maps"
+	"path"
 	"slices"
+	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
 	"github.com/deltafs/deltafs/delta/internal/publish"
@@ -81,17 +83,28 @@ func isDamage(err error) bool {
 	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, object.ErrInvalid)
 }
 
-// list sets present.
+// list sets present. A first run takes over what earlier ones have left, under whatever name.
 func (p *publication) list() error {
-	files, err := p.Mirror.List(p.ctx, p.Name+packfile.DirSuffix)
 	p.present = map[string]int64{}
-	for _, file := range files {
-		if _, _, _, own := packfile.ParseName(file.Name); own {
-			p.present[file.Name] = file.Size
+	dirs := slices.DeleteFunc(p.Names(), func(name string) bool {
+		return len(p.Index.Sums) > 0 || name == p.dir() || !strings.HasSuffix(name, packfile.DirSuffix+"/")
+	})
+	for _, dir := range append(dirs, p.dir()) {
+		files, err := p.Mirror.List(p.ctx, path.Clean(dir))
+		if err != nil {
+			return err
+		}
+		for _, file := range files {
+			if _, _, _, own := packfile.ParseName(file.Name); own {
+				p.present[file.Name] = file.Size
+			}
 		}
 	}
-	return err
+	return nil
 }
+
+// dir is the repository's directory, as the ledger names it.
+func (p *publication) dir() string { return p.Name + packfile.DirSuffix + "/" }
 
 // openMirror reads the catalog and the layout, and finds out which of their files are lost.
 func (p *publication) openMirror() error {

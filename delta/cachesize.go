@@ -64,8 +64,7 @@ func (b *bound) start() error {
 	var ready atomic.Bool
 	b.quota = quota.New(quota.Config{
 		Dir: b.dir(), Size: b.opts.CacheSize, Versions: b.versionsOnDisk, Pinned: b.pinnedDirs,
-		Incomplete: func(dir string) { b.generations.setComplete(cache.Key(filepath.Base(dir)), false) },
-		Evicts:     func() bool { return ready.Load() && b.isLazy() },
+		Evicts: func() bool { return ready.Load() && b.isLazy() },
 	})
 	b.quota.Add(fileimage.Leftovers(filepath.Dir(b.cache.GenerationDir("any"))))
 	for _, gen := range b.generations.acquireAll() {

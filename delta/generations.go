@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 	"sync"
 
@@ -58,6 +59,7 @@ var errClosed = errors.New("the syncer is closed")
 // start takes the directories that an earlier process left unlisted for leftovers.
 func (g *generations) start() error {
 	g.open, g.building, g.leftovers = map[cache.Key]*generation{}, map[cache.Key]chan struct{}{}, map[cache.Key]bool{}
+	g.shared.Incomplete = func(dir string) { g.setComplete(cache.Key(filepath.Base(dir)), false) }
 	return g.cache.Sweep(func(key cache.Key) bool {
 		g.leftovers[key] = true
 		return true

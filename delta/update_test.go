@@ -12,6 +12,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -125,6 +126,45 @@ func TestCollectionSparesWhatIsOpen(t *testing.T) {
 		f.reopen()
 		f.serves("3")
 	})
+}
+
+func TestCollectionBelowADamagedDirectoryLeavesAClosedVersionIncomplete(t *testing.T) {
+	for _, lazy := range []bool{false, true} {
+		s := newSite(t, Deltapack)
+		s.publishWith("1", strings.Repeat("old content", 1000), func(*PublishOptions) {})
+		f := s.follower(func(o *Options) { o.Keep = 2 })
+		_, err := f.Sync(t.Context())
+		testenv.Check(t, err)
+		old, store := f.cache.State().Current, f.cache.StoreDir()
+		s.publish("2")
+		f.syncTo("2")
+		testenv.Check(t, f.Close())
+		// The first record is the old root directory. A lost account has the next collection be a full one.
+		packs, _ := filepath.Glob(filepath.Join(store, "*.pack"))
+		data := testenv.ReadFile(t, packs[0])
+		data[50] ^= 1
+		testenv.WriteFile(t, packs[0], data)
+		testenv.Check(t, os.Remove(filepath.Join(store, "roots")))
+		f.reopen(func(o *Options) { o.Lazy = lazy })
+		f.syncTo("2")
+		f.reopen()
+		for _, gen := range f.cache.State().Generations {
+			if gen.Complete != (gen.Key != old) {
+				t.Errorf("version %s is listed as complete: %v", gen.Version, gen.Complete)
+			}
+		}
+		lease, err := f.Lease("1")
+		testenv.Check(t, err)
+		if lease.complete() {
+			t.Error("the old version opens as complete")
+		}
+		testenv.Check(t, lease.Prefetch(t.Context()))
+		s.server.Set(mirror.Faults{Status: http.StatusNotFound})
+		if result, err := lease.Verify(t.Context(), false); err != nil || result.Damaged > 0 || !lease.complete() {
+			t.Errorf("after a prefetch: %+v, %v", result, err)
+		}
+		lease.Close()
+	}
 }
 
 func TestKeptVersionsServeOffline(t *testing.T) {

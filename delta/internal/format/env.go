@@ -61,6 +61,9 @@ func (j *Job) RemoveScratch() error { return os.RemoveAll(filepath.Join(j.Dir, s
 // Shared keeps a cache's pack store, which holds the content that generations share, once
 // one of them has needed it. The zero value is ready for use.
 type Shared struct {
+	// Incomplete, if set, hears that a generation which was complete has lost content.
+	Incomplete func(generationDir string)
+
 	mu    sync.Mutex
 	store *packs.Store
 }
@@ -70,7 +73,7 @@ func (e *Env) OpenStore() (_ *packs.Store, err error) {
 	e.Shared.mu.Lock()
 	defer e.Shared.mu.Unlock()
 	if e.Shared.store == nil {
-		e.Shared.store, err = packs.Open(e.Cache.StoreDir(), e.Quota)
+		e.Shared.store, err = packs.Open(e.Cache.StoreDir(), e.Quota, e.Shared.Incomplete)
 	}
 	return e.Shared.store, err
 }

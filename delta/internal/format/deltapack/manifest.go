@@ -49,8 +49,8 @@ func readManifest(dir string) (m manifest, err error) {
 }
 
 func init() {
-	depot.RegisterRoots(rootKind, func(dir string) (object.Ref, error) {
+	depot.RegisterRoots(rootKind, func(dir string) (object.Ref, bool, error) {
 		m, err := readManifest(dir)
-		return m.Top, err
+		return m.Top, m.complete, err
 	})
 }

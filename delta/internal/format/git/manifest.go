@@ -24,9 +24,9 @@ type manifest struct {
 }
 
 func init() {
-	depot.RegisterRoots(formatName, func(dir string) (object.Ref, error) {
+	depot.RegisterRoots(formatName, func(dir string) (object.Ref, bool, error) {
 		m, err := readManifest(dir)
-		return m.Top, err
+		return m.Top, true, err
 	})
 }
 

@@ -7,8 +7,11 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/packs"
 )
 
+// TopReader reads from a generation's manifest its top object, and whether it is complete.
+type TopReader func(generationDir string) (top object.Ref, complete bool, err error)
+
 // RegisterRoots is [packs.RegisterRoots] for generations that need all below one top object.
-func RegisterRoots(kind string, topOf func(generationDir string) (object.Ref, error)) {
+func RegisterRoots(kind string, topOf TopReader) {
 	packs.RegisterRoots(kind, func(store *packs.Store) packs.RootSource { return rootSource{of(store), topOf} })
 }
 
@@ -19,11 +22,11 @@ func (d *Depot) NoteTop(kind string, top object.Ref) error {
 
 type rootSource struct {
 	*Depot
-	topOf func(generationDir string) (object.Ref, error)
+	topOf TopReader
 }
 
 func (s rootSource) Root(generationDir string) (packs.Root, error) {
-	top, err := s.topOf(generationDir)
+	top, _, err := s.topOf(generationDir)
 	return packs.Root(top.Append(nil)), err
 }
 
@@ -35,6 +38,11 @@ func (s rootSource) Walk(roots, except []packs.Root, visit func(packs.Key)) erro
 		}
 		return nil
 	})
+}
+
+func (s rootSource) Broken(generationDir string) bool {
+	top, complete, err := s.topOf(generationDir)
+	return err == nil && complete && !s.Holds(context.Background(), top, object.Known{})
 }
 
 func topsOf(roots []packs.Root) (tops []object.Ref) {

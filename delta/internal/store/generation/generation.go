@@ -63,7 +63,7 @@ func Open(config Config) *Generation {
 	g := &Generation{config: config, saved: config.Complete}
 	g.Cycle = Start(config.Env, config.Complete, g.saveIfComplete, config.Settle)
 	g.detach = config.Store.Attach(&packs.User{Dir: config.Dir, Spare: config.Spare, Evicted: g.noteIfIncomplete})
-	if config.Store.HasEvicted() {
+	if config.Store.HasLost() {
 		g.noteIfIncomplete()
 	}
 	return g
@@ -156,7 +156,7 @@ func (g *Generation) noteIfIncomplete() {
 		return
 	}
 	_ = g.save(false) // Else the next process checks again.
-	g.config.Env.Quota.Incomplete(g.config.Dir)
+	g.config.Store.NoteIncomplete(g.config.Dir)
 }
 
 // Verification is a check under way.

@@ -23,6 +23,9 @@ type RootSource interface {
 	// Walk visits each object that some trees need, without fetching. It should leave out
 	// most of what the trees in except need too, at a cost that follows the difference.
 	Walk(roots, except []Root, visit func(Key)) error
+	// Broken reports whether the generation in a directory is saved as complete, although
+	// Walk may pass over some of it.
+	Broken(generationDir string) bool
 }
 
 var registered = map[string]func(*Store) RootSource{}
@@ -76,7 +79,7 @@ func (s *Store) Collect(generationDirs []string) error {
 		a.Garbage, a.Roots = a.Garbage+s.dropped(a.Roots, kept), kept
 		if a.Garbage == 0 || a.Garbage < size/suspectShare {
 			err = s.mergeSmall(finished)
-		} else if err = s.sweep(finished, kept); err == nil {
+		} else if err = s.sweep(finished, kept, generationDirs); err == nil {
 			a.Garbage = 0
 		}
 	})
@@ -105,16 +108,17 @@ func (s *Store) dropped(before, kept roots) (bytes int64) {
 }
 
 // sweep removes from some packs, and from the parts, what the trees do not need.
-func (s *Store) sweep(packs []*pack, kept roots) error {
+func (s *Store) sweep(packs []*pack, kept roots, generationDirs []string) error {
 	s.sweeping.Lock()
 	defer s.sweeping.Unlock()
 	s.sweeps++
-	live, unwanted := byPack{}, s.Parts()
+	live, unwanted, lacking := byPack{}, s.Parts(), false
 	for kind, trees := range kept {
 		err := s.sources[kind].Walk(trees, nil, func(k Key) {
 			if at, found := s.find(k); found {
 				live[at.pack] = append(live[at.pack], object{k, at})
 			} else {
+				lacking = true
 				delete(unwanted, k)
 			}
 		})
@@ -122,12 +126,31 @@ func (s *Store) sweep(packs []*pack, kept roots) error {
 			return err
 		}
 	}
+	s.mu.RLock()
+	lacking = lacking || len(s.damaged) > 0
+	s.mu.RUnlock()
+	if lacking {
+		s.noteBroken(generationDirs)
+	}
 	for _, part := range unwanted {
 		for _, path := range part {
 			_ = os.Remove(path)
 		}
 	}
 	return s.compact(packs, live)
+}
+
+// noteBroken precedes the removal of all that lies below a lost node. The generations that
+// are not open would else stay complete without it.
+func (s *Store) noteBroken(generationDirs []string) {
+	for _, source := range s.sources {
+		for _, dir := range generationDirs {
+			if source.Broken(dir) {
+				s.markLoss()
+				s.NoteIncomplete(dir)
+			}
+		}
+	}
 }
 
 // awaitSweep waits for the end of one that is under way, and returns how many there have been.

@@ -16,8 +16,8 @@ import (
 // Eviction goes a pack at a time, so a bounded store's packs are small. What must stay is
 // first moved to another pack.
 
-// evictedFile marks a store that has lost objects to eviction.
-const evictedFile = "deltapack.evicts"
+// lossFile marks a store from which a complete generation may have lost objects.
+const lossFile = "deltapack.evicts"
 
 // User is an open generation, or one that is being built. Its functions are called during
 // an eviction, so they may read and flush the store, but not write to it.
@@ -76,11 +76,21 @@ func (set keySet) addPins(pins []byte) {
 	}
 }
 
-// HasEvicted reports whether this process or an earlier one has evicted anything. A
-// generation that says that it is complete has to be checked then.
-func (s *Store) HasEvicted() bool {
-	_, err := os.Lstat(filepath.Join(s.dir, evictedFile))
+// HasLost reports whether this process or an earlier one has evicted anything, or swept
+// below a lost node. A generation that says that it is complete has to be checked then.
+func (s *Store) HasLost() bool {
+	_, err := os.Lstat(filepath.Join(s.dir, lossFile))
 	return err == nil
+}
+
+// markLoss goes before the loss. If a full disk fails it, the next one makes the mark.
+func (s *Store) markLoss() { _ = os.WriteFile(filepath.Join(s.dir, lossFile), nil, filePerm) }
+
+// NoteIncomplete tells the store's owner that a generation which was complete has lost content.
+func (s *Store) NoteIncomplete(generationDir string) {
+	if s.incomplete != nil {
+		s.incomplete(generationDir)
+	}
 }
 
 // fullPack is the size at which a pack takes no more objects.
@@ -179,8 +189,7 @@ func (s *Store) evict(p *pack, spared keySet) error {
 	if busy {
 		return errBusy
 	}
-	// On a full disk, the next eviction makes the mark.
-	_ = os.WriteFile(filepath.Join(s.dir, evictedFile), nil, filePerm)
+	s.markLoss()
 	s.mu.RLock()
 	staying := s.locateAll(spared) // The pack may have gained some since it was offered.
 	s.mu.RUnlock()

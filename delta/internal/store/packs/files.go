@@ -35,8 +35,8 @@ func (s *Store) path(id uint32, suffix string) string {
 }
 
 // Open opens or creates a store, and recovers what a killed process wrote.
-// It needs no free space.
-func Open(dir string, q *quota.Quota) (*Store, error) {
+// It needs no free space. incomplete, if set, hears of each [Store.NoteIncomplete].
+func Open(dir string, q *quota.Quota, incomplete func(generationDir string)) (*Store, error) {
 	if err := os.MkdirAll(filepath.Join(dir, partsDir), dirPerm); err != nil {
 		return nil, err
 	}
@@ -46,7 +46,7 @@ func Open(dir string, q *quota.Quota) (*Store, error) {
 		return nil, err
 	}
 	s := &Store{
-		dir: dir, quota: q, writing: semaphore.NewWeighted(q.MaxObject()), maxWriting: q.MaxObject(), sources: map[string]RootSource{},
+		dir: dir, quota: q, incomplete: incomplete, writing: semaphore.NewWeighted(q.MaxObject()), maxWriting: q.MaxObject(), sources: map[string]RootSource{},
 		packs: map[uint32]*pack{}, recent: map[Key]location{}, damaged: map[location]struct{}{}, users: map[*User]struct{}{},
 	}
 	for _, entry := range entries {

@@ -32,10 +32,11 @@ const keySize = 32
 // Store is safe for concurrent use. What was written survives a kill, and after
 // [Store.Flush] a power cut.
 type Store struct {
-	dir     string
-	quota   *quota.Quota
-	account account
-	sources map[string]RootSource
+	dir        string
+	quota      *quota.Quota
+	account    account
+	sources    map[string]RootSource
+	incomplete func(generationDir string)
 	// Thin returns a bundle's payload with only the members at the given rising positions.
 	// Whoever writes bundles sets it while the store is opened: see [RegisterRoots].
 	Thin func(payload []byte, positions []int) ([]byte, error)

@@ -46,6 +46,8 @@ func (l lists) Walk(roots, except []Root, visit func(Key)) error {
 	return nil
 }
 
+func (lists) Broken(string) bool { return false }
+
 // rig is a store in a directory that outlives it.
 type rig struct {
 	*Store
@@ -65,7 +67,7 @@ func newRig(t *testing.T, size int64) *rig {
 
 func (r *rig) open(dir string, q *quota.Quota) {
 	var err error
-	r.Store, err = Open(dir, q)
+	r.Store, err = Open(dir, q, nil)
 	testenv.Check(r.t, err)
 	r.sources["lists"] = lists{&r.sweeps}
 }
@@ -187,7 +189,7 @@ func TestRowsOfEvictedObjectsLeaveTheIndexes(t *testing.T) {
 	}
 	// All but the spared object can be evicted, so that nearly all the room can be had.
 	testenv.Check(t, r.quota.Reserve(t.Context(), quota.Min*3/4))
-	if got, err := io.ReadAll(r.Reader(keyOf("spared"), 100)); !bytes.Equal(got, contentOf("spared", 100)) || !r.HasEvicted() {
+	if got, err := io.ReadAll(r.Reader(keyOf("spared"), 100)); !bytes.Equal(got, contentOf("spared", 100)) || !r.HasLost() {
 		t.Errorf("the spared object: %v", err)
 	}
 	if _, err := io.ReadAll(r.Reader(keyOf("0 0"), 1)); !errors.Is(err, ErrMissing) {

@@ -42,8 +42,6 @@ type Config struct {
 	// Pinned returns the directories of the generations in use, the most important first.
 	// With updating, that one is about to take over from the second.
 	Pinned func() (generationDirs []string, updating bool)
-	// Incomplete hears that a generation which was complete has lost content.
-	Incomplete func(generationDir string)
 }
 
 // Quota is safe for concurrent use.
@@ -102,13 +100,6 @@ func (q *Quota) Pause(work func()) {
 		defer q.evicting.Release(1)
 	}
 	work()
-}
-
-// Incomplete reports that a generation which was complete has lost content.
-func (q *Quota) Incomplete(generationDir string) {
-	if q != nil {
-		q.config.Incomplete(generationDir)
-	}
 }
 
 // MaxGuess bounds what is fetched ahead of one reader, lest it be evicted unread.

@@ -32,9 +32,9 @@ func newBoundedRig(t *testing.T) *boundedRig {
 func (r *boundedRig) bound() {
 	r.env.Quota = quota.New(quota.Config{
 		Dir: r.env.Cache.StoreDir(), Size: quota.Min, Evicts: func() bool { return true },
-		Pinned:     func() ([]string, bool) { return []string{r.current}, false },
-		Incomplete: func(dir string) { r.incomplete = append(r.incomplete, dir) },
+		Pinned: func() ([]string, bool) { return []string{r.current}, false },
 	})
+	r.env.Shared.Incomplete = func(dir string) { r.incomplete = append(r.incomplete, dir) }
 }
 
 func (r *boundedRig) mount(files tree) *Image {

@@ -49,6 +49,9 @@ func (s rootSource) Walk(roots, except []packs.Root, visit func(packs.Key)) erro
 	return nil
 }
 
+// Broken is never so, since Walk fails at a directory that it cannot read.
+func (rootSource) Broken(string) bool { return false }
+
 // spare visits the image's metadata. Evictions call it one at a time.
 func (img *Image) spare(_ bool, visit func(packs.Key)) {
 	all := img.metadata

@@ -40,13 +40,14 @@ type Fetch[U any] func(ctx context.Context, units U, arrived func(update func())
 
 // Scheduler has the requests under way. The zero value is ready for concurrent use.
 type Scheduler[K any, U Units[K]] struct {
-	// Readers are counted by the caller, for as long as each needs the network.
-	Readers Readers
 	running sync.WaitGroup
 
 	sync.Mutex
 	requests []*request[U]
 	closed   bool
+	// readers counts those that need the network, and served, if there are any, is closed after the last.
+	readers int
+	served  chan struct{}
 }
 
 type request[U any] struct {
@@ -65,6 +66,36 @@ func (s *Scheduler[K, U]) Close() {
 	s.closed = true
 	s.Unlock()
 	s.running.Wait()
+}
+
+// Enter counts a reader that needs the network, until leave is called.
+func (s *Scheduler[K, U]) Enter() (leave func()) {
+	s.Lock()
+	defer s.Unlock()
+	if s.readers++; s.readers == 1 {
+		s.served = make(chan struct{})
+	}
+	return func() {
+		s.Lock()
+		defer s.Unlock()
+		if s.readers--; s.readers == 0 {
+			close(s.served)
+			s.served = nil
+		}
+	}
+}
+
+// Yield waits until no reader needs the network, or ctx ends.
+func (s *Scheduler[K, U]) Yield(ctx context.Context) {
+	s.Lock()
+	served := s.served
+	s.Unlock()
+	if served != nil {
+		select {
+		case <-served:
+		case <-ctx.Done():
+		}
+	}
 }
 
 // Brings reports whether a request does. It needs the lock.
@@ -167,7 +198,7 @@ func (s *Scheduler[K, U]) advance(ctx context.Context, r *request[U], update fun
 	s.Lock()
 	update()
 	r.wake()
-	served := s.Readers.Waiting()
+	served := s.served
 	if !r.filling || r.readers > 0 || served == nil {
 		s.Unlock()
 		return

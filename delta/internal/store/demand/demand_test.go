@@ -111,14 +111,14 @@ func TestReaderOutlivesTheCallerWhoseRequestItShared(t *testing.T) {
 }
 
 func TestWaitingEndsWithTheLastReader(t *testing.T) {
-	var r Readers
+	var r Scheduler[int, Set[int]]
 	first, second := r.Enter(), r.Enter()
-	served := r.Waiting()
-	if first(); r.Waiting() == nil {
+	served := r.served
+	if first(); r.served == nil {
 		t.Error("the second reader does not count")
 	}
 	second()
-	if <-served; r.Waiting() != nil {
+	if <-served; r.served != nil {
 		t.Error("somebody is still waiting")
 	}
 }

@@ -93,7 +93,7 @@ func (f *File) demand(read span) error {
 
 // wait returns once chunks are present, and has filling give way until then.
 func (f *File) wait(read span) (err error) {
-	defer f.transfers.Readers.Enter()()
+	defer f.transfers.Enter()()
 	defer f.locked(func() { f.burst.last = time.Now() })
 	uncovered := func(chunk int) bool { return !f.HasChunk(chunk) && !f.transfers.Brings(need{chunk, true}) }
 	plan := func() (*transfer, demand.Fetch[*transfer]) {

@@ -41,7 +41,7 @@ func (img *Image) readMissing(file File, p []byte, off int64, cause error) error
 	if errors.Is(cause, packs.ErrDamaged) {
 		img.env.Log.Warn("fetching a damaged file again", "path", file.Path)
 	}
-	defer img.fetches.Readers.Enter()()
+	defer img.fetches.Enter()()
 	if err := img.Miss(func() error { return img.fetchAndRead(file, p, off) }); err != nil {
 		// The cause is flattened, or a file that the mirror lacks would look like a missing name.
 		return errors.New(err.Error())
@@ -134,12 +134,7 @@ func (img *Image) fetchMissing(ctx context.Context, paths []string, chosen func(
 	for range parallelFetches {
 		group.Go(func() error {
 			for file := range files {
-				if served := img.fetches.Readers.Waiting(); served != nil {
-					select {
-					case <-served:
-					case <-ctx.Done():
-					}
-				}
+				img.fetches.Yield(ctx)
 				if err := img.fetch(ctx, file); err != nil {
 					return err
 				}

@@ -31,10 +31,8 @@ func (m manifest) encode(complete bool) []byte {
 		b[len(b)-1] = 1
 	}
 	b = m.root.append(object.AppendNumbers(b, uint64(m.totals.Nodes), uint64(m.totals.Bytes)))
-	return binary.LittleEndian.AppendUint32(b, checksum(b))
+	return binary.LittleEndian.AppendUint32(b, crc32.Checksum(b, crc32.MakeTable(crc32.Castagnoli)))
 }
-
-func checksum(data []byte) uint32 { return crc32.Checksum(data, crc32.MakeTable(crc32.Castagnoli)) }
 
 func readManifest(dir string) (manifest, error) {
 	path := filepath.Join(dir, manifestName)
@@ -49,15 +47,11 @@ func readManifest(dir string) (manifest, error) {
 	return m, nil
 }
 
+// parseManifest checks the magic and the checksum by encoding the result again.
 func parseManifest(data []byte) (m manifest, ok bool) {
-	end := len(data) - crc32.Size
-	if end < len(manifestMagic) || !bytes.HasPrefix(data, []byte(manifestMagic)) ||
-		checksum(data[:end]) != binary.LittleEndian.Uint32(data[end:]) {
-		return m, false
-	}
-	d := object.NewDecoder(data[len(manifestMagic):end])
+	d := object.NewDecoder(bytes.TrimPrefix(data, []byte(manifestMagic)))
 	m.complete = d.Number(1) == 1
 	m.totals = snapshot.Totals{Nodes: d.Int(MaxEntries + 1), Bytes: d.Int(math.MaxInt64)}
 	m.root = decodeRecord(&d)
-	return m, !d.Failed() && m.root.mode.Type() == snapshot.TypeDir
+	return m, m.root.mode.Type() == snapshot.TypeDir && bytes.Equal(data, m.encode(m.complete))
 }

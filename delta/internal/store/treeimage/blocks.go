@@ -97,10 +97,8 @@ func (img *Image) readBlockwise(file File, buf []byte, off int64) error {
 		return err
 	}
 	// Packing a larger file would hold the reader up, and is left to the timer.
-	if p.Complete() && file.Size < resumeSize && !img.store.isLarge(file.Content) {
-		if err := img.fetch(img.Context(), file); err != nil {
-			img.env.Report(err)
-		}
+	if file.Size < resumeSize {
+		img.packIfFilled(p)
 	}
 	return nil
 }
@@ -134,12 +132,15 @@ func (img *Image) fetchBlockwise(ctx context.Context, file File) error {
 // packFilledParts moves the files that readers have fetched in full into packs.
 func (img *Image) packFilledParts() {
 	img.store.parts.mu.Lock()
-	parts := slices.DeleteFunc(slices.Clone(img.store.parts.list), func(p *part) bool { return p.owner != img || !p.Complete() })
+	parts := slices.DeleteFunc(slices.Clone(img.store.parts.list), func(p *part) bool { return p.owner != img })
 	img.store.parts.mu.Unlock()
 	for _, p := range parts {
-		if img.store.isLarge(p.file.Content) {
-			continue
-		}
+		img.packIfFilled(p)
+	}
+}
+
+func (img *Image) packIfFilled(p *part) {
+	if p.Complete() && !img.store.isLarge(p.file.Content) {
 		if err := img.fetch(img.Context(), p.file); err != nil {
 			img.env.Report(err)
 		}

@@ -37,7 +37,7 @@ func (s rootSource) Walk(roots, except []packs.Root, visit func(packs.Key)) erro
 		}
 		if m := cmp.Or(r.listing, r.blocks); !seen[m] {
 			seen[m], enter = true, true
-			m.visitCopies(visit)
+			visitCopies(visit, m)
 		}
 		return enter, nil
 	}
@@ -66,9 +66,7 @@ func (img *Image) spare(_ bool, visit func(packs.Key)) {
 			img.metadata = all
 		}
 	}
-	for _, m := range all {
-		m.visitCopies(visit)
-	}
+	visitCopies(visit, all...)
 }
 
 // spareUntilOpened spares the metadata of the image that is being built in a directory.
@@ -78,11 +76,7 @@ func (s *Store) spareUntilOpened(dir string, objects []pendingObject) {
 		all[i] = object.metadata
 	}
 	s.stopSparing(dir)
-	s.unopened.Store(dir, s.packs.Attach(&packs.User{Spare: func(_ bool, visit func(packs.Key)) {
-		for _, m := range all {
-			m.visitCopies(visit)
-		}
-	}}))
+	s.unopened.Store(dir, s.packs.Attach(&packs.User{Spare: func(_ bool, visit func(packs.Key)) { visitCopies(visit, all...) }}))
 }
 
 func (s *Store) stopSparing(dir string) {

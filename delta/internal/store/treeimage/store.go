@@ -109,11 +109,12 @@ func (m metadata) copies() [2]packs.Key {
 	return [2]packs.Key{m.key, twin}
 }
 
-// visitCopies does nothing for the zero value.
-func (m metadata) visitCopies(visit func(packs.Key)) {
-	if m.size > 0 {
-		for _, k := range m.copies() {
-			visit(k)
+// visitCopies passes over zero values.
+func visitCopies(visit func(packs.Key), objects ...metadata) {
+	for _, m := range objects {
+		if copies := m.copies(); m.size > 0 {
+			visit(copies[0])
+			visit(copies[1])
 		}
 	}
 }

@@ -58,7 +58,7 @@ func (i *Image) readRuns() (base imageName, runs squashfs.Runs) {
 // runsFrom returns nil unless v was built from base.
 func (v *view) runsFrom(base *view) squashfs.Runs {
 	from, runs := v.runs()
-	if name, ok := base.name(); !ok || name != from {
+	if name, ok := base.image.name(); !ok || name != from {
 		return nil
 	}
 	return runs

@@ -77,7 +77,7 @@ func (b *Builder) install(path string, digest *digest) error {
 // its commit has already completed it.
 func (b *Builder) finished(ctx context.Context) (size int64, ok bool) {
 	dir := directory(b.Dir)
-	if rec, err := dir.readRecord(); err != nil || rec.Kind != kindComplete || newDigest(b.Spec).want == nil {
+	if rec, err := dir.readRecord(); err != nil || rec.Kind != kindComplete || !b.Spec.HasHash() {
 		return 0, false
 	}
 	digest, err := digestOfFile(ctx, b.Spec, dir.image())
@@ -123,7 +123,7 @@ func (b *Builder) reserve(ctx context.Context, size int64) error {
 		return nil
 	}
 	if size == 0 {
-		size, _ = b.Client.Size(ctx, b.Spec.File) // If the mirror does not say, install checks it.
+		size, _ = b.DownloadSize(ctx) // If the mirror does not say, install checks it.
 	}
 	if err := b.Quota.CheckImage(size); err != nil {
 		return err

@@ -19,9 +19,7 @@ var _ squashfs.PartialSource = (*sparse.File)(nil)
 // view is an image's tree, with what its file knows of presence.
 type view struct {
 	container.Filesystem
-	file *sparse.File
-	// name identifies a complete image in a file of runs.
-	name func() (imageName, bool)
+	image *Image
 	// runs has what the image shares with the one that it was built from.
 	runs func() (base imageName, runs squashfs.Runs)
 }
@@ -32,14 +30,14 @@ var _ interface {
 	snapshot.HoleFinder
 } = (*view)(nil)
 
-func (v *view) Complete() bool { return v.file.Complete() }
+func (v *view) Complete() bool { return v.image.file.Complete() }
 
 func (v *view) Present(file snapshot.Node) bool {
 	if v.Complete() {
 		return true
 	}
 	ranges, err := v.Extents(file)
-	return err == nil && !slices.ContainsFunc(ranges, func(r byterange.Range) bool { return !v.file.Has(r.Offset, r.Length) })
+	return err == nil && !slices.ContainsFunc(ranges, func(r byterange.Range) bool { return !v.image.file.Has(r.Offset, r.Length) })
 }
 
 func (v *view) NextData(file snapshot.Node, off int64) (start, end int64, err error) {

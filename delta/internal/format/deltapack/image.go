@@ -88,7 +88,7 @@ func (img *image) ReadAt(file snapshot.Node, p []byte, off int64) (int, error) {
 
 func (img *image) check(ctx context.Context, v *generation.Verification) error {
 	matches := func(ref object.Ref, data []byte) bool { return object.Sum(data) == ref.Hash }
-	return img.depot.Verify(ctx, img.manifest.Top, depot.Verifier{Matches: matches, Refetch: img.demand.fetchAll}, v)
+	return img.depot.Verify(ctx, img.manifest.Top, v, matches, img.demand.fetchAll)
 }
 
 // Snapshot implements [format.Image].

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/deltafs/deltafs/delta/internal/store/depot"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/generation"
 	"github.com/deltafs/deltafs/delta/internal/store/packs"
@@ -58,7 +57,7 @@ func (img *image) check(ctx context.Context, v *generation.Verification) error {
 	defer img.repairing.Unlock()
 	m, before := img.manifest.Load(), v.Damaged
 	v.ExpectAll = true // Nothing is fetched lazily, or evicted.
-	err := img.objects.Verify(ctx, m.Top, depot.Verifier{Matches: m.tip.matches}, v)
+	err := img.objects.Verify(ctx, m.Top, v, m.tip.matches, nil)
 	if err == nil && v.Repair && v.Damaged > before {
 		v.NoteRepair(v.Damaged-before, img.repair(ctx))
 	}

@@ -8,16 +8,11 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/store/packs"
 )
 
-// Verifier checks the stored objects of a tree, and takes the wrong ones out of the store.
-type Verifier struct {
-	// Matches reports whether data is the object.
-	Matches func(ref object.Ref, data []byte) bool
-	// Refetch, if set, repairs each level before the next is read.
-	Refetch func(ctx context.Context, lost []object.Ref) error
-}
-
-// Verify is the Check of a [generation.Config].
-func (d *Depot) Verify(ctx context.Context, top object.Ref, how Verifier, v *generation.Verification) error {
+// Verify is the Check of a [generation.Config]. It takes the objects that do not match out of
+// the store. refetch, if set, repairs each level before the next is read.
+func (d *Depot) Verify(ctx context.Context, top object.Ref, v *generation.Verification,
+	matches func(object.Ref, []byte) bool, refetch func(context.Context, []object.Ref) error,
+) error {
 	// What is in memory says nothing of what is on the disk.
 	d.DropFrames()
 	seen := map[object.Hash]struct{}{}
@@ -31,7 +26,7 @@ func (d *Depot) Verify(ctx context.Context, top object.Ref, how Verifier, v *gen
 		}
 		for _, ref := range expected {
 			intact := false
-			if d.View(ref, func(data []byte) { intact = how.Matches(ref, data) }) == nil && !intact {
+			if d.View(ref, func(data []byte) { intact = matches(ref, data) }) == nil && !intact {
 				d.Store.Discard(packs.Key(ref.Hash))
 				d.DropFrames()
 			}
@@ -42,8 +37,8 @@ func (d *Depot) Verify(ctx context.Context, top object.Ref, how Verifier, v *gen
 				return err
 			}
 		}
-		if len(lost) > 0 && v.Repair && how.Refetch != nil {
-			v.NoteRepair(0, how.Refetch(ctx, lost))
+		if len(lost) > 0 && v.Repair && refetch != nil {
+			v.NoteRepair(0, refetch(ctx, lost))
 			for _, ref := range lost {
 				if d.Has(ref) {
 					v.Repaired += int64(ref.Size)

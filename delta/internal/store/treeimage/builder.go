@@ -73,7 +73,7 @@ type pendingDir struct {
 	children []*pendingDir
 	data     []byte
 	ends     []uint32
-	graft    *graft
+	graft    *record // The stored directory whose content it has, if any.
 }
 
 type hardLink struct {

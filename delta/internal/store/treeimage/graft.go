@@ -28,7 +28,7 @@ func (b *Builder) Graft(ctx context.Context, base *Image, dirs map[string]bool) 
 			return true, nil
 		}
 		found++
-		b.dir(name).graft = &graft{r.listing, r.subdirs, r.allBelow}
+		b.dir(name).graft = new(*r)
 		return false, nil
 	})
 	if err != nil {
@@ -44,10 +44,4 @@ func (b *Builder) Graft(ctx context.Context, base *Image, dirs map[string]bool) 
 		return fmt.Errorf("the tree has more than %d entries", MaxEntries)
 	}
 	return nil
-}
-
-// graft is the stored content of a directory.
-type graft struct {
-	listing           metadata
-	subdirs, allBelow uint32
 }

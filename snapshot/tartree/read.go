@@ -46,12 +46,10 @@ type reader struct {
 	ctx     context.Context
 	archive *tar.Reader
 	headers tail
-	// Either file is the archive, and stays open for the tree, or stream is.
-	file   *io.SectionReader
-	stream *io.LimitedReader
-	// end is where the last entry's data ends in the archive.
-	end    int64
-	buffer []byte
+	// file is the archive, if its content can be read in place.
+	file    *io.SectionReader
+	spooled int64
+	buffer  []byte
 }
 
 // Read reads a whole archive, which may be compressed. An [io.SectionReader] that is not
@@ -71,12 +69,12 @@ func Read(ctx context.Context, in io.Reader) (*Tree, error) {
 	if _, err := tar.NewReader(bytes.NewReader(head)).Next(); err != nil && !bytes.HasPrefix(head[min(magicOffset, len(head)):], []byte("ustar")) {
 		return nil, ErrNotTar
 	}
-	r := &reader{Tree: &Tree{}, ctx: ctx, buffer: make([]byte, bufferSize), stream: &io.LimitedReader{R: buffered, N: math.MaxInt64}}
-	in, r.file = r.stream, inPlace(in, plain.Kind())
-	if r.file != nil {
-		in = r.file
+	r := &reader{Tree: &Tree{}, ctx: ctx, headers: tail{Reader: buffered}, buffer: make([]byte, bufferSize)}
+	if file, ok := in.(*io.SectionReader); ok && plain.Kind() == filecodec.Plain {
+		r.file = io.NewSectionReader(file, 0, file.Size())
+		r.headers.Reader, r.data = r.file, r.file
 	}
-	if err := r.readAll(in); err != nil {
+	if err := r.readAll(); err != nil {
 		r.Close()
 		if errors.Is(err, io.ErrUnexpectedEOF) {
 			return nil, errCutShort
@@ -86,23 +84,8 @@ func Read(ctx context.Context, in io.Reader) (*Tree, error) {
 	return r.Tree, nil
 }
 
-func inPlace(in io.Reader, kind filecodec.Kind) *io.SectionReader {
-	if file, ok := in.(*io.SectionReader); ok && kind == filecodec.Plain {
-		return io.NewSectionReader(file, 0, file.Size())
-	}
-	return nil
-}
-
-func (r *reader) position() int64 {
-	if r.file == nil {
-		return math.MaxInt64 - r.stream.N
-	}
-	at, _ := r.file.Seek(0, io.SeekCurrent)
-	return at
-}
-
-func (r *reader) readAll(in io.Reader) error {
-	r.headers.Reader, r.archive = in, tar.NewReader(&r.headers)
+func (r *reader) readAll() error {
+	r.archive = tar.NewReader(&r.headers)
 	for {
 		r.headers.last = r.headers.last[:0]
 		header, err := r.archive.Next()
@@ -111,17 +94,16 @@ func (r *reader) readAll(in io.Reader) error {
 		} else if err = cmp.Or(r.ctx.Err(), err); err != nil {
 			return err
 		}
-		r.end = r.position()
 		if err := r.add(header); err != nil {
 			return fmt.Errorf("%.200q: %w", header.Name, err)
 		}
 	}
 	// The library takes an archive that stops between two entries for a whole one.
-	if r.position()-r.end < 2*blockSize {
+	if !bytes.HasSuffix(r.headers.last, zeros[:2*blockSize]) {
 		return errCutShort
 	}
 	for { // A compressed file has its checksum last.
-		n, err := in.Read(r.buffer)
+		n, err := r.headers.Reader.Read(r.buffer)
 		if !bytes.Equal(r.buffer[:n], zeros[:n]) {
 			return errors.New("more data follows the end of the archive")
 		} else if errors.Is(err, io.EOF) {
@@ -253,18 +235,18 @@ func (r *reader) readContent(n *node, h *tar.Header) error {
 	}
 	at, stored := r.spooled, int64(0)
 	if r.file != nil {
-		at = r.end
+		at, _ = r.file.Seek(0, io.SeekCurrent)
 	}
 	for part := range slices.Chunk(parts, 2) {
 		n.extents, stored = append(n.extents, extent{part[0], part[0] + part[1], at + stored}), stored+part[1]
 	}
-	n.Sparse, r.end, r.archive = n.Size-stored, r.end+stored, tar.NewReader(&r.headers)
+	n.Sparse, r.archive = n.Size-stored, tar.NewReader(&r.headers)
 	padding := -stored & (blockSize - 1)
 	if r.file != nil {
-		if n.data = r.file; stored > r.file.Size()-at-padding {
+		if stored > r.file.Size()-at-padding {
 			return io.ErrUnexpectedEOF
 		}
-		_, err := r.file.Seek(r.end+padding, io.SeekStart)
+		_, err := r.file.Seek(stored+padding, io.SeekCurrent)
 		return err
 	}
 	if r.spool == nil {
@@ -273,16 +255,16 @@ func (r *reader) readContent(n *node, h *tar.Header) error {
 		}
 		_ = os.Remove(r.spool.Name())
 	}
-	n.data, r.spooled = r.spool, r.spooled+stored
+	r.data, r.spooled = r.spool, r.spooled+stored
 	for ; stored > 0 && err == nil; stored -= bufferSize {
 		data := r.buffer[:min(bufferSize, stored)]
-		if _, err = io.ReadFull(r.stream, data); err == nil {
+		if _, err = io.ReadFull(r.headers.Reader, data); err == nil {
 			_, err = r.spool.Write(data)
 		}
 		err = cmp.Or(r.ctx.Err(), err)
 	}
 	if err == nil {
-		_, err = io.ReadFull(r.stream, r.buffer[:padding])
+		_, err = io.ReadFull(r.headers.Reader, r.buffer[:padding])
 	}
 	if errors.Is(err, io.EOF) {
 		return io.ErrUnexpectedEOF

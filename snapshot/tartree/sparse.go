@@ -29,14 +29,6 @@ func (t *tail) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// Seek lets the library pass over the content of a file.
-func (t *tail) Seek(offset int64, whence int) (int64, error) {
-	if seeker, ok := t.Reader.(io.Seeker); ok {
-		return seeker.Seek(offset, whence)
-	}
-	return 0, errors.ErrUnsupported
-}
-
 // dataMap returns the offset and the length of each part of the file that the archive holds.
 // taken ends with the file's headers.
 func dataMap(h *tar.Header, taken []byte) (numbers []int64, err error) {

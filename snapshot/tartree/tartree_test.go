@@ -105,6 +105,7 @@ func TestBadArchives(t *testing.T) {
 		{"cut short", whole[:1024]},
 		{"cut short", whole[:1700]},
 		{"cut short", whole[:2560]},
+		{"cut short", archive(t, tar.Header{Name: "d/", Typeflag: 'D', Size: 1024})[:1536]},
 		{"more data follows", bytes.Repeat(whole, 2)},
 		{"not a tar archive", nil},
 		{"not a tar archive", make([]byte, 2048)},

@@ -16,9 +16,9 @@ import (
 type Tree struct {
 	nodes  []node
 	totals snapshot.Totals
-	// spool is a nameless file for the content that cannot be read in place, if there is any.
-	spool   *os.File
-	spooled int64
+	// data holds the files' content. It is the archive, or else spool, a nameless file.
+	data  io.ReaderAt
+	spool *os.File
 }
 
 var _ interface {
@@ -31,9 +31,8 @@ type node struct {
 	target   string
 	xattrs   []snapshot.Xattr
 	children map[string]snapshot.Node
-	// extents are what is no hole of a file, in order. They lie in data.
+	// extents are what is no hole of a file, in order.
 	extents []extent
-	data    io.ReaderAt
 }
 
 // extent has a file's bytes from start to end, which are stored from at on.
@@ -85,7 +84,7 @@ func (t *Tree) ReadAt(file snapshot.Node, p []byte, off int64) (_ int, err error
 		if start >= end {
 			break
 		}
-		if _, err := io.ReadFull(io.NewSectionReader(n.data, e.at+start-e.start, end-start), p[start-off:end-off]); err != nil {
+		if _, err := io.ReadFull(io.NewSectionReader(t.data, e.at+start-e.start, end-start), p[start-off:end-off]); err != nil {
 			return 0, err
 		}
 	}

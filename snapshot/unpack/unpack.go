@@ -8,7 +8,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"slices"
 	"strings"
@@ -100,9 +99,7 @@ func (s *source) read(ctx context.Context, e *entry, start, end int64, use func(
 	defer buffers.Put(buffer)
 	for ; start < end && ctx.Err() == nil; start += bufferSize {
 		part := buffer[:min(bufferSize, end-start)]
-		if n, err := s.ReadAt(e.node, part, start); n < len(part) && (err == nil || errors.Is(err, io.EOF)) {
-			return io.ErrUnexpectedEOF
-		} else if n < len(part) {
+		if err := snapshot.ReadFull(s.Snapshot, e.node, part, start); err != nil {
 			return err
 		}
 		if err := use(start, part); err != nil {

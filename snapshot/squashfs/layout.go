@@ -185,34 +185,28 @@ func (r *Reader) addMetadataBlocks(set blockSet) error {
 		}
 		tables = append(tables, export)
 	}
-	type run struct {
-		start, end int64
-		kind       BlockKind
+	// addRun adds the blocks that start from offset to before end.
+	var err error
+	addRun := func(offset, end int64, kind BlockKind) {
+		for err == nil && offset < end {
+			var block storedBlock
+			if block, err = r.metadataAt(offset); err == nil {
+				offset, err = block.end(), set.add(block.as(kind))
+			}
+		}
 	}
-	var runs []run
 	directoriesEnd := r.sb.BytesUsed // Nothing records it: it is where the next table begins.
 	for _, t := range tables {
 		for _, start := range t.blocks {
-			runs = append(runs, run{start, start + 1, TableBlock})
+			addRun(start, start+1, TableBlock)
 			directoriesEnd = min(directoriesEnd, start)
 		}
 	}
 	if len(r.xattrIDs.blocks) > 0 {
-		runs = append(runs, run{r.xattrData, r.xattrIDs.blocks[0], TableBlock})
+		addRun(r.xattrData, r.xattrIDs.blocks[0], TableBlock)
 		directoriesEnd = min(directoriesEnd, r.xattrData)
 	}
-	runs = append(runs, run{r.sb.InodeTable, r.sb.DirectoryTable, InodeBlock}, run{r.sb.DirectoryTable, directoriesEnd, DirectoryBlock})
-	for _, run := range runs {
-		for offset := run.start; offset < run.end; {
-			block, err := r.metadataAt(offset)
-			if err == nil {
-				err = set.add(block.as(run.kind))
-			}
-			if err != nil {
-				return err
-			}
-			offset = block.end()
-		}
-	}
-	return nil
+	addRun(r.sb.InodeTable, r.sb.DirectoryTable, InodeBlock)
+	addRun(r.sb.DirectoryTable, directoriesEnd, DirectoryBlock)
+	return err
 }

@@ -54,15 +54,16 @@ func Write(ctx context.Context, out io.WriterAt, source snapshot.Snapshot, optio
 	if err != nil {
 		return 0, err
 	}
-	tree, err := w.plan()
+	root, err := w.readTree()
 	if err != nil {
 		return 0, err
 	}
-	fragments, err := w.writeData(tree.leaves)
+	leaves := w.plan(root)
+	fragments, err := w.writeData(leaves)
 	if err != nil {
 		return 0, err
 	}
-	if err := w.writeTables(tree, fragments); err != nil {
+	if err := w.writeTables(root, leaves, fragments); err != nil {
 		return 0, err
 	}
 	w.sb.BytesUsed = w.offset

@@ -36,19 +36,10 @@ func (it *item) isDir() bool { return it.attr.Mode.Type() == snapshot.TypeDir }
 
 func (it *item) failure(err error) error { return fmt.Errorf("%q: %w", it.path, err) }
 
-type plan struct {
-	root *item
-	// leaves is everything but directories, with those of one directory together.
-	leaves []*item
-}
-
-// plan reads the tree's structure and numbers its inodes.
-func (w *writer) plan() (plan, error) {
-	root, err := w.readTree()
-	if err != nil {
-		return plan{}, err
-	}
-	p, all := plan{root: root}, []*item{root}
+// plan counts the tree's links and numbers its inodes. It returns everything but the
+// directories, with those of one directory together.
+func (w *writer) plan(root *item) (leaves []*item) {
+	all := []*item{root}
 	var arrange func(dir *item)
 	arrange = func(dir *item) {
 		dir.attr.Nlink = 2
@@ -58,7 +49,7 @@ func (w *writer) plan() (plan, error) {
 			}
 			all = append(all, c.item)
 			if !c.isDir() {
-				p.leaves = append(p.leaves, c.item)
+				leaves = append(leaves, c.item)
 			}
 		}
 		for _, c := range dir.children {
@@ -70,7 +61,7 @@ func (w *writer) plan() (plan, error) {
 	}
 	arrange(root)
 	w.sb.Inodes = numberInodes(all)
-	return p, nil
+	return leaves
 }
 
 func (w *writer) readTree() (*item, error) {

@@ -92,18 +92,18 @@ type tables struct {
 
 // writeTables puts the inodes of large files and of directories last. Only they hold
 // offsets in the image, which every change shifts, so the others' blocks stay the same.
-func (w *writer) writeTables(tree plan, fragments []*fragment) error {
+func (w *writer) writeTables(root *item, leaves []*item, fragments []*fragment) error {
 	t := &tables{writer: w, ownerIndex: map[uint32]uint16{}, xattrIndex: map[string]uint32{}}
 	t.inodes.w, t.directories.w, t.xattrData.w = w, w, w
 	fragmentTable := numberFragments(fragments)
 	for _, withBlocks := range []bool{false, true} {
-		if err := t.addLeaves(tree.leaves, withBlocks); err != nil {
+		if err := t.addLeaves(leaves, withBlocks); err != nil {
 			return err
 		}
 	}
-	rootListing, err := t.addDirectory(tree.root)
+	rootListing, err := t.addDirectory(root)
 	if err == nil {
-		err = t.addDirectoryInode(tree.root, rootListing, w.sb.Inodes+1)
+		err = t.addDirectoryInode(root, rootListing, w.sb.Inodes+1)
 	}
 	if err != nil {
 		return err
@@ -111,7 +111,7 @@ func (w *writer) writeTables(tree plan, fragments []*fragment) error {
 	if max(len(t.inodes.stored), len(t.directories.stored)) > math.MaxInt32 {
 		return errors.New("the tree has too many names for one image")
 	}
-	w.sb.Root, w.sb.InodeTable = tree.root.ref, t.inodes.emit()
+	w.sb.Root, w.sb.InodeTable = root.ref, t.inodes.emit()
 	w.sb.DirectoryTable = t.directories.emit()
 	w.sb.Fragments, w.sb.FragmentIndex = uint32(len(fragmentTable)/fragmentEntrySize), w.emitIndexed(fragmentTable, nil)
 	w.sb.IDs, w.sb.IDIndex = uint16(len(t.ownerIndex)), w.emitIndexed(t.owners, nil)

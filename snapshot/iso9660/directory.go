@@ -11,45 +11,40 @@ import (
 
 var errOverlap = damaged("its directories overlap, and together are larger than it")
 
-// listing is what one directory holds.
-type listing struct {
+// lister reads one directory.
+type lister struct {
+	*volume
 	// inodes are in order of name.
 	inodes []*inode
-	// size counts the records and their continuations.
-	size int64
+	// taken counts the bytes of the records and their continuations.
+	taken int64
 	// flaw says why some entries are missing.
 	flaw error
 }
 
-// lister reads one directory.
-type lister struct {
-	*volume
-	listing
-}
-
-func (v *volume) list(dir byterange.Range) (listing, error) {
-	l := lister{volume: v}
+func (v *volume) list(dir byterange.Range) (*lister, error) {
+	l := &lister{volume: v}
 	if err := l.count(dir.Length); err != nil {
-		return listing{}, err
+		return nil, err
 	}
 	data, err := v.read(dir)
 	if err != nil {
-		return listing{}, err
+		return nil, err
 	}
 	if err := l.addRecords(data, dir.Offset); err != nil {
-		return listing{}, err
+		return nil, err
 	}
 	sortByName(l.inodes)
-	return l.listing, nil
+	return l, nil
 }
 
 // count notes bytes that the directory takes. Records can share continuations, so
 // without this a small image could describe any amount.
 func (l *lister) count(size int64) error {
-	switch l.listing.size += size; {
-	case l.listing.size > maxDirectorySize:
+	switch l.taken += size; {
+	case l.taken > maxDirectorySize:
 		return fmt.Errorf("a directory is above the limit of %d bytes", maxDirectorySize)
-	case l.listing.size > l.volume.size:
+	case l.taken > l.size:
 		return errOverlap
 	}
 	return nil

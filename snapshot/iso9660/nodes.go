@@ -129,15 +129,15 @@ func (r *Reader) directory(node snapshot.Node) (*directory, error) {
 }
 
 // admit gives the inodes of a listing their nodes. The caller holds the lock.
-func (r *Reader) admit(l listing) (*directory, error) {
+func (r *Reader) admit(l *lister) (*directory, error) {
 	// A moved directory's first block counts twice, once for its parent.
-	if r.listed+l.size > 2*r.volume.size {
+	if r.listed+l.taken > 2*r.volume.size {
 		return nil, errOverlap
 	}
 	if len(r.inodes)+len(l.inodes) > maxNodes {
 		return nil, fmt.Errorf("the image has more than the limit of %d entries", maxNodes)
 	}
-	r.listed += l.size
+	r.listed += l.taken
 	dir := &directory{entries: make([]snapshot.Entry, len(l.inodes)), flaw: l.flaw}
 	for i, in := range l.inodes {
 		node := r.nodeFor(in)

@@ -7,7 +7,6 @@ import (
 	"regexp"
 
 	"github.com/ProtonMail/go-crypto/openpgp/clearsign"
-	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
@@ -27,8 +26,8 @@ type Cleartext struct {
 	// headers, and whatever comes before and after the message.
 	Outside []byte
 
-	canonical, signature []byte
-	label                *packet.LiteralData
+	covered   document
+	signature []byte
 }
 
 // ParseCleartext takes a file apart, whatever its encoding and line ends. It
@@ -61,9 +60,8 @@ func ParseCleartext(data []byte) (*Cleartext, error) {
 	return &Cleartext{
 		Text:      block.Plaintext,
 		Outside:   bytes.Join([][]byte{before, header, trailer}, []byte("\n")),
-		canonical: block.Bytes,
+		covered:   document{block.Bytes, cleartextLabel},
 		signature: signature,
-		label:     cleartextLabel,
 	}, nil
 }
 
@@ -72,5 +70,5 @@ func (c *Cleartext) Signed() bool { return len(c.signature) > 0 }
 
 // Verify checks the signature over c.Text, as [Keyring.VerifyDetached] does.
 func (k *Keyring) Verify(c *Cleartext) (Signature, error) {
-	return k.verifyAny(document{c.canonical, c.label}, c.signature)
+	return k.verifyAny(c.covered, c.signature)
 }

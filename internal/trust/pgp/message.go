@@ -25,13 +25,13 @@ func parseMessage(data []byte) (*Cleartext, error) {
 	if err == nil {
 		err = c.readPackets(blocks[0], true)
 	}
-	if err == nil && c.canonical == nil {
+	if err == nil && c.covered.data == nil {
 		err = errors.New("it holds no text, or is encrypted")
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%w: the armored message is unreadable: %w", ErrBadSignature, err)
 	}
-	c.Text = textfile.Decode(c.canonical)
+	c.Text = textfile.Decode(c.covered.data)
 	return c, nil
 }
 
@@ -59,11 +59,11 @@ func (c *Cleartext) readPackets(packets []byte, outermost bool) error {
 
 func (c *Cleartext) readText(raw *packet.OpaquePacket) (err error) {
 	literal := parseAs[*packet.LiteralData](raw)
-	if literal == nil || c.canonical != nil {
+	if literal == nil || c.covered.data != nil {
 		return errors.New("its text is damaged, or there are several")
 	}
-	c.label = literal
-	c.canonical, err = io.ReadAll(literal.Body)
+	c.covered.label = literal
+	c.covered.data, err = io.ReadAll(literal.Body)
 	return err
 }
 

@@ -52,8 +52,8 @@ func FuzzArmoredMessage(f *testing.F) {
 	f.Fuzz(func(t *testing.T, packets []byte) {
 		data, err := enarmor("PGP MESSAGE", "", packets)
 		testenv.Check(t, err)
-		if parsed, err := ParseCleartext(data); err == nil && len(parsed.canonical) > max(len(packets), maxMessageSize) {
-			t.Errorf("%d bytes became %d", len(packets), len(parsed.canonical))
+		if parsed, err := ParseCleartext(data); err == nil && len(parsed.covered.data) > max(len(packets), maxMessageSize) {
+			t.Errorf("%d bytes became %d", len(packets), len(parsed.covered.data))
 		}
 	})
 }

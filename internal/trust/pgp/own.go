@@ -14,7 +14,7 @@ import (
 
 // HasSigned is [Signer.HasSignedDetached] for a clearsigned text.
 func (s *Signer) HasSigned(c *Cleartext) bool {
-	return s.hasSigned(document{c.canonical, c.label}, c.signature)
+	return s.hasSigned(c.covered, c.signature)
 }
 
 // HasSignedDetached reports whether one of the signer's keys made a signature over data.

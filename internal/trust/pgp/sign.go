@@ -68,7 +68,7 @@ func (s *Signer) ClearSign(ctx context.Context, text []byte, comment string) ([]
 			return nil, fmt.Errorf("sign with %s: the result is no clearsigned text", key.name)
 		}
 		if secret, ok := key.entity.SigningKey(time.Now()); ok && !key.viaGPG && secret.PublicKey.Version == 5 {
-			if parsed.signature, err = signCleartext5(secret.PrivateKey, parsed.canonical); err != nil {
+			if parsed.signature, err = signCleartext5(secret.PrivateKey, parsed.covered.data); err != nil {
 				return nil, fmt.Errorf("sign with %s: %w", key.name, err)
 			}
 		}

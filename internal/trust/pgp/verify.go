@@ -137,7 +137,7 @@ func (d document) check(key openpgp.Key, signature *packet.Signature, now time.T
 	config := &packet.Config{Time: func() time.Time { return now }}
 	_, _, err := openpgp.VerifyDetachedSignature(openpgp.EntityList{key.Entity}, bytes.NewReader(d.data), &encoded, config)
 	if signature.Version == 5 && d.label != nil && errors.As(err, new(pgperrors.SignatureError)) {
-		return checkLabelled(key.Entity, d.data, d.label, signature, config)
+		return d.checkLabelled(key.Entity, signature, config)
 	}
 	return err
 }

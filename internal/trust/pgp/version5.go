@@ -23,14 +23,14 @@ func init() { packet.V5Disabled = false }
 // cleartextLabel is the type, name and date of a clearsigned text.
 var cleartextLabel = &packet.LiteralData{Format: 't'}
 
-// checkLabelled checks a signature over data with a label. The library can do so only
+// checkLabelled checks a signature over a document with a label. The library can do so only
 // for a signed message, so this makes one.
-func checkLabelled(key *openpgp.Entity, data []byte, label *packet.LiteralData, signature *packet.Signature, config *packet.Config) error {
+func (d document) checkLabelled(key *openpgp.Entity, signature *packet.Signature, config *packet.Config) error {
 	start := packet.OnePassSignature{
 		Version: 3, SigType: signature.SigType, Hash: signature.Hash, PubKeyAlgo: signature.PubKeyAlgo, KeyId: *signature.IssuerKeyId, IsLast: true,
 	}
-	head := binary.BigEndian.AppendUint32(append([]byte{label.Format, byte(len(label.FileName))}, label.FileName...), label.Time)
-	literal := packet.OpaquePacket{Tag: tagLiteral, Contents: slices.Concat(head, data)}
+	head := binary.BigEndian.AppendUint32(append([]byte{d.label.Format, byte(len(d.label.FileName))}, d.label.FileName...), d.label.Time)
+	literal := packet.OpaquePacket{Tag: tagLiteral, Contents: slices.Concat(head, d.data)}
 	var packets bytes.Buffer
 	if err := errors.Join(start.Serialize(&packets), literal.Serialize(&packets), signature.Serialize(&packets)); err != nil {
 		return err

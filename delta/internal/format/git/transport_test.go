@@ -1,10 +1,15 @@
 package git_test
 
 import (
+	"bufio"
+	"crypto/tls"
 	"errors"
 	"fmt"
+	"net"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
 	"path/filepath"
 	"strings"
 	"sync/atomic"
@@ -14,6 +19,7 @@ import (
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/certs"
 	"github.com/deltafs/deltafs/internal/testenv/gitrepo"
 )
 
@@ -103,6 +109,56 @@ func TestCredentialsFollowRedirectsOnlyWithinTheirOrigin(t *testing.T) {
 		expectUpdates(t, repo, delta.Options{Source: url, Fetch: fetch.Options{Credentials: fetch.Credentials{PasswordFile: file}}})
 		expectUpdates(t, repo, delta.Options{Source: strings.Replace(url, "//", "//me:secret@", 1)})
 	}
+}
+
+// bothSchemes serves HTTP and HTTPS on one port, so that a redirect changes only the scheme.
+type bothSchemes struct {
+	net.Listener
+	config *tls.Config
+}
+
+func (l bothSchemes) Accept() (net.Conn, error) {
+	conn, err := l.Listener.Accept()
+	if err != nil {
+		return nil, err
+	}
+	const handshake = 0x16
+	peeked := peekedConn{conn, bufio.NewReader(conn)}
+	if first, err := peeked.input.Peek(1); err == nil && first[0] == handshake {
+		return tls.Server(peeked, l.config), nil
+	}
+	return peeked, nil
+}
+
+type peekedConn struct {
+	net.Conn
+	input *bufio.Reader
+}
+
+func (c peekedConn) Read(p []byte) (int, error) { return c.input.Read(p) }
+
+func TestUserOfTheURLFollowsARedirectToHTTPS(t *testing.T) {
+	t.Parallel()
+	repo, _ := newRepo(t)
+	backend, err := url.Parse(repo.Serve(2).URL)
+	testenv.Check(t, err)
+	backend.Path = ""
+	git, set := httputil.NewSingleHostReverseProxy(backend), certs.New(t)
+	git.Transport = &http.Transport{DisableKeepAlives: true}
+	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if user, password, _ := r.BasicAuth(); r.TLS == nil {
+			http.Redirect(w, r, "https://"+r.Host+r.RequestURI, http.StatusMovedPermanently)
+		} else if user != "me" || password != "secret" {
+			w.WriteHeader(http.StatusUnauthorized)
+		} else {
+			git.ServeHTTP(w, r)
+		}
+	}))
+	server.Listener = bothSchemes{server.Listener, set.ServerConfig(tls.NoClientCert)}
+	server.Start()
+	defer server.Close()
+	source := strings.Replace(server.URL, "//", "//me:secret@", 1) + "/repo.git"
+	expectUpdates(t, repo, delta.Options{Source: source, Fetch: fetch.Options{CAFile: set.Authority.Cert}})
 }
 
 func TestProxy(t *testing.T) {

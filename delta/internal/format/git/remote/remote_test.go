@@ -5,6 +5,8 @@ import (
 	"io"
 	"strings"
 	"testing"
+
+	"github.com/deltafs/deltafs/internal/testenv"
 )
 
 // replay is a server that gives fixed answers.
@@ -65,6 +67,22 @@ func TestAnswers(t *testing.T) {
 		if _, err := talk(answers); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
+	}
+}
+
+func TestOfferedMultiAckIsTaken(t *testing.T) {
+	const capabilities = "multi_ack multi_ack_detailed shallow side-band-64k"
+	var sent strings.Builder
+	ack := "ACK " + strings.Repeat("2", 40)
+	first, send, _ := overStream(&sent, replay{bytes.NewReader(answersOf(branch+"\x00"+capabilities+"\n", "", "", ack+" common\n", ack+"\n", "\x01PACK", ""))})
+	c, err := start(first, send, "main")
+	testenv.Check(t, err)
+	id, err := c.Tip()
+	testenv.Check(t, err)
+	pack, err := c.Fetch(id, nil)
+	testenv.Check(t, err)
+	if data, err := io.ReadAll(pack); string(data) != "PACK" || err != nil || !strings.Contains(sent.String(), " "+capabilities+"\n") {
+		t.Errorf("%q gave %q, %v", sent.String(), data, err)
 	}
 }
 

@@ -30,6 +30,7 @@ var recentTips = lru.New[gitobject.ID](2*gitobject.MaxCommitSize, func(t *tip) (
 // transfer is a conversation with one mirror.
 type transfer struct {
 	*remote.Conn
+	mirror *fetch.Client
 	ctx    context.Context
 	cancel context.CancelFunc
 	// pack is nil until one is asked for.
@@ -39,7 +40,7 @@ type transfer struct {
 
 // dial starts a transfer that ends with ctx, unless detach is called before and returns true.
 func dial(ctx context.Context, mirror *fetch.Client, ref string) (t *transfer, detach func() bool, err error) {
-	t = new(transfer)
+	t = &transfer{mirror: mirror}
 	t.ctx, t.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	detach = context.AfterFunc(ctx, t.cancel)
 	if t.Conn, err = remote.Dial(t.ctx, mirror, ref); err != nil {

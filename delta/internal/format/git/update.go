@@ -15,7 +15,6 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format/git/remote"
 	"github.com/deltafs/deltafs/delta/internal/store/packs"
 	"github.com/deltafs/deltafs/delta/internal/store/quota"
-	"github.com/deltafs/deltafs/fetch"
 	"github.com/deltafs/deltafs/internal/base/durable"
 )
 
@@ -66,18 +65,17 @@ func (u *update) fetch(ctx context.Context) (failure error) {
 		return err == nil || ctx.Err() != nil || format.IsDiskFull(err) || errors.Is(err, errTree) || u.needsWhole(err)
 	}
 	if t := u.begun; t.resume() {
-		stop := context.AfterFunc(ctx, t.cancel)
-		err := u.receive(ctx, t)
-		if stop(); err != nil {
-			failure = fmt.Errorf("%s: %w", u.env.Client, err)
-		}
-		if done(err) {
+		defer context.AfterFunc(ctx, t.cancel)()
+		if failure = u.receive(ctx, t); done(failure) {
 			return failure
 		}
 	}
 	for _, mirror := range u.env.Client.Mirrors() {
 		for range maxTries {
-			err := u.fetchFrom(ctx, mirror)
+			t, _, err := dial(ctx, mirror, "")
+			if err == nil {
+				err = u.receive(ctx, t)
+			}
 			if done(err) {
 				return err
 			}
@@ -89,42 +87,37 @@ func (u *update) fetch(ctx context.Context) (failure error) {
 	return failure
 }
 
-func (u *update) fetchFrom(ctx context.Context, mirror *fetch.Client) error {
-	t, _, err := dial(ctx, mirror, "")
-	if err != nil {
-		return err
-	}
-	var haves []gitobject.ID
-	if !u.whole {
-		haves = commitsOf(u.kept)
-	}
-	if t.pack, err = t.Fetch(u.tip.id, haves); err == nil {
-		err = u.receive(ctx, t)
-	} else {
-		t.close()
-	}
-	if err != nil {
-		return fmt.Errorf("%s: %w", mirror, err)
-	}
-	return nil
-}
-
 // needsWhole reports whether a pack has failed for want of what the cache should hold.
 func (u *update) needsWhole(err error) bool {
 	return errors.Is(err, pack.ErrMissing) && len(u.kept) > 0 && !u.whole
 }
 
-// receive unpacks a transfer's pack, closes the transfer, and stores the commit's tree.
-// Nothing enters the store unless the pack is whole.
-func (u *update) receive(ctx context.Context, t *transfer) error {
+// receive asks for the pack unless the transfer has one, stores it, and closes the transfer.
+func (u *update) receive(ctx context.Context, t *transfer) (err error) {
 	defer t.close()
+	if t.pack == nil && u.whole {
+		t.pack, err = t.Fetch(u.tip.id, nil)
+	} else if t.pack == nil {
+		t.pack, err = t.Fetch(u.tip.id, commitsOf(u.kept))
+	}
+	if err == nil {
+		err = u.store(ctx, t.pack)
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", t.mirror, err)
+	}
+	return nil
+}
+
+// store unpacks a pack, and stores the commit's tree. Nothing enters the store unless the pack is whole.
+func (u *update) store(ctx context.Context, packed io.Reader) error {
 	file, err := os.OpenFile(filepath.Join(u.dir, spoolName), os.O_RDWR|os.O_CREATE|os.O_TRUNC, privateFile)
 	if err != nil {
 		return err
 	}
 	defer os.Remove(file.Name())
 	defer file.Close()
-	unpacked, err := pack.NewUnpacker(ctx, t.pack, u.tip.id.Algorithm, u.writeBase, boundedFile{file, ctx, u.env.Quota})
+	unpacked, err := pack.NewUnpacker(ctx, packed, u.tip.id.Algorithm, u.writeBase, boundedFile{file, ctx, u.env.Quota})
 	if err == nil {
 		err = unpacked.Finish()
 	}

@@ -93,12 +93,9 @@ func (l *Lease) FetchFiles(ctx context.Context, files ...snapshot.Node) (err err
 	for _, file := range files {
 		var failure error
 		for off := int64(0); failure == nil && ctx.Err() == nil && (off > 0 || !partial.Present(file)); off += int64(len(buffer)) {
-			if holes, ok := snap.(snapshot.HoleFinder); ok {
-				if off, _, failure = holes.NextData(file, off); failure != nil {
-					break
-				}
+			if off, _, failure = snapshot.HolesOf(snap).NextData(file, off); failure == nil {
+				_, failure = snap.ReadAt(file, buffer, off)
 			}
-			_, failure = snap.ReadAt(file, buffer, off)
 		}
 		if err == nil && !errors.Is(failure, io.EOF) {
 			err = failure

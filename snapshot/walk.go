@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"math"
 	"path"
 	"strings"
 )
@@ -127,14 +128,21 @@ func ReadFull(s Snapshot, file Node, p []byte, off int64) error {
 	return nil
 }
 
-// NextData is [HoleFinder.NextData] for any snapshot, with size as the start when no data
-// is left. A snapshot that cannot tell has no holes.
-func NextData(s Snapshot, file Node, off, size int64) (start, end int64, err error) {
-	finder, ok := s.(HoleFinder)
-	if !ok {
-		return off, size, nil
+// HolesOf returns s as a [HoleFinder]. If it is none, each file is data with no known end.
+func HolesOf(s Snapshot) HoleFinder {
+	if finder, ok := s.(HoleFinder); ok {
+		return finder
 	}
-	if start, end, err = finder.NextData(file, off); err == io.EOF { //nolint:errorlint // A wrapped EOF is a cut image.
+	return noHoles{}
+}
+
+type noHoles struct{}
+
+func (noHoles) NextData(_ Node, off int64) (int64, int64, error) { return off, math.MaxInt64, nil }
+
+// NextData is [HoleFinder.NextData] for any snapshot, with size as the start when no data is left.
+func NextData(s Snapshot, file Node, off, size int64) (start, end int64, err error) {
+	if start, end, err = HolesOf(s).NextData(file, off); err == io.EOF { //nolint:errorlint // A wrapped EOF is a cut image.
 		return size, size, nil
 	}
 	return min(start, size), min(end, size), err

@@ -1,7 +1,6 @@
 package publish
 
 import (
-	"io"
 	"io/fs"
 	"math"
 	"path"
@@ -14,6 +13,7 @@ import (
 // no time later than a limit.
 type view struct {
 	snapshot.Snapshot
+	snapshot.HoleFinder
 	hidden map[dirEntry]bool
 	// listed, if set, has all that the directories list.
 	listed map[snapshot.Node][]snapshot.Entry
@@ -24,8 +24,6 @@ type view struct {
 	// noXattrs is set once no node was found to have any, and spares asking again.
 	noXattrs bool
 }
-
-var _ snapshot.HoleFinder = (*view)(nil)
 
 type dirEntry struct {
 	dir  snapshot.Node
@@ -43,7 +41,7 @@ func (j *Job) sourceView(source snapshot.Snapshot) *view {
 
 func newView(source snapshot.Snapshot) *view {
 	return &view{
-		Snapshot: source, latest: math.MaxInt64,
+		Snapshot: source, HoleFinder: snapshot.HolesOf(source), latest: math.MaxInt64,
 		hidden: map[dirEntry]bool{}, lostLinks: map[snapshot.Node]uint32{}, modes: map[snapshot.Node]snapshot.Mode{},
 	}
 }
@@ -104,15 +102,4 @@ func (v *view) Xattrs(node snapshot.Node) ([]snapshot.Xattr, error) {
 		return nil, nil
 	}
 	return v.Snapshot.Xattrs(node)
-}
-
-func (v *view) NextData(file snapshot.Node, off int64) (start, end int64, err error) {
-	attr, err := v.Stat(file)
-	if err == nil {
-		start, end, err = snapshot.NextData(v.Snapshot, file, off, attr.Size)
-	}
-	if err == nil && start >= attr.Size {
-		err = io.EOF
-	}
-	return start, end, err
 }

@@ -91,7 +91,7 @@ func (i *Image) openStored() error {
 	if err := i.openTree(i.file, i.file); err != nil {
 		return err
 	}
-	i.view = &view{Filesystem: i.tree, image: i, runs: sync.OnceValues(i.readRuns)}
+	i.view = &view{Filesystem: i.tree, HoleFinder: snapshot.HolesOf(i.tree), image: i, runs: sync.OnceValues(i.readRuns)}
 	if err := i.startEviction(); err != nil {
 		return errors.Join(err, i.file.Close())
 	}

@@ -2,7 +2,6 @@ package fileimage
 
 import (
 	"context"
-	"math"
 	"slices"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
@@ -19,6 +18,7 @@ var _ squashfs.PartialSource = (*sparse.File)(nil)
 // view is an image's tree, with what its file knows of presence.
 type view struct {
 	container.Filesystem
+	snapshot.HoleFinder
 	image *Image
 	// runs has what the image shares with the one that it was built from.
 	runs func() (base imageName, runs squashfs.Runs)
@@ -27,7 +27,6 @@ type view struct {
 var _ interface {
 	snapshot.Partial
 	snapshot.Comparer
-	snapshot.HoleFinder
 } = (*view)(nil)
 
 func (v *view) Complete() bool { return v.image.file.Complete() }
@@ -38,13 +37,6 @@ func (v *view) Present(file snapshot.Node) bool {
 	}
 	ranges, err := v.Extents(file)
 	return err == nil && !slices.ContainsFunc(ranges, func(r byterange.Range) bool { return !v.image.file.Has(r.Offset, r.Length) })
-}
-
-func (v *view) NextData(file snapshot.Node, off int64) (start, end int64, err error) {
-	if tree, ok := v.Filesystem.(snapshot.HoleFinder); ok {
-		return tree.NextData(file, off)
-	}
-	return off, math.MaxInt64, nil
 }
 
 // rangesBelow reads all metadata at and below some paths, and returns where the

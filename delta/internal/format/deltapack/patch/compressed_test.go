@@ -120,3 +120,26 @@ func TestWhatCannotBeCompressedAgainIsComparedAsItIs(t *testing.T) {
 		t.Errorf("the patch has %d bytes, and leaves %d", patch, left)
 	}
 }
+
+func TestAPatchAsksNoMoreWorkThanClientsAllow(t *testing.T) {
+	// Starting liblzma counts as 1 MiB. This allows for 32 starts, where a real small tree has 8,192.
+	const count, size = 40, 1<<20 - spareBytes
+	old, next, xz := files{}, files{}, through(t, "xz", "xz -6")
+	for i := range count {
+		text := prose(uint64(i), 2000)
+		old[fmt.Sprint(i)], next[fmt.Sprint(i)] = xz(text), xz("edit"+text)
+	}
+	u := prepare(t, old, next)
+	r, c := newReceiver(u.client)
+	c.Bytes = size
+	if err := Apply(t.Context(), u.file, c, u.from, u.to); !errors.Is(err, errExcessive) {
+		t.Fatalf("a patch of all files gives %v", err)
+	}
+	clear(r.made)
+	file, err := Make(t.Context(), u.mirror, u.from, u.to, size, noProgress)
+	testenv.Check(t, err)
+	testenv.Check(t, Apply(t.Context(), file, c, u.from, u.to))
+	if len(r.made) < 30 {
+		t.Errorf("the patch makes only %d objects", len(r.made))
+	}
+}

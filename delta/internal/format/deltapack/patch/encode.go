@@ -39,15 +39,17 @@ type encoder struct {
 	room int
 	// plain sums the streams of all windows so far.
 	plain int64
+	// work is how much more the windows may ask of a client.
+	work int64
 }
 
-// encode returns segments that have at most room bytes together.
-func (m *maker) encode(jobs []*job, room int) ([]*segment, error) {
+// encode returns segments that have at most room bytes together, and take at most so much work.
+func (m *maker) encode(jobs []*job, room int, work int64) ([]*segment, error) {
 	// A long job holds up the results of later ones, so the queue is deeper than the cores are many.
 	cores := runtime.GOMAXPROCS(0)
 	e := &encoder{
 		maker: m, memory: semaphore.NewWeighted(makerMemory), windows: pipeline.New(4 * cores), stores: pipeline.New(cores),
-		open: new(segment), streams: new(window.Streams), room: room,
+		open: new(segment), streams: new(window.Streams), room: room, work: work,
 	}
 	defer e.windows.Abandon()
 	defer e.stores.Abandon()
@@ -132,10 +134,10 @@ func (j *job) encode(src object.Source) (*window.Encoded, error) {
 func (e *encoder) add(j *job, encoded *window.Encoded) error {
 	// Compressing is slow. Once the patch is likely to be full, only what saves much gets a place.
 	const muchSaved = 16
-	if encoded == nil || e.plain > 2*packfile.MaxPatchSize && encoded.Streams.Size() > sizeOf(j.target.leaves)/muchSaved {
+	if encoded == nil || encoded.Work > e.work || e.plain > 2*packfile.MaxPatchSize && encoded.Streams.Size() > sizeOf(j.target.leaves)/muchSaved {
 		return nil
 	}
-	e.plain += int64(encoded.Streams.Size())
+	e.plain, e.work = e.plain+int64(encoded.Streams.Size()), e.work-encoded.Work
 	// Text at most doubles as its digits are split off.
 	if e.streams.Size() >= segmentSize || e.open.made >= segmentTargets || e.streams.Size()+encoded.Streams.Size() > maxStream/2-smallFile {
 		if err := e.closeSegment(smallStream); err != nil {

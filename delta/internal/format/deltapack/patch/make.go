@@ -53,15 +53,16 @@ type plannedNode struct {
 type Progress func(done, total int64)
 
 // Make returns the patch between the versions with the given tops, which must differ. It
-// reads src from several goroutines. progress counts the bytes of files.
+// reads src from several goroutines. bytes is what clients will have for [Client.Bytes], and
+// progress counts the bytes of files.
 //
 // src may answer [object.ErrSkip] for a directory or a file that both versions have. Nothing
 // is then made from its content.
-func Make(ctx context.Context, src object.Source, from, to object.Ref, progress Progress) ([]byte, error) {
-	return makeWithin(ctx, src, from, to, progress, packfile.MaxPatchSize)
+func Make(ctx context.Context, src object.Source, from, to object.Ref, bytes int64, progress Progress) ([]byte, error) {
+	return makeWithin(ctx, src, from, to, bytes, progress, packfile.MaxPatchSize)
 }
 
-func makeWithin(ctx context.Context, src object.Source, from, to object.Ref, progress Progress, limit int) ([]byte, error) {
+func makeWithin(ctx context.Context, src object.Source, from, to object.Ref, bytes int64, progress Progress, limit int) ([]byte, error) {
 	m := &maker{
 		ctx: ctx, src: src, progress: progress, parents: map[object.Address]*object.Ref{},
 		known: map[object.Address]bool{from.Address: true}, opened: map[object.Address]bool{},
@@ -90,7 +91,8 @@ func makeWithin(ctx context.Context, src object.Source, from, to object.Ref, pro
 	for _, j := range jobs {
 		rest += declaration * len(j.target.leaves)
 	}
-	segments, err := m.encode(jobs, limit-min(rest, limit/2))
+	// One share of the work that clients allow is left for the records.
+	segments, err := m.encode(jobs, limit-min(rest, limit/2), (workFactor-1)*(bytes+spareBytes))
 	if err != nil {
 		return nil, err
 	}

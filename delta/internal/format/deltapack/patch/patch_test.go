@@ -50,7 +50,7 @@ func prepare(t testing.TB, old, next files) (u update) {
 	u.client.Data = maps.Clone(mirror.Data)
 	u.to, u.mirror = build(t, mirror, next), mirror
 	var err error
-	u.file, err = Make(t.Context(), mirror, u.from, u.to, noProgress)
+	u.file, err = Make(t.Context(), mirror, u.from, u.to, 0, noProgress)
 	testenv.Check(t, err)
 	return u
 }
@@ -165,7 +165,7 @@ func TestTheSearchReadsInProportionToTheChange(t *testing.T) {
 	for added, limit := range map[int]int{100: 100_000, minSought: minSought*searchFactor + 100_000} {
 		mirror := objecttest.New()
 		from, to := build(t, mirror, old), build(t, mirror, files{"large": old["large"], "f": noise(2, added)})
-		_, err := Make(t.Context(), mirror, from, to, noProgress)
+		_, err := Make(t.Context(), mirror, from, to, 0, noProgress)
 		if testenv.Check(t, err); mirror.Viewed > limit {
 			t.Errorf("for %d new bytes, %d were read", added, mirror.Viewed)
 		}
@@ -182,7 +182,7 @@ func TestManySmallFilesAreNotEachComparedWithALargeOne(t *testing.T) {
 		}
 		mirror := objecttest.New()
 		from, to := build(t, mirror, files{"whole": large}), build(t, mirror, next)
-		_, err := Make(t.Context(), mirror, from, to, noProgress)
+		_, err := Make(t.Context(), mirror, from, to, 0, noProgress)
 		if testenv.Check(t, err); mirror.Viewed > limit+len(large) {
 			t.Errorf("for files of %d bytes, %d were read", size, mirror.Viewed)
 		}
@@ -193,7 +193,7 @@ func TestTheSearchPassesOverALostLeaf(t *testing.T) {
 	mirror, kept, lost := objecttest.New(), noise(1, 5000), noise(2, 5000)
 	from, to := build(t, mirror, files{"a": kept, "b": lost}), build(t, mirror, files{"a": kept, "new/c": kept[1:]})
 	delete(mirror.Data, object.Sum([]byte(lost)))
-	if file, err := Make(t.Context(), mirror, from, to, noProgress); err != nil || len(file) > 300 {
+	if file, err := Make(t.Context(), mirror, from, to, 0, noProgress); err != nil || len(file) > 300 {
 		t.Errorf("the patch has %d bytes, and the error is %v", len(file), err)
 	}
 }

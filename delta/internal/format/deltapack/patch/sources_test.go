@@ -112,7 +112,7 @@ func TestPartsOfAPatchStandAlone(t *testing.T) {
 	t.Run("what has no room is left in the packs", func(t *testing.T) {
 		var err error
 		u.client.Data = whole
-		u.file, err = makeWithin(t.Context(), u.mirror, u.from, u.to, noProgress, len(u.file)*3/4)
+		u.file, err = makeWithin(t.Context(), u.mirror, u.from, u.to, 0, noProgress, len(u.file)*3/4)
 		testenv.Check(t, err)
 		if testenv.Check(t, u.apply(t)); u.left(t) != size {
 			t.Errorf("%d bytes are left, not %d", u.left(t), size)
@@ -134,7 +134,7 @@ func TestProgressReachesItsTotal(t *testing.T) {
 	text := noise(1, 50_000)
 	u := prepare(t, files{"f": text, "g": "a"}, files{"f": touched(text), "g": "b"})
 	var seen [][2]int64
-	_, err := Make(t.Context(), u.mirror, u.from, u.to, func(done, total int64) { seen = append(seen, [2]int64{done, total}) })
+	_, err := Make(t.Context(), u.mirror, u.from, u.to, 0, func(done, total int64) { seen = append(seen, [2]int64{done, total}) })
 	if testenv.Check(t, err); !slices.Equal(seen, [][2]int64{{0, 50_001}, {50_000, 50_001}, {50_001, 50_001}}) {
 		t.Errorf("progress: %v", seen)
 	}

@@ -28,7 +28,7 @@ func (p *publication) addPatches(from object.Ref) (err error) {
 			return err
 		}
 	}
-	if version.Patch, err = p.addPatch(source, from, version.Top); version.Patch.Size == 0 || err != nil {
+	if version.Patch, err = p.addPatch(source, from, version.Top, version.Totals.Bytes); version.Patch.Size == 0 || err != nil {
 		return err
 	}
 	version.From = packfile.OriginOf(from)
@@ -38,17 +38,17 @@ func (p *publication) addPatches(from object.Ref) (err error) {
 	}
 	if source, err = near(); err == nil {
 		p.backward = packfile.Backward{From: packfile.OriginOf(version.Top), To: version.From}
-		p.backward.Patch, err = p.addPatch(source, version.Top, from)
+		p.backward.Patch, err = p.addPatch(source, version.Top, from, p.catalog.Versions[len(p.catalog.Versions)-2].Totals.Bytes)
 	}
 	return err
 }
 
-// addPatch returns no file for a patch that is not worth having.
-func (p *publication) addPatch(source object.Source, from, to object.Ref) (none packfile.File, err error) {
+// addPatch returns no file for a patch that is not worth having. It leads to files of so many bytes.
+func (p *publication) addPatch(source object.Source, from, to object.Ref, bytes int64) (none packfile.File, err error) {
 	// A patch that saves under a tenth would mostly double what the mirror holds.
 	const worthwhile = 0.9
 	added := p.catalog.Head().Added
-	data, err := patch.Make(p.ctx, source, from, to, func(done, total int64) { p.Progress("making the patch", done, total) })
+	data, err := patch.Make(p.ctx, source, from, to, bytes, func(done, total int64) { p.Progress("making the patch", done, total) })
 	switch {
 	case errors.Is(err, patch.ErrTooLarge):
 		return none, nil

@@ -39,6 +39,8 @@ type Encoded struct {
 	Needed []bool
 	// Copied of Size bytes come from the source. Both count the expanded target.
 	Copied, Size int
+	// Work is what a client goes through to read the streams and make the target.
+	Work int64
 }
 
 // IsText reports whether data has hardly any zeros, where it is sampled. A few may lie
@@ -58,7 +60,7 @@ func IsText(data []byte) bool {
 func Encode(source, target Side, pieces []int) (e Encoded) {
 	var memory offheap.Arena
 	defer memory.Free()
-	sum := uint32(0)
+	sum, sourceSize := uint32(0), len(source.Data)
 	if source.Compressed && target.Compressed {
 		sum = crc32.ChecksumIEEE(target.Data)
 	}
@@ -75,6 +77,7 @@ func Encode(source, target Side, pieces []int) (e Encoded) {
 	var fields []byte
 	if len(layers) == 0 {
 		e.Needed = source.keepNeeded(pieces, copies)
+		sourceSize = len(source.Data)
 	} else {
 		flags, fields = flags|hasLayers, object.AppendNumbers(fields, uint64(len(layers)))
 		for _, l := range layers {
@@ -90,14 +93,16 @@ func Encode(source, target Side, pieces []int) (e Encoded) {
 		}
 	}
 	e.addCopies(copies, target.Data, literals)
+	draft := Window{layers: layers, copies: copies, literals: e.Streams[literals], predictions: predictions, size: e.Size}
 	if flags&isBinary != 0 {
-		draft := Window{copies: copies, literals: e.Streams[literals], predictions: predictions, size: e.Size}
 		guess, _ := draft.edit(source.Data, &memory) // The copies lie within the source.
 		if count := e.addCorrections(guess, target.Data); count > 0 {
 			flags, fields = flags|hasCorrections, object.AppendNumbers(fields, uint64(count))
 		}
 	}
 	e.Streams[Fields] = append(object.AppendNumbers(nil, flags), fields...)
+	_, work := draft.Cost(sourceSize)
+	e.Work = work + int64(e.Streams.Size())
 	return e
 }
 

@@ -1,4 +1,5 @@
-// Package blockcodec compresses and decompresses single blocks as SquashFS stores them.
+// Package blockcodec compresses and decompresses single blocks as SquashFS stores them, and
+// raw [LZMA2] streams.
 //
 // Decoding needs only Go, and uses a system library where that is faster. Encoding
 // gives the bytes that mksquashfs gives, which except for plain LZ4 takes the
@@ -6,10 +7,15 @@
 package blockcodec
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 	"unsafe"
+
+	"github.com/klauspost/compress/zlib"
+	"github.com/ulikunitz/xz"
 
 	"github.com/deltafs/deltafs/internal/compress/native"
 )
@@ -122,7 +128,7 @@ func (s Settings) Available() error {
 		return libz.Load()
 	case s.Kind == LZO && s.Algorithm <= LZO1X115 && (s.Algorithm != LZO1X999 || between(s.Level, 1, 9)):
 		return liblzo.Load()
-	case s.Kind == XZ && between(s.Dictionary, 4096, maxDictionary) && s.Variants < 1<<xzFilters:
+	case s.Kind == XZ && between(s.Dictionary, 4096, maxBlock) && s.Variants < 1<<xzFilters:
 		return liblzma.Load()
 	case s.Kind == LZ4 && s.Level == 0:
 		return nil
@@ -166,15 +172,22 @@ func (s Settings) EncodeAnyhow(dst, src []byte) ([]byte, error) {
 	if !errors.Is(err, ErrUnavailable) {
 		return out, err
 	}
+	var w io.WriteCloser
+	stream := bytes.NewBuffer(dst)
 	switch s.Kind {
 	case Gzip:
-		return encodeGzipInGo(s, dst, src)
+		w, err = zlib.NewWriterLevel(stream, s.Level)
 	case XZ:
-		return encodeXZInGo(s, dst, src)
+		w, err = xz.WriterConfig{DictCap: s.Dictionary, CheckSum: xz.CRC32}.NewWriter(stream)
 	case Zstd:
-		return encodeZstdInGo(dst, src)
+		return zstdEncoder().EncodeAll(src, dst), nil
 	}
-	return out, err
+	if err != nil {
+		return dst, err
+	}
+	_, err = w.Write(src)
+	err = errors.Join(err, w.Close())
+	return stream.Bytes(), err
 }
 
 // shortest runs encode for each bit of variants and leaves the first shortest result in dst.

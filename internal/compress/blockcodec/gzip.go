@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"runtime"
+	"strings"
 	"structs"
 	"sync"
 	"unsafe"
@@ -46,12 +47,10 @@ type zStream struct {
 	_        [8]uintptr
 }
 
-type gzipDecoder struct {
-	source bytes.Reader
-	reader io.ReadCloser
-}
-
-var gzipDecoders = sync.Pool{New: func() any { return new(gzipDecoder) }}
+var gzipDecoders = sync.Pool{New: func() any {
+	reader, _ := zlib.NewReader(strings.NewReader("\x78\x9c")) // It wants a header to start with.
+	return reader
+}}
 
 func decodeGzip(dst, src []byte) (n int, err error) {
 	if libz.Load() == nil {
@@ -59,18 +58,12 @@ func decodeGzip(dst, src []byte) (n int, err error) {
 		err = status(zUncompress.Call(uintptr(start(dst)), uintptr(unsafe.Pointer(&length)), uintptr(start(src)), uintptr(len(src))))
 		return int(length), err
 	}
-	d := gzipDecoders.Get().(*gzipDecoder)
-	d.source.Reset(src)
-	if d.reader == nil {
-		d.reader, err = zlib.NewReader(&d.source)
-	} else {
-		err = d.reader.(zlib.Resetter).Reset(&d.source, nil)
-	}
-	if err != nil {
+	reader := gzipDecoders.Get().(io.Reader)
+	if err := reader.(zlib.Resetter).Reset(bytes.NewReader(src), nil); err != nil {
 		return 0, err
 	}
-	defer gzipDecoders.Put(d)
-	return readBlock(d.reader, dst)
+	defer gzipDecoders.Put(reader)
+	return readBlock(reader, dst)
 }
 
 // readBlock reads a stream to its end, where its checksum is tested.
@@ -112,19 +105,4 @@ func encodeGzip(s Settings, dst, src []byte) (int, error) {
 		}
 		return int(z.totalOut), nil
 	})
-}
-
-func encodeGzipInGo(s Settings, dst, src []byte) ([]byte, error) {
-	return encodeStream(dst, src, func(w io.Writer) (io.WriteCloser, error) { return zlib.NewWriterLevel(w, s.Level) })
-}
-
-func encodeStream(dst, src []byte, open func(io.Writer) (io.WriteCloser, error)) ([]byte, error) {
-	out := bytes.NewBuffer(dst)
-	w, err := open(out)
-	if err != nil {
-		return dst, err
-	}
-	_, err = w.Write(src)
-	err = errors.Join(err, w.Close())
-	return out.Bytes(), err
 }

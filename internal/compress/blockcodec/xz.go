@@ -4,109 +4,72 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
-	"io"
-	"structs"
 	"sync"
 	"unsafe"
 
-	xzreader "github.com/mikelolasagasti/xz"
-	xzwriter "github.com/ulikunitz/xz"
+	"github.com/mikelolasagasti/xz"
 	"github.com/ulikunitz/xz/lzma"
-
-	"github.com/deltafs/deltafs/internal/compress/native"
 )
 
 const (
-	maxDictionary = 1 << 20 // The largest SquashFS block.
-	xzFilters     = 8       // Bit n of Settings.Variants is liblzma's filter xzFirstBranch+n.
-	xzFirstBranch = 4
-	xzLZMA2       = 0x21
-	xzNoFilter    = ^uint64(0)
-	xzPreset      = 6
-	xzCheckCRC32  = 1
+	maxBlock  = 1 << 20 // The largest of SquashFS.
+	xzFilters = 8       // Bit n of Settings.Variants is liblzma's filter firstBranches+n.
 )
 
 var (
-	liblzma      = native.NewLibrary("liblzma.so.5")
-	xzLoadPreset = liblzma.Func("lzma_lzma_preset")
-	xzEncode     = liblzma.Func("lzma_stream_buffer_encode")
-	xzDecode     = liblzma.Func("lzma_stream_buffer_decode")
+	xzEncode = liblzma.Func("lzma_stream_buffer_encode")
+	xzDecode = liblzma.Func("lzma_stream_buffer_decode")
 )
 
-// xzOptions is liblzma's lzma_options_lzma, with room to spare.
-type xzOptions struct {
-	_          structs.HostLayout
-	dictionary uint32
-	_          [16]uint64
-}
-
-// xzFilter is liblzma's lzma_filter.
-type xzFilter struct {
-	_       structs.HostLayout
-	id      uint64
-	options *xzOptions
-}
-
-type xzDecoder struct {
-	source bytes.Reader
-	reader *xzreader.Reader
-}
-
-var xzDecoders = sync.Pool{New: func() any { return new(xzDecoder) }}
+var xzDecoders = sync.Pool{New: func() any {
+	reader, _ := xz.NewReader(nil, maxBlock) // Without a source it reads nothing.
+	return reader
+}}
 
 func decodeXZ(dst, src []byte) (n int, err error) {
 	if liblzma.Load() == nil {
 		call := struct {
 			memoryLimit uint64
 			in, out     uintptr
-		}{memoryLimit: 2 * maxDictionary}
+		}{memoryLimit: 2 * maxBlock}
 		err = status(xzDecode.Call(uintptr(unsafe.Pointer(&call.memoryLimit)), 0, 0,
 			uintptr(start(src)), uintptr(unsafe.Pointer(&call.in)), uintptr(len(src)),
 			uintptr(start(dst)), uintptr(unsafe.Pointer(&call.out)), uintptr(len(dst))))
 		return int(call.out), err
 	}
-	d := xzDecoders.Get().(*xzDecoder)
-	d.source.Reset(src)
-	if d.reader == nil {
-		d.reader, err = xzreader.NewReader(&d.source, maxDictionary)
-	} else {
-		err = d.reader.Reset(&d.source)
-	}
-	if err != nil {
+	reader := xzDecoders.Get().(*xz.Reader)
+	if err := reader.Reset(bytes.NewReader(src)); err != nil {
 		return 0, err
 	}
-	defer xzDecoders.Put(d)
-	return readBlock(d.reader, dst)
+	defer xzDecoders.Put(reader)
+	return readBlock(reader, dst)
 }
 
 func encodeXZ(s Settings, dst, src []byte) (int, error) {
-	options := new(xzOptions)
-	xzLoadPreset.Call(uintptr(unsafe.Pointer(options)), xzPreset)
-	options.dictionary = uint32(s.Dictionary)
+	const preset, usualProperties, checkCRC32 = 6, 0x5d, 1
 	// Variant 0 has no branch filter and is always tried.
 	return shortest(dst, s.Variants<<1|1, func(dst []byte, variant int) (int, error) {
-		chain := []xzFilter{{id: uint64(xzFirstBranch + variant - 1)}, {id: xzLZMA2, options: options}, {id: xzNoFilter}}
-		if variant == 0 {
-			chain = chain[1:]
+		raw := LZMA2{Preset: preset, Dictionary: uint32(s.Dictionary), Properties: usualProperties}
+		if variant > 0 {
+			raw.Branches = uint8(firstBranches + variant - 1)
+		}
+		chain, err := raw.chain()
+		if err != nil {
+			return 0, err
 		}
 		var n uintptr
-		err := status(xzEncode.Call(uintptr(unsafe.Pointer(&chain[0])), xzCheckCRC32, 0, uintptr(start(src)), uintptr(len(src)),
+		err = status(xzEncode.Call(uintptr(unsafe.Pointer(&chain[0])), checkCRC32, 0, uintptr(start(src)), uintptr(len(src)),
 			uintptr(start(dst)), uintptr(unsafe.Pointer(&n)), uintptr(len(dst))))
 		return int(n), err
 	})
 }
 
-func encodeXZInGo(s Settings, dst, src []byte) ([]byte, error) {
-	config := xzwriter.WriterConfig{DictCap: s.Dictionary, CheckSum: xzwriter.CRC32}
-	return encodeStream(dst, src, func(w io.Writer) (io.WriteCloser, error) { return config.NewWriter(w) })
-}
-
 // decodeLZMA reads the legacy format: properties, dictionary size, length, stream.
 func decodeLZMA(dst, src []byte) (int, error) {
-	if len(src) < lzma.HeaderLen || binary.LittleEndian.Uint32(src[1:]) > 8*maxDictionary {
+	if len(src) < lzma.HeaderLen || binary.LittleEndian.Uint32(src[1:]) > 8*maxBlock {
 		return 0, errors.New("bad header")
 	}
-	reader, err := lzma.ReaderConfig{DictCap: 8 * maxDictionary}.NewReader(bytes.NewReader(src))
+	reader, err := lzma.ReaderConfig{DictCap: 8 * maxBlock}.NewReader(bytes.NewReader(src))
 	if err != nil {
 		return 0, err
 	}

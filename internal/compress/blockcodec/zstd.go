@@ -47,15 +47,19 @@ func callZstd(contexts *sync.Pool, dst []byte, call func(context uintptr) uintpt
 	return int(result), nil
 }
 
-var zstdDecoder = sync.OnceValues(func() (*zstd.Decoder, error) {
-	return zstd.NewReader(nil, zstd.WithDecoderConcurrency(0), zstd.WithDecodeAllCapLimit(true), zstd.WithDecoderMaxMemory(64<<20))
-})
-
-var zstdEncoder = sync.OnceValues(func() (*zstd.Encoder, error) {
-	// A single segment keeps the window within the block, as the kernel requires.
-	return zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.SpeedBestCompression), zstd.WithWindowSize(1<<20),
-		zstd.WithSingleSegment(true), zstd.WithEncoderCRC(false))
-})
+// These fail only for options that are not valid.
+var (
+	zstdDecoder = sync.OnceValue(func() *zstd.Decoder {
+		decoder, _ := zstd.NewReader(nil, zstd.WithDecoderConcurrency(0), zstd.WithDecodeAllCapLimit(true), zstd.WithDecoderMaxMemory(64<<20))
+		return decoder
+	})
+	zstdEncoder = sync.OnceValue(func() *zstd.Encoder {
+		// A single segment keeps the window within the block, as the kernel requires.
+		encoder, _ := zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.SpeedBestCompression), zstd.WithWindowSize(maxBlock),
+			zstd.WithSingleSegment(true), zstd.WithEncoderCRC(false))
+		return encoder
+	})
+)
 
 func decodeZstd(dst, src []byte) (int, error) {
 	if libzstd.Load() == nil {
@@ -63,11 +67,7 @@ func decodeZstd(dst, src []byte) (int, error) {
 			return zstdDecompress.Call(context, uintptr(start(dst)), uintptr(len(dst)), uintptr(start(src)), uintptr(len(src)))
 		})
 	}
-	decoder, err := zstdDecoder()
-	if err != nil {
-		return 0, err
-	}
-	out, err := decoder.DecodeAll(src, dst[:0:len(dst)])
+	out, err := zstdDecoder().DecodeAll(src, dst[:0:len(dst)])
 	if err == nil && len(out) > len(dst) {
 		err = errTooLong
 	}
@@ -78,12 +78,4 @@ func encodeZstd(s Settings, dst, src []byte) (int, error) {
 	return callZstd(zstdCompressors, dst, func(context uintptr) uintptr {
 		return zstdCompress.Call(context, uintptr(start(dst)), uintptr(len(dst)), uintptr(start(src)), uintptr(len(src)), uintptr(s.Level))
 	})
-}
-
-func encodeZstdInGo(dst, src []byte) ([]byte, error) {
-	encoder, err := zstdEncoder()
-	if err != nil {
-		return dst, err
-	}
-	return encoder.EncodeAll(src, dst), nil
 }

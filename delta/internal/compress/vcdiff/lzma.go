@@ -7,7 +7,6 @@ import (
 
 	"github.com/mikelolasagasti/xz"
 
-	"github.com/deltafs/deltafs/delta/internal/compress/lzma2"
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
 )
 
@@ -69,7 +68,7 @@ func standsAlone(packed []byte, first bool) bool {
 // decodeStandalone decodes such a section, which lacks only the mark of its end.
 func decodeStandalone(out, packed []byte) error {
 	chunks := bytes.TrimPrefix(packed, []byte(xzStreamHeader+xzBlockHeader))
-	if n, err := (lzma2.Settings{Dictionary: xzDictionary}).Decode(out, slices.Concat(chunks, []byte{0})); err != nil || n != len(out) {
+	if n, err := (blockcodec.LZMA2{Dictionary: xzDictionary}).Decode(out, slices.Concat(chunks, []byte{0})); err != nil || n != len(out) {
 		return corrupt("an LZMA section does not decode to its stated size")
 	}
 	return nil
@@ -91,7 +90,7 @@ func (w *lzmaWriter) encode(section []byte) ([]byte, error) {
 	// The stream has one block. Its chunks are taken without the mark of their end.
 	block := stream[len(xzStreamHeader):]
 	chunks := block[4*(int(block[0])+1):]
-	size, _, err := lzma2.Measure(chunks)
+	size, _, err := blockcodec.MeasureLZMA2(chunks)
 	if err != nil {
 		return nil, err
 	}

@@ -9,7 +9,6 @@ import (
 
 	"github.com/andybalholm/brotli"
 
-	"github.com/deltafs/deltafs/delta/internal/compress/lzma2"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/internal/base/offheap"
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
@@ -56,7 +55,7 @@ func compressStream(plain []byte, brotliUpTo int) ([]byte, error) {
 			return best, nil
 		}
 	}
-	settings := lzma2.Settings{Preset: preset, Dictionary: uint32(min(max(len(plain), lzma2.MinDictionary), streamDictionary)), Properties: textProperties}
+	settings := blockcodec.LZMA2{Preset: preset, Dictionary: uint32(min(max(len(plain), blockcodec.MinDictionary), streamDictionary)), Properties: textProperties}
 	if stored, err = settings.Encode(plain); errors.Is(err, blockcodec.ErrUnavailable) {
 		stored, err = object.Compress(nil, plain, bestZstd)
 		consider(inZstd, stored)
@@ -104,7 +103,7 @@ func decompressStream(stored []byte, limit int, memory *offheap.Arena) ([]byte, 
 		}
 	case inLZMA2:
 		plain := memory.Bytes(int(size))
-		settings := lzma2.Settings{Dictionary: uint32(min(max(size, lzma2.MinDictionary), streamDictionary))}
+		settings := blockcodec.LZMA2{Dictionary: uint32(min(max(size, blockcodec.MinDictionary), streamDictionary))}
 		if n, err := settings.Decode(plain, stored[header:]); err == nil && n == len(plain) {
 			return plain, nil
 		}

@@ -8,7 +8,6 @@ import (
 
 	"github.com/klauspost/compress/zstd"
 
-	"github.com/deltafs/deltafs/delta/internal/compress/lzma2"
 	"github.com/deltafs/deltafs/delta/internal/compress/match"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch/redeflate"
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
@@ -75,9 +74,9 @@ func (m Method) Memory(plain int) int {
 	return 0
 }
 
-func (m Method) lzma2() lzma2.Settings {
+func (m Method) lzma2() blockcodec.LZMA2 {
 	size := min(m.Options&0xff, 38)
-	return lzma2.Settings{
+	return blockcodec.LZMA2{
 		Preset: m.Level &^ lzma2Extreme, Extreme: m.Level&lzma2Extreme != 0,
 		Dictionary: (2 | size&1) << (size/2 + 11), Properties: uint8(m.Options >> 8), Branches: uint8(m.Options >> 16),
 	}
@@ -116,7 +115,7 @@ func (m Method) decompress(dst, src []byte) (plain, stored int, err error) {
 	case LZ4:
 		return decompressLZ4(dst, src)
 	case LZMA2:
-		if stored, plain, err = lzma2.Measure(src); err != nil {
+		if stored, plain, err = blockcodec.MeasureLZMA2(src); err != nil {
 			return 0, 0, err
 		}
 		if plain > len(dst) || min(plain, int(m.lzma2().Dictionary)) > maxHistory {

@@ -1,4 +1,4 @@
-package lzma2
+package blockcodec
 
 import (
 	"bytes"
@@ -18,20 +18,20 @@ func TestStreamsAreThoseOfXZ(t *testing.T) {
 	cmd.Stdin = bytes.NewReader(text)
 	want, err := cmd.Output()
 	testenv.Check(t, err)
-	s := Settings{Preset: 5, Extreme: true, Dictionary: 64 << 10, Properties: 2*9 + 1, Branches: 4}
+	s := LZMA2{Preset: 5, Extreme: true, Dictionary: 64 << 10, Properties: 2*9 + 1, Branches: 4}
 	if got, err := s.Encode(text); err != nil || !bytes.Equal(got, want) {
 		t.Errorf("%d bytes against xz's %d, %v", len(got), len(want), err)
 	}
-	if stored, plain, err := Measure(append(want, "more"...)); stored != len(want) || plain != len(text) || err != nil {
+	if stored, plain, err := MeasureLZMA2(append(want, "more"...)); stored != len(want) || plain != len(text) || err != nil {
 		t.Errorf("measured as %d bytes for %d, %v", stored, plain, err)
 	}
-	if _, _, err := Measure(want[:len(want)-1]); !errors.Is(err, io.ErrUnexpectedEOF) {
+	if _, _, err := MeasureLZMA2(want[:len(want)-1]); !errors.Is(err, io.ErrUnexpectedEOF) {
 		t.Errorf("cut short: %v", err)
 	}
 }
 
-func FuzzDecode(f *testing.F) {
-	s := Settings{Preset: 1, Dictionary: MinDictionary}
+func FuzzDecodeLZMA2(f *testing.F) {
+	s := LZMA2{Preset: 1, Dictionary: MinDictionary}
 	stream, err := s.Encode(text[:1000])
 	if err != nil {
 		testenv.Missing(f, err.Error())

@@ -125,7 +125,7 @@ func Decode(kind Kind, dst, src []byte) (n int, err error) {
 func (s Settings) Available() error {
 	switch {
 	case s.Kind == Gzip && between(s.Level, 1, 9) && between(s.Window, 8, 15) && s.Variants < 1<<gzipStrategies:
-		return libz.Load()
+		return native.Zlib.Load()
 	case s.Kind == LZO && s.Algorithm <= LZO1X115 && (s.Algorithm != LZO1X999 || between(s.Level, 1, 9)):
 		return liblzo.Load()
 	case s.Kind == XZ && between(s.Dictionary, 4096, maxBlock) && s.Variants < 1<<xzFilters:

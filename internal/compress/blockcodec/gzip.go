@@ -7,7 +7,6 @@ import (
 	"io"
 	"runtime"
 	"strings"
-	"structs"
 	"sync"
 	"unsafe"
 
@@ -16,36 +15,9 @@ import (
 	"github.com/deltafs/deltafs/internal/compress/native"
 )
 
-const (
-	gzipStrategies = 5 // Bit n of Settings.Variants is zlib's strategy n.
-	zDeflated      = 8
-	zMemoryLevel   = 8
-	zFinish        = 4
-	zStreamEnd     = 1
-)
+const gzipStrategies = 5 // Bit n of Settings.Variants is zlib's strategy n.
 
-var (
-	libz         = native.NewLibrary("libz.so.1")
-	zVersion     = libz.Func("zlibVersion")
-	zDeflateInit = libz.Func("deflateInit2_")
-	zDeflate     = libz.Func("deflate")
-	zDeflateEnd  = libz.Func("deflateEnd")
-	zUncompress  = libz.Func("uncompress")
-
-	errTooLong = errors.New("it is longer than a block")
-)
-
-// zStream is zlib's z_stream.
-type zStream struct {
-	_        structs.HostLayout
-	nextIn   uintptr
-	availIn  uint32
-	_        uintptr
-	nextOut  uintptr
-	availOut uint32
-	totalOut uintptr
-	_        [8]uintptr
-}
+var errTooLong = errors.New("it is longer than a block")
 
 var gzipDecoders = sync.Pool{New: func() any {
 	reader, _ := zlib.NewReader(strings.NewReader("\x78\x9c")) // It wants a header to start with.
@@ -53,9 +25,9 @@ var gzipDecoders = sync.Pool{New: func() any {
 }}
 
 func decodeGzip(dst, src []byte) (n int, err error) {
-	if libz.Load() == nil {
+	if native.Zlib.Load() == nil {
 		length := uintptr(len(dst))
-		err = status(zUncompress.Call(uintptr(start(dst)), uintptr(unsafe.Pointer(&length)), uintptr(start(src)), uintptr(len(src))))
+		err = status(native.Uncompress.Call(uintptr(start(dst)), uintptr(unsafe.Pointer(&length)), uintptr(start(src)), uintptr(len(src))))
 		return int(length), err
 	}
 	reader := gzipDecoders.Get().(io.Reader)
@@ -86,23 +58,20 @@ func readBlock(r io.Reader, dst []byte) (n int, err error) {
 
 func encodeGzip(s Settings, dst, src []byte) (int, error) {
 	return shortest(dst, max(s.Variants, 1), func(dst []byte, strategy int) (int, error) {
-		z := &zStream{availIn: uint32(len(src)), availOut: uint32(len(dst))}
+		z := &native.Stream{AvailIn: uint32(len(src)), AvailOut: uint32(len(dst))}
 		var pinner runtime.Pinner
 		defer pinner.Unpin()
 		pinner.Pin(z)
 		pinner.Pin(start(src))
 		pinner.Pin(start(dst))
-		z.nextIn, z.nextOut = uintptr(start(src)), uintptr(start(dst))
-		err := status(zDeflateInit.Call(uintptr(unsafe.Pointer(z)), uintptr(s.Level), zDeflated, uintptr(s.Window),
-			zMemoryLevel, uintptr(strategy), zVersion.Call(), unsafe.Sizeof(*z)))
-		if err != nil {
+		z.NextIn, z.NextOut = uintptr(start(src)), uintptr(start(dst))
+		if err := status(z.StartDeflate(s.Level, s.Window, strategy)); err != nil {
 			return 0, err
 		}
-		result := int32(zDeflate.Call(uintptr(unsafe.Pointer(z)), zFinish))
-		zDeflateEnd.Call(uintptr(unsafe.Pointer(z)))
-		if result != zStreamEnd {
+		defer native.DeflateEnd.Call(z.Address())
+		if result := int32(native.Deflate.Call(z.Address(), native.ZlibFinish)); result != native.ZlibFinished {
 			return 0, fmt.Errorf("library error %d", result)
 		}
-		return int(z.totalOut), nil
+		return len(dst) - int(z.AvailOut), nil
 	})
 }

@@ -11,12 +11,6 @@ import (
 )
 
 var (
-	libz         = native.NewLibrary("libz.so.1")
-	zlibVersion  = libz.Func("zlibVersion")
-	deflateInit2 = libz.Func("deflateInit2_")
-	deflate      = libz.Func("deflate")
-	deflateEnd   = libz.Func("deflateEnd")
-
 	liblzma         = native.NewLibrary("liblzma.so.5")
 	lzmaEasyEncoder = liblzma.Func("lzma_easy_encoder")
 	lzmaCode        = liblzma.Func("lzma_code")
@@ -35,23 +29,12 @@ var (
 	zstdIsError         = libzstd.Func("ZSTD_isError")
 	zstdFreeCCtx        = libzstd.Func("ZSTD_freeCCtx")
 
-	libraries = map[Kind]*native.Library{Gzip: libz, XZ: liblzma, Bzip2: libbz2, Zstd: libzstd}
+	libraries = map[Kind]*native.Library{Gzip: native.Zlib, XZ: liblzma, Bzip2: libbz2, Zstd: libzstd}
 )
-
-// cStream is z_stream, lzma_stream and bz_stream at once: on little-endian 64-bit
-// systems the fields that a caller sets lie at the same offsets in all three.
-type cStream struct {
-	nextIn   uintptr
-	availIn  uint32
-	_        [12]byte
-	nextOut  uintptr
-	availOut uint32
-	_        [220]byte
-}
 
 // workspace is the memory that a library keeps pointers into between calls.
 type workspace struct {
-	stream  cStream
+	stream  native.Stream
 	in, out [bufferSize]byte
 }
 
@@ -67,28 +50,44 @@ type nativeWriter struct {
 	err  error
 }
 
-func newNativeWriter(sink io.Writer, kind Kind) *nativeWriter {
-	w := &nativeWriter{workspace: new(workspace), kind: kind, sink: sink}
+func newNativeWriter(sink io.Writer, r Recipe, size int64) (io.WriteCloser, error) {
+	w := &nativeWriter{workspace: new(workspace), kind: r.Kind, sink: sink}
 	w.pinner.Pin(w.workspace)
-	return w
-}
-
-func (w *nativeWriter) address() uintptr { return uintptr(unsafe.Pointer(&w.stream)) }
-
-// started returns the writer if its library accepted the settings.
-func (w *nativeWriter) started(ok bool) (io.WriteCloser, error) {
-	if !ok {
+	if !w.start(r, size) {
 		w.pinner.Unpin()
 		return nil, fmt.Errorf("the system's %s library cannot start compressing", w.kind)
 	}
 	return w, nil
 }
 
+// start reports whether the library accepts the settings.
+func (w *nativeWriter) start(r Recipe, size int64) bool {
+	switch r.Kind {
+	case Gzip:
+		const gzipWindow, defaultStrategy = 15 + 16, 0
+		w.drive(native.Deflate, native.DeflateEnd, native.ZlibFinish, native.ZlibFinished)
+		return int32(w.stream.StartDeflate(r.Level, gzipWindow, defaultStrategy)) == 0
+	case XZ:
+		const crc32, crc64, finish, finished = 1, 4, 3, 1
+		check := uintptr(crc32)
+		if r.Command {
+			check = crc64
+		}
+		w.drive(lzmaCode, lzmaEnd, finish, finished)
+		return int32(lzmaEasyEncoder.Call(w.stream.Address(), uintptr(r.Level), check)) == 0
+	case Bzip2:
+		const finish, finished = 2, 4
+		w.drive(bzCompress, bzCompressEnd, finish, finished)
+		return int32(bzCompressInit.Call(w.stream.Address(), uintptr(r.Level), 0, 0)) == 0
+	}
+	return w.startZstd(r, size)
+}
+
 func (w *nativeWriter) Write(p []byte) (written int, err error) {
 	for w.err == nil && written < len(p) {
 		n := copy(w.in[:], p[written:])
-		w.stream.nextIn, w.stream.availIn = uintptr(unsafe.Pointer(&w.in)), uint32(n)
-		for w.err == nil && w.stream.availIn > 0 {
+		w.stream.NextIn, w.stream.AvailIn = uintptr(unsafe.Pointer(&w.in)), uint32(n)
+		for w.err == nil && w.stream.AvailIn > 0 {
 			w.advance(false)
 		}
 		written += n
@@ -97,11 +96,11 @@ func (w *nativeWriter) Write(p []byte) (written int, err error) {
 }
 
 func (w *nativeWriter) advance(finish bool) (finished bool) {
-	w.stream.nextOut, w.stream.availOut = uintptr(unsafe.Pointer(&w.out)), bufferSize
+	w.stream.NextOut, w.stream.AvailOut = uintptr(unsafe.Pointer(&w.out)), bufferSize
 	finished, ok := w.step(finish)
 	if !ok {
 		w.err = fmt.Errorf("the system's %s library failed to compress", w.kind)
-	} else if n := bufferSize - w.stream.availOut; n > 0 {
+	} else if n := bufferSize - w.stream.AvailOut; n > 0 {
 		_, w.err = w.sink.Write(w.out[:n])
 	}
 	return finished
@@ -121,60 +120,28 @@ func (w *nativeWriter) Close() error {
 	return err
 }
 
-// codes are the actions and results of a library that works on a cStream.
-type codes struct {
-	finish   uintptr
-	finished int32
-}
-
-func (w *nativeWriter) drive(compress, end *native.Func, c codes, isProgress func(status int32) bool) {
-	w.free = func() { end.Call(w.address()) }
+// drive uses a library that works on the stream. Its action last ends that, and its results
+// from 0 up to done mean progress.
+func (w *nativeWriter) drive(compress, end *native.Func, last uintptr, done int32) {
+	w.free = func() { end.Call(w.stream.Address()) }
 	w.step = func(finish bool) (finished, ok bool) {
 		var action uintptr
 		if finish {
-			action = c.finish
+			action = last
 		}
-		status := int32(compress.Call(w.address(), action))
-		return status == c.finished, status == c.finished || isProgress(status)
+		status := int32(compress.Call(w.stream.Address(), action))
+		return status == done, 0 <= status && status <= done
 	}
-}
-
-func isZero(status int32) bool { return status == 0 }
-
-func newGzipWriter(sink io.Writer, r Recipe) (io.WriteCloser, error) {
-	const deflated, gzipWindow, memLevel, defaultStrategy, streamSize = 8, 15 + 16, 8, 0, 112
-	w := newNativeWriter(sink, Gzip)
-	w.drive(deflate, deflateEnd, codes{finish: 4, finished: 1}, isZero)
-	status := deflateInit2.Call(w.address(), uintptr(r.Level), deflated, gzipWindow, memLevel, defaultStrategy, zlibVersion.Call(), streamSize)
-	return w.started(int32(status) == 0)
-}
-
-func newXZWriter(sink io.Writer, r Recipe) (io.WriteCloser, error) {
-	const crc32, crc64 = 1, 4
-	check := uintptr(crc32)
-	if r.Command {
-		check = crc64
-	}
-	w := newNativeWriter(sink, XZ)
-	w.drive(lzmaCode, lzmaEnd, codes{finish: 3, finished: 1}, isZero)
-	return w.started(int32(lzmaEasyEncoder.Call(w.address(), uintptr(r.Level), check)) == 0)
-}
-
-func newBzip2Writer(sink io.Writer, r Recipe) (io.WriteCloser, error) {
-	w := newNativeWriter(sink, Bzip2)
-	w.drive(bzCompress, bzCompressEnd, codes{finish: 2, finished: 4}, func(status int32) bool { return status >= 0 })
-	return w.started(int32(bzCompressInit.Call(w.address(), uintptr(r.Level), 0, 0)) == 0)
 }
 
 // zstdBuffer is ZSTD_inBuffer and ZSTD_outBuffer.
 type zstdBuffer struct{ data, size, position uintptr }
 
-func newZstdWriter(sink io.Writer, r Recipe, size int64) (io.WriteCloser, error) {
+func (w *nativeWriter) startZstd(r Recipe, size int64) bool {
 	const level, checksum, workers, endFrame = 100, 201, 400, 2
-	w := newNativeWriter(sink, Zstd)
 	context := zstdCreateCCtx.Call()
 	if context == 0 {
-		return w.started(false)
+		return false
 	}
 	zstdSetParameter.Call(context, level, uintptr(r.Level))
 	if r.Command {
@@ -191,10 +158,10 @@ func newZstdWriter(sink io.Writer, r Recipe, size int64) (io.WriteCloser, error)
 			action = endFrame
 		}
 		s := &w.stream
-		in, out := &zstdBuffer{s.nextIn, uintptr(s.availIn), 0}, &zstdBuffer{s.nextOut, uintptr(s.availOut), 0}
+		in, out := &zstdBuffer{s.NextIn, uintptr(s.AvailIn), 0}, &zstdBuffer{s.NextOut, uintptr(s.AvailOut), 0}
 		left := zstdCompressStream2.Call(context, uintptr(unsafe.Pointer(out)), uintptr(unsafe.Pointer(in)), action)
-		s.nextIn, s.availIn, s.availOut = s.nextIn+in.position, s.availIn-uint32(in.position), s.availOut-uint32(out.position)
+		s.NextIn, s.AvailIn, s.AvailOut = s.NextIn+in.position, s.AvailIn-uint32(in.position), s.AvailOut-uint32(out.position)
 		return left == 0, uint32(zstdIsError.Call(left)) == 0
 	}
-	return w.started(true)
+	return true
 }

@@ -61,17 +61,10 @@ func (r Recipe) NewWriter(w io.Writer, size int64) (io.WriteCloser, error) {
 	if err := r.Available(); err != nil {
 		return nil, err
 	}
-	switch r.Kind {
-	case Gzip:
-		return newGzipWriter(w, r)
-	case XZ:
-		return newXZWriter(w, r)
-	case Bzip2:
-		return newBzip2Writer(w, r)
-	case Zstd:
-		return newZstdWriter(w, r, size)
+	if libraries[r.Kind] == nil {
+		return nopCloser{w}, nil
 	}
-	return nopCloser{w}, nil
+	return newNativeWriter(w, r, size)
 }
 
 // Explains reports whether the recipe, with this system's library, gives the

@@ -43,20 +43,22 @@ type Options struct {
 // Encode writes the delta from source to target. It allocates about 100 MiB at
 // most, for inputs of any size.
 func Encode(ctx context.Context, out io.Writer, source, target io.Reader, options Options) error {
-	loaded, release, err := loadSource(source, options.TempDir)
+	return (&encoder{Options: options}).encode(ctx, out, source, target)
+}
+
+// encode writes the delta, given the bytes of e.searched. Without a guide, those are all of the source.
+func (e *encoder) encode(ctx context.Context, out io.Writer, source, target io.Reader) error {
+	searched, release, err := loadSource(source, e.TempDir)
 	if err != nil {
 		return err
 	}
 	defer release()
-	e := encoder{dialect: options.Dialect, sourceSize: len(loaded)}
-	e.searched.add(0, len(loaded))
-	return e.encode(ctx, out, loaded, target)
-}
-
-// encode writes the delta, given the bytes of e.searched.
-func (e *encoder) encode(ctx context.Context, out io.Writer, searched []byte, target io.Reader) error {
+	if e.sourceSize == 0 {
+		e.sourceSize = len(searched)
+		e.searched.add(0, len(searched))
+	}
 	header := magic + "\x00"
-	if e.dialect == Xdelta {
+	if e.Dialect == Xdelta {
 		header = magic + string([]byte{headerSecondary, byte(LZMA)})
 	}
 	if _, err := io.WriteString(out, header); err != nil {
@@ -103,7 +105,7 @@ func readWindow(window []byte, target io.Reader) ([]byte, error) {
 }
 
 type encoder struct {
-	dialect    Dialect
+	Options
 	sourceSize int
 	searched   excerpt // of the source
 	known      []Known // from the next window on
@@ -121,9 +123,13 @@ func (e *encoder) writeWindow(out io.Writer, target []byte, position int) error 
 	high := low + min(e.sourceSize-low, maxSegment)
 	matches := e.findCopies(target, position, low, high)
 	e.fillSections(target, matches, high)
-	compressed, err := e.compressSections()
-	if err != nil {
-		return err
+	var compressed byte // the delta indicator
+	for i := 0; e.Dialect == Xdelta && i < sectionCount; i++ {
+		if packed, err := e.lzma[i].encode(e.sections[i]); err != nil {
+			return err
+		} else if packed != nil {
+			e.sections[i], compressed = packed, compressed|1<<i
+		}
 	}
 
 	head := []byte{0}
@@ -135,7 +141,7 @@ func (e *encoder) writeWindow(out io.Writer, target []byte, position int) error 
 	for _, section := range e.sections {
 		lengths, total = appendVarint(lengths, int64(len(section))), total+len(section)
 	}
-	if e.dialect == Xdelta {
+	if e.Dialect == Xdelta {
 		head[0] |= windowChecksum
 		lengths = binary.BigEndian.AppendUint32(lengths, checksum(target))
 	}
@@ -206,21 +212,4 @@ func (e *encoder) addInstruction(op operation, mode uint8, size int) {
 	} else {
 		*section = appendVarint(append(*section, opcodes[instruction{op, 0, mode}]), int64(size))
 	}
-}
-
-// compressSections compresses those that gain by it, and returns the delta indicator.
-func (e *encoder) compressSections() (compressed byte, err error) {
-	if e.dialect == Plain {
-		return 0, nil
-	}
-	for i, section := range e.sections {
-		packed, err := e.lzma[i].encode(section)
-		if err != nil {
-			return 0, err
-		}
-		if packed != nil {
-			e.sections[i], compressed = packed, compressed|1<<i
-		}
-	}
-	return compressed, nil
 }

@@ -34,18 +34,13 @@ type Guide struct {
 // EncodeGuided is [Encode], at a cost that follows what the guide leaves open. It reads
 // only the parts of the source that are searched, and does not check the known copies.
 func EncodeGuided(ctx context.Context, out io.Writer, source *io.SectionReader, target io.Reader, guide Guide, options Options) error {
-	e := encoder{dialect: options.Dialect, sourceSize: int(source.Size()), known: guide.Known, starts: guide.Starts}
+	e := encoder{Options: options, sourceSize: int(source.Size()), known: guide.Known, starts: guide.Starts}
 	var parts []io.Reader
 	for _, part := range guide.Search {
 		e.searched.add(int(part.Offset), int(part.Length))
 		parts = append(parts, io.NewSectionReader(source, part.Offset, part.Length))
 	}
-	loaded, release, err := loadSource(io.MultiReader(parts...), options.TempDir)
-	if err != nil {
-		return err
-	}
-	defer release()
-	return e.encode(ctx, out, loaded, target)
+	return e.encode(ctx, out, io.MultiReader(parts...), target)
 }
 
 // windowSize returns the most bytes that the window at position may have.

@@ -47,7 +47,7 @@ func xdeltaVector(t testing.TB, flags string, stated Compression) vector {
 	expandTo := func(name string, image []byte, list blockList) (header, entries []byte) {
 		expanded, plain := slices.Clone(image), make([]byte, maxBlockSize)
 		for _, b := range list.blocks {
-			n, err := blockcodec.Decode(from.settings.Kind, plain, image[b.offset:][:b.size])
+			n, err := blockcodec.Decode(from.kind, plain, image[b.offset:][:b.size])
 			testenv.Check(t, err)
 			clear(expanded[b.offset:][:b.size])
 			expanded = append(expanded, plain[:n]...)

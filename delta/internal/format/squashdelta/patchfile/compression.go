@@ -7,9 +7,8 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"sync"
-	"sync/atomic"
 
+	"github.com/deltafs/deltafs/internal/base/pipeline"
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
 )
 
@@ -85,26 +84,18 @@ func reproduced(ctx context.Context, image io.ReaderAt, settings blockcodec.Sett
 // reproduced returns the blocks that c rebuilds to their stored bytes.
 func (c *compressor) reproduced(ctx context.Context, image io.ReaderAt, blocks []block) []block {
 	blocks = slices.Clone(blocks)
-	var next atomic.Int64
-	var group sync.WaitGroup
-	for range workers() {
-		group.Go(func() {
-			var stored []byte
-			var w workspace
-			for i := next.Add(1) - 1; i < int64(len(blocks)) && ctx.Err() == nil; i = next.Add(1) - 1 {
-				b := blocks[i]
-				err := expandBlock(image, c.settings[0].Kind, b, sized(&stored, b.size), sized(&w.expanded, b.expandedSize))
-				rebuilt := false
-				if err == nil {
-					rebuilt, err = c.rebuild(b, &w)
-				}
-				if err != nil || !rebuilt || !bytes.Equal(w.stored, stored) {
-					blocks[i] = block{}
-				}
-			}
-		})
-	}
-	group.Wait()
+	_ = pipeline.Each(ctx, workers(), blocks, func(_ context.Context, i int, b block) error {
+		w := workspaces.Get().(*workspace)
+		defer workspaces.Put(w)
+		rebuilt := false
+		if expandBlock(image, c.settings[0].Kind, b, sized(&w.want, b.size), sized(&w.expanded, b.expandedSize)) == nil {
+			rebuilt, _ = c.rebuild(b, w.expanded, w)
+		}
+		if !rebuilt || !bytes.Equal(w.stored, w.want) {
+			blocks[i] = block{}
+		}
+		return nil
+	})
 	return slices.DeleteFunc(blocks, func(b block) bool { return b == block{} })
 }
 

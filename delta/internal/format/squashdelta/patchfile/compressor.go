@@ -2,14 +2,13 @@ package patchfile
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"io"
 	"runtime"
 	"slices"
+	"sync"
 
-	"golang.org/x/sync/errgroup"
-
+	"github.com/deltafs/deltafs/internal/base/pipeline"
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
 )
 
@@ -49,10 +48,12 @@ func newCompressor(ctx context.Context, out io.WriterAt, old io.ReaderAt, oldLis
 	return c
 }
 
-// workspace is the memory of one worker.
+// workspace is the memory for one block.
 type workspace struct {
-	expanded, stored, oldExpanded []byte
+	expanded, stored, oldExpanded, want []byte
 }
+
+var workspaces = sync.Pool{New: func() any { return new(workspace) }}
 
 func sized(buffer *[]byte, size uint32) []byte {
 	*buffer = slices.Grow((*buffer)[:0], int(size))[:size]
@@ -60,79 +61,58 @@ func sized(buffer *[]byte, size uint32) []byte {
 }
 
 // run reads the decompressed blocks from target while workers compress them.
-func (c *compressor) run(ctx context.Context, target io.Reader, blocks []block) (Result, error) {
+func (c *compressor) run(ctx context.Context, target io.Reader, blocks []block) (result Result, err error) {
 	largest := uint32(minBuffer)
 	for _, b := range blocks {
 		largest = max(largest, b.expandedSize)
 	}
-	type job struct {
-		index    int
-		expanded []byte
-	}
-	depth := workers() + int(queueSize/largest)
-	jobs, free := make(chan job, depth), make(chan []byte, depth)
-	for range depth {
-		free <- nil
-	}
-	written := make([]bool, len(blocks))
-	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error {
-		defer close(jobs)
-		for i, b := range blocks {
-			select {
-			case <-ctx.Done():
-				return ctx.Err()
-			case buffer := <-free:
-				expanded := sized(&buffer, largest)[:b.expandedSize]
-				if _, err := io.ReadFull(target, expanded); err != nil {
-					return err
-				}
-				jobs <- job{i, expanded}
-			}
+	depth, working := workers()+int(queueSize/largest), make(chan struct{}, workers())
+	queue, buffers := pipeline.New(depth), make([][]byte, depth+1)
+	defer queue.Abandon()
+	for i, b := range blocks {
+		expanded, written := sized(&buffers[i%len(buffers)], largest)[:b.expandedSize], false
+		if _, err := io.ReadFull(target, expanded); err != nil {
+			return Result{}, err
 		}
-		return nil
-	})
-	for range workers() {
-		group.Go(func() (err error) {
-			var w workspace
-			for job := range jobs {
-				w.expanded = job.expanded
-				if written[job.index], err = c.write(blocks[job.index], &w); err != nil || ctx.Err() != nil {
-					return cmp.Or(err, ctx.Err())
-				}
-				free <- job.expanded
+		err := queue.Add(func() (err error) {
+			working <- struct{}{}
+			defer func() { <-working }()
+			if err = ctx.Err(); err == nil {
+				written, err = c.write(b, expanded)
+			}
+			return err
+		}, func() error {
+			if written {
+				result.Recompressed = append(result.Recompressed, b.span())
+			} else {
+				result.Missing, result.Unavailable = append(result.Missing, b.span()), c.unavailable
 			}
 			return nil
 		})
-	}
-	if err := group.Wait(); err != nil {
-		return Result{}, err
-	}
-	var result Result
-	for i, b := range blocks {
-		if written[i] {
-			result.Recompressed = append(result.Recompressed, b.span())
-		} else {
-			result.Missing, result.Unavailable = append(result.Missing, b.span()), c.unavailable
+		if err != nil {
+			return Result{}, err
 		}
 	}
-	return result, nil
+	err = queue.Finish()
+	return result, err
 }
 
 // write stores one block, if it can be rebuilt at its length.
-func (c *compressor) write(b block, w *workspace) (written bool, err error) {
-	if rebuilt, err := c.rebuild(b, w); !rebuilt {
+func (c *compressor) write(b block, expanded []byte) (written bool, err error) {
+	w := workspaces.Get().(*workspace)
+	defer workspaces.Put(w)
+	if rebuilt, err := c.rebuild(b, expanded, w); !rebuilt {
 		return false, err
 	}
 	_, err = c.out.WriteAt(w.stored, int64(b.offset))
 	return true, err
 }
 
-// rebuild makes w.stored of w.expanded, and reports whether it has the block's length.
-func (c *compressor) rebuild(b block, w *workspace) (rebuilt bool, err error) {
-	rebuilt = c.reuseOld(b, w)
+// rebuild makes w.stored of expanded, and reports whether it has the block's length.
+func (c *compressor) rebuild(b block, expanded []byte, w *workspace) (rebuilt bool, err error) {
+	rebuilt = c.reuseOld(b, expanded, w)
 	for i := 0; !rebuilt && c.unavailable == nil && i < len(c.settings); i++ {
-		if w.stored, err = c.settings[i].Encode(w.stored[:0], w.expanded); err != nil {
+		if w.stored, err = c.settings[i].Encode(w.stored[:0], expanded); err != nil {
 			return false, err
 		}
 		rebuilt = len(w.stored) == int(b.size)
@@ -141,9 +121,9 @@ func (c *compressor) rebuild(b block, w *workspace) (rebuilt bool, err error) {
 }
 
 // reuseOld loads into w.stored an old block with the same content, if there is one.
-func (c *compressor) reuseOld(b block, w *workspace) bool {
+func (c *compressor) reuseOld(b block, expanded []byte, w *workspace) bool {
 	return slices.ContainsFunc(c.oldBySizes[b.sizes()], func(old block) bool {
 		err := expandBlock(c.old, c.settings[0].Kind, old, sized(&w.stored, b.size), sized(&w.oldExpanded, b.expandedSize))
-		return err == nil && bytes.Equal(w.oldExpanded, w.expanded)
+		return err == nil && bytes.Equal(w.oldExpanded, expanded)
 	})
 }

@@ -20,7 +20,7 @@ import (
 type inventory struct {
 	image       *io.SectionReader
 	compression Compression
-	settings    blockcodec.Settings
+	kind        blockcodec.Kind
 	blocks      []hashedBlock
 	// byHash has the first of the blocks with each hash.
 	byHash map[uint64]int
@@ -58,7 +58,7 @@ func survey(ctx context.Context, image *io.SectionReader, seed maphash.Seed) (in
 	if image.Size() > MaxImageSize || len(blocks) > maxBlocks {
 		return inventory{}, fmt.Errorf("%w: it has more than 4 GiB or %d blocks", ErrNotExpandable, maxBlocks)
 	}
-	v := inventory{image: image, settings: settings, byHash: map[uint64]int{}}
+	v := inventory{image: image, kind: settings.Kind, byHash: map[uint64]int{}}
 	var stored []byte
 	var end int64
 	for _, found := range blocks {
@@ -80,7 +80,7 @@ func survey(ctx context.Context, image *io.SectionReader, seed maphash.Seed) (in
 	if err != nil {
 		return inventory{}, err
 	}
-	v.compression, v.settings, err = detectCompression(ctx, image, settings, largest)
+	v.compression, err = detectCompression(ctx, image, settings, largest)
 	return v, err
 }
 
@@ -108,7 +108,7 @@ func (v inventory) expandable(ctx context.Context, blocks []hashedBlock) (found 
 		if err := errors.Join(ctx.Err(), readAt(v.image, sized(&stored, uint32(b.Length)), b.Offset)); err != nil {
 			return nil, err
 		}
-		if n, err := blockcodec.Decode(v.settings.Kind, expanded, stored); err == nil && n > 0 {
+		if n, err := blockcodec.Decode(v.kind, expanded, stored); err == nil && n > 0 {
 			found = append(found, block{uint32(b.Offset), uint32(b.Length), uint32(n)})
 		}
 	}

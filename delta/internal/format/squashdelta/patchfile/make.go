@@ -9,7 +9,6 @@ import (
 	"hash/maphash"
 	"io"
 	"slices"
-	"sync"
 
 	"github.com/deltafs/deltafs/delta/internal/compress/vcdiff"
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
@@ -59,7 +58,7 @@ func Make(ctx context.Context, out io.Writer, old, next *io.SectionReader, tempD
 
 // detectCompression finds the word that reproduces the blocks. What the image
 // states is only the first guess: old tools stated no level and did not optimize.
-func detectCompression(ctx context.Context, image io.ReaderAt, stated blockcodec.Settings, blocks []block) (Compression, blockcodec.Settings, error) {
+func detectCompression(ctx context.Context, image io.ReaderAt, stated blockcodec.Settings, blocks []block) (Compression, error) {
 	guesses := []Compression{compressionLZ4, compressionLZ4HC}
 	if stated.Kind == blockcodec.LZO {
 		guesses = []Compression{compressionLZO | lzoOptimized | Compression(stated.Level)}
@@ -72,11 +71,11 @@ func detectCompression(ctx context.Context, image io.ReaderAt, stated blockcodec
 	for _, guess := range guesses {
 		for _, settings := range guess.candidates() {
 			if len(reproduced(ctx, image, settings, blocks)) == len(blocks) {
-				return guess, settings, ctx.Err()
+				return guess, ctx.Err()
 			}
 		}
 	}
-	return 0, blockcodec.Settings{}, fmt.Errorf("%w: no %s setting that the format can name reproduces its blocks", ErrNotExpandable, stated.Kind)
+	return 0, fmt.Errorf("%w: no %s setting that the format can name reproduces its blocks", ErrNotExpandable, stated.Kind)
 }
 
 // Check shows that delta makes next of old, bit for bit. It writes nothing.
@@ -93,15 +92,13 @@ var errOtherImage = errors.New("the delta does not reproduce the new image bit f
 // comparer is an Output that takes only the bytes of one image.
 type comparer struct{ want io.ReaderAt }
 
-var comparerBuffers = sync.Pool{New: func() any { return new([]byte) }}
-
 func (comparer) Truncate(int64) error { return nil }
 
 func (c comparer) WriteAt(p []byte, offset int64) (int, error) {
-	want := comparerBuffers.Get().(*[]byte)
-	defer comparerBuffers.Put(want)
-	err := readAt(c.want, sized(want, uint32(len(p))), offset)
-	if errors.Is(err, io.EOF) || err == nil && !bytes.Equal(p, *want) {
+	w := workspaces.Get().(*workspace)
+	defer workspaces.Put(w)
+	err := readAt(c.want, sized(&w.want, uint32(len(p))), offset)
+	if errors.Is(err, io.EOF) || err == nil && !bytes.Equal(p, w.want) {
 		return 0, errOtherImage
 	} else if err != nil {
 		return 0, err

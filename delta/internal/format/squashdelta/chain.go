@@ -25,24 +25,28 @@ type chain struct {
 	cost  int64
 }
 
-// planner finds the cheapest chain to one version.
-type planner struct {
-	client *fetch.Client
-	target string
-	bases  map[string]*io.SectionReader
+// patcher builds one generation from the cheapest chain of deltas.
+type patcher struct {
+	*repository
+	job     *format.Job
+	builder *fileimage.Builder
+	scratch string
+
+	bases map[string]*io.SectionReader
 	// leaving has, by their source, only the deltas that lie on a way to the target.
 	leaving map[string][]edge
 	// sizes has what the mirror said of each delta; a useless one is negative.
 	sizes map[string]int64
 }
 
-func (r *repository) newPlanner(job *format.Job) *planner {
-	p := &planner{
-		client: job.Client, target: job.Release.Version,
+func (r *repository) newPatcher(job *format.Job, builder *fileimage.Builder) *patcher {
+	p := &patcher{
+		repository: r, job: job, builder: builder,
 		bases: map[string]*io.SectionReader{}, leaving: map[string][]edge{}, sizes: map[string]int64{},
 	}
-	onTheWay := r.ancestors(p.target)
-	onTheWay[p.target] = true
+	target := job.Release.Version
+	onTheWay := r.ancestors(target)
+	onTheWay[target] = true
 	for _, version := range slices.Sorted(maps.Keys(onTheWay)) {
 		for _, delta := range r.deltas[version] {
 			if delta.suits(job.Release.Variant) {
@@ -53,7 +57,7 @@ func (r *repository) newPlanner(job *format.Job) *planner {
 	for _, base := range slices.Backward(job.Bases) {
 		version, ok := strings.CutPrefix(base.Name+"-"+base.Version, r.name+"-")
 		image, isFile := base.Image.(*fileimage.Image)
-		if have, total := base.Image.Progress(); ok && isFile && have == total && version != p.target && r.agreesWith(version, base, job.Release.Variant) {
+		if have, total := base.Image.Progress(); ok && isFile && have == total && version != target && r.agreesWith(version, base, job.Release.Variant) {
 			p.bases[version] = io.NewSectionReader(image, 0, image.Size())
 		}
 	}
@@ -77,13 +81,13 @@ func (r *repository) agreesWith(version string, base format.Base, variant string
 
 // cheapest searches outwards from the bases, so it asks for the size of a delta only
 // once that can be reached for less than the best chain so far.
-func (p *planner) cheapest(ctx context.Context) (chain, bool) {
+func (p *patcher) cheapest(ctx context.Context) (chain, bool) {
 	starts := slices.Sorted(maps.Keys(p.bases))
 	edges, found := graph.Graph[string, edge]{
 		Leaving: func(version string) []edge { return p.leaving[version] },
 		Target:  func(delta edge) string { return delta.to },
 		Cost:    func(delta edge) int64 { return p.size(ctx, delta, p.bases[starts[0]]) },
-	}.Cheapest(p.target, starts...)
+	}.Cheapest(p.job.Release.Version, starts...)
 	if !found {
 		return chain{}, false
 	}
@@ -94,14 +98,14 @@ func (p *planner) cheapest(ctx context.Context) (chain, bool) {
 	return c, true
 }
 
-func (p *planner) size(ctx context.Context, delta edge, base *io.SectionReader) int64 {
+func (p *patcher) size(ctx context.Context, delta edge, base *io.SectionReader) int64 {
 	if size, ok := p.sizes[delta.name]; ok {
 		return size
 	}
 	if len(p.sizes) >= maxSizeRequests {
 		return -1
 	}
-	size, err := p.client.Size(ctx, delta.name)
+	size, err := p.job.Client.Size(ctx, delta.name)
 	switch {
 	case errors.Is(err, errors.ErrUnsupported):
 		size = base.Size() / 20 // A guess, behind a proxy that hides sizes.
@@ -114,6 +118,3 @@ func (p *planner) size(ctx context.Context, delta edge, base *io.SectionReader) 
 	p.sizes[delta.name] = size
 	return size
 }
-
-// exclude keeps a delta that has failed out of later chains.
-func (p *planner) exclude(delta edge) { p.sizes[delta.name] = -1 }

@@ -29,18 +29,9 @@ const (
 
 var errWrongResult = errors.New("the image that it makes has the wrong hash")
 
-// patcher builds one generation from deltas.
-type patcher struct {
-	*repository
-	job     *format.Job
-	builder *fileimage.Builder
-	planner *planner
-	scratch string
-}
-
 // deltaRoutes returns the route by deltas, if they cost less than the image.
 func (r *repository) deltaRoutes(ctx context.Context, job *format.Job, builder *fileimage.Builder) []format.Route {
-	p := &patcher{repository: r, job: job, builder: builder, planner: r.newPlanner(job)}
+	p := r.newPatcher(job, builder)
 	first, ok := p.plan(ctx, 0)
 	if !ok {
 		return nil
@@ -56,7 +47,7 @@ func (r *repository) deltaRoutes(ctx context.Context, job *format.Job, builder *
 // plan returns the cheapest chain, unless that and the bytes already spent come to
 // a whole download.
 func (p *patcher) plan(ctx context.Context, spent int64) (chain, bool) {
-	c, ok := p.planner.cheapest(ctx)
+	c, ok := p.cheapest(ctx)
 	if !ok || spent+c.cost < c.base.Size()/2 {
 		return c, ok
 	}
@@ -78,7 +69,7 @@ func (p *patcher) build(ctx context.Context, c chain) (reused int64, err error) 
 		if _, local := errors.AsType[*fs.PathError](err); local || ctx.Err() != nil || errors.Is(err, fetch.ErrUnavailable) || tries == maxChains {
 			return 0, err
 		}
-		p.planner.exclude(culprit)
+		p.sizes[culprit.name] = -1 // That keeps it out of later chains.
 		var ok bool
 		if c, ok = p.plan(ctx, spent); !ok {
 			return 0, err
@@ -118,7 +109,7 @@ func (p *patcher) step(ctx context.Context, out *os.File, old *io.SectionReader,
 		return 0, err
 	}
 	defer file.Close()
-	expect := fetch.Expect{MaxSize: min(old.Size()+2*p.planner.sizes[delta.name], maxDeltaSize), Hash: sha512.New, Sum: delta.sum[:]}
+	expect := fetch.Expect{MaxSize: min(old.Size()+2*p.sizes[delta.name], maxDeltaSize), Hash: sha512.New, Sum: delta.sum[:]}
 	if err := p.job.Client.Download(ctx, delta.name, file, expect); err != nil {
 		return 0, err
 	}

@@ -4,6 +4,7 @@
 package squashdelta
 
 import (
+	"cmp"
 	"context"
 	"encoding/hex"
 	"errors"
@@ -130,11 +131,7 @@ func (c *catalog) choose(asked, followed string) (*repository, error) {
 		return nil, format.ErrAbsent
 	}
 	names := c.names()
-	name := asked
-	if name == "" {
-		name = followed
-	}
-	if r := c.repository(name); len(r.images) > 0 {
+	if r := c.repository(cmp.Or(asked, followed)); len(r.images) > 0 {
 		return r, nil
 	}
 	offered := textfile.Printable(strings.Join(names[:min(len(names), 20)], ", "))

@@ -77,11 +77,11 @@ func (t *target) survey(ctx context.Context, job *format.Job) (*format.Job, *pre
 func (t *target) guessingRoutes(job *format.Job, builder *fileimage.Builder) (routes []format.Route) {
 	update := &draft.Update{Builder: builder, Scratch: job.ScratchDir, Log: job.Log}
 	if oldSize := sizeOf(builder.Olds); oldSize > 0 && !t.published {
-		second, _ := rebuild.Method(job)
+		second := rebuild.Method(job)
 		build := func(ctx context.Context) (int64, error) { return t.zsync(ctx, update, oldSize, second) }
 		routes = append(routes, format.Route{Name: "zsync", Cost: lastResort, Build: build})
 	}
-	routes = append(routes, rebuild.RoutesOf(job, update, lastResort)...)
+	routes = append(routes, rebuild.Routes(job, update, lastResort)...)
 	for i, route := range routes {
 		routes[i].Build = func(ctx context.Context) (int64, error) {
 			reused, err := route.Build(ctx)

@@ -15,6 +15,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format"
 	"github.com/deltafs/deltafs/delta/internal/sidecar/slicedump"
 	"github.com/deltafs/deltafs/delta/internal/store/cache"
+	"github.com/deltafs/deltafs/delta/internal/store/draft"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage"
 	"github.com/deltafs/deltafs/delta/internal/store/fileimage/rebuild"
 	"github.com/deltafs/deltafs/fetch"
@@ -218,7 +219,8 @@ func (x *index) Routes(ctx context.Context, job *format.Job) ([]format.Route, er
 
 	routes := x.deltaRoutes(ctx, job, builder)
 	routes = append(routes, slicedump.Routes(job, slicedump.Target{Spec: builder.Spec, Sums: x.sums})...)
-	return append(routes, rebuild.Routes(job, builder, downloadCost(job, routes))...), nil
+	update := &draft.Update{Builder: builder, Scratch: job.ScratchDir, Log: job.Log}
+	return append(routes, rebuild.Routes(job, update, downloadCost(job, routes))...), nil
 }
 
 // downloadCost guesses the image's size from the one here, which saves a request.

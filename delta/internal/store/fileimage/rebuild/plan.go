@@ -114,7 +114,7 @@ func (p *planner) visit(name string, node snapshot.Node, attr snapshot.Attr) err
 		return err
 	}
 	if attr.Mode.Type() == snapshot.TypeRegular {
-		return p.addFile(node, attr.Size, p.compare(attr, oldNode, oldAttr))
+		return p.addFile(node, attr, oldNode, oldAttr)
 	}
 	if oldAttr.Mode.Type() == snapshot.TypeDir {
 		p.oldDirs[name] = oldNode
@@ -136,19 +136,17 @@ func (p *planner) findOld(name string) (node snapshot.Node, attr snapshot.Attr, 
 	return node, attr, err
 }
 
-// oldFile is the old file that a new one seems to be.
-type oldFile struct {
-	node           snapshot.Node
-	found, retimed bool
-}
-
-func (f oldFile) piece(at, length int, from int64, source squashfs.Place) piece {
-	return piece{at: at, length: length, file: f.node, from: from, retimed: f.retimed, source: source}
-}
-
-func (p *planner) compare(attr snapshot.Attr, oldNode snapshot.Node, oldAttr snapshot.Attr) oldFile {
+func (p *planner) addFile(node snapshot.Node, attr snapshot.Attr, oldNode snapshot.Node, oldAttr snapshot.Attr) error {
+	layout, err := p.image.Layout(node)
+	if err != nil {
+		return err
+	}
+	if layout.TailLength > 0 {
+		r := p.recipe(layout.Fragment)
+		r.plainLength = max(r.plainLength, layout.TailOffset+layout.TailLength)
+	}
 	if oldAttr.Mode.Type() != snapshot.TypeRegular || oldAttr.Size != attr.Size {
-		return oldFile{}
+		return nil
 	}
 	retimed := oldAttr.Mtime != attr.Mtime
 	if retimed {
@@ -156,43 +154,31 @@ func (p *planner) compare(attr snapshot.Attr, oldNode snapshot.Node, oldAttr sna
 	} else {
 		p.keptTimes++
 	}
-	return oldFile{node: oldNode, found: true, retimed: retimed}
-}
-
-func (p *planner) addFile(node snapshot.Node, size int64, old oldFile) error {
-	layout, err := p.image.Layout(node)
-	if err != nil {
-		return err
-	}
 	var was squashfs.Layout
-	if old.found && p.alike {
-		if was, err = p.old.Layout(old.node); err != nil {
+	if p.alike {
+		if was, err = p.old.Layout(oldNode); err != nil {
 			return err
 		}
 	}
 	blockSize := int64(p.image.Header().BlockSize)
 	for i, block := range layout.Blocks {
-		if block.Length == 0 || !old.found {
-			continue
-		}
 		var twin squashfs.Block
 		if i < len(was.Blocks) {
 			twin = was.Blocks[i]
 		}
-		from := int64(i) * blockSize
-		p.recipe(block).add(old.piece(0, int(min(blockSize, size-from)), from, twin.Place(0)), twin)
+		if from := int64(i) * blockSize; block.Length > 0 {
+			p.recipe(block).add(piece{length: int(min(blockSize, attr.Size-from)), file: oldNode, from: from, retimed: retimed, source: twin.Place(0)}, twin)
+		}
 	}
-	if layout.TailLength == 0 {
-		return nil
-	}
-	r := p.recipe(layout.Fragment)
-	r.plainLength = max(r.plainLength, layout.TailOffset+layout.TailLength)
-	source := was.Fragment.Place(was.TailOffset)
-	if was.TailOffset != layout.TailOffset {
-		was.Fragment = squashfs.Block{}
-	}
-	if old.found {
-		r.add(old.piece(layout.TailOffset, layout.TailLength, size-int64(layout.TailLength), source), was.Fragment)
+	if layout.TailLength > 0 {
+		tail := piece{
+			at: layout.TailOffset, length: layout.TailLength,
+			file: oldNode, from: attr.Size - int64(layout.TailLength), retimed: retimed, source: was.Fragment.Place(was.TailOffset),
+		}
+		if was.TailOffset != layout.TailOffset {
+			was.Fragment = squashfs.Block{}
+		}
+		p.recipe(layout.Fragment).add(tail, was.Fragment)
 	}
 	return nil
 }

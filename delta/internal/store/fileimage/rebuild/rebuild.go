@@ -22,14 +22,9 @@ import (
 	"github.com/deltafs/deltafs/snapshot/squashfs"
 )
 
-// Routes returns the last resorts for an image: rebuilding it, where that may help,
-// and downloading it.
-func Routes(job *format.Job, builder *fileimage.Builder, downloadCost int64) []format.Route {
-	return RoutesOf(job, &draft.Update{Builder: builder, Scratch: job.ScratchDir, Log: job.Log}, downloadCost)
-}
-
-// RoutesOf is Routes for an update that other methods may have begun.
-func RoutesOf(job *format.Job, update *draft.Update, downloadCost int64) []format.Route {
+// Routes returns the last resorts for an image: rebuilding it, where that may help, and
+// downloading it. Other methods may have begun the update.
+func Routes(job *format.Job, update *draft.Update, downloadCost int64) []format.Route {
 	download := format.Route{Name: "download", Cost: downloadCost, Estimate: update.Builder.DownloadSize, Build: update.Download}
 	u := newUpdate(job)
 	if u == nil {
@@ -48,12 +43,12 @@ func RoutesOf(job *format.Job, update *draft.Update, downloadCost int64) []forma
 }
 
 // Method returns the guesses that a job's old SquashFS allows, if it has a complete
-// one and its policy agrees.
-func Method(job *format.Job) (method draft.Method, ok bool) {
+// one and its policy agrees. Otherwise the method has no Guess.
+func Method(job *format.Job) draft.Method {
 	if u := newUpdate(job); u != nil {
-		return u.method(), true
+		return u.method()
 	}
-	return method, false
+	return draft.Method{}
 }
 
 // update is one rebuild.

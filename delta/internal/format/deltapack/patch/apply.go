@@ -124,7 +124,7 @@ func Apply(ctx context.Context, file []byte, c Client, from, to object.Ref) erro
 func (a *applier) makeWindows() error {
 	segments := a.segments
 	a.segments = nil
-	made, err := a.run.segments(segments, a.known)
+	err := a.run.segments(segments, a.known)
 	for _, s := range segments {
 		for _, w := range s.windows {
 			for _, target := range w.targets {
@@ -133,9 +133,6 @@ func (a *applier) makeWindows() error {
 				}
 			}
 		}
-	}
-	for _, ref := range made {
-		a.known[ref.Address] = ref
 	}
 	return err
 }

@@ -2,15 +2,15 @@ package patch
 
 import (
 	"cmp"
+	"context"
 	"maps"
 	"runtime"
 	"slices"
 	"sort"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
+	"github.com/deltafs/deltafs/internal/base/pipeline"
 	"github.com/deltafs/deltafs/snapshot"
 )
 
@@ -77,26 +77,21 @@ func (m *maker) chooseBases() error {
 }
 
 func (m *maker) surveyAll(files []*file) error {
-	workers, ctx := errgroup.WithContext(m.ctx)
-	workers.SetLimit(min(runtime.GOMAXPROCS(0), maxSurveyors))
-	src := object.SourceFunc(func(ref object.Ref, use func([]byte)) error { return cmp.Or(ctx.Err(), m.src.View(ref, use)) })
-	for _, f := range files {
-		if f.surveyed {
-			continue
+	files = slices.DeleteFunc(files, func(f *file) (done bool) {
+		done, f.surveyed = f.surveyed, true
+		return done
+	})
+	return pipeline.Each(m.ctx, min(runtime.GOMAXPROCS(0), maxSurveyors), files, func(ctx context.Context, _ int, f *file) error {
+		src := object.SourceFunc(func(ref object.Ref, use func([]byte)) error { return cmp.Or(ctx.Err(), m.src.View(ref, use)) })
+		if !m.isOld(f.entry.Ref) {
+			return f.survey(src, m.isOld)
 		}
-		f.surveyed = true
-		workers.Go(func() error {
-			if !m.isOld(f.entry.Ref) {
-				return f.survey(src, m.isOld)
-			}
-			err := f.survey(src, func(leaf object.Ref) bool { return m.shared[leaf.Address] })
-			if isLost(err) {
-				f.atoms, err = nil, nil
-			}
-			return err
-		})
-	}
-	return workers.Wait()
+		err := f.survey(src, func(leaf object.Ref) bool { return m.shared[leaf.Address] })
+		if isLost(err) {
+			f.atoms, err = nil, nil
+		}
+		return err
+	})
 }
 
 // without returns the anchors that others lacks. Both are in order.

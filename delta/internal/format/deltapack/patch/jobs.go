@@ -7,6 +7,7 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch/address"
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/patch/window"
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
+	"github.com/deltafs/deltafs/delta/internal/store/depot/tree"
 )
 
 // The usual bounds of a window's target and source, and those that avoid cutting through a
@@ -138,8 +139,7 @@ func newPool(c *change) *pool {
 
 // choose returns the source for some atoms of the new file.
 func (p *pool) choose(atoms []*atom, target text) (source text) {
-	const largestLeaf = 256 << 10
-	budget := min(sourceSize, 2*target.size+min(4*smallFile, largestLeaf+largerBase*target.size))
+	budget := min(sourceSize, 2*target.size+min(4*smallFile, tree.MaxChunk+largerBase*target.size))
 	if p.compressed && target.compressed {
 		budget = min(archiveSourceSize, 2*target.size+targetSize)
 	}

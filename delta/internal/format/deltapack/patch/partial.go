@@ -95,14 +95,10 @@ func (p *Partial) Apply(ctx context.Context, local object.Source, tops []object.
 				worthwhile, p.Make, p.Fetch = append(worthwhile, s), p.Make-yield, p.Fetch-int64(s.size)
 			}
 		}
-		var made []object.Ref
 		r := newRun(ctx, patch.Client, patch.read)
 		r.spend(output, work)
-		made, err = r.segments(worthwhile, known)
+		err = r.segments(worthwhile, known)
 		output, work = r.output, r.work
-		for _, ref := range made {
-			known[ref.Address] = ref
-		}
 	}
 	return err
 }

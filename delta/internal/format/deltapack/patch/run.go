@@ -59,8 +59,8 @@ func (r *run) spend(output, work int64) bool {
 	return max(r.output, r.work/workFactor)-spareBytes <= r.Bytes
 }
 
-// segments makes the leaves of all windows that it can, and returns them.
-func (r *run) segments(segments []*segment, known map[object.Address]object.Ref) (made []object.Ref, err error) {
+// segments makes the leaves of all windows that it can, and then adds them to known.
+func (r *run) segments(segments []*segment, known map[object.Address]object.Ref) error {
 	for _, s := range segments {
 		for _, w := range s.windows {
 			r.total += int64(sizeOf(w.sourcesIn(known)))
@@ -68,11 +68,14 @@ func (r *run) segments(segments []*segment, known map[object.Address]object.Ref)
 	}
 	r.advance(0)
 	results := make([][]object.Ref, len(segments))
-	err = pipeline.Each(r.ctx, min(runtime.GOMAXPROCS(0), maxAppliers), segments, func(ctx context.Context, i int, s *segment) (err error) {
+	err := pipeline.Each(r.ctx, min(runtime.GOMAXPROCS(0), maxAppliers), segments, func(ctx context.Context, i int, s *segment) (err error) {
 		results[i], err = r.segment(ctx, s, known)
 		return err
 	})
-	return slices.Concat(results...), err
+	for _, ref := range slices.Concat(results...) {
+		known[ref.Address] = ref
+	}
+	return err
 }
 
 // sourcesIn returns a window's sources. One that is not known has the size 0.

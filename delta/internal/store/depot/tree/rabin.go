@@ -11,6 +11,9 @@ const (
 	cutMask            = 1<<16 - 1
 )
 
+// MaxChunk bounds the leaves of a file.
+const MaxChunk = maxChunk
+
 // rabin has, for each byte, what reduces a fingerprint that it heads, and what takes it out of the window.
 type rabin struct{ reduce, leave [256]uint64 }
 

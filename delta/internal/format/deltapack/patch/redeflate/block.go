@@ -1,8 +1,9 @@
 package redeflate
 
 import (
+	"bytes"
 	"math/bits"
-	"sync"
+	"slices"
 )
 
 // The numbers of RFC 1951.
@@ -22,18 +23,10 @@ var headerOrder = [...]uint8{16, 17, 18, 0, 8, 7, 9, 6, 10, 5, 11, 4, 12, 3, 13,
 // codeLengths has the length of each symbol's code, for a block's two alphabets.
 type codeLengths struct{ literals, distances []uint8 }
 
-var fixedLengths = sync.OnceValue(func() codeLengths {
-	var l codeLengths
-	for _, run := range [][2]uint8{{144, 8}, {112, 9}, {24, 7}, {8, 8}} {
-		for range run[0] {
-			l.literals = append(l.literals, run[1])
-		}
-	}
-	for range 32 {
-		l.distances = append(l.distances, 5)
-	}
-	return l
-})
+var fixedLengths = codeLengths{
+	literals:  slices.Concat(bytes.Repeat([]byte{8}, 144), bytes.Repeat([]byte{9}, 112), bytes.Repeat([]byte{7}, 24), bytes.Repeat([]byte{8}, 8)),
+	distances: bytes.Repeat([]byte{5}, 32),
+}
 
 // lengthSymbol returns a copy's symbol less 257, and the count of its extra bits.
 func lengthSymbol(length uint16) (symbol, extraBits uint) {
@@ -74,11 +67,7 @@ type decoder []uint16
 func newDecoder(lengths []uint8) decoder {
 	var codes [literalSymbols + 2]uint16
 	assignCodes(codes[:], lengths)
-	longest := uint8(0)
-	for _, length := range lengths {
-		longest = max(longest, length)
-	}
-	d := make(decoder, 1<<longest)
+	d := make(decoder, 1<<slices.Max(lengths))
 	for symbol, length := range lengths {
 		for i := int(codes[symbol]); length > 0 && i < len(d); i += 1 << length {
 			d[i] = uint16(symbol)<<4 | uint16(length)

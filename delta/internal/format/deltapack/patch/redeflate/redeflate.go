@@ -166,7 +166,7 @@ func (c *Coder) describe(d *description, stream, plain []byte, model Model, unti
 
 // describeHeader reads a block into c.tokens, and returns the size of its text.
 func (c *Coder) describeHeader(d *description, in *bitReader, kind, final int, text []byte) (size int, err error) {
-	start, lengths := in.position(), fixedLengths()
+	start, lengths := in.position(), fixedLengths
 	if kind == dynamicBlock {
 		lengths, err = readHeader(in)
 	} else if kind != fixedBlock {
@@ -253,7 +253,7 @@ func (c *Coder) Rebuild(dst, plain, recipe []byte, model Model) (int, error) {
 }
 
 func (c *Coder) rebuildBlock(out *bitWriter, r *object.Decoder, g guesser, kind int, plain []byte, at int) (end int, err error) {
-	lengths := fixedLengths()
+	lengths := fixedLengths
 	if kind == dynamicBlock {
 		in := &bitReader{data: r.Bytes(r.Len())}
 		if lengths, err = readHeader(in); err != nil {

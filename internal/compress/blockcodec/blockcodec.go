@@ -40,7 +40,19 @@ const (
 	Zstd
 )
 
-var kindNames = [...]string{Gzip: "gzip", LZMA: "lzma", LZO: "lzo", XZ: "xz", LZ4: "lz4", Zstd: "zstd"}
+// codecs is indexed by Kind. Nothing encodes LZMA.
+var codecs = [...]struct {
+	name   string
+	decode func(dst, src []byte) (int, error)
+	encode func(s Settings, dst, src []byte) (int, error)
+}{
+	Gzip: {"gzip", decodeGzip, encodeGzip},
+	LZMA: {"lzma", decodeLZMA, nil},
+	LZO:  {"lzo", decodeLZO, encodeLZO},
+	XZ:   {"xz", decodeXZ, encodeXZ},
+	LZ4:  {"lz4", decodeLZ4, encodeLZ4},
+	Zstd: {"zstd", decodeZstd, encodeZstd},
+}
 
 // Known reports whether k is one of the constants.
 func (k Kind) Known() bool { return k >= Gzip && k <= Zstd }
@@ -49,7 +61,7 @@ func (k Kind) String() string {
 	if !k.Known() {
 		return fmt.Sprintf("compressor %d", uint16(k))
 	}
-	return kindNames[k]
+	return codecs[k].name
 }
 
 // Settings is everything that decides the bytes of a compressed block.
@@ -98,18 +110,8 @@ func Decode(kind Kind, dst, src []byte) (n int, err error) {
 	switch {
 	case len(src) == 0 || len(dst) == 0:
 		err = errors.New("it is empty")
-	case kind == Gzip:
-		n, err = decodeGzip(dst, src)
-	case kind == LZMA:
-		n, err = decodeLZMA(dst, src)
-	case kind == LZO:
-		n, err = decodeLZO(dst, src)
-	case kind == XZ:
-		n, err = decodeXZ(dst, src)
-	case kind == LZ4:
-		n, err = decodeLZ4(dst, src)
-	case kind == Zstd:
-		n, err = decodeZstd(dst, src)
+	case kind.Known():
+		n, err = codecs[kind].decode(dst, src)
 	default:
 		err = errors.New("the compressor is unknown")
 	}
@@ -154,15 +156,11 @@ func (s Settings) Encode(dst, src []byte) ([]byte, error) {
 	// No compressor expands more than LZO, which also takes no output bound.
 	bound := len(src) + len(src)/8 + 256
 	dst = slices.Grow(dst, bound)
-	n, err := encoders[s.Kind](s, dst[len(dst):len(dst)+bound], src)
+	n, err := codecs[s.Kind].encode(s, dst[len(dst):len(dst)+bound], src)
 	if err != nil {
 		return dst, fmt.Errorf("compress with %v: %w", s.Kind, err)
 	}
 	return dst[:len(dst)+n], nil
-}
-
-var encoders = [...]func(s Settings, dst, src []byte) (int, error){
-	Gzip: encodeGzip, LZO: encodeLZO, XZ: encodeXZ, LZ4: encodeLZ4, Zstd: encodeZstd,
 }
 
 // EncodeAnyhow is Encode, except that without their library gzip, xz and zstd blocks

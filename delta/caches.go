@@ -76,9 +76,9 @@ func RemoveCache(dir string) error { return cache.Remove(dir) }
 
 const temporaryCaches = "deltafs-cache-*"
 
-// TemporaryCache makes a directory for [Options.Cache], which the caller removes. It first
-// removes those of this user's processes that were killed.
-func TemporaryCache() (string, error) {
+// useTemporaryCache gives o a new cache. It first removes those of this user's processes
+// that were killed.
+func (o *Options) useTemporaryCache() (err error) {
 	dirs, _ := fs.Glob(os.DirFS(os.TempDir()), temporaryCaches)
 	for _, name := range dirs {
 		dir := filepath.Join(os.TempDir(), name)
@@ -87,10 +87,9 @@ func TemporaryCache() (string, error) {
 			_ = RemoveCache(dir)
 		}
 	}
-	return os.MkdirTemp("", temporaryCaches)
-}
-
-func isTemporaryCache(dir string) bool {
-	matched, _ := filepath.Match(temporaryCaches, filepath.Base(dir)) // The pattern is well formed.
-	return matched
+	if o.Cache, err = os.MkdirTemp("", temporaryCaches); err != nil || o.keys == nil {
+		return err
+	}
+	o.Keyring = filepath.Join(o.Cache, ".keyring")
+	return os.WriteFile(o.Keyring, o.keys, 0o600)
 }

@@ -12,12 +12,13 @@ import (
 	"github.com/deltafs/deltafs/delta/internal/format/singleimage"
 	"github.com/deltafs/deltafs/delta/internal/index"
 	"github.com/deltafs/deltafs/fetch"
+	"github.com/deltafs/deltafs/internal/base/abspath"
 )
 
 // ErrOptions matches the errors that are the caller's and not a mirror's.
 var ErrOptions = errors.New("wrong usage")
 
-// Options says what a [Syncer] follows, and how. Source and Cache are required.
+// Options says what a [Syncer] follows, and how. Only Source is required.
 type Options struct {
 	// Source is an http, https or file URL or a path, naming a mirror's directory or
 	// one image. Mirrors are alternatives to it.
@@ -26,7 +27,7 @@ type Options struct {
 	// Alias, if set, is the name that Source and Mirrors were looked up by. The cache then
 	// stays this source's when they change.
 	Alias string
-	// Cache is the directory for the generations.
+	// Cache is the directory for the generations. The default is a temporary one, which Close removes.
 	Cache string
 	// Keyring is the file of OpenPGP keys of which one must have signed the index.
 	// A remote source needs it, or NoVerify, which still checks hashes.
@@ -76,6 +77,9 @@ type Options struct {
 	// OnTrouble hears of failures to fetch for a reader. With stale, the mirror has
 	// moved on and a sync is due. It must not block.
 	OnTrouble func(err error, stale bool) `json:"-"`
+
+	// keys, if set, are the content of the keyring, which a temporary cache then holds.
+	keys []byte
 }
 
 // KeyRefresh is a value of [Options.KeyRefresh]. A refresh takes the expiries, subkeys and
@@ -98,12 +102,15 @@ func (o *Options) complete() error {
 	o.Rebuild = cmp.Or(o.Rebuild, format.RebuildAuto)
 	o.KeyRefresh = cmp.Or(o.KeyRefresh, RefreshFromMirror)
 	o.Log = orDiscard(o.Log)
+	if path, err := abspath.Of(o.Source); err == nil && o.Source != "" && fetch.IsPath(o.Source) {
+		o.Source = path
+	}
 	if o.OnTrouble == nil {
 		o.OnTrouble = func(error, bool) {}
 	}
 	switch {
-	case o.Source == "" || o.Cache == "":
-		return fmt.Errorf("%w: a source and a cache are needed", ErrOptions)
+	case o.Source == "":
+		return fmt.Errorf("%w: a source is needed", ErrOptions)
 	case o.Keep < 1:
 		return fmt.Errorf("%w: --keep must be at least 1", ErrOptions)
 	case o.CacheSize < 0:

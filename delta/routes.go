@@ -64,7 +64,7 @@ func (u *update) tryRoutes(ctx context.Context, o index.Offer, release format.Re
 func (u *update) newJob(o index.Offer, release format.Release, key cache.Key, dir string) (*format.Job, func()) {
 	job := &format.Job{
 		Env: u.env(key, o.Client), Release: release, Dir: dir,
-		Lazy: u.lazy, Temporary: isTemporaryCache(u.opts.Cache), AcceptUnchecked: u.opts.AcceptUnchecked, Rebuild: u.opts.Rebuild,
+		Lazy: u.lazy, Temporary: u.temporary, AcceptUnchecked: u.opts.AcceptUnchecked, Rebuild: u.opts.Rebuild,
 	}
 	bases := u.generations.acquireAll()
 	for _, base := range bases {

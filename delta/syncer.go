@@ -12,6 +12,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"sync/atomic"
 	"time"
 
@@ -39,6 +40,8 @@ type Syncer struct {
 	// listing is what the last index that was read offers.
 	listing atomic.Pointer[listing]
 
+	// temporary says that the cache goes with the syncer.
+	temporary bool
 	// takesExpired is for a publisher that reads its own mirror, whose index it is about to renew.
 	takesExpired bool
 	// readsOnce is for a publisher's temporary cache. It checks what it takes, and must fetch no more.
@@ -46,8 +49,8 @@ type Syncer struct {
 }
 
 // Open locks the cache and returns its syncer. It uses no network.
-func Open(opts Options) (*Syncer, error) {
-	s := &Syncer{opts: opts, identity: identify(opts), updating: semaphore.NewWeighted(1)}
+func Open(opts Options) (_ *Syncer, err error) {
+	s := &Syncer{opts: opts, identity: identify(opts), updating: semaphore.NewWeighted(1), temporary: opts.Cache == ""}
 	if err := s.opts.complete(); err != nil {
 		return nil, err
 	}
@@ -55,13 +58,23 @@ func Open(opts Options) (*Syncer, error) {
 	if err != nil {
 		return nil, err
 	}
+	if s.temporary {
+		defer func() {
+			if err != nil {
+				_ = os.RemoveAll(s.opts.Cache)
+			}
+		}()
+		if err := s.opts.useTemporaryCache(); err != nil {
+			return nil, err
+		}
+	}
 	if s.origin, err = s.opts.origin(); err != nil {
 		return nil, err
 	}
-	if s.cache, err = cache.Open(opts.Cache, opts.Name); err != nil {
+	if s.cache, err = cache.Open(s.opts.Cache, opts.Name); err != nil {
 		return nil, err
 	}
-	s.keys = index.OpenKeys(opts.Keyring, s.opts.KeyRefresh, opts.Fetch, s.cache)
+	s.keys = index.OpenKeys(s.opts.Keyring, s.opts.KeyRefresh, opts.Fetch, s.cache)
 	s.chooser = &index.Chooser{Origin: s.origin, Keys: s.keys, Formats: formats, Grace: index.DefaultGrace, Source: format.Source{
 		Name: opts.Name, Match: opts.Match, Chosen: opts.Format != "", NoVerify: opts.NoVerify, Cache: s.cache, Log: s.opts.Log,
 	}}
@@ -85,6 +98,9 @@ func (s *Syncer) Close() error {
 	_ = s.updating.Acquire(context.Background(), 1) // Only a context that ends can fail it.
 	defer s.updating.Release(1)
 	defer s.origin.Client.Close()
+	if s.temporary {
+		defer os.RemoveAll(s.opts.Cache)
+	}
 	return s.generations.close()
 }
 

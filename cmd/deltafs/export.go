@@ -39,11 +39,6 @@ A name that ends in .sqfs gives a SquashFS image. One that ends in .tar, .tar.gz
 			}
 			return err
 		}, func(ctx context.Context, syncer *delta.Syncer) error {
-			if version == "" {
-				if _, err := syncer.Sync(ctx); err != nil {
-					return err
-				}
-			}
 			lease, err := syncer.Fetch(ctx, version, delta.FetchOptions{})
 			if err != nil {
 				return err

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -57,17 +56,12 @@ func (s *source) described() bool {
 // withSyncer calls use with a syncer for location. The default cache is a temporary one.
 func (s *source) withSyncer(location string, use func(context.Context, *delta.Syncer) error) error {
 	return untilInterrupted(func(ctx context.Context) (err error) {
-		if s.Source = location; s.Cache == "" {
-			if s.Cache, err = delta.TemporaryCache(); err != nil {
+		if s.Source = location; s.Cache != "" {
+			if s.Spec, err = s.Resolved(); err != nil {
 				return err
 			}
-			defer os.RemoveAll(s.Cache)
 		}
-		spec, err := s.Resolved()
-		if err != nil {
-			return err
-		}
-		opts := spec.SyncerOptions()
+		opts := s.SyncerOptions()
 		opts.Log, opts.Fetch.Progress = terminal.logger(), terminal.progress
 		syncer, err := delta.Open(opts)
 		if err != nil {

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/deltafs/deltafs/daemon/control"
 	"github.com/deltafs/deltafs/delta"
 )
 
@@ -43,7 +44,7 @@ func (d *daemon) schedule(ctx context.Context, synced bool) {
 	}
 	for failures := 0; d.waitForSync(ctx, delay) && len(d.followers()) > 0; {
 		failures++
-		if _, err := d.sync(ctx, d.syncer.Sync); err == nil || errors.Is(err, delta.ErrTooOld) {
+		if _, err := d.sync(ctx, control.Request{Op: control.OpSync}); err == nil || errors.Is(err, delta.ErrTooOld) {
 			failures = 0
 		}
 		delay = syncDelay(interval, failures)

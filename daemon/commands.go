@@ -3,7 +3,6 @@ package daemon
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -20,7 +19,7 @@ func (d *daemon) perform(ctx context.Context, c *call) (result control.Result, e
 	switch c.Op {
 	case control.OpStatus:
 		return control.Result{Status: d.status(c)}, nil
-	case control.OpDiff, control.OpDiffFiles:
+	case control.OpDiff:
 		return result, d.diff(ctx, c)
 	case control.OpVersions:
 		return control.Result{Versions: d.versions(ctx, c)}, nil
@@ -31,21 +30,32 @@ func (d *daemon) perform(ctx context.Context, c *call) (result control.Result, e
 	switch c.Op {
 	case control.OpHold:
 		return result, d.hold(ctx, c)
-	case control.OpSync, control.OpRewind, control.OpRollback, control.OpPin, control.OpUnpin, control.OpDryRun:
+	case control.OpSync, control.OpRollback, control.OpPin, control.OpUnpin, control.OpDryRun:
 		if c.view.Fixed() {
 			return result, fmt.Errorf("%s was mounted with --version, and stays on %s; mount it again for another", c.view.Dir, d.versionOf(c.view).Version)
 		}
 		if c.Op == control.OpDryRun {
-			result.Report, err = d.syncer.DryRun(ctx, c.AllowOlder)
-			return result, err
+			return Perform(ctx, d.syncer, c.Request, nil)
 		}
 		result.Report, err = d.move(ctx, c)
 		for _, v := range d.followers() {
 			v.fs.MoveOn(c.peer.PID)
 		}
 		return result, err
+	case control.OpExport:
+		return d.export(ctx, c)
+	case control.OpPrefetch, control.OpVerify:
+		lease := d.leaseOf(c.view)
+		defer lease.Close()
+		if c.Op == control.OpPrefetch {
+			err = lease.Prefetch(ctx, c.Paths...)
+		} else {
+			result.Verification, err = lease.Verify(ctx, c.Repair)
+		}
+		result.Status = d.status(c)
+		return result, err
 	}
-	return d.performOnMounted(ctx, c)
+	return result, fmt.Errorf("the daemon of %s is too old for %q; run deltafs reload on it", d.config.Dir, c.Op)
 }
 
 // move carries out a request that may change the current version.
@@ -53,9 +63,7 @@ func (d *daemon) move(ctx context.Context, c *call) (report delta.Report, err er
 	mounted := d.versionOf(c.view).Version
 	switch c.Op {
 	case control.OpSync:
-		return d.sync(ctx, d.syncer.Sync)
-	case control.OpRewind:
-		return d.sync(ctx, d.syncer.Rewind)
+		return d.sync(ctx, c.Request)
 	case control.OpRollback:
 		return d.update(ctx, func(ctx context.Context) (delta.Report, error) { return d.syncer.Rollback(ctx, mounted) })
 	case control.OpPin:
@@ -67,35 +75,16 @@ func (d *daemon) move(ctx context.Context, c *call) (report delta.Report, err er
 	return report, err
 }
 
-func (d *daemon) performOnMounted(ctx context.Context, c *call) (result control.Result, err error) {
-	request, lease := c.Request, d.leaseOf(c.view)
-	defer lease.Close()
-	switch request.Op {
-	case control.OpPrefetch:
-		err = lease.Prefetch(ctx, request.Paths...)
-		result.Status = d.status(c)
-	case control.OpVerify:
-		result.Verification, err = lease.Verify(ctx, request.Repair)
-		result.Status = d.status(c)
-	case control.OpExport:
-		if strings.HasPrefix(request.Export.Path+"/", c.view.where()+"/") {
-			return result, fmt.Errorf("%s lies on the mount, which is read-only", request.Export.Path)
-		}
-		if control.PlaceOf(request.Export.Path) != request.ExportPlace {
-			return result, fmt.Errorf("the daemon is in another mount namespace, where %s is another place: export from the source instead", request.Export.Path)
-		}
-		if request.Version != "" {
-			if lease, err = d.syncer.Fetch(ctx, request.Version, delta.FetchOptions{}); err != nil {
-				return result, err
-			}
-			defer lease.Close()
-		}
-		err = lease.Export(ctx, request.Export)
-		result.Versions = []control.Version{{Version: lease.Version()}}
-	default:
-		err = fmt.Errorf("the daemon of %s is too old for %q; run deltafs reload on it", d.config.Dir, request.Op)
+func (d *daemon) export(ctx context.Context, c *call) (control.Result, error) {
+	switch path := c.Export.Path; {
+	case strings.HasPrefix(path+"/", c.view.where()+"/"):
+		return control.Result{}, fmt.Errorf("%s lies on the mount, which is read-only", path)
+	case control.PlaceOf(path) != c.ExportPlace:
+		return control.Result{}, fmt.Errorf("the daemon is in another mount namespace, where %s is another place: export from the source instead", path)
+	case c.Version != "":
+		return Perform(ctx, d.syncer, c.Request, nil)
 	}
-	return result, err
+	return export(ctx, d.leaseOf(c.view), c.Export)
 }
 
 func (d *daemon) status(c *call) control.Status {
@@ -145,18 +134,14 @@ func (d *daemon) status(c *call) control.Status {
 
 // versions merges what is kept with what the mirror offers, oldest first.
 func (d *daemon) versions(ctx context.Context, c *call) []control.Version {
-	offered, err := d.syncer.Offered(ctx)
+	offered, err := Perform(ctx, d.syncer, c.Request, nil)
 	if err != nil {
 		if c.guest != nil {
 			err = errWithheld
 		}
 		NewLogger(func(n control.Notice) { c.SendEvent(control.Reply{Notice: &n}) }).Warn(fmt.Sprintf("showing only the versions kept: %v", err))
 	}
-	var rows []control.Version
-	for _, v := range offered {
-		rows = append(rows, control.Version{Version: v, Offered: true})
-	}
-	mounted, next := d.versionOf(c.view), 0
+	rows, mounted, next := offered.Versions, d.versionOf(c.view), 0
 	for _, v := range d.syncer.Kept() {
 		row := control.Version{Version: v, Kept: true, Mounted: sameContent(v, mounted)}
 		if i := slices.IndexFunc(rows, func(r control.Version) bool { return !r.Kept && r.Version.Version == v.Version }); i >= 0 {
@@ -169,32 +154,12 @@ func (d *daemon) versions(ctx context.Context, c *call) []control.Version {
 	return rows
 }
 
-var errNothingBefore = errors.New("name the two to compare")
-
 func (d *daemon) diff(ctx context.Context, c *call) error {
-	newVersion := cmp.Or(c.Version, d.versionOf(c.view).Version)
-	oldVersion := c.OldVersion
-	if oldVersion == "" {
-		kept := d.syncer.Kept()
-		i := slices.IndexFunc(kept, func(v delta.Version) bool { return v.Version == newVersion })
-		if i <= 0 {
-			return fmt.Errorf("no version before %s is kept; %w", newVersion, errNothingBefore)
-		}
-		oldVersion = kept[i-1].Version
-	}
-	var sides []snapshot.Snapshot
-	for _, version := range []string{oldVersion, newVersion} {
-		lease, err := d.syncer.Lease(version)
-		if err != nil {
-			return err
-		}
-		defer lease.Close()
-		sides = append(sides, lease.Snapshot())
-	}
 	send := func(difference delta.Difference) error { return c.Send(control.Reply{Change: &difference}) }
-	opts := delta.DiffOptions{Paths: c.Paths, Patch: c.Patch}
-	if c.guest != nil {
-		return c.guest.compare(ctx, sides[0], sides[1], opts, send)
-	}
-	return delta.Compare(sides[0], sides[1], opts, send)
+	return withBoth(c.OldVersion, cmp.Or(c.Version, d.versionOf(c.view).Version), d.syncer.Kept(), "kept", d.syncer.Lease, func(old, next snapshot.Snapshot) error {
+		if c.guest != nil {
+			return c.guest.compare(ctx, old, next, c.DiffOptions, send)
+		}
+		return delta.Compare(old, next, c.DiffOptions, send)
+	})
 }

@@ -7,16 +7,17 @@ import (
 	"log/slog"
 	"os"
 
+	"github.com/deltafs/deltafs/daemon/control"
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/fusefs/engine"
 )
 
-// sync follows the mirror by [delta.Syncer.Sync] or its like, and records how that went.
-func (d *daemon) sync(ctx context.Context, sync func(context.Context) (delta.Report, error)) (delta.Report, error) {
-	report, err := d.update(ctx, sync)
-	if errors.Is(err, delta.ErrBehind) {
-		err = fmt.Errorf("%w; if it really went back, follow it with deltafs sync --allow-older", err)
-	}
+// sync carries out a request for a sync, and records how that went.
+func (d *daemon) sync(ctx context.Context, request control.Request) (delta.Report, error) {
+	report, err := d.update(ctx, func(ctx context.Context) (delta.Report, error) {
+		result, err := Perform(ctx, d.syncer, request, nil)
+		return result.Report, err
+	})
 	if ctx.Err() != nil {
 		return report, err
 	}

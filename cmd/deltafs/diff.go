@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -11,7 +10,6 @@ import (
 	"golang.org/x/term"
 
 	"github.com/deltafs/deltafs/daemon/control"
-	"github.com/deltafs/deltafs/daemon/host/mounttable"
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/base/textfile"
 )
@@ -41,23 +39,13 @@ With PATHs, which are relative to the tree's root or start with DIR, nothing els
 			opts.Paths = append(opts.Paths, clean)
 		}
 		changes := []delta.Difference{}
-		show := printDifference
-		if asJSON {
-			show = func(change delta.Difference) { changes = append(changes, change) }
-		}
-		err := from.open(args[0], func(m mounttable.Mount) error {
-			request := control.Request{Op: control.OpDiff, OldVersion: operand(args, 1), Version: operand(args, 2), Paths: opts.Paths, Patch: opts.Patch}
-			if opts.Patch || len(paths) > 0 {
-				request.Op = control.OpDiffFiles
+		request := control.Request{Op: control.OpDiff, OldVersion: operand(args, 1), Version: operand(args, 2), DiffOptions: opts}
+		_, err := from.call(args[0], request, func(reply control.Reply) {
+			if reply.Change != nil && asJSON {
+				changes = append(changes, *reply.Change)
+			} else if reply.Change != nil {
+				printDifference(*reply.Change)
 			}
-			_, err := control.Call(m, request, func(reply control.Reply) {
-				if reply.Change != nil {
-					show(*reply.Change)
-				}
-			})
-			return err
-		}, func(ctx context.Context, syncer *delta.Syncer) error {
-			return syncer.Diff(ctx, operand(args, 1), operand(args, 2), opts, show)
 		})
 		if err == nil && asJSON {
 			return printJSON(changes)

@@ -1,12 +1,9 @@
 package main
 
 import (
-	"context"
-
 	"github.com/spf13/cobra"
 
 	"github.com/deltafs/deltafs/daemon/control"
-	"github.com/deltafs/deltafs/daemon/host/mounttable"
 	"github.com/deltafs/deltafs/delta"
 )
 
@@ -28,27 +25,10 @@ A name that ends in .sqfs gives a SquashFS image. One that ends in .tar, .tar.gz
 		if opts, err = opts.Resolved(); err != nil {
 			return err
 		}
-		skipCache := from.Cache == "" // A temporary one is not worth filling.
-		from.Lazy = from.Lazy || skipCache
-		var wrote delta.Version
-		err = from.open(args[0], func(m mounttable.Mount) error {
-			request := control.Request{Op: control.OpExport, Export: opts, ExportPlace: control.PlaceOf(opts.Path), Version: version}
-			result, err := control.Call(m, request, terminal.show)
-			for _, v := range result.Versions {
-				wrote = v.Version
-			}
-			return err
-		}, func(ctx context.Context, syncer *delta.Syncer) error {
-			lease, err := syncer.Fetch(ctx, version, delta.FetchOptions{})
-			if err != nil {
-				return err
-			}
-			defer lease.Close()
-			wrote, opts.SkipCache = lease.Version(), skipCache
-			return lease.Export(ctx, opts)
-		})
+		from.Lazy = from.Lazy || from.Cache == ""
+		result, err := from.call(args[0], control.Request{Op: control.OpExport, Export: opts, ExportPlace: control.PlaceOf(opts.Path), Version: version}, terminal.show)
 		if err == nil {
-			say("wrote %s %s to %s", wrote.Name, wrote.Version, args[1])
+			say("wrote %s %s to %s", result.Versions[0].Name, result.Versions[0].Version.Version, args[1])
 		}
 		return err
 	}

@@ -9,6 +9,8 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/deltafs/deltafs/daemon"
+	"github.com/deltafs/deltafs/daemon/control"
 	"github.com/deltafs/deltafs/daemon/host/mounttable"
 	"github.com/deltafs/deltafs/daemon/mountspec"
 	"github.com/deltafs/deltafs/delta"
@@ -71,18 +73,23 @@ func (s *source) withSyncer(location string, use func(context.Context, *delta.Sy
 	})
 }
 
-// open calls one of the two. A flag that describes a source makes the operand one.
-func (s *source) open(operand string, ofMount func(mounttable.Mount) error, ofSource func(context.Context, *delta.Syncer) error) error {
-	if !fetch.IsPath(operand) || s.described() {
-		return s.withSyncer(operand, ofSource)
+// call has the daemon of a mount carry out a request, or else this process, for a source.
+// A flag that describes a source makes the operand one.
+func (s *source) call(operand string, request control.Request, watch func(control.Reply)) (result control.Result, err error) {
+	var notMounted error
+	if fetch.IsPath(operand) && !s.described() {
+		var m mounttable.Mount
+		if m, notMounted = mounttable.Reach(operand); notMounted == nil {
+			return control.Call(m, request, watch)
+		}
 	}
-	m, notMounted := mounttable.Reach(operand)
-	if notMounted == nil {
-		return ofMount(m)
+	request.Export.SkipCache = s.Cache == "" // A temporary one is not worth filling.
+	err = s.withSyncer(operand, func(ctx context.Context, syncer *delta.Syncer) (err error) {
+		result, err = daemon.Perform(ctx, syncer, request, watch)
+		return err
+	})
+	if notMounted != nil && errors.Is(err, fetch.ErrNotFound) {
+		err = fmt.Errorf("%w, and %w", notMounted, err)
 	}
-	err := s.withSyncer(operand, ofSource)
-	if errors.Is(err, fetch.ErrNotFound) {
-		return fmt.Errorf("%w, and %w", notMounted, err)
-	}
-	return err
+	return result, err
 }

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -31,7 +30,8 @@ const allowOlderFlag = "allow-older"
 
 func syncCommand() *cobra.Command {
 	var from source
-	var asJSON, allowOlder, dryRun bool
+	var asJSON, dryRun bool
+	request := control.Request{Op: control.OpSync}
 	cmd := &cobra.Command{
 		Use:   "sync DIR | SOURCE --cache DIR",
 		Short: "Update a mount now, or fill a cache",
@@ -41,24 +41,24 @@ source apply only then.`,
 		Args: cobra.ExactArgs(1),
 	}
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		if dryRun {
+			request.Op = control.OpDryRun
+		}
 		if from.Cache != "" {
-			report, err := syncCache(from, args[0], allowOlder, dryRun)
-			return printOutcome(report, err, asJSON)
+			if _, err := os.Stat(from.Cache); dryRun && errors.Is(err, fs.ErrNotExist) {
+				from.Cache = "" // A temporary one is as empty.
+			}
+			result, err := from.call(args[0], request, nil)
+			return printOutcome(result.Report, err, asJSON)
 		}
 		if !fetch.IsPath(args[0]) || from.described() {
 			err := usageError("a mount syncs with the options it was mounted with; to fill a cache from a source, give --cache")
 			return printOutcome(delta.Report{}, err, asJSON)
 		}
-		request := control.Request{Op: control.OpSync}
-		if dryRun {
-			request = control.Request{Op: control.OpDryRun, AllowOlder: allowOlder}
-		} else if allowOlder {
-			request.Op = control.OpRewind
-		}
 		return updateMount(args[0], request, asJSON)
 	}
 	from.addFlags(cmd.Flags(), "fill the cache in `DIR`")
-	cmd.Flags().BoolVar(&allowOlder, allowOlderFlag, false, "follow a mirror that was rebuilt or went back to an older version, this once")
+	cmd.Flags().BoolVar(&request.AllowOlder, allowOlderFlag, false, "follow a mirror that was rebuilt or went back to an older version, this once")
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "say which version it would take, by which route and for about how many bytes")
 	addJSONFlag(cmd, &asJSON)
 	return cmd
@@ -66,27 +66,6 @@ source apply only then.`,
 
 func addJSONFlag(cmd *cobra.Command, asJSON *bool) {
 	cmd.Flags().BoolVar(asJSON, "json", false, "print JSON")
-}
-
-func syncCache(from source, location string, allowOlder, dryRun bool) (report delta.Report, err error) {
-	if _, err := os.Stat(from.Cache); dryRun && errors.Is(err, fs.ErrNotExist) {
-		from.Cache = "" // A temporary one is as empty.
-	}
-	err = from.withSyncer(location, func(ctx context.Context, syncer *delta.Syncer) (err error) {
-		switch {
-		case dryRun:
-			report, err = syncer.DryRun(ctx, allowOlder)
-		case allowOlder:
-			report, err = syncer.Rewind(ctx)
-		default:
-			report, err = syncer.Sync(ctx)
-		}
-		return err
-	})
-	if errors.Is(err, delta.ErrBehind) {
-		err = fmt.Errorf("%w; if it really went back, follow it with deltafs sync --%s", err, allowOlderFlag)
-	}
-	return report, err
 }
 
 func updateMount(dir string, request control.Request, asJSON bool) error {

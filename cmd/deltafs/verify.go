@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -11,7 +10,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/deltafs/deltafs/daemon/control"
-	"github.com/deltafs/deltafs/daemon/host/mounttable"
 	"github.com/deltafs/deltafs/delta"
 )
 
@@ -26,31 +24,25 @@ For a SOURCE, check every file of that mirror, and name the damaged ones and the
 	}
 	from := newMountOrSource(cmd)
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
-		return from.open(args[0], func(m mounttable.Mount) error {
-			result, err := control.Call(m, control.Request{Op: control.OpVerify, Repair: repair}, terminal.show)
-			if err != nil {
-				return err
-			}
-			report := verifyReport{result.Verification, result.Status.Complete, result.Status.BytesPresent, result.Status.BytesTotal}
-			damage := report.damage(args[0], repair)
-			if asJSON {
-				return errors.Join(printJSON(report), damage)
-			}
-			if damage == nil {
-				report.print()
-			}
-			return damage
-		}, func(ctx context.Context, syncer *delta.Syncer) error {
-			result, err := syncer.VerifyMirror(ctx, repair)
-			if err != nil {
-				return err
-			}
-			if asJSON {
-				return errors.Join(printJSON(result), mirrorDamage(result, repair))
-			}
-			printMirrorVerification(result)
-			return mirrorDamage(result, repair)
-		})
+		result, err := from.call(args[0], control.Request{Op: control.OpVerify, Repair: repair}, terminal.show)
+		if err != nil {
+			return err
+		}
+		if mirror := result.OfMirror; mirror != nil && asJSON {
+			return errors.Join(printJSON(mirror), mirrorDamage(*mirror, repair))
+		} else if mirror != nil {
+			printMirrorVerification(*mirror)
+			return mirrorDamage(*mirror, repair)
+		}
+		report := verifyReport{result.Verification, result.Status.Complete, result.Status.BytesPresent, result.Status.BytesTotal}
+		damage := report.damage(args[0], repair)
+		if asJSON {
+			return errors.Join(printJSON(report), damage)
+		}
+		if damage == nil {
+			report.print()
+		}
+		return damage
 	}
 	cmd.Flags().BoolVar(&repair, "repair", false, "fetch again what is damaged; for a SOURCE, from a --mirror")
 	addJSONFlag(cmd, &asJSON)

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"fmt"
 	"strings"
 	"time"
@@ -9,8 +8,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/deltafs/deltafs/daemon/control"
-	"github.com/deltafs/deltafs/daemon/host/mounttable"
-	"github.com/deltafs/deltafs/delta"
 )
 
 func versionsCommand() *cobra.Command {
@@ -22,17 +19,7 @@ func versionsCommand() *cobra.Command {
 	}
 	from := newMountOrSource(cmd)
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
-		var result control.Result
-		err := from.open(args[0], func(m mounttable.Mount) (err error) {
-			result, err = control.Call(m, control.Request{Op: control.OpVersions}, terminal.show)
-			return err
-		}, func(ctx context.Context, syncer *delta.Syncer) error {
-			offered, err := syncer.Offered(ctx)
-			for _, v := range offered {
-				result.Versions = append(result.Versions, control.Version{Version: v, Offered: true})
-			}
-			return err
-		})
+		result, err := from.call(args[0], control.Request{Op: control.OpVersions}, terminal.show)
 		if err != nil {
 			return err
 		}

@@ -33,14 +33,10 @@ const (
 	OpPrefetch Op = "prefetch"
 	OpVerify   Op = "verify"
 	OpExport   Op = "export as"
-	// OpDiffFiles is a diff with paths or patches, which a daemon that knows only OpDiff would ignore.
-	OpDiffFiles Op = "diff files"
 	// OpDryRun asks what a sync would do.
 	OpDryRun Op = "dry run"
 	// OpHold makes the client's process and its later children keep a version.
-	OpHold Op = "hold version"
-	// OpRewind is a sync that may go back to an older index.
-	OpRewind Op = "rewind"
+	OpHold   Op = "hold version"
 	OpReload Op = "reload"
 	// OpYield asks for the mounts of a daemon that has left its mount point. Its
 	// keeper sends them in place of a result.
@@ -52,7 +48,7 @@ const (
 // ChangesNothing reports whether op leaves the mount as it is for others, so that any user
 // who can read the mount may ask for it.
 func (op Op) ChangesNothing() bool {
-	return op == OpStatus || op == OpVersions || op == OpDiff || op == OpDiffFiles || op == OpHold
+	return op == OpStatus || op == OpVersions || op == OpDiff || op == OpHold
 }
 
 // ErrRestricted is the answer to other users who ask for more.
@@ -62,12 +58,12 @@ var ErrRestricted = errors.New("permission denied: only root and the user who mo
 type Request struct {
 	Op Op `json:"op"`
 	// Version is the one to pin, hold or export, or the new side of a diff.
-	Version    string   `json:"version,omitempty"`
-	OldVersion string   `json:"old_version,omitempty"`
-	Paths      []string `json:"paths,omitempty"`
-	Repair     bool     `json:"repair,omitempty"`
-	Patch      bool     `json:"patch,omitempty"`
-	// AllowOlder makes a dry run that of OpRewind.
+	Version    string `json:"version,omitempty"`
+	OldVersion string `json:"old_version,omitempty"`
+	Repair     bool   `json:"repair,omitempty"`
+	// Its Paths are those of a prefetch too.
+	delta.DiffOptions
+	// AllowOlder lets a sync, or its dry run, go back to an older index.
 	AllowOlder bool `json:"allow_older,omitempty"`
 	// Export has an absolute path.
 	Export delta.ExportOptions `json:"export,omitzero"`
@@ -125,6 +121,8 @@ type Result struct {
 	Report       delta.Report       `json:"report,omitzero"`
 	Versions     []Version          `json:"versions,omitempty"`
 	Verification delta.Verification `json:"verification,omitzero"`
+	// OfMirror takes the place of Verification for a source.
+	OfMirror *delta.MirrorVerification `json:"-"`
 	// Program is the binary that a reload has started.
 	Program string `json:"program,omitempty"`
 }

@@ -40,7 +40,7 @@ func (d *daemon) schedule(ctx context.Context, synced bool) {
 	interval := d.config.Interval
 	delay := syncDelay(interval, 0)
 	if !synced {
-		delay = remainder(delay, d.syncer.Status().Checked)
+		delay = remainder(delay, d.syncer.Status().LastSync)
 	}
 	for failures := 0; d.waitForSync(ctx, delay) && len(d.followers()) > 0; {
 		failures++
@@ -154,7 +154,7 @@ func (d *daemon) trimWhenIdle(ctx context.Context) {
 	}
 	var last, trimmed activity
 	for sleep(ctx, idleAfter) {
-		now := activity{d.kernelRequests(), d.syncer.Status().Checked}
+		now := activity{d.kernelRequests(), d.syncer.Status().LastSync}
 		if now == last && now != trimmed {
 			lease := d.leaseOf(nil)
 			lease.Trim()

@@ -7,7 +7,6 @@ import (
 	"os"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/deltafs/deltafs/daemon/control"
 	"github.com/deltafs/deltafs/delta"
@@ -95,17 +94,11 @@ func (d *daemon) status(c *call) control.Status {
 	status := control.Status{
 		Dir: c.view.where(), Source: fetch.Redact(d.config.Source), Cache: d.config.Cache, PID: os.Getpid(),
 		Format: version.Format, Name: version.Name, Version: version.Version, ID: version.ID, Signer: version.Signer, Date: version.Date(),
-		Complete: have == total, BytesPresent: have, BytesTotal: total,
-		Pinned: cached.Pinned, LastSync: cached.Checked, Mirror: cached.Mirror, Expires: cached.Expires,
-		Route: cached.Route, BytesFetched: cached.Fetched, BytesReused: cached.Reused,
+		Complete: have == total, BytesPresent: have, BytesTotal: total, Status: cached,
 		KernelRequests: stats.Requests, KernelInvalidations: stats.Invalidations,
 		KeeperPID: d.inherited.KeeperPID, Restarts: d.inherited.Restarts, LastRestart: d.inherited.LastFailure,
-		Reloads: d.inherited.Reloads, Stopped: d.life.Err() != nil,
-	}
-	status.Fixed, status.Availability = c.view.Fixed(), lease.Availability()
-	status.TotalFetched, status.NetworkWaitSeconds, status.FailedReads = cached.TotalFetched, cached.Waited.Seconds(), c.view.failedReads.Load()
-	if offered, known := lease.Offered(); known {
-		status.Offered = &offered
+		Reloads: d.inherited.Reloads, Stopped: d.life.Err() != nil, FailedReads: c.view.failedReads.Load(),
+		Fixed: c.view.Fixed(), Availability: lease.Availability(), Offered: lease.Offered(), LastError: d.troubles.last(),
 	}
 	if status.Fixed {
 		status.Pinned = false
@@ -119,15 +112,13 @@ func (d *daemon) status(c *call) control.Status {
 	}
 	d.describeUses(c, &status)
 	status.CacheBytes, status.CacheSize = d.syncer.CacheUse()
-	status.LastError = d.troubles.last()
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	status.Syncing, status.NextSync, status.Switches = d.syncs > 0, d.nextSync, d.memo.Switches
-	if status.Stopped || status.Fixed {
-		status.NextSync = time.Time{}
+	if status.Syncing = d.syncs > 0; !status.Fixed {
+		status.Switches = d.memo.Switches
 	}
-	if status.Fixed {
-		status.Switches = 0
+	if !status.Stopped && !status.Fixed {
+		status.NextSync = d.nextSync
 	}
 	return status
 }

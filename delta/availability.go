@@ -50,11 +50,13 @@ func (l *Lease) Availability() Availability {
 	return availability
 }
 
-// Offered reports whether the same index lists the version, complete or not. It is not
-// known before the first.
-func (l *Lease) Offered() (offered, known bool) {
-	last := l.syncer.listing.Load()
-	return last != nil && last.availability(l.gen.ID, time.Now()) != Withdrawn, last != nil
+// Offered reports whether the same index lists the version, complete or not. It is nil
+// before the first.
+func (l *Lease) Offered() *bool {
+	if last := l.syncer.listing.Load(); last != nil {
+		return new(last.availability(l.gen.ID, time.Now()) != Withdrawn)
+	}
+	return nil
 }
 
 func (l *listing) availability(id string, now time.Time) Availability {

@@ -118,35 +118,34 @@ func (s *Syncer) exclusively(ctx context.Context, work func() error) error {
 	return work()
 }
 
-// Status is what a syncer's cache remembers.
+// Status is what a syncer's cache remembers. Its JSON is part of deltafs status.
 type Status struct {
-	Provenance Provenance
-	// Mirror is the one among the source and its mirrors that served the last index.
-	Mirror string
+	Provenance Provenance `json:"-"`
 	// Current is the zero value when no generation can be served.
-	Current Version
-	Pinned  bool
-	// Checked is when a mirror last confirmed or replaced the current version.
-	Checked time.Time
-	// Expires is when the last index followed runs out, or zero for never.
-	Expires time.Time
-	// Route, Fetched and Reused describe the last update, as in [Report].
-	Route           string
-	Fetched, Reused int64
-	// TotalFetched and Waited count since Open: all bytes received, and the time that
-	// requests have spent waiting for servers.
-	TotalFetched int64
-	Waited       time.Duration
+	Current Version `json:"-"`
+	Pinned  bool    `json:"pinned"`
+	// LastSync is when a mirror last confirmed or replaced the current version.
+	LastSync time.Time `json:"last_sync,omitzero"`
+	// Mirror served the last index. Expires is when that index runs out, or zero for never.
+	Mirror  string    `json:"mirror,omitempty"`
+	Expires time.Time `json:"expires,omitzero"`
+	// These describe the last update, as in [Report].
+	Route        string `json:"route"`
+	BytesFetched int64  `json:"bytes_fetched"`
+	BytesReused  int64  `json:"bytes_reused"`
+	// These count since Open: all bytes received, and the time that requests have spent waiting for servers.
+	TotalFetched       int64   `json:"total_fetched"`
+	NetworkWaitSeconds float64 `json:"network_wait_seconds"`
 }
 
 // Status returns the committed state, at once.
 func (s *Syncer) Status() Status {
 	state := s.cache.State()
 	status := Status{
-		Provenance: s.identity.provenance(state), Pinned: state.Pinned, Checked: state.Checked,
+		Provenance: s.identity.provenance(state), Pinned: state.Pinned, LastSync: state.Checked,
 		Mirror: state.Mirror, Expires: state.Newest.Expires,
-		Route: state.LastUpdate.Route, Fetched: state.LastUpdate.Fetched, Reused: state.LastUpdate.Reused,
-		TotalFetched: s.origin.Client.Fetched(), Waited: s.origin.Client.Waited(),
+		Route: state.LastUpdate.Route, BytesFetched: state.LastUpdate.Fetched, BytesReused: state.LastUpdate.Reused,
+		TotalFetched: s.origin.Client.Fetched(), NetworkWaitSeconds: s.origin.Client.Waited().Seconds(),
 	}
 	if gen, ok := state.Find(state.Current); ok && s.trusts(gen) {
 		status.Current = versionOf(gen)

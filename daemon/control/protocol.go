@@ -167,24 +167,18 @@ type Status struct {
 	Complete     bool      `json:"complete"`
 	BytesPresent int64     `json:"bytes_present"`
 	BytesTotal   int64     `json:"bytes_total"`
-	Pinned       bool      `json:"pinned"`
-	Holds        int       `json:"holds"`
+	// Status is the cache's, and so shared with SharedWith.
+	delta.Status
+	Holds int `json:"holds"`
 	// Waiting is a version that is ready and not yet switched to.
-	Waiting      string    `json:"waiting,omitempty"`
-	Syncing      bool      `json:"syncing"`
-	LastSync     time.Time `json:"last_sync,omitzero"`
-	NextSync     time.Time `json:"next_sync,omitzero"`
-	Route        string    `json:"route"`
-	BytesFetched int64     `json:"bytes_fetched"`
-	BytesReused  int64     `json:"bytes_reused"`
-	LastError    string    `json:"last_error"`
+	Waiting   string    `json:"waiting,omitempty"`
+	Syncing   bool      `json:"syncing"`
+	NextSync  time.Time `json:"next_sync,omitzero"`
+	LastError string    `json:"last_error"`
 	// Switches, KernelRequests and KernelInvalidations count since mounting.
 	Switches            int64  `json:"switches"`
 	KernelRequests      uint64 `json:"kernel_requests"`
 	KernelInvalidations uint64 `json:"kernel_invalidations"`
-	// Mirror served the last index. Expires is when that index runs out.
-	Mirror  string    `json:"mirror,omitempty"`
-	Expires time.Time `json:"expires,omitzero"`
 	// CacheBytes is the disk space that the cache takes, and CacheSize its limit, if any.
 	CacheBytes int64 `json:"cache_bytes"`
 	CacheSize  int64 `json:"cache_size,omitempty"`
@@ -201,10 +195,8 @@ type Status struct {
 	Fixed        bool               `json:"fixed"`
 	// Offered says whether the last index read lists that version. It is nil before the first.
 	Offered *bool `json:"offered,omitempty"`
-	// These count since the serving process started. The first two are shared with SharedWith.
-	TotalFetched       int64   `json:"total_fetched"`
-	NetworkWaitSeconds float64 `json:"network_wait_seconds"`
-	FailedReads        int64   `json:"failed_reads"`
+	// FailedReads counts since the serving process started.
+	FailedReads int64 `json:"failed_reads"`
 	// SharedWith has the other mount points that use the same cache and daemon.
 	SharedWith  []string     `json:"shared_with,omitempty"`
 	OldVersions []OldVersion `json:"old_versions,omitempty"`

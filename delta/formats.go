@@ -2,6 +2,7 @@ package delta
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
@@ -31,10 +32,10 @@ const (
 	Git Format = "git"
 )
 
-// Formats returns every format, in the order of detection.
-func Formats() (names []Format) {
+// FormatNames returns those of all formats, in the order of detection.
+func FormatNames() (names []string) {
 	for _, known := range (formatOptions{}).all() {
-		names = append(names, Format(known.Describe().Name))
+		names = append(names, known.Describe().Name)
 	}
 	return names
 }
@@ -70,17 +71,12 @@ func (o formatOptions) all() []format.Format {
 
 // named returns the format of that name, or all of them for the empty name.
 func (o formatOptions) named(name Format) ([]format.Format, error) {
-	all := o.all()
 	if name == "" {
-		return all, nil
+		return o.all(), nil
+	} else if i := slices.Index(FormatNames(), string(name)); i >= 0 {
+		return o.all()[i : i+1], nil
 	}
-	var names []string
-	for i, known := range all {
-		if names = append(names, known.Describe().Name); names[i] == string(name) {
-			return all[i : i+1], nil
-		}
-	}
-	return nil, fmt.Errorf("%w: unknown format %q; choose one of %s", ErrOptions, name, strings.Join(names, ", "))
+	return nil, fmt.Errorf("%w: unknown format %q; choose one of %s", ErrOptions, name, strings.Join(FormatNames(), ", "))
 }
 
 // indexFiles returns the files that people give in place of a mirror's directory.

@@ -9,7 +9,6 @@ import (
 
 	"github.com/deltafs/deltafs/daemon/control"
 	"github.com/deltafs/deltafs/daemon/host/mounttable"
-	"github.com/deltafs/deltafs/daemon/mountspec"
 	"github.com/deltafs/deltafs/delta"
 )
 
@@ -43,7 +42,7 @@ func flagCompletion(flag *pflag.Flag) cobra.CompletionFunc {
 	return cobra.FixedCompletions(map[string][]string{
 		"CODEC":   {"lz4", "lzo", "zstd", "gzip", "xz"},
 		"DIALECT": {"deltametadata", "removed"},
-		"FORMAT":  mountspec.FormatNames(),
+		"FORMAT":  delta.FormatNames(),
 		"HASH":    {"md5", "sha1", "sha224", "sha256", "sha384", "sha512"},
 		"TYPE":    delta.RepoDataTypes(),
 		"WHERE":   {"mirror", "wkd", "off"},

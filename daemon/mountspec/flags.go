@@ -71,13 +71,5 @@ func (s *Spec) flags() *pflag.FlagSet {
 
 // AddFormatFlag adds --format.
 func AddFormatFlag(flags *pflag.FlagSet, format *delta.Format) {
-	flags.StringVar((*string)(format), "format", "", "the `FORMAT`, one of "+strings.Join(FormatNames(), ", "))
-}
-
-// FormatNames returns the values of --format.
-func FormatNames() (names []string) {
-	for _, format := range delta.Formats() {
-		names = append(names, string(format))
-	}
-	return names
+	flags.StringVar((*string)(format), "format", "", "the `FORMAT`, one of "+strings.Join(delta.FormatNames(), ", "))
 }

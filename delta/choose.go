@@ -21,6 +21,15 @@ func (s *Syncer) eachOffer(ctx context.Context, mirrors *fetch.Client, state cac
 	})
 }
 
+// newestOffer returns the best index that the mirrors have, even one that an update would refuse.
+func (s *Syncer) newestOffer(ctx context.Context, mirrors *fetch.Client) (offer index.Offer, err error) {
+	err = s.eachOffer(ctx, mirrors, s.cache.State(), func(index.Offer) error { return nil }, func(o index.Offer) error {
+		offer = o
+		return nil
+	})
+	return offer, err
+}
+
 // admit says why an offer's head is not to be followed.
 func (u *update) admit(o index.Offer) error {
 	if err := u.checkFresh(o); err != nil {
@@ -36,18 +45,17 @@ func (u *update) admit(o index.Offer) error {
 
 // checkFresh refuses an index that is behind or has expired.
 func (u *update) checkFresh(o index.Offer) error {
-	head := o.Head()
-	if err := index.CheckNotBehind(u.stateFor(&head), o.Index); err != nil {
-		return fmt.Errorf("%s: %w", o.Client, err)
-	}
-	if u.takesExpired {
-		return nil
+	if err := index.CheckNotBehind(u.stateFor(new(o.Head())), o.Index); err != nil || u.takesExpired {
+		return blame(o, err)
 	}
 	return checkUnexpired(o)
 }
 
-func checkUnexpired(o index.Offer) error {
-	if err := index.CheckExpiry(o.Head().Stamp); err != nil {
+func checkUnexpired(o index.Offer) error { return blame(o, index.CheckExpiry(o.Head().Stamp)) }
+
+// blame names the offer's mirror in err, which may be nil.
+func blame(o index.Offer, err error) error {
+	if err != nil {
 		return fmt.Errorf("%s: %w", o.Client, err)
 	}
 	return nil

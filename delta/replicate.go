@@ -1,6 +1,7 @@
 package delta
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -57,10 +58,7 @@ func (s *Syncer) Replicate(ctx context.Context, opts ReplicateOptions) (report R
 			state.ForgetHistory()
 		}
 		admit := func(o index.Offer) error {
-			if err := index.CheckNotBehind(cache.State{History: state.History}, o.Index); err != nil {
-				return fmt.Errorf("%s: %w", o.Client, err)
-			}
-			return checkUnexpired(o)
+			return cmp.Or(blame(o, index.CheckNotBehind(cache.State{History: state.History}, o.Index)), checkUnexpired(o))
 		}
 		return s.eachOffer(ctx, u.mirrors, state, admit, func(o index.Offer) error {
 			copier := &copier{update: u, offer: o}

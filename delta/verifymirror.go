@@ -70,20 +70,12 @@ type audit struct {
 	files      map[string]format.File
 }
 
-func (a *audit) offerOf(ctx context.Context, mirrors *fetch.Client) (offer index.Offer, err error) {
-	err = a.eachOffer(ctx, mirrors, a.cache.State(), func(index.Offer) error { return nil }, func(o index.Offer) error {
-		offer = o
-		return nil
-	})
-	return offer, err
-}
-
 // readIndex falls back on the other mirrors, since an index may lead to damaged files itself.
 func (a *audit) readIndex(ctx context.Context) (err error) {
-	if a.offer, a.unreadable = a.offerOf(ctx, a.source); a.unreadable == nil || len(a.opts.Mirrors) == 0 {
+	if a.offer, a.unreadable = a.newestOffer(ctx, a.source); a.unreadable == nil || len(a.opts.Mirrors) == 0 {
 		return a.unreadable
 	}
-	if a.offer, err = a.offerOf(ctx, a.origin.Client); err != nil {
+	if a.offer, err = a.newestOffer(ctx, a.origin.Client); err != nil {
 		return a.unreadable
 	}
 	return nil
@@ -91,7 +83,7 @@ func (a *audit) readIndex(ctx context.Context) (err error) {
 
 // checkUnchanged keeps a publication during the check from passing for damage.
 func (a *audit) checkUnchanged(ctx context.Context) error {
-	now, err := a.offerOf(ctx, a.source)
+	now, err := a.newestOffer(ctx, a.source)
 	if err != nil && a.unreadable == nil {
 		return err
 	}

@@ -95,15 +95,15 @@ func (e notOffered) Error() string {
 func (notOffered) Unwrap() error { return ErrNoVersion }
 
 // Offered lists the versions on the mirror with the newest index, oldest first.
-func (s *Syncer) Offered(ctx context.Context) ([]Version, error) {
-	var offered []Version
-	err := s.eachOffer(ctx, s.origin.Client, s.cache.State(), func(index.Offer) error { return nil }, func(o index.Offer) error {
-		for _, r := range o.Releases() {
-			offered = append(offered, offeredVersion(o, r))
-		}
-		return nil
-	})
-	return offered, err
+func (s *Syncer) Offered(ctx context.Context) (offered []Version, err error) {
+	o, err := s.newestOffer(ctx, s.origin.Client)
+	if err != nil {
+		return nil, err
+	}
+	for _, r := range o.Releases() {
+		offered = append(offered, offeredVersion(o, r))
+	}
+	return offered, nil
 }
 
 func versionBefore(versions []Version, version string) (string, bool) {

@@ -7,7 +7,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/deltafs/deltafs/daemon"
-	"github.com/deltafs/deltafs/daemon/control"
 	"github.com/deltafs/deltafs/daemon/host/mounttable"
 	"github.com/deltafs/deltafs/daemon/keeper"
 	"github.com/deltafs/deltafs/daemon/mountspec"
@@ -77,13 +76,7 @@ func mount(ctx context.Context, settings daemon.Settings, foreground bool) error
 	if !foreground {
 		return keeper.Spawn(ctx, job, terminal.show)
 	}
-	return keeper.Run(ctx, job, keeper.Observer{
-		Log:   terminal.notice,
-		Ready: terminal.endProgress,
-		Starting: func(reply control.Reply) {
-			terminal.show(control.Reply{Progress: reply.Progress})
-		},
-	})
+	return keeper.Run(ctx, job, terminal.show)
 }
 
 // runDaemon is one of the two processes behind a mount.

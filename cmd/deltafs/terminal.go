@@ -41,6 +41,8 @@ func (d *display) show(reply control.Reply) {
 	}
 	if p := reply.Progress; p != nil {
 		d.progress(p.Name, p.Done, p.Total)
+	} else if reply.Result != nil {
+		d.endProgress()
 	}
 }
 

@@ -13,15 +13,6 @@ import (
 	"github.com/deltafs/deltafs/daemon/control"
 )
 
-// Observer follows a keeper in the foreground. No field may be nil.
-type Observer struct {
-	// Log takes each line of the log.
-	Log func(control.Notice)
-	// Starting takes the log and the progress of transfers until the mount is ready.
-	Starting func(control.Reply)
-	Ready    func()
-}
-
 func newState() (state State, err error) {
 	if state.Installed, err = installedPath(); err == nil {
 		state.Program, err = openProgram(ownBinary)
@@ -30,16 +21,17 @@ func newState() (state State, err error) {
 }
 
 // Run makes this process the keeper of a new mount, unless the repository has one. It returns
-// when that is unmounted, or when a signal or the end of ctx has detached it.
-func Run(ctx context.Context, job Job, observer Observer) error {
+// when that is unmounted, or when a signal or the end of ctx has detached it. Watch gets the log,
+// the progress of transfers until the mount is ready, and then an empty result.
+func Run(ctx context.Context, job Job, watch func(control.Reply)) error {
 	stopWaiting := keepServiceManagerWaiting()
 	finish := func(err error) {
 		if stopWaiting(); err == nil {
-			observer.Ready()
+			watch(control.Reply{Result: new(control.Result)})
 			_, _ = systemd.SdNotify(false, systemd.SdNotifyReady+"\nSTATUS=mounted")
 		}
 	}
-	if joined, err := joinDaemon(ctx, &job, observer.Starting); !errors.Is(err, errNoDaemon) {
+	if joined, err := joinDaemon(ctx, &job, watch); !errors.Is(err, errNoDaemon) {
 		if finish(err); err != nil {
 			return err
 		}
@@ -50,9 +42,9 @@ func Run(ctx context.Context, job Job, observer Observer) error {
 		return err
 	}
 	state.Foreground = true
-	k := newKeeper(state, observer.Log)
+	k := newKeeper(state, func(n control.Notice) { watch(control.Reply{Notice: &n}) })
 	defer context.AfterFunc(ctx, k.askToStop)()
-	k.begin(&job, observer.Starting, finish)
+	k.begin(&job, func(event control.Reply) { watch(control.Reply{Progress: event.Progress}) }, finish)
 	return k.run()
 }
 

@@ -87,8 +87,8 @@ type DumpOptions struct {
 	// Every, if not zero, repeats the scan after each such pause until the context
 	// ends. A file's failures are then logged, once each.
 	Every time.Duration
-	// OnChange, if set, hears of each file whose dump is written or removed.
-	OnChange func(name string, removed bool)
+	// OnScan, if set, hears after each scan of the files whose dumps it has removed and written.
+	OnScan func(removed, written []string)
 	// Log takes warnings. By default they are dropped.
 	Log *slog.Logger
 }
@@ -105,8 +105,9 @@ func Dump(ctx context.Context, opts DumpOptions) error {
 	}
 	for logged := ""; ; {
 		result, err := scanner.Scan(ctx)
-		opts.report(result.Removed, true)
-		opts.report(result.Written, false)
+		if opts.OnScan != nil {
+			opts.OnScan(result.Removed, result.Written)
+		}
 		if opts.Every == 0 {
 			return err
 		}
@@ -118,14 +119,6 @@ func Dump(ctx context.Context, opts DumpOptions) error {
 		case <-ctx.Done():
 			return nil
 		case <-time.After(opts.Every):
-		}
-	}
-}
-
-func (o DumpOptions) report(names []string, removed bool) {
-	for _, name := range names {
-		if o.OnChange != nil {
-			o.OnChange(name, removed)
 		}
 	}
 }

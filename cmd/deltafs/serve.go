@@ -2,11 +2,12 @@ package main
 
 import (
 	"context"
-	"errors"
 	"net"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
 
+	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/delta/serve"
 )
 
@@ -27,15 +28,19 @@ func serveCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			defer listener.Close()
+			group, ctx := errgroup.WithContext(ctx)
 			if dumps || slice > 0 {
-				stop, err := keepDumps(ctx, dir, slice)
-				if err != nil {
-					return errors.Join(err, listener.Close())
+				opts := delta.DumpOptions{Dir: dir, Slice: slice, Log: terminal.logger()}
+				if err := delta.Dump(ctx, opts); err != nil {
+					return err
 				}
-				defer stop()
+				opts.Every = rescanPause
+				group.Go(func() error { return delta.Dump(ctx, opts) })
 			}
 			say("serving %s at http://%s/", dir, listener.Addr())
-			return serve.Run(ctx, listener, serve.Handler(dir))
+			group.Go(func() error { return serve.Run(ctx, listener, serve.Handler(dir)) })
+			return group.Wait()
 		}),
 	}
 	cmd.Flags().StringVar(&address, "listen", "127.0.0.1:8080", "listen on `ADDR`; port 0 takes a free one")

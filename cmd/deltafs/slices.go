@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"math"
-	"sync"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -57,10 +56,11 @@ func dumpCommand() *cobra.Command {
 				opts.Every = rescanPause
 			}
 			opts.Dir, opts.Log = args[0], terminal.logger()
-			opts.OnChange = func(name string, removed bool) {
-				if removed {
+			opts.OnScan = func(removed, written []string) {
+				for _, name := range removed {
 					say("removed the dump of %s", name)
-				} else {
+				}
+				for _, name := range written {
 					say("dumped %s", name)
 				}
 			}
@@ -70,26 +70,6 @@ func dumpCommand() *cobra.Command {
 	cmd.Flags().BoolVar(&watch, "watch", false, "look for changes every second, until interrupted")
 	addSliceFlag(cmd.Flags(), &opts.Slice)
 	return cmd
-}
-
-// keepDumps brings a directory's dumps up to date, and keeps them so until stop is called.
-func keepDumps(ctx context.Context, dir string, slice int) (stop func(), err error) {
-	opts := delta.DumpOptions{Dir: dir, Slice: slice, Log: terminal.logger()}
-	if err := delta.Dump(ctx, opts); err != nil {
-		return nil, err
-	}
-	opts.Every = rescanPause
-	ctx, cancel := context.WithCancel(ctx)
-	var watching sync.WaitGroup
-	watching.Go(func() {
-		if err := delta.Dump(ctx, opts); err != nil {
-			printError(err)
-		}
-	})
-	return func() {
-		cancel()
-		watching.Wait()
-	}, nil
 }
 
 func addSliceFlag(flags *pflag.FlagSet, slice *int) {

@@ -21,14 +21,13 @@ import (
 	"github.com/deltafs/deltafs/snapshot/unpack"
 )
 
-// ExportKind is a form in which a version can be written.
-type ExportKind string
+// exportKind is a form in which a version can be written.
+type exportKind string
 
-// The values of [ExportKind].
 const (
-	ExportSquashFS  ExportKind = "squashfs"
-	ExportTar       ExportKind = "tar"
-	ExportDirectory ExportKind = "directory"
+	asSquashFS  exportKind = "squashfs"
+	asTar       exportKind = "tar"
+	asDirectory exportKind = "directory"
 )
 
 // ExportOptions describes what [Lease.Export] writes.
@@ -36,7 +35,7 @@ type ExportOptions struct {
 	Path string
 	// Kind is chosen by Path when it is empty: a tar archive for .tar, with or without .gz,
 	// .xz, .bz2 or .zst; SquashFS for .sqfs and its like; and otherwise a directory.
-	Kind ExportKind
+	Kind exportKind
 	// Compression is for SquashFS: lz4, lzo, zstd, gzip or xz. If it is empty, a SquashFS
 	// generation is copied as published, and any other gets lz4.
 	Compression string
@@ -67,19 +66,19 @@ func (o *ExportOptions) resolve() (out durable.Output, err error) {
 	switch _, isTar := tarCompression(o.Path); {
 	case o.Kind != "":
 	case isTar:
-		o.Kind = ExportTar
+		o.Kind = asTar
 	case slices.Contains(squashFSSuffixes, strings.ToLower(filepath.Ext(o.Path))), o.Compression != "" && !strings.HasSuffix(o.Path, "/"):
-		o.Kind = ExportSquashFS
+		o.Kind = asSquashFS
 	default:
-		o.Kind = ExportDirectory
+		o.Kind = asDirectory
 	}
-	if o.Compression != "" && o.Kind != ExportSquashFS {
+	if o.Compression != "" && o.Kind != asSquashFS {
 		return out, fmt.Errorf("%w: --compression is for SquashFS; a tar archive is compressed as its name says, such as .tar.zst", ErrOptions)
 	} else if _, err := squashfs.ParseCompression(o.Compression); err != nil && o.Compression != "" {
 		return out, fmt.Errorf("%w: %w", ErrOptions, err)
 	}
 	mode := fs.FileMode(0o666)
-	if o.Path = abspath.Canonical(o.Path); o.Kind == ExportDirectory {
+	if o.Path = abspath.Canonical(o.Path); o.Kind == asDirectory {
 		mode = fs.ModeDir | 0o777
 	}
 	if out, err = durable.OutputAt(o.Path, mode); err != nil {
@@ -105,7 +104,7 @@ func (l *Lease) Export(ctx context.Context, opts ExportOptions) error {
 	if err != nil {
 		return err
 	}
-	if _, streams := l.Snapshot().(snapshot.Streamer); !streams || !opts.SkipCache || opts.Kind != ExportDirectory {
+	if _, streams := l.Snapshot().(snapshot.Streamer); !streams || !opts.SkipCache || opts.Kind != asDirectory {
 		if err := l.fetch(ctx, nil); err != nil {
 			return err
 		}
@@ -139,7 +138,7 @@ func (e *export) write(ctx context.Context) (err error) {
 		return err
 	}
 	made := filepath.Join(work.Name(), "output")
-	if e.opts.Kind != ExportDirectory {
+	if e.opts.Kind != asDirectory {
 		err = e.writeFile(ctx, made)
 	} else {
 		err = work.SyncAround(func() error { return e.writeDirectory(ctx, made) })
@@ -175,7 +174,7 @@ func (e *export) writeFile(ctx context.Context, path string) error {
 }
 
 func (e *export) encode(ctx context.Context, out io.WriterAt) error {
-	if e.opts.Kind == ExportTar {
+	if e.opts.Kind == asTar {
 		kind, _ := tarCompression(e.opts.Path)
 		compressed, err := filecodec.NewWriter(io.NewOffsetWriter(out, 0), kind)
 		if err != nil {

@@ -50,7 +50,7 @@ func (h Host) Declared() (func(delta.Cached) bool, error) {
 		}
 	}
 	for _, repo := range repos {
-		recipe := NewRecipe(FromReposConf, repo.Location, Options{})
+		recipe := NewRecipe(fromReposConf, repo.Location, Options{})
 		text += "\n" + repo.Options
 		if cache, err := defaultCache(recipe.Dir, ""); err == nil {
 			caches = append(caches, abspath.Canonical(cache))

@@ -33,7 +33,7 @@ func (h Host) askPortage(r Recipe) (portageSays, error) {
 		p.options["interval"] = []string{"0"}
 	}
 	switch {
-	case r.Source != FromReposConf:
+	case r.Source != fromReposConf:
 		return p, nil
 	case errors.Is(err, portage.ErrNoRepo):
 		return p, usage("neither %s nor %s gives a source for %s, so name one before it", h.Fstab, h.Portage.ReposConf(), r.Dir)
@@ -131,7 +131,7 @@ func (h Host) announce(s Spec, repo portage.Repo) {
 	if s.Keyring != "" {
 		text += " and the keys in " + s.Keyring
 	}
-	if s.Label != FromReposConf {
+	if s.Label != fromReposConf {
 		h.Log.Info(text)
 		return
 	}

@@ -14,8 +14,8 @@ import (
 	"github.com/deltafs/deltafs/internal/base/abspath"
 )
 
-// FromReposConf is the source that stands for what Portage has for the mount point.
-const FromReposConf = "repos.conf"
+// fromReposConf is the source that stands for what Portage has for the mount point.
+const fromReposConf = "repos.conf"
 
 // Recipe is what the command that mounted was given, without what it read from files.
 // Its paths are absolute. A later binary reads it, so fields may only be added.
@@ -33,8 +33,8 @@ func NewRecipe(source, dir string, given Options) Recipe {
 
 func absoluteSource(source string) string {
 	// mount(8) makes a path of the word where a file has that name.
-	if filepath.Base(source) == FromReposConf {
-		return FromReposConf
+	if filepath.Base(source) == fromReposConf {
+		return fromReposConf
 	}
 	return absolute(source)
 }
@@ -98,14 +98,14 @@ func (h Host) resolveAlone(r Recipe) (s Spec, cacheGiven bool, err error) {
 }
 
 // WithFstabLine gives a recipe with no source that of fstab, and the options there.
-// Where fstab has none either, the source is [FromReposConf].
+// Where fstab has none either, the source is repos.conf.
 func (h Host) WithFstabLine(r Recipe) (Recipe, error) {
 	if r.Source != "" {
 		return r, nil
 	}
 	line, err := h.fstabLine(r.Dir)
 	if r.Source, r.Flags = line.Source, r.Flags.over(line.Flags); r.Source == "" {
-		r.Source = FromReposConf
+		r.Source = fromReposConf
 	} else {
 		h.Log.Info(fmt.Sprintf("using %s, from %s", fetch.Redact(r.Source), h.Fstab))
 	}

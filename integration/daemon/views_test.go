@@ -150,6 +150,23 @@ func TestEndingOneCommandInTheForegroundLeavesTheOtherMounts(t *testing.T) {
 	stops[2]()
 }
 
+func TestForegroundMountThatJoinsShowsTheDaemonsNotices(t *testing.T) {
+	t.Parallel()
+	server := mirror.New(t, t.TempDir())
+	publishTool(t, server.Dir, 1)
+	m := MountSource(t, server.URL, "--no-verify", "--version", "1").Beside()
+	m.Flags = []string{"--no-verify", "--foreground"}
+	var log strings.Builder
+	cmd := Command(t, m.Program, m.Args()...)
+	cmd.Stderr = &log
+	testenv.Check(t, cmd.Start())
+	Eventually(t, "the mount", func() bool { return Try(t, "status", m.Dir).Code == 0 })
+	testenv.Check(t, cmd.Process.Signal(syscall.SIGTERM))
+	if _ = cmd.Wait(); !strings.Contains(log.String(), "waits for a first download") {
+		t.Errorf("the command said %q", &log)
+	}
+}
+
 func TestInterruptedFixedMountLeavesTheOthersAsTheyWere(t *testing.T) {
 	t.Parallel()
 	site, stalling := t.TempDir(), make(chan struct{})

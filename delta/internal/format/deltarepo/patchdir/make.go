@@ -127,13 +127,6 @@ func (m *Maker) entries(file repodata.File) ([]repodata.Package, bool, error) {
 	return entries, ok, nil
 }
 
-// addPackages adds a file that holds some of the packages of another.
-func addPackages(builder *repodata.Builder, file repodata.File, packages []repodata.Package) error {
-	return addLike(builder, file, func(w io.Writer) error {
-		return merge(w, file, nil, packages, Scratch{builder.Dir, repodata.MaxFileSize})
-	})
-}
-
 func addDescription[T any](m *Maker, builder *repodata.Builder, document *T, compression filecodec.Kind) error {
 	data, err := repodata.EncodeDocument(document)
 	if err != nil {
@@ -168,7 +161,7 @@ func (m *Maker) addForRemoved(builder *repodata.Builder, file repodata.File) err
 			return err
 		}
 		if perPackage {
-			return addPackages(builder, file, m.added)
+			return Part{}.patched(file, m.added).addTo(builder)
 		}
 	} else if file.Type.IsDatabase() || m.unchanged(file.Type) {
 		return nil
@@ -229,7 +222,7 @@ func (m *Maker) addNoted(builder *repodata.Builder, file repodata.File) (note, e
 			return n, err
 		}
 		if perPackage {
-			return n, addPackages(builder, file, packages)
+			return n, Part{}.patched(file, packages).addTo(builder)
 		}
 	}
 	n.Original = flagOf(true)

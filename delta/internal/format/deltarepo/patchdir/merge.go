@@ -2,7 +2,7 @@ package patchdir
 
 import (
 	"bufio"
-	"errors"
+	"cmp"
 	"fmt"
 	"io"
 	"os"
@@ -19,18 +19,18 @@ type Scratch struct {
 	Limit int64
 }
 
-// merge writes a file that holds the given packages in their order. Each element
-// comes from the newest patch that has it, or else from base.
+// merge writes the part's packages in their order. Each element comes from the newest
+// patch that has it, or else from the base.
 //
-// Base is streamed. Patches, and elements of base that come before their turn,
+// The base is streamed. Patches, and elements of the base that come before their turn,
 // wait in a temporary file, so memory depends only on the number of packages.
-func merge(w io.Writer, base repodata.File, patches []repodata.File, packages []repodata.Package, scratch Scratch) (err error) {
-	newest := base
-	if len(patches) > 0 {
-		newest = patches[len(patches)-1]
+func (p Part) merge(w io.Writer, scratch Scratch) (err error) {
+	newest := p.patches[len(p.patches)-1]
+	m := merger{
+		Scratch: scratch, t: newest.Type, out: bufio.NewWriterSize(w, 64<<10), pending: p.packages,
+		uses: make(map[repodata.Identity]int32, len(p.packages)), waiting: map[repodata.Identity]byterange.Range{},
 	}
-	m := merger{Scratch: scratch, t: newest.Type, uses: make(map[repodata.Identity]int32, len(packages)), waiting: map[repodata.Identity]byterange.Range{}}
-	for _, pkg := range packages {
+	for _, pkg := range p.packages {
 		m.uses[m.keyOf(pkg)]++
 	}
 	if m.spool, err = os.CreateTemp(scratch.Dir, "packages-"); err != nil {
@@ -40,46 +40,39 @@ func merge(w io.Writer, base repodata.File, patches []repodata.File, packages []
 	_ = os.Remove(m.spool.Name())
 
 	var frame repodata.Frame
-	if base.Source != nil {
-		if m.base, err = base.Scan(); err != nil {
-			return err
-		}
-		defer m.base.Close()
-		frame = m.base.Frame
-	}
-	for i, patch := range slices.Backward(patches) {
+	for i, patch := range slices.Backward(p.patches) {
 		patchFrame, err := patch.EachPackage(func(pkg repodata.Package, raw []byte) error { return m.keep(patch, pkg, raw) })
 		if err != nil {
 			return err
-		} else if i == len(patches)-1 {
+		} else if i == len(p.patches)-1 {
 			frame = patchFrame
 		}
 	}
-
-	out := bufio.NewWriterSize(w, 64<<10) // Its errors are lasting.
-	_, _ = out.Write(frame.Head(len(packages)))
-	for _, pkg := range packages {
-		raw, err := m.take(m.keyOf(pkg))
-		if errors.Is(err, io.EOF) {
-			return newest.Fail(fmt.Errorf("no entry describes package %.200q", pkg.Href))
-		} else if err != nil {
-			return err
-		}
-		_, _ = out.Write(raw)
-		if err := out.WriteByte('\n'); err != nil {
-			return err
-		}
+	_, _ = m.out.Write(frame.Head(len(p.packages)))
+	if err = m.writeWaiting(); err == nil && len(m.pending) > 0 && p.base.Source != nil {
+		_, err = p.base.EachPackage(func(pkg repodata.Package, raw []byte) (err error) {
+			if len(m.pending) > 0 && m.keyOf(pkg) == m.keyOf(m.pending[0]) {
+				err = m.write(raw)
+			}
+			return cmp.Or(err, m.keep(p.base, pkg, raw), m.writeWaiting())
+		})
 	}
-	_, _ = out.Write(frame.Tail())
-	return out.Flush()
+	if err != nil {
+		return err
+	} else if len(m.pending) > 0 {
+		return newest.Fail(fmt.Errorf("no entry describes package %.200q", m.pending[0].Href))
+	}
+	_, _ = m.out.Write(frame.Tail())
+	return m.out.Flush()
 }
 
 type merger struct {
 	Scratch
-	t    repodata.Type
-	base *repodata.Scanner
-	// uses counts how often each element is still to be written.
-	uses map[repodata.Identity]int32
+	t   repodata.Type
+	out *bufio.Writer // Its errors are lasting.
+	// pending are the packages still to be written, and uses counts them by key.
+	pending []repodata.Package
+	uses    map[repodata.Identity]int32
 	// waiting has the places of elements in spool, which has no name.
 	waiting map[repodata.Identity]byterange.Range
 	spool   *os.File
@@ -94,24 +87,27 @@ func (m *merger) keyOf(pkg repodata.Package) repodata.Identity {
 	return repodata.Identity{ID: pkg.ID}
 }
 
-// take returns an element, or io.EOF when no source has it.
-func (m *merger) take(wanted repodata.Identity) ([]byte, error) {
-	m.uses[wanted]--
-	if place, waits := m.waiting[wanted]; waits {
+// write takes the element of the first pending package.
+func (m *merger) write(raw []byte) error {
+	m.uses[m.keyOf(m.pending[0])]--
+	m.pending = m.pending[1:]
+	_, _ = m.out.Write(raw)
+	return m.out.WriteByte('\n')
+}
+
+// writeWaiting writes the pending packages, up to the first that is not in the spool.
+func (m *merger) writeWaiting() (err error) {
+	for err == nil && len(m.pending) > 0 {
+		place, waits := m.waiting[m.keyOf(m.pending[0])]
+		if !waits {
+			break
+		}
 		raw := make([]byte, place.Length)
-		_, err := m.spool.ReadAt(raw, place.Offset)
-		return raw, err
-	}
-	for m.base != nil {
-		pkg, raw, err := m.base.Next()
-		if err == nil {
-			err = m.keep(m.base.File, pkg, raw)
-		}
-		if err != nil || m.keyOf(pkg) == wanted {
-			return raw, err
+		if _, err = m.spool.ReadAt(raw, place.Offset); err == nil {
+			err = m.write(raw)
 		}
 	}
-	return nil, io.EOF
+	return err
 }
 
 // keep spools an element of a file if it is still to be written, and is the first of its key.

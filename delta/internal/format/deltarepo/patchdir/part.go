@@ -54,7 +54,7 @@ func (p Part) WriteContent(w io.Writer, scratch Scratch) error {
 		return p.err
 	}
 	if len(p.patches) > 0 {
-		return merge(w, p.base, p.patches, p.packages, scratch)
+		return p.merge(w, scratch)
 	}
 	return p.base.CopyContent(w)
 }
@@ -72,32 +72,28 @@ func (p Part) addTo(builder *repodata.Builder) error {
 		like.Type = repodata.GroupGz
 		return builder.Add(like, p.name, filecodec.Gzip, write)
 	}
-	newest := p.patches[len(p.patches)-1]
-	return addLike(builder, newest, write)
-}
-
-// addLike adds a file of packages that has the type, time and compression of another.
-func addLike(builder *repodata.Builder, like repodata.File, write func(io.Writer) error) error {
-	stream, err := like.Content()
+	// The result has the time and the compression of the newest patch.
+	newest, compression := p.patches[len(p.patches)-1], filecodec.Plain
+	err := newest.ReadContent(func(content *repodata.Stream) error {
+		compression = content.Compression
+		return nil
+	})
 	if err != nil {
 		return err
 	}
-	stream.Close()
-	return builder.Add(like.Record, string(like.Type)+".xml", stream.Compression, write)
+	return builder.Add(newest.Record, p.name, compression, write)
 }
 
 // lostZchunkForm recognises a zchunk file that the DeltaRepo tool decompressed
 // while wrapping it.
-func (p Part) lostZchunkForm() bool {
+func (p Part) lostZchunkForm() (lost bool) {
 	const magic = "\x00ZCK1"
-	if !p.base.Wrapped || path.Ext(p.name) != ".zck" {
-		return false
+	if p.base.Wrapped && path.Ext(p.name) == ".zck" {
+		_ = p.base.ReadStored(func(stored *repodata.Stream) error { // Copying the file reports any error.
+			head, err := io.ReadAll(io.LimitReader(stored, int64(len(magic))))
+			lost = string(head) != magic
+			return err
+		})
 	}
-	stream, err := p.base.Stored()
-	if err != nil {
-		return false // copying the file reports it
-	}
-	defer stream.Close()
-	head, _ := io.ReadAll(io.LimitReader(stream, int64(len(magic))))
-	return string(head) != magic
+	return lost
 }

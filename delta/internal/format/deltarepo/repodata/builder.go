@@ -55,17 +55,16 @@ func (b *Builder) Add(like Record, name string, compression filecodec.Kind, writ
 func (b *Builder) Copy(source File, name string) error {
 	record := source.Record
 	if source.Wrapped { // The record is that of the wrapper.
-		stream, err := source.Content()
+		record = Record{Type: source.Type, Timestamp: source.Timestamp, Checksum: source.Checksum}
+		err := source.ReadContent(func(stream *Stream) error {
+			content, _ := source.Checksum.Type.New() // ReadContent has checked the type
+			_, err := io.Copy(content, stream)
+			record.describeContent(content, stream.Compression)
+			return err
+		})
 		if err != nil {
 			return err
 		}
-		defer stream.Close()
-		content, _ := source.Checksum.Type.New() // Content has checked the type
-		if _, err := io.Copy(content, stream); err != nil {
-			return err
-		}
-		record = Record{Type: source.Type, Timestamp: source.Timestamp, Checksum: source.Checksum}
-		record.describeContent(content, stream.Compression)
 	}
 	return b.create(&record, name, source.CopyStored)
 }

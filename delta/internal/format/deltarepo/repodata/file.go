@@ -38,13 +38,12 @@ func (f File) Fail(err error) error {
 	return fmt.Errorf("%s: %w", f.Source.Name(f.Location.Href), err)
 }
 
-// Stream is an open file. Its read errors name the file.
+// Stream is the bytes of a checked file. Its read errors name the file.
 type Stream struct {
 	// Compression is the last layer that was removed.
 	Compression filecodec.Kind
 	file        File
 	reader      io.Reader
-	closers     []io.Closer
 }
 
 func (s *Stream) Read(p []byte) (int, error) {
@@ -55,34 +54,23 @@ func (s *Stream) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// Close frees the decoders and the file.
-func (s *Stream) Close() error {
-	for _, closer := range s.closers {
-		_ = closer.Close()
-	}
-	return nil
-}
+// ReadStored checks the file, and passes use its bytes as a repository holds them.
+func (f File) ReadStored(use func(*Stream) error) error { return f.read(0, use) }
 
-// Stored checks the file and returns its bytes as a repository holds them.
-func (f File) Stored() (*Stream, error) { return f.open(0) }
+// ReadContent checks the file, and passes use its decompressed bytes.
+func (f File) ReadContent(use func(*Stream) error) error { return f.read(1, use) }
 
-// Content checks the file and returns its decompressed bytes.
-func (f File) Content() (*Stream, error) { return f.open(1) }
+// CopyStored writes what [File.ReadStored] reads.
+func (f File) CopyStored(w io.Writer) error { return f.ReadStored(copyTo(w)) }
 
-// CopyStored writes what [File.Stored] reads.
-func (f File) CopyStored(w io.Writer) error { return f.copy(w, 0) }
+// CopyContent writes what [File.ReadContent] reads.
+func (f File) CopyContent(w io.Writer) error { return f.ReadContent(copyTo(w)) }
 
-// CopyContent writes what [File.Content] reads.
-func (f File) CopyContent(w io.Writer) error { return f.copy(w, 1) }
-
-func (f File) copy(w io.Writer, layers int) error {
-	stream, err := f.open(layers)
-	if err != nil {
+func copyTo(w io.Writer) func(*Stream) error {
+	return func(stream *Stream) error {
+		_, err := io.Copy(w, stream)
 		return err
 	}
-	defer stream.Close()
-	_, err = io.Copy(w, stream)
-	return err
 }
 
 // ReadAll returns the content of a file that is at most limit bytes long.
@@ -93,40 +81,34 @@ func (f File) ReadAll(limit Number) ([]byte, error) {
 	return content.Bytes(), err
 }
 
-func (f File) open(layers int) (*Stream, error) {
+func (f File) read(layers int, use func(*Stream) error) error {
 	raw, err := f.Source.Open(f.Record)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	stream := &Stream{Compression: filecodec.Plain, file: f, reader: raw, closers: []io.Closer{raw}}
-	if err := stream.start(raw, layers); err != nil {
-		stream.Close()
-		return nil, f.Fail(err)
+	defer raw.Close()
+	size, err := f.Checksum.Verify(raw)
+	if err == nil {
+		_, err = raw.Seek(0, io.SeekStart)
 	}
-	return stream, nil
-}
-
-func (s *Stream) start(raw io.ReadSeeker, layers int) error {
-	size, err := s.file.Checksum.Verify(raw)
 	if err != nil {
-		return err
+		return f.Fail(err)
 	}
-	if _, err := raw.Seek(0, io.SeekStart); err != nil {
-		return err
-	}
-	if s.file.Wrapped {
+	if f.Wrapped {
 		layers++
 	}
+	stream := &Stream{filecodec.Plain, f, raw}
 	for layer := range layers {
 		limit := ContentLimit(size)
-		if layer == 0 && s.file.OpenSize > 0 {
-			limit = min(limit, int64(s.file.OpenSize))
+		if layer == 0 && f.OpenSize > 0 {
+			limit = min(limit, int64(f.OpenSize))
 		}
-		decoder, err := filecodec.NewReader(s.reader, limit)
+		decoder, err := filecodec.NewReader(stream.reader, limit)
 		if err != nil {
-			return err
+			return f.Fail(err)
 		}
-		s.reader, s.Compression, s.closers = decoder, decoder.Kind(), append(s.closers, decoder)
+		defer decoder.Close()
+		stream.reader, stream.Compression = decoder, decoder.Kind()
 	}
-	return nil
+	return use(stream)
 }

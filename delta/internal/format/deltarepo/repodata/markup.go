@@ -103,7 +103,3 @@ func readTag(data []byte, start int) (tag, error) {
 	}
 	return tag{}, errIncomplete
 }
-
-func mismatched(open, closing []byte) error {
-	return fmt.Errorf("malformed XML: element %.40q is closed by %.40q", open, closing)
-}

@@ -6,7 +6,6 @@ import (
 	"encoding/xml"
 	"errors"
 	"fmt"
-	"io"
 	"path"
 	"slices"
 	"strings"
@@ -22,11 +21,7 @@ const (
 	maxListingSize = 256 << 20
 )
 
-var (
-	errBadEntry     = errors.New("its entry is unusable")
-	errManyPackages = fmt.Errorf("it lists more than %d packages", MaxPackages)
-	errLongListing  = fmt.Errorf("its package locations take more than %d bytes", maxListingSize)
-)
+var errBadEntry = errors.New("its entry is unusable")
 
 // Identity is what makes two packages the same one: which RPM, and where.
 type Identity struct {
@@ -43,21 +38,26 @@ type Package struct {
 	Mtime  Timestamp
 }
 
-func (p Package) listingSize() int { return len(p.ID) + len(p.IDType) + len(p.Href) + len(p.Base) }
+// tally holds packages to the limits of one repository.
+type tally struct{ count, size int }
 
-// CheckListing holds packages from several files to the limits of one.
-func CheckListing(packages []Package) error {
-	total := 0
-	for _, pkg := range packages {
-		total += pkg.listingSize()
+func (t *tally) add(p Package) error {
+	if t.count++; t.count > MaxPackages {
+		return fmt.Errorf("it lists more than %d packages", MaxPackages)
 	}
-	switch {
-	case len(packages) > MaxPackages:
-		return errManyPackages
-	case total > maxListingSize:
-		return errLongListing
+	if t.size += len(p.ID) + len(p.IDType) + len(p.Href) + len(p.Base); t.size > maxListingSize {
+		return fmt.Errorf("its package locations take more than %d bytes", maxListingSize)
 	}
 	return nil
+}
+
+// CheckListing holds packages from several files to the limits of one.
+func CheckListing(packages []Package) (err error) {
+	var listed tally
+	for i := 0; i < len(packages) && err == nil; i++ {
+		err = listed.add(packages[i])
+	}
+	return err
 }
 
 func parsePrimary(children []child) (Package, error) {
@@ -124,31 +124,6 @@ func parseReference(startTag []byte) (Package, error) {
 		}
 	}
 	return Package{}, errors.New("it lacks a pkgid")
-}
-
-// EachPackage calls visit as [Scanner.Next] yields packages, until it fails. What they
-// say of themselves is bounded in total, so visit may keep them.
-func (f File) EachPackage(visit func(pkg Package, raw []byte) error) (Frame, error) {
-	scanner, err := f.Scan()
-	if err != nil {
-		return Frame{}, err
-	}
-	defer scanner.Close()
-	for total := 0; ; {
-		pkg, raw, err := scanner.Next()
-		if errors.Is(err, io.EOF) {
-			return scanner.Frame, nil
-		}
-		if err != nil {
-			return Frame{}, err
-		}
-		if total += pkg.listingSize(); total > maxListingSize {
-			return Frame{}, f.Fail(errLongListing)
-		}
-		if err := visit(pkg, raw); err != nil {
-			return Frame{}, err
-		}
-	}
 }
 
 // Packages lists the packages of a primary, filelists or other file.

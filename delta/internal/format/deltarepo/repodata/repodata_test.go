@@ -76,12 +76,9 @@ func TestExpansionIsBounded(t *testing.T) {
 	for _, stated := range []Number{0, 1000, 2 * freeExpansion} {
 		file := fileOf(Other, bomb)
 		file.OpenSize = stated
-		stream, err := file.Content()
-		testenv.Check(t, err)
-		if _, err := io.Copy(io.Discard, stream); !errors.Is(err, filecodec.ErrTooLarge) {
+		if err := file.CopyContent(io.Discard); !errors.Is(err, filecodec.ErrTooLarge) {
 			t.Errorf("with open-size %d: %v", stated, err)
 		}
-		stream.Close()
 	}
 }
 

@@ -1,8 +1,8 @@
 // Package repodata reads and writes the metadata of a yum/dnf repository.
 //
 // A [Repomd] lists the metadata files. Three of them hold one element for each
-// package; a [Scanner] streams those and hands out each element's bytes, so that
-// fields it does not know survive. Every file is checked against its record
+// package; [File.EachPackage] streams those and hands out each element's bytes, so
+// that fields it does not know survive. Every file is checked against its record
 // before it is parsed.
 package repodata
 

@@ -38,18 +38,20 @@ func (f Frame) Head(count int) []byte {
 // Tail returns the end of a file.
 func (f Frame) Tail() []byte { return []byte("</" + f.root + ">") }
 
-// Scanner streams the package elements of a primary, filelists or other file. It
+// scanner streams the package elements of a primary, filelists or other file. It
 // checks that tags nest, and holds one element in memory.
-type Scanner struct {
-	Frame  Frame
-	File   File
-	stream io.ReadCloser
+type scanner struct {
+	*Stream
+	frame  Frame
 	buffer []byte
 	// unread is the part of buffer that no call has consumed.
 	unread  []byte
 	drained bool
 	ended   bool
-	count   int
+	listed  tally
+	// pkg and raw are the latest package and its element.
+	pkg Package
+	raw []byte
 	// open and children are kept between elements to spare allocations.
 	open     [][]byte
 	children []child
@@ -58,50 +60,35 @@ type Scanner struct {
 // child is an element directly inside a package.
 type child struct{ name, raw []byte }
 
-// Scan checks the file and starts reading its packages.
-func (f File) Scan() (*Scanner, error) {
-	stream, err := f.Content()
-	if err != nil {
-		return nil, err
-	}
-	s := &Scanner{File: f, stream: stream, buffer: make([]byte, firstBuffer)}
-	if err := s.parse(s.readHead); err != nil {
-		stream.Close()
-		return nil, err
-	}
-	return s, nil
-}
-
-// Close closes the file.
-func (s *Scanner) Close() error { return s.stream.Close() }
-
-// Next returns the next package and its element's bytes, which the following
-// call overwrites. Only primary tells more of a package than its pkgId. After
-// the last package the error is io.EOF.
-func (s *Scanner) Next() (pkg Package, raw []byte, err error) {
-	if !s.ended {
-		err = s.parse(func() (err error) {
-			pkg, raw, err = s.readPackage()
-			return err
-		})
-	}
-	if err == nil && s.ended {
-		err = io.EOF
-	}
-	return pkg, raw, err
+// EachPackage checks the file, and calls visit with each package and its element's bytes,
+// which the next call overwrites. Only primary tells more of a package than its pkgId.
+// What the packages say of themselves is bounded in total, so visit may keep them.
+func (f File) EachPackage(visit func(pkg Package, raw []byte) error) (Frame, error) {
+	s := &scanner{buffer: make([]byte, firstBuffer)}
+	err := f.ReadContent(func(content *Stream) error {
+		s.Stream = content
+		err := s.parse(s.readHead)
+		for err == nil && !s.ended {
+			if err = s.parse(s.readPackage); err == nil && !s.ended {
+				err = visit(s.pkg, s.raw)
+			}
+		}
+		return err
+	})
+	return s.frame, err
 }
 
 // parse repeats step with more input for as long as it runs out of bytes.
-func (s *Scanner) parse(step func() error) error {
+func (s *scanner) parse(step func() error) error {
 	for {
 		err := step()
 		switch {
 		case err == nil:
 			return nil
 		case !errors.Is(err, errIncomplete) || s.drained:
-			return s.File.Fail(err)
+			return s.file.Fail(err)
 		case len(s.unread) >= maxElementSize:
-			return s.File.Fail(fmt.Errorf("a package's entry is larger than %d bytes", maxElementSize))
+			return s.file.Fail(fmt.Errorf("a package's entry is larger than %d bytes", maxElementSize))
 		}
 		if err := s.fill(); err != nil {
 			return err
@@ -109,13 +96,13 @@ func (s *Scanner) parse(step func() error) error {
 	}
 }
 
-func (s *Scanner) fill() error {
+func (s *scanner) fill() error {
 	if len(s.unread) > len(s.buffer)/2 && len(s.buffer) < maxElementSize {
 		s.buffer = make([]byte, 2*len(s.buffer))
 	}
 	size := copy(s.buffer, s.unread)
 	for size < len(s.buffer) && !s.drained {
-		n, err := s.stream.Read(s.buffer[size:])
+		n, err := s.Read(s.buffer[size:])
 		size += n
 		if s.drained = errors.Is(err, io.EOF); err != nil && !s.drained {
 			return err
@@ -125,61 +112,56 @@ func (s *Scanner) fill() error {
 	return nil
 }
 
-func (s *Scanner) readHead() error {
+func (s *scanner) readHead() error {
 	root, err := nextTag(s.unread, 0)
 	if err != nil {
 		return err
 	}
-	s.Frame.root = rootNames[s.File.Type]
-	if string(root.name) != s.Frame.root || root.kind == endTag {
-		return fmt.Errorf("malformed XML: the root element is %.40q, not %q", root.name, s.Frame.root)
+	s.frame.root = rootNames[s.file.Type]
+	if string(root.name) != s.frame.root || root.kind == endTag {
+		return fmt.Errorf("malformed XML: the root element is %.40q, not %q", root.name, s.frame.root)
 	}
-	s.Frame.head = bytes.Clone(s.unread[:root.end])
+	s.frame.head = bytes.Clone(s.unread[:root.end])
 	if root.kind == emptyTag {
-		s.Frame.head = append(s.Frame.head[:root.end-len("/>")], '>')
+		s.frame.head = append(s.frame.head[:root.end-len("/>")], '>')
 		s.ended = true
 	}
 	s.unread = s.unread[root.end:]
 	return nil
 }
 
-func (s *Scanner) readPackage() (Package, []byte, error) {
+func (s *scanner) readPackage() error {
 	first, err := s.nextPackageTag()
 	switch {
 	case err != nil:
-		return Package{}, nil, err
-	case first.kind == endTag && string(first.name) == s.Frame.root:
+		return err
+	case first.kind == endTag && string(first.name) == s.frame.root:
 		s.ended = true
-		return Package{}, nil, nil
+		return nil
 	case first.kind == endTag || string(first.name) != "package":
-		return Package{}, nil, fmt.Errorf("malformed XML: %.40q stands where a package belongs", s.unread[first.start:first.end])
-	case s.count == MaxPackages:
-		return Package{}, nil, errManyPackages
+		return fmt.Errorf("malformed XML: %.40q stands where a package belongs", s.unread[first.start:first.end])
 	}
 	end, err := s.elementEnd(first)
 	if err != nil {
-		return Package{}, nil, err
+		return err
 	}
-	var pkg Package
-	if s.File.Type == Primary {
-		pkg, err = parsePrimary(s.children)
+	if s.file.Type == Primary {
+		s.pkg, err = parsePrimary(s.children)
 	} else {
-		pkg, err = parseReference(s.unread[first.start:first.end])
+		s.pkg, err = parseReference(s.unread[first.start:first.end])
 	}
-	s.count++
-	if err != nil && (!s.File.Tolerant || !errors.Is(err, errBadEntry)) {
-		return Package{}, nil, fmt.Errorf("package %d: %w", s.count, err)
+	if err != nil && (!s.file.Tolerant || !errors.Is(err, errBadEntry)) {
+		return fmt.Errorf("package %d: %w", s.listed.count+1, err)
 	}
-	raw := s.unread[first.start:end]
-	s.unread = s.unread[end:]
-	return pkg, raw, nil
+	s.raw, s.unread = s.unread[first.start:end], s.unread[end:]
+	return s.listed.add(s.pkg)
 }
 
 // nextPackageTag returns the next tag, for a tolerant scan after any foreign elements.
-func (s *Scanner) nextPackageTag() (tag, error) {
+func (s *scanner) nextPackageTag() (tag, error) {
 	for {
 		first, err := nextTag(s.unread, 0)
-		if err != nil || !s.File.Tolerant || first.kind == endTag || string(first.name) == "package" {
+		if err != nil || !s.file.Tolerant || first.kind == endTag || string(first.name) == "package" {
 			return first, err
 		}
 		end, err := s.elementEnd(first)
@@ -192,7 +174,7 @@ func (s *Scanner) nextPackageTag() (tag, error) {
 
 // elementEnd finds the end of the element that first opens, and notes those of
 // its children that identify a package.
-func (s *Scanner) elementEnd(first tag) (int, error) {
+func (s *scanner) elementEnd(first tag) (int, error) {
 	s.open, s.children = s.open[:0], s.children[:0]
 	childStart := 0
 	for current := first; ; {
@@ -207,13 +189,13 @@ func (s *Scanner) elementEnd(first tag) (int, error) {
 		if current.kind != startTag {
 			last := len(s.open) - 1
 			if !bytes.Equal(s.open[last], current.name) {
-				return 0, mismatched(s.open[last], current.name)
+				return 0, fmt.Errorf("malformed XML: element %.40q is closed by %.40q", s.open[last], current.name)
 			}
 			s.open = s.open[:last]
 			if last == 0 {
 				return current.end, nil
 			}
-			if last == 1 && s.File.Type == Primary && len(s.children) < maxChildren {
+			if last == 1 && s.file.Type == Primary && len(s.children) < maxChildren {
 				s.children = append(s.children, child{current.name, s.unread[childStart:current.end]})
 			}
 		}

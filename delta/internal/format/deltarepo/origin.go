@@ -31,8 +31,6 @@ const (
 // origin is a mirror's repomd.xml, as an index of one release.
 type origin struct {
 	repomd *repodata.Repomd
-	// unusable explains the records that repomd leaves out.
-	unusable []error
 	// text and signature are served as they came. There may be no signature.
 	text, signature []byte
 	head            format.Head
@@ -78,14 +76,14 @@ func readOrigin(ctx context.Context, src *format.Source, mirror *fetch.Client) (
 }
 
 func (o *origin) parse() (err error) {
-	if o.repomd, o.unusable, err = repodata.ParseUsable(o.text); err != nil {
+	if o.repomd, err = repodata.ParseRepomd(o.text); err != nil {
 		return err
 	}
 	if _, ok := o.repomd.Record(repodata.Primary); ok {
 		return nil
 	}
-	if len(o.unusable) > 0 {
-		return fmt.Errorf("it lists no usable primary file: %w", o.unusable[0])
+	if len(o.repomd.Unusable) > 0 {
+		return fmt.Errorf("it lists no usable primary file: %w", o.repomd.Unusable[0])
 	}
 	return errors.New("it lists no primary file")
 }

@@ -53,7 +53,7 @@ func findBase(job *format.Job, store *treeimage.Store) stored {
 		if err != nil {
 			continue
 		}
-		repomd, _, err := repodata.ParseUsable(text)
+		repomd, err := repodata.ParseRepomd(text)
 		if err != nil {
 			continue
 		}

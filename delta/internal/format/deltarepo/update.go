@@ -44,7 +44,7 @@ func newUpdate(ctx context.Context, job *format.Job, o *origin) (*update, error)
 		return nil, err
 	}
 	u := &update{
-		job: job, origin: o, store: store, fetcher: fetcher{job.Client}, old: findBase(job, store), unusable: slices.Clone(o.unusable),
+		job: job, origin: o, store: store, fetcher: fetcher{job.Client}, old: findBase(job, store), unusable: slices.Clone(o.repomd.Unusable),
 		files: stored{o.repomd, store, map[repodata.Type]treeimage.Content{}, job.Client.URL},
 	}
 	for _, record := range o.repomd.Records {

@@ -1,6 +1,7 @@
 package repodata
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"os"
@@ -45,9 +46,12 @@ type Repo struct {
 	Source Source
 }
 
-// NewRepo parses the repomd.xml that lies at path in source.
+// NewRepo parses the repomd.xml that lies at path in source. All its records must be usable.
 func NewRepo(source Source, path string, data []byte) (Repo, error) {
 	repomd, err := ParseRepomd(data)
+	if err == nil {
+		err = cmp.Or(repomd.Unusable...)
+	}
 	if err != nil {
 		return Repo{}, fmt.Errorf("%s: %w", source.Name(path), err)
 	}

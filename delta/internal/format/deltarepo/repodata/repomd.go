@@ -86,30 +86,22 @@ type Repomd struct {
 	RepoID      *Checksum `xml:"repoid"`
 	Tags        *Tags     `xml:"tags"`
 	Records     []Record  `xml:"data"`
+	// Unusable explains each record of the text that Records leaves out.
+	Unusable []error `xml:"-"`
 }
 
 // ParseRepomd reads repomd.xml. In the result, types are distinct, checksums are
 // normalised and locations are clean paths inside the repository.
 func ParseRepomd(data []byte) (*Repomd, error) {
-	repomd, unusable, err := ParseUsable(data)
-	if err == nil && len(unusable) > 0 {
-		return nil, unusable[0]
-	}
-	return repomd, err
-}
-
-// ParseUsable is [ParseRepomd], but leaves out the records that cannot be used, and
-// returns the reason for each.
-func ParseUsable(data []byte) (repomd *Repomd, unusable []error, err error) {
-	repomd, err = DecodeDocument[Repomd](data, Repeats{"data": MaxRecords, "content": maxTags, "repo": maxTags, "distro": maxTags})
+	repomd, err := DecodeDocument[Repomd](data, Repeats{"data": MaxRecords, "content": maxTags, "repo": maxTags, "distro": maxTags})
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	var records []Record
 	seen := map[Type]bool{}
 	for i, record := range slices.Backward(repomd.Records) {
 		if err := record.normalise(); err != nil {
-			unusable = append(unusable, fmt.Errorf("type %.64q: %w", record.Type, err))
+			repomd.Unusable = append(repomd.Unusable, fmt.Errorf("type %.64q: %w", record.Type, err))
 			continue
 		}
 		// dnf fetches all the files of a type, and uses the last.
@@ -119,9 +111,9 @@ func ParseUsable(data []byte) (repomd *Repomd, unusable []error, err error) {
 		seen[record.Type], records = true, append(records, record)
 	}
 	slices.Reverse(records)
-	slices.Reverse(unusable)
+	slices.Reverse(repomd.Unusable)
 	repomd.Records, repomd.Revision = records, strings.TrimSpace(repomd.Revision)
-	return repomd, unusable, nil
+	return repomd, nil
 }
 
 // Encode writes repomd.xml, with the records in createrepo_c's order.

@@ -25,17 +25,26 @@ import (
 // imageExtensions mark files that are not worth a look.
 var imageExtensions = strings.Fields(".sqfs .squashfs .sqsh .sfs .iso .img .raw .snap .appimage .erofs .qcow2 .zsync .gz .xz .zst .bz2 .lz4 .zip")
 
+// listed is the mirrors that a list has named, with a client for them.
+type listed struct {
+	*mirrorlist.List
+	client *fetch.Client
+}
+
 // readList fetches a mirror list or a metalink.
-func readList(ctx context.Context, client *fetch.Client, name string) (*mirrorlist.List, error) {
+func readList(ctx context.Context, client *fetch.Client, name string) (*listed, error) {
 	data, err := client.Get(ctx, name, mirrorlist.MaxSize, nil)
 	if err != nil {
 		return nil, err
 	}
-	list, err := mirrorlist.Parse(data)
+	l := &listed{}
+	if l.List, err = mirrorlist.Parse(data); err == nil {
+		l.client, err = client.At(l.Mirrors...)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", client.URL(name), err)
 	}
-	return list, nil
+	return l, nil
 }
 
 // expand returns, as its error, the mirrors of the list that the source names.
@@ -50,15 +59,10 @@ func expand(ctx context.Context, src *format.Source) error {
 	if err != nil {
 		return err
 	}
-	name := src.Mirror.URL(src.File)
 	if src.Keyring == nil && !src.NoVerify && !list.HasHashes() {
-		return fmt.Errorf("%s is a mirror list whose mirrors are remote, so give --keyring to check their signature, or --no-verify", name)
+		return fmt.Errorf("%s is a mirror list whose mirrors are remote, so give --keyring to check their signature, or --no-verify", src.Mirror.URL(src.File))
 	}
-	mirrors, err := src.Mirror.At(list.Mirrors...)
-	if err != nil {
-		return fmt.Errorf("%s: %w", name, err)
-	}
-	return &format.MirrorList{Mirrors: mirrors, ReadIndex: func(ctx context.Context, mirror *fetch.Client) (format.Index, error) {
+	return &format.MirrorList{Mirrors: list.client, ReadIndex: func(ctx context.Context, mirror *fetch.Client) (format.Index, error) {
 		o, err := readOrigin(ctx, src, mirror)
 		if err != nil {
 			return nil, err
@@ -66,7 +70,7 @@ func expand(ctx context.Context, src *format.Source) error {
 		if o.head.Latest, err = list.Check(o.text); err != nil {
 			return nil, fmt.Errorf("%s: %w", mirror.URL(repodata.RepomdPath), err)
 		}
-		o.list = &listed{mirrors, list.Mirrors}
+		o.list = list
 		return o, nil
 	}}
 }
@@ -78,18 +82,12 @@ const (
 	relistAfter = time.Minute
 )
 
-// listed is the mirrors that a list has named.
-type listed struct {
-	client *fetch.Client
-	urls   []string
-}
-
 // remember keeps the mirrors with a generation. A nil l has none to keep.
 func (l *listed) remember(dir string) error {
 	if l == nil {
 		return nil
 	}
-	return durable.WriteFile(filepath.Join(dir, mirrorsFile), []byte(strings.Join(l.urls, "\n")+"\n"), 0o600)
+	return durable.WriteFile(filepath.Join(dir, mirrorsFile), []byte(strings.Join(l.Mirrors, "\n")+"\n"), 0o600)
 }
 
 // listedFetcher downloads from the mirrors that a generation remembers. A release's
@@ -112,7 +110,7 @@ func newListedFetcher(env *format.Env, dir, name string) (*listedFetcher, error)
 	}
 	urls := strings.FieldsFunc(string(data), func(r rune) bool { return r == '\n' })
 	if client, err := env.Client.At(urls...); err == nil && len(urls) > 0 {
-		f.mirrors = &listed{client, urls}
+		f.mirrors = &listed{&mirrorlist.List{Mirrors: urls}, client}
 	}
 	return f, nil
 }
@@ -146,14 +144,9 @@ func (f *listedFetcher) relist(ctx context.Context) (*listed, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.relisted = time.Now()
-	if err != nil || f.mirrors != nil && slices.Equal(list.Mirrors, f.mirrors.urls) {
-		return f.mirrors, err
+	if err == nil && (f.mirrors == nil || !slices.Equal(list.Mirrors, f.mirrors.Mirrors)) {
+		f.mirrors = list
+		_ = list.remember(f.dir) // If it fails, the next process reads the list again.
 	}
-	client, err := f.env.Client.At(list.Mirrors...)
-	if err != nil {
-		return f.mirrors, err
-	}
-	f.mirrors = &listed{client, list.Mirrors}
-	_ = f.mirrors.remember(f.dir) // If it fails, the next process reads the list again.
-	return f.mirrors, nil
+	return f.mirrors, err
 }

@@ -120,7 +120,7 @@ func (x *index) peekByDump(ctx context.Context, src *format.Source) []byte {
 	if src.Keyring != nil || x.sums != nil || src.Mirror.IsLocal() || !slices.ContainsFunc(src.State.Generations, hasList) {
 		return nil
 	}
-	dump, err := slicedump.FetchDump(ctx, src.Mirror, x.file)
+	dump, err := slicedump.FetchDump(ctx, src.Mirror, x.file, nil)
 	if err != nil || dump.Blocks() < 2 || dump.Length > maxListSize {
 		return nil
 	}
@@ -191,7 +191,7 @@ func (x *index) updateList(ctx context.Context, job *format.Job) (list []byte, e
 	}
 	dump := x.dump
 	if dump == nil {
-		if dump, err = slicedump.FetchDump(ctx, job.Client, x.file); err != nil {
+		if dump, err = slicedump.FetchDump(ctx, job.Client, x.file, nil); err != nil {
 			return nil, err
 		}
 	}

@@ -3,9 +3,7 @@ package slicedump
 import (
 	"bytes"
 	"context"
-	"crypto/sha1"
 	"errors"
-	"fmt"
 	"net/url"
 	"path"
 	"strings"
@@ -16,13 +14,9 @@ import (
 )
 
 // FetchDump returns the dump of a file, with the client's directory as the base
-// of the served tree. Without one, the error matches fetch.ErrNotFound.
-func FetchDump(ctx context.Context, client *fetch.Client, name string) (*Dump, error) {
-	return fetchDump(ctx, client, name, nil)
-}
-
-// fetchDump passes over the copies whose text check rejects.
-func fetchDump(ctx context.Context, client *fetch.Client, name string, check func(text []byte) error) (dump *Dump, err error) {
+// of the served tree. Without one, the error matches fetch.ErrNotFound. If check is
+// not nil, copies whose text it rejects are passed over.
+func FetchDump(ctx context.Context, client *fetch.Client, name string, check func(text []byte) error) (dump *Dump, err error) {
 	_, err = client.Get(ctx, DumpName(name), MaxDumpSize, func(text []byte) (err error) {
 		if check != nil {
 			if err := check(text); err != nil {
@@ -43,7 +37,7 @@ func findDump(ctx context.Context, client *fetch.Client, name string) (*Dump, er
 		dir = path.Clean("/" + location.Path)
 	}
 	for {
-		dump, err := FetchDump(ctx, client, name)
+		dump, err := FetchDump(ctx, client, name, nil)
 		// Many servers forbid names that start with a dot: that means no dump too.
 		if err == nil || errors.Is(err, fetch.ErrCorrupt) || errors.Is(err, fetch.ErrUnavailable) || ctx.Err() != nil {
 			return dump, err
@@ -57,7 +51,7 @@ func findDump(ctx context.Context, client *fetch.Client, name string) (*Dump, er
 
 // Update returns the file that dump describes, made of the slices of old and of
 // ranges from the mirror. It holds the file in memory, so the caller bounds
-// dump.Length first.
+// dump.Length first. The caller also checks the result as a whole.
 func Update(ctx context.Context, client *fetch.Client, name string, dump *Dump, old []byte) ([]byte, error) {
 	file := make([]byte, dump.Length)
 	finder := rolling.NewFinder(&dump.Table, nil)
@@ -70,16 +64,14 @@ func Update(ctx context.Context, client *fetch.Client, name string, dump *Dump, 
 		return nil, err
 	}
 	batch := fetch.Batch{Size: dump.Length}
-	var missing []int
 	for slice := range dump.Blocks() {
 		if off, length := dump.Span(slice); finder.Wants(slice) {
-			missing = append(missing, slice)
 			batch.Ranges = append(batch.Ranges, byterange.Range{Offset: off, Length: int64(length)})
 		}
 	}
 	batch.Check = func(i int, data []byte) error {
-		if !dump.Matches(missing[i], data) {
-			return errOutOfStep
+		if !dump.Matches(int(batch.Ranges[i].Offset/int64(dump.BlockSize)), data) {
+			return errors.New("the file does not match its dump")
 		}
 		return nil
 	}
@@ -87,13 +79,5 @@ func Update(ctx context.Context, client *fetch.Client, name string, dump *Dump, 
 		copy(file[batch.Ranges[i].Offset:], data)
 		return nil
 	}
-	if err := client.ReadRanges(ctx, name, batch); err != nil {
-		return nil, err
-	}
-	if sha1.Sum(file) != dump.SHA1 {
-		return nil, fmt.Errorf("%s: %w", client.URL(name), errOutOfStep)
-	}
-	return file, nil
+	return file, client.ReadRanges(ctx, name, batch)
 }
-
-var errOutOfStep = errors.New("the file does not match its dump")

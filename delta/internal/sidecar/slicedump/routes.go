@@ -71,7 +71,7 @@ func (t *Target) FindDump(ctx context.Context, client *fetch.Client) (err error)
 	switch name := DumpName(t.File); {
 	case t.dumpKnown:
 	case t.Lists(name):
-		t.dump, err = fetchDump(ctx, client, t.File, func(text []byte) error { return t.Sums.Check(name, text) })
+		t.dump, err = FetchDump(ctx, client, t.File, func(text []byte) error { return t.Sums.Check(name, text) })
 	default:
 		t.dump, err = findDump(ctx, client, t.File)
 	}

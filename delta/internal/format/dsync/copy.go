@@ -7,13 +7,13 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"maps"
 	"os"
 	"path"
 	"path/filepath"
 	"runtime"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -27,41 +27,43 @@ import (
 // stageDir holds new files until all are written. Its name marks it as temporary.
 const stageDir = ".deltafs-tmp-stage"
 
-// eachFile visits the regular files among items in parallel.
-func eachFile(ctx context.Context, items []*item, visit func(context.Context, *item) error) error {
+// eachFile visits the regular files among items in parallel, each with a number of its own.
+func eachFile(ctx context.Context, items []*item, visit func(context.Context, int, *item) error) error {
 	files := slices.DeleteFunc(slices.Clone(items), func(it *item) bool { return !it.is(snapshot.TypeRegular) })
-	return pipeline.Each(ctx, runtime.GOMAXPROCS(0), files, func(ctx context.Context, _ int, it *item) error { return visit(ctx, it) })
+	return pipeline.Each(ctx, runtime.GOMAXPROCS(0), files, visit)
 }
 
 // copier makes a mirror hold a tree's directories, files and symbolic links.
 type copier struct {
-	tree  snapshot.Snapshot
+	*publish.Job
 	items []*item
-	dir   string
-	// absent has the items that the mirror lacks, or has as something else.
-	absent map[string]bool
+	// previous has the paths of the mirror's list, as the ledger names them.
+	previous map[string]bool
 
 	mirror *os.Root
 	access durable.Access
-	staged atomic.Int64
 }
 
 // findAbsent notes what the mirror lacks. It refuses to replace anything that is not the
 // publisher's own, unless it is just what the tree has there.
-func (c *copier) findAbsent(ctx context.Context, isOurs func(name string) bool) error {
+func (c *copier) findAbsent(ctx context.Context) error {
+	isOurs := func(name string) bool { return c.previous[name] || c.Owns(name) }
 	for _, it := range c.items[1:] {
-		name := filepath.Join(c.dir, it.path)
-		// Below what is no directory in the mirror, such as a link, nothing counts as there.
+		name := filepath.Join(c.Directory(), it.path)
 		info, err := os.Lstat(name)
-		exists := err == nil && !c.absent[path.Dir(it.path)]
-		c.absent[it.path] = !exists || info.IsDir() != it.is(snapshot.TypeDir)
+		exists := err == nil && !it.absent
+		it.absent = !exists || info.IsDir() != it.is(snapshot.TypeDir)
+		// Below what is no directory in the mirror, such as a link, nothing counts as there.
+		for _, child := range it.children {
+			child.absent = it.absent
+		}
 		if !exists || info.IsDir() && it.is(snapshot.TypeDir) {
 			continue
 		}
 		err = filepath.WalkDir(name, func(below string, entry fs.DirEntry, err error) error {
 			if err != nil || entry.IsDir() || isOurs(it.path+below[len(name):]) {
 				return err
-			} else if below == name && (it.is(snapshot.TypeSymlink) || it.hash(ctx, c.tree, 0) == nil) && c.holds(it) {
+			} else if below == name && (it.is(snapshot.TypeSymlink) || it.hash(ctx, c.Tree(), 0) == nil) && c.holds(it) {
 				return nil
 			}
 			return fmt.Errorf("%s is in the way of %q, and no list of the mirror names it: move it away, or publish to another directory", below, it.path)
@@ -75,7 +77,7 @@ func (c *copier) findAbsent(ctx context.Context, isOurs func(name string) bool) 
 
 // holds compares a link, or the content of a hashed file, so that a damaged or half-updated mirror is mended.
 func (c *copier) holds(it *item) bool {
-	name := filepath.Join(c.dir, it.path)
+	name := filepath.Join(c.Directory(), it.path)
 	if it.is(snapshot.TypeSymlink) {
 		target, _ := os.Readlink(name)
 		return target == it.target
@@ -94,34 +96,41 @@ func (c *copier) holds(it *item) bool {
 }
 
 // stageAll writes the files that the mirror lacks aside, so that a full disk or a
-// changing tree leaves it as it was. The caller installs them, and closes.
+// changing tree leaves it as it was.
 func (c *copier) stageAll(ctx context.Context) (err error) {
-	if c.access, err = durable.AccessOf(c.dir); err != nil {
+	if c.access, err = durable.AccessOf(c.Directory()); err != nil {
 		return err
 	}
-	if c.mirror, err = os.OpenRoot(c.dir); err != nil {
+	if c.mirror, err = os.OpenRoot(c.Directory()); err != nil {
 		return err
 	}
+	c.Defer(func() {
+		_ = c.mirror.RemoveAll(stageDir)
+		_ = c.mirror.Close()
+	})
 	if err = cmp.Or(c.mirror.RemoveAll(stageDir), c.mirror.Mkdir(stageDir, 0o700)); err == nil {
 		err = cmp.Or(eachFile(ctx, c.items, c.stage), c.sync())
 	}
 	if err != nil {
-		c.close()
-		return fmt.Errorf("copying to %s: %w", c.dir, err)
+		return fmt.Errorf("copying to %s: %w", c.Directory(), err)
+	}
+	c.Drop(slices.Collect(maps.Keys(c.previous))...)
+	for _, it := range c.items[1:] {
+		if name := ledgerName(it.path, it.Mode); it.absent {
+			c.Claim(name)
+		} else {
+			c.Need(name)
+		}
 	}
 	return nil
 }
 
-func (c *copier) close() {
-	_ = c.mirror.RemoveAll(stageDir)
-	_ = c.mirror.Close()
-}
-
 // installAll puts the staged files in their places, durably.
 func (c *copier) installAll() error {
+	c.Defer(c.dateDirectories)
 	for _, it := range c.items[1:] {
 		if err := c.install(it); err != nil {
-			return fmt.Errorf("copying to %s: %w", c.dir, err)
+			return fmt.Errorf("copying to %s: %w", c.Directory(), err)
 		}
 	}
 	return c.sync()
@@ -157,12 +166,12 @@ func (c *copier) setAccess(it *item) error {
 	return c.accessFor(it).Apply(f)
 }
 
-func (c *copier) stage(ctx context.Context, it *item) error {
-	if !c.absent[it.path] && c.holds(it) {
+func (c *copier) stage(ctx context.Context, number int, it *item) error {
+	if !it.absent && c.holds(it) {
 		return nil
 	}
-	it.staged = fmt.Sprint(stageDir, "/", c.staged.Add(1))
-	content, err := snapshot.Open(c.tree, it.node)
+	it.staged = fmt.Sprint(stageDir, "/", number)
+	content, err := snapshot.Open(c.Tree(), it.node)
 	if err != nil {
 		return err
 	}

@@ -31,6 +31,8 @@ type item struct {
 	blocks *rolling.Table
 	// children are a directory's, in order of name.
 	children []*item
+	// absent is set if the mirror lacks it, or has it as something else.
+	absent bool
 	// staged is where a file's copy waits in the mirror, if it needs one.
 	staged string
 }

@@ -6,7 +6,6 @@ import (
 	"crypto/sha512"
 	"errors"
 	"fmt"
-	"maps"
 	"os"
 	"path"
 	"path/filepath"
@@ -27,15 +26,12 @@ const epochLife = 10 * 365 * 24 * time.Hour
 
 // publisher adds one version to a mirror.
 type publisher struct {
-	*publish.Job
+	copier
 	shape listShape
 	epoch int64
 	// current is the mirror's list, or nil, and trusted is set if the index vouches for it.
 	current publish.Listing
 	trusted bool
-	// previous has the paths of that list, as the ledger names them.
-	previous map[string]bool
-	files    copier
 }
 
 // Traits implements [publish.Publisher].
@@ -57,7 +53,7 @@ func (Format) Survey(_ context.Context, job *publish.Job) ([]publish.Repository,
 
 // Plan implements [publish.Publisher]. A dsync mirror holds one version.
 func (f Format) Plan(ctx context.Context, job *publish.Job) (plan publish.Plan, err error) {
-	p := &publisher{Job: job, shape: f.List.settle(job), epoch: min(time.Now().Unix(), 1<<31-1)}
+	p := &publisher{copier: copier{Job: job}, shape: f.List.settle(job), epoch: min(time.Now().Unix(), 1<<31-1)}
 	if p.Compression != "" {
 		return plan, errors.New("a dsync mirror holds plain files, so --compression does not apply")
 	}
@@ -70,7 +66,7 @@ func (f Format) Plan(ctx context.Context, job *publish.Job) (plan publish.Plan, 
 		Drops: map[publish.Feature]string{publish.Xattrs: ""},
 	}
 	if !p.InPlace() {
-		plan.Install = p.install
+		plan.Install = p.installAll
 	}
 	if !p.shape.owners {
 		plan.Drops[publish.Owners] = "--owners"
@@ -144,18 +140,17 @@ func unfit(name string, kind snapshot.Mode) publish.Feature {
 }
 
 func (p *publisher) listSource(ctx context.Context) (err error) {
-	p.files = copier{tree: p.Tree(), dir: p.Directory(), absent: map[string]bool{}}
-	if p.files.items, err = scan(p.Tree()); err != nil {
+	if p.items, err = scan(p.Tree()); err != nil {
 		return fmt.Errorf("%s: %w", p.Source, err)
 	} else if p.InPlace() {
 		return nil
 	}
-	return p.files.findAbsent(ctx, func(name string) bool { return p.previous[name] || p.Owns(name) })
+	return p.findAbsent(ctx)
 }
 
 // write sets the changed files and the list aside.
 func (p *publisher) write(ctx context.Context) error {
-	list, err := p.describe(ctx, p.files.items)
+	list, err := p.describe(ctx)
 	if err != nil {
 		return fmt.Errorf("%s: %w", p.Source, err)
 	}
@@ -165,7 +160,7 @@ func (p *publisher) write(ctx context.Context) error {
 	if p.InPlace() {
 		err = p.VerifyTree() // The list is about to change it.
 	} else {
-		err = p.stageFiles(ctx)
+		err = p.stageAll(ctx)
 	}
 	if err != nil {
 		return err
@@ -179,37 +174,16 @@ func (p *publisher) write(ctx context.Context) error {
 	return slicedump.StageUnlisted(p.Job, staged)
 }
 
-func (p *publisher) stageFiles(ctx context.Context) error {
-	if err := p.files.stageAll(ctx); err != nil {
-		return err
-	}
-	p.Defer(p.files.close)
-	p.Drop(slices.Collect(maps.Keys(p.previous))...)
-	for _, it := range p.files.items[1:] {
-		if name := ledgerName(it.path, it.Mode); p.files.absent[it.path] {
-			p.Claim(name)
-		} else {
-			p.Need(name)
-		}
-	}
-	return nil
-}
-
-func (p *publisher) install() error {
-	p.Defer(p.files.dateDirectories)
-	return p.files.installAll()
-}
-
 // describe reads the whole tree, and returns its list.
-func (p *publisher) describe(ctx context.Context, items []*item) ([]byte, error) {
-	if root := items[0]; p.InPlace() {
+func (p *publisher) describe(ctx context.Context) ([]byte, error) {
+	if root := p.items[0]; p.InPlace() {
 		// Publishing changes the root's own time.
 		root.Mtime = p.epoch
 		for _, child := range root.children {
 			root.Mtime = max(root.Mtime, child.Mtime)
 		}
 	}
-	err := eachFile(ctx, items, func(ctx context.Context, it *item) error {
+	err := eachFile(ctx, p.items, func(ctx context.Context, _ int, it *item) error {
 		if it.Size <= blockSize {
 			return it.hash(ctx, p.Tree(), 0)
 		}
@@ -218,5 +192,5 @@ func (p *publisher) describe(ctx context.Context, items []*item) ([]byte, error)
 	if err != nil {
 		return nil, err
 	}
-	return generate(items, p.epoch, p.shape)
+	return generate(p.items, p.epoch, p.shape)
 }

@@ -50,14 +50,6 @@ func openList(name string) (*reader, error) {
 	return newReader(list)
 }
 
-// checker compares a directory with a list.
-type checker struct {
-	*lister
-	tree        snapshot.Snapshot
-	out         io.Writer
-	differences int
-}
-
 // checkDirectory prints the differences with the letters of "dsync-flist verify",
 // and changes nothing. Any difference is an error.
 func checkDirectory(ctx context.Context, out io.Writer, r *reader, listFile, dir string) error {
@@ -86,78 +78,63 @@ func checkDirectory(ctx context.Context, out io.Writer, r *reader, listFile, dir
 	if err != nil {
 		return err
 	}
-	c := checker{lister: l, tree: tree, out: out}
-	total := len(listed)
-	if err := c.compareBelow(ctx, items[0], listed); err != nil {
-		return err
+	total, differences := len(listed), 0
+	report := func(letter rune, name string) {
+		differences++
+		fmt.Fprintf(out, "%c %s\n", letter, textfile.Printable(name))
+	}
+	unlisted := map[string]bool{} // Of a whole directory, only the top is reported.
+	for _, it := range items[1:] {
+		switch e, ok := listed[it.path]; {
+		case unlisted[parentOf(it.path)]:
+			unlisted[it.path] = true
+		case !ok || e.Mode.Type() != it.Mode.Type():
+			unlisted[it.path] = true
+			report('D', it.path)
+		case e.Target == it.target:
+			delete(listed, it.path)
+			if same, err := sameContent(ctx, tree, it, &e); err != nil {
+				return err
+			} else if !same {
+				report('C', it.path)
+			} else if !it.is(snapshot.TypeSymlink) {
+				l.compareAttributes(it, &e, report)
+			}
+		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(listed)) {
-		c.report('N', name)
+		report('N', name)
 	}
-	if c.differences > 0 {
-		return fmt.Errorf("%s differs from the list in %d places", dir, c.differences)
+	if differences > 0 {
+		return fmt.Errorf("%s differs from the list in %d places", dir, differences)
 	}
 	_, err = fmt.Fprintf(out, "%s matches all %d entries\n", dir, total)
 	return err
 }
 
-func (c *checker) report(letter rune, name string) {
-	c.differences++
-	fmt.Fprintf(c.out, "%c %s\n", letter, textfile.Printable(name))
-}
-
-// compareBelow removes from listed what it finds.
-func (c *checker) compareBelow(ctx context.Context, dir *item, listed map[string]treeimage.Entry) error {
-	for _, it := range dir.children {
-		e, ok := listed[it.path]
-		if !ok || e.Mode.Type() != it.Mode.Type() {
-			c.report('D', it.path)
-			continue
-		}
-		if e.Target != it.target {
-			continue
-		}
-		delete(listed, it.path)
-		same, err := c.sameContent(ctx, it, &e)
-		if err != nil {
-			return err
-		}
-		switch {
-		case !same:
-			c.report('C', it.path)
-		case e.Mode.Type() != snapshot.TypeSymlink:
-			c.compareAttributes(it, &e)
-		}
-		if err := c.compareBelow(ctx, it, listed); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (c *checker) compareAttributes(it *item, e *treeimage.Entry) {
+func (h *header) compareAttributes(it *item, e *treeimage.Entry, report func(letter rune, name string)) {
 	if e.Mtime != it.Mtime {
-		c.report('T', it.path)
+		report('T', it.path)
 	}
 	kind := map[snapshot.Mode]tag{snapshot.TypeRegular: tagFile, snapshot.TypeDir: tagDirEntry}[e.Mode.Type()]
-	if e.Mode != it.Mode && c.hasPerm(cmp.Or(kind, tagDevice)) {
-		c.report('P', it.path)
+	if e.Mode != it.Mode && h.hasPerm(cmp.Or(kind, tagDevice)) {
+		report('P', it.path)
 	}
 }
 
-func (c *checker) sameContent(ctx context.Context, it *item, e *treeimage.Entry) (bool, error) {
+func sameContent(ctx context.Context, tree snapshot.Snapshot, it *item, e *treeimage.Entry) (bool, error) {
 	switch {
 	case e.Mode.Type() != snapshot.TypeRegular:
 		return e.Rdev == it.Rdev, nil
 	case e.Size != it.Size:
 		return false, nil
 	case e.Hash.Algorithm() == treeimage.MD5:
-		err := it.hash(ctx, c.tree, 0)
+		err := it.hash(ctx, tree, 0)
 		return bytes.Equal(it.md5[:], e.Hash.Sum()), err
 	case e.Blocks == nil:
 		return e.Mtime == it.Mtime, nil
 	}
-	if err := it.hash(ctx, c.tree, e.Blocks.BlockSize); err != nil {
+	if err := it.hash(ctx, tree, e.Blocks.BlockSize); err != nil {
 		return false, err
 	}
 	// A short last block's weak checksum is arbitrary.

@@ -171,7 +171,7 @@ func (p *publisher) write(ctx context.Context) error {
 		return err
 	}
 	p.Report(staged.Entry)
-	return slicedump.StageUnlisted(p.Job, staged)
+	return slicedump.Stage(p.Job, staged, publish.Trailing)
 }
 
 // describe reads the whole tree, and returns its list.

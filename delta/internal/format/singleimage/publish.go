@@ -82,7 +82,7 @@ func writeImage(ctx context.Context, job *publish.Job) error {
 		return publish.ErrOtherContent
 	}
 	job.Report(image.Entry)
-	if err := slicedump.Stage(job, image); err != nil {
+	if err := slicedump.Stage(job, image, publish.Listed); err != nil {
 		return err
 	}
 	for _, suffix := range imageSuffixes {

@@ -100,7 +100,7 @@ func (p *publisher) write(ctx context.Context) error {
 	p.Index.Current = append(p.catalog.currentTokens(p.Name), p.Name+"-"+p.Version)
 	slices.Sort(p.Index.Current)
 	p.prune()
-	return slicedump.Stage(p.Job, image)
+	return slicedump.Stage(p.Job, image, publish.Listed)
 }
 
 // adoptedHistory orders the versions of a mirror that another tool has written.

@@ -2,26 +2,16 @@ package slicedump
 
 import "github.com/deltafs/deltafs/delta/internal/publish"
 
-// Stage adds the dump of a staged image to a publication.
-func Stage(job *publish.Job, image *publish.Staged) error {
-	file, err := stage(job, image, publish.Listed)
-	if err == nil {
-		job.Report(file.Entry)
-	}
-	return err
-}
-
-// StageUnlisted is Stage for a file whose clients need no hash of its dump.
-func StageUnlisted(job *publish.Job, file *publish.Staged) error {
-	_, err := stage(job, file, publish.Trailing)
-	return err
-}
-
-func stage(job *publish.Job, file *publish.Staged, placement publish.Placement) (*publish.Staged, error) {
+// Stage adds the dump of a staged file to a publication, and reports it if it is to be listed.
+func Stage(job *publish.Job, file *publish.Staged, placement publish.Placement) error {
 	dump, err := NewDump(file.Name, SliceFor(file.Size), file.Reader())
 	if err != nil {
-		return nil, err
+		return err
 	}
 	job.Adopt(DumpName(file.Name)) // Whoever made one, it describes the file of this name.
-	return job.AddText(DumpName(file.Name), placement, dump.Encode())
+	staged, err := job.AddText(DumpName(file.Name), placement, dump.Encode())
+	if err == nil && placement == publish.Listed {
+		job.Report(staged.Entry)
+	}
+	return err
 }

@@ -1,7 +1,6 @@
 package deltarepo
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"fmt"
@@ -19,8 +18,7 @@ import (
 
 // Inspect implements [format.Inspector] for a repository, a delta or an index.
 func (Format) Inspect(_ context.Context, w io.Writer, target string) error {
-	var text bytes.Buffer
-	r := report{tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)}
+	r := report{tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)} // It writes nothing before Flush.
 	index, err := readIndexFile(target)
 	switch root, asIndex := rootOf(target), patchdir.Dir+"/"+filepath.Base(target); {
 	case err == nil:
@@ -32,10 +30,10 @@ func (Format) Inspect(_ context.Context, w io.Writer, target string) error {
 	default:
 		err = r.directory(root)
 	}
-	if err = cmp.Or(err, r.Flush()); err == nil {
-		_, err = text.WriteTo(w)
+	if err != nil {
+		return err
 	}
-	return err
+	return r.Flush()
 }
 
 func readIndexFile(path string) (patchdir.Index, error) {

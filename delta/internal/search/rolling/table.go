@@ -127,31 +127,19 @@ func Compute(algorithm Algorithm, blockSize int, file io.Reader) (*Table, error)
 	if err := table.Validate(); err != nil {
 		return nil, err
 	}
-	buffer := make([]byte, blockSize*max(1, readSize/blockSize))
+	size := blockSize * max(1, readSize/blockSize)
+	buffer := bytes.NewBuffer(make([]byte, 0, size+bytes.MinRead))
 	for {
-		n, atEnd, err := fill(file, buffer)
-		if err != nil {
-			return nil, err
-		}
-		for block := range slices.Chunk(buffer[:n], blockSize) {
+		// Unlike io.ReadFull, this keeps the end of the file apart from a reader that broke off.
+		n, err := io.CopyN(buffer, file, int64(size))
+		for block := range slices.Chunk(buffer.Next(size), blockSize) {
 			table.Sums = algorithm.AppendSum(table.Sums, block, blockSize)
 		}
-		table.Length += int64(n)
-		if atEnd {
+		if table.Length += n; errors.Is(err, io.EOF) {
 			return table, nil
+		} else if err != nil {
+			return nil, err
 		}
+		buffer.Reset()
 	}
-}
-
-// fill is io.ReadFull, but keeps the end of r apart from a reader that broke off.
-func fill(r io.Reader, buffer []byte) (n int, atEnd bool, err error) {
-	for n < len(buffer) && err == nil {
-		var read int
-		read, err = r.Read(buffer[n:])
-		n += read
-	}
-	if errors.Is(err, io.EOF) {
-		return n, true, nil
-	}
-	return n, false, err
 }

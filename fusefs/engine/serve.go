@@ -30,6 +30,7 @@ type request struct {
 	slow bool
 	// queued says that it was waiting when its worker had answered the last, so several callers are at work.
 	queued  bool
+	streak  streak
 	workers *workers
 	caller
 }
@@ -43,6 +44,7 @@ func newRequest(w *workers) *request {
 func (r *request) mayTakeLong() {
 	if r != nil && !r.slow {
 		r.slow = true
+		r.workers.colocation.leave(&r.streak)
 		r.workers.ensureListener()
 	}
 }
@@ -73,8 +75,8 @@ func replyWith[T any](r *request) *T {
 const (
 	// maxIdle is how many workers wait for the kernel's next request.
 	maxIdle = 3
-	// maxUnattended is how long a request that was expected to be quick can hold up others.
-	maxUnattended = time.Millisecond
+	// standByInterval is half the time for which a request that was expected to be quick can hold up others.
+	standByInterval = time.Millisecond
 	// maxReplays is how many servers may die over one request before it fails.
 	maxReplays = 100
 )
@@ -85,6 +87,9 @@ type workers struct {
 	*handler
 	device    int
 	listening atomic.Int32
+	// taken counts the requests that were read.
+	taken      atomic.Uint64
+	colocation colocation
 	// lingering and standingBy admit one goroutine each.
 	lingering, standingBy atomic.Bool
 	requests              sync.Pool
@@ -133,12 +138,16 @@ func (w *workers) ensureListener() {
 	}
 }
 
-// standBy bounds how long nobody listens, whatever a request waits for.
+// standBy watches for as long as requests are being read, and then makes sure that somebody
+// listens, whatever the last request waits for.
 func (w *workers) standBy() {
 	if w.standingBy.CompareAndSwap(false, true) {
 		w.running.Go(func() {
-			time.Sleep(maxUnattended)
+			for seen := uint64(0); seen != w.taken.Load(); time.Sleep(standByInterval) {
+				seen = w.taken.Load()
+			}
 			w.standingBy.Store(false)
+			w.colocation.end()
 			w.ensureListener()
 		})
 	}
@@ -157,15 +166,17 @@ func (w *workers) work(s *slot, replay bool) {
 		w.answer(r)
 	}
 	for listening := !replay; listening || w.listenAgain(r); listening = false {
-		r.queued = !listening && w.linger()
+		r.queued = !listening && r.streak.thread == 0 && w.linger()
 		if !w.read(r) {
 			return
 		}
-		if w.listening.Add(-1) == 0 {
-			w.standBy()
-		}
+		w.taken.Add(1)
+		w.listening.Add(-1)
+		w.standBy()
 		w.answer(r)
+		w.colocation.follow(r)
 	}
+	w.colocation.leave(&r.streak)
 	w.requests.Put(r)
 	w.slotsMu.Lock()
 	defer w.slotsMu.Unlock()

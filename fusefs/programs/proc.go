@@ -20,6 +20,8 @@ type process struct {
 	// Layout has two addresses that are random for each exec, and that a fork inherits.
 	Layout [2]uint64
 	Name   string
+	// cpu is where it ran last.
+	cpu int
 }
 
 const (
@@ -46,10 +48,16 @@ func readProcess(pid int) (p process, ok bool) {
 	}
 	p = process{
 		PID: pid, Start: field(22), Parent: int(field(4)), Group: int(field(5)), Session: int(field(6)),
-		Layout: [2]uint64{field(28), field(48)}, Name: string(stat[start+1 : end]),
+		Layout: [2]uint64{field(28), field(48)}, Name: string(stat[start+1 : end]), cpu: int(field(39)),
 	}
 	ended := fields[0] == "Z" && field(20) <= 1
 	return p, !ended && field(9)&kernelThread == 0
+}
+
+// ProcessorOf returns the processor that a thread ran on last, if that can be seen.
+func ProcessorOf(thread int) (int, bool) {
+	p, ok := readProcess(thread)
+	return p.cpu, ok && visible()
 }
 
 // processOf returns the process that a thread belongs to.

@@ -371,3 +371,41 @@ func TestMendingKeepsAVersionsContentAndSaysWhatIsLost(t *testing.T) {
 		t.Errorf("the log says %q", log.String())
 	}
 }
+
+func TestPartOfAnIncompressibleFileIsReadAlone(t *testing.T) {
+	s, data := newSite(t), noise(-1, 4<<20)
+	s.write("large", data)
+	s.publish()
+	c := s.client(false)
+	readAt := func(off int) {
+		c.with(func(snap snapshot.Snapshot) error {
+			node, err := snapshot.Resolve(snap, "large")
+			testenv.Check(t, err)
+			page := make([]byte, 512)
+			if _, err = snap.ReadAt(node, page, int64(off)); !bytes.Equal(page, data[off:][:len(page)]) {
+				t.Errorf("wrong bytes at %d", off)
+			}
+			return err
+		})
+	}
+	const damaged = 1 << 20
+	packs, _ := filepath.Glob(filepath.Join(c.options.Cache, "store", "*.pack"))
+	for _, pack := range packs {
+		stored, err := os.ReadFile(pack)
+		testenv.Check(t, err)
+		if at := bytes.Index(stored, data[damaged:][:16]); at >= 0 {
+			stored[at]++
+			testenv.Check(t, os.WriteFile(pack, stored, 0o600))
+		}
+	}
+	s.Reset()
+	// The store has a checksum for each 16 KiB.
+	readAt(damaged - 17<<10)
+	if readAt(damaged + 17<<10); len(s.Requests()) > 0 {
+		t.Errorf("reading beside the damage took %d requests", len(s.Requests()))
+	}
+	if readAt(damaged); len(s.Requests()) == 0 {
+		t.Error("the damaged chunk was not fetched again")
+	}
+	c.expect(s.tree)
+}

@@ -253,7 +253,7 @@ func (f *fetcher) readFrames(ctx context.Context, pack packfile.Pack, table pack
 // fetchFrames calls arrived, from any goroutine, with the position of each frame that it has stored.
 func (f *fetcher) fetchFrames(ctx context.Context, pack packfile.Pack, table packfile.Table, wanted orders, arrived func(int)) error {
 	return f.readFrames(ctx, pack, table, wanted, func(position int, stored []byte, plain *object.HashedFrame) error {
-		err := f.depot.PutFrame(stored, plain.Sums)
+		err := f.depot.PutFrame(stored, plain)
 		if err == nil {
 			arrived(position)
 		}
@@ -280,7 +280,7 @@ func (f *fetcher) fetchWhole(ctx context.Context, pack packfile.Pack, refs []obj
 		for i := 0; err == nil && failure == nil && i < len(table); i++ {
 			stored := data[table[i].Offset:][:table[i].Size]
 			if err = wanted.decode(&frame, i, stored); err == nil {
-				failure = f.depot.PutFrame(stored, frame.Sums)
+				failure = f.depot.PutFrame(stored, &frame)
 			}
 		}
 		return err

@@ -45,6 +45,7 @@ func newImage(env *format.Env, dir string, m manifest) (*image, error) {
 	img := &image{env: env, dir: dir, manifest: m, depot: d}
 	img.demand = &demander{fetcher: newFetcher(d, env.Client, m), guesser: newGuesser(env.Quota.MaxGuess())}
 	img.starter.img, img.Reader = img, tree.Open(img, m.Root)
+	img.ReadPlain = d.ReadPlain
 	img.Generation = generation.Open(generation.Config{
 		Env: env, Store: d.Store, Dir: dir, Bytes: m.Totals.Bytes, Complete: m.complete,
 		ManifestName: manifestName, Manifest: m.encode, Fetch: img.fetchBelow, Check: img.check,

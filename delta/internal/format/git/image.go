@@ -51,6 +51,7 @@ func (Format) Open(env *format.Env, gen cache.Generation) (format.Image, error) 
 	root := m.Root
 	root.Totals.Xattrs = snapshot.XattrsUnsupported
 	img.firstTop, img.Reader = m.Top, tree.Open(img, root)
+	img.ReadPlain = img.objects.ReadPlain
 	img.Generation = generation.Open(generation.Config{
 		Env: env, Store: img.objects.Store, Dir: img.dir, Bytes: m.Totals.Bytes, Complete: true,
 		ManifestName: manifestName, Manifest: func(bool) []byte { return img.manifest.Load().encode() },

@@ -38,10 +38,7 @@ func of(store *packs.Store) *Depot {
 }
 
 // Has reports whether an object is here, as far as is known without reading it.
-func (d *Depot) Has(ref object.Ref) bool {
-	_, _, found := d.Store.FindMember(packs.Key(ref.Hash))
-	return found
-}
+func (d *Depot) Has(ref object.Ref) bool { return d.Store.Has(packs.Key(ref.Hash)) }
 
 // Lacks is the opposite of Has.
 func (d *Depot) Lacks(ref object.Ref) bool { return !d.Has(ref) }
@@ -70,6 +67,12 @@ func (d *Depot) ViewKey(kind object.Kind, key object.Hash, use func([]byte)) err
 // search of the index, and so says nothing of what the store still holds.
 func (d *Depot) ViewNearby(ref object.Ref, use func([]byte)) bool {
 	return d.frames[ref.Address.Kind()].viewNearby(ref, use)
+}
+
+// ReadPlain is for [tree.Reader.ReadPlain].
+func (d *Depot) ReadPlain(ref object.Ref, p []byte, off int64) bool {
+	key, size := packs.Key(ref.Hash), int64(ref.Size)
+	return size >= minPlain && d.Store.PlainSize(key) == size && d.Store.Read(key, size, p, off) == nil
 }
 
 // DropFrames makes the next reads go to the disk.

@@ -39,7 +39,7 @@ func newFrameCache(store *packs.Store, kind object.Kind) *frameCache {
 func (c *frameCache) view(key object.Hash, use func([]byte)) error {
 	bundle, position, found := c.store.FindMember(packs.Key(key))
 	if !found {
-		return packs.ErrMissing
+		return c.viewPlain(packs.Key(key), use)
 	}
 	c.noteRecent(bundle)
 	var failure error
@@ -55,6 +55,21 @@ func (c *frameCache) view(key object.Hash, use func([]byte)) error {
 		return err
 	}
 	return failure
+}
+
+func (c *frameCache) viewPlain(key packs.Key, use func([]byte)) error {
+	size := c.store.PlainSize(key)
+	if size == 0 || size > object.MaxSize {
+		return packs.ErrMissing
+	}
+	buf := spareBytes.Get().(*[]byte)
+	defer spareBytes.Put(buf)
+	*buf = slices.Grow((*buf)[:0], int(size))[:size]
+	err := c.store.Read(key, size, *buf, 0)
+	if err == nil {
+		use(*buf)
+	}
+	return err
 }
 
 func (c *frameCache) noteRecent(bundle packs.Bundle) {

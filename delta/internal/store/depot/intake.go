@@ -2,21 +2,34 @@ package depot
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/delta/internal/store/packs"
 )
 
-// PutFrame stores a compressed frame whose objects have these keys, unless all are here.
-func (d *Depot) PutFrame(stored []byte, hashes []object.Hash) error {
-	keys, needed := make([]packs.Key, len(hashes)), false
-	for i, hash := range hashes {
-		keys[i], needed = packs.Key(hash), needed || d.Lacks(object.Ref{Hash: hash})
+// minPlain is the least average size of objects that are worth storing outside a bundle.
+const minPlain = 32 << 10
+
+// PutFrame stores the objects of a frame, given also as it is compressed, unless all are here.
+// Large ones that did not shrink are stored plain, so that a part of one can be read alone.
+func (d *Depot) PutFrame(stored []byte, f *object.HashedFrame) error {
+	keys := make([]packs.Key, f.Len())
+	for i, hash := range f.Sums {
+		keys[i] = packs.Key(hash)
 	}
-	if !needed {
+	if !slices.ContainsFunc(keys, func(k packs.Key) bool { return !d.Store.Has(k) }) {
 		return nil
 	}
-	return d.Store.PutBundle(stored, keys)
+	if len(stored) < f.Size() || f.Size() < f.Len()*minPlain {
+		return d.Store.PutBundle(stored, keys)
+	}
+	for i, key := range keys {
+		if err := d.Store.Put(key, f.Object(i)); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Intake compresses the objects that a client makes itself. It is not safe for concurrent use.
@@ -51,7 +64,7 @@ func (in *Intake) flush(kind object.Kind) (err error) {
 		return nil
 	}
 	if in.stored, err = f.AppendCompressed(in.stored[:0], localLevel); err == nil {
-		err = in.depot.PutFrame(in.stored, f.Sums)
+		err = in.depot.PutFrame(in.stored, f)
 	}
 	f.Reset()
 	f.Sums = f.Sums[:0]

@@ -30,6 +30,14 @@ func (s *Store) FindMember(k Key) (b Bundle, position int, found bool) {
 	return Bundle{at.bundle()}, int(at.member), found && at.members > 0
 }
 
+// PlainSize returns the size of an object that is in no bundle, and otherwise zero.
+func (s *Store) PlainSize(k Key) int64 {
+	if at, found := s.find(k); found && at.members == 0 {
+		return at.size
+	}
+	return 0
+}
+
 // PutBundle stores a payload that holds the objects with the given keys.
 func (s *Store) PutBundle(payload []byte, keys []Key) error {
 	return s.putBundle(payload, keys, false)

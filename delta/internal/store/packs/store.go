@@ -158,6 +158,14 @@ func (s *Store) Discard(k Key) {
 	}
 }
 
+// Put stores an object, unless it is here.
+func (s *Store) Put(k Key, data []byte) error {
+	return s.Write(k, int64(len(data)), func(w io.Writer) error {
+		_, err := w.Write(data)
+		return err
+	})
+}
+
 // Write stores what fill writes, unless fill fails or the object is here by then. It must
 // write exactly size bytes, and may use the store.
 func (s *Store) Write(k Key, size int64, fill func(io.Writer) error) error {

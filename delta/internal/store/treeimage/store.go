@@ -124,10 +124,7 @@ func (s *Store) putCopy(k packs.Key, data []byte) error {
 	if s.packs.Has(k) {
 		return nil
 	}
-	return s.packs.Write(k, int64(len(data)), func(w io.Writer) error {
-		_, err := w.Write(data)
-		return err
-	})
+	return s.packs.Put(k, data)
 }
 
 // readMetadata reads whichever copy is good.

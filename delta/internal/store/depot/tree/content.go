@@ -32,8 +32,10 @@ func (r *Reader) ReadAt(file snapshot.Node, p []byte, off int64) (n int, err err
 		part := p[n : n+int(min(int64(len(p)-n), e.Size-skip))]
 		if e.Ref.IsZero() || len(part) == 0 {
 			clear(part)
-		} else if failure = r.src.View(e.Ref, func(data []byte) { copy(part, data[skip:]) }); failure != nil {
-			return false
+		} else if r.ReadPlain == nil || !r.ReadPlain(e.Ref, part, skip) {
+			if failure = r.src.View(e.Ref, func(data []byte) { copy(part, data[skip:]) }); failure != nil {
+				return false
+			}
 		}
 		n += len(part)
 		return n < len(p)

@@ -39,6 +39,9 @@ type Root struct {
 // Pages are numbered in the order of a walk from the top, each taking one slot for
 // itself and one for each item. A node is its page's number and its position there.
 type Reader struct {
+	// ReadPlain, if set, fills p from within a chunk, where that is quicker than to view all of it.
+	ReadPlain func(chunk object.Ref, p []byte, off int64) (done bool)
+
 	src   object.Source
 	root  Root
 	pages *lru.Cache[uint32, *placedPage]

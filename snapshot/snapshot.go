@@ -145,6 +145,12 @@ type Partial interface {
 	Present(file Node) bool
 }
 
+// Cacher is a [Partial] snapshot that can answer from what is here.
+type Cacher interface {
+	// Cached returns the same tree, which fails wherever it would wait for the network.
+	Cached() Snapshot
+}
+
 // HoleFinder is a snapshot that knows where the holes of its sparse files are.
 type HoleFinder interface {
 	// NextData returns the first stretch of a regular file, at or after off, that

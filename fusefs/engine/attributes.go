@@ -84,7 +84,7 @@ func (h *handler) xattrs(r *request) ([]snapshot.Xattr, error) {
 	if b.Totals().Xattrs != snapshot.XattrsPossible {
 		return nil, errUnsupported
 	}
-	return await(r, b.version, func() ([]snapshot.Xattr, error) { return b.Xattrs(b.node) })
+	return await(r, b, func(b binding) ([]snapshot.Xattr, error) { return b.Xattrs(b.node) })
 }
 
 // admit refuses a version whose root cannot be read, or whose attributes would not show.

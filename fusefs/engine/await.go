@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"errors"
 	"fmt"
 	"time"
 )
@@ -11,24 +12,44 @@ const (
 	strangerPatience = 2 * time.Second
 )
 
-// await runs work, which reads v. If that may wait for the network, await gives up
-// when the caller is being killed, and work goes on for whoever else needs it.
+// errNotHere is for work that nobody asked for, which must cost no download.
+var errNotHere = errors.New("not cached")
+
+// await puts a question to b. If that must wait for the network, await gives up when the
+// caller is being killed, and the question goes on for whoever else needs the answer.
 // Other signals change nothing: programs do not expect EINTR from a file. Work that
 // nobody asked for has no request.
-func await[T any](r *request, v *version, work func() (T, error)) (T, error) {
-	if r == nil || !v.mayWait() {
-		return work()
+func await[T any](r *request, b binding, question func(binding) (T, error)) (T, error) {
+	if value, err := askCached(b, question); err != errNotHere || r == nil { //nolint:errorlint // It is never wrapped.
+		return value, err
 	}
+	return awaitNetwork(r, b, question)
+}
+
+// askCached gives errNotHere if the question may have to wait.
+func askCached[T any](b binding, question func(binding) (T, error)) (value T, err error) {
+	if !b.mayWait() {
+		return question(b)
+	}
+	if b.Snapshot = b.cached; b.cached != nil {
+		if value, err = question(b); err == nil {
+			return value, nil
+		}
+	}
+	return value, errNotHere
+}
+
+func awaitNetwork[T any](r *request, b binding, question func(binding) (T, error)) (T, error) {
 	r.mayTakeLong()
 	var value T
 	var err error
 	finished := make(chan struct{})
-	v.use().waiting.Add(1)
+	b.use().waiting.Add(1)
 	go func() {
 		defer close(finished)
-		defer v.done()
-		defer v.waiting.Add(-1)
-		value, err = guarded(work)
+		defer b.done()
+		defer b.waiting.Add(-1)
+		value, err = guarded(func() (T, error) { return question(b) })
 	}()
 	if r.waitFor(finished) {
 		return value, err

@@ -115,15 +115,11 @@ func (h *handler) read(r *request) error {
 	if seeks := off > 0 && size <= smallRead; !seeks || r.queued {
 		r.mayTakeLong()
 	}
-	var data []byte
-	var err error
-	if file.mayWait() {
+	data, err := askCached(file, func(b binding) ([]byte, error) { return b.read(r.reserve(size), off) })
+	if r.reserve(len(data)); err == errNotHere { //nolint:errorlint // It is never wrapped.
 		// The reply's buffer is reused once this returns, which may be before the read does.
-		data, err = await(r, file.version, func() ([]byte, error) { return file.read(make([]byte, size), off) })
+		data, err = awaitNetwork(r, file, func(b binding) ([]byte, error) { return b.read(make([]byte, size), off) })
 		copy(r.reserve(len(data)), data)
-	} else {
-		data, err = file.read(r.reserve(size), off)
-		r.reserve(len(data))
 	}
 	if err == nil && off == 0 {
 		h.pushAfterRead(file.inode)
@@ -187,7 +183,7 @@ func ask[T any](h *handler, r *request, question func(binding) (T, error)) (answ
 		return answer, errStale
 	}
 	defer b.done()
-	return await(r, b.version, func() (T, error) { return question(b) })
+	return await(r, b, question)
 }
 
 func (h *handler) statFs(r *request) error {

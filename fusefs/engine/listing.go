@@ -23,6 +23,8 @@ const dotEntries = 2
 // its reader is in. The offset after entry i is record.base+i+1.
 type listing struct {
 	children []child
+	// lookups counts those in it until it is listed.
+	lookups int
 	// lost, if set, is why the names could not be read. See [survey.restoreRoot].
 	lost error
 }

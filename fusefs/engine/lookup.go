@@ -20,6 +20,9 @@ func (h *handler) lookup(r *request) error {
 	if name == "." || name == ".." {
 		return h.lookupHandle(r, name, out)
 	}
+	if dir := h.held(r.NodeId); dir != nil {
+		h.noteLookup(r, dir)
+	}
 	for {
 		if err := h.tryLookup(r, name, out); err != errAgain { //nolint:errorlint // It is never wrapped.
 			return err
@@ -163,7 +166,7 @@ func (t *tree) statChildren(r *request, dir *inode, first, end int) error {
 	attrs, current, err := consult(t, r, dir, func(b binding) ([]snapshot.Attr, error) {
 		attrs := make([]snapshot.Attr, 0, len(children))
 		for i := range children {
-			attr, err := b.stat(children[i].Node)
+			attr, err := snapshot.PlainStat(b.Snapshot, children[i].Node)
 			if err != nil {
 				return attrs, err
 			}
@@ -189,11 +192,11 @@ func consult[T any](t *tree, r *request, dir *inode, question func(binding) (T, 
 	func() {
 		t.mu.Unlock()
 		defer t.mu.Lock()
-		if r.mayTakeLong(); b.mayWait() {
+		if r.shareQueue(); b.mayWait() {
 			dir.waiters.Add(1)
 			defer dir.waiters.Add(-1)
 		}
-		answer, err = await(r, b.version, func() (T, error) { return question(b) })
+		answer, err = await(r, b, question)
 	}()
 	t.awaitThaw()
 	return answer, dir.version == b.version, err

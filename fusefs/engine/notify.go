@@ -68,7 +68,7 @@ func (l *lane) send(batch []byte, count int) []outcome {
 // sendAndAnswer follows a batch with the empty reply to r, unless r has had that. The reader
 // is thus spared the wait for the keeper's word to come back here.
 func (l *lane) sendAndAnswer(r *request, batch []byte, count int) {
-	if r.answered {
+	if r.mayTakeLong(); r.answered {
 		l.send(batch, count)
 		return
 	}

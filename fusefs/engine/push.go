@@ -134,7 +134,10 @@ func (h *handler) gather(dirs []*inode) (count int, rest []*inode) {
 	p.batch = newBatch(p.batch)
 	p.files, rest = h.claim(p.files[:0], dirs)
 	for _, file := range p.files {
-		if file.present(file.node) && p.add(file) {
+		if file.mayWait() && file.cached != nil {
+			file.Snapshot = file.cached
+		}
+		if (file.cached != nil || file.present(file.node)) && p.add(file) {
 			count++
 		}
 		file.done()

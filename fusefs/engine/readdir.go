@@ -11,7 +11,7 @@ import (
 const minDirentPlus = 160
 
 func (h *handler) readDir(r *request) error {
-	r.mayTakeLong() // Even a quick one comes among the scout's many.
+	r.shareQueue()
 	in := view[fuse.ReadIn](r.in)
 	w := newDirentWriter(r.reserve(int(min(in.Size, maxRead))), opcode(r.Opcode) == opReadDirPlus)
 	dir, end, err := h.list(r, in.Offset, &w)

@@ -32,10 +32,13 @@ type scanner struct {
 	// last was listed last, after streak others in depth-first order.
 	last   *inode
 	streak int
+	// namedStreak counts the directories in a row whose names were all looked up, until lastNamed.
+	namedStreak int
+	lastNamed   time.Time
 	// failures counts the scouts that could not start. Each doubles the streak that is needed.
 	failures int
-	// scan is the one under way, or nil.
-	scan *scan
+	// scan is the one under way, or nil. It may be read without tree.mu.
+	scan atomic.Pointer[scan]
 }
 
 // scan follows one reader, which makes no request for what the scout has listed. So the
@@ -48,13 +51,17 @@ type scan struct {
 	// reached is the number of the stretch that the reader is in.
 	reached atomic.Int64
 	moved   chan struct{}
+	// asked takes the place of milestones for a reader that lists nothing.
+	asked chan *stretch
 	// failed is set once the scout could not list a stretch.
 	failed atomic.Bool
 }
 
 type stretch struct {
 	number int64
-	dirs   []*inode
+	// after is the directory that it follows, if it was asked for.
+	after *inode
+	dirs  []*inode
 	// ready is closed when the kernel has all that it will get unasked.
 	ready chan struct{}
 }
@@ -68,12 +75,13 @@ func (h *handler) endListing(r *request, dir *inode) {
 		h.mu.Unlock()
 		return
 	}
-	s, next := h.scanner.scan, (*stretch)(nil)
+	s, next := h.scanner.scan.Load(), (*stretch)(nil)
 	if s != nil {
 		next = s.milestones[dir]
 		delete(s.milestones, dir)
 	} else if h.scanner.follow(dir) && h.scannable(dir.version) {
-		h.startScan(dir)
+		h.startScan(r, &scan{version: dir.version, milestones: map[*inode]*stretch{}, moved: make(chan struct{}, 1)},
+			func(s *scan, planned chan<- *stretch) { h.lead(s, dir, planned) })
 	}
 	if next != nil {
 		h.pusher.credit = 0 // The milestone is the next probe.
@@ -96,15 +104,23 @@ func (s *scanner) follow(dir *inode) bool {
 		s.streak = 0
 	}
 	s.last = dir
-	return s.startScout != nil && s.streak>>s.failures >= listingsBeforeScan
+	return s.worthScout(s.streak)
+}
+
+func (s *scanner) worthScout(streak int) bool {
+	return s.startScout != nil && streak>>s.failures >= listingsBeforeScan
 }
 
 // enter holds the reader back, since listing beside the scout would do the work twice.
 func (s *scan) enter(next *stretch) {
 	s.reached.Store(next.number)
 	wake(s.moved)
+	next.await()
+}
+
+func (s *stretch) await() {
 	select {
-	case <-next.ready:
+	case <-s.ready:
 	case <-time.After(maxHoldUp):
 	}
 }
@@ -125,21 +141,22 @@ func (s *scan) awaitReader(number int64) bool {
 
 // startScan starts the scout while the reader's request keeps the mount in use. The caller
 // has mu, which is released meanwhile.
-func (h *handler) startScan(from *inode) {
-	s := &scan{version: from.version, milestones: map[*inode]*stretch{}, moved: make(chan struct{}, 1)}
-	h.scanner.scan, h.scanner.streak = s, 0
+func (h *handler) startScan(r *request, s *scan, lead func(s *scan, planned chan<- *stretch)) {
+	h.scanner.scan.Store(s)
+	h.scanner.streak, h.scanner.namedStreak = 0, 0
+	r.mayTakeLong() // Nor may the scout inherit a colocated worker's priority.
 	h.mu.Unlock()
 	scout, err := h.scanner.startScout()
 	h.mu.Lock()
 	if err != nil {
-		h.scanner.scan = nil // Readers list for themselves.
+		h.scanner.scan.Store(nil) // Readers list for themselves.
 		h.scanner.failures++
 		return
 	}
 	// While one stretch is listed, the next is planned and the one before is filled.
 	planned, listed := make(chan *stretch), make(chan *stretch, maxStretchesAhead)
 	h.running.Go(func() {
-		h.lead(s, from, planned)
+		lead(s, planned)
 		close(planned)
 	})
 	h.running.Go(func() {
@@ -157,9 +174,7 @@ func (h *handler) startScan(from *inode) {
 			close(next.ready)
 		}
 		scout.Close()
-		h.mu.Lock()
-		defer h.mu.Unlock()
-		h.scanner.scan = nil
+		h.scanner.scan.Store(nil)
 	})
 }
 

@@ -14,7 +14,8 @@ const stretchNames = 1024
 // requests. The caller has mu, which is released meanwhile.
 func (t *tree) plan(v *version, from *inode) (dirs []*inode, milestone *inode) {
 	for above := from.parent; above != nil; above = above.parent {
-		if !t.readListing(v, above) { // A server that took over may lack it.
+		// A server that took over may lack the listing, and a reader that lists nothing the inodes.
+		if !t.readListing(v, above) || t.readyChildren(nil, above, 0, len(above.listing.children)) != nil {
 			return nil, nil
 		}
 	}
@@ -45,8 +46,8 @@ func (t *tree) readListing(v *version, dir *inode) bool {
 	return dir.listing != nil && t.scannable(v)
 }
 
-// scannable is false for a version that is not all here: a guess must cost no download.
-func (t *tree) scannable(v *version) bool { return v == t.current && !v.mayWait() }
+// scannable is false for a version in which a guess might cost a download.
+func (t *tree) scannable(v *version) bool { return v == t.current && (!v.mayWait() || v.cached != nil) }
 
 func (c child) isDir() bool { return c.Type == snapshot.TypeDir }
 

@@ -49,6 +49,14 @@ func (r *request) mayTakeLong() {
 	}
 }
 
+// shareQueue is for work of some microseconds. A second listener is worth waking only if other
+// callers are at work, such as a scout's threads.
+func (r *request) shareQueue() {
+	if r != nil && (r.queued || r.workers.scanner.scan.Load() != nil) {
+		r.mayTakeLong()
+	}
+}
+
 // name returns the string at an offset of the message. It lasts as long as the request.
 func (r *request) name(offset int) string {
 	name, _, _ := bytes.Cut(r.in[offset:r.Length], []byte{0})

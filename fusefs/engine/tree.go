@@ -17,7 +17,8 @@ type version struct {
 	Generation
 	// serial counts the versions of a mount.
 	serial  uint32
-	partial snapshot.Partial // nil when the snapshot never waits for the network
+	partial snapshot.Partial  // nil when the snapshot never waits for the network
+	cached  snapshot.Snapshot // nil unless it is a [snapshot.Cacher]
 	// former is the identity of the version which this process left for this one, if any.
 	former string
 	// users counts being current, the inodes here that the kernel holds, and the
@@ -35,6 +36,9 @@ const firstSerial = 1
 func newVersion(gen Generation, serial uint32) *version {
 	v := &version{Generation: gen, serial: serial, links: map[snapshot.Node]*inode{}}
 	v.partial, _ = gen.Snapshot.(snapshot.Partial)
+	if cacher, ok := gen.Snapshot.(snapshot.Cacher); ok {
+		v.cached = cacher.Cached()
+	}
 	v.users.Store(1)
 	return v
 }
@@ -206,6 +210,8 @@ func (t *tree) close() {
 // switches, until done is called.
 type binding struct {
 	*version
+	// Snapshot is that of the version, or its cached part.
+	snapshot.Snapshot
 	id           uint64
 	node         snapshot.Node
 	size, sparse int64
@@ -214,7 +220,7 @@ type binding struct {
 
 // bindLocked returns in's binding. The caller has mu.
 func (in *inode) bindLocked() binding {
-	return binding{in.version.use(), in.id, in.node, in.attr.Size, in.attr.Sparse, in}
+	return binding{in.version.use(), in.version.Snapshot, in.id, in.node, in.attr.Size, in.attr.Sparse, in}
 }
 
 func (t *tree) bind(id uint64) (binding, bool) {

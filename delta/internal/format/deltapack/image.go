@@ -27,6 +27,7 @@ type image struct {
 	manifest manifest
 	depot    *depot.Depot
 	demand   *demander
+	cached   cachedTree
 	starter  starter
 	healed   sync.Once
 }
@@ -34,6 +35,7 @@ type image struct {
 var _ interface {
 	format.Image
 	snapshot.Partial
+	snapshot.Cacher
 	snapshot.Spanner
 } = (*image)(nil)
 
@@ -45,7 +47,8 @@ func newImage(env *format.Env, dir string, m manifest) (*image, error) {
 	img := &image{env: env, dir: dir, manifest: m, depot: d}
 	img.demand = &demander{fetcher: newFetcher(d, env.Client, m), guesser: newGuesser(env.Quota.MaxGuess())}
 	img.starter.img, img.Reader = img, tree.Open(img, m.Root)
-	img.ReadPlain = d.ReadPlain
+	img.cached = cachedTree{tree.Open(object.SourceFunc(img.viewCached), m.Root), img.demand.guesser}
+	img.ReadPlain, img.cached.ReadPlain = d.ReadPlain, d.ReadPlain
 	img.Generation = generation.Open(generation.Config{
 		Env: env, Store: d.Store, Dir: dir, Bytes: m.Totals.Bytes, Complete: m.complete,
 		ManifestName: manifestName, Manifest: m.encode, Fetch: img.fetchBelow, Check: img.check,
@@ -58,10 +61,7 @@ func newImage(env *format.Env, dir string, m manifest) (*image, error) {
 
 // View implements [object.Source]. It fetches an object that is missing or damaged.
 func (img *image) View(ref object.Ref, use func([]byte)) error {
-	if img.depot.ViewNearby(ref, use) {
-		return nil
-	}
-	err := img.depot.View(ref, use)
+	err := img.viewCached(ref, use)
 	for try := 0; errors.Is(err, packs.ErrMissing) && try < fetchTries; try++ {
 		// The object may be here, behind a damaged index. If healing fails, it is fetched.
 		img.healed.Do(func() { _ = img.depot.Store.Heal() })
@@ -78,11 +78,35 @@ func (img *image) View(ref object.Ref, use func([]byte)) error {
 	return nil
 }
 
+func (img *image) viewCached(ref object.Ref, use func([]byte)) error {
+	if img.depot.ViewNearby(ref, use) {
+		return nil
+	}
+	return img.depot.View(ref, use)
+}
+
 // ReadAt implements [snapshot.Snapshot].
 func (img *image) ReadAt(file snapshot.Node, p []byte, off int64) (int, error) {
 	n, err := img.Reader.ReadAt(file, p, off)
 	if !img.Complete() {
 		img.demand.guesser.earn(int64(n))
+	}
+	return n, err
+}
+
+// Cached implements [snapshot.Cacher].
+func (img *image) Cached() snapshot.Snapshot { return img.cached }
+
+// cachedTree has decoded pages of its own, since readers that share the loading of one share its error too.
+type cachedTree struct {
+	*tree.Reader
+	guesser *guesser
+}
+
+func (c cachedTree) ReadAt(file snapshot.Node, p []byte, off int64) (int, error) {
+	n, err := c.Reader.ReadAt(file, p, off)
+	if err == nil {
+		c.guesser.earn(int64(n))
 	}
 	return n, err
 }
@@ -110,6 +134,7 @@ func (img *image) Present(file snapshot.Node) bool {
 // Trim implements [format.Image].
 func (img *image) Trim() {
 	img.Reader.Trim()
+	img.cached.Trim()
 	img.depot.DropFrames()
 }
 

@@ -18,7 +18,7 @@ func (d *daemon) perform(ctx context.Context, c *call) (result control.Result, e
 	switch c.Op {
 	case control.OpStatus:
 		return control.Result{Status: d.status(c)}, nil
-	case control.OpDiff:
+	case control.OpDiff, control.OpDiffFiles:
 		return result, d.diff(ctx, c)
 	case control.OpVersions:
 		return control.Result{Versions: d.versions(ctx, c)}, nil
@@ -29,7 +29,7 @@ func (d *daemon) perform(ctx context.Context, c *call) (result control.Result, e
 	switch c.Op {
 	case control.OpHold:
 		return result, d.hold(ctx, c)
-	case control.OpSync, control.OpRollback, control.OpPin, control.OpUnpin, control.OpDryRun:
+	case control.OpSync, control.OpRewind, control.OpRollback, control.OpPin, control.OpUnpin, control.OpDryRun:
 		if c.view.Fixed() {
 			return result, fmt.Errorf("%s was mounted with --version, and stays on %s; mount it again for another", c.view.Dir, d.versionOf(c.view).Version)
 		}
@@ -61,7 +61,7 @@ func (d *daemon) perform(ctx context.Context, c *call) (result control.Result, e
 func (d *daemon) move(ctx context.Context, c *call) (report delta.Report, err error) {
 	mounted := d.versionOf(c.view).Version
 	switch c.Op {
-	case control.OpSync:
+	case control.OpSync, control.OpRewind:
 		return d.sync(ctx, c.Request)
 	case control.OpRollback:
 		return d.update(ctx, func(ctx context.Context) (delta.Report, error) { return d.syncer.Rollback(ctx, mounted) })

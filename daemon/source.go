@@ -18,7 +18,7 @@ func Perform(ctx context.Context, syncer *delta.Syncer, r control.Request, send 
 	switch {
 	case r.Op == control.OpDryRun:
 		result.Report, err = syncer.DryRun(ctx, r.AllowOlder)
-	case r.Op == control.OpSync && r.AllowOlder:
+	case r.Op == control.OpRewind:
 		result.Report, err = syncer.Rewind(ctx)
 	case r.Op == control.OpSync:
 		result.Report, err = syncer.Sync(ctx)
@@ -37,7 +37,7 @@ func Perform(ctx context.Context, syncer *delta.Syncer, r control.Request, send 
 			return result, err
 		}
 		return export(ctx, lease, r.Export)
-	case r.Op == control.OpDiff:
+	case r.Op == control.OpDiff || r.Op == control.OpDiffFiles:
 		return result, diffOffered(ctx, syncer, r, send)
 	}
 	if errors.Is(err, delta.ErrBehind) {

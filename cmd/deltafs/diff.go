@@ -40,6 +40,9 @@ With PATHs, which are relative to the tree's root or start with DIR, nothing els
 		}
 		changes := []delta.Difference{}
 		request := control.Request{Op: control.OpDiff, OldVersion: operand(args, 1), Version: operand(args, 2), DiffOptions: opts}
+		if opts.Patch || len(opts.Paths) > 0 {
+			request.Op = control.OpDiffFiles
+		}
 		_, err := from.call(args[0], request, func(reply control.Reply) {
 			if reply.Change != nil && asJSON {
 				changes = append(changes, *reply.Change)

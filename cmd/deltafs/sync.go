@@ -43,6 +43,8 @@ source apply only then.`,
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
 		if dryRun {
 			request.Op = control.OpDryRun
+		} else if request.AllowOlder {
+			request.Op = control.OpRewind
 		}
 		if from.Cache != "" {
 			if _, err := os.Stat(from.Cache); dryRun && errors.Is(err, fs.ErrNotExist) {

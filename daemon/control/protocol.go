@@ -33,6 +33,10 @@ const (
 	OpPrefetch Op = "prefetch"
 	OpVerify   Op = "verify"
 	OpExport   Op = "export as"
+	// OpDiffFiles is a diff with paths or patches, and OpRewind a sync that may go back to an older
+	// index. A daemon that would ignore those fields must not take them for OpDiff and OpSync.
+	OpDiffFiles Op = "diff files"
+	OpRewind    Op = "rewind"
 	// OpDryRun asks what a sync would do.
 	OpDryRun Op = "dry run"
 	// OpHold makes the client's process and its later children keep a version.
@@ -48,7 +52,7 @@ const (
 // ChangesNothing reports whether op leaves the mount as it is for others, so that any user
 // who can read the mount may ask for it.
 func (op Op) ChangesNothing() bool {
-	return op == OpStatus || op == OpVersions || op == OpDiff || op == OpHold
+	return op == OpStatus || op == OpVersions || op == OpDiff || op == OpDiffFiles || op == OpHold
 }
 
 // ErrRestricted is the answer to other users who ask for more.
@@ -63,7 +67,7 @@ type Request struct {
 	Repair     bool   `json:"repair,omitempty"`
 	// Its Paths are those of a prefetch too.
 	delta.DiffOptions
-	// AllowOlder lets a sync, or its dry run, go back to an older index.
+	// AllowOlder makes a dry run that of OpRewind.
 	AllowOlder bool `json:"allow_older,omitempty"`
 	// Export has an absolute path.
 	Export delta.ExportOptions `json:"export,omitzero"`

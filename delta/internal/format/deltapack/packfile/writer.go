@@ -2,6 +2,8 @@ package packfile
 
 import (
 	"runtime"
+	"slices"
+	"sync"
 
 	"github.com/deltafs/deltafs/delta/internal/store/depot/object"
 	"github.com/deltafs/deltafs/internal/base/pipeline"
@@ -84,10 +86,18 @@ func (w *Writer) endPack() error {
 	}
 	head := w.table.encode(w.frames)
 	pack := Pack{Table: FileOf(head), First: w.table[0].First, Size: int64(len(head) + len(w.frames)), Plain: w.plain}
-	data := append(head, w.frames...)
-	w.table, w.frames, w.plain = w.table[:0], w.frames[:0], 0
+	data := slices.Insert(w.frames, 0, head...)
+	w.table, w.frames, w.plain = w.table[:0], nil, 0
+	if len(data) >= PackTarget { // More are likely to follow.
+		w.frames = (*sparePacks.Get().(*[]byte))[:0]
+	}
 	return w.emit(pack, data)
 }
+
+var sparePacks = sync.Pool{New: func() any { return new(make([]byte, 0, PackTarget+2*object.MaxFrameSize)) }}
+
+// Recycle takes back the bytes of a pack that nothing reads any more.
+func Recycle(data []byte) { sparePacks.Put(&data) }
 
 // Flush ends the pack, however small it is. The writer stays usable.
 func (w *Writer) Flush() error {

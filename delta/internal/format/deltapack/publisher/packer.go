@@ -45,7 +45,7 @@ func (p *publication) writePack(pack packfile.Pack, data []byte) error {
 	if p.present[name] == pack.Size && !slices.Contains(p.offered, name) {
 		return nil
 	}
-	return p.uploads.start(name, data)
+	return p.uploads.startThen(name, data, packfile.Recycle)
 }
 
 // pack writes objects of one kind that have their addresses, and are in order of those.

@@ -33,10 +33,17 @@ func newUploads(ctx context.Context, job *publish.Job) *uploads {
 
 // start returns the error of an earlier upload, if one has failed.
 func (u *uploads) start(name string, data []byte) error {
+	return u.startThen(name, data, func([]byte) {})
+}
+
+// startThen gives data to release once the mirror has it.
+func (u *uploads) startThen(name string, data []byte, release func([]byte)) error {
 	u.names = append(u.names, name)
 	u.running.Go(func() error {
 		if err := publish.WriteFile(u.ctx, u.mirror, name, data); err != nil {
 			u.fail(err)
+		} else {
+			release(data)
 		}
 		return context.Cause(u.ctx)
 	})

@@ -8,14 +8,17 @@ const (
 	minChunk, maxChunk = 32 << 10, 256 << 10
 	polynomial, degree = 0x3da3358b4dc173, 53
 	windowSize         = 64
-	cutMask            = 1<<16 - 1
+	cutMask            = (1<<16 - 1) << padding
 )
 
 // MaxChunk bounds the leaves of a file.
 const MaxChunk = maxChunk
 
 // rabin has, for each byte, what reduces a fingerprint that it heads, and what takes it out of the window.
+// Fingerprints lie in the top bits of a word, where a shift drops their head.
 type rabin struct{ reduce, leave [256]uint64 }
+
+const padding = 64 - degree
 
 var rabinTables = sync.OnceValue(func() *rabin {
 	shifted := func(value uint64, bits int) uint64 {
@@ -26,13 +29,13 @@ var rabinTables = sync.OnceValue(func() *rabin {
 	}
 	r := new(rabin)
 	for b := range uint64(256) {
-		r.reduce[b], r.leave[b] = shifted(b, degree)|b<<degree, shifted(b, 8*windowSize)
+		r.reduce[b], r.leave[b] = shifted(b, degree)<<padding, shifted(b, 8*windowSize)<<padding
 	}
 	return r
 })
 
 func (r *rabin) roll(sum uint64, in, out byte) uint64 {
-	return (sum<<8 | uint64(in)) ^ r.leave[out] ^ r.reduce[byte(sum>>(degree-8))]
+	return uint64(in)<<padding ^ r.leave[out] ^ sum<<8 ^ r.reduce[sum>>56]
 }
 
 func (r *rabin) sum(window []byte) (sum uint64) {

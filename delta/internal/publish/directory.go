@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -27,6 +28,8 @@ type Directory struct {
 	root string
 	// ready has a function for each subdirectory, which prepares it once.
 	ready sync.Map
+	// written counts the bytes of the committed files.
+	written atomic.Int64
 }
 
 // NewDirectory returns the mirror at root, which need not exist yet.
@@ -123,12 +126,24 @@ func (d *Directory) List(_ context.Context, dir string) (files []Entry, err erro
 
 type localDraft struct {
 	*durable.File
-	path string
+	path   string
+	mirror *Directory
 }
+
+// maxCached is how much of what one run writes stays in the page cache. More would push out
+// the source and what the web server needs, and new pages cost more than reused ones.
+const maxCached = 128 << 20
 
 func (d localDraft) Content() *os.File { return d.File.File }
 
 func (d localDraft) Commit(context.Context) error {
+	if info, err := d.Stat(); err == nil && d.mirror.written.Add(info.Size())-info.Size() > maxCached {
+		if err := d.Sync(); err != nil { // Only clean pages can be dropped.
+			d.Discard()
+			return durable.UnderFinalName(err, d.path)
+		}
+		_ = unix.Fadvise(int(d.Fd()), 0, 0, unix.FADV_DONTNEED)
+	}
 	Postdate(d.Name(), d.path)
 	return d.File.Commit()
 }
@@ -156,7 +171,7 @@ func (d *Directory) Create(name string) (Draft, error) {
 	}
 	path := filepath.Join(d.root, name)
 	file, err := access.Create(path)
-	return localDraft{file, path}, err
+	return localDraft{file, path, d}, err
 }
 
 // Remove implements [Mirror].

@@ -2,7 +2,6 @@ package engine
 
 import (
 	"runtime"
-	"sync"
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
@@ -23,85 +22,55 @@ const (
 // caller to an idle processor. [workers.standBy] ends all this once requests stop, so a
 // worker that others keep from running has its priority back within 2 ms.
 type colocation struct {
-	// thread is that of the worker, or zero.
-	thread atomic.Int32
-}
-
-// scheduling is what the server's threads have as a rule.
-type scheduling struct {
-	attr unix.SchedAttr
-	cpus unix.CPUSet
-}
-
-var idlePolicy = unix.SchedAttr{Policy: unix.SCHED_IDLE}
-
-// usualScheduling is nil if a thread could not return from the idle policy, which takes
-// CAP_SYS_NICE, and if the administrator has chosen another policy.
-var usualScheduling = sync.OnceValue(func() *scheduling {
-	found := make(chan *scheduling)
-	go func() {
-		runtime.LockOSThread() // The thread ends with this goroutine.
-		usual := &scheduling{}
-		attr, err := unix.SchedGetAttr(0, 0)
-		if err == nil && attr.Policy == unix.SCHED_NORMAL && unix.SchedGetaffinity(0, &usual.cpus) == nil && usual.cpus.Count() > 1 {
-			usual.attr.Nice = attr.Nice
-			if unix.SchedSetAttr(0, &idlePolicy, 0) == nil && usual.restore(0) == nil {
-				found <- usual
-			}
-		}
-		close(found)
-	}()
-	return <-found
-})
-
-func (s *scheduling) restore(thread int) error {
-	_ = unix.SchedSetaffinity(thread, &s.cpus)
-	return unix.SchedSetAttr(thread, &s.attr, 0)
+	worker atomic.Pointer[scheduling]
+	// refused is set if a thread could not return from the idle policy, which takes CAP_SYS_NICE.
+	refused atomic.Bool
 }
 
 // streak is a run of quick requests from one thread to one worker.
 type streak struct {
 	caller uint32
 	length int
-	// thread is the worker's while it is colocated, and else zero.
-	thread int32
+	// usual is nil unless the worker is colocated.
+	usual *scheduling
 }
 
 // follow is called by a worker that has answered r.
 func (c *colocation) follow(r *request) {
 	s := &r.streak
-	if r.slow || r.Pid != s.caller || s.thread != 0 && c.thread.Load() != s.thread {
+	if r.slow || r.Pid != s.caller || s.usual != nil && s.usual != c.worker.Load() {
 		c.leave(s)
 	}
-	if s.caller, s.length = r.Pid, s.length+1; s.length%requestsPerPin != streakToColocate {
-		return
-	}
-	usual := usualScheduling()
-	if usual == nil {
+	if s.caller, s.length = r.Pid, s.length+1; s.length%requestsPerPin != streakToColocate || c.refused.Load() {
 		return
 	}
 	cpu, known := programs.ProcessorOf(int(r.Pid))
-	if !known || !usual.cpus.IsSet(cpu) {
+	if !known {
 		return
 	}
-	if s.thread == 0 {
+	if s.usual == nil {
 		runtime.LockOSThread() // No other goroutine may run at its priority, nor a new thread inherit that.
-		if s.thread = int32(unix.Gettid()); !c.thread.CompareAndSwap(0, s.thread) {
-			c.leave(s)
+		usual, ok := ownScheduling()
+		if c.refused.Store(!ok); !ok || !c.worker.CompareAndSwap(nil, usual) {
+			runtime.UnlockOSThread()
 			return
 		}
+		s.usual = usual
 	}
-	var only unix.CPUSet
-	only.Set(cpu)
-	_ = unix.SchedSetaffinity(0, &only)
-	_ = unix.SchedSetAttr(0, &idlePolicy, 0)
+	if !s.usual.cpus.IsSet(cpu) {
+		c.leave(s)
+		return
+	}
+	idle := scheduling{attr: unix.SchedAttr{Policy: unix.SCHED_IDLE}}
+	idle.cpus.Set(cpu)
+	_ = idle.apply()
 }
 
 // leave is called by the worker itself, and ends its streak.
 func (c *colocation) leave(s *streak) {
-	if s.thread != 0 {
-		_ = usualScheduling().restore(0)
-		c.thread.CompareAndSwap(s.thread, 0)
+	if s.usual != nil {
+		_ = s.usual.apply()
+		c.worker.CompareAndSwap(s.usual, nil)
 		runtime.UnlockOSThread()
 	}
 	*s = streak{}
@@ -109,7 +78,32 @@ func (c *colocation) leave(s *streak) {
 
 // end frees the worker, which may be unable to run.
 func (c *colocation) end() {
-	if thread := c.thread.Swap(0); thread != 0 {
-		_ = usualScheduling().restore(int(thread))
+	if usual := c.worker.Swap(nil); usual != nil {
+		_ = usual.apply()
 	}
+}
+
+// scheduling is where a thread runs, and how urgently. Thread zero is the calling one.
+type scheduling struct {
+	thread int
+	attr   unix.SchedAttr
+	cpus   unix.CPUSet
+}
+
+func (s *scheduling) apply() error {
+	_ = unix.SchedSetaffinity(s.thread, &s.cpus)
+	return unix.SchedSetAttr(s.thread, &s.attr, 0)
+}
+
+// ownScheduling reports false unless this thread has the normal policy and several processors,
+// and may raise its priority.
+func ownScheduling() (*scheduling, bool) {
+	const leastNice = -20
+	own := &scheduling{thread: unix.Gettid()}
+	attr, err := unix.SchedGetAttr(0, 0)
+	if err != nil || attr.Policy != unix.SCHED_NORMAL || attr.Nice == leastNice || unix.SchedGetaffinity(0, &own.cpus) != nil || own.cpus.Count() < 2 {
+		return nil, false
+	}
+	own.attr.Nice = attr.Nice
+	return own, unix.SchedSetAttr(0, &unix.SchedAttr{Nice: attr.Nice - 1}, 0) == nil && own.apply() == nil
 }

@@ -31,7 +31,7 @@ func unmountedHandler(t *testing.T, snap snapshot.Snapshot) *handler {
 }
 
 func requestFor(op opcode, id uint64, body []byte) *request {
-	r := newRequest(&workers{})
+	r := newRequest(&workers{handler: &handler{}})
 	r.workers.listening.Add(1)
 	r.Opcode, r.NodeId, r.Length = uint32(op), id, uint32(inHeaderSize+copy(r.in[inHeaderSize:], body))
 	return r

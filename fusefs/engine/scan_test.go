@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/memtree"
 	"github.com/deltafs/deltafs/snapshot"
 )
@@ -115,6 +116,66 @@ func TestNoScoutGuessesWhatMustBeDownloaded(t *testing.T) {
 	m, scout := serveScouted(t, incomplete{scannedTree()}, nil)
 	if m.walk(3 * listingsBeforeScan); scout.starts.Load() != 0 {
 		t.Error("a scout was started")
+	}
+}
+
+// halfCached lacks some listings, and counts their downloads.
+type halfCached struct {
+	incomplete
+	lacks      func(snapshot.Node) bool
+	downloads  *atomic.Int64
+	cachedOnly bool
+}
+
+func (h halfCached) Cached() snapshot.Snapshot {
+	h.cachedOnly = true
+	return h
+}
+
+func (h halfCached) ReadDir(dir snapshot.Node) ([]snapshot.Entry, error) {
+	if h.lacks(dir) {
+		if h.cachedOnly {
+			return nil, errors.New("not here")
+		}
+		h.downloads.Add(1)
+	}
+	return h.Snapshot.ReadDir(dir)
+}
+
+func TestScoutGoesAsFarAsALazyVersionIsCached(t *testing.T) {
+	const cached, walked = 1000, 1010
+	tree, lacking := scannedTree(), map[snapshot.Node]bool{}
+	for i := cached; i < scannedDirs; i++ {
+		dir, err := snapshot.Resolve(tree, scannedDir(i))
+		testenv.Check(t, err)
+		lacking[dir] = true
+	}
+	snap := halfCached{incomplete: incomplete{tree}, lacks: func(dir snapshot.Node) bool { return lacking[dir] }, downloads: new(atomic.Int64)}
+	m, scout := serveScouted(t, snap, nil)
+	m.walk(walked)
+	for range scout.starts.Load() {
+		<-scout.closed
+	}
+	if scout.listed.Load() == 0 || snap.downloads.Load() != walked-cached {
+		t.Errorf("the scout listed %d directories, and %d were downloaded", scout.listed.Load(), snap.downloads.Load())
+	}
+}
+
+func TestScoutGoesAheadOfAProgramThatListsNothing(t *testing.T) {
+	const walked = 2000
+	m, scout := serveScouted(t, scannedTree(), nil)
+	for i := range walked {
+		for n := range namesPerDir - 1 {
+			if size := m.stat(fmt.Sprint(scannedDir(i), "/", n)).Size(); size != int64(len(fmt.Sprint(i, n))) {
+				t.Fatalf("file %d of %s has %d bytes", n, scannedDir(i), size)
+			}
+		}
+	}
+	for range scout.starts.Load() {
+		<-scout.closed
+	}
+	if listed := scout.listed.Load(); listed < walked/2 || listed > walked+stretchNames {
+		t.Errorf("the scout listed %d directories for a reader of %d", listed, walked)
 	}
 }
 

@@ -174,8 +174,9 @@ func (w *workers) work(s *slot, replay bool) {
 		w.answer(r)
 	}
 	for listening := !replay; listening || w.listenAgain(r); listening = false {
-		r.queued = !listening && r.streak.thread == 0 && w.linger()
+		r.queued = !listening && r.streak.usual == nil && w.linger()
 		if !w.read(r) {
+			w.colocation.leave(&r.streak)
 			return
 		}
 		w.taken.Add(1)

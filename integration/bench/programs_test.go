@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	. "github.com/deltafs/deltafs/integration/harness"
+	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 )
 
@@ -40,7 +41,7 @@ func BenchmarkOldProgram(b *testing.B) {
 		old := StartShell(b, Binary, "hold", m.Dir, "--version", "1", "--", "sh")
 		passes("beside an old program")
 		old.End()
-		Eventually(b, "the old version to go", func() bool { return len(m.Status().OldVersions) == 0 })
+		testenv.Eventually(b, "the old version to go", func() bool { return len(m.Status().OldVersions) == 0 })
 		passes("alone")
 	}
 	results.print("Reading the new version")

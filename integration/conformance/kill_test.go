@@ -97,7 +97,7 @@ func (c *trial) interruptedUpdate() (*Mount, *rationedServer) {
 	c.offer(LastVersion)
 	rationed.ration.Store(TreeBytes * 3 / 4)
 	c.killDuringCatchUp(m, func() {
-		Eventually(c, "half of the update to reach the cache", func() bool {
+		testenv.Eventually(c, "half of the update to reach the cache", func() bool {
 			return rationed.ration.Load() < 0 && allocatedBytes(m.Cache)-before > TreeBytes/2
 		})
 	})

@@ -204,7 +204,7 @@ func (m *model) killDuringSync(c *modelClient, keeperToo bool) {
 		c.Start()
 	} else {
 		m.interrupt([]string{"sync", c.Dir}, func(*os.Process) { testenv.Check(m.t, syscall.Kill(status.PID, syscall.SIGKILL)) })
-		Eventually(m.t, "another server", func() bool { return c.Status().PID != status.PID })
+		testenv.Eventually(m.t, "another server", func() bool { return c.Status().PID != status.PID })
 	}
 	m.settle(c)
 	m.compare(c)
@@ -217,7 +217,7 @@ func (m *model) settle(c *modelClient, also ...int) {
 	if !c.pinned {
 		allowed = append(append(allowed, also...), m.latest())
 	}
-	Eventually(m.t, "the client to rest", func() bool {
+	testenv.Eventually(m.t, "the client to rest", func() bool {
 		status := c.Status()
 		c.version, _ = strconv.Atoi(status.Version)
 		return !status.Syncing && status.Waiting == ""

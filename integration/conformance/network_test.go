@@ -178,12 +178,12 @@ func followUnasked(c *trial) {
 	m := c.fill(c.client("--interval", "100ms"))
 	c.server.Set(mirror.Faults{Status: http.StatusForbidden})
 	c.offer(2)
-	Eventually(c, "the failure to show", func() bool { return strings.Contains(c.status(m).LastError, "403") })
+	testenv.Eventually(c, "the failure to show", func() bool { return strings.Contains(c.status(m).LastError, "403") })
 	if text := Deltafs(c, "status", m.Dir).Stdout; !strings.Contains(text, "403") || !strings.Contains(text, " old") {
 		c.Errorf("status must give the age and the error:\n%s", text)
 	}
 	c.expect(m, 1)
 	c.server.Set(mirror.Faults{})
-	Eventually(c, "the update", func() bool { return c.mounted(m) == 2 && c.status(m).LastError == "" })
+	testenv.Eventually(c, "the update", func() bool { return c.mounted(m) == 2 && c.status(m).LastError == "" })
 	c.expect(m, 2)
 }

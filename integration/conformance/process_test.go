@@ -202,12 +202,12 @@ func detachOnSIGTERM(c *trial) {
 	if err := update.Wait(); err == nil {
 		c.Error("the sync reports success")
 	}
-	Eventually(c, "the mount to go", func() bool {
+	testenv.Eventually(c, "the mount to go", func() bool {
 		left, err := os.ReadDir(m.Dir)
 		return err == nil && len(left) == 0
 	})
 	_ = open.Close()
-	Eventually(c, "the daemon to end", func() bool { return !Running(pid) })
+	testenv.Eventually(c, "the daemon to end", func() bool { return !Running(pid) })
 	release()
 	m.Start()
 	c.catchUp(m, 2)

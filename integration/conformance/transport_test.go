@@ -131,7 +131,7 @@ func TestKilledDownloadResumes(t *testing.T) {
 	server.Set(mirror.Faults{Match: "*.sqfs", StallAfter: received})
 	cmd := Command(t, Binary, "sync", server.URL, "--cache", cache, "--keyring", days.Keyring)
 	testenv.Check(t, cmd.Start())
-	Eventually(t, "a part of the image", func() bool {
+	testenv.Eventually(t, "a part of the image", func() bool {
 		found := false
 		_ = filepath.Walk(cache, func(_ string, info os.FileInfo, err error) error {
 			found = found || (err == nil && info.Size() == received)

@@ -30,7 +30,7 @@ func TestNoNetworkAtBootMountsTheCacheAndSyncsWhenDue(t *testing.T) {
 	m.Unmount()
 	m.Flags = append(m.Flags, "-o", "interval=50ms")
 	m.Start()
-	Eventually(t, "the due sync", func() bool { return m.Read("version") == "2" })
+	testenv.Eventually(t, "the due sync", func() bool { return m.Read("version") == "2" })
 }
 
 func TestDeadDaemonIsMountedOverAndALiveOneIsNot(t *testing.T) {
@@ -62,11 +62,11 @@ func TestOrdinaryUmountEndsTheDaemon(t *testing.T) {
 		t.Errorf("a file of the detached mount reads %q, %v", data, err)
 	}
 	testenv.Check(t, f.Close())
-	Eventually(t, "the detached daemon to end", func() bool { return !Running(pid) })
+	testenv.Eventually(t, "the detached daemon to end", func() bool { return !Running(pid) })
 	m.Start()
 	pid = m.Status().PID
-	Eventually(t, "umount", func() bool { return Finish(t, Command(t, "umount", m.Dir)).Code == 0 })
-	Eventually(t, "the daemon to end", func() bool { return !Running(pid) })
+	testenv.Eventually(t, "umount", func() bool { return Finish(t, Command(t, "umount", m.Dir)).Code == 0 })
+	testenv.Eventually(t, "the daemon to end", func() bool { return !Running(pid) })
 }
 
 func TestRelativeMountPointInARemovedDirectoryIsRefused(t *testing.T) {
@@ -288,5 +288,5 @@ func TestMountThatIsNotLazyCompletesALazyCache(t *testing.T) {
 	m.Unmount()
 	m.Flags = []string{"--no-verify"}
 	m.Start()
-	Eventually(t, "the rest to arrive", func() bool { return m.Status().Complete })
+	testenv.Eventually(t, "the rest to arrive", func() bool { return m.Status().Complete })
 }

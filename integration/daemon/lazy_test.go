@@ -52,7 +52,7 @@ func TestLazyImageSurvivesAKillAndBecomesAnOrdinaryGeneration(t *testing.T) {
 	if sent := server.Bytes("*.sqfs"); !m.Status().Complete || sent > int64(len(published))*5/4 {
 		t.Errorf("%d bytes were sent of an image of %d", sent, len(published))
 	}
-	Eventually(t, "the image to get its public name", func() bool {
+	testenv.Eventually(t, "the image to get its public name", func() bool {
 		stored, _ := os.ReadFile(m.Cache + "/repo-current.sqfs")
 		return bytes.Equal(stored, published)
 	})
@@ -61,7 +61,7 @@ func TestLazyImageSurvivesAKillAndBecomesAnOrdinaryGeneration(t *testing.T) {
 func TestPrefetchFillsInTheBackground(t *testing.T) {
 	t.Parallel()
 	tree, server, m := lazyBlobs(t, "--prefetch")
-	Eventually(t, "the image to fill", func() bool { return m.Status().Complete })
+	testenv.Eventually(t, "the image to fill", func() bool { return m.Status().Complete })
 	server.Set(mirror.Faults{Offline: true})
 	ExpectSameContent(t, m.Dir, WriteTree(t, tree))
 }
@@ -89,7 +89,7 @@ func TestLazyMountOfflineReadsWhatIsPresentAndFailsInTime(t *testing.T) {
 	m.ExpectEIO("f", server.URL)
 	m.ExpectBlobs(tree, "a")
 	server.Set(mirror.Faults{})
-	Eventually(t, "the read to work again", func() bool {
+	testenv.Eventually(t, "the read to work again", func() bool {
 		data, _ := os.ReadFile(m.Path("f"))
 		return string(data) == tree["f"]
 	})
@@ -136,7 +136,7 @@ func TestRottenImageIsFetchedAgainAndNeverServed(t *testing.T) {
 	m.ExpectEIO("f", server.URL)
 	server.Set(mirror.Faults{})
 	server.Reset()
-	Eventually(t, "a read to repair its block", func() bool {
+	testenv.Eventually(t, "a read to repair its block", func() bool {
 		data, _ := os.ReadFile(m.Path("a"))
 		return string(data) == tree["a"]
 	})

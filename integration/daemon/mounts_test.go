@@ -41,13 +41,13 @@ func TestMountLeavesOneKeeperAndOneServerOrNone(t *testing.T) {
 	scratch := filepath.Dir(m.Dir)
 	link := filepath.Join(t.TempDir(), "link")
 	Fails(t, "does not exist", "mount", site.Dir, link, "--cache", m.Cache)
-	Eventually(t, "a failed mount to leave no process", func() bool { return len(daemonsNaming(scratch)) == 0 })
+	testenv.Eventually(t, "a failed mount to leave no process", func() bool { return len(daemonsNaming(scratch)) == 0 })
 
 	testenv.Check(t, os.Symlink(m.Dir, link))
 	want := []string{"deltafs daemon " + m.Dir, "deltafs keeper " + m.Dir}
 	for _, operands := range [][]string{{site.Dir, m.Dir}, {site.Dir, link}, {site.Dir, "--keep", "3", m.Dir}} {
 		Deltafs(t, slices.Concat([]string{"mount"}, operands, []string{"--cache", m.Cache})...)
-		Eventually(t, "one keeper and one server", func() bool { return slices.Equal(slices.Sorted(maps.Keys(daemonsNaming(scratch))), want) })
+		testenv.Eventually(t, "one keeper and one server", func() bool { return slices.Equal(slices.Sorted(maps.Keys(daemonsNaming(scratch))), want) })
 		if cwd, _ := os.Readlink(fmt.Sprintf("/proc/%d/cwd", m.Status().KeeperPID)); cwd != "/" {
 			t.Errorf("the keeper of %q holds on to %q", operands, cwd)
 		}
@@ -95,7 +95,7 @@ func TestMountThatIsEndedWhileItWaitsLeavesNothing(t *testing.T) {
 		if _ = cmd.Wait(); cmd.ProcessState.ExitCode() != c.code || !strings.Contains(said.String(), c.says) {
 			t.Errorf("%s: %v, and it said %q", name, cmd.ProcessState, said.String())
 		}
-		Eventually(t, "its processes to end", func() bool { return len(daemonsNaming(m.Dir)) == 0 })
+		testenv.Eventually(t, "its processes to end", func() bool { return len(daemonsNaming(m.Dir)) == 0 })
 		if _, err := mounttable.Find(m.Dir); err == nil {
 			t.Errorf("%s leaves a mount", name)
 		}

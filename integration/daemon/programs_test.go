@@ -66,7 +66,7 @@ func TestProgramsKeepTheirVersionWhileTheMountMovesOn(t *testing.T) {
 	for _, s := range shells {
 		s.End()
 	}
-	Eventually(t, "the old versions to go", func() bool {
+	testenv.Eventually(t, "the old versions to go", func() bool {
 		return len(m.Status().OldVersions) == 0 && Try(t, "diff", m.Dir, "1").Code == 1
 	})
 }
@@ -172,7 +172,7 @@ func TestLazyProgramGetsItsOpenFilesBeforeTheyLeaveTheMirror(t *testing.T) {
 	if s := m.Status(); len(s.OldVersions) != 1 || s.OldVersions[0].Availability != delta.Leaving || !strings.Contains(Deltafs(t, "status", m.Dir).Stdout, "about to leave the mirror") {
 		t.Fatalf("got %+v", s)
 	}
-	Eventually(t, "the open file to be fetched", func() bool { return server.Bytes("*.pack") > 3<<20 })
+	testenv.Eventually(t, "the open file to be fetched", func() bool { return server.Bytes("*.pack") > 3<<20 })
 	testenv.Check(t, os.RemoveAll(server.Dir))
 	job.Expect("cat <&3 | wc -c", "3145728")
 	if fetched := server.Bytes("*.pack"); fetched > 5<<20 {

@@ -49,7 +49,7 @@ func TestScoutFillsTheCacheAheadOfAReader(t *testing.T) {
 	server := m.Status().PID
 	// A scan starts at the 64th package. The scout leaves some 200 to the reader, and lists as many.
 	readPackages(t, m, 0, 100)
-	Eventually(t, "the scout to exit", func() bool { return len(childrenOf(server)) == 0 })
+	testenv.Eventually(t, "the scout to exit", func() bool { return len(childrenOf(server)) == 0 })
 	before := m.Status().KernelRequests
 	readPackages(t, m, 300, 400)
 	// Unaided they take over 400. The kernel may reclaim a few pages that nobody has read yet.
@@ -66,7 +66,7 @@ func TestScoutNeverMakesAnUnmountFail(t *testing.T) {
 		return daemonsNaming(m.Dir)["deltafs scout "+m.Dir] != 0
 	}
 	// Another process reads, since this one's descriptors are shared with children that it starts.
-	Eventually(t, "a scout", func() bool {
+	testenv.Eventually(t, "a scout", func() bool {
 		testenv.Run(t, "sh", "-c", `find "$0" | head -n 1000`, m.Dir)
 		if scouting() {
 			return true
@@ -77,7 +77,7 @@ func TestScoutNeverMakesAnUnmountFail(t *testing.T) {
 		return false
 	})
 	testenv.Check(t, syscall.Unmount(m.Dir, 0))
-	Eventually(t, "the scout and the server to exit", func() bool { return !scouting() && !Running(server) })
+	testenv.Eventually(t, "the scout and the server to exit", func() bool { return !scouting() && !Running(server) })
 }
 
 func TestScannedTreeIsRightAcrossASwitchAndAKill(t *testing.T) {

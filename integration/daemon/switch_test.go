@@ -61,7 +61,7 @@ func switchUnderReaders(t *testing.T, m *Mount, switches int, publish func(versi
 	if InodeOf(t, m.Path("stable/dir/file")) != stable {
 		t.Error("an unchanged file got a new inode number")
 	}
-	Eventually(t, "old generations to be removed", func() bool {
+	testenv.Eventually(t, "old generations to be removed", func() bool {
 		generations, _ := filepath.Glob(filepath.Join(m.Cache, "deltafs/*/generations/*"))
 		return len(generations) == 2
 	})
@@ -101,7 +101,7 @@ func TestSoakUnderReadersAndAFlakyMirror(t *testing.T) {
 	for version := 1; version <= switches; version++ {
 		publish(version)
 		site.Set(faults[version%len(faults)])
-		Eventually(t, "a sync to succeed", func() bool { return Try(t, "sync", m.Dir).Code == 0 })
+		testenv.Eventually(t, "a sync to succeed", func() bool { return Try(t, "sync", m.Dir).Code == 0 })
 		if m.ExpectVersion(Stamp(version)); version == switches/2 {
 			settled = usageOf(t, m)
 		}

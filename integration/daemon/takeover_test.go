@@ -87,13 +87,13 @@ func killUnderReaders(t *testing.T, format string, switches int) {
 		}
 	}
 	stopReaders()
-	Eventually(t, "the last kill to be counted", func() bool { return m.Status().PID != last })
+	testenv.Eventually(t, "the last kill to be counted", func() bool { return m.Status().PID != last })
 	if s := m.Status(); s.Restarts != 1+switches*killsPerSwitch || InodeOf(t, m.Path("stable/dir/file")) != stable {
 		t.Errorf("an unchanged inode changed, or the count of restarts is wrong: %+v", s)
 	}
 	if Long() { // Counts that kills left too high take some seconds to be found.
 		m.Sync()
-		Eventually(t, "old generations to be removed", func() bool { return GenerationCount(m) == 1 })
+		testenv.Eventually(t, "old generations to be removed", func() bool { return GenerationCount(m) == 1 })
 	}
 }
 
@@ -113,7 +113,7 @@ func TestOpenGenerationOutlastsTakeoversAndGoesAfterwards(t *testing.T) {
 			// The mirror cannot stand in for the cache.
 			testenv.Check(t, os.Remove(filepath.Join(site.Dir, "repo-1.sqfs")))
 			check()
-			Eventually(t, "the old generation to be removed", func() bool { return GenerationCount(m) == 1 })
+			testenv.Eventually(t, "the old generation to be removed", func() bool { return GenerationCount(m) == 1 })
 		})
 	}
 }
@@ -133,7 +133,7 @@ func TestReplacedLocalImageOutlastsTakeovers(t *testing.T) {
 	}
 	check()
 	keeper := m.Status().KeeperPID
-	Eventually(t, "the keeper to let go of the old image", func() bool {
+	testenv.Eventually(t, "the keeper to let go of the old image", func() bool {
 		return !strings.Contains(Finish(t, Command(t, "ls", "-l", fmt.Sprintf("/proc/%d/fd", keeper))).Stdout, image+" (deleted)")
 	})
 }
@@ -149,7 +149,7 @@ func interruptSync(t *testing.T, m *Mount, version string) (resume func()) {
 	t.Cleanup(resume)
 	syncing := Command(t, Binary, "sync", m.Dir)
 	testenv.Check(t, syncing.Start())
-	Eventually(t, "the update to be ready", func() bool { return m.Status().Waiting == version })
+	testenv.Eventually(t, "the update to be ready", func() bool { return m.Status().Waiting == version })
 	testenv.Check(t, syncing.Process.Kill())
 	_ = syncing.Wait()
 	return resume
@@ -184,7 +184,7 @@ func TestSuccessorFinishesASwitchAndItsHook(t *testing.T) {
 	resume := interruptSync(t, m, "2")
 	testenv.Check(t, syscall.Kill(m.Status().PID, syscall.SIGKILL))
 	resume()
-	Eventually(t, "the hook", func() bool {
+	testenv.Eventually(t, "the hook", func() bool {
 		done, _ := os.ReadFile(filepath.Join(dir, "done"))
 		return string(done) == "2\n"
 	})
@@ -211,7 +211,7 @@ func TestCrashIsLoggedAndAServerThatKeepsFailingAbortsTheMount(t *testing.T) {
 	daemon := StartInForeground(t, m)
 	pid := m.Status().PID
 	testenv.Check(t, syscall.Kill(pid, syscall.SIGABRT))
-	Eventually(t, "another server", func() bool { return m.Status().PID != pid })
+	testenv.Eventually(t, "another server", func() bool { return m.Status().PID != pid })
 	s := m.Status()
 	if s.Restarts != 1 || !strings.Contains(s.LastRestart, "SIGABRT") || s.KeeperPID != daemon.Process.Pid || m.Read("version") != "1" {
 		t.Errorf("after a crash: %+v", s)
@@ -219,7 +219,7 @@ func TestCrashIsLoggedAndAServerThatKeepsFailingAbortsTheMount(t *testing.T) {
 
 	testenv.WriteFile(t, filepath.Join(m.Cache, "deltafs/default/state.json"), []byte("rubbish"))
 	testenv.Check(t, syscall.Kill(s.PID, syscall.SIGKILL))
-	Eventually(t, "the server to die", func() bool { return !Running(s.PID) })
+	testenv.Eventually(t, "the server to die", func() bool { return !Running(s.PID) })
 	if result := Finish(t, Command(t, "cat", m.Path("bulk"))); result.Code != 1 {
 		t.Errorf("a reader of the aborted mount exits with %d", result.Code)
 	}
@@ -236,7 +236,7 @@ func TestKilledKeeperIsReplaced(t *testing.T) {
 	m := MountSource(t, site.Dir)
 	check, held, keeper := OpenUnread(t, m.Dir, "1"), StartShell(t, Binary, "hold", m.Dir, "--", "sh"), m.Status().KeeperPID
 	testenv.Check(t, syscall.Kill(keeper, syscall.SIGKILL))
-	Eventually(t, "another keeper", func() bool { return m.Status().KeeperPID != keeper })
+	testenv.Eventually(t, "another keeper", func() bool { return m.Status().KeeperPID != keeper })
 	m.KillServer()
 	AddBulky(site, "2")
 	if m.Sync(); m.Read("version") != "2" {
@@ -257,7 +257,7 @@ func TestUnprivilegedMountOutlivesItsServerAndStops(t *testing.T) {
 	m.Exits(0, "1 -> 2", "%s deltafs sync %s", AsUser, dir)
 	s := m.Status(dir)
 	m.Exits(0, "2", `%s sh -ec 'cd %s; kill %d; while findmnt %[2]s >/dev/null; do sleep 0.02; done; cat version'`, AsUser, dir, s.PID)
-	Eventually(t, "the daemon to end", func() bool { return !Running(s.KeeperPID) })
+	testenv.Eventually(t, "the daemon to end", func() bool { return !Running(s.KeeperPID) })
 	if s.Restarts != 1 || s.Reloads != 1 {
 		t.Errorf("got %+v", s)
 	}
@@ -281,7 +281,7 @@ func TestCrashesInASyncNeverCostTheMount(t *testing.T) {
 	for range 2 {
 		Fails(t, "ended before it answered", "sync", m.Dir)
 	}
-	Eventually(t, "a rest", func() bool { return strings.Contains(m.Status().LastError, "background syncs wait") })
+	testenv.Eventually(t, "a rest", func() bool { return strings.Contains(m.Status().LastError, "background syncs wait") })
 	if s := m.Status(); s.Restarts != 6 || m.Read("version") != "1" {
 		t.Errorf("got %+v", s)
 	}

@@ -57,7 +57,7 @@ func TestReadersKeepThreeVersionsThroughKillsAndReloads(t *testing.T) {
 			t.Fatalf("sync returned before version %d showed", version)
 		}
 	}
-	Eventually(t, "the last kill to be counted", func() bool { return m.Status().PID != killed })
+	testenv.Eventually(t, "the last kill to be counted", func() bool { return m.Status().PID != killed })
 	if s := m.Status(); s.Restarts != switches/2 || s.Reloads != switches/2 || len(s.OldVersions) < 3 {
 		t.Errorf("got %+v", s)
 	}

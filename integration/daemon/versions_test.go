@@ -109,7 +109,7 @@ func TestLimitRateSlowsADownloadThatLaterResumes(t *testing.T) {
 	var said strings.Builder
 	slow.Stderr = &said
 	testenv.Check(t, slow.Start())
-	Eventually(t, "the download to start", func() bool { return server.Bytes("*.sqfs") > 0 })
+	testenv.Eventually(t, "the download to start", func() bool { return server.Bytes("*.sqfs") > 0 })
 	Fails(t, "in use by another", args...)
 	testenv.Check(t, slow.Process.Signal(os.Interrupt))
 	if err := slow.Wait(); slow.ProcessState.ExitCode() != 1 || said.String() != "deltafs: interrupted\n" {
@@ -176,7 +176,7 @@ func TestInterruptedSyncStillSwitches(t *testing.T) {
 	m := MountSource(t, site.Dir, "--on-switch", "touch "+done)
 	site.AddNumbered("2")
 	interruptSync(t, m, "2")()
-	Eventually(t, "the switch and its hook", func() bool {
+	testenv.Eventually(t, "the switch and its hook", func() bool {
 		_, err := os.Stat(done)
 		return err == nil && m.Read("version") == "2"
 	})
@@ -193,5 +193,5 @@ func TestEagerMountFillsALazyVersionThatItRollsBackTo(t *testing.T) {
 	m := MountSource(t, server.URL, "--no-verify", "--cache", lazy.Cache)
 	Deltafs(t, "rollback", m.Dir)
 	m.ExpectVersion("1")
-	Eventually(t, "the version to be complete", func() bool { return m.Status().Complete })
+	testenv.Eventually(t, "the version to be complete", func() bool { return m.Status().Complete })
 }

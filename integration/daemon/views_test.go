@@ -73,7 +73,7 @@ func TestMountThatFollowsBringsItsSettingsToAFixedOne(t *testing.T) {
 	m.Flags = []string{"--interval", "50ms"}
 	m.Start()
 	publishTool(t, site, 2)
-	Eventually(t, "a background sync", func() bool { return m.Read("version") == "2" })
+	testenv.Eventually(t, "a background sync", func() bool { return m.Read("version") == "2" })
 	if fixed.Read("version") != "1" {
 		t.Error("the fixed mount has switched")
 	}
@@ -92,7 +92,7 @@ func TestAMountThatComesBackHasItsNewSettings(t *testing.T) {
 	Deltafs(t, "reload", second.Dir)
 	publishTool(t, site, 2)
 	second.Sync()
-	Eventually(t, "the new hook", func() bool { return os.Remove(ran) == nil })
+	testenv.Eventually(t, "the new hook", func() bool { return os.Remove(ran) == nil })
 }
 
 func TestEachFixedMountIsFilledAsItsOwnFlagsSay(t *testing.T) {
@@ -105,7 +105,7 @@ func TestEachFixedMountIsFilledAsItsOwnFlagsSay(t *testing.T) {
 	lazy, filled := eager.Beside("--version", "1", "--lazy"), eager.Beside("--version", "2", "--prefetch")
 	filled.Start()
 	lazy.Start()
-	Eventually(t, "the mount with --prefetch to be complete", func() bool { return filled.Status().Complete })
+	testenv.Eventually(t, "the mount with --prefetch to be complete", func() bool { return filled.Status().Complete })
 	if s := lazy.Status(); s.BytesPresent > s.BytesTotal/2 {
 		t.Errorf("the lazy mount has %d of %d bytes", s.BytesPresent, s.BytesTotal)
 	}
@@ -134,7 +134,7 @@ func TestEndingOneCommandInTheForegroundLeavesTheOtherMounts(t *testing.T) {
 	for _, m := range mounts {
 		cmd := Command(t, m.Program, append(m.Args(), "--foreground")...)
 		testenv.Check(t, cmd.Start())
-		Eventually(t, "the mount", func() bool { return Try(t, "status", m.Dir).Code == 0 })
+		testenv.Eventually(t, "the mount", func() bool { return Try(t, "status", m.Dir).Code == 0 })
 		stops = append(stops, func() { testenv.Check(t, errors.Join(cmd.Process.Signal(syscall.SIGTERM), cmd.Wait())) })
 	}
 	for _, ended := range []int{1, 0} {
@@ -160,7 +160,7 @@ func TestForegroundMountThatJoinsShowsTheDaemonsNotices(t *testing.T) {
 	cmd := Command(t, m.Program, m.Args()...)
 	cmd.Stderr = &log
 	testenv.Check(t, cmd.Start())
-	Eventually(t, "the mount", func() bool { return Try(t, "status", m.Dir).Code == 0 })
+	testenv.Eventually(t, "the mount", func() bool { return Try(t, "status", m.Dir).Code == 0 })
 	testenv.Check(t, cmd.Process.Signal(syscall.SIGTERM))
 	if _ = cmd.Wait(); !strings.Contains(log.String(), "waits for a first download") {
 		t.Errorf("the command said %q", &log)

@@ -294,7 +294,7 @@ func TestLazyDsyncMountOfflineReadsWhatIsPresentAndFailsInTime(t *testing.T) {
 	m.ExpectEIO("small2", "small2")
 	m.ExpectEIO("f", server.URL+"/f")
 	server.Set(mirror.Faults{})
-	Eventually(t, "the mirror to be used again", func() bool { return Try(t, "prefetch", m.Dir).Code == 0 })
+	testenv.Eventually(t, "the mirror to be used again", func() bool { return Try(t, "prefetch", m.Dir).Code == 0 })
 	if !m.Status().Complete {
 		t.Error("incomplete after a prefetch")
 	}
@@ -332,7 +332,7 @@ func TestDsyncFileReplacedInPlaceNeverReachesTheOldSnapshot(t *testing.T) {
 			if n, err := old.Read(make([]byte, 10)); !errors.Is(err, syscall.EIO) {
 				t.Errorf("%s: read %d bytes, %v", name, n, err)
 			}
-			Eventually(t, "the miss to start a sync", func() bool { return m.Status().Version == "2" })
+			testenv.Eventually(t, "the miss to start a sync", func() bool { return m.Status().Version == "2" })
 		}
 		m.ExpectBlobs(smallAndLarge(2), name)
 	}

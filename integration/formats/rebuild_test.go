@@ -212,7 +212,7 @@ func TestKilledRebuildResumes(t *testing.T) {
 	w.Set(mirror.Faults{StallAfter: int64(len(w.Image)) / 2})
 	cmd := Command(t, Binary, w.SyncArgs()...)
 	testenv.Check(t, cmd.Start())
-	Eventually(t, "the journal to list several pieces", func() (listed bool) {
+	testenv.Eventually(t, "the journal to list several pieces", func() (listed bool) {
 		_ = filepath.WalkDir(w.Cache, func(path string, _ fs.DirEntry, _ error) error {
 			info, err := os.Stat(path)
 			listed = listed || err == nil && strings.HasSuffix(path, "rebuild-journal") && info.Size() >= 6*16

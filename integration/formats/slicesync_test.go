@@ -109,7 +109,7 @@ func TestServeKeepsDumpsCurrent(t *testing.T) {
 	}
 	testenv.WriteFile(t, dir+"/sub/file", []byte(content+"new"))
 	local := WriteTree(t, Files{"file": content}) + "/file"
-	Eventually(t, "a fresh dump", func() bool {
+	testenv.Eventually(t, "a fresh dump", func() bool {
 		return strings.Contains(Try(t, "get", "--no-verify", url+"sub/file", local).Stdout, "49 kB reused")
 	})
 	ExpectSameFile(t, local, dir+"/sub/file")
@@ -197,7 +197,7 @@ func TestImageReplacedInPlaceNeverReachesTheOldSnapshot(t *testing.T) {
 		if n, err := held.Read(make([]byte, 100)); !errors.Is(err, syscall.EIO) {
 			t.Errorf("the old file gave %d bytes, %v", n, err)
 		}
-		Eventually(t, "the miss to start a sync", func() bool { return m.Status().Version != before })
+		testenv.Eventually(t, "the miss to start a sync", func() bool { return m.Status().Version != before })
 		m.ExpectBlobs(Blobs(2), "c")
 		if n, err := held.Read(make([]byte, 100)); !errors.Is(err, syscall.EIO) {
 			t.Errorf("after the switch the old file gave %d bytes, %v", n, err)

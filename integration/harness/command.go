@@ -84,16 +84,6 @@ func Fails(t testing.TB, cause string, args ...string) Outcome {
 	return result
 }
 
-// Eventually waits for a condition, for longer than any machine should need.
-func Eventually(t testing.TB, what string, holds func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(20 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("still waiting for %s", what)
-		}
-	}
-}
-
 func Timed(work func()) time.Duration {
 	start := time.Now()
 	work()

@@ -91,7 +91,7 @@ func KillDaemon(t testing.TB, status control.Status) {
 	for _, pid := range pids {
 		testenv.Check(t, syscall.Kill(pid, syscall.SIGKILL))
 	}
-	Eventually(t, "the daemon to die", func() bool { return !slices.ContainsFunc(pids, Running) })
+	testenv.Eventually(t, "the daemon to die", func() bool { return !slices.ContainsFunc(pids, Running) })
 }
 
 // KillServer ends the serving process with SIGKILL, and returns once another serves.
@@ -99,7 +99,7 @@ func (m *Mount) KillServer() {
 	m.T.Helper()
 	pid := m.Status().PID
 	testenv.Check(m.T, syscall.Kill(pid, syscall.SIGKILL))
-	Eventually(m.T, "another server", func() bool { return m.Status().PID != pid })
+	testenv.Eventually(m.T, "another server", func() bool { return m.Status().PID != pid })
 }
 
 // expectNoCrash fails the test for a server that crashed, which its keeper would hide.
@@ -192,7 +192,7 @@ func StartInForeground(t *testing.T, m *Mount, adjust ...func(*exec.Cmd)) *Foreg
 		change(f.Cmd)
 	}
 	testenv.Check(t, f.Start())
-	Eventually(t, "the mount", func() bool { return Try(t, "status", m.Dir).Code == 0 })
+	testenv.Eventually(t, "the mount", func() bool { return Try(t, "status", m.Dir).Code == 0 })
 	return f
 }
 

@@ -99,7 +99,7 @@ func TestFleet(t *testing.T) {
 	publish := func(version int) {
 		p.Trees[version] = source
 		Deltafs(t, p.PublishArgs(version, dir)...)
-		Eventually(t, "the cache's copy of the index to expire", func() bool {
+		testenv.Eventually(t, "the cache's copy of the index to expire", func() bool {
 			_, index := httpGet(t, http.DefaultClient, cache.String()+"/sha512sum.txt")
 			return index == string(testenv.ReadFile(t, filepath.Join(dir, "sha512sum.txt")))
 		})

@@ -303,7 +303,7 @@ func TestJobsStopAtASignalAndLeaveNothingTemporary(t *testing.T) {
 		}
 		server.Reset()
 		testenv.Check(t, cmd.Start())
-		Eventually(t, name+" to stall", func() bool { return server.Bytes("*.pack") >= 50<<10 })
+		testenv.Eventually(t, name+" to stall", func() bool { return server.Bytes("*.pack") >= 50<<10 })
 		testenv.Check(t, cmd.Process.Signal([]os.Signal{syscall.SIGINT, syscall.SIGTERM}[i%2]))
 		if exit, ok := errors.AsType[*exec.ExitError](cmd.Wait()); !ok || exit.ExitCode() != 1 {
 			t.Errorf("%s ended with %v", name, cmd.ProcessState)

@@ -285,9 +285,9 @@ func TestReplicateWithAnIntervalOutlastsAnOutage(t *testing.T) {
 	testenv.Check(t, process.Start())
 	for version := 1; version <= 2; version++ {
 		r.offer(t.TempDir())
-		Eventually(t, "a round that fails", func() bool { return len(r.server.Requests()) > 0 })
+		testenv.Eventually(t, "a round that fails", func() bool { return len(r.server.Requests()) > 0 })
 		r.offer(p.Mirrors[version])
-		Eventually(t, "the copy to follow", func() bool {
+		testenv.Eventually(t, "the copy to follow", func() bool {
 			index, _ := os.ReadFile(filepath.Join(r.target, "sha512sum.txt"))
 			return slices.Equal(index, testenv.ReadFile(t, filepath.Join(p.Mirrors[version], "sha512sum.txt")))
 		})

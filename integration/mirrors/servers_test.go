@@ -12,7 +12,6 @@ import (
 	"syscall"
 	"testing"
 
-	. "github.com/deltafs/deltafs/integration/harness"
 	"github.com/deltafs/deltafs/internal/testenv"
 )
 
@@ -92,7 +91,7 @@ func startSquid(t testing.TB, origin string) *url.URL {
 	config := filepath.Join(t.TempDir(), "squid.conf")
 	testenv.WriteFile(t, config, fmt.Appendf(nil, squidConfig, address, peer.Hostname(), peer.Port()))
 	runUntilCleanup(t, exec.Command(testenv.Tool(t, "squid"), "-N", "-n", fmt.Sprint("test", rand.Uint32()), "-f", config))
-	Eventually(t, "squid to listen", func() bool {
+	testenv.Eventually(t, "squid to listen", func() bool {
 		conn, err := net.Dial("tcp", address)
 		return err == nil && conn.Close() == nil
 	})

@@ -106,7 +106,7 @@ func TestKeyExpiresUnderAMountAndIsExtended(t *testing.T) {
 			Succeed(t, "env", slices.Concat(directory.env, []string{m.Program}, m.Args()))
 			awaitError := func(cause string) {
 				t.Helper()
-				Eventually(t, cause, func() bool { return strings.Contains(m.Status().LastError, cause) })
+				testenv.Eventually(t, cause, func() bool { return strings.Contains(m.Status().LastError, cause) })
 				m.ExpectVersion("1")
 			}
 
@@ -122,7 +122,7 @@ func TestKeyExpiresUnderAMountAndIsExtended(t *testing.T) {
 			awaitError("has expired")
 			key.GPG(nil, "--quick-set-expire", key.Fingerprint, "1y")
 			offer(key.GPG(nil, "--export"))
-			Eventually(t, "syncing to resume", func() bool { return m.Read("version") == "3" })
+			testenv.Eventually(t, "syncing to resume", func() bool { return m.Read("version") == "3" })
 		})
 	}
 }

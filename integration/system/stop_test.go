@@ -19,7 +19,7 @@ import (
 
 func awaitDetached(t *testing.T, dir string) {
 	t.Helper()
-	Eventually(t, "the mount to be detached", func() bool {
+	testenv.Eventually(t, "the mount to be detached", func() bool {
 		_, err := mounttable.Find(dir)
 		return errors.Is(err, mounttable.ErrNotMounted)
 	})
@@ -48,7 +48,7 @@ func TestStoppedMountServesItsUsersAndThenEnds(t *testing.T) {
 	Fails(t, "mount it again", "reload", bound.Dir)
 	testenv.Check(t, syscall.Unmount(bound.Dir, syscall.MNT_DETACH))
 	check()
-	Eventually(t, "the daemon to end", func() bool { return !Running(s.KeeperPID) })
+	testenv.Eventually(t, "the daemon to end", func() bool { return !Running(s.KeeperPID) })
 }
 
 func TestMountingAgainAdoptsWhatIsStillInUse(t *testing.T) {
@@ -67,7 +67,7 @@ func TestMountingAgainAdoptsWhatIsStillInUse(t *testing.T) {
 	}
 
 	m.Start()
-	Eventually(t, "the old keeper to end", func() bool { return !Running(old.KeeperPID) })
+	testenv.Eventually(t, "the old keeper to end", func() bool { return !Running(old.KeeperPID) })
 	AddBulky(site, "2")
 	m.Sync()
 	if m.KillServer(); m.Read("version") != "2" || string(testenv.ReadFile(t, filepath.Join(bound, "version"))) != "2" {
@@ -75,10 +75,10 @@ func TestMountingAgainAdoptsWhatIsStillInUse(t *testing.T) {
 	}
 	check()
 	testenv.Check(t, syscall.Unmount(bound, syscall.MNT_DETACH))
-	Eventually(t, "the old generation to be removed", func() bool { return GenerationCount(m) == 1 })
+	testenv.Eventually(t, "the old generation to be removed", func() bool { return GenerationCount(m) == 1 })
 	keeper := m.Status().KeeperPID
 	m.Unmount()
-	Eventually(t, "the daemon to end", func() bool { return !Running(keeper) })
+	testenv.Eventually(t, "the daemon to end", func() bool { return !Running(keeper) })
 }
 
 func TestNoSignalToAForegroundMountBreaksItsUsers(t *testing.T) {
@@ -98,7 +98,7 @@ func TestNoSignalToAForegroundMountBreaksItsUsers(t *testing.T) {
 			}
 			awaitDetached(t, m.Dir)
 			check()
-			Eventually(t, "the cache to be free", func() bool { return Try(t, "sync", site.Dir, "--cache", m.Cache).Code == 0 })
+			testenv.Eventually(t, "the cache to be free", func() bool { return Try(t, "sync", site.Dir, "--cache", m.Cache).Code == 0 })
 		})
 	}
 }
@@ -202,5 +202,5 @@ func TestAdoptedMountThatEndsDuringTheFirstSyncIsForgotten(t *testing.T) {
 	site.AddNumbered("2")
 	m.Sync()
 	m.ExpectVersion("2")
-	Eventually(t, "the old generation to be removed", func() bool { return GenerationCount(old) == 1 })
+	testenv.Eventually(t, "the old generation to be removed", func() bool { return GenerationCount(old) == 1 })
 }

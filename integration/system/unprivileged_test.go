@@ -45,7 +45,7 @@ func TestUnprivilegedMountHasAScoutThatNeverMakesAnUnmountFail(t *testing.T) {
 	}
 	m.Run("cp %s /mnt/home/image", Mksquashfs(t, WriteTree(t, tree)))
 	// A scout outlasts its reader by half a second.
-	Eventually(t, "a scout", func() bool {
+	testenv.Eventually(t, "a scout", func() bool {
 		m.Run("%s deltafs mount /mnt/home/image /mnt/home/tree", AsUser)
 		return m.Run(`%s sh -ec 'find "$0" 2>&1 | head -n 1000 >/dev/null
 			if grep -qsa "^deltafs.scout.$0" /proc/[0-9]*/cmdline; then echo scouted; fi; fusermount3 -u "$0"' /mnt/home/tree`, AsUser) == "scouted\n"

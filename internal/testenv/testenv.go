@@ -116,3 +116,13 @@ func Unpack(t testing.TB, archive string) string {
 	Run(t, "tar", "-xpf", archive, "-C", dir)
 	return dir
 }
+
+// Eventually waits for a condition, for longer than any machine should need.
+func Eventually(t testing.TB, what string, holds func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(20 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("still waiting for %s", what)
+		}
+	}
+}

@@ -389,7 +389,7 @@ func TestPartOfAnIncompressibleFileIsReadAlone(t *testing.T) {
 		})
 	}
 	const damaged = 1 << 20
-	packs, _ := filepath.Glob(filepath.Join(c.options.Cache, "store", "*.pack"))
+	packs, _ := filepath.Glob(filepath.Join(c.options.Cache, "*", "*", "store", "*.pack"))
 	for _, pack := range packs {
 		stored, err := os.ReadFile(pack)
 		testenv.Check(t, err)

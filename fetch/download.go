@@ -120,7 +120,7 @@ type Expect struct {
 // Download makes file, which must be open for reading and writing, a copy of
 // the named one. It resumes after what file already holds, and starts over if
 // that proves wrong. After an error the file is fit for another call. The
-// caller syncs it. With a nil file it only checks the copy, and reports no progress.
+// caller syncs it.
 func (c *Client) Download(ctx context.Context, name string, file *os.File, expect Expect) error {
 	s, err := c.newStream(ctx, name, request{end: unknown})
 	if err != nil {
@@ -134,8 +134,6 @@ func (c *Client) Download(ctx context.Context, name string, file *os.File, expec
 	d := &download{stream: s, name: name, file: file, expect: expect}
 	if expect.Hash != nil {
 		d.hash = expect.Hash()
-	}
-	if d.hash != nil && file != nil {
 		if done, err := d.resume(); done || err != nil {
 			return err
 		}
@@ -152,18 +150,17 @@ type download struct {
 	written int64
 }
 
-func (d *download) Write(p []byte) (n int, err error) {
+func (d *download) Write(p []byte) (int, error) {
+	n, err := d.file.WriteAt(p, d.written)
+	if d.hash != nil {
+		d.hash.Write(p[:n])
+	}
+	d.written += int64(n)
 	total := d.size
 	if total == unknown && d.resp != nil {
 		total = d.resp.size
 	}
-	if n = len(p); d.file != nil {
-		n, err = d.file.WriteAt(p, d.written)
-		d.client.ReportProgress(d.name, d.written+int64(n), total)
-	}
-	if d.written += int64(n); d.hash != nil {
-		d.hash.Write(p[:n])
-	}
+	d.client.ReportProgress(d.name, d.written, total)
 	return n, err
 }
 
@@ -187,10 +184,8 @@ func (d *download) fromStart() error {
 	if d.written = 0; d.hash != nil {
 		d.hash.Reset()
 	}
-	if d.file != nil {
-		if err := d.file.Truncate(0); err != nil {
-			return err
-		}
+	if err := d.file.Truncate(0); err != nil {
+		return err
 	}
 	return d.copyTo(d)
 }

@@ -1,8 +1,11 @@
 package replica
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"errors"
+	"io"
 	"os"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
@@ -61,7 +64,7 @@ func Check(ctx context.Context, mirror *fetch.Client, files []format.File) (foun
 // check returns what is wrong with a file, or else why this machine cannot tell.
 func check(ctx context.Context, mirror *fetch.Client, file format.File) (fault, err error) {
 	if file.Check == nil {
-		return mirror.Download(ctx, file.Name, nil, file.Expect), nil // It may be a large image, and needs no room.
+		return mirror.UntilGood(ctx, func(from *fetch.Client) error { return checkStream(ctx, from, file) }), nil
 	}
 	scratch, err := os.CreateTemp("", "deltafs-verify-*")
 	if err != nil {
@@ -72,6 +75,25 @@ func check(ctx context.Context, mirror *fetch.Client, file format.File) (fault, 
 		return nil, err
 	}
 	return download(ctx, mirror, file, scratch), nil
+}
+
+// checkStream needs no room for the file, which may be a large image.
+func checkStream(ctx context.Context, mirror *fetch.Client, file format.File) error {
+	body, err := mirror.Open(ctx, file.Name)
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	sink, sum := io.Discard, func([]byte) []byte { return file.Sum }
+	if file.Hash != nil {
+		hash := file.Hash()
+		sink, sum = hash, hash.Sum
+	}
+	size, err := io.Copy(sink, io.LimitReader(body, cmp.Or(file.Size, file.MaxSize, format.MaxFileSize)+1))
+	if err == nil && (file.Size > 0 && size != file.Size || !bytes.Equal(sum(nil), file.Sum)) {
+		return fetch.ErrCorrupt
+	}
+	return err
 }
 
 // Repair replaces a file of a locked mirror by a checked copy from others.

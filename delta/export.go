@@ -21,13 +21,14 @@ import (
 	"github.com/deltafs/deltafs/snapshot/unpack"
 )
 
-// exportKind is a form in which a version can be written.
-type exportKind string
+// ExportKind is a form in which a version can be written.
+type ExportKind string
 
+// The values of [ExportKind].
 const (
-	asSquashFS  exportKind = "squashfs"
-	asTar       exportKind = "tar"
-	asDirectory exportKind = "directory"
+	ExportSquashFS  ExportKind = "squashfs"
+	ExportTar       ExportKind = "tar"
+	ExportDirectory ExportKind = "directory"
 )
 
 // ExportOptions describes what [Lease.Export] writes.
@@ -35,7 +36,7 @@ type ExportOptions struct {
 	Path string
 	// Kind is chosen by Path when it is empty: a tar archive for .tar, with or without .gz,
 	// .xz, .bz2 or .zst; SquashFS for .sqfs and its like; and otherwise a directory.
-	Kind exportKind
+	Kind ExportKind
 	// Compression is for SquashFS: lz4, lzo, zstd, gzip or xz. If it is empty, a SquashFS
 	// generation is copied as published, and any other gets lz4.
 	Compression string
@@ -66,19 +67,19 @@ func (o *ExportOptions) resolve() (out durable.Output, err error) {
 	switch _, isTar := tarCompression(o.Path); {
 	case o.Kind != "":
 	case isTar:
-		o.Kind = asTar
+		o.Kind = ExportTar
 	case slices.Contains(squashFSSuffixes, strings.ToLower(filepath.Ext(o.Path))), o.Compression != "" && !strings.HasSuffix(o.Path, "/"):
-		o.Kind = asSquashFS
+		o.Kind = ExportSquashFS
 	default:
-		o.Kind = asDirectory
+		o.Kind = ExportDirectory
 	}
-	if o.Compression != "" && o.Kind != asSquashFS {
+	if o.Compression != "" && o.Kind != ExportSquashFS {
 		return out, fmt.Errorf("%w: --compression is for SquashFS; a tar archive is compressed as its name says, such as .tar.zst", ErrOptions)
 	} else if _, err := squashfs.ParseCompression(o.Compression); err != nil && o.Compression != "" {
 		return out, fmt.Errorf("%w: %w", ErrOptions, err)
 	}
 	mode := fs.FileMode(0o666)
-	if o.Path = abspath.Canonical(o.Path); o.Kind == asDirectory {
+	if o.Path = abspath.Canonical(o.Path); o.Kind == ExportDirectory {
 		mode = fs.ModeDir | 0o777
 	}
 	if out, err = durable.OutputAt(o.Path, mode); err != nil {
@@ -104,7 +105,7 @@ func (l *Lease) Export(ctx context.Context, opts ExportOptions) error {
 	if err != nil {
 		return err
 	}
-	if _, streams := l.Snapshot().(snapshot.Streamer); !streams || !opts.SkipCache || opts.Kind != asDirectory {
+	if _, streams := l.Snapshot().(snapshot.Streamer); !streams || !opts.SkipCache || opts.Kind != ExportDirectory {
 		if err := l.fetch(ctx, nil); err != nil {
 			return err
 		}
@@ -138,7 +139,7 @@ func (e *export) write(ctx context.Context) (err error) {
 		return err
 	}
 	made := filepath.Join(work.Name(), "output")
-	if e.opts.Kind != asDirectory {
+	if e.opts.Kind != ExportDirectory {
 		err = e.writeFile(ctx, made)
 	} else {
 		err = work.SyncAround(func() error { return e.writeDirectory(ctx, made) })
@@ -174,7 +175,7 @@ func (e *export) writeFile(ctx context.Context, path string) error {
 }
 
 func (e *export) encode(ctx context.Context, out io.WriterAt) error {
-	if e.opts.Kind == asTar {
+	if e.opts.Kind == ExportTar {
 		kind, _ := tarCompression(e.opts.Path)
 		compressed, err := filecodec.NewWriter(io.NewOffsetWriter(out, 0), kind)
 		if err != nil {

@@ -26,7 +26,8 @@ type FetchOptions struct {
 // Fetch is [Syncer.Lease], but takes a version that the cache lacks from the mirrors, if
 // their current index offers it. It runs beside an update, and changes neither the current
 // version nor the pin, except that another source's cache is synced first. The version
-// stays only while it is leased or retained. The empty version is the one that a Sync leads to.
+// stays only while it is leased or retained. The empty version is the one that a Sync leads
+// to, which Fetch then runs, whatever opts say.
 func (s *Syncer) Fetch(ctx context.Context, version string, opts FetchOptions) (lease *Lease, err error) {
 	if version == "" {
 		if _, err := s.Sync(ctx); err != nil {

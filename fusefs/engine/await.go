@@ -40,7 +40,6 @@ func askCached[T any](b binding, question func(binding) (T, error)) (value T, er
 }
 
 func awaitNetwork[T any](r *request, b binding, question func(binding) (T, error)) (T, error) {
-	r.mayTakeLong()
 	var value T
 	var err error
 	finished := make(chan struct{})
@@ -70,6 +69,7 @@ func guarded[T any](work func() (T, error)) (value T, err error) {
 
 // waitFor reports false if the caller is being killed before finished is closed.
 func (r *request) waitFor(finished <-chan struct{}) bool {
+	r.mayTakeLong()
 	poll := time.NewTicker(killPollInterval)
 	defer poll.Stop()
 	for sinceSignal := time.Duration(0); ; {

@@ -19,10 +19,12 @@ const (
 // colocation puts a worker on the processor of a caller that sends one quick request after
 // another. They then take turns there, which takes half the time of waking a processor for
 // each answer. The worker gets the idle policy, since the scheduler would otherwise move the
-// caller to an idle processor. [workers.standBy] ends all this once requests stop, so a
-// worker that others keep from running has its priority back within 2 ms.
+// caller to an idle processor. [workers.standBy] ends all this when the worker stops answering,
+// so one that others keep from running gets its priority back.
 type colocation struct {
 	worker atomic.Pointer[scheduling]
+	// answered is set by that worker, and cleared by each look at it.
+	answered atomic.Bool
 	// refused is set if a thread could not return from the idle policy, which takes CAP_SYS_NICE.
 	refused atomic.Bool
 }
@@ -41,10 +43,17 @@ func (c *colocation) follow(r *request) {
 	if r.slow || r.Pid != s.caller || s.usual != nil && s.usual != c.worker.Load() {
 		c.leave(s)
 	}
-	if s.caller, s.length = r.Pid, s.length+1; s.length%requestsPerPin != streakToColocate || c.refused.Load() {
-		return
+	if s.caller, s.length = r.Pid, s.length+1; s.length%requestsPerPin == streakToColocate && !c.refused.Load() {
+		c.join(r)
 	}
-	cpu, known := programs.ProcessorOf(int(r.Pid))
+	if s.usual != nil {
+		c.answered.Store(true)
+	}
+}
+
+func (c *colocation) join(r *request) {
+	s := &r.streak
+	cpu, known := programs.ProcessorOf(int(s.caller))
 	if !known {
 		return
 	}
@@ -63,6 +72,8 @@ func (c *colocation) follow(r *request) {
 	}
 	idle := scheduling{attr: unix.SchedAttr{Policy: unix.SCHED_IDLE}}
 	idle.cpus.Set(cpu)
+	c.answered.Store(true)
+	r.workers.standBy()
 	_ = idle.apply()
 }
 
@@ -76,11 +87,16 @@ func (c *colocation) leave(s *streak) {
 	*s = streak{}
 }
 
-// end frees the worker, which may be unable to run.
-func (c *colocation) end() {
-	if usual := c.worker.Swap(nil); usual != nil {
-		_ = usual.apply()
+// watch frees a worker that has answered nothing since the last call, and may be unable to run.
+// It reports whether one is still colocated.
+func (c *colocation) watch() bool {
+	if !c.answered.Swap(false) {
+		if usual := c.worker.Load(); usual != nil {
+			_ = usual.apply()
+			c.worker.CompareAndSwap(usual, nil)
+		}
 	}
+	return c.worker.Load() != nil
 }
 
 // scheduling is where a thread runs, and how urgently. Thread zero is the calling one.
@@ -90,7 +106,7 @@ type scheduling struct {
 	cpus   unix.CPUSet
 }
 
-func (s *scheduling) apply() error {
+func (s scheduling) apply() error {
 	_ = unix.SchedSetaffinity(s.thread, &s.cpus)
 	return unix.SchedSetAttr(s.thread, &s.attr, 0)
 }

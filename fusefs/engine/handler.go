@@ -111,8 +111,8 @@ func (h *handler) read(r *request) error {
 	defer file.done()
 	in := view[fuse.ReadIn](r.in)
 	off, size := int64(min(in.Offset, math.MaxInt64)), int(min(in.Size, maxRead))
-	// A program that seeks waits for each small read, so a second listener would only have to be woken.
-	if seeks := off > 0 && size <= smallRead; !seeks || r.queued {
+	// A program waits for each small read, so a second listener would only have to be woken.
+	if r.shareQueue(); size > smallRead {
 		r.mayTakeLong()
 	}
 	data, err := askCached(file, func(b binding) ([]byte, error) { return b.read(r.reserve(size), off) })
@@ -122,7 +122,7 @@ func (h *handler) read(r *request) error {
 		copy(r.reserve(len(data)), data)
 	}
 	if err == nil && off == 0 {
-		h.pushAfterRead(file.inode)
+		h.pushAfterRead(r, file.inode)
 	}
 	return err
 }

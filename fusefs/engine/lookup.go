@@ -53,7 +53,7 @@ func (t *tree) tryLookup(r *request, name string, out *fuse.EntryOut) error {
 	case !c.ready(dir):
 		return cmp.Or(t.statChildren(r, dir, i, i+1), errAgain)
 	case t.change.holdsBack(c.inode):
-		t.awaitThaw()
+		t.awaitThaw(r)
 		return errAgain
 	}
 	t.followWalk(r.Pid, c.inode)
@@ -198,6 +198,6 @@ func consult[T any](t *tree, r *request, dir *inode, question func(binding) (T, 
 		}
 		answer, err = await(r, b, question)
 	}()
-	t.awaitThaw()
+	t.awaitThaw(r)
 	return answer, dir.version == b.version, err
 }

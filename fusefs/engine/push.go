@@ -41,8 +41,8 @@ type pusher struct {
 	credit, grant int
 }
 
-// pushAfterRead notes that file's start was asked for.
-func (h *handler) pushAfterRead(file *inode) {
+// pushAfterRead notes that file's start was asked for with r.
+func (h *handler) pushAfterRead(r *request, file *inode) {
 	p := &h.pusher
 	h.mu.Lock()
 	file.loaded = true
@@ -56,6 +56,7 @@ func (h *handler) pushAfterRead(file *inode) {
 	h.mu.Unlock()
 	if scanning && p.busy.TryLock() {
 		defer p.busy.Unlock()
+		r.mayTakeLong()
 		count := h.gatherFor(dir)
 		h.lanes[storeLane].send(p.batch, count)
 	}
@@ -80,6 +81,7 @@ func (h *handler) pushAfterListing(r *request, dir *inode) {
 	if !scanning {
 		return
 	}
+	r.mayTakeLong()
 	p.busy.Lock()
 	defer p.busy.Unlock()
 	if count := h.gatherFor(dir); count > 0 {

@@ -184,7 +184,7 @@ func (h *handler) lead(s *scan, at *inode, planned chan<- *stretch) {
 	for this := newStretch(0); at != nil && !s.failed.Load() && s.awaitReader(this.number); {
 		next := newStretch(this.number + 1)
 		h.mu.Lock()
-		if this.dirs, at = h.plan(s.version, at); at != nil {
+		if this.dirs, at = h.plan(s, at); at != nil {
 			s.milestones[at] = next
 		}
 		h.mu.Unlock()

@@ -188,3 +188,20 @@ func TestScatteredListingsAreNoScan(t *testing.T) {
 		t.Error("a scout was started")
 	}
 }
+
+func TestScanByNamePlansNothingAfterARemovedDirectory(t *testing.T) {
+	m := serveStepped(t, memtree.New(files{"a/1": "", "b/1": "", "c/1": ""}))
+	removed, err := os.Open(filepath.Join(m.dir, "c"))
+	testenv.Check(t, err)
+	defer removed.Close()
+	m.stat("c/1")
+	m.tree.mu.Lock()
+	dir := m.tree.root.listing.children[2].inode
+	m.tree.mu.Unlock()
+	m.settle(m.flip(m.drainFor(memtree.New(files{"a/1": ""}))))
+	m.tree.mu.Lock()
+	defer m.tree.mu.Unlock()
+	if dirs, _ := m.tree.plan(&scan{version: m.tree.current}, dir); len(dirs) > 0 {
+		t.Errorf("%d directories follow one that has gone", len(dirs))
+	}
+}

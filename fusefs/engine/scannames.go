@@ -23,7 +23,7 @@ func (h *handler) noteLookup(r *request, dir *inode) {
 	if s == nil && h.scanner.followNames() && h.scannable(dir.version) {
 		h.startScan(r, &scan{version: dir.version, asked: make(chan *stretch)}, h.leadByName)
 	}
-	if s == nil || s.asked == nil || dir.scouted {
+	if s == nil || s.asked == nil || dir.scouted || dir.version != s.version {
 		return
 	}
 	h.mu.Unlock()
@@ -47,18 +47,18 @@ func (s *scanner) followNames() bool {
 	return s.worthScout(s.namedStreak)
 }
 
-// leadByName plans the stretches that lookups ask for. Each ends where another thread has been.
+// leadByName plans the stretches that lookups ask for.
 func (h *handler) leadByName(s *scan, planned chan<- *stretch) {
 	for !s.failed.Load() {
 		select {
 		case this := <-s.asked:
 			h.mu.Lock()
-			this.dirs, _ = h.plan(s.version, this.after)
-			if end := slices.IndexFunc(this.dirs, func(dir *inode) bool { return dir.listed() || dir.listing.lookups > 0 }); end >= 0 {
-				this.dirs = this.dirs[:end]
+			this.dirs, _ = h.plan(s, this.after)
+			if h.mu.Unlock(); len(this.dirs) == 0 {
+				close(this.ready)
+			} else {
+				planned <- this
 			}
-			h.mu.Unlock()
-			planned <- this
 		case <-time.After(scanPatience):
 			return
 		}

@@ -12,15 +12,18 @@ const stretchNames = 1024
 // plan returns the directories after from, up to the next milestone, which is nil at the
 // end of the scan. It gives their children inodes, which costs less in bulk than between
 // requests. The caller has mu, which is released meanwhile.
-func (t *tree) plan(v *version, from *inode) (dirs []*inode, milestone *inode) {
+func (t *tree) plan(s *scan, from *inode) (dirs []*inode, milestone *inode) {
+	v := s.version
 	for above := from.parent; above != nil; above = above.parent {
-		// A server that took over may lack the listing, and a reader that lists nothing the inodes.
-		if !t.readListing(v, above) || t.readyChildren(nil, above, 0, len(above.listing.children)) != nil {
+		if !t.readListing(v, above) { // A server that took over may lack it.
 			return nil, nil
 		}
 	}
-	for dir, names := from, 0; t.current == v; {
-		if dir = dir.nextDir(); dir == nil || !t.readListing(v, dir) {
+	for dir, names := from, 0; t.current == v && from.version == v; {
+		if dir = t.nextDir(dir); dir == nil || !t.readListing(v, dir) {
+			break
+		}
+		if s.asked != nil && (dir.listed() || dir.listing.lookups > 0) { // Another thread has been here.
 			break
 		}
 		children := dir.listing.children
@@ -47,15 +50,19 @@ func (t *tree) readListing(v *version, dir *inode) bool {
 }
 
 // scannable is false for a version in which a guess might cost a download.
-func (t *tree) scannable(v *version) bool { return v == t.current && (!v.mayWait() || v.cached != nil) }
+func (t *tree) scannable(v *version) bool {
+	return v == t.current && (!v.mayWait() || v.cached != nil && len(t.kept) == 0)
+}
 
 func (c child) isDir() bool { return c.Type == snapshot.TypeDir }
 
-// nextDir returns the directory after in, depth first, if that has an inode.
-func (in *inode) nextDir() *inode {
+// nextDir returns the directory after in, depth first, if that can be read. It may release mu.
+func (t *tree) nextDir(in *inode) *inode {
 	for first := 0; in != nil && in.listing != nil; in, first = in.parent, int(in.position)+1 {
-		if i := slices.IndexFunc(in.listing.children[first:], child.isDir); i >= 0 {
-			return in.listing.children[first+i].inode
+		children := in.listing.children
+		if i := slices.IndexFunc(children[first:], child.isDir); i >= 0 {
+			_ = t.readyChildren(nil, in, first+i, first+i+1) // A reader that lists nothing has given it no inode.
+			return children[first+i].inode
 		}
 	}
 	return nil

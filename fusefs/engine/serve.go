@@ -151,12 +151,13 @@ func (w *workers) ensureListener() {
 func (w *workers) standBy() {
 	if w.standingBy.CompareAndSwap(false, true) {
 		w.running.Go(func() {
-			for seen := uint64(0); seen != w.taken.Load(); time.Sleep(standByInterval) {
+			for seen := uint64(0); w.colocation.watch() || seen != w.taken.Load(); time.Sleep(standByInterval) {
 				seen = w.taken.Load()
 			}
 			w.standingBy.Store(false)
-			w.colocation.end()
-			w.ensureListener()
+			if w.ensureListener(); w.colocation.worker.Load() != nil { // It has only just begun.
+				w.standBy()
+			}
 		})
 	}
 }

@@ -89,8 +89,9 @@ func (t *tree) listingMark(dir *inode) (uint32, bool) {
 }
 
 // awaitThaw waits, with mu released, while the tree is frozen.
-func (t *tree) awaitThaw() {
+func (t *tree) awaitThaw(r *request) {
 	for t.change != nil && t.change.phase == frozen {
+		r.mayTakeLong()
 		thawed := t.change.thawed
 		t.mu.Unlock()
 		<-thawed

@@ -69,6 +69,7 @@ func (t *tree) comparedDir(r *request) (*inode, error) {
 		return dir, nil
 	}
 	finished, patience := pending.finished, time.NewTimer(comparePatience-time.Since(pending.began))
+	r.mayTakeLong()
 	t.mu.Unlock()
 	defer t.mu.Lock()
 	select {

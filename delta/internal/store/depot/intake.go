@@ -25,7 +25,10 @@ func (d *Depot) PutFrame(stored []byte, f *object.HashedFrame) error {
 		return d.Store.PutBundle(stored, keys)
 	}
 	for i, key := range keys {
-		if err := d.Store.Put(key, f.Object(i)); err != nil {
+		if d.Store.Has(key) {
+			continue
+		}
+		if err := d.Store.PutPlain(key, f.Object(i)); err != nil {
 			return err
 		}
 	}

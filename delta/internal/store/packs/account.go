@@ -32,7 +32,7 @@ type account struct {
 	path string
 	// newStore says that a missing file is no loss.
 	newStore bool
-	// unsaved is garbage that the file does not count yet. Each object outside a bundle
+	// unsaved is garbage that the file does not count yet. Each object without a noted root
 	// counts as it is written, since it may be a step on the way that no tree needs.
 	unsaved atomic.Int64
 	mu      sync.Mutex
@@ -60,7 +60,7 @@ func (a *account) update(change func(*ledger)) error {
 	return err
 }
 
-// NoteRoot records that bundles are about to be stored for a tree, which may never become a generation.
+// NoteRoot records that objects are about to be stored for a tree, which may never become a generation.
 func (s *Store) NoteRoot(kind string, root Root) error {
 	return s.account.update(func(l *ledger) {
 		if l.Roots == nil {

@@ -38,6 +38,17 @@ func (s *Store) PlainSize(k Key) int64 {
 	return 0
 }
 
+// PutPlain stores, outside any bundle, an object of a tree that [Store.NoteRoot] knows.
+func (s *Store) PutPlain(k Key, data []byte) error {
+	w := s.newRecord(k, int64(len(data)))
+	defer w.close()
+	w.noted = true
+	if _, err := w.Write(data); err != nil {
+		return err
+	}
+	return w.commit()
+}
+
 // PutBundle stores a payload that holds the objects with the given keys.
 func (s *Store) PutBundle(payload []byte, keys []Key) error {
 	return s.putBundle(payload, keys, false)
@@ -54,7 +65,7 @@ func (s *Store) putBundle(payload []byte, keys []Key, moving bool) error {
 	}
 	w := s.newRecord(bundleKey, int64(size))
 	defer w.close()
-	w.members, w.moving = keys, moving
+	w.members, w.moving, w.noted = keys, moving, true
 	if _, err := w.Write(payload); err != nil {
 		return err
 	}

@@ -121,6 +121,7 @@ func (p *pack) scan(size int64, found func(Key, location)) {
 type recordWriter struct {
 	store   *Store
 	moving  bool // whether the object is only moved, which may be part of an eviction
+	noted   bool // whether it belongs to a noted root, whose garbage is counted otherwise
 	key     Key
 	members []Key // of a bundle
 	size    int64
@@ -184,7 +185,7 @@ func (w *recordWriter) commit() error {
 	}
 	p := w.pack
 	w.pack = nil
-	if w.members == nil && !w.moving {
+	if !w.noted && !w.moving {
 		w.store.account.unsaved.Add(RecordSize(w.size))
 	}
 	return w.store.addRecord(p, w.key, w.size, w.members)

@@ -121,6 +121,7 @@ func (s *Store) Read(k Key, size int64, p []byte, off int64) error {
 	}
 	s.mu.RLock()
 	at, found := s.locate(k)
+	found = found && at.members == 0
 	good := found && at.size == size && s.use(at.pack).read(k, at, p, off) == nil
 	s.mu.RUnlock()
 	switch {
@@ -156,14 +157,6 @@ func (s *Store) Discard(k Key) {
 	if at, found := s.find(k); found {
 		s.DiscardBundle(Bundle{at.bundle()})
 	}
-}
-
-// Put stores an object, unless it is here.
-func (s *Store) Put(k Key, data []byte) error {
-	return s.Write(k, int64(len(data)), func(w io.Writer) error {
-		_, err := w.Write(data)
-		return err
-	})
 }
 
 // Write stores what fill writes, unless fill fails or the object is here by then. It must

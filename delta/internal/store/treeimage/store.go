@@ -124,7 +124,10 @@ func (s *Store) putCopy(k packs.Key, data []byte) error {
 	if s.packs.Has(k) {
 		return nil
 	}
-	return s.packs.Put(k, data)
+	return s.packs.Write(k, int64(len(data)), func(w io.Writer) error {
+		_, err := w.Write(data)
+		return err
+	})
 }
 
 // readMetadata reads whichever copy is good.

@@ -26,7 +26,8 @@ const (
 //
 // Pushed files are read without a trace, so evidence is gathered by probing: a read
 // in the directory listed last earns credit for some more directories; when that is
-// spent the next is left alone, and a read there earns twice as much.
+// spent the next is left alone, and a read there earns twice as much. A program such as
+// rsync reads long after it has listed, so its probe is the next directory with unread files.
 type pusher struct {
 	// off is set on a kernel where pushing is not safe.
 	off bool
@@ -39,6 +40,9 @@ type pusher struct {
 	// The rest is guarded by tree.mu.
 	probe         *inode
 	credit, grant int
+	// last had the last read. One in expected has it and reach more directories filled.
+	last, expected *inode
+	reach          int
 }
 
 // pushAfterRead notes that file's start was asked for with r.
@@ -47,19 +51,50 @@ func (h *handler) pushAfterRead(r *request, file *inode) {
 	h.mu.Lock()
 	file.loaded = true
 	dir := file.parent
-	scanning := dir != nil && dir == p.probe
-	if scanning {
+	dirs := h.followReads(dir)
+	if dir != nil && dir == p.probe {
 		p.probe = nil
 		p.grant = min(max(2*p.grant, 1), maxPushCredit)
-		p.credit = p.grant - 1
+		if p.credit = p.grant - 1; dirs == nil {
+			dirs = []*inode{dir}
+		}
 	}
 	h.mu.Unlock()
-	if scanning && p.busy.TryLock() {
+	if dirs != nil && p.busy.TryLock() {
 		defer p.busy.Unlock()
 		r.mayTakeLong()
-		count := h.gatherFor(dir)
+		count := h.gatherFor(dirs)
 		h.lanes[storeLane].send(p.batch, count)
 	}
+}
+
+// followReads returns the directories to fill, if a read in dir goes on with a pass over
+// directories that were listed before. The caller has mu.
+func (h *handler) followReads(dir *inode) (dirs []*inode) {
+	p := &h.pusher
+	if p.off || dir == nil || dir == p.last || dir.version != h.current || dir.listing == nil {
+		return nil
+	}
+	if dir == p.expected && (p.last == nil || p.last.listing == nil || !p.last.listing.hasPushable()) {
+		dirs, p.reach = append(dirs, dir), min(2*p.reach+1, maxPushCredit)
+	} else {
+		p.reach = 0
+	}
+	p.last, p.expected = dir, nil
+	for steps := 0; p.expected == nil && steps < 4*(p.reach+4); steps++ {
+		if dir = dir.nextDir(); dir == nil || dir.listing == nil || !dir.listed() {
+			break
+		}
+		if !dir.listing.hasPushable() {
+			continue
+		}
+		if len(dirs) < p.reach {
+			dirs = append(dirs, dir)
+		} else {
+			p.expected = dir
+		}
+	}
+	return dirs
 }
 
 // pushAfterListing is for a reader that has reached the end of dir with r.
@@ -84,7 +119,7 @@ func (h *handler) pushAfterListing(r *request, dir *inode) {
 	r.mayTakeLong()
 	p.busy.Lock()
 	defer p.busy.Unlock()
-	if count := h.gatherFor(dir); count > 0 {
+	if count := h.gatherFor([]*inode{dir}); count > 0 {
 		h.lanes[storeLane].sendAndAnswer(r, p.batch, count)
 	}
 }
@@ -95,8 +130,9 @@ func (c *child) pushable() bool {
 		in.attr.Mode.Type() == snapshot.TypeRegular && in.attr.Size > 0 && in.attr.Size <= maxPushedFile
 }
 
+// hasPushable starts at the end, where a reader in order has not been yet.
 func (l *listing) hasPushable() bool {
-	for i := range l.children {
+	for i := len(l.children) - 1; i >= 0; i-- {
 		if l.children[i].pushable() {
 			return true
 		}
@@ -118,13 +154,13 @@ func (h *handler) pushAhead(dirs []*inode) {
 	}
 }
 
-// gatherFor gathers for a reader that is in dir. Its next read there sends what does not fit.
-func (h *handler) gatherFor(dir *inode) int {
-	count, rest := h.gather([]*inode{dir})
-	if len(rest) > 0 {
+// gatherFor gathers for a reader that is in the first of dirs. Its next read sends what does not fit.
+func (h *handler) gatherFor(dirs []*inode) int {
+	count, rest := h.gather(dirs)
+	if p := &h.pusher; len(rest) > 0 {
 		h.mu.Lock()
 		defer h.mu.Unlock()
-		h.pusher.probe = dir
+		p.last, p.expected = nil, rest[0]
 	}
 	return count
 }

@@ -43,3 +43,30 @@ func TestSmallFilesArePushedWhereThatShowsNoOtherMemory(t *testing.T) {
 		testenv.Check(t, unix.Close(fd))
 	}
 }
+
+func TestFilesArePushedLongAfterTheirListingOnlyIfAllAreRead(t *testing.T) {
+	const dirs, each = 100, 10
+	name := func(i int) string { return fmt.Sprintf("d%02d/%d", i/each, i%each) }
+	tree := files{}
+	for i := range dirs * each {
+		tree[name(i)] = name(i)
+	}
+	for _, step := range []int{1, each} {
+		m := serveStepped(t, memtree.New(tree))
+		for _, dir := range m.names(".") {
+			m.names(dir)
+		}
+		for i := 0; i < len(tree); i += step {
+			if got := m.read(name(i)); got != name(i) {
+				t.Fatalf("%s holds %q", name(i), got)
+			}
+		}
+		m.tree.mu.Lock()
+		last := m.tree.root.listing.children[dirs-2].inode.listing
+		unread := last.hasPushable()
+		m.tree.mu.Unlock()
+		if requests := m.Stats().Requests; step == 1 && runningRelease().clearsStoredPages() && requests > 4*dirs || step > 1 && !unread {
+			t.Errorf("reading one file in %d took %d requests; others are unread: %v", step, requests, unread)
+		}
+	}
+}

@@ -20,7 +20,11 @@ func (t *tree) plan(s *scan, from *inode) (dirs []*inode, milestone *inode) {
 		}
 	}
 	for dir, names := from, 0; t.current == v && from.version == v; {
-		if dir = t.nextDir(dir); dir == nil || !t.readListing(v, dir) {
+		// A reader that lists nothing has given the next one no inode.
+		if parent, i := dir.nextPlace(); parent == nil || t.readyChildren(nil, parent, i, i+1) != nil {
+			break
+		}
+		if dir = dir.nextDir(); dir == nil || !t.readListing(v, dir) {
 			break
 		}
 		if s.asked != nil && (dir.listed() || dir.listing.lookups > 0) { // Another thread has been here.
@@ -56,16 +60,22 @@ func (t *tree) scannable(v *version) bool {
 
 func (c child) isDir() bool { return c.Type == snapshot.TypeDir }
 
-// nextDir returns the directory after in, depth first, if that can be read. It may release mu.
-func (t *tree) nextDir(in *inode) *inode {
-	for first := 0; in != nil && in.listing != nil; in, first = in.parent, int(in.position)+1 {
-		children := in.listing.children
-		if i := slices.IndexFunc(children[first:], child.isDir); i >= 0 {
-			_ = t.readyChildren(nil, in, first+i, first+i+1) // A reader that lists nothing has given it no inode.
-			return children[first+i].inode
-		}
+// nextDir returns the directory after in, depth first, if that has an inode.
+func (in *inode) nextDir() *inode {
+	if parent, position := in.nextPlace(); parent != nil {
+		return parent.listing.children[position].inode
 	}
 	return nil
+}
+
+// nextPlace returns where the directory after in is listed, or nil.
+func (in *inode) nextPlace() (parent *inode, position int) {
+	for first := 0; in != nil && in.listing != nil; in, first = in.parent, int(in.position)+1 {
+		if i := slices.IndexFunc(in.listing.children[first:], child.isDir); i >= 0 {
+			return in, first + i
+		}
+	}
+	return nil, 0
 }
 
 // path is for a directory of the current version, whose ancestors have their listings.

@@ -15,29 +15,29 @@ import (
 // Perform carries out a request on a syncer alone. Commands call it for a source that is
 // not mounted, and a daemon for what its mounts have no part in. Send gets the changes of a diff.
 func Perform(ctx context.Context, syncer *delta.Syncer, r control.Request, send func(control.Reply)) (result control.Result, err error) {
-	switch {
-	case r.Op == control.OpDryRun:
+	switch r.Op {
+	case control.OpDryRun:
 		result.Report, err = syncer.DryRun(ctx, r.AllowOlder)
-	case r.Op == control.OpRewind:
+	case control.OpRewind:
 		result.Report, err = syncer.Rewind(ctx)
-	case r.Op == control.OpSync:
+	case control.OpSync:
 		result.Report, err = syncer.Sync(ctx)
-	case r.Op == control.OpVersions:
+	case control.OpVersions:
 		offered, err := syncer.Offered(ctx)
 		for _, v := range offered {
 			result.Versions = append(result.Versions, control.Version{Version: v, Offered: true})
 		}
 		return result, err
-	case r.Op == control.OpVerify:
+	case control.OpVerify:
 		verification, err := syncer.VerifyMirror(ctx, r.Repair)
 		return control.Result{OfMirror: &verification}, err
-	case r.Op == control.OpExport:
+	case control.OpExport:
 		lease, err := syncer.Fetch(ctx, r.Version, delta.FetchOptions{})
 		if err != nil {
 			return result, err
 		}
 		return export(ctx, lease, r.Export)
-	case r.Op == control.OpDiff || r.Op == control.OpDiffFiles:
+	case control.OpDiff, control.OpDiffFiles:
 		return result, diffOffered(ctx, syncer, r, send)
 	}
 	if errors.Is(err, delta.ErrBehind) {

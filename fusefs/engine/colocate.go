@@ -1,8 +1,10 @@
 package engine
 
 import (
+	"cmp"
 	"runtime"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -12,9 +14,14 @@ import (
 const (
 	// streakToColocate is how many quick requests in a row one thread must send.
 	streakToColocate = 16
-	// requestsPerPin is how often the worker looks where that thread runs.
-	requestsPerPin = 256
+	// The worker looks where that thread runs after so many requests. It looks sooner if one
+	// lap of them takes half as long again as usual, since the thread may then have been moved.
+	requestsPerLook, requestsPerLap = 256, 8
 )
+
+// maxRunnable allows for the caller and the worker. Where further threads wait for processors,
+// one at the idle policy would starve.
+var maxRunnable = runtime.NumCPU() + 2
 
 // colocation puts a worker on the processor of a caller that sends one quick request after
 // another. They then take turns there, which takes half the time of waking a processor for
@@ -35,6 +42,28 @@ type streak struct {
 	length int
 	// usual is nil unless the worker is colocated.
 	usual *scheduling
+	cpu   int
+	// lapBegan is the start of this lap, and usualLap a moving average of their times.
+	lapBegan time.Time
+	usualLap time.Duration
+}
+
+// due counts a request, and reports whether to look where the caller runs.
+func (s *streak) due() bool {
+	if s.length++; s.length%requestsPerLook == streakToColocate {
+		return true
+	}
+	if s.usual == nil || s.length%requestsPerLap != 0 {
+		return false
+	}
+	began := s.lapBegan
+	if s.lapBegan = time.Now(); began.IsZero() {
+		return false
+	}
+	lap := s.lapBegan.Sub(began)
+	usual := cmp.Or(s.usualLap, lap)
+	s.usualLap = usual + (min(lap, 2*usual)-usual)/16
+	return lap > usual+usual/2
 }
 
 // follow is called by a worker that has answered r.
@@ -43,38 +72,40 @@ func (c *colocation) follow(r *request) {
 	if r.slow || r.Pid != s.caller || s.usual != nil && s.usual != c.worker.Load() {
 		c.leave(s)
 	}
-	if s.caller, s.length = r.Pid, s.length+1; s.length%requestsPerPin == streakToColocate && !c.refused.Load() {
-		c.join(r)
+	if s.caller = r.Pid; s.due() && !c.refused.Load() && !c.join(r) {
+		c.leave(s)
+		*s = streak{caller: r.Pid, length: streakToColocate} // The next look is far off.
 	}
 	if s.usual != nil {
 		c.answered.Store(true)
 	}
 }
 
-func (c *colocation) join(r *request) {
+// join reports whether the worker is on the caller's processor.
+func (c *colocation) join(r *request) bool {
 	s := &r.streak
 	cpu, known := programs.ProcessorOf(int(s.caller))
-	if !known {
-		return
-	}
-	if s.usual == nil {
+	switch {
+	case !known || programs.Runnable() > maxRunnable:
+		return false
+	case s.usual == nil:
 		runtime.LockOSThread() // No other goroutine may run at its priority, nor a new thread inherit that.
 		usual, ok := ownScheduling()
 		if c.refused.Store(!ok); !ok || !c.worker.CompareAndSwap(nil, usual) {
 			runtime.UnlockOSThread()
-			return
+			return false
 		}
 		s.usual = usual
-	}
-	if !s.usual.cpus.IsSet(cpu) {
-		c.leave(s)
-		return
+	case cpu == s.cpu:
+		return true
 	}
 	idle := scheduling{attr: unix.SchedAttr{Policy: unix.SCHED_IDLE}}
+	s.cpu = cpu
 	idle.cpus.Set(cpu)
 	c.answered.Store(true)
 	r.workers.standBy()
-	_ = idle.apply()
+	// If it was freed meanwhile, nothing watches it any more.
+	return s.usual.cpus.IsSet(cpu) && idle.apply() == nil && c.worker.Load() == s.usual
 }
 
 // leave is called by the worker itself, and ends its streak.
@@ -91,9 +122,8 @@ func (c *colocation) leave(s *streak) {
 // It reports whether one is still colocated.
 func (c *colocation) watch() bool {
 	if !c.answered.Swap(false) {
-		if usual := c.worker.Load(); usual != nil {
+		if usual := c.worker.Swap(nil); usual != nil {
 			_ = usual.apply()
-			c.worker.CompareAndSwap(usual, nil)
 		}
 	}
 	return c.worker.Load() != nil

@@ -1,10 +1,12 @@
 package engine
 
 import (
+	"math"
 	"os"
 	"path/filepath"
 	"runtime"
 	"strconv"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -45,8 +47,11 @@ func (w watched) Xattrs(snapshot.Node) ([]snapshot.Xattr, error) {
 	return nil, nil
 }
 
-// askUntil sends quick requests from one thread until seen is closed.
-func askUntil(t *testing.T, asked func(), seen <-chan struct{}) {
+// askUntil sends quick requests from one thread until seen has a value.
+func askUntil(t *testing.T, runnable int, asked func(), seen <-chan struct{}) {
+	usual := maxRunnable
+	maxRunnable = runnable
+	t.Cleanup(func() { maxRunnable = usual })
 	m := serveStepped(t, watched{memtree.New(files{"file": ""}), asked})
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
@@ -68,7 +73,7 @@ func askUntil(t *testing.T, asked func(), seen <-chan struct{}) {
 
 func TestColocatedWorkerLeavesNoThreadBehindAtItsPriority(t *testing.T) {
 	seen := make(chan struct{}, 1)
-	askUntil(t, func() {
+	askUntil(t, math.MaxInt, func() {
 		if isUnusual(0) {
 			wake(seen)
 		}
@@ -78,10 +83,24 @@ func TestColocatedWorkerLeavesNoThreadBehindAtItsPriority(t *testing.T) {
 
 func TestColocatedWorkerThatIsHeldUpGetsItsPriorityBack(t *testing.T) {
 	freed := make(chan struct{}, 1)
-	askUntil(t, func() {
+	askUntil(t, math.MaxInt, func() {
 		if isUnusual(0) {
 			testenv.Eventually(t, "the worker to be freed", func() bool { return !isUnusual(0) })
 			wake(freed)
 		}
 	}, freed)
+}
+
+func TestNoWorkerIsColocatedOnABusyMachine(t *testing.T) {
+	var requests atomic.Int64
+	enough := make(chan struct{}, 1)
+	askUntil(t, 0, func() {
+		if isUnusual(0) {
+			t.Error("the worker has left its usual scheduling")
+			wake(enough)
+		}
+		if requests.Add(1) > 4*requestsPerLook {
+			wake(enough)
+		}
+	}, enough)
 }

@@ -100,7 +100,9 @@ type workers struct {
 	colocation colocation
 	// lingering and standingBy admit one goroutine each.
 	lingering, standingBy atomic.Bool
-	requests              sync.Pool
+	// lingerAgain belongs to the one that lingers.
+	lingerAgain time.Time
+	requests    sync.Pool
 
 	slotsMu   sync.Mutex
 	freeSlots []*slot
@@ -193,8 +195,9 @@ func (w *workers) work(s *slot, replay bool) {
 	w.freeSlots = append(w.freeSlots, s)
 }
 
-// lingerTime is how long a worker looks for the next request before it sleeps.
-const lingerTime = 200 * time.Microsecond
+// lingerTime is how long a worker looks for the next request before it sleeps. Once that has
+// cost it the processor for long, it does not linger for lingerPause.
+const lingerTime, lingerPause = 200 * time.Microsecond, 50 * time.Millisecond
 
 // linger keeps a processor awake for a caller that sends one request after another, since
 // waking it takes longer than answering. It gives way to any thread that wants to run, and
@@ -205,13 +208,19 @@ func (w *workers) linger() (queued bool) {
 	}
 	defer w.lingering.Store(false)
 	device := []unix.PollFd{{Fd: int32(w.device), Events: unix.POLLIN}}
-	for began, first := time.Now(), true; time.Since(began) < lingerTime; first = false {
-		if ready, _ := unix.Poll(device, 0); ready != 0 {
-			return first
+	for began, first := time.Now(), true; ; first = false {
+		if ready, _ := unix.Poll(device, 0); ready != 0 || began.Before(w.lingerAgain) {
+			return first && ready != 0
 		}
 		_, _, _ = unix.Syscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
+		if spent := time.Since(began); spent > lingerTime {
+			// On a busy machine, a thread that wakes runs sooner than one that gave way. A scout is no such load.
+			if spent > 5*lingerTime && w.scanner.scan.Load() == nil {
+				w.lingerAgain = time.Now().Add(lingerPause)
+			}
+			return false
+		}
 	}
-	return false
 }
 
 // listenAgain leaves a run of quick requests to one worker. Each of them would otherwise

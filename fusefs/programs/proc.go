@@ -60,6 +60,14 @@ func ProcessorOf(thread int) (int, bool) {
 	return p.cpu, ok && visible()
 }
 
+// Runnable counts the machine's threads that run or wait for a processor.
+func Runnable() (count int) {
+	var average float64
+	text, _ := os.ReadFile("/proc/loadavg")
+	_, _ = fmt.Sscanf(string(text), "%f %f %f %d/", &average, &average, &average, &count)
+	return count
+}
+
 // processOf returns the process that a thread belongs to.
 func processOf(thread int) (process, bool) {
 	pid, _ := strconv.Atoi(StatusOf(thread).Field("Tgid"))

@@ -50,12 +50,15 @@ type streak struct {
 
 // due counts a request, and reports whether to look where the caller runs.
 func (s *streak) due() bool {
-	if s.length++; s.length%requestsPerLook == streakToColocate {
-		return true
+	s.length++
+	due := s.length%requestsPerLook == streakToColocate || s.usual != nil && s.length%requestsPerLap == 0 && s.slowLap()
+	if due {
+		s.lapBegan = time.Time{} // Looking takes time too.
 	}
-	if s.usual == nil || s.length%requestsPerLap != 0 {
-		return false
-	}
+	return due
+}
+
+func (s *streak) slowLap() bool {
 	began := s.lapBegan
 	if s.lapBegan = time.Now(); began.IsZero() {
 		return false

@@ -40,6 +40,8 @@ func newListing(entries []snapshot.Entry) *listing {
 // end returns the offset after a directory's last entry.
 func (in *inode) end() uint64 { return in.base + dotEntries + uint64(len(in.listing.children)) }
 
+func (in *inode) hasListing() bool { return in.listing != nil && in.listing.lost == nil }
+
 func (in *inode) listed() bool { return in.listedAt == in.base+1 }
 
 func (l *listing) find(name string) (int, bool) {

@@ -39,3 +39,15 @@ func TestSwitchNeedsNothingOfTheOldVersion(t *testing.T) {
 		t.Errorf("a name that has gone gives %v", err)
 	}
 }
+
+func TestFilesBelowALostRootAreStillRead(t *testing.T) {
+	tree := memtree.New(files{"a/file": "a", "b/file": "b"})
+	m := serveWith(t, Options{First: Generation{Snapshot: tree}, OnError: func(err error) { t.Error(err) }})
+	m.names("b")
+	m.tree.mu.Lock()
+	m.tree.root.listing = &listing{lost: errors.New("not on the mirror")}
+	m.tree.mu.Unlock()
+	if got := m.read("b/file"); got != "b" {
+		t.Errorf("the file holds %q", got)
+	}
+}

@@ -40,7 +40,7 @@ type pusher struct {
 	// The rest is guarded by tree.mu.
 	probe         *inode
 	credit, grant int
-	// last had the last read. One in expected has it and reach more directories filled.
+	// last is the latest directory to have its first read. One in expected has it and reach more filled.
 	last, expected *inode
 	reach          int
 }
@@ -48,19 +48,7 @@ type pusher struct {
 // pushAfterRead notes that file's start was asked for with r.
 func (h *handler) pushAfterRead(r *request, file *inode) {
 	p := &h.pusher
-	h.mu.Lock()
-	file.loaded = true
-	dir := file.parent
-	dirs := h.followReads(dir)
-	if dir != nil && dir == p.probe {
-		p.probe = nil
-		p.grant = min(max(2*p.grant, 1), maxPushCredit)
-		if p.credit = p.grant - 1; dirs == nil {
-			dirs = []*inode{dir}
-		}
-	}
-	h.mu.Unlock()
-	if dirs != nil && p.busy.TryLock() {
+	if dirs := h.noteRead(file); dirs != nil && p.busy.TryLock() {
 		defer p.busy.Unlock()
 		r.mayTakeLong()
 		count := h.gatherFor(dirs)
@@ -68,21 +56,41 @@ func (h *handler) pushAfterRead(r *request, file *inode) {
 	}
 }
 
+// noteRead returns the directories to fill.
+func (h *handler) noteRead(file *inode) []*inode {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	p, dir := &h.pusher, file.parent
+	if file.loaded = true; p.off || dir == nil {
+		return nil
+	}
+	dirs := h.followReads(dir)
+	if dir == p.probe {
+		p.probe = nil
+		p.grant = min(max(2*p.grant, 1), maxPushCredit)
+		if p.credit = p.grant - 1; dirs == nil {
+			dirs = []*inode{dir}
+		}
+	}
+	return dirs
+}
+
 // followReads returns the directories to fill, if a read in dir goes on with a pass over
 // directories that were listed before. The caller has mu.
 func (h *handler) followReads(dir *inode) (dirs []*inode) {
 	p := &h.pusher
-	if p.off || dir == nil || dir == p.last || dir.version != h.current || dir.listing == nil {
+	if dir.loaded && dir != p.expected || dir.version != h.current || !dir.hasListing() {
 		return nil
 	}
-	if dir == p.expected && (p.last == nil || p.last.listing == nil || !p.last.listing.hasPushable()) {
+	dir.loaded = true
+	if dir == p.expected && (p.last == nil || !p.last.hasListing() || !p.last.listing.hasPushable()) {
 		dirs, p.reach = append(dirs, dir), min(2*p.reach+1, maxPushCredit)
 	} else {
 		p.reach = 0
 	}
 	p.last, p.expected = dir, nil
 	for steps := 0; p.expected == nil && steps < 4*(p.reach+4); steps++ {
-		if dir = dir.nextDir(); dir == nil || dir.listing == nil || !dir.listed() {
+		if dir = dir.nextDir(); dir == nil || !dir.hasListing() || !dir.listed() {
 			break
 		}
 		if !dir.listing.hasPushable() {

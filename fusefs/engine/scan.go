@@ -170,7 +170,9 @@ func (h *handler) startScan(r *request, s *scan, lead func(s *scan, planned chan
 	})
 	h.running.Go(func() {
 		for next := range listed {
-			h.pushAhead(next.dirs)
+			if s.asked == nil { // A program that only looks names up has not shown that it reads.
+				h.pushAhead(next.dirs)
+			}
 			close(next.ready)
 		}
 		scout.Close()

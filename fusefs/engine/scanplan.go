@@ -50,7 +50,7 @@ func (t *tree) readListing(v *version, dir *inode) bool {
 			t.setListing(dir, entries)
 		}
 	}
-	return dir.listing != nil && t.scannable(v)
+	return dir.hasListing() && t.scannable(v)
 }
 
 // scannable is false for a version in which a guess might cost a download.
@@ -70,7 +70,7 @@ func (in *inode) nextDir() *inode {
 
 // nextPlace returns where the directory after in is listed, or nil.
 func (in *inode) nextPlace() (parent *inode, position int) {
-	for first := 0; in != nil && in.listing != nil; in, first = in.parent, int(in.position)+1 {
+	for first := 0; in != nil && in.hasListing(); in, first = in.parent, int(in.position)+1 {
 		if i := slices.IndexFunc(in.listing.children[first:], child.isDir); i >= 0 {
 			return in, first + i
 		}

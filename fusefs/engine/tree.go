@@ -90,7 +90,7 @@ type inode struct {
 	formerNode snapshot.Node
 	// waiters counts the requests in a directory that may be waiting for the network.
 	waiters atomic.Int32
-	// loaded marks a file whose start has been read or pushed.
+	// loaded marks a file whose start has been read or pushed, and a directory with a file that was read.
 	loaded bool
 	// library marks a file that is named as a shared library is.
 	library bool

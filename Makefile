@@ -48,6 +48,8 @@ bench:
 # These settings are those of the build, whose results are thus used again.
 lint linter: export CGO_ENABLED = 0
 lint linter: export GOFLAGS += -trimpath
+# A cache that checkouts share gives findings under the paths of another, which may have gone.
+lint: export GOLANGCI_LINT_CACHE = $(abspath build/lint-cache)
 lint: $(LINTER)
 	$(GO) build ./...
 	$(GO) vet ./...

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"sync"
 
 	"github.com/deltafs/deltafs/delta/internal/format"
@@ -105,7 +106,7 @@ type cachedTree struct {
 
 func (c cachedTree) ReadAt(file snapshot.Node, p []byte, off int64) (int, error) {
 	n, err := c.Reader.ReadAt(file, p, off)
-	if err == nil {
+	if err == nil || errors.Is(err, io.EOF) { // A read that fails here is made again, and earns then.
 		c.guesser.earn(int64(n))
 	}
 	return n, err

@@ -12,7 +12,7 @@ const (
 	strangerPatience = 2 * time.Second
 )
 
-// errNotHere is for work that nobody asked for, which must cost no download.
+// errNotHere says that an answer may need the network. It is final for work that nobody asked for.
 var errNotHere = errors.New("not cached")
 
 // await puts a question to b. If that must wait for the network, await gives up when the

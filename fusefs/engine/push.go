@@ -85,6 +85,8 @@ func (h *handler) followReads(dir *inode) (dirs []*inode) {
 	dir.loaded = true
 	if dir == p.expected && (p.last == nil || !p.last.hasListing() || !p.last.listing.hasPushable()) {
 		dirs, p.reach = append(dirs, dir), min(2*p.reach+1, maxPushCredit)
+	} else if p.grant >= grantOfScan && dir.version.mayWait() {
+		dirs, p.reach = append(dirs, dir), maxPushCredit
 	} else {
 		p.reach = 0
 	}
@@ -179,17 +181,40 @@ func (h *handler) gather(dirs []*inode) (count int, rest []*inode) {
 	p := &h.pusher
 	p.batch = newBatch(p.batch)
 	p.files, rest = h.claim(p.files[:0], dirs)
+	absent := p.files[:0]
 	for _, file := range p.files {
-		if file.mayWait() && file.cached != nil {
-			file.Snapshot = file.cached
-		}
-		if (file.cached != nil || file.present(file.node)) && p.add(file) {
+		if local, ok := file.local(); ok && p.add(local) {
 			count++
+		} else if file.mayWait() {
+			absent = append(absent, file)
 		}
 		file.done()
 	}
+	if len(absent) > 0 {
+		if h.unclaim(absent); count == 0 {
+			rest = nil // It would begin with the same files.
+		}
+	}
 	clear(p.files)
 	return count, rest
+}
+
+// local returns the file in a form that reads without the network, if there is one.
+func (b binding) local() (binding, bool) {
+	if b.mayWait() && b.cached != nil {
+		b.Snapshot = b.cached
+		return b, true
+	}
+	return b, !b.mayWait() || b.partial.Present(b.node)
+}
+
+// unclaim lets files be pushed later, when the download of a neighbour has brought them.
+func (h *handler) unclaim(files []binding) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for _, file := range files {
+		file.inode.loaded = false
+	}
 }
 
 // add appends a notification that stores file, unless that cannot be read.

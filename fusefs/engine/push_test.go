@@ -2,15 +2,18 @@ package engine
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"testing"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/memtree"
+	"github.com/deltafs/deltafs/snapshot"
 )
 
 func TestSmallFilesArePushedWhereThatShowsNoOtherMemory(t *testing.T) {
@@ -67,6 +70,59 @@ func TestFilesArePushedLongAfterTheirListingOnlyIfAllAreRead(t *testing.T) {
 		m.tree.mu.Unlock()
 		if requests := m.Stats().Requests; step == 1 && runningRelease().clearsStoredPages() && requests > 4*dirs || step > 1 && !unread {
 			t.Errorf("reading one file in %d took %d requests; others are unread: %v", step, requests, unread)
+		}
+	}
+}
+
+// batched downloads its files in batches, each when one of its files is read.
+type batched struct {
+	incomplete
+	batchOf    map[snapshot.Node]*atomic.Bool
+	cachedOnly bool
+}
+
+func (b batched) Cached() snapshot.Snapshot {
+	b.cachedOnly = true
+	return b
+}
+
+func (b batched) ReadAt(file snapshot.Node, p []byte, off int64) (int, error) {
+	if b.cachedOnly && !b.batchOf[file].Load() {
+		return 0, errors.New("not here")
+	}
+	b.batchOf[file].Store(true)
+	return b.Snapshot.ReadAt(file, p, off)
+}
+
+func TestFilesThatWereNotCachedArePushedOnceTheyAre(t *testing.T) {
+	const dirsPerBatch, walked = 200, 2000
+	for _, listsFirst := range []bool{false, true} {
+		tree, here := scannedTree(), make([]atomic.Bool, scannedDirs/dirsPerBatch)
+		snap := batched{incomplete: incomplete{tree}, batchOf: map[snapshot.Node]*atomic.Bool{}}
+		for i := range scannedDirs {
+			for n := range namesPerDir - 1 {
+				file, err := snapshot.Resolve(tree, fmt.Sprint(scannedDir(i), "/", n))
+				testenv.Check(t, err)
+				snap.batchOf[file] = &here[i/dirsPerBatch]
+			}
+		}
+		m := serveStepped(t, snap)
+		// Each listing takes two requests.
+		allowed := m.Stats().Requests + 2*walked + walked/8
+		if listsFirst {
+			for _, category := range m.names(".") {
+				for _, dir := range m.names(category) {
+					m.names(filepath.Join(category, dir))
+				}
+			}
+			allowed = m.Stats().Requests + walked/8
+		}
+		m.walk(walked)
+		if requests := m.Stats().Requests; requests > allowed && runningRelease().clearsStoredPages() {
+			t.Errorf("%d requests are more than %d; listed first: %v", requests, allowed, listsFirst)
+		}
+		if here[walked/dirsPerBatch].Load() {
+			t.Error("files were downloaded that nobody read")
 		}
 	}
 }

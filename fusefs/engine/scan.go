@@ -126,9 +126,9 @@ func (s *stretch) await() {
 }
 
 // awaitReader reports whether the reader came near enough for a stretch to be worth listing.
-func (s *scan) awaitReader(number int64) bool {
+func (s *scan) awaitReader(number, maxAhead int64) bool {
 	for {
-		if reached := s.reached.Load(); number <= reached+min(reached+1, maxStretchesAhead) {
+		if reached := s.reached.Load(); number <= reached+min(reached+1, maxAhead) {
 			return true
 		}
 		select {
@@ -183,11 +183,14 @@ func (h *handler) startScan(r *request, s *scan, lead func(s *scan, planned chan
 // lead plans one stretch after another. The first is left to the reader, which gives
 // the scout time to start.
 func (h *handler) lead(s *scan, at *inode, planned chan<- *stretch) {
-	for this := newStretch(0); at != nil && !s.failed.Load() && s.awaitReader(this.number); {
+	maxAhead := int64(maxStretchesAhead)
+	for this := newStretch(0); at != nil && !s.failed.Load() && s.awaitReader(this.number, maxAhead); {
 		next := newStretch(this.number + 1)
 		h.mu.Lock()
 		if this.dirs, at = h.plan(s, at); at != nil {
-			s.milestones[at] = next
+			if s.milestones[at], maxAhead = next, maxStretchesAhead; at.listing == nil {
+				maxAhead = 0 // What follows it is not known until the reader has listed it.
+			}
 		}
 		h.mu.Unlock()
 		if this.number > 0 {

@@ -142,13 +142,15 @@ func (h halfCached) ReadDir(dir snapshot.Node) ([]snapshot.Entry, error) {
 	return h.Snapshot.ReadDir(dir)
 }
 
-func TestScoutGoesAsFarAsALazyVersionIsCached(t *testing.T) {
-	const cached, walked = 1000, 1010
+func TestScoutWaitsForItsReaderAtAListingThatIsNotCached(t *testing.T) {
+	const every, walked = 500, 2200
 	tree, lacking := scannedTree(), map[snapshot.Node]bool{}
-	for i := cached; i < scannedDirs; i++ {
-		dir, err := snapshot.Resolve(tree, scannedDir(i))
-		testenv.Check(t, err)
-		lacking[dir] = true
+	for i := every; i < scannedDirs; i += every {
+		for _, name := range []string{scannedDir(i), scannedDir(i + 1)} {
+			dir, err := snapshot.Resolve(tree, name)
+			testenv.Check(t, err)
+			lacking[dir] = true
+		}
 	}
 	snap := halfCached{incomplete: incomplete{tree}, lacks: func(dir snapshot.Node) bool { return lacking[dir] }, downloads: new(atomic.Int64)}
 	m, scout := serveScouted(t, snap, nil)
@@ -156,8 +158,9 @@ func TestScoutGoesAsFarAsALazyVersionIsCached(t *testing.T) {
 	for range scout.starts.Load() {
 		<-scout.closed
 	}
-	if scout.listed.Load() == 0 || snap.downloads.Load() != walked-cached {
-		t.Errorf("the scout listed %d directories, and %d were downloaded", scout.listed.Load(), snap.downloads.Load())
+	// A scan that ended at each would start more scouts than this.
+	if starts := scout.starts.Load(); scout.listed.Load() == 0 || starts > walked/every || snap.downloads.Load() != 2*(walked/every) {
+		t.Errorf("%d scouts listed %d directories, and %d were downloaded", starts, scout.listed.Load(), snap.downloads.Load())
 	}
 }
 

@@ -24,7 +24,13 @@ func (t *tree) plan(s *scan, from *inode) (dirs []*inode, milestone *inode) {
 		if parent, i := dir.nextPlace(); parent == nil || t.readyChildren(nil, parent, i, i+1) != nil {
 			break
 		}
-		if dir = dir.nextDir(); dir == nil || !t.readListing(v, dir) {
+		if dir = dir.nextDir(); dir == nil {
+			break
+		}
+		if !t.readListing(v, dir) {
+			if s.asked == nil && v.mayWait() && t.scannable(v) {
+				return dirs, dir // Only the reader may have it downloaded.
+			}
 			break
 		}
 		if s.asked != nil && (dir.listed() || dir.listing.lookups > 0) { // Another thread has been here.

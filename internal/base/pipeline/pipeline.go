@@ -27,6 +27,20 @@ func (q *Queue) Add(work, then func() error) error {
 	return nil
 }
 
+// AddDone is Add for work that the caller has done itself. It may call then at once.
+func (q *Queue) AddDone(then func() error) error {
+	if len(q.jobs) == 0 {
+		return then()
+	}
+	if err := q.drainTo(q.depth - 1); err != nil {
+		return err
+	}
+	result := make(chan error)
+	close(result)
+	q.jobs = append(q.jobs, job{result, then})
+	return nil
+}
+
 // Finish completes the jobs, up to the first that fails.
 func (q *Queue) Finish() error { return q.drainTo(0) }
 

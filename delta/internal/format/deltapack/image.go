@@ -48,7 +48,7 @@ func newImage(env *format.Env, dir string, m manifest) (*image, error) {
 	img := &image{env: env, dir: dir, manifest: m, depot: d}
 	img.demand = &demander{fetcher: newFetcher(d, env.Client, m), guesser: newGuesser(env.Quota.MaxGuess())}
 	img.starter.img, img.Reader = img, tree.Open(img, m.Root)
-	img.cached = cachedTree{tree.Open(object.SourceFunc(img.viewCached), m.Root), img.demand.guesser}
+	img.cached = cachedTree{tree.Open(object.SourceFunc(d.ViewNearby), m.Root), img.demand.guesser}
 	img.ReadPlain, img.cached.ReadPlain = d.ReadPlain, d.ReadPlain
 	img.Generation = generation.Open(generation.Config{
 		Env: env, Store: d.Store, Dir: dir, Bytes: m.Totals.Bytes, Complete: m.complete,
@@ -62,7 +62,7 @@ func newImage(env *format.Env, dir string, m manifest) (*image, error) {
 
 // View implements [object.Source]. It fetches an object that is missing or damaged.
 func (img *image) View(ref object.Ref, use func([]byte)) error {
-	err := img.viewCached(ref, use)
+	err := img.depot.ViewNearby(ref, use)
 	for try := 0; errors.Is(err, packs.ErrMissing) && try < fetchTries; try++ {
 		// The object may be here, behind a damaged index. If healing fails, it is fetched.
 		img.healed.Do(func() { _ = img.depot.Store.Heal() })
@@ -77,13 +77,6 @@ func (img *image) View(ref object.Ref, use func([]byte)) error {
 		return fmt.Errorf("object %s: %w", ref.Hash, err)
 	}
 	return nil
-}
-
-func (img *image) viewCached(ref object.Ref, use func([]byte)) error {
-	if img.depot.ViewNearby(ref, use) {
-		return nil
-	}
-	return img.depot.View(ref, use)
 }
 
 // ReadAt implements [snapshot.Snapshot].

@@ -46,10 +46,7 @@ func (img *image) view(ref object.Ref, use func([]byte)) error {
 	if ref == img.firstTop {
 		ref = img.top()
 	}
-	if img.objects.ViewNearby(ref, use) {
-		return nil
-	}
-	return img.objects.View(ref, use)
+	return img.objects.ViewNearby(ref, use)
 }
 
 func (img *image) check(ctx context.Context, v *generation.Verification) error {

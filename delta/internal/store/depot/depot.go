@@ -63,10 +63,13 @@ func (d *Depot) ViewKey(kind object.Kind, key object.Hash, use func([]byte)) err
 	return d.frames[kind].view(key, use)
 }
 
-// ViewNearby reports whether a frame that was read lately has the object. That spares a
-// search of the index, and so says nothing of what the store still holds.
-func (d *Depot) ViewNearby(ref object.Ref, use func([]byte)) bool {
-	return d.frames[ref.Address.Kind()].viewNearby(ref, use)
+// ViewNearby is View, but looks first in the frames that were read lately. That spares a
+// search of the index, so its success says nothing of what the store still holds.
+func (d *Depot) ViewNearby(ref object.Ref, use func([]byte)) error {
+	if d.frames[ref.Address.Kind()].viewNearby(ref, use) {
+		return nil
+	}
+	return d.View(ref, use)
 }
 
 // ReadPlain is for [tree.Reader.ReadPlain].

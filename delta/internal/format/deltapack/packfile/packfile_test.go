@@ -3,6 +3,7 @@ package packfile
 import (
 	"bytes"
 	"fmt"
+	"math/rand/v2"
 	"reflect"
 	"strings"
 	"testing"
@@ -55,6 +56,45 @@ func TestAnAddressLeadsToItsFrame(t *testing.T) {
 		if len(table) < 2 || !bytes.Equal(frame.Object(int(ordinal-slot.First)/2), objectAt(ordinal)) {
 			t.Fatalf("object %d is not in its frame, of %d", ordinal, len(table))
 		}
+	}
+}
+
+func TestPacksKeepTheOrderOfRandomAndOtherFrames(t *testing.T) {
+	// The first packs have few frames, and a later one a table that exceeds headRoom.
+	const mixed, all = 600, 3000
+	objectOf := func(ordinal uint64) []byte {
+		data := bytes.Repeat(fmt.Append(nil, ordinal, " "), 25_000)[:50_000]
+		if ordinal < mixed && ordinal%7 > 0 {
+			_, _ = rand.NewChaCha8([32]byte(data)).Read(data)
+		}
+		return data
+	}
+	next, packs, longest := uint64(1), 0, int64(0)
+	w := NewWriter(object.Leaf, func(pack Pack, file []byte) error {
+		defer Recycle(file)
+		table, err := pack.DecodeTable(file[:pack.Table.Size])
+		testenv.Check(t, err)
+		sum := object.Sum(file[pack.Table.Size:])
+		if pack.First != next || pack.Size != int64(len(file)) || !bytes.HasSuffix(file[:pack.Table.Size], sum[:]) {
+			t.Fatalf("the pack from %d on is %+v, in %d bytes", next, pack, len(file))
+		}
+		for _, slot := range table {
+			var frame object.Frame
+			testenv.Check(t, frame.Decompress(file[slot.Offset:][:slot.Size]))
+			if slot.First != next || !bytes.Equal(frame.Object(0), objectOf(next)) {
+				t.Fatalf("object %d is not in its place", next)
+			}
+			next++
+		}
+		packs, longest = packs+1, max(longest, pack.Table.Size)
+		return nil
+	})
+	defer w.Abandon()
+	for ordinal := uint64(1); ordinal <= all; ordinal++ {
+		testenv.Check(t, w.Add(ordinal, objectOf(ordinal)))
+	}
+	if testenv.Check(t, w.Flush()); next != all+1 || packs < 3 || longest <= headRoom {
+		t.Errorf("%d packs hold %d objects, with tables of up to %d bytes", packs, next-1, longest)
 	}
 }
 

@@ -15,20 +15,23 @@ const PackTarget = 8 << 20
 // packLevel is the level of zstd. That of mksquashfs, 15, saves 3% and takes ten times as long.
 const packLevel = 9
 
-// Writer puts objects of one kind into packs, compressing them in parallel.
+// headRoom is left before a pack's frames, and is enough for most tables.
+const headRoom = 4 << 10
+
+// Writer puts objects of one kind into packs. It compresses frames, and hashes packs, in parallel.
 type Writer struct {
 	kind object.Kind
 	emit func(Pack, []byte) error
 
-	frame *frameJob
-	first uint64 // of frame
-	queue *pipeline.Queue
-	spare []*frameJob
+	frame         *frameJob
+	first         uint64 // of frame
+	frames, packs *pipeline.Queue
+	spare         []*frameJob
 
-	// The pack being filled.
-	table  Table
-	frames []byte
-	plain  int64
+	// The pack being filled. Its frames follow headRoom in data.
+	table Table
+	data  []byte
+	plain int64
 }
 
 // frameJob is a frame, and the room for it as it is stored.
@@ -40,7 +43,7 @@ type frameJob struct {
 // NewWriter returns a writer that gives each finished pack, in order, to emit, which
 // may keep the bytes. The caller must call [Writer.Abandon] in the end.
 func NewWriter(kind object.Kind, emit func(pack Pack, data []byte) error) *Writer {
-	return &Writer{kind: kind, emit: emit, frame: new(frameJob), queue: pipeline.New(4 * runtime.GOMAXPROCS(0))}
+	return &Writer{kind: kind, emit: emit, frame: new(frameJob), frames: pipeline.New(4 * runtime.GOMAXPROCS(0)), packs: pipeline.New(1)}
 }
 
 // Add appends an object. Ordinals must rise.
@@ -65,33 +68,46 @@ func (w *Writer) endFrame() error {
 	if w.frame = new(frameJob); len(w.spare) > 0 {
 		w.frame, w.spare = w.spare[len(w.spare)-1], w.spare[:len(w.spare)-1]
 	}
-	return w.queue.Add(func() (err error) {
-		frame.stored, err = frame.AppendCompressed(frame.stored[:0], packLevel)
+	add := func() error { return w.addFrame(first, frame) }
+	var done bool
+	if frame.stored, done = frame.AppendIncompressible(frame.stored[:0]); done { // That costs less than waking a thread.
+		return w.frames.AddDone(add)
+	}
+	return w.frames.Add(func() (err error) {
+		frame.stored, err = frame.AppendCompressed(frame.stored, packLevel)
 		return err
-	}, func() error {
-		w.table = append(w.table, Slot{First: first, Size: int64(len(frame.stored))})
-		w.frames, w.plain = append(w.frames, frame.stored...), w.plain+int64(frame.Size())
-		frame.Reset()
-		w.spare = append(w.spare, frame)
-		if len(w.frames) < PackTarget && len(w.table) < maxFrames {
-			return nil
-		}
-		return w.endPack()
-	})
+	}, add)
+}
+
+func (w *Writer) addFrame(first uint64, frame *frameJob) error {
+	if len(w.table) == 0 {
+		w.data = slices.Grow(w.data, headRoom)[:headRoom]
+	}
+	w.table = append(w.table, Slot{First: first, Size: int64(len(frame.stored))})
+	w.data, w.plain = append(w.data, frame.stored...), w.plain+int64(frame.Size())
+	frame.Reset()
+	w.spare = append(w.spare, frame)
+	if len(w.data)-headRoom < PackTarget && len(w.table) < maxFrames {
+		return nil
+	}
+	return w.endPack()
 }
 
 func (w *Writer) endPack() error {
 	if len(w.table) == 0 {
 		return nil
 	}
-	head := w.table.encode(w.frames)
-	pack := Pack{Table: FileOf(head), First: w.table[0].First, Size: int64(len(head) + len(w.frames)), Plain: w.plain}
-	data := slices.Insert(w.frames, 0, head...)
-	w.table, w.frames, w.plain = w.table[:0], nil, 0
-	if len(data) >= PackTarget { // More are likely to follow.
-		w.frames = (*sparePacks.Get().(*[]byte))[:0]
+	table, data, pack := w.table, w.data, Pack{First: w.table[0].First, Plain: w.plain}
+	if w.table, w.data, w.plain = nil, nil, 0; len(data) >= PackTarget { // More are likely to follow.
+		w.data = (*sparePacks.Get().(*[]byte))[:0]
 	}
-	return w.emit(pack, data)
+	return w.packs.Add(func() error {
+		head := table.encode(data[headRoom:])
+		unused := max(headRoom-len(head), 0)
+		data = slices.Replace(data[unused:], 0, headRoom-unused, head...)
+		pack.Table, pack.Size = FileOf(head), int64(len(data))
+		return nil
+	}, func() error { return w.emit(pack, data) })
 }
 
 var sparePacks = sync.Pool{New: func() any { return new(make([]byte, 0, PackTarget+2*object.MaxFrameSize)) }}
@@ -104,11 +120,17 @@ func (w *Writer) Flush() error {
 	if err := w.endFrame(); err != nil {
 		return err
 	}
-	if err := w.queue.Finish(); err != nil {
+	if err := w.frames.Finish(); err != nil {
 		return err
 	}
-	return w.endPack()
+	if err := w.endPack(); err != nil {
+		return err
+	}
+	return w.packs.Finish()
 }
 
 // Abandon waits for running work, and drops what was not flushed.
-func (w *Writer) Abandon() { w.queue.Abandon() }
+func (w *Writer) Abandon() {
+	w.frames.Abandon()
+	w.packs.Abandon()
+}

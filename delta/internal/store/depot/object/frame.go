@@ -3,7 +3,6 @@ package object
 import (
 	"encoding/binary"
 	"slices"
-	"sync"
 
 	"github.com/deltafs/deltafs/internal/compress/blockcodec"
 )
@@ -62,6 +61,9 @@ func (f *Frame) Fits(kind Kind, size int) bool {
 
 // Add appends a copy of an object.
 func (f *Frame) Add(data []byte) {
+	if f.Len() == 0 { // Room for the header of one large object, which then need not move.
+		f.data, f.start = append(f.data[:0], 0, 0, 0, 0), 4
+	}
 	f.data = append(f.data, data...)
 	f.ends = append(f.ends, int32(len(f.data)))
 }
@@ -69,27 +71,47 @@ func (f *Frame) Add(data []byte) {
 // Reset empties the frame, and keeps its memory.
 func (f *Frame) Reset() { f.data, f.start, f.ends = f.data[:0], 0, f.ends[:0] }
 
-var sparePlain = sync.Pool{New: func() any { return new([]byte) }}
-
-// Compress returns the frame as it is stored, at a zstd level.
+// Compress returns the frame as it is stored, at a zstd level. It moves the objects.
 func (f *Frame) Compress(level int) ([]byte, error) { return f.AppendCompressed(nil, level) }
 
 // AppendCompressed is Compress, onto b.
 func (f *Frame) AppendCompressed(b []byte, level int) ([]byte, error) {
-	spare := sparePlain.Get().(*[]byte)
-	defer sparePlain.Put(spare)
-	plain := binary.AppendUvarint((*spare)[:0], uint64(f.Len()))
+	if stored, ok := f.AppendIncompressible(b); ok {
+		return stored, nil
+	}
+	return Compress(b, f.plain(), level)
+}
+
+// AppendIncompressible is AppendCompressed, if a quick look shows that the frame will not
+// shrink. A thorough search of such bytes is slow, and finds nothing.
+func (f *Frame) AppendIncompressible(b []byte) (stored []byte, ok bool) {
+	if !looksRandom(f.data[f.start:]) {
+		return b, false
+	}
+	const quickest = 1
+	stored, err := Compress(b, f.plain(), quickest)
+	if err != nil || len(stored)-len(b) <= len(f.data) {
+		return b, false
+	}
+	return stored, true
+}
+
+// plain puts the header before the objects, and returns both.
+func (f *Frame) plain() []byte {
+	header := binary.AppendUvarint(make([]byte, 0, 256), uint64(f.Len()))
 	for i := range f.ends {
-		plain = binary.AppendUvarint(plain, uint64(len(f.Object(i))))
+		header = binary.AppendUvarint(header, uint64(len(f.Object(i))))
 	}
-	*spare = append(plain, f.data[f.start:]...)
-	if looksRandom(*spare) { // A thorough search of such bytes is slow, and finds nothing.
-		const quickest = 1
-		if stored, err := Compress(b, *spare, quickest); err != nil || len(stored)-len(b) > len(*spare) {
-			return stored, err
-		}
+	f.data = slices.Replace(f.data, 0, int(f.start), header...)
+	f.startAt(len(header))
+	return f.data
+}
+
+func (f *Frame) startAt(start int) {
+	for i := range f.ends {
+		f.ends[i] += int32(start) - f.start
 	}
-	return Compress(b, *spare, level)
+	f.start = int32(start)
 }
 
 // looksRandom reports whether a sample of data has all byte values about equally often.
@@ -118,10 +140,7 @@ func (f *Frame) Decompress(stored []byte) (err error) {
 		d.Require(size > 0 && end <= maxFramePlain)
 		f.ends = append(f.ends, end)
 	}
-	f.start = int32(len(f.data) - d.Len())
-	for i := range f.ends {
-		f.ends[i] += f.start
-	}
+	f.startAt(len(f.data) - d.Len())
 	d.Require(len(f.ends) > 0 && int(end) == d.Len())
 	d.Take(d.Len())
 	return d.End("frame")

@@ -14,7 +14,7 @@ import (
 // A file of up to wholeFile bytes is one chunk. A larger one is cut by content, into chunks of some 90 kB.
 const wholeFile = 128 << 10
 
-var zeros [maxChunk]byte
+var zeros [MaxChunk]byte
 
 type fileReader struct {
 	snap snapshot.Snapshot
@@ -33,7 +33,7 @@ func (b *Builder) PutFile(ctx context.Context, in *io.SectionReader) (Content, e
 func (b *Builder) putSparse(ctx context.Context, in *io.SectionReader, nextData func(off int64) (start, end int64, err error)) (content Content, err error) {
 	size := in.Size()
 	if b.buffer == nil {
-		b.buffer = make([]byte, 4*maxChunk)
+		b.buffer = make([]byte, 4*MaxChunk)
 	}
 	if size <= wholeFile {
 		if _, err := io.ReadFull(in, b.buffer[:size]); err != nil {
@@ -53,9 +53,9 @@ func (b *Builder) putSparse(ctx context.Context, in *io.SectionReader, nextData 
 		// Zeros are cut into chunks of the least size, and nothing is carried over a cut.
 		e := Extent{Size: (dataStart - off) / minChunk * minChunk}
 		if e.Size < minChunk {
-			if int64(len(ahead)) < min(maxChunk, size-off) {
+			if int64(len(ahead)) < min(MaxChunk, size-off) {
 				kept := copy(b.buffer, ahead)
-				ahead = b.buffer[:min(int64(len(b.buffer)), size-off, max(dataEnd-off, 0)+maxChunk)]
+				ahead = b.buffer[:min(int64(len(b.buffer)), size-off, max(dataEnd-off, 0)+MaxChunk)]
 				if n, err := in.ReadAt(ahead[kept:], off+int64(kept)); kept+n < len(ahead) {
 					return content, cmp.Or(err, io.ErrUnexpectedEOF)
 				}

@@ -18,7 +18,7 @@ func TestChunksEndWhereThoseOfResticDo(t *testing.T) {
 		noise, noise[:minChunk], noise[:minChunk+1], noise[:minChunk+4*laneSize],
 		slices.Concat(noise[:100_000], make([]byte, 300_000), bytes.Repeat([]byte("never cut"), 70_000), noise[:50_000]),
 	} {
-		peer := chunker.NewWithBoundaries(bytes.NewReader(data), polynomial, minChunk, maxChunk)
+		peer := chunker.NewWithBoundaries(bytes.NewReader(data), polynomial, minChunk, MaxChunk)
 		peer.SetAverageBits(16)
 		for len(data) > 0 {
 			want, err := peer.Next(nil)

@@ -125,7 +125,7 @@ func TestAnInsertionReplacesFewChunks(t *testing.T) {
 	store, data := objecttest.New(), noise(8<<20)
 	build(t, store, map[string]string{"file": data})
 	before := store.Size()
-	if build(t, store, map[string]string{"moved": data[:3<<20] + "inserted" + data[3<<20:]}); store.Size()-before > 3*maxChunk {
+	if build(t, store, map[string]string{"moved": data[:3<<20] + "inserted" + data[3<<20:]}); store.Size()-before > 3*MaxChunk {
 		t.Errorf("eight bytes added %d", store.Size()-before)
 	}
 }
@@ -139,11 +139,11 @@ func TestZerosBecomeHoles(t *testing.T) {
 	if n, err := r.ReadAt(file, got, 0); string(got[:n]) != data || !errors.Is(err, io.EOF) {
 		t.Errorf("read %d bytes, %v", n, err)
 	}
-	if attr, _ := r.Stat(file); attr.Sparse < 2*hole-3*maxChunk || store.Size() > 3*maxChunk {
+	if attr, _ := r.Stat(file); attr.Sparse < 2*hole-3*MaxChunk || store.Size() > 3*MaxChunk {
 		t.Errorf("%d bytes are holes, and %d are stored", attr.Sparse, store.Size())
 	}
 	start, end, err := r.NextData(file, hole/2)
-	if err != nil || !strings.Contains(data[start:end], "middle") || end-start > 2*maxChunk {
+	if err != nil || !strings.Contains(data[start:end], "middle") || end-start > 2*MaxChunk {
 		t.Errorf("the data after the first hole is at %d to %d, %v", start, end, err)
 	}
 	if _, _, err := r.NextData(resolve(t, r, "zeros"), 0); !errors.Is(err, io.EOF) {

@@ -31,15 +31,14 @@ var agentKey = regexp.MustCompile(`\((\d+:)?(protected-)?private-key\s*\(`)
 // that is behind a passphrase, or that only gpg knows, is found by its container: an OpenPGP
 // packet or a file of gpg's agent that is marked secret and holds the public half.
 type SecretFinder struct {
-	secrets, publics *textFinder
+	samples *textFinder
 	// bodies are the public keys, with which secret packets start.
 	bodies [][]byte
 }
 
 // SecretFinder returns the finder of the signer's secrets.
 func (s *Signer) SecretFinder() (*SecretFinder, error) {
-	f := &SecretFinder{}
-	var secrets, publics [][]byte
+	f := &SecretFinder{samples: newTextFinder()}
 	for _, key := range s.allKeys() {
 		body, err := packetBody(key.PublicKey.Serialize)
 		var whole []byte
@@ -49,13 +48,13 @@ func (s *Signer) SecretFinder() (*SecretFinder, error) {
 		if err != nil {
 			return nil, fmt.Errorf("signing key %X: %w", key.PublicKey.Fingerprint, err)
 		}
-		f.bodies, publics = append(f.bodies, body), append(publics, body[max(len(body)-sampleSize, 0):])
+		f.bodies = append(f.bodies, body)
+		f.samples.seek(body[max(len(body)-sampleSize, 0):], publicHalf)
 		const header = 3 // How the secret is protected, and the length of its first number.
 		if start := len(body) + header; whole != nil {
-			secrets = append(secrets, whole[start:min(len(whole), start+sampleSize)])
+			f.samples.seek(whole[start:min(len(whole), start+sampleSize)], secretHalf)
 		}
 	}
-	f.secrets, f.publics = newTextFinder(secrets), newTextFinder(publics)
 	return f, nil
 }
 
@@ -73,11 +72,8 @@ func packetBody(serialize func(io.Writer) error) ([]byte, error) {
 
 // In reports whether data holds one of the secret keys.
 func (f *SecretFinder) In(data []byte) bool {
-	if f.secrets.in(data) {
-		return true
-	}
-	if !f.publics.in(data) {
-		return false
+	if found := f.samples.in(data); found != publicHalf {
+		return found == secretHalf
 	}
 	unbroken := bytes.Join(bytes.Fields(textfile.Decode(data)), nil)
 	fromBase64, _ := base64.StdEncoding.AppendDecode(nil, unbroken)

@@ -11,7 +11,7 @@ const (
 	wordSize = 8
 	// shortestMatch always covers one of the aligned words of the data that is searched.
 	shortestMatch = 2 * wordSize
-	filterBits    = 13
+	filterBits    = 14
 )
 
 // textFinder finds random bytes as they are, or in up to two layers of base64, hex and
@@ -23,23 +23,31 @@ type textFinder struct {
 	places map[uint64][]textPlace
 }
 
+// half is the part of a key that some bytes come from. The greater matters more.
+type half uint8
+
+const (
+	neitherHalf half = iota
+	publicHalf
+	secretHalf
+)
+
 type textPlace struct {
 	text   []byte
 	offset int
+	half   half
 }
 
-func newTextFinder(samples [][]byte) *textFinder {
-	f := &textFinder{places: map[uint64][]textPlace{}}
-	for _, sample := range samples {
-		f.add(sample)
-		for _, once := range encodings(sample) {
-			f.add(once)
-			for _, twice := range encodings(once) {
-				f.add(twice)
-			}
+func newTextFinder() *textFinder { return &textFinder{places: map[uint64][]textPlace{}} }
+
+func (f *textFinder) seek(sample []byte, of half) {
+	f.add(sample, of)
+	for _, once := range encodings(sample) {
+		f.add(once, of)
+		for _, twice := range encodings(once) {
+			f.add(twice, of)
 		}
 	}
-	return f
 }
 
 func encodings(data []byte) (texts [][]byte) {
@@ -57,30 +65,31 @@ func encodings(data []byte) (texts [][]byte) {
 	return append(texts, wide)
 }
 
-func (f *textFinder) add(text []byte) {
+func (f *textFinder) add(text []byte, of half) {
 	for offset := 0; offset+wordSize <= len(text); offset++ {
 		word := binary.LittleEndian.Uint64(text[offset:])
 		slot, bits := filterSlot(word)
 		f.filter[slot] |= bits
-		f.places[word] = append(f.places[word], textPlace{text, offset})
+		f.places[word] = append(f.places[word], textPlace{text, offset, of})
 	}
 }
 
 // filterSlot returns the place of a word in the filter, and the three bits that it sets there.
 func filterSlot(word uint64) (slot, bits uint64) {
 	hash := word * 0x9e3779b97f4a7c15
-	return hash >> (64 - filterBits), 1<<(hash>>45&63) | 1<<(hash>>39&63) | 1<<(hash>>33&63)
+	return hash >> (64 - filterBits), 1<<(hash>>44&63) | 1<<(hash>>38&63) | 1<<(hash>>32&63)
 }
 
-func (f *textFinder) in(data []byte) bool {
-	for at := f.next(data, 0); at+wordSize <= len(data); at = f.next(data, at+wordSize) {
+// in returns the greatest half of which data has a sample.
+func (f *textFinder) in(data []byte) (found half) {
+	for at := f.next(data, 0); at+wordSize <= len(data) && found < secretHalf; at = f.next(data, at+wordSize) {
 		for _, place := range f.places[binary.LittleEndian.Uint64(data[at:])] {
-			if place.matches(data, at) {
-				return true
+			if place.half > found && place.matches(data, at) {
+				found = place.half
 			}
 		}
 	}
-	return false
+	return found
 }
 
 // next returns the offset of the first word from at on that passes the filter, or one beyond the last word.

@@ -36,7 +36,8 @@ func BenchmarkMountKinds(b *testing.B) {
 		byNobody := func(name, command string) workload {
 			return script(b, name, asNobody+` bash -o pipefail -c '`+command+` >/dev/null' "$0"`)
 		}
-		compareToFastest(b, "As an ordinary user", all, kernel, byNobody("ls -lR", `ls -lR "$0"`), byNobody("tar", `tar -b 256 -cf - -C "$0" . | cat`))
+		compareToFastest(b, "As an ordinary user", all, kernel, byNobody("ls -lR", `ls -lR "$0"`), byNobody("tar", `tar -b 256 -cf - -C "$0" . | cat`),
+			workload{"cp -a", copyAll(b, asNobody+" cp -a").run}, workload{"rsync -aX", copyAll(b, asNobody+" rsync -aX").run})
 	})
 }
 

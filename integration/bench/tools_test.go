@@ -22,7 +22,7 @@ func listAll(b *testing.B) workload { return script(b, "ls -lR", `ls -lR "$0" >/
 
 // copyAll copies to memory that vanishes with its namespace, so that no disk is timed.
 func copyAll(b *testing.B, command string) workload {
-	return script(b, command, fmt.Sprintf(`unshare -m sh -ec 'mount -t tmpfs tmpfs "$1"; %s "$0/." "$1"' "$0" "$1"`, command))
+	return script(b, command, fmt.Sprintf(`unshare -m sh -ec 'mount -t tmpfs tmpfs "$1"; %s "$0/." "$1/copy"' "$0" "$1"`, command))
 }
 
 func searchTwice(b *testing.B) workload {

@@ -85,8 +85,8 @@ func (h *handler) followReads(dir *inode) (dirs []*inode) {
 	dir.loaded = true
 	if dir == p.expected && (p.last == nil || !p.last.hasListing() || !p.last.listing.hasPushable()) {
 		dirs, p.reach = append(dirs, dir), min(2*p.reach+1, maxPushCredit)
-	} else if p.grant >= grantOfScan && dir.version.mayWait() {
-		dirs, p.reach = append(dirs, dir), maxPushCredit
+	} else if p.grant >= grantOfScan && dir.version.mayWait() && h.scanner.scan.Load() != nil {
+		dirs, p.reach = append(dirs, dir), maxPushCredit // Their files were not cached when the scout came by.
 	} else {
 		p.reach = 0
 	}
@@ -136,7 +136,7 @@ func (h *handler) pushAfterListing(r *request, dir *inode) {
 
 func (c *child) pushable() bool {
 	in := c.inode
-	return in != nil && in.lookups > 0 && !in.loaded &&
+	return in != nil && in.lookups > 0 && !in.loaded && !in.pushed &&
 		in.attr.Mode.Type() == snapshot.TypeRegular && in.attr.Size > 0 && in.attr.Size <= maxPushedFile
 }
 
@@ -191,7 +191,7 @@ func (h *handler) gather(dirs []*inode) (count int, rest []*inode) {
 		file.done()
 	}
 	if len(absent) > 0 {
-		if h.unclaim(absent); count == 0 {
+		if h.unclaim(absent); count == 0 && len(rest) == len(dirs) {
 			rest = nil // It would begin with the same files.
 		}
 	}
@@ -213,7 +213,7 @@ func (h *handler) unclaim(files []binding) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for _, file := range files {
-		file.inode.loaded = false
+		file.inode.pushed = false
 	}
 }
 
@@ -242,7 +242,7 @@ func (h *handler) claim(files []binding, dirs []*inode) (_ []binding, rest []*in
 			if size >= maxPushedBytes {
 				return files, dirs
 			}
-			c.inode.loaded = true
+			c.inode.pushed = true
 			files, size = append(files, c.inode.bindLocked()), size+max(c.inode.attr.Size, blockSize)
 		}
 	}

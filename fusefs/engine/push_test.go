@@ -126,3 +126,19 @@ func TestFilesThatWereNotCachedArePushedOnceTheyAre(t *testing.T) {
 		}
 	}
 }
+
+func TestFileThatIsReadWhileItsPushFailsIsNotPushedAgain(t *testing.T) {
+	m := serveStepped(t, memtree.New(files{"d/file": "content"}))
+	m.names("d")
+	h := &handler{tree: m.tree}
+	m.tree.mu.Lock()
+	dirs := []*inode{m.tree.root.listing.children[0].inode}
+	m.tree.mu.Unlock()
+	claimed, _ := h.claim(nil, dirs)
+	defer claimed[0].done()
+	h.noteRead(claimed[0].inode)
+	h.unclaim(claimed)
+	if again, _ := h.claim(nil, dirs); len(again) > 0 {
+		t.Error("its reader would push it, and wait for its own page")
+	}
+}

@@ -90,8 +90,11 @@ type inode struct {
 	formerNode snapshot.Node
 	// waiters counts the requests in a directory that may be waiting for the network.
 	waiters atomic.Int32
-	// loaded marks a file whose start has been read or pushed, and a directory with a file that was read.
+	// loaded marks a file whose start has been read, and a directory with such a file. A push of
+	// that file could wait for the page that its own request has locked.
 	loaded bool
+	// pushed marks a file that the pusher has taken.
+	pushed bool
 	// library marks a file that is named as a shared library is.
 	library bool
 	// scouted marks a directory that the scout is about to list.
@@ -187,7 +190,7 @@ func (t *tree) forget(id, lookups uint64) {
 
 func (in *inode) drop(lookups uint32) {
 	if in.lookups -= lookups; in.lookups == 0 {
-		in.loaded = false
+		in.loaded, in.pushed = false, false
 		in.version.done()
 	}
 }

@@ -66,7 +66,11 @@ func (in *Intake) flush(kind object.Kind) (err error) {
 	if f.Len() == 0 {
 		return nil
 	}
-	if in.stored, err = f.AppendCompressed(in.stored[:0], localLevel); err == nil {
+	var done bool
+	if in.stored, done = f.AppendIncompressible(in.stored[:0]); !done {
+		in.stored, err = f.AppendCompressed(in.stored, localLevel)
+	}
+	if err == nil {
 		err = in.depot.PutFrame(in.stored, f)
 	}
 	f.Reset()

@@ -76,9 +76,6 @@ func (f *Frame) Compress(level int) ([]byte, error) { return f.AppendCompressed(
 
 // AppendCompressed is Compress, onto b.
 func (f *Frame) AppendCompressed(b []byte, level int) ([]byte, error) {
-	if stored, ok := f.AppendIncompressible(b); ok {
-		return stored, nil
-	}
 	return Compress(b, f.plain(), level)
 }
 

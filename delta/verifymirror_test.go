@@ -3,6 +3,7 @@ package delta
 import (
 	"errors"
 	"io/fs"
+	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
@@ -10,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/deltafs/deltafs/internal/testenv"
+	"github.com/deltafs/deltafs/internal/testenv/mirror"
 )
 
 func (s *site) verify(repair bool, locations ...string) (MirrorVerification, error) {
@@ -107,4 +109,16 @@ func TestRepairTakesOnlyWhatTheSourcesOwnIndexLists(t *testing.T) {
 		t.Errorf("an older mirror's index was used: %+v", r)
 	}
 	testenv.Run(t, "diff", "-r", s.dir, before.dir)
+}
+
+func TestVerifyMirrorKeepsItsVerdictWhenTheRetriesFail(t *testing.T) {
+	s := newSite(t, SquashDelta, "1")
+	name := s.files(".sqfs")[0]
+	s.spoil(name)
+	for _, status := range []int{http.StatusNotFound, http.StatusForbidden} {
+		s.server.Set(mirror.Faults{Match: name, Before: func(mirror.Request) { s.server.Set(mirror.Faults{Match: name, Status: status}) }})
+		if r, err := s.verify(false, s.server.URL); err != nil || len(r.Damaged) != 1 || r.Damaged[0].Problem != "damaged" {
+			t.Errorf("retries with status %d gave %+v, %v", status, r, err)
+		}
+	}
 }

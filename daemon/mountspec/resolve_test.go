@@ -121,6 +121,14 @@ func TestReloadReadsAfreshWhatMountCopiedFromFstab(t *testing.T) {
 	}
 }
 
+func TestOnlyALineWithAVersionFixesAMountPoint(t *testing.T) {
+	for line, want := range map[string]bool{"": false, "/line lazy": false, "/line lazy,version=1": true} {
+		if fixed, err := hostWith(t, line, "").FixesInFstab(mountPoint); fixed != want || err != nil {
+			t.Errorf("%q gives %t, %v", line, fixed, err)
+		}
+	}
+}
+
 func TestKeyRefreshIsReadAsPortageDoes(t *testing.T) {
 	for value, want := range map[string]delta.KeyRefresh{
 		"": "wkd", "Yes": "wkd", "off": "wkd", "0": "wkd", "keyserver": "mirror", "No": "off", "false": "off", "false-nowarn": "off",

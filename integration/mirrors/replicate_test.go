@@ -1,7 +1,9 @@
 package mirrors
 
 import (
+	"bytes"
 	"crypto/sha512"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -294,6 +296,27 @@ func TestReplicateWithAnIntervalOutlastsAnOutage(t *testing.T) {
 	}
 	testenv.Check(t, errors.Join(process.Process.Signal(syscall.SIGTERM), process.Wait()))
 	r.expectVersion(2)
+}
+
+func TestReplicatePrintsJSONForIdleRoundsToo(t *testing.T) {
+	t.Parallel()
+	source := t.TempDir()
+	PublishDeltapack(t, WriteTree(t, Files{"file": "text"}), source, 1)
+	out, err := os.Create(filepath.Join(t.TempDir(), "out"))
+	testenv.Check(t, err)
+	defer out.Close()
+	process := Command(t, Binary, "replicate", source, t.TempDir(), "--cache", t.TempDir(), "--json", "--interval", "50ms")
+	process.Stdout = out
+	testenv.Check(t, process.Start())
+	var first, second delta.ReplicateReport
+	testenv.Eventually(t, "the report of a second round", func() bool {
+		rounds := json.NewDecoder(bytes.NewReader(testenv.ReadFile(t, out.Name())))
+		return rounds.Decode(&first) == nil && rounds.Decode(&second) == nil
+	})
+	testenv.Check(t, errors.Join(process.Process.Signal(syscall.SIGTERM), process.Wait()))
+	if first.Written == 0 || second.Written > 0 || second.Version != first.Version {
+		t.Errorf("the rounds gave %+v and %+v", first, second)
+	}
 }
 
 func TestReplicaDropsPurgedFilesWithoutAnotherVersion(t *testing.T) {

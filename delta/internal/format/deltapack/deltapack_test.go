@@ -2,6 +2,7 @@ package deltapack_test
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -16,6 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/delta/internal/format/deltapack"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/mirror"
 	"github.com/deltafs/deltafs/snapshot"
@@ -408,4 +410,20 @@ func TestPartOfAnIncompressibleFileIsReadAlone(t *testing.T) {
 		t.Error("the damaged chunk was not fetched again")
 	}
 	c.expect(s.tree)
+}
+
+func TestACachedReadToAFilesEndEarnsCreditForGuesses(t *testing.T) {
+	s := newSite(t)
+	s.publish()
+	s.client(false).with(func(snap snapshot.Snapshot) error {
+		cached := snap.(snapshot.Cacher).Cached()
+		node, err := snapshot.Resolve(cached, fileName(0))
+		testenv.Check(t, err)
+		before := deltapack.Credit(cached)
+		_, err = cached.ReadAt(node, make([]byte, fileSize+1), 0)
+		if earned := deltapack.Credit(cached) - before; earned != fileSize || !errors.Is(err, io.EOF) {
+			t.Errorf("the read earned %d bytes, and ended with %v", earned, err)
+		}
+		return nil
+	})
 }

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/deltafs/deltafs/delta"
+	"github.com/deltafs/deltafs/internal/compress/filecodec"
 	"github.com/deltafs/deltafs/internal/testenv"
 	"github.com/deltafs/deltafs/internal/testenv/rpmrepo"
 )
@@ -153,5 +154,19 @@ func TestFilesThatAFailedRunGaveUpStayIfTheNextKeepsThem(t *testing.T) {
 	testenv.Check(t, s.try(delta.PublishOptions{Keep: 2}))
 	if maps.Copy(before, filesIn(t, s.tree)); !maps.Equal(filesIn(t, s.mirror), before) {
 		t.Errorf("the mirror has %q", slices.Sorted(maps.Keys(filesIn(t, s.mirror))))
+	}
+}
+
+func TestRevisionWithSpacesIsRememberedWhole(t *testing.T) {
+	s := newSite(t)
+	rpmrepo.Synthetic{Revision: 1, Compression: filecodec.Gzip}.Write(t, s.tree)
+	repomd := filepath.Join(s.tree, "repodata/repomd.xml")
+	testenv.WriteFile(t, repomd, []byte(strings.Replace(string(testenv.ReadFile(t, repomd)), "<revision>1<", "<revision>before 2<", 1)))
+	testenv.Check(t, s.try(delta.PublishOptions{}))
+	s.tree = t.TempDir()
+	rpmrepo.Synthetic{Revision: 2, Compression: filecodec.Gzip}.Write(t, s.tree)
+	testenv.Check(t, s.try(delta.PublishOptions{Version: "2"}))
+	if got := testenv.ReadFile(t, filepath.Join(s.mirror, "deltarepos/revisions")); string(got) != "before 2\n2\n" {
+		t.Errorf("the mirror remembers %q", got)
 	}
 }

@@ -166,3 +166,17 @@ func TestGetKeepsTheOldFileWhenTheNewOneFailsItsHash(t *testing.T) {
 		}
 	}
 }
+
+func TestListedImageCanBeDownloadedForARepair(t *testing.T) {
+	src, _ := newSource(t, "SHA256SUMS")
+	index, err := Checksums{}.ReadIndex(t.Context(), src)
+	testenv.Check(t, err)
+	files, err := index.(*listIndex).Files(t.Context(), &format.CopyJob{Client: src.Mirror})
+	testenv.Check(t, err)
+	out, err := os.Create(filepath.Join(t.TempDir(), "copy"))
+	testenv.Check(t, err)
+	defer out.Close()
+	if err := src.Mirror.Download(t.Context(), imageName, out, files[0].Expect); err != nil {
+		t.Errorf("a list states no size, and the limit is %d bytes: %v", files[0].MaxSize, err)
+	}
+}

@@ -130,6 +130,16 @@ func Publish(ctx context.Context, opts PublishOptions) (Publication, error) {
 	return result, err
 }
 
+// PublishedFormatNames returns those of the formats that [Publish] writes.
+func PublishedFormatNames() (names []string) {
+	for _, known := range (formatOptions{}).all() {
+		if _, ok := known.(publish.Publisher); ok {
+			names = append(names, known.Describe().Name)
+		}
+	}
+	return names
+}
+
 // publishers returns the formats that publish, and refuses a Format that is none of them.
 func (o PublishOptions) publishers() (publishers []publish.Publisher, err error) {
 	for _, known := range (formatOptions{list: o.List, repo: o.Repo, profiles: o.Profiles}).all() {

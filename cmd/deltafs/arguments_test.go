@@ -54,6 +54,14 @@ func TestNoFlagOrOperandTakesNothingOrAPrivateKey(t *testing.T) {
 	}
 }
 
+func TestPublishOffersOnlyTheFormatsThatItWrites(t *testing.T) {
+	cmd, _, err := parse("publish")
+	testenv.Check(t, err)
+	if usage := cmd.Flag("format").Usage; !strings.Contains(usage, "deltapack") || strings.Contains(usage, "git") {
+		t.Errorf("--format is described as %q", usage)
+	}
+}
+
 func TestFlagIsNotTakenForAValue(t *testing.T) {
 	for _, next := range []string{"--lazy", "--keyring=a"} {
 		if _, _, err := parse("mount", "--cache", next); !errors.Is(err, delta.ErrOptions) {

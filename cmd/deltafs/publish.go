@@ -14,7 +14,6 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/deltafs/deltafs/daemon/mountspec"
 	"github.com/deltafs/deltafs/delta"
 	"github.com/deltafs/deltafs/internal/base/flagvalue"
 )
@@ -64,7 +63,7 @@ With --remove and no --into, leave SOURCE out.`,
 	flags.StringVar(&opts.Name, "name", "", "the repository's `NAME`")
 	flags.StringVar(&opts.Version, "version", "", "the new `VERSION`")
 	flags.StringVar(&opts.Description, "description", "", "`TEXT` about the version, where the format has room for it")
-	mountspec.AddFormatFlag(flags, &opts.Format)
+	flags.StringVar((*string)(&opts.Format), "format", "", "the `FORMAT`, one of "+strings.Join(delta.PublishedFormatNames(), ", "))
 	flags.StringVar(&opts.Compression, "compression", "", "the `CODEC`; for images lz4 (default), lzo, zstd, gzip or xz")
 	flags.StringArrayVar(&opts.SignKeys, "sign-key", nil, "sign with `KEY`: a secret key's file, or a key that gpg knows; repeat it to sign with several")
 	addDurationFlag(flags, &opts.ValidFor, "valid-for", "have clients refuse the index after this `DURATION`, such as 7d; 0 for never")

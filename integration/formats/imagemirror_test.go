@@ -232,7 +232,7 @@ func TestFlagsChooseASquashFSInsideAFile(t *testing.T) {
 	m.Publish("disk.raw", diskimage.Partitioned(t, "gpt", one, two))
 	Fails(t, `partition 2 ("b") holds a SquashFS, so choose one by its number or name, with --partition`, m.SyncArgs("disk.raw")...)
 	m.Put("one.raw", diskimage.Partitioned(t, "dos", one))
-	for name, want := range map[string]string{"SHA256SUMS": "  disk.raw\n", "one.raw": "Offset:  1048576"} {
+	for name, want := range map[string]string{"SHA256SUMS": "  disk.raw\n", "one.raw": "Offset:  1048576", "disk.raw": `partition 2 ("b")`} {
 		if out := Deltafs(t, "inspect", m.Path(name)).Stdout; !strings.Contains(out, want) {
 			t.Errorf("inspect %s says %q", name, out)
 		}

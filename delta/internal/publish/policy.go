@@ -289,7 +289,7 @@ func (p *policy) refuseShrinking() {
 	}
 	now := p.report.Entries
 	if p.hasVersion && !p.Again && before >= minShrinkable && 2*now < before {
-		p.refuse(Shrink, nil, fmt.Sprintf("%s has %d entries, where the current version has %d", p.Source, now, before),
+		p.refuse(Shrink, nil, fmt.Sprintf("with %s, the number of entries would fall from %d to %d", p.Source, before, now),
 			"check that it is the right tree and is mounted")
 	}
 	if p.RememberText(entriesNote, strconv.FormatInt(now, 10)); p.plan.Changes != nil {

@@ -120,7 +120,10 @@ func inspectContainer(w io.Writer, path string) error {
 	}
 	defer file.Close()
 	switch location, err := container.Find(file, file.Size(), container.Choice{}); {
-	case errors.Is(err, container.ErrUnsupported) || errors.Is(err, container.ErrChoice):
+	case errors.Is(err, container.ErrChoice): // Only a mount has to choose.
+		_, err := fmt.Fprintf(w, "disk with several filesystems\nMount:   %s\n", err)
+		return err
+	case errors.Is(err, container.ErrUnsupported):
 		return fmt.Errorf("%s: %w", path, err)
 	case err != nil || location.Offset == 0:
 		return format.ErrAbsent

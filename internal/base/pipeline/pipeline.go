@@ -35,10 +35,18 @@ func (q *Queue) AddDone(then func() error) error {
 	if err := q.drainTo(q.depth - 1); err != nil {
 		return err
 	}
-	result := make(chan error)
-	close(result)
+	result := make(chan error, 1)
+	result <- nil
 	q.jobs = append(q.jobs, job{result, then})
 	return nil
+}
+
+// Poll completes the jobs that it need not wait for.
+func (q *Queue) Poll() (err error) {
+	for err == nil && len(q.jobs) > 0 && len(q.jobs[0].result) > 0 {
+		err = q.drainTo(len(q.jobs) - 1)
+	}
+	return err
 }
 
 // Finish completes the jobs, up to the first that fails.

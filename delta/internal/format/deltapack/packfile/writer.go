@@ -88,7 +88,7 @@ func (w *Writer) addFrame(first uint64, frame *frameJob) error {
 	frame.Reset()
 	w.spare = append(w.spare, frame)
 	if len(w.data)-headRoom < PackTarget && len(w.table) < maxFrames {
-		return nil
+		return w.packs.Poll()
 	}
 	return w.endPack()
 }

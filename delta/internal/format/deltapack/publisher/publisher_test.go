@@ -96,6 +96,32 @@ func aged(t *testing.T, test func(*testing.T)) {
 	})
 }
 
+func TestALargePackIsRewrittenWithAllThatIsNeededOfIt(t *testing.T) {
+	const files, size = 100, 100 << 10
+	s := newSite(t)
+	s.keep = 1
+	for i := range files {
+		s.write(fmt.Sprint(i), noise(i, size))
+	}
+	s.publish()
+	for i := 0; i < files; i += 2 {
+		testenv.Check(t, os.Remove(filepath.Join(s.tree, fmt.Sprint(i))))
+	}
+	// Files that an index has led to stay for one more version.
+	s.publish()
+	s.publish()
+	var total int
+	for _, pack := range s.files("pack") {
+		total += len(testenv.ReadFile(t, pack))
+	}
+	if total > files*size*6/10 {
+		t.Errorf("half of the files take %d bytes", total)
+	}
+	if got := s.read(s.version, "1"); string(got) != string(noise(1, size)[:4]) { // A new client fetches all.
+		t.Errorf("a file has %q", got)
+	}
+}
+
 func TestEveryKeptVersionStaysWholeWhileRepackingIsSpreadOut(t *testing.T) {
 	const keep, size = 17, 20 << 10
 	s := newSite(t)

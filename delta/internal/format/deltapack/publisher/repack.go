@@ -3,7 +3,6 @@ package publisher
 import (
 	"fmt"
 	"slices"
-	"sort"
 	"strconv"
 
 	"github.com/deltafs/deltafs/delta/internal/format/deltapack/packfile"
@@ -18,19 +17,15 @@ const (
 	mergeCount = 4
 )
 
-// holding is a pack and the objects in it that a kept version needs.
+// holding is a pack and what the kept versions need of it.
 type holding struct {
 	packfile.Pack
-	live []object.Ref
+	// livePlain is the size of those objects. live has them, if listed is set.
+	livePlain int64
+	live      []object.Ref
+	listed    bool
 	// rewrite marks a pack that is to be replaced.
 	rewrite bool
-}
-
-func (h *holding) livePlain() (size int64) {
-	for _, ref := range h.live {
-		size += int64(ref.Size)
-	}
-	return size
 }
 
 // Since the mirror was last repacked, overdueNote counts the versions that have come or gone,
@@ -63,48 +58,62 @@ func (p *publication) repackIsDue(all []packfile.Version) bool {
 // repack removes the packs that no kept version needs, and rewrites those that are
 // wasteful or small. Objects keep their addresses and their order, so no directory changes.
 func (p *publication) repack() error {
-	live, err := p.liveObjects()
+	// A list of all objects would take more memory than the rest of the publication. Mostly,
+	// the small packs are the only ones to rewrite; any others take a second walk.
+	large := map[packfile.ID]bool{}
+	shelves, err := p.holdings(large)
 	if isDamage(err) { // Only the recent versions have been read so far.
 		if err := p.dropDamaged(); err != nil {
 			return err
 		}
 		if len(p.catalog.Versions) > 0 && p.catalog.Head().Name == p.Version {
-			live, err = p.liveObjects()
+			shelves, err = p.holdings(large)
 		}
+	}
+	for _, h := range slices.Concat(shelves[:]...) {
+		if h.rewrite && !h.listed {
+			large[h.Table.ID] = true
+		}
+	}
+	if err == nil && len(large) > 0 {
+		shelves, err = p.holdings(large)
 	}
 	for kind := object.Leaf; err == nil && kind < object.Kinds; kind++ {
 		var packs []packfile.Pack
-		if packs, err = p.rewriteShelf(kind, choose(holdings(&p.archive.layout[kind], live[kind]), p.Purge)); err == nil {
+		if packs, err = p.rewriteShelf(kind, shelves[kind]); err == nil {
 			p.archive.layout[kind].Packs = packs
 		}
 	}
 	return err
 }
 
-// liveObjects returns those of the kept versions, once each and in order of address.
-func (p *publication) liveObjects() (live [object.Kinds][]object.Ref, err error) {
+// holdings returns the packs that the kept versions need, and marks those to rewrite.
+// It lists the objects of the small ones, and of the large ones that it is given.
+func (p *publication) holdings(large map[packfile.ID]bool) (shelves [object.Kinds][]holding, err error) {
 	var tops []object.Ref
 	for _, v := range p.catalog.Versions {
 		tops = append(tops, v.Top)
 	}
+	for kind, shelf := range p.archive.layout {
+		for _, pack := range shelf.Packs {
+			shelves[kind] = append(shelves[kind], holding{Pack: pack, listed: pack.Plain < smallPack || large[pack.Table.ID]})
+		}
+	}
 	err = p.newWalker(p.inOnePass()).walk(tops, func(ref object.Ref) error {
-		live[ref.Address.Kind()] = append(live[ref.Address.Kind()], ref)
-		return p.checkPresent(ref)
+		if err := p.checkPresent(ref); err != nil {
+			return err
+		}
+		kind := ref.Address.Kind()
+		h := &shelves[kind][p.archive.layout[kind].Index(ref.Address.Ordinal())]
+		if h.livePlain += int64(ref.Size); h.listed {
+			h.live = append(h.live, ref)
+		}
+		return nil
 	})
-	for _, refs := range live {
-		slices.SortFunc(refs, byAddress)
+	for kind, shelf := range shelves {
+		shelves[kind] = choose(slices.DeleteFunc(shelf, func(h holding) bool { return h.livePlain == 0 }), p.Purge)
 	}
-	return live, err
-}
-
-// holdings returns the packs that have any of the live objects.
-func holdings(shelf *packfile.Shelf, live []object.Ref) (held []holding) {
-	for len(live) > 0 {
-		pack := shelf.Index(live[0].Address.Ordinal())
-		count := sort.Search(len(live), func(i int) bool { return shelf.Index(live[i].Address.Ordinal()) != pack })
-		held, live = append(held, holding{Pack: shelf.Packs[pack], live: live[:count]}), live[count:]
-	}
-	return held
+	return shelves, err
 }
 
 // choose marks the packs that are to be rewritten. With purge, any garbage is too much.
@@ -112,7 +121,7 @@ func choose(shelf []holding, purge bool) []holding {
 	sizes := make([]int64, len(shelf))
 	for i := range shelf {
 		h := &shelf[i]
-		live := h.livePlain()
+		live := h.livePlain
 		h.rewrite = (h.Plain-live)*wasteShare > h.Plain || purge && h.Plain != live
 		sizes[i] = int64(float64(h.Size) * float64(live) / float64(max(h.Plain, live)))
 	}
@@ -147,6 +156,7 @@ func (p *publication) rewriteShelf(kind object.Kind, shelf []holding) (packs []p
 			for _, h := range shelf[:count] {
 				live = append(live, h.live...)
 			}
+			slices.SortFunc(live, byAddress)
 			if replacements, err = p.pack(kind, live, p.inOnePass()); isDamage(err) && !p.Purge {
 				p.Log.Warn(fmt.Sprintf("some packs cannot be rewritten: %v", err))
 				replacements = nil

@@ -15,7 +15,7 @@ type job struct {
 // New returns a queue in which at most depth jobs are unfinished.
 func New(depth int) *Queue { return &Queue{depth: depth} }
 
-// Add starts work in another goroutine. If it succeeds, a later Add or Finish calls
+// Add starts work in another goroutine. If it succeeds, a later call of the queue runs
 // then, after that of every earlier job. The error is that of an earlier job.
 func (q *Queue) Add(work, then func() error) error {
 	if err := q.drainTo(q.depth - 1); err != nil {

@@ -20,7 +20,7 @@ const (
 // holding is a pack and what the kept versions need of it.
 type holding struct {
 	packfile.Pack
-	// livePlain is the size of those objects. live has them, if listed is set.
+	// livePlain is the size of the needed objects. live has them, if listed is set.
 	livePlain int64
 	live      []object.Ref
 	listed    bool

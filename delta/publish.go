@@ -132,10 +132,9 @@ func Publish(ctx context.Context, opts PublishOptions) (Publication, error) {
 
 // PublishedFormatNames returns those of the formats that [Publish] writes.
 func PublishedFormatNames() (names []string) {
-	for _, known := range (formatOptions{}).all() {
-		if _, ok := known.(publish.Publisher); ok {
-			names = append(names, known.Describe().Name)
-		}
+	publishers, _ := PublishOptions{}.publishers() // Only a Format can be refused.
+	for _, publisher := range publishers {
+		names = append(names, publisher.Describe().Name)
 	}
 	return names
 }

@@ -17,7 +17,7 @@ const (
 	maxPushedBytes = 1 << 20
 	// maxPushCredit bounds the directories filled in vain after a scan has ended.
 	maxPushCredit = 64
-	// grantOfScan is what a reader must have earned for the scout's directories to be filled.
+	// grantOfScan is what a reader must have earned for the scout's directories to be filled, then or later.
 	grantOfScan = maxPushCredit / 4
 )
 
@@ -205,7 +205,7 @@ func (b binding) local() (binding, bool) {
 		b.Snapshot = b.cached
 		return b, true
 	}
-	return b, !b.mayWait() || b.partial.Present(b.node)
+	return b, b.present(b.node)
 }
 
 // unclaim lets files be pushed later, when the download of a neighbour has brought them.

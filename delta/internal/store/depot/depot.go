@@ -153,5 +153,5 @@ func thin(payload []byte, positions []int) ([]byte, error) {
 		}
 		thinned.Add(whole.Object(position))
 	}
-	return thinned.Compress(localLevel)
+	return thinned.AppendCompressed(nil, localLevel)
 }

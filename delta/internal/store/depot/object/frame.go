@@ -71,10 +71,7 @@ func (f *Frame) Add(data []byte) {
 // Reset empties the frame, and keeps its memory.
 func (f *Frame) Reset() { f.data, f.start, f.ends = f.data[:0], 0, f.ends[:0] }
 
-// Compress returns the frame as it is stored, at a zstd level. It moves the objects.
-func (f *Frame) Compress(level int) ([]byte, error) { return f.AppendCompressed(nil, level) }
-
-// AppendCompressed is Compress, onto b.
+// AppendCompressed appends the frame as it is stored, at a zstd level. It moves the objects.
 func (f *Frame) AppendCompressed(b []byte, level int) ([]byte, error) {
 	return Compress(b, f.plain(), level)
 }

@@ -20,7 +20,7 @@ func TestBytesThatLookRandomAreStillCompressedIfTheyRepeat(t *testing.T) {
 			t.Errorf("with a period of %d, the frame counts as incompressible: %v", period, incompressible)
 		} else if !incompressible {
 			var err error
-			stored, err = in.Compress(9)
+			stored, err = in.AppendCompressed(nil, 9)
 			testenv.Check(t, err)
 		}
 		if testenv.Check(t, out.Decompress(stored)); !bytes.Equal(out.Object(0), in.Object(0)) || len(stored) > period+100 {
